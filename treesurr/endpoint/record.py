@@ -1,0 +1,81 @@
+"""What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
+
+from pydantic import Field, JsonValue
+
+from treesurr.endpoint.rule import Frozen
+
+
+class Column(Frozen):
+    """How to show a column. `low` and `high` enclose, roundly, the values seen in learning."""
+
+    name: str
+    label: str | None = None
+    unit: str | None = None
+    low: float | None = None
+    high: float | None = None
+
+    @property
+    def title(self) -> str:
+        """The label, or else the name."""
+        return self.label or self.name
+
+
+class Arm(Frozen):
+    """One arm of the learning data, within the trial population.
+
+    `leaf_subjects` counts the arm's subjects in each leaf (trees only). The standard deviations,
+    and the leaf shares, are weighted to the trial population under randomization.
+    """
+
+    name: str
+    subjects: int = Field(ge=0)
+    leaf_subjects: tuple[int, ...] = ()
+    leaf_shares: tuple[float, ...] = ()
+    score_sd: float | None = None
+    outcome_sd: float | None = None
+
+
+class Description(Frozen):
+    """The words and summaries that let a reader make sense of the rule."""
+
+    outcome: Column
+    columns: tuple[Column, ...] = ()
+    treated: Arm
+    control: Arm
+
+    def column(self, name: str) -> Column:
+        """How to show the surrogate `name`."""
+        return next((column for column in self.columns if column.name == name), Column(name=name))
+
+
+class RowCount(Frozen):
+    """One line of the row accounting; `treated` and `control` are None where arms are unknown."""
+
+    step: str
+    rows: int
+    treated: int | None = None
+    control: int | None = None
+
+
+class SolverStatus(Frozen):
+    """What the solver found. `claim` says in a sentence what is proven, and over which rules."""
+
+    solver: str
+    proven_optimal: bool
+    claim: str
+    objective: float | None = None
+
+
+class Record(Frozen):
+    """How the rule was learned. `settings` are as given; `chosen` are those left to the data."""
+
+    method: str
+    settings: dict[str, JsonValue] = Field(default_factory=dict)
+    chosen: dict[str, JsonValue] = Field(default_factory=dict)
+    seed: int | None = None
+    versions: dict[str, str] = Field(default_factory=dict)
+    inputs: dict[str, str] = Field(default_factory=dict)
+    rows: tuple[RowCount, ...] = ()
+    nuisances: dict[str, JsonValue] = Field(default_factory=dict)
+    solver: SolverStatus
+    cautions: tuple[str, ...] = ()

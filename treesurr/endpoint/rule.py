@@ -1,0 +1,185 @@
+"""The rule itself: a tree or a linear formula over surrogates, and its arithmetic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from treesurr.arrays import Floats, Integers
+
+Folded = TypeVar("Folded")
+
+
+class Frozen(BaseModel):
+    """A part of the endpoint file: unchangeable, finite, and without unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Variable(Frozen):
+    """A surrogate that the rule reads, and how its cells become numbers.
+
+    "number" is read as it is, "yes-no" as 1 and 0, "ordinal" as the position in `levels` from 0.
+    """
+
+    name: str
+    kind: Literal["number", "yes-no", "ordinal"] = "number"
+    levels: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _only_ordinals_have_levels(self) -> Self:
+        if (self.kind == "ordinal") != bool(self.levels):
+            raise ValueError("an ordinal variable, and no other, lists its levels")
+        return self
+
+
+class Leaf(Frozen):
+    """The score of every subject who arrives here."""
+
+    value: float
+
+
+class Split(Frozen):
+    """The question `variable ≤ threshold`, and what follows each answer."""
+
+    variable: str
+    threshold: float
+    yes: Leaf | Split
+    no: Leaf | Split
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One step from the root: the subject's `variable` is (or is not) at most `threshold`."""
+
+    variable: str
+    threshold: float
+    yes: bool
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A leaf with the answers that lead to it. Leaves are numbered from 1, "yes" before "no"."""
+
+    number: int
+    answers: tuple[Answer, ...]
+    value: float
+
+
+class TreeRule(Frozen):
+    """A decision tree."""
+
+    form: Literal["tree"] = "tree"
+    variables: tuple[Variable, ...]
+    tree: Leaf | Split
+
+    @model_validator(mode="after")
+    def _lists_what_it_reads(self) -> Self:
+        _check_variables(self.variables, {split.variable for split in self.splits()})
+        return self
+
+    def fold(
+        self,
+        leaf: Callable[[Branch], Folded],
+        split: Callable[[Split, tuple[Answer, ...], Folded, Folded], Folded],
+    ) -> Folded:
+        """Combine the tree from its leaves up: the one walk behind text, diagram and code.
+
+        `split` gets the node, the answers that lead to it, and the results for "yes" and "no".
+        """
+        numbers = iter(range(1, 2**62))
+
+        def visit(node: Leaf | Split, answers: tuple[Answer, ...]) -> Folded:
+            if isinstance(node, Leaf):
+                return leaf(Branch(next(numbers), answers, node.value))
+            yes = visit(node.yes, (*answers, Answer(node.variable, node.threshold, yes=True)))
+            no = visit(node.no, (*answers, Answer(node.variable, node.threshold, yes=False)))
+            return split(node, answers, yes, no)
+
+        return visit(self.tree, ())
+
+    def branches(self) -> list[Branch]:
+        """The leaves, in the order of their numbers."""
+        return self.fold(lambda branch: [branch], lambda _, __, yes, no: yes + no)
+
+    def splits(self) -> list[Split]:
+        """The questions, each before those below it."""
+        return self.fold(lambda _: [], lambda split, _, yes, no: [split, *yes, *no])
+
+    @property
+    def depth(self) -> int:
+        """The most questions on the way to any leaf."""
+        return self.fold(lambda _: 0, lambda _, __, yes, no: 1 + max(yes, no))
+
+    @property
+    def size(self) -> int:
+        """The number of leaves."""
+        return len(self.branches())
+
+    def leaf_numbers(self, columns: Mapping[str, Floats], n_rows: int) -> Integers:
+        """Each row's leaf, or 0 where a question on the row's own path meets a missing value."""
+        numbers = np.zeros(n_rows, dtype=np.int32)
+        counter = iter(range(1, 2**62))
+
+        def descend(node: Leaf | Split, rows: Integers) -> Iterator[tuple[int, Integers]]:
+            if isinstance(node, Leaf):
+                yield next(counter), rows
+                return
+            values = columns[node.variable][rows]
+            # NaN fails both comparisons, so a missing value takes neither branch.
+            yield from descend(node.yes, rows[values <= node.threshold])
+            yield from descend(node.no, rows[values > node.threshold])
+
+        for number, rows in descend(self.tree, np.arange(n_rows)):
+            numbers[rows] = number
+        return numbers
+
+    def evaluate(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
+        """Each row's score; NaN where it reaches no leaf."""
+        values = np.array([np.nan, *(branch.value for branch in self.branches())])
+        return values[self.leaf_numbers(columns, n_rows)]
+
+
+class Term(Frozen):
+    """One summand of a linear rule."""
+
+    variable: str
+    coefficient: float
+
+
+class LinearRule(Frozen):
+    """The intercept plus each term, added in the order listed."""
+
+    form: Literal["linear"] = "linear"
+    variables: tuple[Variable, ...]
+    intercept: float
+    terms: tuple[Term, ...]
+
+    @model_validator(mode="after")
+    def _lists_what_it_reads(self) -> Self:
+        _check_variables(self.variables, {term.variable for term in self.terms})
+        return self
+
+    @property
+    def size(self) -> int:
+        """The number of terms."""
+        return len(self.terms)
+
+    def evaluate(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
+        """Each row's score; NaN where any term's value is missing."""
+        scores = np.full(n_rows, self.intercept)
+        for term in self.terms:
+            scores += term.coefficient * columns[term.variable]
+        return scores
+
+
+Rule = Annotated[TreeRule | LinearRule, Field(discriminator="form")]
+
+
+def _check_variables(listed: tuple[Variable, ...], read: set[str]) -> None:
+    if sorted(variable.name for variable in listed) != sorted(read):
+        raise ValueError("the variables listed are not the ones that the rule reads")

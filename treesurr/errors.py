@@ -1,0 +1,89 @@
+"""Refusals and cautions, and the wording that they share."""
+
+import difflib
+import math
+import numbers
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+
+
+class TreesurrError(ValueError):
+    """A request that cannot be met. The message says what, where and what to do."""
+
+
+class TreesurrWarning(UserWarning):
+    """A caution: the result stands, but the user should know something about it."""
+
+
+def caution(*messages: str) -> None:
+    """Tell the user each message as a `TreesurrWarning`, attributed to the user's own line."""
+    if _quiet.get():
+        return
+    for message in messages:
+        warnings.warn(message, TreesurrWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    import inspect
+
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back cautions, for refits on folds and resamples that the user never sees."""
+    token = _quiet.set(True)
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, cutting a long list short."""
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """Write "1 row" or "2,687 rows"."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def suggestion(word: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists the names."""
+    names = {str(name).casefold(): str(name) for name in known}
+    nearest = difflib.get_close_matches(word.casefold()[:200], names, n=1)
+    if nearest:
+        return f'Did you mean "{names[nearest[0]]}"?'
+    return f"Choose from: {listing(names.values(), most=15)}." if names else "There are none."
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse a setting that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        quoted = ", ".join(f'"{choice}"' for choice in choices)
+        raise TreesurrError(f"{name} must be one of {quoted}; got {value!r}.")
+
+
+def check_number(
+    name: str, value: Any, low: float, high: float = math.inf, *, whole: bool = False
+) -> None:
+    """Refuse a setting that is not a finite (or whole) number from `low` to `high`."""
+    kind = numbers.Integral if whole else numbers.Real
+    number: Any = value if isinstance(value, kind) and not isinstance(value, bool) else math.nan
+    if not (low <= number <= high and abs(number) < 1e300):
+        span = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
+        noun = "a whole number" if whole else "a number"
+        raise TreesurrError(f"{name} must be {noun} {span}; got {value!r}.")
