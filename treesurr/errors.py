@@ -1,6 +1,7 @@
 """Refusals and cautions, and the wording that they share."""
 
 import difflib
+import inspect
 import math
 import numbers
 import warnings
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
-_quiet: ContextVar[bool] = ContextVar("quiet", default=False)
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class TreesurrError(ValueError):
@@ -24,15 +25,15 @@ class TreesurrWarning(UserWarning):
 
 def caution(*messages: str) -> None:
     """Tell the user each message as a `TreesurrWarning`, attributed to the user's own line."""
-    if _quiet.get():
-        return
+    collector = _collector.get()
     for message in messages:
-        warnings.warn(message, TreesurrWarning, stacklevel=_depth_of_caller())
+        if collector is None:
+            warnings.warn(message, TreesurrWarning, stacklevel=_depth_of_caller())
+        elif message not in collector:
+            collector.append(message)
 
 
 def _depth_of_caller() -> int:
-    import inspect
-
     frame, depth = inspect.currentframe(), 0
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, depth = frame.f_back, depth + 1
@@ -40,13 +41,14 @@ def _depth_of_caller() -> int:
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Hold back cautions, for refits on folds and resamples that the user never sees."""
-    token = _quiet.set(True)
+def collecting() -> Iterator[list[str]]:
+    """Gather the block's cautions instead of telling them: for the record, or to drop a refit's."""
+    collector: list[str] = []
+    token = _collector.set(collector)
     try:
-        yield
+        yield collector
     finally:
-        _quiet.reset(token)
+        _collector.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,0 +1,154 @@
+"""Finding a column and reading its cells as numbers or as text, without guessing."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from treesurr.arrays import Flags, Floats
+from treesurr.errors import TreesurrError, counted, listing, suggestion
+
+MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null"})
+YES_NO = {"no": 0, "n": 0, "false": 0, "0": 0, "yes": 1, "y": 1, "true": 1, "1": 1}
+
+_NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
+_QUANTITY = re.compile(r"([<>≤≥~]=?)?\s*[$€£]?[+-]?[.,]?\d[\d.,]*\s*([^\d\s.,+-].*)?")
+
+
+def fold(text: object) -> str:
+    """The form in which names and labels are compared: no stray spaces, no letter case."""
+    return " ".join(str(text).split()).casefold()
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """The caller's table as a DataFrame, which must then be read and never changed."""
+    if not isinstance(table, pd.DataFrame):
+        raise TreesurrError(
+            f"Expected a DataFrame, got {type(table).__name__}. Read a file with read_table(path)."
+        )
+    if table.columns.has_duplicates:
+        repeated = table.columns[table.columns.duplicated()][0]
+        raise TreesurrError(f'{table_name(table)} has two columns named "{repeated}". Rename one.')
+    return table
+
+
+def table_name(table: pd.DataFrame) -> str:
+    """How a message begins when it speaks of the table."""
+    source = table.attrs.get("source")
+    return f'"{source}"' if source else "The table"
+
+
+def matching_names(frame: pd.DataFrame, name: str) -> list[Any]:
+    """The column called `name` or, failing that, those that differ only in spaces and case."""
+    if name in frame.columns:
+        return [name]
+    return [column for column in frame.columns if fold(column) == fold(name)]
+
+
+def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    """The one column that `name` means."""
+    names = matching_names(frame, name)
+    if not names:
+        hint = suggestion(str(name), frame.columns)
+        raise TreesurrError(f'{table_name(frame)} has no column "{name}". {hint}')
+    if len(names) > 1:
+        raise TreesurrError(f'"{name}" could mean the columns {listing(names)}. Spell it exactly.')
+    return frame[names[0]]
+
+
+def row_name(column: pd.Series, position: int) -> str:
+    """Where a cell is: counted from 1 below the header in a file, by index label in a frame."""
+    label, source = column.index[position], column.attrs.get("source")
+    if source and isinstance(label, int | np.integer):
+        return f'row {label + 1} of "{source}"'
+    return f"row {label}"
+
+
+def refuse_cells(column: pd.Series, bad: Flags, problem: str) -> None:
+    """If any cell is `bad`, refuse the column, naming the first such row and its value."""
+    if bad.any():
+        first, others = int(bad.argmax()), int(bad.sum()) - 1
+        more = f" (and {counted(others, 'more such row')})" if others else ""
+        raise TreesurrError(
+            f'Column "{column.name}" has "{str(column.iloc[first])[:60]}" in '
+            f"{row_name(column, first)}{more}, {problem}"
+        )
+
+
+def cell_text(cell: Any) -> str | None:
+    """A cell as trimmed text, so that 1, 1.0 and " 1" agree; None if it is missing."""
+    if isinstance(cell, float | np.floating) and float(cell).is_integer():
+        return str(int(cell))
+    text = " ".join(str(cell).split())
+    return None if text.casefold() in MISSING_WORDS else text
+
+
+def distinct_texts(column: pd.Series) -> tuple[Any, list[str | None]]:
+    """Each row's position in a list of the column's distinct cells as text; the last is None."""
+    try:
+        positions, cells = pd.factorize(column)
+    except TypeError as error:
+        raise TreesurrError(f'Column "{column.name}" must hold one value in a cell.') from error
+    return positions, [*map(cell_text, cells), None]
+
+
+def is_number(text: str) -> bool:
+    """Whether the text is a plain number. Python's `float` also takes "1_0" and other scripts."""
+    return _NUMBER.fullmatch(text) is not None
+
+
+def is_yes_no(column: pd.Series) -> bool:
+    """Whether the column holds yes and no, or true and false, rather than numbers."""
+    if pd.api.types.is_numeric_dtype(column):
+        return pd.api.types.is_bool_dtype(column)
+    words = {fold(text) for text in distinct_texts(column)[1] if text is not None}
+    return words <= YES_NO.keys() and not words <= {"0", "1"}
+
+
+def is_meant_as_numbers(column: pd.Series) -> bool:
+    """Whether the column holds measurements, even if some are spoilt, as in "<0.5" or "12 mg".
+
+    Groups such as "<65", "65-80" and "1980 Q3" have neither plain numbers among them nor one unit.
+    """
+    if pd.api.types.is_numeric_dtype(column):
+        return True
+    positions, texts = distinct_texts(column)
+    counts = np.bincount(positions % len(texts), minlength=len(texts))
+    cells = [(text, count) for text, count in zip(texts, counts, strict=True) if text is not None]
+    quantities = [(match, count) for text, count in cells if (match := _QUANTITY.fullmatch(text))]
+    plain = sum(count for text, count in cells if is_number(text))
+    if 2 * max(plain, sum(count for _, count in quantities)) < sum(count for _, count in cells):
+        return False
+    units = {match[2] for match, _ in quantities if not match[1]}
+    return plain > 0 or len(units) == 1 or not cells
+
+
+def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = ()) -> Floats:
+    """The column as floats with NaN for missing, read as `kind`: "number", "yes-no" or "ordinal"."""
+    if kind == "yes-no":
+        return _decode(column, YES_NO, "which is neither yes nor no. Correct it or leave it blank.")
+    if kind == "ordinal":
+        codes = {fold(level): code for code, level in enumerate(levels)}
+        return _decode(column, codes, f"which is not one of its levels: {listing(levels, 20)}.")
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        texts = distinct_texts(column)[1]
+        numbers = {fold(text): float(text) for text in texts if text and is_number(text)}
+        values = _decode(
+            column,
+            numbers,
+            "which is not a number. Correct it or leave it blank; if the column holds ordered "
+            'categories, list its levels under "ordinal".',
+        )
+    refuse_cells(column, np.isinf(values), "which is infinite. Correct it or leave it blank.")
+    return values
+
+
+def _decode(column: pd.Series, codes: dict[str, Any], problem: str) -> Floats:
+    positions, texts = distinct_texts(column)
+    unknown = np.array([text is not None and fold(text) not in codes for text in texts])
+    refuse_cells(column, unknown[positions], problem)
+    return np.array([np.nan if text is None else codes[fold(text)] for text in texts])[positions]
