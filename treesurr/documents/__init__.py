@@ -1,0 +1,1 @@
+"""What people read: the diagram of an endpoint."""

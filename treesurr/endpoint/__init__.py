@@ -1,0 +1,1 @@
+"""The locked rule: its tree and linear forms, scoring, wording and file format."""

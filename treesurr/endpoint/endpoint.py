@@ -1,0 +1,115 @@
+"""A locked endpoint: a rule that scores subjects, with its description and its record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from treesurr.arrays import Floats
+from treesurr.endpoint import text
+from treesurr.endpoint.file import read_endpoint, write_endpoint
+from treesurr.endpoint.fingerprint import fingerprint_of
+from treesurr.endpoint.ranges import range_caution
+from treesurr.endpoint.record import Description, Record
+from treesurr.endpoint.rule import Rule, TreeRule
+from treesurr.errors import TreesurrError, caution
+from treesurr.files import PathLike
+from treesurr.tables.columns import as_frame, as_numbers, find_column
+
+
+@dataclass(frozen=True, repr=False)
+class Endpoint:
+    """A rule f(S) that turns a subject's surrogates into a score.
+
+    Attributes
+    ----------
+    rule : TreeRule or LinearRule
+        All that decides a score.
+    description : Description
+        Labels, units, ranges and subject counts, for the reader.
+    record : Record
+        How the rule was learned, and the cautions given then.
+    """
+
+    rule: Rule
+    description: Description
+    record: Record
+
+    @property
+    def variables(self) -> list[str]:
+        """The names of the columns that the rule reads."""
+        return [variable.name for variable in self.rule.variables]
+
+    @property
+    def fingerprint(self) -> str:
+        """The SHA-256 of the rule alone: equal fingerprints mean equal scores."""
+        return fingerprint_of(self.rule)
+
+    def score(self, table: Any) -> pd.Series:
+        """Each row's score, on the table's index; NaN where a value that it needs is missing.
+
+        A tree needs only the values on the row's own path; a formula needs all of its own.
+        """
+        frame = as_frame(table)
+        columns = self._read(frame)
+        try:
+            with np.errstate(over="raise"):
+                scores = self.rule.evaluate(columns, len(frame))
+        except FloatingPointError:
+            raise TreesurrError(
+                "Some values are so large that their score overflows. Check the table's units, "
+                "and any codes for missing values."
+            ) from None
+        return pd.Series(scores, index=frame.index, name="score", dtype=float)
+
+    def leaves(self, table: Any) -> pd.Series:
+        """Each row's leaf, numbered as in the diagram; <NA> where the score is missing."""
+        if not isinstance(self.rule, TreeRule):
+            raise TreesurrError("A linear endpoint has no leaves. Use its score.")
+        frame = as_frame(table)
+        numbers = self.rule.leaf_numbers(self._read(frame), len(frame))
+        leaves = pd.arrays.IntegerArray(numbers.astype(np.int64), mask=numbers == 0)
+        return pd.Series(leaves, index=frame.index, name="leaf")
+
+    def save(self, path: PathLike, *, force: bool = False) -> None:
+        """Write the endpoint file. Only `force` replaces a file that holds something else."""
+        write_endpoint(path, self.rule, self.description, self.record, force=force)
+
+    def with_cautions(self, *messages: str) -> Endpoint:
+        """A copy whose record also holds these cautions, each once."""
+        cautions = tuple(dict.fromkeys((*self.record.cautions, *messages)))
+        return replace(self, record=self.record.model_copy(update={"cautions": cautions}))
+
+    def _read(self, frame: pd.DataFrame) -> dict[str, Floats]:
+        columns = {}
+        for variable in self.rule.variables:
+            cells = find_column(frame, variable.name)
+            values = columns[variable.name] = as_numbers(cells, variable.kind, variable.levels)
+            shown = self.description.column(variable.name)
+            if variable.kind == "number" and (message := range_caution(values, shown)):
+                caution(message)
+        return columns
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __str__(self) -> str:
+        return text.describe(self)
+
+    def __repr__(self) -> str:
+        return f"<Endpoint: {text.shape(self.rule)}, fingerprint {self.fingerprint[:12]}>"
+
+    def _repr_svg_(self) -> str:
+        # The one step against the order of the folders: notebooks ask the object for its picture.
+        import treesurr
+
+        return treesurr.render(self).svg
+
+
+def load_endpoint(path: PathLike) -> Endpoint:
+    """Read an endpoint file, refusing one that is edited, damaged or of a newer format."""
+    contents = read_endpoint(path)
+    return Endpoint(contents.rule, contents.description, contents.record)

@@ -1,0 +1,176 @@
+"""The endpoint file: written whole, and read only if it is exactly what was locked."""
+
+import json
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pydantic import ValidationError
+
+from treesurr.endpoint.fingerprint import digest, fingerprint_of, rule_as_json
+from treesurr.endpoint.record import Description, Record
+from treesurr.endpoint.rule import Frozen, Rule
+from treesurr.endpoint.text import harmless
+from treesurr.errors import TreesurrError
+from treesurr.files import PathLike, failing_to, read_bytes, write_file
+
+FORMAT_VERSION = 1
+MOST_BYTES = 16 * 2**20
+MOST_NESTING = 64
+
+_RESTORE = "Restore the original file, or learn the endpoint again."
+_NAME_ANOTHER = 'Name a file written by "treesurr fit", "treesurr run" or Endpoint.save.'
+_TOO_DEEP = f"it is nested deeper than the limit of {MOST_NESTING} levels. {_NAME_ANOTHER}"
+
+
+class Contents(Frozen):
+    """The top level of the file."""
+
+    format_version: int
+    fingerprint: str
+    rule: Rule
+    description: Description
+    record: Record
+    checksum: str
+
+
+class _UnusableError(Exception):
+    """Why some bytes are not an endpoint; the caller adds the file's name."""
+
+
+def write_endpoint(
+    path: PathLike, rule: Rule, description: Description, record: Record, *, force: bool
+) -> None:
+    """Write the file, unless that would lose something else and `force` is off."""
+    document = {
+        "format_version": FORMAT_VERSION,
+        "fingerprint": fingerprint_of(rule),
+        "rule": rule_as_json(rule),
+        "description": description.model_dump(mode="json"),
+        "record": record.model_dump(mode="json"),
+    }
+    text = json.dumps({**document, "checksum": digest(document)}, indent=2, ensure_ascii=False)
+    content = f"{text}\n".encode()
+    try:
+        _parse(content)  # A file that could not be read back must never be written.
+    except _UnusableError as error:
+        raise TreesurrError(f'Cannot save the endpoint as "{path}": {error}') from None
+    if not force:
+        check_replaceable(path, fingerprint_of(rule))
+    write_file(path, content)
+
+
+def read_endpoint(path: PathLike) -> Contents:
+    """The checked contents of an endpoint file."""
+    content = read_bytes(path, most=MOST_BYTES)
+    try:
+        return _parse(content)
+    except _UnusableError as error:
+        raise TreesurrError(f'Cannot use "{path}": {harmless(str(error))}') from None
+
+
+def check_replaceable(path: PathLike, fingerprint: str) -> None:
+    """Refuse if `path` holds anything other than an intact endpoint with this fingerprint."""
+    with failing_to("write", path):
+        if not Path(path).is_file() or Path(path).stat().st_size == 0:
+            return
+    try:
+        existing = read_endpoint(path).fingerprint
+    except TreesurrError:
+        holds = "something other than an intact endpoint"
+    else:
+        if existing == fingerprint:
+            return
+        holds = f"another locked endpoint (fingerprint {existing[:12]}, not {fingerprint[:12]})"
+    raise TreesurrError(
+        f'"{path}" already holds {holds}. '
+        "Choose another name, or replace it with --force (force=True in Python)."
+    )
+
+
+def _parse(content: bytes) -> Contents:
+    document = _as_json(content)
+    _check_version(document)
+    contents = _validated(document)
+    if contents.fingerprint != fingerprint_of(contents.rule):
+        raise _UnusableError(
+            f"its rule does not match its fingerprint, so it was edited after locking. {_RESTORE}"
+        )
+    # The checksum covers the values as written, so defaults added later leave old files valid.
+    if contents.checksum != digest({k: v for k, v in document.items() if k != "checksum"}):
+        raise _UnusableError(
+            "it does not match its checksum, so its labels, units or record were edited after "
+            f"locking. {_RESTORE}"
+        )
+    return contents
+
+
+def _as_json(content: bytes) -> dict[str, Any]:
+    if len(content) > MOST_BYTES:
+        raise _UnusableError(f"it is larger than the limit of {MOST_BYTES // 2**20} MiB.")
+    # Both decodings follow a byte-order mark; this lenient one only tells what kind of file it is.
+    text = content.decode(json.detect_encoding(content), errors="replace").strip()
+    if not text:
+        raise _UnusableError(f"it is empty. {_RESTORE}")
+    if not text.startswith("{"):
+        raise _UnusableError(f"it is not an endpoint file (not a JSON object). {_NAME_ANOTHER}")
+    try:
+        document = json.loads(content, object_pairs_hook=_no_repeats, parse_constant=_not_finite)
+    except RecursionError:
+        raise _UnusableError(_TOO_DEEP) from None
+    except ValueError as error:
+        where = f" at line {error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
+        raise _UnusableError(
+            f"it is truncated or damaged (not valid JSON{where}). {_RESTORE}"
+        ) from None
+    if _nesting(document) > MOST_NESTING:
+        raise _UnusableError(_TOO_DEEP)
+    return document
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """With a repeated key, a person would read the first value and the program the last."""
+    seen: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in seen:
+            raise _UnusableError(f'the key "{key[:60]}" is repeated, so it was edited. {_RESTORE}')
+        seen[key] = value
+    return seen
+
+
+def _not_finite(word: str) -> NoReturn:
+    raise _UnusableError(f"it holds {word}, which is not a finite number. {_RESTORE}")
+
+
+def _nesting(document: Any) -> int:
+    depth, level = 0, [document]
+    while level:
+        depth += 1
+        children = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [child for group in children for child in group if isinstance(child, dict | list)]
+    return depth
+
+
+def _check_version(document: dict[str, Any]) -> None:
+    version = document.get("format_version")
+    if type(version) is not int or version < 1:
+        raise _UnusableError(
+            f'it is not an endpoint file (no valid "format_version"). {_NAME_ANOTHER}'
+        )
+    if version > FORMAT_VERSION:
+        raise _UnusableError(
+            f"it has the newer format version {version}, and this treesurr reads version "
+            f"{FORMAT_VERSION}. Upgrade treesurr."
+        )
+
+
+def _validated(document: dict[str, Any]) -> Contents:
+    try:
+        return Contents.model_validate(document)
+    except ValidationError as error:
+        # A node is tried both as a leaf and as a split; the deepest complaint is the real one.
+        problem = max(error.errors(), key=lambda each: (len(each["loc"]), "Split" in each["loc"]))
+        place = ".".join(str(key)[:60] for key in problem["loc"] if key not in ("Leaf", "Split"))
+        raise _UnusableError(
+            f"it was edited or is not an endpoint file ({place}: {problem['msg'][:200]}). "
+            f"{_RESTORE}"
+        ) from None

@@ -1,0 +1,60 @@
+"""The canonical form of a rule, and its SHA-256. Changing either changes the file format."""
+
+import hashlib
+import json
+from typing import Any
+
+from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
+
+# From here up, Python writes a float with an exponent, and so does the canonical form.
+_EXPONENT_FROM = 1e16
+
+
+def fingerprint_of(rule: Rule) -> str:
+    """The SHA-256 of the rule alone, in hexadecimal."""
+    return digest(rule_as_json(rule))
+
+
+def rule_as_json(rule: Rule) -> dict[str, Any]:
+    """The rule as the file holds it; spelt out here so that no library decides what is hashed."""
+    variables = [
+        {"name": variable.name, "kind": variable.kind, "levels": list(variable.levels)}
+        for variable in rule.variables
+    ]
+    body = _tree(rule) if isinstance(rule, TreeRule) else _formula(rule)
+    return _whole_as_integers({"form": rule.form, "variables": variables, **body})
+
+
+def digest(value: Any) -> str:
+    """The SHA-256 of a JSON value written with sorted keys, no spaces and ASCII escapes."""
+    text = json.dumps(_whole_as_integers(value), sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(text.encode("ascii")).hexdigest()
+
+
+def _tree(rule: TreeRule) -> dict[str, Any]:
+    root: dict[str, Any] = rule.fold(
+        lambda branch: {"value": branch.value},
+        lambda split, _, yes, no: {
+            "variable": split.variable,
+            "threshold": split.threshold,
+            "yes": yes,
+            "no": no,
+        },
+    )
+    return {"tree": root}
+
+
+def _formula(rule: LinearRule) -> dict[str, Any]:
+    terms = [{"variable": term.variable, "coefficient": term.coefficient} for term in rule.terms]
+    return {"intercept": rule.intercept, "terms": terms}
+
+
+def _whole_as_integers(value: Any) -> Any:
+    """JSON tools rewrite 7.0 as 7 and -0.0 as 0, so each pair must hash alike."""
+    if isinstance(value, dict):
+        return {key: _whole_as_integers(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_whole_as_integers(item) for item in value]
+    if isinstance(value, float) and value.is_integer() and abs(value) < _EXPONENT_FROM:
+        return int(value)
+    return value

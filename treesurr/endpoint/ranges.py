@@ -1,0 +1,58 @@
+"""Noticing values so unlike those seen in learning that they are probably in other units."""
+
+import numpy as np
+
+from treesurr.arrays import Floats
+from treesurr.endpoint.record import Column
+from treesurr.endpoint.text import harmless, number
+from treesurr.errors import counted
+
+NEARLY_ALL = 0.9
+FAR_SMALLER = 1 / 3
+# Wide enough to catch proportions given for percentages, which fill 1/100 of the range.
+SLIVER = 1 / 50
+# Fewer values than this can lie close together by chance.
+FEWEST_FOR_SLIVER = 10
+
+
+def range_caution(values: Floats, column: Column) -> str | None:
+    """A caution about the values of one column (NaN where missing), if they call for one."""
+    values = values[~np.isnan(values)]
+    low, high = column.low, column.high
+    if low is None or high is None or not values.size:
+        return None
+    finding = (
+        _far_outside(values, low, high)
+        or _far_smaller(values, low, high)
+        or _in_a_sliver(values, low, high)
+    )
+    if finding is None:
+        return None
+    unit = f" {column.unit}" if column.unit else ""
+    return harmless(
+        f'Column "{column.name}": {finding} the range seen in learning ({number(low)} to '
+        f"{number(high)}{unit}); here it runs from {values.min():.6g} to {values.max():.6g}. "
+        "Check its units, and any codes for missing values."
+    )
+
+
+def _far_outside(values: Floats, low: float, high: float) -> str | None:
+    width = high - low
+    far = int(np.count_nonzero((values < low - width) | (values > high + width)))
+    return f"{counted(far, 'value is', 'values are')} far outside" if far else None
+
+
+def _far_smaller(values: Floats, low: float, high: float) -> str | None:
+    """Dividing by 1,000 moves values towards zero, often by less than the range's width."""
+    distance_from_zero = max(low, -high, 0)
+    small = np.abs(values) < FAR_SMALLER * distance_from_zero
+    return "nearly all values are far smaller than" if small.mean() >= NEARLY_ALL else None
+
+
+def _in_a_sliver(values: Floats, low: float, high: float) -> str | None:
+    """Where the range includes zero, values in a larger unit stay inside it but bunch up.
+
+    The whole spread is used, not quantiles, or skewed laboratory values would set this off.
+    """
+    bunched = values.size >= FEWEST_FOR_SLIVER and 0 < np.ptp(values) < SLIVER * (high - low)
+    return "the values fill only a sliver of" if bunched else None
