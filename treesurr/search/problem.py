@@ -1,0 +1,141 @@
+"""What every solver is asked: the rows, the limits on the tree, and the objective."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from treesurr.arrays import Codes, Floats, Integers
+from treesurr.errors import TreesurrError, check_number
+from treesurr.search.tree import Node
+
+# Objectives tie when they differ by less than this share of the loss of a single leaf.
+TIE = 1e-13
+DEEPEST = 30
+
+
+@dataclass(frozen=True)
+class TreeLimits:
+    """The class of trees to search, the price of a leaf, and the seconds allowed.
+
+    `min_samples_leaf` counts rows, also those of weight zero. A leaf must have positive weight.
+    """
+
+    max_depth: int
+    min_samples_leaf: int
+    leaf_penalty: float = 0.0
+    max_leaves: int | None = None
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("max_depth", self.max_depth, 1, DEEPEST, whole=True)
+        check_number("min_samples_leaf", self.min_samples_leaf, 1, whole=True)
+        check_number("leaf_penalty", self.leaf_penalty, 0)
+        if self.max_leaves is not None:
+            check_number("max_leaves", self.max_leaves, 1, whole=True)
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit, 0)
+            if self.time_limit == 0:
+                raise TreesurrError("time_limit must be above 0 seconds; leave it out for none.")
+
+    @property
+    def limits_leaves(self) -> bool:
+        """Whether `max_leaves` rules out any tree that `max_depth` allows."""
+        return self.max_leaves is not None and self.max_leaves < 2 ** int(self.max_depth)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Checked rows whose weights sum to 1, with a loss and the limits on the tree."""
+
+    codes: Codes
+    y: Floats
+    weights: Floats
+    loss: str
+    limits: TreeLimits
+
+    @property
+    def rows(self) -> Integers:
+        return np.arange(len(self.y))
+
+    @property
+    def most_leaves(self) -> int:
+        """No tree within the limits has more leaves than this."""
+        by_depth = 2 ** int(self.limits.max_depth)
+        by_rows = len(self.y) // int(self.limits.min_samples_leaf)
+        return max(1, min(by_depth, by_rows, int(self.limits.max_leaves or by_depth)))
+
+    def leaf_value(self, rows: Integers) -> float:
+        """The best constant for `rows`: their weighted mean, or median under absolute loss."""
+        centre = _weighted_mean if self.loss == "squared" else _weighted_median
+        return centre(self.y[rows], self.weights[rows])
+
+    def leaf_loss(self, rows: Integers) -> float:
+        """Σ w·loss over `rows`, when they share one leaf."""
+        if not self.weights[rows].any():
+            return 0.0
+        errors = np.abs(self.y[rows] - self.leaf_value(rows))
+        return float((self.weights[rows] * (errors**2 if self.loss == "squared" else errors)).sum())
+
+    def objective(self, tree: Node, rows: Integers) -> float:
+        """Loss plus leaf penalties of the tree's splits on `rows`, at the best leaf values."""
+        loss = sum(self.leaf_loss(part) for _, part in tree.leaves(self.codes, rows))
+        return loss + float(self.limits.leaf_penalty) * tree.n_leaves
+
+    def with_values(self, tree: Node, rows: Integers) -> Node:
+        """The same splits, with the best value at every node."""
+        value = self.leaf_value(rows)
+        if tree.is_leaf:
+            return Node(value)
+        yes, no = map(self.with_values, tree.children, tree.divide(self.codes, rows))
+        return replace(tree, value=value, yes=yes, no=no)
+
+    def standardized(self) -> "Problem | None":
+        """The same problem with y centred and a single leaf's loss 1; None if y is constant."""
+        centred = self.y - self.leaf_value(self.rows)
+        largest = float(np.abs(centred).max())
+        if largest == 0:
+            return None
+        unit = replace(self, y=centred / largest)  # first to 1, so that no square underflows
+        loss = unit.leaf_loss(self.rows)
+        if loss == 0:
+            return None
+        spread, penalty = loss, float(self.limits.leaf_penalty) / largest / loss
+        if self.loss == "squared":
+            spread, penalty = loss**0.5, penalty / largest
+        # Any penalty above the whole loss forbids every split; the cap keeps it finite.
+        limits = replace(self.limits, leaf_penalty=min(penalty, 2.0))
+        # The first centre was rounded at the size of y's offset; this one removes the remainder.
+        return replace(self, y=(unit.y - unit.leaf_value(self.rows)) / spread, limits=limits)
+
+    def pruned(self, tree: Node, rows: Integers) -> Node:
+        """Remove, from the leaves up, each split that a leaf or one of its subtrees can replace.
+
+        Rows only join leaves, so leaf sizes stay within the limits. Needs a standardized problem.
+        """
+        if tree.is_leaf:
+            return tree
+        parts = tree.divide(self.codes, rows)
+        for child, other_part in zip(tree.children, reversed(parts), strict=True):
+            if not self.weights[other_part].any():
+                return self.pruned(child, rows)
+        yes, no = map(self.pruned, tree.children, parts)
+        tree = replace(tree, yes=yes, no=no)
+        to_match = self.objective(tree, rows) + TIE
+        for simpler in dict.fromkeys((Node(0.0), yes, no)):
+            if self.objective(simpler, rows) <= to_match:
+                return self.pruned(simpler, rows)
+        return tree
+
+
+def _weighted_mean(y: Floats, weights: Floats) -> float:
+    # Measured from one of the values, the mean of equal values is exact and an offset is harmless.
+    origin = y[weights.argmax()]
+    return float(origin + (weights * (y - origin)).sum() / weights.sum())
+
+
+def _weighted_median(y: Floats, weights: Floats) -> float:
+    """The middle of the interval of values that minimize Σ w·|y − value|."""
+    order = np.argsort(y, kind="stable")
+    share = np.cumsum(weights[order]) / weights.sum()
+    low, high = y[order[np.searchsorted(share, [0.5 - 1e-12, 0.5 + 1e-12])]]
+    return float((low + high) / 2)

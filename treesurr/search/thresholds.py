@@ -1,0 +1,143 @@
+"""Short decimal thresholds near the quantiles, and the bin codes that they define."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from treesurr.arrays import Codes, Floats
+from treesurr.errors import TreesurrError, check_number
+
+MOST_THRESHOLDS = 255  # a bin code is one byte
+# To become short, a threshold may move past this share of one bin's weight, either way.
+LEEWAY = 0.2
+
+
+def choose_thresholds(
+    X: Floats,
+    *,
+    n_thresholds: int = 9,
+    cutoffs: Mapping[int, Sequence[float]] | None = None,
+    sample_weight: Floats | None = None,
+) -> list[Floats]:
+    """Increasing thresholds for each column of X.
+
+    A column with at most `n_thresholds + 1` distinct values gets every cut; any other gets the
+    shortest decimals near its evenly spaced quantiles. `cutoffs`, by column position, are added
+    as given. A weight of 2 acts as a repeated row, and a weight of 0 as an absent one.
+    """
+    check_number("n_thresholds", n_thresholds, 1, MOST_THRESHOLDS, whole=True)
+    table = _finite_table(X)
+    weights = checked_weights(sample_weight, len(table))
+    own = _checked_cutoffs(cutoffs or {}, table.shape[1])
+    present = weights > 0
+    thresholds = []
+    for j in range(table.shape[1]):
+        values, position = np.unique(table[present, j], return_inverse=True)
+        cuts = _short_cuts(values, np.bincount(position, weights[present]), int(n_thresholds))
+        thresholds.append(_with_cutoffs(values, cuts, own.get(j, np.empty(0))))
+        if len(thresholds[j]) > MOST_THRESHOLDS:
+            raise TreesurrError(
+                f"Column {j} has {len(thresholds[j])} thresholds, and the limit is "
+                f"{MOST_THRESHOLDS}. Give fewer cutoffs or lower n_thresholds."
+            )
+    return thresholds
+
+
+def bin_codes(X: Floats, thresholds: Sequence[Floats]) -> Codes:
+    """Codes of shape (n, d) such that code ≤ k exactly when x ≤ thresholds[j][k]."""
+    table = _finite_table(X)
+    if table.shape[1] != len(thresholds):
+        raise TreesurrError(f"X has {table.shape[1]} columns; expected {len(thresholds)}.")
+    codes = np.empty(table.shape, dtype=np.uint8, order="F")
+    for j, cuts in enumerate(thresholds):
+        codes[:, j] = np.searchsorted(cuts, table[:, j], side="left")
+    return codes
+
+
+def checked_weights(weights: Any, n_rows: int) -> Floats:
+    """One weight a row, scaled by a power of two, which is exact, so that none is above 1."""
+    try:
+        array = np.ones(n_rows) if weights is None else np.asarray(weights, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise TreesurrError(f"sample_weight must hold numbers: {error}.") from error
+    if array.shape != (n_rows,):
+        raise TreesurrError(
+            f"sample_weight must hold one number for each of the {n_rows:,} rows; "
+            f"got shape {array.shape}."
+        )
+    bad = np.flatnonzero(~np.isfinite(array) | (array < 0))
+    if bad.size:
+        raise TreesurrError(
+            f"sample_weight must be finite and not negative; row {bad[0]} has {array[bad[0]]}."
+        )
+    if not array.any():
+        raise TreesurrError("Every weight is zero. Give at least one row a positive weight.")
+    return np.ldexp(array, -math.frexp(array.max())[1])
+
+
+def _finite_table(X: Floats) -> Floats:
+    table = np.asarray(X, dtype=np.float64)
+    if table.ndim != 2:
+        raise TreesurrError(f"X must have rows and columns; got shape {table.shape}.")
+    if not np.isfinite(table).all():
+        row, column = np.argwhere(~np.isfinite(table))[0]
+        raise TreesurrError(
+            f"X has {table[row, column]} in row {row}, column {column}. Remove or impute it."
+        )
+    return table
+
+
+def _checked_cutoffs(cutoffs: Mapping[int, Sequence[float]], n_columns: int) -> dict[int, Floats]:
+    checked = {}
+    for column, given in cutoffs.items():
+        check_number("A column position in cutoffs", column, 0, n_columns - 1, whole=True)
+        try:
+            values = np.asarray(given, dtype=np.float64)
+        except (TypeError, ValueError):
+            values = np.array([np.nan])
+        if values.ndim > 1 or not np.isfinite(values).all():
+            raise TreesurrError(
+                f"The cutoffs of column {column} must be a list of finite numbers; got {given!r}."
+            )
+        checked[column] = np.unique(values)
+    return checked
+
+
+def _short_cuts(values: Floats, weights: Floats, n_thresholds: int) -> Floats:
+    """Thresholds for a column with these increasing distinct values and their total weights."""
+    if len(values) <= n_thresholds + 1:
+        first = aim = last = np.arange(len(values) - 1)
+    else:
+        share = np.cumsum(weights) / weights.sum()
+        steps = np.arange(1, n_thresholds + 1) + np.array([[-LEEWAY], [0.0], [LEEWAY]])
+        # The 1e-12 keeps rounding in the sums from deciding a quantile that falls on a row.
+        found = np.searchsorted(share, steps / (n_thresholds + 1) - 1e-12)
+        # A cut at the largest value would divide nothing, so it moves to just below.
+        first, aim, last = np.minimum(found, len(values) - 2)
+    # Stop short of the next value: "≤ 0.2" must not be the cut below a stored 0.2000000030.
+    ends = np.minimum(0.01 * values[last] + 0.99 * values[last + 1], values[last + 1])
+    windows = zip(values[first].tolist(), values[aim].tolist(), ends.tolist(), strict=True)
+    return np.array([_shortest_decimal(*window) for window in windows], dtype=np.float64)
+
+
+def _shortest_decimal(low: float, aim: float, high: float) -> float:
+    """The number in [low, high) on the coarsest decimal grid; among several, the nearest `aim`."""
+    if 1e-290 < high - low < 1e290:
+        # A grid wider than the interval has at most one point in it, so no coarser one is needed.
+        coarsest = math.floor(math.log10(high - low)) + 1
+        for exponent in range(coarsest, coarsest - 3, -1):
+            below = math.floor(aim / 10.0**exponent)
+            nearby = (float(f"{digits}e{exponent}") for digits in (below, below + 1))
+            inside = [number for number in nearby if low <= number < high]
+            if inside:
+                return min(inside, key=lambda number: abs(number - aim))
+    return aim
+
+
+def _with_cutoffs(values: Floats, cuts: Floats, cutoffs: Floats) -> Floats:
+    """All the user's cutoffs, and each of `cuts` that divides the values in a new way."""
+    divisions, first = np.unique(np.searchsorted(values, cuts, side="right"), return_index=True)
+    is_new = ~np.isin(divisions, np.searchsorted(values, cutoffs, side="right"))
+    return np.sort(np.concatenate([cuts[first[is_new]], cutoffs]))

@@ -1,0 +1,68 @@
+"""A binary tree over bin codes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from treesurr.arrays import Codes, Floats, Integers
+
+
+@dataclass(frozen=True)
+class Node:
+    """A leaf, or a split that sends a row to `yes` when its code for `feature` is ≤ `cut`.
+
+    `cut` indexes the thresholds of `feature`. `value` is what the node predicts as a leaf.
+    """
+
+    value: float
+    feature: int = -1
+    cut: int = -1
+    yes: Node | None = None
+    no: Node | None = None
+
+    @property
+    def is_leaf(self) -> bool:
+        return self.yes is None
+
+    @property
+    def children(self) -> tuple[Node, ...]:
+        """The yes and no subtrees; none for a leaf."""
+        return () if self.yes is None or self.no is None else (self.yes, self.no)
+
+    @property
+    def n_leaves(self) -> int:
+        return sum(child.n_leaves for child in self.children) or 1
+
+    @property
+    def depth(self) -> int:
+        return max((child.depth + 1 for child in self.children), default=0)
+
+    def divide(self, codes: Codes, rows: Integers) -> tuple[Integers, Integers]:
+        """Those of `rows` that answer yes to this split, and those that answer no."""
+        is_yes = codes[rows, self.feature] <= self.cut
+        return rows[is_yes], rows[~is_yes]
+
+    def leaves(self, codes: Codes, rows: Integers) -> Iterator[tuple[Node, Integers]]:
+        """Each leaf, yes before no, with those of `rows` that reach it."""
+        if self.is_leaf:
+            yield self, rows
+            return
+        for child, part in zip(self.children, self.divide(codes, rows), strict=True):
+            yield from child.leaves(codes, part)
+
+    def leaf_indices(self, codes: Codes) -> Integers:
+        """The leaf of each row, counted from 0, yes before no."""
+        indices = np.empty(len(codes), dtype=np.intp)
+        for index, (_, rows) in enumerate(self.leaves(codes, np.arange(len(codes)))):
+            indices[rows] = index
+        return indices
+
+    def predict(self, codes: Codes) -> Floats:
+        """The value of each row's leaf."""
+        values = np.empty(len(codes))
+        for leaf, rows in self.leaves(codes, np.arange(len(codes))):
+            values[rows] = leaf.value
+        return values
