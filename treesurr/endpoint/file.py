@@ -1,6 +1,7 @@
 """The endpoint file: written whole, and read only if it is exactly what was locked."""
 
 import json
+from collections import Counter
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -49,7 +50,8 @@ def write_endpoint(
         "record": record.model_dump(mode="json"),
     }
     text = json.dumps({**document, "checksum": digest(document)}, indent=2, ensure_ascii=False)
-    content = f"{text}\n".encode()
+    # An undecodable file name leaves lone surrogates in text; this writes them as JSON escapes.
+    content = f"{text}\n".encode(errors="backslashreplace")
     try:
         _parse(content)  # A file that could not be read back must never be written.
     except _UnusableError as error:
@@ -107,7 +109,7 @@ def _parse(content: bytes) -> Contents:
 def _as_json(content: bytes) -> dict[str, Any]:
     if len(content) > MOST_BYTES:
         raise _UnusableError(f"it is larger than the limit of {MOST_BYTES // 2**20} MiB.")
-    # Both decodings follow a byte-order mark; this lenient one only tells what kind of file it is.
+    # This lenient decoding only tells what kind of file it is. Both follow a byte-order mark.
     text = content.decode(json.detect_encoding(content), errors="replace").strip()
     if not text:
         raise _UnusableError(f"it is empty. {_RESTORE}")
@@ -167,9 +169,13 @@ def _validated(document: dict[str, Any]) -> Contents:
     try:
         return Contents.model_validate(document)
     except ValidationError as error:
-        # A node is tried both as a leaf and as a split; the deepest complaint is the real one.
-        problem = max(error.errors(), key=lambda each: (len(each["loc"]), "Split" in each["loc"]))
+        # A node is tried both as a leaf and as a split. The real complaint is the deepest, under
+        # whichever reading drew fewer.
+        problems = error.errors()
+        drawn = Counter(each["loc"][:-1] for each in problems)
+        problem = max(problems, key=lambda each: (len(each["loc"]), -drawn[each["loc"][:-1]]))
         place = ".".join(str(key)[:60] for key in problem["loc"] if key not in ("Leaf", "Split"))
+        place = place.replace("rule.tree", "rule", 1).replace("rule.linear", "rule", 1)
         raise _UnusableError(
             f"it was edited or is not an endpoint file ({place}: {problem['msg'][:200]}). "
             f"{_RESTORE}"

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _LINE_WIDTH = 100
 _MOST_LEVELS_LISTED = 4
+# As the name of an arm these say nothing: "12% of 1".
+_BARE_CODES = {*"0123456789", "true", "false", "yes", "no", "y", "n"}
 # Marks that reorder the text around them, and two code points that XML forbids.
 _UNSAFE = {*range(0x202A, 0x202F), *range(0x2066, 0x206A), 0x061C, 0x200E, 0x200F, 0xFFFE, 0xFFFF}
 
@@ -121,6 +123,9 @@ def conditions(
 def rule_table(rule: TreeRule, description: Description) -> list[LeafRow]:
     """A row for each leaf. Subjects and shares are left out if the description lacks them."""
     arms = [description.treated, description.control]
+    names = [harmless(arm.name) for arm in arms]
+    if any(name.casefold() in _BARE_CODES for name in names):
+        names = ["treated", "control"]
     if any(len(arm.leaf_subjects) != rule.size for arm in arms):
         arms = []
     return [
@@ -129,7 +134,7 @@ def rule_table(rule: TreeRule, description: Description) -> list[LeafRow]:
             conditions=conditions(branch.answers, rule, description),
             score=number(branch.value),
             subjects=sum(arm.leaf_subjects[leaf] for arm in arms) if arms else None,
-            shares=tuple((harmless(arm.name), _share(arm, leaf)) for arm in arms),
+            shares=tuple((names[side], _share(arm, leaf)) for side, arm in enumerate(arms)),
         )
         for leaf, branch in enumerate(rule.branches())
     ]
@@ -185,7 +190,11 @@ def describe(endpoint: Endpoint) -> str:
 
 def _variable(rule: Rule, description: Description, name: str) -> tuple[Variable, Column]:
     variable = next(variable for variable in rule.variables if variable.name == name)
-    return variable, description.column(name)
+    column = description.column(name)
+    # Two visits of one measurement often share a label, and the reader must tell them apart.
+    if sum(description.column(other.name).title == column.title for other in rule.variables) > 1:
+        column = column.model_copy(update={"label": f"{column.title} [{name}]"})
+    return variable, column
 
 
 def _amount(value: float, column: Column) -> str:

@@ -1,0 +1,189 @@
+"""An endpoint as Graphviz source. Sizes are in points, and no text is smaller than 10.
+
+Labels are plain or records: the Graphviz that we carry cannot read HTML-like ones.
+"""
+
+import math
+import re
+
+import graphviz
+
+from treesurr.documents.lettering import FONT_FAMILIES, text_width, wrap
+from treesurr.endpoint import text
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import Description
+from treesurr.endpoint.rule import Answer, Branch, LinearRule, Split, TreeRule
+from treesurr.errors import check_choice, counted
+
+DIRECTIONS = ("top-down", "left-to-right")
+_MOST_LEAVES_ACROSS = 8
+
+_INK, _LINE = "#16222e", "#5b6b7b"
+# The shade darkens steadily with the score, so that it survives printing in greyscale.
+_LOWEST_RGB, _HIGHEST_RGB = (243, 248, 252), (158, 196, 226)
+# templates/diagram.css sets the score at the same size.
+_SMALL, _BODY, _SCORE, _TITLE = 10, 12, 13, 16
+_QUESTION_ROOM, _ARM_ROOM, _FORMULA_ROOM, _CAPTION_ROOM = 180, 135, 460, 560
+_PADDING = 4
+_POINTS_PER_INCH = 72
+_SPACE_EMS = 0.25
+
+
+def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: bool = True) -> str:
+    """The diagram in the DOT language.
+
+    `direction` is "top-down" or "left-to-right"; by default a tree too wide for the first gets
+    the second. Without `caption`, the title and the notes with the fingerprint are left out.
+    """
+    rule, description = endpoint.rule, endpoint.description
+    if direction is None:
+        direction = "left-to-right" if rule.size > _MOST_LEAVES_ACROSS else "top-down"
+    check_choice("direction", direction, DIRECTIONS)
+    sideways = direction == "left-to-right" and isinstance(rule, TreeRule)
+    graph = _empty_graph(sideways)
+    # A graph has one label, so the title goes on an unseen frame and the caption on the graph.
+    with graph.subgraph(name="cluster_rule") as frame:
+        title = _title(description) if caption else ""
+        frame.attr(label=title, labelloc="t", fontsize=str(_TITLE), peripheries="0", margin="0")
+        frame.graph_attr.update({"class": "treesurr-title", "labeljust": "c"})
+        if isinstance(rule, TreeRule):
+            _add_tree(frame, rule, description, sideways)
+        else:
+            _add_formula(frame, rule, description)
+    if caption:
+        graph.attr(label=_caption(endpoint), labelloc="b", fontsize=str(_SMALL))
+    return graph.source
+
+
+def _empty_graph(sideways: bool) -> graphviz.Digraph:
+    font = {"fontname": FONT_FAMILIES, "fontcolor": _INK, "fontsize": str(_BODY)}
+    spacing = {"nodesep": "0.12", "ranksep": "0.35", "pad": "0.2"}
+    layout = {"rankdir": "LR" if sideways else "TB", "ordering": "out", "labeljust": "l"}
+    return graphviz.Digraph(
+        "endpoint",
+        graph_attr={**font, **spacing, **layout, "bgcolor": "white"},
+        node_attr={**font, "color": _LINE, "margin": "0.08,0.07"},
+        edge_attr={**font, "color": _LINE, "arrowsize": "0.7"},
+    )
+
+
+def _add_tree(
+    graph: graphviz.Digraph, rule: TreeRule, description: Description, sideways: bool
+) -> None:
+    rows = text.rule_table(rule, description)
+    values = [branch.value for branch in rule.branches()]
+
+    def add_leaf(branch: Branch) -> str:
+        name = f"leaf_{branch.number}"
+        card = _leaf_card(rows[branch.number - 1], sideways)
+        graph.node(name, fillcolor=_shade(branch.value, values), **card)
+        return name
+
+    def add_split(split: Split, path: tuple[Answer, ...], at_most: str, above: str) -> str:
+        name = "question_" + "".join("y" if answer.yes else "n" for answer in path)
+        question = text.question(split, rule, description)
+        graph.node(name, **_question_box(question))
+        replies = [(at_most, question.at_most), (above, question.above)]
+        # Sideways, Graphviz stacks edges from the bottom up, and leaf 1 belongs at the top.
+        for child, reply in reversed(replies) if sideways else replies:
+            graph.edge(name, child, label=f"  {reply} ", headport="w" if sideways else "n")
+        return name
+
+    rule.fold(add_leaf, add_split)
+
+
+def _question_box(question: text.Question) -> dict[str, str]:
+    """The comparison gets a line of its own, so that a threshold stays with its sign and unit."""
+    parts = [question.subject, f"{question.test}?"] if question.test else [str(question)]
+    lines = _wrapped(parts, _QUESTION_ROOM, _BODY)
+    return {
+        "label": "\\n".join(map(_literal, lines)),
+        "shape": "box",
+        "style": "rounded",
+        "penwidth": "1.2",
+        "width": _box_width([text_width(line, _BODY) for line in lines]),
+    }
+
+
+def _leaf_card(row: text.LeafRow, sideways: bool) -> dict[str, str]:
+    """The leaf's number and score and, under a rule, who reached it."""
+    score = f"Score {row.score}"
+    fields = [[f"Leaf {row.number}", score]]
+    if row.subjects is not None:
+        shares = [f"{share} of {arm}" for arm, share in row.shares]
+        fields.append(_wrapped([counted(row.subjects, "subject"), *shares], _ARM_ROOM, _SMALL))
+    widths = [text_width(line, _SMALL) for field in fields for line in field]
+    stacked = "|".join("\\n".join(map(_in_record, field)) for field in fields)
+    return {
+        # A record's fields run across the tree's direction, and braces turn them.
+        "label": stacked if sideways else f"{{{stacked}}}",
+        "shape": "record",
+        "style": "filled",
+        "class": "treesurr-leaf",
+        "fontsize": str(_SMALL),
+        "width": _box_width([*widths, text_width(score, _SCORE, bold=True)]),
+    }
+
+
+def _add_formula(graph: graphviz.Digraph, rule: LinearRule, description: Description) -> None:
+    fields = [wrap(part, _FORMULA_ROOM, _BODY) for part in text.formula(rule, description)]
+    widths = [
+        text_width(line, _BODY, bold=field is fields[0]) for field in fields for line in field
+    ]
+    stacked = "|".join("".join(f"{_in_record(line)}\\l" for line in field) for field in fields)
+    look = {"shape": "record", "style": "filled", "class": "treesurr-formula"}
+    graph.node("formula", f"{{{stacked}}}", fillcolor=_blend(0.2), width=_box_width(widths), **look)
+
+
+def _notes(endpoint: Endpoint) -> list[str]:
+    rule, cautions = endpoint.rule, endpoint.record.cautions
+    notes = [text.missing_values(rule), text.learned_from(endpoint.description)]
+    if isinstance(rule, TreeRule) and rule.variables:
+        notes.insert(0, "Follow the answers to a leaf to find a subject's score. Darker is higher.")
+        notes.append("A percentage is the share of that arm's subjects who reach the leaf.")
+    if cautions:
+        notes.append(f"The endpoint file records {counted(len(cautions), 'caution')}.")
+    return [*notes, f"Fingerprint (SHA-256): {endpoint.fingerprint}"]
+
+
+def _caption(endpoint: Endpoint) -> str:
+    lines = _wrapped(_notes(endpoint), _CAPTION_ROOM, _SMALL)
+    return "".join(f"{_literal(line)}\\l" for line in [_gap(lines, _SMALL), *lines])
+
+
+def _title(description: Description) -> str:
+    lines = wrap(text.heading(description), _CAPTION_ROOM, _TITLE, bold=True)
+    return "\\n".join(map(_literal, [*lines, _gap(lines, _TITLE, bold=True)]))
+
+
+def _gap(lines: list[str], size: int, *, bold: bool = False) -> str:
+    """A blank line with enough spaces to claim room for `lines`: a graph's label has no width."""
+    width = max(text_width(line, size, bold=bold) for line in lines)
+    return " " * math.ceil(width / (_SPACE_EMS * size))
+
+
+def _wrapped(parts: list[str], room: float, size: int) -> list[str]:
+    return [line for part in parts for line in wrap(part, room, size)]
+
+
+def _box_width(line_widths: list[float]) -> str:
+    return f"{(max(line_widths) + 2 * _PADDING) / _POINTS_PER_INCH:.2f}"
+
+
+def _shade(value: float, values: list[float]) -> str:
+    low, high = min(values) / 2, max(values) / 2  # Halved so that the difference cannot overflow.
+    return _blend((value / 2 - low) / (high - low) if high > low else 0.5)
+
+
+def _blend(share: float) -> str:
+    pairs = zip(_LOWEST_RGB, _HIGHEST_RGB, strict=True)
+    return "#" + "".join(f"{round(low + share * (high - low)):02x}" for low, high in pairs)
+
+
+def _literal(line: str) -> str:
+    """Graphviz reads entities and backslash codes, such as \\N, and takes <...> for HTML."""
+    return line.replace("\\", "\\\\").replace("&", "&amp;").replace("<", "&lt;")
+
+
+def _in_record(line: str) -> str:
+    return re.sub(r"[{}|>]", lambda mark: f"&#{ord(mark[0])};", _literal(line))
