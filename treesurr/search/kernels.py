@@ -17,8 +17,7 @@ import numpy as np
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.search.compiled import kernel
 
-# NumPy integers, since numba would compile a kernel again for each plain constant passed to it.
-COUNT, WEIGHT, FINE_WEIGHT, MOMENT = np.arange(4, dtype=np.int64)
+COUNT, WEIGHT, FINE_WEIGHT, MOMENT = range(4)
 SLOTS = 4
 YES, NO = range(2)
 
@@ -167,7 +166,7 @@ def sweep_pairs(
         a, b = pairs[pair, 0], pairs[pair, 1]
         n_a, n_b = offsets[a + 1] - offsets[a] + 1, offsets[b + 1] - offsets[b] + 1
         sums, histograms = np.zeros((3, SLOTS, n_a, n_b)), np.zeros((2, n_a, n_b, SLOTS))
-        whole, start = sums[2], np.int64(0)
+        whole, start = sums[2], 0
         add_rows(columns[a], columns[b], stats, start, len(stats), histograms[1])
         cumulate(histograms[1], whole)
         for root in range(len(ends)):

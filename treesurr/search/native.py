@@ -8,10 +8,10 @@ Branches with three levels or fewer to go are solved from histograms, without re
 
 import functools
 import math
-import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from time import monotonic
 
 import numpy as np
 
@@ -65,8 +65,8 @@ def native_tree(problem: Problem, n_threads: int) -> tuple[Node, bool]:
     else:
         _compile()
         # Shallower searches cost little, and leave a good tree in hand when time runs out.
-        depths, deadline = list(range(1, depth + 1)), time.monotonic() + problem.limits.time_limit
-    trees, finished = [], True
+        depths, deadline = list(range(1, depth + 1)), monotonic() + problem.limits.time_limit
+    trees = []
     with ThreadPoolExecutor(n_threads) as pool:
         search = Search(problem, pool.map if n_threads > 1 else map)
         try:
@@ -139,6 +139,7 @@ class Search:
         return Node(0.0, variable, cut, yes, no)
 
     def _frontier(self, branch: Branch, depth: int) -> Frontier:
+        depth = min(depth, max(1, self._most_leaves(branch, depth) - 1))
         # Conditions are a set, so a branch reached in any order has one entry.
         key = (branch.conditions, depth)
         if key not in self.cache:
@@ -166,7 +167,7 @@ class Search:
         return scores - self.penalty * np.arange(1, len(scores) + 1)
 
     def _check_time(self) -> None:
-        if time.monotonic() > self.deadline:
+        if monotonic() > self.deadline:
             raise _OutOfTime
 
     def _score_sides(self, branch: Branch, depth: int, sides: Floats) -> None:
@@ -187,11 +188,10 @@ class Search:
         if depth == 1:
             return
         if depth == 3:
-            steps = self.mapper(
-                lambda j: self._sweep_root(columns, stats, j, sides), self.variables
-            )
+            sweep = functools.partial(self._sweep_root, columns, stats, sides)
+            steps = self.mapper(sweep, self.variables)
         else:
-            steps = (self._recurse(branch, depth, columns[j], j, sides) for j in self.variables)
+            steps = map(functools.partial(self._recurse, branch, depth, sides), self.variables)
         for done, _ in enumerate(steps, 1):
             if not branch.conditions:
                 progress.report(f"Searching trees of depth {depth}", done / len(self.variables))
@@ -204,7 +204,7 @@ class Search:
         cuts = np.flatnonzero((counts > 0) & np.isfinite(as_leaves).all(axis=1))
         return cuts, counts.cumsum()[cuts]
 
-    def _sweep_root(self, columns: Codes, stats: Floats, variable: int, sides: Floats) -> None:
+    def _sweep_root(self, columns: Codes, stats: Floats, sides: Floats, variable: int) -> None:
         """Depth 3: score both sides of one variable's cuts. Threads write to separate cuts."""
         self._check_time()
         cuts, ends = self._root_cuts(columns[variable], variable, sides)
@@ -230,12 +230,11 @@ class Search:
             kernels.sweep_pairs(columns, stats, self.offsets, pairs, ends, self.min_rows, below)
         return below
 
-    def _recurse(
-        self, branch: Branch, depth: int, column: Codes, variable: int, sides: Floats
-    ) -> None:
+    def _recurse(self, branch: Branch, depth: int, sides: Floats, variable: int) -> None:
         """Depth 4 and more: solve the branches on both sides of one variable's cuts."""
-        for cut in self._root_cuts(column, variable, sides)[0].tolist():
-            yes, no = (branch.child(self.columns[variable], variable, cut, s) for s in (YES, NO))
+        column = self.columns[variable]
+        for cut in self._root_cuts(column[branch.rows], variable, sides)[0].tolist():
+            yes, no = (branch.child(column, variable, cut, side) for side in (YES, NO))
             number = self.offsets[variable] + cut
             scores = self._frontier(yes, depth - 1).scores
             sides[number, YES, : len(scores)] = scores

@@ -25,17 +25,19 @@ def choose_thresholds(
 
     A column with at most `n_thresholds + 1` distinct values gets every cut; any other gets the
     shortest decimals near its evenly spaced quantiles. `cutoffs`, by column position, are added
-    as given. A weight of 2 acts as a repeated row, and a weight of 0 as an absent one.
+    as given. In the quantiles, a weight of 2 acts as a repeated row and 0 as an absent one.
     """
     check_number("n_thresholds", n_thresholds, 1, MOST_THRESHOLDS, whole=True)
     table = _finite_table(X)
     weights = checked_weights(sample_weight, len(table))
     own = _checked_cutoffs(cutoffs or {}, table.shape[1])
-    present = weights > 0
     thresholds = []
     for j in range(table.shape[1]):
-        values, position = np.unique(table[present, j], return_inverse=True)
-        cuts = _short_cuts(values, np.bincount(position, weights[present]), int(n_thresholds))
+        values, position = np.unique(table[:, j], return_inverse=True)
+        totals = np.bincount(position, weights).astype(np.float64)
+        if len(values) > n_thresholds + 1:
+            values, totals = values[totals > 0], totals[totals > 0]
+        cuts = _short_cuts(values, totals, int(n_thresholds))
         thresholds.append(_with_cutoffs(values, cuts, own.get(j, np.empty(0))))
         if len(thresholds[j]) > MOST_THRESHOLDS:
             raise TreesurrError(
@@ -90,7 +92,7 @@ def _finite_table(X: Floats) -> Floats:
 
 
 def _checked_cutoffs(cutoffs: Mapping[int, Sequence[float]], n_columns: int) -> dict[int, Floats]:
-    checked = {}
+    checked: dict[int, Floats] = {}
     for column, given in cutoffs.items():
         check_number("A column position in cutoffs", column, 0, n_columns - 1, whole=True)
         try:

@@ -1,0 +1,113 @@
+"""Both exact solvers against brute force."""
+
+from fractions import Fraction
+
+import numpy as np
+import pytest
+
+from tests.optional import need_module
+from tests.search.reference import BruteForce, awkward_rows, shape_of, without_one_split
+from treesurr.search import native
+from treesurr.search.solve import TreeLimits, solve
+
+UNITS = [(1.0, 0.0), (1e-4, 0.0), (1e6, 0.0), (1.0, 1e6), (1e-4, 1e6)]
+# The share of a single leaf's loss by which a solver may miss. PyDL8.5 works in float32.
+ACCURACY = {"native": Fraction(1, 10**12), "pydl85": Fraction(1, 10**6)}
+
+
+def check_against_brute_force(codes, y, weights, limits, solver="native", loss="squared"):
+    result = solve(codes, y, weights, limits, solver=solver, loss=loss)
+    brute, shape = BruteForce(codes, y, weights, limits, loss), shape_of(result.tree)
+    reached, whole = brute.objective(shape, brute.rows), brute.leaf(brute.rows)
+    assert result.is_optimal
+    assert result.tree.depth <= limits.max_depth
+    assert result.tree.n_leaves <= (limits.max_leaves or np.inf)
+    assert 0 <= reached - brute.best()[0] <= ACCURACY[solver] * whole
+    errors = np.abs(y - result.tree.predict(codes)) ** (2 if loss == "squared" else 1)
+    recomputed = np.average(errors, weights=weights) + limits.leaf_penalty * result.tree.n_leaves
+    assert result.objective == pytest.approx(recomputed, rel=1e-12, abs=0)
+    assert result.objective == pytest.approx(float(reached), rel=1e-9, abs=1e-9 * float(whole))
+    for simpler in without_one_split(shape):
+        assert brute.objective(simpler, brute.rows) > reached
+
+
+def random_limits(rng, variance=0.0):
+    depth, least = int(rng.integers(1, 6)), int(rng.choice([1, 1, 2, 4]))
+    if not variance:
+        return TreeLimits(depth, least)
+    most = [None, None, int(rng.integers(1, 9))][rng.integers(3)]
+    return TreeLimits(depth, least, variance * rng.choice([0, 0, 1 / 128, 1 / 16]), most)
+
+
+@pytest.mark.parametrize(("scale", "offset"), UNITS)
+def test_the_native_solver_finds_the_optimum(scale, offset):
+    for seed in range(60):
+        rng = np.random.default_rng([seed, UNITS.index((scale, offset))])
+        codes, y, weights = awkward_rows(rng)
+        check_against_brute_force(codes, y * scale + offset, weights, random_limits(rng, scale**2))
+
+
+@pytest.mark.parametrize("loss", ["squared", "absolute"])
+@pytest.mark.parametrize(("scale", "offset"), UNITS)
+def test_pydl85_finds_the_optimum(scale, offset, loss):
+    need_module("pydl85")
+    for seed in range(15):
+        rng = np.random.default_rng([seed, UNITS.index((scale, offset))])
+        codes, y, weights = awkward_rows(rng)
+        limits = random_limits(rng)
+        check_against_brute_force(codes, y * scale + offset, weights, limits, "pydl85", loss)
+
+
+@pytest.mark.parametrize("spread", ["log-uniform", "one heavy row", "a few light rows"])
+def test_weights_that_span_many_orders_of_magnitude_do_not_cancel(spread):
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        codes, y, _ = awkward_rows(rng)
+        weights = rng.exponential(size=len(y))
+        if spread == "log-uniform":
+            weights = 10.0 ** rng.uniform(-9, 9, len(y))
+        elif spread == "one heavy row":
+            weights[0] = 1e17
+        else:
+            weights[:3] = 1e-40
+        check_against_brute_force(codes, y, weights, random_limits(rng))
+
+
+def test_ties_go_to_fewer_leaves_then_the_earlier_variable_then_the_lower_cut():
+    for seed in range(150):
+        rng = np.random.default_rng(seed)
+        codes, _, _ = awkward_rows(rng)
+        y, weights = rng.integers(0, 2, len(codes)) * 1.0, rng.integers(1, 3, len(codes)) * 1.0
+        limits = random_limits(rng, 1.0)
+        tree = solve(codes, y, weights, limits).tree
+        assert shape_of(tree) == BruteForce(codes, y, weights, limits).best()[1]
+
+
+@pytest.mark.parametrize("depth", [2, 3, 4])
+def test_the_tree_does_not_depend_on_threads_row_order_or_the_length_of_a_call(depth, monkeypatch):
+    rng = np.random.default_rng(depth)
+    codes = np.tile(rng.integers(0, 4, (300, 3), dtype=np.uint8), 2)
+    y, weights, limits = rng.normal(size=300), rng.exponential(size=300), TreeLimits(depth, 3)
+    first = solve(codes, y, weights, limits)
+    assert solve(codes, y, weights, limits, n_jobs=3) == first
+    assert shape_of(solve(codes[::-1], y[::-1], weights[::-1], limits).tree) == shape_of(first.tree)
+    monkeypatch.setattr(native, "WORK_PER_CALL", 1)
+    assert solve(codes, y, weights, limits) == first
+
+
+def test_all_256_codes_of_a_byte_can_be_cut():
+    codes = np.arange(256, dtype=np.uint8)[:, None]
+    y = np.digitize(codes[:, 0], [1, 100, 255]) * 1.0
+    result = solve(codes, y, None, TreeLimits(2, 1))
+    assert shape_of(result.tree) == (0, 99, (0, 0, None, None), (0, 254, None, None))
+
+
+def test_both_solvers_agree_on_a_problem_too_large_for_brute_force():
+    need_module("pydl85")
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, 6, (400, 3), dtype=np.uint8)
+    y, weights = rng.normal(codes[:, 0] * 0.1 * codes[:, 1]), rng.exponential(size=400)
+    ours, theirs = (
+        solve(codes, y, weights, TreeLimits(4, 12), solver=name) for name in ("native", "pydl85")
+    )
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-6)
