@@ -1,0 +1,53 @@
+"""Learn, lock and draw decision-tree surrogate endpoints for randomized trials.
+
+Names are imported when first used, so that scoring a trial never waits for numba or scikit-learn.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from treesurr.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from treesurr.datasets.star import load_star as load_star
+    from treesurr.documents.diagram import render as render
+    from treesurr.endpoint.endpoint import Endpoint as Endpoint
+    from treesurr.endpoint.endpoint import load_endpoint as load_endpoint
+    from treesurr.errors import TreesurrError as TreesurrError
+    from treesurr.errors import TreesurrWarning as TreesurrWarning
+    from treesurr.learners.bound import BoundLinear as BoundLinear
+    from treesurr.learners.bound import BoundTree as BoundTree
+    from treesurr.nuisance.settings import Nuisances as Nuisances
+    from treesurr.search.discretizer import QuantileDiscretizer as QuantileDiscretizer
+    from treesurr.search.regressor import OptimalTreeRegressor as OptimalTreeRegressor
+    from treesurr.study.loading import load_study as load_study
+    from treesurr.study.study import Study as Study
+    from treesurr.tables.read import read_table as read_table
+    from treesurr.workflow.run import run as run
+
+_HOMES = {
+    "datasets.star": ["load_star"],
+    "documents.diagram": ["render"],
+    "endpoint.endpoint": ["Endpoint", "load_endpoint"],
+    "errors": ["TreesurrError", "TreesurrWarning"],
+    "learners.bound": ["BoundLinear", "BoundTree"],
+    "nuisance.settings": ["Nuisances"],
+    "search.discretizer": ["QuantileDiscretizer"],
+    "search.regressor": ["OptimalTreeRegressor"],
+    "study.loading": ["load_study"],
+    "study.study": ["Study"],
+    "tables.read": ["read_table"],
+    "workflow.run": ["run"],
+}
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'treesurr' has no attribute {name!r}")
+    return getattr(import_module(f"treesurr.{_HOME_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -126,7 +126,7 @@ def is_meant_as_numbers(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = ()) -> Floats:
-    """The column as floats with NaN for missing, read as `kind`: "number", "yes-no" or "ordinal"."""
+    """The column as floats with NaN for missing. `kind` is "number", "yes-no" or "ordinal"."""
     if kind == "yes-no":
         return _decode(column, YES_NO, "which is neither yes nor no. Correct it or leave it blank.")
     if kind == "ordinal":

@@ -1,0 +1,141 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import treesurr as ts
+from tests.trials import study_of, trial
+
+
+def test_patterns_pick_columns_in_table_order():
+    data = trial().rename(columns={"s1": "b_24m", "s2": "a_24m"})
+    assert study_of(data, surrogates=["*_24m"]).surrogates == ("b_24m", "a_24m")
+
+
+def test_rows_that_lack_a_surrogate_are_counted_by_arm():
+    data = trial()
+    data.loc[:29, "s1"] = np.nan
+    treated = int(data.arm[:30].sum())
+    with pytest.warns(ts.TreesurrWarning, match=f"30 of 400 rows.*Treated: {treated} of"):
+        study = study_of(data)
+    lost = study.accounting[1]
+    assert (lost.rows, lost.treated, lost.control) == (30, treated, 30 - treated)
+    assert len(study.treatment_cohort) == 370
+
+
+def test_a_row_serves_whichever_cohort_it_can():
+    data = trial().astype({"arm": float})
+    data.loc[:49, "y"] = np.nan
+    data.loc[40:99, "arm"] = np.nan
+    study = study_of(data)
+    assert (len(study.treatment_cohort), len(study.outcome_cohort)) == (340, 350)
+    assert len(study.cohort) == 390
+
+
+def test_missing_covariates_get_the_median_and_an_indicator():
+    data = trial().astype({"age": float})
+    data.loc[:4, ["age", "sex"]] = np.nan
+    with pytest.warns(ts.TreesurrWarning, match=r"age \(5\), sex \(5\)"):
+        X = study_of(data, covariates=["age", "sex"]).cohort.covariates
+    expected = [data.age.fillna(data.age.median()), data.age.isna()]
+    expected += [data.sex == "F", data.sex == "M", data.sex.isna()]
+    np.testing.assert_array_equal(X, np.column_stack(expected).astype(float))
+
+
+def test_two_cohorts_share_one_coding_of_text():
+    first, second = trial(seed=1).drop(columns="y"), trial(seed=2).drop(columns="arm")
+    second["sex"] = second.sex.replace({"F": "X", "M": " m"})
+    study = study_of(first, outcome_data=second, covariates=["sex"])
+    np.testing.assert_array_equal(study.treatment_cohort.covariates[:, 1], first.sex == "M")
+    np.testing.assert_array_equal(study.outcome_cohort.covariates[:, 1], second.sex == " m")
+    np.testing.assert_array_equal(study.outcome_cohort.outcome, second.y)
+
+
+def test_yes_no_and_ordinal_surrogates_become_their_ranks():
+    data = trial()
+    data["rash"] = np.where(data.s1 > 0, "Yes", "no")
+    data["pain"] = pd.cut(data.s2, [-9, 0, 1, 9], labels=["none", "mild", "severe"])
+    levels = {"pain": ["none", "mild", "severe"]}
+    study = study_of(data, surrogates=["rash", "pain"], ordinal=levels)
+    np.testing.assert_array_equal(study.cohort.surrogates[:, 0], data.s1 > 0)
+    np.testing.assert_array_equal(study.cohort.surrogates[:, 1], data.pain.cat.codes)
+
+
+@pytest.mark.parametrize(
+    ("codes", "names"),
+    [
+        ((False, True), {}),
+        (("No", "yes"), {}),
+        ((0.0, 1.0), {"treated": True}),
+        (("Placebo", "Active"), {"treated": " active"}),
+        ((1, 2), {"control": "1"}),
+    ],
+)
+def test_codings_of_the_arms(codes, names):
+    data = trial()
+    study = study_of(data.assign(arm=[codes[t] for t in data.arm]), **names)
+    np.testing.assert_array_equal(study.cohort.treatment, data.arm)
+
+
+def test_arms_can_be_pooled_or_left_out():
+    data = trial(300).assign(arm=["High", "Low", "Placebo"] * 100)
+    assert study_of(data, treated=["High", "Low"]).cohort.treatment.sum() == 200
+    study = study_of(data, treated="High", control="Placebo")
+    assert len(study.cohort) == 200
+    assert (study.accounting[1].step, study.accounting[1].rows) == ("Left out: in another arm", 100)
+
+
+def spoilt(column, value):
+    data = trial().astype({column: object if isinstance(value, str) else float})
+    data.loc[7, column] = value
+    return data
+
+
+@pytest.mark.parametrize(
+    ("data", "changes", "message"),
+    [
+        (trial(), {"covariates": ["s1"]}, '"s1" has two roles: surrogate and covariate'),
+        (trial(), {"surrogates": ["s1", "?"]}, '"y" has two roles'),
+        (trial(), {"surrogates": ["s11"]}, 'no column "s11". Did you mean "s1"'),
+        (trial(), {"surrogates": ["*_24m"]}, "no column that matches"),
+        (trial(), {"surrogates": []}, "No surrogates"),
+        (trial().assign(arm=1), {}, "only one arm"),
+        (trial(300).assign(arm=list("ABC") * 100), {}, r"3 values \(A, B, C\). Name two"),
+        (trial(300).assign(arm=list("ABC") * 100), {"treated": "A"}, "Name two"),
+        (trial().assign(arm=[1, 2] * 200), {}, "Say which is which"),
+        (trial(), {"treated": 1, "control": 1}, "both treated and control"),
+        (trial(), {"treated": "Active"}, 'no arm "Active"'),
+        (spoilt("s2", np.inf), {}, '"s2" has "inf" in row 7, which is infinite'),
+        (spoilt("age", -np.inf), {}, "infinite"),
+        (spoilt("y", "<0.5"), {}, '"<0.5" in row 7, which is not a number'),
+        (spoilt("age", "12 mg"), {}, '"12 mg" in row 7.*"categorical"'),
+        (trial(12), {}, "Too few rows"),
+        (trial().assign(y=np.nan), {}, "Too few rows: the outcome"),
+        (trial().assign(s1=np.nan), {}, '"s1" has no values'),
+        (trial(), {"subject": "sex"}, "repeats an earlier subject"),
+        (trial(), {"labels": {"ag": "Age"}}, 'Did you mean "age"'),
+        (trial(), {"surrogates": ["sex"], "ordinal": {"sex": ["F", "X"]}}, "not one of its levels"),
+        (trial().assign(age=[f"id{i}" for i in range(400)]), {}, "too many to be categories"),
+        (trial(), {"inclusion": "s1 > 0"}, "only baseline columns"),
+        (trial(), {"inclusion": "age > 200"}, "0 subjects in the trial population"),
+        (trial().assign(w=-1.0), {"density_ratio": "w"}, "0 or more"),
+        ("trial.csv", {}, "Expected a DataFrame"),
+    ],
+)
+def test_refusals_name_the_cause(data, changes, message):
+    with pytest.raises(ts.TreesurrError, match=message):
+        study_of(data, **changes)
+
+
+def test_age_groups_are_categories_although_they_hold_digits():
+    data = trial(300).assign(age=["<65", "65-80", ">80"] * 100)
+    assert study_of(data).cohort.covariates.shape == (300, 3)
+
+
+def test_folds_are_balanced_and_keep_copies_of_a_person_together():
+    cohort = study_of().cohort
+    treated = [cohort.treatment[held].sum() for _, held in cohort.folds(5, 0)]
+    assert max(treated) - min(treated) <= 1
+    copies = cohort.take(cohort.resample(np.random.default_rng(0)))
+    assert copies.treatment.sum() == cohort.treatment.sum()
+    for learn, held in copies.folds(5, 0):
+        assert not set(copies.person[learn]) & set(copies.person[held])

@@ -1,0 +1,41 @@
+"""The `treesurr` command: arguments, progress and messages.
+
+Each command imports what it needs when it runs, so that the others start quickly.
+"""
+
+from typing import Annotated
+
+import typer
+
+from treesurr.cli import learning, using
+from treesurr.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (*learning.COMMANDS, *using.COMMANDS):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"treesurr {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Learn, lock and draw decision-tree surrogate endpoints. Start with: treesurr demo"""
+
+
+def main() -> None:
+    """Run the command line."""
+    app(prog_name="treesurr")

@@ -1,0 +1,77 @@
+"""Results go to standard output; progress, cautions and refusals to standard error."""
+
+import io
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import typer
+from rich.console import Console
+from rich.status import Status
+from rich.text import Text
+
+from treesurr import progress
+from treesurr.errors import TreesurrError, TreesurrWarning
+
+# How often a log, unlike a terminal, is told how far a stage has come.
+LOG_SECONDS = 10.0
+
+
+class _Messenger:
+    """Shows progress as a spinner on a terminal and as lines in a log, and each caution once."""
+
+    def __init__(self) -> None:
+        self.console = Console(stderr=True)
+        self.spinner = Status("", console=self.console)
+        self.told: set[str] = set()
+        self.last_line = time.monotonic()
+
+    def report(self, stage: str, done: float | None) -> None:
+        line = f"{stage}…" + (f" {done:.0%}" if done else "")
+        if self.console.is_terminal:
+            self.spinner.update(Text(line))
+            self.spinner.start()
+        elif stage not in self.told or time.monotonic() - self.last_line > LOG_SECONDS:
+            self.told.add(stage)
+            self.last_line = time.monotonic()
+            tell(line)
+
+    def warn(self, message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if str(message) not in self.told:
+            self.told.add(str(message))
+            kind = "Caution" if issubclass(category, TreesurrWarning) else category.__name__
+            tell(f"{kind}: {message}")
+
+
+def tell(message: str) -> None:
+    """Write a line to standard error. Users' text cannot steer the terminal."""
+    print(
+        "".join(c if c.isprintable() or c == "\n" else "\ufffd" for c in message), file=sys.stderr
+    )
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """Do a command's work, showing its progress and cautions; a refusal ends the command."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Windows would otherwise write a redirected "≤" in a code page that lacks it.
+            stream.reconfigure(encoding="utf-8", errors="replace")
+    messenger = _Messenger()
+    try:
+        with warnings.catch_warnings(), progress.listening(messenger.report):
+            warnings.simplefilter("always", TreesurrWarning)
+            warnings.showwarning = messenger.warn
+            try:
+                yield
+            finally:
+                messenger.spinner.stop()
+    except TreesurrError as error:
+        tell(f"Error: {error}")
+        raise typer.Exit(1) from None
+    except KeyboardInterrupt:
+        tell("Stopped.")
+        raise typer.Exit(130) from None

@@ -1,0 +1,1 @@
+"""Data to learn from: a real trial and simulated ones."""

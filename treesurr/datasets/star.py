@@ -1,0 +1,17 @@
+"""The Tennessee STAR class-size trial.
+
+Achilles et al. (2008), Harvard Dataverse, doi:10.7910/DVN/SIWH9F, CC0.
+"""
+
+from pathlib import Path
+
+from treesurr.study.loading import load_study
+from treesurr.study.study import Study
+
+STUDY_FILE = Path(__file__).with_name("star.toml")
+DATA_FILE = Path(__file__).with_name("star.csv")
+
+
+def load_star() -> Study:
+    """Do test scores in kindergarten and grade 1 stand in for those in grade 3? 6,325 pupils."""
+    return load_study(STUDY_FILE)

@@ -1,0 +1,117 @@
+"""What every learner does around its own method: check, learn, lock, record."""
+
+import numbers
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from platform import python_version
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import Record, SolverStatus
+from treesurr.endpoint.rule import LinearRule, TreeRule
+from treesurr.errors import caution, check_number, collecting
+from treesurr.learners.describing import describe_on
+from treesurr.nuisance.fitted import Estimate
+from treesurr.nuisance.settings import Nuisances
+from treesurr.parallel import single_threaded
+from treesurr.study.study import Study, check_study
+from treesurr.version import __version__
+
+_LIBRARIES = ("numpy", "scipy", "scikit-learn", "numba")
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A locked rule and what its record should say.
+
+    `why_constant` completes "The endpoint is constant, because …", should the rule read nothing.
+    """
+
+    rule: TreeRule | LinearRule
+    status: SolverStatus
+    why_constant: str
+    chosen: dict[str, Any] = field(default_factory=dict)
+    nuisances: dict[str, Estimate] = field(default_factory=dict)
+
+
+class Learner(BaseEstimator):
+    """The base of every method that yields an endpoint.
+
+    Attributes
+    ----------
+    endpoint_ : Endpoint
+        The locked rule, after `fit`.
+    """
+
+    method: ClassVar[str]
+
+    def fit(self, study: Study) -> Self:
+        """Learn and lock an endpoint from `study`."""
+        check_study(study)
+        seed = as_seed(self.get_params().get("random_state", 0))
+        with collecting() as cautions, single_threaded():
+            solution = self._learn(study, seed)
+            for estimate in solution.nuisances.values():
+                caution(*estimate.cautions)
+            if not solution.rule.variables:
+                caution(
+                    f"The endpoint is constant, because {solution.why_constant}. "
+                    "It cannot show any treatment effect."
+                )
+        record = Record(
+            method=self.method,
+            settings=recorded_settings(self),
+            chosen=solution.chosen,
+            seed=seed,
+            versions=_VERSIONS,
+            inputs=study.files | {"analysis data": study.cohort.digest()},
+            rows=study.accounting,
+            nuisances={name: estimate.summary for name, estimate in solution.nuisances.items()},
+            solver=solution.status,
+            cautions=(*study.cautions, *cautions),
+        )
+        self.endpoint_ = Endpoint(solution.rule, describe_on(study, solution.rule), record)
+        caution(*cautions)
+        return self
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        raise NotImplementedError
+
+
+_VERSIONS = {"treesurr": __version__, "python": python_version()} | {
+    name: version(name) for name in _LIBRARIES
+}
+
+
+def as_seed(random_state: Any) -> int:
+    """A whole number to seed with and to record, drawn from `random_state` if it is not one."""
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    check_number("random_state", random_state, 0, 2**32 - 1, whole=True)
+    return int(random_state)
+
+
+def recorded_settings(estimator: BaseEstimator) -> dict[str, Any]:
+    """The settings as JSON. `n_jobs` is left out, as it changes no result."""
+    settings = estimator.get_params(deep=False)
+    return {name: _plain(value) for name, value in settings.items() if name != "n_jobs"}
+
+
+def _plain(value: Any) -> Any:
+    if value is None or isinstance(value, bool | str):
+        return value
+    if isinstance(value, numbers.Real):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, Nuisances):
+        return recorded_settings(value)
+    # A user's own object is named, never stored. Only an estimator's repr is free of addresses.
+    name = repr(value) if isinstance(value, BaseEstimator) else type(value).__name__
+    return {"custom": " ".join(name.split())}

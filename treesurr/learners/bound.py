@@ -1,0 +1,246 @@
+"""Bound regression: minimize an upper bound on the error in the conditional treatment effect."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from treesurr import progress
+from treesurr.arrays import Floats, Integers
+from treesurr.endpoint.record import SolverStatus
+from treesurr.errors import TreesurrError, caution, check_choice, counted
+from treesurr.learners.base import Learner, Solution
+from treesurr.learners.locking import lock_tree
+from treesurr.learners.regression import Regression, solve_linear
+from treesurr.learners.splitting import (
+    Cutoffs,
+    chosen_limits,
+    leaf_size,
+    thresholds_for,
+    tree_class,
+    why_no_split,
+)
+from treesurr.learners.tuning import N_FOLDS, cross_validate, grid, penalty_grid
+from treesurr.nuisance.fitted import Estimate, nuisances_of
+from treesurr.nuisance.settings import Nuisances
+from treesurr.nuisance.weights import WEIGHTINGS, effective_sample_size
+from treesurr.search.solve import SearchResult, TreeLimits, solve
+from treesurr.search.thresholds import bin_codes
+from treesurr.study.intake import MIN_OUTCOMES
+from treesurr.study.study import Study
+
+FEW_EFFECTIVE_SUBJECTS = 30
+
+
+class BoundTree(Learner):
+    """The tree that minimizes Σ ω w (ĥ − f)², a bound on the error in the conditional effect.
+
+    Parameters
+    ----------
+    max_depth : int, list of int or "cv"
+        The most questions asked of a subject. A list, or "cv" for 1 to 4, is cross-validated.
+    min_samples_leaf : int, optional
+        The fewest subjects in a leaf; by default a twentieth of them, kept within 5 and 50.
+    max_leaves : int, optional
+        The most leaves.
+    leaf_penalty : float, list of float or "cv"
+        What a leaf must take off the weighted mean loss to be kept.
+    n_thresholds : int
+        Quantiles of each surrogate at which the tree may split.
+    cutoffs : dict, optional
+        Further thresholds by surrogate, such as {"hba1c": [6.5, 7]}.
+    solver : {"native", "pydl85", "cart"}
+        The first two prove their tree optimal; "cart" is greedy.
+    time_limit : float, optional
+        Seconds after which a search returns its best tree so far, not proven.
+    weighting : {"w2", "w+", "w1"}
+        The bound's weight w.
+    label : {"model", "outcome"}
+        Regress on ĥ, or on Y itself where arm and outcome are known together.
+    loss : {"squared", "absolute"}
+        "absolute" needs the solver "pydl85" or "cart".
+    nuisances : Nuisances or "paper", optional
+    random_state : int
+    n_jobs : int, optional
+        Threads for the search. The tree does not depend on it.
+    """
+
+    method = "bound-tree"
+
+    def __init__(
+        self,
+        *,
+        max_depth: int | Sequence[int] | str = 3,
+        min_samples_leaf: int | None = None,
+        max_leaves: int | None = None,
+        leaf_penalty: float | Sequence[float] | str = 0.0,
+        n_thresholds: int = 9,
+        cutoffs: Cutoffs = None,
+        solver: str = "native",
+        time_limit: float | None = None,
+        weighting: str = "w2",
+        label: str = "model",
+        loss: str = "squared",
+        nuisances: Nuisances | str | None = None,
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.max_depth = max_depth
+        self.min_samples_leaf = min_samples_leaf
+        self.max_leaves = max_leaves
+        self.leaf_penalty = leaf_penalty
+        self.n_thresholds = n_thresholds
+        self.cutoffs = cutoffs
+        self.solver = solver
+        self.time_limit = time_limit
+        self.weighting = weighting
+        self.label = label
+        self.loss = loss
+        self.nuisances = nuisances
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        problem = bound_regression(study, self, seed)
+        cohort = problem.cohort
+        thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
+        codes = bin_codes(cohort.surrogates, thresholds)
+
+        def search(limits: TreeLimits, rows: Integers) -> SearchResult:
+            part = problem.take(rows)
+            options: dict[str, Any] = {"solver": self.solver, "loss": self.loss}
+            return solve(
+                codes[rows], part.labels, part.weights, limits, n_jobs=self.n_jobs, **options
+            )
+
+        def held_out_losses(limits: TreeLimits, learn: Integers, held: Integers) -> Floats:
+            return problem.losses(search(limits, learn).tree.predict(codes[held]), held)
+
+        candidates = self._limits_to_try(problem)
+        limits = cross_validate(candidates, lambda: cohort.folds(N_FOLDS, seed), held_out_losses)
+        progress.report("Searching for the tree")
+        result = search(limits, np.arange(len(cohort)))
+        return Solution(
+            rule=lock_tree(study, result.tree, thresholds, result.tree.predict(codes)),
+            status=self._status(result, tree_class(limits, thresholds)),
+            why_constant=problem.hopeless or why_no_split(limits, thresholds, len(cohort)),
+            chosen=chosen_limits(study, limits, thresholds),
+            nuisances=problem.nuisances,
+        )
+
+    def _limits_to_try(self, problem: Regression) -> list[TreeLimits]:
+        level = np.average(problem.labels, weights=problem.weights)
+        root_loss = problem.losses(np.array(level)).sum() / problem.weights.sum()
+        depths = grid("max_depth", self.max_depth, [1, 2, 3, 4], rising=True)
+        penalties = grid("leaf_penalty", self.leaf_penalty, penalty_grid(root_loss), rising=False)
+        size = leaf_size(self.min_samples_leaf, len(problem.cohort))
+        return [
+            TreeLimits(depth, size, penalty, self.max_leaves, self.time_limit)
+            for depth, penalty in product(depths, penalties)
+        ]
+
+    def _status(self, result: SearchResult, trees: str) -> SolverStatus:
+        if result.is_optimal:
+            claim = (
+                f"Proven optimal: it has the least weighted {self.loss} error among all {trees}."
+            )
+        elif self.solver == "cart":
+            claim = f"Not proven optimal: it was grown greedily among {trees}."
+        else:
+            claim = f"Not proven optimal: the time limit cut short the search among {trees}."
+            caution(
+                f"The search stopped at its time limit of {self.time_limit:g} s. The tree is no "
+                "worse than the greedy one but is not proven optimal, and a rerun may differ."
+            )
+        return SolverStatus(
+            solver=self.solver,
+            proven_optimal=result.is_optimal,
+            claim=claim,
+            objective=result.objective,
+        )
+
+
+class BoundLinear(Learner):
+    """The linear score that minimizes the same bound as `BoundTree`, Σ ω w (ĥ − f)².
+
+    Parameters
+    ----------
+    alpha : float, list of float or "cv"
+        The lasso penalty on standardized coefficients; 0 gives weighted least squares.
+    weighting, label, loss, nuisances, random_state
+        As in `BoundTree`.
+    """
+
+    method = "bound-linear"
+
+    def __init__(
+        self,
+        *,
+        alpha: float | Sequence[float] | str = 0.0,
+        weighting: str = "w2",
+        label: str = "model",
+        loss: str = "squared",
+        nuisances: Nuisances | str | None = None,
+        random_state: int | None = 0,
+    ) -> None:
+        self.alpha = alpha
+        self.weighting = weighting
+        self.label = label
+        self.loss = loss
+        self.nuisances = nuisances
+        self.random_state = random_state
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        return solve_linear(study, bound_regression(study, self, seed), self.alpha, seed)
+
+
+def bound_regression(study: Study, learner: BoundTree | BoundLinear, seed: int) -> Regression:
+    """The labels and weights of the bound, on the treatment cohort within the trial population."""
+    check_choice("weighting", learner.weighting, list(WEIGHTINGS))
+    check_choice("label", learner.label, ["model", "outcome"])
+    check_choice("loss", learner.loss, ["squared", "absolute"])
+    fitted, cohort = nuisances_of(study, learner.nuisances, seed), study.treatment_cohort
+    if learner.label == "model":
+        used, labels = {"outcome model": fitted.outcome}, fitted.outcome.values
+    else:
+        used, labels = {}, cohort.outcome
+    rows = np.flatnonzero(cohort.in_population & ~np.isnan(labels))
+    if len(rows) < MIN_OUTCOMES:
+        raise TreesurrError(
+            f'label="outcome" needs the arm and the outcome of the same subjects, but has them for '
+            f'{counted(len(rows), "subject")}. Use label="model".'
+        )
+    bound = WEIGHTINGS[learner.weighting](fitted.propensity.values, fitted.surrogate_score.values)
+    # Below this, ρ and e differ by rounding alone.
+    weights = cohort.population_weight * np.where(bound > 1e-12, bound, 0.0)
+    used |= {
+        "propensity": fitted.propensity,
+        "surrogate score": fitted.surrogate_score,
+        "weights": _weights_report(learner.weighting, weights[rows]),
+    }
+    problem = Regression(cohort, labels, weights, learner.loss, used).take(rows)
+    if not weights[rows].any():
+        flat = np.full(len(rows), problem.labels.mean())
+        why = "the surrogates say nothing of which arm a subject is in, so every weight is 0"
+        return replace(problem, labels=flat, hopeless=why)
+    if np.ptp(problem.labels) == 0:
+        why = fitted.why_flat if learner.label == "model" else "everyone has the same outcome"
+        return replace(problem, hopeless=why)
+    return problem
+
+
+def _weights_report(weighting: str, weights: Floats) -> Estimate:
+    size = effective_sample_size(weights)
+    summary = {
+        "weighting": weighting,
+        "subjects": len(weights),
+        "effective_sample_size": round(size),
+    }
+    few = (
+        f"The weights rest on few subjects: the effective sample size is {size:,.0f} of "
+        f'{len(weights):,}, so the endpoint may be unstable. The weighting "w+" spreads them more.'
+    )
+    is_few = 0 < size < min(len(weights) / 2, max(FEW_EFFECTIVE_SUBJECTS, len(weights) / 20))
+    return Estimate(None, weights, summary, (few,) if is_few else ())

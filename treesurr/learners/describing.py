@@ -1,0 +1,59 @@
+"""The summaries of the learning data that go with a rule. None is one subject's value."""
+
+import math
+
+import numpy as np
+
+from treesurr.arrays import Floats
+from treesurr.endpoint.record import Arm, Column, Description
+from treesurr.endpoint.rule import LinearRule, TreeRule
+from treesurr.learners.locking import leaves_on, scores_on
+from treesurr.study.study import Study
+
+
+def describe_on(study: Study, rule: TreeRule | LinearRule) -> Description:
+    """Labels, ranges and each arm's distribution of scores."""
+    return Description(
+        outcome=study.column(study.outcome),
+        columns=tuple(_with_range(study, variable.name) for variable in rule.variables),
+        treated=_arm(study, rule, 1, study.treated_name),
+        control=_arm(study, rule, 0, study.control_name),
+    )
+
+
+def _with_range(study: Study, name: str) -> Column:
+    values = study.cohort.surrogates[:, study.surrogates.index(name)]
+    # Rounded outwards to the range's leading digit, so that the extremes stay private.
+    decimals = -math.floor(math.log10(np.ptp(values) / 2 or 1.0))
+    step = 10.0**-decimals
+    low = round(math.floor(values.min() / step) * step, decimals)
+    high = round(math.ceil(values.max() / step) * step, decimals)
+    return study.column(name).model_copy(update={"low": low, "high": high})
+
+
+def _arm(study: Study, rule: TreeRule | LinearRule, code: int, name: str) -> Arm:
+    cohort = study.cohort.take((study.cohort.treatment == code) & study.cohort.in_population)
+    weights = cohort.population_weight
+    subjects, shares = [], []
+    if isinstance(rule, TreeRule):
+        leaves = leaves_on(rule, study, cohort)
+        subjects = np.bincount(leaves, minlength=rule.size).tolist()
+        shares = (np.bincount(leaves, weights, rule.size) / weights.sum()).round(6).tolist()
+    # Where arms and outcomes are never seen together, the outcome cohort stands for both arms.
+    outcomes = cohort if cohort.has_outcome.sum() > 1 else study.outcome_cohort
+    known = outcomes.has_outcome & outcomes.in_population
+    return Arm(
+        name=name,
+        subjects=len(cohort),
+        leaf_subjects=tuple(subjects),
+        leaf_shares=tuple(shares),
+        score_sd=_spread(scores_on(rule, study, cohort), weights),
+        outcome_sd=_spread(outcomes.outcome[known], outcomes.population_weight[known]),
+    )
+
+
+def _spread(values: Floats, weights: Floats) -> float | None:
+    if len(values) < 2:
+        return None
+    variance = np.cov(values - values[0], aweights=weights)
+    return float(f"{math.sqrt(variance):.6g}") if np.isfinite(variance) else None

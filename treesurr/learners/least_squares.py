@@ -1,0 +1,51 @@
+"""Linear fits on standardized surrogates, so that a penalty treats all units alike."""
+
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso, QuantileRegressor
+
+from treesurr.arrays import Floats
+from treesurr.errors import caution
+
+# Directions weaker than this, relative to the strongest, are repeats of other columns.
+RANK_TOLERANCE = 1e-9
+LASSO_STEPS = np.array([0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0])
+
+
+def standardizing(surrogates: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Each column's weighted mean, and its standard deviation (infinite if it is constant)."""
+    centre = np.average(surrogates, axis=0, weights=weights)
+    spread = np.sqrt(np.average((surrogates - centre) ** 2, axis=0, weights=weights))
+    return centre, np.where(np.ptp(surrogates[weights > 0], axis=0) > 0, spread, np.inf)
+
+
+def penalized_least_squares(design: Floats, target: Floats, alpha: float) -> Floats:
+    """The β that minimizes ½‖target − design·β‖² + alpha·‖β‖₁."""
+    if alpha == 0 or not target.any():
+        return np.linalg.lstsq(design, target, rcond=RANK_TOLERANCE)[0]
+    lasso = Lasso(alpha / len(target), fit_intercept=False, precompute=True, tol=1e-9)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        lasso.set_params(max_iter=200_000).fit(design, target)
+    if lasso.n_iter_ == lasso.max_iter:
+        caution("The lasso stopped before it converged: some surrogates are nearly the same.")
+    return lasso.coef_
+
+
+def least_absolute(
+    design: Floats, target: Floats, weights: Floats, alpha: float
+) -> tuple[Floats, float]:
+    """The β and level that minimize half the weighted mean absolute error + alpha·‖β‖₁."""
+    # The linear program has absolute tolerances; the solution scales with the target.
+    middle, scale = float(np.median(target)), float(target.std()) or 1.0
+    model = QuantileRegressor(quantile=0.5, alpha=alpha, solver="highs-ipm")
+    model.fit(design, (target - middle) / scale, sample_weight=weights / weights.mean())
+    return scale * model.coef_, middle + scale * float(model.intercept_)
+
+
+def lasso_grid(design: Floats, target: Floats) -> list[float]:
+    """Penalties down from the one that would leave no term, to two digits."""
+    largest = np.abs(design.T @ target).max()
+    return [float(f"{alpha:.2g}") for alpha in largest * LASSO_STEPS]

@@ -1,0 +1,53 @@
+"""Settings left to cross-validation: "cv" for a standard grid, or a list of values to try."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from treesurr import progress
+from treesurr.arrays import Floats, Integers
+from treesurr.errors import TreesurrError, check_number
+from treesurr.nuisance.selection import Folds, simplest_near_best
+
+Setting = TypeVar("Setting")
+
+N_FOLDS = 5
+
+
+def grid(name: str, given: Any, standard: Sequence[Any], *, rising: bool) -> list[Any]:
+    """The values to try for one setting, the one that gives the simplest rule first."""
+    if isinstance(given, str):
+        if given != "cv":
+            raise TreesurrError(
+                f'{name} must be a number, a list of numbers or "cv"; got "{given}".'
+            )
+        given = standard
+    if not isinstance(given, list | tuple | range | np.ndarray):
+        return [given]
+    if len(given) == 0:
+        raise TreesurrError(f"{name} is an empty list. Give at least one value to try.")
+    for value in given:
+        check_number(f"Each value of {name}", value, 0)
+    return sorted((np.asarray(value).item() for value in given), reverse=not rising)
+
+
+def penalty_grid(root_loss: float) -> list[float]:
+    """Leaf penalties from a thirtieth of a single leaf's loss down to none, to two digits."""
+    return [float(f"{share * root_loss:.2g}") for share in (0.03, 0.01, 0.003, 0.001, 0.0)]
+
+
+def cross_validate(
+    candidates: Sequence[Setting],
+    folds: Callable[[], Folds],
+    held_out_losses: Callable[[Setting, Integers, Integers], Floats],
+) -> Setting:
+    """The simplest candidate that predicts held-out subjects about as well as the best."""
+    if len(candidates) == 1:
+        return candidates[0]
+    splits, losses = folds(), []
+    for done, candidate in enumerate(candidates):
+        progress.report("Cross-validating", done / len(candidates))
+        with progress.listening(None):
+            losses.append(np.concatenate([held_out_losses(candidate, *rows) for rows in splits]))
+    return candidates[simplest_near_best(losses)]

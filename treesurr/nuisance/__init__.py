@@ -1,0 +1,1 @@
+"""The models that the learners need but the endpoint does not keep."""

@@ -1,0 +1,146 @@
+"""A study's nuisance models: each fitted when first needed, then shared between learners."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import joblib
+import numpy as np
+from sklearn.base import clone, is_classifier
+
+from treesurr import progress
+from treesurr.arrays import Floats
+from treesurr.errors import TreesurrError, counted
+from treesurr.nuisance.models import is_binary
+from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
+from treesurr.nuisance.settings import Nuisances, as_nuisances, candidates, clip_bounds
+from treesurr.study.study import Study
+
+# These cannot follow one subject's own arm, so their in-sample probabilities serve as they are.
+_RIGID = {"linear", "the paper's logistic regression"}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """One nuisance at the rows of the treatment cohort, with what the record should say of it."""
+
+    model: MeanModel | None
+    values: Floats
+    summary: dict[str, Any]
+    cautions: tuple[str, ...] = ()
+
+
+class FittedNuisances:
+    """The nuisances of one study under one set of settings."""
+
+    def __init__(self, study: Study, settings: Nuisances, seed: int) -> None:
+        self.settings, self.seed = clone(settings), seed
+        self.treatment_cohort, self.outcome_cohort = study.treatment_cohort, study.outcome_cohort
+        self.randomized = study.randomized
+
+    @cached_property
+    def outcome(self) -> Estimate:
+        """ĥ(x, s) ≈ E[Y | x, s]."""
+        progress.report("Fitting the outcome model")
+        cohort, models = self.outcome_cohort, candidates(self.settings, "outcome_model")
+        if any(map(_is_classifier, models.values())) and not is_binary(cohort.outcome):
+            raise TreesurrError("The outcome is not 0 or 1, so outcome_model must be a regressor.")
+        folds = nuisance_folds(cohort, self.seed) if len(models) > 1 else None
+        model = choose_mean_model(models, cohort.predictors, cohort.outcome, folds, self.seed)
+        summary: dict[str, Any] = {"model": model.name}
+        cautions = []
+        if model.held_out is not None and cohort.outcome.var() > 0:
+            explained = 1 - np.mean((cohort.outcome - model.held_out) ** 2) / cohort.outcome.var()
+            summary["held_out_r2"] = round(float(explained), 3)
+            if explained < 0.01:
+                cautions.append(
+                    "The surrogates and covariates hardly predict the outcome on held-out subjects "
+                    f"(R² = {explained:.2f}), so no endpoint made of them can be relied on."
+                )
+        values = model.predict(self.treatment_cohort.predictors)
+        return Estimate(model, values, summary, tuple(cautions))
+
+    @property
+    def why_flat(self) -> str:
+        """Why ĥ is the same for everyone, should it be."""
+        if np.ptp(self.outcome_cohort.outcome) == 0:
+            return "everyone has the same outcome"
+        return (
+            f"the outcome model ({self.outcome.summary['model']}) predicts one value for everyone, "
+            f"as it may with only {len(self.outcome_cohort):,} outcomes to learn from (try the "
+            'nuisance preset "auto", or a linear outcome model)'
+        )
+
+    @cached_property
+    def propensity(self) -> Estimate:
+        """e(x) = P(T=1 | x), clipped; the treated share if randomized."""
+        cohort = self.treatment_cohort
+        if self.randomized or cohort.covariates.shape[1] == 0:
+            share = float(cohort.treatment.mean())
+            summary = {"model": "constant", "lowest": round(share, 3), "highest": round(share, 3)}
+            unadjusted = (
+                "The study is not marked as randomized and has no covariates, so nothing adjusts "
+                "for confounding. If it was randomized, say so; if not, name the confounders."
+            )
+            cautions = () if self.randomized else (unadjusted,)
+            return Estimate(None, np.full(len(cohort), share), summary | {"clipped": 0}, cautions)
+        progress.report("Fitting the propensity")
+        model, raw = self._probability_of_treatment("propensity_model", cohort.covariates)
+        return _clipped(model, raw, cohort.in_population, clip_bounds(self.settings))
+
+    @cached_property
+    def surrogate_score(self) -> Estimate:
+        """ρ(x, s) = P(T=1 | x, s). It is never a denominator, so it is not clipped."""
+        progress.report("Fitting the surrogate score")
+        predictors = self.treatment_cohort.predictors
+        model, values = self._probability_of_treatment("surrogate_score_model", predictors)
+        return Estimate(model, values, {"model": model.name})
+
+    def _probability_of_treatment(self, role: str, X: Floats) -> tuple[MeanModel, Floats]:
+        cohort, models = self.treatment_cohort, candidates(self.settings, role)
+        folds = None if models.keys() <= _RIGID else nuisance_folds(cohort, self.seed)
+        model = choose_mean_model(models, X, cohort.treatment, folds, self.seed)
+        if model.held_out is None or model.name in _RIGID:
+            return model, model.predict(X)
+        return model, model.held_out
+
+
+def _is_classifier(model: Any) -> bool:
+    return hasattr(model, "__sklearn_tags__") and is_classifier(model)
+
+
+def _clipped(model: MeanModel, raw: Floats, eligible: Any, bounds: tuple[float, float]) -> Estimate:
+    low, high = bounds
+    used = raw[eligible]
+    clipped = int(((used < low) | (used > high)).sum())
+    extreme = float(np.mean((used < 0.05) | (used > 0.95)))
+    summary = {
+        "model": model.name,
+        "lowest": round(float(used.min()), 3),
+        "highest": round(float(used.max()), 3),
+        "share_extreme": round(extreme, 3),
+        "clip": [low, high],
+        "clipped": clipped,
+    }
+    cautions = []
+    if clipped:
+        cautions.append(
+            f"The propensity was clipped to between {low:g} and {high:g} for {clipped:,} of "
+            f"{counted(len(used), 'subject')}."
+        )
+    if extreme > 0.1:
+        cautions.append(
+            f"The arms overlap poorly: {extreme:.0%} of subjects have a propensity below 0.05 or "
+            "above 0.95, so effects among them rest on extrapolation. Consider narrowing the trial "
+            "population."
+        )
+    return Estimate(model, np.clip(raw, low, high), summary, tuple(cautions))
+
+
+def nuisances_of(study: Study, settings: Nuisances | str | None, seed: int) -> FittedNuisances:
+    """The study's nuisances under these settings: the same object each time that it is asked."""
+    checked = as_nuisances(settings)
+    key = joblib.hash((clone(checked), seed))
+    if key not in study.fitted:
+        study.fitted[key] = FittedNuisances(study, checked, seed)
+    return study.fitted[key]

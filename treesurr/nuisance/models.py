@@ -1,0 +1,123 @@
+"""The families of models for a conditional mean, and the paper's own settings."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from treesurr.arrays import Floats
+
+RIDGE_PENALTIES = np.logspace(-3, 5, 17)
+
+
+class Linear(RegressorMixin, BaseEstimator):
+    """Ridge regression on standardized columns, or logistic regression for a 0/1 target.
+
+    The penalty is chosen by leave-one-out error.
+    """
+
+    def fit(self, X: Floats, y: Floats) -> Self:
+        self.scaler_ = StandardScaler().fit(X)
+        standard = self.scaler_.transform(X)
+        self.model_ = RidgeCV(alphas=RIDGE_PENALTIES).fit(standard, y)
+        if y.ndim == 1 and is_binary(y):
+            # Near its optimum the logistic loss is the squared loss times p(1 − p), so the
+            # ridge penalty carries over and no second search is needed.
+            strength = self.model_.alpha_ * y.var()
+            self.model_ = LogisticRegression(C=1 / strength, max_iter=1000).fit(standard, y)
+        return self
+
+    def predict(self, X: Floats) -> Floats:
+        return predict_mean(self.model_, self.scaler_.transform(X))
+
+
+class Boosting(RegressorMixin, BaseEstimator):
+    """Shallow boosted trees with early stopping, whose leaves shrink with the data."""
+
+    def __init__(self, random_state: int | None = None) -> None:
+        self.random_state = random_state
+
+    def fit(self, X: Floats, y: Floats) -> Self:
+        # Early stopping has an absolute tolerance, so the target's units must not matter.
+        self.centre_, self.scale_ = y.mean(), y.std() or 1.0
+        self.model_ = HistGradientBoostingRegressor(
+            max_depth=4,
+            max_iter=250,
+            learning_rate=0.12,
+            min_samples_leaf=int(np.clip(len(y) // 25, 5, 20)),
+            early_stopping=True,
+            validation_fraction=0.15,
+            n_iter_no_change=8,
+            tol=1e-4,
+            random_state=self.random_state,
+        ).fit(X, (y - self.centre_) / self.scale_)
+        return self
+
+    def predict(self, X: Floats) -> Floats:
+        return self.centre_ + self.scale_ * self.model_.predict(X)
+
+
+class Stacked(RegressorMixin, BaseEstimator):
+    """A linear model, plus a flexible one fitted to what that leaves unexplained."""
+
+    def __init__(self, flexible: Any) -> None:
+        self.flexible = flexible
+
+    def fit(self, X: Floats, y: Floats) -> Self:
+        self.linear_ = Linear().fit(X, y)
+        self.flexible_ = clone(self.flexible).fit(X, y - self.linear_.predict(X))
+        return self
+
+    def predict(self, X: Floats) -> Floats:
+        return self.linear_.predict(X) + self.flexible_.predict(X)
+
+
+def families() -> dict[str, Any]:
+    """The default candidates, simplest first."""
+    return {"linear": Linear(), "boosting": Boosting(), "linear+boosting": Stacked(Boosting())}
+
+
+def paper_boosting() -> Any:
+    """The paper's outcome model."""
+    return HistGradientBoostingRegressor(
+        max_depth=6,
+        min_samples_leaf=50,
+        learning_rate=0.05,
+        max_iter=400,
+        early_stopping=True,
+        validation_fraction=0.1,
+        n_iter_no_change=20,
+    )
+
+
+def paper_logistic() -> Any:
+    """The paper's propensity and surrogate score."""
+    return make_pipeline(StandardScaler(), LogisticRegression(C=1.0, max_iter=1000))
+
+
+def is_binary(values: Floats) -> bool:
+    """Whether the values are 0 and 1, with both present."""
+    return bool(np.isin(values, (0, 1)).all() and np.ptp(values) == 1)
+
+
+def fit_mean(template: Any, X: Floats, y: Floats, seed: int) -> Any:
+    """A seeded and fitted copy of `template`; the mean if there is nothing to learn from."""
+    if X.shape[1] == 0 or len(y) < 4 or not np.ptp(y, axis=0).any():
+        return DummyRegressor().fit(X, y)
+    model = clone(template)
+    unseeded = [
+        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+    ]
+    return model.set_params(**dict.fromkeys(unseeded, seed)).fit(X, y)
+
+
+def predict_mean(model: Any, X: Floats) -> Floats:
+    """The conditional mean from a regressor, or the probability of 1 from a classifier."""
+    if hasattr(model, "predict_proba"):
+        return model.predict_proba(X)[:, 1]
+    return np.asarray(model.predict(X), dtype=float)

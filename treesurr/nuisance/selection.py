@@ -1,0 +1,68 @@
+"""Choosing a model for a conditional mean by cross-validation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from treesurr.arrays import Floats, Integers
+from treesurr.nuisance.models import fit_mean, is_binary, predict_mean
+from treesurr.study.cohort import Cohort
+
+Folds = Sequence[tuple[Integers, Integers]]
+
+
+@dataclass(frozen=True, eq=False)
+class MeanModel:
+    """A fitted conditional mean, with its out-of-fold predictions if it was cross-validated."""
+
+    name: str
+    model: Any
+    binary: bool
+    held_out: Floats | None
+
+    def predict(self, X: Floats) -> Floats:
+        """The mean at each row of X; a probability stays within 0 and 1."""
+        means = predict_mean(self.model, X)
+        return np.clip(means, 0, 1) if self.binary else means
+
+
+def nuisance_folds(cohort: Cohort, seed: int) -> Folds:
+    """Five folds, or three where there are rows enough for that to lose little."""
+    return cohort.folds(5 if len(cohort) < 1000 else 3, seed)
+
+
+def choose_mean_model(
+    candidates: Mapping[str, Any], X: Floats, y: Floats, folds: Folds | None, seed: int
+) -> MeanModel:
+    """Fit the candidate that cross-validation prefers; with no `folds`, the first."""
+    binary = y.ndim == 1 and is_binary(y)
+    name, held_out = next(iter(candidates)), None
+    if folds is not None:
+        tried = {key: _out_of_fold(model, X, y, folds, seed) for key, model in candidates.items()}
+        if binary:
+            tried = {key: np.clip(means, 0, 1) for key, means in tried.items()}
+        errors = [((y - means) ** 2).reshape(len(y), -1).sum(axis=1) for means in tried.values()]
+        name = list(tried)[simplest_near_best(errors)]
+        held_out = tried[name]
+    return MeanModel(name, fit_mean(candidates[name], X, y, seed), binary, held_out)
+
+
+def _out_of_fold(template: Any, X: Floats, y: Floats, folds: Folds, seed: int) -> Floats:
+    means = np.empty_like(y)
+    for learn, held in folds:
+        model = fit_mean(template, X[learn], y[learn], seed)
+        means[held] = predict_mean(model, X[held]).reshape(y[held].shape)
+    return means
+
+
+def simplest_near_best(losses: Sequence[Floats]) -> int:
+    """The first candidate whose mean loss is within one standard error of the lowest.
+
+    Each entry has a loss for every held-out subject, so the standard error is that of a paired
+    difference. Candidates come simplest first.
+    """
+    best = min(losses, key=np.mean)
+    excesses = (loss - best for loss in losses)
+    return next(i for i, x in enumerate(excesses) if x.mean() <= x.std() / np.sqrt(len(x)))

@@ -1,0 +1,1 @@
+"""Columns get roles and become checked cohorts."""

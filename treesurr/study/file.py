@@ -1,0 +1,126 @@
+"""The study file: its keys, and how it is read and checked."""
+
+import codecs
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from treesurr.errors import TreesurrError, suggestion
+from treesurr.files import PathLike, read_bytes
+
+MAX_BYTES = 2**20
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Values = Annotated[list[str | bool | int | float], BeforeValidator(_as_list)]
+
+
+class Section(BaseModel):
+    """A table of the study file. It takes no unknown key, and no text for a number."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", strict=True)
+
+
+class PopulationSection(Section):
+    """Who the future trial will enrol."""
+
+    inclusion: Names = Field(default_factory=list)
+    density_ratio: str | None = None
+
+
+class StudyFile(Section):
+    """All that a study file says. The learners check the keys of `endpoint` and `nuisances`."""
+
+    title: str | None = None
+    data: str
+    outcome_data: str | None = None
+    subject: str | None = None
+    treatment: str
+    treated: Values | None = None
+    control: Values | None = None
+    randomized: bool = False
+    outcome: str
+    surrogates: Names
+    covariates: Names = Field(default_factory=list)
+    categorical: Names = Field(default_factory=list)
+    ordinal: dict[str, Values] = Field(default_factory=dict)
+    labels: dict[str, str] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)
+    population: PopulationSection = PopulationSection()
+    endpoint: dict[str, Any] = Field(default_factory=dict)
+    nuisances: dict[str, Any] = Field(default_factory=dict)
+
+
+def read_study_file(path: PathLike) -> StudyFile:
+    """Parse and check a study file, without opening its data."""
+    text = _decode(read_bytes(path, most=MAX_BYTES), path)
+    try:
+        content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        raise TreesurrError(
+            f'"{path}" is not valid TOML: {error}. Text needs straight quotes, and a Windows path '
+            "needs / in place of \\."
+        ) from None
+    try:
+        return StudyFile.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key also leaves the right one missing; the misspelling is the cause.
+        first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        raise TreesurrError(f'"{Path(path).name}": {_explain(first, content)}') from None
+
+
+def _decode(content: bytes, path: PathLike) -> str:
+    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return content.decode("utf-16" if utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise TreesurrError(
+            f'Line {line} of "{path}" is not UTF-8. Save the file as UTF-8.'
+        ) from None
+
+
+def _explain(fault: Mapping[str, Any], content: dict[str, Any]) -> str:
+    *parents, key = map(str, fault["loc"])
+    where = f" in [{'.'.join(p for p in parents if not p.isdigit())}]" if parents else ""
+    if fault["type"] == "extra_forbidden":
+        return f'unknown key "{key}"{where}. {_right_key(key, parents)}'
+    if fault["type"] == "missing":
+        astray = [name for name, part in content.items() if isinstance(part, dict) and key in part]
+        if astray and not parents:
+            return f'"{key}" stands under [{astray[0]}]. Move it above the first [section].'
+        return f'the key "{key}" is missing{where}. Add a line {key} = "…".'
+    path = [str(part) for part in fault["loc"] if part not in ("str", "bool", "int", "float")]
+    name = ".".join(part for part in path if not part.isdigit())
+    dotted = " A name with a dot in it needs quotes." if isinstance(fault["input"], dict) else ""
+    expected = fault["msg"].removeprefix("Input ").removeprefix("Value error, ")
+    return f'"{name}" {expected}; got {str(fault["input"])[:80]!r}.{dotted}'
+
+
+def _right_key(key: str, parents: list[str]) -> str:
+    section: type[Section] = StudyFile
+    for parent in parents:
+        section = _sections(section).get(parent, section)
+    if parents and key in StudyFile.model_fields:
+        return "Move it above the first [section]."
+    for name, other in _sections(StudyFile).items():
+        if key in other.model_fields:
+            return f"It belongs under [{name}]."
+    return suggestion(key, section.model_fields)
+
+
+def _sections(section: type[Section]) -> dict[str, type[Section]]:
+    """The tables inside `section`, by key."""
+    return {
+        name: kind
+        for name, field in section.model_fields.items()
+        for kind in (field.annotation, *get_args(field.annotation))
+        if isinstance(kind, type) and issubclass(kind, Section)
+    }

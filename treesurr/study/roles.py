@@ -1,0 +1,80 @@
+"""Which column plays which part."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import Any
+
+import pandas as pd
+
+from treesurr.endpoint.rule import Variable
+from treesurr.errors import TreesurrError, listing
+from treesurr.tables.columns import (
+    as_numbers,
+    cell_text,
+    find_column,
+    fold,
+    is_number,
+    is_yes_no,
+    matching_names,
+    refuse_cells,
+    table_name,
+)
+
+
+def expand(frame: pd.DataFrame, names: str | Iterable[str] | None) -> tuple[str, ...]:
+    """The columns meant by names and patterns such as "*_24m", spelt as in the table."""
+    found: list[str] = []
+    for name in [names] if isinstance(names, str) else [] if names is None else names:
+        if matching_names(frame, name) or not set("*?") & set(str(name)):
+            found.append(str(find_column(frame, name).name))
+            continue
+        # Brackets are common in column names, as in "weight [kg]", so they match themselves.
+        pattern = fold(name).replace("[", "[[]")
+        matches = [str(column) for column in frame.columns if fnmatchcase(fold(column), pattern)]
+        if not matches:
+            raise TreesurrError(
+                f'{table_name(frame)} has no column that matches "{name}". '
+                f"Its columns are: {listing(frame.columns, 15)}."
+            )
+        found += matches
+    return tuple(dict.fromkeys(found))
+
+
+def check_one_role_each(roles: Mapping[str, Iterable[str]]) -> None:
+    """Refuse a column that is listed under two roles."""
+    seen: dict[str, str] = {}
+    for role, names in roles.items():
+        for name in names:
+            if seen.setdefault(name, role) != role:
+                raise TreesurrError(
+                    f'Column "{name}" has two roles: {seen[name]} and {role}. Give it one, '
+                    "narrowing any pattern that takes it in."
+                )
+
+
+def measure(column: pd.Series, levels: Sequence[Any] | None) -> Variable:
+    """How the column's cells are to become numbers, given its declared levels if any."""
+    name = str(column.name)
+    if levels is None:
+        return Variable(name=name, kind="yes-no" if is_yes_no(column) else "number")
+    texts = [] if isinstance(levels, str) else [cell_text(level) or "" for level in levels]
+    if len(texts) < 2 or "" in texts or len(set(map(fold, texts))) < len(texts):
+        raise TreesurrError(
+            f'The levels of "{name}" must be a list of two or more different values, none of '
+            f"which means missing; got {levels!r}."
+        )
+    if not all(map(is_number, texts)):
+        return Variable(name=name, kind="ordinal", levels=tuple(texts))
+    # Numbers stay numbers, so that a threshold reads in the scale's own values.
+    numbers = [float(text) for text in texts]
+    if numbers != sorted(numbers):
+        raise TreesurrError(f'The levels of "{name}" are numbers: list them in rising order.')
+    values = pd.Series(as_numbers(column))
+    unknown = (values.notna() & ~values.isin(numbers)).to_numpy()
+    refuse_cells(column, unknown, f"which is not one of its levels: {listing(texts, 20)}.")
+    return Variable(name=name)
+
+
+def read_variable(frame: pd.DataFrame, variable: Variable) -> Any:
+    """The variable's values in `frame`, as floats with NaN for missing."""
+    return as_numbers(find_column(frame, variable.name), variable.kind, variable.levels)
