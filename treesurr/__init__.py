@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from treesurr.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from treesurr.datasets.simulation import simulate as simulate
     from treesurr.datasets.star import load_star as load_star
     from treesurr.documents.diagram import render as render
     from treesurr.endpoint.endpoint import Endpoint as Endpoint
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from treesurr.errors import TreesurrWarning as TreesurrWarning
     from treesurr.learners.bound import BoundLinear as BoundLinear
     from treesurr.learners.bound import BoundTree as BoundTree
+    from treesurr.learners.sampling_linear import SamplingLinear as SamplingLinear
+    from treesurr.learners.sampling_tree import SamplingTree as SamplingTree
     from treesurr.nuisance.settings import Nuisances as Nuisances
     from treesurr.search.discretizer import QuantileDiscretizer as QuantileDiscretizer
     from treesurr.search.regressor import OptimalTreeRegressor as OptimalTreeRegressor
@@ -26,11 +29,14 @@ if TYPE_CHECKING:
     from treesurr.workflow.run import run as run
 
 _HOMES = {
+    "datasets.simulation": ["simulate"],
     "datasets.star": ["load_star"],
     "documents.diagram": ["render"],
     "endpoint.endpoint": ["Endpoint", "load_endpoint"],
     "errors": ["TreesurrError", "TreesurrWarning"],
     "learners.bound": ["BoundLinear", "BoundTree"],
+    "learners.sampling_linear": ["SamplingLinear"],
+    "learners.sampling_tree": ["SamplingTree"],
     "nuisance.settings": ["Nuisances"],
     "search.discretizer": ["QuantileDiscretizer"],
     "search.regressor": ["OptimalTreeRegressor"],

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from treesurr.endpoint.record import Arm, Column, Description
+from treesurr.endpoint.record import Arm, Column, Description, Record
 from treesurr.endpoint.rule import Answer, LinearRule, Rule, Split, TreeRule, Variable
 from treesurr.errors import counted
 
@@ -22,6 +22,17 @@ _LINE_WIDTH = 100
 _MOST_LEVELS_LISTED = 4
 # As the name of an arm these say nothing: "12% of 1".
 _BARE_CODES = {*"0123456789", "true", "false", "yes", "no", "y", "n"}
+_FACTS = {
+    "model": "",
+    "weighting": "",
+    "held_out_r2": "held-out R²",
+    "share_extreme": "share outside 0.05 to 0.95",
+    "clip": "clipped to",
+    "clipped": "subjects clipped",
+    "effective_sample_size": "effective sample size",
+    "checks": "checks on held-out subjects",
+    "arms_failing": "arms that fail them",
+}
 # Marks that reorder the text around them, and two code points that XML forbids.
 _UNSAFE = {*range(0x202A, 0x202F), *range(0x2066, 0x206A), 0x061C, 0x200E, 0x200F, 0xFFFE, 0xFFFF}
 
@@ -168,6 +179,18 @@ def learned_from(description: Description) -> str:
     )
 
 
+def nuisance_lines(record: Record) -> list[str]:
+    """A line for each nuisance: the model chosen, overlap, clipping, effective sample size."""
+    return [
+        harmless(f"{name.capitalize()}: ")
+        + "; ".join(
+            harmless(f"{_FACTS.get(key, key)} {fact}".strip()) for key, fact in facts.items()
+        )
+        for name, facts in record.nuisances.items()
+        if isinstance(facts, dict)
+    ]
+
+
 def describe(endpoint: Endpoint) -> str:
     """The whole endpoint as plain text: rule, solver's claim, cautions and fingerprint."""
     rule, description, record = endpoint.rule, endpoint.description, endpoint.record
@@ -182,6 +205,7 @@ def describe(endpoint: Endpoint) -> str:
         [_paragraph(missing_values(rule)), _paragraph(learned_from(description))],
         _column_lines(rule, description),
         [_paragraph(f"Solver ({record.solver.solver}): {record.solver.claim}")],
+        [_paragraph(line) for line in nuisance_lines(record)],
         [_paragraph(f"Caution: {message}") for message in record.cautions],
         [f"Fingerprint: {endpoint.fingerprint}"],
     ]

@@ -1,6 +1,9 @@
 """Linear fits on standardized surrogates, so that a penalty treats all units alike."""
 
+import math
 import warnings
+from collections.abc import Iterable
+from itertools import combinations
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -11,6 +14,7 @@ from treesurr.errors import caution
 
 # Directions weaker than this, relative to the strongest, are repeats of other columns.
 RANK_TOLERANCE = 1e-9
+MOST_SUBSETS = 50_000
 LASSO_STEPS = np.array([0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0])
 
 
@@ -32,6 +36,40 @@ def penalized_least_squares(design: Floats, target: Floats, alpha: float) -> Flo
     if lasso.n_iter_ == lasso.max_iter:
         caution("The lasso stopped before it converged: some surrogates are nearly the same.")
     return lasso.coef_
+
+
+def best_subset(design: Floats, target: Floats, size: int) -> tuple[Floats, bool]:
+    """Least squares on the best `size` columns, and whether every subset was tried.
+
+    Where there are too many, columns are added greedily and then swapped until no swap helps.
+    """
+    n_columns = design.shape[1]
+    size = min(size, n_columns)
+    small = np.asarray(np.linalg.qr(np.column_stack([design, target]), mode="r"))
+    tie = RANK_TOLERANCE * (target @ target) or 1.0
+
+    def fit(columns: tuple[int, ...]) -> Floats:
+        slopes = np.zeros(n_columns)
+        slopes[list(columns)] = penalized_least_squares(small[:, columns], small[:, -1], 0)
+        return slopes
+
+    def loss(columns: tuple[int, ...]) -> int:
+        return round(np.sum((small[:, -1] - small[:, :-1] @ fit(columns)) ** 2) / tie)
+
+    def with_one_more(columns: Iterable[int]) -> list[tuple[int, ...]]:
+        return [tuple(sorted({*columns, j})) for j in range(n_columns) if j not in columns]
+
+    if math.comb(n_columns, size) <= MOST_SUBSETS:
+        return fit(min(combinations(range(n_columns), size), key=loss)), True
+    best: tuple[int, ...] = ()
+    for _ in range(size):
+        best = min(with_one_more(best), key=loss)
+    while True:
+        swaps = (new for kept in combinations(best, size - 1) for new in with_one_more(kept))
+        swapped = min(swaps, key=loss)
+        if loss(swapped) >= loss(best):
+            return fit(best), False
+        best = swapped
 
 
 def least_absolute(

@@ -6,17 +6,28 @@ from typing import Any
 from treesurr.errors import TreesurrError, suggestion
 from treesurr.learners.base import Learner
 from treesurr.learners.bound import BoundLinear, BoundTree
+from treesurr.learners.sampling_linear import SamplingLinear
+from treesurr.learners.sampling_tree import SamplingTree
 from treesurr.nuisance.settings import Nuisances, as_nuisances
 
 METHODS: dict[str, type[Learner]] = {
-    learner.method: learner for learner in (BoundTree, BoundLinear)
+    learner.method: learner for learner in (BoundTree, SamplingTree, BoundLinear, SamplingLinear)
 }
 DEFAULT_METHOD = BoundTree.method
 
 # Settings that mean the same to every method that has them.
 SHARED_SETTINGS = frozenset(
     {"max_depth", "min_samples_leaf", "max_leaves", "n_thresholds", "cutoffs", "time_limit"}
-    | {"weighting", "label", "nuisances", "random_state", "n_jobs"}
+    | {
+        "weighting",
+        "label",
+        "moderators",
+        "n_draws",
+        "sampler",
+        "nuisances",
+        "random_state",
+        "n_jobs",
+    }
 )
 
 

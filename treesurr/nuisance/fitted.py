@@ -1,5 +1,7 @@
 """A study's nuisance models: each fitted when first needed, then shared between learners."""
 
+import pickle
+import secrets
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -37,6 +39,7 @@ class FittedNuisances:
         self.settings, self.seed = clone(settings), seed
         self.treatment_cohort, self.outcome_cohort = study.treatment_cohort, study.outcome_cohort
         self.randomized = study.randomized
+        self.draws: dict[str, Any] = {}
 
     @cached_property
     def outcome(self) -> Estimate:
@@ -77,13 +80,13 @@ class FittedNuisances:
         cohort = self.treatment_cohort
         if self.randomized or cohort.covariates.shape[1] == 0:
             share = float(cohort.treatment.mean())
-            summary = {"model": "constant", "lowest": round(share, 3), "highest": round(share, 3)}
+            summary = {"model": f"constant at {share:.3f}"}
             unadjusted = (
                 "The study is not marked as randomized and has no covariates, so nothing adjusts "
                 "for confounding. If it was randomized, say so; if not, name the confounders."
             )
             cautions = () if self.randomized else (unadjusted,)
-            return Estimate(None, np.full(len(cohort), share), summary | {"clipped": 0}, cautions)
+            return Estimate(None, np.full(len(cohort), share), summary, cautions)
         progress.report("Fitting the propensity")
         model, raw = self._probability_of_treatment("propensity_model", cohort.covariates)
         return _clipped(model, raw, cohort.in_population, clip_bounds(self.settings))
@@ -137,10 +140,18 @@ def _clipped(model: MeanModel, raw: Floats, eligible: Any, bounds: tuple[float, 
     return Estimate(model, np.clip(raw, low, high), summary, tuple(cautions))
 
 
+def cache_key(*settings: Any) -> str:
+    """A name for these settings' values. An object that cannot be hashed is never shared."""
+    try:
+        return str(joblib.hash(settings))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return secrets.token_hex()
+
+
 def nuisances_of(study: Study, settings: Nuisances | str | None, seed: int) -> FittedNuisances:
     """The study's nuisances under these settings: the same object each time that it is asked."""
     checked = as_nuisances(settings)
-    key = joblib.hash((clone(checked), seed))
+    key = cache_key(*checked.get_params(deep=False).values(), seed)
     if key not in study.fitted:
         study.fitted[key] = FittedNuisances(study, checked, seed)
     return study.fitted[key]

@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -24,7 +25,7 @@ class Linear(RegressorMixin, BaseEstimator):
     def fit(self, X: Floats, y: Floats) -> Self:
         self.scaler_ = StandardScaler().fit(X)
         standard = self.scaler_.transform(X)
-        self.model_ = RidgeCV(alphas=RIDGE_PENALTIES).fit(standard, y)
+        self.model_ = RidgeCV(alphas=RIDGE_PENALTIES, alpha_per_target=y.ndim > 1).fit(standard, y)
         if y.ndim == 1 and is_binary(y):
             # Near its optimum the logistic loss is the squared loss times p(1 − p), so the
             # ridge penalty carries over and no second search is needed.
@@ -109,6 +110,8 @@ def fit_mean(template: Any, X: Floats, y: Floats, seed: int) -> Any:
     """A seeded and fitted copy of `template`; the mean if there is nothing to learn from."""
     if X.shape[1] == 0 or len(y) < 4 or not np.ptp(y, axis=0).any():
         return DummyRegressor().fit(X, y)
+    if y.shape[1:] == (1,) and not isinstance(template, MultiOutputRegressor):
+        y = y[:, 0]
     model = clone(template)
     unseeded = [
         k for k, v in model.get_params().items() if k.endswith("random_state") and v is None

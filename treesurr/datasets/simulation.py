@@ -1,0 +1,130 @@
+"""Simulated studies whose true effects are known."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from treesurr.arrays import Floats
+from treesurr.datasets.structural import CASES, SCENARIOS, StructuralModel, World
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, check_choice, check_number, collecting
+from treesurr.study.study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """An observational study, a randomized trial from the same population, and the truth.
+
+    Attributes
+    ----------
+    study : Study
+        The observational `data`, with its roles.
+    data, trial : DataFrame
+        Columns x1, x2, …, `arm`, the surrogates and `y`.
+    potential_outcomes : (DataFrame, DataFrame)
+        The trial's subjects had they all been controls, and had they all been treated.
+    ate : float
+        The effect on the outcome in the population.
+    cate : Series
+        The effect on the outcome at each trial subject's covariates.
+    """
+
+    study: Study
+    data: pd.DataFrame = field(repr=False)
+    trial: pd.DataFrame = field(repr=False)
+    potential_outcomes: tuple[pd.DataFrame, pd.DataFrame] = field(repr=False)
+    ate: float
+    cate: pd.Series = field(repr=False)
+    _model: StructuralModel = field(repr=False)
+
+    def effect_on(
+        self, endpoint: Endpoint | Callable[[pd.DataFrame], pd.Series], *, n_draws: int = 200
+    ) -> pd.Series:
+        """τ_f(x) for each trial subject: the mean of f(S(1)) − f(S(0)) over fresh noise.
+
+        Set it beside `cate` for an endpoint's true error.
+        """
+        check_number("n_draws", n_draws, 1, whole=True)
+        score = endpoint.score if isinstance(endpoint, Endpoint) else endpoint
+        X, rng = self.trial[list(self.study.covariates)].to_numpy(), np.random.default_rng(0)
+        total = np.zeros(len(X))
+        with collecting():
+            for _ in range(n_draws):
+                control, treated = _both_arms(self._model, X, self._model.draw(X, rng))
+                total += np.asarray(score(treated)) - np.asarray(score(control))
+        return pd.Series(total / n_draws, index=self.trial.index, name="effect")
+
+
+def simulate(
+    case: str = "d",
+    *,
+    nonlinear: bool | None = None,
+    scenario: int = 1,
+    n: int = 10_000,
+    n_trial: int | None = None,
+    random_state: int | None = 0,
+) -> Simulation:
+    """Simulate one of the paper's cases.
+
+    Parameters
+    ----------
+    case : {"a", "b", "c", "d", "e", "f", "confounded"}
+        "confounded" is the appendix's example, in which outcome regression gives 17/7 for 1.
+    nonlinear : bool, optional
+        Whether the outcome depends on the surrogates' squares; by default, as the scenario says.
+    scenario : int
+        From 1 to 10; docs/simulation.md lists them.
+    n, n_trial : int
+        Subjects in the observational study, and in the trial (by default as many).
+    random_state : int
+        Seeds the coefficients and the subjects.
+    """
+    check_choice("case", case, [*CASES, "confounded"])
+    check_number("scenario", scenario, 1, len(SCENARIOS), whole=True)
+    for name, size in (("n", n), ("n_trial", n if n_trial is None else n_trial)):
+        check_number(name, size, 1, 10**8, whole=True)
+    if random_state is not None:
+        check_number("random_state", random_state, 0, whole=True)
+    for_model, for_study, for_trial = np.random.default_rng(random_state).spawn(3)
+    if case != "confounded":
+        variation = SCENARIOS[scenario]
+        squares = variation.squares if nonlinear is None else nonlinear
+        model = StructuralModel.of_case(case, replace(variation, squares=squares), for_model)
+    elif nonlinear or scenario != 1:
+        raise TreesurrError('The case "confounded" has no other scenarios and no squares.')
+    else:
+        model = StructuralModel.confounded_example()
+
+    X = for_study.normal(size=(n, len(model.arm_slopes)))
+    world = model.draw(X, for_study)
+    data = _observed(_both_arms(model, X, world), model.assign(X, world, for_study))
+    covariates = list(data.columns[: X.shape[1]])
+    study = Study(data, treatment="arm", outcome="y", surrogates=model.names, covariates=covariates)
+
+    X = for_trial.normal(size=(n_trial or n, len(model.arm_slopes)))
+    potential = _both_arms(model, X, model.draw(X, for_trial))
+    trial = _observed(potential, for_trial.integers(0, 2, len(X)).astype(float))
+    cate = pd.Series(model.cate(X), name="cate")
+    return Simulation(study, data, trial, potential, model.ate, cate, model)
+
+
+def _both_arms(
+    model: StructuralModel, X: Floats, world: World
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    names = [*(f"x{j + 1}" for j in range(X.shape[1])), "arm", *model.names, "y"]
+    control, treated = (
+        pd.DataFrame(
+            np.column_stack([X, np.full(len(X), t), world.surrogates[t], world.outcomes[t]]),
+            columns=names,
+        )
+        for t in (0, 1)
+    )
+    return control, treated
+
+
+def _observed(potential: tuple[pd.DataFrame, pd.DataFrame], arms: Floats) -> pd.DataFrame:
+    control, treated = potential
+    cells = np.where(arms[:, None] == 1, treated, control)
+    return pd.DataFrame(cells, columns=control.columns).astype({"arm": int})

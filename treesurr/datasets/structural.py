@@ -1,0 +1,159 @@
+"""The paper's structural model, with the coefficients that it leaves open filled in."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import expit
+
+from treesurr.arrays import Floats
+
+CASES = ("a", "b", "c", "d", "e", "f")
+MEDIATORS, LEAVES, PROXIES = slice(0, 3), slice(3, 5), slice(5, 7)
+SURROGATES = ("med1", "med2", "med3", "leaf1", "leaf2", "proxy1", "proxy2")
+RADII = np.array([0.7] * 3 + [0.5] * 2 + [0.6] * 2)
+ARM_SLOPES, ARM_INTERCEPT = np.array([0.8, -0.6, 0.0, 0.0, 0.0]), -0.1
+OUTCOME_RADIUS = 1.5
+DIRECT_EFFECT = 1.0
+HIDDEN_LOADING = 0.5
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One variation on a case. `selection` scales how strongly X decides the arm."""
+
+    squares: bool = False
+    n_covariates: int = 2
+    selection: float = 1.0
+    mediator_scale: float = 1.0
+    proxy_scale: float = 1.0
+    hidden_confounder: bool = False
+
+
+SCENARIOS = {
+    1: Scenario(),
+    2: Scenario(mediator_scale=2.0, proxy_scale=0.5),
+    3: Scenario(selection=2.5),
+    4: Scenario(n_covariates=5),
+    5: Scenario(hidden_confounder=True),
+    6: Scenario(squares=True, selection=0.4),
+    7: Scenario(squares=True, mediator_scale=0.5, proxy_scale=2.0),
+    8: Scenario(squares=True, n_covariates=5, selection=2.5),
+    9: Scenario(squares=True, n_covariates=5, mediator_scale=2.0, proxy_scale=0.5),
+    10: Scenario(squares=True, n_covariates=5, hidden_confounder=True),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class World:
+    """Some subjects under both arms. The first axis of `surrogates` and `outcomes` is the arm."""
+
+    hidden: Floats
+    surrogates: Floats
+    outcomes: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class StructuralModel:
+    """M(t) = base(X) + t·shift(X) + noise, and Y(t) = level + X·outcome_slopes + gains·φ(M(t)) + ….
+
+    `base` and `shift` are (1 + k, d): an intercept row, then a row for each covariate. The
+    surrogates are M, seen through `blur` times a standard normal error.
+    """
+
+    names: tuple[str, ...]
+    arm_slopes: Floats
+    arm_intercept: float
+    base: Floats
+    shift: Floats
+    gains: Floats
+    outcome_slopes: Floats
+    level: float = 0.0
+    squares: bool = False
+    direct_effect: float = 0.0
+    hidden_loading: float = 0.0
+    blur: Floats | float = 0.0
+
+    @classmethod
+    def of_case(cls, case: str, scenario: Scenario, rng: np.random.Generator) -> Self:
+        """The model of a case. One generator gives the same coefficients in every case."""
+        k = scenario.n_covariates
+        base = np.vstack(
+            [rng.normal(0.6, 0.5, len(RADII)), RADII * _directions(k, len(RADII), rng)]
+        )
+        outcome_slopes, level = OUTCOME_RADIUS * _directions(k, 1, rng)[:, 0], rng.normal(0.6, 0.5)
+        gains, blur = np.zeros(len(RADII)), np.zeros(len(RADII))
+        if case != "c":
+            gains[MEDIATORS], gains[PROXIES] = scenario.mediator_scale, scenario.proxy_scale
+        if case == "b":
+            base[1:] = 0
+        if case == "f":
+            blur[MEDIATORS] = 1.0
+        shift = base.copy()
+        shift[:, PROXIES] = 0
+        return cls(
+            names=SURROGATES,
+            arm_slopes=scenario.selection * ARM_SLOPES[:k],
+            arm_intercept=ARM_INTERCEPT,
+            base=base,
+            shift=shift,
+            gains=gains,
+            outcome_slopes=outcome_slopes * (case != "a"),
+            level=level,
+            squares=scenario.squares,
+            direct_effect=DIRECT_EFFECT * (case == "e"),
+            hidden_loading=HIDDEN_LOADING * scenario.hidden_confounder,
+            blur=blur,
+        )
+
+    @classmethod
+    def confounded_example(cls) -> Self:
+        """S = T + X·T + noise and Y = 5X + S + noise, with T a fair coin."""
+        return cls(
+            names=("s",),
+            arm_slopes=np.zeros(1),
+            arm_intercept=0.0,
+            base=np.zeros((2, 1)),
+            shift=np.ones((2, 1)),
+            gains=np.ones(1),
+            outcome_slopes=np.array([5.0]),
+        )
+
+    def draw(self, X: Floats, rng: np.random.Generator) -> World:
+        """Both potential outcomes of subjects with covariates X. The arms share their noise."""
+        hidden = self.hidden_loading * rng.normal(size=len(X))
+        noise, error = rng.normal(size=(2, len(X), len(self.names)))
+        causes = self._means(X) + noise + hidden[:, None]
+        rest = self.level + X @ self.outcome_slopes + hidden + rng.normal(size=len(X))
+        direct = np.array([[0.0], [self.direct_effect]])
+        return World(hidden, causes + self.blur * error, self._response(causes) + direct + rest)
+
+    def assign(self, X: Floats, world: World, rng: np.random.Generator) -> Floats:
+        """The arms in the observational study."""
+        logit = self.arm_intercept + X @ self.arm_slopes + world.hidden + rng.normal(size=len(X))
+        return (rng.random(len(X)) < expit(logit)).astype(float)
+
+    def cate(self, X: Floats) -> Floats:
+        """τ_Y(x). The noise adds the same to a square's mean in both arms, so it cancels."""
+        control, treated = self._response(self._means(X))
+        return treated - control + self.direct_effect
+
+    @property
+    def ate(self) -> float:
+        """E[τ_Y(X)], for standard normal X."""
+        treated = self.base + self.shift
+        change = (treated**2 - self.base**2).sum(axis=0) if self.squares else self.shift[0]
+        return float(change @ self.gains + self.direct_effect)
+
+    def _means(self, X: Floats) -> Floats:
+        design = np.column_stack([np.ones(len(X)), X])
+        return np.stack([design @ self.base, design @ (self.base + self.shift)])
+
+    def _response(self, causes: Floats) -> Floats:
+        return (causes**2 if self.squares else causes) @ self.gains
+
+
+def _directions(k: int, count: int, rng: np.random.Generator) -> Floats:
+    """Columns drawn evenly from the unit sphere in k dimensions."""
+    points = rng.normal(size=(k, count))
+    return points / np.linalg.norm(points, axis=0)

@@ -1,0 +1,103 @@
+"""The effect that a sampling learner matches, and the groups of subjects in which it does so."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from treesurr.arrays import Floats, Integers
+from treesurr.errors import TreesurrError, caution, suggestion
+from treesurr.nuisance.draws import Draws
+from treesurr.study.study import Study
+from treesurr.tables.columns import fold
+
+# The effect counts as varying if its variance is this many times what the draws' noise gives.
+VARYING = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Matching:
+    """Draws, and the covariates on which their effect is matched; None for all of them."""
+
+    draws: Draws
+    moderators: Floats | None
+
+    @property
+    def everyone(self) -> Integers:
+        """The rows of all subjects."""
+        return np.arange(len(self.draws.cohort))
+
+    def groups(self, rows: Integers) -> Integers:
+        """A group number for each of `rows`: their own, or that of their cell of the moderators.
+
+        Averaging the draws within a cell averages out the other covariates, which still adjust for
+        confounding through the sampler and ĥ.
+        """
+        if self.moderators is None:
+            return np.arange(len(rows))
+        values, groups = self.moderators[rows], np.empty(len(rows), dtype=np.int64)
+        standard = values / np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
+        smallest = max(10, round(np.sqrt(len(rows)) / 2))
+        for number, cell in enumerate(_cells(standard, np.arange(len(rows)), smallest)):
+            groups[cell] = number
+        return groups
+
+    def group_means(self, rows: Integers, values: Floats) -> tuple[Floats, Floats]:
+        """Each group's share of the weight of `rows`, and its weighted mean of `values` (n, m)."""
+        groups, weights = self.groups(rows), self.draws.cohort.population_weight[rows]
+        totals = np.bincount(groups, weights)
+        sums = np.column_stack([np.bincount(groups, weights * column) for column in values[rows].T])
+        return totals / totals.sum(), sums / totals[:, None]
+
+    @property
+    def effects(self) -> Floats:
+        """τ̂: each subject's mean ĥ over treated draws less that over control draws."""
+        means = self.draws.outcomes.mean(axis=2)
+        return means[:, 1] - means[:, 0]
+
+
+def matching_for(study: Study, draws: Draws, moderators: str | Iterable[str] | None) -> Matching:
+    """Check the moderators, and caution if only the average effect can be matched."""
+    names = [moderators] if isinstance(moderators, str) else moderators
+    known = {fold(name): name for name in study.covariates}
+    for name in (names := list(study.covariates if names is None else names)):
+        if fold(name) not in known:
+            hint = suggestion(str(name), study.covariates)
+            raise TreesurrError(f'The moderator "{name}" is not among the covariates. {hint}')
+    chosen = [fold(covariate.variable.name) in map(fold, names) for covariate in study.coding]
+    columns = np.repeat(chosen, [covariate.width for covariate in study.coding]).astype(bool)
+    on_all = bool(chosen) and all(chosen)
+    matching = Matching(draws, None if on_all else draws.cohort.covariates[:, columns])
+    if not names or not _effect_varies(matching):
+        cause = (
+            "The effect hardly varies with the covariates" if names else "There are no moderators"
+        )
+        cause = cause if study.covariates else "There are no covariates"
+        caution(
+            f"{cause}, so only the average effect is matched. Many endpoints would match it; "
+            "this one is the nearest to the outcome model."
+        )
+    return matching
+
+
+def _effect_varies(matching: Matching) -> bool:
+    draws, rows = matching.draws, matching.everyone
+    if draws.n_draws == 1:
+        return True
+    shares, effects = matching.group_means(rows, matching.effects[:, None])
+    weights, groups = draws.cohort.population_weight, matching.groups(rows)
+    noise = draws.outcomes.var(axis=2, ddof=1).sum(axis=1) / draws.n_draws
+    expected = np.bincount(groups, weights**2 * noise) / np.bincount(groups, weights) ** 2
+    return bool(
+        shares @ (effects[:, 0] - shares @ effects[:, 0]) ** 2 > VARYING * shares @ expected
+    )
+
+
+def _cells(values: Floats, rows: Integers, smallest: int) -> list[Integers]:
+    """Halve the rows on the column that varies most among them, while both halves stay large."""
+    for column in np.argsort(-values[rows].std(axis=0).round(9), kind="stable"):
+        here = values[rows, column]
+        for low in (here <= np.median(here), here < np.median(here)):
+            if smallest <= low.sum() <= len(rows) - smallest:
+                return _cells(values, rows[low], smallest) + _cells(values, rows[~low], smallest)
+    return [rows]

@@ -1,0 +1,192 @@
+"""Surrogate sampling with a tree: match the conditional effect itself, on counterfactual draws."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from treesurr.arrays import Codes, Floats, Integers
+from treesurr.endpoint.record import SolverStatus
+from treesurr.errors import caution, check_number
+from treesurr.learners.base import Learner, Solution
+from treesurr.learners.bound import BoundTree, bound_regression
+from treesurr.learners.locking import lock_tree
+from treesurr.learners.matching import Matching, matching_for
+from treesurr.learners.regression import Regression
+from treesurr.learners.splitting import (
+    Cutoffs,
+    chosen_limits,
+    leaf_size,
+    thresholds_for,
+    tree_class,
+    why_no_split,
+)
+from treesurr.learners.tuning import N_FOLDS, cross_validate, grid
+from treesurr.nuisance.draws import draws_of
+from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.settings import Nuisances
+from treesurr.search.sampling.problem import Sample, SamplingProblem
+from treesurr.search.sampling.solve import SamplingResult, solve_sampling
+from treesurr.search.solve import TreeLimits, solve
+from treesurr.search.thresholds import bin_codes
+from treesurr.study.study import Study
+
+SMALLEST_ANCHOR = 1e-6
+ANCHORS = (0.3, 0.03, 0.003)
+DEEPEST_EXACT_START = 4
+
+
+class SamplingTree(Learner):
+    """The tree whose conditional treatment effect is nearest that of the outcome.
+
+    It is proven optimal to depth 2, and locally optimal beyond.
+
+    Parameters
+    ----------
+    max_depth, max_leaves : int, list of int or "cv"
+        Limits on the tree. A list, or "cv", is chosen by the risk on held-out subjects.
+    anchor : float, list of float or "cv"
+        λ: the weight of a second term that keeps leaf values near the outcome model's.
+    moderators : list of str, optional
+        The covariates on which the effect is matched; by default all. All adjust for confounding.
+    n_draws : int
+        Draws of the surrogates for each subject and arm.
+    sampler : str, regressor or Sampler, optional
+        "linear", "linear+forest" or a regressor for the mean of the surrogates in each arm; or an
+        object with `fit(covariates, treatment, surrogates)` and
+        `sample(covariates, arm, n_draws, rng)`.
+    min_samples_leaf, n_thresholds, cutoffs, time_limit, nuisances, random_state
+        As in `BoundTree`. A leaf's size counts real subjects, not draws.
+    """
+
+    method = "sampling-tree"
+
+    def __init__(
+        self,
+        *,
+        max_depth: int | Sequence[int] | str = 3,
+        min_samples_leaf: int | None = None,
+        max_leaves: int | Sequence[int] | str | None = None,
+        anchor: float | Sequence[float] | str = 0.01,
+        moderators: str | Iterable[str] | None = None,
+        n_thresholds: int = 9,
+        cutoffs: Cutoffs = None,
+        time_limit: float | None = None,
+        n_draws: int = 50,
+        sampler: Any = None,
+        nuisances: Nuisances | str | None = None,
+        random_state: int | None = 0,
+    ) -> None:
+        self.max_depth = max_depth
+        self.min_samples_leaf = min_samples_leaf
+        self.max_leaves = max_leaves
+        self.anchor = anchor
+        self.moderators = moderators
+        self.n_thresholds = n_thresholds
+        self.cutoffs = cutoffs
+        self.time_limit = time_limit
+        self.n_draws = n_draws
+        self.sampler = sampler
+        self.nuisances = nuisances
+        self.random_state = random_state
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        bound = bound_regression(study, BoundTree(nuisances=self.nuisances), seed)
+        cohort, fitted = bound.cohort, nuisances_of(study, self.nuisances, seed)
+        candidates = self._settings_to_try(len(cohort))
+        thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
+        draws = draws_of(study, fitted, self.sampler, self.n_draws)
+        matching = matching_for(study, draws, self.moderators)
+        observed = bin_codes(cohort.surrogates, thresholds)
+        binned = _Binned(matching, bound, observed, draws.codes(thresholds), thresholds)
+
+        def held_out_risks(
+            setting: tuple[TreeLimits, float], learn: Integers, held: Integers
+        ) -> Floats:
+            return binned.problem(held, setting[1]).risks(binned.search(learn, *setting).tree)
+
+        limits, anchor = cross_validate(
+            candidates, lambda: cohort.folds(N_FOLDS, seed), held_out_risks
+        )
+        result = binned.search(matching.everyone, limits, anchor)
+        flat = np.ptp(draws.outcomes) == 0
+        return Solution(
+            rule=lock_tree(study, result.tree, thresholds, result.tree.predict(observed)),
+            status=self._status(result, tree_class(limits, thresholds), anchor),
+            why_constant=fitted.why_flat if flat else why_no_split(limits, thresholds, len(cohort)),
+            chosen=chosen_limits(study, limits, thresholds) | {"anchor": float(anchor)},
+            nuisances={
+                "outcome model": fitted.outcome,
+                "propensity": fitted.propensity,
+                "sampler": draws.estimate,
+            },
+        )
+
+    def _settings_to_try(self, n_subjects: int) -> list[tuple[TreeLimits, float]]:
+        depths = grid("max_depth", self.max_depth, [1, 2, 3, 4], rising=True)
+        leaves = grid("max_leaves", self.max_leaves, [2, 3, 4, 6, 8], rising=True)
+        anchors = grid("anchor", self.anchor, ANCHORS, rising=False)
+        for anchor in anchors:
+            check_number("anchor", anchor, SMALLEST_ANCHOR, 1e6)
+        size = leaf_size(self.min_samples_leaf, n_subjects)
+        return [
+            (TreeLimits(depth, size, 0.0, most, self.time_limit), anchor)
+            for most, depth, anchor in product(leaves, depths, anchors)
+        ]
+
+    def _status(self, result: SamplingResult, trees: str, anchor: float) -> SolverStatus:
+        objective = f"sampling objective (λ = {anchor:g}, on these draws)"
+        claims = {
+            "optimal": f"Proven optimal: it has the least {objective} among all {trees}.",
+            "local": f"Locally optimal, not proven: neither changing one split nor regrowing one "
+            f"subtree lowers its {objective} among {trees}.",
+            "out of time": f"Not proven optimal: time ran out in the search among {trees}.",
+        }
+        if result.status == "out of time":
+            caution(
+                f"The search was too large for its time limit of {self.time_limit:g} s. The tree "
+                "is no worse than the greedy one but is not proven optimal, and a rerun may differ."
+            )
+        return SolverStatus(
+            solver="local search" if result.status == "local" else "sampling search",
+            proven_optimal=result.status == "optimal",
+            claim=claims[result.status],
+            objective=result.objective,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Binned:
+    """The subjects' real and drawn surrogates as bin codes, ready to search on any rows."""
+
+    matching: Matching
+    bound: Regression
+    observed: Codes
+    drawn: Codes
+    thresholds: Sequence[Floats]
+
+    def problem(self, rows: Integers, anchor: float) -> SamplingProblem:
+        groups = self.matching.groups(rows)
+        order = rows[np.argsort(groups, kind="stable")]
+        # The usual case is everyone in their own order, which needs no copy of the draws.
+        picked = slice(None) if np.array_equal(order, self.matching.everyone) else order
+        draws = self.matching.draws
+        sample = Sample(
+            observed=self.observed[picked],
+            codes=self.drawn[picked],
+            labels=draws.outcomes[picked],
+            weights=draws.cohort.population_weight[picked],
+            groups=np.sort(groups),
+            n_cuts=np.array([len(cuts) for cuts in self.thresholds]),
+        )
+        return SamplingProblem(sample, anchor)
+
+    def search(self, rows: Integers, limits: TreeLimits, anchor: float) -> SamplingResult:
+        part = self.bound.take(rows)
+        solver = "native" if limits.max_depth <= DEEPEST_EXACT_START else "cart"
+        start = solve(self.observed[rows], part.labels, part.weights, limits, solver=solver)
+        result = solve_sampling(self.problem(rows, anchor), limits, [start.tree])
+        cut_short = solver == "native" and not start.is_optimal and result.status == "local"
+        return replace(result, status="out of time") if cut_short else result

@@ -1,0 +1,160 @@
+"""Counterfactual draws for every subject of the trial population, and ĥ on them.
+
+The draws themselves are too large to keep. They are made a chunk at a time, and made again from
+the same seeds when a tree needs their bin codes.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from treesurr import progress
+from treesurr.arrays import Codes, Floats
+from treesurr.errors import TreesurrError, check_number, listing
+from treesurr.nuisance.calibration import Mismatch, alarms, mismatches
+from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key
+from treesurr.nuisance.sampler import ResidualSampler, mean_models
+from treesurr.search.thresholds import bin_codes
+from treesurr.study.cohort import Cohort
+from treesurr.study.study import Study
+
+VALUES_PER_CHUNK = 1_000_000
+MOST_DRAWS = 2 * 10**8
+MOST_CHECKED, DRAWS_TO_CHECK = 6000, 20
+
+
+class Draws:
+    """L draws in each arm for the n subjects of `cohort`.
+
+    Attributes
+    ----------
+    outcomes : (n, 2, L) ĥ at each draw; the middle axis is the arm.
+    means : (n, 2, d) each subject's mean draw in each arm.
+    centre, covariance : the ω-weighted moments over all draws of the d surrogates and, last, ĥ.
+    estimate : what the record should say of the sampler.
+    """
+
+    def __init__(self, study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int) -> None:
+        everyone = study.treatment_cohort
+        self.cohort, self.n_draws = everyone.take(everyone.in_population), n_draws
+        self.seed, self._given = fitted.seed, sampler
+        if 2 * n_draws * len(self.cohort) > MOST_DRAWS:
+            raise TreesurrError(
+                f"{n_draws:,} draws an arm for {len(self.cohort):,} subjects exceed the limit of "
+                f"{MOST_DRAWS:,} draws in all. Lower n_draws."
+            )
+        outcome_model = fitted.outcome.model
+        progress.report("Fitting the sampler")
+        if hasattr(sampler, "sample"):
+            self._candidates, self.names = [], [type(sampler).__name__] * 2
+            self.sampler = self._fit(everyone)
+        else:
+            models = mean_models(sampler, fitted.settings.preset)
+            self._candidates = [models, models]
+            self.sampler = self._fit(everyone)
+            self.names = [arm.mean.name for arm in self.sampler.arms]
+            self._candidates = [{name: models[name]} for name in self.names]
+        self.estimate = self._check(study)
+        self._evaluate(outcome_model)
+
+    def _fit(self, cohort: Cohort) -> Any:
+        if self._candidates:
+            return ResidualSampler(cohort, list(self._candidates), self.seed)
+        sampler = copy.deepcopy(self._given)
+        sampler.fit(cohort.covariates.copy(), cohort.treatment.copy(), cohort.surrogates.copy())
+        return sampler
+
+    def _sample(self, sampler: Any, X: Floats, arm: int, n_draws: int, stream: int) -> Floats:
+        rng = np.random.default_rng([self.seed, arm, stream])
+        draws = np.asarray(sampler.sample(X, arm, n_draws, rng), dtype=float)
+        shape = (len(X), n_draws, self.cohort.surrogates.shape[1])
+        if draws.shape != shape or not np.isfinite(draws).all():
+            raise TreesurrError(
+                f"The sampler must return finite numbers of shape {shape}: subjects, draws, "
+                f"surrogates. It returned shape {draws.shape}."
+            )
+        return draws
+
+    def _chunks(self) -> Iterator[tuple[slice, int, Floats]]:
+        n, width = self.cohort.predictors.shape
+        step = max(1, VALUES_PER_CHUNK // (self.n_draws * width))
+        for start in range(0, n, step):
+            rows = slice(start, start + step)
+            for arm in (0, 1):
+                X = self.cohort.covariates[rows]
+                yield rows, arm, self._sample(self.sampler, X, arm, self.n_draws, start)
+
+    def _evaluate(self, outcome_model: Any) -> None:
+        (n, d), L = self.cohort.surrogates.shape, self.n_draws
+        self.outcomes, self.means = np.empty((n, 2, L)), np.empty((n, 2, d))
+        shares = self.cohort.population_weight / (2 * L * self.cohort.population_weight.sum())
+        # Moments about a point near the mean lose no digits to a large offset.
+        origin = np.append(
+            self.cohort.surrogates[0], outcome_model.predict(self.cohort.predictors[:1])
+        )
+        first, second = np.zeros(d + 1), np.zeros((d + 1, d + 1))
+        for rows, arm, draws in self._chunks():
+            progress.report("Evaluating the outcome model on the draws", rows.start / n)
+            flat = draws.reshape(-1, d)
+            values = outcome_model.predict(
+                np.hstack([self.cohort.covariates[rows].repeat(L, 0), flat])
+            )
+            self.outcomes[rows, arm], self.means[rows, arm] = values.reshape(-1, L), draws.mean(1)
+            both, weights = np.column_stack([flat, values]) - origin, shares[rows].repeat(L)
+            first += weights @ both
+            second += (both.T * weights) @ both
+        self.centre, self.covariance = origin + first, second - np.outer(first, first)
+
+    def codes(self, thresholds: Sequence[Floats]) -> Codes:
+        """The draws' bin codes, of shape (n, 2, L, d)."""
+        codes = np.empty((*self.outcomes.shape, len(thresholds)), dtype=np.uint8)
+        for rows, arm, draws in self._chunks():
+            if not np.allclose(draws.mean(1), self.means[rows, arm], rtol=1e-9, atol=0):
+                raise TreesurrError(
+                    "The sampler gave different draws for the same seed. All its chance must come "
+                    "from the argument rng."
+                )
+            flat = bin_codes(draws.reshape(-1, len(thresholds)), thresholds)
+            codes[rows, arm] = flat.reshape(draws.shape)
+        return codes
+
+    def _check(self, study: Study) -> Estimate:
+        """Fit again without a third of the subjects, and compare their draws with their values."""
+        rng, cohort = np.random.default_rng(self.seed), study.treatment_cohort
+        learn, held = (
+            cohort.take(np.sort(rng.permutation(rows)[:MOST_CHECKED]))
+            for rows in cohort.folds(3, self.seed)[0]
+        )
+        found: list[Mismatch] = []
+        cautions = []
+        sizes = [[int((part.treatment == arm).sum()) for part in (learn, held)] for arm in (0, 1)]
+        sampler = self._fit(learn) if np.min(sizes) >= 3 else None
+        for arm, name in enumerate((study.control_name, study.treated_name) if sampler else ()):
+            real = held.take(held.treatment == arm)
+            draws = self._sample(sampler, real.covariates, arm, DRAWS_TO_CHECK, 0)
+            in_arm = mismatches(real.surrogates, draws, study.surrogates, sizes[arm][0], rng)
+            found += in_arm
+            if differing := alarms(in_arm):
+                cautions.append(
+                    f'In arm "{name}" the sampler\'s draws differ from the real surrogates of '
+                    f"held-out subjects, in {listing(differing, 4)}. The endpoint is fitted to "
+                    "those draws: check it with compare, and consider transforming the surrogates."
+                )
+        summary = {
+            "model": " / ".join(dict.fromkeys(self.names)),
+            "draws": self.n_draws,
+            "checks": len(found),
+            "arms_failing": len(cautions),
+        }
+        return Estimate(None, np.empty(0), summary, tuple(cautions))
+
+
+def draws_of(study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int) -> Draws:
+    """The study's draws under these settings: made once, and shared between learners."""
+    check_number("n_draws", n_draws, 1, 10_000, whole=True)
+    key = cache_key(sampler, n_draws)
+    if key not in fitted.draws:
+        fitted.draws[key] = Draws(study, fitted, sampler, int(n_draws))
+    return fitted.draws[key]

@@ -1,0 +1,162 @@
+"""Drawing the surrogates that a subject might have had in either arm."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.multioutput import MultiOutputRegressor
+from sklearn.utils import get_tags
+
+from treesurr.arrays import Floats, Integers
+from treesurr.errors import TreesurrError, check_choice
+from treesurr.nuisance.models import Linear, Stacked
+from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
+from treesurr.study.cohort import Cohort
+
+# A surrogate is drawn by rank if it has this few values, or this share of subjects at one value.
+FEW_VALUES, PILE = 12, 0.1
+
+
+class Sampler(Protocol):
+    """What a user's own sampler must do. All its chance must come from `rng`."""
+
+    def fit(self, covariates: Floats, treatment: Floats, surrogates: Floats) -> Any:
+        """Learn p(S | x, t) from arrays of shapes (n, k), (n,) and (n, d)."""
+
+    def sample(
+        self, covariates: Floats, arm: int, n_draws: int, rng: np.random.Generator
+    ) -> Floats:
+        """Draws of shape (n, n_draws, d) for these subjects in `arm`, which is 0 or 1."""
+
+
+def mean_models(given: Any, preset: str) -> dict[str, Any]:
+    """The candidates for E[S | x, t], from a name, a regressor or the preset."""
+    forest = RandomForestRegressor(40, min_samples_leaf=20, max_features=0.5, max_samples=0.5)
+    families = {"linear": Linear(), "linear+forest": Stacked(forest)}
+    if given is None:
+        return families if preset == "auto" else {"the paper's forest": RandomForestRegressor()}
+    if isinstance(given, str):
+        check_choice("sampler", given, list(families))
+        return {given: families[given]}
+    if not isinstance(given, BaseEstimator) or not hasattr(given, "predict"):
+        raise TreesurrError(
+            "sampler must be a name, a scikit-learn regressor, or an object with the methods fit "
+            f"and sample; got {given!r}."
+        )
+    many = get_tags(given).target_tags.multi_output
+    return {type(given).__name__: given if many else MultiOutputRegressor(given)}
+
+
+@dataclass(frozen=True, eq=False)
+class _Ranked:
+    """One discrete surrogate in one arm, whose donors are in equal strata by predicted mean.
+
+    A donor lends a rank within their stratum, which is read off in the subject's stratum. So a
+    draw is always an observed value, and still follows the covariates.
+    """
+
+    fitted_means: Floats
+    quantiles: Floats
+    starts: Integers
+    ranks: Floats
+
+    @classmethod
+    def of(cls, values: Floats, held_out: Floats, fitted: Floats, order_of_ties: Floats) -> Self:
+        n = len(values)
+        n_strata = max(1, min(round(n ** (1 / 3)), n // 25))
+        strata = (
+            np.argsort(np.lexsort((np.random.default_rng(0).random(n), held_out))) * n_strata // n
+        )
+        order = np.lexsort((order_of_ties, values, strata))
+        starts = np.searchsorted(strata[order], np.arange(n_strata + 1))
+        ranks = (np.argsort(order) - starts[strata] + 0.5) / np.diff(starts)[strata]
+        return cls(np.sort(fitted), values[order], starts, ranks)
+
+    def draw(self, means: Floats, donors: Integers, rng: np.random.Generator) -> Floats:
+        # Subjects with equal means may span several strata; each draw takes one of those.
+        low = np.searchsorted(self.fitted_means, means - 1e-9)[:, None]
+        high = np.searchsorted(self.fitted_means, means + 1e-9)[:, None]
+        place = np.minimum(low + rng.random(donors.shape) * (high - low), len(self.ranks) - 1)
+        strata = np.searchsorted(self.starts, place, side="right") - 1
+        within = self.ranks[donors] * np.diff(self.starts)[strata]
+        return self.quantiles[self.starts[strata] + within.astype(int)]
+
+
+def _latent(residuals: Floats, j: int, rng: np.random.Generator) -> Floats:
+    """A plausible unrounded residual of surrogate j, given each donor's other residuals.
+
+    Ranking tied donors by it, and not at random, keeps j's correlation with the others.
+    """
+    others = np.delete(residuals, j, axis=1)
+    explained = others @ np.linalg.lstsq(others, residuals[:, j], rcond=1e-9)[0]
+    return explained + rng.normal(size=len(residuals)) * (residuals[:, j] - explained).std()
+
+
+@dataclass(frozen=True, eq=False)
+class _Arm:
+    mean: MeanModel
+    residuals: Floats
+    ranked: dict[int, _Ranked]
+
+
+class ResidualSampler:
+    """Each arm's fitted mean plus the out-of-fold residuals of a random donor in that arm.
+
+    A donor lends all residuals at once, so the surrogates keep their correlation.
+    """
+
+    def __init__(self, cohort: Cohort, candidates: list[Mapping[str, Any]], seed: int) -> None:
+        """Fit to `cohort`, choosing among `candidates[arm]` in each arm."""
+        S = cohort.surrogates
+        self.centre, self.spread = S.mean(axis=0), np.where(S.std(axis=0) > 0, S.std(axis=0), 1.0)
+        tallies = [np.unique(column, return_counts=True) for column in S.T]
+        self.support = [values for values, _ in tallies]
+        self.discrete = [len(n) <= FEW_VALUES or n.max() >= PILE * len(S) for _, n in tallies]
+        # Repeats show that a surrogate is recorded in steps; copies of one person are no repeats.
+        people = len(np.unique(cohort.person))
+        self.stepped = [len(v) <= people / 2 or (v == v.round()).all() for v in self.support]
+        self.arms = [
+            self._fit_arm(cohort.take(cohort.treatment == arm), candidates[arm], seed)
+            for arm in (0, 1)
+        ]
+
+    def _fit_arm(self, cohort: Cohort, candidates: Mapping[str, Any], seed: int) -> _Arm:
+        X, standard = cohort.covariates, (cohort.surrogates - self.centre) / self.spread
+        mean = choose_mean_model(candidates, X, standard, nuisance_folds(cohort, seed), seed)
+        assert mean.held_out is not None
+        fitted, rng = mean.predict(X).reshape(standard.shape), np.random.default_rng(seed)
+        # Centred so that the arm's draws average to the arm's real surrogates.
+        residuals = standard - mean.held_out
+        residuals += (standard - fitted).mean(axis=0) - residuals.mean(axis=0)
+        ranked = {
+            j: _Ranked.of(
+                cohort.surrogates[:, j],
+                mean.held_out[:, j],
+                fitted[:, j],
+                _latent(residuals, j, rng),
+            )
+            for j in np.flatnonzero(self.discrete).tolist()
+        }
+        return _Arm(mean, residuals, ranked)
+
+    def sample(
+        self, covariates: Floats, arm: int, n_draws: int, rng: np.random.Generator
+    ) -> Floats:
+        """Draws of shape (n, n_draws, d), all on the observed support."""
+        model = self.arms[arm]
+        means = model.mean.predict(covariates).reshape(len(covariates), -1)
+        donors = rng.integers(len(model.residuals), size=(len(covariates), n_draws))
+        draws = (self.spread * model.residuals).take(donors, axis=0)
+        draws += (self.centre + self.spread * means)[:, None]
+        np.clip(draws, [v[0] for v in self.support], [v[-1] for v in self.support], out=draws)
+        for j, values in enumerate(self.support):
+            if j in model.ranked:
+                draws[..., j] = model.ranked[j].draw(means[:, j], donors, rng)
+            elif self.stepped[j]:
+                draws[..., j] = values[
+                    np.searchsorted((values[1:] + values[:-1]) / 2, draws[..., j])
+                ]
+        return draws

@@ -1,0 +1,1 @@
+"""Trees fitted to counterfactual draws, whose leaves are coupled and so are solved jointly."""
