@@ -16,8 +16,12 @@ if TYPE_CHECKING:
     from treesurr.endpoint.endpoint import load_endpoint as load_endpoint
     from treesurr.errors import TreesurrError as TreesurrError
     from treesurr.errors import TreesurrWarning as TreesurrWarning
+    from treesurr.learners.baselines import OutcomeLinear as OutcomeLinear
+    from treesurr.learners.baselines import OutcomeTree as OutcomeTree
+    from treesurr.learners.baselines import SingleSurrogate as SingleSurrogate
     from treesurr.learners.bound import BoundLinear as BoundLinear
     from treesurr.learners.bound import BoundTree as BoundTree
+    from treesurr.learners.index import SurrogateIndex as SurrogateIndex
     from treesurr.learners.sampling_linear import SamplingLinear as SamplingLinear
     from treesurr.learners.sampling_tree import SamplingTree as SamplingTree
     from treesurr.nuisance.settings import Nuisances as Nuisances
@@ -34,7 +38,9 @@ _HOMES = {
     "documents.diagram": ["render"],
     "endpoint.endpoint": ["Endpoint", "load_endpoint"],
     "errors": ["TreesurrError", "TreesurrWarning"],
+    "learners.baselines": ["OutcomeLinear", "OutcomeTree", "SingleSurrogate"],
     "learners.bound": ["BoundLinear", "BoundTree"],
+    "learners.index": ["SurrogateIndex"],
     "learners.sampling_linear": ["SamplingLinear"],
     "learners.sampling_tree": ["SamplingTree"],
     "nuisance.settings": ["Nuisances"],

@@ -1,41 +1,66 @@
 """The one list of methods, which feeds the command line, the study file and the comparison."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
 
 from treesurr.errors import TreesurrError, suggestion
 from treesurr.learners.base import Learner
+from treesurr.learners.baselines import OutcomeLinear, OutcomeTree, SingleSurrogate
 from treesurr.learners.bound import BoundLinear, BoundTree
+from treesurr.learners.index import NOT_AN_ENDPOINT, SurrogateIndex
 from treesurr.learners.sampling_linear import SamplingLinear
 from treesurr.learners.sampling_tree import SamplingTree
 from treesurr.nuisance.settings import Nuisances, as_nuisances
 
-METHODS: dict[str, type[Learner]] = {
-    learner.method: learner for learner in (BoundTree, SamplingTree, BoundLinear, SamplingLinear)
-}
-DEFAULT_METHOD = BoundTree.method
 
-# Settings that mean the same to every method that has them.
+@dataclass(frozen=True)
+class Method:
+    """How to make a method's learner, and how to speak of it. An "index" yields no endpoint."""
+
+    make: Callable[[], Any]
+    title: str
+    form: Literal["tree", "linear", "index"]
+    baseline: bool = True
+
+
+def _index(model: str) -> Method:
+    return Method(partial(SurrogateIndex, model=model), f"Surrogate index, {model}", "index")
+
+
+METHODS = {
+    "bound-tree": Method(BoundTree, "Bound tree", "tree", baseline=False),
+    "bound-linear": Method(BoundLinear, "Bound formula", "linear", baseline=False),
+    "sampling-tree": Method(SamplingTree, "Sampling tree", "tree", baseline=False),
+    "sampling-linear": Method(SamplingLinear, "Sampling formula", "linear", baseline=False),
+    "outcome-tree": Method(OutcomeTree, "Outcome tree", "tree"),
+    "outcome-linear": Method(OutcomeLinear, "Outcome formula", "linear"),
+    "single-tree": Method(partial(SingleSurrogate, form="tree"), "One-surrogate tree", "tree"),
+    "single-linear": Method(SingleSurrogate, "One-surrogate formula", "linear"),
+    **{f"index-{model}": _index(model) for model in ("linear", "tree", "boosting")},
+}
+DEFAULT_METHOD = "bound-tree"
+
+# Settings that mean the same to each bound and sampling learner that has them.
 SHARED_SETTINGS = frozenset(
     {"max_depth", "min_samples_leaf", "max_leaves", "n_thresholds", "cutoffs", "time_limit"}
-    | {
-        "weighting",
-        "label",
-        "moderators",
-        "n_draws",
-        "sampler",
-        "nuisances",
-        "random_state",
-        "n_jobs",
-    }
+    | {"weighting", "label", "moderators", "n_draws", "sampler", "nuisances", "random_state"}
 )
+
+
+def method_named(name: str) -> Method:
+    """The method with this name."""
+    if name not in METHODS:
+        raise TreesurrError(f'There is no method "{name}". {suggestion(name, METHODS)}')
+    return METHODS[name]
 
 
 def make_learner(method: str, settings: Mapping[str, Any]) -> Learner:
     """The learner for a method's name and settings, as a study file or a record gives them."""
-    if method not in METHODS:
-        raise TreesurrError(f'There is no method "{method}". {suggestion(method, METHODS)}')
-    learner = METHODS[method]()
+    if method_named(method).form == "index":
+        raise TreesurrError(NOT_AN_ENDPOINT)
+    learner = METHODS[method].make()
     _check_names(settings, learner, f'The method "{method}"')
     given = dict(settings)
     if isinstance(given.get("nuisances"), Mapping):
@@ -44,13 +69,20 @@ def make_learner(method: str, settings: Mapping[str, Any]) -> Learner:
     return learner.set_params(**given)
 
 
-def in_the_manner_of(learner: Learner, method: str) -> Learner:
-    """The learner for `method`, with those of `learner`'s settings that carry over to it."""
+def in_the_manner_of(learner: Learner, method: str) -> Any:
+    """The learner for `method`, with those of `learner`'s settings that carry over to it.
+
+    A baseline has the paper's own tuning, so only the seed passes to or from one.
+    """
     if method == learner.method:
         return learner
-    other = make_learner(method, {})
-    shared = SHARED_SETTINGS & other.get_params(deep=False).keys()
-    return other.set_params(**{k: v for k, v in learner.get_params().items() if k in shared})
+    other = method_named(method).make()
+    baseline = METHODS[method].baseline or METHODS[learner.method].baseline
+    shared = {"random_state"} if baseline else SHARED_SETTINGS & other.get_params().keys()
+    settings = {name: value for name, value in learner.get_params().items() if name in shared}
+    if method == "bound-tree" and not isinstance(settings.get("max_leaves"), int):
+        settings.pop("max_leaves", None)  # only the sampling tree cross-validates it
+    return other.set_params(**settings)
 
 
 def _check_names(settings: Mapping[str, Any], estimator: Any, owner: str) -> None:

@@ -19,12 +19,14 @@ def greedy_tree(problem: Problem) -> Node:
         random_state=0,  # it breaks ties between variables at random
     )
     model.fit(problem.codes, problem.y, sample_weight=problem.weights)
-    return problem.pruned(_converted(model.tree_, 0), problem.rows)
+    return problem.pruned(as_node(model.tree_), problem.rows)
 
 
-def _converted(tree: Any, index: int) -> Node:
+def as_node(tree: Any, level: float = 0.0, index: int = 0) -> Node:
+    """A scikit-learn tree that was fitted to bin codes, with `level` added to its values."""
+    value = level + float(tree.value[index, 0, 0])
     if tree.children_left[index] < 0:
-        return Node(0.0)
-    yes = _converted(tree, tree.children_left[index])
-    no = _converted(tree, tree.children_right[index])
-    return Node(0.0, int(tree.feature[index]), int(tree.threshold[index]), yes, no)
+        return Node(value)
+    yes = as_node(tree, level, tree.children_left[index])
+    no = as_node(tree, level, tree.children_right[index])
+    return Node(value, int(tree.feature[index]), int(tree.threshold[index]), yes, no)

@@ -1,6 +1,5 @@
 """One entry to all solvers: bin codes in, tree and objective out."""
 
-import numbers
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ from joblib import effective_n_jobs
 
 from treesurr.arrays import Codes, Floats
 from treesurr.errors import TreesurrError, check_choice
+from treesurr.parallel import check_n_jobs
 from treesurr.search import dl85
 from treesurr.search.greedy import greedy_tree
 from treesurr.search.native import native_tree
@@ -47,7 +47,8 @@ def solve(
     user is left to the caller. Only the native solver uses `n_jobs`.
     """
     _check_solver(solver, loss, limits)
-    n_threads = _thread_count(n_jobs)
+    check_n_jobs(n_jobs)
+    n_threads = int(effective_n_jobs(n_jobs))
     problem = _checked_problem(codes, y, weights, loss, limits)
     standard = problem.standardized()
     if standard is None or problem.most_leaves == 1 or not problem.codes.any():
@@ -81,14 +82,6 @@ def _check_solver(solver: str, loss: str, limits: TreeLimits) -> None:
         )
     if solver == "pydl85":
         dl85.check_usable(limits)
-
-
-def _thread_count(n_jobs: int | None) -> int:
-    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
-        raise TreesurrError(
-            f"n_jobs must be a number of threads, or -1 for all cores; got {n_jobs!r}."
-        )
-    return int(effective_n_jobs(n_jobs))
 
 
 def _checked_problem(

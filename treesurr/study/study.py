@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -179,10 +178,21 @@ class Study:
         part._hold(self.cohort.take(rows))
         return part
 
-    @cached_property
-    def binary_outcome(self) -> bool:
-        """Whether the outcome is 0 or 1."""
-        return bool(np.isin(self.outcome_cohort.outcome, (0, 1)).all())
+    def on_trial(self, trial: Any) -> Self:
+        """A randomized trial with the same columns, read with this study's roles and coding."""
+        frame, other = as_frame(trial), copy.copy(self)
+        other.randomized = True
+        if not self.population.applies_to(frame) or self.population.density_ratio:
+            # A trial's subjects are the trial population, whatever weights led to it.
+            other.population = Population(None, None)
+        if self.subject and not matching_names(frame, self.subject):
+            other.subject = None
+        other._take_in([frame])
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What was fitted is large, and a copy or another process makes its own.
+        return vars(self) | {"fitted": {}}
 
     @property
     def accounting(self) -> tuple[RowCount, ...]:

@@ -1,0 +1,1 @@
+"""Judging endpoints, and using one in a trial."""

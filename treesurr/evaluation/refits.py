@@ -1,0 +1,91 @@
+"""Learning an endpoint again on bootstrap resamples of its study."""
+
+from functools import partial
+
+import numpy as np
+from sklearn.base import clone
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, check_number
+from treesurr.learners.base import Learner
+from treesurr.learners.methods import make_learner
+from treesurr.nuisance.models import families
+from treesurr.nuisance.settings import as_nuisances
+from treesurr.parallel import map_tasks
+from treesurr.study.study import Study, check_study
+
+_MODEL_SETTINGS = {
+    "outcome model": "outcome_model",
+    "propensity": "propensity_model",
+    "surrogate score": "surrogate_score_model",
+}
+
+
+def learner_of(endpoint: Endpoint) -> Learner:
+    """The learner that the endpoint's record describes."""
+    record = endpoint.record
+    if _names_a_custom_object(record.settings):
+        raise TreesurrError(
+            "This endpoint was learned with a model of your own, which its file only names. "
+            "Pass the learner too, in Python."
+        )
+    seed = {"random_state": record.seed} if "random_state" in record.settings else {}
+    return make_learner(record.method, record.settings | seed)
+
+
+def _names_a_custom_object(setting: object) -> bool:
+    if not isinstance(setting, dict):
+        return False
+    return isinstance(setting.get("custom"), str) or any(
+        map(_names_a_custom_object, setting.values())
+    )
+
+
+def bootstrap_refits(
+    endpoint: Endpoint,
+    study: Study,
+    *,
+    learner: Learner | None = None,
+    n_refits: int,
+    seed: int,
+    n_jobs: int | None,
+) -> list[Endpoint]:
+    """The endpoint as it might have come out from other subjects like the study's.
+
+    Every nuisance is fitted again, within the family that was chosen for the endpoint itself.
+    """
+    check_study(study)
+    check_number("n_refits", n_refits, 2, 100_000, whole=True)
+    if endpoint.record.inputs.get("analysis data") != study.cohort.digest():
+        raise TreesurrError(
+            "This is not the study that the endpoint was learned from: its data or roles differ."
+        )
+    pinned = _with_chosen_families(learner or learner_of(endpoint), endpoint)
+    work = partial(_refit, study, pinned, seed)
+    return map_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
+
+
+def _refit(study: Study, learner: Learner, seed: int, number: int) -> Endpoint:
+    rows = study.cohort.resample(np.random.default_rng([seed, number]))
+    return clone(learner).fit(study.subset(rows)).endpoint_
+
+
+def _with_chosen_families(learner: Learner, endpoint: Endpoint) -> Learner:
+    learner, settings = clone(learner), learner.get_params(deep=False)
+    chosen = {
+        name: facts.get("model")
+        for name, facts in endpoint.record.nuisances.items()
+        if isinstance(facts, dict)
+    }
+    if "n_jobs" in settings:
+        learner.set_params(n_jobs=None)
+    if "nuisances" in settings:
+        models = {
+            key: chosen[n] for n, key in _MODEL_SETTINGS.items() if chosen.get(n) in families()
+        }
+        learner.set_params(
+            nuisances=clone(as_nuisances(settings["nuisances"])).set_params(**models)
+        )
+    if chosen.get("sampler") == "linear":
+        learner.set_params(sampler="linear")
+    return learner

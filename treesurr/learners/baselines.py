@@ -1,0 +1,176 @@
+"""The paper's baselines: regressions of the outcome on the surrogates, which ignore the arm."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from treesurr.arrays import Floats
+from treesurr.endpoint.record import SolverStatus
+from treesurr.errors import TreesurrError, check_choice, check_number, counted
+from treesurr.learners.base import Learner, Solution
+from treesurr.learners.least_squares import standardizing
+from treesurr.learners.locking import lock_tree
+from treesurr.learners.regression import Regression, fit_formula, solve_linear
+from treesurr.learners.splitting import Cutoffs, thresholds_for
+from treesurr.learners.tuning import N_FOLDS
+from treesurr.search.greedy import as_node
+from treesurr.search.greedy_grid import Pruning, best_greedy_tree
+from treesurr.search.problem import DEEPEST
+from treesurr.search.thresholds import bin_codes
+from treesurr.study.intake import MIN_OUTCOMES
+from treesurr.study.study import Study
+
+
+class OutcomeLinear(Learner):
+    """Least squares of the outcome on the surrogates.
+
+    Parameters
+    ----------
+    alpha, random_state
+        As in `BoundLinear`.
+    """
+
+    method = "outcome-linear"
+
+    def __init__(
+        self, *, alpha: float | Sequence[float] | str = 0.0, random_state: int | None = 0
+    ) -> None:
+        self.alpha = alpha
+        self.random_state = random_state
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        return solve_linear(study, outcome_regression(study), self.alpha, seed)
+
+
+class OutcomeTree(Learner):
+    """A greedy tree of the outcome on the surrogates, tuned by five-fold cross-validation.
+
+    Parameters
+    ----------
+    max_depth, min_samples_leaf, min_samples_split, ccp_alpha : a value or a list of values
+        As in scikit-learn's `DecisionTreeRegressor`. The defaults are the paper's grid.
+    n_thresholds, cutoffs, random_state
+        As in `BoundTree`. The many thresholds let it split nearly anywhere, yet at short decimals.
+    """
+
+    method = "outcome-tree"
+
+    def __init__(
+        self,
+        *,
+        max_depth: int | Sequence[int | None] | None = (3, 4, None),
+        min_samples_leaf: int | Sequence[int] = (50, 100, 200),
+        min_samples_split: int | Sequence[int] = (100, 200, 400),
+        ccp_alpha: float | Sequence[float] = (0.0, 1e-3),
+        n_thresholds: int = 99,
+        cutoffs: Cutoffs = None,
+        random_state: int | None = 0,
+    ) -> None:
+        self.max_depth = max_depth
+        self.min_samples_leaf = min_samples_leaf
+        self.min_samples_split = min_samples_split
+        self.ccp_alpha = ccp_alpha
+        self.n_thresholds = n_thresholds
+        self.cutoffs = cutoffs
+        self.random_state = random_state
+
+    def prunings(self) -> list[Pruning]:
+        """The points of the grid."""
+        depths = _values("max_depth", self.max_depth, 1, DEEPEST, optional=True)
+        leaves = _values("min_samples_leaf", self.min_samples_leaf, 1)
+        splits = _values("min_samples_split", self.min_samples_split, 2)
+        alphas = _values("ccp_alpha", self.ccp_alpha, 0.0)
+        return [Pruning(*point) for point in product(depths, leaves, splits, alphas)]
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        return self.solve(study, outcome_regression(study), seed)
+
+    def solve(self, study: Study, problem: Regression, seed: int) -> Solution:
+        """Tune, grow and lock the tree for a regression."""
+        cohort = problem.cohort
+        thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
+        codes, level = bin_codes(cohort.surrogates, thresholds), problem.labels.mean()
+        model, pruning = best_greedy_tree(
+            codes.astype(float),
+            problem.labels - level,
+            problem.weights,
+            self.prunings(),
+            cohort.folds(N_FOLDS, seed),
+        )
+        tree = as_node(model.tree_, level)
+        scores = tree.predict(codes)
+        status = SolverStatus(
+            solver="cart",
+            proven_optimal=False,
+            claim="Not proven optimal: it was grown greedily to predict the outcome.",
+            objective=float(problem.losses(scores).sum() / problem.weights.sum()),
+        )
+        why = (
+            f"no split of the {len(cohort):,} subjects that leaves {pruning.min_samples_leaf} on "
+            "each side improves the fit"
+        )
+        rule = lock_tree(study, tree, thresholds, scores)
+        return Solution(rule, status, problem.hopeless or why, asdict(pruning))
+
+
+class SingleSurrogate(Learner):
+    """Regress, select, regress: an endpoint from the one most predictive surrogate.
+
+    It is the surrogate with the largest standardized coefficient in `OutcomeLinear`.
+
+    Parameters
+    ----------
+    form : {"linear", "tree"}
+        The second regression: as `OutcomeLinear` or as `OutcomeTree`.
+    random_state : int
+    """
+
+    def __init__(self, *, form: str = "linear", random_state: int | None = 0) -> None:
+        self.form = form
+        self.random_state = random_state
+
+    @property
+    def method(self) -> str:  # type: ignore[override]
+        """The method's name on the command line."""
+        return f"single-{self.form}"
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        check_choice("form", self.form, ["linear", "tree"])
+        problem = outcome_regression(study)
+        S = problem.cohort.surrogates
+        spread = np.nan_to_num(standardizing(S, problem.weights)[1], posinf=0.0)
+        best = int(np.argmax(np.abs(fit_formula(problem).coefficients) * spread))
+        # The others are made constant, so that neither a formula nor a tree can use them.
+        alone: Floats = np.where(np.arange(S.shape[1]) == best, S, 0.0)
+        problem = replace(problem, cohort=replace(problem.cohort, surrogates=alone))
+        if self.form == "tree":
+            solution = OutcomeTree().solve(study, problem, seed)
+        else:
+            solution = solve_linear(study, problem, 0.0, seed)
+            claim = "Has the least squared error among linear scores of the selected surrogate."
+            solution = replace(solution, status=solution.status.model_copy(update={"claim": claim}))
+        return replace(solution, chosen=solution.chosen | {"surrogate": study.surrogates[best]})
+
+
+def outcome_regression(study: Study) -> Regression:
+    """The outcome itself as the label, on the outcome cohort within the trial population."""
+    cohort = study.outcome_cohort.take(study.outcome_cohort.in_population)
+    if len(cohort) < MIN_OUTCOMES // 2:
+        raise TreesurrError(
+            f"Too few rows: {counted(len(cohort), 'subject')} of the trial population have an outcome."
+        )
+    hopeless = "everyone has the same outcome" if np.ptp(cohort.outcome) == 0 else None
+    return Regression(cohort, cohort.outcome, cohort.population_weight, hopeless=hopeless)
+
+
+def _values(
+    name: str, given: Any, low: float, high: float = 1e9, optional: bool = False
+) -> list[Any]:
+    values = list(given) if isinstance(given, list | tuple | range) and given else [given]
+    for value in values:
+        if value is not None or not optional:
+            check_number(name, value, low, high, whole=isinstance(low, int))
+    return [value if value is None else type(low)(value) for value in values]
