@@ -12,10 +12,16 @@ if TYPE_CHECKING:
     from treesurr.datasets.simulation import simulate as simulate
     from treesurr.datasets.star import load_star as load_star
     from treesurr.documents.diagram import render as render
+    from treesurr.documents.plots import plot_effects as plot_effects
+    from treesurr.documents.plots import plot_risk as plot_risk
     from treesurr.endpoint.endpoint import Endpoint as Endpoint
     from treesurr.endpoint.endpoint import load_endpoint as load_endpoint
     from treesurr.errors import TreesurrError as TreesurrError
     from treesurr.errors import TreesurrWarning as TreesurrWarning
+    from treesurr.evaluation.analysis import analyze as analyze
+    from treesurr.evaluation.comparison import compare as compare
+    from treesurr.evaluation.diagnostics import diagnose as diagnose
+    from treesurr.evaluation.power import power as power
     from treesurr.learners.baselines import OutcomeLinear as OutcomeLinear
     from treesurr.learners.baselines import OutcomeTree as OutcomeTree
     from treesurr.learners.baselines import SingleSurrogate as SingleSurrogate
@@ -36,8 +42,13 @@ _HOMES = {
     "datasets.simulation": ["simulate"],
     "datasets.star": ["load_star"],
     "documents.diagram": ["render"],
+    "documents.plots": ["plot_effects", "plot_risk"],
     "endpoint.endpoint": ["Endpoint", "load_endpoint"],
     "errors": ["TreesurrError", "TreesurrWarning"],
+    "evaluation.analysis": ["analyze"],
+    "evaluation.comparison": ["compare"],
+    "evaluation.diagnostics": ["diagnose"],
+    "evaluation.power": ["power"],
     "learners.baselines": ["OutcomeLinear", "OutcomeTree", "SingleSurrogate"],
     "learners.bound": ["BoundLinear", "BoundTree"],
     "learners.index": ["SurrogateIndex"],

@@ -1,0 +1,55 @@
+import json
+from pathlib import Path
+
+import pytest
+
+import treesurr as ts
+from tests.trials import trial
+
+STUDY = """
+data = "past.csv"
+treatment = "arm"
+outcome = "y"
+surrogates = ["s1", "s2"]
+covariates = ["age"]
+randomized = true
+"""
+ANALYZE = ["analyze", "endpoint.json", "new.csv", "--treatment", "arm"]
+
+
+@pytest.fixture
+def endpoint(cli):
+    trial(150).to_csv("past.csv", index=False)
+    trial(100, seed=1).to_csv("new.csv", index=False)
+    Path("study.toml").write_text(STUDY)
+    cli("fit", "study.toml", "--method", "outcome-linear", "-o", "endpoint.json")
+    return ts.load_endpoint("endpoint.json")
+
+
+def test_analyze_gives_the_results_of_the_python_interface(cli, endpoint):
+    options = ["--covariates", "age", "--subgroups", "sex", "--study", "study.toml"]
+    printed = cli(*ANALYZE, *options, "--refits", 4, "--seed", 2, "--json").stdout
+    expected = ts.analyze(
+        endpoint,
+        ts.read_table("new.csv"),
+        treatment="arm",
+        covariates="age",
+        subgroups="sex",
+        study=ts.load_study("study.toml"),
+        n_refits=4,
+        random_state=2,
+    )
+    assert json.loads(printed) == expected.to_dict()
+
+
+def test_analyze_says_what_its_interval_covers_and_refuses_a_surrogate(cli, endpoint):
+    assert "covers the effect on the locked score" in cli(*ANALYZE).stdout
+    assert "after baseline" in cli(*ANALYZE, "--covariates", "s1", status=1).stderr
+
+
+def test_power_gives_the_results_of_the_python_interface(cli, endpoint):
+    asked = ["power", "endpoint.json", "--effect", -1, "--dropout", 0.1]
+    expected = ts.power(endpoint, effect=-1, dropout=0.1)
+    assert cli(*asked).stdout == f"{expected}\n"
+    assert json.loads(cli(*asked, "--json").stdout)["n_per_arm"] == expected.n_per_arm
+    assert "not both" in cli(*asked, "--power", 0.9, "--n-per-arm", 50, status=1).stderr

@@ -1,0 +1,83 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+from statsmodels.stats.power import TTestIndPower
+
+import treesurr as ts
+from tests.endpoint import made_up
+from treesurr.evaluation.power import subjects_per_arm, welch_power
+
+
+def endpoint_with(**spreads):
+    endpoint = made_up.linear()
+    arm = endpoint.description.control.model_copy(update=spreads)
+    description = endpoint.description.model_copy(update={"treated": arm, "control": arm})
+    return replace(endpoint, description=description)
+
+
+ENDPOINT = endpoint_with(score_sd=2.0, outcome_sd=5.0)
+
+
+@pytest.mark.parametrize(
+    ("effect", "power", "alpha"), [(1, None, 0.05), (-0.3, 0.9, 0.01), (3, 0.8, 0.05)]
+)
+def test_sizes_match_statsmodels(effect, power, alpha):
+    found = ts.power(ENDPOINT, effect=effect, power=power, alpha=alpha)
+    for design, sd in ((found.endpoint, 2), (found.outcome, 5)):
+        exact = TTestIndPower().solve_power(abs(effect) / sd, power=power or 0.8, alpha=alpha)
+        assert design.n_per_arm == math.ceil(exact)
+
+
+def test_power_matches_statsmodels_with_overrides_and_dropout():
+    found = ts.power(
+        ENDPOINT, effect=1, outcome_effect=2, n_per_arm=50, dropout=0.2, sd=3, outcome_sd=4
+    )
+    assert found.power == pytest.approx(TTestIndPower().power(1 / 3, 40, 0.05))
+    assert found.outcome.power == pytest.approx(TTestIndPower().power(2 / 4, 40, 0.05))
+
+
+def test_unequal_spreads_match_simulated_welch_tests():
+    rng = np.random.default_rng(0)
+    treated, control = rng.normal(2, 3, (40_000, 15)), rng.normal(0, 1, (40_000, 15))
+    rejected = stats.ttest_ind(treated, control, axis=1, equal_var=False).pvalue < 0.05
+    assert welch_power(2, (3, 1), 15) == pytest.approx(rejected.mean(), abs=0.01)
+
+
+def test_the_size_is_the_least_that_reaches_the_power_at_any_scale():
+    assert subjects_per_arm(1e6, (1, 1)) == 2
+    for effect in np.geomspace(1e-4, 2, 12):
+        size = subjects_per_arm(effect, (1, 2))
+        assert welch_power(effect, (1, 2), size - 1) < 0.8 <= welch_power(effect, (1, 2), size)
+
+
+def test_dropout_inflates_the_size_and_the_text_gives_the_condition():
+    found = ts.power(ENDPOINT, effect=1, dropout=0.2)
+    assert found.n_per_arm == 64 / 0.8
+    assert "only if the endpoint captures the effect" in " ".join(str(found).split())
+
+
+def test_an_unknown_outcome_spread_leaves_the_outcome_out():
+    with pytest.warns(ts.TreesurrWarning, match="outcome-sd"):
+        assert ts.power(endpoint_with(score_sd=2.0), effect=1).outcome is None
+
+
+@pytest.mark.parametrize(
+    ("endpoint", "options", "message"),
+    [
+        (ENDPOINT, {"effect": 0}, "No trial can detect"),
+        (ENDPOINT, {"effect": math.nan}, "effect must be"),
+        (ENDPOINT, {"power": 80}, "power must be"),
+        (ENDPOINT, {"power": 0.8, "n_per_arm": 10}, "not both"),
+        (ENDPOINT, {"n_per_arm": 1}, "n_per_arm must be"),
+        (ENDPOINT, {"dropout": 1}, "dropout must be"),
+        (ENDPOINT, {"sd": 0}, "sd must be"),
+        (endpoint_with(score_sd=0.0), {}, "constant"),
+        ("endpoint.json", {}, "load_endpoint"),
+    ],
+)
+def test_impossible_requests_are_refused(endpoint, options, message):
+    with pytest.raises(ts.TreesurrError, match=message):
+        ts.power(endpoint, **{"effect": 1} | options)

@@ -1,0 +1,101 @@
+"""The commands that plan and analyze a trial on a locked endpoint."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import treesurr
+from treesurr.cli import options
+from treesurr.cli.console import working
+
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def analyze(
+    file: options.EndpointFile,
+    data: options.DataFile,
+    treatment: Annotated[str, Option(metavar="COLUMN", help="The column of arms.")],
+    treated: options.Treated = None,
+    control: options.Control = None,
+    covariates: options.Covariates = None,
+    strata: Annotated[
+        str | None, Option(metavar="A,B", help="The columns that stratified the randomization.")
+    ] = None,
+    cluster: Annotated[str | None, Option(metavar="COLUMN", help="The column of clusters.")] = None,
+    subgroups: Annotated[
+        str | None, Option(metavar="A,B", help="Baseline columns to analyze within.")
+    ] = None,
+    subject: Annotated[
+        str | None, Option(metavar="COLUMN", help="Identifiers, which must not repeat.")
+    ] = None,
+    confidence: Annotated[float, Option(help="The level of the intervals.")] = 0.95,
+    study: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="The endpoint's study file; adds the outcome's interval."),
+    ] = None,
+    refits: Annotated[int, Option(help="Bootstrap refits behind the outcome's interval.")] = 200,
+    seed: options.Seed = None,
+    jobs: Annotated[int, Option(help="Workers for the refits; -1 for all cores.")] = 1,
+    as_json: Json = False,
+) -> None:
+    """Estimate a trial's treatment effect on an endpoint."""
+    with working():
+        analysis = treesurr.analyze(
+            treesurr.load_endpoint(file),
+            treesurr.read_table(data),
+            treatment=treatment,
+            treated=treated or None,
+            control=control or None,
+            covariates=options.names(covariates),
+            strata=options.names(strata),
+            cluster=cluster,
+            subgroups=options.names(subgroups),
+            subject=subject,
+            confidence=confidence,
+            study=None if study is None else treesurr.load_study(study),
+            n_refits=refits,
+            random_state=seed or 0,
+            n_jobs=jobs,
+        )
+    _print(analysis, as_json)
+
+
+def power(
+    file: options.EndpointFile,
+    effect: Annotated[float, Option(help="The difference in mean score to detect.")],
+    n_per_arm: Annotated[int | None, Option(help="Subjects per arm; gives the power.")] = None,
+    power: Annotated[float | None, Option(help="The power to reach.  [default: 0.8]")] = None,
+    alpha: Annotated[float, Option(help="The two-sided level.")] = 0.05,
+    outcome_effect: Annotated[
+        float | None, Option(help="The difference in mean outcome.  [default: --effect]")
+    ] = None,
+    dropout: Annotated[float, Option(help="The share of subjects who will give no value.")] = 0.0,
+    sd: Annotated[float | None, Option(help="The score's SD, if not as in learning.")] = None,
+    outcome_sd: Annotated[
+        float | None, Option(help="The outcome's SD, if not as in learning.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Size a trial on an endpoint, and on the outcome."""
+    with working():
+        sizes = treesurr.power(
+            treesurr.load_endpoint(file),
+            effect=effect,
+            n_per_arm=n_per_arm,
+            power=power,
+            alpha=alpha,
+            outcome_effect=outcome_effect,
+            dropout=dropout,
+            sd=sd,
+            outcome_sd=outcome_sd,
+        )
+    _print(sizes, as_json)
+
+
+def _print(result: Any, as_json: bool) -> None:
+    print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
+
+
+COMMANDS = (analyze, power)

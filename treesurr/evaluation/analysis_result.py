@@ -1,0 +1,114 @@
+"""What the analysis of a trial found, as numbers and as text."""
+
+import math
+import textwrap
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from treesurr.endpoint.text import harmless
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """The effect of treatment on a locked endpoint in one trial.
+
+    Attributes
+    ----------
+    effect, std_error, df, p_value : float
+        Treated minus control, with its two-sided t test.
+    ci : (float, float)
+        The interval for the effect on the endpoint's score.
+    outcome_ci : (float, float) or None
+        The wider interval for the effect on the outcome, if the study was given.
+    outcome_std_error, n_refits
+        The standard error behind `outcome_ci`, and the number of refits behind that.
+    arms : DataFrame
+        For "treated" and "control": name, subjects, missing scores, and the scores' mean and sd.
+    leaf_shares : DataFrame or None
+        For a tree, each arm's share of scored subjects in each leaf, here and in learning.
+    subgroups : DataFrame or None
+        A row for each value of each subgroup column, with the column's interaction test.
+    """
+
+    effect: float
+    std_error: float
+    df: float
+    ci: tuple[float, float]
+    p_value: float
+    confidence: float
+    method: str
+    outcome: str
+    outcome_ci: tuple[float, float] | None
+    outcome_std_error: float | None
+    n_refits: int | None
+    arms: pd.DataFrame
+    leaf_shares: pd.DataFrame | None
+    subgroups: pd.DataFrame | None
+    fingerprint: str
+    cautions: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
+        return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+
+    def __repr__(self) -> str:
+        return f"<Analysis: effect {self.effect:.4g}, {self._interval(self.ci)}>"
+
+    def __str__(self) -> str:
+        blocks = [self._on_endpoint(), self._on_outcome(), _table(self.arms.reset_index())]
+        if self.leaf_shares is not None:
+            shares = self.leaf_shares.map("{:.1%}".format, na_action="ignore")
+            blocks.append(f"Leaf shares\n{_table(shares.reset_index())}")
+        if self.subgroups is not None:
+            shown = self.subgroups.drop(columns="std_error")
+            blocks.append(f"Subgroups, not adjusted for multiplicity\n{_table(shown)}")
+        blocks += [paragraph(f"Caution: {message}") for message in self.cautions]
+        return "\n\n".join([*blocks, f"Endpoint fingerprint: {self.fingerprint}"])
+
+    def _interval(self, limits: tuple[float, float]) -> str:
+        return f"{100 * self.confidence:g}% CI {limits[0]:.4g} to {limits[1]:.4g}"
+
+    def _on_endpoint(self) -> str:
+        p_value = "< 0.0001" if self.p_value < 1e-4 else f"= {self.p_value:.3g}"
+        lines = [
+            f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: {self.effect:.4g} "
+            f"({self._interval(self.ci)})",
+            f"Standard error {self.std_error:.4g}, {self.df:.1f} degrees of freedom, p {p_value}.",
+            f"{self.method}.",
+            "This interval covers the effect on the locked score. For the effect on "
+            f"{self.outcome} it is too narrow, since it treats the rule as known.",
+        ]
+        return "\n".join(map(paragraph, lines))
+
+    def _on_outcome(self) -> str:
+        if self.outcome_ci is None:
+            return "The wider interval, for the outcome, needs the study and its surrogates."
+        lines = [
+            f"Effect on {self.outcome}: {self._interval(self.outcome_ci)}",
+            f"This interval adds the uncertainty of learning the rule, from {self.n_refits:,} "
+            "refits. It covers the effect on the outcome only if the endpoint captures that "
+            "effect: it allows neither for an effect that bypasses the surrogates nor for the "
+            "bias of approximating the outcome by a small tree or a linear formula.",
+        ]
+        return "\n".join(map(paragraph, lines))
+
+
+def paragraph(text: str) -> str:
+    """Text that is safe to print, in lines that fit a terminal."""
+    return textwrap.fill(harmless(text), 96, break_on_hyphens=False)
+
+
+def _table(table: pd.DataFrame) -> str:
+    cells = table.map(lambda cell: harmless(cell) if isinstance(cell, str) else cell)
+    return cells.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        rows = value.reset_index(drop=value.index.name is None).to_dict("records")
+        return [{name: _plain(cell) for name, cell in row.items()} for row in rows]
+    if isinstance(value, tuple):
+        return list(value)
+    return None if isinstance(value, float) and math.isnan(value) else value

@@ -1,0 +1,193 @@
+"""How many subjects a two-arm trial needs, on the endpoint and on the outcome."""
+
+import math
+from bisect import bisect_left
+from dataclasses import asdict, dataclass
+from typing import Any, TypeAlias
+
+from scipy import stats
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, caution, check_number
+from treesurr.evaluation.analysis_result import paragraph
+
+Spreads: TypeAlias = tuple[float, float]
+
+MOST_SUBJECTS = 10**12
+
+
+@dataclass(frozen=True)
+class Design:
+    """A trial on one measure. `sd` is (treated, control); `n_per_arm` counts drop-outs too."""
+
+    effect: float
+    sd: Spreads
+    n_per_arm: int
+    power: float
+
+
+@dataclass(frozen=True)
+class Power:
+    """A trial on the endpoint beside one on the outcome, which is None if its sd is unknown.
+
+    `target_power` is None when the size was given and the power computed.
+    """
+
+    endpoint: Design
+    outcome: Design | None
+    alpha: float
+    dropout: float
+    target_power: float | None
+
+    @property
+    def n_per_arm(self) -> int:
+        """The subjects to enrol in each arm of a trial on the endpoint."""
+        return self.endpoint.n_per_arm
+
+    @property
+    def power(self) -> float:
+        """The power of that trial."""
+        return self.endpoint.power
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every attribute, ready for JSON."""
+        return {"n_per_arm": self.n_per_arm, "power": self.power} | asdict(self)
+
+    def __str__(self) -> str:
+        lines = [f"{'':10}{'Effect':>10}{'SD treated':>12}{'SD control':>12}{'Per arm':>12}  Power"]
+        for name, design in (("Endpoint", self.endpoint), ("Outcome", self.outcome)):
+            if design is not None:
+                lines.append(
+                    f"{name:10}{design.effect:10.4g}{design.sd[0]:12.4g}{design.sd[1]:12.4g}"
+                    f"{design.n_per_arm:12,}{design.power:7.1%}"
+                )
+        notes = [f"Welch's two-sided test at level {self.alpha:g}, with equal arms."]
+        if self.dropout:
+            notes.append(f"The sizes allow for {100 * self.dropout:g}% drop-out.")
+        if self.outcome is not None and self.target_power is not None:
+            ratio = self.n_per_arm / self.outcome.n_per_arm
+            notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
+        notes.append(
+            "Any saving holds only if the endpoint captures the effect on the outcome: one that "
+            "shows half of it needs about four times the subjects."
+        )
+        return "\n".join([*lines, "", paragraph(" ".join(notes))])
+
+
+def power(
+    endpoint: Endpoint,
+    *,
+    effect: float,
+    n_per_arm: int | None = None,
+    power: float | None = None,
+    alpha: float = 0.05,
+    outcome_effect: float | None = None,
+    dropout: float = 0.0,
+    sd: float | None = None,
+    outcome_sd: float | None = None,
+) -> Power:
+    """The subjects per arm for a given power, or the power for a given `n_per_arm`.
+
+    Parameters
+    ----------
+    effect : float
+        The difference in mean score to detect, in the outcome's units.
+    n_per_arm, power : optional
+        Give one and get the other. With neither, the power is 0.8.
+    alpha : float
+        The two-sided level of Welch's test.
+    outcome_effect : float, optional
+        The difference in mean outcome; by default `effect`.
+    dropout : float
+        The share of enrolled subjects who will give no value.
+    sd, outcome_sd : float, optional
+        Standard deviations within an arm, in place of those seen in learning.
+    """
+    check_endpoint(endpoint)
+    check_number("alpha", alpha, 1e-12, 0.5)
+    check_number("dropout", dropout, 0, 0.99)
+    outcome_effect = effect if outcome_effect is None else outcome_effect
+    for name, value in (("effect", effect), ("outcome_effect", outcome_effect)):
+        check_number(name, value, -math.inf)
+    target = _target(n_per_arm, power, alpha, dropout)
+
+    def design(difference: float, spreads: Spreads) -> Design:
+        size = n_per_arm
+        if size is None:
+            size = subjects_per_arm(difference, spreads, power=target or 0, alpha=alpha)
+            # Rounded first, so that 63 / (1 − 0.3) is 90 and not a hair above.
+            size = math.ceil(round(size / (1 - dropout), 6))
+        reached = welch_power(difference, spreads, size * (1 - dropout), alpha=alpha)
+        return Design(float(difference), spreads, int(size), reached)
+
+    arms = endpoint.description.treated, endpoint.description.control
+    of_score = _spreads("sd", sd, *(arm.score_sd for arm in arms))
+    of_outcome = _spreads("outcome_sd", outcome_sd, *(arm.outcome_sd for arm in arms))
+    if of_score is None:
+        raise TreesurrError(
+            "The score was constant in learning, or its standard deviation was not recorded. "
+            "Give one with --sd (sd in Python)."
+        )
+    if of_outcome is None:
+        caution(
+            "The outcome's standard deviation was not recorded, so the outcome is left out. "
+            "Give one with --outcome-sd (outcome_sd in Python)."
+        )
+    on_endpoint = design(effect, of_score)
+    on_outcome = None if of_outcome is None else design(outcome_effect, of_outcome)
+    return Power(on_endpoint, on_outcome, float(alpha), float(dropout), target)
+
+
+def welch_power(effect: float, sd: Spreads, n_per_arm: float, *, alpha: float = 0.05) -> float:
+    """The power of Welch's two-sided test with equal arms, from the noncentral t distribution."""
+    spread = math.hypot(*sd)
+    df = (n_per_arm - 1) / sum((each / spread) ** 4 for each in sd)
+    # SciPy gives NaN for a huge noncentrality, where the power has long been 1.
+    shift = min(abs(effect) / spread * math.sqrt(n_per_arm), 1e4)
+    critical = stats.t.isf(alpha / 2, df)
+    return min(1.0, float(stats.nct.sf(critical, df, [shift, -shift]).sum()))
+
+
+def subjects_per_arm(effect: float, sd: Spreads, *, power: float = 0.8, alpha: float = 0.05) -> int:
+    """The fewest subjects in each arm with whom `welch_power` reaches `power`."""
+    sizes = range(2, MOST_SUBJECTS)
+    at = bisect_left(sizes, power, key=lambda size: welch_power(effect, sd, size, alpha=alpha))
+    if at == len(sizes):
+        raise TreesurrError(
+            f"No trial can detect an effect of {effect:g}. Give the smallest difference that "
+            "matters, in the outcome's units."
+        )
+    return sizes[at]
+
+
+def check_endpoint(endpoint: Any) -> None:
+    """Refuse anything but an `Endpoint`."""
+    if not isinstance(endpoint, Endpoint):
+        raise TreesurrError(
+            f"Expected an Endpoint, got {type(endpoint).__name__}. Use a fitted learner's "
+            "endpoint_, or load_endpoint(path)."
+        )
+
+
+def _target(
+    n_per_arm: int | None, power: float | None, alpha: float, dropout: float
+) -> float | None:
+    """The power to reach, or None if the size is given."""
+    if n_per_arm is None:
+        target = 0.8 if power is None else power
+        check_number("power", target, alpha, 0.999999)
+        return float(target)
+    if power is not None:
+        raise TreesurrError("Give n_per_arm or power, not both: one is computed from the other.")
+    check_number("n_per_arm", n_per_arm, math.ceil(2 / (1 - dropout)), MOST_SUBJECTS, whole=True)
+    return None
+
+
+def _spreads(name: str, given: float | None, *learned: float | None) -> Spreads | None:
+    if given is not None:
+        check_number(name, given, 1e-300)
+        return float(given), float(given)
+    treated, control = learned
+    if treated is None or control is None or treated == control == 0:
+        return None
+    return treated, control
