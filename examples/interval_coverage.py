@@ -23,7 +23,7 @@ BATCH = 20
 LINEAR = ts.Nuisances(
     outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
 )
-# In case a the outcome is linear in the surrogates alone, so a linear endpoint is unbiased.
+# In case a the outcome is linear in the surrogates alone, so a linear endpoint has the right form.
 # A tree of four leaves can only approximate that outcome.
 # The added noise makes learning uncertain enough for the two intervals to differ.
 CASE, OUTCOME_NOISE = "a", 5.0
