@@ -3,8 +3,8 @@
 import numbers
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from functools import cache
-from typing import Any, TypeVar
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 from joblib import Parallel, delayed
 from threadpoolctl import ThreadpoolController
@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 from treesurr import progress
 from treesurr.errors import TreesurrError, collecting
 
+Arguments = ParamSpec("Arguments")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -27,6 +28,17 @@ def _thread_pools() -> ThreadpoolController:
 def single_threaded() -> AbstractContextManager[Any]:
     """Hold BLAS and OpenMP to one thread, so that sums do not depend on the number of cores."""
     return _thread_pools().limit(limits=1)
+
+
+def on_one_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Run `function` single-threaded. OpenMP threads that share a busy core stall for minutes."""
+
+    @wraps(function)
+    def held(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with single_threaded():
+            return function(*args, **kwargs)
+
+    return held
 
 
 def check_n_jobs(n_jobs: Any) -> None:

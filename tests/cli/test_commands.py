@@ -1,4 +1,5 @@
 import io
+import json
 from pathlib import Path
 
 import numpy as np
@@ -85,3 +86,14 @@ def test_a_mistake_gives_one_message_and_no_result(cli, fitted, arguments, messa
     result = cli(*arguments, status=1)
     assert result.stdout == ""
     assert result.stderr.count("Error:") == 1 and message in result.stderr
+
+
+def test_compare_writes_a_table_csv_or_json(cli, fitted):
+    command = ["compare", "trial.csv", *ROLES, "--randomized", "--jobs", 1, "--holdout", 0.3]
+    command += ["--methods", "bound-tree,bound-linear"]
+    expected = ts.compare(study_of(), ["bound-tree", "bound-linear"], holdout=0.3)
+    assert cli(*command, "--plots", "plots").stdout == f"{expected}\n"
+    assert {path.name for path in Path("plots").iterdir()} == {"effects.svg", "risk.svg"}
+    assert json.loads(cli(*command, "--format", "json").stdout) == expected.to_dict()
+    table = pd.read_csv(io.StringIO(cli(*command, "--format", "csv").stdout))
+    np.testing.assert_allclose(table.missed, expected.table.missed)

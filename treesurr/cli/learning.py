@@ -1,25 +1,29 @@
 """The commands that learn from past data."""
 
+import json
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
+import treesurr
 from treesurr.cli import options
 from treesurr.cli.console import tell, working
-from treesurr.errors import TreesurrError
+from treesurr.errors import TreesurrError, check_choice
 from treesurr.files import write_file
 
 Folder = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to write.")]
 
 
-def demo(out: Folder = Path("treesurr-demo"), force: options.Force = False) -> None:
+def demo(
+    out: Folder = Path("treesurr-demo"), force: options.Force = False, jobs: options.Jobs = -1
+) -> None:
     """Run the whole job on a real trial, Tennessee STAR."""
     with working():
         from treesurr.workflow.run import demo
 
-        endpoint = demo(out, force=force)
-    print(endpoint)
+        submission = demo(out, force=force, n_jobs=jobs)
+    print(submission)
     tell(f'Wrote "{out}". Open tree.svg there, or edit study.toml and give it to: treesurr run')
 
 
@@ -45,20 +49,25 @@ def run(
     study: Annotated[Path, Argument(metavar="STUDY", help="A study file.")],
     out: Folder = Path("submission"),
     force: options.Force = False,
+    jobs: options.Jobs = -1,
 ) -> None:
-    """Learn and lock a study's endpoint, and write its folder."""
+    """Learn, compare and lock a study's endpoint, and write its folder."""
     with working():
         from treesurr.workflow.run import run
 
-        endpoint = run(study, out, force=force)
-    print(endpoint)
+        submission = run(study, out, force=force, n_jobs=jobs)
+    print(submission)
     tell(f'Wrote "{out}".')
 
 
 def fit(
+    context: Context,
     source: options.Input,
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="The endpoint file to write.")],
-    method: Annotated[str | None, Option(help="The learner.  [default: bound-tree]")] = None,
+    method: Annotated[
+        str | None,
+        Option(help="bound-tree (the default), sampling-tree, bound-linear, sampling-linear, …"),
+    ] = None,
     treatment: options.Treatment = None,
     outcome: options.Outcome = None,
     surrogates: options.Surrogates = None,
@@ -76,16 +85,7 @@ def fit(
     """Learn one endpoint and lock it in a file."""
     with working():
         options.check_not_an_input(out, source)
-        described = options.described_by(
-            source,
-            treatment=treatment,
-            outcome=outcome,
-            surrogates=options.names(surrogates),
-            covariates=options.names(covariates),
-            treated=treated,
-            control=control,
-            randomized=randomized,
-        )
+        described = options.described_by(source, context.params)
         from treesurr.workflow.job import prepare
 
         job = prepare(
@@ -104,4 +104,49 @@ def fit(
     tell(f'Wrote "{out}".')
 
 
-COMMANDS = (demo, init, run, fit)
+def compare(
+    context: Context,
+    source: options.Input,
+    treatment: options.Treatment = None,
+    outcome: options.Outcome = None,
+    surrogates: options.Surrogates = None,
+    covariates: options.Covariates = None,
+    treated: options.Treated = None,
+    control: options.Control = None,
+    randomized: options.Randomized = False,
+    methods: Annotated[str | None, Option(metavar="A,B", help="By default all.")] = None,
+    folds: Annotated[
+        int | None, Option(min=2, help="Folds of cross-fitting.  [default: 5]")
+    ] = None,
+    holdout: Annotated[float | None, Option(min=0.05, help="Hold out this share, say 0.3.")] = None,
+    validation: Annotated[Path | None, Option(help="Judge on this randomized trial.")] = None,
+    form: Annotated[str, Option("--format", help="table, csv or json.")] = "table",
+    plots: Annotated[
+        Path | None, Option(metavar="DIR", help="Draw effects.svg and risk.svg.")
+    ] = None,
+    seed: options.Seed = None,
+    jobs: options.Jobs = -1,
+) -> None:
+    """Compare tree and linear endpoints on held-out subjects."""
+    with working():
+        check_choice("--format", form, ["table", "csv", "json"])
+        described = options.described_by(source, context.params)
+        from treesurr.workflow.job import prepare
+
+        comparison = prepare(described, source.parent, random_state=seed).compare(
+            jobs,
+            methods=options.names(methods),
+            n_folds=folds,
+            holdout=holdout,
+            validation=validation and validation.resolve(),
+        )
+        if plots is not None:
+            treesurr.plot_effects(comparison, plots / "effects.svg")
+            treesurr.plot_risk(comparison, plots / "risk.svg")
+    if form == "csv":
+        print(comparison.table.to_csv(index=False, lineterminator="\n"), end="")
+    else:
+        print(comparison if form == "table" else json.dumps(comparison.to_dict(), indent=2))
+
+
+COMMANDS = (demo, init, run, fit, compare)

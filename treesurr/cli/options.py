@@ -28,6 +28,7 @@ Control = Annotated[
     list[str] | None, Option(metavar="ARM", help="The control arm; repeat to pool.")
 ]
 Randomized = Annotated[bool, Option("--randomized", help="Treatment was assigned at random.")]
+Jobs = Annotated[int, Option(help="Processes to use; -1 is all cores. No result depends on it.")]
 Seed = Annotated[int | None, Option(help="The seed of all that is random.  [default: 0]")]
 
 
@@ -36,10 +37,13 @@ def names(text: str | None) -> list[str]:
     return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
-def described_by(path: Path, **roles: Any) -> "StudyFile":
+def described_by(path: Path, parameters: dict[str, Any]) -> "StudyFile":
     """What INPUT and the role options say, as a study file in INPUT's folder."""
     from treesurr.study.file import StudyFile, read_study_file
 
+    roles = {role: parameters[role] for role in ("treatment", "outcome", "randomized")}
+    roles |= {role: names(parameters[role]) for role in ("surrogates", "covariates")}
+    roles |= {role: list(parameters[role] or ()) for role in ("treated", "control")}
     given = {role: value for role, value in roles.items() if value}
     if path.suffix.lower() == ".toml":
         if given:

@@ -40,7 +40,11 @@ class Simulation:
     _model: StructuralModel = field(repr=False)
 
     def effect_on(
-        self, endpoint: Endpoint | Callable[[pd.DataFrame], pd.Series], *, n_draws: int = 200
+        self,
+        endpoint: Endpoint | Callable[[pd.DataFrame], pd.Series],
+        *,
+        n_draws: int = 200,
+        random_state: int = 0,
     ) -> pd.Series:
         """τ_f(x) for each trial subject: the mean of f(S(1)) − f(S(0)) over fresh noise.
 
@@ -48,7 +52,8 @@ class Simulation:
         """
         check_number("n_draws", n_draws, 1, whole=True)
         score = endpoint.score if isinstance(endpoint, Endpoint) else endpoint
-        X, rng = self.trial[list(self.study.covariates)].to_numpy(), np.random.default_rng(0)
+        X = self.trial[list(self.study.covariates)].to_numpy()
+        rng = np.random.default_rng(random_state)
         total = np.zeros(len(X))
         with collecting():
             for _ in range(n_draws):

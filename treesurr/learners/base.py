@@ -14,7 +14,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.errors import caution, check_number, collecting
-from treesurr.learners.describing import describe_on
+from treesurr.learners.describing import describe_on, direction_cautions
 from treesurr.nuisance.fitted import Estimate
 from treesurr.nuisance.settings import Nuisances
 from treesurr.parallel import single_threaded
@@ -55,6 +55,7 @@ class Learner(BaseEstimator):
         seed = as_seed(self.get_params().get("random_state", 0))
         with collecting() as cautions, single_threaded():
             solution = self._learn(study, seed)
+            caution(*direction_cautions(study, solution.rule))
             for estimate in solution.nuisances.values():
                 caution(*estimate.cautions)
             if not solution.rule.variables:

@@ -160,7 +160,7 @@ def outcome_regression(study: Study) -> Regression:
     cohort = study.outcome_cohort.take(study.outcome_cohort.in_population)
     if len(cohort) < MIN_OUTCOMES // 2:
         raise TreesurrError(
-            f"Too few rows: {counted(len(cohort), 'subject')} of the trial population have an outcome."
+            f"Too few rows: the trial population has {counted(len(cohort), 'known outcome')}."
         )
     hopeless = "everyone has the same outcome" if np.ptp(cohort.outcome) == 0 else None
     return Regression(cohort, cohort.outcome, cohort.population_weight, hopeless=hopeless)

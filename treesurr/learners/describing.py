@@ -8,7 +8,10 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.learners.locking import leaves_on, scores_on
+from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
 from treesurr.study.study import Study
+
+WRONG_WAY = "The endpoint points the wrong way"
 
 
 def describe_on(study: Study, rule: TreeRule | LinearRule) -> Description:
@@ -57,3 +60,26 @@ def _spread(values: Floats, weights: Floats) -> float | None:
         return None
     variance = np.cov(values - values[0], aweights=weights)
     return float(f"{math.sqrt(variance):.6g}") if np.isfinite(variance) else None
+
+
+def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
+    """A caution if, in a randomized study, the rule contradicts a clear effect on the outcome.
+
+    This looks at the learning data themselves, so passing it is no evidence for the rule.
+    """
+    cohort = study.cohort.take(study.cohort.has_outcome & study.cohort.in_population)
+    arms = [cohort.take(cohort.treatment == code) for code in (1, 0)]
+    if not study.randomized or not rule.variables or min(map(len, arms)) < MIN_SUBJECTS_PER_ARM:
+        return []
+    means, variance = [], 0.0
+    for arm in arms:
+        shares = arm.population_weight / arm.population_weight.sum()
+        means.append(shares @ np.column_stack([arm.outcome, scores_on(rule, study, arm)]))
+        variance += shares**2 @ (arm.outcome - means[-1][0]) ** 2
+    on_outcome, on_score = means[0] - means[1]
+    if on_outcome * on_score >= 0 or on_outcome**2 <= 1.96**2 * variance:
+        return []
+    return [
+        f"{WRONG_WAY}: in the learning data the treatment changes it by {on_score:+.3g}, but the "
+        f"outcome by {on_outcome:+.3g}. Do not use it."
+    ]

@@ -14,7 +14,7 @@ from treesurr.learners.base import as_seed
 from treesurr.learners.baselines import OutcomeTree
 from treesurr.learners.tuning import N_FOLDS
 from treesurr.nuisance.models import fit_mean, paper_boosting
-from treesurr.parallel import single_threaded
+from treesurr.parallel import on_one_thread, single_threaded
 from treesurr.search.greedy_grid import best_greedy_tree
 from treesurr.study.covariates import encode_covariates
 from treesurr.study.roles import read_variable
@@ -68,6 +68,7 @@ class SurrogateIndex(BaseEstimator):
         self.coding_, self.variables_ = study.coding, study.variables
         return self
 
+    @on_one_thread
     def predict(self, table: Any) -> pd.Series:
         """The index for each row of a table; NaN where a surrogate is missing."""
         if not hasattr(self, "model_"):

@@ -8,6 +8,7 @@ import numpy as np
 
 from treesurr.arrays import Floats, Integers
 from treesurr.nuisance.models import fit_mean, is_binary, predict_mean
+from treesurr.parallel import on_one_thread
 from treesurr.study.cohort import Cohort
 
 Folds = Sequence[tuple[Integers, Integers]]
@@ -22,6 +23,7 @@ class MeanModel:
     binary: bool
     held_out: Floats | None
 
+    @on_one_thread
     def predict(self, X: Floats) -> Floats:
         """The mean at each row of X; a probability stays within 0 and 1."""
         means = predict_mean(self.model, X)
@@ -33,6 +35,7 @@ def nuisance_folds(cohort: Cohort, seed: int) -> Folds:
     return cohort.folds(5 if len(cohort) < 1000 else 3, seed)
 
 
+@on_one_thread
 def choose_mean_model(
     candidates: Mapping[str, Any], X: Floats, y: Floats, folds: Folds | None, seed: int
 ) -> MeanModel:

@@ -35,10 +35,40 @@ class PopulationSection(Section):
     density_ratio: str | None = None
 
 
+class ComparisonSection(Section):
+    """How the methods are compared; no `methods` means all."""
+
+    methods: Names = Field(default_factory=list)
+    n_folds: int = Field(default=5, ge=2, le=100)
+    holdout: float | None = Field(default=None, ge=0.05, le=0.8)
+    validation: str | None = None
+    n_bootstrap: int = Field(default=1000, ge=40, le=10**6)
+    n_refits: int = Field(default=50, ge=2, le=100_000)
+
+
+class ProtocolSection(Section):
+    """What only the study's authors can say. The dossier marks what they leave out as theirs.
+
+    `effect` is the effect that the trial is to detect, for its sample size.
+    """
+
+    population: str | None = None
+    treatment: str | None = None
+    endpoint: str | None = None
+    summary: str | None = None
+    intercurrent_events: str | None = None
+    rationale: str | None = None
+    confirmation: str | None = None
+    effect: float | None = Field(default=None, allow_inf_nan=False)
+    power: float = Field(default=0.8, gt=0.5, lt=1)
+    alpha: float = Field(default=0.05, gt=0, lt=0.5)
+
+
 class StudyFile(Section):
     """All that a study file says. The learners check the keys of `endpoint` and `nuisances`."""
 
     title: str | None = None
+    font: str | None = None
     data: str
     outcome_data: str | None = None
     subject: str | None = None
@@ -56,6 +86,8 @@ class StudyFile(Section):
     population: PopulationSection = PopulationSection()
     endpoint: dict[str, Any] = Field(default_factory=dict)
     nuisances: dict[str, Any] = Field(default_factory=dict)
+    comparison: ComparisonSection = ComparisonSection()
+    protocol: ProtocolSection = ProtocolSection()
 
 
 def read_study_file(path: PathLike) -> StudyFile:

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import pandas as pd
+
 from treesurr import progress
 from treesurr.errors import caution, collecting
 from treesurr.files import PathLike, sha256_of
@@ -25,7 +27,7 @@ def open_study(described: StudyFile, folder: Path) -> Study:
     progress.report("Reading the data")
     paths = [folder / name for name in (described.data, described.outcome_data) if name is not None]
     with collecting() as cautions:
-        tables = [read_table(path) for path in paths]
+        tables = [read_source(described, path) for path in paths]
     caution(*cautions)
     study = Study(
         tables[0],
@@ -36,3 +38,8 @@ def open_study(described: StudyFile, folder: Path) -> Study:
     study.cautions = (*cautions, *study.cautions)
     study.files = {path.name: sha256_of(path) for path in paths}
     return study
+
+
+def read_source(described: StudyFile, path: Path) -> pd.DataFrame:
+    """One of the study's tables, read as the study file says."""
+    return read_table(path)

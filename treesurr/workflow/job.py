@@ -5,10 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from treesurr.errors import TreesurrError
+from treesurr.evaluation.comparison import compare
+from treesurr.evaluation.results import Comparison
 from treesurr.learners.base import Learner
-from treesurr.learners.methods import DEFAULT_METHOD, in_the_manner_of, make_learner
+from treesurr.learners.methods import (
+    DEFAULT_METHOD,
+    METHODS,
+    in_the_manner_of,
+    make_learner,
+    method_named,
+)
 from treesurr.study.file import StudyFile
-from treesurr.study.loading import open_study
+from treesurr.study.loading import open_study, read_source
 from treesurr.study.study import Study
 
 _REQUIRED = ("data", "treatment", "outcome", "surrogates")
@@ -16,11 +24,35 @@ _REQUIRED = ("data", "treatment", "outcome", "surrogates")
 
 @dataclass(frozen=True)
 class Job:
-    """What a study file says, made ready."""
+    """What a study file says, made ready. Its file names are relative to `folder`."""
 
     described: StudyFile
+    folder: Path
     study: Study
     learner: Learner
+
+    def compare(
+        self, n_jobs: int | None, *, with_own: bool = False, **overrides: Any
+    ) -> Comparison:
+        """Compare the file's methods, in the manner of its learner. `overrides` win over it."""
+        settings = self.described.comparison.model_dump(exclude={"n_refits"})
+        given = {name: value for name, value in overrides.items() if value}
+        if given.keys() & {"n_folds", "holdout", "validation"}:
+            settings |= {"holdout": None, "validation": None}
+        settings |= given
+        names = settings.pop("methods") or list(METHODS)
+        names = [self.learner.method, *names] if with_own else names
+        if settings["validation"] is not None:
+            settings["validation"] = read_source(
+                self.described, self.folder / settings["validation"]
+            )
+        return compare(
+            self.study,
+            [in_the_manner_of(self.learner, name) for name in dict.fromkeys(names)],
+            random_state=self.learner.get_params()["random_state"],
+            n_jobs=n_jobs,
+            **settings,
+        )
 
 
 def prepare(described: StudyFile, folder: Path, method: str | None = None, **overrides: Any) -> Job:
@@ -28,6 +60,8 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     for key in _REQUIRED:
         if not getattr(described, key):
             raise TreesurrError(f'The study file\'s "{key}" is still blank. Fill it in.')
+    for name in described.comparison.methods:
+        method_named(name)
     settings = dict(described.endpoint)
     written = str(settings.pop("method", DEFAULT_METHOD))
     if described.nuisances:
@@ -35,4 +69,4 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     learner = in_the_manner_of(make_learner(written, settings), method or written)
     given = {name: value for name, value in overrides.items() if value is not None}
     learner = make_learner(learner.method, learner.get_params(deep=False) | given)
-    return Job(described, open_study(described, folder), learner)
+    return Job(described, folder, open_study(described, folder), learner)

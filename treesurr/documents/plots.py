@@ -1,0 +1,167 @@
+"""Plots of a comparison: 6.5 inches wide, with no text under 9 pt, and legible in greyscale."""
+
+import io
+import re
+import textwrap
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, NullLocator
+
+from treesurr.documents.lettering import FONT_FAMILIES
+from treesurr.documents.picture import Picture
+from treesurr.endpoint.text import harmless, titled
+from treesurr.errors import TreesurrError
+from treesurr.evaluation.contest import Entry
+from treesurr.evaluation.effects import Interval
+from treesurr.evaluation.results import INDEX_NOTE, Comparison
+from treesurr.files import PathLike
+
+_WIDTH = 6.5
+_INK, _GREY, _BAND = "#16222e", "#6b7785", "#dfe9f3"
+_COLOURS = {"tree": "#17548a", "linear": "#b5541c", "index": _GREY}
+_SHAPES = {"tree": "s", "linear": "o", "index": "D"}
+_FAMILY_SHAPES = "os^vDPX"
+_STYLE = {
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.titleweight": "bold",
+    "figure.labelsize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.edgecolor": _GREY,
+    "text.color": _INK,
+    "text.parse_math": False,  # a "$" in a label is a dollar sign
+    "svg.fonttype": "none",
+    "svg.hashsalt": "treesurr",
+}
+
+
+def plot_effects(
+    comparison: Comparison,
+    path: PathLike | None = None,
+    *,
+    highlight: str | None = None,
+    font: PathLike | None = None,
+) -> Picture:
+    """A forest plot of the effect on each endpoint, and of the effect that it misses.
+
+    `path` is a .svg, .pdf or .png file to write, and `highlight` a method to set in bold.
+    """
+    return _picture("Effects", lambda: _forest(comparison, highlight), comparison, path, font)
+
+
+def plot_risk(
+    comparison: Comparison, path: PathLike | None = None, *, font: PathLike | None = None
+) -> Picture:
+    """Each endpoint's CATE risk against its size. `path` is a .svg, .pdf or .png file to write."""
+    return _picture("Risk against size", lambda: _scatter(comparison), comparison, path, font)
+
+
+def _picture(
+    title: str, draw: Callable[[], Figure], comparison: Any, path: Any, font: PathLike | None
+) -> Picture:
+    if not isinstance(comparison, Comparison):
+        raise TreesurrError(f"A plot needs the result of compare; got {type(comparison).__name__}.")
+    svg = io.StringIO()
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # Matplotlib's own font only measures the text; whoever shows the SVG sets it.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw().savefig(
+            svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        )
+    in_our_font = re.sub(
+        r'(<text style="[^"]*font-family: )[^;"]*', rf"\1{FONT_FAMILIES}", svg.getvalue()
+    )
+    picture = Picture(title, in_our_font[in_our_font.index("<svg") :])
+    if path is not None:
+        picture.save(path, font=font)
+    return picture
+
+
+def _label(entry: Entry) -> str:
+    return textwrap.shorten(harmless(entry.title), 30, placeholder="…") + " †" * (not entry.plug_in)
+
+
+def _forest(comparison: Comparison, highlight: str | None) -> Figure:
+    entries, truth = list(comparison.contest.entries.values()), comparison.contest.outcome_effect
+    figure = Figure((_WIDTH, 1.5 + 0.25 * (len(entries) + 1)), layout="constrained")
+    panels = figure.subplots(1, 2 if truth else 1, sharey=True, squeeze=False)[0]
+    panels[0].set_title("Effect on the endpoint")
+    if truth:
+        panels[1].set_title("Effect missed")
+        panels[0].axvspan(truth.low, truth.high, color=_BAND, linewidth=0)
+        _bar(panels[0], 0, truth, _INK, "d")
+    for row, entry in enumerate(entries, 1):
+        for panel, interval in zip(panels, (entry.effect, entry.missed), strict=False):
+            assert interval is not None
+            _bar(panel, row, interval, _COLOURS[entry.form], _SHAPES[entry.form])
+    for panel in panels:
+        panel.axvline(0, color=_GREY, linewidth=0.8, zorder=1)
+        panel.spines["left"].set_visible(False)
+        panel.tick_params(axis="y", length=0)
+        panel.xaxis.set_major_locator(MaxNLocator(5))
+    panels[0].set_yticks(
+        range(len(entries) + 1), ["The outcome" * bool(truth), *map(_label, entries)]
+    )
+    panels[0].set_ylim(len(entries) + 0.6, -0.6 if truth else 0.4)
+    for text, entry in zip(panels[0].get_yticklabels()[1:], entries, strict=True):
+        text.set_fontweight("bold" if entry.method == highlight else "normal")
+    notes = textwrap.wrap(
+        f"{titled(comparison.outcome)}: treated less control, with 95% intervals", 80
+    )
+    figure.supxlabel("\n".join(notes + [INDEX_NOTE] * any(not e.plug_in for e in entries)))
+    return figure
+
+
+def _bar(panel: Axes, row: int, interval: Interval, colour: str, shape: str) -> None:
+    panel.plot([interval.low, interval.high], [row, row], color=colour, linewidth=1.3)
+    panel.plot(interval.value, row, shape, color=colour, mfc="white" if shape == "o" else colour)
+
+
+def _scatter(comparison: Comparison) -> Figure:
+    entries = [entry for entry in comparison.contest.entries.values() if entry.plug_in]
+    if not entries:
+        raise TreesurrError(
+            "The comparison has no plug-in endpoint, so nothing has a size to plot."
+        )
+    measures = {"risk": "Against the outcome", "model_risk": "Against the outcome model"}
+    if comparison.contest.outcome_effect is None:
+        del measures["risk"]
+    figure = Figure((_WIDTH, 3.0 + 0.22 * -(-len(entries) // 2)), layout="constrained")
+    panels = figure.subplots(1, len(measures), squeeze=False)[0]
+    families = list(
+        dict.fromkeys(entry.method.rpartition("-")[0] or entry.method for entry in entries)
+    )
+    sizes = [max(entry.size or 0, 1) for entry in entries]
+    for panel, (measure, title) in zip(panels, measures.items(), strict=True):
+        for position, (entry, size) in enumerate(zip(entries, sizes, strict=True)):
+            # Endpoints of one size stand side by side, so that none hides another.
+            x = size * (2 * max(sizes)) ** (
+                0.045 * (sizes[:position].count(size) - (sizes.count(size) - 1) / 2)
+            )
+            risk, colour = getattr(entry, measure), _COLOURS[entry.form]
+            family = families.index(entry.method.rpartition("-")[0] or entry.method)
+            panel.plot([x, x], [risk.low, risk.high], color=colour, linewidth=0.8, alpha=0.6)
+            panel.plot(
+                x,
+                risk.value,
+                _FAMILY_SHAPES[family % len(_FAMILY_SHAPES)],
+                color=colour,
+                mfc=colour if entry.form == "tree" else "white",
+                label=_label(entry),
+            )
+        ticks = [2**k for k in range(0, max(sizes).bit_length() + 1, 1 + (max(sizes) > 64))]
+        panel.set(title=title, xscale="log", xlabel="Leaves or terms")
+        panel.set_xticks(ticks, list(map(str, ticks)))
+        panel.xaxis.set_minor_locator(NullLocator())
+    panels[0].set_ylabel("CATE risk (95% interval)")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+    )
+    return figure

@@ -1,0 +1,178 @@
+"""What the data can say of the assumptions, whichever endpoint is chosen."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from treesurr import progress
+from treesurr.arrays import Floats
+from treesurr.evaluation.effects import Interval, two_digits
+from treesurr.evaluation.held_out import joint_rows
+from treesurr.nuisance.fitted import nuisances_of
+from treesurr.study.cohort import Cohort
+from treesurr.study.intake import LACKS_SURROGATE
+from treesurr.study.study import Study
+
+LEVEL = 0.05
+SMALL_PARTIAL_R2 = 0.01
+
+
+@dataclass(frozen=True)
+class DirectEffect:
+    """The arm's effect on the outcome at fixed covariates and surrogates: 0 under surrogacy."""
+
+    effect: Interval
+    p_value: float
+
+
+@dataclass(frozen=True)
+class BiasBound:
+    """If the arm explains a share k of the outcome's remaining variance, a linear index's effect is
+    biased by at most `scale` · √k. `partial_r2` is the k in the data, where it can be seen."""
+
+    scale: float
+    partial_r2: float | None
+
+    def at(self, partial_r2: float) -> float:
+        """The bound at a given k."""
+        return float(self.scale * np.sqrt(partial_r2))
+
+
+@dataclass(frozen=True)
+class Dropout:
+    """The share of each arm that lacks `what`, and Fisher's test that the shares are equal."""
+
+    what: str
+    treated: float
+    control: float
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """The checks on a study. `propensity_range` is None if it is randomized."""
+
+    direct_effect: DirectEffect | None
+    bias_bound: BiasBound
+    propensity_range: tuple[float, float] | None
+    dropout: tuple[Dropout, ...]
+    cautions: tuple[str, ...]
+
+    def surrogacy_findings(self) -> list[str]:
+        """What the data say of surrogacy, in sentences."""
+        bound, direct = self.bias_bound, self.direct_effect
+        small = (
+            f"If the arm explained {SMALL_PARTIAL_R2:.0%} of the outcome's variance that the "
+            f"surrogates leave, a linear endpoint's effect could be off by up to "
+            f"{two_digits(bound.at(SMALL_PARTIAL_R2))}."
+        )
+        if direct is None or bound.partial_r2 is None:
+            return ["Arm and outcome are not seen together, so surrogacy cannot be tested.", small]
+        return [
+            f"At fixed covariates and surrogates, the arm changes the outcome by {direct.effect}, "
+            f"{p_text(direct.p_value)}. Surrogacy requires 0.",
+            f"{small} In these data it explains {bound.partial_r2:.2%}, which allows "
+            f"{two_digits(bound.at(bound.partial_r2))}.",
+        ]
+
+    def comparability_findings(self) -> list[str]:
+        """What the data say of the arms' comparability, in sentences."""
+        overlap = "Treatment is declared randomized, so the arms overlap by design."
+        if self.propensity_range is not None:
+            low, high = self.propensity_range
+            overlap = f"The estimated chance of treatment runs from {low:.3f} to {high:.3f}."
+        return [overlap, *(_dropout_text(dropout) for dropout in self.dropout)]
+
+
+def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptions:
+    """Test surrogacy where arm and outcome meet (in `study`, or else in `trial`), and the rest."""
+    progress.report("Checking the assumptions")
+    joint = _joint_study(study) or (trial and _joint_study(trial))
+    direct = _direct_effect(joint, seed) if joint else None
+    dropout = _dropout(study)
+    cautions = []
+    if direct is not None and direct.p_value < LEVEL:
+        cautions.append(
+            "The treatment seems to affect the outcome by a path that the surrogates miss: at "
+            f"fixed covariates and surrogates the arm still changes it by {direct.effect}, "
+            f"{p_text(direct.p_value)}. No endpoint made of these surrogates can capture that part."
+        )
+    cautions += [
+        f"Drop-out differs by arm, which can bias every effect shown. {_dropout_text(lost)}"
+        for lost in dropout
+        if lost.p_value < LEVEL
+    ]
+    overlap = None
+    if not study.randomized:
+        propensity = nuisances_of(study, None, seed).propensity
+        facts, values = propensity.summary, propensity.values
+        overlap = facts.get("lowest", float(values[0])), facts.get("highest", float(values[0]))
+        cautions += propensity.cautions
+    return Assumptions(direct, _bias_bound(joint or study), overlap, dropout, tuple(cautions))
+
+
+def p_text(p_value: float) -> str:
+    """A p-value as it is reported."""
+    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+
+
+def _joint_study(study: Study) -> Study | None:
+    rows = joint_rows(study.cohort)
+    return None if rows is None else study if rows.all() else study.subset(rows)
+
+
+def _direct_effect(joint: Study, seed: int) -> DirectEffect:
+    """Regress Y − ĥ on T − ρ, both out of fold. Only the product of their errors biases it."""
+    fitted, cohort = nuisances_of(joint, None, seed), joint.cohort
+    outcome, score = fitted.outcome.model, fitted.surrogate_score.model
+    assert outcome and score and outcome.held_out is not None and score.held_out is not None
+    arm, rest = cohort.treatment - score.held_out, cohort.outcome - outcome.held_out
+    information = float(arm @ arm) or np.inf
+    effect = float(arm @ rest) / information
+    error = float(np.linalg.norm(arm * (rest - effect * arm))) / information
+    margin = stats.norm.ppf(1 - LEVEL / 2) * error
+    p_value = float(2 * stats.norm.sf(abs(effect) / error)) if error else 1.0
+    return DirectEffect(Interval(effect, effect - margin, effect + margin), p_value)
+
+
+def _bias_bound(study: Study) -> BiasBound:
+    """√(k · Var(Y | S) · Var(T | S)) / Var(T), by least squares; given X too, unless randomized."""
+
+    def left_over(values: Floats, cohort: Cohort, with_surrogates: bool = True) -> Floats:
+        given = [cohort.surrogates] * with_surrogates + [cohort.covariates] * (not study.randomized)
+        X = np.column_stack([np.zeros(len(cohort)), *given])
+        X = (X - X.mean(axis=0)) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1.0)
+        return values - values.mean() - X @ np.linalg.lstsq(X, values - values.mean(), 1e-9)[0]
+
+    arms, outcomes = study.treatment_cohort, study.outcome_cohort
+    arm, outcome = left_over(arms.treatment, arms), left_over(outcomes.outcome, outcomes)
+    spread = float(np.sqrt(arm.var() * outcome.var()))
+    scale = spread / (left_over(arms.treatment, arms, with_surrogates=False).var() or np.nan)
+    if not len(arms) == len(outcomes) == len(study.cohort):
+        return BiasBound(float(scale), None)
+    return BiasBound(float(scale), float(np.mean(arm * outcome) / spread) ** 2 if spread else 0.0)
+
+
+def _dropout(study: Study) -> tuple[Dropout, ...]:
+    cohort, found = study.treatment_cohort, []
+    kept = np.array([(cohort.treatment == arm).sum() for arm in (1, 0)])
+    lost = next((line for line in study.accounting if line.step == LACKS_SURROGATE), None)
+    if lost is not None and lost.treated is not None:
+        found.append(_compared("a surrogate", np.array([lost.treated, lost.control]), kept))
+    seen = np.array([(cohort.has_outcome & (cohort.treatment == arm)).sum() for arm in (1, 0)])
+    if 0 < seen.sum() < kept.sum():
+        found.append(_compared("the outcome, among those with every surrogate,", kept - seen, seen))
+    return tuple(found)
+
+
+def _compared(what: str, lost: Floats, kept: Floats) -> Dropout:
+    treated, control = (lost / (lost + kept)).tolist()
+    return Dropout(what, treated, control, float(stats.fisher_exact([lost, kept]).pvalue))
+
+
+def _dropout_text(dropout: Dropout) -> str:
+    return (
+        f"{dropout.what[0].upper()}{dropout.what[1:]} is missing for {dropout.treated:.1%} of the "
+        f"treated and {dropout.control:.1%} of the controls ({p_text(dropout.p_value)})."
+    )

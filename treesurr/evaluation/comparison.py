@@ -1,0 +1,130 @@
+"""Comparing methods on subjects that they did not learn from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from treesurr.datasets.simulation import Simulation
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, caution, check_number, collecting, listing
+from treesurr.evaluation.assumptions import check_assumptions
+from treesurr.evaluation.contest import Contest
+from treesurr.evaluation.effects import replicate
+from treesurr.evaluation.held_out import HeldOut, score_held_out
+from treesurr.evaluation.results import Comparison
+from treesurr.evaluation.truth import errors_against_truth
+from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.bound import BoundTree
+from treesurr.learners.index import SurrogateIndex
+from treesurr.learners.methods import METHODS, in_the_manner_of
+from treesurr.parallel import single_threaded
+from treesurr.study.study import Study, check_study
+
+
+def compare(
+    study: Study | Simulation,
+    methods: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    n_folds: int = 5,
+    holdout: float | None = None,
+    validation: Any = None,
+    n_bootstrap: int = 1000,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> Comparison:
+    """Compare methods on subjects that neither their endpoints nor their nuisances learned from.
+
+    Parameters
+    ----------
+    study : Study, or the result of `simulate`
+        A simulation is judged on its own trial, and against its true effects.
+    methods : list of names or learners, or a dict of them by name, optional
+        By default all: both trees, both formulas and the paper's baselines.
+    n_folds : int
+        The folds of cross-fitting, the default design.
+    holdout : float, optional
+        Judge on one stratified hold-out of this share instead; the paper's is 0.3.
+    validation : DataFrame, optional
+        Judge on a separate randomized trial with the study's columns instead.
+    n_bootstrap : int
+        Resamples for the 95% intervals.
+    random_state : int
+    n_jobs : int, optional
+        Processes for the folds; −1 is all cores. The results do not depend on it.
+    """
+    simulation = study if isinstance(study, Simulation) else None
+    if isinstance(study, Simulation):
+        if validation is not None:
+            raise TreesurrError("A simulation is judged on its own trial. Pass its .study instead.")
+        validation, study = study.trial, study.study
+    check_study(study)
+    check_number("n_bootstrap", n_bootstrap, 40, 10**6, whole=True)
+    seed = as_seed(random_state)
+    learners = _by_name(methods, seed)
+    titles = {name: METHODS[name].title if name in METHODS else name for name in learners}
+    with collecting() as cautions, single_threaded():
+        trial = None if validation is None else study.on_trial(validation)
+        held = score_held_out(
+            study, learners, n_folds=n_folds, holdout=holdout, trial=trial, seed=seed, n_jobs=n_jobs
+        )
+        contest = Contest(held, replicate(held, n_bootstrap, seed), titles)
+        assumptions = check_assumptions(study, trial, seed)
+        caution(*_cautions(held, contest), *assumptions.cautions)
+        truth = {} if simulation is None else _against_truth(simulation, held)
+    caution(*cautions)
+    return Comparison(contest, assumptions, study.column(study.outcome), truth, tuple(cautions))
+
+
+def _by_name(methods: Sequence[Any] | Mapping[str, Any] | None, seed: int) -> dict[str, Any]:
+    given = list(METHODS) if methods is None else [methods] if isinstance(methods, str) else methods
+    if not isinstance(given, Mapping | Sequence) or not given:
+        raise TreesurrError("methods must be a list of one or more names or learners.")
+    named = given.items() if isinstance(given, Mapping) else [(None, method) for method in given]
+    learners: dict[str, Any] = {}
+    for name, method in named:
+        if isinstance(method, str):
+            method = in_the_manner_of(BoundTree(random_state=seed), method)
+        if not isinstance(method, Learner | SurrogateIndex):
+            raise TreesurrError(
+                f"A method is a name or a learner such as BoundTree(); got {method!r}."
+            )
+        if (name := str(name or method.method)) in learners:
+            raise TreesurrError(f'Two methods are called "{name}". Name them: {{"name": learner}}.')
+        learners[name] = method
+    return learners
+
+
+def _cautions(held: HeldOut, contest: Contest) -> list[str]:
+    cautions = []
+    if wrong := [entry.method for entry in contest.wrong_way()]:
+        cautions.append(
+            f"The endpoint points the wrong way for {listing(wrong, 12)}: its effect has the "
+            f"opposite sign to the effect on the outcome, {contest.outcome_effect}."
+        )
+    endpoints = {
+        name: [fit for fit in fits if isinstance(fit, Endpoint)] for name, fits in held.fits.items()
+    }
+    if flat := [name for name, fits in endpoints.items() if any(not e.variables for e in fits)]:
+        cautions.append(
+            f"In the comparison, at least one fit was constant for {listing(flat, 12)}."
+        )
+    hurried = [
+        name
+        for name, fits in endpoints.items()
+        if any("time limit" in text for fit in fits for text in fit.record.cautions)
+    ]
+    if hurried:
+        cautions.append(
+            f"In the comparison, the time limit stopped a search for {listing(hurried)}."
+        )
+    return cautions
+
+
+def _against_truth(simulation: Simulation, held: HeldOut) -> dict[str, dict[str, float]]:
+    return {
+        name: errors_against_truth(
+            simulation, np.asarray(scores), fit.score if isinstance(fit, Endpoint) else fit.predict
+        )
+        for (name, (fit,)), scores in zip(held.fits.items(), held.scores.T, strict=True)
+    }

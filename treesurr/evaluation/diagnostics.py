@@ -1,0 +1,109 @@
+"""Whether one endpoint deserves trust."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.text import number
+from treesurr.errors import TreesurrError, caution, collecting, listing
+from treesurr.evaluation.assumptions import Assumptions
+from treesurr.evaluation.comparison import compare
+from treesurr.evaluation.contest import Entry
+from treesurr.evaluation.refits import bootstrap_refits, learner_of
+from treesurr.evaluation.results import Comparison, paragraphs
+from treesurr.evaluation.stability import Stability, measure_stability, stability_cautions
+from treesurr.learners.base import Learner, as_seed
+from treesurr.study.study import Study
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """The result of `diagnose`.
+
+    Attributes
+    ----------
+    held_out : Entry
+        The method's `effect`, effect `missed` and proportion `captured` on held-out subjects.
+    assumptions : Assumptions
+        The `direct_effect` test, the `bias_bound`, the `propensity_range` and `dropout` by arm.
+    stability : Stability
+    cautions : tuple of str
+    """
+
+    held_out: Entry
+    assumptions: Assumptions
+    stability: Stability
+    cautions: tuple[str, ...]
+
+    def effect_findings(self) -> list[str]:
+        """What the endpoint captures, in sentences."""
+        entry = self.held_out
+        effect = f"On held-out subjects the effect on the endpoint is {entry.effect}."
+        if entry.missed is None:
+            return [effect, "The effect that it misses cannot be had."]
+        share = "" if entry.captured is None else f", so it captures {entry.captured:.0%}"
+        return [effect, f"Of the effect on the outcome it misses {entry.missed}{share}."]
+
+    def __str__(self) -> str:
+        stability, checks = self.stability, self.assumptions
+        recurring = [f"{name} {share:.0%}" for name, share in stability.variables.items()] + [
+            f"{name} ≤ {number(cut)} {share:.0%}"
+            for (name, cut), share in stability.thresholds.items()
+        ]
+        return paragraphs(
+            [
+                *self.effect_findings(),
+                *checks.surrogacy_findings(),
+                *checks.comparability_findings(),
+                f"Recurring in {stability.n_refits} refits: {listing(recurring, 60)}.",
+                *(f"Caution: {message}" for message in self.cautions),
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def diagnose(
+    endpoint: Endpoint | Learner,
+    study: Study,
+    *,
+    comparison: Comparison | None = None,
+    n_refits: int = 50,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> Diagnostics:
+    """Examine an endpoint on the study that it was learned from, and caution against its faults.
+
+    Parameters
+    ----------
+    endpoint : Endpoint, or the fitted learner
+        The learner is needed if it has models of your own.
+    study : Study
+    comparison : Comparison, optional
+        One that includes the endpoint's method; by default that method alone is cross-fitted.
+    n_refits : int
+        Bootstrap refits for the stability of variables and thresholds.
+    random_state, n_jobs
+        As in `compare`.
+    """
+    locked: Any = getattr(endpoint, "endpoint_", endpoint)
+    if not isinstance(locked, Endpoint):
+        raise TreesurrError(f"diagnose needs an endpoint or a fitted learner; got {endpoint!r}.")
+    learner = endpoint if isinstance(endpoint, Learner) else learner_of(locked)
+    seed, method = as_seed(random_state), learner.method
+    if comparison is not None and method not in comparison.contest.entries:
+        raise TreesurrError(f'The comparison does not include the endpoint\'s method, "{method}".')
+    refits = bootstrap_refits(
+        locked, study, learner=learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
+    )
+    stability = measure_stability(locked, refits, study)
+    with collecting():
+        comparison = comparison or compare(study, [learner], random_state=seed, n_jobs=n_jobs)
+    cautions = (
+        *comparison.contest.cautions_on(method),
+        *comparison.assumptions.cautions,
+        *stability_cautions(locked, stability),
+    )
+    caution(*cautions)
+    entry = comparison.contest.entries[method]
+    return Diagnostics(entry, comparison.assumptions, stability, cautions)

@@ -1,0 +1,164 @@
+"""Treatment effects and CATE risks on held-out subjects, with one paired bootstrap for them all."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from treesurr.arrays import Floats
+from treesurr.evaluation.held_out import HeldOut
+from treesurr.nuisance.models import families
+from treesurr.nuisance.sampler import mean_models
+from treesurr.nuisance.selection import choose_mean_model, nuisance_folds
+from treesurr.nuisance.settings import DEFAULT_CLIP
+from treesurr.study.cohort import Cohort
+
+SUBJECTS_PER_TERM = 50
+COUNTS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Interval:
+    """An estimate with its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, replicates: Floats) -> "Interval":
+        """From an estimate followed by its bootstrap replicates: the percentile interval."""
+        low, high = np.quantile(replicates[1:], [0.025, 0.975], method="nearest")
+        return cls(float(replicates[0]), float(low), float(high))
+
+    @property
+    def excludes_zero(self) -> bool:
+        """Whether the data settle the sign."""
+        return self.low > 0 or self.high < 0
+
+    def __str__(self) -> str:
+        return f"{self.shown(self.value)} ({self.shown(self.low)} to {self.shown(self.high)})"
+
+    def shown(self, number: float) -> str:
+        """A number to the precision that the interval's width warrants."""
+        width = (self.high - self.low) or abs(self.value)
+        decimals = max(0, 1 - int(np.floor(np.log10(width)))) if 0 < width < np.inf else 0
+        return f"{round(number, decimals) + 0.0:,.{min(decimals, 12)}f}"
+
+
+def two_digits(number: float) -> str:
+    """A number to two significant digits, without an exponent."""
+    return np.format_float_positional(number, precision=2, fractional=False, trim="-")
+
+
+@dataclass(frozen=True, eq=False)
+class Replicates:
+    """Row 0 has the estimates, and each later row the same on one resample of the subjects.
+
+    `effects` and `variances` have a column for the outcome and then one for each method; `risks`
+    has only the latter, as has `model_risks`, which is measured against ĥ in place of the outcome.
+    A variance is the sum of the two arms' in a randomized trial.
+    """
+
+    effects: Floats
+    risks: Floats
+    model_risks: Floats
+    variances: Floats
+
+    @property
+    def missed(self) -> Floats:
+        """The effect on the outcome less that on each score."""
+        missed = self.effects[:, :1] - self.effects[:, 1:]
+        # A score that equals the outcome misses nothing, whatever the rounding in the sums.
+        return np.where(np.abs(missed) > 1e-9 * np.sqrt(self.variances[0]), missed, 0.0)
+
+
+def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
+    """Estimate, and bootstrap with the fitted endpoints held fixed."""
+    cohort = held.cohort
+    outcomes = cohort.outcome if held.outcome_seen else held.modelled
+    values = np.column_stack([outcomes, held.scores, held.modelled])
+    values = values - values[0]
+    weights = cohort.population_weight / cohort.population_weight.sum()
+    if held.randomized:
+        propensity = np.full(len(cohort), weights @ cohort.treatment)
+        means = [np.average(values, 0, weights * (cohort.treatment == arm)) for arm in (0, 1)]
+    else:
+        propensity, means = _cross_fitted(cohort, values, seed)
+    # Each arm's subjects, reweighted to stand for everyone.
+    stand_ins = [(1 - cohort.treatment) / (1 - propensity), cohort.treatment / propensity]
+    control, treated = (
+        m + s[:, None] * (values - m) for m, s in zip(means, stand_ins, strict=True)
+    )
+    pseudo = treated - control
+    variances = sum(_variance(values, weights * stand_in) for stand_in in stand_ins)
+
+    basis = _basis(cohort.covariates, weights)
+    errors = np.hstack([pseudo[:, [target]] - pseudo[:, 1:-1] for target in (0, -1)])
+    effects, risks = [], []
+    for counts in _resamples(cohort, held.randomized, n_bootstrap, np.random.default_rng(seed)):
+        shares = counts * weights / (counts @ weights)[:, None]
+        effects.append(shares @ pseudo[:, :-1])
+        # The squared length of the errors' projection on the basis, less each subject's product
+        # with themselves: what remains is unbiased, however noisy a single subject is.
+        lengths = [((shares @ (basis * error[:, None])) ** 2).sum(axis=1) for error in errors.T]
+        own = shares**2 @ (errors**2 * (basis**2).sum(axis=1)[:, None])
+        risks.append(np.column_stack(lengths) - own)
+    risk, model_risk = np.hsplit(np.vstack(risks), 2)
+    return Replicates(np.vstack(effects), risk, model_risk, np.asarray(variances)[:-1])
+
+
+def _variance(values: Floats, weights: Floats) -> Floats:
+    return np.average((values - np.average(values, 0, weights)) ** 2, 0, weights)
+
+
+def _cross_fitted(cohort: Cohort, values: Floats, seed: int) -> tuple[Floats, list[Floats]]:
+    """The propensity, and each arm's mean of `values` given X, none from the subject's own row."""
+    X = cohort.covariates
+    model = choose_mean_model(families(), X, cohort.treatment, nuisance_folds(cohort, seed), seed)
+    spread = np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
+    means = []
+    for arm in (0, 1):
+        rows = cohort.treatment == arm
+        folds = nuisance_folds(cohort.take(rows), seed)
+        mean = choose_mean_model(
+            mean_models(None, "auto"), X[rows], values[rows] / spread, folds, seed
+        )
+        predicted = mean.predict(X)
+        predicted[rows] = mean.held_out
+        means.append(spread * predicted)
+    assert model.held_out is not None
+    return np.clip(model.held_out, *DEFAULT_CLIP["auto"]), means
+
+
+def _basis(X: Floats, weights: Floats) -> Floats:
+    """Orthonormal functions of X: a constant, lines and, if the data allow, quadratics."""
+    most = len(X) // SUBJECTS_PER_TERM
+    X = X[:, np.ptp(X, axis=0) > 0]
+    X = (X - weights @ X) / np.sqrt(_variance(X, weights))
+    # An indicator of a few subjects would let them alone decide a term.
+    X = X[:, weights @ X**4 < len(X) / 10]
+    if X.shape[1] * (X.shape[1] + 3) // 2 <= min(most, 60):
+        products = [X[:, i] * X[:, j] for i, j in combinations(range(X.shape[1]), 2)]
+        X = np.column_stack([X, X**2, *products])
+    root = np.sqrt(weights)[:, None]
+    directions, strengths, _ = np.linalg.svd(root * (X - weights @ X), full_matrices=False)
+    kept = directions[:, strengths > 1e-6][:, :most]
+    return np.column_stack([np.ones(len(X)), kept / root])
+
+
+def _resamples(
+    cohort: Cohort, by_arm: bool, n_bootstrap: int, rng: np.random.Generator
+) -> Iterator[Floats]:
+    """How often each subject is drawn, some resamples at a time. First comes everyone once."""
+    n = len(cohort)
+    groups = [np.flatnonzero(cohort.treatment == t) for t in (0, 1)] if by_arm else [np.arange(n)]
+    yield np.ones((1, n))
+    step = max(1, COUNTS_AT_ONCE // n)
+    for done in range(0, n_bootstrap, step):
+        drawn = (
+            np.concatenate([rng.choice(group, len(group)) for group in groups])
+            for _ in range(min(step, n_bootstrap - done))
+        )
+        yield np.array([np.bincount(rows, minlength=n) for rows in drawn], dtype=float)

@@ -1,0 +1,133 @@
+"""Scores for subjects that neither the endpoint nor its nuisances learned from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from treesurr.arrays import Flags, Floats, Integers
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, check_number, counted
+from treesurr.learners.index import SurrogateIndex
+from treesurr.learners.locking import scores_on
+from treesurr.nuisance.fitted import nuisances_of
+from treesurr.parallel import map_tasks
+from treesurr.study.cohort import Cohort
+from treesurr.study.study import Study
+
+Fit = Endpoint | SurrogateIndex
+Splits = list[tuple[Integers | None, Integers]]
+
+FEWEST_IN_AN_ARM = 5
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """The judged subjects, each with a score (n, methods) from fits that never saw them.
+
+    `modelled` is ĥ, likewise held out, which stands for Y only under surrogacy. It is all that
+    there is unless `outcome_seen`. `fits` has each method's fit for each split.
+    """
+
+    cohort: Cohort
+    randomized: bool
+    scores: Floats
+    modelled: Floats
+    outcome_seen: bool
+    fits: dict[str, list[Fit]]
+    design: str
+
+
+def joint_rows(cohort: Cohort) -> Flags | None:
+    """The eligible subjects with both an arm and an outcome, if each arm has enough of them."""
+    rows = cohort.has_treatment & cohort.has_outcome & cohort.in_population
+    return rows if _smaller_arm(cohort.treatment[rows]) >= 2 * FEWEST_IN_AN_ARM else None
+
+
+def _smaller_arm(treatment: Floats) -> int:
+    return int(min((treatment == 0).sum(), (treatment == 1).sum()))
+
+
+def score_held_out(
+    study: Study,
+    learners: Mapping[str, Any],
+    *,
+    n_folds: int,
+    holdout: float | None,
+    trial: Study | None,
+    seed: int,
+    n_jobs: int | None,
+) -> HeldOut:
+    """Fit every learner, and score the subjects of `trial`, a hold-out, or each fold in turn."""
+    judged = trial or study
+    joint = joint_rows(judged.cohort)
+    eligible = judged.cohort.has_treatment & judged.cohort.in_population if joint is None else joint
+    splits, design = _splits(judged.cohort, n_folds, holdout, trial is not None, seed)
+    splits = [(learn, held[eligible[held]]) for learn, held in splits if eligible[held].any()]
+    cohort = judged.cohort.take(np.concatenate([held for _, held in splits] or [np.arange(0)]))
+    if (size := _smaller_arm(cohort.treatment)) < FEWEST_IN_AN_ARM:
+        raise TreesurrError(
+            f"Too few rows to compare on: one arm has {counted(size, 'held-out subject')}. "
+            "Use cross-fitting, or hold out more."
+        )
+    tasks = [(learn, judged.cohort.take(held)) for learn, held in splits]
+    work = partial(_fit_and_score, study, list(learners.values()), seed)
+    results = map_tasks(
+        work, tasks, stage="Comparing on held-out subjects", n_jobs=n_jobs if len(tasks) > 1 else 1
+    )
+    values = np.vstack([values for _, values in results])
+    return HeldOut(
+        cohort=cohort,
+        randomized=judged.randomized,
+        scores=values[:, 1:],
+        modelled=values[:, 0],
+        outcome_seen=joint is not None,
+        fits={name: [fits[i] for fits, _ in results] for i, name in enumerate(learners)},
+        design=design,
+    )
+
+
+def _splits(
+    cohort: Cohort, n_folds: int, holdout: float | None, separate: bool, seed: int
+) -> tuple[Splits, str]:
+    if separate:
+        if holdout is not None:
+            raise TreesurrError("Give a hold-out share or a validation trial, not both.")
+        return [(None, np.arange(len(cohort)))], "a separate validation trial"
+    if holdout is None:
+        check_number("n_folds", n_folds, 2, 100, whole=True)
+        return list(cohort.folds(n_folds, seed)), f"{n_folds}-fold cross-fitting"
+    check_number("holdout", holdout, 0.05, 0.8)
+    rng, strata, held = (
+        np.random.default_rng(seed),
+        cohort.strata,
+        np.zeros(len(cohort), dtype=bool),
+    )
+    for stratum in np.unique(strata):
+        rows = rng.permutation(np.flatnonzero(strata == stratum))
+        held[rows[: round(holdout * len(rows))]] = True
+    return [(np.flatnonzero(~held), np.flatnonzero(held))], f"a stratified {holdout:.0%} hold-out"
+
+
+def _fit_and_score(
+    study: Study, learners: list[Any], seed: int, task: tuple[Integers | None, Cohort]
+) -> tuple[list[Fit], Floats]:
+    """Each learner's fit, and for the held-out subjects ĥ and then their scores."""
+    learn, held = task
+    part = study if learn is None else study.subset(learn)
+    fits: list[Fit] = []
+    model = nuisances_of(part, None, seed).outcome.model
+    assert model is not None
+    columns = [model.predict(held.predictors)]
+    for learner in learners:
+        fitted = clone(learner).fit(part)
+        if isinstance(fitted, SurrogateIndex):
+            fits.append(fitted)
+            columns.append(fitted.model_.predict(held.predictors))
+        else:
+            fits.append(fitted.endpoint_)
+            columns.append(scores_on(fitted.endpoint_.rule, part, held))
+    return fits, np.column_stack(columns)

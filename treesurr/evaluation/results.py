@@ -1,0 +1,157 @@
+"""A comparison as tables, text and JSON."""
+
+import json
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import pandas as pd
+
+from treesurr.endpoint.record import Column
+from treesurr.endpoint.text import harmless, titled
+from treesurr.errors import counted
+from treesurr.evaluation.assumptions import Assumptions
+from treesurr.evaluation.contest import Contest, Entry
+from treesurr.evaluation.effects import Interval, two_digits
+
+INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
+KEY = (
+    "Risk is the mean squared error of the effect within covariate groups; 0 means too small to "
+    "detect. Model risk is the same against the outcome model: less noisy, but it assumes "
+    "surrogacy. Size counts leaves or terms; Reads, the columns needed. Trial size is relative to "
+    "a trial on the outcome."
+)
+HEADINGS = (
+    "Effect on endpoint",
+    "Effect missed",
+    "Risk",
+    "Model risk",
+    "Size",
+    "Reads",
+    "Trial size",
+)
+_LINE_WIDTH = 100
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The result of `compare`. Print it, or take its `table`, `differences` and `summary`."""
+
+    contest: Contest
+    assumptions: Assumptions
+    outcome: Column
+    truth: dict[str, dict[str, float]]
+    cautions: tuple[str, ...]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a method; docs/comparison.md explains the columns."""
+        rows = [
+            {
+                "method": entry.method,
+                "form": entry.form,
+                "plug_in": entry.plug_in,
+                **_columns("effect", entry.effect),
+                **_columns("outcome_effect", self.contest.outcome_effect),
+                **_columns("missed", entry.missed),
+                "captured": math.nan if entry.captured is None else entry.captured,
+                **_columns("cate_risk", entry.risk),
+                **_columns("model_risk", entry.model_risk),
+                "size": entry.size,
+                "measurements": entry.measurements,
+                **_columns("trial_size", entry.trial_size),
+                **self.truth.get(entry.method, {}),
+            }
+            for entry in self.contest.entries.values()
+        ]
+        return pd.DataFrame(rows, index=list(self.contest.entries)).astype({"size": "Int64"})
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """Tree less linear, paired: in the size of the effect missed, and in CATE risk."""
+        return pd.DataFrame(
+            {"tree": d.first.method, "linear": d.second.method}
+            | _columns("missed", d.missed)
+            | _columns("cate_risk", d.risk)
+            for d in self.contest.tree_against_linear()
+        )
+
+    @property
+    def summary(self) -> str:
+        """What the data do and do not show."""
+        return " ".join(self.contest.findings())
+
+    @property
+    def basis(self) -> str:
+        """On whom, and how, the methods were judged."""
+        contest = self.contest
+        return (
+            f"Judged on {counted(contest.subjects, 'subject')} by {contest.design}. "
+            f"Each effect is a {contest.estimator}, with a 95% paired bootstrap interval."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, as JSON's types. A number that is missing or infinite is None."""
+        content = {
+            "outcome": self.outcome.name,
+            "design": self.contest.design,
+            "estimator": self.contest.estimator,
+            "subjects": self.contest.subjects,
+            "methods": self.table.to_dict("records"),
+            "differences": self.differences.to_dict("records"),
+            "summary": self.summary,
+            "assumptions": asdict(self.assumptions),
+            "cautions": self.cautions,
+        }
+        return dict(json.loads(json.dumps(content), parse_constant=lambda _: None))
+
+    def __str__(self) -> str:
+        entries = self.contest.entries.values()
+        rows = [(harmless(e.method) + ("" if e.plug_in else " †"), *cells(e)) for e in entries]
+        notes = [
+            KEY,
+            *([INDEX_NOTE] if any(not entry.plug_in for entry in entries) else []),
+        ]
+        checks = self.assumptions.surrogacy_findings() + self.assumptions.comparability_findings()
+        return "\n\n".join(
+            [
+                paragraphs([f"Endpoints for {titled(self.outcome)}", self.basis]),
+                _aligned([("Method", *HEADINGS), *rows]),
+                *(paragraphs(part) for part in (notes, self.contest.findings(), checks)),
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def cells(entry: Entry) -> tuple[str, ...]:
+    """One method's results in words, under `HEADINGS`."""
+    size = entry.trial_size
+    return (
+        str(entry.effect),
+        str(entry.missed or "n/a"),
+        *(two_digits(risk.value) for risk in (entry.risk, entry.model_risk)),
+        str(entry.size) if entry.plug_in else "n/a",
+        str(entry.measurements),
+        "n/a" if size is None else "no size" if math.isinf(size.value) else f"{size.value:.2f}",
+    )
+
+
+def paragraphs(sentences: Iterable[str]) -> str:
+    """Sentences for a terminal, each starting a line."""
+    wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return "\n".join(wrapper.fill(harmless(sentence)) for sentence in sentences)
+
+
+def _columns(name: str, interval: Interval | None) -> dict[str, float]:
+    value, low, high = (math.nan,) * 3 if interval is None else asdict(interval).values()
+    return {name: value, f"{name}_low": low, f"{name}_high": high}
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(
+        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows
+    )

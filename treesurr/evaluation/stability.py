@@ -1,0 +1,69 @@
+"""How often an endpoint's variables and thresholds recur when it is learned from other subjects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.rule import Split, TreeRule
+from treesurr.errors import listing
+from treesurr.study.study import Study
+
+# Two thresholds count as the same if at most this share of the subjects lies between them.
+NEAR = 0.05
+RARELY = 0.5
+
+
+@dataclass(frozen=True)
+class Stability:
+    """The share of refits that read each surrogate, and that repeat each of the tree's splits."""
+
+    n_refits: int
+    variables: dict[str, float]
+    thresholds: dict[tuple[str, float], float]
+
+
+def measure_stability(endpoint: Endpoint, refits: Sequence[Endpoint], study: Study) -> Stability:
+    """Count what recurs among the refits."""
+
+    def recurs(split: Split, refit: Endpoint) -> bool:
+        values = study.cohort.surrogates[:, study.surrogates.index(split.variable)]
+        return any(
+            np.mean((values <= split.threshold) != (values <= other.threshold)) <= NEAR
+            for other in _splits(refit)
+            if other.variable == split.variable
+        )
+
+    return Stability(
+        n_refits=len(refits),
+        variables={
+            name: sum(name in refit.variables for refit in refits) / len(refits)
+            for name in study.surrogates
+        },
+        thresholds={
+            (split.variable, split.threshold): sum(recurs(split, r) for r in refits) / len(refits)
+            for split in _splits(endpoint)
+        },
+    )
+
+
+def stability_cautions(endpoint: Endpoint, stability: Stability) -> list[str]:
+    """A caution if the rule's variables, or most of its thresholds, seldom recur."""
+    shares = {name: stability.variables[name] for name in endpoint.variables}
+    if rare := [f"{name} ({share:.0%})" for name, share in shares.items() if share < RARELY]:
+        return [
+            "The rule is unstable: refits on resampled subjects seldom choose some of its "
+            f"measurements: {listing(rare)}. Do not read it as showing which measurements matter."
+        ]
+    n_rare = sum(share < RARELY for share in stability.thresholds.values())
+    if 2 * n_rare > len(stability.thresholds):
+        return [
+            f"The thresholds are unstable: {n_rare} of {len(stability.thresholds)} recur in under "
+            "half of the refits on resampled subjects. Do not read them as clinical cut-offs."
+        ]
+    return []
+
+
+def _splits(endpoint: Endpoint) -> list[Split]:
+    return endpoint.rule.splits() if isinstance(endpoint.rule, TreeRule) else []
