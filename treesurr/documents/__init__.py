@@ -1,1 +1,1 @@
-"""What people read: the diagram of an endpoint."""
+"""What people read: the diagram of an endpoint, plots, exported code and the dossier."""

@@ -40,7 +40,7 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
         direction = "left-to-right" if rule.size > _MOST_LEAVES_ACROSS else "top-down"
     check_choice("direction", direction, DIRECTIONS)
     sideways = direction == "left-to-right" and isinstance(rule, TreeRule)
-    graph = _empty_graph(sideways)
+    graph = empty_graph(sideways)
     # A graph has one label, so the title goes on an unseen frame and the caption on the graph.
     with graph.subgraph(name="cluster_rule") as frame:
         title = _title(description) if caption else ""
@@ -55,7 +55,8 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
     return graph.source
 
 
-def _empty_graph(sideways: bool) -> graphviz.Digraph:
+def empty_graph(sideways: bool) -> graphviz.Digraph:
+    """A graph with the diagram's fonts, colours and spacing."""
     font = {"fontname": FONT_FAMILIES, "fontcolor": _INK, "fontsize": str(_BODY)}
     spacing = {"nodesep": "0.12", "ranksep": "0.35", "pad": "0.2"}
     layout = {"rankdir": "LR" if sideways else "TB", "ordering": "out", "labeljust": "l"}
@@ -76,7 +77,7 @@ def _add_tree(
     def add_leaf(branch: Branch) -> str:
         name = f"leaf_{branch.number}"
         card = _leaf_card(rows[branch.number - 1], sideways)
-        graph.node(name, fillcolor=_shade(branch.value, values), **card)
+        graph.node(name, fillcolor=shade(branch.value, values), **card)
         return name
 
     def add_split(split: Split, path: tuple[Answer, ...], at_most: str, above: str) -> str:
@@ -95,13 +96,13 @@ def _add_tree(
 def _question_box(question: text.Question) -> dict[str, str]:
     """The comparison gets a line of its own, so that a threshold stays with its sign and unit."""
     parts = [question.subject, f"{question.test}?"] if question.test else [str(question)]
-    lines = _wrapped(parts, _QUESTION_ROOM, _BODY)
+    lines = wrapped(parts, _QUESTION_ROOM, _BODY)
     return {
-        "label": "\\n".join(map(_literal, lines)),
+        "label": "\\n".join(map(literal, lines)),
         "shape": "box",
         "style": "rounded",
         "penwidth": "1.2",
-        "width": _box_width([text_width(line, _BODY) for line in lines]),
+        "width": box_width([text_width(line, _BODY) for line in lines]),
     }
 
 
@@ -111,7 +112,7 @@ def _leaf_card(row: text.LeafRow, sideways: bool) -> dict[str, str]:
     fields = [[f"Leaf {row.number}", score]]
     if row.subjects is not None:
         shares = [f"{share} of {arm}" for arm, share in row.shares]
-        fields.append(_wrapped([counted(row.subjects, "subject"), *shares], _ARM_ROOM, _SMALL))
+        fields.append(wrapped([counted(row.subjects, "subject"), *shares], _ARM_ROOM, _SMALL))
     widths = [text_width(line, _SMALL) for field in fields for line in field]
     stacked = "|".join("\\n".join(map(_in_record, field)) for field in fields)
     return {
@@ -121,7 +122,7 @@ def _leaf_card(row: text.LeafRow, sideways: bool) -> dict[str, str]:
         "style": "filled",
         "class": "treesurr-leaf",
         "fontsize": str(_SMALL),
-        "width": _box_width([*widths, text_width(score, _SCORE, bold=True)]),
+        "width": box_width([*widths, text_width(score, _SCORE, bold=True)]),
     }
 
 
@@ -132,7 +133,7 @@ def _add_formula(graph: graphviz.Digraph, rule: LinearRule, description: Descrip
     ]
     stacked = "|".join("".join(f"{_in_record(line)}\\l" for line in field) for field in fields)
     look = {"shape": "record", "style": "filled", "class": "treesurr-formula"}
-    graph.node("formula", f"{{{stacked}}}", fillcolor=_blend(0.2), width=_box_width(widths), **look)
+    graph.node("formula", f"{{{stacked}}}", fillcolor=_blend(0.2), width=box_width(widths), **look)
 
 
 def _notes(endpoint: Endpoint) -> list[str]:
@@ -147,13 +148,13 @@ def _notes(endpoint: Endpoint) -> list[str]:
 
 
 def _caption(endpoint: Endpoint) -> str:
-    lines = _wrapped(_notes(endpoint), _CAPTION_ROOM, _SMALL)
-    return "".join(f"{_literal(line)}\\l" for line in [_gap(lines, _SMALL), *lines])
+    lines = wrapped(_notes(endpoint), _CAPTION_ROOM, _SMALL)
+    return "".join(f"{literal(line)}\\l" for line in [_gap(lines, _SMALL), *lines])
 
 
 def _title(description: Description) -> str:
     lines = wrap(text.heading(description), _CAPTION_ROOM, _TITLE, bold=True)
-    return "\\n".join(map(_literal, [*lines, _gap(lines, _TITLE, bold=True)]))
+    return "\\n".join(map(literal, [*lines, _gap(lines, _TITLE, bold=True)]))
 
 
 def _gap(lines: list[str], size: int, *, bold: bool = False) -> str:
@@ -162,15 +163,16 @@ def _gap(lines: list[str], size: int, *, bold: bool = False) -> str:
     return " " * math.ceil(width / (_SPACE_EMS * size))
 
 
-def _wrapped(parts: list[str], room: float, size: int) -> list[str]:
+def wrapped(parts: list[str], room: float, size: int) -> list[str]:
     return [line for part in parts for line in wrap(part, room, size)]
 
 
-def _box_width(line_widths: list[float]) -> str:
+def box_width(line_widths: list[float]) -> str:
     return f"{(max(line_widths) + 2 * _PADDING) / _POINTS_PER_INCH:.2f}"
 
 
-def _shade(value: float, values: list[float]) -> str:
+def shade(value: float, values: list[float]) -> str:
+    """The fill of a leaf that scores `value`, among leaves that score `values`."""
     low, high = min(values) / 2, max(values) / 2  # Halved so that the difference cannot overflow.
     return _blend((value / 2 - low) / (high - low) if high > low else 0.5)
 
@@ -180,10 +182,10 @@ def _blend(share: float) -> str:
     return "#" + "".join(f"{round(low + share * (high - low)):02x}" for low, high in pairs)
 
 
-def _literal(line: str) -> str:
+def literal(line: str) -> str:
     """Graphviz reads entities and backslash codes, such as \\N, and takes <...> for HTML."""
     return line.replace("\\", "\\\\").replace("&", "&amp;").replace("<", "&lt;")
 
 
 def _in_record(line: str) -> str:
-    return re.sub(r"[{}|>]", lambda mark: f"&#{ord(mark[0])};", _literal(line))
+    return re.sub(r"[{}|>]", lambda mark: f"&#{ord(mark[0])};", literal(line))

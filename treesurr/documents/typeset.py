@@ -20,6 +20,7 @@ from treesurr.files import PathLike, failing_to
 _PIXELS_PER_INCH = 200
 _MOST_PIXELS = 50e6
 _POINTS_PER_INCH = 72
+_USE_SVG = "change the label, or write SVG, which uses the reader's fonts"
 
 
 def svg_to_pdf(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
@@ -29,9 +30,15 @@ def svg_to_pdf(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
 
 def svg_to_png(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
     """A PNG at 200 pixels an inch, or fewer if a huge tree would not fit in memory."""
-    width, height = map(float, re.findall(r'(?:width|height)="([\d.]+)pt"', svg)[:2])
+    width, height = svg_size(svg)
     ppi = min(_PIXELS_PER_INCH, _POINTS_PER_INCH * (_MOST_PIXELS / (width * height)) ** 0.5)
     return _picture(svg, title, font, format="png", ppi=ppi)
+
+
+def svg_size(svg: str) -> tuple[float, float]:
+    """A drawing's width and height in points."""
+    width, height = map(float, re.findall(r'(?:width|height)="([\d.]+)pt"', svg)[:2])
+    return width, height
 
 
 def document_date() -> datetime:
@@ -63,7 +70,7 @@ def fonts_with(font: PathLike | None) -> Iterator[typst.Fonts]:
         yield fonts
 
 
-def check_covered(text: str, fonts: typst.Fonts) -> None:
+def check_covered(text: str, fonts: typst.Fonts, remedy: str = _USE_SVG) -> None:
     """Refuse a character that no font has, where Typst would silently draw a box."""
     unusual = sorted(character for character in set(text) if not character.isascii())
     if _covers(fonts, " ".join(unusual)):
@@ -71,19 +78,19 @@ def check_covered(text: str, fonts: typst.Fonts) -> None:
     missing = [_named(character) for character in unusual if not _covers(fonts, character)]
     raise TreesurrError(
         f"No font covers {listing(missing, most=4)}. Give a font file or folder that does with "
-        "--font (font= in Python), change the label, or write SVG, which uses the reader's fonts."
+        f"--font (font= in Python), {remedy}."
     )
 
 
 def _picture(svg: str, title: str, font: PathLike | None, **options: Any) -> bytes:
     with fonts_with(font) as fonts:
         check_covered(svg, fonts)
-        return _compile("picture.typ", {"svg": svg, "title": title}, fonts, **options)
+        return compile_template("picture.typ", {"svg": svg, "title": title}, fonts, **options)
 
 
 def _covers(fonts: typst.Fonts, characters: str) -> bool:
     try:
-        _compile("characters.typ", {"characters": characters}, fonts, pdf_standards="a-2b")
+        compile_template("characters.typ", {"characters": characters}, fonts, pdf_standards="a-2b")
     except _TypesettingError:
         return False
     return True
@@ -97,7 +104,10 @@ class _TypesettingError(TreesurrError):
     """Typst refused its input."""
 
 
-def _compile(template: str, inputs: dict[str, str], fonts: typst.Fonts, **options: Any) -> bytes:
+def compile_template(
+    template: str, inputs: dict[str, str], fonts: typst.Fonts, **options: Any
+) -> bytes:
+    """Run a file of templates/ through Typst. `inputs` reach it as strings, never as markup."""
     source = (files(__package__) / "templates" / template).read_bytes()
     try:
         return typst.compile(
@@ -105,5 +115,5 @@ def _compile(template: str, inputs: dict[str, str], fonts: typst.Fonts, **option
         )
     except typst.TypstError as error:
         raise _TypesettingError(
-            f"Cannot typeset the diagram: {error.message}. Change the label, or write SVG."
+            f"Cannot typeset the text: {error.message}. Look for an unusual character in a label."
         ) from error

@@ -1,0 +1,45 @@
+"""From the evidence to the dossier's two files."""
+
+from collections.abc import Iterable
+
+from treesurr.documents.dossier import learning, premises
+from treesurr.documents.dossier.definition import definition
+from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.model import Document, numbered, stated_date
+from treesurr.documents.dossier.pdf import REMEDY, pdf_bytes
+from treesurr.documents.dossier.performance import performance
+from treesurr.documents.dossier.summary import first_page
+from treesurr.documents.dossier.word import word_bytes
+from treesurr.documents.typeset import check_covered, fonts_with
+from treesurr.endpoint.text import harmless, heading
+from treesurr.files import PathLike
+
+__all__ = ["Evidence", "check_fonts", "dossier_files"]
+
+_SECTIONS = (
+    definition,
+    learning.data,
+    learning.method,
+    performance,
+    premises.assumptions,
+    premises.estimand,
+)
+
+
+def dossier_files(evidence: Evidence, *, font: PathLike | None = None) -> dict[str, bytes]:
+    """The dossier as PDF and as Word, by file name. `font` adds to the built-in fonts."""
+    document = Document(
+        kind="Surrogate endpoint dossier",
+        title=evidence.title or heading(evidence.endpoint.description),
+        fingerprint=evidence.endpoint.fingerprint,
+        date=stated_date(),
+        front=tuple(first_page(evidence)),
+        body=numbered(block for section in _SECTIONS for block in section(evidence)),
+    )
+    return {"dossier.pdf": pdf_bytes(document, font), "dossier.docx": word_bytes(document, font)}
+
+
+def check_fonts(texts: Iterable[str], font: PathLike | None) -> None:
+    """Refuse now a character that no font covers, rather than after the slow work."""
+    with fonts_with(font) as fonts:
+        check_covered(harmless(" ".join(texts)), fonts, REMEDY)

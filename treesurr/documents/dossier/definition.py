@@ -1,0 +1,153 @@
+"""The endpoint's definition: enough to score a subject by hand, and words for the protocol."""
+
+from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.example import worked_example
+from treesurr.documents.dossier.model import (
+    LANDSCAPE_ROOM,
+    PORTRAIT_ROOM,
+    Block,
+    Figure,
+    Heading,
+    Items,
+    Link,
+    Panel,
+    Paragraph,
+    Table,
+)
+from treesurr.documents.dossier.summary import objection
+from treesurr.documents.paging import Part, paged_diagram
+from treesurr.endpoint import text
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import Column, Description
+from treesurr.endpoint.rule import TreeRule, Variable
+
+_BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
+_ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
+
+
+def definition(evidence: Evidence) -> list[Block]:
+    """The section that defines the endpoint."""
+    endpoint = evidence.endpoint
+    blocks: list[Block] = [Heading("Definition of the endpoint", 1), *objection(evidence)]
+    if not endpoint.variables:
+        (score,) = endpoint.rule.evaluate({}, 1)
+        return [*blocks, Panel((f"Score = {text.number(score)}",)), Paragraph(_NOTHING_TO_DEFINE)]
+    return [
+        *blocks,
+        *_rule(endpoint),
+        Heading("Measurements and units"),
+        _measurements(endpoint),
+        Heading("Boundaries and missing values"),
+        Items(_conventions(endpoint)),
+        Heading("A worked example"),
+        *worked_example(endpoint),
+        Heading("Text for the protocol"),
+        *objection(evidence),
+        Panel((_protocol_text(endpoint),)),
+    ]
+
+
+_NOTHING_TO_DEFINE = (
+    "Every subject gets this score. There is no measurement to take, no example to work through "
+    "and no text for a protocol."
+)
+
+
+def _rule(endpoint: Endpoint) -> list[Block]:
+    rule, description = endpoint.rule, endpoint.description
+    opening = (
+        f"The endpoint is a {text.shape(rule)}. It gives each subject a score on the scale of the "
+        f"outcome, {text.titled(description.outcome)}, from early measurements alone."
+    )
+    if not isinstance(rule, TreeRule):
+        return [Paragraph(opening), Panel(tuple(text.formula(rule, description)))]
+    parts = paged_diagram(rule, description, PORTRAIT_ROOM, LANDSCAPE_ROOM)
+    return [
+        Paragraph(f"{opening} The diagram and the rule table say the same thing."),
+        *(_figure(part, len(parts)) for part in parts),
+        _rule_table(rule, description),
+    ]
+
+
+def _figure(part: Part, n_parts: int) -> Figure:
+    name = "The tree" if n_parts == 1 else f"The tree, part {part.number} of {n_parts}"
+    guide = " Follow the answers to a leaf, which gives the score. Darker is higher."
+    links = [Link(f"From part {part.parent}", f"part{part.parent}")] if part.parent else []
+    links += [Link(f"To part {child}", f"part{child}") for child in part.children]
+    return Figure(
+        caption=f"{name}.{guide if part.number == 1 else ''}",
+        svg=part.svg,
+        alt=f"{name}, as a diagram. The rule table gives the same conditions and scores as text.",
+        landscape=part.landscape,
+        anchor=f"part{part.number}",
+        links=tuple(links),
+    )
+
+
+def _rule_table(rule: TreeRule, description: Description) -> Table:
+    leaves = text.rule_table(rule, description)
+    counts = ("Subjects", "Share of treated", "Share of control") if leaves[0].shares else ()
+    rows = tuple(
+        (
+            str(leaf.number),
+            (leaf.conditions[0], *(f"and {other}" for other in leaf.conditions[1:])),
+            leaf.score,
+            *([f"{leaf.subjects:,}", *(share for _, share in leaf.shares)] if counts else []),
+        )
+        for leaf in leaves
+    )
+    return Table(
+        "The rule table. A subject meets the conditions of exactly one leaf.",
+        ("Leaf", "Conditions", "Score", *counts),
+        rows,
+        (0.6, 5, 1.2, *[1] * len(counts)),
+        "llr" + "r" * len(counts),
+        note=f"{text.learned_from(description)} A share is of that arm's subjects.",
+    )
+
+
+def _measurements(endpoint: Endpoint) -> Table:
+    pairs = [(v, endpoint.description.column(v.name)) for v in endpoint.rule.variables]
+    return Table(
+        "What the endpoint reads.",
+        ("Measurement", "Column", "Unit", "Values"),
+        tuple((c.title, v.name, c.unit or "none given", _values(v, c)) for v, c in pairs),
+        (3, 1.5, 1.2, 2.5),
+        "llll",
+    )
+
+
+def _values(variable: Variable, column: Column) -> str:
+    if variable.kind != "number":
+        return " < ".join(variable.levels) or "yes or no"
+    if column.low is None or column.high is None:
+        return "a number"
+    return f"learned within {text.number(column.low)} to {text.number(column.high)}"
+
+
+def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
+    return (
+        *([_BOUNDARY] if isinstance(endpoint.rule, TreeRule) else []),
+        _ROUNDING,
+        f"{text.missing_values(endpoint.rule)} The endpoint imputes nothing.",
+        "A value beyond those seen in learning is scored by the same rule, but the past data say "
+        "nothing of it. Check its unit.",
+    )
+
+
+def _protocol_text(endpoint: Endpoint) -> str:
+    rule, description = endpoint.rule, endpoint.description
+    if isinstance(rule, TreeRule):
+        labels = "; ".join(text.titled(description.column(name)) for name in endpoint.variables)
+        how = (
+            f"It is computed from these measurements: {labels}. The accompanying rule table "
+            f"assigns each subject to one of {rule.size} groups, and the score is that group's "
+            f"value. {_BOUNDARY}"
+        )
+    else:
+        how = f"It is computed as follows: {' '.join(text.formula(rule, description))}."
+    return (
+        f"The surrogate endpoint is a score that stands in for {text.titled(description.outcome)}. "
+        f"{how} {text.missing_values(rule)} The rule was learned from earlier data and will not "
+        f"be changed in this trial. Its SHA-256 fingerprint is {endpoint.fingerprint}."
+    )

@@ -1,0 +1,153 @@
+"""Where the endpoint came from: the data, the method, and what the solver proved."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import PureWindowsPath
+from typing import Any
+
+from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.model import (
+    Block,
+    Cell,
+    Code,
+    Heading,
+    Items,
+    Paragraph,
+    Table,
+    facts,
+)
+from treesurr.endpoint import text
+from treesurr.endpoint.record import Record
+from treesurr.study.study import Study
+
+_AIM = (
+    "A good endpoint responds to treatment as the outcome does, in every kind of subject. Its "
+    "risk, or CATE risk, is the mean squared difference between the two treatment effects among "
+    "subjects with the same baseline covariates. Predicting the outcome well is a different aim."
+)
+_PAPER = (
+    "Bound regression and surrogate sampling are from “Learning plug-in surrogate endpoints for "
+    "randomized experiments” by Margueritte, Balcıoğlu, Krijthe, Zachariah and Johansson."
+)
+# By the first word of a method's name.
+FAMILIES = {
+    "bound": "Bound regression fits the endpoint to the outcome, or to a model of it, giving most "
+    "weight to subjects whose surrogates reveal their arm. That weighted error bounds the error "
+    "in the treatment effect.",
+    "sampling": "Surrogate sampling draws each subject's surrogates under both arms from a fitted "
+    "model, and matches the effect on the endpoint to that on a model of the outcome.",
+    "outcome": "Outcome regression predicts the outcome from the surrogates. It is a baseline, "
+    "and does not aim at the treatment effect.",
+    "single": "The single-surrogate baseline predicts the outcome from one surrogate alone.",
+    "index": "The surrogate index predicts the outcome from covariates and surrogates together.",
+}
+
+
+def family_of(method: str) -> str:
+    """The key in `FAMILIES` for a method's name."""
+    return method.partition("-")[0]
+
+
+def data(evidence: Evidence) -> list[Block]:
+    """The section on the columns, the rows and the files."""
+    record = evidence.endpoint.record
+    rows = tuple(
+        (line.step, *("n/a" if n is None else f"{n:,}" for n in counts))
+        for line in record.rows
+        for counts in [(line.rows, line.treated, line.control)]
+    )
+    note = (
+        "The treatment cohort shows how the surrogates respond to treatment, and the outcome "
+        "cohort how the outcome follows them. A subject can be in both."
+    )
+    header = ("Step", "Rows", "Treated", "Control")
+    # Windows rules split at either kind of slash, so no system's folders get through.
+    hashes = [(PureWindowsPath(name).name, Code(sha)) for name, sha in record.inputs.items()]
+    return [
+        Heading("Data", 1),
+        facts(_roles(evidence.study), "The study, and the role of each column."),
+        Table("What became of the rows.", header, rows, (5, 1, 1, 1), "lrrr", note=note),
+        facts(hashes, "SHA-256 hashes of the inputs."),
+    ]
+
+
+def _roles(study: Study) -> list[tuple[str, Cell]]:
+    def named(names: Iterable[str]) -> str:
+        columns = map(study.column, names)
+        return "; ".join(
+            f"{text.titled(c)} [{c.name}]" if c.label else text.titled(c) for c in columns
+        )
+
+    population = [criterion.text for criterion in study.population.criteria]
+    if study.population.density_ratio:
+        population.append(f"Weighted by the column {study.population.density_ratio}")
+    return [
+        ("Design", "Declared randomized" if study.randomized else "Observational"),
+        ("Treatment", named([study.treatment])),
+        ("Treated arm", study.treated_name),
+        ("Control arm", study.control_name),
+        ("Outcome", named([study.outcome])),
+        ("Surrogates offered", named(study.surrogates)),
+        ("Baseline covariates", named(study.covariates) or "None"),
+        ("Trial population", tuple(population) or "As in the past study"),
+    ]
+
+
+def method(evidence: Evidence) -> list[Block]:
+    """The section on the method, its settings and the solver's claim."""
+    record = evidence.endpoint.record
+    how = FAMILIES.get(family_of(record.method), "")
+    models = text.nuisance_lines(record)
+    software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
+    return [
+        Heading("Method", 1),
+        Paragraph(_AIM),
+        Paragraph(f"The endpoint was learned by {record.method}. {how} {_PAPER}"),
+        Heading("Settings"),
+        _settings(record),
+        Paragraph(f"The seed was {_setting(record.seed)}. Software: {software or 'not recorded'}."),
+        *([Heading("Supporting models"), Items(tuple(models))] if models else []),
+        Heading("What was proven"),
+        *_proof(record),
+    ]
+
+
+def _settings(record: Record) -> Table:
+    names = dict.fromkeys([*record.settings, *record.chosen])
+    rows = tuple(
+        (
+            name,
+            _setting(record.settings.get(name)),
+            _setting(record.chosen[name]) if name in record.chosen else "",
+        )
+        for name in names
+    )
+    header = ("Setting", "As given, or by default", "As settled from the data")
+    return Table("The learner's settings.", header, rows, (1, 1.5, 1.5), "lll")
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "; ".join(f"{name}: {_setting(item)}" for name, item in value.items())
+    if isinstance(value, list):
+        return f"[{', '.join(map(_setting, value))}]"
+    if isinstance(value, float):
+        return text.number(value)
+    return "not set" if value is None else str(value)
+
+
+def _proof(record: Record) -> list[Block]:
+    status = record.solver
+    rows: list[tuple[str, Cell]] = [
+        ("Solver", status.solver),
+        ("Proven optimal", "Yes, as stated below" if status.proven_optimal else "No"),
+        ("Claim", status.claim),
+    ]
+    if status.objective is not None:
+        rows.append(("Objective", f"{status.objective:.8g}"))
+    return [
+        facts(rows),
+        Paragraph(
+            "The claim concerns the method's objective on the learning data. It does not say that "
+            "the supporting models are right, or that the endpoint is a valid surrogate."
+        ),
+    ]

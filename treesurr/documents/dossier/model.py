@@ -1,0 +1,150 @@
+"""What a dossier is made of. Every string is plain text: no renderer reads markup in it."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from datetime import datetime
+
+from treesurr.documents.typeset import document_date
+
+# Letter, in points. Figures leave room for their caption and for a heading above them.
+PAGE = (612, 792)
+MARGIN = 72
+PORTRAIT_ROOM = (468, 540)
+LANDSCAPE_ROOM = (648, 410)
+
+
+@dataclass(frozen=True)
+class Heading:
+    """A section (level 1), which the contents list, or a subsection (level 2)."""
+
+    text: str
+    level: int = 2
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    """Running text."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Items:
+    """A list with bullets."""
+
+    items: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Lines set apart to be copied whole: a formula, or words for the protocol."""
+
+    lines: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Cautions:
+    """Warnings under a title, numbered if there are several."""
+
+    title: str
+    items: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class ToComplete:
+    """A gap that only the study's authors can fill. `prompt` says with what."""
+
+    prompt: str
+    mark: str = "To be completed by the authors:"
+
+
+@dataclass(frozen=True)
+class Code:
+    """A hash, set in a fixed-width font."""
+
+    text: str
+
+
+Cell = str | tuple[str, ...] | Code | ToComplete
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of cells; a tuple is a cell of several lines.
+
+    `widths` are relative, and `align` has "l" or "r" for each column. Without a `header`, the
+    first column names the rows. `strong` is the position of a row to set in bold.
+    """
+
+    caption: str
+    header: tuple[str, ...]
+    rows: tuple[tuple[Cell, ...], ...]
+    widths: tuple[float, ...]
+    align: str
+    note: str = ""
+    strong: int | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """Words that lead to the figure with this `anchor`."""
+
+    text: str
+    anchor: str
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A drawing, always shown at its own size. `alt` describes it to those who cannot see it."""
+
+    caption: str
+    svg: str
+    alt: str
+    landscape: bool = False
+    anchor: str = ""
+    links: tuple[Link, ...] = ()
+
+
+Block = Heading | Paragraph | Items | Panel | Cautions | ToComplete | Table | Figure
+
+
+@dataclass(frozen=True)
+class Document:
+    """The title and `front` make the first page; the contents and `body` follow."""
+
+    kind: str
+    title: str
+    fingerprint: str
+    date: datetime | None
+    front: tuple[Block, ...]
+    body: tuple[Block, ...]
+
+
+def facts(rows: Iterable[tuple[str, Cell]], caption: str = "") -> Table:
+    """A table of names and what they stand for."""
+    return Table(caption, (), tuple(rows), (1, 3.6), "ll")
+
+
+def numbered(blocks: Iterable[Block]) -> tuple[Block, ...]:
+    """The blocks with numbers on their headings and captions, alike in every format."""
+    seen: Counter[str] = Counter()
+    result = []
+    for block in blocks:
+        if isinstance(block, Heading):
+            seen["section"] += block.level == 1
+            seen["subsection"] = 0 if block.level == 1 else seen["subsection"] + 1
+            number = f"{seen['section']}.{seen['subsection']}".removesuffix(".0")
+            block = replace(block, text=f"{number}  {block.text}")
+        elif isinstance(block, Table | Figure) and block.caption:
+            kind = type(block).__name__
+            seen[kind] += 1
+            block = replace(block, caption=f"{kind} {seen[kind]}. {block.caption}")
+        result.append(block)
+    return tuple(result)
+
+
+def stated_date() -> datetime | None:
+    """The date that SOURCE_DATE_EPOCH gives. Without it a dossier is undated."""
+    return document_date() if os.environ.get("SOURCE_DATE_EPOCH") else None

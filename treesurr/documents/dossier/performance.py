@@ -1,0 +1,193 @@
+"""How the endpoint did: against other methods, under resampling, and in trial size."""
+
+from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.learning import FAMILIES, family_of
+from treesurr.documents.dossier.model import (
+    Block,
+    Cautions,
+    Figure,
+    Heading,
+    Items,
+    Paragraph,
+    Table,
+    ToComplete,
+)
+from treesurr.documents.dossier.summary import objection, standing
+from treesurr.documents.plots import plot_effects, plot_risk
+from treesurr.endpoint import text
+from treesurr.endpoint.rule import TreeRule
+from treesurr.errors import TreesurrError, collecting, counted
+from treesurr.evaluation import results
+from treesurr.evaluation.contest import tree_or_line
+from treesurr.evaluation.power import Power, power
+from treesurr.evaluation.stability import NEAR
+
+_LIMITS = (
+    "Each method is judged by rules that were not learned from the subjects who judge them; the "
+    "locked rule is learned from all. The intervals hold those rules fixed. They are not corrected "
+    "for the number of methods, and choosing the best-looking method flatters it."
+)
+
+
+def performance(evidence: Evidence) -> list[Block]:
+    """The section on the comparison, the diagnostics, stability and sample size."""
+    return [
+        Heading("Performance", 1),
+        Heading("The methods compared"),
+        *_comparison(evidence),
+        Heading("Tree against linear"),
+        *_tree_against_linear(evidence),
+        Heading("Diagnostics"),
+        *_diagnostics(evidence),
+        Heading("Stability"),
+        *_stability(evidence),
+        Heading("Sample size"),
+        *_sample_size(evidence),
+    ]
+
+
+def _comparison(evidence: Evidence) -> list[Block]:
+    comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
+    contest, entries = comparison.contest, comparison.contest.entries.values()
+    paired = [tree_or_line(difference) for difference in contest.tree_against_linear()]
+    findings = [sentence for sentence in contest.findings() if sentence not in paired]
+    rivals = {family_of(entry.method) for entry in entries} - {family_of(own)}
+    table = Table(
+        "Held-out results, with 95% intervals. The candidate's method is in bold.",
+        ("Method", *results.HEADINGS),
+        tuple((e.method + " †" * (not e.plug_in), *results.cells(e)) for e in entries),
+        (2.3, 2.6, 2.6, 1.1, 1.1, 0.8, 1, 1.05),
+        "lrrrrrrr",
+        note=f"{results.KEY} {results.INDEX_NOTE * any(not e.plug_in for e in entries)}".strip(),
+        strong=list(contest.entries).index(own),
+    )
+    band = " The band is the interval for the outcome." if contest.outcome_effect else ""
+    others = tuple(words for name, words in FAMILIES.items() if name in rivals)
+    return [
+        Paragraph(f"{comparison.basis} {_LIMITS}"),
+        *([Items(others)] if others else []),
+        table,
+        Paragraph(" ".join([*findings, standing(evidence)])),
+        Figure(
+            f"The treatment's effect on each method's score.{band}",
+            plot_effects(comparison, highlight=own).svg,
+            "A forest plot of the effects in the table of held-out results.",
+        ),
+    ]
+
+
+def _tree_against_linear(evidence: Evidence) -> list[Block]:
+    comparison = evidence.comparison
+    sentences = tuple(map(tree_or_line, comparison.contest.tree_against_linear()))
+    if not sentences:
+        return [Paragraph("The comparison did not include both a tree and a linear formula.")]
+    return [
+        Paragraph("Each difference is paired, and is positive where the tree does worse."),
+        Items(sentences),
+        Figure(
+            "Risk against size. Trees have filled marks and formulas open ones. Lower is better.",
+            plot_risk(comparison).svg,
+            "A plot of each endpoint's risk against its number of leaves or terms.",
+        ),
+    ]
+
+
+def _diagnostics(evidence: Evidence) -> list[Block]:
+    diagnostics = evidence.diagnostics
+    checks = (
+        "The diagnostics look, where the data allow, at the direction of the effect, the effect "
+        "missed, rival methods, a direct effect of treatment, overlap, drop-out and stability."
+    )
+    findings = Paragraph(" ".join(diagnostics.effect_findings()))
+    if not diagnostics.cautions:
+        return [findings, Paragraph(f"{checks} They raised no caution.")]
+    return [findings, Paragraph(checks), Cautions("Raised by these checks", diagnostics.cautions)]
+
+
+def _stability(evidence: Evidence) -> list[Block]:
+    endpoint, stability = evidence.endpoint, evidence.diagnostics.stability
+    rows = tuple(
+        (
+            evidence.study.column(name).title,
+            name,
+            "yes" if name in endpoint.variables else "no",
+            f"{share:.0%}",
+        )
+        for name, share in stability.variables.items()
+    )
+    refits = counted(stability.n_refits, "bootstrap resample")
+    header = ("Measurement", "Column", "In the endpoint", "Refits that read it")
+    blocks: list[Block] = [
+        Paragraph(f"The endpoint was learned again on {refits} of the subjects."),
+        Table("How often each measurement recurs.", header, rows, (3, 1.5, 1.3, 1.5), "llrr"),
+    ]
+    rule = endpoint.rule
+    if isinstance(rule, TreeRule) and stability.thresholds:
+        splits = {(split.variable, split.threshold): split for split in rule.splits()}
+        cuts = tuple(
+            (str(text.question(splits[key], rule, endpoint.description)), f"{share:.0%}")
+            for key, share in stability.thresholds.items()
+        )
+        note = (
+            "A question recurs if a refit splits the same measurement with at most "
+            f"{NEAR:.0%} of the subjects between the two thresholds."
+        )
+        caption, titles = "How often each question recurs.", ("Question", "Refits that ask it")
+        blocks.append(Table(caption, titles, cuts, (5.8, 1.5), "lr", note=note))
+    return blocks
+
+
+def _sample_size(evidence: Evidence) -> list[Block]:
+    protocol, seen = evidence.protocol, evidence.comparison.contest.outcome_effect
+    if evidence.objection:
+        return [*objection(evidence), Paragraph("No sample size is given for such an endpoint.")]
+    blocks: list[Block] = []
+    effect = protocol.effect
+    if effect is None:
+        blocks.append(ToComplete("the smallest effect that the trial must detect."))
+        if seen is None or not seen.excludes_zero:
+            return blocks
+        effect = float(seen.shown(seen.value).replace(",", ""))
+        blocks.append(
+            Paragraph(
+                "As an illustration only, the sizes below are for the held-out effect on the "
+                f"outcome, {seen}."
+            )
+        )
+    try:
+        with collecting():
+            sizes = power(
+                evidence.endpoint, effect=effect, power=protocol.power, alpha=protocol.alpha
+            )
+    except TreesurrError:
+        reason = "the effect is too small to detect, or the score did not vary within the arms"
+        return [*blocks, ToComplete(f"the sample size. None can be computed, since {reason}.")]
+    return [*blocks, _sizes(sizes, protocol.effect is None), Paragraph(_saving(evidence))]
+
+
+def _sizes(sizes: Power, illustration: bool) -> Table:
+    rows = tuple(
+        (name, *(f"{x:.4g}" for x in (d.effect, *d.sd)), f"{d.n_per_arm:,}", f"{d.power:.1%}")
+        for name, d in (("The endpoint", sizes.endpoint), ("The outcome", sizes.outcome))
+        if d is not None
+    )
+    return Table(
+        "Subjects needed, as an illustration." if illustration else "Subjects needed.",
+        ("A trial on", "Effect", "SD, treated", "SD, control", "Subjects per arm", "Power"),
+        rows,
+        (1.3, 1, 1.1, 1.1, 1.5, 0.9),
+        "lrrrrr",
+        note=f"Welch's two-sided test at level {sizes.alpha:g}, with equal arms and no allowance "
+        "for drop-out. The standard deviations (SD) are those of the learning data.",
+    )
+
+
+def _saving(evidence: Evidence) -> str:
+    entry = evidence.diagnostics.held_out
+    warning = (
+        "These sizes suppose that the endpoint captures the whole effect on the outcome. One that "
+        "shows half of it needs about four times the subjects."
+    )
+    if entry.captured is None:
+        return f"{warning} These data cannot show how much it captures."
+    return f"{warning} On held-out subjects it captured {entry.captured:.0%}."

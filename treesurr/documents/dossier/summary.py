@@ -1,0 +1,71 @@
+"""The first page, which must not mislead someone who reads no further."""
+
+from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.model import Block, Cautions, Cell, Code, Paragraph, facts
+from treesurr.endpoint import text
+from treesurr.errors import counted, listing
+
+_MOST_LABELS = 6
+_MOST_LABEL_LETTERS = 400
+
+
+def first_page(evidence: Evidence) -> list[Block]:
+    """The endpoint, the evidence and every caution.
+
+    Many cautions run on to a second page, so their count and any objection come first.
+    """
+    cautions = evidence.cautions
+    blocks: list[Block] = [*objection(evidence), facts(_identity(evidence))]
+    blocks += [Paragraph(" ".join(sentences)) for sentences in _findings(evidence)]
+    if cautions:
+        blocks.append(Cautions(counted(len(cautions), "caution"), cautions))
+    return blocks
+
+
+def objection(evidence: Evidence) -> list[Block]:
+    """A notice against an unusable endpoint, for wherever a reader might copy from."""
+    reason = evidence.objection
+    return [Cautions("Do not use this endpoint", (reason,))] if reason else []
+
+
+def _identity(evidence: Evidence) -> list[tuple[str, Cell]]:
+    endpoint, study = evidence.endpoint, evidence.study
+    description, n_cautions = endpoint.description, len(evidence.cautions)
+    design = "randomized" if study.randomized else "observational, not randomized"
+    return [
+        ("Candidate endpoint", f"A {text.shape(endpoint.rule)}, by {endpoint.record.method}"),
+        ("Computed from", _measurements(evidence)),
+        ("In place of", text.titled(description.outcome)),
+        ("Past study", f"{text.learned_from(description)} The study is {design}."),
+        ("Cautions", f"{n_cautions}, all listed below" if n_cautions else "None was raised"),
+        ("Fingerprint", Code(endpoint.fingerprint)),
+    ]
+
+
+def _measurements(evidence: Evidence) -> str:
+    endpoint = evidence.endpoint
+    labels = [text.titled(endpoint.description.column(name)) for name in endpoint.variables]
+    if len(labels) > _MOST_LABELS or len("".join(labels)) > _MOST_LABEL_LETTERS:
+        return f"{counted(len(labels), 'measurement')}, in columns {listing(endpoint.variables)}"
+    return "; ".join(labels) or "No measurement"
+
+
+def _findings(evidence: Evidence) -> list[list[str]]:
+    comparison, contest = evidence.comparison, evidence.comparison.contest
+    on_outcome, *_ = contest.findings()
+    return [
+        [on_outcome, *evidence.diagnostics.effect_findings(), standing(evidence)],
+        [
+            comparison.basis,
+            "These results judge the method on past data. That the endpoint will capture the "
+            "effect of a new treatment rests on three assumptions, which no past data can prove.",
+        ],
+    ]
+
+
+def standing(evidence: Evidence) -> str:
+    """The method's rank, which means nothing if it had no rival."""
+    contest = evidence.comparison.contest
+    if sum(entry.plug_in for entry in contest.entries.values()) == 1:
+        return "No other endpoint was compared with it."
+    return contest.standing_of(evidence.diagnostics.held_out.method)

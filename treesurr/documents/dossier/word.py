@@ -1,0 +1,196 @@
+"""The document as a Word file, in named styles so that a writer can restyle it."""
+
+import io
+import zipfile
+from typing import Any
+
+from docx.document import Document as WordFile
+from docx.enum.text import WD_ALIGN_PARAGRAPH, WD_COLOR_INDEX, WD_TAB_ALIGNMENT
+from docx.shared import Pt, RGBColor
+from docx.text.paragraph import Paragraph
+
+from treesurr.documents.dossier import model
+from treesurr.documents.dossier import word_styles as styles
+from treesurr.documents.dossier.word_styles import add
+from treesurr.documents.typeset import svg_size, svg_to_png
+from treesurr.endpoint.text import harmless
+from treesurr.files import PathLike
+
+_TEXT_WIDTH = model.PAGE[0] - 2 * model.MARGIN
+_MOST_ROWS_KEPT_TOGETHER = 12
+_LONGEST_PROPERTY = 255
+
+
+def word_bytes(document: model.Document, font: PathLike | None) -> bytes:
+    """A .docx file. `font` serves its pictures; Word finds fonts for its text."""
+    file = styles.blank_file()
+    _set_properties(file, document)
+    _add_footer(file, document.fingerprint)
+    date = f", {document.date.date().isoformat()}" if document.date else ""
+    _add_text(file, document.kind + date, "Subtitle")
+    _add_text(file, document.title, "Title")
+    for block in document.front:
+        _add_block(file, block, font)
+    _add_contents(file, document.body)
+    for block in document.body:
+        _add_block(file, block, font)
+    return _saved(file)
+
+
+def _set_properties(file: WordFile, document: model.Document) -> None:
+    properties = file.core_properties
+    properties._element.clear()  # The template has an author and dates of its own.
+    properties.title = harmless(document.title)[:_LONGEST_PROPERTY]
+    if document.date:
+        properties.created = properties.modified = document.date
+
+
+def _add_footer(file: WordFile, fingerprint: str) -> None:
+    footer = file.sections[0].footer.paragraphs[0]
+    footer.paragraph_format.tab_stops.add_tab_stop(Pt(_TEXT_WIDTH), WD_TAB_ALIGNMENT.RIGHT)
+    for words, field in ((f"Fingerprint {fingerprint}\tPage ", "PAGE"), (" of ", "NUMPAGES")):
+        footer.add_run(words)
+        styles.begin_field(footer, field)
+        styles.end_field(footer)
+
+
+def _add_contents(file: WordFile, body: tuple[model.Block, ...]) -> None:
+    """Linked titles. Only Word knows the page numbers, and adds them when the field is updated."""
+    _add_text(file, "Contents", "TOC Heading").paragraph_format.page_break_before = True
+    sections = [b for b in body if isinstance(b, model.Heading) and b.level == 1]
+    lines = [file.add_paragraph(style="toc 1") for _ in sections]
+    styles.begin_field(lines[0], r'TOC \o "1-1" \h')
+    for line, section in zip(lines, sections, strict=True):
+        styles.add_link(line, section.text, _anchor(section))
+    styles.end_field(lines[-1])
+
+
+def _anchor(heading: model.Heading) -> str:
+    return "section" + heading.text.split()[0].replace(".", "_")
+
+
+def _add_text(file: WordFile, words: str, style: str = "Normal") -> Paragraph:
+    return file.add_paragraph(harmless(words), style)
+
+
+def _add_block(file: WordFile, block: model.Block, font: PathLike | None) -> None:
+    match block:
+        case model.Heading():
+            heading = _add_text(file, block.text, f"Heading {block.level}")
+            styles.add_bookmark(heading, _anchor(block))
+        case model.Paragraph():
+            _add_text(file, block.text)
+        case model.Items():
+            for item in block.items:
+                _add_text(file, item, "List Bullet")
+        case model.Panel():
+            for line in block.lines:
+                _add_text(file, line, "Panel")
+        case model.Cautions():
+            _add_cautions(file, block)
+        case model.ToComplete():
+            _add_gap(file.add_paragraph(), block)
+        case model.Table():
+            _add_table(file, block)
+        case model.Figure():
+            _add_figure(file, block, font)
+
+
+def _add_cautions(file: WordFile, cautions: model.Cautions) -> None:
+    title = _add_text(file, cautions.title, "Caution")
+    title.paragraph_format.keep_with_next = title.runs[0].bold = True
+    title.runs[0].font.color.rgb = RGBColor.from_string(styles.RUST)
+    for number, item in enumerate(cautions.items, 1):
+        last = _add_text(file, f"{number}. {item}" if len(cautions.items) > 1 else item, "Caution")
+    last.paragraph_format.space_after = Pt(10)
+
+
+def _add_gap(paragraph: Paragraph, gap: model.ToComplete) -> None:
+    for words, bold in ((gap.mark, True), (f" {gap.prompt}", False)):
+        run = paragraph.add_run(words)
+        run.bold, run.font.highlight_color = bold, WD_COLOR_INDEX.YELLOW
+
+
+def _add_table(file: WordFile, table: model.Table) -> None:
+    if table.caption:
+        _add_text(file, table.caption, "Caption").paragraph_format.keep_with_next = True
+    grid = file.add_table(0, len(table.widths))
+    # Borders precede the layout in the schema, and python-docx inserts the layout in its place.
+    properties = grid._tbl.tblPr
+    borders = add(properties, "tblBorders")
+    properties.insert_element_before(borders, "w:tblLayout", "w:tblLook")
+    for side, colour in (("top", styles.NAVY), ("bottom", styles.NAVY)):
+        add(borders, side, val="single", sz=6, color=colour)
+    add(borders, "insideH", val="single", sz=4, color=styles.HAIRLINE)
+    grid.autofit = False
+    for column, width in zip(grid.columns, table.widths, strict=True):
+        column.width = Pt(_TEXT_WIDTH * width / sum(table.widths))
+    if table.header:
+        add(_add_row(grid, table, table.header, bold=True, keep=True), "tblHeader")
+    short = len(table.rows) <= _MOST_ROWS_KEPT_TOGETHER
+    for position, cells in enumerate(table.rows):
+        keep = short and position < len(table.rows) - 1
+        _add_row(grid, table, cells, bold=position == table.strong, keep=keep)
+    # Without a paragraph between them, Word would join two tables.
+    note = _add_text(file, table.note, "Table Note").paragraph_format
+    if not table.note:
+        note.space_before = note.space_after = Pt(0)
+
+
+def _add_row(
+    grid: Any, table: model.Table, cells: tuple[model.Cell, ...], *, bold: bool, keep: bool
+) -> Any:
+    """Append a row, and return its properties. `keep` holds it on the next row's page."""
+    row = grid.add_row()
+    for position, (box, cell) in enumerate(zip(row.cells, cells, strict=True)):
+        for number, line in enumerate(cell if isinstance(cell, tuple) else (cell,)):
+            paragraph = box.add_paragraph() if number else box.paragraphs[0]
+            # By its id, since python-docx looks a name up among all styles for every cell.
+            paragraph._p.style = "TableText"
+            paragraph.paragraph_format.keep_with_next = keep or None
+            if table.align[position] == "r":
+                paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+            _add_line(paragraph, line, bold or (position == 0 and not table.header))
+    properties = row._tr.get_or_add_trPr()
+    if all(isinstance(cell, str) for cell in cells) or table.header:
+        add(properties, "cantSplit")
+    return properties
+
+
+def _add_line(paragraph: Paragraph, line: str | model.Code | model.ToComplete, bold: bool) -> None:
+    if isinstance(line, model.ToComplete):
+        _add_gap(paragraph, line)
+    elif isinstance(line, model.Code):
+        paragraph.add_run(harmless(line.text)).font.name = "Courier New"
+    else:
+        paragraph.add_run(harmless(line)).bold = bold or None
+
+
+def _add_figure(file: WordFile, figure: model.Figure, font: PathLike | None) -> None:
+    if figure.landscape:
+        styles.set_page(file.add_section(), landscape=True)
+    holder = file.add_paragraph()
+    holder.alignment, holder.paragraph_format.keep_with_next = WD_ALIGN_PARAGRAPH.CENTER, True
+    png = io.BytesIO(svg_to_png(figure.svg, title=figure.alt, font=font))
+    picture = holder.add_run().add_picture(png, *map(Pt, svg_size(figure.svg)))
+    picture._inline.docPr.set("descr", figure.alt)
+    if figure.anchor:
+        styles.add_bookmark(holder, figure.anchor)
+    caption = _add_text(file, figure.caption, "Caption")
+    caption.paragraph_format.space_before, caption.paragraph_format.space_after = Pt(0), Pt(12)
+    for link in figure.links:
+        caption.add_run(" ")
+        styles.add_link(caption, link.text, link.anchor)
+        caption.add_run(".")
+    if figure.landscape:
+        styles.set_page(file.add_section(), landscape=False)
+
+
+def _saved(file: WordFile) -> bytes:
+    """The archive without the clock's time on its members, so that its bytes repeat."""
+    stamped, plain = io.BytesIO(), io.BytesIO()
+    file.save(stamped)
+    with zipfile.ZipFile(stamped) as source, zipfile.ZipFile(plain, "w") as target:
+        for name in source.namelist():
+            target.writestr(zipfile.ZipInfo(name), source.read(name), zipfile.ZIP_DEFLATED)
+    return plain.getvalue()
