@@ -19,7 +19,7 @@ Room = tuple[float, float]
 
 _SIZE = 10
 # Widths for a question's text, in points: narrow boxes fit more leaves, wide ones longer labels.
-_QUESTION_ROOMS = (100, 210, 440)
+_QUESTION_ROOMS = (100, 120, 210, 440)
 _MOST_LEVELS = 6
 
 
@@ -80,7 +80,7 @@ def _largest_part(
 ) -> tuple[str, list[_Fork]]:
     """As many levels under `top` as fit, and the subtrees left for later parts."""
     depth = _depth(top)
-    # One level too many would leave a part for each last question; halving leaves fewer.
+    # Cutting just above the last questions would make a part of each, so stop two levels short.
     most = min(depth if depth <= 3 else depth - 2, 3)
     for levels in ([depth] if 3 < depth <= _MOST_LEVELS else []) + list(range(most, 0, -1)):
         if svg := _fitted(top, levels, first, values, room):
@@ -136,9 +136,7 @@ def _source(
             box(name, dot.wrapped(words, room, _SIZE), style="rounded")
             add(node.yes, f"{name}y", levels - 1)
             add(node.no, f"{name}n", levels - 1)
-            replies = [("y", question.at_most), ("n", question.above)]
-            # Sideways, Graphviz stacks edges from the bottom up.
-            for side, reply in reversed(replies) if sideways else replies:
+            for side, reply in (("y", question.at_most), ("n", question.above)):
                 graph.edge(name, name + side, label=f" {reply} ")
 
     add(top, "root_", levels)

@@ -1,11 +1,14 @@
 """The endpoint's definition: enough to score a subject by hand, and words for the protocol."""
 
+from dataclasses import replace
+
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.example import worked_example
 from treesurr.documents.dossier.model import (
     LANDSCAPE_ROOM,
     PORTRAIT_ROOM,
     Block,
+    Cell,
     Figure,
     Heading,
     Items,
@@ -23,6 +26,7 @@ from treesurr.endpoint.rule import TreeRule, Variable
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
 _ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
+_NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
 
 
 def definition(evidence: Evidence) -> list[Block]:
@@ -47,10 +51,12 @@ def definition(evidence: Evidence) -> list[Block]:
     ]
 
 
-_NOTHING_TO_DEFINE = (
-    "Every subject gets this score. There is no measurement to take, no example to work through "
-    "and no text for a protocol."
-)
+def at_a_glance(section: list[Block]) -> Figure | Panel | None:
+    """The whole rule as one block of the definition, if it has one that suits an upright page."""
+    shown = next(block for block in section if isinstance(block, Figure | Panel))
+    if isinstance(shown, Panel):
+        return shown
+    return None if shown.links or shown.landscape else replace(shown, caption="", anchor="")
 
 
 def _rule(endpoint: Endpoint) -> list[Block]:
@@ -87,7 +93,7 @@ def _figure(part: Part, n_parts: int) -> Figure:
 def _rule_table(rule: TreeRule, description: Description) -> Table:
     leaves = text.rule_table(rule, description)
     counts = ("Subjects", "Share of treated", "Share of control") if leaves[0].shares else ()
-    rows = tuple(
+    rows: tuple[tuple[Cell, ...], ...] = tuple(
         (
             str(leaf.number),
             (leaf.conditions[0], *(f"and {other}" for other in leaf.conditions[1:])),
@@ -100,7 +106,7 @@ def _rule_table(rule: TreeRule, description: Description) -> Table:
         "The rule table. A subject meets the conditions of exactly one leaf.",
         ("Leaf", "Conditions", "Score", *counts),
         rows,
-        (0.6, 5, 1.2, *[1] * len(counts)),
+        (0.75, 5, 1.2, *[1.15] * len(counts)),
         "llr" + "r" * len(counts),
         note=f"{text.learned_from(description)} A share is of that arm's subjects.",
     )

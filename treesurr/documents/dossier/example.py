@@ -38,7 +38,7 @@ def _through_tree(rule: TreeRule, description: Description) -> list[Block]:
         node = node.yes if at_most else node.no
     header = ("Step", "Question", "Subject's value", "Answer")
     return [
-        Table("Scoring a made-up subject.", header, tuple(rows), (0.6, 5, 2, 0.9), "llll"),
+        Table("Scoring a made-up subject.", header, tuple(rows), (0.7, 5, 2, 1), "llll"),
         Paragraph(
             f"The subject reaches leaf {branch.number} and scores {text.number(node.value)}."
         ),

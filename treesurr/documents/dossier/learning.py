@@ -96,33 +96,39 @@ def method(evidence: Evidence) -> list[Block]:
     """The section on the method, its settings and the solver's claim."""
     record = evidence.endpoint.record
     how = FAMILIES.get(family_of(record.method), "")
-    models = text.nuisance_lines(record)
+    lines = tuple(text.nuisance_lines(record))
+    models: list[Block] = [Heading("Supporting models"), Items(lines)] if lines else []
     software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     return [
         Heading("Method", 1),
         Paragraph(_AIM),
-        Paragraph(f"The endpoint was learned by {record.method}. {how} {_PAPER}"),
+        Paragraph(f"The endpoint was learned by the method {record.method}. {how} {_PAPER}"),
         Heading("Settings"),
-        _settings(record),
+        *_settings(record),
         Paragraph(f"The seed was {_setting(record.seed)}. Software: {software or 'not recorded'}."),
-        *([Heading("Supporting models"), Items(tuple(models))] if models else []),
+        *models,
         Heading("What was proven"),
         *_proof(record),
     ]
 
 
-def _settings(record: Record) -> Table:
-    names = dict.fromkeys([*record.settings, *record.chosen])
-    rows = tuple(
-        (
-            name,
-            _setting(record.settings.get(name)),
-            _setting(record.chosen[name]) if name in record.chosen else "",
-        )
-        for name in names
-    )
-    header = ("Setting", "As given, or by default", "As settled from the data")
-    return Table("The learner's settings.", header, rows, (1, 1.5, 1.5), "lll")
+def _settings(record: Record) -> list[Block]:
+    settled = {name: v for name, v in record.chosen.items() if v != record.settings.get(name)}
+    tables = {
+        "Settings, as given or by default.": record.settings,
+        "What the data settled.": settled,
+    }
+    return [
+        facts(((name, _lines(value)) for name, value in values.items()), caption)
+        for caption, values in tables.items()
+        if values
+    ]
+
+
+def _lines(value: Any) -> Cell:
+    if isinstance(value, Mapping) and value:
+        return tuple(f"{name}: {_setting(item)}" for name, item in value.items())
+    return _setting(value)
 
 
 def _setting(value: Any) -> str:

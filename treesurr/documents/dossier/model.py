@@ -112,13 +112,18 @@ Block = Heading | Paragraph | Items | Panel | Cautions | ToComplete | Table | Fi
 
 @dataclass(frozen=True)
 class Document:
-    """The title and `front` make the first page; the contents and `body` follow."""
+    """The title and `front` make the first page; the contents and `body` follow.
+
+    `filler` repeats a block of the body. A renderer that can measure the first page puts it
+    there if it fits; another leaves it out.
+    """
 
     kind: str
     title: str
     fingerprint: str
     date: datetime | None
     front: tuple[Block, ...]
+    filler: Block | None
     body: tuple[Block, ...]
 
 

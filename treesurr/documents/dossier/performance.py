@@ -52,11 +52,12 @@ def _comparison(evidence: Evidence) -> list[Block]:
     paired = [tree_or_line(difference) for difference in contest.tree_against_linear()]
     findings = [sentence for sentence in contest.findings() if sentence not in paired]
     rivals = {family_of(entry.method) for entry in entries} - {family_of(own)}
+    rows = tuple((e.method + " †" * (not e.plug_in), *results.cells(e)) for e in entries)
     table = Table(
         "Held-out results, with 95% intervals. The candidate's method is in bold.",
         ("Method", *results.HEADINGS),
-        tuple((e.method + " †" * (not e.plug_in), *results.cells(e)) for e in entries),
-        (2.3, 2.6, 2.6, 1.1, 1.1, 0.8, 1, 1.05),
+        rows,
+        tuple(map(_width, zip(*rows, strict=True))),
         "lrrrrrrr",
         note=f"{results.KEY} {results.INDEX_NOTE * any(not e.plug_in for e in entries)}".strip(),
         strong=list(contest.entries).index(own),
@@ -69,11 +70,16 @@ def _comparison(evidence: Evidence) -> list[Block]:
         table,
         Paragraph(" ".join([*findings, standing(evidence)])),
         Figure(
-            f"The treatment's effect on each method's score.{band}",
+            f"The treatment's effect on each method's score, in the table's order.{band}",
             plot_effects(comparison, highlight=own).svg,
             "A forest plot of the effects in the table of held-out results.",
         ),
     ]
+
+
+def _width(column: tuple[str, ...]) -> int:
+    """In characters: room for a heading's word and a whole number. A long interval may wrap."""
+    return min(max(6, *map(len, column)), 17) + 2
 
 
 def _tree_against_linear(evidence: Evidence) -> list[Block]:
@@ -148,12 +154,6 @@ def _sample_size(evidence: Evidence) -> list[Block]:
         if seen is None or not seen.excludes_zero:
             return blocks
         effect = float(seen.shown(seen.value).replace(",", ""))
-        blocks.append(
-            Paragraph(
-                "As an illustration only, the sizes below are for the held-out effect on the "
-                f"outcome, {seen}."
-            )
-        )
     try:
         with collecting():
             sizes = power(
@@ -162,6 +162,9 @@ def _sample_size(evidence: Evidence) -> list[Block]:
     except TreesurrError:
         reason = "the effect is too small to detect, or the score did not vary within the arms"
         return [*blocks, ToComplete(f"the sample size. None can be computed, since {reason}.")]
+    if protocol.effect is None:
+        basis = f"the held-out effect on the outcome, {seen}"
+        blocks.append(Paragraph(f"As an illustration only, the sizes below are for {basis}."))
     return [*blocks, _sizes(sizes, protocol.effect is None), Paragraph(_saving(evidence))]
 
 
@@ -183,11 +186,11 @@ def _sizes(sizes: Power, illustration: bool) -> Table:
 
 
 def _saving(evidence: Evidence) -> str:
-    entry = evidence.diagnostics.held_out
+    entry, seen = evidence.diagnostics.held_out, evidence.comparison.contest.outcome_effect
     warning = (
         "These sizes suppose that the endpoint captures the whole effect on the outcome. One that "
         "shows half of it needs about four times the subjects."
     )
-    if entry.captured is None:
+    if entry.captured is None or seen is None or not seen.excludes_zero:
         return f"{warning} These data cannot show how much it captures."
     return f"{warning} On held-out subjects it captured {entry.captured:.0%}."

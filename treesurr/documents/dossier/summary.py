@@ -31,12 +31,15 @@ def objection(evidence: Evidence) -> list[Block]:
 def _identity(evidence: Evidence) -> list[tuple[str, Cell]]:
     endpoint, study = evidence.endpoint, evidence.study
     description, n_cautions = endpoint.description, len(evidence.cautions)
-    design = "randomized" if study.randomized else "observational, not randomized"
+    design = "Randomized" if study.randomized else "Observational, not randomized"
     return [
-        ("Candidate endpoint", f"A {text.shape(endpoint.rule)}, by {endpoint.record.method}"),
+        (
+            "Candidate endpoint",
+            f"A {text.shape(endpoint.rule)}, learned by the method {endpoint.record.method}",
+        ),
         ("Computed from", _measurements(evidence)),
         ("In place of", text.titled(description.outcome)),
-        ("Past study", f"{text.learned_from(description)} The study is {design}."),
+        ("Past study", f"{design}. {text.learned_from(description)}"),
         ("Cautions", f"{n_cautions}, all listed below" if n_cautions else "None was raised"),
         ("Fingerprint", Code(endpoint.fingerprint)),
     ]

@@ -48,10 +48,9 @@ def _set_properties(file: WordFile, document: model.Document) -> None:
 def _add_footer(file: WordFile, fingerprint: str) -> None:
     footer = file.sections[0].footer.paragraphs[0]
     footer.paragraph_format.tab_stops.add_tab_stop(Pt(_TEXT_WIDTH), WD_TAB_ALIGNMENT.RIGHT)
-    for words, field in ((f"Fingerprint {fingerprint}\tPage ", "PAGE"), (" of ", "NUMPAGES")):
-        footer.add_run(words)
-        styles.begin_field(footer, field)
-        styles.end_field(footer)
+    footer.add_run(f"Fingerprint {fingerprint}\tPage ")
+    styles.begin_field(footer, "PAGE")
+    styles.end_field(footer)
 
 
 def _add_contents(file: WordFile, body: tuple[model.Block, ...]) -> None:
@@ -70,7 +69,9 @@ def _anchor(heading: model.Heading) -> str:
 
 
 def _add_text(file: WordFile, words: str, style: str = "Normal") -> Paragraph:
-    return file.add_paragraph(harmless(words), style)
+    paragraph = file.add_paragraph(style=style)
+    styles.add_words(paragraph, words)
+    return paragraph
 
 
 def _add_block(file: WordFile, block: model.Block, font: PathLike | None) -> None:
@@ -115,13 +116,7 @@ def _add_table(file: WordFile, table: model.Table) -> None:
     if table.caption:
         _add_text(file, table.caption, "Caption").paragraph_format.keep_with_next = True
     grid = file.add_table(0, len(table.widths))
-    # Borders precede the layout in the schema, and python-docx inserts the layout in its place.
-    properties = grid._tbl.tblPr
-    borders = add(properties, "tblBorders")
-    properties.insert_element_before(borders, "w:tblLayout", "w:tblLook")
-    for side, colour in (("top", styles.NAVY), ("bottom", styles.NAVY)):
-        add(borders, side, val="single", sz=6, color=colour)
-    add(borders, "insideH", val="single", sz=4, color=styles.HAIRLINE)
+    styles.rule_off(grid._tbl.tblPr)
     grid.autofit = False
     for column, width in zip(grid.columns, table.widths, strict=True):
         column.width = Pt(_TEXT_WIDTH * width / sum(table.widths))
@@ -163,7 +158,7 @@ def _add_line(paragraph: Paragraph, line: str | model.Code | model.ToComplete, b
     elif isinstance(line, model.Code):
         paragraph.add_run(harmless(line.text)).font.name = "Courier New"
     else:
-        paragraph.add_run(harmless(line)).bold = bold or None
+        styles.add_words(paragraph, line).bold = bold or None
 
 
 def _add_figure(file: WordFile, figure: model.Figure, font: PathLike | None) -> None:
@@ -174,6 +169,7 @@ def _add_figure(file: WordFile, figure: model.Figure, font: PathLike | None) -> 
     png = io.BytesIO(svg_to_png(figure.svg, title=figure.alt, font=font))
     picture = holder.add_run().add_picture(png, *map(Pt, svg_size(figure.svg)))
     picture._inline.docPr.set("descr", figure.alt)
+    picture._inline.attrib.update({"distL": "0", "distR": "0"})
     if figure.anchor:
         styles.add_bookmark(holder, figure.anchor)
     caption = _add_text(file, figure.caption, "Caption")

@@ -1,5 +1,6 @@
 """The Word file's styles and page set-up, and the pieces of its XML that python-docx lacks."""
 
+import re
 from typing import Any
 
 import docx
@@ -11,8 +12,10 @@ from docx.oxml.ns import qn
 from docx.section import Section
 from docx.shared import Pt, RGBColor
 from docx.text.paragraph import Paragraph
+from docx.text.run import Run
 
 from treesurr.documents.dossier.model import MARGIN, PAGE
+from treesurr.endpoint.text import harmless
 
 INK, NAVY, GREY, RUST = "16222E", "173F66", "4D5A68", "8F3410"
 HAIRLINE, WASH, BLUSH = "C5CED8", "EFF4F9", "FCF4EE"
@@ -35,6 +38,7 @@ _STYLES = {
     "Caution": (10, INK, False, 0, 4),
 }
 _ASIDES = {"Panel": (NAVY, WASH), "Caution": (RUST, BLUSH)}
+_INTERVAL = re.compile(r"((?:(?<!\S)-[\d.,]+ )?\(-[\d.,]+ to -?[\d.,]+\))")
 
 
 def blank_file() -> WordFile:
@@ -73,11 +77,36 @@ def set_page(section: Section, *, landscape: bool) -> None:
     section.top_margin = section.bottom_margin = Pt(MARGIN)
 
 
+def rule_off(properties: Any) -> None:
+    """Give a table its horizontal rules and its cells' margins."""
+    borders, margins = add(properties, "tblBorders"), add(properties, "tblCellMar")
+    for side, colour, eighths in (("top", NAVY, 6), ("bottom", NAVY, 6), ("insideH", HAIRLINE, 4)):
+        add(borders, side, val="single", sz=eighths, color=colour)
+    for side in ("left", "right"):
+        add(margins, side, w=Pt(3).twips, type="dxa")
+    # Word insists on the schema's order.
+    for element in (borders, margins):
+        properties.insert_element_before(element, "w:tblLook")
+
+
 def add(parent: Any, tag: str, **attributes: object) -> Any:
     """Append a WordprocessingML element."""
     element = OxmlElement(f"w:{tag}", {qn(f"w:{k}"): str(v) for k, v in attributes.items()})
     parent.append(element)
     return element
+
+
+def add_words(paragraph: Paragraph, words: str) -> Run:
+    """Append plain text. Word ends a line at any hyphen, which would cost an interval its sign."""
+    first, *rest = _INTERVAL.split(harmless(words))
+    run = paragraph.add_run(first)
+    for interval, after in zip(rest[::2], rest[1::2], strict=True):
+        for position, piece in enumerate(interval.split("-")):
+            if position:
+                add(run.element, "noBreakHyphen")
+            run.add_text(piece)
+        run.add_text(after)
+    return run
 
 
 def begin_field(paragraph: Paragraph, instruction: str) -> None:

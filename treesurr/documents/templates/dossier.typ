@@ -8,7 +8,7 @@
 #set document(title: doc.title, date: if doc.date == none { none } else { auto })
 #set text(font: "Libertinus Serif", size: 10.5pt, fill: ink, lang: "en")
 #set text(ligatures: false, hyphenate: false, overhang: false)
-#set par(leading: 0.58em, spacing: 0.95em)
+#set par(leading: 0.58em, spacing: 1.1em)
 #set list(indent: 2pt, spacing: 0.7em)
 #set page(paper: "us-letter", margin: doc.margin * 1pt, footer: context {
   set text(size: 9pt, fill: grey)
@@ -37,7 +37,7 @@
 #let gap(it) = highlight(fill: yellow, extent: 1pt)[*#it.mark* #it.prompt]
 
 #let cell(it) = if type(it) == str { flow(it) } else if type(it) == array {
-  for line in it { block(spacing: 0.58em, flow(line)) }
+  for line in it { block(spacing: 0.75em, flow(line)) }
 } else if it.type == "Code" { code(it.text) } else { gap(it) }
 
 #let caption(words) = {
@@ -77,7 +77,7 @@
   let body = block(breakable: false, width: 100%, above: 14pt, below: 16pt, {
     if it.anchor != "" [#metadata(none)#label(it.anchor)]
     align(center, image(bytes(it.svg), format: "svg", width: it.width * 1pt, alt: it.alt))
-    caption(it.caption)
+    if it.caption != "" { caption(it.caption) }
     for to in it.links {
       text(size: 9.5pt, fill: navy)[ #box(link(label(to.anchor), underline(to.text))).]
     }
@@ -100,7 +100,7 @@
 
 #let set-block(it) = (
   Heading: it => heading(level: it.level, it.text),
-  Paragraph: it => block(flow(it.text)),
+  Paragraph: it => block(spacing: 1.1em, flow(it.text)),
   Items: it => list(..it.items.map(flow)),
   Panel: it => aside(navy, wash, cell(it.lines), breakable: it.lines.join().len() > 1200),
   Cautions: warn,
@@ -117,8 +117,14 @@
   let size = if doc.title.len() > 90 { 14pt } else { 21pt }
   block(above: 12pt, below: 16pt, text(size: size, weight: "bold", fill: navy, flow(doc.title)))
   doc.front.map(set-block).join()
+  if doc.filler != none {
+    let filler = set-block(doc.filler)
+    block(height: 1fr, width: 100%, spacing: 0pt, layout(room => {
+      if measure(filler, width: room.width).height + 10pt <= room.height { pad(top: 10pt, filler) }
+    }))
+  }
   pagebreak()
-  show outline.entry.where(level: 1): set block(above: 0.8em)
+  show outline.entry: set block(above: 0.8em)
   outline(title: "Contents", depth: 1)
   doc.body.map(set-block).join()
 }
