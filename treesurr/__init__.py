@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from treesurr.datasets.simulation import simulate as simulate
     from treesurr.datasets.star import load_star as load_star
     from treesurr.documents.diagram import render as render
+    from treesurr.documents.exports.languages import export as export
     from treesurr.documents.plots import plot_effects as plot_effects
     from treesurr.documents.plots import plot_risk as plot_risk
     from treesurr.endpoint.endpoint import Endpoint as Endpoint
@@ -37,11 +38,13 @@ if TYPE_CHECKING:
     from treesurr.study.study import Study as Study
     from treesurr.tables.read import read_table as read_table
     from treesurr.workflow.run import run as run
+    from treesurr.workflow.verify import verify as verify
 
 _HOMES = {
     "datasets.simulation": ["simulate"],
     "datasets.star": ["load_star"],
     "documents.diagram": ["render"],
+    "documents.exports.languages": ["export"],
     "documents.plots": ["plot_effects", "plot_risk"],
     "endpoint.endpoint": ["Endpoint", "load_endpoint"],
     "errors": ["TreesurrError", "TreesurrWarning"],
@@ -61,6 +64,7 @@ _HOMES = {
     "study.study": ["Study"],
     "tables.read": ["read_table"],
     "workflow.run": ["run"],
+    "workflow.verify": ["verify"],
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 __all__ = sorted(_HOME_OF)

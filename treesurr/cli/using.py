@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Option, echo
 
 import treesurr
 from treesurr.cli import options
@@ -31,6 +31,25 @@ def render(
     tell(f'Wrote "{out}".')
 
 
+def export(
+    file: options.EndpointFile,
+    to: Annotated[str, Option(metavar="LANGUAGE", help="sas, r, sql, python or define-xml.")],
+    out: Annotated[Path | None, Option("--out", "-o", help="The file to write.")] = None,
+    table: Annotated[str, Option(metavar="NAME", help="The table for SAS and SQL.")] = "trial",
+) -> None:
+    """Write an endpoint as code."""
+    with working():
+        options.check_not_an_input(out, file)
+        code = treesurr.export(treesurr.load_endpoint(file), to, table=table)
+        if out is not None:
+            write_file(out, code)
+    if out is None:
+        # As bytes, since a terminal's encoding could change a name or a level in the code.
+        echo(code.encode(), nl=False)
+    else:
+        tell(f'Wrote "{out}".')
+
+
 def score(
     file: options.EndpointFile,
     data: options.DataFile,
@@ -51,4 +70,4 @@ def score(
         tell(f'Wrote "{out}".')
 
 
-COMMANDS = (show, render, score)
+COMMANDS = (show, render, export, score)

@@ -1,0 +1,33 @@
+"""An endpoint as a MethodDef element, to be pasted into a Define-XML 2.1 document."""
+
+from xml.sax.saxutils import escape
+
+from treesurr.documents.exports.r import r_function
+from treesurr.documents.exports.sas import data_step
+from treesurr.documents.exports.source import filled, heading
+from treesurr.endpoint import text
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.rule import TreeRule
+
+
+def method_def(endpoint: Endpoint, table: str) -> str:
+    """The rule in words, which is what the standard holds binding, then in SAS and in R."""
+    return filled(
+        "define-method.xml",
+        fingerprint=endpoint.fingerprint,
+        short=endpoint.fingerprint[:12],
+        description=escape("\n".join([*heading(endpoint), "", *_in_words(endpoint)])),
+        sas=escape(data_step(endpoint, table)),
+        r=escape(r_function(endpoint)),
+    )
+
+
+def _in_words(endpoint: Endpoint) -> list[str]:
+    rule, description = endpoint.rule, endpoint.description
+    if not isinstance(rule, TreeRule):
+        return text.formula(rule, description)
+    return [
+        f"Leaf {row.number}: the score is {row.score}"
+        + (f" if {' and '.join(row.conditions)}." if row.conditions else ".")
+        for row in text.rule_table(rule, description)
+    ]

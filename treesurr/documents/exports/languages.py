@@ -1,0 +1,49 @@
+"""The languages that an endpoint can be written in."""
+
+from treesurr.documents.exports.define_xml import method_def
+from treesurr.documents.exports.python import python_function
+from treesurr.documents.exports.r import r_function
+from treesurr.documents.exports.sas import data_step
+from treesurr.documents.exports.sql import select
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, check_choice
+
+FILE_NAMES = {
+    "sas": "score.sas",
+    "r": "score.R",
+    "sql": "score.sql",
+    "python": "score.py",
+    "define-xml": "define-method.xml",
+}
+
+
+def export(endpoint: Endpoint, language: str, *, table: str = "trial") -> str:
+    """The endpoint as code that runs without treesurr, headed by its fingerprint.
+
+    Parameters
+    ----------
+    endpoint : Endpoint
+        A tree or a linear endpoint.
+    language : {"sas", "r", "sql", "python", "define-xml"}
+        A DATA step, a function `score(data)`, a SELECT, a function `score(row)`, or a MethodDef.
+    table : str
+        The table that the SAS and the SQL read. A dot follows a library or schema: "adam.adeff".
+    """
+    if not isinstance(endpoint, Endpoint):
+        raise TreesurrError(
+            f"Expected an endpoint, got {type(endpoint).__name__}. Use a fitted learner's "
+            "endpoint_, or load_endpoint(path)."
+        )
+    if isinstance(language, str):
+        language = language.lower()
+    check_choice("The language", language, list(FILE_NAMES))
+    if not isinstance(table, str) or not table.isprintable() or not all(table.split(".")):
+        raise TreesurrError(f'The table needs a name such as "adam.adeff"; got {table!r}.')
+    writers = {
+        "sas": lambda: data_step(endpoint, table),
+        "r": lambda: r_function(endpoint),
+        "sql": lambda: select(endpoint, table),
+        "python": lambda: python_function(endpoint),
+        "define-xml": lambda: method_def(endpoint, table),
+    }
+    return writers[language]()

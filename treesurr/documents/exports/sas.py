@@ -1,0 +1,158 @@
+"""An endpoint as a SAS DATA step. No test runs SAS, so the syntax is kept plain."""
+
+import re
+from collections.abc import Iterable
+from itertools import groupby
+
+from treesurr.documents.exports.names import (
+    by_code,
+    column_names,
+    identifiers,
+    result_name,
+    spellings,
+    unused,
+)
+from treesurr.documents.exports.source import (
+    commented,
+    decimal,
+    filled,
+    heading,
+    in_ascii,
+    indented,
+    summands,
+)
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.rule import Branch, LinearRule, Split, TreeRule, Variable
+from treesurr.errors import TreesurrError
+from treesurr.tables.columns import MISSING_WORDS
+
+_NAME = re.compile(r"[A-Za-z_]\w{0,31}", re.ASCII)
+_TABLE = re.compile(rf"([A-Za-z_]\w{{0,7}}\.)?{_NAME.pattern}", re.ASCII)
+_RESERVED = re.compile(r"not|_(n|error|all|numeric|character|char|null|infile|file|iorc)_", re.I)
+# At 4 bytes a character this keeps a line within the 256 bytes that older SAS reads.
+_LONGEST_STRING = 32
+
+
+def data_step(endpoint: Endpoint, table: str) -> str:
+    """A step that copies `table` to the data set "scored", adding the score."""
+    if not _TABLE.fullmatch(table):
+        raise TreesurrError(
+            f'"{table}" cannot name a SAS data set. Use up to 32 letters, digits and underscores, '
+            'after a library if need be: "adam.adeff".'
+        )
+    rule, columns = endpoint.rule, column_names(endpoint.variables, _is_name)
+    taken = list(columns.values())
+    result = result_name(taken)
+    coded = [variable for variable in rule.variables if variable.kind != "number"]
+    codes = identifiers([variable.name for variable in coded], "_c_", taken)
+    numbers = [columns[name] for name in columns if name not in codes]
+    values, text = columns | codes, unused("_text", taken)
+    return filled(
+        "score.sas",
+        heading=commented(map(_comment, heading(endpoint, columns)), "  "),
+        table=table,
+        output=unused("scored", [table.split(".")[-1]]),
+        result=result,
+        checks=_checks(table, taken, numbers, result),
+        readings=_readings(coded, columns, codes, text),
+        rule=(
+            _tree(rule, values, result)
+            if isinstance(rule, TreeRule)
+            else _formula(rule, values, result)
+        ),
+    )
+
+
+def _is_name(name: str) -> bool:
+    return bool(_NAME.fullmatch(name)) and not _RESERVED.fullmatch(name)
+
+
+def _comment(line: str) -> str:
+    """A line that cannot end or begin a comment, nor call a macro even outside one."""
+    return re.sub(r"\*(?=/)|/(?=\*)|[&%](?=\w)", r"\g<0> ", in_ascii(line))
+
+
+def _string(text: str) -> list[str]:
+    """The lines of a string, in single quotes because & and % are live between double ones."""
+    pieces = []
+    for printable, characters in groupby(text, str.isprintable):
+        run = "".join(characters)
+        for start in range(0, len(run), _LONGEST_STRING):
+            piece = run[start : start + _LONGEST_STRING]
+            quoted = piece.replace("'", "''")
+            pieces.append(f"'{quoted}'" if printable else f"'{piece.encode().hex()}'x")
+    return [pieces[0], *(f"    || {piece}" for piece in pieces[1:])]
+
+
+def _listed(start: str, names: Iterable[str], end: str) -> list[str]:
+    """A statement with a list of names, wrapped."""
+    first, *rest = commented([" ".join([start, *names]) + end], "")
+    return [first.strip(), *rest]
+
+
+def _checks(table: str, columns: list[str], numbers: list[str], result: str) -> list[str]:
+    """Statements that do nothing but fail to compile where SAS would otherwise carry on."""
+    lines = []
+    if columns:
+        lines += ["/* An error here means that a column is absent. */"]
+        lines += _listed(f"if 0 then set {table}(keep =", columns, ");")
+    if numbers:
+        lines += ["/* An error here means that a column of numbers is stored as text. */"]
+        lines += _listed(f"array {unused('_numbers', columns)} {{*}} {result}", numbers, ";")
+    return lines
+
+
+def _readings(
+    variables: list[Variable], columns: dict[str, str], codes: dict[str, str], text: str
+) -> list[str]:
+    if not variables:
+        return []
+    lines = ["", f"length {text} $ 32767;", *_listed("drop", [text, *codes.values()], ";")]
+    for variable in variables:
+        lines += ["", *_reading(variable, columns[variable.name], codes[variable.name], text)]
+    return lines
+
+
+def _reading(variable: Variable, column: str, code: str, text: str) -> list[str]:
+    levels = []
+    for number, texts in by_code(spellings(variable)).items():
+        for *first, last in map(_string, texts):
+            start, *rest = [*first, f"{last} then {code} = {number};"]
+            levels += [f"else if {text} = {start}", *rest]
+    return filled(
+        "level.sas",
+        column=column,
+        code=code,
+        text=text,
+        missing_words=" ".join(f"'{word}'" for word in sorted(MISSING_WORDS) if word),
+        levels=levels,
+    ).splitlines()
+
+
+def _tree(rule: TreeRule, values: dict[str, str], result: str) -> list[str]:
+    def leaf(branch: Branch) -> list[str]:
+        return [f"{result} = {decimal(branch.value)};  /* leaf {branch.number} */"]
+
+    def split(node: Split, _: object, yes: list[str], no: list[str]) -> list[str]:
+        # Missing values sort below every number, and only missing() also sees .A to .Z.
+        return [
+            f"if missing({values[node.variable]}) then {result} = .;",
+            f"else if {values[node.variable]} <= {decimal(node.threshold)} then do;",
+            *indented(yes),
+            "end;",
+            "else do;",
+            *indented(no),
+            "end;",
+        ]
+
+    return rule.fold(leaf, split)
+
+
+def _formula(rule: LinearRule, values: dict[str, str], result: str) -> list[str]:
+    first, *terms = summands(rule, values)
+    guards = [f"if missing({name}) then {result} = .;" for name in values.values()]
+    *lines, last = [*guards[:1], *(f"else {guard}" for guard in guards[1:])] + [
+        f"{'else ' if guards else ''}{result} = {first}",
+        *indented(terms),
+    ]
+    return [*lines, f"{last};"]

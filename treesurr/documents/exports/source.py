@@ -1,0 +1,100 @@
+"""What all exported code shares: numbers, the heading, the sum and the templates."""
+
+import math
+import textwrap
+from collections.abc import Callable, Iterable, Mapping
+from fractions import Fraction
+from importlib.resources import files
+from string import Template
+
+from treesurr.endpoint import text
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.rule import LinearRule, Variable
+
+_COMMENT_WIDTH = 92
+
+
+def filled(template: str, **parts: str | list[str]) -> str:
+    """A file of templates/ with its parts in place. A list of lines is indented like its `$name`.
+
+    Parts are put in once and never scanned, so a "$" in a user's text stays text.
+    """
+    source = (files(__package__) / "templates" / template).read_text("utf-8")
+    lines = []
+    for line in source.splitlines():
+        block = parts.get(line.strip()[1:]) if line.strip().startswith("$") else None
+        if isinstance(block, list):
+            lines += indented(block, line.index("$"))
+        else:
+            lines.append(Template(line).substitute(parts))
+    return "\n".join(lines) + "\n"
+
+
+def indented(lines: Iterable[str], spaces: int = 2) -> list[str]:
+    """The lines moved to the right."""
+    return [" " * spaces + line if line else "" for line in lines]
+
+
+def decimal(value: float) -> str:
+    """The shortest decimal that reads back as exactly `value`, in R and SQLite as well.
+
+    Those two round twice, first to 64 bits, and so misread a decimal that lies almost halfway
+    between two floats, such as 0.00116619. It is written with 17 digits, which lie nearer.
+    """
+    short = text.number(value)
+    error = Fraction(short) - Fraction(value)
+    neighbour = math.nextafter(value, math.copysign(math.inf, error))
+    # Far from 1 their powers of ten are inexact too.
+    margin = 2**-11 if 1e-10 < abs(value) < 1e22 else 2**-5
+    is_fragile = abs(error / Fraction(abs(neighbour - value) if error else 1)) > 0.5 - margin
+    return f"{value:.17g}" if is_fragile else short
+
+
+def summands(
+    rule: LinearRule, values: Mapping[str, str], number: Callable[[float], str] = decimal
+) -> list[str]:
+    """The intercept, then "- 0.25 * crp" for each term: the order in which `score` adds them."""
+    return [number(rule.intercept)] + [
+        f"{'-' if term.coefficient < 0 else '+'} {number(abs(term.coefficient))} "
+        f"* {values[term.variable]}"
+        for term in rule.terms
+    ]
+
+
+def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> list[str]:
+    """What the code is and what it reads, a sentence a line. `columns` are the names in use."""
+    rule = endpoint.rule
+    lines = [
+        f"Fingerprint: {endpoint.fingerprint}",
+        "Written by treesurr. The fingerprint does not cover edits to this code.",
+        f"{text.heading(endpoint.description)}: {text.shape(rule)}.",
+        text.missing_values(rule),
+    ]
+    if rule.variables:
+        lines += ["", "Columns read:"]
+    for variable in rule.variables:
+        name = (columns or {}).get(variable.name, variable.name)
+        renamed = "" if name == variable.name else f' (RENAME "{variable.name}" to this first)'
+        lines.append(text.harmless(f"  {name}{renamed}: {_contents(endpoint, variable)}"))
+    return lines
+
+
+def commented(lines: Iterable[str], mark: str) -> list[str]:
+    """Lines that are already `harmless`, wrapped, each after the comment mark."""
+    return [
+        f"{mark} {piece}".rstrip()
+        for line in lines
+        for piece in textwrap.wrap(line, _COMMENT_WIDTH, subsequent_indent="    ") or [""]
+    ]
+
+
+def in_ascii(line: str) -> str:
+    """A comment that any locale can read: "<U+00B5>g" for micrograms."""
+    return "".join(c if c.isascii() else f"<U+{ord(c):04X}>" for c in line)
+
+
+def _contents(endpoint: Endpoint, variable: Variable) -> str:
+    column = endpoint.description.column(variable.name)
+    codes = (f"{level} = {code}" for code, level in enumerate(variable.levels or ("no", "yes")))
+    kind = "a number" if variable.kind == "number" else f"text, coded here as {', '.join(codes)}"
+    return f"{text.titled(column)}; {kind}" if column.label or column.unit else kind
