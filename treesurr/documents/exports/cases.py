@@ -49,7 +49,7 @@ def example_cases(endpoint: Endpoint) -> pd.DataFrame:
 def cases_csv(endpoint: Endpoint) -> str:
     """The example cases as CSV. A missing value is an empty cell."""
     table = example_cases(endpoint)
-    rows = [table.columns, *table.itertuples(index=False, name=None)]
+    rows = [tuple(table.columns), *table.itertuples(index=False, name=None)]
     return "".join(",".join(map(_field, row)) + "\n" for row in rows)
 
 

@@ -150,9 +150,7 @@ def _tree(rule: TreeRule, values: dict[str, str], result: str) -> list[str]:
 
 def _formula(rule: LinearRule, values: dict[str, str], result: str) -> list[str]:
     first, *terms = summands(rule, values)
-    guards = [f"if missing({name}) then {result} = .;" for name in values.values()]
-    *lines, last = [*guards[:1], *(f"else {guard}" for guard in guards[1:])] + [
-        f"{'else ' if guards else ''}{result} = {first}",
-        *indented(terms),
-    ]
-    return [*lines, f"{last};"]
+    statements = [f"if missing({name}) then {result} = .;" for name in values.values()]
+    statements.append(f"{result} = {first}")
+    lines = [statements[0], *(f"else {each}" for each in statements[1:]), *indented(terms)]
+    return [*lines[:-1], f"{lines[-1]};"]

@@ -81,9 +81,11 @@ def _tree(rule: TreeRule, columns: dict[str, str]) -> list[str]:
         variable, column = _variables(rule)[node.variable], columns[node.variable]
         if variable.kind == "number":
             return [
-                f"CASE WHEN {column} {_IS_FINITE} THEN",
-                f"  CASE WHEN {_as_number(column)} <= {_double(node.threshold)} THEN",
-                *indented([*indented(yes), "ELSE", *indented(no), "END"]),
+                f"CASE WHEN ({column} {_IS_FINITE}) IS NOT TRUE THEN NULL",
+                f"WHEN {_as_number(column)} <= {_double(node.threshold)} THEN",
+                *indented(yes),
+                "ELSE",
+                *indented(no),
                 "END",
             ]
         levels = _levels(variable).items()

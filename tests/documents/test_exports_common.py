@@ -1,0 +1,136 @@
+"""Generated endpoints with awkward words, and the means to run their exported code."""
+
+import functools
+import os
+import sqlite3
+import subprocess
+
+import numpy as np
+import pandas as pd
+
+import treesurr as ts
+from tests.endpoint import made_up
+from tests.optional import need_module, need_program
+from treesurr.documents.exports.cases import example_cases
+from treesurr.endpoint.record import Column
+from treesurr.endpoint.rule import LinearRule, Term, TreeRule, Variable
+
+NAMES = [
+    *("crp", "score", "test_case", "expected_score", "Week 4 (mg/dL)", "größe", "血圧", "2nd"),
+    *('say "hi"', "it's", "back\\slash", "a */ b; /* c", "&x %y", "=1+1", "select", "if", "_N_"),
+    *("a.b", "a_b", "x" * 40, "x" * 41, "$rule", "two\nlines", "a,b", "t", "data", "-- c", "😀"),
+]
+LABELS = [
+    *("*/ x = 1; /*", "a\nraise SystemExit\nstop('x')\r", "%put &x; 'open", "]]> <b> -->", "/*/"),
+    *("µg/L ≤ 5", "long " * 90, "ends with \\", '""" \0 \u2028 $x', "coding: ascii", "y" * 300),
+]
+LEVELS = [
+    ("None", "Mild", "Very severe"),
+    ("-", "+", "++", "'+"),
+    ("Élevé", "très ÉLEVÉ", "Groß", "高"),
+    ("1", "2", "100000"),
+    ("it's", 'a "b"', "&c %d; */", "e\\f", "long " * 60 + "é"),
+    ("low", "N/A", "high"),
+]
+# R and SQLite misread the shortest forms of the first two.
+NUMBERS = [0.00116619, -0.000964643, 0.1, 0.3, 7.5, -2, 0, 3e-9, 2e10, 1e20, 1 / 3, 123456.789]
+
+
+def _endpoint(seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(items):
+        return items[rng.integers(len(items))]
+
+    variables = []
+    for step in range(4):
+        name, kind = (
+            NAMES[(2 * seed + step) % len(NAMES)],
+            pick(["number"] * 2 + ["yes-no", "ordinal"]),
+        )
+        levels = LEVELS[seed // 2 % len(LEVELS)] if kind == "ordinal" else ()
+        variables.append(Variable(name=name, kind=kind, levels=levels))
+    columns = [Column(name=v.name, label=pick(LABELS), unit=pick(LABELS)) for v in variables]
+    used = set()
+
+    def grow(depth):
+        if depth == 0 or (depth < 3 and rng.random() < 0.25):
+            return pick(NUMBERS) + int(rng.integers(3))
+        variable = pick(variables)
+        used.add(variable.name)
+        cuts = NUMBERS if variable.kind == "number" else [0, 0.5, 1, 2][: len(variable.levels) or 2]
+        return made_up.split(variable.name, pick(cuts), grow(depth - 1), grow(depth - 1))
+
+    if seed % 3:
+        tree = grow(4)
+        rule = TreeRule(variables=[v for v in variables if v.name in used], tree=tree)
+    else:
+        terms = [Term(variable=v.name, coefficient=pick(NUMBERS)) for v in variables]
+        rule = LinearRule(variables=variables, intercept=pick(NUMBERS), terms=terms)
+    return made_up.locked(rule, columns, outcome=pick(LABELS))
+
+
+@functools.cache
+def endpoints():
+    no_terms = made_up.locked(LinearRule(variables=(), intercept=-2.5, terms=()))
+    fixed = [made_up.tree(), made_up.linear(), made_up.constant(), no_terms]
+    return fixed + [_endpoint(seed) for seed in range(28)]
+
+
+@functools.cache
+def subjects(position):
+    """The endpoint's own cases, then rows at and one float beside every threshold."""
+    endpoint, rng = endpoints()[position], np.random.default_rng(position)
+    table = pd.DataFrame({"id": range(60)})
+    for variable in endpoint.rule.variables:
+        if variable.kind == "number":
+            beside = [np.nextafter(NUMBERS, end) for end in (-np.inf, np.inf)]
+            cells = np.concatenate([NUMBERS, *beside, [np.nan] * 3])
+        else:
+            words = variable.levels or ("No", "yes", "N", "y", "true", "False", "0", "1")
+            varied = [form for word in words for form in (word, f" {word.upper()} ", word.lower())]
+            cells = np.array([*varied, None, " NA"], dtype=object)
+        table[variable.name] = rng.choice(cells, len(table))
+    table = pd.concat([example_cases(endpoint)[endpoint.variables], table], ignore_index=True)
+    return table.assign(id=range(len(table)))
+
+
+def python_score(endpoint):
+    namespace = {}
+    exec(compile(ts.export(endpoint, "python").encode(), "score.py", "exec"), namespace)
+    return namespace["score"]
+
+
+def quoted(name):
+    return '"' + name.replace('"', '""') + '"'
+
+
+def connect(engine):
+    if engine == "sqlite":
+        return sqlite3.connect(":memory:")
+    return need_module("duckdb").connect(config={"threads": 1})
+
+
+def sql_scores(database, endpoint, types, rows):
+    """The last column of the exported query, on a new table with these column types."""
+    database.execute("DROP TABLE IF EXISTS trial")
+    database.execute(f"CREATE TABLE trial ({', '.join(f'{quoted(n)} {types[n]}' for n in types)})")
+    marks = ", ".join([f"({', '.join('?' * len(types))})"] * len(rows))
+    database.execute(f"INSERT INTO trial VALUES {marks}", [cell for row in rows for cell in row])
+    return [row[-1] for row in database.execute(ts.export(endpoint, "sql")).fetchall()]
+
+
+def run_r(folder, script, locale="C"):
+    """The lines that the script prints. Any warning is an error."""
+    (folder / "main.R").write_text("options(warn = 2)\n" + script, "ascii")
+    command = [need_program("Rscript"), "--vanilla", "--default-packages=utils", "main.R"]
+    environment = os.environ | {"LC_ALL": locale}
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, timeout=100)
+    assert done.returncode == 0, done.stderr.decode(errors="replace")
+    return done.stdout.decode().splitlines()
+
+
+def test_the_generated_endpoints_use_every_awkward_name_and_set_of_levels():
+    variables = [variable for endpoint in endpoints() for variable in endpoint.rule.variables]
+    assert {variable.name for variable in variables} >= set(NAMES)
+    assert {variable.levels for variable in variables} >= set(LEVELS)

@@ -1,0 +1,193 @@
+"""The exported R, SQL and Python are executed, and must agree with `score` to the last bit."""
+
+import csv
+import io
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import treesurr as ts
+from tests.documents.test_exports_common import (
+    connect,
+    endpoints,
+    python_score,
+    run_r,
+    sql_scores,
+    subjects,
+)
+from tests.endpoint import made_up
+from tests.optional import need_module
+from treesurr.documents.exports.cases import cases_csv, example_cases
+from treesurr.documents.exports.source import decimal
+from treesurr.endpoint.record import Column
+from treesurr.endpoint.rule import LinearRule, Term, Variable
+
+TYPES = {"crp": "DOUBLE", "fever": "TEXT", "pain": "TEXT"}
+
+
+@pytest.fixture(params=["sqlite", "duckdb"])
+def database(request):
+    with closing(connect(request.param)) as connection:
+        yield connection
+
+
+def assert_agrees(scores, position):
+    expected = endpoints()[position].score(subjects(position))
+    np.testing.assert_array_equal(np.array(scores, dtype=float), expected, f"endpoint {position}")
+
+
+def test_python_agrees_with_score():
+    for position, endpoint in enumerate(endpoints()):
+        scores = list(map(python_score(endpoint), subjects(position).to_dict("records")))
+        assert all(score is None or score == score for score in scores)
+        assert_agrees(scores, position)
+
+
+def test_sql_agrees_with_score(database):
+    for position, endpoint in enumerate(endpoints()):
+        table = subjects(position)
+        types = {name: "DOUBLE" if table[name].dtype.kind in "if" else "TEXT" for name in table}
+        rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+        assert_agrees(sql_scores(database, endpoint, types, rows), position)
+
+
+@pytest.mark.parametrize("locale", ["C", "C.UTF-8"])
+def test_r_agrees_with_score(tmp_path, locale):
+    for position, endpoint in enumerate(endpoints()):
+        (tmp_path / f"{position}.R").write_text(ts.export(endpoint, "r"), "ascii")
+        subjects(position).to_csv(tmp_path / f"{position}.csv", index=False, float_format="%.17g")
+    script = f"""
+        invisible(compiler::enableJIT(0))
+        for (i in 0:{len(endpoints()) - 1}) {{
+          source(paste0(i, ".R"))
+          data <- read.csv(paste0(i, ".csv"), check.names = FALSE, stringsAsFactors = i %% 2 == 0)
+          stopifnot(identical(score(data[0, , drop = FALSE]), numeric(0)))
+          cat(sprintf("%.17g", score(data)), "\\n")
+        }}"""
+    lines = run_r(tmp_path, script, locale)
+    assert len(lines) == len(endpoints())
+    for position, line in enumerate(lines):
+        assert_agrees(line.replace("NA", "nan").split(), position)
+
+
+def test_r_reads_the_cases_and_any_type_of_column_and_refuses_bad_values(tmp_path):
+    (tmp_path / "score.R").write_text(ts.export(made_up.tree(), "r"))
+    (tmp_path / "test_cases.csv").write_text(cases_csv(made_up.tree()))
+    script = """
+        source("score.R")
+        cases <- read.csv("test_cases.csv", check.names = FALSE, colClasses = "character")
+        writeLines(format(identical(score(cases), as.numeric(cases$expected_score))))
+        show <- function(...) {
+          writeLines(tryCatch(toString(score(data.frame(...))), error = conditionMessage))
+        }
+        show(CRP = factor(c("10", "5")), fever = NA, pain = factor(" SEVERE"))
+        show(crp = c(1L, 1L, NA), fever = c(TRUE, FALSE, TRUE), pain = NA)
+        show(crp = c(1, 1, NaN), fever = c(1, NaN, 0), pain = "")
+        show(crp_week4 = 1, fever = "no", pain = "none")
+        show(crp = c("1", "<0.5"), fever = "no", pain = "none")
+        show(crp = "0x10", fever = "no", pain = "none")
+        show(crp = Inf, fever = "no", pain = "none")
+        show(crp = 9, fever = "no", pain = "sev")
+        show(crp = 1, fever = 2, pain = "none")"""
+    lines = run_r(tmp_path, script)
+    assert lines[:4] == ["TRUE", "-12, 380", "395, 420.5, NA", "395, NA, NA"]
+    refusals = ['one column "crp"', '"<0.5" in row 2', "not a number", "not finite", '"sev"', '"2"']
+    assert all(words in line for words, line in zip(refusals, lines[4:], strict=True))
+
+
+def test_numbers_read_back_exactly_in_r_and_sqlite(tmp_path):
+    rng = np.random.default_rng(0)
+    values = [0.00116619, -0.000964643, 1e23]
+    values += (rng.normal(size=1500) * 10.0 ** rng.integers(-30, 30, 1500)).tolist()
+    texts = list(map(decimal, values))
+    with closing(connect("sqlite")) as database:
+        assert [database.execute(f"SELECT 1.0 * {t}").fetchone()[0] for t in texts] == values
+    script = "writeLines(sprintf('%a', c({})))".format(",\n".join(texts))
+    assert list(map(float.fromhex, run_r(tmp_path, script))) == values
+    assert list(map(decimal, [7.5, 0.1, -12.0, 0.0003])) == ["7.5", "0.1", "-12", "0.0003"]
+
+
+@pytest.mark.parametrize("missing", [None, np.nan, np.float32("nan"), pd.NA, pd.NaT, " ", "N/A"])
+def test_python_needs_only_the_values_on_the_path(missing):
+    score = python_score(made_up.tree())
+    assert score({"crp": missing, "fever": "no", "pain": "none"}) is None
+    assert score({"crp": 9, "fever": "no", "pain": missing}) is None
+    assert score({"CRP ": "5", "fever": missing, "pain": missing}) == 380
+
+
+def test_python_takes_flags_numbers_and_rows_of_a_frame():
+    score = python_score(made_up.tree())
+    for yes in (True, np.True_, 1, 1.0, np.int8(1), np.float32(1)):
+        assert score(pd.Series({"crp": yes, "fever": yes, "pain": None})) == 395
+
+
+@pytest.mark.parametrize(
+    "bad", [{"crp": "<0.5"}, {"crp": "1_0"}, {"crp": np.inf}, {"fever": 0.5}, {"pain": "sev"}]
+)
+def test_python_refuses_what_score_refuses(bad):
+    row = {"crp": 1, "fever": "no", "pain": "none"} | bad
+    with pytest.raises(ts.TreesurrError):
+        made_up.tree().score(pd.DataFrame([row]))
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        python_score(made_up.tree())(row)
+
+
+def test_an_absent_column_is_an_error(database):
+    with pytest.raises(Exception, match="pain"):
+        sql_scores(database, made_up.tree(), {"crp": "DOUBLE", "fever": "TEXT"}, [(1, "no")])
+    with pytest.raises(ValueError, match="pain"):
+        python_score(made_up.tree())({"crp": 1, "fever": "no"})
+
+
+@pytest.mark.parametrize("endpoint", [made_up.tree(), made_up.linear()], ids=["tree", "linear"])
+def test_in_sql_a_bad_value_takes_no_branch(database, endpoint):
+    rows = [(value, "no", "none") for value in (np.nan, np.inf, -np.inf, None)]
+    rows += [(1, "maybe", "none"), (9, "no", "sev")]
+    if isinstance(database, sqlite3.Connection):
+        rows += [(text, "no", "none") for text in ("", "NA", "<0.5", "12 mg")]
+    assert sql_scores(database, endpoint, TYPES, rows) == [None] * len(rows)
+
+
+@pytest.mark.parametrize("declared", ["TEXT", "REAL", ""])
+def test_sqlite_scores_the_cases_imported_as_text(declared):
+    header, *rows = csv.reader(io.StringIO(cases_csv(made_up.tree())))
+    with closing(connect("sqlite")) as database:
+        scores = sql_scores(database, made_up.tree(), dict.fromkeys(header, declared), rows)
+    expected = example_cases(made_up.tree()).expected_score
+    np.testing.assert_array_equal(np.array(scores, dtype=float), expected)
+
+
+def test_duckdb_refuses_numbers_stored_as_text():
+    refusal = pytest.raises(need_module("duckdb").Error, match="VARCHAR")
+    with closing(connect("duckdb")) as database, refusal:
+        sql_scores(database, made_up.tree(), TYPES | {"crp": "TEXT"}, [("10", "no", "none")])
+
+
+@pytest.mark.parametrize("declared", ["BOOLEAN", "INTEGER", "DOUBLE"])
+def test_sql_takes_yes_and_no_in_any_type(database, declared):
+    rows = [(1, True, None), (1, False, None)]
+    assert sql_scores(database, made_up.tree(), TYPES | {"fever": declared}, rows) == [395, 420.5]
+
+
+def test_sql_computes_in_floating_point_whatever_the_columns(database):
+    terms = [Term(variable="n", coefficient=2e9), Term(variable="d", coefficient=0.1)]
+    rule = LinearRule(variables=[Variable(name="n"), Variable(name="d")], intercept=0, terms=terms)
+    types, rows = {"n": "INTEGER", "d": "DECIMAL(9, 1)"}, [(2 * 10**9, 0), (0, 3)]
+    assert sql_scores(database, made_up.locked(rule), types, rows) == [4e18, 0.1 * 3]
+
+
+def test_sql_quotes_the_table_and_keeps_a_variable_named_score(database):
+    database.execute('CREATE TABLE "my ""trial" AS SELECT 2 AS score')
+    query = ts.export(made_up.stump(Column(name="score")), "sql", table='main.my "trial')
+    cursor = database.execute(query)
+    assert [column[0] for column in cursor.description] == ["score", "endpoint_score"]
+    assert cursor.fetchall() == [(2, 1)]
+
+
+def test_names_that_differ_only_in_case_stay_apart_in_sql(database):
+    endpoint = made_up.full_tree([Column(name="a"), Column(name="A")])
+    assert 'A_2 (RENAME "A"' in ts.export(endpoint, "sql")
+    assert sql_scores(database, endpoint, {"a": "DOUBLE", "A_2": "DOUBLE"}, [(0, 99)]) == [312.5]
