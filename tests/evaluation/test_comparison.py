@@ -37,7 +37,7 @@ def test_every_method_has_a_row_and_the_index_is_marked(everything):
 
 def test_the_plots_hold_every_name_as_text(everything, tmp_path):
     for plot in (ts.plot_effects, ts.plot_risk):
-        assert ">Sampling tree</text>" in plot(everything, tmp_path / "plot.pdf").svg
+        assert ">sampling-tree</text>" in plot(everything, tmp_path / "plot.pdf").svg
         assert plot(everything).svg == plot(everything).svg
     odd = ts.compare(study_of(labels={"y": "$a$ <b> & c"}), LINES, n_bootstrap=40)
     assert "$a$ &lt;b&gt; &amp; c" in ts.plot_effects(odd).svg

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Context, Exit, Option
 
 import treesurr
 from treesurr.cli import options
@@ -24,7 +24,7 @@ def demo(
 
         submission = demo(out, force=force, n_jobs=jobs)
     print(submission)
-    tell(f'Wrote "{out}". Open tree.svg there, or edit study.toml and give it to: treesurr run')
+    tell(f'Wrote "{out}". Open dossier.pdf there, or edit study.toml and give it to: treesurr run')
 
 
 def init(
@@ -49,13 +49,14 @@ def run(
     study: Annotated[Path, Argument(metavar="STUDY", help="A study file.")],
     out: Folder = Path("submission"),
     force: options.Force = False,
+    font: Annotated[Path | None, Option(help="A font file, for characters that ours lack.")] = None,
     jobs: options.Jobs = -1,
 ) -> None:
     """Learn, compare and lock a study's endpoint, and write its folder."""
     with working():
         from treesurr.workflow.run import run
 
-        submission = run(study, out, force=force, n_jobs=jobs)
+        submission = run(study, out, force=force, font=font, n_jobs=jobs)
     print(submission)
     tell(f'Wrote "{out}".')
 
@@ -149,4 +150,18 @@ def compare(
         print(comparison if form == "table" else json.dumps(comparison.to_dict(), indent=2))
 
 
-COMMANDS = (demo, init, run, fit, compare)
+def verify(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A submission folder.")],
+    data: Annotated[
+        list[Path] | None, Option(metavar="PATH", help="A data file, or their folder; may repeat.")
+    ] = None,
+    time_limit: Annotated[int, Option(help="Seconds allowed to the second solver.")] = 300,
+) -> None:
+    """Check a submission folder and, given the data, learn its endpoint again."""
+    with working():
+        verification = treesurr.verify(folder, data=data, time_limit=time_limit)
+    print(verification)
+    raise Exit(0 if verification.ok else 1)
+
+
+COMMANDS = (demo, init, run, fit, compare, verify)

@@ -85,7 +85,8 @@ def _picture(
 
 
 def _label(entry: Entry) -> str:
-    return textwrap.shorten(harmless(entry.title), 30, placeholder="…") + " †" * (not entry.plug_in)
+    name = harmless(entry.method)
+    return name[:29] + "…" * (len(name) > 29) + " †" * (not entry.plug_in)
 
 
 def _forest(comparison: Comparison, highlight: str | None) -> Figure:

@@ -42,6 +42,14 @@ def write_endpoint(
     path: PathLike, rule: Rule, description: Description, record: Record, *, force: bool
 ) -> None:
     """Write the file, unless that would lose something else and `force` is off."""
+    content = endpoint_bytes(rule, description, record)
+    if not force:
+        check_replaceable(path, fingerprint_of(rule))
+    write_file(path, content)
+
+
+def endpoint_bytes(rule: Rule, description: Description, record: Record) -> bytes:
+    """The file's content."""
     document = {
         "format_version": FORMAT_VERSION,
         "fingerprint": fingerprint_of(rule),
@@ -55,10 +63,8 @@ def write_endpoint(
     try:
         _parse(content)  # A file that could not be read back must never be written.
     except _UnusableError as error:
-        raise TreesurrError(f'Cannot save the endpoint as "{path}": {error}') from None
-    if not force:
-        check_replaceable(path, fingerprint_of(rule))
-    write_file(path, content)
+        raise TreesurrError(f"Cannot save the endpoint: {error}") from None
+    return content
 
 
 def read_endpoint(path: PathLike) -> Contents:

@@ -62,13 +62,14 @@ def compare(
     check_number("n_bootstrap", n_bootstrap, 40, 10**6, whole=True)
     seed = as_seed(random_state)
     learners = _by_name(methods, seed)
-    titles = {name: METHODS[name].title if name in METHODS else name for name in learners}
     with collecting() as cautions, single_threaded():
-        trial = None if validation is None else study.on_trial(validation)
+        with collecting() as on_reading:
+            trial = None if validation is None else study.on_trial(validation)
+        caution(*(f"Validation trial: {text}" for text in on_reading))
         held = score_held_out(
             study, learners, n_folds=n_folds, holdout=holdout, trial=trial, seed=seed, n_jobs=n_jobs
         )
-        contest = Contest(held, replicate(held, n_bootstrap, seed), titles)
+        contest = Contest(held, replicate(held, n_bootstrap, seed))
         assumptions = check_assumptions(study, trial, seed)
         caution(*_cautions(held, contest), *assumptions.cautions)
         truth = {} if simulation is None else _against_truth(simulation, held)

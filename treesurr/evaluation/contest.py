@@ -20,7 +20,6 @@ class Entry:
     """
 
     method: str
-    title: str
     form: str
     effect: Interval
     missed: Interval | None
@@ -50,14 +49,14 @@ class Difference:
 class Contest:
     """Held-out scores, estimated and bootstrapped."""
 
-    def __init__(self, held: HeldOut, replicates: Replicates, titles: dict[str, str]) -> None:
+    def __init__(self, held: HeldOut, replicates: Replicates) -> None:
         self.replicates, self._names = replicates, list(held.fits)
         self.design, self.subjects = held.design, len(held.cohort)
         self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
         self.outcome_effect = Interval.of(replicates.effects[:, 0]) if held.outcome_seen else None
-        self.entries = {name: self._entry(name, titles[name], held) for name in self._names}
+        self.entries = {name: self._entry(name, held) for name in self._names}
 
-    def _entry(self, name: str, title: str, held: HeldOut) -> Entry:
+    def _entry(self, name: str, held: HeldOut) -> Entry:
         replicates, position, fits = self.replicates, self._names.index(name), held.fits[name]
         on_outcome, on_score = replicates.effects[:, 0], replicates.effects[:, 1 + position]
         rules = [fit.rule for fit in fits if isinstance(fit, Endpoint)]
@@ -75,7 +74,6 @@ class Contest:
         seen = held.outcome_seen
         return Entry(
             method=name,
-            title=title,
             form=rules[0].form if rules else "index",
             effect=Interval.of(on_score),
             missed=Interval.of(replicates.missed[:, position]) if seen else None,
@@ -140,14 +138,11 @@ class Contest:
     def wrong_way(self) -> list[Entry]:
         """The endpoints whose effect has the opposite sign to a clear effect on the outcome."""
         truth = self.outcome_effect
-        return [
-            entry
-            for entry in self.entries.values()
-            if truth
-            and truth.excludes_zero
-            and entry.plug_in
-            and entry.effect.value * truth.value < 0
-        ]
+        if truth is None or not truth.excludes_zero:
+            return []
+        # A constant points nowhere, whatever the differences between its folds add up to.
+        varying = [entry for entry in self.entries.values() if entry.plug_in and entry.measurements]
+        return [entry for entry in varying if entry.effect.value * truth.value < 0]
 
     def cautions_on(self, method: str) -> list[str]:
         """What stands against one method's endpoint."""
@@ -194,6 +189,8 @@ class Contest:
         """Where one method stands among the endpoints, also if no difference is clear."""
         measure = "missed" if self.outcome_effect else "risk"
         endpoints = [entry for entry in self.entries.values() if entry.plug_in]
+        if len(endpoints) == 1:
+            return "No other endpoint was compared with it."
         best = min(endpoints, key=lambda e: (abs(getattr(e, measure).value), e.method != method))
         words = "misses the least of the effect" if self.outcome_effect else "has the lowest risk"
         if best.method == method:

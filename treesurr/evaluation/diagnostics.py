@@ -41,7 +41,7 @@ class Diagnostics:
         effect = f"On held-out subjects the effect on the endpoint is {entry.effect}."
         if entry.missed is None:
             return [effect, "The effect that it misses cannot be had."]
-        share = "" if entry.captured is None else f", so it captures {entry.captured:.0%}"
+        share = "" if entry.captured is None else f", so it captures {entry.captured:z.0%}"
         return [effect, f"Of the effect on the outcome it misses {entry.missed}{share}."]
 
     def __str__(self) -> str:

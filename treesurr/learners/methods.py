@@ -17,27 +17,26 @@ from treesurr.nuisance.settings import Nuisances, as_nuisances
 
 @dataclass(frozen=True)
 class Method:
-    """How to make a method's learner, and how to speak of it. An "index" yields no endpoint."""
+    """How to make a method's learner. An "index" yields no endpoint."""
 
     make: Callable[[], Any]
-    title: str
     form: Literal["tree", "linear", "index"]
     baseline: bool = True
 
 
 def _index(model: str) -> Method:
-    return Method(partial(SurrogateIndex, model=model), f"Surrogate index, {model}", "index")
+    return Method(partial(SurrogateIndex, model=model), "index")
 
 
 METHODS = {
-    "bound-tree": Method(BoundTree, "Bound tree", "tree", baseline=False),
-    "bound-linear": Method(BoundLinear, "Bound formula", "linear", baseline=False),
-    "sampling-tree": Method(SamplingTree, "Sampling tree", "tree", baseline=False),
-    "sampling-linear": Method(SamplingLinear, "Sampling formula", "linear", baseline=False),
-    "outcome-tree": Method(OutcomeTree, "Outcome tree", "tree"),
-    "outcome-linear": Method(OutcomeLinear, "Outcome formula", "linear"),
-    "single-tree": Method(partial(SingleSurrogate, form="tree"), "One-surrogate tree", "tree"),
-    "single-linear": Method(SingleSurrogate, "One-surrogate formula", "linear"),
+    "bound-tree": Method(BoundTree, "tree", baseline=False),
+    "bound-linear": Method(BoundLinear, "linear", baseline=False),
+    "sampling-tree": Method(SamplingTree, "tree", baseline=False),
+    "sampling-linear": Method(SamplingLinear, "linear", baseline=False),
+    "outcome-tree": Method(OutcomeTree, "tree"),
+    "outcome-linear": Method(OutcomeLinear, "linear"),
+    "single-tree": Method(partial(SingleSurrogate, form="tree"), "tree"),
+    "single-linear": Method(SingleSurrogate, "linear"),
     **{f"index-{model}": _index(model) for model in ("linear", "tree", "boosting")},
 }
 DEFAULT_METHOD = "bound-tree"

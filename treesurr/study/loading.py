@@ -1,5 +1,6 @@
 """A study file and its data become a `Study`."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -19,13 +20,22 @@ _ROLES = {
 
 def load_study(path: PathLike) -> Study:
     """The study that a `study.toml` describes. Its data files are found relative to it."""
-    return open_study(read_study_file(path), Path(path).parent)
+    return open_study(read_study_file(path), Path(path).parent.joinpath)
 
 
-def open_study(described: StudyFile, folder: Path) -> Study:
-    """Read the data that `described` names, from `folder`, and give the columns their roles."""
+def input_names(described: StudyFile) -> dict[str, str]:
+    """Each data file as the study file writes it, and as a record names it: without its folder."""
+    names: dict[str, str] = {}
+    for written in dict.fromkeys(filter(None, (described.data, described.outcome_data))):
+        name = Path(written).name
+        names[written] = f"{name} ({len(names) + 1})" if name in names.values() else name
+    return names
+
+
+def open_study(described: StudyFile, locate: Callable[[str], Path]) -> Study:
+    """Read the data that `described` names, from where `locate` says, and give the roles."""
     progress.report("Reading the data")
-    paths = [folder / name for name in (described.data, described.outcome_data) if name is not None]
+    paths = [locate(name) for name in (described.data, described.outcome_data) if name is not None]
     with collecting() as cautions:
         tables = [read_source(described, path) for path in paths]
     caution(*cautions)
@@ -36,7 +46,7 @@ def open_study(described: StudyFile, folder: Path) -> Study:
         **described.population.model_dump(),
     )
     study.cautions = (*cautions, *study.cautions)
-    study.files = {path.name: sha256_of(path) for path in paths}
+    study.files = {name: sha256_of(locate(file)) for file, name in input_names(described).items()}
     return study
 
 

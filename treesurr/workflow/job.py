@@ -69,4 +69,4 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     learner = in_the_manner_of(make_learner(written, settings), method or written)
     given = {name: value for name, value in overrides.items() if value is not None}
     learner = make_learner(learner.method, learner.get_params(deep=False) | given)
-    return Job(described, folder, open_study(described, folder), learner)
+    return Job(described, folder, open_study(described, folder.joinpath), learner)

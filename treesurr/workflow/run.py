@@ -1,4 +1,4 @@
-"""The main job: from a study file to a folder."""
+"""The main job: from a study file to a submission folder."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,20 +6,37 @@ from pathlib import Path
 from treesurr import progress
 from treesurr.datasets import star
 from treesurr.documents.diagram import render
+from treesurr.documents.dossier.build import Evidence, check_fonts, dossier_files
+from treesurr.documents.exports.cases import cases_csv
+from treesurr.documents.exports.languages import FILE_NAMES, export
 from treesurr.documents.plots import plot_effects, plot_risk
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.file import check_replaceable
-from treesurr.errors import TreesurrError, collecting
+from treesurr.endpoint.file import endpoint_bytes
+from treesurr.endpoint.text import titled
+from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.evaluation.diagnostics import Diagnostics, diagnose
 from treesurr.evaluation.results import Comparison, paragraphs
-from treesurr.files import PathLike, write_file
-from treesurr.study.file import read_study_file
-from treesurr.workflow.job import prepare
+from treesurr.files import PathLike, read_bytes, write_file
+from treesurr.learners.describing import WRONG_WAY
+from treesurr.study.file import MAX_BYTES, read_study_file
+from treesurr.workflow.job import Job, prepare
+from treesurr.workflow.manifest import (
+    CASES,
+    ENDPOINT,
+    MANIFEST,
+    STUDY,
+    check_nothing_is_lost,
+    manifest_for,
+)
+from treesurr.workflow.publishing import check_is_folder, publish
+
+# The files that a user might edit, and so are looked at before the slow work as well as after.
+_EDITABLE = ("dossier.docx", *FILE_NAMES.values())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Submission:
-    """What `run` found."""
+    """What `run` found: the locked `endpoint`, the `comparison` and the `diagnostics`."""
 
     endpoint: Endpoint
     comparison: Comparison
@@ -29,15 +46,71 @@ class Submission:
         standing = self.comparison.contest.standing_of(self.endpoint.record.method)
         return f"{self.comparison}\n\n{paragraphs([standing])}\n\n{self.endpoint}"
 
+    __repr__ = __str__
+
 
 def run(
-    study_file: PathLike, out: PathLike, *, force: bool = False, n_jobs: int | None = None
+    study_file: PathLike,
+    out: PathLike,
+    *,
+    force: bool = False,
+    font: PathLike | None = None,
+    n_jobs: int | None = None,
 ) -> Submission:
-    """Learn and lock the study file's endpoint, compare it with the others, and write `out`."""
-    job, folder = prepare(read_study_file(study_file), Path(study_file).parent), Path(out)
+    """Learn, compare and lock a study file's endpoint, and write its submission folder.
+
+    Parameters
+    ----------
+    study_file, out : path
+    force : bool
+        Replace a different endpoint in `out`, or files there that were edited.
+    font : path, optional
+        A font file or folder, for characters that the built-in fonts lack.
+    n_jobs : int, optional
+        Processes for folds and refits; −1 is all cores. No result depends on it.
+    """
+    folder, study_text = Path(out), read_bytes(study_file, most=MAX_BYTES)
+    check_is_folder(folder)
+    job = prepare(read_study_file(study_file), Path(study_file).parent)
+    described = job.described
+    font = font or (job.folder / described.font if described.font else None)
     endpoint = job.learner.fit(job.study).endpoint_
+    check_fonts(_users_texts(job), font)
     if not force:
-        check_replaceable(folder / "endpoint.json", endpoint.fingerprint)
+        check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
+
+    submission = _examined(job, n_jobs)
+    progress.report("Writing the dossier")
+    files = {STUDY: study_text, **_documents(job, submission, font)}
+    files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
+    if not force:
+        check_nothing_is_lost(folder, endpoint.fingerprint, files)
+    publish(folder, files)
+    return submission
+
+
+def _users_texts(job: Job) -> list[str]:
+    """All the user's own words that the dossier will print."""
+    study, described = job.study, job.described
+    columns = map(
+        study.column, (study.treatment, study.outcome, *study.surrogates, *study.covariates)
+    )
+    return [
+        str(job.learner.endpoint_),
+        *(f"{column.name} {titled(column)}" for column in columns),
+        *(
+            text
+            for text in (described.title, *dict(described.protocol).values())
+            if isinstance(text, str)
+        ),
+        *described.population.inclusion,
+        *study.files,
+    ]
+
+
+def _examined(job: Job, n_jobs: int | None) -> Submission:
+    """The fitted endpoint, with the cautions of its comparison and diagnostics in its record."""
+    endpoint = job.learner.endpoint_
     with collecting():
         comparison = job.compare(n_jobs, with_own=True)
     diagnostics = diagnose(
@@ -48,23 +121,47 @@ def run(
         random_state=endpoint.record.seed,
         n_jobs=n_jobs,
     )
-    endpoint = endpoint.with_cautions(*diagnostics.cautions)
-    progress.report("Drawing")
-    endpoint.save(folder / "endpoint.json", force=force)
-    render(endpoint, folder / "tree.svg")
-    write_file(folder / "comparison.csv", comparison.table.to_csv(index=False, lineterminator="\n"))
-    plot_effects(comparison, folder / "effects.svg", highlight=endpoint.record.method)
-    plot_risk(comparison, folder / "risk.svg")
-    return Submission(endpoint, comparison, diagnostics)
+    # The diagnostics say which way this endpoint points; the other methods' are in the table.
+    others = [text for text in comparison.cautions if not text.startswith(WRONG_WAY)]
+    caution(*(text for text in others if text not in diagnostics.cautions))
+    return Submission(
+        endpoint.with_cautions(*diagnostics.cautions, *others), comparison, diagnostics
+    )
+
+
+def _documents(job: Job, submission: Submission, font: PathLike | None) -> dict[str, bytes]:
+    endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
+    texts = {
+        "tree.svg": render(endpoint).svg,
+        "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
+        "effects.svg": plot_effects(comparison, highlight=endpoint.record.method).svg,
+        "risk.svg": plot_risk(comparison).svg,
+        CASES: cases_csv(endpoint),
+        **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
+    }
+    evidence = Evidence(
+        endpoint, job.study, comparison, submission.diagnostics, described.title, described.protocol
+    )
+    return {
+        ENDPOINT: endpoint_bytes(endpoint.rule, endpoint.description, endpoint.record),
+        **{name: text.encode() for name, text in texts.items()},
+        **dossier_files(evidence, font=font),
+    }
 
 
 def demo(out: PathLike, *, force: bool = False, n_jobs: int | None = None) -> Submission:
     """`run` on the STAR trial, whose study file and data are left in `out` to edit."""
-    for name, source in (("study.toml", star.STUDY_FILE), ("star.csv", star.DATA_FILE)):
-        target, content = Path(out) / name, source.read_bytes()
+    check_is_folder(Path(out))
+    inputs = {
+        Path(out) / "study.toml": star.STUDY_FILE.read_bytes(),
+        Path(out) / "star.csv": star.DATA_FILE.read_bytes(),
+    }
+    for target, content in inputs.items():
         if not force and target.is_file() and target.read_bytes() != content:
             raise TreesurrError(
                 f'"{target}" is not the demo\'s own. Choose another --out, or --force.'
             )
+    submission = run(star.STUDY_FILE, out, force=force, n_jobs=n_jobs)
+    for target, content in inputs.items():
         write_file(target, content)
-    return run(Path(out) / "study.toml", out, force=force, n_jobs=n_jobs)
+    return submission

@@ -36,3 +36,8 @@ class Evidence:
         if any(text.startswith(WRONG_WAY) for text in self.cautions):
             return f"{WRONG_WAY}: treatment moves it and the outcome in opposite directions."
         return None
+
+    @property
+    def standing(self) -> str:
+        """Where the endpoint's method stands among those compared."""
+        return self.comparison.contest.standing_of(self.diagnostics.held_out.method)

@@ -12,7 +12,7 @@ from treesurr.documents.dossier.model import (
     Table,
     ToComplete,
 )
-from treesurr.documents.dossier.summary import objection, standing
+from treesurr.documents.dossier.summary import objection
 from treesurr.documents.plots import plot_effects, plot_risk
 from treesurr.endpoint import text
 from treesurr.endpoint.rule import TreeRule
@@ -68,7 +68,7 @@ def _comparison(evidence: Evidence) -> list[Block]:
         Paragraph(f"{comparison.basis} {_LIMITS}"),
         *([Items(others)] if others else []),
         table,
-        Paragraph(" ".join([*findings, standing(evidence)])),
+        Paragraph(" ".join([*findings, evidence.standing])),
         Figure(
             f"The treatment's effect on each method's score, in the table's order.{band}",
             plot_effects(comparison, highlight=own).svg,

@@ -57,18 +57,10 @@ def _findings(evidence: Evidence) -> list[list[str]]:
     comparison, contest = evidence.comparison, evidence.comparison.contest
     on_outcome, *_ = contest.findings()
     return [
-        [on_outcome, *evidence.diagnostics.effect_findings(), standing(evidence)],
+        [on_outcome, *evidence.diagnostics.effect_findings(), evidence.standing],
         [
             comparison.basis,
             "These results judge the method on past data. That the endpoint will capture the "
             "effect of a new treatment rests on three assumptions, which no past data can prove.",
         ],
     ]
-
-
-def standing(evidence: Evidence) -> str:
-    """The method's rank, which means nothing if it had no rival."""
-    contest = evidence.comparison.contest
-    if sum(entry.plug_in for entry in contest.entries.values()) == 1:
-        return "No other endpoint was compared with it."
-    return contest.standing_of(evidence.diagnostics.held_out.method)

@@ -1,0 +1,159 @@
+import hashlib
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+import treesurr as ts
+from tests.optional import need_module
+from tests.trials import trial
+from treesurr.workflow.manifest import manifest_for
+
+STUDY = """
+data = "data/trial.csv"
+subject = "id"
+treatment = "arm"
+outcome = "y"
+surrogates = ["s1", "s2"]
+covariates = ["age"]
+randomized = true
+[endpoint]
+max_depth = 2
+[comparison]
+methods = ["bound-linear"]
+n_folds = 2
+n_bootstrap = 100
+n_refits = 3
+"""
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    home = tmp_path_factory.mktemp("home")
+    (home / "data").mkdir()
+    trial().assign(id=[f"SUBJ-{i:04}" for i in range(400)]).to_csv(
+        home / "data/trial.csv", index=False
+    )
+    (home / "study.toml").write_text(STUDY)
+    ts.run(home / "study.toml", home / "out")
+    return home
+
+
+@pytest.fixture
+def folder(home, tmp_path):
+    return Path(shutil.copytree(home / "out", tmp_path / "copy"))
+
+
+def findings(folder, **settings):
+    return {check.name: check.passed for check in ts.verify(folder, **settings).checks}
+
+
+def forge_manifest(folder):
+    files = {
+        path.name: path.read_bytes() for path in folder.iterdir() if path.name != "manifest.json"
+    }
+    fingerprint = json.loads(files["endpoint.json"])["fingerprint"]
+    (folder / "manifest.json").write_bytes(manifest_for(fingerprint, files))
+
+
+def test_the_manifest_lists_every_file_and_none_holds_a_subject(home, folder):
+    listed = json.loads((folder / "manifest.json").read_text())["files"]
+    files = {
+        path.name: path.read_bytes() for path in folder.iterdir() if path.name != "manifest.json"
+    }
+    assert listed == {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    assert {"dossier.pdf", "dossier.docx", "tree.svg", "score.sas", "test_cases.csv"} <= set(files)
+    assert not any(b"SUBJ-" in content or bytes(home) in content for content in files.values())
+
+
+def test_a_rerun_elsewhere_gives_the_same_bytes(home, tmp_path, cli):
+    shutil.copytree(home, tmp_path / "moved", ignore=shutil.ignore_patterns("out"))
+    assert "Fingerprint" in cli("run", "moved/study.toml", "--out", "again", "--jobs", 1).stdout
+    for path in (home / "out").iterdir():
+        assert (tmp_path / "again" / path.name).read_bytes() == path.read_bytes(), path.name
+
+
+def test_without_the_data_verify_says_what_it_could_not_check(folder, cli):
+    assert findings(folder) == {
+        **dict.fromkeys(["Files", "Endpoint", "Test cases", "Exported code"], True),
+        **dict.fromkeys(["Data", "Learning again", "Second solver"]),
+    }
+    assert "not checked  Data: Give trial.csv" in cli("verify", folder).stdout
+
+
+@pytest.mark.parametrize("place", ["data/trial.csv", "data", "."])
+def test_with_the_data_everything_is_checked(home, folder, place):
+    need_module("pydl85")
+    assert set(findings(folder, data=home / place).values()) == {True}
+
+
+def test_other_data_are_a_mismatch(folder, tmp_path, cli):
+    trial(seed=1).to_csv(tmp_path / "trial.csv", index=False)
+    assert "MISMATCH     Data" in cli("verify", folder, "--data", "trial.csv", status=1).stdout
+
+
+def test_a_change_to_any_file_is_a_mismatch(folder):
+    for path in folder.iterdir():
+        if path.name != "manifest.json":
+            content = path.read_bytes()
+            path.write_bytes(content + b" ")
+            assert f"{path.name} has changed" in str(ts.verify(folder))
+            path.unlink()
+            assert not ts.verify(folder)
+            path.write_bytes(content)
+    assert ts.verify(folder)
+
+
+@pytest.mark.parametrize(
+    ("name", "check"), [("score.R", "Exported code"), ("test_cases.csv", "Test cases")]
+)
+def test_a_changed_score_is_caught_even_with_a_new_manifest(folder, name, check):
+    value = str(abs(ts.load_endpoint(folder / "endpoint.json").rule.branches()[0].value))
+    (folder / name).write_text((folder / name).read_text("utf-8").replace(value, "99"), "utf-8")
+    forge_manifest(folder)
+    assert [name for name, passed in findings(folder).items() if passed is False] == [check]
+
+
+def test_a_tree_that_is_not_the_optimum_is_caught_by_both_solvers(home, folder):
+    need_module("pydl85")
+    honest = ts.load_endpoint(folder / "endpoint.json")
+    stump = ts.BoundTree(max_depth=1).fit(ts.load_study(home / "study.toml")).endpoint_
+    record = honest.record.model_copy(update={"solver": stump.record.solver})
+    replace(stump, record=record).save(folder / "endpoint.json", force=True)
+    forge_manifest(folder)
+    found = findings(folder, data=home)
+    assert (found["Learning again"], found["Second solver"]) == (False, False)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format_version": 2}, "newer format"), ({"files": {"../x": "0" * 64}}, "damaged")],
+)
+def test_a_manifest_that_cannot_be_used_is_refused(folder, change, message):
+    path = folder / "manifest.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(ts.TreesurrError, match=message):
+        ts.verify(folder)
+
+
+def test_an_edited_dossier_or_another_endpoint_is_replaced_only_by_force(home, folder):
+    (folder / "dossier.docx").write_bytes(b"a week of a medical writer's work")
+    with pytest.raises(ts.TreesurrError, match=r"dossier\.docx.* was edited"):
+        ts.run(home / "study.toml", folder)
+    (home / "stump.toml").write_text(STUDY.replace("max_depth = 2", "max_depth = 1"))
+    with pytest.raises(ts.TreesurrError, match="another locked endpoint"):
+        ts.run(home / "stump.toml", folder)
+    assert (folder / "dossier.docx").read_bytes().startswith(b"a week")
+    assert ts.run(home / "stump.toml", folder, force=True).endpoint.rule.size == 2
+    assert ts.verify(folder)
+
+
+def test_the_demo_locks_a_proven_tree_and_verifies_from_its_own_data(cli):
+    assert "bound-tree less bound-linear" in cli("demo", "--out", "star", "--jobs", 1).stdout
+    endpoint = ts.load_endpoint("star/endpoint.json")
+    assert endpoint.rule.depth == 3 and endpoint.record.solver.proven_optimal
+    assert "ok           Learning again" in cli("verify", "star").stdout
+    Path("star/study.toml").write_text("# mine")
+    assert "--force" in cli("demo", "--out", "star", status=1).stderr
