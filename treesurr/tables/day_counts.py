@@ -1,0 +1,56 @@
+"""Dates in SAS, SPSS and Stata, which store a count since an epoch and a display format."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from treesurr.errors import caution
+
+DAY, SECOND, MILLISECOND = 86_400_000_000, 1_000_000, 1_000  # in microseconds
+SAS_EPOCH = np.datetime64("1960-01-01", "us")
+_SPSS_EPOCH = np.datetime64("1582-10-14", "us")
+_FIRST, _END = np.datetime64("0001-01-01", "us"), np.datetime64("10000-01-01", "us")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Numbers whose display format matches `formats` count `tick` microseconds from `epoch`."""
+
+    formats: str
+    epoch: np.datetime64
+    tick: int
+
+
+# Times of day, durations and Stata's weeks, months and leap-second times stay numbers.
+SAS_CLOCKS = (
+    Clock(
+        r"(DATE|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(E|B|IS)8601DA|(WEEK|WORD)DAT[EX]|MONYY)[\d.]*",
+        SAS_EPOCH,
+        DAY,
+    ),
+    Clock(r"(DATETIME|DATEAMPM|(E|B|IS)8601DT)[\d.]*", SAS_EPOCH, SECOND),
+)
+SPSS_CLOCKS = (Clock(r"([AEJS]?DATE|DATETIME|YMDHMS)[\d.]*", _SPSS_EPOCH, SECOND),)
+STATA_CLOCKS = (
+    Clock(r"%-?t?d.*", SAS_EPOCH, DAY),
+    Clock(r"%-?tc(?![Hh][Hh][:.MSs_ampAP]*$).*", SAS_EPOCH, MILLISECOND),
+)
+
+
+def with_dates(numbers: pd.Series, display: str, clocks: tuple[Clock, ...], what: str) -> pd.Series:
+    """The numbers as dates, if their display format says so and all fall in the years 1 to 9999."""
+    display = display if display.startswith("%") else display.upper()
+    clock = next((clock for clock in clocks if re.fullmatch(clock.formats, display)), None)
+    if clock is None:
+        return numbers
+    counts = numbers.to_numpy(dtype=float, na_value=np.nan)
+    low, high = ((end - clock.epoch).astype(np.int64) / clock.tick for end in (_FIRST, _END))
+    if ((counts < low) | (counts >= high)).any():
+        caution(f"{what} has dates outside the years 1 to 9999, so it was read as numbers.")
+        return numbers
+    # Whole ticks are multiplied as integers: a float does not hold centuries in microseconds.
+    fraction, whole = np.modf(np.nan_to_num(counts))
+    elapsed = whole.astype(np.int64) * clock.tick + np.rint(fraction * clock.tick).astype(np.int64)
+    return pd.Series(clock.epoch + elapsed.astype("timedelta64[us]")).mask(np.isnan(counts))
