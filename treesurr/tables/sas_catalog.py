@@ -20,7 +20,8 @@ def catalog_labels(
     beside = sorted(path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")) if wanted else []
     namesakes = [file for file in beside if file.stem.casefold() == path.stem.casefold()]
     catalogs = {file.name: _read_catalog(file, encoding) for file in namesakes or beside}
-    labels, used = {}, set()
+    labels: dict[str, Labels] = {}
+    used: set[str] = set()
     for column, name in wanted.items():
         found = {file: catalog[name] for file, catalog in catalogs.items() if name in catalog}
         versions = list(found.values())
