@@ -1,13 +1,17 @@
 """What the user may say about how to read a file, and the limits on what is read."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
 
-from treesurr.errors import TreesurrError
+from treesurr.errors import TreesurrError, check_choice, check_number
+from treesurr.tables.columns import fold, is_number
 
 MAX_BYTES = 2 * 2**30  # of a file, after decompression
 MAX_COLUMNS = 50_000
 MAX_CELLS = 500_000_000
+MAX_SHEET_CELLS = 50_000_000  # from A1 to the last filled cell: a sheet is loaded as a rectangle
 
 MissingCodes = Sequence[str | float] | Mapping[str, Sequence[str | float]]
 
@@ -23,6 +27,66 @@ class ReadOptions:
     header_row: int | None = None
     missing: MissingCodes = ()
     text: Sequence[str] | bool = ()
+
+    def is_text(self, column: str) -> bool:
+        """Whether the column is to stay text."""
+        return self.text if isinstance(self.text, bool) else fold(column) in map(fold, self.text)
+
+    def missing_codes(self, column: str | None = None) -> list[str]:
+        """The codes declared for the column, or for any column, as folded text."""
+        if not isinstance(self.missing, Mapping):
+            return [fold(code) for code in self.missing]
+        names = [name for name in self.missing if column is None or fold(name) == fold(column)]
+        return [fold(code) for name in names for code in self.missing[name]]
+
+    def missing_words(self, column: str | None = None) -> frozenset[str]:
+        """The codes that are not numbers, which must go before a column can be read as numbers."""
+        return frozenset(code for code in self.missing_codes(column) if not is_number(code))
+
+
+def checked(options: ReadOptions) -> ReadOptions:
+    """The options in one form, or a refusal of the first that makes no sense."""
+    if options.sheet is not None and not isinstance(options.sheet, str):
+        check_number("sheet", options.sheet, 1, whole=True)
+    if options.header_row is not None:
+        check_number("header_row", options.header_row, 1, whole=True)
+    if options.decimal is not None:
+        check_choice("decimal", options.decimal, (".", ","))
+    if options.encoding is not None:
+        _check_encoding(options.encoding)
+    missing: Any = options.missing
+    if isinstance(missing, Mapping):
+        missing = {name: _listed("missing", codes, str, Real) for name, codes in missing.items()}
+    else:
+        missing = _listed("missing", missing, str, Real)
+    text = options.text if isinstance(options.text, bool) else _listed("text", options.text, str)
+    return replace(options, delimiter=_delimiter(options.delimiter), missing=missing, text=text)
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "a".encode(encoding)
+    except (LookupError, TypeError, ValueError) as error:
+        raise TreesurrError(
+            f'encoding must be a name such as "utf-8" or "cp1252"; got {encoding!r}.'
+        ) from error
+
+
+def _delimiter(given: Any) -> str | None:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given) if type(given) is str else ""
+    if given is not None and (len(mark) != 1 or mark.isalnum() or mark in '"\r\n\0'):
+        raise TreesurrError(f'delimiter must be one character or "tab"; got {given!r}.')
+    return mark or None
+
+
+def _listed(name: str, given: Any, *kinds: type) -> tuple[Any, ...]:
+    """One value stands for a list of one."""
+    is_several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    values = tuple(given) if is_several else () if given is None else (given,)
+    if not all(isinstance(value, kinds) for value in values):
+        what = "numbers or words" if Real in kinds else "column names"
+        raise TreesurrError(f"{name} must be a list of {what}; got {given!r}.")
+    return values
 
 
 def option(name: str) -> str:

@@ -1,34 +1,126 @@
-"""A file becomes a DataFrame."""
+"""A file of any format becomes a DataFrame."""
 
-import io
+from collections.abc import Mapping, Sequence
+from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from treesurr.errors import TreesurrError
-from treesurr.files import PathLike, read_bytes
-from treesurr.tables.columns import MISSING_WORDS, is_number
+from treesurr.files import PathLike
+from treesurr.tables.columns import as_texts, distinct_texts, find_column, fold, is_number
+from treesurr.tables.options import MissingCodes, ReadOptions, checked, option
 
-MAX_BYTES = 2 * 2**30
+# The module of each format has a function read_<module>. Any other suffix is delimited text.
+_FORMATS = {
+    "excel": (".xlsx", ".xlsm", ".xls"),
+    "statistical": (".xpt", ".xpt5", ".xpt8", ".sas7bdat", ".sav", ".zsav", ".por", ".dta"),
+    "dataset_json": (".json", ".ndjson", ".dsjc"),
+    "parquet": (".parquet",),
+}
 
 
-def read_table(path: PathLike) -> pd.DataFrame:
-    """Read a CSV file. A column of plain numbers becomes numeric; any other stays text."""
-    content = io.BytesIO(read_bytes(path, most=MAX_BYTES))
+def read_table(
+    path: PathLike,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    missing: MissingCodes = (),
+    text: Sequence[str] | bool = (),
+) -> pd.DataFrame:
+    """Read delimited text, Excel, SAS, SPSS, Stata, Dataset-JSON or Parquet, by the file's suffix.
+
+    What an option does not say is worked out from the file. A file that could be read two ways is
+    refused, and the message names the option that settles it.
+
+    Parameters
+    ----------
+    sheet : the name of a workbook's sheet, or its number from 1.
+    encoding : of the text, such as "cp1250".
+    delimiter : one character, or "tab".
+    decimal : "." or ",".
+    header_row : the line or sheet row, from 1, that holds the column names.
+    missing : codes such as -99 that mean missing: a list for all columns, or a dict by column.
+    text : columns to keep as text. True keeps every cell of delimited text or a sheet as spelt.
+    """
+    options = checked(ReadOptions(sheet, encoding, delimiter, decimal, header_row, missing, text))
     try:
-        cells = pd.read_csv(content, dtype=object, keep_default_na=False, header=None)
-    except ValueError as error:
-        raise TreesurrError(f'Cannot read "{path}" as CSV: {str(error).strip()}') from error
-    table = pd.concat([_typed(cells[column].iloc[1:]) for column in cells], axis=1)
-    table = table.set_axis(cells.iloc[0].str.strip().tolist(), axis=1).reset_index(drop=True)
-    table.attrs["source"] = Path(path).name
+        file = Path(path)
+    except TypeError as error:
+        raise TreesurrError(f"Expected a file's path, got {type(path).__name__}.") from error
+    form = format_of(file)
+    reader = getattr(import_module(f"treesurr.tables.{form}"), f"read_{form}")
+    table = _named(file, reader(file, options))
+    if options.text is not True:
+        _apply_declarations(table, options)
     return table
 
 
-def _typed(cells: pd.Series) -> pd.Series:
-    cells = cells.str.strip()
-    cells = cells.mask(cells.str.casefold().isin(MISSING_WORDS))
-    present = cells.dropna()
-    if present.map(is_number).all() and not present.str.match(r"0\d").any():
-        return cells.astype(float) if len(present) < len(cells) else pd.to_numeric(cells)
-    return cells
+def format_of(path: Path) -> str:
+    """The name of the module that reads the file: "delimited", "excel" and so on."""
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    return next((form for form, suffixes in _FORMATS.items() if suffix in suffixes), "delimited")
+
+
+def _trimmed(name: object) -> str:
+    """A name wrapped in its cell is one line, and a non-breaking space is a space."""
+    return " ".join(str(name).replace("\u200b", "").replace("\ufeff", "").split())
+
+
+def _named(path: Path, table: pd.DataFrame) -> pd.DataFrame:
+    names: dict[str, str] = {}
+    for name in map(_trimmed, table.columns):
+        if (earlier := names.get(fold(name))) is not None:
+            both = f'"{name}"' if name == earlier else f'"{earlier}" and "{name}"'
+            raise TreesurrError(
+                f'"{path}" has two columns named {both}. Rename one or, if these are not the '
+                f"column names, give their line with {option('header_row')}."
+            )
+        names[fold(name)] = name
+    table.columns, table.index = pd.Index(names.values()), pd.RangeIndex(len(table))
+    table.attrs["source"] = path.name
+    for key in ("labels", "value_labels"):
+        table.attrs[key] = {_trimmed(name): it for name, it in table.attrs.get(key, {}).items()}
+    return table
+
+
+def _apply_declarations(table: pd.DataFrame, options: ReadOptions) -> None:
+    for name in options.missing if isinstance(options.missing, Mapping) else ():
+        find_column(table, name)  # A misspelt name would leave its codes in the data.
+    for name in () if isinstance(options.text, bool) else options.text:
+        column = find_column(table, name)
+        if pd.api.types.is_numeric_dtype(column):
+            table[column.name] = as_texts(column)
+    for name in table.columns:
+        if codes := options.missing_codes(name):
+            table[name] = _blanked(table[name], codes)
+
+
+def _blanked(column: pd.Series, codes: list[str]) -> pd.Series:
+    numbers = [float(code) for code in codes if is_number(code)]
+    if pd.api.types.is_bool_dtype(column):
+        return column
+    if pd.api.types.is_numeric_dtype(column):
+        # Compared one by one, a code takes the precision of a single-precision column.
+        matches = [(column == number).to_numpy(bool, na_value=False) for number in numbers]
+        coded = np.any([np.zeros(len(column), dtype=bool), *matches], axis=0)
+    else:
+        positions, texts = distinct_texts(column)
+        coded = np.array([_is_code(text, codes, numbers) for text in texts])[positions]
+    if not coded.any():
+        return column
+    if column.dtype.kind in "iu" and column.abs().max() > 2**53:
+        column = column.convert_dtypes()  # As floats, long identifiers would change.
+    return column.mask(coded)
+
+
+def _is_code(text: str | None, codes: list[str], numbers: list[float]) -> bool:
+    """Subject "099" is not the code 99."""
+    if text is None:
+        return False
+    is_padded = text[0] == "0" and text[1:2].isdigit()
+    return fold(text) in codes or (is_number(text) and not is_padded and float(text) in numbers)

@@ -1,0 +1,152 @@
+"""Columns of cells become numbers where nothing is lost by it, and otherwise stay text."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from treesurr.errors import caution
+from treesurr.tables.columns import MISSING_WORDS, fold, is_number
+from treesurr.tables.grid import Grid, spelt
+from treesurr.tables.layout import Layout
+from treesurr.tables.numerals import (
+    Evidence,
+    Example,
+    as_plain,
+    decimal_marks,
+    is_numeral,
+    mark_shown,
+)
+from treesurr.tables.options import ReadOptions
+from treesurr.tables.packed import Cells, Positions
+from treesurr.tables.plain import plain_numbers, plain_words
+
+_IDENTIFIER = re.compile(r"[+-]?(?:0\d|\d{16,}$)")  # a float would drop zeros, or change digits
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column as its distinct cells, each read once. None is a missing cell."""
+
+    name: str
+    positions: Positions
+    cells: list[str | float | None]
+
+    @classmethod
+    def of(
+        cls, name: str, positions: Positions, cells: Cells, missing: frozenset[str]
+    ) -> "_Column":
+        codes, distinct = pd.factorize(cells)
+        trimmed = (cell.strip() if isinstance(cell, str) else cell for cell in distinct)
+        kept = [None if fold(cell) in missing else cell for cell in trimmed]
+        return cls(name, codes[positions], kept)
+
+    @cached_property
+    def is_mostly_numbers(self) -> bool:
+        counts = np.bincount(self.positions, minlength=len(self.cells))
+        present = np.array([cell is not None for cell in self.cells], dtype=bool)
+        numeric = np.array([_is_measurement(cell) for cell in self.cells], dtype=bool)
+        return bool(2 * counts[numeric].sum() >= counts[present].sum())
+
+    def evidence(self, rows: Grid) -> Evidence:
+        first: dict[str, int] = {}
+        for index, cell in enumerate(self.cells if self.is_mostly_numbers else ()):
+            # "1,234" is in doubt in more files than "1.234" is, so it is the one to keep.
+            mark = mark_shown(cell) if isinstance(cell, str) else None
+            if mark and (
+                mark not in first
+                or (mark == "?" and "," in str(cell) and "," not in str(self.cells[first[mark]]))
+            ):
+                first[mark] = index
+        return {
+            mark: _example(self.name, str(self.cells[i]), rows, int((self.positions == i).argmax()))
+            for mark, i in first.items()
+        }
+
+    def as_text(self) -> pd.Series:
+        return self._spread([None if cell is None else spelt(cell) for cell in self.cells])
+
+    def typed(self, decimal: str) -> pd.Series:
+        texts = [None if cell is None else self._respelt(cell, decimal) for cell in self.cells]
+        present = [text for text in texts if text is not None]
+        if not all(map(is_number, present)) or any(map(_IDENTIFIER.match, present)):
+            return self._spread(texts)
+        values = np.array([np.nan if text is None else float(text) for text in texts])
+        values = values[self.positions]
+        known = values[~np.isnan(values)]
+        if len(known) == len(set(present)) > len(set(known)):
+            return self._spread(texts)  # subjects 1.1 and 1.10
+        is_whole = len(known) == len(values) and all(t.lstrip("+-").isdigit() for t in present)
+        return pd.Series(values.astype(np.int64) if is_whole else values)
+
+    def _respelt(self, cell: str | float, decimal: str) -> str:
+        """Among words, a cell is respelt only if it would pass for a number that it is not."""
+        if isinstance(cell, str) and (self.is_mostly_numbers or is_number(cell)):
+            return as_plain(cell, decimal) or as_plain(cell.replace(",", "?"), ".") or cell
+        return spelt(cell)
+
+    def _spread(self, texts: list[str | None]) -> pd.Series:
+        return pd.Series(pd.Series(texts).array.take(self.positions))
+
+
+def _is_measurement(cell: str | float | None) -> bool:
+    if isinstance(cell, str):
+        return is_numeral(cell.lstrip("<>≤≥= "))
+    return cell is not None
+
+
+def _example(name: str, text: str, rows: Grid, row: int) -> Example:
+    return Example(text, f'column "{name}" on {rows.unit} {rows.lines[row]}')
+
+
+def table_of(layout: Layout, options: ReadOptions, delimiter: str | None) -> pd.DataFrame:
+    """The table that the layout holds. `delimiter` is None for a sheet."""
+    rows = layout.rows
+    if options.text is True:
+        columns = {index: pd.Series(_unchanged(rows.column(index))) for index in layout.names}
+    else:
+        columns = _typed_columns(layout, options, delimiter)
+    table = pd.DataFrame({index: columns[index] for index in layout.names}, copy=False)
+    table.columns = pd.Index(layout.names.values())
+    if len(rows) and rows.lines[-1] - rows.lines[0] == len(rows) - 1:
+        table.attrs["first_line"] = int(rows.lines[0])
+    return table
+
+
+def _unchanged(cells: Cells) -> list[str]:
+    return [cell if isinstance(cell, str) else spelt(cell) for cell in cells.tolist()]
+
+
+def _typed_columns(
+    layout: Layout, options: ReadOptions, delimiter: str | None
+) -> dict[int, pd.Series]:
+    rows, is_sheet = layout.rows, delimiter is None
+    done, waiting, kept, evidence = {}, {}, [], {}
+    for index, name in layout.names.items():
+        positions, cells = rows.coded_column(index)
+        missing = MISSING_WORDS | options.missing_words(name)
+        if options.is_text(name):
+            kept.append(_Column.of(name, positions, cells, frozenset({""})))
+            done[index] = kept[-1].as_text()
+        elif not is_sheet and (plain := plain_numbers(positions, cells, options.decimal)):
+            done[index], row = plain
+            if row is not None:
+                evidence[index] = {".": _example(name, cells[positions[row]], rows, row)}
+        elif not is_sheet and (words := plain_words(positions, cells, missing)) is not None:
+            done[index] = words
+        else:
+            waiting[index] = _Column.of(name, positions, cells, missing)
+            evidence[index] = waiting[index].evidence(rows)
+    marks = decimal_marks(rows.path.name, list(evidence.values()), options.decimal, delimiter)
+    for index, mark in zip(evidence, marks, strict=True):
+        if index in waiting:
+            done[index] = waiting[index].typed(mark)
+    for column in kept if "," in marks else ():
+        if (doubtful := column.evidence(rows).get("?")) and is_number(doubtful.text):
+            caution(
+                f'"{rows.path.name}" has {doubtful}, which is kept as text. If the column is used '
+                "as numbers, do not list it as text: the point would be read as a decimal mark."
+            )
+    return done

@@ -1,0 +1,135 @@
+"""Delimited text is split into cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from treesurr.errors import TreesurrError, caution
+from treesurr.tables.cells import table_of
+from treesurr.tables.compression import file_content
+from treesurr.tables.decoding import decoded
+from treesurr.tables.grid import Grid
+from treesurr.tables.layout import find_layout
+from treesurr.tables.numerals import is_numeral
+from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
+from treesurr.tables.packed import PackedCells
+
+_DELIMITERS = ",;\t|"
+_DECLARATION = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*(?=[\r\n])', re.I)
+_SAMPLE_CHARACTERS, _SAMPLE_ROWS = 2**20, 200
+
+
+def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read a CSV or TSV file, gzipped or not."""
+    text, delimiter = decoded(path, file_content(path), options.encoding), options.delimiter
+    if declared := _DECLARATION.match(text):
+        # Excel's "sep=;" becomes an empty line, so that the others keep their numbers.
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    delimiter = delimiter or _find_delimiter(path, text)
+    if len(text) > MAX_CELLS and text.count(delimiter) + text.count("\n") > MAX_CELLS:
+        raise TreesurrError(
+            f'"{path}" has more than the limit of {MAX_CELLS:,} cells. '
+            "Save only the columns that the study needs."
+        )
+    grid = _split_simple(path, text, delimiter)
+    if grid is None:
+        grid = _split_quoted(path, text, delimiter)
+    check_shape(path, 1, int(grid.widths.max(initial=0)))
+    return table_of(find_layout(grid, options), options, delimiter)
+
+
+def _reader(text: str, delimiter: str, *, strict: bool) -> Any:
+    padded = delimiter == " " or re.search(f'{re.escape(delimiter)} +"[^"]', text) is not None
+    lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=padded, strict=strict)
+
+
+def _find_delimiter(path: Path, text: str) -> str:
+    sample = text[:_SAMPLE_CHARACTERS]
+    fits = {mark: _fit(sample, mark) for mark in _DELIMITERS if mark in sample}
+    best = [mark for mark, fit in fits.items() if fit == max(fits.values()) and fit[0]]
+    if len(best) > 1:
+        raise TreesurrError(
+            f'The columns of "{path}" could be separated by {best[0]!r} or by {best[1]!r}, as in '
+            f'"{sample.strip().splitlines()[0][:60]}". Say which with {option("delimiter")}.'
+        )
+    return best[0] if best else ","
+
+
+def _fit(sample: str, delimiter: str) -> tuple[int, int, int]:
+    """How many rows split alike, then how many cells are numbers, then the width."""
+    rows: list[list[str]] = []
+    with suppress(csv.Error):
+        split = _reader(sample, delimiter, strict=False)
+        rows.extend(islice((row for row in split if "".join(row).strip()), _SAMPLE_ROWS))
+    widths = Counter(len(row) for row in rows if len(row) > 1)
+    if not widths:
+        return 0, 0, 0
+    width, count = widths.most_common(1)[0]
+    return count, sum(is_numeral(cell.strip()) for row in rows for cell in row[:50]), width
+
+
+def _split_simple(path: Path, text: str, delimiter: str) -> Grid | None:
+    """The quick way, for a file in which every delimiter and line end does end a cell."""
+    if delimiter == " " or not delimiter.isascii():
+        return None
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not text.endswith("\n"):
+        text += "\n"
+    content = text.encode()
+    codes = np.frombuffer(content, dtype=np.uint8)
+    is_end = (codes == ord(delimiter)) | (codes == ord("\n"))
+    ends = np.flatnonzero(is_end)
+    widths = np.diff(np.flatnonzero(codes[ends] == ord("\n")), prepend=-1)
+    starts = np.concatenate([[0], ends[:-1] + 1])
+    if '"' in text:
+        quotes = np.flatnonzero(codes == ord('"'))
+        opening, closing = quotes[::2], quotes[1::2]
+        # Each pair must wrap one whole cell. Position -1 is the last line end, as it should be.
+        if not is_end[opening - 1].all():
+            return None
+        if not np.array_equal(ends[ends.searchsorted(opening)], closing + 1):
+            return None
+        is_quoted = codes[starts] == ord('"')
+        starts, ends = starts + is_quoted, ends - is_quoted
+    cells = PackedCells.of(content, starts, ends)
+    return Grid.of(path, cells, widths, np.arange(1, len(widths) + 1))
+
+
+def _split_quoted(path: Path, text: str, delimiter: str) -> Grid:
+    reader = _reader(text, delimiter, strict=True)
+    cells: list[str] = []
+    widths, lines = [], [1]
+    try:
+        for row in reader:
+            if reader.line_num > lines[-1] and _hides_rows(row, delimiter):
+                caution(
+                    f'Lines {lines[-1]} to {reader.line_num} of "{path.name}" were read as one '
+                    'row, because a quotation mark (") joins them. Remove it if they are several.'
+                )
+            cells += row
+            widths.append(len(row))
+            lines.append(reader.line_num + 1)
+    except csv.Error as error:
+        line = next(islice(io.StringIO(text, newline=""), lines[-1] - 1, None), "").strip()
+        raise TreesurrError(
+            f'Line {lines[-1]} of "{path}" ({line[:60]}) has a quotation mark that is not closed '
+            f"at the end of its cell, or a cell of over {csv.field_size_limit():,} characters. "
+            f"Correct it, or check {option('delimiter')}, now {delimiter!r}."
+        ) from error
+    return Grid.of(path, cells, widths, lines[:-1])
+
+
+def _hides_rows(row: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines holds a row's worth of delimiters, as after a ditto mark."""
+    several = (cell for cell in row if "\n" in cell or "\r" in cell)
+    return any(cell.count(delimiter) >= len(row) - 1 for cell in several)

@@ -1,0 +1,122 @@
+"""A sheet of an Excel workbook is read as cells."""
+
+import datetime
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
+
+from treesurr.errors import TreesurrError, caution, listing, suggestion
+from treesurr.tables.cells import table_of
+from treesurr.tables.columns import fold
+from treesurr.tables.compression import file_content
+from treesurr.tables.grid import Grid
+from treesurr.tables.layout import find_layout
+from treesurr.tables.options import ReadOptions, option
+from treesurr.tables.workbook import check_unpacked_size, has_old_errors, inspect_sheet
+
+_ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+
+
+def read_excel(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Read one sheet of an xlsx or xls file."""
+    content = file_content(path)
+    if not content.startswith((_ZIP, _COMPOUND)):
+        raise TreesurrError(
+            f'"{path}" is not an Excel workbook. If it is delimited text, name it .csv; '
+            "otherwise open it in Excel and save it as .xlsx."
+        )
+    with _failing_as_damaged(path):
+        if content.startswith(_ZIP):
+            check_unpacked_size(path, content)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if options.sheet is None:
+            grid = _only_sheet(path, content, book)
+        else:
+            grid = _grid(path, content, book, _sheet_name(path, book.sheet_names, options.sheet))
+    if content.startswith(_COMPOUND) and has_old_errors(content):
+        caution(
+            f'"{path.name}" has error cells such as #DIV/0!, which an .xls file gives as missing. '
+            "Save it as .xlsx to have them named."
+        )
+    return table_of(find_layout(grid, options), options, None)
+
+
+@contextmanager
+def _failing_as_damaged(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (TreesurrError, Warning, KeyboardInterrupt, SystemExit):
+        raise
+    except PasswordError as error:
+        raise TreesurrError(f'"{path}" has a password. Save a copy without one.') from error
+    except BaseException as error:  # A panic in calamine is not an Exception.
+        raise TreesurrError(
+            f'Cannot read "{path}" as an Excel workbook: {str(error)[:200]}. It may be cut short '
+            "or damaged. Copy or save it again."
+        ) from error
+
+
+def _sheet_name(path: Path, names: list[str], wanted: str | int) -> str:
+    """A name comes before a position, because the command line gives both as text."""
+    numbered = {str(number): name for number, name in enumerate(names, 1)}
+    named = {fold(name): name for name in names} if isinstance(wanted, str) else {}
+    found = wanted if wanted in names else (numbered | named).get(fold(wanted))
+    if found is None:
+        hint = suggestion(str(wanted), names, always_list=True)
+        raise TreesurrError(f'"{path}" has no sheet "{wanted}"; the first is number 1. {hint}')
+    return str(found)
+
+
+def _only_sheet(path: Path, content: bytes, book: CalamineWorkbook) -> Grid:
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
+    visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
+    filled = [name for name in visible if _sheet(path, content, book, name)[0].height]
+    if len(filled) != 1:
+        names = listing(filled or book.sheet_names, most=15)
+        problem = "several sheets with data" if filled else "no visible sheet with data"
+        raise TreesurrError(f'"{path}" has {problem}: {names}. Name one with {option("sheet")}.')
+    if hidden := [sheet.name for sheet in sheets if sheet.name not in visible]:
+        caution(f'Read sheet "{filled[0]}" of "{path.name}", not the hidden {listing(hidden)}.')
+    return _grid(path, content, book, filled[0])
+
+
+def _sheet(
+    path: Path, content: bytes, book: CalamineWorkbook, name: str
+) -> tuple[Any, dict[tuple[int, int], str]]:
+    errors = inspect_sheet(path, content, name) if content.startswith(_ZIP) else {}
+    return book.get_sheet_by_name(name), errors
+
+
+def _grid(path: Path, content: bytes, book: CalamineWorkbook, name: str) -> Grid:
+    sheet, errors = _sheet(path, content, book, name)
+    rows = sheet.to_python(skip_empty_area=False)
+    width = max([*map(len, rows), *(column + 1 for _, column in errors)], default=0)
+    rows += [[] for _ in range(len(rows), max((row + 1 for row, _ in errors), default=0))]
+    cells = [_cell(cell) for row in rows for cell in row + [""] * (width - len(row))]
+    for (row, column), error in errors.items():
+        cells[row * width + column] = error
+    for (top, _), (bottom, _) in sheet.merged_cell_ranges or ():
+        if bottom > top:
+            caution(
+                f'"{path.name}" has cells merged over rows {top + 1} to {bottom + 1}. Only the '
+                "first row of merged cells has the value: unmerge them and fill in the others."
+            )
+            break
+    return replace(Grid.of(path, cells, [width] * len(rows), range(1, len(rows) + 1)), unit="row")
+
+
+def _cell(value: Any) -> str | float:
+    """A date is text, so that it is never taken for its serial number."""
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, int | float):
+        return float(value) if abs(value) < float("inf") else str(value)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    return str(value)
