@@ -81,11 +81,11 @@ def _split_simple(path: Path, text: str, delimiter: str) -> Grid | None:
     """The quick way, for a file in which every delimiter and line end does end a cell."""
     if delimiter == " " or not delimiter.isascii():
         return None
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if not text.endswith("\n"):
-        text += "\n"
     content = text.encode()
+    if b"\r" in content:
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not content.endswith(b"\n"):
+        content += b"\n"
     codes = np.frombuffer(content, dtype=np.uint8)
     is_end = (codes == ord(delimiter)) | (codes == ord("\n"))
     ends = np.flatnonzero(is_end)

@@ -56,7 +56,7 @@ class Grid:
         return column
 
     def coded_column(self, index: int) -> tuple[Positions, Cells]:
-        """Each row's position in a list of the column's cells, with few repeats if that is quick."""
+        """Each row's position in a list of the column's cells, with few repeats where quick."""
         if isinstance(self.cells, PackedCells) and (self.widths > index).all():
             return self.cells.coded(self.starts + index)
         return np.arange(len(self)), self.column(index)
@@ -64,7 +64,9 @@ class Grid:
     def without_empty_rows(self) -> "Grid":
         """Looks along each row only as far as its first filled cell."""
         filled = np.zeros(len(self), dtype=bool)
-        unsure, index = np.flatnonzero(self.widths), 0
+        if isinstance(self.cells, PackedCells):
+            filled = self.cells.begin_visibly(self.starts)
+        unsure, index = np.flatnonzero(~filled & (self.widths > 0)), 0
         while len(unsure):
             positions, cells = self.take(unsure).coded_column(index)
             has_text = np.fromiter(map(str.strip, map(str, cells)), bool, len(cells))

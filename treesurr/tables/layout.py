@@ -99,8 +99,8 @@ def _find_header(grid: Grid) -> int:
 def _is_title(row: list[str], most: int) -> bool:
     """Whether the row fills too few cells to name the columns, of which `most` are in use."""
     filled = len(_filled(row))
-    if most == 2 and not row[0] and len(row) == 2:
-        return False  # an unnamed index and one column
+    if not row[0] and (filled > 1 or len(row) == 2):
+        filled += 1  # R and pandas leave the first column unnamed.
     return 2 * filled <= most or (row[0].startswith("#") and row[0] != "#" and filled < most)
 
 

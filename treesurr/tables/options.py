@@ -98,6 +98,7 @@ def check_shape(path: object, n_rows: int, n_columns: int) -> None:
     """Refuse a table that is past the limits. Call it before making room for the cells."""
     if n_columns > MAX_COLUMNS or n_rows * n_columns > MAX_CELLS:
         raise TreesurrError(
-            f'"{path}" has {n_rows:,} rows and {n_columns:,} columns. The limits are {MAX_COLUMNS:,} '
-            f"columns and {MAX_CELLS:,} cells: save only the columns that the study needs."
+            f'"{path}" has {n_rows:,} rows and {n_columns:,} columns. The limits are '
+            f"{MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells: save only the columns that the "
+            "study needs."
         )

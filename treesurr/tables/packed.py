@@ -8,10 +8,12 @@ import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from treesurr.arrays import Flags
+
 Cells: TypeAlias = NDArray[np.object_]  # text or, where a sheet stores a number, a float
 Positions: TypeAlias = NDArray[np.intp]
 
-_WORD, _WIDEST = 8, 64
+_WORD, _WIDEST, _SAMPLE = 8, 64, 1000
 _MASKS = np.array([256**length - 1 for length in range(_WORD + 1)], dtype=np.uint64)
 _NEWLINE = ord("\n")
 
@@ -46,10 +48,21 @@ class PackedCells:
         """`positions` and `cells` such that `cells[positions]` is `self[which]`."""
         starts = self.starts[which]
         lengths = self.ends[which] - starts
-        if lengths.max(initial=0) > _WORD:
+        width = int(lengths.max(initial=0))
+        if width > _WIDEST or (width > _WORD and len(set(self[which[:_SAMPLE]])) > _SAMPLE / 2):
             return np.arange(len(which)), self[which]
-        # A short cell is one 64-bit integer, and equal integers are found quickly.
-        words = np.ndarray(len(self.content) - _WORD, "<u8", self.content, strides=(1,))
-        positions, distinct = pd.factorize(words[starts] & _MASKS[lengths])
-        texts = map(bytes.decode, distinct.astype("<u8").view("S8").tolist())
-        return positions, np.fromiter(texts, dtype=object, count=len(distinct))
+        # Eight bytes are one integer, and equal integers are found quickly.
+        words = np.ndarray(len(self.content) - _WORD + 1, "<u8", self.content, strides=(1,))
+        positions = pd.factorize(words[starts] & _MASKS[lengths.clip(max=_WORD)])[0]
+        for offset in range(_WORD, width, _WORD):
+            word = words[starts + offset] & _MASKS[(lengths - offset).clip(0, _WORD)]
+            positions = pd.factorize(positions * len(which) + pd.factorize(word)[0])[0]
+        examples = np.empty(positions.max(initial=-1) + 1, dtype=np.intp)
+        examples[positions] = which
+        return positions, self[examples]
+
+    def begin_visibly(self, which: Positions) -> Flags:
+        """Which cells begin with a visible ASCII character, and so are surely not blank."""
+        starts = self.starts[which]
+        first = np.frombuffer(self.content, np.uint8)[starts]
+        return (first > ord(" ")) & (first <= ord("~")) & (starts < self.ends[which])

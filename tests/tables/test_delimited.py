@@ -1,0 +1,154 @@
+import gzip
+
+import pandas as pd
+import pytest
+
+import treesurr as ts
+from treesurr.errors import collecting
+from treesurr.tables.columns import as_numbers
+
+CLEAN = "id,site,dose,y\n001,Malmö,1200,0.5\n002,Lund,15,-1.25\n003,Lund,7,\n"
+EUROPEAN = "id;site;dose;y\n001;Malmö;1.200;0,5\n002;Lund;15;-1,25\n003;Lund;7;\n"
+EXPECTED = pd.DataFrame(
+    {
+        "id": ["001", "002", "003"],
+        "site": ["Malmö", "Lund", "Lund"],
+        "dose": [1200, 15, 7],
+        "y": [0.5, -1.25, None],
+    }
+)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "t.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return ts.read_table(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("content", "told"),
+    [
+        (CLEAN, None),
+        (EUROPEAN, None),
+        ("sep=;\r\n" + EUROPEAN, None),
+        (CLEAN.encode("utf-8-sig"), None),
+        (CLEAN.replace(",", "\t").encode("utf-16"), None),
+        (CLEAN.encode("utf-32"), None),
+        (CLEAN.encode("utf-16-be"), "utf-16-be"),
+        (CLEAN.encode("cp1252"), 'cp1252, which gives "Malmö"'),
+        (gzip.compress(CLEAN[:20].encode()) + gzip.compress(CLEAN[20:].encode()), None),
+        (CLEAN.replace("\n", "\r"), None),
+        (CLEAN.replace("\n", "\r\n\r\n,,,\r\n"), None),
+        (CLEAN.replace("\n", ",,\n").replace(",", ",,"), None),
+        (CLEAN.replace(",", " \xa0| "), None),
+        (CLEAN.replace("Lund", ' "Lund"'), None),
+        (CLEAN.replace("Lund", '"Lund"'), None),
+        (CLEAN.replace("1200", '"1,200"'), None),
+        (CLEAN.replace("1200", "1\u202f200").replace("-", "−"), None),
+        (CLEAN.replace("7,", "7,n/a"), None),
+        ("Study 12\nExported,today\n\n" + CLEAN, 'line 2 ("Exported | today")'),
+        (CLEAN.replace("y\n", "y\n,,(mg),[mm]\n"), "(mg)"),
+        (CLEAN + "Total,,1222,\n", "Total | 1222"),
+        (CLEAN + "\nSource: the registry\n* a note,,,\n", "2 rows"),
+    ],
+)
+def test_a_file_as_saved_equals_its_clean_twin(read, content, told):
+    with collecting() as cautions:
+        table = read(content)
+    pd.testing.assert_frame_equal(table, EXPECTED)
+    assert [told in caution for caution in cautions] == ([True] if told else [])
+    spelt = read(content, text=True)
+    assert (list(spelt), len(spelt)) == (list(table), 3)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "values"),
+    [
+        ("a;b\nx;1,234\n", '"1,234".*line 2.*--decimal', {"decimal": ","}, [1.234]),
+        ("a;b\nx;1.234\n", '"1.234".*line 2.*--decimal', {"decimal": ","}, [1234]),
+        ('a,b\nx,1.234\ny,"1,234"\n', '"1,234".*line 3', {"decimal": "."}, [1.234, 1234]),
+        ('a,b\n"1,2",1.234\n', '"1.234".*--decimal', {"decimal": "."}, [1.234]),
+        ("a;b\nx;1,5\ny;2.5\nz;1.234\n", "--decimal", {"decimal": "."}, ["1,5", "2.5", "1.234"]),
+        ("id,4,8\nx,1,2\n", "line 1.*--header-row", {"header_row": 1}, [2]),
+        ("a,b\nkg,cm\n1,2\n", "line 1.*line 2.*--header-row", {"header_row": 1}, [2]),
+        ("Study,ABC\na,b\n1,2\n", "line 1.*line 2.*--header-row", {"header_row": 2}, [2]),
+        ("a,b;c\nx,y;z\n", "--delimiter", {"delimiter": ";"}, ["z"]),
+        ("a\n1,5\n2,5\n", "line 2", {"delimiter": ";"}, [1.5, 2.5]),
+        ("a\nŤ\n".encode("cp1250"), "line 2.*--encoding", {"encoding": "cp1250"}, ["Ť"]),
+    ],
+)
+def test_the_named_option_settles_an_ambiguous_file(read, content, message, options, values):
+    with pytest.raises(ts.TreesurrError, match=message):
+        read(content)
+    assert read(content, **options).iloc[:, -1].tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b,c\n1,2,3\n4,5\n", "2 cells on line 3"),
+        ("a,b,c\n1,2,3\n4,5,6,\n", "4 cells on line 3"),
+        ("a,b\n1,2,3\n4,5,6\n", "3 cells on line 2"),
+        ("a,b\n1,2\n3\n", "1 cell on line 3"),
+        ('a,b\n1,2\n3,"x\n4,y\n', "Line 3.*not closed"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-5], "cut short"),
+        (" \n,,\n", "empty"),
+        ("S1,F,3.5\nS2,M,4.5\n", "may be data"),
+        (b"PK\x03\x04abc", "Excel workbook"),
+        (b"a,b\n1,2\n\0\0\0", "binary"),
+        pytest.param("a," * 50_001, "limits are 50,000", id="wide"),
+    ],
+)
+def test_a_broken_file_is_refused(read, content, message):
+    with pytest.raises(ts.TreesurrError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["01", "2"], ["1234567890123456", "1"], ["1.1", "1.10", "2"], ["1_0", "2"], ["٣", "2"]],
+)
+def test_a_column_stays_text_if_a_number_would_lose_something(read, cells):
+    assert read("\n".join(["a", *cells]))["a"].tolist() == cells
+
+
+def test_points_in_a_comma_separated_file_are_decimal_points(read):
+    assert read("a,b\n1.234,1.1\n2.345,1.10\n3.456,1.1\n").to_dict("list") == {
+        "a": [1.234, 2.345, 3.456],
+        "b": [1.1, 1.1, 1.1],
+    }
+
+
+def test_a_list_of_answers_is_not_a_decimal_comma(read):
+    assert read('a,b\n0.5,"1,2"\n1.5,3\n')["b"].tolist() == ["1,2", "3"]
+
+
+def test_the_refusal_of_a_spoilt_column_names_the_spoilt_cell(read):
+    column = read("Title\na;b\nx;1,5\ny;1.200\nz;<0,5\n")["b"]
+    assert as_numbers(column[:2]).tolist() == [1.5, 1200]
+    with pytest.raises(ts.TreesurrError, match=r'"<0,5" in row 3 \(line 5\)'):
+        as_numbers(column)
+
+
+def test_a_number_among_words_keeps_its_value(read):
+    assert read("a;b\n0,5;high\n1,5;low\n2;1.200\n")["b"].tolist() == ["high", "low", "1200"]
+
+
+def test_no_line_is_promised_when_rows_do_not_follow_one_another(read):
+    assert "first_line" not in read("a,b\n1,2\n\n3,4\n").attrs
+    assert "first_line" not in read('a,b\n1,"x\ny"\n3,z\n').attrs
+
+
+def test_unnamed_columns_and_a_subject_without_values_are_kept(read):
+    table = read(",id,y,\n0,S1,2,x\n1,S2,3,\n")
+    assert list(table) == ["column 1", "id", "y", "column 4"]
+    assert read("id,y\nS1,2\nS2,3\nS3,\n")["id"].tolist() == ["S1", "S2", "S3"]
+
+
+def test_ditto_marks_that_join_lines_are_told(read):
+    with pytest.warns(ts.TreesurrWarning, match="Lines 3 to 4"):
+        read('a,b\n1,x\n2,"\n3,"\n')
