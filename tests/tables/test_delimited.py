@@ -99,7 +99,8 @@ def test_the_named_option_settles_an_ambiguous_file(read, content, message, opti
         (" \n,,\n", "empty"),
         ("S1,F,3.5\nS2,M,4.5\n", "may be data"),
         (b"PK\x03\x04abc", "Excel workbook"),
-        (b"a,b\n1,2\n\0\0\0", "binary"),
+        (b"a,b\n1,2\n\0\0\0", "binary data from line 3"),
+        ("a\nMalmö\nGävle\n".encode() + b"\xb5\n", "utf-8 text at line 4"),
         pytest.param("a," * 50_001, "limits are 50,000", id="wide"),
     ],
 )

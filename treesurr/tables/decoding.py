@@ -43,8 +43,10 @@ def decoded(path: Path, content: bytes, encoding: str | None) -> str:
     chosen = known or _guess(content)
     text = _decode(path, content, chosen).lstrip("\ufeff").removesuffix("\x1a")
     if "\0" in text or len(_CONTROL.findall(text, 0, 1000)) > 10:
+        line = text.count("\n", 0, max(0, text.find("\0"))) + 1
         raise TreesurrError(
-            f'"{path}" is not text: it holds binary data. Give it the suffix of its format, or '
+            f'"{path}" is not text: it has a zero byte or other binary data from line {line}. '
+            "Copy it again, give it the suffix of its format, or "
             f"name its encoding with {option('encoding')}."
         )
     if not known and chosen != "utf-8":
@@ -66,7 +68,11 @@ def _guess(content: bytes) -> str:
     try:
         content.decode()
     except UnicodeDecodeError:
-        return "cp1252"
+        # UTF-8 with a stray byte is refused as UTF-8: as cp1252, every accent would be garbled.
+        text = content.decode(errors="replace")
+        wrong = text.count("\ufffd")
+        accents = len(text) - len(text.encode("ascii", errors="ignore")) - wrong
+        return "utf-8" if accents >= wrong else "cp1252"
     return "utf-8"
 
 

@@ -15,7 +15,7 @@ from treesurr.tables.options import ReadOptions, check_shape, option
 _ROWS_SEEN = 100
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd):?", re.I)
 _BRACKETED = re.compile(r"[(\[].*[)\]]")
-_QUANTITY = re.compile(r"[<>≤≥~=\s]*[-+−]?[.,]?\d")
+_RESULT = re.compile(r"[<>≤≥~=\s]*[-+−]?[.,]?\d|#[A-Z]")  # also if spoilt: <0.5, 12 mg, #DIV/0!
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _without_units(table: Grid, options: ReadOptions) -> Grid:
     header, second, *below = _head(table)
     cells = _over_numbers(second, below)
     words = [cell for cell in cells if cell.casefold() not in MISSING_WORDS]
-    if not words or second == header or any(map(_QUANTITY.match, words)):
+    if not words or second == header or any(map(_RESULT.match, words)):
         return table
     bracketed = all(map(_BRACKETED.fullmatch, _filled(second)))
     if not bracketed and len({fold(word) for word in words} - options.missing_words()) < 2:

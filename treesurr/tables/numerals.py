@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from treesurr.errors import TreesurrError, caution
-from treesurr.tables.columns import is_number
 from treesurr.tables.options import option
 
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
@@ -35,7 +34,7 @@ def is_numeral(text: str) -> bool:
 
 
 def mark_shown(text: str) -> str | None:
-    """ "." or "," if only that can be the number's decimal mark, "?" if it changes the value."""
+    """The only decimal mark that makes the text a number, or "?" if each gives another number."""
     if "." not in text and "," not in text:
         return None
     point, comma = as_plain(text, "."), as_plain(text, ",")
@@ -86,7 +85,7 @@ def decimal_marks(
             )
         elif is_settled or own == {chosen}:
             result.append(chosen)
-        elif is_number(doubtful.text) and (own == {"."} or (favours_point and chosen == ".")):
+        elif "." in doubtful.text and (own == {"."} or (favours_point and chosen == ".")):
             result.append(".")
         else:
             raise TreesurrError(
