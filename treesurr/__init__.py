@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from treesurr.search.discretizer import QuantileDiscretizer as QuantileDiscretizer
     from treesurr.search.regressor import OptimalTreeRegressor as OptimalTreeRegressor
     from treesurr.study.loading import load_study as load_study
+    from treesurr.study.sources import load_table as load_table
     from treesurr.study.study import Study as Study
     from treesurr.tables.read import read_table as read_table
     from treesurr.workflow.run import run as run
@@ -61,6 +62,7 @@ _HOMES = {
     "search.discretizer": ["QuantileDiscretizer"],
     "search.regressor": ["OptimalTreeRegressor"],
     "study.loading": ["load_study"],
+    "study.sources": ["load_table"],
     "study.study": ["Study"],
     "tables.read": ["read_table"],
     "workflow.run": ["run"],

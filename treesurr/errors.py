@@ -63,11 +63,11 @@ def counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
 
 
-def suggestion(word: str, known: Iterable[object]) -> str:
+def suggestion(word: str, known: Iterable[object], *, always_list: bool = False) -> str:
     """A sentence that offers the nearest known name, or else lists the names."""
     names = {str(name).casefold(): str(name) for name in known}
     nearest = difflib.get_close_matches(word.casefold()[:200], names, n=1)
-    if nearest:
+    if nearest and not always_list:
         return f'Did you mean "{names[nearest[0]]}"?'
     return f"Choose from: {listing(names.values(), most=15)}." if names else "There are none."
 

@@ -175,6 +175,8 @@ def test_real_files_agree_with_the_readers_of_pandas():
                 else pd.read_sas(path, encoding="latin-1")
             )
             for name in table.select_dtypes("number").columns.difference(["mytime", "VAR5"]):
+                if other[name].dtype == "float32":  # read as the decimals that they stand for
+                    other[name] = [float(str(value)) for value in other[name].to_numpy()]
                 assert cells(table[name]) == cells(other[name]), (path, name)
 
 

@@ -2,9 +2,9 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Context, Exit, Option
+from typer import Argument, Exit, Option
 
 import treesurr
 from treesurr.cli import options
@@ -27,10 +27,13 @@ def demo(
     tell(f'Wrote "{out}". Open dossier.pdf there, or edit study.toml and give it to: treesurr run')
 
 
+@options.taking(options.reading)
 def init(
-    data: options.DataFile,
+    data: Annotated[Path, Argument(metavar="DATA", help="A table with a row a subject.")],
+    *,
     out: Annotated[Path, Option("--out", "-o", help="The file to write.")] = Path("study.toml"),
     force: options.Force = False,
+    reading: dict[str, Any],
 ) -> None:
     """Write a study file to fill in, listing a table's columns."""
     with working():
@@ -41,7 +44,7 @@ def init(
             raise TreesurrError(
                 f'"{out}" exists. Choose another --out, or replace it with --force.'
             )
-        write_file(out, starter_study_file(data, out))
+        write_file(out, starter_study_file(data, out, reading))
     tell(f'Wrote "{out}". Fill in the roles, then: treesurr run {out}')
 
 
@@ -49,7 +52,7 @@ def run(
     study: Annotated[Path, Argument(metavar="STUDY", help="A study file.")],
     out: Folder = Path("submission"),
     force: options.Force = False,
-    font: Annotated[Path | None, Option(help="A font file, for characters that ours lack.")] = None,
+    font: options.Font = None,
     jobs: options.Jobs = -1,
 ) -> None:
     """Learn, compare and lock a study's endpoint, and write its folder."""
@@ -61,32 +64,28 @@ def run(
     tell(f'Wrote "{out}".')
 
 
+@options.taking(options.roles, options.reading)
 def fit(
-    context: Context,
     source: options.Input,
+    *,
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="The endpoint file to write.")],
     method: Annotated[
         str | None,
         Option(help="bound-tree (the default), sampling-tree, bound-linear, sampling-linear, …"),
     ] = None,
-    treatment: options.Treatment = None,
-    outcome: options.Outcome = None,
-    surrogates: options.Surrogates = None,
-    covariates: options.Covariates = None,
-    treated: options.Treated = None,
-    control: options.Control = None,
-    randomized: options.Randomized = False,
+    roles: dict[str, Any],
     max_depth: Annotated[int | None, Option(help="A tree's depth.  [default: 3]")] = None,
     min_samples_leaf: Annotated[int | None, Option(help="The fewest subjects in a leaf.")] = None,
     solver: Annotated[str | None, Option(help="For bound-tree: native, pydl85 or cart.")] = None,
     time_limit: Annotated[float | None, Option(help="Seconds allowed for a search.")] = None,
     seed: options.Seed = None,
     force: options.Force = False,
+    reading: dict[str, Any],
 ) -> None:
     """Learn one endpoint and lock it in a file."""
     with working():
-        options.check_not_an_input(out, source)
-        described = options.described_by(source, context.params)
+        described = options.described_by(source, roles, reading)
+        options.check_not_an_input(out, source, of=described)
         from treesurr.workflow.job import prepare
 
         job = prepare(
@@ -105,16 +104,11 @@ def fit(
     tell(f'Wrote "{out}".')
 
 
+@options.taking(options.roles, options.reading)
 def compare(
-    context: Context,
     source: options.Input,
-    treatment: options.Treatment = None,
-    outcome: options.Outcome = None,
-    surrogates: options.Surrogates = None,
-    covariates: options.Covariates = None,
-    treated: options.Treated = None,
-    control: options.Control = None,
-    randomized: options.Randomized = False,
+    *,
+    roles: dict[str, Any],
     methods: Annotated[str | None, Option(metavar="A,B", help="By default all.")] = None,
     folds: Annotated[
         int | None, Option(min=2, help="Folds of cross-fitting.  [default: 5]")
@@ -127,11 +121,12 @@ def compare(
     ] = None,
     seed: options.Seed = None,
     jobs: options.Jobs = -1,
+    reading: dict[str, Any],
 ) -> None:
     """Compare tree and linear endpoints on held-out subjects."""
     with working():
         check_choice("--format", form, ["table", "csv", "json"])
-        described = options.described_by(source, context.params)
+        described = options.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
         comparison = prepare(described, source.parent, random_state=seed).compare(

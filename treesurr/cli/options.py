@@ -1,5 +1,8 @@
 """The arguments that several commands share."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,16 +13,18 @@ from treesurr.errors import TreesurrError
 if TYPE_CHECKING:
     from treesurr.study.file import StudyFile
 
+Command = Callable[..., None]
+
 EndpointFile = Annotated[Path, Argument(metavar="FILE", help="An endpoint file.")]
-DataFile = Annotated[Path, Argument(metavar="DATA", help="A table with a row a subject.")]
+DataFile = Annotated[
+    Path, Argument(metavar="DATA", help="A table with a row a subject, or a study file for one.")
+]
 Input = Annotated[
-    Path,
-    Argument(metavar="INPUT", help="A study file (.toml), or a data file with the roles below."),
+    Path, Argument(metavar="INPUT", help="A study file (.toml), or a data file with its roles.")
 ]
 Force = Annotated[bool, Option("--force", help="Replace what is there.")]
+Font = Annotated[Path | None, Option(help="A font file, for characters that ours lack.")]
 Treatment = Annotated[str | None, Option(metavar="COLUMN", help="The column of arms.")]
-Outcome = Annotated[str | None, Option(metavar="COLUMN", help="The late outcome.")]
-Surrogates = Annotated[str | None, Option(metavar="A,B", help="Early measurements, or patterns.")]
 Covariates = Annotated[str | None, Option(metavar="C,D", help="Baseline columns, or patterns.")]
 Treated = Annotated[
     list[str] | None, Option(metavar="ARM", help="The treated arm; repeat to pool.")
@@ -27,7 +32,9 @@ Treated = Annotated[
 Control = Annotated[
     list[str] | None, Option(metavar="ARM", help="The control arm; repeat to pool.")
 ]
-Randomized = Annotated[bool, Option("--randomized", help="Treatment was assigned at random.")]
+Subject = Annotated[
+    str | None, Option(metavar="COLUMN", help="Identifiers, which must not repeat.")
+]
 Jobs = Annotated[int, Option(help="Processes to use; -1 is all cores. No result depends on it.")]
 Seed = Annotated[int | None, Option(help="The seed of all that is random.  [default: 0]")]
 
@@ -37,29 +44,90 @@ def names(text: str | None) -> list[str]:
     return [name.strip() for name in (text or "").split(",") if name.strip()]
 
 
-def described_by(path: Path, parameters: dict[str, Any]) -> "StudyFile":
-    """What INPUT and the role options say, as a study file in INPUT's folder."""
-    from treesurr.study.file import StudyFile, read_study_file
+def roles(
+    treatment: Treatment = None,
+    outcome: Annotated[str | None, Option(metavar="COLUMN", help="The late outcome.")] = None,
+    surrogates: Annotated[str | None, Option(metavar="A,B", help="Early measurements.")] = None,
+    covariates: Covariates = None,
+    treated: Treated = None,
+    control: Control = None,
+    randomized: Annotated[bool, Option("--randomized", help="The arms were random.")] = False,
+    subject: Subject = None,
+    categorical: Annotated[
+        str | None, Option(metavar="C,D", help="Covariates that only look like numbers.")
+    ] = None,
+) -> dict[str, Any]:
+    """The roles of a data file's columns, under the study file's keys."""
+    lists = {"surrogates": surrogates, "covariates": covariates, "categorical": categorical}
+    given: dict[str, Any] = {role: names(text) for role, text in lists.items()}
+    given |= {"treatment": treatment, "outcome": outcome, "treated": treated, "control": control}
+    given |= {"randomized": randomized, "subject": subject}
+    return {
+        role: value for role, value in given.items() if value or (role, value) == ("subject", "")
+    }
 
-    roles = {role: parameters[role] for role in ("treatment", "outcome", "randomized")}
-    roles |= {role: names(parameters[role]) for role in ("surrogates", "covariates")}
-    roles |= {role: list(parameters[role] or ()) for role in ("treated", "control")}
-    given = {role: value for role, value in roles.items() if value}
-    if path.suffix.lower() == ".toml":
-        if given:
-            option = next(iter(given))
-            raise TreesurrError(
-                f'--{option} is for a data file. Set "{option}" in "{path}" instead.'
-            )
-        return read_study_file(path)
-    if absent := [
-        f"--{role}" for role in ("treatment", "outcome", "surrogates") if role not in given
-    ]:
+
+def reading(
+    sheet: Annotated[str | None, Option(help="The sheet of an Excel file.")] = None,
+    encoding: Annotated[str | None, Option(help="The file's encoding, such as cp1252.")] = None,
+    delimiter: Annotated[str | None, Option(help="What separates a text file's cells.")] = None,
+    decimal: Annotated[str | None, Option(help='The decimal mark: "." or ",".')] = None,
+    header_row: Annotated[int | None, Option(help="The row of column names, from 1.")] = None,
+    missing: Annotated[
+        list[str] | None, Option(metavar="CODE", help="A code for a missing value; may repeat.")
+    ] = None,
+    text: Annotated[str | None, Option(metavar="A,B", help="Columns to keep as text.")] = None,
+) -> dict[str, Any]:
+    """How to read a data file, under the keys of [reading]."""
+    given = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
+    more = {"header_row": header_row, "missing": missing or None, "text": names(text) or None}
+    return {name: value for name, value in (given | more).items() if value is not None}
+
+
+def taking(*groups: Callable[..., dict[str, Any]]) -> Callable[[Command], Command]:
+    """Give a command the options of each group, in place of its parameter of the group's name."""
+
+    def decorate(command: Command) -> Command:
+        members = {group: inspect.signature(group).parameters for group in groups}
+        expanded = {group.__name__: list(members[group].values()) for group in groups}
+        parameters = [
+            member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
+            for parameter in inspect.signature(command).parameters.values()
+            for member in expanded.get(parameter.name, [parameter])
+        ]
+
+        @functools.wraps(command)
+        def call(**given: Any) -> None:
+            grouped = {
+                g.__name__: g(**{name: given.pop(name) for name in members[g]}) for g in groups
+            }
+            command(**given, **grouped)
+
+        call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return call
+
+    return decorate
+
+
+def described_by(path: Path, roles: dict[str, Any], reading: dict[str, Any]) -> "StudyFile":
+    """What INPUT and its options say, as a study file in INPUT's folder."""
+    from treesurr.study.sources import describe_table, is_study_file
+
+    if is_study_file(path) and roles:
+        role = next(iter(roles))
+        raise TreesurrError(f'--{role} is for a data file. Set "{role}" in "{path}" instead.')
+    absent = [f"--{role}" for role in ("treatment", "outcome", "surrogates") if role not in roles]
+    if absent and not is_study_file(path):
         raise TreesurrError(f'"{path}" needs {", ".join(absent)}. Or see: treesurr init --help')
-    return StudyFile(data=path.name, **given)
+    return describe_table(path, **reading).model_copy(update=roles)
 
 
-def check_not_an_input(output: Path | None, *inputs: Path) -> None:
-    """Refuse to write over a file that the command reads."""
+def check_not_an_input(output: Path | None, *inputs: Path, of: "StudyFile | None" = None) -> None:
+    """Refuse to write over `inputs`, or over a table `of` the study file that comes last."""
+    if of is not None:
+        from treesurr.study.sources import file_names
+
+        inputs = (*inputs, *(inputs[-1].parent / name for name in file_names(of)))
     if output and output.exists() and any(p.exists() and output.samefile(p) for p in inputs):
         raise TreesurrError(f'"{output}" is an input of this command. Write to another file.')

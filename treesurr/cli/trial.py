@@ -9,14 +9,17 @@ from typer import Option
 import treesurr
 from treesurr.cli import options
 from treesurr.cli.console import working
+from treesurr.errors import TreesurrError
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
+@options.taking(options.reading)
 def analyze(
     file: options.EndpointFile,
     data: options.DataFile,
-    treatment: Annotated[str, Option(metavar="COLUMN", help="The column of arms.")],
+    *,
+    treatment: options.Treatment = None,
     treated: options.Treated = None,
     control: options.Control = None,
     covariates: options.Covariates = None,
@@ -27,9 +30,7 @@ def analyze(
     subgroups: Annotated[
         str | None, Option(metavar="A,B", help="Baseline columns to analyze within.")
     ] = None,
-    subject: Annotated[
-        str | None, Option(metavar="COLUMN", help="Identifiers, which must not repeat.")
-    ] = None,
+    subject: options.Subject = None,
     confidence: Annotated[float, Option(help="The level of the intervals.")] = 0.95,
     study: Annotated[
         Path | None,
@@ -37,22 +38,30 @@ def analyze(
     ] = None,
     refits: Annotated[int, Option(help="Bootstrap refits behind the outcome's interval.")] = 200,
     seed: options.Seed = None,
-    jobs: Annotated[int, Option(help="Workers for the refits; -1 for all cores.")] = 1,
+    jobs: options.Jobs = -1,
     as_json: Json = False,
+    reading: dict[str, Any],
 ) -> None:
     """Estimate a trial's treatment effect on an endpoint."""
     with working():
+        from treesurr.study.sources import describe_table, main_source
+
+        endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)
+        if not (treatment or described.treatment):
+            raise TreesurrError("Name the column of arms with --treatment.")
+        if treatment in (None, described.treatment) and not (treated or control):
+            treated, control = described.treated, described.control  # type: ignore[assignment]
         analysis = treesurr.analyze(
-            treesurr.load_endpoint(file),
-            treesurr.read_table(data),
-            treatment=treatment,
+            endpoint,
+            main_source(described, data.parent.joinpath, endpoint.variables).table,
+            treatment=treatment or described.treatment,
             treated=treated or None,
             control=control or None,
             covariates=options.names(covariates),
             strata=options.names(strata),
             cluster=cluster,
             subgroups=options.names(subgroups),
-            subject=subject,
+            subject=described.subject if subject is None else subject,
             confidence=confidence,
             study=None if study is None else treesurr.load_study(study),
             n_refits=refits,

@@ -1,8 +1,7 @@
 """The commands that take a locked endpoint."""
 
-import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option, echo
 
@@ -22,7 +21,7 @@ def show(file: options.EndpointFile) -> None:
 def render(
     file: options.EndpointFile,
     out: Annotated[Path, Option("--out", "-o", metavar="PICTURE", help=".svg, .pdf, .png or .dot")],
-    font: Annotated[Path | None, Option(help="A font file, for characters that ours lack.")] = None,
+    font: options.Font = None,
 ) -> None:
     """Draw an endpoint."""
     with working():
@@ -50,23 +49,43 @@ def export(
         tell(f'Wrote "{out}".')
 
 
+@options.taking(options.reading)
 def score(
     file: options.EndpointFile,
     data: options.DataFile,
-    out: Annotated[Path | None, Option("--out", "-o", help="The table to write.")] = None,
-    column: Annotated[str, Option(help="The name of the new column.")] = "score",
+    *,
+    out: Annotated[Path | None, Option("--out", "-o", help=".csv, .xlsx, .xpt or .parquet")] = None,
+    column: Annotated[str | None, Option(help="The new column's name.  [default: score]")] = None,
+    parameter: Annotated[
+        str | None, Option(metavar="PARAMCD", help="Write the score as this ADaM parameter.")
+    ] = None,
+    visit: Annotated[str | None, Option(metavar="AVISIT", help="That parameter's visit.")] = None,
+    reading: dict[str, Any],
 ) -> None:
     """Add each subject's score to a table."""
     with working():
+        from treesurr.study.sources import describe_table
+        from treesurr.tables.write import check_writable, csv_text, write_table
         from treesurr.workflow.scoring import scored_table
 
-        options.check_not_an_input(out, file, data)
-        table = scored_table(treesurr.load_endpoint(file), treesurr.read_table(data), column)
+        described = describe_table(data, **reading)
         if out is not None:
-            write_file(out, table.to_csv(index=False, lineterminator="\n"))
-    if out is None:
-        table.to_csv(sys.stdout, index=False, lineterminator="\n")
-    else:
+            options.check_not_an_input(out, file, data, of=described)
+            check_writable(out)
+        table = scored_table(
+            treesurr.load_endpoint(file),
+            described,
+            data.parent,
+            as_text=out is None or out.suffix.lower() in (".csv", ".tsv"),
+            column=column,
+            parameter=parameter,
+            visit=visit,
+        )
+        if out is not None:
+            write_table(table, out)
+        text = csv_text(table) if out is None else ""
+    print(text, end="")
+    if out is not None:
         tell(f'Wrote "{out}".')
 
 

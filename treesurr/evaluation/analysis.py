@@ -31,8 +31,9 @@ from treesurr.evaluation.trial_subjects import (
     subjects_of,
 )
 from treesurr.study.arms import ArmNames, Arms, assign_arms
-from treesurr.study.study import Study, check_study, check_unique
-from treesurr.tables.columns import as_frame, find_column
+from treesurr.study.roles import subject_column
+from treesurr.study.study import Study, check_study
+from treesurr.tables.columns import as_frame, check_unique, find_column
 
 if TYPE_CHECKING:
     from treesurr.learners.base import Learner
@@ -94,7 +95,7 @@ def analyze(
         cluster=cluster,
         subgroups=subgroups,
     )
-    if subject is not None:
+    if subject := subject_column(frame, subject, [plan.cluster, *plan.strata, *plan.subgroups]):
         check_unique(find_column(frame, subject))
     arms = assign_arms(find_column(frame, treatment), treated, control)
     with collecting() as cautions:

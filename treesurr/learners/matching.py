@@ -58,9 +58,10 @@ class Matching:
 
 def matching_for(study: Study, draws: Draws, moderators: str | Iterable[str] | None) -> Matching:
     """Check the moderators, and caution if only the average effect can be matched."""
-    names = [moderators] if isinstance(moderators, str) else moderators
+    given = study.covariates if moderators is None else moderators
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     known = {fold(name): name for name in study.covariates}
-    for name in (names := list(study.covariates if names is None else names)):
+    for name in names:
         if fold(name) not in known:
             hint = suggestion(str(name), study.covariates)
             raise TreesurrError(f'The moderator "{name}" is not among the covariates. {hint}')

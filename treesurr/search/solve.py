@@ -12,6 +12,7 @@ from treesurr.search import dl85
 from treesurr.search.greedy import greedy_tree
 from treesurr.search.native import native_tree
 from treesurr.search.problem import TIE, Problem, TreeLimits
+from treesurr.search.size import check_size
 from treesurr.search.thresholds import checked_weights
 from treesurr.search.tree import Node
 
@@ -62,6 +63,7 @@ def solve(
 
 
 def _exact_tree(problem: Problem, solver: str, n_threads: int) -> tuple[Node, bool]:
+    check_size(len(problem.y), problem.codes.max(axis=0).tolist(), problem.limits)
     tree, finished = (
         native_tree(problem, n_threads) if solver == "native" else dl85.dl85_tree(problem)
     )

@@ -1,6 +1,8 @@
 """The study file: its keys, and how it is read and checked."""
 
 import codecs
+import difflib
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +14,8 @@ from treesurr.errors import TreesurrError, suggestion
 from treesurr.files import PathLike, read_bytes
 
 MAX_BYTES = 2**20
+# Pydantic names the type that it was trying among the keys that lead to a fault.
+_TYPE = re.compile(r"str|bool|int|float|(dict|list|function-before)\[.*")
 
 
 def _as_list(value: Any) -> Any:
@@ -26,6 +30,48 @@ class Section(BaseModel):
     """A table of the study file. It takes no unknown key, and no text for a number."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True)
+
+
+class ReadingSection(Section):
+    """The options of `read_table`."""
+
+    sheet: str | int | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    missing: dict[str, Values] | Values = Field(default_factory=list)
+    text: Names = Field(default_factory=list)
+
+    def for_other_files(self) -> "ReadingSection":
+        """Without what speaks of one table's sheet, rows or columns."""
+        missing = self.missing if isinstance(self.missing, list) else []
+        return self.model_copy(
+            update={"sheet": None, "header_row": None, "text": [], "missing": missing}
+        )
+
+
+class AdamColumn(Section):
+    """One measurement in a BDS table. What it does not say, [adam] does."""
+
+    parameter: str
+    visit: str | int | float | None = None
+    where: dict[str, str | int | float] = Field(default_factory=dict)
+    file: str | None = None
+    value: str | None = None
+    flags: Names | None = None
+    carried_forward: bool | None = None
+
+
+class AdamSection(Section):
+    """How to join BDS tables to ADSL, which is `data`."""
+
+    population: Names = Field(default_factory=list)
+    file: str | None = None
+    value: str = "AVAL"
+    flags: Names = Field(default_factory=list)
+    carried_forward: bool = False
+    columns: dict[str, AdamColumn] = Field(default_factory=dict)
 
 
 class PopulationSection(Section):
@@ -65,24 +111,30 @@ class ProtocolSection(Section):
 
 
 class StudyFile(Section):
-    """All that a study file says. The learners check the keys of `endpoint` and `nuisances`."""
+    """All that a study file says. Only `data` is needed to read a table; learning needs the roles.
+
+    The learners check the keys of `endpoint` and `nuisances`.
+    """
 
     title: str | None = None
     font: str | None = None
     data: str
     outcome_data: str | None = None
     subject: str | None = None
-    treatment: str
+    treatment: str = ""
     treated: Values | None = None
     control: Values | None = None
     randomized: bool = False
-    outcome: str
-    surrogates: Names
+    outcome: str = ""
+    surrogates: Names = Field(default_factory=list)
     covariates: Names = Field(default_factory=list)
     categorical: Names = Field(default_factory=list)
     ordinal: dict[str, Values] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
+    reading: ReadingSection = ReadingSection()
+    outcome_reading: ReadingSection | None = None
+    adam: AdamSection = AdamSection()
     population: PopulationSection = PopulationSection()
     endpoint: dict[str, Any] = Field(default_factory=dict)
     nuisances: dict[str, Any] = Field(default_factory=dict)
@@ -129,7 +181,7 @@ def _explain(fault: Mapping[str, Any], content: dict[str, Any]) -> str:
         if astray and not parents:
             return f'"{key}" stands under [{astray[0]}]. Move it above the first [section].'
         return f'the key "{key}" is missing{where}. Add a line {key} = "…".'
-    path = [str(part) for part in fault["loc"] if part not in ("str", "bool", "int", "float")]
+    path = [str(part) for part in fault["loc"] if not _TYPE.fullmatch(str(part))]
     name = ".".join(part for part in path if not part.isdigit())
     dotted = " A name with a dot in it needs quotes." if isinstance(fault["input"], dict) else ""
     expected = fault["msg"].removeprefix("Input ").removeprefix("Value error, ")
@@ -140,10 +192,11 @@ def _right_key(key: str, parents: list[str]) -> str:
     section: type[Section] = StudyFile
     for parent in parents:
         section = _sections(section).get(parent, section)
-    if parents and key in StudyFile.model_fields:
+    near = difflib.get_close_matches(key, section.model_fields, cutoff=0.75)
+    if parents and key in StudyFile.model_fields and not near:
         return "Move it above the first [section]."
     for name, other in _sections(StudyFile).items():
-        if key in other.model_fields:
+        if key in other.model_fields and not near:
             return f"It belongs under [{name}]."
     return suggestion(key, section.model_fields)
 

@@ -1,6 +1,7 @@
 """Which column plays which part."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -19,6 +20,8 @@ from treesurr.tables.columns import (
     refuse_cells,
     table_name,
 )
+
+_IDENTIFIERS = ("usubjid", "subjid", "subjectid", "subject", "patientid", "participantid", "id")
 
 
 def expand(frame: pd.DataFrame, names: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -40,6 +43,16 @@ def expand(frame: pd.DataFrame, names: str | Iterable[str] | None) -> tuple[str,
     return tuple(dict.fromkeys(found))
 
 
+def subject_column(frame: pd.DataFrame, named: str | None, taken: Collection[Any]) -> str | None:
+    """The column of identifiers: as named ("" for none), or else by custom, unless `taken`."""
+    if named is not None:
+        return str(find_column(frame, named).name) if named else None
+    plain = {re.sub(r"[ _.]", "", fold(name)): str(name) for name in reversed(frame.columns)}
+    return next(
+        (plain[name] for name in _IDENTIFIERS if name in plain and plain[name] not in taken), None
+    )
+
+
 def check_one_role_each(roles: Mapping[str, Iterable[str]]) -> None:
     """Refuse a column that is listed under two roles."""
     seen: dict[str, str] = {}
@@ -55,6 +68,9 @@ def check_one_role_each(roles: Mapping[str, Iterable[str]]) -> None:
 def measure(column: pd.Series, levels: Sequence[Any] | None) -> Variable:
     """How the column's cells are to become numbers, given its declared levels if any."""
     name = str(column.name)
+    is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    if levels is None and is_ordered and not (is_yes_no(column) or is_plain_numbers(column)):
+        levels = list(column.cat.categories)
     if levels is None:
         return Variable(name=name, kind="yes-no" if is_yes_no(column) else "number")
     texts = [] if isinstance(levels, str) else [cell_text(level) or "" for level in levels]
@@ -73,6 +89,11 @@ def measure(column: pd.Series, levels: Sequence[Any] | None) -> Variable:
     unknown = (values.notna() & ~values.isin(numbers)).to_numpy()
     refuse_cells(column, unknown, f"which is not one of its levels: {listing(texts, 20)}.")
     return Variable(name=name)
+
+
+def is_plain_numbers(column: pd.Series) -> bool:
+    """Whether every category of a categorical column is a number."""
+    return all(is_number(str(category)) for category in column.cat.categories)
 
 
 def read_variable(frame: pd.DataFrame, variable: Variable) -> Any:

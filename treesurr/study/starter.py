@@ -5,6 +5,7 @@ import os
 from importlib.resources import files
 from pathlib import Path
 from string import Template
+from typing import Any
 
 import pandas as pd
 
@@ -16,9 +17,9 @@ from treesurr.tables.read import read_table
 _FEW_VALUES = 6
 
 
-def starter_study_file(data: PathLike, study_path: PathLike) -> str:
+def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, Any]) -> str:
     """The text of a study file, to be kept at `study_path`, for the table in `data`."""
-    table = read_table(data)
+    table = read_table(data, **reading)
     names = [_quoted(str(name)) for name in table.columns]
     width = min(max(map(len, names), default=0), 32)
     lines = [
@@ -33,13 +34,14 @@ def starter_study_file(data: PathLike, study_path: PathLike) -> str:
     return template.substitute(
         data=_quoted(relative.as_posix()),
         study_name=_quoted(Path(study_path).name).strip('"'),
+        reading="".join(f"{key} = {_quoted(value)}\n" for key, value in reading.items()),
         columns="\n".join(lines),
     )
 
 
-def _quoted(text: str) -> str:
-    """A TOML string. Its escapes are JSON's, and it can hold no line break or control character."""
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+def _quoted(value: Any) -> str:
+    """A TOML value. Its escapes are JSON's, and it can hold no line break or control character."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _summary(column: pd.Series) -> str:

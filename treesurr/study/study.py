@@ -15,14 +15,13 @@ from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import learn_covariates
 from treesurr.study.intake import Intake, check_enough, count_rows, stack, take_in
 from treesurr.study.population import Population
-from treesurr.study.roles import check_one_role_each, expand, measure
+from treesurr.study.roles import check_one_role_each, expand, measure, subject_column
 from treesurr.tables.columns import (
     as_frame,
-    distinct_texts,
+    check_unique,
     find_column,
     fold,
     matching_names,
-    refuse_cells,
 )
 
 
@@ -45,7 +44,7 @@ class Study:
     outcome_data : DataFrame, optional
         Other people, with X, S and Y. Then `data` needs only X, T and S.
     subject : str, optional
-        A column of identifiers, which must not repeat.
+        A column of identifiers, which must not repeat. By default USUBJID, SUBJID or the like.
     ordinal : dict, optional
         For a column of ordered categories, its levels from lowest to highest.
     categorical : list of str, optional
@@ -94,7 +93,7 @@ class Study:
         self.outcome = str(find_column(last, outcome).name)
         self.surrogates = expand(first, surrogates)
         self.covariates = expand(first, covariates)
-        self.subject = None if subject is None else str(find_column(first, subject).name)
+        self.subject = subject_column(first, subject, (*self.covariates, *self.surrogates))
         self.population = Population(inclusion, density_ratio)
         self._check_roles(first)
         self._arm_names = (treated, control)
@@ -146,7 +145,7 @@ class Study:
         self.treated_name, self.control_name = arms.treated_name, arms.control_name
         self.cautions = tuple(cautions)
         self.files: dict[str, str] = {}
-        self._losses = tuple(line for intake in intakes for line in intake.accounting)
+        self.losses = tuple(line for intake in intakes for line in intake.accounting)
         self._hold(cohort)
         caution(*self.cautions)
 
@@ -174,7 +173,7 @@ class Study:
     def subset(self, rows: Integers | Flags) -> Self:
         """The study of some rows of `cohort`, with nothing fitted: a fold or a resample."""
         part = copy.copy(self)
-        part._losses, part.cautions, part.files = (), (), {}
+        part.losses, part.cautions, part.files = (), (), {}
         part._hold(self.cohort.take(rows))
         return part
 
@@ -206,7 +205,7 @@ class Study:
             steps["Treatment cohort in the trial population"] = (
                 cohort.has_treatment & cohort.in_population
             )
-        return (*self._losses, *(count_rows(step, cohort, rows) for step, rows in steps.items()))
+        return (*self.losses, *(count_rows(step, cohort, rows) for step, rows in steps.items()))
 
     def column(self, name: str) -> Column:
         """How the column `name` is shown."""
@@ -227,14 +226,6 @@ def check_study(study: Any) -> None:
             f"Expected a Study, got {type(study).__name__}. Give the columns their roles with "
             "Study(data, treatment=..., outcome=..., surrogates=[...])."
         )
-
-
-def check_unique(identifiers: pd.Series) -> None:
-    """Refuse a subject who has two rows."""
-    positions, texts = distinct_texts(identifiers)
-    names = pd.Series(np.array(texts, dtype=object)[positions])
-    repeated = (names.duplicated() & names.notna()).to_numpy()
-    refuse_cells(identifiers, repeated, "which repeats an earlier subject. Keep one row a subject.")
 
 
 def _by_column(

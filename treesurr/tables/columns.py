@@ -24,6 +24,8 @@ def fold(text: object) -> str:
 
 def as_frame(table: Any) -> pd.DataFrame:
     """The caller's table as a DataFrame, which must then be read and never changed."""
+    if type(table).__module__.partition(".")[0] == "polars" and hasattr(table, "get_columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in table.get_columns()})
     if not isinstance(table, pd.DataFrame):
         raise TreesurrError(
             f"Expected a DataFrame, got {type(table).__name__}. Read a file with read_table(path)."
@@ -32,6 +34,14 @@ def as_frame(table: Any) -> pd.DataFrame:
         repeated = table.columns[table.columns.duplicated()][0]
         raise TreesurrError(f'{table_name(table)} has two columns named "{repeated}". Rename one.')
     return table
+
+
+def _from_polars(column: Any) -> Any:
+    """Polars' own conversion needs pyarrow, which is only an extra."""
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    exact = column.dtype.is_float() or not column.null_count()
+    return column.to_numpy() if exact else pd.array(column.to_list())
 
 
 def table_name(table: pd.DataFrame) -> str:
@@ -62,7 +72,9 @@ def row_name(column: pd.Series, position: int) -> str:
     """Where a cell is: counted from 1 below the header in a file, by index label in a frame."""
     label, source = column.index[position], column.attrs.get("source")
     if source and isinstance(label, int | np.integer):
-        return f'row {label + 1} of "{source}"'
+        first = column.attrs.get("first_line")
+        line = "" if first is None else f" (line {first + label})"
+        return f'row {label + 1}{line} of "{source}"'
     return f"row {label}"
 
 
@@ -92,6 +104,22 @@ def distinct_texts(column: pd.Series) -> tuple[Any, list[str | None]]:
     except TypeError as error:
         raise TreesurrError(f'Column "{column.name}" must hold one value in a cell.') from error
     return positions, [*map(cell_text, cells), None]
+
+
+def as_texts(column: pd.Series) -> Any:
+    """The column as an array of trimmed text, with None for missing."""
+    positions, texts = distinct_texts(column)
+    return np.array(texts, dtype=object)[positions]
+
+
+def check_unique(identifiers: pd.Series) -> None:
+    """Refuse a subject who has two rows."""
+    names = pd.Series(as_texts(identifiers))
+    repeated = (names.duplicated() & names.notna()).to_numpy()
+    remedy = (
+        'Keep one row a subject, or name the identifiers with --subject ("" if there are none).'
+    )
+    refuse_cells(identifiers, repeated, f"which repeats an earlier subject. {remedy}")
 
 
 def is_number(text: str) -> bool:
@@ -132,7 +160,10 @@ def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = 
     if kind == "ordinal":
         codes = {fold(level): code for code, level in enumerate(levels)}
         return _decode(column, codes, f"which is not one of its levels: {listing(levels, 20)}.")
-    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+    width = getattr(column.dtype, "itemsize", 8)
+    if pd.api.types.is_float_dtype(column) and width < 8:
+        values = as_written(column.to_numpy(dtype=f"f{width}", na_value=np.nan))
+    elif pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         texts = distinct_texts(column)[1]
@@ -145,6 +176,15 @@ def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = 
         )
     refuse_cells(column, np.isinf(values), "which is infinite. Correct it or leave it blank.")
     return values
+
+
+def as_written(narrow: Floats) -> Floats:
+    """Single-precision numbers as the decimals that they stand for.
+
+    Simply widened, 0.1 becomes 0.10000000149, which is on the wrong side of "≤ 0.1".
+    """
+    distinct, positions = np.unique(narrow, return_inverse=True)
+    return distinct.astype(str).astype(float)[positions]
 
 
 def _decode(column: pd.Series, codes: dict[str, Any], problem: str) -> Floats:

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 
 from treesurr.errors import TreesurrError, caution
 from treesurr.files import failing_to
+from treesurr.tables.columns import as_written
 from treesurr.tables.completeness import check_ending, check_one_member, transport_rows
 from treesurr.tables.day_counts import SAS_CLOCKS, SPSS_CLOCKS, STATA_CLOCKS, Clock, with_dates
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
@@ -97,6 +99,8 @@ def read_statistical(path: Path, options: ReadOptions) -> pd.DataFrame:
 def _numbers(values: Any, storage: str) -> pd.Series:
     if storage.startswith("int"):
         return integer_column([None if pd.isna(value) else int(value) for value in values])
+    if storage == "float":
+        return pd.Series(as_written(np.array(values, dtype=np.float32)))
     return pd.Series(values, dtype=float)
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from treesurr.errors import TreesurrError
 from treesurr.evaluation.comparison import compare
 from treesurr.evaluation.results import Comparison
 from treesurr.learners.base import Learner
@@ -16,10 +15,9 @@ from treesurr.learners.methods import (
     method_named,
 )
 from treesurr.study.file import StudyFile
-from treesurr.study.loading import open_study, read_source
+from treesurr.study.loading import open_study
+from treesurr.study.sources import is_study_file, load_table, read_as
 from treesurr.study.study import Study
-
-_REQUIRED = ("data", "treatment", "outcome", "surrogates")
 
 
 @dataclass(frozen=True)
@@ -43,9 +41,7 @@ class Job:
         names = settings.pop("methods") or list(METHODS)
         names = [self.learner.method, *names] if with_own else names
         if settings["validation"] is not None:
-            settings["validation"] = read_source(
-                self.described, self.folder / settings["validation"]
-            )
+            settings["validation"] = self._validation(self.folder / settings["validation"])
         return compare(
             self.study,
             [in_the_manner_of(self.learner, name) for name in dict.fromkeys(names)],
@@ -54,12 +50,13 @@ class Job:
             **settings,
         )
 
+    def _validation(self, path: Path) -> Any:
+        reading = self.described.reading.for_other_files()
+        return load_table(path) if is_study_file(path) else read_as(path, reading)
+
 
 def prepare(described: StudyFile, folder: Path, method: str | None = None, **overrides: Any) -> Job:
     """Check the settings, then read the data. `method` and `overrides` win over the file."""
-    for key in _REQUIRED:
-        if not getattr(described, key):
-            raise TreesurrError(f'The study file\'s "{key}" is still blank. Fill it in.')
     for name in described.comparison.methods:
         method_named(name)
     settings = dict(described.endpoint)

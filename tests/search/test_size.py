@@ -1,0 +1,18 @@
+import numpy as np
+import pytest
+
+import treesurr as ts
+
+
+def test_a_hopeless_search_is_refused_unless_it_has_a_time_limit():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(2000, 40)), rng.normal(size=2000)
+    with pytest.raises(ts.TreesurrError, match=r"too large.*Lower max_depth"):
+        ts.OptimalTreeRegressor(max_depth=8).fit(X, y)
+    assert not ts.OptimalTreeRegressor(max_depth=8, time_limit=0.05).fit(X, y).is_optimal_
+
+
+def test_depth_alone_does_not_make_a_small_problem_large():
+    X = np.random.default_rng(0).integers(0, 2, (200, 4))
+    y = X @ [1, 2, 4, 8]
+    np.testing.assert_array_equal(ts.OptimalTreeRegressor(max_depth=30).fit(X, y).predict(X), y)

@@ -1,0 +1,137 @@
+import io
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import treesurr as ts
+from tests.trials import public_file, study_of, trial
+
+LAYOUT = """
+data = "adsl.csv"
+treatment = "TRT01P"
+treated = "Drug"
+randomized = true
+outcome = "y"
+surrogates = ["s1", "s2"]
+covariates = ["age"]
+[adam]
+population = "ITTFL"
+file = "adeff.csv"
+flags = "ANL01FL"
+value = "CHG"
+[adam.columns]
+s1 = { parameter = "PAIN", visit = "week 4" }
+s2 = { parameter = "GRIP", visit = 4 }
+y = { parameter = "PAIN", visit = "Week 24" }
+"""
+
+
+def write_adam(visits=("s1", "s2", "y")):
+    """Write the made-up trial as ADaM, with unusable records mixed in; return its wide twin."""
+    wide = trial(120).assign(USUBJID=[f"{i:04}" for i in range(120)])
+    adsl = wide[["USUBJID", "age"]].assign(
+        STUDYID="S1", TRT01P=wide.arm.map({0: "Placebo", 1: "Drug"})
+    )
+    adsl.assign(ITTFL=["N", ""] + ["Y"] * 118).to_csv("adsl.csv", index=False)
+    keys = {"s1": ("PAIN", 4), "s2": ("GRIP", 4), "y": ("PAIN", 24)}
+    parts = []
+    for name in visits:
+        code, week = keys[name]
+        part = wide[["USUBJID"]].assign(PARAMCD=code, PARAM=code.title(), AVISIT=f"Week {week}")
+        part = part.assign(
+            AVISITN=week, AVAL=wide[name] + 50, CHG=wide[name], ANL01FL="Y", DTYPE=""
+        )
+        part.loc[10:14, "DTYPE"] = "LOCF" if name == "s1" else ""
+        parts += [part, part[20:23].assign(CHG=99, ANL01FL="")]
+    pd.concat(parts).sample(frac=1, random_state=0).to_csv("adeff.csv", index=False)
+    Path("study.toml").write_text(LAYOUT)
+    return wide[2:]
+
+
+@pytest.fixture
+def wide(cli):
+    return write_adam()
+
+
+def changed(old, new):
+    Path("changed.toml").write_text(LAYOUT.replace(old, new))
+    return "changed.toml"
+
+
+def test_long_tables_give_the_study_of_their_wide_twin(wide):
+    with pytest.warns(ts.TreesurrWarning, match="were left out: 5 LOCF for s1"):
+        study = ts.load_study("study.toml")
+    assert study.cohort.digest() == study_of(wide.drop(range(10, 15))).cohort.digest()
+    assert [line.rows for line in study.accounting[:3]] == [2, 5, 118]
+    assert study.column("s2").label == "Grip, change at Week 4"
+    assert set(study.files) == {"adsl.csv", "adeff.csv"}
+
+
+def test_carried_forward_records_are_used_if_asked_for(wide):
+    with pytest.warns(ts.TreesurrWarning, match="were used: 5 LOCF for s1"):
+        table = ts.load_table(changed('value = "CHG"', "carried_forward = true"))
+    np.testing.assert_allclose(table.s1, wide.s1 + 50)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('flags = "ANL01FL"', "", r'3 subjects: 0020 \(2 records\).*flags = \["ANL01FL"\]'),
+        ("week 4", "week 5", 'For "s1".*AVISIT "week 5".*Week 24'),
+        ("GRIP", "GRIPS", 'PARAMCD "GRIPS"'),
+        ('file = "adeff.csv"', "", "which table holds"),
+        ('"ITTFL"', '"ITT"', 'Did you mean "ITTFL"'),
+        ("visit = 4", "visits = 4", 'Did you mean "visit"'),
+        ("y = {", "age = {", 'already has a column "age"'),
+    ],
+)
+def test_a_layout_that_does_not_fit_is_refused(wide, old, new, message):
+    with pytest.raises(ts.TreesurrError, match=message):
+        ts.load_study(changed(old, new))
+
+
+def test_score_and_analyze_take_the_layout_before_the_outcome_is_in(cli, wide):
+    cli("fit", "study.toml", "-o", "e.json", "--method", "bound-linear")
+    write_adam(visits=("s1", "s2"))
+    endpoint = ts.load_endpoint("e.json")
+    expected = endpoint.score(wide).mask(wide.index.isin(range(10, 15)))
+
+    cli(
+        "score",
+        "e.json",
+        "study.toml",
+        "--parameter",
+        "SURR",
+        "--visit",
+        "Week 4",
+        "-o",
+        "adsur.xpt",
+    )
+    records = ts.read_table("adsur.xpt")
+    assert list(records) == ["STUDYID", "USUBJID", "TRT01P", "PARAMCD", "PARAM", "AVISIT", "AVAL"]
+    assert (
+        records.USUBJID.tolist() == wide.USUBJID.tolist()
+        and endpoint.fingerprint in records.PARAM[0]
+    )
+    np.testing.assert_array_equal(records.AVAL, expected)
+    scored = pd.read_csv(io.StringIO(cli("score", "e.json", "study.toml").stdout))
+    np.testing.assert_allclose(scored.score, expected)
+
+    result = json.loads(cli("analyze", "e.json", "study.toml", "--json").stdout)
+    assert result["effect"] == pytest.approx(np.diff(expected.groupby(wide.arm).mean())[0])
+    assert "is an input" in cli("score", "e.json", "study.toml", "-o", "adeff.csv", status=1).stderr
+
+
+def test_the_cdisc_pilot_has_its_known_counts(tmp_path):
+    for name in ("adsl.xpt", "adadas.dsjc"):
+        shutil.copy(public_file(f"cdisc/{name}"), tmp_path)
+    layout = (Path(__file__).parents[2] / "examples" / "adam.toml").read_text("utf-8")
+    everyone = layout.replace('population = ["EFFFL"]', "").replace('value = "CHG"', "")
+    (tmp_path / "study.toml").write_text(everyone, "utf-8")
+    table = ts.load_table(tmp_path / "study.toml")
+    assert table[["ADAS0", "ADAS8", "ADAS16", "ADAS24"]].count().tolist() == [254, 235, 150, 155]
+    assert ts.load_study(tmp_path / "study.toml").accounting[-4].control == 86
