@@ -1,6 +1,6 @@
 """The paper's synthetic experiments: 6 cases × 10 scenarios, at 10,000 subjects.
 
-    python examples/paper_synthetic.py [--seeds 3] [--jobs -1]
+    python examples/paper_synthetic.py [--seeds 3] [--jobs -1] [--scheduler ADDRESS]
 
 Each study's result is a file under examples/results/, so a stopped run goes on where it was.
 """
@@ -35,12 +35,12 @@ def path_of(cell: Cell) -> Path:
     return RESULTS / "{}-{}-{}.csv".format(*cell)
 
 
-def run_cell(cell: Cell) -> None:
+def run_cell(cell: Cell) -> pd.DataFrame:
     """Learn every method on one simulated study, and judge it on that study's trial."""
     seed, case, scenario = cell
     world = ts.simulate(case, scenario=scenario, n=10_000, random_state=100 * seed + scenario)
     comparison = ts.compare(world, METHODS, n_bootstrap=200)
-    table = comparison.table.assign(
+    return comparison.table.assign(
         seed=seed,
         case=case,
         scenario=scenario,
@@ -48,6 +48,10 @@ def run_cell(cell: Cell) -> None:
         ate=world.ate,
         direct_p=comparison.assumptions.direct_effect.p_value,
     )
+
+
+def keep(cell: Cell, table: pd.DataFrame) -> None:
+    """Store a result. Workers only return it, so they need no shared disk."""
     write_file(path_of(cell), table.to_csv(index=False))
 
 
@@ -72,9 +76,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--scheduler", help="the address of a Dask cluster")
     options = parser.parse_args()
     cells = list(product(range(options.seeds), CASES, SCENARIOS))
     pending = [cell for cell in cells if not path_of(cell).exists()]
     print(f"{len(pending)} of {len(cells)} studies to run", flush=True)
-    map_tasks(run_cell, pending, stage="Simulating", n_jobs=options.jobs)
+    with ts.cluster(options.scheduler):
+        map_tasks(run_cell, pending, stage="Simulating", n_jobs=options.jobs, keep=keep)
     report(pd.concat((pd.read_csv(path_of(cell)) for cell in cells), ignore_index=True))

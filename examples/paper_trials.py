@@ -1,6 +1,6 @@
 """The paper's IHDP protocol on real trials: complete cases, 70/30, constant propensity, bootstrap.
 
-    python examples/paper_trials.py [star] [opt] [STUDY.toml ...] [--splits 20] [--jobs -1]
+    python examples/paper_trials.py [star] [opt] [STUDY.toml ...] [--splits 10] [--jobs -1]
 
 The paper reports one split. That is split 0 here; the others show how much one split decides.
 Each split's result is a file under examples/results/, so a stopped run goes on where it was.
@@ -73,7 +73,7 @@ def run_trial(name: str, n_splits: int, n_jobs: int, results: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("trials", nargs="*", default=list(TRIALS))
-    parser.add_argument("--splits", type=int, default=20)
+    parser.add_argument("--splits", type=int, default=10)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--results", type=Path, default=RESULTS)
     options = parser.parse_args()

@@ -19,10 +19,8 @@ if TYPE_CHECKING:
     from treesurr.endpoint.endpoint import load_endpoint as load_endpoint
     from treesurr.errors import TreesurrError as TreesurrError
     from treesurr.errors import TreesurrWarning as TreesurrWarning
-    from treesurr.evaluation.analysis import analyze as analyze
     from treesurr.evaluation.comparison import compare as compare
     from treesurr.evaluation.diagnostics import diagnose as diagnose
-    from treesurr.evaluation.power import power as power
     from treesurr.learners.baselines import OutcomeLinear as OutcomeLinear
     from treesurr.learners.baselines import OutcomeTree as OutcomeTree
     from treesurr.learners.baselines import SingleSurrogate as SingleSurrogate
@@ -32,12 +30,15 @@ if TYPE_CHECKING:
     from treesurr.learners.sampling_linear import SamplingLinear as SamplingLinear
     from treesurr.learners.sampling_tree import SamplingTree as SamplingTree
     from treesurr.nuisance.settings import Nuisances as Nuisances
+    from treesurr.parallel import cluster as cluster
     from treesurr.search.discretizer import QuantileDiscretizer as QuantileDiscretizer
     from treesurr.search.regressor import OptimalTreeRegressor as OptimalTreeRegressor
     from treesurr.study.loading import load_study as load_study
     from treesurr.study.sources import load_table as load_table
     from treesurr.study.study import Study as Study
     from treesurr.tables.read import read_table as read_table
+    from treesurr.trial.analysis import analyze as analyze
+    from treesurr.trial.power import power as power
     from treesurr.workflow.run import run as run
     from treesurr.workflow.verify import verify as verify
 
@@ -49,22 +50,23 @@ _HOMES = {
     "documents.plots": ["plot_effects", "plot_risk"],
     "endpoint.endpoint": ["Endpoint", "load_endpoint"],
     "errors": ["TreesurrError", "TreesurrWarning"],
-    "evaluation.analysis": ["analyze"],
     "evaluation.comparison": ["compare"],
     "evaluation.diagnostics": ["diagnose"],
-    "evaluation.power": ["power"],
     "learners.baselines": ["OutcomeLinear", "OutcomeTree", "SingleSurrogate"],
     "learners.bound": ["BoundLinear", "BoundTree"],
     "learners.index": ["SurrogateIndex"],
     "learners.sampling_linear": ["SamplingLinear"],
     "learners.sampling_tree": ["SamplingTree"],
     "nuisance.settings": ["Nuisances"],
+    "parallel": ["cluster"],
     "search.discretizer": ["QuantileDiscretizer"],
     "search.regressor": ["OptimalTreeRegressor"],
     "study.loading": ["load_study"],
     "study.sources": ["load_table"],
     "study.study": ["Study"],
     "tables.read": ["read_table"],
+    "trial.analysis": ["analyze"],
+    "trial.power": ["power"],
     "workflow.run": ["run"],
     "workflow.verify": ["verify"],
 }

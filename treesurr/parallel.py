@@ -1,33 +1,61 @@
-"""How work uses the machine's cores."""
+"""How work is shared among cores and machines, without changing any result."""
 
 import numbers
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import ThreadpoolController
 
 from treesurr import progress
 from treesurr.errors import TreesurrError, collecting
+from treesurr.version import library_versions
 
 Arguments = ParamSpec("Arguments")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+SECONDS_TO_CONNECT = 10
+
 
 @cache
-def _thread_pools() -> ThreadpoolController:
+def _thread_pools(api: str) -> ThreadpoolController:
     # A controller sees only the libraries that are loaded when it is made.
     import sklearn.ensemble  # noqa: F401
 
-    return ThreadpoolController()
+    return ThreadpoolController().select(user_api=api)
 
 
-def single_threaded() -> AbstractContextManager[Any]:
+class _BlasLimit:
+    """BLAS has one setting for the whole process, so only the last thread out may restore it."""
+
+    def __init__(self) -> None:
+        self.lock, self.holders, self.limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if self.holders == 0:
+                self.limit.enter_context(_thread_pools("blas").limit(limits=1))
+            self.holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self.lock:
+            self.holders -= 1
+            if self.holders == 0:
+                self.limit.close()
+
+
+_blas_limit = _BlasLimit()
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
     """Hold BLAS and OpenMP to one thread, so that sums do not depend on the number of cores."""
-    return _thread_pools().limit(limits=1)
+    with _blas_limit, _thread_pools("openmp").limit(limits=1):
+        yield
 
 
 def on_one_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -48,17 +76,25 @@ def check_n_jobs(n_jobs: Any) -> None:
 
 
 def map_tasks(
-    work: Callable[[Task], Result], tasks: Sequence[Task], *, stage: str, n_jobs: int | None
+    work: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    *,
+    stage: str,
+    n_jobs: int | None,
+    keep: Callable[[Task, Result], None] | None = None,
 ) -> list[Result]:
     """Do each task, on one thread and without cautions, and return the results in order.
 
     A task must carry its own seed: then no result depends on where or when it was computed.
+    `keep` sees each result, in this process, as it comes in.
     """
     check_n_jobs(n_jobs)
     progress.report(stage, 0)
-    results = []
+    results: list[Result] = []
     calls = (delayed(_alone)(work, task) for task in tasks)
     for result in Parallel(n_jobs, return_as="generator")(calls):
+        if keep is not None:
+            keep(tasks[len(results)], result)
         results.append(result)
         progress.report(stage, len(results) / len(tasks))
     return results
@@ -67,3 +103,52 @@ def map_tasks(
 def _alone(work: Callable[[Task], Result], task: Task) -> Result:
     with single_threaded(), collecting(), progress.listening(None):
         return work(task)
+
+
+@contextmanager
+def cluster(scheduler: str | None) -> Iterator[None]:
+    """Inside the block, folds and refits run on the Dask cluster at this address, if one is given.
+
+    The workers need the same version of treesurr, and are sent the study's data.
+    """
+    if scheduler is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise TreesurrError(
+            'A cluster needs Dask. Install it with: pip install ".[dask]"'
+        ) from None
+    progress.report("Connecting to the cluster")
+    try:
+        client = Client(scheduler, timeout=SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError) as error:
+        raise TreesurrError(
+            f'Cannot reach a Dask scheduler at "{scheduler}": {error}. Give the address that it '
+            "printed when it started, such as tcp://HOST:8786."
+        ) from None
+    with client:
+        _check_workers(client)
+        with parallel_config("dask", client=client, n_jobs=-1):
+            yield
+
+
+def _check_workers(client: Any) -> None:
+    try:
+        client.wait_for_workers(1, timeout=SECONDS_TO_CONNECT)
+    except TimeoutError:
+        raise TreesurrError(
+            "The cluster has no workers. Start some with: dask worker ADDRESS"
+        ) from None
+    try:
+        found = client.run(library_versions)
+    except ImportError:
+        raise TreesurrError("A worker of the cluster lacks treesurr. Install it on each.") from None
+    for worker, theirs in found.items():
+        for name, ours in library_versions().items():
+            if name != "python" and theirs.get(name) != ours:
+                raise TreesurrError(
+                    f"The worker {worker} has {name} {theirs.get(name)}, and this machine {ours}, "
+                    "so results could differ. Install the same version on both."
+                )

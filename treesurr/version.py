@@ -1,3 +1,15 @@
-"""The package's version, in a module that costs nothing to import."""
+"""The versions of the package, and of the libraries on which an endpoint depends."""
+
+from functools import cache
 
 __version__ = "0.1.0"
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    """What a record names, and what a cluster's workers must share."""
+    from importlib.metadata import version
+    from platform import python_version
+
+    libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "numba")}
+    return {"treesurr": __version__, "python": python_version(), **libraries}

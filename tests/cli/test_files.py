@@ -41,6 +41,7 @@ def workbook(path):
         ("t.sav", spss, ["--treated", "drug"]),
         ("t.sav", spss, ["--treated", "2"]),
         ("t.xlsx", workbook, ["--sheet", "New"]),
+        ("t.csv", lambda path: DATA.rename(columns=lambda c: f" {c.upper()}").to_csv(path), []),
         ("t.tsv.gz", lambda path: DATA.to_csv(path, sep="\t", index=False), []),
         ("t.dta", lambda path: DATA.astype({"s1": "float32"}).to_stata(path), []),
     ],

@@ -62,3 +62,10 @@ def test_a_record_is_enough_to_learn_the_endpoint_again(method, tmp_path):
     stored = ts.load_endpoint(tmp_path / "e.json")
     again = make_learner(stored.record.method, stored.record.settings).fit(study_of()).endpoint_
     assert (again.fingerprint, stored.rule.form) == (stored.fingerprint, METHODS[method].form)
+
+
+def test_a_long_table_is_scored_like_its_parts():
+    data = trial().assign(s2=lambda d: d.s2.mask(d.index % 7 == 0))
+    endpoint = ts.OutcomeTree().fit(study_of(data)).endpoint_
+    long = data.iloc[np.tile(np.arange(400), 400)]
+    np.testing.assert_array_equal(endpoint.score(long), np.tile(endpoint.score(data), 400))

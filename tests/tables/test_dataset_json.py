@@ -9,9 +9,9 @@ import pytest
 from tests.tables.test_statistical import cells
 from tests.trials import public_file
 from treesurr.errors import TreesurrError, collecting
-from treesurr.tables.dataset_json import read_dataset_json
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.statistical import read_statistical
+from treesurr.tables.typed.dataset_json import read_dataset_json
+from treesurr.tables.typed.statistical import read_statistical
 
 COLUMNS = [
     {"name": "ID", "label": "Subject", "dataType": "string"},

@@ -6,8 +6,8 @@ import pytest
 import treesurr as ts
 from tests.optional import need_module
 from tests.trials import public_file
-from treesurr.tables import workbook
 from treesurr.tables.columns import as_numbers
+from treesurr.tables.untyped import workbook
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from tests.optional import need_module
 from tests.tables.test_statistical import cells
 from treesurr.errors import TreesurrError
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.parquet import read_parquet
+from treesurr.tables.typed.parquet import read_parquet
 
 
 @pytest.fixture

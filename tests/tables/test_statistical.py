@@ -9,7 +9,7 @@ import pytest
 from tests.trials import public_file
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.statistical import SUFFIXES, read_statistical
+from treesurr.tables.typed.statistical import SUFFIXES, read_statistical
 
 WRITERS = {
     ".xpt": lambda *args, **more: pyreadstat.write_xport(*args, file_format_version=5, **more),

@@ -5,7 +5,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import typer
@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
+import treesurr
 from treesurr import progress
 from treesurr.errors import TreesurrError, TreesurrWarning
 
@@ -54,8 +55,8 @@ def tell(message: str) -> None:
 
 
 @contextmanager
-def working() -> Iterator[None]:
-    """Do a command's work, showing its progress and cautions; a refusal ends the command."""
+def working(scheduler: str | None = None) -> Iterator[None]:
+    """Do a command's work, on a cluster if one is named. A refusal ends the command."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # Windows would otherwise write a redirected "≤" in a code page that lacks it.
@@ -66,7 +67,8 @@ def working() -> Iterator[None]:
             warnings.simplefilter("always", TreesurrWarning)
             warnings.showwarning = messenger.warn
             try:
-                yield
+                with treesurr.cluster(scheduler) if scheduler is not None else nullcontext():
+                    yield
             finally:
                 messenger.spinner.stop()
     except TreesurrError as error:

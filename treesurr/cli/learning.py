@@ -16,10 +16,13 @@ Folder = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder t
 
 
 def demo(
-    out: Folder = Path("treesurr-demo"), force: options.Force = False, jobs: options.Jobs = -1
+    out: Folder = Path("treesurr-demo"),
+    force: options.Force = False,
+    jobs: options.Jobs = -1,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Run the whole job on a real trial, Tennessee STAR."""
-    with working():
+    with working(scheduler):
         from treesurr.workflow.run import demo
 
         submission = demo(out, force=force, n_jobs=jobs)
@@ -54,9 +57,10 @@ def run(
     force: options.Force = False,
     font: options.Font = None,
     jobs: options.Jobs = -1,
+    scheduler: options.Scheduler = None,
 ) -> None:
     """Learn, compare and lock a study's endpoint, and write its folder."""
-    with working():
+    with working(scheduler):
         from treesurr.workflow.run import run
 
         submission = run(study, out, force=force, font=font, n_jobs=jobs)
@@ -121,10 +125,11 @@ def compare(
     ] = None,
     seed: options.Seed = None,
     jobs: options.Jobs = -1,
+    scheduler: options.Scheduler = None,
     reading: dict[str, Any],
 ) -> None:
     """Compare tree and linear endpoints on held-out subjects."""
-    with working():
+    with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
         described = options.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare

@@ -36,6 +36,7 @@ Subject = Annotated[
     str | None, Option(metavar="COLUMN", help="Identifiers, which must not repeat.")
 ]
 Jobs = Annotated[int, Option(help="Processes to use; -1 is all cores. No result depends on it.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Refit on this Dask cluster.")]
 Seed = Annotated[int | None, Option(help="The seed of all that is random.  [default: 0]")]
 
 

@@ -39,11 +39,12 @@ def analyze(
     refits: Annotated[int, Option(help="Bootstrap refits behind the outcome's interval.")] = 200,
     seed: options.Seed = None,
     jobs: options.Jobs = -1,
+    scheduler: options.Scheduler = None,
     as_json: Json = False,
     reading: dict[str, Any],
 ) -> None:
     """Estimate a trial's treatment effect on an endpoint."""
-    with working():
+    with working(scheduler):
         from treesurr.study.sources import describe_table, main_source
 
         endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)

@@ -65,7 +65,7 @@ def score(
     """Add each subject's score to a table."""
     with working():
         from treesurr.study.sources import describe_table
-        from treesurr.tables.write import check_writable, csv_text, write_table
+        from treesurr.tables.writing.write import check_writable, csv_text, write_table
         from treesurr.workflow.scoring import scored_table
 
         described = describe_table(data, **reading)

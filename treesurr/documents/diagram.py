@@ -3,9 +3,8 @@
 from treesurr.documents.dot import dot_source
 from treesurr.documents.layout import lay_out
 from treesurr.documents.picture import Picture
-from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.text import heading
-from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
 
 
@@ -32,11 +31,7 @@ def render(
     font : path, optional
         A font file or folder, for characters that the built-in fonts lack in PDF and PNG.
     """
-    if not isinstance(endpoint, Endpoint):
-        raise TreesurrError(
-            f"render needs an endpoint; got {type(endpoint).__name__}. "
-            "Pass a fitted learner's endpoint_, or load_endpoint(path)."
-        )
+    check_endpoint(endpoint)
     dot = dot_source(endpoint, direction=direction, caption=caption)
     diagram = Picture(heading(endpoint.description), lay_out(dot), dot)
     if path is not None:

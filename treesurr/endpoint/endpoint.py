@@ -109,6 +109,15 @@ class Endpoint:
         return treesurr.render(self).svg
 
 
+def check_endpoint(endpoint: Any) -> None:
+    """Refuse anything but an `Endpoint`."""
+    if not isinstance(endpoint, Endpoint):
+        raise TreesurrError(
+            f"Expected an Endpoint, got {type(endpoint).__name__}. Use a fitted learner's "
+            "endpoint_, or load_endpoint(path)."
+        )
+
+
 def load_endpoint(path: PathLike) -> Endpoint:
     """Read an endpoint file, refusing one that is edited, damaged or of a newer format."""
     contents = read_endpoint(path)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self, TypeVar
 
@@ -12,6 +12,8 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from treesurr.arrays import Floats, Integers
 
 Folded = TypeVar("Folded")
+
+ROWS_AT_ONCE = 2**16  # few enough to stay in the processor's cache on their way down a tree
 
 
 class Frozen(BaseModel):
@@ -123,19 +125,20 @@ class TreeRule(Frozen):
     def leaf_numbers(self, columns: Mapping[str, Floats], n_rows: int) -> Integers:
         """Each row's leaf, or 0 where a question on the row's own path meets a missing value."""
         numbers = np.zeros(n_rows, dtype=np.int32)
-        counter = iter(range(1, 2**62))
 
-        def descend(node: Leaf | Split, rows: Integers) -> Iterator[tuple[int, Integers]]:
+        def descend(node: Leaf | Split, rows: Integers, last: int) -> int:
+            """Number the rows' leaves from `last` + 1, and return the last number used."""
             if isinstance(node, Leaf):
-                yield next(counter), rows
-                return
-            values = columns[node.variable][rows]
+                numbers[rows] = last + 1
+                return last + 1
+            values = columns[node.variable].take(rows)
             # NaN fails both comparisons, so a missing value takes neither branch.
-            yield from descend(node.yes, rows[values <= node.threshold])
-            yield from descend(node.no, rows[values > node.threshold])
+            last = descend(node.yes, rows.compress(values <= node.threshold), last)
+            return descend(node.no, rows.compress(values > node.threshold), last)
 
-        for number, rows in descend(self.tree, np.arange(n_rows)):
-            numbers[rows] = number
+        columns = {name: np.ascontiguousarray(values) for name, values in columns.items()}
+        for start in range(0, n_rows, ROWS_AT_ONCE):
+            descend(self.tree, np.arange(start, min(start + ROWS_AT_ONCE, n_rows)), 0)
         return numbers
 
     def evaluate(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:

@@ -202,11 +202,11 @@ def describe(endpoint: Endpoint) -> str:
     sections = [
         [heading(description), harmless(f"Method: {record.method} ({shape(rule)})")],
         body,
-        [_paragraph(missing_values(rule)), _paragraph(learned_from(description))],
+        [paragraphs(missing_values(rule)), paragraphs(learned_from(description))],
         _column_lines(rule, description),
-        [_paragraph(f"Solver ({record.solver.solver}): {record.solver.claim}")],
-        [_paragraph(line) for line in nuisance_lines(record)],
-        [_paragraph(f"Caution: {message}") for message in record.cautions],
+        [paragraphs(f"Solver ({record.solver.solver}): {record.solver.claim}")],
+        [paragraphs(line) for line in nuisance_lines(record)],
+        [paragraphs(f"Caution: {message}") for message in record.cautions],
         [f"Fingerprint: {endpoint.fingerprint}"],
     ]
     return "\n\n".join("\n".join(section) for section in sections if section)
@@ -289,7 +289,7 @@ def _column_lines(rule: Rule, description: Description) -> list[str]:
     return ["Columns read:", *lines] if lines else []
 
 
-def _paragraph(text: str) -> str:
-    return textwrap.fill(
-        harmless(text), _LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False
-    )
+def paragraphs(*texts: str) -> str:
+    """Texts for a terminal: harmless, wrapped, and each starting a line."""
+    wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+    return "\n".join(wrapper.fill(harmless(text)) for text in texts)

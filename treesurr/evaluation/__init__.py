@@ -1,1 +1,1 @@
-"""Judging endpoints, and using one in a trial."""
+"""Judging endpoints on held-out subjects: the comparison and the diagnostics."""

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.text import number
+from treesurr.endpoint.text import number, paragraphs
 from treesurr.errors import TreesurrError, caution, collecting, listing
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparison import compare
 from treesurr.evaluation.contest import Entry
 from treesurr.evaluation.refits import bootstrap_refits, learner_of
-from treesurr.evaluation.results import Comparison, paragraphs
+from treesurr.evaluation.results import Comparison
 from treesurr.evaluation.stability import Stability, measure_stability, stability_cautions
 from treesurr.learners.base import Learner, as_seed
 from treesurr.study.study import Study
@@ -51,13 +51,11 @@ class Diagnostics:
             for (name, cut), share in stability.thresholds.items()
         ]
         return paragraphs(
-            [
-                *self.effect_findings(),
-                *checks.surrogacy_findings(),
-                *checks.comparability_findings(),
-                f"Recurring in {stability.n_refits} refits: {listing(recurring, 60)}.",
-                *(f"Caution: {message}" for message in self.cautions),
-            ]
+            *self.effect_findings(),
+            *checks.surrogacy_findings(),
+            *checks.comparability_findings(),
+            f"Recurring in {stability.n_refits} refits: {listing(recurring, 60)}.",
+            *(f"Caution: {message}" for message in self.cautions),
         )
 
     __repr__ = __str__

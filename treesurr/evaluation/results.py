@@ -2,15 +2,14 @@
 
 import json
 import math
-import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import pandas as pd
 
 from treesurr.endpoint.record import Column
-from treesurr.endpoint.text import harmless, titled
+from treesurr.endpoint.text import harmless, paragraphs, titled
 from treesurr.errors import counted
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.contest import Contest, Entry
@@ -32,7 +31,6 @@ HEADINGS = (
     "Reads",
     "Trial size",
 )
-_LINE_WIDTH = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -117,9 +115,9 @@ class Comparison:
         checks = self.assumptions.surrogacy_findings() + self.assumptions.comparability_findings()
         return "\n\n".join(
             [
-                paragraphs([f"Endpoints for {titled(self.outcome)}", self.basis]),
+                paragraphs(f"Endpoints for {titled(self.outcome)}", self.basis),
                 _aligned([("Method", *HEADINGS), *rows]),
-                *(paragraphs(part) for part in (notes, self.contest.findings(), checks)),
+                *(paragraphs(*part) for part in (notes, self.contest.findings(), checks)),
             ]
         )
 
@@ -137,12 +135,6 @@ def cells(entry: Entry) -> tuple[str, ...]:
         str(entry.measurements),
         "n/a" if size is None else "no size" if math.isinf(size.value) else f"{size.value:.2f}",
     )
-
-
-def paragraphs(sentences: Iterable[str]) -> str:
-    """Sentences for a terminal, each starting a line."""
-    wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-    return "\n".join(wrapper.fill(harmless(sentence)) for sentence in sentences)
 
 
 def _columns(name: str, interval: Interval | None) -> dict[str, float]:

@@ -2,8 +2,6 @@
 
 import numbers
 from dataclasses import dataclass, field
-from importlib.metadata import version
-from platform import python_version
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,9 +17,7 @@ from treesurr.nuisance.fitted import Estimate
 from treesurr.nuisance.settings import Nuisances
 from treesurr.parallel import single_threaded
 from treesurr.study.study import Study, check_study
-from treesurr.version import __version__
-
-_LIBRARIES = ("numpy", "scipy", "scikit-learn", "numba")
+from treesurr.version import library_versions
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +64,7 @@ class Learner(BaseEstimator):
             settings=recorded_settings(self),
             chosen=solution.chosen,
             seed=seed,
-            versions=_VERSIONS,
+            versions=library_versions(),
             inputs=study.files | {"analysis data": study.cohort.digest()},
             rows=study.accounting,
             nuisances={name: estimate.summary for name, estimate in solution.nuisances.items()},
@@ -81,11 +77,6 @@ class Learner(BaseEstimator):
 
     def _learn(self, study: Study, seed: int) -> Solution:
         raise NotImplementedError
-
-
-_VERSIONS = {"treesurr": __version__, "python": python_version()} | {
-    name: version(name) for name in _LIBRARIES
-}
 
 
 def as_seed(random_state: Any) -> int:

@@ -56,7 +56,15 @@ class Draws:
             self.sampler = self._fit(everyone)
             self.names = [arm.mean.name for arm in self.sampler.arms]
             self._candidates = [{name: models[name]} for name in self.names]
-        self.estimate = self._check(study)
+        # The check costs a second fit, and nobody reads the cautions of a fold or a resample.
+        n_checks, cautions = (0, []) if study.is_part else self._check(study)
+        summary = {
+            "model": " / ".join(dict.fromkeys(self.names)),
+            "draws": n_draws,
+            "checks": n_checks,
+            "arms_failing": len(cautions),
+        }
+        self.estimate = Estimate(None, np.empty(0), summary, tuple(cautions))
         self._evaluate(outcome_model)
 
     def _fit(self, cohort: Cohort) -> Any:
@@ -120,7 +128,7 @@ class Draws:
             codes[rows, arm] = flat.reshape(draws.shape)
         return codes
 
-    def _check(self, study: Study) -> Estimate:
+    def _check(self, study: Study) -> tuple[int, list[str]]:
         """Fit again without a third of the subjects, and compare their draws with their values."""
         rng, cohort = np.random.default_rng(self.seed), study.treatment_cohort
         learn, held = (
@@ -142,13 +150,7 @@ class Draws:
                     f"held-out subjects, in {listing(differing, 4)}. The endpoint is fitted to "
                     "those draws: check it with compare, and consider transforming the surrogates."
                 )
-        summary = {
-            "model": " / ".join(dict.fromkeys(self.names)),
-            "draws": self.n_draws,
-            "checks": len(found),
-            "arms_failing": len(cautions),
-        }
-        return Estimate(None, np.empty(0), summary, tuple(cautions))
+        return len(found), cautions
 
 
 def draws_of(study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int) -> Draws:

@@ -43,6 +43,24 @@ def expand(frame: pd.DataFrame, names: str | Iterable[str] | None) -> tuple[str,
     return tuple(dict.fromkeys(found))
 
 
+def respelt(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The frame with the user's spelling of `names`, so that a header's case changes no rule."""
+    spelling = {
+        found[0]: " ".join(name.split())
+        for name in names
+        if isinstance(name, str)
+        and len(found := matching_names(frame, name)) == 1
+        and found[0] not in names
+    }
+    renamed = frame.set_axis([spelling.get(name, name) for name in frame.columns], axis=1)
+    renamed.attrs = frame.attrs | {
+        key: {spelling.get(name, name): label for name, label in frame.attrs[key].items()}
+        for key in ("labels", "value_labels")
+        if key in frame.attrs
+    }
+    return renamed
+
+
 def subject_column(frame: pd.DataFrame, named: str | None, taken: Collection[Any]) -> str | None:
     """The column of identifiers: as named ("" for none), or else by custom, unless `taken`."""
     if named is not None:

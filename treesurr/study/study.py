@@ -15,13 +15,14 @@ from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import learn_covariates
 from treesurr.study.intake import Intake, check_enough, count_rows, stack, take_in
 from treesurr.study.population import Population
-from treesurr.study.roles import check_one_role_each, expand, measure, subject_column
+from treesurr.study.roles import check_one_role_each, expand, measure, respelt, subject_column
 from treesurr.tables.columns import (
     as_frame,
     check_unique,
     find_column,
     fold,
     matching_names,
+    table_name,
 )
 
 
@@ -84,8 +85,13 @@ class Study:
         labels: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        frames = [as_frame(table) for table in (data, outcome_data) if table is not None]
-        first, last = as_frame(data), frames[-1]
+        surrogates = [surrogates] if isinstance(surrogates, str) else list(surrogates)
+        tables = [data] if outcome_data is None else [data, outcome_data]
+        frames = [respelt(as_frame(table), surrogates) for table in tables]
+        first, last = frames[0], frames[-1]
+        for frame in frames:
+            if len(frame) == 0:
+                raise TreesurrError(f"{table_name(frame)} has too few rows: none at all.")
         if not isinstance(randomized, bool | np.bool_):
             raise TreesurrError(f"randomized must be True or False; got {randomized!r}.")
         self.randomized = bool(randomized)
@@ -145,6 +151,7 @@ class Study:
         self.treated_name, self.control_name = arms.treated_name, arms.control_name
         self.cautions = tuple(cautions)
         self.files: dict[str, str] = {}
+        self.is_part = False
         self.losses = tuple(line for intake in intakes for line in intake.accounting)
         self._hold(cohort)
         caution(*self.cautions)
@@ -173,7 +180,7 @@ class Study:
     def subset(self, rows: Integers | Flags) -> Self:
         """The study of some rows of `cohort`, with nothing fitted: a fold or a resample."""
         part = copy.copy(self)
-        part.losses, part.cautions, part.files = (), (), {}
+        part.losses, part.cautions, part.files, part.is_part = (), (), {}, True
         part._hold(self.cohort.take(rows))
         return part
 

@@ -53,7 +53,8 @@ def read_table(
     except TypeError as error:
         raise TreesurrError(f"Expected a file's path, got {type(path).__name__}.") from error
     form = format_of(file)
-    reader = getattr(import_module(f"treesurr.tables.{form}"), f"read_{form}")
+    kind = "untyped" if form in ("delimited", "excel") else "typed"
+    reader = getattr(import_module(f"treesurr.tables.{kind}.{form}"), f"read_{form}")
     table = _named(file, reader(file, options))
     if options.text is not True:
         _apply_declarations(table, options)

@@ -9,13 +9,12 @@ from treesurr.documents.diagram import render
 from treesurr.documents.dossier.build import Evidence, check_fonts, dossier_files
 from treesurr.documents.exports.cases import cases_csv
 from treesurr.documents.exports.languages import FILE_NAMES, export
-from treesurr.documents.plots import plot_effects, plot_risk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.file import endpoint_bytes
-from treesurr.endpoint.text import titled
+from treesurr.endpoint.text import paragraphs, titled
 from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.evaluation.diagnostics import Diagnostics, diagnose
-from treesurr.evaluation.results import Comparison, paragraphs
+from treesurr.evaluation.results import Comparison
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.describing import WRONG_WAY
 from treesurr.study.file import MAX_BYTES, read_study_file
@@ -44,7 +43,7 @@ class Submission:
 
     def __str__(self) -> str:
         standing = self.comparison.contest.standing_of(self.endpoint.record.method)
-        return f"{self.comparison}\n\n{paragraphs([standing])}\n\n{self.endpoint}"
+        return f"{self.comparison}\n\n{paragraphs(standing)}\n\n{self.endpoint}"
 
     __repr__ = __str__
 
@@ -131,17 +130,17 @@ def _examined(job: Job, n_jobs: int | None) -> Submission:
 
 def _documents(job: Job, submission: Submission, font: PathLike | None) -> dict[str, bytes]:
     endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
-    texts = {
-        "tree.svg": render(endpoint).svg,
-        "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
-        "effects.svg": plot_effects(comparison, highlight=endpoint.record.method).svg,
-        "risk.svg": plot_risk(comparison).svg,
-        CASES: cases_csv(endpoint),
-        **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
-    }
     evidence = Evidence(
         endpoint, job.study, comparison, submission.diagnostics, described.title, described.protocol
     )
+    texts = {
+        "tree.svg": render(endpoint).svg,
+        "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
+        "effects.svg": evidence.effects_plot.svg,
+        "risk.svg": evidence.risk_plot.svg,
+        CASES: cases_csv(endpoint),
+        **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
+    }
     return {
         ENDPOINT: endpoint_bytes(endpoint.rule, endpoint.description, endpoint.record),
         **{name: text.encode() for name, text in texts.items()},

@@ -1,7 +1,10 @@
 """All that a dossier reports. The sections put it into words, and compute no statistic."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
+from treesurr.documents.picture import Picture
+from treesurr.documents.plots import plot_effects, plot_risk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.evaluation.diagnostics import Diagnostics
 from treesurr.evaluation.results import Comparison
@@ -41,3 +44,13 @@ class Evidence:
     def standing(self) -> str:
         """Where the endpoint's method stands among those compared."""
         return self.comparison.contest.standing_of(self.diagnostics.held_out.method)
+
+    @cached_property
+    def effects_plot(self) -> Picture:
+        """The forest plot, drawn once for the dossier and the folder."""
+        return plot_effects(self.comparison, highlight=self.diagnostics.held_out.method)
+
+    @cached_property
+    def risk_plot(self) -> Picture:
+        """Risk against size, likewise."""
+        return plot_risk(self.comparison)

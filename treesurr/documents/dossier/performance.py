@@ -13,14 +13,13 @@ from treesurr.documents.dossier.model import (
     ToComplete,
 )
 from treesurr.documents.dossier.summary import objection
-from treesurr.documents.plots import plot_effects, plot_risk
 from treesurr.endpoint import text
 from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import TreesurrError, collecting, counted
 from treesurr.evaluation import results
 from treesurr.evaluation.contest import tree_or_line
-from treesurr.evaluation.power import Power, power
 from treesurr.evaluation.stability import NEAR
+from treesurr.trial.power import Power, power
 
 _LIMITS = (
     "Each method is judged by rules that were not learned from the subjects who judge them; the "
@@ -71,7 +70,7 @@ def _comparison(evidence: Evidence) -> list[Block]:
         Paragraph(" ".join([*findings, evidence.standing])),
         Figure(
             f"The treatment's effect on each method's score, in the table's order.{band}",
-            plot_effects(comparison, highlight=own).svg,
+            evidence.effects_plot.svg,
             "A forest plot of the effects in the table of held-out results.",
         ),
     ]
@@ -92,7 +91,7 @@ def _tree_against_linear(evidence: Evidence) -> list[Block]:
         Items(sentences),
         Figure(
             "Risk against size. Trees have filled marks and formulas open ones. Lower is better.",
-            plot_risk(comparison).svg,
+            evidence.risk_plot.svg,
             "A plot of each endpoint's risk against its number of leaves or terms.",
         ),
     ]

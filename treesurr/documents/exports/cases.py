@@ -16,7 +16,7 @@ from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.text import harmless, number
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.columns import as_numbers, find_column
-from treesurr.tables.spreadsheet import defused
+from treesurr.tables.writing.spreadsheet import defused
 
 _FILE_NAME = "test_cases.csv"
 

@@ -5,7 +5,7 @@ from treesurr.documents.exports.python import python_function
 from treesurr.documents.exports.r import r_function
 from treesurr.documents.exports.sas import data_step
 from treesurr.documents.exports.sql import select
-from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.errors import TreesurrError, check_choice
 
 FILE_NAMES = {
@@ -29,11 +29,7 @@ def export(endpoint: Endpoint, language: str, *, table: str = "trial") -> str:
     table : str
         The table that the SAS and the SQL read. A dot follows a library or schema: "adam.adeff".
     """
-    if not isinstance(endpoint, Endpoint):
-        raise TreesurrError(
-            f"Expected an endpoint, got {type(endpoint).__name__}. Use a fitted learner's "
-            "endpoint_, or load_endpoint(path)."
-        )
+    check_endpoint(endpoint)
     if isinstance(language, str):
         language = language.lower()
     check_choice("The language", language, list(FILE_NAMES))

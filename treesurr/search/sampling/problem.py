@@ -127,6 +127,10 @@ class SamplingProblem:
                 self._totals[box] = self._counted(box)
         return self._totals[box]
 
+    def forget(self) -> None:
+        """Drop the totals kept so far."""
+        self._totals.clear()
+
     def _counted(self, box: Box) -> Floats:
         region, inside = self.region(box), np.ones(len(self.scales), dtype=bool)
         for cut, yes in box:

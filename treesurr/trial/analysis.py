@@ -8,21 +8,24 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import TreesurrError, caution, check_number, collecting, counted, listing
-from treesurr.evaluation.analysis_result import Analysis
-from treesurr.evaluation.contrast import (
+from treesurr.study.arms import ArmNames, Arms, assign_arms
+from treesurr.study.roles import subject_column
+from treesurr.study.study import Study, check_study
+from treesurr.tables.columns import as_frame, check_unique, find_column
+from treesurr.trial.contrast import (
     Contrast,
     NotEstimable,
     contrast,
     fewest_clusters,
     interaction_p_value,
 )
-from treesurr.evaluation.leaf_shares import leaf_shares, shift_caution
-from treesurr.evaluation.outcome_interval import widened
-from treesurr.evaluation.power import check_endpoint
-from treesurr.evaluation.trial_subjects import (
+from treesurr.trial.leaf_shares import leaf_shares, shift_caution
+from treesurr.trial.outcome_interval import widened
+from treesurr.trial.result import Analysis
+from treesurr.trial.subjects import (
     Names,
     Plan,
     Subjects,
@@ -30,10 +33,6 @@ from treesurr.evaluation.trial_subjects import (
     subgroups_of,
     subjects_of,
 )
-from treesurr.study.arms import ArmNames, Arms, assign_arms
-from treesurr.study.roles import subject_column
-from treesurr.study.study import Study, check_study
-from treesurr.tables.columns import as_frame, check_unique, find_column
 
 if TYPE_CHECKING:
     from treesurr.learners.base import Learner

@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from treesurr.errors import TreesurrError, caution
-from treesurr.tables.cells import table_of
 from treesurr.tables.compression import file_content
-from treesurr.tables.decoding import decoded
-from treesurr.tables.grid import Grid
-from treesurr.tables.layout import find_layout
-from treesurr.tables.numerals import is_numeral
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
-from treesurr.tables.packed import PackedCells
+from treesurr.tables.untyped.cells import table_of
+from treesurr.tables.untyped.decoding import decoded
+from treesurr.tables.untyped.grid import Grid
+from treesurr.tables.untyped.layout import find_layout
+from treesurr.tables.untyped.numerals import is_numeral
+from treesurr.tables.untyped.packed import PackedCells
 
 _DELIMITERS = ",;\t|"
 _DECLARATION = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*(?=[\r\n])', re.I)

@@ -1,13 +1,12 @@
 """What the analysis of a trial found, as numbers and as text."""
 
 import math
-import textwrap
 from dataclasses import dataclass, fields
 from typing import Any
 
 import pandas as pd
 
-from treesurr.endpoint.text import harmless
+from treesurr.endpoint.text import harmless, paragraphs
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +63,7 @@ class Analysis:
         if self.subgroups is not None:
             shown = self.subgroups.drop(columns="std_error")
             blocks.append(f"Subgroups, not adjusted for multiplicity\n{_table(shown)}")
-        blocks += [paragraph(f"Caution: {message}") for message in self.cautions]
+        blocks += [paragraphs(f"Caution: {message}") for message in self.cautions]
         return "\n\n".join([*blocks, f"Endpoint fingerprint: {self.fingerprint}"])
 
     def _interval(self, limits: tuple[float, float]) -> str:
@@ -80,7 +79,7 @@ class Analysis:
             "This interval covers the effect on the locked score. For the effect on "
             f"{self.outcome} it is too narrow, since it treats the rule as known.",
         ]
-        return "\n".join(map(paragraph, lines))
+        return paragraphs(*lines)
 
     def _on_outcome(self) -> str:
         if self.outcome_ci is None:
@@ -92,12 +91,7 @@ class Analysis:
             "effect: it allows neither for an effect that bypasses the surrogates nor for the "
             "bias of approximating the outcome by a small tree or a linear formula.",
         ]
-        return "\n".join(map(paragraph, lines))
-
-
-def paragraph(text: str) -> str:
-    """Text that is safe to print, in lines that fit a terminal."""
-    return textwrap.fill(harmless(text), 96, break_on_hyphens=False)
+        return paragraphs(*lines)
 
 
 def _table(table: pd.DataFrame) -> str:

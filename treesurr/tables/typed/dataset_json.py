@@ -14,7 +14,13 @@ from treesurr.errors import TreesurrError, caution, listing
 from treesurr.tables.columns import is_number
 from treesurr.tables.compression import file_content
 from treesurr.tables.options import ReadOptions, check_shape, option
-from treesurr.tables.typed import check_distinct, damaged, integer_column, labelled, text_column
+from treesurr.tables.typed.common import (
+    check_distinct,
+    damaged,
+    integer_column,
+    labelled,
+    text_column,
+)
 
 SUFFIXES = (".json", ".ndjson", ".dsjc")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from treesurr.errors import TreesurrError, listing
 from treesurr.files import failing_to
-from treesurr.tables.typed import damaged
+from treesurr.tables.typed.common import damaged
 
 _RECORD = 80  # bytes; a transport file is a sequence of records, the last padded with blanks
 

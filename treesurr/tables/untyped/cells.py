@@ -9,9 +9,10 @@ import pandas as pd
 
 from treesurr.errors import caution
 from treesurr.tables.columns import MISSING_WORDS, fold, is_number
-from treesurr.tables.grid import Grid, spelt
-from treesurr.tables.layout import Layout
-from treesurr.tables.numerals import (
+from treesurr.tables.options import ReadOptions
+from treesurr.tables.untyped.grid import Grid, spelt
+from treesurr.tables.untyped.layout import Layout
+from treesurr.tables.untyped.numerals import (
     Evidence,
     Example,
     as_plain,
@@ -19,9 +20,8 @@ from treesurr.tables.numerals import (
     is_numeral,
     mark_shown,
 )
-from treesurr.tables.options import ReadOptions
-from treesurr.tables.packed import Cells, Positions
-from treesurr.tables.plain import plain_numbers, plain_words
+from treesurr.tables.untyped.packed import Cells, Positions
+from treesurr.tables.untyped.plain import plain_numbers, plain_words
 
 _IDENTIFIER = re.compile(r"[+-]?(?:0\d|\d{16,}$)")  # a float would drop zeros, or change digits
 

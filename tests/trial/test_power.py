@@ -8,7 +8,7 @@ from statsmodels.stats.power import TTestIndPower
 
 import treesurr as ts
 from tests.endpoint import made_up
-from treesurr.evaluation.power import subjects_per_arm, welch_power
+from treesurr.trial.power import subjects_per_arm, welch_power
 
 
 def endpoint_with(**spreads):

@@ -8,9 +8,9 @@ import numpy as np
 
 from treesurr.errors import TreesurrError, caution, counted, listing
 from treesurr.tables.columns import MISSING_WORDS, fold
-from treesurr.tables.grid import Grid, spelt
-from treesurr.tables.numerals import is_numeral
 from treesurr.tables.options import ReadOptions, check_shape, option
+from treesurr.tables.untyped.grid import Grid, spelt
+from treesurr.tables.untyped.numerals import is_numeral
 
 _ROWS_SEEN = 100
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd):?", re.I)

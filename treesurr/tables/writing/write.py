@@ -8,11 +8,11 @@ import pandas as pd
 
 from treesurr.errors import TreesurrError, caution, counted, listing
 from treesurr.files import PathLike, replacing
-from treesurr.tables.outgoing import Column, outgoing_columns
-from treesurr.tables.parquet import load_pyarrow
-from treesurr.tables.spreadsheet import defused
-from treesurr.tables.write_xlsx import write_xlsx
-from treesurr.tables.write_xpt import member_name, write_xpt
+from treesurr.tables.typed.parquet import load_pyarrow
+from treesurr.tables.writing.outgoing import Column, outgoing_columns
+from treesurr.tables.writing.spreadsheet import defused
+from treesurr.tables.writing.xlsx import write_xlsx
+from treesurr.tables.writing.xpt import member_name, write_xpt
 
 SUFFIXES = (".csv", ".tsv", ".xlsx", ".xpt", ".parquet")
 

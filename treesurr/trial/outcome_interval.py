@@ -8,9 +8,9 @@ import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import caution, collecting, counted, listing
-from treesurr.evaluation.contrast import Contrast, NotEstimable, effect_weights, satterthwaite
-from treesurr.evaluation.trial_subjects import Subjects
 from treesurr.tables.columns import matching_names
+from treesurr.trial.contrast import Contrast, NotEstimable, effect_weights, satterthwaite
+from treesurr.trial.subjects import Subjects
 
 
 def widened(

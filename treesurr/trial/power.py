@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 
 from scipy import stats
 
-from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.text import paragraphs
 from treesurr.errors import TreesurrError, caution, check_number
-from treesurr.evaluation.analysis_result import paragraph
 
 Spreads: TypeAlias = tuple[float, float]
 
@@ -71,7 +71,7 @@ class Power:
             "Any saving holds only if the endpoint captures the effect on the outcome: one that "
             "shows half of it needs about four times the subjects."
         )
-        return "\n".join([*lines, "", paragraph(" ".join(notes))])
+        return "\n".join([*lines, "", paragraphs(" ".join(notes))])
 
 
 def power(
@@ -158,15 +158,6 @@ def subjects_per_arm(effect: float, sd: Spreads, *, power: float = 0.8, alpha: f
             "matters, in the outcome's units."
         )
     return sizes[at]
-
-
-def check_endpoint(endpoint: Any) -> None:
-    """Refuse anything but an `Endpoint`."""
-    if not isinstance(endpoint, Endpoint):
-        raise TreesurrError(
-            f"Expected an Endpoint, got {type(endpoint).__name__}. Use a fitted learner's "
-            "endpoint_, or load_endpoint(path)."
-        )
 
 
 def _target(

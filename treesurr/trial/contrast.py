@@ -11,7 +11,7 @@ from statsmodels.regression.linear_model import OLS
 
 from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, counted
-from treesurr.evaluation.trial_subjects import Subjects
+from treesurr.trial.subjects import Subjects
 
 # Relative to a column's length: what is left below this is rounding error.
 TOLERANCE = 1e-8

@@ -11,7 +11,7 @@ import pandas as pd
 from treesurr.errors import TreesurrError
 from treesurr.files import failing_to
 from treesurr.tables.options import ReadOptions, check_shape
-from treesurr.tables.typed import (
+from treesurr.tables.typed.common import (
     check_bytes,
     check_distinct,
     damaged,

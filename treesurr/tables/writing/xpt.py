@@ -9,8 +9,8 @@ import pandas as pd
 import pyreadstat
 
 from treesurr.errors import TreesurrError, caution
-from treesurr.tables.day_counts import DAY, SAS_EPOCH, SECOND
-from treesurr.tables.outgoing import Column
+from treesurr.tables.typed.day_counts import DAY, SAS_EPOCH, SECOND
+from treesurr.tables.writing.outgoing import Column
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,7}")
 _NAME_RULE = "1 to 8 letters (A to Z), digits or underscores, not starting with a digit"

@@ -11,8 +11,8 @@ import pandas as pd
 
 from treesurr.arrays import Floats
 from treesurr.tables.columns import is_number
-from treesurr.tables.numerals import mark_shown
-from treesurr.tables.packed import Cells, Positions
+from treesurr.tables.untyped.numerals import mark_shown
+from treesurr.tables.untyped.packed import Cells, Positions
 
 _LEADING_ZERO = re.compile(rb"\n0\d")
 _USUAL_GAPS = dict.fromkeys(("", ".", "NA", "NaN"), "nan")

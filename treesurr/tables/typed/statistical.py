@@ -14,11 +14,8 @@ import pyreadstat
 from treesurr.errors import TreesurrError, caution
 from treesurr.files import failing_to
 from treesurr.tables.columns import as_written
-from treesurr.tables.completeness import check_ending, check_one_member, transport_rows
-from treesurr.tables.day_counts import SAS_CLOCKS, SPSS_CLOCKS, STATA_CLOCKS, Clock, with_dates
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
-from treesurr.tables.sas_catalog import catalog_labels
-from treesurr.tables.typed import (
+from treesurr.tables.typed.common import (
     check_bytes,
     damaged,
     integer_column,
@@ -26,6 +23,15 @@ from treesurr.tables.typed import (
     repeated_name,
     text_column,
 )
+from treesurr.tables.typed.completeness import check_ending, check_one_member, transport_rows
+from treesurr.tables.typed.day_counts import (
+    SAS_CLOCKS,
+    SPSS_CLOCKS,
+    STATA_CLOCKS,
+    Clock,
+    with_dates,
+)
+from treesurr.tables.typed.sas_catalog import catalog_labels
 
 # One character a byte. Text is fetched so and decoded here, because the library's own decoding
 # drops a last byte that does not fit: as UTF-8, a cp1252 "café" becomes "caf".

@@ -1,0 +1,1 @@
+"""SAS, SPSS, Stata, Dataset-JSON and Parquet: files that state their columns' types."""

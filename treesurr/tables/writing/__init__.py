@@ -1,0 +1,1 @@
+"""Tables become files, with nothing cut and no text turned into a formula."""

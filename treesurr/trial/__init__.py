@@ -1,0 +1,1 @@
+"""A locked endpoint in a new trial: sample size and analysis."""
