@@ -7,7 +7,7 @@ import pytest
 
 from tests.optional import need_module
 from tests.search.reference import BruteForce, awkward_rows, shape_of, without_one_split
-from treesurr.search import native
+from treesurr.search import branches, native
 from treesurr.search.solve import TreeLimits, solve
 
 UNITS = [(1.0, 0.0), (1e-4, 0.0), (1e6, 0.0), (1.0, 1e6), (1e-4, 1e6)]
@@ -93,6 +93,51 @@ def test_the_tree_does_not_depend_on_threads_row_order_or_the_length_of_a_call(d
     assert shape_of(solve(codes[::-1], y[::-1], weights[::-1], limits).tree) == shape_of(first.tree)
     monkeypatch.setattr(native, "WORK_PER_CALL", 1)
     assert solve(codes, y, weights, limits) == first
+
+
+@pytest.mark.parametrize("room", [0, 20_000])
+def test_a_tiny_cache_keeps_to_its_cap_and_changes_no_tree(room, monkeypatch):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, 4, (200, 3), dtype=np.uint8)
+    problem = codes, rng.normal(size=200), rng.exponential(size=200), TreeLimits(5, 2)
+    first, put, kept = solve(*problem), branches.Cache.put, []
+
+    def watched(cache, *entry):
+        put(cache, *entry)
+        kept.append(sum(map(len, list(cache.by_depth.values()))))
+
+    monkeypatch.setattr(branches, "CACHE_BYTES", room)
+    monkeypatch.setattr(branches.Cache, "put", watched)
+    assert solve(*problem, n_jobs=1) == first
+    assert max(kept) <= room / branches.ENTRY_BYTES < len(kept)
+    assert solve(*problem, n_jobs=2) == first
+
+
+@pytest.mark.parametrize("depth", [3, 4])
+def test_the_tree_is_the_same_with_too_many_cuts_for_the_table(depth, monkeypatch):
+    rng = np.random.default_rng(depth)
+    codes = np.column_stack([rng.integers(0, size, 150, dtype=np.uint8) for size in (40, 3, 35)])
+    problem = codes, rng.integers(0, 3, 150) * 1.0, rng.integers(0, 3, 150) * 1.0
+    first = solve(*problem, TreeLimits(depth, 8))
+    monkeypatch.setattr(native, "MOST_TABLE_CUTS", 0)
+    assert solve(*problem, TreeLimits(depth, 8)) == first
+
+
+@pytest.mark.parametrize("depth", [4, 5])
+def test_searches_that_the_bound_prunes_still_find_the_optimum(depth, monkeypatch):
+    is_beaten, verdicts = native.Splitting._is_beaten, []
+
+    def watched(split, number):
+        verdicts.append(is_beaten(split, number))
+        return verdicts[-1]
+
+    monkeypatch.setattr(native.Splitting, "_is_beaten", watched)
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        codes = rng.integers(0, 4, (40, 3), dtype=np.uint8)
+        y = rng.normal(codes @ [3.0, 1.0, 0.0], 0.3)
+        check_against_brute_force(codes, y, np.ones(40), TreeLimits(depth, 2, seed % 2 / 16))
+    assert any(verdicts)
 
 
 def test_all_256_codes_of_a_byte_can_be_cut():

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import treesurr as ts
+from treesurr.search.size import check_size
+from treesurr.search.solve import TreeLimits
 
 
 def test_a_hopeless_search_is_refused_unless_it_has_a_time_limit():
@@ -10,6 +12,15 @@ def test_a_hopeless_search_is_refused_unless_it_has_a_time_limit():
     with pytest.raises(ts.TreesurrError, match=r"too large.*Lower max_depth"):
         ts.OptimalTreeRegressor(max_depth=8).fit(X, y)
     assert not ts.OptimalTreeRegressor(max_depth=8, time_limit=0.05).fit(X, y).is_optimal_
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_long_search_draws_a_caution_and_a_short_or_limited_one_none():
+    with pytest.warns(ts.TreesurrWarning, match=r"could take about \d+ hours.*Lower max_depth"):
+        check_size(600, [9] * 40, TreeLimits(5, 20))
+    check_size(600, [9] * 40, TreeLimits(5, 20, time_limit=10))
+    check_size(600, [9] * 40, TreeLimits(4, 20))
+    check_size(1_000_000, [9] * 7, TreeLimits(4, 20))
 
 
 def test_depth_alone_does_not_make_a_small_problem_large():

@@ -135,11 +135,16 @@ def test_ctrl_c_ends_a_search_and_the_next_one_works(solver, monkeypatch):
     assert solve(CODES, Y, None, TreeLimits(2, 1), solver=solver).objective == 0
 
 
-def test_progress_rises_to_one():
+@pytest.mark.parametrize("depth", [2, 3, 4])
+def test_progress_rises_to_one(depth, monkeypatch):
+    native._compile()
+    monkeypatch.setattr(native, "WORK_PER_CALL", 1)
     shares = []
     with progress.listening(lambda stage, done: shares.append(done)):
-        solve(*noisy_rows(100, 4, n_bins=3), TreeLimits(4, 5), n_jobs=2)
-    assert shares == [0.25, 0.5, 0.75, 1]
+        solve(*noisy_rows(100, 4, n_bins=3), TreeLimits(depth, 5), n_jobs=1)
+    assert shares == sorted(shares)
+    assert len(set(shares)) >= 4
+    assert shares[-1] == 1
 
 
 @pytest.mark.parametrize(

@@ -4,18 +4,44 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+from treesurr import progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+COMPILING = "Compiling (first run only)"
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use, keep it on disk, and let it run without the GIL.
 
     There is no fast-math, so NaN, infinity and the order of sums mean what the source says.
-    Division by zero gives infinity or NaN, as in NumPy.
+    Division by zero gives infinity or NaN, as in NumPy. The code is kept beside its source or,
+    if that folder is read-only, in the user's cache folder.
     """
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # numba found no folder that it may write to
         return cast(Function, numba.njit(**options)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile `function` into each kernel that calls it, so that the call costs nothing."""
+    return register_jitable(forceinline=True, error_model="numpy")(function)
+
+
+class _Announcer(event.Listener):
+    """Reports that one of our kernels is being compiled. Loading it from disk is no such event."""
+
+    def on_start(self, event: Any) -> None:
+        if str(event.data["dispatcher"].py_func.__module__).startswith("treesurr."):
+            progress.report(COMPILING)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

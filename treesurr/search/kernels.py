@@ -1,4 +1,4 @@
-"""The inner loops of the exact search.
+"""The inner loops of the exact search, for one and two levels. `triples` has the third.
 
 A leaf's squared error is Σwy² − (Σwy)²/Σw. The first term sums to the same number in every tree,
 so the search maximizes the sum over leaves of the *score* (Σwy)²/Σw. A leaf that is not allowed
@@ -15,11 +15,14 @@ import math
 import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
-from treesurr.search.compiled import kernel
+from treesurr.search.compiled import inlined, kernel
+from treesurr.search.vectors import Vector, lane, load_four, store
 
 COUNT, WEIGHT, FINE_WEIGHT, MOMENT = range(4)
 SLOTS = 4
 YES, NO = range(2)
+# A variable with more cuts is divided into several, so that a histogram of three stays small.
+MOST_CUTS = 32
 
 
 def row_statistics(y: Floats, weights: Floats) -> Floats:
@@ -30,9 +33,10 @@ def row_statistics(y: Floats, weights: Floats) -> Floats:
     equal sets of rows get equal scores. The weight takes two slots so that light rows keep their
     digits beside heavy ones; its remainder is rounded up so that a positive weight stays positive.
     """
-    stats = np.ones((len(y), SLOTS))
-    stats[:, WEIGHT] = _on_grid(weights, np.floor)
-    stats[:, FINE_WEIGHT] = _on_grid(weights - stats[:, WEIGHT], np.ceil)
+    stats = np.empty((len(y), SLOTS))
+    stats[:, COUNT] = 1
+    stats[:, WEIGHT] = coarse = _on_grid(weights, np.floor)
+    stats[:, FINE_WEIGHT] = _on_grid(weights - coarse, np.ceil)
     stats[:, MOMENT] = _on_grid(weights * y, np.rint)
     return stats
 
@@ -42,149 +46,158 @@ def _on_grid(values: Floats, rounding: np.ufunc) -> Floats:
     return np.ldexp(rounding(np.ldexp(values, -step)), step)
 
 
-@kernel
-def leaf_score(count: float, weight: float, fine: float, moment: float, min_rows: int) -> float:
+@inlined
+def leaf_score(sums: Vector, min_rows: int) -> float:
     """(Σwy)²/Σw, or −∞ with too few rows or no weight."""
-    total = weight + fine
-    return moment * moment / total if (count >= min_rows) & (total > 0) else -np.inf
+    weight, moment = lane(sums, WEIGHT) + lane(sums, FINE_WEIGHT), lane(sums, MOMENT)
+    return moment * moment / weight if (lane(sums, COUNT) >= min_rows) & (weight > 0) else -np.inf
+
+
+@inlined
+def add_to(histogram: Floats, cell: int, sums: Vector) -> None:
+    store(histogram, (cell, 0), load_four(histogram, (cell, 0)) + sums)
 
 
 @kernel
-def halves(sums: Floats, slot: int, cut: int) -> tuple[float, float]:
-    """A slot's sum over the rows that answer yes and no to a cut, from a cumulated histogram."""
-    return sums[cut, slot], sums[-1, slot] - sums[cut, slot]
+def useful_cuts(
+    columns: Codes, stats: Floats, min_rows: int, cuts: Integers, leaves: Floats
+) -> tuple[int, float]:
+    """Depth 1: list (variable, cut) in `cuts`, and the scores of its two sides in `leaves`.
 
-
-@kernel
-def score_leaves(
-    columns: Codes, stats: Floats, offsets: Integers, min_rows: int, sides: Floats
-) -> None:
-    """Depth 1: fill `sides[:, :, 0]`, the score of each side of each cut as one leaf."""
-    for variable in range(len(columns)):
-        n_cuts = offsets[variable + 1] - offsets[variable]
-        sums = np.zeros((n_cuts + 1, SLOTS))
-        for row in range(len(stats)):
-            for slot in range(SLOTS):
-                sums[columns[variable, row], slot] += stats[row, slot]
-        for cut in range(n_cuts):
-            for slot in range(SLOTS):
-                sums[cut + 1, slot] += sums[cut, slot]
-        for cut in range(n_cuts):
-            n, m = halves(sums, COUNT, cut), halves(sums, MOMENT, cut)
-            w, f = halves(sums, WEIGHT, cut), halves(sums, FINE_WEIGHT, cut)
-            for side in range(2):
-                score = leaf_score(n[side], w[side], f[side], m[side], min_rows)
-                sides[offsets[variable] + cut, side, 0] = score
-
-
-@kernel
-def add_rows(a: Codes, b: Codes, stats: Floats, start: int, stop: int, histogram: Floats) -> None:
-    """Add rows `start` to `stop` to the pair histogram (bins of a, bins of b, SLOTS)."""
-    for row in range(start, stop):
-        i, j = a[row], b[row]
-        for slot in range(SLOTS):
-            histogram[i, j, slot] += stats[row, slot]
-
-
-@kernel
-def cumulate(histogram: Floats, sums: Floats) -> None:
-    """sums[slot, i, j] = Σ histogram[≤ i, ≤ j, slot]. Slots come first, for the scoring loop."""
-    for slot in range(SLOTS):
-        for i in range(histogram.shape[0]):
-            running = 0.0
-            for j in range(histogram.shape[1]):
-                running += histogram[i, j, slot]
-                sums[slot, i, j] = running + (sums[slot, i - 1, j] if i else 0.0)
-
-
-@kernel
-def quadrants(sums: Floats, slot: int, i: int, j: int) -> tuple[float, float, float, float]:
-    """A slot's sum over the rows that answer yes-yes, yes-no, no-yes and no-no to cuts i and j."""
-    both, first, second = sums[slot, i, j], sums[slot, i, -1], sums[slot, -1, j]
-    return both, first - both, second - both, (sums[slot, -1, -1] - first) - (second - both)
-
-
-@kernel
-def score_pair(sums: Floats, start_a: int, start_b: int, min_rows: int, sides: Floats) -> None:
-    """Raise `sides` with every way to split on one variable of a pair and then on the other.
-
-    The cuts of the two variables are numbered from `start_a` and `start_b`. Both orders of
-    splitting end in the same four leaves, so each leaf is scored once.
+    Returns how many cuts there are, and the score of all rows as one leaf. Two kinds are left
+    out, since no tree on these rows uses them at any level. A side that is not allowed as a leaf
+    has no part that is. A cut above an empty bin repeats the one below it, which wins the tie.
     """
-    for i in range(sums.shape[1] - 1):
-        best_yes, best_no = sides[start_a + i, YES, 1], sides[start_a + i, NO, 1]
-        for j in range(sums.shape[2] - 1):
-            n, m = quadrants(sums, COUNT, i, j), quadrants(sums, MOMENT, i, j)
-            w, f = quadrants(sums, WEIGHT, i, j), quadrants(sums, FINE_WEIGHT, i, j)
-            yes_yes = leaf_score(n[0], w[0], f[0], m[0], min_rows)
-            yes_no = leaf_score(n[1], w[1], f[1], m[1], min_rows)
-            no_yes = leaf_score(n[2], w[2], f[2], m[2], min_rows)
-            no_no = leaf_score(n[3], w[3], f[3], m[3], min_rows)
-            best_yes, best_no = max(best_yes, yes_yes + yes_no), max(best_no, no_yes + no_no)
-            sides[start_b + j, YES, 1] = max(sides[start_b + j, YES, 1], yes_yes + no_yes)
-            sides[start_b + j, NO, 1] = max(sides[start_b + j, NO, 1], yes_no + no_no)
-        sides[start_a + i, YES, 1] = max(sides[start_a + i, YES, 1], best_yes)
-        sides[start_a + i, NO, 1] = max(sides[start_a + i, NO, 1], best_no)
+    sums, n_cuts, as_one = np.zeros((256, SLOTS)), 0, -np.inf
+    nothing = load_four(sums, (0, 0))
+    for variable in range(len(columns)):
+        top = 0
+        for row in range(len(stats)):
+            add_to(sums, columns[variable, row], load_four(stats, (row, 0)))
+            top = max(top, columns[variable, row])
+        yes = whole = nothing
+        for code in range(top + 1):
+            whole = whole + load_four(sums, (code, 0))
+        as_one = leaf_score(whole, min_rows)
+        for code in range(top + 1):
+            yes = yes + load_four(sums, (code, 0))
+            on_yes, on_no = leaf_score(yes, min_rows), leaf_score(whole - yes, min_rows)
+            if sums[code, COUNT] > 0 and on_yes + on_no > -np.inf:
+                cuts[n_cuts, 0], cuts[n_cuts, 1] = variable, code
+                leaves[n_cuts, YES], leaves[n_cuts, NO] = on_yes, on_no
+                n_cuts += 1
+            store(sums, (code, 0), nothing)
+    return n_cuts, as_one
 
 
 @kernel
-def score_margin(sums: Floats, start: int, min_rows: int, sides: Floats) -> None:
-    """Fill `sides[:, :, 0]` for a variable from its pair with itself, whose rows are diagonal."""
-    for i in range(sums.shape[1] - 1):
-        n, m = quadrants(sums, COUNT, i, i), quadrants(sums, MOMENT, i, i)
-        w, f = quadrants(sums, WEIGHT, i, i), quadrants(sums, FINE_WEIGHT, i, i)
-        sides[start + i, YES, 0] = leaf_score(n[0], w[0], f[0], m[0], min_rows)
-        sides[start + i, NO, 0] = leaf_score(n[3], w[3], f[3], m[3], min_rows)
+def recode(columns: Codes, cuts: Integers) -> tuple[Codes, Integers]:
+    """New columns and offsets whose cuts are just `cuts`, in order, at most MOST_CUTS a column."""
+    offsets, n_new = np.empty(len(cuts) + 1, np.int64), 0
+    for k in range(len(cuts)):
+        if k == 0 or cuts[k, 0] != cuts[k - 1, 0] or k - offsets[n_new - 1] == MOST_CUTS:
+            offsets[n_new] = k
+            n_new += 1
+    offsets[n_new] = len(cuts)
+    recoded, new_code = np.empty((n_new, columns.shape[1]), np.uint8), np.empty(256, np.uint8)
+    for new in range(n_new):
+        first, passed = offsets[new], 0
+        for code in range(256):
+            new_code[code] = passed
+            if first + passed < offsets[new + 1] and cuts[first + passed, 1] == code:
+                passed += 1
+        source, target = columns[cuts[first, 0]], recoded[new]
+        for row in range(len(source)):
+            target[row] = new_code[source[row]]
+    return recoded, offsets[: n_new + 1]
+
+
+@inlined
+def advance(pair: Integers, steps: int, n_variables: int) -> None:
+    """Move on through the pairs a ≤ b in dictionary order. At the end, a is `n_variables`."""
+    pair[1] += steps
+    while pair[1] >= n_variables and pair[0] < n_variables:
+        pair[0] += 1
+        pair[1] += pair[0] - n_variables
+
+
+@inlined
+def sum_pair(a: Codes, b: Codes, stats: Floats, n_a: int, n_b: int, sums: Floats) -> None:
+    """sums[i · n_b + j] = Σ stats over the rows with a ≤ i and b ≤ j, given `sums` of zero."""
+    for row in range(len(stats)):
+        add_to(sums, a[row] * n_b + b[row], load_four(stats, (row, 0)))
+    for i in range(n_a):
+        for cell in range(i * n_b + 1, (i + 1) * n_b):
+            add_to(sums, cell, load_four(sums, (cell - 1, 0)))
+    for cell in range(n_b, n_a * n_b):
+        add_to(sums, cell, load_four(sums, (cell - n_b, 0)))
+
+
+@inlined
+def raise_side(
+    sides: Floats, cut: int, side: int, yes: tuple[float, float], no: tuple[float, float]
+) -> None:
+    """Try one split of a side, given the best score of each half with one leaf and with two."""
+    sides[cut, side, 1] = max(sides[cut, side, 1], yes[0] + no[0])
+    sides[cut, side, 2] = max(sides[cut, side, 2], max(yes[0] + no[1], yes[1] + no[0]))
+    sides[cut, side, 3] = max(sides[cut, side, 3], yes[1] + no[1])
+
+
+@inlined
+def two_leaves(splits: Floats, p: int, side_p: int, side_q: int, q: int) -> float:
+    return splits[p, side_p, side_q, q] if len(splits) else -np.inf
 
 
 @kernel
-def subtract(whole: Floats, part: Floats, rest: Floats) -> None:
-    """rest = whole − part, for cumulated pair histograms."""
-    for slot in range(SLOTS):
-        for i in range(whole.shape[1]):
-            for j in range(whole.shape[2]):
-                rest[slot, i, j] = whole[slot, i, j] - part[slot, i, j]
-
-
-@kernel
-def sweep_pairs(
+def score_pairs(
     columns: Codes,
     stats: Floats,
     offsets: Integers,
-    pairs: Integers,
-    ends: Integers,
     min_rows: int,
-    below: Floats,
+    pair: Integers,
+    stride: int,
+    work: int,
+    splits: Floats,
+    sides: Floats,
 ) -> None:
-    """Score the depth-2 trees on `pairs` of variables, on both sides of each root cut.
+    """Raise `sides` with every way to cut on one variable of a pair and then on the other.
 
-    The rows are sorted so that root cut r sends the first `ends[r]` of them to yes, and `ends`
-    increases. `below[r, side]` is the `sides` array of the rows on that side. The yes histogram
-    grows by one bin's rows at a time; the no histogram is the whole less that.
+    Both orders end in the same four quadrants, so each is scored once. `splits` is the table of
+    `triples` at depth 3, and empty at depth 2. Takes every `stride`-th pair from `pair` on, until
+    `work` rows and cells have been visited, and leaves `pair` at the next one to do.
     """
-    for pair in range(len(pairs)):
-        a, b = pairs[pair, 0], pairs[pair, 1]
+    while pair[0] < len(columns) and work > 0:
+        a, b = pair[0], pair[1]
         n_a, n_b = offsets[a + 1] - offsets[a] + 1, offsets[b + 1] - offsets[b] + 1
-        sums, histograms = np.zeros((3, SLOTS, n_a, n_b)), np.zeros((2, n_a, n_b, SLOTS))
-        whole, start = sums[2], 0
-        add_rows(columns[a], columns[b], stats, start, len(stats), histograms[1])
-        cumulate(histograms[1], whole)
-        for root in range(len(ends)):
-            add_rows(columns[a], columns[b], stats, start, ends[root], histograms[0])
-            start = ends[root]
-            cumulate(histograms[0], sums[YES])
-            subtract(whole, sums[YES], sums[NO])
-            for side in range(2):
-                score_pair(sums[side], offsets[a], offsets[b], min_rows, below[root, side])
-                if a == b:
-                    score_margin(sums[side], offsets[a], min_rows, below[root, side])
+        sums = np.zeros((n_a * n_b, SLOTS))
+        sum_pair(columns[a], columns[b], stats, n_a, n_b, sums)
+        whole = load_four(sums, (n_a * n_b - 1, 0))
+        for i in range(n_a - 1):
+            first = load_four(sums, (i * n_b + n_b - 1, 0))
+            for j in range(i + 1 if a == b else 0, n_b - 1):
+                both = load_four(sums, (i * n_b + j, 0))
+                no_yes = load_four(sums, ((n_a - 1) * n_b + j, 0)) - both
+                no_no = (whole - first) - no_yes
+                p, q = offsets[a] + i, offsets[b] + j
+                yy = leaf_score(both, min_rows), two_leaves(splits, p, YES, YES, q)
+                yn = leaf_score(first - both, min_rows), two_leaves(splits, p, YES, NO, q)
+                ny = leaf_score(no_yes, min_rows), two_leaves(splits, p, NO, YES, q)
+                nn = leaf_score(no_no, min_rows), two_leaves(splits, p, NO, NO, q)
+                raise_side(sides, p, YES, yy, yn)
+                raise_side(sides, p, NO, ny, nn)
+                raise_side(sides, q, YES, yy, ny)
+                raise_side(sides, q, NO, yn, nn)
+        work -= len(stats) + 10 * n_a * n_b
+        advance(pair, stride, len(columns))
 
 
 @kernel
-def join_sides(sides: Floats, tie: float, scores: Floats, choices: Integers) -> None:
+def join_sides(
+    sides: Floats, cuts: Integers, tie: float, scores: Floats, choices: Integers
+) -> None:
     """The best score with k + 1 leaves, for each k ≥ 1, given the best on each side of each cut.
 
-    `choices[k]` is (cut, leaves on its yes side) for the first tree within `tie` of `scores[k]`.
+    `choices[k]` is (variable, cut, leaves on the yes side) of the first tree within `tie` of it.
     """
     width = sides.shape[2]
     for k in range(1, len(scores)):
@@ -197,4 +210,8 @@ def join_sides(sides: Floats, tie: float, scores: Floats, choices: Integers) -> 
         for cut in range(len(sides) - 1, -1, -1):
             for yes in range(high - 1, low - 1, -1):
                 if sides[cut, YES, yes] + sides[cut, NO, k - 1 - yes] >= best - tie:
-                    choices[k, 0], choices[k, 1] = cut, yes + 1
+                    choices[k, 0], choices[k, 1], choices[k, 2] = (
+                        cuts[cut, 0],
+                        cuts[cut, 1],
+                        yes + 1,
+                    )

@@ -1,16 +1,19 @@
 """What every solver is asked: the rows, the limits on the tree, and the objective."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError, check_number
+from treesurr.search.compiled import kernel
 from treesurr.search.tree import Node
 
 # Objectives tie when they differ by less than this share of the loss of a single leaf.
 TIE = 1e-13
 DEEPEST = 30
+BLOCK = 256  # rows that are summed apart, so that rounding does not pile up in a long sum
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Problem:
     loss: str
     limits: TreeLimits
 
-    @property
+    @cached_property
     def rows(self) -> Integers:
         return np.arange(len(self.y))
 
@@ -66,15 +69,17 @@ class Problem:
 
     def leaf_value(self, rows: Integers) -> float:
         """The best constant for `rows`: their weighted mean, or median under absolute loss."""
-        centre = _weighted_mean if self.loss == "squared" else _weighted_median
-        return centre(self.y[rows], self.weights[rows])
+        if self.loss == "squared":
+            return _weighted_mean(self.y, self.weights, rows)
+        return _weighted_median(self.y[rows], self.weights[rows])
 
     def leaf_loss(self, rows: Integers) -> float:
         """Σ w·loss over `rows`, when they share one leaf."""
+        if self.loss == "squared":
+            return _squared_loss(self.y, self.weights, rows)
         if not self.weights[rows].any():
             return 0.0
-        errors = np.abs(self.y[rows] - self.leaf_value(rows))
-        return float((self.weights[rows] * (errors**2 if self.loss == "squared" else errors)).sum())
+        return float((self.weights[rows] * np.abs(self.y[rows] - self.leaf_value(rows))).sum())
 
     def objective(self, tree: Node, rows: Integers) -> float:
         """Loss plus leaf penalties of the tree's splits on `rows`, at the best leaf values."""
@@ -127,10 +132,38 @@ class Problem:
         return tree
 
 
-def _weighted_mean(y: Floats, weights: Floats) -> float:
+@kernel
+def _moments(
+    y: Floats, weights: Floats, rows: Integers, origin: float
+) -> tuple[float, float, float]:
+    """Σw, Σw·(y − origin) and Σw·(y − origin)² over `rows`."""
+    total = first = second = 0.0
+    for start in range(0, len(rows), BLOCK):
+        block_total = block_first = block_second = 0.0
+        for row in rows[start : start + BLOCK]:
+            weight, distance = weights[row], y[row] - origin
+            block_total += weight
+            block_first += weight * distance
+            block_second += weight * (distance * distance)
+        total, first, second = total + block_total, first + block_first, second + block_second
+    return total, first, second
+
+
+@kernel
+def _weighted_mean(y: Floats, weights: Floats, rows: Integers) -> float:
     # Measured from one of the values, the mean of equal values is exact and an offset is harmless.
-    origin = y[weights.argmax()]
-    return float(origin + (weights * (y - origin)).sum() / weights.sum())
+    origin, heaviest = 0.0, 0.0
+    for row in rows:
+        if weights[row] > heaviest:
+            origin, heaviest = y[row], weights[row]
+    total, first, _ = _moments(y, weights, rows, origin)
+    return origin + first / total
+
+
+@kernel
+def _squared_loss(y: Floats, weights: Floats, rows: Integers) -> float:
+    total, _, second = _moments(y, weights, rows, _weighted_mean(y, weights, rows))
+    return second if total > 0 else 0.0
 
 
 def _weighted_median(y: Floats, weights: Floats) -> float:

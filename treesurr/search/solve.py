@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from joblib import effective_n_jobs
 
 from treesurr.arrays import Codes, Floats
 from treesurr.errors import TreesurrError, check_choice
@@ -12,7 +11,8 @@ from treesurr.search import dl85
 from treesurr.search.greedy import greedy_tree
 from treesurr.search.native import native_tree
 from treesurr.search.problem import TIE, Problem, TreeLimits
-from treesurr.search.size import check_size
+from treesurr.search.size import check_size, estimated_seconds
+from treesurr.search.threads import thread_count
 from treesurr.search.thresholds import checked_weights
 from treesurr.search.tree import Node
 
@@ -49,7 +49,6 @@ def solve(
     """
     _check_solver(solver, loss, limits)
     check_n_jobs(n_jobs)
-    n_threads = int(effective_n_jobs(n_jobs))
     problem = _checked_problem(codes, y, weights, loss, limits)
     standard = problem.standardized()
     if standard is None or problem.most_leaves == 1 or not problem.codes.any():
@@ -57,16 +56,18 @@ def solve(
     elif solver == "cart":
         splits, is_optimal = greedy_tree(standard), False
     else:
-        splits, is_optimal = _exact_tree(standard, solver, n_threads)
+        splits, is_optimal = _exact_tree(standard, solver, n_jobs)
     tree = problem.with_values(splits, problem.rows)
     return SearchResult(tree, problem.objective(tree, problem.rows), is_optimal)
 
 
-def _exact_tree(problem: Problem, solver: str, n_threads: int) -> tuple[Node, bool]:
-    check_size(len(problem.y), problem.codes.max(axis=0).tolist(), problem.limits)
-    tree, finished = (
-        native_tree(problem, n_threads) if solver == "native" else dl85.dl85_tree(problem)
-    )
+def _exact_tree(problem: Problem, solver: str, n_jobs: int | None) -> tuple[Node, bool]:
+    size = len(problem.y), problem.codes.max(axis=0).tolist(), problem.limits
+    check_size(*size)
+    if solver == "native":
+        tree, finished = native_tree(problem, thread_count(n_jobs, estimated_seconds(*size)))
+    else:
+        tree, finished = dl85.dl85_tree(problem)
     if not finished:
         greedy = greedy_tree(problem)
         if problem.objective(greedy, problem.rows) <= problem.objective(tree, problem.rows) + TIE:

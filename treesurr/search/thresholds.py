@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from treesurr.arrays import Codes, Floats
+from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError, check_number
 
 MOST_THRESHOLDS = 255  # a bin code is one byte
@@ -29,15 +29,13 @@ def choose_thresholds(
     """
     check_number("n_thresholds", n_thresholds, 1, MOST_THRESHOLDS, whole=True)
     table = _finite_table(X)
-    weights = checked_weights(sample_weight, len(table))
+    unweighted = sample_weight is None and len(table) > 0
+    weights = None if unweighted else checked_weights(sample_weight, len(table))
     own = _checked_cutoffs(cutoffs or {}, table.shape[1])
     thresholds = []
     for j in range(table.shape[1]):
-        values, position = np.unique(table[:, j], return_inverse=True)
-        totals = np.bincount(position, weights).astype(np.float64)
-        if len(values) > n_thresholds + 1:
-            values, totals = values[totals > 0], totals[totals > 0]
-        cuts = _short_cuts(values, totals, int(n_thresholds))
+        values, shares = _distribution(table[:, j], weights, int(n_thresholds))
+        cuts = _short_cuts(values, shares, int(n_thresholds))
         thresholds.append(_with_cutoffs(values, cuts, own.get(j, np.empty(0))))
         if len(thresholds[j]) > MOST_THRESHOLDS:
             raise TreesurrError(
@@ -54,8 +52,19 @@ def bin_codes(X: Floats, thresholds: Sequence[Floats]) -> Codes:
         raise TreesurrError(f"X has {table.shape[1]} columns; expected {len(thresholds)}.")
     codes = np.empty(table.shape, dtype=np.uint8, order="F")
     for j, cuts in enumerate(thresholds):
-        codes[:, j] = np.searchsorted(cuts, table[:, j], side="left")
+        codes[:, j] = _count_below(np.ascontiguousarray(table[:, j]), cuts)
     return codes
+
+
+def _count_below(column: Floats, cuts: Floats) -> Integers:
+    """How many of the increasing `cuts` are below each value."""
+    if len(cuts) > 64 or len(column) < 500:
+        return np.searchsorted(cuts, column, side="left")
+    # A pass for each cut is several times as fast as a search for each value.
+    counts = np.zeros(len(column), dtype=np.uint8)
+    for cut in cuts:
+        counts += (column > cut).view(np.uint8)
+    return counts
 
 
 def checked_weights(weights: Any, n_rows: int) -> Floats:
@@ -107,15 +116,29 @@ def _checked_cutoffs(cutoffs: Mapping[int, Sequence[float]], n_columns: int) -> 
     return checked
 
 
-def _short_cuts(values: Floats, weights: Floats, n_thresholds: int) -> Floats:
-    """Thresholds for a column with these increasing distinct values and their total weights."""
+def _distribution(
+    column: Floats, weights: Floats | None, n_thresholds: int
+) -> tuple[Floats, Floats]:
+    """The column's increasing distinct values, and the share of the weight at or below each."""
+    if weights is None:  # sorting values is much faster than sorting rows
+        ordered = np.sort(column)
+        last = np.flatnonzero(np.append(ordered[1:] != ordered[:-1], True))
+        return ordered.take(last), (last + 1) / len(column)
+    values, position = np.unique(column, return_inverse=True)
+    totals = np.bincount(position, weights).astype(np.float64)
+    if len(values) > n_thresholds + 1:
+        values, totals = values[totals > 0], totals[totals > 0]
+    return values, np.cumsum(totals) / totals.sum()
+
+
+def _short_cuts(values: Floats, shares: Floats, n_thresholds: int) -> Floats:
+    """Thresholds for a column with this distribution."""
     if len(values) <= n_thresholds + 1:
         first = aim = last = np.arange(len(values) - 1)
     else:
-        share = np.cumsum(weights) / weights.sum()
         steps = np.arange(1, n_thresholds + 1) + np.array([[-LEEWAY], [0.0], [LEEWAY]])
         # The 1e-12 keeps rounding in the sums from deciding a quantile that falls on a row.
-        found = np.searchsorted(share, steps / (n_thresholds + 1) - 1e-12)
+        found = np.searchsorted(shares, steps / (n_thresholds + 1) - 1e-12)
         # A cut at the largest value would divide nothing, so it moves to just below.
         first, aim, last = np.minimum(found, len(values) - 2)
     # Stop short of the next value: "≤ 0.2" must not be the cut below a stored 0.2000000030.
@@ -141,5 +164,7 @@ def _shortest_decimal(low: float, aim: float, high: float) -> float:
 def _with_cutoffs(values: Floats, cuts: Floats, cutoffs: Floats) -> Floats:
     """All the user's cutoffs, and each of `cuts` that divides the values in a new way."""
     divisions, first = np.unique(np.searchsorted(values, cuts, side="right"), return_index=True)
+    if not cutoffs.size:
+        return cuts[first]
     is_new = ~np.isin(divisions, np.searchsorted(values, cutoffs, side="right"))
     return np.sort(np.concatenate([cuts[first[is_new]], cutoffs]))

@@ -42,8 +42,8 @@ class Node:
 
     def divide(self, codes: Codes, rows: Integers) -> tuple[Integers, Integers]:
         """Those of `rows` that answer yes to this split, and those that answer no."""
-        is_yes = codes[rows, self.feature] <= self.cut
-        return rows[is_yes], rows[~is_yes]
+        is_yes = codes[:, self.feature][rows] <= self.cut
+        return rows.compress(is_yes), rows.compress(~is_yes)
 
     def leaves(self, codes: Codes, rows: Integers) -> Iterator[tuple[Node, Integers]]:
         """Each leaf, yes before no, with those of `rows` that reach it."""
