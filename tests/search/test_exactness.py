@@ -140,6 +140,13 @@ def test_searches_that_the_bound_prunes_still_find_the_optimum(depth, monkeypatc
     assert any(verdicts)
 
 
+def test_repeating_every_row_many_times_changes_no_split():
+    rng = np.random.default_rng(0)
+    codes, y = rng.integers(0, 5, (100, 3), dtype=np.uint8), rng.normal(size=100)
+    long = solve(codes.repeat(200, axis=0), y.repeat(200), None, TreeLimits(3, 3 * 200))
+    assert shape_of(long.tree) == BruteForce(codes, y, np.ones(100), TreeLimits(3, 3)).best()[1]
+
+
 def test_all_256_codes_of_a_byte_can_be_cut():
     codes = np.arange(256, dtype=np.uint8)[:, None]
     y = np.digitize(codes[:, 0], [1, 100, 255]) * 1.0

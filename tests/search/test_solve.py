@@ -10,7 +10,7 @@ from tests.optional import need_module
 from tests.search.reference import BruteForce, awkward_rows, shape_of
 from treesurr import progress
 from treesurr.errors import TreesurrError
-from treesurr.search import native
+from treesurr.search import greedy, native
 from treesurr.search.problem import Problem
 from treesurr.search.solve import SOLVERS, TreeLimits, solve
 from treesurr.search.tree import Node
@@ -85,6 +85,15 @@ def test_cart_keeps_to_the_limits_and_reports_its_true_objective(loss):
         assert result.tree.n_leaves <= limits.max_leaves
         reached = brute.objective(shape_of(result.tree), brute.rows)
         assert result.objective == pytest.approx(float(reached))
+
+
+@pytest.mark.parametrize("most", [None, 5])
+def test_the_fallback_for_large_tables_is_scikit_learns_tree_too(most, monkeypatch):
+    codes, y, weights = noisy_rows(500, 3)
+    monkeypatch.setattr(greedy, "MANY_CODES", 0)
+    result = solve(codes, y, weights, TreeLimits(4, 10, max_leaves=most, time_limit=1e-9))
+    model = DecisionTreeRegressor(max_depth=4, min_samples_leaf=10, max_leaf_nodes=most)
+    assert result.tree.predict(codes) == pytest.approx(model.fit(codes, y, weights).predict(codes))
 
 
 def test_wherever_time_runs_out_the_tree_is_unproven_and_no_worse_than_greedy(monkeypatch):

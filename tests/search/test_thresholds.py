@@ -38,6 +38,20 @@ def test_thresholds_are_short_and_near_the_deciles(shape, scale, offset):
         assert len((Decimal(repr(cut)) - Decimal(offset)).normalize().as_tuple().digits) <= 3
 
 
+@pytest.mark.parametrize("n_thresholds", [1, 9, 255])
+def test_a_long_column_gets_the_same_thresholds_without_weights_as_with_equal_ones(n_thresholds):
+    rng = np.random.default_rng(n_thresholds)
+    for n in (5000, 20_001):
+        x = rng.normal(size=n)
+        shapes = [x, x.round(1), x.round(), np.exp(4 * x), x.clip(0), x.clip(max=-1.5), x * 1e300]
+        table = np.column_stack([*shapes, x + 1e13, x > 0, np.arange(n), np.where(x > 3, 1e9, x)])
+        plain = choose_thresholds(table, n_thresholds=n_thresholds)
+        weighted = choose_thresholds(table, n_thresholds=n_thresholds, sample_weight=np.ones(n))
+        assert [cuts.tolist() for cuts in plain] == [cuts.tolist() for cuts in weighted]
+        for column, cuts, codes in zip(table.T, plain, bin_codes(table, plain).T, strict=True):
+            assert (codes == (column[:, None] > cuts).sum(axis=1)).all()
+
+
 def test_a_floor_or_ceiling_that_most_rows_sit_on_is_cut_off():
     assert cuts_of([0] * 980 + list(range(1, 21))) == [0]
     assert cuts_of(list(range(20)) + [20] * 980) == [19]

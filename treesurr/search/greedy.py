@@ -1,11 +1,18 @@
-"""scikit-learn's greedy tree (CART) on the bin codes."""
+"""The greedy tree (CART) on the bin codes."""
 
+import heapq
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
+from treesurr.arrays import Integers
+from treesurr.search import kernels
 from treesurr.search.problem import Problem
 from treesurr.search.tree import Node
+
+MANY_CODES = 500_000  # scikit-learn takes tenths of a second on this many, and ignores Ctrl-C
 
 
 def greedy_tree(problem: Problem) -> Node:
@@ -20,6 +27,45 @@ def greedy_tree(problem: Problem) -> Node:
     )
     model.fit(problem.codes, problem.y, sample_weight=problem.weights)
     return problem.pruned(as_node(model.tree_), problem.rows)
+
+
+def fallback_tree(problem: Problem) -> Node:
+    """The greedy tree for a search that ran out of time: from histograms, if the table is large."""
+    if problem.loss != "squared" or problem.codes.size < MANY_CODES:
+        return greedy_tree(problem)
+    return problem.pruned(_grown_from_histograms(problem), problem.rows)
+
+
+def _grown_from_histograms(problem: Problem) -> Node:
+    """Split the leaf that gains most, until none is left. Node n has children 2n and 2n + 1."""
+    columns, stats = problem.codes.T, kernels.row_statistics(problem.y, problem.weights)
+    n_cuts, limits = int(columns.max(axis=1).sum()), problem.limits
+    cuts, leaves = np.empty((n_cuts, 2), dtype=np.int64), np.empty((n_cuts, 2))
+    offers: list[tuple[float, int, Node, Integers]] = []
+    splits: dict[int, Node] = {}
+
+    def offer(number: int, rows: Integers) -> None:
+        if number.bit_length() > limits.max_depth or problem.leaf_loss(rows) == 0:
+            return
+        table = columns.take(rows, axis=1), stats.take(rows, axis=0)
+        found, as_leaf = kernels.useful_cuts(*table, int(limits.min_samples_leaf), cuts, leaves)
+        if found:
+            best = leaves[:found].sum(axis=1).argmax()
+            split = Node(0.0, *cuts[best].tolist())
+            heapq.heappush(offers, (as_leaf - leaves[best].sum(), number, split, rows))
+
+    def subtree(number: int) -> Node:
+        if number not in splits:
+            return Node(0.0)
+        return replace(splits[number], yes=subtree(2 * number), no=subtree(2 * number + 1))
+
+    offer(1, problem.rows)
+    while offers and len(splits) + 1 < problem.most_leaves:
+        _, number, split, rows = heapq.heappop(offers)
+        splits[number] = split
+        for side, part in enumerate(split.divide(problem.codes, rows)):
+            offer(2 * number + side, part)
+    return subtree(1)
 
 
 def as_node(tree: Any, level: float = 0.0, index: int = 0) -> Node:

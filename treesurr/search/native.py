@@ -8,8 +8,6 @@ Branches with three levels or fewer to go are solved from histograms, without re
 
 import functools
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
 from time import monotonic
 from typing import Any
 
@@ -22,6 +20,7 @@ from treesurr.search.branches import Branch, Cache, Frontier, narrowed
 from treesurr.search.kernels import NO, YES
 from treesurr.search.problem import TIE, Problem, TreeLimits
 from treesurr.search.size import MOST_TABLE_CUTS
+from treesurr.search.threads import Stopped, in_threads
 from treesurr.search.tree import Node
 from treesurr.search.triples import score_triples
 from treesurr.search.vectors import LANES
@@ -32,10 +31,6 @@ WORK_PER_CALL = 20_000_000
 TABLE_BYTES = 512 * 2**20
 # A bound must win by more than rounding and the tie rule can account for.
 BOUND_MARGIN = 1e-9
-
-
-class _OutOfTime(Exception):
-    pass
 
 
 def native_tree(problem: Problem, n_threads: int) -> tuple[Node, bool]:
@@ -85,7 +80,7 @@ class Search:
         split = Splitting(self, root, depth)
         try:
             split.score()
-        except _OutOfTime:
+        except Stopped:
             finished = False
         self.deadline = math.inf  # spelling out a tree already found is quick, and must finish
         frontier = split.frontier()
@@ -122,30 +117,11 @@ class Search:
 
     def check_time(self) -> None:
         if monotonic() > self.deadline:
-            raise _OutOfTime
+            raise Stopped
 
-    def in_threads(self, work: Callable[[int], None], n_threads: int) -> None:
-        """`work(0)` in this thread, where Ctrl-C and progress belong, and the rest beside it."""
-        if n_threads == 1:
-            return work(0)
-        errors: list[BaseException] = []
-
-        def guarded(task: Callable[..., object], *arguments: object) -> None:
-            try:
-                task(*arguments)
-            except BaseException as error:
-                errors.append(error)
-                self.deadline = -math.inf  # the other threads stop at their next call
-
-        def start_all() -> None:
-            others = [pool.submit(guarded, work, k) for k in range(1, n_threads)]
-            work(0)
-            wait(others)
-
-        with ThreadPoolExecutor(n_threads - 1) as pool:
-            guarded(start_all)
-        if errors:  # running out of time must not hide Ctrl-C or a failure
-            raise min(errors, key=lambda error: isinstance(error, _OutOfTime))
+    def stop(self) -> None:
+        """Make every thread stop at its next look at the clock."""
+        self.deadline = -math.inf
 
 
 class Splitting:
@@ -171,7 +147,10 @@ class Splitting:
         """Fill `sides`. A cut left at −∞ is never chosen."""
         self.search.check_time()
         # Bound: a split cannot gain more than the branch's whole loss, and it adds a leaf.
-        if self.search.problem.leaf_loss(self.branch.rows) <= self.search.penalty:
+        if (
+            self.depth > 2
+            and self.search.problem.leaf_loss(self.branch.rows) <= self.search.penalty
+        ):
             return
         self.sides[:, :, 0] = self.leaves
         if self.depth == 1 or len(self.cuts) < 2:
@@ -200,12 +179,15 @@ class Splitting:
             return
         shape = (len(self.cuts), 2, 2, len(self.cuts) + LANES)
         n_threads = max(1, min(self.n_threads, TABLE_BYTES // (8 * math.prod(shape))))
-        splits = [np.full(shape, -np.inf) for _ in range(n_threads)]
+        splits: list[Floats] = []
+
+        def work(thread: int) -> None:
+            splits.append(own := np.full(shape, -np.inf))
+            self._sweep(score_triples, table, thread, n_threads, own)
+
         try:
-            self.search.in_threads(
-                lambda k: self._sweep(score_triples, table, k, n_threads, splits[k]), n_threads
-            )
-        except _OutOfTime:
+            in_threads(work, n_threads, self.search.stop)
+        except Stopped:
             if self.is_root:  # what has been scored so far still makes trees
                 self.search.deadline = math.inf
                 self._join_splits(table, splits)
@@ -243,7 +225,7 @@ class Splitting:
                 if not self._is_beaten(number):
                     self._solve_side(number, NO)
 
-        self.search.in_threads(work, self.n_threads)
+        in_threads(work, self.n_threads, self.search.stop)
 
     def _solve_side(self, number: int, side: int) -> None:
         search, depth, (variable, cut) = self.search, self.depth - 1, self.cuts[number].tolist()

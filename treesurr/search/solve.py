@@ -8,7 +8,7 @@ from treesurr.arrays import Codes, Floats
 from treesurr.errors import TreesurrError, check_choice
 from treesurr.parallel import check_n_jobs
 from treesurr.search import dl85
-from treesurr.search.greedy import greedy_tree
+from treesurr.search.greedy import fallback_tree, greedy_tree
 from treesurr.search.native import native_tree
 from treesurr.search.problem import TIE, Problem, TreeLimits
 from treesurr.search.size import check_size, estimated_seconds
@@ -69,7 +69,7 @@ def _exact_tree(problem: Problem, solver: str, n_jobs: int | None) -> tuple[Node
     else:
         tree, finished = dl85.dl85_tree(problem)
     if not finished:
-        greedy = greedy_tree(problem)
+        greedy = fallback_tree(problem)
         if problem.objective(greedy, problem.rows) <= problem.objective(tree, problem.rows) + TIE:
             return greedy, False
     return tree, finished

@@ -12,6 +12,8 @@ from treesurr.errors import TreesurrError, check_number
 MOST_THRESHOLDS = 255  # a bin code is one byte
 # To become short, a threshold may move past this share of one bin's weight, either way.
 LEEWAY = 0.2
+BLOCK = 16_384  # rows that are handled together, while they are in the processor's cache
+BUCKETS = 4096
 
 
 def choose_thresholds(
@@ -28,14 +30,16 @@ def choose_thresholds(
     as given. In the quantiles, a weight of 2 acts as a repeated row and 0 as an absent one.
     """
     check_number("n_thresholds", n_thresholds, 1, MOST_THRESHOLDS, whole=True)
-    table = _finite_table(X)
+    table, n_thresholds = _finite_table(X), int(n_thresholds)
     unweighted = sample_weight is None and len(table) > 0
     weights = None if unweighted else checked_weights(sample_weight, len(table))
     own = _checked_cutoffs(cutoffs or {}, table.shape[1])
     thresholds = []
     for j in range(table.shape[1]):
-        values, shares = _distribution(table[:, j], weights, int(n_thresholds))
-        cuts = _short_cuts(values, shares, int(n_thresholds))
+        column = np.ascontiguousarray(table[:, j])
+        near = None if weights is not None or j in own else _near_quantiles(column, n_thresholds)
+        values, shares = near or _distribution(column, weights, n_thresholds)
+        cuts = _short_cuts(values, shares, n_thresholds)
         thresholds.append(_with_cutoffs(values, cuts, own.get(j, np.empty(0))))
         if len(thresholds[j]) > MOST_THRESHOLDS:
             raise TreesurrError(
@@ -51,8 +55,10 @@ def bin_codes(X: Floats, thresholds: Sequence[Floats]) -> Codes:
     if table.shape[1] != len(thresholds):
         raise TreesurrError(f"X has {table.shape[1]} columns; expected {len(thresholds)}.")
     codes = np.empty(table.shape, dtype=np.uint8, order="F")
-    for j, cuts in enumerate(thresholds):
-        codes[:, j] = _count_below(np.ascontiguousarray(table[:, j]), cuts)
+    for start in range(0, len(table), BLOCK):
+        block = slice(start, start + BLOCK)
+        for j, cuts in enumerate(thresholds):
+            codes[block, j] = _count_below(np.ascontiguousarray(table[block, j]), cuts)
     return codes
 
 
@@ -121,9 +127,8 @@ def _distribution(
 ) -> tuple[Floats, Floats]:
     """The column's increasing distinct values, and the share of the weight at or below each."""
     if weights is None:  # sorting values is much faster than sorting rows
-        ordered = np.sort(column)
-        last = np.flatnonzero(np.append(ordered[1:] != ordered[:-1], True))
-        return ordered.take(last), (last + 1) / len(column)
+        values, ranks = _ranked(column)
+        return values, ranks / len(column)
     values, position = np.unique(column, return_inverse=True)
     totals = np.bincount(position, weights).astype(np.float64)
     if len(values) > n_thresholds + 1:
@@ -131,14 +136,53 @@ def _distribution(
     return values, np.cumsum(totals) / totals.sum()
 
 
+def _ranked(column: Floats) -> tuple[Floats, Integers]:
+    """The increasing distinct values, and how many of the column are at or below each."""
+    ordered = np.sort(column)
+    last = np.flatnonzero(np.concatenate([ordered[1:] != ordered[:-1], [True]]))
+    return ordered.take(last), last + 1
+
+
+def _near_quantiles(column: Floats, n_thresholds: int) -> tuple[Floats, Floats] | None:
+    """The part of an unweighted `_distribution` that decides the thresholds, if that saves work.
+
+    `_short_cuts` reads the value at each target share, the next value, and the largest two. The
+    rows are counted in buckets of equal width, and only the buckets that hold those are sorted.
+    """
+    low, high = float(column.min()), float(column.max())
+    if len(column) < BUCKETS or not 1e-290 < high - low < 1e290:
+        return None
+
+    def bucket(values: Floats) -> Integers:
+        return ((values - low) * (BUCKETS / (high - low))).astype(np.intp)
+
+    blocks = [column[start : start + BLOCK] for start in range(0, len(column), BLOCK)]
+    counts = np.add.reduce([np.bincount(bucket(block), minlength=BUCKETS + 1) for block in blocks])
+    filled = np.flatnonzero(counts > 0)
+    found = np.searchsorted(counts.take(filled).cumsum() / len(column), _targets(n_thresholds))
+    is_kept = np.zeros(len(counts), dtype=bool)
+    is_kept[filled.take([found, found + 1], mode="clip")] = is_kept[filled[-2:]] = True
+    kept = [block.compress(is_kept.take(bucket(block))) for block in blocks]
+    values, ranks = _ranked(np.concatenate(kept))
+    if len(values) <= n_thresholds + 1:  # the column may be one that gets every cut
+        return None
+    skipped = np.where(is_kept, 0, counts).cumsum()
+    return values, (ranks + skipped.take(bucket(values))) / len(column)
+
+
+def _targets(n_thresholds: int) -> Floats:
+    """The least, the ideal and the greatest share at or below each threshold: three rows."""
+    steps = np.arange(1, n_thresholds + 1) + np.array([[-LEEWAY], [0.0], [LEEWAY]])
+    # The 1e-12 keeps rounding in the sums from deciding a quantile that falls on a row.
+    return steps / (n_thresholds + 1) - 1e-12
+
+
 def _short_cuts(values: Floats, shares: Floats, n_thresholds: int) -> Floats:
     """Thresholds for a column with this distribution."""
     if len(values) <= n_thresholds + 1:
         first = aim = last = np.arange(len(values) - 1)
     else:
-        steps = np.arange(1, n_thresholds + 1) + np.array([[-LEEWAY], [0.0], [LEEWAY]])
-        # The 1e-12 keeps rounding in the sums from deciding a quantile that falls on a row.
-        found = np.searchsorted(shares, steps / (n_thresholds + 1) - 1e-12)
+        found = np.searchsorted(shares, _targets(n_thresholds))
         # A cut at the largest value would divide nothing, so it moves to just below.
         first, aim, last = np.minimum(found, len(values) - 2)
     # Stop short of the next value: "≤ 0.2" must not be the cut below a stored 0.2000000030.

@@ -40,6 +40,7 @@ from treesurr.search.vectors import (
 )
 
 GROUP = 72  # the most cuts in a group of third variables: few enough to stay in the cache
+BLOCK = 8192  # rows that serve a whole group while they are in the cache
 TOTAL = GROUP  # the place in `sums` of all rows, whatever their third variable
 
 Sums: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # a vector for each slot
@@ -61,29 +62,57 @@ def score_triples(
     most_bins = 0
     for variable in range(len(columns)):
         most_bins = max(most_bins, offsets[variable + 1] - offsets[variable] + 1)
-    histogram = np.zeros((most_bins**3, SLOTS))
+    group_bins = min(offsets[-1], GROUP) + min(len(columns), GROUP)
+    histogram = np.zeros((most_bins**2 * group_bins, SLOTS))
     sums = np.empty((most_bins**2, SLOTS, GROUP + LANES))
-    cells = np.empty(len(stats), np.uint16)
+    cells = np.empty(BLOCK, np.uint16)
     while pair[0] < len(columns) and work > 0:
         a, b = pair[0], pair[1]
         n_a, n_b = offsets[a + 1] - offsets[a] + 1, offsets[b + 1] - offsets[b] + 1
-        for row in range(len(stats)):
-            cells[row] = columns[a, row] * n_b + columns[b, row]
-        c = b
-        while c < len(columns):
-            start = offsets[c]
-            while c < len(columns) and offsets[c + 1] - start <= GROUP:
-                n_c = offsets[c + 1] - offsets[c] + 1
-                for row in range(len(stats)):
-                    cell = columns[c, row] * n_a * n_b + cells[row]
-                    add_to(histogram, cell, load_four(stats, (row, 0)))
-                move_to_lanes(histogram, n_a * n_b, n_c, offsets[c] - start, sums)
-                work -= len(stats) + 5 * n_a * n_b * n_c
-                c += 1
-            cumulate(sums, n_a, n_b, offsets[c] - start)
-            ranges = (offsets[a], n_a - 1), (offsets[b], n_b - 1), (start, offsets[c] - start)
+        first = stop = b
+        while first < len(columns):
+            while stop < len(columns) and offsets[stop + 1] - offsets[first] <= GROUP:
+                stop += 1
+            add_rows(columns, stats, offsets, (a, b, first, stop), cells, histogram)
+            for c in range(first, stop):
+                n_before, n_c = offsets[c] - offsets[first], offsets[c + 1] - offsets[c] + 1
+                part = histogram[(n_before + c - first) * n_a * n_b :]
+                move_to_lanes(part, n_a * n_b, n_c, n_before, sums)
+            n_cuts = offsets[stop] - offsets[first]
+            cumulate(sums, n_a, n_b, n_cuts)
+            ranges = (offsets[a], n_a - 1), (offsets[b], n_b - 1), (offsets[first], n_cuts)
             score_octants(sums, ranges, min_rows, splits)
+            work -= len(stats) * (stop - first) + 5 * n_a * n_b * n_cuts
+            first = stop
         advance(pair, stride, len(columns))
+
+
+@inlined
+def add_rows(
+    columns: Codes,
+    stats: Floats,
+    offsets: Integers,
+    variables: tuple[int, int, int, int],
+    cells: Integers,
+    histogram: Floats,
+) -> None:
+    """Add each row at (bin of c, bin of a, bin of b), for each c of a group, one after another."""
+    a, b, first, stop = variables
+    n_b = offsets[b + 1] - offsets[b] + 1
+    n_cells = (offsets[a + 1] - offsets[a] + 1) * n_b
+    for start in range(0, len(stats), BLOCK):
+        block, codes_a, codes_b = (
+            stats[start : start + BLOCK],
+            columns[a, start:],
+            columns[b, start:],
+        )
+        for row in range(len(block)):
+            cells[row] = codes_a[row] * n_b + codes_b[row]
+        for c in range(first, stop):
+            part = histogram[(offsets[c] - offsets[first] + c - first) * n_cells :]
+            codes_c = columns[c, start:]
+            for row in range(len(block)):
+                add_to(part, codes_c[row] * n_cells + cells[row], load_four(block, (row, 0)))
 
 
 @inlined
