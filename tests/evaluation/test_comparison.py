@@ -163,3 +163,17 @@ def test_workers_change_no_result():
 def test_bad_requests_are_refused(settings, message):
     with pytest.raises(ts.TreesurrError, match=message):
         ts.compare(study_of(), **settings)
+
+
+def test_the_smallest_study_can_be_compared_and_a_constant_never_wins():
+    comparison = ts.compare(
+        study_of(trial(20).assign(arm=[0, 1] * 10)), ["bound-linear", "outcome-tree"]
+    )
+    assert comparison.table.measurements["outcome-tree"] == 0
+    assert np.isinf(comparison.table.trial_size["outcome-tree"])
+    assert "outcome-tree" not in comparison.contest.standing_of("bound-linear")
+
+
+def test_the_learning_subjects_are_not_passed_off_as_a_validation_trial():
+    with pytest.warns(ts.TreesurrWarning, match="not held out"):
+        ts.compare(study_of(), LINES, validation=trial())

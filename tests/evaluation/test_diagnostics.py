@@ -78,3 +78,16 @@ def test_another_study_is_refused():
     endpoint = ts.OutcomeLinear().fit(study_of()).endpoint_
     with pytest.raises(ts.TreesurrError, match="not the study"):
         ts.diagnose(endpoint, study_of(trial(seed=1)))
+
+
+def test_the_checks_speak_of_the_trial_population():
+    data = trial(1200).assign(y=lambda d: d.y + 2 * d.arm * (d.sex == "M"))
+    data.loc[(data.index < 400) & (data.arm == (data.sex == "F")), "s2"] = np.nan
+    women = check_assumptions(study_of(data, inclusion='sex == "F"'), None, 0)
+    assert women.dropout[0].control == 0 and women.dropout[0].p_value < 1e-6
+    data["ratio"] = np.where(data.sex == "F", 1, 1e-6)
+    weighted = check_assumptions(
+        study_of(data, density_ratio="ratio", covariates=["age", "sex"]), None, 0
+    )
+    assert abs(weighted.direct_effect.effect.value) < 0.4  # it is 1 on average over both sexes
+    assert weighted.bias_bound.scale == pytest.approx(women.bias_bound.scale, rel=1e-3)

@@ -163,3 +163,22 @@ def test_separate_cohorts_give_the_endpoint_of_one_table():
 def test_bad_settings_are_refused(settings):
     with pytest.raises(ts.TreesurrError):
         ts.BoundTree(**settings).fit(study_of())
+
+
+@pytest.mark.parametrize(
+    "learner", [ts.BoundLinear(), ts.OutcomeLinear(), ts.BoundLinear(loss="absolute")]
+)
+@pytest.mark.parametrize("decimals", [2, 3, 4, 6, 12])
+def test_a_derived_surrogate_leaves_a_formulas_effect_as_it_was(learner, decimals):
+    data = trial().assign(mean=lambda d: (d.s1 / 3 + 2 * d.s2 / 3).round(decimals))
+    effects = []
+    for surrogates in (["s1", "s2"], ["s1", "s2", "mean"]):
+        endpoint = clone(learner).fit(study_of(data, surrogates=surrogates)).endpoint_
+        effects.append(np.diff(endpoint.score(data).groupby(data.arm).mean())[0])
+    assert effects[1] == pytest.approx(effects[0], rel=0.03)
+    assert decimals < 3 or any("repeat others" in text for text in endpoint.record.cautions)
+
+
+def test_scores_outside_zero_and_one_are_not_passed_off_as_probabilities():
+    with pytest.warns(ts.TreesurrWarning, match="not a probability"):
+        ts.BoundLinear().fit(study_of(trial().assign(y=lambda d: d.y > 9)))

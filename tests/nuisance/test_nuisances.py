@@ -7,7 +7,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import treesurr as ts
 from tests.trials import study_of, trial
 from treesurr.nuisance.fitted import nuisances_of
-from treesurr.nuisance.weights import WEIGHTINGS, effective_sample_size
+from treesurr.nuisance.weights import WEIGHTINGS
+from treesurr.study.cohort import effective_sample_size
 
 
 def confounded(strength, n=3000):

@@ -154,3 +154,13 @@ def test_any_damage_gives_a_study_or_a_refusal(folder, start, lost, noise):
     gives_a_study_or_a_refusal(
         folder, BASE[:start].encode() + noise + BASE[start + lost :].encode()
     )
+
+
+@pytest.mark.parametrize("codes", ["[-99]", "{ s1 = [-99], arm = [9] }"])
+def test_missing_codes_hold_in_the_outcome_table_too(load, tmp_path, codes):
+    other = trial(seed=1).drop(columns=["arm", "sex"])
+    other.loc[:9, "s1"] = -99
+    other.to_csv(tmp_path / "other.csv", index=False, sep="|")
+    extra = f'outcome_data = "other.csv"\n[reading]\nmissing = {codes}\n'
+    extra += '[outcome_reading]\ndelimiter = "|"'
+    assert len(load(BASE + extra).outcome_cohort) == 390

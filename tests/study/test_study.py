@@ -139,3 +139,51 @@ def test_folds_are_balanced_and_keep_copies_of_a_person_together():
     assert copies.treatment.sum() == cohort.treatment.sum()
     for learn, held in copies.folds(5, 0):
         assert not set(copies.person[learn]) & set(copies.person[held])
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "message"),
+    [
+        (
+            trial(seed=1).assign(s1=lambda d: 18 * d.s1 + 100),
+            r"unlike any subject with an outcome, in s1",
+        ),
+        (trial(seed=1).replace({"F": "Female", "M": "Male"}), r"in sex \(100%\)"),
+        (trial(), "same people"),
+    ],
+)
+def test_two_tables_are_checked_against_each_other(outcomes, message):
+    first, roles = trial().drop(columns="y"), {"covariates": ["age", "sex"]}
+    assert not study_of(first, outcome_data=trial(seed=1), **roles).cautions
+    with pytest.warns(ts.TreesurrWarning, match=message):
+        study_of(first, outcome_data=outcomes, **roles)
+
+
+def test_uneven_density_ratios_draw_a_caution():
+    with pytest.warns(ts.TreesurrWarning, match="effective sample size is 4 of 400"):
+        study_of(trial().assign(w=[1e4] * 4 + [1] * 396), density_ratio="w")
+
+
+def test_the_labelled_arm_that_is_taken_as_treated_is_named():
+    data = trial()
+    data.attrs["value_labels"] = {"arm": {0: "Active", 1: "Placebo"}}
+    assert '"Placebo" is taken as the treated arm' in study_of(data).cautions[0]
+    assert not study_of(data, treated="Active").cautions
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["BLQ"] * 300 + [str(i / 7) for i in range(100)], ["12 MG", "5 mg", "8 mg", "12 mg"] * 100],
+)
+def test_spoilt_measurements_never_become_categories(cells):
+    with pytest.raises(ts.TreesurrError, match="not a number"):
+        study_of(trial().assign(age=cells))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"outcome": ["y"]}, {"treatment": trial().arm}, {"surrogates": None}, {"labels": {"y": 1}}],
+)
+def test_arguments_of_the_wrong_type_are_refused(changes):
+    with pytest.raises(ts.TreesurrError):
+        study_of(**changes)

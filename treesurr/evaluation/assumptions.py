@@ -1,6 +1,6 @@
 """What the data can say of the assumptions, whichever endpoint is chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -11,7 +11,6 @@ from treesurr.evaluation.effects import Interval, two_digits
 from treesurr.evaluation.held_out import joint_rows
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.study.cohort import Cohort
-from treesurr.study.intake import LACKS_SURROGATE
 from treesurr.study.study import Study
 
 LEVEL = 0.05
@@ -128,9 +127,10 @@ def _direct_effect(joint: Study, seed: int) -> DirectEffect:
     outcome, score = fitted.outcome.model, fitted.surrogate_score.model
     assert outcome and score and outcome.held_out is not None and score.held_out is not None
     arm, rest = cohort.treatment - score.held_out, cohort.outcome - outcome.held_out
-    information = float(arm @ arm) or np.inf
-    effect = float(arm @ rest) / information
-    error = float(np.linalg.norm(arm * (rest - effect * arm))) / information
+    weighted = cohort.population_weight * arm
+    information = float(weighted @ arm) or np.inf
+    effect = float(weighted @ rest) / information
+    error = float(np.linalg.norm(weighted * (rest - effect * arm))) / information
     margin = stats.norm.ppf(1 - LEVEL / 2) * error
     p_value = float(2 * stats.norm.sf(abs(effect) / error)) if error else 1.0
     return DirectEffect(Interval(effect, effect - margin, effect + margin), p_value)
@@ -140,24 +140,29 @@ def _bias_bound(study: Study) -> BiasBound:
     """√(k · Var(Y | S) · Var(T | S)) / Var(T), by least squares; given X too, unless randomized."""
 
     def left_over(values: Floats, cohort: Cohort, with_surrogates: bool = True) -> Floats:
+        """Residuals times the root of each weight's share: their squares add up to a variance."""
         given = [cohort.surrogates] * with_surrogates + [cohort.covariates] * (not study.randomized)
         X = np.column_stack([np.zeros(len(cohort)), *given])
-        X = (X - X.mean(axis=0)) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1.0)
-        return values - values.mean() - X @ np.linalg.lstsq(X, values - values.mean(), 1e-9)[0]
+        shares = cohort.population_weight / cohort.population_weight.sum()
+        X = (X - shares @ X) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1.0)
+        X, target = np.sqrt(shares)[:, None] * X, np.sqrt(shares) * (values - shares @ values)
+        return target - X @ np.linalg.lstsq(X, target, 1e-9)[0]
 
     arms, outcomes = study.treatment_cohort, study.outcome_cohort
+    if not outcomes.in_population.any():
+        outcomes = replace(outcomes, population_weight=np.ones(len(outcomes)))
     arm, outcome = left_over(arms.treatment, arms), left_over(outcomes.outcome, outcomes)
-    spread = float(np.sqrt(arm.var() * outcome.var()))
-    scale = spread / (left_over(arms.treatment, arms, with_surrogates=False).var() or np.nan)
+    spread = float(np.linalg.norm(arm) * np.linalg.norm(outcome))
+    scale = spread / ((left_over(arms.treatment, arms, with_surrogates=False) ** 2).sum() or np.nan)
     if not len(arms) == len(outcomes) == len(study.cohort):
         return BiasBound(float(scale), None)
-    return BiasBound(float(scale), float(np.mean(arm * outcome) / spread) ** 2 if spread else 0.0)
+    return BiasBound(float(scale), float(arm @ outcome / spread) ** 2 if spread else 0.0)
 
 
 def _dropout(study: Study) -> tuple[Dropout, ...]:
-    cohort, found = study.treatment_cohort, []
+    cohort, found = study.treatment_cohort.take(study.treatment_cohort.in_population), []
     kept = np.array([(cohort.treatment == arm).sum() for arm in (1, 0)])
-    lost = next((line for line in study.accounting if line.step == LACKS_SURROGATE), None)
+    lost = study.dropped_out
     if lost is not None and lost.treated is not None:
         found.append(_compared("a surrogate", np.array([lost.treated, lost.control]), kept))
     seen = np.array([(cohort.has_outcome & (cohort.treatment == arm)).sum() for arm in (1, 0)])

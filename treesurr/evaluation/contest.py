@@ -10,6 +10,7 @@ from treesurr.errors import listing
 from treesurr.evaluation.effects import Interval, Replicates
 from treesurr.evaluation.held_out import HeldOut
 from treesurr.learners.describing import WRONG_WAY
+from treesurr.study.cohort import effective_sample_size
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,11 @@ class Entry:
         """Whether it reads the surrogates alone, and so can be an endpoint."""
         return self.form != "index"
 
+    @property
+    def usable(self) -> bool:
+        """Whether it is an endpoint that varies. A constant's effect is noise between folds."""
+        return self.plug_in and self.measurements > 0
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -52,6 +58,7 @@ class Contest:
     def __init__(self, held: HeldOut, replicates: Replicates) -> None:
         self.replicates, self._names = replicates, list(held.fits)
         self.design, self.subjects = held.design, len(held.cohort)
+        self.effective_subjects = round(effective_sample_size(held.cohort.population_weight))
         self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
         self.outcome_effect = Interval.of(replicates.effects[:, 0]) if held.outcome_seen else None
         self.entries = {name: self._entry(name, held) for name in self._names}
@@ -69,7 +76,9 @@ class Contest:
         with np.errstate(divide="ignore", invalid="ignore"):
             spread = replicates.variances[1 + position] / replicates.variances[0]
             sizes = np.where(
-                on_outcome * on_score > 0, spread * (on_outcome / on_score) ** 2, np.inf
+                (on_outcome * on_score > 0) & (measurements > 0),
+                spread * (on_outcome / on_score) ** 2,
+                np.inf,
             )
         seen = held.outcome_seen
         return Entry(
@@ -140,8 +149,7 @@ class Contest:
         truth = self.outcome_effect
         if truth is None or not truth.excludes_zero:
             return []
-        # A constant points nowhere, whatever the differences between its folds add up to.
-        varying = [entry for entry in self.entries.values() if entry.plug_in and entry.measurements]
+        varying = [entry for entry in self.entries.values() if entry.usable]
         return [entry for entry in varying if entry.effect.value * truth.value < 0]
 
     def cautions_on(self, method: str) -> list[str]:
@@ -163,7 +171,7 @@ class Contest:
         return cautions + self._beaten(method)
 
     def _beaten(self, method: str) -> list[str]:
-        rivals = [e.method for e in self.entries.values() if e.plug_in and e.method != method]
+        rivals = [e.method for e in self.entries.values() if e.usable and e.method != method]
         differences = [self.difference(method, rival) for rival in rivals]
         cautions = []
         for measure, words in (
@@ -188,9 +196,9 @@ class Contest:
     def standing_of(self, method: str) -> str:
         """Where one method stands among the endpoints, also if no difference is clear."""
         measure = "missed" if self.outcome_effect else "risk"
-        endpoints = [entry for entry in self.entries.values() if entry.plug_in]
+        endpoints = [e for e in self.entries.values() if e.usable or e.method == method]
         if len(endpoints) == 1:
-            return "No other endpoint was compared with it."
+            return "No other endpoint was compared with it, constant ones aside."
         best = min(endpoints, key=lambda e: (abs(getattr(e, measure).value), e.method != method))
         words = "misses the least of the effect" if self.outcome_effect else "has the lowest risk"
         if best.method == method:

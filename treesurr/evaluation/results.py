@@ -84,9 +84,11 @@ class Comparison:
     @property
     def basis(self) -> str:
         """On whom, and how, the methods were judged."""
-        contest = self.contest
+        contest, subjects = self.contest, counted(self.contest.subjects, "subject")
+        if contest.effective_subjects < contest.subjects:
+            subjects += f" (weighted, so as informative as {contest.effective_subjects:,})"
         return (
-            f"Judged on {counted(contest.subjects, 'subject')} by {contest.design}. "
+            f"Judged on {subjects} by {contest.design}. "
             f"Each effect is a {contest.estimator}, with a 95% paired bootstrap interval."
         )
 

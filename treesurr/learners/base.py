@@ -1,10 +1,12 @@
 """What every learner does around its own method: check, learn, lock, record."""
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
@@ -12,7 +14,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.errors import caution, check_number, collecting
-from treesurr.learners.describing import describe_on, direction_cautions
+from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
 from treesurr.nuisance.fitted import Estimate
 from treesurr.nuisance.settings import Nuisances
 from treesurr.parallel import single_threaded
@@ -51,7 +53,9 @@ class Learner(BaseEstimator):
         seed = as_seed(self.get_params().get("random_state", 0))
         with collecting() as cautions, single_threaded():
             solution = self._learn(study, seed)
-            caution(*direction_cautions(study, solution.rule))
+            caution(
+                *direction_cautions(study, solution.rule), *scale_cautions(study, solution.rule)
+            )
             for estimate in solution.nuisances.values():
                 caution(*estimate.cautions)
             if not solution.rule.variables:
@@ -98,9 +102,11 @@ def _plain(value: Any) -> Any:
         return value
     if isinstance(value, numbers.Real):
         return int(value) if isinstance(value, numbers.Integral) else float(value)
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range | np.ndarray):
+    if isinstance(value, set | frozenset):
+        return sorted(map(_plain, value), key=str)
+    if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series):
         return [_plain(item) for item in value]
     if isinstance(value, Nuisances):
         return recorded_settings(value)

@@ -25,9 +25,10 @@ from treesurr.learners.splitting import (
 from treesurr.learners.tuning import N_FOLDS, cross_validate, grid, penalty_grid
 from treesurr.nuisance.fitted import Estimate, nuisances_of
 from treesurr.nuisance.settings import Nuisances
-from treesurr.nuisance.weights import WEIGHTINGS, effective_sample_size
+from treesurr.nuisance.weights import WEIGHTINGS
 from treesurr.search.solve import SearchResult, TreeLimits, solve
 from treesurr.search.thresholds import bin_codes
+from treesurr.study.cohort import effective_sample_size
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
 
@@ -207,7 +208,7 @@ def bound_regression(study: Study, learner: BoundTree | BoundLinear, seed: int) 
     else:
         used, labels = {}, cohort.outcome
     rows = np.flatnonzero(cohort.in_population & ~np.isnan(labels))
-    if len(rows) < MIN_OUTCOMES:
+    if learner.label == "outcome" and len(rows) < MIN_OUTCOMES // 2:
         raise TreesurrError(
             f'label="outcome" needs the arm and the outcome of the same subjects, but has them for '
             f'{counted(len(rows), "subject")}. Use label="model".'

@@ -8,6 +8,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.learners.locking import leaves_on, scores_on
+from treesurr.nuisance.models import is_binary
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
 from treesurr.study.study import Study
 
@@ -83,3 +84,14 @@ def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
         f"{WRONG_WAY}: in the learning data the treatment changes it by {on_score:+.3g}, but the "
         f"outcome by {on_outcome:+.3g}. Do not use it."
     ]
+
+
+def scale_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
+    """A caution if the outcome is 0 or 1 and a score is not between them."""
+    scores = scores_on(rule, study, study.cohort)
+    if is_binary(study.outcome_cohort.outcome) and (scores.min() < 0 or scores.max() > 1):
+        return [
+            "Some scores are outside 0 to 1. A difference in mean score estimates a difference in "
+            "risk, but one subject's score is not a probability."
+        ]
+    return []

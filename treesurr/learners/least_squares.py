@@ -13,7 +13,9 @@ from treesurr.arrays import Floats
 from treesurr.errors import caution
 
 # Directions weaker than this, relative to the strongest, are repeats of other columns.
-RANK_TOLERANCE = 1e-9
+# Fitting them would mistake the rounding of a derived column for signal.
+RANK_TOLERANCE = 1e-3
+TIE = 1e-9
 MOST_SUBSETS = 50_000
 LASSO_STEPS = np.array([0.3, 0.1, 0.03, 0.01, 0.003, 0.001, 0.0])
 
@@ -25,17 +27,26 @@ def standardizing(surrogates: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return centre, np.where(np.ptp(surrogates[weights > 0], axis=0) > 0, spread, np.inf)
 
 
-def penalized_least_squares(design: Floats, target: Floats, alpha: float) -> Floats:
-    """The β that minimizes ½‖target − design·β‖² + alpha·‖β‖₁."""
+def penalized_least_squares(design: Floats, target: Floats, alpha: float) -> tuple[Floats, bool]:
+    """The β that minimizes ½‖target − design·β‖² + alpha·‖β‖₁, and whether it was reached."""
     if alpha == 0 or not target.any():
-        return np.linalg.lstsq(design, target, rcond=RANK_TOLERANCE)[0]
+        return np.linalg.lstsq(design, target, rcond=RANK_TOLERANCE)[0], True
     lasso = Lasso(alpha / len(target), fit_intercept=False, precompute=True, tol=1e-9)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         lasso.set_params(max_iter=200_000).fit(design, target)
-    if lasso.n_iter_ == lasso.max_iter:
-        caution("The lasso stopped before it converged: some surrogates are nearly the same.")
-    return lasso.coef_
+    return lasso.coef_, lasso.n_iter_ < lasso.max_iter
+
+
+def caution_on_repeats(surrogates: Floats) -> None:
+    """Say if some surrogates are, to within rounding, combinations of others."""
+    varying = surrogates[:, np.ptp(surrogates, axis=0) > 0]
+    standard = (varying - varying.mean(axis=0)) / varying.std(axis=0)
+    if standard.size and np.linalg.matrix_rank(standard, rtol=RANK_TOLERANCE) < standard.shape[1]:
+        caution(
+            "Some surrogates repeat others, or are sums of them, so their coefficients are not "
+            "separately determined. Leave out the derived ones for a simpler formula."
+        )
 
 
 def best_subset(design: Floats, target: Floats, size: int) -> tuple[Floats, bool]:
@@ -46,11 +57,11 @@ def best_subset(design: Floats, target: Floats, size: int) -> tuple[Floats, bool
     n_columns = design.shape[1]
     size = min(size, n_columns)
     small = np.asarray(np.linalg.qr(np.column_stack([design, target]), mode="r"))
-    tie = RANK_TOLERANCE * (target @ target) or 1.0
+    tie = TIE * (target @ target) or 1.0
 
     def fit(columns: tuple[int, ...]) -> Floats:
         slopes = np.zeros(n_columns)
-        slopes[list(columns)] = penalized_least_squares(small[:, columns], small[:, -1], 0)
+        slopes[list(columns)] = penalized_least_squares(small[:, columns], small[:, -1], 0)[0]
         return slopes
 
     def loss(columns: tuple[int, ...]) -> int:

@@ -37,9 +37,14 @@ def lock_tree(study: Study, tree: Node, thresholds: Sequence[Floats], scores: Fl
 def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float) -> LinearRule:
     """The rule `level + coefficients · (s − centre)`, less any term too small to move a score."""
     surrogates = study.cohort.surrogates
-    decimals = _decimals(study, surrogates @ coefficients)
+    scores = surrogates @ coefficients
+    decimals = _decimals(study, scores)
     matters = np.abs(coefficients) * np.ptp(surrogates, axis=0) >= 10.0**-decimals / 2
-    rounded = np.array([float(f"{c:.{SIGNIFICANT_DIGITS}g}") for c in coefficients]) * matters
+    # Large coefficients that cancel need more digits, or the rounded score would be another score.
+    for digits in range(SIGNIFICANT_DIGITS, 18):
+        rounded = np.array([float(f"{c:.{digits}g}") for c in coefficients]) * matters
+        if (surrogates @ (rounded - coefficients * matters)).std() <= 1e-3 * scores.std():
+            break
     terms = tuple(
         Term(variable=name, coefficient=coefficient)
         for name, coefficient in zip(study.surrogates, rounded.tolist(), strict=True)

@@ -8,6 +8,7 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, caution, suggestion
 from treesurr.nuisance.draws import Draws
+from treesurr.study.roles import as_list
 from treesurr.study.study import Study
 from treesurr.tables.columns import fold
 
@@ -58,8 +59,7 @@ class Matching:
 
 def matching_for(study: Study, draws: Draws, moderators: str | Iterable[str] | None) -> Matching:
     """Check the moderators, and caution if only the average effect can be matched."""
-    given = study.covariates if moderators is None else moderators
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    names = as_list(study.covariates if moderators is None else moderators)
     known = {fold(name): name for name in study.covariates}
     for name in names:
         if fold(name) not in known:

@@ -11,6 +11,7 @@ from treesurr.endpoint.rule import LinearRule
 from treesurr.errors import check_number
 from treesurr.learners.base import Solution
 from treesurr.learners.least_squares import (
+    caution_on_repeats,
     lasso_grid,
     least_absolute,
     penalized_least_squares,
@@ -57,6 +58,7 @@ class Formula:
     coefficients: Floats
     centre: Floats
     level: float
+    converged: bool = True
 
     def predict(self, surrogates: Floats) -> Floats:
         """The score of each row."""
@@ -72,14 +74,15 @@ def fit_formula(problem: Regression, alpha: float = 0.0) -> Formula:
     check_number("alpha", alpha, 0)
     surrogates, weights = problem.cohort.surrogates, problem.weights
     centre, spread = standardizing(surrogates, weights)
+    converged = True
     if problem.loss == "absolute":
         slopes, level = least_absolute(
             (surrogates - centre) / spread, problem.labels, weights, alpha
         )
     else:
-        slopes = penalized_least_squares(*_weighted_rows(problem), alpha)
+        slopes, converged = penalized_least_squares(*_weighted_rows(problem), alpha)
         level = float(np.average(problem.labels, weights=weights))
-    return Formula(slopes / spread, centre, level)
+    return Formula(slopes / spread, centre, level, converged)
 
 
 def _weighted_rows(problem: Regression) -> tuple[Floats, Floats]:
@@ -104,16 +107,19 @@ def solve_linear(study: Study, problem: Regression, alpha: Any, seed: int) -> So
         target = target / (2 * np.linalg.norm(target) or 1.0)
     penalties = grid("alpha", alpha, lasso_grid(design, target), rising=False)
     alpha = cross_validate(penalties, lambda: problem.cohort.folds(N_FOLDS, seed), held_out_losses)
-    rule = fit_formula(problem, alpha).lock(study)
+    formula = fit_formula(problem, alpha)
+    rule = formula.lock(study)
+    caution_on_repeats(problem.cohort.surrogates)
 
     lasso = f", under a lasso penalty of {alpha:g}" if alpha else ""
     losses = problem.losses(scores_on(rule, study, problem.cohort))
+    verdict = "Has the least" if formula.converged else "Not proven: it stopped short of the least"
     status = SolverStatus(
         solver=("lasso" if alpha else "least squares")
         if problem.loss == "squared"
         else "linear program",
-        proven_optimal=True,
-        claim=f"Has the least weighted {problem.loss} error among linear scores{lasso}.",
+        proven_optimal=formula.converged,
+        claim=f"{verdict} weighted {problem.loss} error among linear scores{lasso}.",
         objective=float(losses.sum() / problem.weights.sum()),
     )
     why = f"the lasso penalty of {alpha:g} removes every term" if alpha else None

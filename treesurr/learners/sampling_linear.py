@@ -10,7 +10,12 @@ from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import SolverStatus
 from treesurr.errors import TreesurrError, check_number, counted
 from treesurr.learners.base import Learner, Solution
-from treesurr.learners.least_squares import best_subset, lasso_grid, penalized_least_squares
+from treesurr.learners.least_squares import (
+    best_subset,
+    caution_on_repeats,
+    lasso_grid,
+    penalized_least_squares,
+)
 from treesurr.learners.locking import lock_linear
 from treesurr.learners.matching import Matching, matching_for
 from treesurr.learners.tuning import N_FOLDS, cross_validate, grid
@@ -78,6 +83,7 @@ class SamplingLinear(Learner):
             held_out_risks,
         )
         slopes, proven = _solve(design, target, size, alpha)
+        caution_on_repeats(draws.cohort.surrogates)
         flat = np.ptp(draws.outcomes) == 0
         why = (
             f"the lasso penalty of {alpha:g} removes every term" if alpha else "no surrogate helps"
@@ -100,7 +106,7 @@ class SamplingLinear(Learner):
         objective = f"sampling objective (λ = {self.anchor:g}, on these draws)"
         scores = "linear scores" + (f" of at most {counted(size, 'term')}" if size else "")
         lasso = f", under a lasso penalty of {alpha:g}" if alpha else ""
-        verdict = "Has the least" if proven else "Not proven optimal: no swap of a term lowers its"
+        verdict = "Has the least" if proven else "Not proven: it may fall short of the least"
         return SolverStatus(
             solver="best subset" if size else "lasso" if alpha else "least squares",
             proven_optimal=proven,
@@ -139,7 +145,7 @@ class _System:
 def _solve(design: Floats, target: Floats, size: int | None, alpha: float) -> tuple[Floats, bool]:
     check_number("alpha", alpha, 0)
     if size is None:
-        return penalized_least_squares(design, target, alpha), True
+        return penalized_least_squares(design, target, alpha)
     check_number("max_terms", size, 1, whole=True)
     if alpha:
         raise TreesurrError("Give alpha or max_terms, not both: each alone limits the terms.")

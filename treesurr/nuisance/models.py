@@ -1,5 +1,6 @@
 """The families of models for a conditional mean, and the paper's own settings."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -116,7 +117,10 @@ def fit_mean(template: Any, X: Floats, y: Floats, seed: int) -> Any:
     unseeded = [
         k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
     ]
-    return model.set_params(**dict.fromkeys(unseeded, seed)).fit(X, y)
+    with warnings.catch_warnings():
+        # A forest on a handful of subjects complains of its half-samples, and then loses anyway.
+        warnings.filterwarnings("ignore", message=".*max_samples")
+        return model.set_params(**dict.fromkeys(unseeded, seed)).fit(X, y)
 
 
 def predict_mean(model: Any, X: Floats) -> Floats:

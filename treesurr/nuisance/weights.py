@@ -34,8 +34,3 @@ def summed_ratios(propensity: Floats, surrogate_score: Floats) -> Floats:
 
 
 WEIGHTINGS = {"w2": squared_contrast, "w+": summed_ratios, "w1": absolute_contrast}
-
-
-def effective_sample_size(weights: Floats) -> float:
-    """Kish's (Σw)² / Σw²: how many equally weighted subjects would be as informative."""
-    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0

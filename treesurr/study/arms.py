@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats
-from treesurr.errors import TreesurrError, listing, suggestion
+from treesurr.errors import TreesurrError, caution, listing, suggestion
 from treesurr.tables.columns import YES_NO, cell_text, distinct_texts, fold, is_number
 
 ArmName: TypeAlias = str | int | float | bool
@@ -67,6 +67,11 @@ def _sides(
         raise TreesurrError(f'Arm "{shown[min(both)]}" is named as both treated and control.')
     if not ones and not zeros and shown.keys() <= YES_NO.keys():
         ones, zeros = ([key for key in shown if YES_NO[key] == code] for code in (1, 0))
+        if ones and zeros and fold(shown[ones[0]]) not in YES_NO:
+            caution(
+                f'In column "{column}", "{shown[ones[0]]}" is taken as the treated arm, because '
+                "its code is 1. Name it with --treated to confirm or change that."
+            )
     rest = [key for key in shown if key not in ones + zeros]
     if len(rest) == 1:
         ones, zeros = ones or rest, zeros or rest

@@ -93,3 +93,8 @@ class Cohort:
                 (np.where(np.isnan(values), np.inf, values) + 0.0).astype("<f8").tobytes()
             )
         return digest.hexdigest()
+
+
+def effective_sample_size(weights: Floats) -> float:
+    """Kish's (Σw)² / Σw²: how many equally weighted subjects would be as informative."""
+    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0

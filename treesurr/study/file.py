@@ -44,11 +44,8 @@ class ReadingSection(Section):
     text: Names = Field(default_factory=list)
 
     def for_other_files(self) -> "ReadingSection":
-        """Without what speaks of one table's sheet, rows or columns."""
-        missing = self.missing if isinstance(self.missing, list) else []
-        return self.model_copy(
-            update={"sheet": None, "header_row": None, "text": [], "missing": missing}
-        )
+        """Without what speaks of one table's sheet, rows or identifiers."""
+        return self.model_copy(update={"sheet": None, "header_row": None, "text": []})
 
 
 class AdamColumn(Section):
@@ -133,7 +130,7 @@ class StudyFile(Section):
     labels: dict[str, str] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
     reading: ReadingSection = ReadingSection()
-    outcome_reading: ReadingSection | None = None
+    outcome_reading: ReadingSection = ReadingSection()
     adam: AdamSection = AdamSection()
     population: PopulationSection = PopulationSection()
     endpoint: dict[str, Any] = Field(default_factory=dict)

@@ -22,10 +22,11 @@ LACKS_SURROGATE = "Left out: a surrogate is missing"
 
 @dataclass(frozen=True, eq=False)
 class Intake:
-    """The usable rows of a table, and the lines of its row accounting."""
+    """The usable rows of a table, its row accounting, and the eligible who lack a surrogate."""
 
     cohort: Cohort
     accounting: tuple[RowCount, ...]
+    dropped_out: RowCount
 
 
 def take_in(
@@ -70,7 +71,10 @@ def take_in(
         caution(
             f"Missing covariates in the {table} were imputed, with an indicator: {listing(gaps)}."
         )
-    return Intake(everyone.take(kept), tuple(accounting))
+    dropped_out = count_rows(
+        LACKS_SURROGATE, everyone, reasons[LACKS_SURROGATE] & everyone.in_population
+    )
+    return Intake(everyone.take(kept), tuple(accounting), dropped_out)
 
 
 def _loss(lost: RowCount, total: RowCount, table: str, arms: Arms | None) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 from treesurr.arrays import Floats
 from treesurr.errors import caution, counted
 from treesurr.study.criteria import TRUE, UNKNOWN, Criterion
+from treesurr.study.roles import as_list
 from treesurr.tables.columns import as_numbers, find_column, matching_names, refuse_cells
 
 
@@ -15,8 +16,7 @@ class Population:
     """Inclusion criteria, all of which must hold, times an optional column of density ratios."""
 
     def __init__(self, inclusion: str | Sequence[str] | None, density_ratio: str | None) -> None:
-        texts = [inclusion] if isinstance(inclusion, str) else inclusion or []
-        self.criteria = [Criterion(text) for text in texts]
+        self.criteria = [Criterion(text) for text in as_list(inclusion)]
         self.density_ratio = density_ratio
 
     @property

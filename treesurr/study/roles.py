@@ -24,10 +24,17 @@ from treesurr.tables.columns import (
 _IDENTIFIERS = ("usubjid", "subjid", "subjectid", "subject", "patientid", "participantid", "id")
 
 
+def as_list(given: Any) -> list[Any]:
+    """None, one name or several, as a list."""
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return list(given)
+    return [] if given is None else [given]
+
+
 def expand(frame: pd.DataFrame, names: str | Iterable[str] | None) -> tuple[str, ...]:
     """The columns meant by names and patterns such as "*_24m", spelt as in the table."""
     found: list[str] = []
-    for name in [names] if isinstance(names, str) else [] if names is None else names:
+    for name in as_list(names):
         if matching_names(frame, name) or not set("*?") & set(str(name)):
             found.append(str(find_column(frame, name).name))
             continue

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.record import RowCount
-from treesurr.errors import TreesurrError, caution, counted, listing
+from treesurr.errors import TreesurrError, caution, collecting, counted, listing
 from treesurr.files import PathLike
 from treesurr.study.file import AdamColumn, AdamSection, ReadingSection, StudyFile, read_study_file
 from treesurr.tables import adam
@@ -58,6 +58,25 @@ def read_as(path: Path, reading: ReadingSection) -> pd.DataFrame:
     return read_table(path, **dict(reading))
 
 
+def read_another(
+    path: Path, reading: ReadingSection, own: ReadingSection | None = None
+) -> pd.DataFrame:
+    """Read a further file like `data`, with the missing codes of whichever columns it has.
+
+    What `own` sets takes precedence.
+    """
+    given = {} if own is None else own.model_dump(exclude_unset=True)
+    reading = reading.for_other_files().model_copy(update=given)
+    if isinstance(reading.missing, dict) and "missing" not in given:
+        with collecting():
+            table = read_as(path, reading.model_copy(update={"missing": []}))
+        codes = {
+            name: codes for name, codes in reading.missing.items() if matching_names(table, name)
+        }
+        reading = reading.model_copy(update={"missing": codes})
+    return read_as(path, reading)
+
+
 def main_source(
     described: StudyFile, locate: Locate, required: Collection[str] | None = None
 ) -> Source:
@@ -79,7 +98,7 @@ def main_source(
             f"Left out: {accounting[0].rows:,} of {counted(len(kept), 'subject')}, without {flags}."
         )
 
-    long_table = cache(lambda file: read_as(locate(file), described.reading.for_other_files()))
+    long_table = cache(lambda file: read_another(locate(file), described.reading))
     picked = {}
     for name, column in section.columns.items():
         if matching_names(table, name):

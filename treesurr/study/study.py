@@ -10,12 +10,20 @@ import pandas as pd
 from treesurr.arrays import Flags, Integers
 from treesurr.endpoint.record import Column, RowCount
 from treesurr.errors import TreesurrError, caution, collecting, suggestion
+from treesurr.study.agreement import look_like_the_same_people, range_cautions
 from treesurr.study.arms import ArmNames, assign_arms
-from treesurr.study.cohort import Cohort
+from treesurr.study.cohort import Cohort, effective_sample_size
 from treesurr.study.covariates import learn_covariates
 from treesurr.study.intake import Intake, check_enough, count_rows, stack, take_in
 from treesurr.study.population import Population
-from treesurr.study.roles import check_one_role_each, expand, measure, respelt, subject_column
+from treesurr.study.roles import (
+    as_list,
+    check_one_role_each,
+    expand,
+    measure,
+    respelt,
+    subject_column,
+)
 from treesurr.tables.columns import (
     as_frame,
     check_unique,
@@ -85,7 +93,7 @@ class Study:
         labels: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
     ) -> None:
-        surrogates = [surrogates] if isinstance(surrogates, str) else list(surrogates)
+        surrogates = as_list(surrogates)
         tables = [data] if outcome_data is None else [data, outcome_data]
         frames = [respelt(as_frame(table), surrogates) for table in tables]
         first, last = frames[0], frames[-1]
@@ -148,6 +156,15 @@ class Study:
                 ]
             cohort = stack(intakes)
             check_enough(cohort, arms, self.outcome)
+            caution(
+                *range_cautions(cohort, self.coding, self.surrogates), *_weight_cautions(cohort)
+            )
+            if len(intakes) == 2 and look_like_the_same_people(*(i.cohort for i in intakes)):
+                caution(
+                    "The two tables seem to hold the same people, so a comparison would not be "
+                    "held out. Give one table, with a row a person."
+                )
+        self.dropped_out: RowCount | None = intakes[0].dropped_out
         self.treated_name, self.control_name = arms.treated_name, arms.control_name
         self.cautions = tuple(cautions)
         self.files: dict[str, str] = {}
@@ -181,6 +198,7 @@ class Study:
         """The study of some rows of `cohort`, with nothing fitted: a fold or a resample."""
         part = copy.copy(self)
         part.losses, part.cautions, part.files, part.is_part = (), (), {}, True
+        part.dropped_out = None
         part._hold(self.cohort.take(rows))
         return part
 
@@ -194,6 +212,8 @@ class Study:
         if self.subject and not matching_names(frame, self.subject):
             other.subject = None
         other._take_in([frame])
+        if look_like_the_same_people(self.cohort, other.cohort):
+            caution("Its subjects seem to be the study's own, so the results are not held out.")
         return other
 
     def __getstate__(self) -> dict[str, Any]:
@@ -235,6 +255,16 @@ def check_study(study: Any) -> None:
         )
 
 
+def _weight_cautions(cohort: Cohort) -> list[str]:
+    weights = cohort.population_weight[cohort.has_treatment & cohort.in_population]
+    size = effective_sample_size(weights)
+    uneven = (
+        f"The density ratios rest on few subjects: the effective sample size is {size:,.0f} of "
+        f"{len(weights):,}. The data hold few people like the trial's."
+    )
+    return [uneven] if size < len(weights) / 4 else []
+
+
 def _by_column(
     frames: Sequence[pd.DataFrame], given: Mapping[str, Any] | None, setting: str
 ) -> dict[str, Any]:
@@ -246,5 +276,7 @@ def _by_column(
         if not found:
             hint = suggestion(str(name), columns)
             raise TreesurrError(f'"{setting}" names "{name}", which is not a column. {hint}')
+        if setting != "ordinal" and not isinstance(value, str):
+            raise TreesurrError(f'"{setting}" must give text for "{name}"; got {value!r}.')
         entries |= dict.fromkeys(found, value)
     return entries

@@ -1,7 +1,7 @@
 """Finding a column and reading its cells as numbers or as text, without guessing."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from treesurr.errors import TreesurrError, counted, listing, suggestion
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null"})
 YES_NO = {"no": 0, "n": 0, "false": 0, "0": 0, "yes": 1, "y": 1, "true": 1, "1": 1}
 
+_MOST_NUMERIC_CATEGORIES = 10
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
 _QUANTITY = re.compile(r"([<>≤≥~]=?)?\s*[$€£]?[+-]?[.,]?\d[\d.,]*\s*([^\d\s.,+-].*)?")
 
@@ -52,6 +53,8 @@ def table_name(table: pd.DataFrame) -> str:
 
 def matching_names(frame: pd.DataFrame, name: str) -> list[Any]:
     """The column called `name` or, failing that, those that differ only in spaces and case."""
+    if not isinstance(name, Hashable):
+        raise TreesurrError(f"Expected the name of one column; got a {type(name).__name__}.")
     if name in frame.columns:
         return [name]
     return [column for column in frame.columns if fold(column) == fold(name)]
@@ -147,9 +150,11 @@ def is_meant_as_numbers(column: pd.Series) -> bool:
     cells = [(text, count) for text, count in zip(texts, counts, strict=True) if text is not None]
     quantities = [(match, count) for text, count in cells if (match := _QUANTITY.fullmatch(text))]
     plain = sum(count for text, count in cells if is_number(text))
+    if sum(is_number(text) for text, _ in cells) > _MOST_NUMERIC_CATEGORIES:
+        return True
     if 2 * max(plain, sum(count for _, count in quantities)) < sum(count for _, count in cells):
         return False
-    units = {match[2] for match, _ in quantities if not match[1]}
+    units = {fold(match[2]) for match, _ in quantities if not match[1]}
     return plain > 0 or len(units) == 1 or not cells
 
 

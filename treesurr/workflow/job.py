@@ -16,7 +16,7 @@ from treesurr.learners.methods import (
 )
 from treesurr.study.file import StudyFile
 from treesurr.study.loading import open_study
-from treesurr.study.sources import is_study_file, load_table, read_as
+from treesurr.study.sources import is_study_file, load_table, read_another
 from treesurr.study.study import Study
 
 
@@ -51,8 +51,9 @@ class Job:
         )
 
     def _validation(self, path: Path) -> Any:
-        reading = self.described.reading.for_other_files()
-        return load_table(path) if is_study_file(path) else read_as(path, reading)
+        return (
+            load_table(path) if is_study_file(path) else read_another(path, self.described.reading)
+        )
 
 
 def prepare(described: StudyFile, folder: Path, method: str | None = None, **overrides: Any) -> Job:
