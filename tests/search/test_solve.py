@@ -124,6 +124,18 @@ def test_a_time_limit_ends_a_search_that_could_never_finish(solver, seconds):
     assert result.objective <= solve(codes, y, weights, limits, solver="cart").objective
 
 
+def test_time_that_runs_out_at_depth_three_keeps_the_trees_scored_so_far(monkeypatch):
+    rng = np.random.default_rng(0)
+    codes = rng.integers(0, 2, (400, 8), dtype=np.uint8)
+    y = codes[:, :3].sum(axis=1) % 2.0  # no shallower or greedy tree finds this
+    native._compile()
+    monkeypatch.setattr(native, "WORK_PER_CALL", 1)
+    monkeypatch.setattr(native, "monotonic", itertools.count().__next__)
+    solve(codes, y, None, TreeLimits(2, 1, time_limit=1e6), n_jobs=1)
+    result = solve(codes, y, None, TreeLimits(3, 1, time_limit=native.monotonic() + 10), n_jobs=1)
+    assert (result.objective, result.is_optimal) == (0, False)
+
+
 def test_a_time_limit_that_is_not_reached_changes_nothing():
     rows = noisy_rows(200, 3, n_bins=4)
     assert solve(*rows, TreeLimits(4, 5, time_limit=1e6)) == solve(*rows, TreeLimits(4, 5))

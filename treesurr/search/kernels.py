@@ -43,7 +43,8 @@ def row_statistics(y: Floats, weights: Floats) -> Floats:
 
 def _on_grid(values: Floats, rounding: np.ufunc) -> Floats:
     step = math.frexp(np.abs(values).sum())[1] - 52
-    return np.ldexp(rounding(np.ldexp(values, -step)), step)
+    scaled = np.ldexp(values, -step)
+    return np.ldexp(rounding(scaled, out=scaled), step, out=scaled)
 
 
 @inlined

@@ -9,7 +9,7 @@ Branches with three levels or fewer to go are solved from histograms, without re
 import functools
 import math
 from time import monotonic
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from treesurr.search.tree import Node
 from treesurr.search.triples import score_triples
 from treesurr.search.vectors import LANES
 
+Table: TypeAlias = tuple[Codes, Integers]  # the `columns` and `offsets` of the kernels
+
 # Rows and histogram cells visited in one kernel call. Time and Ctrl-C are noticed between calls.
 WORK_PER_CALL = 20_000_000
 # Each thread has its own table of `triples`; fewer threads are used if they would need more.
@@ -33,8 +35,11 @@ TABLE_BYTES = 512 * 2**20
 BOUND_MARGIN = 1e-9
 
 
-def native_tree(problem: Problem, n_threads: int) -> tuple[Node, bool]:
-    """The best splits for a standardized problem, and whether the search ran to the end."""
+def native_tree(problem: Problem, n_threads: int, note: str = "") -> tuple[Node, bool]:
+    """The best splits for a standardized problem, and whether the search ran to the end.
+
+    `note` is added to the reports of progress.
+    """
     _compile()
     depth = min(int(problem.limits.max_depth), problem.most_leaves - 1)
     if problem.limits.time_limit is None:
@@ -44,7 +49,8 @@ def native_tree(problem: Problem, n_threads: int) -> tuple[Node, bool]:
         depths, deadline = list(range(1, depth + 1)), monotonic() + problem.limits.time_limit
     search, trees = Search(problem, n_threads), []
     for depth in depths:
-        tree, finished = search.best_tree(depth, deadline, f"Searching trees of depth {depth}")
+        stage = f"Searching trees of depth {depth}{note}"
+        tree, finished = search.best_tree(depth, deadline, stage)
         trees.append(tree)
         if not finished:
             return min(trees, key=lambda t: problem.objective(t, problem.rows)), False
@@ -172,36 +178,36 @@ class Splitting:
             progress.report(self.search.stage, done)
 
     def _from_histograms(self) -> None:
-        """Depths 2 and 3. Threads take separate pairs, and a maximum is the same in any order."""
-        table = kernels.recode(self.columns, self.cuts)
-        if self.depth == 2:
-            self._sweep(kernels.score_pairs, table, 0, 1, np.empty((0, 2, 2, 0)), self.sides)
-            return
-        shape = (len(self.cuts), 2, 2, len(self.cuts) + LANES)
-        n_threads = max(1, min(self.n_threads, TABLE_BYTES // (8 * math.prod(shape))))
-        splits: list[Floats] = []
-
-        def work(thread: int) -> None:
-            splits.append(own := np.full(shape, -np.inf))
-            self._sweep(score_triples, table, thread, n_threads, own)
-
+        """Depths 2 and 3, from every pair and triple of variables."""
+        table, splits = kernels.recode(self.columns, self.cuts), np.empty((0, 2, 2, 0))
         try:
-            in_threads(work, n_threads, self.search.stop)
+            if self.depth == 3:
+                splits = np.full((len(self.cuts), 2, 2, len(self.cuts) + LANES), -np.inf)
+                self._raise(splits, score_triples, table)
         except Stopped:
             if self.is_root:  # what has been scored so far still makes trees
                 self.search.deadline = math.inf
-                self._join_splits(table, splits)
+                self._raise(self.sides, kernels.score_pairs, table, splits)
             raise
-        self._join_splits(table, splits)
+        self._raise(self.sides, kernels.score_pairs, table, splits)
 
-    def _join_splits(self, table: tuple[Codes, Integers], splits: list[Floats]) -> None:
-        for other in splits[1:]:
-            np.maximum(splits[0], other, out=splits[0])
-        self._sweep(kernels.score_pairs, table, 0, 1, splits[0], self.sides)
+    def _raise(self, best: Floats, kernel: Any, table: Table, *inputs: Floats) -> None:
+        """Raise `best` by a kernel. Threads take separate pairs; a maximum knows no order."""
+        n_threads = max(1, min(self.n_threads, TABLE_BYTES // best.nbytes))
+        copies: list[Floats] = []
 
-    def _sweep(
-        self, kernel: Any, table: tuple[Codes, Integers], first: int, stride: int, *scores: Floats
-    ) -> None:
+        def work(thread: int) -> None:
+            if thread:
+                copies.append(own := np.full_like(best, -np.inf))
+            self._sweep(kernel, table, thread, n_threads, *inputs, own if thread else best)
+
+        try:
+            in_threads(work, n_threads, self.search.stop)
+        finally:
+            for copy in copies:
+                np.maximum(best, copy, out=best)
+
+    def _sweep(self, kernel: Any, table: Table, first: int, stride: int, *scores: Floats) -> None:
         """Run a kernel over every `stride`-th pair of variables, in short calls."""
         (columns, offsets), pair = table, np.zeros(2, dtype=np.int64)
         if first:

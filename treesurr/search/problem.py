@@ -86,21 +86,24 @@ class Problem:
         loss = sum(self.leaf_loss(part) for _, part in tree.leaves(self.codes, rows))
         return loss + float(self.limits.leaf_penalty) * tree.n_leaves
 
-    def with_values(self, tree: Node, rows: Integers) -> Node:
-        """The same splits, with the best value at every node."""
-        value = self.leaf_value(rows)
+    def fitted(self, tree: Node, rows: Integers) -> tuple[Node, float]:
+        """The same splits with the best value at every node, and their `objective`."""
         if tree.is_leaf:
-            return Node(value)
-        yes, no = map(self.with_values, tree.children, tree.divide(self.codes, rows))
-        return replace(tree, value=value, yes=yes, no=no)
+            # Scattered rows are slow to reach, so they are fetched once for value and loss.
+            leaf = replace(self, y=self.y.take(rows), weights=self.weights.take(rows))
+            objective = leaf.leaf_loss(leaf.rows) + float(self.limits.leaf_penalty)
+            return Node(leaf.leaf_value(leaf.rows)), objective
+        (yes, on_yes), (no, on_no) = map(self.fitted, tree.children, tree.divide(self.codes, rows))
+        return replace(tree, value=self.leaf_value(rows), yes=yes, no=no), on_yes + on_no
 
     def standardized(self) -> "Problem | None":
         """The same problem with y centred and a single leaf's loss 1; None if y is constant."""
         centred = self.y - self.leaf_value(self.rows)
-        largest = float(np.abs(centred).max())
+        largest = float(max(centred.max(), -centred.min()))
         if largest == 0:
             return None
-        unit = replace(self, y=centred / largest)  # first to 1, so that no square underflows
+        centred /= largest  # first to 1, so that no square underflows
+        unit = replace(self, y=centred)
         loss = unit.leaf_loss(self.rows)
         if loss == 0:
             return None
@@ -110,7 +113,9 @@ class Problem:
         # Any penalty above the whole loss forbids every split; the cap keeps it finite.
         limits = replace(self.limits, leaf_penalty=min(penalty, 2.0))
         # The first centre was rounded at the size of y's offset; this one removes the remainder.
-        return replace(self, y=(unit.y - unit.leaf_value(self.rows)) / spread, limits=limits)
+        centred -= unit.leaf_value(self.rows)
+        centred /= spread
+        return replace(self, y=centred, limits=limits)
 
     def pruned(self, tree: Node, rows: Integers) -> Node:
         """Remove, from the leaves up, each split that a leaf or one of its subtrees can replace.

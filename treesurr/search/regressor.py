@@ -34,7 +34,8 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
     solver : {"native", "pydl85"}
         PyDL8.5 takes neither `leaf_penalty` nor `max_leaves`.
     n_jobs : int, optional
-        Threads for the native solver; -1 is all cores. The tree does not depend on it.
+        Threads for the native solver; -1 is all cores. By default a large search uses all cores,
+        except in a joblib or Dask worker. The tree does not depend on it.
 
     Attributes
     ----------

@@ -54,6 +54,11 @@ def check_size(n_rows: int, n_cuts: Sequence[int], limits: TreeLimits) -> None:
         caution(f"{search} could take {_span(seconds)} on one core. {remedy}")
 
 
+def forecast(seconds: float) -> str:
+    """Words for the progress line of a long search, since a caution may be held until the end."""
+    return f" (could take {_span(seconds)} on one core)" if seconds > LONG else ""
+
+
 def _span(seconds: float) -> str:
     for unit, length in (("minutes", 60), ("hours", 3600), ("days", 86_400)):
         if seconds < 100 * length:

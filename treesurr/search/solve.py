@@ -11,7 +11,7 @@ from treesurr.search import dl85
 from treesurr.search.greedy import fallback_tree, greedy_tree
 from treesurr.search.native import native_tree
 from treesurr.search.problem import TIE, Problem, TreeLimits
-from treesurr.search.size import check_size, estimated_seconds
+from treesurr.search.size import check_size, estimated_seconds, forecast
 from treesurr.search.threads import thread_count
 from treesurr.search.thresholds import checked_weights
 from treesurr.search.tree import Node
@@ -57,15 +57,16 @@ def solve(
         splits, is_optimal = greedy_tree(standard), False
     else:
         splits, is_optimal = _exact_tree(standard, solver, n_jobs)
-    tree = problem.with_values(splits, problem.rows)
-    return SearchResult(tree, problem.objective(tree, problem.rows), is_optimal)
+    return SearchResult(*problem.fitted(splits, problem.rows), is_optimal)
 
 
 def _exact_tree(problem: Problem, solver: str, n_jobs: int | None) -> tuple[Node, bool]:
     size = len(problem.y), problem.codes.max(axis=0).tolist(), problem.limits
     check_size(*size)
     if solver == "native":
-        tree, finished = native_tree(problem, thread_count(n_jobs, estimated_seconds(*size)))
+        seconds = estimated_seconds(*size)
+        note = forecast(seconds) if problem.limits.time_limit is None else ""
+        tree, finished = native_tree(problem, thread_count(n_jobs, seconds), note)
     else:
         tree, finished = dl85.dl85_tree(problem)
     if not finished:

@@ -1,7 +1,7 @@
 """Short decimal thresholds near the quantiles, and the bin codes that they define."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,8 +35,7 @@ def choose_thresholds(
     weights = None if unweighted else checked_weights(sample_weight, len(table))
     own = _checked_cutoffs(cutoffs or {}, table.shape[1])
     thresholds = []
-    for j in range(table.shape[1]):
-        column = np.ascontiguousarray(table[:, j])
+    for j, column in enumerate(_columns(table)):
         near = None if weights is not None or j in own else _near_quantiles(column, n_thresholds)
         values, shares = near or _distribution(column, weights, n_thresholds)
         cuts = _short_cuts(values, shares, n_thresholds)
@@ -60,6 +59,16 @@ def bin_codes(X: Floats, thresholds: Sequence[Floats]) -> Codes:
         for j, cuts in enumerate(thresholds):
             codes[block, j] = _count_below(np.ascontiguousarray(table[block, j]), cuts)
     return codes
+
+
+def _columns(table: Floats) -> Iterator[Floats]:
+    """Each column as an array of its own. Eight are read at once, since they share cache lines."""
+    for first in range(0, table.shape[1], 8):
+        part = table[:, first : first + 8]
+        columns = np.empty(part.shape[::-1])
+        for start in range(0, len(part), BLOCK):
+            columns[:, start : start + BLOCK] = part[start : start + BLOCK].T
+        yield from columns
 
 
 def _count_below(column: Floats, cuts: Floats) -> Integers:
