@@ -17,8 +17,11 @@ def main_process(monkeypatch):
     monkeypatch.setattr(threads, "_is_worker", lambda: False)
 
 
-def test_by_default_only_a_long_search_takes_every_core(main_process):
-    assert [thread_count(None, seconds) for seconds in (0.001, 100)] == [1, 8]
+@pytest.mark.parametrize(
+    ("n_jobs", "expected"), [(None, [1, 8]), (-1, [1, 8]), (-2, [1, 7]), (3, [3, 3])]
+)
+def test_only_a_long_search_takes_every_core(n_jobs, expected, main_process):
+    assert [thread_count(n_jobs, seconds) for seconds in (0.001, 100)] == expected
 
 
 @pytest.mark.parametrize(("setting", "expected"), [("1", 1), ("3,2", 3), ("0", 1), ("many", 8)])

@@ -29,7 +29,11 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Compile `function` into each kernel that calls it, so that the call costs nothing."""
+    """Compile `function` into each kernel that calls it, so that the call costs nothing.
+
+    A kernel on disk is renewed only when its own file changes. After editing a function that
+    kernels in other files call, delete the `__pycache__` folders.
+    """
     return register_jitable(forceinline=True, error_model="numpy")(function)
 
 

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 
-from joblib import cpu_count, effective_n_jobs
+from joblib import cpu_count
 
 SECONDS_PER_THREAD = 0.005  # with less work than this, a thread costs more than it saves
 
@@ -19,12 +19,14 @@ class Stopped(Exception):
 
 
 def thread_count(n_jobs: int | None, seconds: float) -> int:
-    """`n_jobs` if given, or else the cores that are free and that `seconds` of work can use."""
-    if n_jobs is not None:
-        return int(effective_n_jobs(n_jobs))
+    """A positive `n_jobs` as it is, or else as many free cores as `seconds` of work can use."""
+    if n_jobs is not None and n_jobs > 0:
+        return int(n_jobs)
     useful = int(seconds / SECONDS_PER_THREAD)
-    if useful < 2 or _is_worker():
+    if useful < 2 or (n_jobs is None and _is_worker()):
         return 1
+    if n_jobs is not None:
+        return max(1, min(useful, cpu_count() + 1 + int(n_jobs)))
     allowed = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return max(1, min(useful, cpu_count(), int(allowed) if allowed.isdecimal() else useful))
 
