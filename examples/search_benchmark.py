@@ -23,6 +23,7 @@ from trials import TRIALS
 
 import treesurr as ts
 from treesurr.arrays import Floats
+from treesurr.errors import collecting
 from treesurr.learners.bound import bound_regression
 from treesurr.search.solve import TreeLimits, solve
 from treesurr.search.thresholds import bin_codes, choose_thresholds
@@ -61,7 +62,8 @@ def synthetic(name: str, n_rows: int, n_variables: int, depth: int, leaf: int) -
 
 
 def real(name: str, depth: int = 3, leaf: int = 20) -> Case:
-    bound = bound_regression(TRIALS[name](), ts.BoundTree(), 0)
+    with collecting():  # what the trials leave out is no matter for timing
+        bound = bound_regression(TRIALS[name](), ts.BoundTree(), 0)
     return Case(name.upper(), bound.cohort.surrogates, bound.labels, depth, leaf, bound.weights)
 
 
@@ -155,8 +157,8 @@ def compare(case: Case, peers: list[str], budget: float) -> dict[str, Timing]:
 
 
 def print_comparisons(quick: bool, budget: float) -> None:
-    columns = "Problem", "Solver", "Median seconds", "Runs", "Objective"
-    columns += "Ratio to one thread", "Ratio to all threads", "Ratio to default"
+    columns = ["Problem", "Solver", "Median seconds", "Runs", "Objective"]
+    columns += ["Ratio to one thread", "Ratio to all threads", "Ratio to default"]
     print_head(f"Unit weights, {cpu_count()} cores", *columns)
     peers = ["pystreed"] if quick else ["pystreed", "PyDL8.5"]
     compare(synthetic("A3", 10_000, 7, 3, 50), peers, budget)
