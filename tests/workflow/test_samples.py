@@ -1,0 +1,25 @@
+"""A study file and a submission folder of each released format. Never regenerate these."""
+
+from pathlib import Path
+
+import pytest
+
+import treesurr as ts
+
+FORMAT_1 = Path(__file__).parent / "samples" / "format-1"
+FINGERPRINT = "e16e6d10dad789def247c30dbab6a1ea215dae3a35c3a9435d94114662029f9d"
+
+
+def test_the_folder_still_verifies_and_its_endpoint_keeps_its_scores():
+    verification = ts.verify(FORMAT_1 / "submission")
+    assert verification.ok, str(verification)
+    endpoint = ts.load_endpoint(FORMAT_1 / "submission" / "endpoint.json")
+    assert endpoint.fingerprint == FINGERPRINT
+    assert endpoint.score(ts.read_table(FORMAT_1 / "made_up.csv")).sum() == pytest.approx(641.265)
+
+
+def test_the_study_file_still_gives_the_study_that_the_endpoint_records():
+    record = ts.load_endpoint(FORMAT_1 / "submission" / "endpoint.json").record
+    study = ts.load_study(FORMAT_1 / "study.toml")
+    assert study.files | {"analysis data": study.cohort.digest()} == record.inputs
+    assert study.accounting == record.rows
