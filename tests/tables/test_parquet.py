@@ -67,7 +67,7 @@ def test_a_file_that_is_cut_short_is_refused(path):
         read(path)
 
 
-@pytest.mark.parametrize("limit", ["options.MAX_CELLS", "typed.MAX_BYTES"])
+@pytest.mark.parametrize("limit", ["options.MAX_CELLS", "typed.common.MAX_BYTES"])
 def test_limits_hold_after_decompression(path, monkeypatch, limit):
     save(path, ["y"], [[f"{row:01000}" for row in range(20)]])
     monkeypatch.setattr(f"treesurr.tables.{limit}", 10 if "CELLS" in limit else path.stat().st_size)

@@ -139,7 +139,7 @@ def test_repeated_names_are_refused(tmp_path, suffix):
         read(edited(saved(tmp_path, suffix), b"YB", b"YA"))
 
 
-@pytest.mark.parametrize("limit", ["options.MAX_CELLS", "typed.MAX_BYTES"])
+@pytest.mark.parametrize("limit", ["options.MAX_CELLS", "typed.common.MAX_BYTES"])
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_limits_hold(tmp_path, monkeypatch, suffix, limit):
     monkeypatch.setattr(f"treesurr.tables.{limit}", 8)
