@@ -15,6 +15,7 @@ import pandas as pd
 
 import treesurr as ts
 from treesurr.arrays import Codes, Floats
+from treesurr.errors import collecting
 from treesurr.parallel import single_threaded
 from treesurr.search.sampling.local import LEAF, LocalSearch
 from treesurr.search.sampling.problem import MOMENT, Sample, SamplingProblem
@@ -124,7 +125,8 @@ def sampling_kernels() -> None:
 
 def scoring() -> None:
     """Score ten million rows with STAR's tree, and by one np.where for each split."""
-    endpoint = ts.BoundTree().fit(ts.load_star()).endpoint_
+    with collecting():  # what the trial leaves out is no matter for timing
+        endpoint = ts.BoundTree().fit(ts.load_star()).endpoint_
     rng = np.random.default_rng(0)
     table = pd.DataFrame({name: rng.normal(530, 45, 10**7).round() for name in endpoint.variables})
 
