@@ -48,7 +48,7 @@ def one_column(cell, **column):
         (".JSON", WHOLE.encode("utf-8-sig")),
         (".json", WHOLE.encode("utf-16")),
         (".ndjson", LINES),
-        (".dsjc", gzip.compress(LINES)),
+        (".dsjc", gzip.compress(LINES, mtime=0)),
         (".dsjc", zlib.compress(LINES)),
     ],
     ids=["json", "marked", "utf-16", "ndjson", "gzip", "zlib"],

@@ -40,7 +40,7 @@ def read(tmp_path):
         (CLEAN.encode("utf-32"), None),
         (CLEAN.encode("utf-16-be"), "utf-16-be"),
         (CLEAN.encode("cp1252"), 'cp1252, which gives "Malmö"'),
-        (gzip.compress(CLEAN[:20].encode()) + gzip.compress(CLEAN[20:].encode()), None),
+        (b"".join(gzip.compress(s.encode(), mtime=0) for s in (CLEAN[:20], CLEAN[20:])), None),
         (CLEAN.replace("\n", "\r"), None),
         (CLEAN.replace("\n", "\r\n\r\n,,,\r\n"), None),
         (CLEAN.replace("\n", ",,\n").replace(",", ",,"), None),
