@@ -7,12 +7,13 @@ The ratio is to a process that only imports pandas.
 """
 
 import os
-import statistics
 import subprocess
 import sys
-import time
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+
+from timing import seconds
 
 PROGRAM = str(Path(sys.executable).with_name("treesurr"))
 COMMANDS = {
@@ -26,25 +27,21 @@ COMMANDS = {
 }
 
 
-def seconds(command: list[str], folder: str, repeats: int) -> float:
+def waiting_time(command: list[str], folder: str, repeats: int) -> float:
     """The median time from start to exit."""
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(Path(folder) / "compiled")}
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-        times.append(time.perf_counter() - start)
-    return statistics.median(times)
+    run = partial(subprocess.run, cwd=folder, env=environment, check=True, capture_output=True)
+    return seconds(lambda: run(command), repeats)[0]
 
 
 def main() -> None:
     print("| Command | Seconds | Ratio to importing pandas |\n|---|---|---|")
     with TemporaryDirectory() as folder:
-        unit = seconds([sys.executable, "-c", "import pandas"], folder, 5)
-        first = seconds([PROGRAM, "demo", "--out", "first"], folder, 1)
+        unit = waiting_time([sys.executable, "-c", "import pandas"], folder, 5)
+        first = waiting_time([PROGRAM, "demo", "--out", "first"], folder, 1)
         print(f"| `demo`, compiling | {first:.1f} | {first / unit:.1f} |", flush=True)
         for line, repeats in COMMANDS.items():
-            taken = seconds([PROGRAM, *line.split()], folder, repeats)
+            taken = waiting_time([PROGRAM, *line.split()], folder, repeats)
             print(f"| `{line.split()[0]}` | {taken:.1f} | {taken / unit:.1f} |", flush=True)
 
 

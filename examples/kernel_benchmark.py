@@ -5,13 +5,12 @@
 Each pair is checked to agree, then timed in one run, on one thread.
 """
 
-import statistics
-import time
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from timing import seconds
 
 import treesurr as ts
 from treesurr.arrays import Codes, Floats
@@ -22,16 +21,6 @@ from treesurr.search.sampling.problem import MOMENT, Sample, SamplingProblem
 from treesurr.search.tree import Node
 
 N, DRAWS, VARIABLES, CUTS, ANCHOR = 10_000, 50, 7, 9, 0.01
-
-
-def seconds(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The median time, and the result."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times), result
 
 
 def report(name: str, ours: Callable[[], Any], plain: Callable[[], Any]) -> None:
