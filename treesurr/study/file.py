@@ -6,46 +6,17 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Annotated, Any, get_args
+from typing import Any, get_args
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import Field, ValidationError
 
 from treesurr.errors import TreesurrError, suggestion
 from treesurr.files import PathLike, read_bytes
+from treesurr.study.sections import Names, ReadingSection, Section, Values
 
 MAX_BYTES = 2**20
 # Pydantic names the type that it was trying among the keys that lead to a fault.
 _TYPE = re.compile(r"str|bool|int|float|(dict|list|function-before)\[.*")
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
-Names = Annotated[list[str], BeforeValidator(_as_list)]
-Values = Annotated[list[str | bool | int | float], BeforeValidator(_as_list)]
-
-
-class Section(BaseModel):
-    """A table of the study file. It takes no unknown key, and no text for a number."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", strict=True)
-
-
-class ReadingSection(Section):
-    """The options of `read_table`."""
-
-    sheet: str | int | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header_row: int | None = None
-    missing: dict[str, Values] | Values = Field(default_factory=list)
-    text: Names = Field(default_factory=list)
-
-    def for_other_files(self) -> "ReadingSection":
-        """Without what speaks of one table's sheet, rows or identifiers."""
-        return self.model_copy(update={"sheet": None, "header_row": None, "text": []})
 
 
 class AdamColumn(Section):

@@ -11,7 +11,8 @@ import pandas as pd
 from treesurr.endpoint.record import RowCount
 from treesurr.errors import TreesurrError, caution, collecting, counted, listing
 from treesurr.files import PathLike
-from treesurr.study.file import AdamColumn, AdamSection, ReadingSection, StudyFile, read_study_file
+from treesurr.study.file import AdamColumn, AdamSection, StudyFile, read_study_file
+from treesurr.study.sections import ReadingSection
 from treesurr.tables import adam
 from treesurr.tables.columns import fold, matching_names, table_name
 from treesurr.tables.read import read_table
