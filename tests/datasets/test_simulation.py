@@ -45,3 +45,26 @@ def test_scenarios_differ_and_seeds_repeat():
     outcomes = {ts.simulate("d", scenario=k, n=100).data.y.sum() for k in SCENARIOS}
     assert len(outcomes) == 10
     assert ts.simulate("d", n=100).data.y.sum() in outcomes
+
+
+@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize("drug", ["same", "half dose", "one mediator", "decoy", {"med2": -2}])
+def test_a_new_drugs_stated_effect_is_that_of_its_potential_outcomes(drug, nonlinear):
+    new = ts.simulate("decoy", nonlinear=nonlinear, n=100).new_trial(drug, n=50_000)
+    control, treated = new.potential_outcomes
+    change = treated["y"] - control["y"]
+    assert new.ate == pytest.approx(change.mean(), abs=4 * change.sem() + 1e-12)
+
+
+def test_a_decoy_drug_moves_a_marker_of_risk_and_not_the_outcome():
+    world = ts.simulate("decoy", n=100)
+    control, treated = world.new_trial("decoy", n=2000).potential_outcomes
+    moved = (treated - control).abs().mean()
+    assert set(moved[moved > 1e-9].index) == {"arm", "leaf1", "leaf2"}
+    assert control["leaf1"].corr(control["y"]) > 0.5
+    assert world.new_trial("half dose").ate == pytest.approx(world.ate / 2)
+
+
+def test_an_unknown_drug_is_refused():
+    with pytest.raises(ts.TreesurrError, match='Did you mean "med1"'):
+        ts.simulate(n=100).new_trial({"medi1": 1})

@@ -1,16 +1,19 @@
 """Simulated studies whose true effects are known."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.datasets.structural import CASES, SCENARIOS, StructuralModel, World
+from treesurr.datasets.structural import CASES, DRUGS, SCENARIOS, StructuralModel, World
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, check_choice, check_number, collecting
+from treesurr.errors import TreesurrError, check_choice, check_number, collecting, suggestion
 from treesurr.study.study import Study
+
+# Keeps a new trial's subjects apart from the study's, although both may be given one seed.
+NEW_TRIAL_STREAM = 2**31
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,42 @@ class Simulation:
                 total += np.asarray(score(treated)) - np.asarray(score(control))
         return pd.Series(total / n_draws, index=self.trial.index, name="effect")
 
+    def new_trial(
+        self,
+        drug: str | Mapping[str, float] = "same",
+        *,
+        n: int | None = None,
+        random_state: int = 0,
+    ) -> "Simulation":
+        """The same study, with a trial of other subjects on a drug that it was not learned from.
+
+        Parameters
+        ----------
+        drug : {"same", "half dose", "one mediator", "decoy"} or dict
+            A dict gives, for each surrogate that the drug moves, the multiple of the old drug's
+            shift. A direct effect on the outcome stays as it was.
+        n : int, optional
+            Subjects; by default as many as in `trial`.
+        """
+        check_number("n", len(self.trial) if n is None else n, 1, 10**8, whole=True)
+        check_number("random_state", random_state, 0, whole=True)
+        model = self._model.with_drug(_doses(drug, self._model.names))
+        rng = np.random.default_rng([random_state, NEW_TRIAL_STREAM])
+        return _with_trial(self.study, self.data, model, n or len(self.trial), rng)
+
+
+def _doses(drug: str | Mapping[str, float], names: tuple[str, ...]) -> Floats:
+    if not isinstance(drug, Mapping):
+        check_choice("drug", drug, list(DRUGS))
+        if len(names) != len(DRUGS[drug]) and np.ptp(DRUGS[drug]):
+            raise TreesurrError(f'This case has one surrogate, so it has no drug "{drug}".')
+        return DRUGS[drug][: len(names)]
+    for name, dose in drug.items():
+        if name not in names:
+            raise TreesurrError(f'There is no surrogate "{name}". {suggestion(str(name), names)}')
+        check_number(f'The multiple for "{name}"', dose, -100, 100)
+    return np.array([drug.get(name, 0.0) for name in names])
+
 
 def simulate(
     case: str = "d",
@@ -71,11 +110,12 @@ def simulate(
     n_trial: int | None = None,
     random_state: int | None = 0,
 ) -> Simulation:
-    """Simulate one of the paper's cases.
+    """Simulate one of the paper's cases, or one with a decoy.
 
     Parameters
     ----------
-    case : {"a", "b", "c", "d", "e", "f", "confounded"}
+    case : {"a", "b", "c", "d", "e", "f", "decoy", "confounded"}
+        "decoy" is case d with a bystander that mirrors a strong baseline risk.
         "confounded" is the appendix's example, in which outcome regression gives 17/7 for 1.
     nonlinear : bool, optional
         Whether the outcome depends on the surrogates' squares; by default, as the scenario says.
@@ -86,7 +126,7 @@ def simulate(
     random_state : int
         Seeds the coefficients and the subjects.
     """
-    check_choice("case", case, [*CASES, "confounded"])
+    check_choice("case", case, [*CASES, "decoy", "confounded"])
     check_number("scenario", scenario, 1, len(SCENARIOS), whole=True)
     for name, size in (("n", n), ("n_trial", n if n_trial is None else n_trial)):
         check_number(name, size, 1, 10**8, whole=True)
@@ -107,10 +147,15 @@ def simulate(
     data = _observed(_both_arms(model, X, world), model.assign(X, world, for_study))
     covariates = list(data.columns[: X.shape[1]])
     study = Study(data, treatment="arm", outcome="y", surrogates=model.names, covariates=covariates)
+    return _with_trial(study, data, model, n_trial or n, for_trial)
 
-    X = for_trial.normal(size=(n_trial or n, len(model.arm_slopes)))
-    potential = _both_arms(model, X, model.draw(X, for_trial))
-    trial = _observed(potential, for_trial.integers(0, 2, len(X)).astype(float))
+
+def _with_trial(
+    study: Study, data: pd.DataFrame, model: StructuralModel, n: int, rng: np.random.Generator
+) -> Simulation:
+    X = rng.normal(size=(n, len(model.arm_slopes)))
+    potential = _both_arms(model, X, model.draw(X, rng))
+    trial = _observed(potential, rng.integers(0, 2, len(X)).astype(float))
     cate = pd.Series(model.cate(X), name="cate")
     return Simulation(study, data, trial, potential, model.ate, cate, model)
 

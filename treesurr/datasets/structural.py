@@ -1,6 +1,6 @@
 """The paper's structural model, with the coefficients that it leaves open filled in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,15 @@ ARM_SLOPES, ARM_INTERCEPT = np.array([0.8, -0.6, 0.0, 0.0, 0.0]), -0.1
 OUTCOME_RADIUS = 1.5
 DIRECT_EFFECT = 1.0
 HIDDEN_LOADING = 0.5
+# In the case "decoy": how strongly X acts on the outcome and on the decoy, and the decoy's shift.
+RISK_RADIUS, DECOY_RADIUS, DECOY_SHIFT = 3.0, 2.0, 2.0
+# What a new drug does to each surrogate, as a multiple of what the old one did.
+DRUGS = {
+    "same": np.ones(7),
+    "half dose": np.full(7, 0.5),
+    "one mediator": np.array([1.0, 0, 0, 0, 0, 0, 0]),
+    "decoy": np.array([0, 0, 0, 1.0, 1.0, 0, 0]),
+}
 
 
 @dataclass(frozen=True)
@@ -91,6 +100,10 @@ class StructuralModel:
             blur[MEDIATORS] = 1.0
         shift = base.copy()
         shift[:, PROXIES] = 0
+        if case == "decoy":
+            risk, decoy = outcome_slopes / OUTCOME_RADIUS, LEAVES.start
+            outcome_slopes, base[1:, decoy] = RISK_RADIUS * risk, DECOY_RADIUS * risk
+            shift[0, decoy], shift[1:, decoy] = DECOY_SHIFT, 0
         return cls(
             names=SURROGATES,
             arm_slopes=scenario.selection * ARM_SLOPES[:k],
@@ -118,6 +131,10 @@ class StructuralModel:
             gains=np.ones(1),
             outcome_slopes=np.array([5.0]),
         )
+
+    def with_drug(self, doses: Floats) -> Self:
+        """The same people under a drug that moves each surrogate `doses` times as far."""
+        return replace(self, shift=self.shift * doses)
 
     def draw(self, X: Floats, rng: np.random.Generator) -> World:
         """Both potential outcomes of subjects with covariates X. The arms share their noise."""
