@@ -8,8 +8,9 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import IntEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 _PACKAGE = str(Path(__file__).parent)
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
@@ -21,6 +22,39 @@ class TreesurrError(ValueError):
 
 class TreesurrWarning(UserWarning):
     """A caution: the result stands, but the user should know something about it."""
+
+
+class Weight(IntEnum):
+    """How much a caution should count with someone who must decide on an endpoint."""
+
+    NOTE = 0  # says nothing against this endpoint
+    USUAL = 1  # that of a plain string
+    BIAS = 2  # the estimated effects may be wrong, so they cannot support an endpoint
+    FAULT = 3  # the endpoint falls short
+    FATAL = 4  # it must not be used
+
+    def of(self, message: str) -> str:
+        """The message, carrying this weight: `caution(Weight.FATAL.of("…"))`."""
+        return _Weighted(message, self)
+
+
+class _Weighted(str):
+    weight: Weight
+
+    def __new__(cls, message: str, weight: Weight = Weight.USUAL) -> Self:
+        weighted = super().__new__(cls, message)
+        weighted.weight = weight
+        return weighted
+
+
+def weight_of(message: str) -> Weight:
+    """A caution's weight. One that was read from a record has the usual weight."""
+    return message.weight if isinstance(message, _Weighted) else Weight.USUAL
+
+
+def by_weight(*messages: str) -> tuple[str, ...]:
+    """Each caution once, the weightiest first, and otherwise as they came."""
+    return tuple(sorted(dict.fromkeys(messages), key=weight_of, reverse=True))
 
 
 def caution(*messages: str) -> None:
@@ -49,6 +83,17 @@ def collecting() -> Iterator[list[str]]:
         yield collector
     finally:
         _collector.reset(token)
+
+
+@contextmanager
+def holding() -> Iterator[list[str]]:
+    """Gather the block's cautions, and tell those still in the list when it ends or fails."""
+    held: list[str] = []
+    try:
+        with collecting() as held:
+            yield held
+    finally:
+        caution(*held)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -70,3 +70,14 @@ def test_control_characters_in_users_text_reach_no_terminal():
     lines = str(endpoint.with_cautions(odd)).split("\n")
     assert all(line.isprintable() for line in lines)
     assert sum(line.startswith("Fingerprint") for line in lines) == 1
+
+
+def test_small_numbers_are_written_in_one_notation_and_exactly():
+    assert [text.plain(x) for x in (-5e-08, 1.056e-06, 0.0, 12.0)] == [
+        "-0.00000005",
+        "0.000001056",
+        "0",
+        "12",
+    ]
+    assert text.plain(1.23456e-9, 3) == "0.00000000123"
+    assert float(text.plain(1e-9 / 3)) == 1e-9 / 3

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _LINE_WIDTH = 100
 _MOST_LEVELS_LISTED = 4
+# Far below any measurement. The zeros of a still smaller number would not fit on a line.
+_LEAST_WRITTEN_OUT = 1e-30
 # As the name of an arm these say nothing: "12% of 1".
 _BARE_CODES = {*"0123456789", "true", "false", "yes", "no", "y", "n"}
 _FACTS = {
@@ -62,12 +64,21 @@ class LeafRow:
 
 
 def number(value: float) -> str:
-    """The shortest decimal that reads back as exactly `value`: 7.5, 12, 0.00003, 1e+20."""
+    """For programs, the shortest text that reads back as exactly `value`: 7.5, 12, 5e-08."""
     if value == 0:
         return "0"
     if 1e-7 <= abs(value) < 1e16:
         return np.format_float_positional(float(value), unique=True, trim="-")
     return repr(float(value))
+
+
+def plain(value: float, digits: int | None = None) -> str:
+    """For people, a number with no exponent: 0.00000005. Exact, or to `digits` significant ones."""
+    if digits is not None:
+        value = float(f"{value:.{digits}g}")
+    if _LEAST_WRITTEN_OUT <= abs(value) < 1:
+        return np.format_float_positional(float(value), unique=True, trim="-")
+    return number(value)
 
 
 def harmless(text: str) -> str:
@@ -143,7 +154,7 @@ def rule_table(rule: TreeRule, description: Description) -> list[LeafRow]:
         LeafRow(
             number=branch.number,
             conditions=conditions(branch.answers, rule, description),
-            score=number(branch.value),
+            score=plain(branch.value),
             subjects=sum(arm.leaf_subjects[leaf] for arm in arms) if arms else None,
             shares=tuple((names[side], _share(arm, leaf)) for side, arm in enumerate(arms)),
         )
@@ -153,11 +164,11 @@ def rule_table(rule: TreeRule, description: Description) -> list[LeafRow]:
 
 def formula(rule: LinearRule, description: Description) -> list[str]:
     """The lines of a linear rule: "Score = 2.5", then "− 0.3 × Pain (points)" for each term."""
-    lines = [f"Score = {number(rule.intercept)}"]
+    lines = [f"Score = {plain(rule.intercept)}"]
     for term in rule.terms:
         variable, column = _variable(rule, description, term.variable)
         sign = "−" if term.coefficient < 0 else "+"
-        lines.append(f"{sign} {number(abs(term.coefficient))} × {_coded(variable, column)}")
+        lines.append(f"{sign} {plain(abs(term.coefficient))} × {_coded(variable, column)}")
     return lines
 
 
@@ -222,7 +233,7 @@ def _variable(rule: Rule, description: Description, name: str) -> tuple[Variable
 
 
 def _amount(value: float, column: Column) -> str:
-    return harmless(f"{number(value)} {column.unit}") if column.unit else number(value)
+    return harmless(f"{plain(value)} {column.unit}") if column.unit else plain(value)
 
 
 def _condition(variable: Variable, column: Column, above: float, at_most: float) -> str:
@@ -231,7 +242,7 @@ def _condition(variable: Variable, column: Column, above: float, at_most: float)
         return f"{title} is {_levels_between(variable, above, at_most)}"
     if at_most == math.inf:
         return f"{title} > {_amount(above, column)}"
-    lower = "" if above == -math.inf else f"{number(above)} < "
+    lower = "" if above == -math.inf else f"{plain(above)} < "
     return f"{lower}{title} ≤ {_amount(at_most, column)}"
 
 
@@ -284,7 +295,7 @@ def _column_lines(rule: Rule, description: Description) -> list[str]:
         if variable.kind != "number":
             facts.append(" < ".join(variable.levels) or "yes or no")
         elif column.low is not None and column.high is not None:
-            facts.append(f"learned on {number(column.low)} to {number(column.high)}")
+            facts.append(f"learned on {plain(column.low)} to {plain(column.high)}")
         lines.append(harmless(f"  {variable.name}: {'; '.join(facts) or 'a number'}"))
     return ["Columns read:", *lines] if lines else []
 

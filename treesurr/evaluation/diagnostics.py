@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.text import number, paragraphs
+from treesurr.endpoint.text import paragraphs, plain
 from treesurr.errors import TreesurrError, caution, collecting, listing
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparison import compare
@@ -47,7 +47,7 @@ class Diagnostics:
     def __str__(self) -> str:
         stability, checks = self.stability, self.assumptions
         recurring = [f"{name} {share:.0%}" for name, share in stability.variables.items()] + [
-            f"{name} ≤ {number(cut)} {share:.0%}"
+            f"{name} ≤ {plain(cut)} {share:.0%}"
             for (name, cut), share in stability.thresholds.items()
         ]
         return paragraphs(

@@ -35,7 +35,7 @@ def definition(evidence: Evidence) -> list[Block]:
     blocks: list[Block] = [Heading("Definition of the endpoint", 1), *objection(evidence)]
     if not endpoint.variables:
         (score,) = endpoint.rule.evaluate({}, 1)
-        return [*blocks, Panel((f"Score = {text.number(score)}",)), Paragraph(_NOTHING_TO_DEFINE)]
+        return [*blocks, Panel((f"Score = {text.plain(score)}",)), Paragraph(_NOTHING_TO_DEFINE)]
     return [
         *blocks,
         *_rule(endpoint),
@@ -128,7 +128,7 @@ def _values(variable: Variable, column: Column) -> str:
         return " < ".join(variable.levels) or "yes or no"
     if column.low is None or column.high is None:
         return "a number"
-    return f"learned within {text.number(column.low)} to {text.number(column.high)}"
+    return f"learned within {text.plain(column.low)} to {text.plain(column.high)}"
 
 
 def _conventions(endpoint: Endpoint) -> tuple[str, ...]:

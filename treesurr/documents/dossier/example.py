@@ -39,9 +39,7 @@ def _through_tree(rule: TreeRule, description: Description) -> list[Block]:
     header = ("Step", "Question", "Subject's value", "Answer")
     return [
         Table("Scoring a made-up subject.", header, tuple(rows), (0.7, 5, 2, 1), "llll"),
-        Paragraph(
-            f"The subject reaches leaf {branch.number} and scores {text.number(node.value)}."
-        ),
+        Paragraph(f"The subject reaches leaf {branch.number} and scores {text.plain(node.value)}."),
     ]
 
 
@@ -53,23 +51,23 @@ def _meeting(answers: list[Answer], variable: Variable) -> float:
     above = max(answer.threshold for answer in answers)
     if variable.kind != "number":
         return math.floor(above) + 1
-    digits = Decimal(text.number(above))
+    digits = Decimal(text.plain(above))
     return float(digits + Decimal(1).scaleb(int(digits.as_tuple().exponent)))
 
 
 def _through_formula(rule: LinearRule, description: Description) -> list[Block]:
     variables = {variable.name: variable for variable in rule.variables}
     values = {name: _middling(v, description.column(name)) for name, v in variables.items()}
-    rows = [("Constant", "", "", text.number(rule.intercept))]
+    rows = [("Constant", "", "", text.plain(rule.intercept))]
     for term in rule.terms:
         variable, value = variables[term.variable], values[term.variable]
         column = description.column(term.variable)
-        code = "" if variable.kind == "number" else f" = {text.number(value)}"
+        code = "" if variable.kind == "number" else f" = {text.plain(value)}"
         shown = _shown(value, variable, column) + code
-        product = _plain(term.coefficient * value)
-        rows.append((column.title, shown, text.number(term.coefficient), product))
+        product = _tidy(term.coefficient * value)
+        rows.append((column.title, shown, text.plain(term.coefficient), product))
     (score,) = rule.evaluate({name: np.array([value]) for name, value in values.items()}, 1)
-    rows.append(("Score", "", "", _plain(score)))
+    rows.append(("Score", "", "", _tidy(score)))
     header = ("Term", "Subject's value", "Coefficient", "Adds")
     caption, last = "Scoring a made-up subject.", len(rows) - 1
     return [Table(caption, header, tuple(rows), (3.5, 2, 1.4, 1.6), "lrrr", strong=last)]
@@ -80,15 +78,15 @@ def _middling(variable: Variable, column: Column) -> float:
         return float(len(variable.levels) // 2 if variable.levels else 1)
     if column.low is None or column.high is None:
         return 1.0
-    return float(_plain((column.low + column.high) / 2)) or column.high / 2
+    return float(_tidy((column.low + column.high) / 2)) or column.high / 2
 
 
-def _plain(value: float) -> str:
+def _tidy(value: float) -> str:
     """Without the last digits, which are only binary arithmetic's."""
-    return text.number(float(f"{value:.12g}"))
+    return text.plain(value, 12)
 
 
 def _shown(value: float, variable: Variable, column: Column) -> str:
     if variable.kind == "number":
-        return f"{text.number(value)} {column.unit or ''}".rstrip()
+        return f"{text.plain(value)} {column.unit or ''}".rstrip()
     return (variable.levels or ("no", "yes"))[int(value)]

@@ -137,7 +137,7 @@ def _setting(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_setting, value))}]"
     if isinstance(value, float):
-        return text.number(value)
+        return text.plain(value)
     return "not set" if value is None else str(value)
 
 
@@ -149,7 +149,7 @@ def _proof(record: Record) -> list[Block]:
         ("Claim", status.claim),
     ]
     if status.objective is not None:
-        rows.append(("Objective", f"{status.objective:.8g}"))
+        rows.append(("Objective", text.plain(status.objective, 8)))
     return [
         facts(rows),
         Paragraph(

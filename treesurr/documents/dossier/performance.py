@@ -169,7 +169,7 @@ def _sample_size(evidence: Evidence) -> list[Block]:
 
 def _sizes(sizes: Power, illustration: bool) -> Table:
     rows = tuple(
-        (name, *(f"{x:.4g}" for x in (d.effect, *d.sd)), f"{d.n_per_arm:,}", f"{d.power:.1%}")
+        (name, *(text.plain(x, 4) for x in (d.effect, *d.sd)), f"{d.n_per_arm:,}", f"{d.power:.1%}")
         for name, d in (("The endpoint", sizes.endpoint), ("The outcome", sizes.outcome))
         if d is not None
     )
@@ -179,8 +179,8 @@ def _sizes(sizes: Power, illustration: bool) -> Table:
         rows,
         (1.3, 1, 1.1, 1.1, 1.5, 0.9),
         "lrrrrr",
-        note=f"Welch's two-sided test at level {sizes.alpha:g}, with equal arms and no allowance "
-        "for drop-out. The standard deviations (SD) are those of the learning data.",
+        note=f"Welch's two-sided test at level {text.plain(sizes.alpha)}, with equal arms and no "
+        "allowance for drop-out. The standard deviations (SD) are those of the learning data.",
     )
 
 
