@@ -3,6 +3,7 @@
 import importlib
 import os
 import shutil
+import subprocess
 
 import pytest
 
@@ -18,6 +19,19 @@ def need_module(name):
         return importlib.import_module(name)
     except ImportError:
         _absent(name)
+
+
+def need_postgres():
+    """A connection to the throwaway server that `.ci/run` starts, with its tables kept private."""
+    address = os.environ.get("TREESURR_TEST_POSTGRES") or _absent("A PostgreSQL server for tests")
+    connection = need_module("psycopg").connect(address, autocommit=True)
+    connection.execute("SET search_path TO pg_temp")
+    return connection
+
+
+def need_r_package(name):
+    check = [need_program("Rscript"), "--vanilla", "-e", f"cat(system.file(package = '{name}'))"]
+    return subprocess.check_output(check) or _absent(f"The R package {name}")
 
 
 def need_program(name):

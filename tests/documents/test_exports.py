@@ -41,6 +41,13 @@ def test_no_word_of_the_user_escapes_a_sas_comment_or_string():
         assert not re.search(r"[&%]\w|/\*", program[2 : program.index("*/")])
 
 
+def test_the_sas_heading_spells_a_label_exactly():
+    label = "R&D, 5%off */ µg"
+    program = ts.export(made_up.stump(Column(name="x", label=label)), "sas")
+    assert "R<U+0026>D" in program and "<U+0026> is an ampersand" in program
+    assert label in re.sub(r"<U\+([0-9A-F]{4})>", lambda code: chr(int(code[1], 16)), program)
+
+
 def test_sas_tests_for_missing_just_before_every_comparison():
     for endpoint in endpoints():
         if endpoint.rule.form == "tree":

@@ -10,7 +10,7 @@ import pandas as pd
 
 import treesurr as ts
 from tests.endpoint import made_up
-from tests.optional import need_module, need_program
+from tests.optional import need_module, need_postgres, need_program
 from treesurr.documents.exports.cases import example_cases
 from treesurr.endpoint.record import Column
 from treesurr.endpoint.rule import LinearRule, Term, TreeRule, Variable
@@ -108,14 +108,21 @@ def quoted(name):
 def connect(engine):
     if engine == "sqlite":
         return sqlite3.connect(":memory:")
+    if engine == "postgres":
+        return need_postgres()
     return need_module("duckdb").connect(config={"threads": 1})
+
+
+def is_postgres(database):
+    return type(database).__module__.startswith("psycopg")
 
 
 def sql_scores(database, endpoint, types, rows):
     """The last column of the exported query, on a new table with these column types."""
     database.execute("DROP TABLE IF EXISTS trial")
     database.execute(f"CREATE TABLE trial ({', '.join(f'{quoted(n)} {types[n]}' for n in types)})")
-    marks = ", ".join([f"({', '.join('?' * len(types))})"] * len(rows))
+    mark = "%s" if is_postgres(database) else "?"
+    marks = ", ".join([f"({', '.join([mark] * len(types))})"] * len(rows))
     database.execute(f"INSERT INTO trial VALUES {marks}", [cell for row in rows for cell in row])
     return [row[-1] for row in database.execute(ts.export(endpoint, "sql")).fetchall()]
 

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import sqlite3
 from contextlib import closing
 
 import numpy as np
@@ -13,22 +12,23 @@ import treesurr as ts
 from tests.documents.test_exports_common import (
     connect,
     endpoints,
+    is_postgres,
     python_score,
     run_r,
     sql_scores,
     subjects,
 )
 from tests.endpoint import made_up
-from tests.optional import need_module
 from treesurr.documents.exports.cases import cases_csv, example_cases
 from treesurr.documents.exports.source import decimal
 from treesurr.endpoint.record import Column
 from treesurr.endpoint.rule import LinearRule, Term, Variable
 
-TYPES = {"crp": "DOUBLE", "fever": "TEXT", "pain": "TEXT"}
+DOUBLE = "DOUBLE PRECISION"
+TYPES = {"crp": DOUBLE, "fever": "TEXT", "pain": "TEXT"}
 
 
-@pytest.fixture(params=["sqlite", "duckdb"])
+@pytest.fixture(params=["sqlite", "duckdb", "postgres"])
 def database(request):
     with closing(connect(request.param)) as connection:
         yield connection
@@ -49,8 +49,11 @@ def test_python_agrees_with_score():
 def test_sql_agrees_with_score(database):
     for position, endpoint in enumerate(endpoints()):
         table = subjects(position)
-        types = {name: "DOUBLE" if table[name].dtype.kind in "if" else "TEXT" for name in table}
+        types = {name: DOUBLE if table[name].dtype.kind in "if" else "TEXT" for name in table}
         rows = table.astype(object).where(table.notna(), None).to_numpy().tolist()
+        if is_postgres(database) and endpoint.rule.form == "linear":
+            # PostgreSQL refuses a product that underflows. These change no sum.
+            rows = [[0.0 if cell in (5e-324, -5e-324) else cell for cell in row] for row in rows]
         assert_agrees(sql_scores(database, endpoint, types, rows), position)
 
 
@@ -137,7 +140,7 @@ def test_python_refuses_what_score_refuses(bad):
 
 def test_an_absent_column_is_an_error(database):
     with pytest.raises(Exception, match="pain"):
-        sql_scores(database, made_up.tree(), {"crp": "DOUBLE", "fever": "TEXT"}, [(1, "no")])
+        sql_scores(database, made_up.tree(), {"crp": DOUBLE, "fever": "TEXT"}, [(1, "no")])
     with pytest.raises(ValueError, match="pain"):
         python_score(made_up.tree())({"crp": 1, "fever": "no"})
 
@@ -146,9 +149,10 @@ def test_an_absent_column_is_an_error(database):
 def test_in_sql_a_bad_value_takes_no_branch(database, endpoint):
     rows = [(value, "no", "none") for value in (np.nan, np.inf, -np.inf, None)]
     rows += [(1, "maybe", "none"), (9, "no", "sev")]
-    if isinstance(database, sqlite3.Connection):
-        rows += [(text, "no", "none") for text in ("", "NA", "<0.5", "12 mg")]
     assert sql_scores(database, endpoint, TYPES, rows) == [None] * len(rows)
+    texts = ["", ".", "NA", "<0.5", "12 mg", "1,5", "1-2", "1.2.3", "1..2", "--1", "-", "e5", "1e"]
+    rows = [(text, "no", "none") for text in [*texts, "inf", "1e+", "0x10", ".-1", "1 2", "1e2.5"]]
+    assert sql_scores(database, endpoint, TYPES | {"crp": "TEXT"}, rows) == [None] * len(rows)
 
 
 @pytest.mark.parametrize("declared", ["TEXT", "REAL", ""])
@@ -160,16 +164,37 @@ def test_sqlite_scores_the_cases_imported_as_text(declared):
     np.testing.assert_array_equal(np.array(scores, dtype=float), expected)
 
 
-def test_duckdb_refuses_numbers_stored_as_text():
-    refusal = pytest.raises(need_module("duckdb").Error, match="VARCHAR")
-    with closing(connect("duckdb")) as database, refusal:
-        sql_scores(database, made_up.tree(), TYPES | {"crp": "TEXT"}, [("10", "no", "none")])
+@pytest.mark.parametrize(
+    ("declared", "cells"),
+    [
+        ("BOOLEAN", [True, False]),
+        ("INTEGER", [-3, 0, 12]),
+        ("BIGINT", [2**53 - 1]),
+        ("NUMERIC(9, 3)", [0.1, -7.501, 100]),
+        ("TEXT", [" 10 ", "-.5", "+3.", "1E-3", "2.5e+2", "0.30000000000000004"]),
+        ("CHAR(8)", ["7.5"]),
+    ],
+)
+def test_sql_reads_a_number_from_any_type(database, declared, cells):
+    terms = [Term(variable="x", coefficient=1)]
+    endpoint = made_up.locked(LinearRule(variables=[Variable(name="x")], intercept=0, terms=terms))
+    scores = sql_scores(database, endpoint, {"x": declared}, [[cell] for cell in [*cells, None]])
+    assert scores == [*map(float, cells), None]
 
 
-@pytest.mark.parametrize("declared", ["BOOLEAN", "INTEGER", "DOUBLE"])
+@pytest.mark.parametrize("declared", ["BOOLEAN", "INTEGER", "NUMERIC(5, 2)", DOUBLE, "TEXT"])
 def test_sql_takes_yes_and_no_in_any_type(database, declared):
-    rows = [(1, True, None), (1, False, None)]
+    rows = [(1, cell, None) for cell in ((True, False) if declared == "BOOLEAN" else (1, 0))]
     assert sql_scores(database, made_up.tree(), TYPES | {"fever": declared}, rows) == [395, 420.5]
+
+
+@pytest.mark.parametrize("declared", ["NUMERIC(5, 2)", DOUBLE, "TEXT"])
+def test_sql_takes_levels_that_are_numbers_in_any_type(database, declared):
+    grade = Variable(name="x", kind="ordinal", levels=("0", "1", "1.5", "10"))
+    rule = LinearRule(variables=[grade], intercept=0, terms=[Term(variable="x", coefficient=0.1)])
+    rows = [[0], [1], [1.5], [10], [100]]
+    scores = sql_scores(database, made_up.locked(rule), {"x": declared}, rows)
+    assert scores == [0, 0.1, 0.2, 0.1 * 3, None]
 
 
 def test_sql_computes_in_floating_point_whatever_the_columns(database):
@@ -181,7 +206,8 @@ def test_sql_computes_in_floating_point_whatever_the_columns(database):
 
 def test_sql_quotes_the_table_and_keeps_a_variable_named_score(database):
     database.execute('CREATE TABLE "my ""trial" AS SELECT 2 AS score')
-    query = ts.export(made_up.stump(Column(name="score")), "sql", table='main.my "trial')
+    schema = "pg_temp" if is_postgres(database) else "main"
+    query = ts.export(made_up.stump(Column(name="score")), "sql", table=f'{schema}.my "trial')
     cursor = database.execute(query)
     assert [column[0] for column in cursor.description] == ["score", "endpoint_score"]
     assert cursor.fetchall() == [(2, 1)]
@@ -190,4 +216,4 @@ def test_sql_quotes_the_table_and_keeps_a_variable_named_score(database):
 def test_names_that_differ_only_in_case_stay_apart_in_sql(database):
     endpoint = made_up.full_tree([Column(name="a"), Column(name="A")])
     assert 'A_2 (RENAME "A"' in ts.export(endpoint, "sql")
-    assert sql_scores(database, endpoint, {"a": "DOUBLE", "A_2": "DOUBLE"}, [(0, 99)]) == [312.5]
+    assert sql_scores(database, endpoint, {"a": DOUBLE, "A_2": DOUBLE}, [(0, 99)]) == [312.5]

@@ -69,7 +69,8 @@ def _is_name(name: str) -> bool:
 
 def _comment(line: str) -> str:
     """A line that cannot end or begin a comment, nor call a macro even outside one."""
-    return re.sub(r"\*(?=/)|/(?=\*)|[&%](?=\w)", r"\g<0> ", in_ascii(line))
+    live = r"\*(?=/)|/(?=\*)|[&%](?=\w)"
+    return re.sub(live, lambda mark: f"<U+{ord(mark[0]):04X}>", in_ascii(line))
 
 
 def _string(text: str) -> list[str]:

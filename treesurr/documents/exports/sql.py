@@ -1,8 +1,18 @@
-"""An endpoint as one SELECT that SQLite and DuckDB read alike."""
+"""An endpoint as one SELECT that SQLite, DuckDB and PostgreSQL read alike.
+
+Each column is read once, whatever its type, into a number or NULL. The rule then sees only those.
+"""
 
 import re
+from collections.abc import Iterable
 
-from treesurr.documents.exports.names import by_code, column_names, result_name, spellings
+from treesurr.documents.exports.names import (
+    by_code,
+    column_names,
+    identifiers,
+    result_name,
+    spellings,
+)
 from treesurr.documents.exports.source import (
     commented,
     decimal,
@@ -12,27 +22,43 @@ from treesurr.documents.exports.source import (
     summands,
 )
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Branch, LinearRule, Rule, Split, TreeRule, Variable
+from treesurr.endpoint.rule import TreeRule, Variable
 from treesurr.tables.columns import fold
-
-# Text and DuckDB's NaN sort above all numbers, so they fail this, as do NULL and infinity.
-# The casts make SQLite compare as numbers even in a column declared as text.
-_IS_FINITE = "BETWEEN CAST(-1e308 AS DOUBLE) AND CAST(1e308 AS DOUBLE)"
 
 
 def select(endpoint: Endpoint, table: str) -> str:
     """A query for the columns of `table` and the score."""
     rule = endpoint.rule
     names = column_names(endpoint.variables, lambda name: name and "\0" not in name)
-    # SQLite reads an unknown "name" as a string, but refuses an unknown t."name".
-    columns = {name: f"t.{_quoted(names[name])}" for name in names}
+    aliases = identifiers(endpoint.variables, "")
+    values = {name: f"v.{_quoted(alias)}" for name, alias in aliases.items()}
+    cells, readings = [], []
+    for variable in rule.variables:
+        # SQLite reads an unknown "name" as a string, but refuses an unknown t."name".
+        column, alias = f"t.{_quoted(names[variable.name])}", aliases[variable.name]
+        text, exact = f"text_{alias}", f"exact_{alias}".lower()
+        cells.append([f"LOWER(TRIM(CAST({column} AS TEXT))) AS {text}"])
+        if variable.kind == "number":
+            cells.append([f'{column} AS "{exact.upper()}", CAST({column} AS TEXT) AS {exact}'])
+            number = filled("number.sql", text=text, exact=exact, name=_quoted(alias))
+            readings.append(number.splitlines())
+        else:
+            readings.append(_level(variable, text, _quoted(alias)))
     return filled(
         "score.sql",
         heading=commented(heading(endpoint, names), "--"),
-        rule=_tree(rule, columns) if isinstance(rule, TreeRule) else _formula(rule, columns),
+        rule=_tree(rule, values) if isinstance(rule, TreeRule) else summands(rule, values, _double),
+        values=_listed(readings),
+        cells=_listed(cells),
         result=result_name(list(names.values())),
         table=".".join(map(_quoted, table.split("."))),
     )
+
+
+def _listed(items: list[list[str]]) -> list[str]:
+    """The lines of a SELECT's items, with a comma after each but the last."""
+    *others, final = items or [["NULL AS nothing_read"]]
+    return [line for *lines, last in others for line in (*lines, f"{last},")] + final
 
 
 def _quoted(text: str, mark: str = '"') -> str:
@@ -45,75 +71,48 @@ def _double(value: float) -> str:
     return digits if "e" in digits else f"{digits}e0"
 
 
-def _as_number(column: str) -> str:
-    return f"CAST({column} AS DOUBLE)"
-
-
-def _as_text(column: str) -> str:
-    return f"LOWER(TRIM(CAST({column} AS TEXT)))"
-
-
-def _levels(variable: Variable) -> dict[int, list[str]]:
+def _level(variable: Variable, text: str, name: str) -> list[str]:
+    """The code of the level that `text` spells."""
     codes = spellings(variable)
-    # A floating-point 1 is cast to '1.0', and SQL cannot close up the spaces inside a level.
-    floats = {f"{text}.0": code for text, code in codes.items() if re.fullmatch(r"-?\d+", text)}
+    # SQL cannot close up the spaces inside a level.
     spaced = {
         level.strip().lower(): codes[fold(level)]
         for level in variable.levels
         if fold(level) in codes
     }
-    return by_code(codes | {text: c for text, c in (floats | spaced).items() if text not in codes})
+    # A floating-point or decimal column spells 1 as '1.0' or '1.00'.
+    numerals = {
+        spelling if "." in spelling else f"{spelling}.": code
+        for spelling, code in codes.items()
+        if re.fullmatch(r"-?\d+(\.\d*[1-9])?", spelling)
+    }
+    tests = {text: spaced | codes, f"RTRIM({text}, '0')": numerals}
+    cases = [
+        f"WHEN {tested} {_among(texts)} THEN {code}"
+        for tested, known in tests.items()
+        for code, texts in by_code(known).items()
+    ]
+    return [
+        "CAST(CASE",
+        *indented(cases or ["WHEN FALSE THEN 0"]),
+        f"END AS DOUBLE PRECISION) AS {name}",
+    ]
 
 
-def _among(texts: list[str]) -> str:
-    return "IN ({})".format(", ".join(_quoted(text, "'") for text in texts) or "NULL")
+def _among(texts: Iterable[str]) -> str:
+    return "IN ({})".format(", ".join(_quoted(text, "'") for text in texts))
 
 
-def _variables(rule: Rule) -> dict[str, Variable]:
-    return {variable.name: variable for variable in rule.variables}
-
-
-def _tree(rule: TreeRule, columns: dict[str, str]) -> list[str]:
-    def leaf(branch: Branch) -> list[str]:
-        return [f"{_double(branch.value)}  -- leaf {branch.number}"]
-
-    def split(node: Split, _: object, yes: list[str], no: list[str]) -> list[str]:
-        variable, column = _variables(rule)[node.variable], columns[node.variable]
-        if variable.kind == "number":
-            return [
-                f"CASE WHEN ({column} {_IS_FINITE}) IS NOT TRUE THEN NULL",
-                f"WHEN {_as_number(column)} <= {_double(node.threshold)} THEN",
-                *indented(yes),
-                "ELSE",
-                *indented(no),
-                "END",
-            ]
-        levels = _levels(variable).items()
-        low = [text for code, texts in levels if code <= node.threshold for text in texts]
-        high = [text for code, texts in levels if code > node.threshold for text in texts]
-        return [
-            f"CASE WHEN {_as_text(column)} {_among(low)} THEN",
-            *indented(yes),
-            f"WHEN {_as_text(column)} {_among(high)} THEN",
-            *indented(no),
-            "END",
+def _tree(rule: TreeRule, values: dict[str, str]) -> list[str]:
+    """A WHEN for each leaf, since SQLite cannot parse a deep nest. NULL meets no condition."""
+    lines = []
+    for branch in rule.branches():
+        conditions = " AND ".join(
+            f"{values[answer.variable]} {'<=' if answer.yes else '>'} {_double(answer.threshold)}"
+            for answer in branch.answers
+        )
+        lines += [
+            f"WHEN {conditions or 'TRUE'}",
+            f"  THEN {_double(branch.value)}  -- leaf {branch.number}",
         ]
-
-    return rule.fold(leaf, split)
-
-
-def _formula(rule: LinearRule, columns: dict[str, str]) -> list[str]:
-    values = {name: _value(variable, columns[name]) for name, variable in _variables(rule).items()}
-    return summands(rule, values, _double)
-
-
-def _value(variable: Variable, column: str) -> str:
-    """The column as a number, or else NULL, which then makes the whole sum NULL."""
-    if variable.kind == "number":
-        cases = [f"WHEN {column} {_IS_FINITE}", f"THEN {_as_number(column)}"]
-    else:
-        cases = [
-            f"WHEN {_as_text(column)} {_among(texts)} THEN {code}"
-            for code, texts in _levels(variable).items()
-        ]
-    return "\n    ".join(["CASE", *cases]) + "\n  END"
+    return ["CASE", *indented(lines), "END"]
