@@ -187,3 +187,17 @@ def test_spoilt_measurements_never_become_categories(cells):
 def test_arguments_of_the_wrong_type_are_refused(changes):
     with pytest.raises(ts.TreesurrError):
         study_of(**changes)
+
+
+@pytest.mark.parametrize(
+    "words", [("Unchecked", "Checked"), ("Negative", "Positive"), ("Absent", "Present")]
+)
+def test_two_valued_words_are_declared_levels(words):
+    data = trial().assign(s1=lambda data: data.s1 > 0.5, y=lambda data: data.y > 8)
+    spelt = data.assign(**{c: np.where(data[c], words[1].upper(), words[0]) for c in ("s1", "y")})
+    study = study_of(spelt)
+    assert study.variables[0].levels == words
+    assert study.cohort.digest() == study_of(data).cohort.digest()
+    declared = study_of(spelt, ordinal={"s1": words[::-1]})
+    np.testing.assert_array_equal(declared.cohort.surrogates[:, 0], ~data.s1)
+    assert study_of(spelt, surrogates=["s2"], covariates=["s1"]).cohort.covariates.shape[1] == 2

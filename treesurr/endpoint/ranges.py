@@ -1,4 +1,4 @@
-"""Noticing values so unlike those seen in learning that they are probably in other units."""
+"""Noticing values so unlike those seen in learning that they are probably codes or other units."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.record import Column
 from treesurr.endpoint.text import harmless, number
 from treesurr.errors import counted
+from treesurr.tables.missing_codes import code_advice, likely_codes
 
 NEARLY_ALL = 0.9
 FAR_SMALLER = 1 / 3
@@ -18,22 +19,24 @@ FEWEST_FOR_SLIVER = 10
 def range_caution(values: Floats, column: Column) -> str | None:
     """A caution about the values of one column (NaN where missing), if they call for one."""
     values = values[~np.isnan(values)]
-    low, high = column.low, column.high
-    if low is None or high is None or not values.size:
-        return None
-    finding = (
-        _far_outside(values, low, high)
-        or _far_smaller(values, low, high)
-        or _in_a_sliver(values, low, high)
-    )
-    if finding is None:
-        return None
-    unit = f" {column.unit}" if column.unit else ""
-    return harmless(
-        f'Column "{column.name}": {finding} the range seen in learning ({number(low)} to '
-        f"{number(high)}{unit}); here it runs from {values.min():.6g} to {values.max():.6g}. "
-        "Check its units, and any codes for missing values."
-    )
+    findings, codes = [], likely_codes(values)
+    if (low := column.low) is not None and (high := column.high) is not None and values.size:
+        # The range stands in for the other values where there are few, as with one subject.
+        codes = codes or likely_codes(values, usual=(low, high))
+        if finding := (
+            _far_outside(values, low, high)
+            or _far_smaller(values, low, high)
+            or _in_a_sliver(values, low, high)
+        ):
+            unit = f" {column.unit}" if column.unit else ""
+            findings.append(
+                f"{finding} the range seen in learning ({number(low)} to {number(high)}{unit}); "
+                f"here it runs from {values.min():.6g} to {values.max():.6g}. Check its "
+                "units, and any codes for missing values."
+            )
+    if codes:
+        findings.append(code_advice(column.name, codes))
+    return harmless(f'Column "{column.name}": {" ".join(findings)}') if findings else None
 
 
 def _far_outside(values: Floats, low: float, high: float) -> str | None:

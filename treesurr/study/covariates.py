@@ -9,7 +9,7 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Floats
 from treesurr.endpoint.rule import Variable
-from treesurr.errors import TreesurrError
+from treesurr.errors import TreesurrError, collecting
 from treesurr.study.roles import measure, read_variable
 from treesurr.tables.columns import (
     distinct_texts,
@@ -77,7 +77,8 @@ def _learn(
     column = find_column(frames[0], name)
     if not categorical and (levels is not None or is_yes_no(column) or is_meant_as_numbers(column)):
         variable = measure(column, levels)
-        values = np.concatenate([_numbers(frame, variable) for frame in frames])
+        with collecting():  # Any caution is given when the values are encoded.
+            values = np.concatenate([_numbers(frame, variable) for frame in frames])
         missing = np.isnan(values)
         _check_present(name, missing)
         return Covariate(variable, None, float(np.median(values[~missing])), bool(missing.any()))

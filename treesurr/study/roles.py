@@ -1,17 +1,18 @@
 """Which column plays which part."""
 
-import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any
 
 import pandas as pd
 
 from treesurr.endpoint.rule import Variable
-from treesurr.errors import TreesurrError, listing
+from treesurr.errors import TreesurrError, caution, listing
+from treesurr.study.identifiers import subject_column as subject_column
 from treesurr.tables.columns import (
     as_numbers,
     cell_text,
+    distinct_texts,
     find_column,
     fold,
     is_number,
@@ -20,8 +21,20 @@ from treesurr.tables.columns import (
     refuse_cells,
     table_name,
 )
+from treesurr.tables.missing_codes import code_advice, likely_codes
 
-_IDENTIFIERS = ("usubjid", "subjid", "subjectid", "subject", "patientid", "participantid", "id")
+# Read as declared levels, the absence first, so that the rule itself holds their meaning.
+_TWO_VALUED = (
+    ("Unchecked", "Checked"),
+    ("Negative", "Positive"),
+    ("Neg", "Pos"),
+    ("Absent", "Present"),
+    ("Normal", "Abnormal"),
+    ("Not detected", "Detected"),
+    ("Undetectable", "Detectable"),
+    ("Non-reactive", "Reactive"),
+    ("Non-responder", "Responder"),
+)
 
 
 def as_list(given: Any) -> list[Any]:
@@ -68,16 +81,6 @@ def respelt(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return renamed
 
 
-def subject_column(frame: pd.DataFrame, named: str | None, taken: Collection[Any]) -> str | None:
-    """The column of identifiers: as named ("" for none), or else by custom, unless `taken`."""
-    if named is not None:
-        return str(find_column(frame, named).name) if named else None
-    plain = {re.sub(r"[ _.]", "", fold(name)): str(name) for name in reversed(frame.columns)}
-    return next(
-        (plain[name] for name in _IDENTIFIERS if name in plain and plain[name] not in taken), None
-    )
-
-
 def check_one_role_each(roles: Mapping[str, Iterable[str]]) -> None:
     """Refuse a column that is listed under two roles."""
     seen: dict[str, str] = {}
@@ -96,7 +99,7 @@ def measure(column: pd.Series, levels: Sequence[Any] | None) -> Variable:
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     if levels is None and is_ordered and not (is_yes_no(column) or is_plain_numbers(column)):
         levels = list(column.cat.categories)
-    if levels is None:
+    if levels is None and (levels := _two_valued(column)) is None:
         return Variable(name=name, kind="yes-no" if is_yes_no(column) else "number")
     texts = [] if isinstance(levels, str) else [cell_text(level) or "" for level in levels]
     if len(texts) < 2 or "" in texts or len(set(map(fold, texts))) < len(texts):
@@ -116,11 +119,24 @@ def measure(column: pd.Series, levels: Sequence[Any] | None) -> Variable:
     return Variable(name=name)
 
 
+def _two_valued(column: pd.Series) -> tuple[str, str] | None:
+    if pd.api.types.is_numeric_dtype(column):
+        return None
+    words = {fold(text) for text in distinct_texts(column)[1] if text is not None}
+    return next((pair for pair in _TWO_VALUED if words and words <= set(map(fold, pair))), None)
+
+
 def is_plain_numbers(column: pd.Series) -> bool:
     """Whether every category of a categorical column is a number."""
     return all(is_number(str(category)) for category in column.cat.categories)
 
 
 def read_variable(frame: pd.DataFrame, variable: Variable) -> Any:
-    """The variable's values in `frame`, as floats with NaN for missing."""
-    return as_numbers(find_column(frame, variable.name), variable.kind, variable.levels)
+    """The variable's values in `frame`, as floats with NaN for missing.
+
+    A value that looks like a code for missing is read as it stands, with a caution.
+    """
+    values = as_numbers(find_column(frame, variable.name), variable.kind, variable.levels)
+    if variable.kind == "number" and (codes := likely_codes(values)):
+        caution(f'Column "{variable.name}": {code_advice(variable.name, codes)}')
+    return values

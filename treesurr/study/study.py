@@ -12,8 +12,10 @@ from treesurr.endpoint.record import Column, RowCount
 from treesurr.errors import TreesurrError, caution, collecting, suggestion
 from treesurr.study.agreement import look_like_the_same_people, range_cautions
 from treesurr.study.arms import ArmNames, assign_arms
+from treesurr.study.balance import imbalance_cautions
 from treesurr.study.cohort import Cohort, effective_sample_size
 from treesurr.study.covariates import learn_covariates
+from treesurr.study.identifiers import check_different_people, subject_column
 from treesurr.study.intake import Intake, check_enough, count_rows, stack, take_in
 from treesurr.study.population import Population
 from treesurr.study.roles import (
@@ -22,7 +24,6 @@ from treesurr.study.roles import (
     expand,
     measure,
     respelt,
-    subject_column,
 )
 from treesurr.tables.columns import (
     as_frame,
@@ -53,7 +54,7 @@ class Study:
     outcome_data : DataFrame, optional
         Other people, with X, S and Y. Then `data` needs only X, T and S.
     subject : str, optional
-        A column of identifiers, which must not repeat. By default USUBJID, SUBJID or the like.
+        A column of identifiers, which must not repeat. By default USUBJID, record_id or the like.
     ordinal : dict, optional
         For a column of ordered categories, its levels from lowest to highest.
     categorical : list of str, optional
@@ -107,7 +108,12 @@ class Study:
         self.outcome = str(find_column(last, outcome).name)
         self.surrogates = expand(first, surrogates)
         self.covariates = expand(first, covariates)
-        self.subject = subject_column(first, subject, (*self.covariates, *self.surrogates))
+        beside = (self.treatment, self.outcome, *self.covariates)
+        with collecting() as doubts:
+            self.subject = subject_column(
+                first, subject, (*beside, *self.surrogates), measured=self.surrogates, beside=beside
+            )
+        self._vouched = subject is not None
         self.population = Population(inclusion, density_ratio)
         self._check_roles(first)
         self._arm_names = (treated, control)
@@ -121,7 +127,7 @@ class Study:
         )
         self.outcome_variable = measure(find_column(last, outcome), levels.get(self.outcome))
         self.coding = learn_covariates(frames, self.covariates, levels, expand(first, categorical))
-        self._take_in(frames)
+        self._take_in(frames, doubts)
 
     def _check_roles(self, frame: pd.DataFrame) -> None:
         if not self.surrogates:
@@ -139,8 +145,9 @@ class Study:
         role = "definition of the trial population (which may use only baseline columns)"
         check_one_role_each(after_baseline | {role: eligibility})
 
-    def _take_in(self, frames: list[pd.DataFrame]) -> None:
+    def _take_in(self, frames: list[pd.DataFrame], doubts: Sequence[str] = ()) -> None:
         with collecting() as cautions:
+            caution(*doubts)
             arms = assign_arms(find_column(frames[0], self.treatment), *self._arm_names)
             if len(frames) == 1:
                 intakes = [self._intake(frames[0], arms, with_outcome=True)]
@@ -159,6 +166,8 @@ class Study:
             caution(
                 *range_cautions(cohort, self.coding, self.surrogates), *_weight_cautions(cohort)
             )
+            if self.randomized:
+                caution(*imbalance_cautions(cohort, self.coding))
             if len(intakes) == 2 and look_like_the_same_people(*(i.cohort for i in intakes)):
                 caution(
                     "The two tables seem to hold the same people, so a comparison would not be "
@@ -176,6 +185,15 @@ class Study:
     def _intake(self, frame: pd.DataFrame, arms: Any, *, with_outcome: bool) -> Intake:
         if self.subject and (arms is not None or matching_names(frame, self.subject)):
             check_unique(find_column(frame, self.subject))
+        if with_outcome:
+            check_different_people(
+                frame,
+                treatment=None if arms is None else self.treatment,
+                outcome=self.outcome,
+                covariates=self.covariates,
+                surrogates=self.surrogates,
+                vouched=self._vouched,
+            )
         # The outcome table only teaches ĥ, which needs no weights, so it may lack their columns.
         weighted = arms is not None or self.population.applies_to(frame)
         return take_in(

@@ -12,6 +12,11 @@ from treesurr.errors import TreesurrError, counted, listing, suggestion
 
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null"})
 YES_NO = {"no": 0, "n": 0, "false": 0, "0": 0, "yes": 1, "y": 1, "true": 1, "1": 1}
+ONE_ROW_EACH = (
+    "Keep one row a subject. If the table has a row for each visit, describe it under [visits] in "
+    "a study file (treesurr init drafts one). If the rows are different people, name the "
+    'identifiers with --subject ("" if there are none).'
+)
 
 _MOST_NUMERIC_CATEGORIES = 10
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
@@ -119,10 +124,7 @@ def check_unique(identifiers: pd.Series) -> None:
     """Refuse a subject who has two rows."""
     names = pd.Series(as_texts(identifiers))
     repeated = (names.duplicated() & names.notna()).to_numpy()
-    remedy = (
-        'Keep one row a subject, or name the identifiers with --subject ("" if there are none).'
-    )
-    refuse_cells(identifiers, repeated, f"which repeats an earlier subject. {remedy}")
+    refuse_cells(identifiers, repeated, f"which repeats an earlier subject. {ONE_ROW_EACH}")
 
 
 def is_number(text: str) -> bool:
