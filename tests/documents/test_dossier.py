@@ -66,7 +66,16 @@ def test_both_formats_give_the_comparisons_own_numbers_and_the_solvers_claim():
             assert f"{entry.effect} {entry.missed}" in text
         assert "Proven optimal: it has the least" in text
         assert "As an illustration only" in text
-        assert text.count(GAP) == 8
+        assert text.count(GAP) == 4
+        assert "Not set: cutoffs, max_leaves, min_samples_leaf, time_limit." in text
+        assert "cutoffs not set" not in text and "none given" not in text
+
+
+def test_both_formats_open_with_the_verdict_and_the_tree_is_drawn_once():
+    verdict = usual().verdict
+    for text in both_texts(usual_files()):
+        assert text.index(f"{verdict.headline} {verdict.reasons}") < text.index("Candidate")
+    assert " ".join(page_texts(usual_files())).count("Leaf 1 ") == 1
 
 
 def test_the_word_file_has_headings_header_rows_alt_text_and_working_links():
@@ -78,7 +87,7 @@ def test_the_word_file_has_headings_header_rows_alt_text_and_working_links():
     assert set(links) <= set(file.element.xpath("//w:bookmarkStart/@w:name"))
     rule_table = next(table for table in file.tables if table.cell(0, 0).text == "Leaf")
     assert rule_table.rows[0]._tr.xpath("w:trPr/w:tblHeader")
-    assert len(file.element.xpath("//wp:docPr/@descr")) == len(file.inline_shapes) == 3
+    assert len(file.element.xpath("//wp:docPr/@descr")) == len(file.inline_shapes) == 4
     assert file.element.xpath("//w:noBreakHyphen")
     assert "PAGE" in file.sections[0].footer._element.xpath("//w:instrText/text()")
 
@@ -119,7 +128,7 @@ def test_a_wrong_way_endpoint_says_so_first_and_loses_none_of_many_cautions():
     first = page_texts(files)[0]
     assert first.index("Do not use this endpoint") < first.index("Candidate endpoint")
     assert f"{len(endpoint.record.cautions)}, all listed below" in first
-    assert "1. The endpoint points the wrong way: x." in first
+    assert "The endpoint points the wrong way: treatment moves" in first
     for text in both_texts(files):
         assert all(f"Caution number {k} is" in text for k in range(30))
         assert "Subjects per arm" not in text
@@ -132,8 +141,8 @@ def test_a_linear_endpoint_alone_on_separate_observational_cohorts():
     check_page_rules(files)
     subjects = ts.power(evidence.endpoint, effect=0.5, power=0.9).n_per_arm
     first = page_texts(files)[0]
-    assert "Observational, not randomized" in first and "Score = " in first
-    assert "The effect that it misses cannot be had. No other endpoint was compared" in first
+    assert "Observational, not randomized" in first and "The data do not say" in first
+    assert "No other endpoint was compared" in first and "Effect missed" not in first
     for text in both_texts(files):
         assert re.search(rf"The endpoint 0.5 \S+ \S+ {subjects} ", text)
         assert "illustration" not in text

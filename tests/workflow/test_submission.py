@@ -75,6 +75,32 @@ def test_a_rerun_elsewhere_gives_the_same_bytes(home, tmp_path, cli):
         assert (tmp_path / "again" / path.name).read_bytes() == path.read_bytes(), path.name
 
 
+@pytest.mark.parametrize("verbose", [[], ["--verbose"]])
+def test_run_gives_the_verdict_first_and_each_caution_once_by_weight(cli, verbose):
+    data = trial().assign(id=range(400), y=lambda d: d.y - 4 * d.arm)
+    data.loc[(data.arm == 1) & (data.id < 100), "s1"] = None
+    data.to_csv("trial.csv", index=False)
+    Path("study.toml").write_text(STUDY.replace("data/", ""))
+    result = cli("run", "study.toml", "--jobs", 1, *verbose)
+    assert result.stdout.startswith("Do not use this endpoint. The endpoint points the wrong way")
+    assert ("bound-tree less bound-linear" in result.stdout) == bool(verbose)
+    assert str(Path("submission/dossier.pdf")) in result.stderr
+    told = " ".join((result.stderr + result.stdout).split())
+    cautions = ts.load_endpoint("submission/endpoint.json").record.cautions
+    assert all(told.count(f"Caution: {text}") == 1 for text in cautions)
+    starts = ["The endpoint points", "The treatment seems", "Drop-out differs", "Left out"]
+    places = [told.rindex(f"Caution: {start}") for start in starts]
+    assert places == sorted(places)
+
+
+def test_a_refused_run_still_tells_its_cautions(cli, folder):
+    data = trial().assign(id=range(400), s1=lambda d: d.s1.where(d.id > 50))
+    data.to_csv("trial.csv", index=False)
+    Path("study.toml").write_text(STUDY.replace("data/", ""))
+    told = cli("run", "study.toml", "--out", folder, status=1).stderr
+    assert told.index("Caution: Left out") < told.index("another locked endpoint")
+
+
 def test_without_the_data_verify_says_what_it_could_not_check(folder, cli):
     assert findings(folder) == {
         **dict.fromkeys(["Files", "Endpoint", "Test cases", "Exported code"], True),
@@ -151,7 +177,8 @@ def test_an_edited_dossier_or_another_endpoint_is_replaced_only_by_force(home, f
 
 
 def test_the_demo_locks_a_proven_tree_and_verifies_from_its_own_data(cli):
-    assert "bound-tree less bound-linear" in cli("demo", "--out", "star", "--jobs", 1).stdout
+    screen = cli("demo", "--out", "star", "--jobs", 1).stdout
+    assert screen.startswith("The data ") and len(screen.splitlines()) <= 35
     endpoint = ts.load_endpoint("star/endpoint.json")
     assert endpoint.rule.depth == 3 and endpoint.record.solver.proven_optimal
     assert "ok           Learning again" in cli("verify", "star").stdout

@@ -2,16 +2,22 @@
 
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
 import treesurr
 from treesurr.cli import options
 from treesurr.cli.console import tell, working
-from treesurr.errors import TreesurrError, check_choice
+from treesurr.errors import TreesurrError, check_choice, holding
 from treesurr.files import write_file
 
+if TYPE_CHECKING:
+    from treesurr.workflow.submission import Submission
+
+Verbose = Annotated[
+    bool, Option("--verbose", "-v", help="Also print the comparison and the diagnostics.")
+]
 Folder = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to write.")]
 
 
@@ -20,14 +26,22 @@ def demo(
     force: options.Force = False,
     jobs: options.Jobs = -1,
     scheduler: options.Scheduler = None,
+    verbose: Verbose = False,
 ) -> None:
     """Run the whole job on a real trial, Tennessee STAR."""
-    with working(scheduler):
+    with working(scheduler), holding() as cautions:
         from treesurr.workflow.run import demo
 
-        submission = demo(out, force=force, n_jobs=jobs)
-    print(submission)
-    tell(f'Wrote "{out}". Open dossier.pdf there, or edit study.toml and give it to: treesurr run')
+        report = _report(demo(out, force=force, n_jobs=jobs), cautions, verbose)
+    print(report, flush=True)
+    tell(f'\nWrote "{out}". Open "{out / "dossier.pdf"}".')
+    tell(f'To try changes, edit "{out / "study.toml"}" and give it to: treesurr run')
+
+
+def _report(submission: "Submission", untold: list[str], verbose: bool) -> str:
+    """The text to print. The cautions that it holds are taken from `untold`, so each comes once."""
+    untold[:] = [text for text in untold if text not in submission.endpoint.record.cautions]
+    return str(submission) if verbose else submission.summary
 
 
 @options.taking(options.reading)
@@ -58,14 +72,15 @@ def run(
     font: options.Font = None,
     jobs: options.Jobs = -1,
     scheduler: options.Scheduler = None,
+    verbose: Verbose = False,
 ) -> None:
     """Learn, compare and lock a study's endpoint, and write its folder."""
-    with working(scheduler):
+    with working(scheduler), holding() as cautions:
         from treesurr.workflow.run import run
 
-        submission = run(study, out, force=force, font=font, n_jobs=jobs)
-    print(submission)
-    tell(f'Wrote "{out}".')
+        report = _report(run(study, out, force=force, font=font, n_jobs=jobs), cautions, verbose)
+    print(report, flush=True)
+    tell(f'\nWrote "{out}". Open "{out / "dossier.pdf"}".')
 
 
 @options.taking(options.roles, options.reading)

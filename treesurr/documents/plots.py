@@ -1,4 +1,4 @@
-"""Plots of a comparison: 6.5 inches wide, with no text under 9 pt, and legible in greyscale."""
+"""Plots of the evidence: 6.5 inches wide, with no text under 9 pt, and legible in greyscale."""
 
 import io
 import re
@@ -14,15 +14,19 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 
 from treesurr.documents.lettering import FONT_FAMILIES
 from treesurr.documents.picture import Picture
-from treesurr.endpoint.text import harmless, titled
+from treesurr.endpoint.text import harmless, plain, titled
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.contest import Entry
 from treesurr.evaluation.effects import Interval
 from treesurr.evaluation.results import INDEX_NOTE, Comparison
+from treesurr.evaluation.stress import Response, Stress
 from treesurr.files import PathLike
+from treesurr.study.study import Study
+
+MOST_STRESSED = 12
 
 _WIDTH = 6.5
-_INK, _GREY, _BAND = "#16222e", "#6b7785", "#dfe9f3"
+_INK, _GREY, _BAND, _BLUSH = "#16222e", "#6b7785", "#dfe9f3", "#f8e3d3"
 _COLOURS = {"tree": "#17548a", "linear": "#b5541c", "index": _GREY}
 _SHAPES = {"tree": "s", "linear": "o", "index": "D"}
 _FAMILY_SHAPES = "os^vDPX"
@@ -34,6 +38,7 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-30, 16),  # no power of ten in a corner
     "axes.edgecolor": _GREY,
     "text.color": _INK,
     "text.parse_math": False,  # a "$" in a label is a dollar sign
@@ -53,21 +58,29 @@ def plot_effects(
 
     `path` is a .svg, .pdf or .png file to write, and `highlight` a method to set in bold.
     """
-    return _picture("Effects", lambda: _forest(comparison, highlight), comparison, path, font)
+    _check(comparison)
+    return _picture("Effects", lambda: _forest(comparison, highlight), path, font)
 
 
 def plot_risk(
     comparison: Comparison, path: PathLike | None = None, *, font: PathLike | None = None
 ) -> Picture:
     """Each endpoint's CATE risk against its size. `path` is a .svg, .pdf or .png file to write."""
-    return _picture("Risk against size", lambda: _scatter(comparison), comparison, path, font)
+    _check(comparison)
+    return _picture("Risk against size", lambda: _scatter(comparison), path, font)
 
 
-def _picture(
-    title: str, draw: Callable[[], Figure], comparison: Any, path: Any, font: PathLike | None
-) -> Picture:
+def plot_stress(stress: Stress, study: Study) -> Picture:
+    """The change in the score beside that in the outcome, when each surrogate moves alone."""
+    return _picture("Stress test", lambda: _pairs(stress, study), None, None)
+
+
+def _check(comparison: Any) -> None:
     if not isinstance(comparison, Comparison):
         raise TreesurrError(f"A plot needs the result of compare; got {type(comparison).__name__}.")
+
+
+def _picture(title: str, draw: Callable[[], Figure], path: Any, font: PathLike | None) -> Picture:
     svg = io.StringIO()
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # Matplotlib's own font only measures the text; whoever shows the SVG sets it.
@@ -85,8 +98,21 @@ def _picture(
 
 
 def _label(entry: Entry) -> str:
-    name = harmless(entry.method)
-    return name[:29] + "…" * (len(name) > 29) + " †" * (not entry.plug_in)
+    return _short(entry.method) + " †" * (not entry.plug_in)
+
+
+def _short(words: str) -> str:
+    words = harmless(words)
+    return words[:29] + "…" * (len(words) > 29)
+
+
+def _as_rows(panel: Axes) -> None:
+    """A line at 0, no left axis, and as many ticks as have room for their digits."""
+    panel.axvline(0, color=_GREY, linewidth=0.8, zorder=1)
+    panel.spines["left"].set_visible(False)
+    panel.tick_params(axis="y", length=0)
+    low, high = panel.get_xlim()
+    panel.xaxis.set_major_locator(MaxNLocator(5 if 0.05 < high - low < 1e5 else 2))
 
 
 def _forest(comparison: Comparison, highlight: str | None) -> Figure:
@@ -103,10 +129,7 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
             assert interval is not None
             _bar(panel, row, interval, _COLOURS[entry.form], _SHAPES[entry.form])
     for panel in panels:
-        panel.axvline(0, color=_GREY, linewidth=0.8, zorder=1)
-        panel.spines["left"].set_visible(False)
-        panel.tick_params(axis="y", length=0)
-        panel.xaxis.set_major_locator(MaxNLocator(5))
+        _as_rows(panel)
     panels[0].set_yticks(
         range(len(entries) + 1), ["The outcome" * bool(truth), *map(_label, entries)]
     )
@@ -165,4 +188,39 @@ def _scatter(comparison: Comparison) -> Figure:
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )
+    return figure
+
+
+def _pairs(stress: Stress, study: Study) -> Figure:
+    decoys = stress.decoys
+
+    def importance(response: Response) -> tuple[bool, float]:
+        return response in decoys, max(abs(response.score), abs(response.outcome.value))
+
+    responses = sorted(stress.responses, key=importance, reverse=True)[:MOST_STRESSED]
+    figure = Figure((_WIDTH, 1.1 + 0.42 * len(responses)), layout="constrained")
+    panel, labels = figure.subplots(), []
+    for row, response in enumerate(responses):
+        column, outcome = study.column(response.surrogate), response.outcome
+        move = f"{'+' if response.shift >= 0 else '−'}{plain(abs(response.shift), 2)}"
+        labels.append(f"{_short(column.title)}\n{move} {_short(column.unit or '')}".strip())
+        panel.plot(response.score, row - 0.15, "s", color=_COLOURS["tree"], label="The score")
+        panel.plot([outcome.low, outcome.high], [row + 0.15] * 2, color=_INK, linewidth=1.3)
+        panel.plot(
+            outcome.value,
+            row + 0.15,
+            "d",
+            color=_INK,
+            mfc="white",
+            label="The outcome (95% interval)",
+        )
+        if response in decoys:
+            labels[-1] += ": a decoy"
+            panel.axhspan(row - 0.45, row + 0.45, color=_BLUSH, linewidth=0, zorder=0)
+    _as_rows(panel)
+    panel.set_yticks(range(len(responses)), labels)
+    panel.set_ylim(len(responses) - 0.5, -0.5)
+    panel.set_xlabel("Mean change, on the outcome's scale")
+    marks, names = panel.get_legend_handles_labels()
+    figure.legend(marks[:2], names[:2], loc="outside upper right", ncols=2, frameon=False)
     return figure

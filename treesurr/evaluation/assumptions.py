@@ -7,6 +7,7 @@ from scipy import stats
 
 from treesurr import progress
 from treesurr.arrays import Floats
+from treesurr.errors import Weight
 from treesurr.evaluation.effects import Interval, two_digits
 from treesurr.evaluation.held_out import joint_rows
 from treesurr.nuisance.fitted import nuisances_of
@@ -93,12 +94,17 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
     cautions = []
     if direct is not None and direct.p_value < LEVEL:
         cautions.append(
-            "The treatment seems to affect the outcome by a path that the surrogates miss: at "
-            f"fixed covariates and surrogates the arm still changes it by {direct.effect}, "
-            f"{p_text(direct.p_value)}. No endpoint made of these surrogates can capture that part."
+            Weight.FAULT.of(
+                "The treatment seems to affect the outcome by a path that the surrogates miss: at "
+                f"fixed covariates and surrogates the arm still changes it by {direct.effect}, "
+                f"{p_text(direct.p_value)}. No endpoint made of these surrogates can capture that "
+                "part."
+            )
         )
     cautions += [
-        f"Drop-out differs by arm, which can bias every effect shown. {_dropout_text(lost)}"
+        Weight.BIAS.of(
+            f"Drop-out differs by arm, which can bias every effect shown. {_dropout_text(lost)}"
+        )
         for lost in dropout
         if lost.p_value < LEVEL
     ]

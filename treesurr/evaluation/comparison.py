@@ -7,7 +7,7 @@ import numpy as np
 
 from treesurr.datasets.simulation import Simulation
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, caution, check_number, collecting, listing
+from treesurr.errors import TreesurrError, Weight, caution, check_number, collecting, listing
 from treesurr.evaluation.assumptions import check_assumptions
 from treesurr.evaluation.contest import Contest
 from treesurr.evaluation.effects import replicate
@@ -97,6 +97,7 @@ def _by_name(methods: Sequence[Any] | Mapping[str, Any] | None, seed: int) -> di
 
 
 def _cautions(held: HeldOut, contest: Contest) -> list[str]:
+    """Notes on the field of methods. What stands against one of them is for its diagnostics."""
     cautions = []
     if wrong := [entry.method for entry in contest.wrong_way()]:
         cautions.append(
@@ -119,7 +120,7 @@ def _cautions(held: HeldOut, contest: Contest) -> list[str]:
         cautions.append(
             f"In the comparison, the time limit stopped a search for {listing(hurried)}."
         )
-    return cautions
+    return [Weight.NOTE.of(text) for text in cautions]
 
 
 def _against_truth(simulation: Simulation, held: HeldOut) -> dict[str, dict[str, float]]:

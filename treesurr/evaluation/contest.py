@@ -6,11 +6,13 @@ from statistics import median_low
 import numpy as np
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import listing
+from treesurr.errors import Weight, listing
 from treesurr.evaluation.effects import Interval, Replicates
 from treesurr.evaluation.held_out import HeldOut
 from treesurr.learners.describing import WRONG_WAY
 from treesurr.study.cohort import effective_sample_size
+
+EFFECTS_ARE = "Treated less control, on held-out subjects, with 95% intervals"
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,7 @@ class Contest:
         self.replicates, self._names = replicates, list(held.fits)
         self.design, self.subjects = held.design, len(held.cohort)
         self.effective_subjects = round(effective_sample_size(held.cohort.population_weight))
+        self.randomized = held.randomized
         self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
         self.outcome_effect = Interval.of(replicates.effects[:, 0]) if held.outcome_seen else None
         self.entries = {name: self._entry(name, held) for name in self._names}
@@ -93,6 +96,25 @@ class Contest:
             size=median_low(rule.size for rule in rules) if rules else None,
             measurements=measurements,
         )
+
+    def effects_of(self, method: str) -> list[tuple[str, str]]:
+        """One method's effect beside the outcome's, as names and values."""
+        entry = self.entries[method]
+        effects = {
+            "Effect on the endpoint": entry.effect,
+            "Effect on the outcome": self.outcome_effect,
+            "Effect missed": entry.missed,
+        }
+        return [(name, str(effect)) for name, effect in effects.items() if effect]
+
+    def share_captured(self, method: str) -> Interval:
+        """The effect on the score as a share of that on the outcome, which must be clear."""
+        effects = self.replicates.effects
+        on_outcome, on_score = effects[:, 0], effects[:, 1 + self._names.index(method)]
+        # In a resample without that effect there is nothing to capture, and no finite share.
+        clear = on_outcome * on_outcome[0] > 0
+        endless = np.copysign(np.inf, on_score * on_outcome[0])
+        return Interval.of(np.divide(on_score, on_outcome, out=endless, where=clear))
 
     def difference(self, first: str, second: str) -> Difference:
         """How much worse `first` is than `second`, on the same resamples."""
@@ -158,16 +180,16 @@ class Contest:
         effects = f"on held-out subjects its effect is {entry.effect}, and the outcome's {truth}"
         cautions = []
         if entry in self.wrong_way():
-            cautions.append(f"{WRONG_WAY}: {effects}. Do not use it.")
+            cautions.append(Weight.FATAL.of(f"{WRONG_WAY}: {effects}. Do not use it."))
         elif entry.missed and entry.missed.excludes_zero:
-            cautions.append(
-                f"The endpoint misstates the effect: {effects}, a difference of {entry.missed}."
-            )
+            text = f"The endpoint misstates the effect: {effects}, a difference of {entry.missed}."
+            cautions.append(Weight.FAULT.of(text))
         elif truth and not truth.excludes_zero:
-            cautions.append(
+            text = (
                 f"The data show no clear effect on the outcome, {truth}, so they cannot show that "
                 "the endpoint captures one."
             )
+            cautions.append(Weight.FAULT.of(text))
         return cautions + self._beaten(method)
 
     def _beaten(self, method: str) -> list[str]:

@@ -3,15 +3,26 @@
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.text import paragraphs, plain
-from treesurr.errors import TreesurrError, caution, collecting, listing
+from treesurr.errors import (
+    TreesurrError,
+    Weight,
+    by_weight,
+    caution,
+    collecting,
+    listing,
+    weight_of,
+)
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparison import compare
 from treesurr.evaluation.contest import Entry
 from treesurr.evaluation.refits import bootstrap_refits, learner_of
 from treesurr.evaluation.results import Comparison
 from treesurr.evaluation.stability import Stability, measure_stability, stability_cautions
+from treesurr.evaluation.stress import Stress, stress
 from treesurr.learners.base import Learner, as_seed
 from treesurr.study.study import Study
 
@@ -28,12 +39,21 @@ class Diagnostics:
         The `direct_effect` test, the `bias_bound`, the `propensity_range` and `dropout` by arm.
     stability : Stability
     cautions : tuple of str
+        The weightiest first.
+    stress_test : DataFrame
+        A row a surrogate: the change in the score and in the outcome if it alone moves.
     """
 
     held_out: Entry
     assumptions: Assumptions
     stability: Stability
     cautions: tuple[str, ...]
+    stress: Stress
+
+    @property
+    def stress_test(self) -> pd.DataFrame:
+        """What would fool the endpoint; docs/comparison.md explains the columns."""
+        return self.stress.table
 
     def effect_findings(self) -> list[str]:
         """What the endpoint captures, in sentences."""
@@ -44,17 +64,27 @@ class Diagnostics:
         share = "" if entry.captured is None else f", so it captures {entry.captured:z.0%}"
         return [effect, f"Of the effect on the outcome it misses {entry.missed}{share}."]
 
-    def __str__(self) -> str:
-        stability, checks = self.stability, self.assumptions
+    def rule_findings(self) -> list[str]:
+        """The stress test and the stability, in sentences."""
+        stability = self.stability
+        moves = [
+            f"{r.surrogate} {plain(r.score, 2)} and {r.outcome}" for r in self.stress.responses
+        ]
         recurring = [f"{name} {share:.0%}" for name, share in stability.variables.items()] + [
             f"{name} ≤ {plain(cut)} {share:.0%}"
             for (name, cut), share in stability.thresholds.items()
         ]
+        return [
+            f"Moving one surrogate alone changes score and outcome by: {listing(moves, 60)}.",
+            f"Recurring in {stability.n_refits} refits: {listing(recurring, 60)}.",
+        ]
+
+    def __str__(self) -> str:
         return paragraphs(
             *self.effect_findings(),
-            *checks.surrogacy_findings(),
-            *checks.comparability_findings(),
-            f"Recurring in {stability.n_refits} refits: {listing(recurring, 60)}.",
+            *self.assumptions.surrogacy_findings(),
+            *self.assumptions.comparability_findings(),
+            *self.rule_findings(),
             *(f"Caution: {message}" for message in self.cautions),
         )
 
@@ -97,11 +127,14 @@ def diagnose(
     stability = measure_stability(locked, refits, study)
     with collecting():
         comparison = comparison or compare(study, [learner], random_state=seed, n_jobs=n_jobs)
-    cautions = (
+    stressed = stress(locked, study, seed)
+    cautions = by_weight(
         *comparison.contest.cautions_on(method),
+        *stressed.cautions,
         *comparison.assumptions.cautions,
+        *(text for text in study.cautions if weight_of(text) is Weight.BIAS),
         *stability_cautions(locked, stability),
     )
     caution(*cautions)
     entry = comparison.contest.entries[method]
-    return Diagnostics(entry, comparison.assumptions, stability, cautions)
+    return Diagnostics(entry, comparison.assumptions, stability, cautions, stressed)

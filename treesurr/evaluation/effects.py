@@ -42,7 +42,8 @@ class Interval:
 
     def shown(self, number: float) -> str:
         """A number to the precision that the interval's width warrants."""
-        width = (self.high - self.low) or abs(self.value)
+        width = self.high - self.low
+        width = width if 0 < width < np.inf else abs(self.value)
         decimals = max(0, 1 - int(np.floor(np.log10(width)))) if 0 < width < np.inf else 0
         return f"{round(number, decimals) + 0.0:,.{min(decimals, 30)}f}"
 

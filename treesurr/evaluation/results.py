@@ -16,21 +16,16 @@ from treesurr.evaluation.contest import Contest, Entry
 from treesurr.evaluation.effects import Interval, two_digits
 
 INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
-KEY = (
-    "Risk is the mean squared error of the effect within covariate groups; 0 means too small to "
-    "detect. Model risk is the same against the outcome model: less noisy, but it assumes "
-    "surrogacy. Size counts leaves or terms; Reads, the columns needed. Trial size is relative to "
-    "a trial on the outcome."
-)
-HEADINGS = (
-    "Effect on endpoint",
-    "Effect missed",
-    "Risk",
-    "Model risk",
-    "Size",
-    "Reads",
-    "Trial size",
-)
+_NONE = "n/a"
+_KEYS = {
+    "Risk": "Risk is the mean squared error of the effect within covariate groups; 0 means too "
+    "small to detect.",
+    "Model risk": "Model risk is the mean squared error of the effect within covariate groups, "
+    "against the outcome model, so it assumes surrogacy; 0 means too small to detect.",
+    "Size": "Size counts leaves or terms.",
+    "Reads": "Reads counts the columns needed.",
+    "Trial size": "Trial size is relative to a trial on the outcome.",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,36 +102,53 @@ class Comparison:
         }
         return dict(json.loads(json.dumps(content), parse_constant=lambda _: None))
 
-    def __str__(self) -> str:
+    def shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
+        """The table in words, headings first, less any column that says nothing; and its notes."""
         entries = self.contest.entries.values()
-        rows = [(harmless(e.method) + ("" if e.plug_in else " †"), *cells(e)) for e in entries]
-        notes = [
-            KEY,
-            *([INDEX_NOTE] if any(not entry.plug_in for entry in entries) else []),
-        ]
+        rows = [_cells(entry) for entry in entries]
+        headings = [name for name in rows[0] if any(row[name] != _NONE for row in rows)]
+        notes = []
+        if self.contest.outcome_effect is None:
+            headings.remove("Risk")  # It is the model risk.
+        elif not any(entry.risk.excludes_zero for entry in entries):
+            headings.remove("Risk")
+            notes.append("Against the outcome itself, no method's risk can be told from 0.")
+        notes = [_KEYS[name] for name in headings if name in _KEYS] + notes
+        notes += [INDEX_NOTE] * any(not entry.plug_in for entry in entries)
+        return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes
+
+    def __str__(self) -> str:
+        rows, notes = self.shown()
         checks = self.assumptions.surrogacy_findings() + self.assumptions.comparability_findings()
         return "\n\n".join(
             [
                 paragraphs(f"Endpoints for {titled(self.outcome)}", self.basis),
-                _aligned([("Method", *HEADINGS), *rows]),
-                *(paragraphs(*part) for part in (notes, self.contest.findings(), checks)),
+                _aligned(rows),
+                *(
+                    paragraphs(*part)
+                    for part in ([" ".join(notes)], self.contest.findings(), checks)
+                ),
             ]
         )
 
     __repr__ = __str__
 
 
-def cells(entry: Entry) -> tuple[str, ...]:
-    """One method's results in words, under `HEADINGS`."""
+def _cells(entry: Entry) -> dict[str, str]:
+    """One method's results in words, by heading."""
     size = entry.trial_size
-    return (
-        str(entry.effect),
-        str(entry.missed or "n/a"),
-        *(two_digits(risk.value) for risk in (entry.risk, entry.model_risk)),
-        str(entry.size) if entry.plug_in else "n/a",
-        str(entry.measurements),
-        "n/a" if size is None else "no size" if math.isinf(size.value) else f"{size.value:.2f}",
-    )
+    return {
+        "Method": harmless(entry.method) + " †" * (not entry.plug_in),
+        "Effect on endpoint": str(entry.effect),
+        "Effect missed": str(entry.missed or _NONE),
+        "Risk": two_digits(entry.risk.value),
+        "Model risk": two_digits(entry.model_risk.value),
+        "Size": str(entry.size) if entry.plug_in else _NONE,
+        "Reads": str(entry.measurements),
+        "Trial size": (
+            _NONE if size is None else "no size" if math.isinf(size.value) else f"{size.value:.2f}"
+        ),
+    }
 
 
 def _columns(name: str, interval: Interval | None) -> dict[str, float]:

@@ -7,6 +7,7 @@ import numpy as np
 from treesurr.arrays import Floats
 from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import LinearRule, TreeRule
+from treesurr.errors import Weight
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.nuisance.models import is_binary
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
@@ -81,8 +82,10 @@ def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
     if on_outcome * on_score >= 0 or on_outcome**2 <= 1.96**2 * variance:
         return []
     return [
-        f"{WRONG_WAY}: in the learning data the treatment changes it by {on_score:+.3g}, but the "
-        f"outcome by {on_outcome:+.3g}. Do not use it."
+        Weight.FATAL.of(
+            f"{WRONG_WAY}: in the learning data the treatment changes it by {on_score:+.3g}, but "
+            f"the outcome by {on_outcome:+.3g}. Do not use it."
+        )
     ]
 
 

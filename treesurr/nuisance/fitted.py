@@ -12,7 +12,7 @@ from sklearn.base import clone, is_classifier
 
 from treesurr import progress
 from treesurr.arrays import Floats
-from treesurr.errors import TreesurrError, counted
+from treesurr.errors import TreesurrError, Weight, counted
 from treesurr.nuisance.models import is_binary
 from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
 from treesurr.nuisance.settings import Nuisances, as_nuisances, candidates, clip_bounds
@@ -85,7 +85,7 @@ class FittedNuisances:
                 "The study is not marked as randomized and has no covariates, so nothing adjusts "
                 "for confounding. If it was randomized, say so; if not, name the confounders."
             )
-            cautions = () if self.randomized else (unadjusted,)
+            cautions = () if self.randomized else (Weight.BIAS.of(unadjusted),)
             return Estimate(None, np.full(len(cohort), share), summary, cautions)
         progress.report("Fitting the propensity")
         model, raw = self._probability_of_treatment("propensity_model", cohort.covariates)
@@ -133,9 +133,11 @@ def _clipped(model: MeanModel, raw: Floats, eligible: Any, bounds: tuple[float, 
         )
     if extreme > 0.1:
         cautions.append(
-            f"The arms overlap poorly: {extreme:.0%} of subjects have a propensity below 0.05 or "
-            "above 0.95, so effects among them rest on extrapolation. Consider narrowing the trial "
-            "population."
+            Weight.BIAS.of(
+                f"The arms overlap poorly: {extreme:.0%} of subjects have a propensity below 0.05 "
+                "or above 0.95, so effects among them rest on extrapolation. Consider narrowing "
+                "the trial population."
+            )
         )
     return Estimate(model, np.clip(raw, low, high), summary, tuple(cautions))
 

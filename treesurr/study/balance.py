@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from treesurr.arrays import Floats
-from treesurr.errors import listing
+from treesurr.errors import Weight, listing
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import Covariate
 
@@ -25,11 +25,13 @@ def imbalance_cautions(cohort: Cohort, coding: Sequence[Covariate]) -> list[str]
     clear = max(FALSE_ALARM_RATE, by_column.min())
     names = dict.fromkeys(owners[at] for at in by_column.argsort() if by_column[at] <= clear)
     return [
-        "The arms are said to be randomized, but the covariates predict them beyond chance "
-        f"(p < {FALSE_ALARM_RATE}), above all {listing(names, 3)}. If the chance of treatment "
-        "differed between trials, sites or strata, effects are confounded: keep those columns as "
-        "covariates and do not set randomized. Check too that no covariate was measured after "
-        "treatment began."
+        Weight.BIAS.of(
+            "The arms are said to be randomized, but the covariates predict them beyond chance "
+            f"(p < {FALSE_ALARM_RATE}), above all {listing(names, 3)}. If the chance of treatment "
+            "differed between trials, sites or strata, effects are confounded: keep those columns "
+            "as covariates and do not set randomized. Check too that no covariate was measured "
+            "after treatment began."
+        )
     ]
 
 

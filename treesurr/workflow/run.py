@@ -1,6 +1,6 @@
 """The main job: from a study file to a submission folder."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
 from treesurr import progress
@@ -9,12 +9,10 @@ from treesurr.documents.diagram import render
 from treesurr.documents.dossier.build import Evidence, check_fonts, dossier_files
 from treesurr.documents.exports.cases import cases_csv
 from treesurr.documents.exports.languages import FILE_NAMES, export
-from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.file import endpoint_bytes
-from treesurr.endpoint.text import paragraphs, titled
-from treesurr.errors import TreesurrError, caution, collecting
-from treesurr.evaluation.diagnostics import Diagnostics, diagnose
-from treesurr.evaluation.results import Comparison
+from treesurr.endpoint.text import titled
+from treesurr.errors import TreesurrError, by_weight, caution, collecting, holding
+from treesurr.evaluation.diagnostics import diagnose
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.describing import WRONG_WAY
 from treesurr.study.file import MAX_BYTES, read_study_file
@@ -28,24 +26,10 @@ from treesurr.workflow.manifest import (
     manifest_for,
 )
 from treesurr.workflow.publishing import check_is_folder, publish
+from treesurr.workflow.submission import Submission
 
 # The files that a user might edit, and so are looked at before the slow work as well as after.
 _EDITABLE = ("dossier.docx", *FILE_NAMES.values())
-
-
-@dataclass(frozen=True, repr=False)
-class Submission:
-    """What `run` found: the locked `endpoint`, the `comparison` and the `diagnostics`."""
-
-    endpoint: Endpoint
-    comparison: Comparison
-    diagnostics: Diagnostics
-
-    def __str__(self) -> str:
-        standing = self.comparison.contest.standing_of(self.endpoint.record.method)
-        return f"{self.comparison}\n\n{paragraphs(standing)}\n\n{self.endpoint}"
-
-    __repr__ = __str__
 
 
 def run(
@@ -70,15 +54,15 @@ def run(
     """
     folder, study_text = Path(out), read_bytes(study_file, most=MAX_BYTES)
     check_is_folder(folder)
-    job = prepare(read_study_file(study_file), Path(study_file).parent)
-    described = job.described
-    font = font or (job.folder / described.font if described.font else None)
-    endpoint = job.learner.fit(job.study).endpoint_
+    with holding() as on_learning:
+        job = prepare(read_study_file(study_file), Path(study_file).parent)
+        endpoint = job.learner.fit(job.study).endpoint_
+    font = font or (job.folder / job.described.font if job.described.font else None)
     check_fonts(_users_texts(job), font)
     if not force:
         check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
 
-    submission = _examined(job, n_jobs)
+    submission = _examined(job, on_learning, n_jobs)
     progress.report("Writing the dossier")
     files = {STUDY: study_text, **_documents(job, submission, font)}
     files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
@@ -107,8 +91,11 @@ def _users_texts(job: Job) -> list[str]:
     ]
 
 
-def _examined(job: Job, n_jobs: int | None) -> Submission:
-    """The fitted endpoint, with the cautions of its comparison and diagnostics in its record."""
+def _examined(job: Job, on_learning: list[str], n_jobs: int | None) -> Submission:
+    """The fitted endpoint, with every caution in its record, the weightiest first.
+
+    A record keeps no weights, so `on_learning` has the cautions of the fit as they were given.
+    """
     endpoint = job.learner.endpoint_
     with collecting():
         comparison = job.compare(n_jobs, with_own=True)
@@ -123,9 +110,9 @@ def _examined(job: Job, n_jobs: int | None) -> Submission:
     # The diagnostics say which way this endpoint points; the other methods' are in the table.
     others = [text for text in comparison.cautions if not text.startswith(WRONG_WAY)]
     caution(*(text for text in others if text not in diagnostics.cautions))
-    return Submission(
-        endpoint.with_cautions(*diagnostics.cautions, *others), comparison, diagnostics
-    )
+    cautions = by_weight(*diagnostics.cautions, *on_learning, *endpoint.record.cautions, *others)
+    record = endpoint.record.model_copy(update={"cautions": tuple(map(str, cautions))})
+    return Submission(replace(endpoint, record=record), comparison, diagnostics)
 
 
 def _documents(job: Job, submission: Submission, font: PathLike | None) -> dict[str, bytes]:

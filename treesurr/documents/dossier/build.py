@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from treesurr.documents.dossier import learning, premises
-from treesurr.documents.dossier.definition import at_a_glance, definition
+from treesurr.documents.dossier.definition import definition
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.model import Document, numbered, stated_date
 from treesurr.documents.dossier.pdf import REMEDY, pdf_bytes
@@ -16,7 +16,8 @@ from treesurr.files import PathLike
 
 __all__ = ["Evidence", "check_fonts", "dossier_files"]
 
-_LATER_SECTIONS = (
+_SECTIONS = (
+    definition,
     learning.data,
     learning.method,
     performance,
@@ -27,16 +28,13 @@ _LATER_SECTIONS = (
 
 def dossier_files(evidence: Evidence, *, font: PathLike | None = None) -> dict[str, bytes]:
     """The dossier as PDF and as Word, by file name. `font` adds to the built-in fonts."""
-    rule = definition(evidence)
-    rest = [block for section in _LATER_SECTIONS for block in section(evidence)]
     document = Document(
         kind="Surrogate endpoint dossier",
         title=evidence.title or heading(evidence.endpoint.description),
         fingerprint=evidence.endpoint.fingerprint,
         date=stated_date(),
         front=tuple(first_page(evidence)),
-        filler=None if evidence.objection else at_a_glance(rule),
-        body=numbered([*rule, *rest]),
+        body=numbered(block for section in _SECTIONS for block in section(evidence)),
     )
     return {"dossier.pdf": pdf_bytes(document, font), "dossier.docx": word_bytes(document, font)}
 

@@ -1,7 +1,5 @@
 """The endpoint's definition: enough to score a subject by hand, and words for the protocol."""
 
-from dataclasses import replace
-
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.example import worked_example
 from treesurr.documents.dossier.model import (
@@ -16,6 +14,7 @@ from treesurr.documents.dossier.model import (
     Panel,
     Paragraph,
     Table,
+    trimmed,
 )
 from treesurr.documents.dossier.summary import objection
 from treesurr.documents.paging import Part, paged_diagram
@@ -25,6 +24,7 @@ from treesurr.endpoint.record import Column, Description
 from treesurr.endpoint.rule import TreeRule, Variable
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
+_NO_UNIT = "none given"
 _ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
 _NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
 
@@ -49,14 +49,6 @@ def definition(evidence: Evidence) -> list[Block]:
         *objection(evidence),
         Panel((_protocol_text(endpoint),)),
     ]
-
-
-def at_a_glance(section: list[Block]) -> Figure | Panel | None:
-    """The whole rule as one block of the definition, if it has one that suits an upright page."""
-    shown = next(block for block in section if isinstance(block, Figure | Panel))
-    if isinstance(shown, Panel):
-        return shown
-    return None if shown.links or shown.landscape else replace(shown, caption="", anchor="")
 
 
 def _rule(endpoint: Endpoint) -> list[Block]:
@@ -114,13 +106,14 @@ def _rule_table(rule: TreeRule, description: Description) -> Table:
 
 def _measurements(endpoint: Endpoint) -> Table:
     pairs = [(v, endpoint.description.column(v.name)) for v in endpoint.rule.variables]
-    return Table(
+    table = Table(
         "What the endpoint reads.",
         ("Measurement", "Column", "Unit", "Values"),
-        tuple((c.title, v.name, c.unit or "none given", _values(v, c)) for v, c in pairs),
+        tuple((c.title, v.name, c.unit or _NO_UNIT, _values(v, c)) for v, c in pairs),
         (3, 1.5, 1.2, 2.5),
         "llll",
     )
+    return trimmed(table, _NO_UNIT)
 
 
 def _values(variable: Variable, column: Column) -> str:

@@ -8,14 +8,14 @@ from treesurr.documents.plots import plot_effects, plot_risk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.evaluation.diagnostics import Diagnostics
 from treesurr.evaluation.results import Comparison
-from treesurr.learners.describing import WRONG_WAY
+from treesurr.evaluation.verdict import Verdict, verdict_on
 from treesurr.study.file import ProtocolSection
 from treesurr.study.study import Study
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """A locked endpoint, with every caution in its record, and what is known about it."""
+    """A locked endpoint, with every caution in its record by weight, and what is known about it."""
 
     endpoint: Endpoint
     study: Study
@@ -24,21 +24,10 @@ class Evidence:
     title: str | None
     protocol: ProtocolSection
 
-    @property
-    def cautions(self) -> tuple[str, ...]:
-        """Every caution: a wrong direction first, then the diagnostics', then those on the data."""
-        found = self.diagnostics.cautions
-        every = dict.fromkeys((*found, *self.endpoint.record.cautions))
-        return tuple(sorted(every, key=lambda text: not text.startswith(WRONG_WAY)))
-
-    @property
-    def objection(self) -> str | None:
-        """Why the endpoint must not be used at all, if that is so."""
-        if not self.endpoint.variables:
-            return "The endpoint is constant, so it cannot show any treatment effect."
-        if any(text.startswith(WRONG_WAY) for text in self.cautions):
-            return f"{WRONG_WAY}: treatment moves it and the outcome in opposite directions."
-        return None
+    @cached_property
+    def verdict(self) -> Verdict:
+        """Whether the data support the endpoint, and why."""
+        return verdict_on(self.endpoint, self.comparison, self.diagnostics)
 
     @property
     def standing(self) -> str:

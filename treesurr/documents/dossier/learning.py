@@ -1,6 +1,7 @@
 """Where the endpoint came from: the data, the method, and what the solver proved."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import PureWindowsPath
 from typing import Any
 
@@ -114,13 +115,16 @@ def method(evidence: Evidence) -> list[Block]:
 
 def _settings(record: Record) -> list[Block]:
     settled = {name: v for name, v in record.chosen.items() if v != record.settings.get(name)}
-    tables = {
-        "Settings, as given or by default.": record.settings,
-        "What the data settled.": settled,
-    }
+    unset = [name for name, value in record.settings.items() if value is None]
+    given = {name: value for name, value in record.settings.items() if value is not None}
+    note = f"Not set: {', '.join(unset)}." if unset else ""
+    tables: list[tuple[str, Mapping[str, Any], str]] = [
+        ("Settings, as given or by default.", given, note),
+        ("What the data settled.", settled, ""),
+    ]
     return [
-        facts(((name, _lines(value)) for name, value in values.items()), caption)
-        for caption, values in tables.items()
+        replace(facts(((name, _lines(v)) for name, v in values.items()), caption), note=note)
+        for caption, values, note in tables
         if values
     ]
 

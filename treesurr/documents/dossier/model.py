@@ -45,6 +45,15 @@ class Panel:
 
 
 @dataclass(frozen=True)
+class Callout:
+    """The verdict: a title and its reasons. `tone` is "for", "against" or "undecided"."""
+
+    title: str
+    text: str
+    tone: str
+
+
+@dataclass(frozen=True)
 class Cautions:
     """Warnings under a title, numbered if there are several."""
 
@@ -107,29 +116,37 @@ class Figure:
     links: tuple[Link, ...] = ()
 
 
-Block = Heading | Paragraph | Items | Panel | Cautions | ToComplete | Table | Figure
+Block = Heading | Paragraph | Items | Panel | Callout | Cautions | ToComplete | Table | Figure
 
 
 @dataclass(frozen=True)
 class Document:
-    """The title and `front` make the first page; the contents and `body` follow.
-
-    `filler` repeats a block of the body. A renderer that can measure the first page puts it
-    there if it fits; another leaves it out.
-    """
+    """The title, `front` and the contents make the first page; `body` follows."""
 
     kind: str
     title: str
     fingerprint: str
     date: datetime | None
     front: tuple[Block, ...]
-    filler: Block | None
     body: tuple[Block, ...]
 
 
 def facts(rows: Iterable[tuple[str, Cell]], caption: str = "") -> Table:
     """A table of names and what they stand for."""
     return Table(caption, (), tuple(rows), (1, 3.6), "ll")
+
+
+def trimmed(table: Table, blank: str | None = None) -> Table:
+    """The table less any column that repeats the first, or holds only `blank`."""
+    first, *others = zip(*table.rows, strict=True)
+    kept = [0] + [i for i, cells in enumerate(others, 1) if cells != first and {*cells} != {blank}]
+    return replace(
+        table,
+        header=tuple(table.header[i] for i in kept),
+        rows=tuple(tuple(row[i] for i in kept) for row in table.rows),
+        widths=tuple(table.widths[i] for i in kept),
+        align="".join(table.align[i] for i in kept),
+    )
 
 
 def numbered(blocks: Iterable[Block]) -> tuple[Block, ...]:

@@ -4,19 +4,19 @@ from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.learning import FAMILIES, family_of
 from treesurr.documents.dossier.model import (
     Block,
-    Cautions,
     Figure,
     Heading,
     Items,
     Paragraph,
     Table,
     ToComplete,
+    trimmed,
 )
 from treesurr.documents.dossier.summary import objection
+from treesurr.documents.plots import MOST_STRESSED, plot_stress
 from treesurr.endpoint import text
 from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import TreesurrError, collecting, counted
-from treesurr.evaluation import results
 from treesurr.evaluation.contest import tree_or_line
 from treesurr.evaluation.stability import NEAR
 from treesurr.trial.power import Power, power
@@ -25,6 +25,13 @@ _LIMITS = (
     "Each method is judged by rules that were not learned from the subjects who judge them; the "
     "locked rule is learned from all. The intervals hold those rules fixed. They are not corrected "
     "for the number of methods, and choosing the best-looking method flatters it."
+)
+_STRESS = (
+    "A new treatment may move the surrogates in other proportions. So each is moved alone among "
+    "the controls, as far as the past treatment moved it. A decoy moves the score but not the "
+    "outcome, and a treatment that acts on it would look better or worse than it is. A surrogate "
+    "that moves the outcome alone is one whose benefit or harm the endpoint would overlook. The "
+    "outcome's change comes from a model, which assumes surrogacy."
 )
 
 
@@ -38,6 +45,8 @@ def performance(evidence: Evidence) -> list[Block]:
         *_tree_against_linear(evidence),
         Heading("Diagnostics"),
         *_diagnostics(evidence),
+        Heading("What would fool it"),
+        *_stress_test(evidence),
         Heading("Stability"),
         *_stability(evidence),
         Heading("Sample size"),
@@ -51,14 +60,14 @@ def _comparison(evidence: Evidence) -> list[Block]:
     paired = [tree_or_line(difference) for difference in contest.tree_against_linear()]
     findings = [sentence for sentence in contest.findings() if sentence not in paired]
     rivals = {family_of(entry.method) for entry in entries} - {family_of(own)}
-    rows = tuple((e.method + " †" * (not e.plug_in), *results.cells(e)) for e in entries)
+    (header, *rows), notes = comparison.shown()
     table = Table(
         "Held-out results, with 95% intervals. The candidate's method is in bold.",
-        ("Method", *results.HEADINGS),
-        rows,
+        header,
+        tuple(rows),
         tuple(map(_width, zip(*rows, strict=True))),
-        "lrrrrrrr",
-        note=f"{results.KEY} {results.INDEX_NOTE * any(not e.plug_in for e in entries)}".strip(),
+        "l".ljust(len(header), "r"),
+        note=" ".join(notes),
         strong=list(contest.entries).index(own),
     )
     band = " The band is the interval for the outcome." if contest.outcome_effect else ""
@@ -101,12 +110,32 @@ def _diagnostics(evidence: Evidence) -> list[Block]:
     diagnostics = evidence.diagnostics
     checks = (
         "The diagnostics look, where the data allow, at the direction of the effect, the effect "
-        "missed, rival methods, a direct effect of treatment, overlap, drop-out and stability."
+        "missed, rival methods, decoys, a direct effect of treatment, overlap, drop-out and "
+        "stability. They raised"
     )
-    findings = Paragraph(" ".join(diagnostics.effect_findings()))
-    if not diagnostics.cautions:
-        return [findings, Paragraph(f"{checks} They raised no caution.")]
-    return [findings, Paragraph(checks), Cautions("Raised by these checks", diagnostics.cautions)]
+    raised = f"{counted(len(diagnostics.cautions), 'caution')}, listed in the summary"
+    return [
+        Paragraph(" ".join(diagnostics.effect_findings())),
+        Paragraph(f"{checks} {raised if diagnostics.cautions else 'no caution'}."),
+    ]
+
+
+def _stress_test(evidence: Evidence) -> list[Block]:
+    stress = evidence.diagnostics.stress
+    found = " ".join(stress.cautions) or (
+        "No surrogate is clearly a decoy. Where an interval is wide, one could be hidden."
+    )
+    most = f" Only the {MOST_STRESSED} that matter most are shown."
+    return [
+        Paragraph(_STRESS),
+        Paragraph(found),
+        Figure(
+            "What each surrogate does alone. Its move is given under its name."
+            + most * (len(stress.responses) > MOST_STRESSED),
+            plot_stress(stress, evidence.study).svg,
+            "For each surrogate, the change in the score beside the change in the outcome.",
+        ),
+    ]
 
 
 def _stability(evidence: Evidence) -> list[Block]:
@@ -124,7 +153,9 @@ def _stability(evidence: Evidence) -> list[Block]:
     header = ("Measurement", "Column", "In the endpoint", "Refits that read it")
     blocks: list[Block] = [
         Paragraph(f"The endpoint was learned again on {refits} of the subjects."),
-        Table("How often each measurement recurs.", header, rows, (3, 1.5, 1.3, 1.5), "llrr"),
+        trimmed(
+            Table("How often each measurement recurs.", header, rows, (3, 1.5, 1.3, 1.5), "llrr")
+        ),
     ]
     rule = endpoint.rule
     if isinstance(rule, TreeRule) and stability.thresholds:
@@ -144,7 +175,7 @@ def _stability(evidence: Evidence) -> list[Block]:
 
 def _sample_size(evidence: Evidence) -> list[Block]:
     protocol, seen = evidence.protocol, evidence.comparison.contest.outcome_effect
-    if evidence.objection:
+    if evidence.verdict.objection:
         return [*objection(evidence), Paragraph("No sample size is given for such an endpoint.")]
     blocks: list[Block] = []
     effect = protocol.effect

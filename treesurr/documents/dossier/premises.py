@@ -6,13 +6,13 @@ from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.model import Block, Heading, Paragraph, ToComplete, facts
 
 _ESTIMAND = {
-    "population": ("Population", "the subjects whom the trial's question concerns."),
-    "treatment": ("Treatment", "the treatment and its comparator."),
-    "endpoint": ("Endpoint", "when and how the score's measurements are taken."),
-    "summary": ("Summary measure", "how the arms' scores are compared."),
+    "population": ("Population", "the subjects whom the trial's question concerns"),
+    "treatment": ("Treatment", "the treatment and its comparator"),
+    "endpoint": ("Endpoint", "when and how the score's measurements are taken"),
+    "summary": ("Summary measure", "how the arms' scores are compared"),
     "intercurrent_events": (
         "Intercurrent events",
-        "each event that can prevent or alter a measurement, and the strategy for it.",
+        "each event that can prevent or alter a measurement, and the strategy for it",
     ),
 }
 _NOT_CLAIMED = (
@@ -87,15 +87,15 @@ def _transportability(evidence: Evidence) -> list[Block]:
 def estimand(evidence: Evidence) -> list[Block]:
     """The section in the authors' words. What they have not written is marked, never supplied."""
     protocol = evidence.protocol
-    rows = [
-        (name, _paragraphs(getattr(protocol, key)) or ToComplete(prompt))
-        for key, (name, prompt) in _ESTIMAND.items()
-    ]
+    stated = {key: _paragraphs(getattr(protocol, key)) for key in _ESTIMAND}
+    rows = [(_ESTIMAND[key][0], words) for key, words in stated.items() if words]
+    gaps = [f"{name.lower()} ({ask})" for key, (name, ask) in _ESTIMAND.items() if not stated[key]]
     return [
         Heading("Use in the trial", 1),
         Paragraph("The statements in this section are the authors' own, from the study file."),
         Heading("Estimand"),
-        facts(rows),
+        *([facts(rows)] if rows else []),
+        *([ToComplete(f"{'; '.join(gaps)}.")] if gaps else []),
         Heading("Rationale"),
         *_written(
             protocol.rationale, "why these measurements should carry the treatment's effect."

@@ -1,22 +1,42 @@
 """The first page, which must not mislead someone who reads no further."""
 
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.model import Block, Cautions, Cell, Code, Paragraph, facts
+from treesurr.documents.dossier.model import (
+    Block,
+    Callout,
+    Cautions,
+    Cell,
+    Code,
+    Paragraph,
+    Table,
+    facts,
+)
 from treesurr.endpoint import text
 from treesurr.errors import counted, listing
+from treesurr.evaluation.contest import EFFECTS_ARE
 
 _MOST_LABELS = 6
 _MOST_LABEL_LETTERS = 400
+_PAST_DATA = (
+    "These results judge the method on past data. That the endpoint will capture the effect of a "
+    "new treatment rests on three assumptions, which no past data can prove."
+)
 
 
 def first_page(evidence: Evidence) -> list[Block]:
-    """The endpoint, the evidence and every caution.
+    """The verdict, the endpoint, its effect beside the outcome's, and every caution.
 
-    Many cautions run on to a second page, so their count and any objection come first.
+    Many cautions run on to a second page, so their count comes earlier.
     """
-    cautions = evidence.cautions
-    blocks: list[Block] = [*objection(evidence), facts(_identity(evidence))]
-    blocks += [Paragraph(" ".join(sentences)) for sentences in _findings(evidence)]
+    verdict, cautions = evidence.verdict, evidence.endpoint.record.cautions
+    effects = evidence.comparison.contest.effects_of(evidence.diagnostics.held_out.method)
+    names, values = zip(*effects, strict=True)
+    blocks: list[Block] = [
+        Callout(verdict.headline, verdict.reasons, verdict.side),
+        facts(_identity(evidence)),
+        Table("", names, (values,), (1,) * len(names), "l" * len(names), f"{EFFECTS_ARE}."),
+        Paragraph(f"{evidence.comparison.basis} {evidence.standing} {_PAST_DATA}"),
+    ]
     if cautions:
         blocks.append(Cautions(counted(len(cautions), "caution"), cautions))
     return blocks
@@ -24,13 +44,13 @@ def first_page(evidence: Evidence) -> list[Block]:
 
 def objection(evidence: Evidence) -> list[Block]:
     """A notice against an unusable endpoint, for wherever a reader might copy from."""
-    reason = evidence.objection
-    return [Cautions("Do not use this endpoint", (reason,))] if reason else []
+    verdict = evidence.verdict
+    return [Cautions(verdict.headline, (verdict.objection,))] if verdict.objection else []
 
 
 def _identity(evidence: Evidence) -> list[tuple[str, Cell]]:
     endpoint, study = evidence.endpoint, evidence.study
-    description, n_cautions = endpoint.description, len(evidence.cautions)
+    description, n_cautions = endpoint.description, len(endpoint.record.cautions)
     design = "Randomized" if study.randomized else "Observational, not randomized"
     return [
         (
@@ -40,7 +60,12 @@ def _identity(evidence: Evidence) -> list[tuple[str, Cell]]:
         ("Computed from", _measurements(evidence)),
         ("In place of", text.titled(description.outcome)),
         ("Past study", f"{design}. {text.learned_from(description)}"),
-        ("Cautions", f"{n_cautions}, all listed below" if n_cautions else "None was raised"),
+        (
+            "Cautions",
+            f"{n_cautions}, all listed below, the weightiest first"
+            if n_cautions
+            else "None was raised",
+        ),
         ("Fingerprint", Code(endpoint.fingerprint)),
     ]
 
@@ -51,16 +76,3 @@ def _measurements(evidence: Evidence) -> str:
     if len(labels) > _MOST_LABELS or len("".join(labels)) > _MOST_LABEL_LETTERS:
         return f"{counted(len(labels), 'measurement')}, in columns {listing(endpoint.variables)}"
     return "; ".join(labels) or "No measurement"
-
-
-def _findings(evidence: Evidence) -> list[list[str]]:
-    comparison, contest = evidence.comparison, evidence.comparison.contest
-    on_outcome, *_ = contest.findings()
-    return [
-        [on_outcome, *evidence.diagnostics.effect_findings(), evidence.standing],
-        [
-            comparison.basis,
-            "These results judge the method on past data. That the endpoint will capture the "
-            "effect of a new treatment rests on three assumptions, which no past data can prove.",
-        ],
-    ]

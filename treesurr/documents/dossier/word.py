@@ -87,6 +87,8 @@ def _add_block(file: WordFile, block: model.Block, font: PathLike | None) -> Non
         case model.Panel():
             for line in block.lines:
                 _add_text(file, line, "Panel")
+        case model.Callout():
+            _add_callout(file, block)
         case model.Cautions():
             _add_cautions(file, block)
         case model.ToComplete():
@@ -95,6 +97,14 @@ def _add_block(file: WordFile, block: model.Block, font: PathLike | None) -> Non
             _add_table(file, block)
         case model.Figure():
             _add_figure(file, block, font)
+
+
+def _add_callout(file: WordFile, callout: model.Callout) -> None:
+    style = "Caution" if callout.tone == "against" else "Panel"
+    title = _add_text(file, callout.title, style)
+    title.paragraph_format.keep_with_next = title.runs[0].bold = True
+    title.runs[0].font.size = Pt(13)
+    _add_text(file, callout.text, style).paragraph_format.space_after = Pt(10)
 
 
 def _add_cautions(file: WordFile, cautions: model.Cautions) -> None:

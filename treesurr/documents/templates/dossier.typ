@@ -98,11 +98,22 @@
   }
 })
 
+#let callout(it) = {
+  let (colour, fill) = (
+    "for": (rgb("1d6340"), rgb("eef7f1")), "against": (rust, blush), "undecided": (navy, wash),
+  ).at(it.tone)
+  aside(colour, fill, {
+    block(sticky: true, below: 8pt, text(weight: "bold", size: 13pt, fill: colour, it.title))
+    flow(it.text)
+  })
+}
+
 #let set-block(it) = (
   Heading: it => heading(level: it.level, it.text),
   Paragraph: it => block(spacing: 1.1em, flow(it.text)),
   Items: it => list(..it.items.map(flow)),
   Panel: it => aside(navy, wash, cell(it.lines), breakable: it.lines.join().len() > 1200),
+  Callout: callout,
   Cautions: warn,
   ToComplete: it => block(gap(it)),
   Table: tabulate,
@@ -117,14 +128,8 @@
   let size = if doc.title.len() > 90 { 14pt } else { 21pt }
   block(above: 12pt, below: 16pt, text(size: size, weight: "bold", fill: navy, flow(doc.title)))
   doc.front.map(set-block).join()
-  if doc.filler != none {
-    let filler = set-block(doc.filler)
-    block(height: 1fr, width: 100%, spacing: 0pt, layout(room => {
-      if measure(filler, width: room.width).height + 10pt <= room.height { pad(top: 10pt, filler) }
-    }))
-  }
+  show outline.entry: set block(above: 0.7em)
+  block(breakable: false, outline(title: "Contents", depth: 1))
   pagebreak()
-  show outline.entry: set block(above: 0.8em)
-  outline(title: "Contents", depth: 1)
   doc.body.map(set-block).join()
 }

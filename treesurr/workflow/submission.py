@@ -1,0 +1,77 @@
+"""What `run` found, on one screen or in full."""
+
+import textwrap
+from dataclasses import dataclass
+
+from treesurr.endpoint import text
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.rule import TreeRule
+from treesurr.endpoint.text import paragraphs
+from treesurr.evaluation.contest import EFFECTS_ARE
+from treesurr.evaluation.diagnostics import Diagnostics
+from treesurr.evaluation.results import Comparison
+from treesurr.evaluation.verdict import Verdict, verdict_on
+
+_LINE_WIDTH = 100
+_MOST_LEAVES_OR_TERMS = 16
+
+
+@dataclass(frozen=True, repr=False)
+class Submission:
+    """What `run` found: the locked `endpoint`, the `comparison` and the `diagnostics`.
+
+    `summary` has the `verdict` and the essentials on one screen. Printing gives everything.
+    """
+
+    endpoint: Endpoint
+    comparison: Comparison
+    diagnostics: Diagnostics
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the data support the endpoint, and why. Its `side` is the answer in a word."""
+        return verdict_on(self.endpoint, self.comparison, self.diagnostics)
+
+    @property
+    def summary(self) -> str:
+        """The verdict, the rule, the effects and the cautions."""
+        endpoint = self.endpoint
+        effects = self.comparison.contest.effects_of(self.diagnostics.held_out.method)
+        sections = [
+            paragraphs(str(self.verdict)),
+            _rule_in_brief(endpoint),
+            "\n".join([f"{EFFECTS_ARE}:", *(f"  {name:24}{value}" for name, value in effects)]),
+            paragraphs(*(f"Caution: {message}" for message in endpoint.record.cautions)),
+            f"Fingerprint: {endpoint.fingerprint}",
+        ]
+        return "\n\n".join(filter(None, sections))
+
+    def __str__(self) -> str:
+        standing = self.comparison.contest.standing_of(self.diagnostics.held_out.method)
+        sections = [
+            paragraphs(str(self.verdict)),
+            self.comparison,
+            paragraphs(standing, *self.diagnostics.rule_findings()),
+            self.endpoint,
+        ]
+        return "\n\n".join(map(str, sections))
+
+    __repr__ = __str__
+
+
+def _rule_in_brief(endpoint: Endpoint) -> str:
+    """A line for each leaf or term, unless they would crowd out the rest."""
+    rule, description = endpoint.rule, endpoint.description
+    if isinstance(rule, TreeRule):
+        leaves = text.rule_table(rule, description)
+        rows = [("Score", "Conditions")]
+        rows += [(leaf.score, " and ".join(leaf.conditions) or "every subject") for leaf in leaves]
+        width = max(len(score) for score, _ in rows) + 2
+        wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent=" " * (width + 4))
+        lines = [wrapper.fill(f"{score:>{width}}  {conditions}") for score, conditions in rows]
+    else:
+        lines = [f"  {line}" for line in text.formula(rule, description)]
+    if rule.size > _MOST_LEAVES_OR_TERMS:
+        lines = ["  The rule is too long to show here. It is in the dossier."]
+    title = f"{text.heading(description)}: {text.shape(rule)}, by {endpoint.record.method}"
+    return "\n".join([paragraphs(title), *lines])
