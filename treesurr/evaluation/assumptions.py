@@ -11,11 +11,13 @@ from treesurr.errors import Weight
 from treesurr.evaluation.effects import Interval, two_digits
 from treesurr.evaluation.held_out import joint_rows
 from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.series import LeastSquares, Terms, TooFewSubjects
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
 LEVEL = 0.05
 SMALL_PARTIAL_R2 = 0.01
+ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
@@ -67,8 +69,14 @@ class Assumptions:
             f"surrogates leave, a linear endpoint's effect could be off by up to "
             f"{two_digits(bound.at(SMALL_PARTIAL_R2))}."
         )
-        if direct is None or bound.partial_r2 is None:
+        if bound.partial_r2 is None:
             return ["Arm and outcome are not seen together, so surrogacy cannot be tested.", small]
+        if direct is None:
+            untested = (
+                "Surrogacy cannot be tested: the covariates and surrogates are too many for the "
+                "subjects, or tell the arms apart exactly."
+            )
+            return [untested, small]
         return [
             f"At fixed covariates and surrogates, the arm changes the outcome by {direct.effect}, "
             f"{p_text(direct.p_value)}. Surrogacy requires 0.",
@@ -89,7 +97,7 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
     """Test surrogacy where arm and outcome meet (in `study`, or else in `trial`), and the rest."""
     progress.report("Checking the assumptions")
     joint = _joint_study(study) or (trial and _joint_study(trial))
-    direct = _direct_effect(joint, seed) if joint else None
+    direct = direct_effect(joint.cohort) if joint else None
     dropout = _dropout(study)
     cautions = []
     if direct is not None and direct.p_value < LEVEL:
@@ -127,18 +135,26 @@ def _joint_study(study: Study) -> Study | None:
     return None if rows is None else study if rows.all() else study.subset(rows)
 
 
-def _direct_effect(joint: Study, seed: int) -> DirectEffect:
-    """Regress Y − ĥ on T − ρ, both out of fold. Only the product of their errors biases it."""
-    fitted, cohort = nuisances_of(joint, None, seed), joint.cohort
-    outcome, score = fitted.outcome.model, fitted.surrogate_score.model
-    assert outcome and score and outcome.held_out is not None and score.held_out is not None
-    arm, rest = cohort.treatment - score.held_out, cohort.outcome - outcome.held_out
-    weighted = cohort.population_weight * arm
-    information = float(weighted @ arm) or np.inf
-    effect = float(weighted @ rest) / information
-    error = float(np.linalg.norm(weighted * (rest - effect * arm))) / information
-    margin = stats.norm.ppf(1 - LEVEL / 2) * error
-    p_value = float(2 * stats.norm.sf(abs(effect) / error)) if error else 1.0
+def direct_effect(cohort: Cohort) -> DirectEffect | None:
+    """The arm's coefficient, beside flexible terms in X and S; None if they leave it no room.
+
+    It is biased only by the product of what the terms miss of Y and what they miss of T.
+    """
+    weights = cohort.population_weight
+    terms = Terms.choose(cohort.predictors, cohort.covariates.shape[1], weights)
+    design = np.column_stack([cohort.treatment, terms(cohort.predictors)])
+    try:
+        fit = LeastSquares(design, cohort.outcome, weights)
+    except TooFewSubjects:
+        return None
+    arm = np.eye(design.shape[1])[0]
+    if not fit.determines(arm):
+        return None
+    effect, variance = float(fit.coefficients[0]), fit.variance(arm)
+    # An outcome that the terms fit exactly leaves only rounding error, which is no evidence.
+    error = max(variance.value**0.5, ROUNDING * float(np.abs(cohort.outcome).max()))
+    margin = float(stats.t.isf(LEVEL / 2, variance.df)) * error
+    p_value = float(2 * stats.t.sf(abs(effect) / error, variance.df)) if error else 1.0
     return DirectEffect(Interval(effect, effect - margin, effect + margin), p_value)
 
 
