@@ -40,6 +40,8 @@ def test_analyze_gives_the_results_of_the_python_interface(cli, endpoint):
         random_state=2,
     )
     assert json.loads(printed) == expected.to_dict()
+    assert json.loads(printed)["outcome_effect"] == pytest.approx(sum(expected.outcome_ci) / 2)
+    assert f"Effect on y: {expected.outcome_effect:.4g} (95% CI" in cli(*ANALYZE, *options).stdout
 
 
 def test_analyze_says_what_its_interval_covers_and_refuses_a_surrogate(cli, endpoint):

@@ -13,7 +13,6 @@ import treesurr as ts
 from tests.endpoint import made_up
 from tests.trials import study_of, trial
 from treesurr.endpoint.record import Column
-from treesurr.evaluation.refits import bootstrap_refits
 
 STUMP = made_up.stump(Column(name="s1"))
 
@@ -78,6 +77,12 @@ def test_few_clusters_get_a_t_reference_and_a_caution(linear, new):
     found = analyze(linear, new.assign(site=new.site % 6), cluster="site")
     assert found.df == 5
     assert told(found, "only 6 clusters")
+
+
+def test_a_few_large_clusters_among_many_get_the_caution(linear, new):
+    assert not analyze(linear, new, cluster="site").cautions
+    found = analyze(linear, new.assign(site=new.site.where(new.index < 120, 0)), cluster="site")
+    assert told(found, "such unequal size")
 
 
 def test_redundant_covariates_and_lone_subjects_change_nothing(linear, new):
@@ -174,31 +179,6 @@ def test_the_leaf_caution_needs_a_large_and_certain_shift_of_the_controls():
     assert not shifted(treated=0.99, control=0.5)
     assert not shifted(treated=0.6, control=0.6, size=5000)
     assert not shifted(treated=0.8, control=0.8, size=10)
-
-
-def test_the_wider_interval_adds_the_variance_of_the_refits(study, linear, new):
-    found = analyze(linear, new, covariates="age", study=study, n_refits=8, random_state=3)
-    effects = [
-        smf.ols("score ~ arm + age", new.assign(score=refit.score(new))).fit().params.arm
-        for refit in bootstrap_refits(linear, study, n_refits=8, seed=3, n_jobs=None)
-    ]
-    variance = found.std_error**2 + np.var(effects, ddof=1)
-    assert found.outcome_std_error**2 == pytest.approx(variance)
-    assert found.outcome_ci[0] < found.ci[0] < found.ci[1] < found.outcome_ci[1]
-    assert "only if the endpoint captures" in " ".join(str(found).split())
-
-
-def test_refits_may_read_surrogates_that_the_trial_lacks(study, linear, new):
-    # The record is the linear endpoint's, so every refit reads s2, which this rule does not.
-    endpoint, options = replace(STUMP, record=linear.record), {"study": study, "n_refits": 3}
-    without = analyze(endpoint, new.drop(columns="s2"), **options)
-    assert without.outcome_ci is None
-    assert told(without, 'lacks "s2"')
-    partly = analyze(endpoint, new.assign(s2=new.s2.mask(new.index < 7)), **options)
-    assert partly.ci == without.ci
-    assert np.isfinite(partly.outcome_ci).all()
-    assert told(partly, "up to 7 subjects")
-    assert told(analyze(endpoint, new.assign(s2=np.nan), **options), "too few subjects")
 
 
 def test_another_study_is_refused(linear, new):

@@ -12,6 +12,8 @@ from treesurr.cli.console import working
 from treesurr.errors import TreesurrError
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+# Scripts may pass these flags, although the analysis draws and refits nothing.
+UNUSED = Option(hidden=True)
 
 
 @options.taking(options.reading)
@@ -34,12 +36,12 @@ def analyze(
     confidence: Annotated[float, Option(help="The level of the intervals.")] = 0.95,
     study: Annotated[
         Path | None,
-        Option(metavar="FILE", help="The endpoint's study file; adds the outcome's interval."),
+        Option(metavar="FILE", help="The endpoint's study file; adds the effect on the outcome."),
     ] = None,
-    refits: Annotated[int, Option(help="Bootstrap refits behind the outcome's interval.")] = 200,
-    seed: options.Seed = None,
-    jobs: options.Jobs = -1,
-    scheduler: options.Scheduler = None,
+    refits: Annotated[int, UNUSED] = 200,
+    seed: Annotated[int | None, UNUSED] = None,
+    jobs: Annotated[int, UNUSED] = -1,
+    scheduler: Annotated[str | None, UNUSED] = None,
     as_json: Json = False,
     reading: dict[str, Any],
 ) -> None:

@@ -41,6 +41,15 @@ def _names_a_custom_object(setting: object) -> bool:
     )
 
 
+def check_learned_from(endpoint: Endpoint, study: Study) -> None:
+    """Refuse any study but the endpoint's own."""
+    check_study(study)
+    if endpoint.record.inputs.get("analysis data") != study.cohort.digest():
+        raise TreesurrError(
+            "This is not the study that the endpoint was learned from: its data or roles differ."
+        )
+
+
 def bootstrap_refits(
     endpoint: Endpoint,
     study: Study,
@@ -54,12 +63,8 @@ def bootstrap_refits(
 
     Every nuisance is fitted again, within the family that was chosen for the endpoint itself.
     """
-    check_study(study)
+    check_learned_from(endpoint, study)
     check_number("n_refits", n_refits, 2, 100_000, whole=True)
-    if endpoint.record.inputs.get("analysis data") != study.cohort.digest():
-        raise TreesurrError(
-            "This is not the study that the endpoint was learned from: its data or roles differ."
-        )
     pinned = _with_chosen_families(learner or learner_of(endpoint), endpoint)
     work = partial(_refit, study, pinned, seed)
     return map_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)

@@ -20,10 +20,10 @@ from treesurr.trial.contrast import (
     NotEstimable,
     contrast,
     fewest_clusters,
+    fewest_effective_clusters,
     interaction_p_value,
 )
 from treesurr.trial.leaf_shares import leaf_shares, shift_caution
-from treesurr.trial.outcome_interval import widened
 from treesurr.trial.result import Analysis
 from treesurr.trial.subjects import (
     Names,
@@ -77,10 +77,9 @@ def analyze(
     subject : str, optional
         A column of identifiers, which must not repeat.
     study : Study, optional
-        The study that the endpoint was learned from. It adds `outcome_ci`, from `n_refits`
-        refits on bootstrap resamples, seeded by `random_state` and shared among `n_jobs` workers.
-    learner : optional
-        The endpoint's learner, if it holds a model of your own.
+        The study that the endpoint was learned from. It adds `outcome_effect` and `outcome_ci`.
+    learner, n_refits, random_state, n_jobs
+        Accepted, and without effect: every interval has a closed form.
     """
     check_endpoint(endpoint)
     check_number("confidence", confidence, 0.5, 0.999999)
@@ -106,10 +105,13 @@ def analyze(
         rows = frame.iloc[subjects.row]
         shares = _leaf_shares(endpoint, rows, subjects)
         by_subgroup = [_by_subgroup(rows, subjects, name, confidence) for name in plan.subgroups]
-        wider = None
+        on_outcome, outcome_method = None, None
         if study is not None:
-            refits = _refits(endpoint, study, learner, n_refits, random_state, n_jobs)
-            wider = widened(found, refits, frame, subjects)
+            # Imported here so that an analysis without a study never waits for scikit-learn.
+            from treesurr.trial.outcome_interval import effect_on_outcome
+
+            check_number("n_refits", n_refits, 2, 100_000, whole=True)
+            on_outcome, outcome_method = effect_on_outcome(endpoint, study, rows, subjects, found)
     caution(*cautions)
     return Analysis(
         effect=found.effect,
@@ -120,9 +122,11 @@ def analyze(
         confidence=float(confidence),
         method=_method(plan),
         outcome=endpoint.description.outcome.title,
-        outcome_ci=wider.interval(confidence) if wider else None,
-        outcome_std_error=wider.std_error if wider else None,
-        n_refits=int(n_refits) if wider else None,
+        outcome_effect=on_outcome.effect if on_outcome else None,
+        outcome_ci=on_outcome.interval(confidence) if on_outcome else None,
+        outcome_std_error=on_outcome.std_error if on_outcome else None,
+        outcome_method=outcome_method,
+        n_refits=int(n_refits) if on_outcome else None,
         arms=by_arm,
         leaf_shares=shares,
         subgroups=pd.concat(by_subgroup, ignore_index=True) if by_subgroup else None,
@@ -171,10 +175,16 @@ def _by_arm(arms: Arms, scores: Floats) -> pd.DataFrame:
 
 
 def _caution_on_clusters(subjects: Subjects, whose: str) -> None:
+    too_narrow = (
+        f"With fewer than {FEW_CLUSTERS}, clustered intervals tend to be too narrow and p-values "
+        "too small."
+    )
     if (fewest := fewest_clusters(subjects)) < FEW_CLUSTERS:
+        caution(f"{whose} has only {fewest} clusters in an arm. {too_narrow}")
+    elif (worth := fewest_effective_clusters(subjects)) < FEW_CLUSTERS:
         caution(
-            f"{whose} has only {fewest} clusters in an arm. With fewer than {FEW_CLUSTERS}, "
-            "clustered intervals tend to be too narrow and p-values too small."
+            f"{whose} has clusters of such unequal size that an arm is worth only {int(worth)} "
+            f"equal ones. {too_narrow}"
         )
 
 
@@ -211,23 +221,6 @@ def _by_subgroup(
     columns = ["column", "level", "treated", "control", "effect", "std_error", "low", "high"]
     table = pd.DataFrame(lines, columns=[*columns, "p_value"])
     return table.assign(interaction_p=interaction_p_value(estimable))
-
-
-def _refits(
-    endpoint: Endpoint,
-    study: Study,
-    learner: Learner | None,
-    n_refits: int,
-    seed: int,
-    n_jobs: int | None,
-) -> list[Endpoint]:
-    # Imported here so that an analysis without a study never waits for scikit-learn or numba.
-    from treesurr.evaluation.refits import bootstrap_refits
-
-    check_number("random_state", seed, 0, whole=True)
-    return bootstrap_refits(
-        endpoint, study, learner=learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
-    )
 
 
 def _method(plan: Plan) -> str:

@@ -11,6 +11,7 @@ from statsmodels.regression.linear_model import OLS
 
 from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, counted
+from treesurr.study.cohort import effective_sample_size
 from treesurr.trial.subjects import Subjects
 
 # Relative to a column's length: what is left below this is rounding error.
@@ -87,6 +88,14 @@ def fewest_clusters(subjects: Subjects) -> float:
     if subjects.cluster is None:
         return math.inf
     return min(len(set(subjects.cluster[arm])) for arm in (subjects.treated, ~subjects.treated))
+
+
+def fewest_effective_clusters(subjects: Subjects) -> float:
+    """As `fewest_clusters`, but counting how many clusters of one size would be worth as much."""
+    if subjects.cluster is None:
+        return math.inf
+    sizes = (np.bincount(subjects.cluster[arm]) for arm in (subjects.treated, ~subjects.treated))
+    return min(effective_sample_size(size.astype(float)) for size in sizes)
 
 
 def _is_plain(subjects: Subjects) -> bool:

@@ -19,10 +19,10 @@ class Analysis:
         Treated minus control, with its two-sided t test.
     ci : (float, float)
         The interval for the effect on the endpoint's score.
-    outcome_ci : (float, float) or None
-        The wider interval for the effect on the outcome, if the study was given.
-    outcome_std_error, n_refits
-        The standard error behind `outcome_ci`, and the number of refits behind that.
+    outcome_effect, outcome_std_error, outcome_ci, outcome_method
+        The effect on the outcome, its interval and how they were had; None without the study.
+    n_refits : int or None
+        The argument of that name, if there is an `outcome_ci`. Nothing depends on it.
     arms : DataFrame
         For "treated" and "control": name, subjects, missing scores, and the scores' mean and sd.
     leaf_shares : DataFrame or None
@@ -39,8 +39,10 @@ class Analysis:
     confidence: float
     method: str
     outcome: str
+    outcome_effect: float | None
     outcome_ci: tuple[float, float] | None
     outcome_std_error: float | None
+    outcome_method: str | None
     n_refits: int | None
     arms: pd.DataFrame
     leaf_shares: pd.DataFrame | None
@@ -76,22 +78,20 @@ class Analysis:
             f"({self._interval(self.ci)})",
             f"Standard error {self.std_error:.4g}, {self.df:.1f} degrees of freedom, p {p_value}.",
             f"{self.method}.",
-            "This interval covers the effect on the locked score. For the effect on "
-            f"{self.outcome} it is too narrow, since it treats the rule as known.",
+            "This interval covers the effect on the locked score, which may differ from the "
+            f"effect on {self.outcome}.",
         ]
         return paragraphs(*lines)
 
     def _on_outcome(self) -> str:
         if self.outcome_ci is None:
-            return "The wider interval, for the outcome, needs the study and its surrogates."
-        lines = [
-            f"Effect on {self.outcome}: {self._interval(self.outcome_ci)}",
-            f"This interval adds the uncertainty of learning the rule, from {self.n_refits:,} "
-            "refits. It covers the effect on the outcome only if the endpoint captures that "
-            "effect: it allows neither for an effect that bypasses the surrogates nor for the "
-            "bias of approximating the outcome by a small tree or a linear formula.",
-        ]
-        return paragraphs(*lines)
+            return "An interval for the outcome needs the study that the rule was learned from."
+        return paragraphs(
+            f"Effect on {self.outcome}: {self.outcome_effect:.4g} "
+            f"({self._interval(self.outcome_ci)})",
+            f"Standard error {self.outcome_std_error:.4g}, from both the trial and the study.",
+            str(self.outcome_method),
+        )
 
 
 def _table(table: pd.DataFrame) -> str:
