@@ -1,54 +1,60 @@
-"""How often the diagnostics caution against a linear endpoint, where they should and should not.
+"""How often the diagnostics find fault with surrogacy, where they should and should not.
 
-    python examples/false_alarms.py [--studies 300] [--jobs -1]
+    python examples/false_alarms.py [--replications 400] [--only REGEX] [--jobs 1]
 
-Each study has 1,000 observational subjects and is cross-fitted. Surrogacy holds in case a and fails
-in cases e and f, which get a tenth as many studies. A stopped run goes on where it was.
+Surrogacy holds in cases a to d and fails in e and f. Each study is observational, and draws its
+case and a scenario without a hidden confounder. The last settings also cross-fit a linear endpoint,
+to see how often it seems to miss some of the effect.
 """
 
-import argparse
-from pathlib import Path
+from functools import partial
+from typing import Any
 
-import pandas as pd
+import numpy as np
+from replications import OUTCOMES, arguments, replicated
 
 import treesurr as ts
-from treesurr.files import write_file
-from treesurr.parallel import map_tasks
+from treesurr.evaluation.assumptions import LEVEL, direct_effect
 
-RESULTS = Path(__file__).parent / "results" / "false_alarms"
+SCENARIOS = {False: (1, 2, 3, 4), True: (6, 7, 8, 9)}
 LINEAR = ts.Nuisances(
     outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
 )
 
 
-def path_of(cell: tuple[str, int]) -> Path:
-    """Where the result of one case and seed is kept."""
-    return RESULTS / "{}-{}.csv".format(*cell)
+def direct(cases: str, outcome: str, n: int, seed: int) -> list[dict[str, Any]]:
+    """Whether one study fails the test for a direct effect."""
+    rng, (squares, made) = np.random.default_rng([seed, 1]), OUTCOMES[outcome]
+    case, scenario = str(rng.choice(list(cases))), int(rng.choice(SCENARIOS[squares]))
+    world = ts.simulate(case, scenario=scenario, n=n, n_trial=1, random_state=seed)
+    roles = {"surrogates": world.study.surrogates, "covariates": world.study.covariates}
+    study = ts.Study(world.data.assign(y=made), treatment="arm", outcome="y", **roles)
+    return [{"direct effect": direct_effect(study.cohort).p_value < LEVEL}]
 
 
-def examine(cell: tuple[str, int]) -> None:
-    """Record which alarms one study raises."""
-    case, seed = cell
+def both(case: str, seed: int) -> list[dict[str, Any]]:
+    """Which alarms a linear endpoint raises in one study of 1,000."""
     study = ts.simulate(case, n=1000, n_trial=1, random_state=seed).study
     comparison = ts.compare(study, [ts.BoundLinear(nuisances=LINEAR)], random_state=seed)
-    direct = comparison.assumptions.direct_effect.p_value < 0.05
+    found = comparison.assumptions.direct_effect.p_value < LEVEL
     missed = comparison.contest.entries["bound-linear"].missed.excludes_zero
-    row = {
-        "case": case,
-        "direct effect": direct,
-        "effect missed": missed,
-        "either": direct or missed,
-    }
-    write_file(path_of(cell), pd.DataFrame([row]).to_csv(index=False))
+    return [{"direct effect": found, "effect missed": missed, "either": found or missed}]
 
+
+SETTINGS = {
+    **{
+        f"test alone, {cases}, {outcome}, {n:,}": partial(direct, cases, outcome, n)
+        for n in (300, 1000, 10_000)
+        for cases in ("abcd", "e", "f")
+        for outcome in (OUTCOMES if cases == "abcd" else ("linear", "squared"))
+    },
+    **{f"linear endpoint, {case}": partial(both, case) for case in "aef"},
+}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--studies", type=int, default=300)
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    sizes = {"a": options.studies, "e": options.studies // 10, "f": options.studies // 10}
-    cells = [(case, seed) for case, size in sizes.items() for seed in range(size)]
-    map_tasks(examine, [c for c in cells if not path_of(c).exists()], stage="", n_jobs=options.jobs)
-    results = pd.concat(pd.read_csv(path_of(cell)) for cell in cells).groupby("case")
-    print(results.mean().round(3).assign(studies=results.size()).to_string())
+    given = arguments(__doc__, replications=400)
+    for name, work in SETTINGS.items():
+        if given.only.search(name):
+            alarms = replicated(f"alarms {name}", work, given).drop(columns="seed")
+            rates = (f"{k} {v.mean():.1%} ± {100 * v.sem():.1f}" for k, v in alarms.items())
+            print(f"{name}: {', '.join(rates)}", flush=True)
