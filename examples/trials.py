@@ -28,4 +28,21 @@ def load_opt() -> ts.Study:
     )
 
 
+def load_job_corps(path: str) -> ts.Study:
+    """The National Job Corps Study (Schochet, Burghardt and Glazerman, 2001).
+
+    `path` is the table JC of R's causalweight, as CSV, with its codes for missing left blank. Do
+    work, earnings and health up to year 3 stand in for weekly earnings in year 4?
+    """
+    people = ts.read_table(path)
+    return ts.Study(
+        people,
+        treatment="assignment",
+        randomized=True,
+        outcome="earny4",
+        surrogates=people.loc[:, "everwkdy1":"earny3"].columns,
+        covariates=people.loc[:, "female":"health"].columns,
+    )
+
+
 TRIALS = {"star": ts.load_star, "opt": load_opt}

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from treesurr.errors import TreesurrWarning as TreesurrWarning
     from treesurr.evaluation.comparison import compare as compare
     from treesurr.evaluation.diagnostics import diagnose as diagnose
+    from treesurr.learners.adjusted import AdjustedTree as AdjustedTree
     from treesurr.learners.baselines import OutcomeLinear as OutcomeLinear
     from treesurr.learners.baselines import OutcomeTree as OutcomeTree
     from treesurr.learners.baselines import SingleSurrogate as SingleSurrogate
@@ -52,6 +53,7 @@ _HOMES = {
     "errors": ["TreesurrError", "TreesurrWarning"],
     "evaluation.comparison": ["compare"],
     "evaluation.diagnostics": ["diagnose"],
+    "learners.adjusted": ["AdjustedTree"],
     "learners.baselines": ["OutcomeLinear", "OutcomeTree", "SingleSurrogate"],
     "learners.bound": ["BoundLinear", "BoundTree"],
     "learners.index": ["SurrogateIndex"],

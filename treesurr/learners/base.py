@@ -15,6 +15,7 @@ from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.errors import caution, check_number, collecting
 from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
+from treesurr.learners.monotone import reversal_cautions
 from treesurr.nuisance.fitted import Estimate
 from treesurr.nuisance.settings import Nuisances
 from treesurr.parallel import single_threaded
@@ -53,12 +54,12 @@ class Learner(BaseEstimator):
         seed = as_seed(self.get_params().get("random_state", 0))
         with collecting() as cautions, single_threaded():
             solution = self._learn(study, seed)
-            caution(
-                *direction_cautions(study, solution.rule), *scale_cautions(study, solution.rule)
-            )
+            rule, description = solution.rule, describe_on(study, solution.rule)
+            caution(*direction_cautions(study, rule), *scale_cautions(study, rule))
+            caution(*reversal_cautions(rule, description))
             for estimate in solution.nuisances.values():
                 caution(*estimate.cautions)
-            if not solution.rule.variables:
+            if not rule.variables:
                 caution(
                     f"The endpoint is constant, because {solution.why_constant}. "
                     "It cannot show any treatment effect."
@@ -75,7 +76,7 @@ class Learner(BaseEstimator):
             solver=solution.status,
             cautions=(*study.cautions, *cautions),
         )
-        self.endpoint_ = Endpoint(solution.rule, describe_on(study, solution.rule), record)
+        self.endpoint_ = Endpoint(rule, description, record)
         caution(*cautions)
         return self
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from treesurr import progress
-from treesurr.arrays import Floats, Integers
+from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
 from treesurr.errors import TreesurrError, caution, check_choice, counted
 from treesurr.learners.base import Learner, Solution
@@ -69,6 +69,7 @@ class BoundTree(Learner):
     """
 
     method = "bound-tree"
+    _proven = "Proven optimal: it has the least weighted {loss} error among all {trees}."
 
     def __init__(
         self,
@@ -109,22 +110,32 @@ class BoundTree(Learner):
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
         codes = bin_codes(cohort.surrogates, thresholds)
 
-        def search(limits: TreeLimits, rows: Integers) -> SearchResult:
-            part = problem.take(rows)
-            options: dict[str, Any] = {"solver": self.solver, "loss": self.loss}
-            return solve(
-                codes[rows], part.labels, part.weights, limits, n_jobs=self.n_jobs, **options
-            )
-
         def held_out_losses(limits: TreeLimits, learn: Integers, held: Integers) -> Floats:
-            return problem.losses(search(limits, learn).tree.predict(codes[held]), held)
+            tree = self._search(problem.take(learn), codes[learn], limits).tree
+            return problem.losses(tree.predict(codes[held]), held)
 
         candidates = self._limits_to_try(problem)
         limits = cross_validate(candidates, lambda: cohort.folds(N_FOLDS, seed), held_out_losses)
         progress.report("Searching for the tree")
-        result = search(limits, np.arange(len(cohort)))
+        result = self._search(problem, codes, limits)
+        return self._solution(study, problem, thresholds, limits, result)
+
+    def _search(self, problem: Regression, codes: Codes, limits: TreeLimits) -> SearchResult:
+        options: dict[str, Any] = {"solver": self.solver, "loss": self.loss, "n_jobs": self.n_jobs}
+        return solve(codes, problem.labels, problem.weights, limits, **options)
+
+    def _solution(
+        self,
+        study: Study,
+        problem: Regression,
+        thresholds: Sequence[Floats],
+        limits: TreeLimits,
+        result: SearchResult,
+    ) -> Solution:
+        cohort = problem.cohort
+        scores = result.tree.predict(bin_codes(cohort.surrogates, thresholds))
         return Solution(
-            rule=lock_tree(study, result.tree, thresholds, result.tree.predict(codes)),
+            rule=lock_tree(study, result.tree, thresholds, scores),
             status=self._status(result, tree_class(limits, thresholds)),
             why_constant=problem.hopeless or why_no_split(limits, thresholds, len(cohort)),
             chosen=chosen_limits(study, limits, thresholds),
@@ -144,9 +155,7 @@ class BoundTree(Learner):
 
     def _status(self, result: SearchResult, trees: str) -> SolverStatus:
         if result.is_optimal:
-            claim = (
-                f"Proven optimal: it has the least weighted {self.loss} error among all {trees}."
-            )
+            claim = self._proven.format(loss=self.loss, trees=trees)
         elif self.solver == "cart":
             claim = f"Not proven optimal: it was grown greedily among {trees}."
         else:

@@ -6,12 +6,14 @@ from functools import partial
 from typing import Any, Literal
 
 from treesurr.errors import TreesurrError, suggestion
+from treesurr.learners.adjusted import AdjustedTree
 from treesurr.learners.base import Learner
 from treesurr.learners.baselines import OutcomeLinear, OutcomeTree, SingleSurrogate
 from treesurr.learners.bound import BoundLinear, BoundTree
 from treesurr.learners.index import NOT_AN_ENDPOINT, SurrogateIndex
 from treesurr.learners.sampling_linear import SamplingLinear
 from treesurr.learners.sampling_tree import SamplingTree
+from treesurr.learners.tuning import grid
 from treesurr.nuisance.settings import Nuisances, as_nuisances
 
 
@@ -29,6 +31,7 @@ def _index(model: str) -> Method:
 
 
 METHODS = {
+    "adjusted-tree": Method(AdjustedTree, "tree", baseline=False),
     "bound-tree": Method(BoundTree, "tree", baseline=False),
     "bound-linear": Method(BoundLinear, "linear", baseline=False),
     "sampling-tree": Method(SamplingTree, "tree", baseline=False),
@@ -45,6 +48,7 @@ DEFAULT_METHOD = "bound-tree"
 SHARED_SETTINGS = frozenset(
     {"max_depth", "min_samples_leaf", "max_leaves", "n_thresholds", "cutoffs", "time_limit"}
     | {"weighting", "label", "moderators", "n_draws", "sampler", "nuisances", "random_state"}
+    | {"monotone"}
 )
 
 
@@ -79,8 +83,11 @@ def in_the_manner_of(learner: Learner, method: str) -> Any:
     baseline = METHODS[method].baseline or METHODS[learner.method].baseline
     shared = {"random_state"} if baseline else SHARED_SETTINGS & other.get_params().keys()
     settings = {name: value for name, value in learner.get_params().items() if name in shared}
-    if method == "bound-tree" and not isinstance(settings.get("max_leaves"), int):
+    if isinstance(other, BoundTree) and not isinstance(settings.get("max_leaves"), int):
         settings.pop("max_leaves", None)  # only the sampling tree cross-validates it
+    if isinstance(learner, AdjustedTree) and isinstance(settings.get("max_depth"), list):
+        # The others judge a depth against ĥ, which has no noise, and would take the greatest.
+        settings["max_depth"] = grid("max_depth", settings["max_depth"], [], rising=True)[-1]
     return other.set_params(**settings)
 
 

@@ -12,8 +12,10 @@ from treesurr.endpoint.record import SolverStatus
 from treesurr.errors import caution, check_number
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import BoundTree, bound_regression
+from treesurr.learners.leaf_scores import SMALLEST_ANCHOR, score_leaves
 from treesurr.learners.locking import lock_tree
 from treesurr.learners.matching import Matching, matching_for
+from treesurr.learners.monotone import Monotone, directions_for
 from treesurr.learners.regression import Regression
 from treesurr.learners.splitting import (
     Cutoffs,
@@ -33,7 +35,6 @@ from treesurr.search.solve import TreeLimits, solve
 from treesurr.search.thresholds import bin_codes
 from treesurr.study.study import Study
 
-SMALLEST_ANCHOR = 1e-6
 ANCHORS = (0.3, 0.03, 0.003)
 DEEPEST_EXACT_START = 4
 
@@ -47,6 +48,8 @@ class SamplingTree(Learner):
     ----------
     max_depth, max_leaves : int, list of int or "cv"
         Limits on the tree. A list, or "cv", is chosen by the risk on held-out subjects.
+    monotone : dict, optional
+        As in `AdjustedTree`. It constrains the scores, once the splits are chosen.
     anchor : float, list of float or "cv"
         λ: the weight of a second term that keeps leaf values near the outcome model's.
     moderators : list of str, optional
@@ -69,6 +72,7 @@ class SamplingTree(Learner):
         max_depth: int | Sequence[int] | str = 3,
         min_samples_leaf: int | None = None,
         max_leaves: int | Sequence[int] | str | None = None,
+        monotone: Monotone = None,
         anchor: float | Sequence[float] | str = 0.01,
         moderators: str | Iterable[str] | None = None,
         n_thresholds: int = 9,
@@ -82,6 +86,7 @@ class SamplingTree(Learner):
         self.max_depth = max_depth
         self.min_samples_leaf = min_samples_leaf
         self.max_leaves = max_leaves
+        self.monotone = monotone
         self.anchor = anchor
         self.moderators = moderators
         self.n_thresholds = n_thresholds
@@ -93,6 +98,7 @@ class SamplingTree(Learner):
         self.random_state = random_state
 
     def _learn(self, study: Study, seed: int) -> Solution:
+        directions = directions_for(study, self.monotone)
         bound = bound_regression(study, BoundTree(nuisances=self.nuisances), seed)
         cohort, fitted = bound.cohort, nuisances_of(study, self.nuisances, seed)
         candidates = self._settings_to_try(len(cohort))
@@ -111,11 +117,20 @@ class SamplingTree(Learner):
             candidates, lambda: cohort.folds(N_FOLDS, seed), held_out_risks
         )
         result = binned.search(matching.everyone, limits, anchor)
-        flat = np.ptp(draws.outcomes) == 0
+        scored = score_leaves(result.tree, binned.drawn, matching, anchor, directions)
+        status = self._status(result, tree_class(limits, thresholds), anchor)
+        if scored.constrained:
+            claim = (
+                "Not proven optimal: its scores are the best that keep to the stated directions, "
+                f"for splits that were chosen without them. Before that: {status.claim}"
+            )
+            changes = {"claim": claim, "proven_optimal": False, "objective": scored.objective}
+            status = status.model_copy(update=changes)
+        why = scored.why_constant or why_no_split(limits, thresholds, len(cohort))
         return Solution(
-            rule=lock_tree(study, result.tree, thresholds, result.tree.predict(observed)),
-            status=self._status(result, tree_class(limits, thresholds), anchor),
-            why_constant=fitted.why_flat if flat else why_no_split(limits, thresholds, len(cohort)),
+            rule=lock_tree(study, scored.tree, thresholds, scored.tree.predict(observed)),
+            status=status,
+            why_constant=fitted.why_flat if np.ptp(draws.outcomes) == 0 else why,
             chosen=chosen_limits(study, limits, thresholds) | {"anchor": float(anchor)},
             nuisances={
                 "outcome model": fitted.outcome,

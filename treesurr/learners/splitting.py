@@ -20,21 +20,26 @@ def thresholds_for(
     study: Study, cohort: Cohort, n_thresholds: int, cutoffs: Cutoffs
 ) -> list[Floats]:
     """Each surrogate's thresholds: quantiles in the trial population, and the user's cut-offs."""
-    if cutoffs is not None and not isinstance(cutoffs, Mapping):
-        raise TreesurrError(f"cutoffs must map a surrogate to a list of numbers; got {cutoffs!r}.")
-    positions = {fold(name): j for j, name in enumerate(study.surrogates)}
-    by_position = {}
-    for name, values in (cutoffs or {}).items():
-        if fold(name) not in positions:
-            hint = suggestion(str(name), study.surrogates)
-            raise TreesurrError(f'cutoffs names "{name}", which is not a surrogate. {hint}')
-        by_position[positions[fold(name)]] = np.atleast_1d(values).tolist()
+    given = by_surrogate(study, "cutoffs", cutoffs, "a list of numbers")
+    by_position = {j: np.atleast_1d(values).tolist() for j, values in given.items()}
     return choose_thresholds(
         cohort.surrogates,
         n_thresholds=n_thresholds,
         cutoffs=by_position,
         sample_weight=cohort.population_weight / cohort.population_weight.max(),
     )
+
+
+def by_surrogate(study: Study, setting: str, given: Any, what: str) -> dict[int, Any]:
+    """A setting that maps surrogates to `what`, under each surrogate's position."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TreesurrError(f"{setting} must map a surrogate to {what}; got {given!r}.")
+    positions = {fold(name): j for j, name in enumerate(study.surrogates)}
+    for name in given or {}:
+        if fold(name) not in positions:
+            hint = suggestion(str(name), study.surrogates)
+            raise TreesurrError(f'{setting} names "{name}", which is not a surrogate. {hint}')
+    return {positions[fold(name)]: value for name, value in (given or {}).items()}
 
 
 def leaf_size(given: int | None, n_subjects: int) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,3 +66,21 @@ class Node:
         for leaf, rows in self.leaves(codes, np.arange(len(codes))):
             values[rows] = leaf.value
         return values
+
+    def with_values(self, values: Iterator[float]) -> Node:
+        """The same splits, with the next of `values` in each leaf, yes before no."""
+        if self.is_leaf:
+            return Node(next(values))
+        yes, no = (child.with_values(values) for child in self.children)
+        return replace(self, yes=yes, no=no)
+
+    def boxes(self, n_features: int) -> tuple[Floats, Floats]:
+        """Arrays (leaves, features) of the code that a leaf's rows are above, and are at most."""
+        if self.yes is None or self.no is None:
+            return np.full((1, n_features), -np.inf), np.full((1, n_features), np.inf)
+        (above_yes, at_most_yes), (above_no, at_most_no) = (
+            child.boxes(n_features) for child in self.children
+        )
+        at_most_yes[:, self.feature] = at_most_yes[:, self.feature].clip(max=self.cut)
+        above_no[:, self.feature] = above_no[:, self.feature].clip(min=self.cut)
+        return np.vstack([above_yes, above_no]), np.vstack([at_most_yes, at_most_no])

@@ -83,8 +83,10 @@ def _learn_again(endpoint: Endpoint, study: Study) -> Check:
 
 def _second_solver(endpoint: Endpoint, study: Study, time_limit: int) -> Check:
     name, record = _NEEDING_DATA[1], endpoint.record
-    if record.method != "bound-tree" or not record.solver.proven_optimal:
-        return Check(name, None, "It applies only to a bound tree that is proven optimal.")
+    if "solver" not in record.settings or not record.solver.proven_optimal:
+        return Check(
+            name, None, "It applies only to a bound or adjusted tree that is proven optimal."
+        )
     other, title = (
         ("native", "The native solver")
         if record.solver.solver == "pydl85"

@@ -200,14 +200,7 @@ class SamplingProblem:
     def with_values(self, tree: Node) -> Node:
         """The same splits, with the leaf values that minimize J."""
         _, gram, right = self.equations(list(self.leaves(tree)))
-        values = iter((self.level + np.linalg.solve(gram, right)).tolist())
-
-        def fill(node: Node) -> Node:
-            if node.is_leaf:
-                return Node(next(values))
-            return self.split(self.cut_number(node), *map(fill, node.children))
-
-        return fill(tree)
+        return tree.with_values(iter((self.level + np.linalg.solve(gram, right)).tolist()))
 
     def risks(self, tree: Node) -> Floats:
         """Each group's Ω (τ̂ − D·v)², at the tree's own leaf values."""

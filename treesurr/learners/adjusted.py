@@ -1,0 +1,168 @@
+"""The adjusted tree: the bound's optimal splits beside a baseline term, with sampled scores."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from treesurr import progress
+from treesurr.arrays import Floats, Integers
+from treesurr.errors import check_number
+from treesurr.learners.base import Solution
+from treesurr.learners.bound import BoundTree, bound_regression
+from treesurr.learners.leaf_scores import SMALLEST_ANCHOR, score_leaves
+from treesurr.learners.matching import matching_for
+from treesurr.learners.monotone import Monotone, directions_for
+from treesurr.learners.regression import Regression
+from treesurr.learners.splitting import Cutoffs, thresholds_for
+from treesurr.learners.tuning import N_FOLDS, cross_validate
+from treesurr.nuisance.baseline import BaselineTerm, fit_baseline
+from treesurr.nuisance.draws import draws_of
+from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.models import is_binary
+from treesurr.nuisance.settings import Nuisances
+from treesurr.search.solve import TreeLimits
+from treesurr.search.thresholds import bin_codes
+from treesurr.study.study import Study
+
+# The noise in one subject's draws pulls the scores back to the leaves' means, as an anchor does,
+# and so loses part of the effect. The average over subjects has no such noise, so it weighs more.
+AVERAGE_WEIGHT = 25.0
+
+
+class AdjustedTree(BoundTree):
+    """The proven optimal splits for Σ ω w (ĥ − g(X) − f)², with scores that match the effect.
+
+    The baseline term g keeps the tree from splitting on a marker of baseline risk. The scores then
+    minimize the sampling objective, so that the tree shows the whole effect and not part of it.
+
+    Parameters
+    ----------
+    max_depth : int, list of int or "cv"
+        A list, or "cv" for 1 to 4, is chosen by how well the tree predicts held-out outcomes.
+    monotone : dict, optional
+        By surrogate: 1 if the score must never fall as the value rises, −1 if it must never rise.
+    anchor : float
+        λ in the sampling objective: the larger, the nearer each score to its leaf's mean.
+    moderators, n_draws, sampler
+        As in `SamplingTree`.
+    min_samples_leaf, max_leaves, leaf_penalty, n_thresholds, cutoffs, solver, time_limit
+        As in `BoundTree`.
+    weighting, label, loss, nuisances, random_state, n_jobs
+        As in `BoundTree`.
+    """
+
+    method = "adjusted-tree"
+    _proven = (
+        "Splits proven optimal: beside the baseline term, they have the least weighted {loss} "
+        "error among all {trees}. The proof does not cover the scores, which are fitted to the "
+        "effect afterwards."
+    )
+
+    def __init__(
+        self,
+        *,
+        max_depth: int | Sequence[int] | str = 3,
+        monotone: Monotone = None,
+        min_samples_leaf: int | None = None,
+        max_leaves: int | None = None,
+        leaf_penalty: float | Sequence[float] | str = 0.0,
+        n_thresholds: int = 9,
+        cutoffs: Cutoffs = None,
+        solver: str = "native",
+        time_limit: float | None = None,
+        weighting: str = "w2",
+        label: str = "model",
+        loss: str = "squared",
+        anchor: float = 0.01,
+        moderators: str | Iterable[str] | None = None,
+        n_draws: int = 50,
+        sampler: Any = None,
+        nuisances: Nuisances | str | None = None,
+        random_state: int | None = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        super().__init__(
+            max_depth=max_depth,
+            min_samples_leaf=min_samples_leaf,
+            max_leaves=max_leaves,
+            leaf_penalty=leaf_penalty,
+            n_thresholds=n_thresholds,
+            cutoffs=cutoffs,
+            solver=solver,
+            time_limit=time_limit,
+            weighting=weighting,
+            label=label,
+            loss=loss,
+            nuisances=nuisances,
+            random_state=random_state,
+            n_jobs=n_jobs,
+        )
+        self.monotone = monotone
+        self.anchor = anchor
+        self.moderators = moderators
+        self.n_draws = n_draws
+        self.sampler = sampler
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        check_number("anchor", self.anchor, SMALLEST_ANCHOR, 1e6)
+        directions = directions_for(study, self.monotone)
+        bound = bound_regression(study, self, seed)
+        baseline, estimate = fit_baseline(bound.cohort, bound.labels, bound.weights)
+        problem = replace(bound, labels=bound.labels - estimate.values)
+        thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
+        limits = self._size(study, problem, baseline, thresholds, seed)
+        progress.report("Searching for the tree")
+        result = self._search(problem, bin_codes(problem.cohort.surrogates, thresholds), limits)
+
+        fitted = nuisances_of(study, self.nuisances, seed)
+        draws = draws_of(study, fitted, self.sampler, self.n_draws)
+        scored = score_leaves(
+            result.tree,
+            draws.codes(thresholds),
+            matching_for(study, draws, self.moderators),
+            self.anchor,
+            directions,
+            baseline=baseline.at(draws.cohort),
+            average_weight=AVERAGE_WEIGHT,
+            limits=(0, 1) if is_binary(study.outcome_cohort.outcome) else (-np.inf, np.inf),
+        )
+        used = {
+            "outcome model": fitted.outcome,
+            "baseline term": estimate,
+            "sampler": draws.estimate,
+        }
+        problem = replace(
+            problem,
+            nuisances=problem.nuisances | used,
+            hopeless=problem.hopeless or scored.why_constant,
+        )
+        return self._solution(study, problem, thresholds, limits, replace(result, tree=scored.tree))
+
+    def _size(
+        self,
+        study: Study,
+        problem: Regression,
+        baseline: BaselineTerm,
+        thresholds: Sequence[Floats],
+        seed: int,
+    ) -> TreeLimits:
+        """The smallest tree that predicts held-out outcomes about as well as the best.
+
+        Against ĥ, which has no noise, a larger tree would always win.
+        """
+        judged = study.outcome_cohort
+        weights = judged.population_weight if judged.in_population.any() else np.ones(len(judged))
+        codes, judged_codes = (
+            bin_codes(c.surrogates, thresholds) for c in (problem.cohort, judged)
+        )
+        rest = judged.outcome - baseline.at(judged)
+
+        def held_out_losses(limits: TreeLimits, _: Integers, held: Integers) -> Floats:
+            learn = np.flatnonzero(~np.isin(problem.cohort.person, judged.person[held]))
+            tree = self._search(problem.take(learn), codes[learn], limits).tree
+            return weights[held] * (rest[held] - tree.predict(judged_codes[held])) ** 2
+
+        candidates = self._limits_to_try(problem)
+        return cross_validate(candidates, lambda: judged.folds(N_FOLDS, seed), held_out_losses)
