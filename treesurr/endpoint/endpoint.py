@@ -12,6 +12,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint import text
 from treesurr.endpoint.file import read_endpoint, write_endpoint
 from treesurr.endpoint.fingerprint import fingerprint_of
+from treesurr.endpoint.gates import at_landmark
 from treesurr.endpoint.ranges import range_caution
 from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.rule import Rule, TreeRule
@@ -41,7 +42,7 @@ class Endpoint:
     @property
     def variables(self) -> list[str]:
         """The names of the columns that the rule reads."""
-        return [variable.name for variable in self.rule.variables]
+        return [variable.name for variable in self.rule.inputs]
 
     @property
     def fingerprint(self) -> str:
@@ -66,7 +67,10 @@ class Endpoint:
         return pd.Series(scores, index=frame.index, name="score", dtype=float)
 
     def leaves(self, table: Any) -> pd.Series:
-        """Each row's leaf, numbered as in the diagram; <NA> where the score is missing."""
+        """Each row's leaf, numbered as in the diagram; <NA> where the score is missing.
+
+        A row that is stopped by the first gate has −1, by the second −2, and so on.
+        """
         if not isinstance(self.rule, TreeRule):
             raise TreesurrError("A linear endpoint has no leaves. Use its score.")
         frame = as_frame(table)
@@ -85,13 +89,13 @@ class Endpoint:
 
     def _read(self, frame: pd.DataFrame) -> dict[str, Floats]:
         columns = {}
-        for variable in self.rule.variables:
+        for variable in self.rule.inputs:
             cells = find_column(frame, variable.name)
             values = columns[variable.name] = as_numbers(cells, variable.kind, variable.levels)
             shown = self.description.column(variable.name)
             if variable.kind == "number" and (message := range_caution(values, shown)):
                 caution(message)
-        return columns
+        return at_landmark(columns, self.rule.event_times)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)

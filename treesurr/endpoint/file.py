@@ -9,8 +9,9 @@ from pydantic import ValidationError
 
 from treesurr.endpoint.fingerprint import digest, fingerprint_of, rule_as_json
 from treesurr.endpoint.record import Description, Record
-from treesurr.endpoint.rule import Frozen, Rule
+from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.text import harmless
+from treesurr.endpoint.variable import Frozen
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike, failing_to, read_bytes, write_file
 
@@ -54,7 +55,7 @@ def endpoint_bytes(rule: Rule, description: Description, record: Record) -> byte
         "format_version": FORMAT_VERSION,
         "fingerprint": fingerprint_of(rule),
         "rule": rule_as_json(rule),
-        "description": description.model_dump(mode="json"),
+        "description": description.model_dump(mode="json", exclude=_unused(description)),
         "record": record.model_dump(mode="json"),
     }
     text = json.dumps({**document, "checksum": digest(document)}, indent=2, ensure_ascii=False)
@@ -65,6 +66,12 @@ def endpoint_bytes(rule: Rule, description: Description, record: Record) -> byte
     except _UnusableError as error:
         raise TreesurrError(f"Cannot save the endpoint: {error}") from None
     return content
+
+
+def _unused(description: Description) -> Any:
+    """The keys that format 1 lacks, where they say nothing."""
+    arm = set() if description.treated.gate_subjects else {"gate_subjects", "gate_shares"}
+    return {"treated": arm, "control": arm} | ({} if description.survival else {"survival": True})
 
 
 def read_endpoint(path: PathLike) -> Contents:

@@ -5,6 +5,7 @@ import json
 from typing import Any
 
 from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
+from treesurr.endpoint.variable import Variable
 
 # From here up, Python writes a float with an exponent, and so does the canonical form.
 _EXPONENT_FROM = 1e16
@@ -17,18 +18,36 @@ def fingerprint_of(rule: Rule) -> str:
 
 def rule_as_json(rule: Rule) -> dict[str, Any]:
     """The rule as the file holds it; spelt out here so that no library decides what is hashed."""
-    variables = [
-        {"name": variable.name, "kind": variable.kind, "levels": list(variable.levels)}
-        for variable in rule.variables
-    ]
+    variables = [_variable(variable) for variable in rule.variables]
     body = _tree(rule) if isinstance(rule, TreeRule) else _formula(rule)
-    return _whole_as_integers({"form": rule.form, "variables": variables, **body})
+    return _whole_as_integers({"form": rule.form, "variables": variables, **_ahead(rule), **body})
 
 
 def digest(value: Any) -> str:
     """The SHA-256 of a JSON value written with sorted keys, no spaces and ASCII escapes."""
     text = json.dumps(_whole_as_integers(value), sort_keys=True, separators=(",", ":"))
     return hashlib.sha256(text.encode("ascii")).hexdigest()
+
+
+def _variable(variable: Variable) -> dict[str, Any]:
+    return {"name": variable.name, "kind": variable.kind, "levels": list(variable.levels)}
+
+
+def _ahead(rule: Rule) -> dict[str, Any]:
+    """Event times and gates. A rule without them has no such keys, and so hashes as in format 1."""
+    parts = {
+        "event_times": [
+            {
+                "time": each.time,
+                "event": _variable(each.event),
+                "events": list(each.events),
+                "landmark": each.landmark,
+            }
+            for each in rule.event_times
+        ],
+        "gates": [{"variable": gate.variable, "score": gate.score} for gate in rule.gates],
+    }
+    return {key: part for key, part in parts.items() if part}
 
 
 def _tree(rule: TreeRule) -> dict[str, Any]:
@@ -46,7 +65,8 @@ def _tree(rule: TreeRule) -> dict[str, Any]:
 
 def _formula(rule: LinearRule) -> dict[str, Any]:
     terms = [{"variable": term.variable, "coefficient": term.coefficient} for term in rule.terms]
-    return {"intercept": rule.intercept, "terms": terms}
+    limits = {} if rule.limits is None else {"limits": list(rule.limits)}
+    return {"intercept": rule.intercept, "terms": terms, **limits}
 
 
 def _whole_as_integers(value: Any) -> Any:

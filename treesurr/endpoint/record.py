@@ -1,8 +1,10 @@
 """What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
 
+from typing import Literal
+
 from pydantic import Field, JsonValue
 
-from treesurr.endpoint.rule import Frozen
+from treesurr.endpoint.variable import Frozen
 
 
 class Column(Frozen):
@@ -23,16 +25,31 @@ class Column(Frozen):
 class Arm(Frozen):
     """One arm of the learning data, within the trial population.
 
-    `leaf_subjects` counts the arm's subjects in each leaf (trees only). The standard deviations,
-    and the leaf shares, are weighted to the trial population under randomization.
+    `leaf_subjects` counts the arm's subjects in each leaf (trees only), and `gate_subjects` those
+    stopped at each gate. The standard deviations and the shares, which add up to 1 over gates and
+    leaves together, are weighted to the trial population under randomization.
     """
 
     name: str
     subjects: int = Field(ge=0)
     leaf_subjects: tuple[int, ...] = ()
     leaf_shares: tuple[float, ...] = ()
+    gate_subjects: tuple[int, ...] = ()
+    gate_shares: tuple[float, ...] = ()
     score_sd: float | None = None
     outcome_sd: float | None = None
+
+
+class SurvivalScale(Frozen):
+    """What a score means when the outcome is a time to an event.
+
+    It is the chance of being event-free at the `horizon`, or with "rmst" the mean time without the
+    event up to it. The outcome's `unit` is that of the times.
+    """
+
+    measure: Literal["survival", "rmst"]
+    landmark: float
+    horizon: float
 
 
 class Description(Frozen):
@@ -42,6 +59,7 @@ class Description(Frozen):
     columns: tuple[Column, ...] = ()
     treated: Arm
     control: Arm
+    survival: SurvivalScale | None = None
 
     def column(self, name: str) -> Column:
         """How to show the surrogate `name`."""

@@ -7,36 +7,53 @@ from dataclasses import dataclass
 from typing import Annotated, Literal, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from treesurr.arrays import Floats, Integers
+from treesurr.endpoint.gates import PASSED, EventTime, Gate, first_yes
+from treesurr.endpoint.variable import Frozen, Variable
 
 Folded = TypeVar("Folded")
 
 ROWS_AT_ONCE = 2**16  # few enough to stay in the processor's cache on their way down a tree
 
 
-class Frozen(BaseModel):
-    """A part of the endpoint file: unchangeable, finite, and without unknown keys."""
+class GatedRule(Frozen):
+    """What both forms of rule share: the steps ahead of the tree or formula.
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class Variable(Frozen):
-    """A surrogate that the rule reads, and how its cells become numbers.
-
-    "number" is read as it is, "yes-no" as 1 and 0, "ordinal" as the position in `levels` from 0.
+    First each of `event_times` is cut at its landmark. Then the `gates` are asked in order, and
+    the first yes fixes the score. `variables` are what the tree or formula reads of a subject who
+    passes them all; an event column among them is yes/no, since it is read after the cut.
     """
 
-    name: str
-    kind: Literal["number", "yes-no", "ordinal"] = "number"
-    levels: tuple[str, ...] = ()
+    variables: tuple[Variable, ...]
+    event_times: tuple[EventTime, ...] = ()
+    gates: tuple[Gate, ...] = ()
 
-    @model_validator(mode="after")
-    def _only_ordinals_have_levels(self) -> Self:
-        if (self.kind == "ordinal") != bool(self.levels):
-            raise ValueError("an ordinal variable, and no other, lists its levels")
-        return self
+    @property
+    def inputs(self) -> tuple[Variable, ...]:
+        """The columns that a table must have, and how each becomes numbers before any cut."""
+        asked = (Variable(name=gate.variable, kind="yes-no") for gate in self.gates)
+        inputs = {variable.name: variable for variable in (*asked, *self.variables)}
+        for each in self.event_times:
+            inputs |= {each.time: Variable(name=each.time), each.event.name: each.event}
+        return tuple(inputs.values())
+
+    def stopped_at(self, columns: Mapping[str, Floats], n_rows: int) -> Integers:
+        """Each row's gate, counted from 1, or PASSED or UNKNOWN. `columns` are already cut."""
+        return first_yes([columns[gate.variable] for gate in self.gates], n_rows)
+
+    def evaluate(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
+        """Each row's score, NaN where a value that it needs is missing. `columns` are cut."""
+        scores = self._past_the_gates(columns, n_rows)
+        if not self.gates:
+            return scores
+        stopped = self.stopped_at(columns, n_rows)
+        fixed = np.array([np.nan, *(gate.score for gate in self.gates)])
+        return np.where(stopped == PASSED, scores, fixed[stopped.clip(0)])
+
+    def _past_the_gates(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
+        raise NotImplementedError
 
 
 class Leaf(Frozen):
@@ -72,11 +89,10 @@ class Branch:
     value: float
 
 
-class TreeRule(Frozen):
+class TreeRule(GatedRule):
     """A decision tree."""
 
     form: Literal["tree"] = "tree"
-    variables: tuple[Variable, ...]
     tree: Leaf | Split
 
     @model_validator(mode="after")
@@ -123,7 +139,7 @@ class TreeRule(Frozen):
         return len(self.branches())
 
     def leaf_numbers(self, columns: Mapping[str, Floats], n_rows: int) -> Integers:
-        """Each row's leaf, or 0 where a question on the row's own path meets a missing value."""
+        """Each row's leaf; −k if gate k stops it; 0 if a question on its path has no answer."""
         numbers = np.zeros(n_rows, dtype=np.int32)
 
         def descend(node: Leaf | Split, rows: Integers, last: int) -> int:
@@ -139,12 +155,14 @@ class TreeRule(Frozen):
         columns = {name: np.ascontiguousarray(values) for name, values in columns.items()}
         for start in range(0, n_rows, ROWS_AT_ONCE):
             descend(self.tree, np.arange(start, min(start + ROWS_AT_ONCE, n_rows)), 0)
-        return numbers
+        if not self.gates:
+            return numbers
+        stopped = self.stopped_at(columns, n_rows)
+        return np.where(stopped == PASSED, numbers, -stopped.clip(0))
 
-    def evaluate(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
-        """Each row's score; NaN where it reaches no leaf."""
+    def _past_the_gates(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
         values = np.array([np.nan, *(branch.value for branch in self.branches())])
-        return values[self.leaf_numbers(columns, n_rows)]
+        return values.take(self.leaf_numbers(columns, n_rows), mode="clip")
 
 
 class Term(Frozen):
@@ -154,13 +172,13 @@ class Term(Frozen):
     coefficient: float
 
 
-class LinearRule(Frozen):
-    """The intercept plus each term, added in the order listed."""
+class LinearRule(GatedRule):
+    """The intercept plus each term, added in the order listed, then held within any `limits`."""
 
     form: Literal["linear"] = "linear"
-    variables: tuple[Variable, ...]
     intercept: float
     terms: tuple[Term, ...]
+    limits: tuple[float, float] | None = None
 
     @model_validator(mode="after")
     def _lists_what_it_reads(self) -> Self:
@@ -172,12 +190,11 @@ class LinearRule(Frozen):
         """The number of terms."""
         return len(self.terms)
 
-    def evaluate(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
-        """Each row's score; NaN where any term's value is missing."""
+    def _past_the_gates(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
         scores = np.full(n_rows, self.intercept)
         for term in self.terms:
             scores += term.coefficient * columns[term.variable]
-        return scores
+        return scores if self.limits is None else scores.clip(*self.limits)
 
 
 Rule = Annotated[TreeRule | LinearRule, Field(discriminator="form")]

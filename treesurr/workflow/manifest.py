@@ -9,7 +9,7 @@ from typing import Annotated, Literal
 from pydantic import StringConstraints, ValidationError
 
 from treesurr.endpoint.file import check_replaceable
-from treesurr.endpoint.rule import Frozen
+from treesurr.endpoint.variable import Frozen
 from treesurr.errors import TreesurrError
 from treesurr.files import read_bytes, sha256_of
 
