@@ -135,3 +135,90 @@ def test_the_cdisc_pilot_has_its_known_counts(tmp_path):
     table = ts.load_table(tmp_path / "study.toml")
     assert table[["ADAS0", "ADAS8", "ADAS16", "ADAS24"]].count().tolist() == [254, 235, 150, 155]
     assert ts.load_study(tmp_path / "study.toml").accounting[-4].control == 86
+
+
+RECORDS = """USUBJID,PARAMCD,PARAM,AVISIT,ATPT,DTYPE,ANL01FL,AVAL,R2BASE,CNSR
+1,NA,Sodium,Week 8,,,Y,140,1.1,
+2,NA,Sodium,Week 8,,,,141,1.2,
+2,NA,Sodium,Week 8,Fasting,,,142,1.3,
+3,,Unknown,Week 8,,,Y,0,0,
+1,BP,Pressure,Week 8,Lying,,Y,120,,
+1,BP,Pressure,Week 8,Standing,,Y,110,,
+2,BP,Pressure,Week 8,Lying,AVERAGE,Y,125,,
+3,BP,Pressure,Week 8,Lying,LOCF,Y,130,,
+1,OS,Survival,,,,,200,,1
+3,OS,Survival,,,,,50,,0
+"""
+
+
+def joined(*entries, section=""):
+    Path("adsl.csv").write_text("USUBJID,AGE\n1,50\n2,60\n3,70\n")
+    Path("bds.csv").write_text(RECORDS)
+    columns = "".join(f"c{i} = {{ {entry} }}\n" for i, entry in enumerate(entries))
+    Path("s.toml").write_text(
+        f'data = "adsl.csv"\n[adam]\nfile = "bds.csv"\n{section}\n[adam.columns]\n{columns}'
+    )
+    return ts.load_table("s.toml")
+
+
+LYING = 'parameter = "BP", where = { ATPT = "Lying" }'
+
+
+@pytest.mark.parametrize(
+    ("entry", "section", "values"),
+    [
+        ('parameter = "NA", where = { ATPT = "" }', "", [140, 141, None]),
+        (LYING, 'derived = "average"', [120, 125, None]),
+        (f'{LYING}, derived = ["LOCF"]', "carried_forward = true", [120, None, 130]),
+        (f"{LYING}, carried_forward = true", 'derived = "AVERAGE"', [120, 125, 130]),
+        ('parameter = "BP", where = { DTYPE = "AVERAGE" }', "", [None, 125, None]),
+        ('parameter = "OS"', "", [200, None, 50]),
+        ('parameter = "OS", value = "CNSR"', "", [1, None, 0]),
+    ],
+)
+def test_records_are_chosen_by_any_code_and_by_their_type(cli, entry, section, values):
+    np.testing.assert_array_equal(joined(entry, section=section).c0, np.array(values, dtype=float))
+
+
+def test_what_flags_and_types_take_away_is_told(cli):
+    with pytest.warns(ts.TreesurrWarning) as told:
+        joined('parameter = "NA"', LYING, section='flags = "ANL01FL"\nderived = "AVERAGE"')
+    text = " ".join(str(each.message) for each in told)
+    assert "only value of Sodium for 1 of 2 subjects" in text
+    assert "left out: 2 without ANL01FL for c0" in text
+    assert "were left out: 1 LOCF for c1" in text and "were used: 1 AVERAGE for c1" in text
+
+
+def test_two_records_are_refused_with_the_columns_that_tell_them_apart(cli):
+    with pytest.raises(ts.TreesurrError, match=r"differ in ATPT \(Lying, Standing\)") as refusal:
+        joined('parameter = "BP"', section='flags = "ANL01FL"')
+    assert "ANL01FL" not in str(refusal.value)
+
+
+def test_no_two_columns_get_one_label(cli):
+    sodium = 'parameter = "NA", visit = "Week 8", flags = "ANL01FL"'
+    standing, ratio = LYING.replace("Lying", "Standing"), f'{sodium}, value = "R2BASE"'
+    table = joined(LYING, standing, sodium, ratio, f'{standing}, derived = "LOCF"')
+    assert list(table.attrs["labels"].values()) == [
+        "Pressure, Lying",
+        "Pressure, Standing (c1)",
+        "Sodium, Week 8",
+        "Sodium, R2BASE at Week 8",
+        "Pressure, Standing (c4)",
+    ]
+
+
+def test_the_pilot_s_times_to_event_and_its_flag_of_extremes(cli):
+    adsl, adtte, adlbc = (
+        public_file(f"cdisc/{name}").as_posix() for name in ("adsl.xpt", "adtte.xpt", "adlbc.dsjc")
+    )
+    Path("s.toml").write_text(f"""data = "{adsl}"
+        [adam]
+        file = "{adtte}"
+        [adam.columns]
+        DAYS = {{ parameter = "TTDE" }}
+        CNSR = {{ parameter = "TTDE", value = "CNSR" }}
+        ALT8 = {{ parameter = "ALT", visit = "Week 8", flags = "ANL01FL", file = "{adlbc}" }}""")
+    with pytest.warns(ts.TreesurrWarning, match="of 188 subjects, and keeps 31"):
+        table = ts.load_table("s.toml")
+    assert table.CNSR.value_counts().to_dict() == {0: 152, 1: 102} and table.DAYS.count() == 254

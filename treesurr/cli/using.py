@@ -76,7 +76,7 @@ def score(
             treesurr.load_endpoint(file),
             described,
             data.parent,
-            as_text=out is None or out.suffix.lower() in (".csv", ".tsv"),
+            suffix=".csv" if out is None else out.suffix.lower(),
             column=column,
             parameter=parameter,
             visit=visit,

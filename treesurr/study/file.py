@@ -6,40 +6,18 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, Self, get_args
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, model_validator
 
 from treesurr.errors import TreesurrError, suggestion
 from treesurr.files import PathLike, read_bytes
+from treesurr.study.long_sections import AdamSection, VisitsSection
 from treesurr.study.sections import Names, ReadingSection, Section, Values
 
 MAX_BYTES = 2**20
 # Pydantic names the type that it was trying among the keys that lead to a fault.
 _TYPE = re.compile(r"str|bool|int|float|(dict|list|function-before)\[.*")
-
-
-class AdamColumn(Section):
-    """One measurement in a BDS table. What it does not say, [adam] does."""
-
-    parameter: str
-    visit: str | int | float | None = None
-    where: dict[str, str | int | float] = Field(default_factory=dict)
-    file: str | None = None
-    value: str | None = None
-    flags: Names | None = None
-    carried_forward: bool | None = None
-
-
-class AdamSection(Section):
-    """How to join BDS tables to ADSL, which is `data`."""
-
-    population: Names = Field(default_factory=list)
-    file: str | None = None
-    value: str = "AVAL"
-    flags: Names = Field(default_factory=list)
-    carried_forward: bool = False
-    columns: dict[str, AdamColumn] = Field(default_factory=dict)
 
 
 class PopulationSection(Section):
@@ -102,12 +80,19 @@ class StudyFile(Section):
     units: dict[str, str] = Field(default_factory=dict)
     reading: ReadingSection = ReadingSection()
     outcome_reading: ReadingSection = ReadingSection()
+    visits: VisitsSection | None = None
     adam: AdamSection = AdamSection()
     population: PopulationSection = PopulationSection()
     endpoint: dict[str, Any] = Field(default_factory=dict)
     nuisances: dict[str, Any] = Field(default_factory=dict)
     comparison: ComparisonSection = ComparisonSection()
     protocol: ProtocolSection = ProtocolSection()
+
+    @model_validator(mode="after")
+    def _with_subject_of_visits(self) -> Self:
+        if self.visits and self.subject is None and self.outcome_data is None:
+            return self.model_copy(update={"subject": self.visits.subject})
+        return self
 
 
 def read_study_file(path: PathLike) -> StudyFile:
@@ -151,7 +136,8 @@ def _explain(fault: Mapping[str, Any], content: dict[str, Any]) -> str:
         return f'the key "{key}" is missing{where}. Add a line {key} = "…".'
     path = [str(part) for part in fault["loc"] if not _TYPE.fullmatch(str(part))]
     name = ".".join(part for part in path if not part.isdigit())
-    dotted = " A name with a dot in it needs quotes." if isinstance(fault["input"], dict) else ""
+    is_table = isinstance(fault["input"], dict) and fault["type"] != "value_error"
+    dotted = " A name with a dot in it needs quotes." if is_table else ""
     expected = fault["msg"].removeprefix("Input ").removeprefix("Value error, ")
     return f'"{name}" {expected}; got {str(fault["input"])[:80]!r}.{dotted}'
 

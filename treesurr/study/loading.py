@@ -6,7 +6,7 @@ from treesurr import progress
 from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.files import PathLike, sha256_of
 from treesurr.study.file import StudyFile, read_study_file
-from treesurr.study.sources import Locate, file_names, main_source, read_another
+from treesurr.study.sources import Locate, file_names, main_source, outcome_table
 from treesurr.study.study import Study
 
 _REQUIRED = ("treatment", "outcome", "surrogates")
@@ -39,8 +39,7 @@ def open_study(described: StudyFile, locate: Locate) -> Study:
     with collecting() as cautions:
         source, outcomes = main_source(described, locate), None
         if described.outcome_data is not None:
-            path = locate(described.outcome_data)
-            outcomes = read_another(path, described.reading, described.outcome_reading)
+            outcomes = outcome_table(described, locate(described.outcome_data))
     caution(*cautions)
     study = Study(
         source.table,

@@ -1,31 +1,21 @@
 """The tables that a study file names, read and joined as it says."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from treesurr.endpoint.record import RowCount
-from treesurr.errors import TreesurrError, caution, collecting, counted, listing
+from treesurr.errors import caution, collecting
 from treesurr.files import PathLike
-from treesurr.study.file import AdamColumn, AdamSection, StudyFile, read_study_file
+from treesurr.study.file import StudyFile, read_study_file
+from treesurr.study.long_sections import VisitsSection
+from treesurr.study.long_tables import Source, by_subject, codes_like_missing, file_of, with_adam
 from treesurr.study.sections import ReadingSection
-from treesurr.tables import adam
-from treesurr.tables.columns import fold, matching_names, table_name
+from treesurr.tables.columns import matching_names
 from treesurr.tables.read import read_table
 
 Locate = Callable[[str], Path]
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """A table with a row a subject, and what was left out on the way to it."""
-
-    table: pd.DataFrame
-    accounting: tuple[RowCount, ...] = ()
 
 
 def is_study_file(path: PathLike) -> bool:
@@ -40,17 +30,17 @@ def describe_table(path: PathLike, **reading: Any) -> StudyFile:
 
 
 def load_table(path: PathLike) -> pd.DataFrame:
-    """The table that a study file describes, with its ADaM measurements joined on.
+    """The table that a study file describes, with a row a subject.
 
-    The file needs only `data`, with `[reading]` and `[adam]` if any. A measurement of which there
-    is no record, such as a visit still to come, is left out with a caution.
+    The file needs only `data`, with `[reading]`, `[visits]` and `[adam]` if any. A measurement of
+    which there is no record, such as a visit still to come, is left out with a caution.
     """
     return main_source(describe_table(path), Path(path).parent.joinpath, required=()).table
 
 
 def file_names(described: StudyFile) -> list[str]:
     """Every data file that the study is learned from, as the study file writes it."""
-    long_tables = [_file_of(name, described.adam) for name in described.adam.columns]
+    long_tables = [file_of(name, described.adam) for name in described.adam.columns]
     return list(dict.fromkeys(filter(None, (described.data, described.outcome_data, *long_tables))))
 
 
@@ -81,85 +71,47 @@ def read_another(
 def main_source(
     described: StudyFile, locate: Locate, required: Collection[str] | None = None
 ) -> Source:
-    """The table `data`, joined as [adam] says. Only the `required` measurements must have records;
-    by default all."""
-    table, section = read_as(locate(described.data), described.reading), described.adam
+    """The table `data`, reshaped as [visits] says and joined as [adam] says.
+
+    Only the `required` measurements must have records; by default all.
+    """
+    section, reading = described.adam, described.reading
+    roles = [described.treatment, *(_roles(described) if required is None else required)]
+    if required is None and described.visits and described.outcome_data:
+        required = [*described.surrogates, *described.covariates]
+    table = read_as(locate(described.data), _for_visits(reading, described.visits))
+    source = Source(table)
+    if described.visits:
+        source = by_subject(table, described.visits, required, roles)
     if not section.population and not section.columns:
-        return Source(table)
-    subjects, kept = adam.subject_ids(table), adam.flagged(table, section.population)
-    accounting = []
-    if not kept.all():
-        flags = " and ".join(section.population)
-        if not kept.any():
-            raise TreesurrError(f"{table_name(table)} has no subject with {flags}.")
-        accounting.append(
-            RowCount(step=f"Left out first: without {flags}", rows=int((~kept).sum()))
-        )
-        caution(
-            f"Left out: {accounting[0].rows:,} of {counted(len(kept), 'subject')}, without {flags}."
-        )
+        return source
 
-    long_table = cache(lambda file: read_another(locate(file), described.reading))
-    picked = {}
-    for name, column in section.columns.items():
-        if matching_names(table, name):
-            raise TreesurrError(
-                f'{table_name(table)} already has a column "{name}". Rename it in [adam].'
-            )
-        try:
-            bds = long_table(_file_of(name, section))
-            picked[name] = adam.pick(bds, _measurement(column, section), subjects[kept])
-        except adam.NoRecords as error:
-            if required is None or fold(name) in map(fold, required):
-                raise TreesurrError(f'For "{name}": {error}') from None
-            caution(f'"{name}" is left out: {error}')
-    for file in dict.fromkeys(_file_of(name, section) for name in picked):
-        if strangers := adam.unknown_subjects(long_table(file), subjects):
-            caution(
-                f'Left out: {counted(strangers, "subject")} of "{file}" not in {table_name(table)}.'
-            )
+    def read(file: str, text: tuple[str, ...]) -> pd.DataFrame:
+        return read_another(locate(file), reading, ReadingSection(text=list(text)))
 
-    wide = table[kept].copy()
-    for name, measurement in picked.items():
-        wide[name] = measurement.values
-    labels = table.attrs.get("labels", {}) | {name: found.label for name, found in picked.items()}
-    wide.attrs = table.attrs | {"labels": labels}
-    return Source(wide, (*accounting, *_derived_records(picked, section)))
+    return with_adam(source, section, read, required)
 
 
-def _file_of(name: str, section: AdamSection) -> str:
-    if not (file := section.columns[name].file or section.file):
-        raise TreesurrError(f'[adam] does not say which table holds "{name}". Add file = "…".')
-    return file
+def outcome_table(described: StudyFile, path: Path) -> pd.DataFrame:
+    """The table `outcome_data`, reshaped like `data` if it too has the column of visits."""
+    reading, own, section = described.reading, described.outcome_reading, described.visits
+    with collecting() as cautions:
+        table = read_another(path, reading, own)
+    if section is None or not matching_names(table, section.visit):
+        caution(*cautions)
+        return table
+    table, roles = read_another(path, reading, _for_visits(own, section)), _roles(described)
+    return by_subject(table, section, roles, roles).table
 
 
-def _measurement(column: AdamColumn, section: AdamSection) -> adam.Measurement:
-    return adam.Measurement(
-        parameter=column.parameter,
-        visit=column.visit,
-        value=column.value or section.value,
-        flags=section.flags if column.flags is None else column.flags,
-        where=column.where,
-        derived=section.carried_forward
-        if column.carried_forward is None
-        else column.carried_forward,
-    )
+def _roles(described: StudyFile) -> list[str]:
+    return [described.outcome, *described.surrogates, *described.covariates]
 
 
-def _derived_records(picked: dict[str, adam.Picked], section: AdamSection) -> list[RowCount]:
-    """Count and tell the records with a DTYPE, whether they were used or not."""
-    lines = []
-    for used, fate in ((False, "left out"), (True, "used")):
-        counts = {
-            f"{kind} for {name}": n
-            for name, found in picked.items()
-            for kind, n in found.derived.items()
-            if _measurement(section.columns[name], section).derived == used
-        }
-        lines += [
-            RowCount(step=f"Derived records {fate}: {what}", rows=n) for what, n in counts.items()
-        ]
-        if counts:
-            told = listing((f"{n:,} {what}" for what, n in counts.items()), 20)
-            caution(f"Carried-forward and other derived records (DTYPE) were {fate}: {told}.")
-    return lines
+def _for_visits(reading: ReadingSection, section: VisitsSection | None) -> ReadingSection:
+    """With the subjects read as text, since as numbers 1.1 and 1.10 would be one person."""
+    if section is None:
+        return reading
+    conditions = [pair for column in section.columns.values() for pair in column.where.items()]
+    text = [*reading.text, section.subject, *codes_like_missing(conditions)]
+    return reading.model_copy(update={"text": text})

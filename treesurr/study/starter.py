@@ -1,6 +1,5 @@
 """A first study file for a table: commented, with the columns listed and the roles left blank."""
 
-import json
 import os
 from importlib.resources import files
 from pathlib import Path
@@ -11,6 +10,7 @@ import pandas as pd
 
 from treesurr.errors import counted, listing
 from treesurr.files import PathLike
+from treesurr.study.drafting import long_section, quoted
 from treesurr.tables.columns import distinct_texts
 from treesurr.tables.read import read_table
 
@@ -20,7 +20,7 @@ _FEW_VALUES = 6
 def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, Any]) -> str:
     """The text of a study file, to be kept at `study_path`, for the table in `data`."""
     table = read_table(data, **reading)
-    names = [_quoted(str(name)) for name in table.columns]
+    names = [quoted(str(name)) for name in table.columns]
     width = min(max(map(len, names), default=0), 32)
     lines = [
         f"#   {name:<{width}}  {_summary(table[column])}"
@@ -32,16 +32,12 @@ def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, 
         relative = Path(data).resolve()
     template = Template((files(__package__) / "templates/study.toml").read_text("utf-8"))
     return template.substitute(
-        data=_quoted(relative.as_posix()),
-        study_name=_quoted(Path(study_path).name).strip('"'),
-        reading="".join(f"{key} = {_quoted(value)}\n" for key, value in reading.items()),
+        data=quoted(relative.as_posix()),
+        study_name=quoted(Path(study_path).name).strip('"'),
+        reading="".join(f"{key} = {quoted(value)}\n" for key, value in reading.items()),
+        long=long_section(table, relative.as_posix()),
         columns="\n".join(lines),
     )
-
-
-def _quoted(value: Any) -> str:
-    """A TOML value. Its escapes are JSON's, and it can hold no line break or control character."""
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _summary(column: pd.Series) -> str:
@@ -50,11 +46,11 @@ def _summary(column: pd.Series) -> str:
     missing = sum(texts[position] is None for position in positions)
     numeric = pd.api.types.is_numeric_dtype(column)
     if len(values) <= _FEW_VALUES:
-        kind = listing(value if numeric else _quoted(value[:40]) for value in values) or "empty"
+        kind = listing(value if numeric else quoted(value[:40]) for value in values) or "empty"
     elif numeric:
         kind = f"numbers from {column.min():g} to {column.max():g}"
     else:
         kind = f"text, {counted(len(values), 'different value')}"
     label = column.attrs.get("labels", {}).get(column.name)
-    parts = [label and _quoted(label), kind, missing and f"{missing:,} missing"]
+    parts = [label and quoted(label), kind, missing and f"{missing:,} missing"]
     return "; ".join(part for part in parts if part)

@@ -1,6 +1,7 @@
-"""CDISC ADaM: long BDS tables become one row a subject, and a score becomes a parameter."""
+"""CDISC ADaM: the records of a BDS or time-to-event table become columns of ADSL."""
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags
-from treesurr.errors import TreesurrError, counted, listing, suggestion
+from treesurr.errors import TreesurrError, Weight, caution, counted, listing
 from treesurr.tables.columns import (
     as_numbers,
     as_texts,
@@ -18,17 +19,23 @@ from treesurr.tables.columns import (
     find_column,
     fold,
     matching_names,
-    refuse_cells,
     table_name,
 )
+from treesurr.tables.records import NoRecords, Picked, having, identifiers, one_each, worded
 
 SUBJECT = "USUBJID"
-# The numeric values of a BDS record, and the words that a label gets for each.
-_NUMERIC = {"aval": "", "base": "baseline", "chg": "change", "pchg": "percent change"}
+UNFLAGGED, ONLY_VALUES = "Unflagged records left out", "Only values of a subject left out"
+DERIVED_LEFT_OUT, DERIVED_USED = "Derived records left out", "Derived records used"
 
-
-class NoRecords(TreesurrError):
-    """The table has no record of a measurement, as when its visit is still to come."""
+# The numeric values of a record, and the words that a label gets for each.
+_NUMERIC = {
+    "aval": "",
+    "base": "baseline",
+    "chg": "change",
+    "pchg": "percent change",
+    "cnsr": "censored",
+}
+_MANY_LOST = 0.1  # the share of subjects with a value who may lose it to a flag without a caution
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,8 @@ class Measurement:
     """Which records of a BDS table make one column.
 
     `visit` is an AVISIT, or an AVISITN if a number. Each of `flags` must be "Y", and each column of
-    `where` must have its value. Records with a DTYPE are derived, and count only if `derived`.
+    `where` must have its value. A record with a DTYPE counts only if `derived` names that type, or
+    is None for all.
     """
 
     parameter: str
@@ -44,24 +52,24 @@ class Measurement:
     value: str = "AVAL"
     flags: Sequence[str] = ()
     where: Mapping[str, Any] = field(default_factory=dict)
-    derived: bool = False
+    derived: Sequence[str] | None = ()
 
+    @property
+    def conditions(self) -> dict[str, Any]:
+        """The value that each column must have."""
+        visit = {"AVISIT" if isinstance(self.visit, str) else "AVISITN": self.visit}
+        return {"PARAMCD": self.parameter, **({} if self.visit is None else visit), **self.where}
 
-@dataclass(frozen=True, eq=False)
-class Picked:
-    """A measurement for each subject, its label, and its derived records (used or not) by DTYPE."""
-
-    values: Any
-    label: str
-    derived: dict[str, int]
+    def takes(self, kind: str | None) -> bool:
+        """Whether a record of this DTYPE counts. To ask for it in `where` is to name it."""
+        asked = [value for name, value in self.where.items() if fold(name) == "dtype"]
+        return not kind or self.derived is None or fold(kind) in map(fold, [*self.derived, *asked])
 
 
 def subject_ids(adsl: pd.DataFrame) -> pd.Index:
     """ADSL's identifiers, each present and different."""
-    column = find_column(adsl, SUBJECT)
-    ids = as_texts(column)
-    refuse_cells(column, pd.isna(ids), "but every subject needs an identifier.")
-    check_unique(column)
+    ids = identifiers(adsl, SUBJECT)
+    check_unique(find_column(adsl, SUBJECT))
     return pd.Index(ids)
 
 
@@ -80,17 +88,13 @@ def unknown_subjects(bds: pd.DataFrame, subjects: pd.Index) -> int:
 
 def pick(bds: pd.DataFrame, measurement: Measurement, subjects: pd.Index) -> Picked:
     """One measurement of each of `subjects`, missing where they have no record of it."""
-    visit = "AVISIT" if isinstance(measurement.visit, str) else "AVISITN"
-    wanted = {"PARAMCD": measurement.parameter, visit: measurement.visit, **measurement.where}
     records = bds
-    for name, value in wanted.items():
-        records = records if value is None else _having(records, name, value)
-    label = _label(records, measurement)
-    records = records[flagged(records, measurement.flags)]
-    if records.empty:
-        raise NoRecords(
-            f"{table_name(bds)} has no record of {label} with {listing(measurement.flags)}."
-        )
+    for name, value in measurement.conditions.items():
+        records = having(records, name, [value])
+    label, flags = _label(records, measurement), " and ".join(measurement.flags)
+    has_flags = flagged(records, measurement.flags)
+    if not has_flags.any():
+        raise NoRecords(f"{table_name(bds)} has no record of {label} with {flags}.")
     ids = as_texts(find_column(records, SUBJECT))
     known = subjects.get_indexer(ids) >= 0
     if not known.any():
@@ -101,26 +105,43 @@ def pick(bds: pd.DataFrame, measurement: Measurement, subjects: pd.Index) -> Pic
     kinds = np.full(len(records), None)
     if matching_names(records, "DTYPE"):
         kinds = as_texts(find_column(records, "DTYPE"))
-    used = known & (pd.isna(kinds) | measurement.derived)
-    _check_one_each(bds, ids[used], label)
-    column = find_column(records[used], measurement.value)
-    numeric = fold(measurement.value) in _NUMERIC
-    values = pd.Series(as_numbers(column) if numeric else column.to_numpy(), index=ids[used])
-    derived = pd.Series(kinds[known]).value_counts().sort_index()
-    return Picked(
-        values.reindex(subjects).to_numpy(),
-        label,
-        {str(kind): int(n) for kind, n in derived.items()},
-    )
+    usable = known & np.array(list(map(measurement.takes, kinds)))
+    used = usable & has_flags
+
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
+    for kind in sorted(filter(None, kinds[known & has_flags])):
+        counts[DERIVED_USED if measurement.takes(kind) else DERIVED_LEFT_OUT][kind] += 1
+    if unflagged := int((known & ~has_flags).sum()):
+        counts[UNFLAGGED][f"without {flags}"] = unflagged
+    has_value = ~pd.isna(as_texts(find_column(records, measurement.value)))
+    before = set(ids[usable & has_value])
+    if lost := len(before - set(ids[used & has_value])):
+        counts[ONLY_VALUES][f"without {flags}"] = lost
+    if lost > _MANY_LOST * len(before):
+        told = (
+            f"Requiring {flags} takes away the only value of {label} for {lost:,} of "
+            f"{counted(len(before), 'subject')}, and keeps {len(before) - lost:,}. Look up what "
+            "the flag marks in this table; if not the records to analyze, set flags = [] for this "
+            "column."
+        )
+        caution(Weight.BIAS.of(told))
+
+    records = records[used]
+    column = find_column(records, measurement.value)
+    if fold(measurement.value) in _NUMERIC:
+        column = pd.Series(as_numbers(column), name=column.name)
+    remedy = _remedy(records, ids[used], measurement)
+    return Picked(one_each(records, SUBJECT, column, subjects, label, remedy), label, counts)
 
 
-def _having(records: pd.DataFrame, name: str, value: Any) -> pd.DataFrame:
-    texts = pd.Series(as_texts(find_column(records, name)), dtype=object)
-    present = {fold(text): text for text in texts.dropna().unique()}
-    if fold(cell_text(value)) not in present:
-        hint = suggestion(str(value), present.values(), always_list=True)
-        raise NoRecords(f'{table_name(records)} has no such record with {name} "{value}". {hint}')
-    return records[(texts.str.casefold() == fold(cell_text(value))).to_numpy()]
+def _remedy(records: pd.DataFrame, ids: Any, measurement: Measurement) -> str:
+    """What to do if a subject has two records. A flag is offered only if it leaves one each."""
+    for name in filter(re.compile(r"ANL\w\wFL|ABLFL", re.I).fullmatch, map(str, records.columns)):
+        marked = ids[as_texts(records[name]) == "Y"]
+        if len(set(marked)) == len(marked) >= (1 - _MANY_LOST) * len(set(ids)):
+            flags = ", ".join(f'"{flag}"' for flag in (*measurement.flags, name))
+            return f"Single one out under [adam], as with flags = [{flags}]."
+    return "Single one out under [adam.columns], as with where = { COLUMN = VALUE }."
 
 
 def _label(records: pd.DataFrame, measurement: Measurement) -> str:
@@ -129,57 +150,8 @@ def _label(records: pd.DataFrame, measurement: Measurement) -> str:
         return known or otherwise
 
     visit = "" if measurement.visit is None else first("AVISIT", f"visit {measurement.visit}")
-    kind = _NUMERIC.get(fold(measurement.value), "")
+    value = str(find_column(records, measurement.value).name)
+    kind = _NUMERIC.get(fold(value), records.attrs.get("labels", {}).get(value, value))
     when = kind if kind == "baseline" else " at ".join(filter(None, (kind, visit)))
-    return ", ".join(filter(None, (first("PARAM", measurement.parameter), when)))
-
-
-def _check_one_each(bds: pd.DataFrame, ids: Any, label: str) -> None:
-    counts = pd.Series(ids).value_counts().sort_index()
-    if len(repeated := counts[counts > 1]):
-        examples = listing((f"{subject} ({n} records)" for subject, n in repeated.items()), 3)
-        flags = [name for name in map(str, bds.columns) if re.fullmatch(r"ANL\w\wFL", name, re.I)]
-        remedy = f'an analysis flag, as in flags = ["{flags[0]}"]' if flags else "an analysis flag"
-        raise TreesurrError(
-            f"{table_name(bds)} has more than one record of {label} for "
-            f"{counted(len(repeated), 'subject')}: {examples}. Single one out under [adam] with "
-            f"{remedy}, a visit, or where."
-        )
-
-
-def as_parameter(
-    table: pd.DataFrame,
-    scores: pd.Series,
-    *,
-    subject: str,
-    code: str,
-    name: str,
-    visit: str | None,
-    keep: Sequence[str] = (),
-) -> pd.DataFrame:
-    """The scores as a BDS table with a record a subject, and the columns `keep` of `table`."""
-    if not re.fullmatch(r"[A-Z][A-Z0-9_]{0,7}", code):
-        raise TreesurrError(
-            f'"{code}" cannot be a PARAMCD: use up to 8 capitals, digits and underscores, starting '
-            "with a letter."
-        )
-    check_unique(ids := find_column(table, subject))
-    records = pd.DataFrame(index=table.index)
-    if matching_names(table, "STUDYID"):
-        records["STUDYID"] = find_column(table, "STUDYID")
-    records[SUBJECT] = ids
-    for column in (find_column(table, other) for other in keep):
-        records[column.name] = column
-    records["PARAMCD"], records["PARAM"] = code, name
-    if visit is not None:
-        records["AVISIT"] = visit
-    records["AVAL"] = scores
-    records.attrs["labels"] = table.attrs.get("labels", {}) | {
-        "STUDYID": "Study Identifier",
-        SUBJECT: "Unique Subject Identifier",
-        "PARAMCD": "Parameter Code",
-        "PARAM": "Parameter",
-        "AVISIT": "Analysis Visit",
-        "AVAL": "Analysis Value",
-    }
-    return records
+    parts = (first("PARAM", measurement.parameter), when, *worded(measurement.where))
+    return ", ".join(filter(None, parts))

@@ -1,17 +1,23 @@
 """A trial's table with the endpoint added, or the endpoint as an ADaM parameter."""
 
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, caution, collecting, counted
+from treesurr.errors import TreesurrError, caution, collecting, counted, listing
 from treesurr.study.file import StudyFile
+from treesurr.study.identifiers import subject_column
+from treesurr.study.long_tables import Source
+from treesurr.study.sections import ReadingSection
 from treesurr.study.sources import main_source, read_as
-from treesurr.tables import adam
 from treesurr.tables.columns import as_texts, fold, is_number, matching_names, table_name
 from treesurr.tables.read import format_of
+from treesurr.tables.typed.display import read_display
+from treesurr.tables.writing import xpt
+from treesurr.tables.writing.bds import as_parameter
 
 _NAMES_OF_IDENTIFIERS = re.compile(r"id$|^id|subj|patient|participant|number", re.I)
 
@@ -21,58 +27,94 @@ def scored_table(
     described: StudyFile,
     folder: Path,
     *,
-    as_text: bool,
+    suffix: str,
     column: str | None = None,
     parameter: str | None = None,
     visit: str | None = None,
 ) -> pd.DataFrame:
     """The described table, its rows in their order, with the scores in a last `column`.
 
-    With `parameter` it is a BDS table instead. `as_text` says that it will be written as text.
+    With `parameter` it is a BDS table instead. `suffix` is that of the file to be written.
     """
     if (visit and not parameter) or (column and parameter):
         raise TreesurrError("--visit goes with --parameter, and --column without it.")
-    table = main_source(described, folder.joinpath, endpoint.variables).table
+    source = main_source(described, folder.joinpath, endpoint.variables)
     column = column or "score"
-    if parameter is None and matching_names(table, column):
+    if parameter is None and matching_names(source.table, column):
         raise TreesurrError(
-            f'{table_name(table)} already has a column "{column}". Name the new one with --column.'
+            f'{table_name(source.table)} already has a column "{column}". Name the new one with '
+            "--column."
         )
-    scores = endpoint.score(table)
+    scores = endpoint.score(source.table)
     if missing := int(scores.isna().sum()):
         caution(
-            f"The score is missing for {missing:,} of {counted(len(table), 'row')}, for lack of a "
+            f"The score is missing for {missing:,} of {counted(len(scores), 'row')}, for lack of a "
             "value that the rule needs."
         )
-    table = _as_spelt(table, described, folder, everywhere=as_text)
+    table = _as_given(source, described, folder, as_text=suffix in (".csv", ".tsv"))
     if parameter is not None:
-        return adam.as_parameter(
+        table = as_parameter(
             table,
             scores,
-            subject=described.subject or adam.SUBJECT,
+            subject=described.subject or subject_column(table, None, endpoint.variables),
+            treatment=described.treatment,
             code=parameter,
             name=f"Surrogate endpoint {endpoint.fingerprint}",
             visit=visit,
-            keep=[described.treatment] if described.treatment else [],
         )
-    table[column] = scores
-    label = f"Surrogate endpoint {endpoint.fingerprint[:12]}"
-    table.attrs["labels"] = table.attrs.get("labels", {}) | {column: label}
+        table.attrs["table_label"] = "Surrogate Endpoint Analysis Dataset"
+    else:
+        table[column] = scores
+        label = f"Surrogate endpoint {endpoint.fingerprint[:12]}"
+        table.attrs["labels"] = table.attrs.get("labels", {}) | {column: label}
+        table.attrs |= read_display(folder / described.data, described.reading.encoding)
+    table.attrs["labels"] = _labels(table, described, source.made, for_xpt=suffix == ".xpt")
+    return table
+
+
+def _labels(
+    table: pd.DataFrame, described: StudyFile, made: Collection[str], for_xpt: bool
+) -> dict[str, str]:
+    """[labels] renames the columns that we made, and the user's own only where they do not fit."""
+    given = {fold(name): label for name, label in described.labels.items()}
+    labels, cut = {}, []
+    for name in table.columns:
+        label = table.attrs["labels"].get(name, "")
+        if name in made or (for_xpt and not xpt.fits(label)):
+            label = given.get(fold(name), label)
+        if name in made and for_xpt and not xpt.fits(label):
+            label = xpt.shortened(
+                f"{name}: {label}"
+            )  # The name keeps apart labels that begin alike.
+            cut.append(name)
+        labels[name] = label
+    if cut:
+        caution(f"Labels were cut to fit XPT: {listing(cut)}. Give shorter ones under [labels].")
+    return labels
+
+
+def _as_given(source: Source, described: StudyFile, folder: Path, as_text: bool) -> pd.DataFrame:
+    """A copy of the table, in which reading has changed the user's columns as little as can be."""
+    table, path = source.table.copy(), folder / described.data
+    if described.visits is not None:
+        return table
+    if format_of(path) == "delimited":
+        return _as_spelt(table, described, path, everywhere=as_text)
+    plain = ReadingSection(**described.reading.model_dump(exclude={"missing", "limits"}))
+    if plain.model_dump() != described.reading.model_dump() and format_of(path) != "excel":
+        with collecting():
+            for name, cells in read_as(path, plain).loc[table.index].items():
+                table[name] = cells
     return table
 
 
 def _as_spelt(
-    table: pd.DataFrame, described: StudyFile, folder: Path, everywhere: bool
+    table: pd.DataFrame, described: StudyFile, path: Path, everywhere: bool
 ) -> pd.DataFrame:
-    """A copy whose numbers are spelt as in a text file, "1.10" and not 1.1: in every column, or
+    """The table with its numbers spelt as in the text file, "1.10" and not 1.1: in every column, or
     only in identifiers that would otherwise change."""
-    table = table.copy()
-    if format_of(folder / described.data) != "delimited":
-        return table
     with collecting():
-        spelt = read_as(
-            folder / described.data, described.reading.model_copy(update={"text": True})
-        )
+        spelt = read_as(path, described.reading.model_copy(update={"text": True}))
     for name in spelt.columns:
         cells, read = spelt[name].loc[table.index], table[name]
         if not pd.api.types.is_numeric_dtype(read):
@@ -85,7 +127,8 @@ def _as_spelt(
         identifier = fold(name) == fold(described.subject) or _NAMES_OF_IDENTIFIERS.search(
             str(name)
         )
-        changed = identifier and read.is_unique and (texts != as_texts(distinct["read"])).any()
+        is_key = read.is_unique or fold(name) == "studyid"
+        changed = identifier and is_key and (texts != as_texts(distinct["read"])).any()
         if everywhere or changed:
             table[name] = cells
     return table

@@ -37,13 +37,27 @@ STATA_CLOCKS = (
     Clock(r"%-?t?d.*", SAS_EPOCH, DAY),
     Clock(r"%-?tc(?![Hh][Hh][:.MSs_ampAP]*$).*", SAS_EPOCH, MILLISECOND),
 )
+SAS_DATE, SAS_DATETIME = "DATE9.", "DATETIME20."
+# The formats of SPSS and Stata that say more than that a column holds numbers or dates.
+_IN_SAS = {r"(DATETIME|YMDHMS)[\d.]*|%-?tc(?![Hh][Hh]).*": SAS_DATETIME, r"TIME[\d.]*": "TIME8."}
+
+
+def clock_of(display: str, clocks: tuple[Clock, ...]) -> Clock | None:
+    """The clock that a display format implies, if any."""
+    display = display if display.startswith("%") else display.upper()
+    return next((clock for clock in clocks if re.fullmatch(clock.formats, display)), None)
+
+
+def sas_format(display: str, clocks: tuple[Clock, ...]) -> str:
+    """A display format of the program with these clocks, as one of SAS; "" if it needs none."""
+    if clocks is SAS_CLOCKS:
+        return display
+    return next((sas for formats, sas in _IN_SAS.items() if re.fullmatch(formats, display)), "")
 
 
 def with_dates(numbers: pd.Series, display: str, clocks: tuple[Clock, ...], what: str) -> pd.Series:
     """The numbers as dates, if their display format says so and all fall in the years 1 to 9999."""
-    display = display if display.startswith("%") else display.upper()
-    clock = next((clock for clock in clocks if re.fullmatch(clock.formats, display)), None)
-    if clock is None:
+    if (clock := clock_of(display, clocks)) is None:
         return numbers
     counts = numbers.to_numpy(dtype=float, na_value=np.nan)
     low, high = ((end - clock.epoch).astype(np.int64) / clock.tick for end in (_FIRST, _END))

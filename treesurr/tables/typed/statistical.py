@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from treesurr.errors import TreesurrError, caution
+from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.files import failing_to
 from treesurr.tables.columns import as_written
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
@@ -29,6 +29,7 @@ from treesurr.tables.typed.day_counts import (
     SPSS_CLOCKS,
     STATA_CLOCKS,
     Clock,
+    sas_format,
     with_dates,
 )
 from treesurr.tables.typed.sas_catalog import catalog_labels
@@ -66,8 +67,7 @@ SUFFIXES = tuple(_FORMATS)
 def read_statistical(path: Path, options: ReadOptions) -> pd.DataFrame:
     """The file's table, with its labels. Codes stay codes; every kind of missing is missing."""
     form = _FORMATS[path.suffix.lower()]
-    # A portable file carries its own table of characters, which cannot be overridden.
-    as_bytes = form is not _POR and (options.encoding is not None or not form.states_encoding)
+    as_bytes = _is_fetched_as_bytes(form, options.encoding)
     fetched_as = _BYTES if as_bytes else None
     cells, header = _fetch_whole(path, form, fetched_as)
     codes = header.variable_value_labels
@@ -100,6 +100,25 @@ def read_statistical(path: Path, options: ReadOptions) -> pd.DataFrame:
             if isinstance(code, str) == is_text[stored] and not pd.isna(code)
         }
     return labelled(columns, {decode(k): decode(v) for k, v in labels.items()}, value_labels)
+
+
+def label_and_formats(path: Path, encoding: str | None) -> tuple[str, dict[str, str]]:
+    """The table's own label, and each column's display format as SAS would write it."""
+    form = _FORMATS[path.suffix.lower()]
+    as_bytes = _is_fetched_as_bytes(form, encoding)
+    header = _fetch(path, form, _BYTES if as_bytes else None, metadataonly=True)[1]
+    label, formats = header.file_label or "", header.original_variable_types
+    with collecting():  # the table's reader has told of the encoding
+        decoded = _decoded(path, {label, *formats}, encoding) if as_bytes else {}
+    return decoded.get(label, label), {
+        decoded.get(name, name): sas_format(display or "", form.clocks)
+        for name, display in formats.items()
+    }
+
+
+def _is_fetched_as_bytes(form: _Format, encoding: str | None) -> bool:
+    # A portable file carries its own table of characters, which cannot be overridden.
+    return form is not _POR and (encoding is not None or not form.states_encoding)
 
 
 def _numbers(values: Any, storage: str) -> pd.Series:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from treesurr.errors import TreesurrError, caution
 from treesurr.tables.columns import as_frame
+from treesurr.tables.typed.day_counts import SAS_CLOCKS, SECOND, clock_of
 
 Kind = Literal["text", "number", "boolean", "date", "datetime"]
 
@@ -23,6 +24,7 @@ class Column:
     label: str
     kind: Kind
     cells: list[Any]
+    display: str = ""  # its format in SAS
 
     def as_text(self) -> "Column":
         """The same column with each value spelt out."""
@@ -57,25 +59,32 @@ def outgoing_columns(table: pd.DataFrame) -> list[Column]:
     frame, labels = as_frame(table), table.attrs.get("labels", {})
     if frame.shape[1] == 0:
         raise TreesurrError("The table has no columns, so there is nothing to write.")
-    return [_column(str(name), str(labels.get(name) or ""), cells) for name, cells in frame.items()]
+    formats = table.attrs.get("formats", {})
+    return [
+        _column(str(name), str(labels.get(name) or ""), formats.get(name, ""), cells)
+        for name, cells in frame.items()
+    ]
 
 
-def _column(name: str, label: str, values: pd.Series) -> Column:
+def _column(name: str, label: str, display: str, values: pd.Series) -> Column:
     pairs = zip(values.astype(object), values.isna(), strict=True)
     cells = [None if is_missing else _plain(cell) for cell, is_missing in pairs]
     present = [cell for cell in cells if cell is not None]
     types = set(map(type, present))
+    column = Column(name, label, "text", cells, display)
     if types == {bool}:
-        return Column(name, label, "boolean", cells)
+        return replace(column, kind="boolean")
     if types <= {int, float} and (types or pd.api.types.is_numeric_dtype(values)):
-        return Column(name, label, "number", cells)
+        return replace(column, kind="number")
     if types == {date}:
-        return Column(name, label, "date", cells)
-    if types and all(isinstance(cell, datetime) and cell.tzinfo is None for cell in present):
-        if any(cell.time() != time() for cell in present):
-            return Column(name, label, "datetime", cells)
-        return Column(name, label, "date", [cell and cell.date() for cell in cells])
-    return Column(name, label, "text", cells).as_text()
+        return replace(column, kind="date")
+    may_be_moments = types or pd.api.types.is_datetime64_dtype(values)
+    if may_be_moments and all(isinstance(c, datetime) and c.tzinfo is None for c in present):
+        clock = clock_of(display, SAS_CLOCKS)
+        if (clock and clock.tick == SECOND) or any(cell.time() != time() for cell in present):
+            return replace(column, kind="datetime")
+        return replace(column, kind="date", cells=[cell and cell.date() for cell in cells])
+    return column.as_text()
 
 
 def _plain(cell: Any) -> Any:

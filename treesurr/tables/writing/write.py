@@ -36,7 +36,8 @@ def check_writable(path: PathLike) -> None:
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
     """Write the table's columns, whole or not at all, in the format that the name ends with.
 
-    XPT and Parquet keep `table.attrs["labels"]`. The index is not written.
+    XPT and Parquet keep `table.attrs["labels"]`, and XPT also its "formats" and "table_label".
+    The index is not written.
     """
     check_writable(path)
     suffix, columns = Path(path).suffix.lower(), outgoing_columns(table)
@@ -45,7 +46,9 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
             if suffix == ".xlsx":
                 write_xlsx(columns, draft)
             elif suffix == ".xpt":
-                write_xpt(columns, draft, member_name(Path(path)))
+                write_xpt(
+                    columns, draft, member_name(Path(path)), table.attrs.get("table_label", "")
+                )
             elif suffix == ".parquet":
                 _write_parquet(table, columns, draft)
             else:

@@ -1,4 +1,4 @@
-"""Writing a SAS transport file, version 5. What does not fit is refused, never cut."""
+"""Writing a SAS transport file, version 5. Data that do not fit are refused, never cut."""
 
 import re
 from dataclasses import replace
@@ -9,7 +9,13 @@ import pandas as pd
 import pyreadstat
 
 from treesurr.errors import TreesurrError, caution
-from treesurr.tables.typed.day_counts import DAY, SAS_EPOCH, SECOND
+from treesurr.tables.typed.day_counts import (
+    SAS_CLOCKS,
+    SAS_DATE,
+    SAS_DATETIME,
+    SAS_EPOCH,
+    clock_of,
+)
 from treesurr.tables.writing.outgoing import Column
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,7}")
@@ -17,7 +23,8 @@ _NAME_RULE = "1 to 8 letters (A to Z), digits or underscores, not starting with 
 _MAX_LABEL, _MAX_TEXT, _MAX_COLUMNS = 40, 200, 9_999
 # IBM floating point reaches 2**252, but from 2**249 on pyreadstat writes infinity.
 _SMALLEST, _TOO_LARGE = 16.0**-65, 2.0**249
-_CLOCKS = {"date": ("DATE9.", DAY), "datetime": ("DATETIME20.", SECOND)}
+_FORMAT = re.compile(r"(?P<name>\$?([A-Z_](\w*[A-Z_])?)?)\d*(\.\d*)?", re.I | re.A)
+_MOMENTS = {"date": SAS_DATE, "datetime": SAS_DATETIME}
 _OTHERWISE = "or write .csv or .parquet instead."
 
 
@@ -31,10 +38,24 @@ def member_name(path: Path) -> str:
     return path.stem.upper()
 
 
-def write_xpt(columns: list[Column], draft: Path, member: str) -> None:
+def fits(label: str) -> bool:
+    """Whether the label is short enough."""
+    return len(label.encode()) <= _MAX_LABEL
+
+
+def shortened(label: str) -> str:
+    """The label, cut to fit if need be."""
+    return (
+        label if fits(label) else label.encode()[: _MAX_LABEL - 3].decode(errors="ignore") + "..."
+    )
+
+
+def write_xpt(columns: list[Column], draft: Path, member: str, label: str) -> None:
     """Write the columns as the file's one member, with text in UTF-8."""
     _check_names(columns)
-    columns = [_fitted(column) for column in columns]
+    columns = [_formatted(_fitted(column)) for column in columns]
+    if not fits(label):
+        caution(f'The table\'s label was cut to fit XPT: "{shortened(label)}".')
     if all(_ends_blank(column) for column in columns):
         raise TreesurrError(
             "The last row is blank text, which an XPT file cannot tell from its own padding. "
@@ -45,9 +66,10 @@ def write_xpt(columns: list[Column], draft: Path, member: str) -> None:
             pd.DataFrame({column.name: _stored(column) for column in columns}),
             str(draft),
             table_name=member,
+            file_label=shortened(label),
             file_format_version=5,
             column_labels=[column.label or None for column in columns],
-            variable_format={c.name: _CLOCKS[c.kind][0] for c in columns if c.kind in _CLOCKS},
+            variable_format={column.name: column.display for column in columns if column.display},
         )
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
         raise TreesurrError(
@@ -80,7 +102,7 @@ def _fitted(column: Column) -> Column:
     if (size := len(column.label.encode())) > _MAX_LABEL:
         raise TreesurrError(
             f'The label of column "{column.name}" takes {size} bytes, and XPT version 5 holds '
-            f"{_MAX_LABEL}. Shorten it, {_OTHERWISE}"
+            f"{_MAX_LABEL}. Give a shorter one under [labels] in a study file, {_OTHERWISE}"
         )
     column = column.with_digits_kept(2**53, ".xpt")
     if column.kind == "number":
@@ -101,12 +123,26 @@ def _fitted(column: Column) -> Column:
     return replace(column, cells=[cell or "" for cell in column.cells])
 
 
+def _formatted(column: Column) -> Column:
+    """The column with a display format that suits what it holds: its own if possible."""
+    own = _FORMAT.fullmatch(column.display)
+    if column.kind in _MOMENTS:
+        suits = clock_of(column.display, SAS_CLOCKS) is not None
+    else:
+        suits = column.display.startswith("$") == (column.kind == "text")
+    if suits and own and len(own["name"]) <= 8:
+        return column
+    if column.display:
+        caution(f'Column "{column.name}" was written without its format, {column.display}')
+    return replace(column, display=_MOMENTS.get(column.kind, ""))
+
+
 def _ends_blank(column: Column) -> bool:
     return column.kind == "text" and bool(column.cells) and not column.cells[-1].strip(" ")
 
 
 def _stored(column: Column) -> pd.Series:
-    if column.kind in _CLOCKS:
+    if column.kind in _MOMENTS and (clock := clock_of(column.display, SAS_CLOCKS)):
         elapsed = np.array(column.cells, dtype="datetime64[us]") - SAS_EPOCH
-        return pd.Series(elapsed / np.timedelta64(_CLOCKS[column.kind][1], "us"))
+        return pd.Series(elapsed / np.timedelta64(clock.tick, "us"))
     return pd.Series(column.cells, dtype=object if column.kind == "text" else float)

@@ -1,0 +1,116 @@
+"""Noticing a table with a row for each visit, and drafting its [visits] section."""
+
+import json
+import re
+from typing import Any
+
+import pandas as pd
+
+from treesurr.errors import TreesurrError, collecting
+from treesurr.study.identifiers import FEWEST_PEOPLE, subject_column
+from treesurr.tables.columns import fold, is_number, matching_names
+from treesurr.tables.records import comparable, spelling
+from treesurr.tables.visits import Visits, When
+
+_VISIT = re.compile(r"visit|event|week|wk|day|month|year|time|period|cycle|wave|occasion", re.I)
+_MOST_VISITS = 6  # drafted for one column
+_COMMON = 0.2  # the share of subjects who have a value at a visit that is worth drafting
+_BDS = """\
+# This is an ADaM table with a record for each parameter. Name ADSL as data, and pick from this one:
+# [adam]
+# file = {file}
+# [adam.columns]
+# NAME = {{ parameter = "…", visit = "…" }}
+
+"""
+
+
+def quoted(value: Any) -> str:
+    """A TOML value. Its escapes are JSON's, and it can hold no line break or control character."""
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def long_section(table: pd.DataFrame, file: str) -> str:
+    """The text of a section for a long table; none if the table seems to have a row a subject."""
+    if matching_names(table, "PARAMCD") and matching_names(table, "USUBJID"):
+        return _BDS.format(file=quoted(file))
+    if (keys := _keys(table)) is None:
+        return ""
+    visits = Visits(table[comparable(table[keys[0]]).to_numpy() >= 0], *keys)
+    kept = visits.by_subject().columns
+    taken = set(map(fold, table.columns))
+    lines = [
+        line
+        for name in table.columns
+        if name not in kept and name != visits.visit and not fold(name).startswith("redcap_")
+        for line in _entries(visits, name, taken)
+    ]
+    return "\n".join(
+        [
+            f"[visits]           # {len(table):,} rows seem to be the visits of "
+            f"{len(visits.subjects):,} subjects: check this draft",
+            f"subject = {quoted(visits.subject)}",
+            f"visit = {quoted(visits.visit)}",
+            "",
+            "[visits.columns]   # use these names in the roles; a column with one value a subject "
+            "needs no line",
+            *lines,
+            '# change = { column = "…", visit = "…", minus = "…" }   # minus the baseline visit',
+            '# early = { column = "…", window = [150, 365] }         # if visits are numbers: the '
+            "last value in the window",
+            "\n",
+        ]
+    )
+
+
+def _keys(table: pd.DataFrame) -> tuple[str, str] | None:
+    """The columns of subjects and of visits, if subjects repeat and a column parts their rows."""
+    with collecting():
+        subject = subject_column(table, None, ())
+    if subject is None and len(table.columns):
+        # Under an unknown name, only a first column of many codes, which settle another column.
+        first = comparable(table.iloc[:, 0])
+        settled = sum(_is_settled(first, comparable(table[name])) for name in table.columns[1:])
+        subject = table.columns[0] if settled > 1 and first.nunique() >= FEWEST_PEOPLE else None
+    if subject is None:
+        return None
+    people = comparable(table[subject])
+    repeats = int(people[people >= 0].duplicated().sum())
+    candidates = []
+    for name in table.columns.drop(subject) if repeats > 0.1 * people.nunique() else ():
+        codes = comparable(table[name])
+        clashes = int(pd.DataFrame({0: people, 1: codes})[people >= 0].duplicated().sum())
+        is_redcap, is_named = fold(name) == "redcap_event_name", bool(_VISIT.search(name))
+        if is_redcap or (
+            (codes >= 0).mean() > 0.9 and clashes <= (0.5 * repeats if is_named else 0)
+        ):
+            candidates.append((not is_redcap, not is_named, codes.nunique(), name))
+    return (subject, min(candidates, key=lambda rank: rank[:3])[-1]) if candidates else None
+
+
+def _is_settled(people: pd.Series, codes: pd.Series) -> bool:
+    known = codes >= 0
+    return codes[known].nunique() > 1 and codes[known].groupby(people[known]).nunique().max() == 1
+
+
+def _entries(visits: Visits, name: str, taken: set[str]) -> list[str]:
+    """A line for each of the column's common visits, as a comment if it would be refused."""
+    table = visits.table
+    at = table.loc[comparable(table[name]).to_numpy() >= 0, [visits.subject, visits.visit]]
+    sizes = at.drop_duplicates()[visits.visit].value_counts(sort=False)
+    lines = []
+    for cell in sizes.index[sizes >= _COMMON * len(visits.subjects)][:_MOST_VISITS]:
+        text = spelling(cell)
+        key = re.sub(r"\W+", "_", f"{name}_{re.sub('^-', 'minus_', text).removesuffix('_arm_1')}")
+        while fold(key) in taken:
+            key += "_"
+        taken.add(fold(key))
+        visit = text if is_number(text) and not isinstance(cell, str) else quoted(text)
+        line = f"{key if key.isascii() else quoted(key)} = "
+        line += f"{{ column = {quoted(name)}, visit = {visit} }}"
+        try:
+            visits.pick(name, When([text]), {}, None)
+        except TreesurrError:
+            line = f"# {line}   # a subject has two values here: add where = {{ … }}"
+        lines.append(line)
+    return lines
