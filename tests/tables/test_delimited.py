@@ -153,3 +153,8 @@ def test_unnamed_columns_and_a_subject_without_values_are_kept(read):
 def test_ditto_marks_that_join_lines_are_told(read):
     with pytest.warns(ts.TreesurrWarning, match="Lines 3 to 4"):
         read('a,b\n1,x\n2,"\n3,"\n')
+
+
+def test_sodium_survives_among_test_codes_and_in_text_columns(read):
+    table = read("PARAMCD,LBTESTCD,test,note\nNA,NA,NA,NA\nK,K,K,K\n", text="test")
+    assert table.iloc[0].fillna("").tolist() == ["NA", "NA", "NA", ""]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from treesurr.errors import TreesurrError
 
@@ -69,20 +69,44 @@ def roles(
 
 
 def reading(
-    sheet: Annotated[str | None, Option(help="The sheet of an Excel file.")] = None,
+    sheet: Annotated[
+        str | None, Option(help="The sheet of an Excel file, or an R data frame.")
+    ] = None,
     encoding: Annotated[str | None, Option(help="The file's encoding, such as cp1252.")] = None,
     delimiter: Annotated[str | None, Option(help="What separates a text file's cells.")] = None,
     decimal: Annotated[str | None, Option(help='The decimal mark: "." or ",".')] = None,
-    header_row: Annotated[int | None, Option(help="The row of column names, from 1.")] = None,
+    header_row: Annotated[
+        str | None, Option(metavar="ROW", help="The row of column names, from 1; or two, as 1,2.")
+    ] = None,
     missing: Annotated[
         list[str] | None, Option(metavar="CODE", help="A code for a missing value; may repeat.")
     ] = None,
     text: Annotated[str | None, Option(metavar="A,B", help="Columns to keep as text.")] = None,
+    limits: Annotated[
+        str | None, Option(metavar="RULE", help='Read <0.5 as "half" the limit, or as the "limit".')
+    ] = None,
 ) -> dict[str, Any]:
     """How to read a data file, under the keys of [reading]."""
     given = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    more = {"header_row": header_row, "missing": missing or None, "text": names(text) or None}
-    return {name: value for name, value in (given | more).items() if value is not None}
+    more = {
+        "header_row": _rows(header_row),
+        "missing": missing or None,
+        "text": names(text) or None,
+    }
+    every = given | more | {"limits": limits}
+    return {name: value for name, value in every.items() if value is not None}
+
+
+def _rows(text: str | None) -> int | list[int] | None:
+    if text is None:
+        return None
+    try:
+        rows = [int(row) for row in text.split(",")]
+    except ValueError:
+        raise BadParameter(
+            f"{text!r} is not a row, as 3, or rows, as 1,2.", param_hint="--header-row"
+        ) from None
+    return rows if len(rows) > 1 else rows[0]
 
 
 def taking(*groups: Callable[..., dict[str, Any]]) -> Callable[[Command], Command]:

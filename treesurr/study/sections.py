@@ -26,9 +26,10 @@ class ReadingSection(Section):
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    header_row: int | None = None
+    header_row: int | list[int] | None = None
     missing: dict[str, Values] | Values = Field(default_factory=list)
     text: Names = Field(default_factory=list)
+    limits: str | None = None
 
     def for_other_files(self) -> "ReadingSection":
         """Without what speaks of one table's sheet, rows or identifiers."""

@@ -1,5 +1,6 @@
 """Finding a column and reading its cells as numbers or as text, without guessing."""
 
+import json
 import re
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -18,8 +19,9 @@ ONE_ROW_EACH = (
     'identifiers with --subject ("" if there are none).'
 )
 
-_MOST_NUMERIC_CATEGORIES = 10
+_MOST_NUMERIC_CATEGORIES, _MOST_LEVELS = 10, 20
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
+_LIMIT = re.compile(r"(?:[<>]=?|[≤≥])\s*")
 _QUANTITY = re.compile(r"([<>≤≥~]=?)?\s*[$€£]?[+-]?[.,]?\d[\d.,]*\s*([^\d\s.,+-].*)?")
 
 
@@ -132,6 +134,12 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
+def split_limit(text: str) -> tuple[str, str]:
+    """The sign that begins a cell such as "< 0.5", or "" if none does, and the rest."""
+    sign = _LIMIT.match(text)
+    return (sign[0], text[sign.end() :]) if sign else ("", text)
+
+
 def is_yes_no(column: pd.Series) -> bool:
     """Whether the column holds yes and no, or true and false, rather than numbers."""
     if pd.api.types.is_numeric_dtype(column):
@@ -175,14 +183,37 @@ def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = 
     else:
         texts = distinct_texts(column)[1]
         numbers = {fold(text): float(text) for text in texts if text and is_number(text)}
-        values = _decode(
-            column,
-            numbers,
-            "which is not a number. Correct it or leave it blank; if the column holds ordered "
-            'categories, list its levels under "ordinal".',
-        )
+        values = _decode(column, numbers, f"which is not a number. {_remedy(column, texts)}")
     refuse_cells(column, np.isinf(values), "which is infinite. Correct it or leave it blank.")
     return values
+
+
+def _remedy(column: pd.Series, texts: Sequence[str | None]) -> str:
+    """What to do about the first of the column's distinct `texts` that is not a number."""
+    first = next((text for text in texts if text and not is_number(text)), "")
+    sign, rest = split_limit(first)
+    if (
+        sign
+        and is_number(rest.replace(",", "."))
+        and (len(texts) == 2 or is_meant_as_numbers(column))
+    ):
+        return (
+            "Say how to read values beyond a limit with --limits (limits in read_table, or under "
+            '[reading] in a study file): "half" reads <0.5 as 0.25, and "limit" as 0.5.'
+        )
+    levels = {fold(text): text for text in texts if text}
+    if not first or not 2 <= len(levels) <= _MOST_LEVELS or is_meant_as_numbers(column):
+        return (
+            "Correct it, or declare it with --missing if it means missing. If the column holds "
+            'ordered categories, list its levels under "ordinal".'
+        )
+    name, listed = (
+        json.dumps(it, ensure_ascii=False) for it in (str(column.name), sorted(levels.values()))
+    )
+    return (
+        'If it holds ordered categories, put its levels in order, lowest first, under "ordinal" in '
+        f"Python or in the study file:\n[ordinal]\n{name} = {listed}"
+    )
 
 
 def as_written(narrow: Floats) -> Floats:

@@ -1,15 +1,17 @@
 """A file's bytes, unpacked if they are compressed, within the limit on size."""
 
+import bz2
 import io
+import lzma
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from treesurr.errors import TreesurrError
 from treesurr.files import read_bytes
 from treesurr.tables.options import MAX_BYTES
 
-_GZIP = b"\x1f\x8b"
+_GZIP, _BZIP2, _XZ = b"\x1f\x8b", b"BZh", b"\xfd7zXZ"
 # "x^" is a zlib header too, but it is also how a line of text may begin.
 _ZLIB = (b"\x78\x01", b"\x78\x9c", b"\x78\xda")
 _STEP = 2**14  # of packed bytes, which unpack to at most about 1,000 times as many
@@ -20,10 +22,18 @@ def file_content(path: Path) -> bytes:
     """The bytes of the file, or of the gzip or zlib stream that it holds."""
     content = read_bytes(path, most=MAX_BYTES)
     if content.startswith((_GZIP, *_ZLIB)):
-        return _unpack(path, content)
+        return _unpack(path, content, _pieces)
     if content.startswith(b"x^") and not _is_text(content):
-        return _unpack(path, content)
+        return _unpack(path, content, _pieces)
     return content
+
+
+def any_content(path: Path) -> bytes:
+    """As `file_content`, and also of a bzip2 or xz stream, which R writes."""
+    content = file_content(path)
+    if not content.startswith((_BZIP2, _XZ)):
+        return content
+    return _unpack(path, content, _archive_pieces)
 
 
 def _is_text(content: bytes) -> bool:
@@ -40,16 +50,16 @@ def _is_whole_stream(content: bytes) -> bool:
     return stream.eof
 
 
-def _unpack(path: Path, packed: bytes) -> bytes:
+def _unpack(path: Path, packed: bytes, pieces: Callable[[Path, bytes], Iterator[bytes]]) -> bytes:
     """A large stream is measured before it is kept, so a refusal takes little memory."""
     kept, size = [], 0
-    for piece in _pieces(path, packed):
+    for piece in pieces(path, packed):
         size += len(piece)
         if size > MAX_BYTES:
             raise too_large(path)
         if size <= _MOST_KEPT_ON_TRUST:
             kept.append(piece)
-    return b"".join(kept if size <= _MOST_KEPT_ON_TRUST else _pieces(path, packed))
+    return b"".join(kept if size <= _MOST_KEPT_ON_TRUST else pieces(path, packed))
 
 
 def too_large(path: Path) -> TreesurrError:
@@ -79,3 +89,14 @@ def _pieces(path: Path, packed: bytes) -> Iterator[bytes]:
         raise TreesurrError(
             f'"{path}" is cut short: its compressed data do not end. Copy it again.'
         )
+
+
+def _archive_pieces(path: Path, packed: bytes) -> Iterator[bytes]:
+    source = io.BytesIO(packed)
+    try:
+        with bz2.open(source) if packed.startswith(_BZIP2) else lzma.open(source) as stream:
+            yield from iter(lambda: stream.read(2**24), b"")
+    except (OSError, EOFError, lzma.LZMAError) as error:
+        raise TreesurrError(
+            f'"{path}" is cut short or damaged: it cannot be unpacked. Copy it again.'
+        ) from error

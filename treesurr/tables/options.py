@@ -24,9 +24,15 @@ class ReadOptions:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    header_row: int | None = None
+    header_row: int | Sequence[int] | None = None
     missing: MissingCodes = ()
     text: Sequence[str] | bool = ()
+    limits: str | None = None
+
+    @property
+    def header_rows(self) -> tuple[int, ...]:
+        """The rows that are said to hold the names, from the top."""
+        return _several(self.header_row)
 
     def is_text(self, column: str) -> bool:
         """Whether the column is to stay text."""
@@ -48,8 +54,12 @@ def checked(options: ReadOptions) -> ReadOptions:
     """The options in one form, or a refusal of the first that makes no sense."""
     if options.sheet is not None and not isinstance(options.sheet, str):
         check_number("sheet", options.sheet, 1, whole=True)
-    if options.header_row is not None:
-        check_number("header_row", options.header_row, 1, whole=True)
+    for row in (rows := options.header_rows):
+        check_number("header_row", row, 1, whole=True)
+    if list(rows) != sorted(set(rows)):
+        raise TreesurrError(f"header_row must list its rows from the top; got {list(rows)}.")
+    if options.limits is not None:
+        check_choice("limits", options.limits, ("half", "limit"))
     if options.decimal is not None:
         check_choice("decimal", options.decimal, (".", ","))
     if options.encoding is not None:
@@ -60,7 +70,13 @@ def checked(options: ReadOptions) -> ReadOptions:
     else:
         missing = _listed("missing", missing, str, Real)
     text = options.text if isinstance(options.text, bool) else _listed("text", options.text, str)
-    return replace(options, delimiter=_delimiter(options.delimiter), missing=missing, text=text)
+    return replace(
+        options,
+        delimiter=_delimiter(options.delimiter),
+        header_row=rows or None,
+        missing=missing,
+        text=text,
+    )
 
 
 def _check_encoding(encoding: str) -> None:
@@ -75,14 +91,18 @@ def _check_encoding(encoding: str) -> None:
 def _delimiter(given: Any) -> str | None:
     mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(given, given) if type(given) is str else ""
     if given is not None and (len(mark) != 1 or mark.isalnum() or mark in '"\r\n\0'):
-        raise TreesurrError(f'delimiter must be one character or "tab"; got {given!r}.')
+        raise TreesurrError(f'delimiter must be one character or "tab" or "space"; got {given!r}.')
     return mark or None
 
 
-def _listed(name: str, given: Any, *kinds: type) -> tuple[Any, ...]:
+def _several(given: Any) -> tuple[Any, ...]:
     """One value stands for a list of one."""
     is_several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    values = tuple(given) if is_several else () if given is None else (given,)
+    return tuple(given) if is_several else () if given is None else (given,)
+
+
+def _listed(name: str, given: Any, *kinds: type) -> tuple[Any, ...]:
+    values = _several(given)
     if not all(isinstance(value, kinds) for value in values):
         what = "numbers or words" if Real in kinds else "column names"
         raise TreesurrError(f"{name} must be a list of {what}; got {given!r}.")

@@ -10,6 +10,7 @@ import pandas as pd
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
 from treesurr.tables.columns import as_texts, distinct_texts, find_column, fold, is_number
+from treesurr.tables.limits import with_limits_read
 from treesurr.tables.options import MissingCodes, ReadOptions, checked, option
 
 # The module of each format has a function read_<module>. Any other suffix is delimited text.
@@ -18,6 +19,7 @@ _FORMATS = {
     "statistical": (".xpt", ".xpt5", ".xpt8", ".sas7bdat", ".sav", ".zsav", ".por", ".dta"),
     "dataset_json": (".json", ".ndjson", ".dsjc"),
     "parquet": (".parquet",),
+    "r_data": (".rds", ".rda", ".rdata"),
 }
 
 
@@ -28,26 +30,30 @@ def read_table(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    header_row: int | None = None,
+    header_row: int | Sequence[int] | None = None,
     missing: MissingCodes = (),
     text: Sequence[str] | bool = (),
+    limits: str | None = None,
 ) -> pd.DataFrame:
-    """Read delimited text, Excel, SAS, SPSS, Stata, Dataset-JSON or Parquet, by the file's suffix.
+    """Read delimited text, Excel, R, SAS, SPSS, Stata, Dataset-JSON or Parquet, by the suffix.
 
     What an option does not say is worked out from the file. A file that could be read two ways is
     refused, and the message names the option that settles it.
 
     Parameters
     ----------
-    sheet : the name of a workbook's sheet, or its number from 1.
+    sheet : the name of a workbook's sheet, or its number from 1; the name of an R data frame.
     encoding : of the text, such as "cp1250".
-    delimiter : one character, or "tab".
+    delimiter : one character, "tab" or "space".
     decimal : "." or ",".
-    header_row : the line or sheet row, from 1, that holds the column names.
+    header_row : the line or sheet row, from 1, that holds the column names; or several, as [1, 2].
     missing : codes such as -99 that mean missing: a list for all columns, or a dict by column.
     text : columns to keep as text. True keeps every cell of delimited text or a sheet as spelt.
+    limits : "half" reads "<0.5" as 0.25 and ">100" as 100; "limit" reads both as the limit.
     """
-    options = checked(ReadOptions(sheet, encoding, delimiter, decimal, header_row, missing, text))
+    options = checked(
+        ReadOptions(sheet, encoding, delimiter, decimal, header_row, missing, text, limits)
+    )
     try:
         file = Path(path)
     except TypeError as error:
@@ -99,6 +105,8 @@ def _apply_declarations(table: pd.DataFrame, options: ReadOptions) -> None:
     for name in table.columns:
         if codes := options.missing_codes(name):
             table[name] = _blanked(table[name], codes)
+        if options.limits and not options.is_text(name):
+            table[name] = with_limits_read(table[name], options.limits)
 
 
 def _blanked(column: pd.Series, codes: list[str]) -> pd.Series:

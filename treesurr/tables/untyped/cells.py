@@ -1,15 +1,16 @@
 """Columns of cells become numbers where nothing is lost by it, and otherwise stay text."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from treesurr.errors import caution
-from treesurr.tables.columns import MISSING_WORDS, fold, is_number
+from treesurr.tables.columns import MISSING_WORDS, fold, is_number, split_limit
 from treesurr.tables.options import ReadOptions
+from treesurr.tables.untyped.bulk import fractions_in_bulk
 from treesurr.tables.untyped.grid import Grid, spelt
 from treesurr.tables.untyped.layout import Layout
 from treesurr.tables.untyped.numerals import (
@@ -24,15 +25,20 @@ from treesurr.tables.untyped.packed import Cells, Positions
 from treesurr.tables.untyped.plain import plain_numbers, plain_words
 
 _IDENTIFIER = re.compile(r"[+-]?(?:0\d|\d{16,}$)")  # a float would drop zeros, or change digits
+_TEST_CODES = re.compile(r"PARAMCD|\w\wTESTCD", re.I)  # CDISC's, in which NA is sodium
 
 
 @dataclass(frozen=True)
 class _Column:
-    """A column as its distinct cells, each read once. None is a missing cell."""
+    """A column as its distinct cells, each read once. None is a missing cell.
+
+    With `has_limits`, the number in a cell such as "<0,5" is read and respelt like any other.
+    """
 
     name: str
     positions: Positions
     cells: list[str | float | None]
+    has_limits: bool = False
 
     @classmethod
     def of(
@@ -54,7 +60,7 @@ class _Column:
         first: dict[str, int] = {}
         for index, cell in enumerate(self.cells if self.is_mostly_numbers else ()):
             # "1,234" is in doubt in more files than "1.234" is, so it is the one to keep.
-            mark = mark_shown(cell) if isinstance(cell, str) else None
+            mark = mark_shown(self._parts(cell)[1]) if isinstance(cell, str) else None
             if mark and (
                 mark not in first
                 or (mark == "?" and "," in str(cell) and "," not in str(self.cells[first[mark]]))
@@ -84,8 +90,12 @@ class _Column:
     def _respelt(self, cell: str | float, decimal: str) -> str:
         """Among words, a cell is respelt only if it would pass for a number that it is not."""
         if isinstance(cell, str) and (self.is_mostly_numbers or is_number(cell)):
-            return as_plain(cell, decimal) or as_plain(cell.replace(",", "?"), ".") or cell
+            sign, rest = self._parts(cell)
+            return sign + (as_plain(rest, decimal) or as_plain(rest.replace(",", "?"), ".") or rest)
         return spelt(cell)
+
+    def _parts(self, cell: str) -> tuple[str, str]:
+        return split_limit(cell) if self.has_limits else ("", cell)
 
     def _spread(self, texts: list[str | None]) -> pd.Series:
         return pd.Series(pd.Series(texts).array.take(self.positions))
@@ -124,20 +134,28 @@ def _typed_columns(
 ) -> dict[int, pd.Series]:
     rows, is_sheet = layout.rows, delimiter is None
     done, waiting, kept, evidence = {}, {}, [], {}
+    numeric = (index for index, name in layout.names.items() if not options.is_text(name))
+    in_bulk = fractions_in_bulk(rows, numeric, delimiter, options.decimal)
     for index, name in layout.names.items():
-        positions, cells = rows.coded_column(index)
-        missing = MISSING_WORDS | options.missing_words(name)
+        positions, cells = (rows.take(slice(0)) if index in in_bulk else rows).coded_column(index)
+        usual = MISSING_WORDS - {"na"} if _TEST_CODES.fullmatch(name) else MISSING_WORDS
+        missing = usual | options.missing_words(name)
         if options.is_text(name):
             kept.append(_Column.of(name, positions, cells, frozenset({""})))
             done[index] = kept[-1].as_text()
-        elif not is_sheet and (plain := plain_numbers(positions, cells, options.decimal)):
+        elif not is_sheet and (
+            plain := in_bulk.get(index) or plain_numbers(positions, cells, options.decimal)
+        ):
             done[index], row = plain
             if row is not None:
-                evidence[index] = {".": _example(name, cells[positions[row]], rows, row)}
+                evidence[index] = {
+                    ".": _example(name, rows.take([row]).column(index)[0], rows, row)
+                }
         elif not is_sheet and (words := plain_words(positions, cells, missing)) is not None:
             done[index] = words
         else:
-            waiting[index] = _Column.of(name, positions, cells, missing)
+            column = _Column.of(name, positions, cells, missing)
+            waiting[index] = replace(column, has_limits=options.limits is not None)
             evidence[index] = waiting[index].evidence(rows)
     marks = decimal_marks(rows.path.name, list(evidence.values()), options.decimal, delimiter)
     for index, mark in zip(evidence, marks, strict=True):

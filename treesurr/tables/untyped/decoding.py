@@ -27,7 +27,7 @@ _SIGNATURES = {
     rb'\s*\{\s*"\w+"\s*:': "a JSON file. If it is Dataset-JSON, name it .json or .ndjson",
     rb"(?i)\s*<(!doctype|html|\?xml|table)": f"a web page or an XML file. {_SAVE}",
     rb"%PDF-": f"a PDF document. {_SAVE}",
-    rb"RD[XA][23]\n|X\n\0\0": f"an R data file. {_SAVE}",
+    rb"RD[XA][23]\n|X\n\0\0": "an R data file. Name it .rds or .RData",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "a compressed archive. Unpack it",
 }
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
@@ -66,7 +66,8 @@ def _guess(content: bytes) -> str:
     if 2 * even.count(0) > len(even) and 10 * odd.count(0) < len(odd):
         return "utf-16-be"
     try:
-        content.decode()
+        if not content.isascii():
+            content.decode()
     except UnicodeDecodeError:
         # UTF-8 with a stray byte is refused as UTF-8: as cp1252, every accent would be garbled.
         text = content.decode(errors="replace")

@@ -20,15 +20,17 @@ from treesurr.tables.untyped.decoding import decoded
 from treesurr.tables.untyped.grid import Grid
 from treesurr.tables.untyped.layout import find_layout
 from treesurr.tables.untyped.numerals import is_numeral
-from treesurr.tables.untyped.packed import PackedCells
+from treesurr.tables.untyped.packed import PackedCells, Positions
+from treesurr.tables.untyped.spaced import split_aligned, tidied
 
 _DELIMITERS = ",;\t|"
 _DECLARATION = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t]*(?=[\r\n])', re.I)
+_BLOCK = 2**18
 _SAMPLE_CHARACTERS, _SAMPLE_ROWS = 2**20, 200
 
 
 def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
-    """Read a CSV or TSV file, gzipped or not."""
+    """Read text whose cells are separated by a character or by spaces, gzipped or not."""
     text, delimiter = decoded(path, file_content(path), options.encoding), options.delimiter
     if declared := _DECLARATION.match(text):
         # Excel's "sep=;" becomes an empty line, so that the others keep their numbers.
@@ -39,11 +41,40 @@ def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
             f'"{path}" has more than the limit of {MAX_CELLS:,} cells. '
             "Save only the columns that the study needs."
         )
-    grid = _split_simple(path, text, delimiter)
-    if grid is None:
-        grid = _split_quoted(path, text, delimiter)
+    if delimiter == " ":
+        text = tidied(text)
+    grid = _split(path, text, delimiter)
+    if delimiter == " " and len(set(grid.widths[grid.widths > 0])) > 1:
+        grid = split_aligned(path, text, max(options.header_rows, default=None)) or grid
+    if options.header_rows in ((), (1,)) and _has_row_names(grid, text):
+        grid = _split(path, f'""{delimiter}{text.lstrip(" ")}', delimiter)
     check_shape(path, 1, int(grid.widths.max(initial=0)))
     return table_of(find_layout(grid, options), options, delimiter)
+
+
+def _has_row_names(grid: Grid, text: str) -> bool:
+    """Whether R's write.table has put each row's name first, with no cell above it.
+
+    A name may as well be lacking elsewhere, so the names must be quoted, or the rows' numbers.
+    """
+    width = int(grid.widths[0]) if len(grid) > 1 else 0
+    if not width or grid.widths[1] != width + 1:
+        return False
+    rows = grid.take(slice(1, None)).without_empty_rows()
+    # A delimiter that ends every row leaves the last cells empty.
+    if (rows.widths != width + 1).any() or not any(rows.column(width)):
+        return False
+    names = rows.column(0).tolist()
+    if re.match(r'"[^\r\n]*"(\r\n?|\n)"', text):
+        is_title = width == 1 and not names[0].isdigit()
+        return len(set(names)) == len(names) and not is_title
+    if width == 1 or names != list(map(str, range(1, len(rows) + 1))):
+        return False
+    caution(
+        f'"{grid.path.name}" has one name fewer than its rows have cells. The first cells, 1 to '
+        f"{len(rows):,}, were taken as R's row numbers. If another column lacks its name, add it."
+    )
+    return True
 
 
 def _reader(text: str, delimiter: str, *, strict: bool) -> Any:
@@ -54,7 +85,12 @@ def _reader(text: str, delimiter: str, *, strict: bool) -> Any:
 
 def _find_delimiter(path: Path, text: str) -> str:
     sample = text[:_SAMPLE_CHARACTERS]
-    fits = {mark: _fit(sample, mark) for mark in _DELIMITERS if mark in sample}
+    marks = [mark for mark in _DELIMITERS if mark in sample]
+    if marks == [","] and " " not in sample:
+        return ","
+    fits = {mark: _fit(sample, mark) for mark in marks}
+    if " " in sample and _is_spaced(path, sample, fits):
+        return " "
     best = [mark for mark, fit in fits.items() if fit == max(fits.values()) and fit[0]]
     if len(best) > 1:
         raise TreesurrError(
@@ -62,6 +98,23 @@ def _find_delimiter(path: Path, text: str) -> str:
             f'"{sample.strip().splitlines()[0][:60]}". Say which with {option("delimiter")}.'
         )
     return best[0] if best else ","
+
+
+def _is_spaced(path: Path, sample: str, others: dict[str, tuple[int, int, int]]) -> bool:
+    """Spaces also stand inside cells, so they must split more rows alike and give more numbers."""
+    count, numbers, width = _fit(tidied(sample), " ")
+    lines = [line.strip() for line in sample.splitlines()[:_SAMPLE_ROWS] if line.strip()]
+    whole = sum(map(is_numeral, lines))  # as is "1 234 567"
+    unsplit = (
+        max(1, whole + sum(" " not in line and not is_numeral(line) for line in lines)),
+        whole,
+        1,
+    )
+    # A .csv file with one column of "Grade 2" is likelier than one with two spaced columns.
+    fewest = 3 if ".csv" in path.name.lower() else 2
+    return width >= fewest and all(
+        count > fit[0] and numbers > fit[1] for fit in (unsplit, *others.values())
+    )
 
 
 def _fit(sample: str, delimiter: str) -> tuple[int, int, int]:
@@ -74,7 +127,13 @@ def _fit(sample: str, delimiter: str) -> tuple[int, int, int]:
     if not widths:
         return 0, 0, 0
     width, count = widths.most_common(1)[0]
+    count += delimiter == " " and len(rows[0]) == width - 1  # above R's row names
     return count, sum(is_numeral(cell.strip()) for row in rows for cell in row[:50]), width
+
+
+def _split(path: Path, text: str, delimiter: str) -> Grid:
+    grid = _split_simple(path, text, delimiter)
+    return _split_quoted(path, text, delimiter) if grid is None else grid
 
 
 def _split_simple(path: Path, text: str, delimiter: str) -> Grid | None:
@@ -87,15 +146,15 @@ def _split_simple(path: Path, text: str, delimiter: str) -> Grid | None:
     if not content.endswith(b"\n"):
         content += b"\n"
     codes = np.frombuffer(content, dtype=np.uint8)
-    is_end = (codes == ord(delimiter)) | (codes == ord("\n"))
-    ends = np.flatnonzero(is_end)
-    widths = np.diff(np.flatnonzero(codes[ends] == ord("\n")), prepend=-1)
-    starts = np.concatenate([[0], ends[:-1] + 1])
+    ends, line_ends = _ends(codes, ord(delimiter))
+    widths = np.diff(line_ends, prepend=-1)
+    starts = np.zeros_like(ends)
+    np.add(ends[:-1], 1, out=starts[1:])
     if '"' in text:
         quotes = np.flatnonzero(codes == ord('"'))
         opening, closing = quotes[::2], quotes[1::2]
         # Each pair must wrap one whole cell. Position -1 is the last line end, as it should be.
-        if not is_end[opening - 1].all():
+        if not np.isin(codes[opening - 1], (ord(delimiter), ord("\n"))).all():
             return None
         if not np.array_equal(ends[ends.searchsorted(opening)], closing + 1):
             return None
@@ -103,6 +162,18 @@ def _split_simple(path: Path, text: str, delimiter: str) -> Grid | None:
         starts, ends = starts + is_quoted, ends - is_quoted
     cells = PackedCells.of(content, starts, ends)
     return Grid.of(path, cells, widths, np.arange(1, len(widths) + 1))
+
+
+def _ends(codes: np.ndarray, delimiter: int) -> tuple[Positions, Positions]:
+    """Where each cell ends, and which cells end a line. A block at a time stays in the cache."""
+    ends, ends_line = [], []
+    for start in range(0, len(codes), _BLOCK):
+        block = codes[start : start + _BLOCK]
+        is_newline = block == ord("\n")
+        found = np.flatnonzero((block == delimiter) | is_newline)
+        ends.append(found + start)
+        ends_line.append(is_newline[found])
+    return np.concatenate(ends), np.flatnonzero(np.concatenate(ends_line))
 
 
 def _split_quoted(path: Path, text: str, delimiter: str) -> Grid:

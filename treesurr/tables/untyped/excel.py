@@ -36,9 +36,10 @@ def read_excel(path: Path, options: ReadOptions) -> pd.DataFrame:
             check_unpacked_size(path, content)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if options.sheet is None:
-            grid = _only_sheet(path, content, book)
+            name = _only_sheet(path, content, book)
         else:
-            grid = _grid(path, content, book, _sheet_name(path, book.sheet_names, options.sheet))
+            name = _sheet_name(path, book.sheet_names, options.sheet)
+        grid = _grid(path, *_sheet(path, content, book, name), options.header_rows)
     if content.startswith(_COMPOUND) and has_old_errors(content):
         caution(
             f'"{path.name}" has error cells such as #DIV/0!, which an .xls file gives as missing. '
@@ -73,7 +74,7 @@ def _sheet_name(path: Path, names: list[str], wanted: str | int) -> str:
     return str(found)
 
 
-def _only_sheet(path: Path, content: bytes, book: CalamineWorkbook) -> Grid:
+def _only_sheet(path: Path, content: bytes, book: CalamineWorkbook) -> str:
     sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     visible = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     filled = [name for name in visible if _sheet(path, content, book, name)[0].height]
@@ -83,7 +84,7 @@ def _only_sheet(path: Path, content: bytes, book: CalamineWorkbook) -> Grid:
         raise TreesurrError(f'"{path}" has {problem}: {names}. Name one with {option("sheet")}.')
     if hidden := [sheet.name for sheet in sheets if sheet.name not in visible]:
         caution(f'Read sheet "{filled[0]}" of "{path.name}", not the hidden {listing(hidden)}.')
-    return _grid(path, content, book, filled[0])
+    return filled[0]
 
 
 def _sheet(
@@ -93,22 +94,30 @@ def _sheet(
     return book.get_sheet_by_name(name), errors
 
 
-def _grid(path: Path, content: bytes, book: CalamineWorkbook, name: str) -> Grid:
-    sheet, errors = _sheet(path, content, book, name)
+def _grid(
+    path: Path, sheet: Any, errors: dict[tuple[int, int], str], header_rows: tuple[int, ...]
+) -> Grid:
     rows = sheet.to_python(skip_empty_area=False)
     width = max([*map(len, rows), *(column + 1 for _, column in errors)], default=0)
     rows += [[] for _ in range(len(rows), max((row + 1 for row, _ in errors), default=0))]
     cells = [_cell(cell) for row in rows for cell in row + [""] * (width - len(row))]
     for (row, column), error in errors.items():
         cells[row * width + column] = error
-    for (top, _), (bottom, _) in sheet.merged_cell_ranges or ():
-        if bottom > top:
-            caution(
-                f'"{path.name}" has cells merged over rows {top + 1} to {bottom + 1}. Only the '
-                "first row of merged cells has the value: unmerge them and fill in the others."
-            )
-            break
-    return replace(Grid.of(path, cells, [width] * len(rows), range(1, len(rows) + 1)), unit="row")
+    is_merged, over_rows = False, []
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        if top + 1 in header_rows[:-1] and top < len(rows):
+            is_merged = True
+            for column in range(left + 1, min(right + 1, width)):
+                cells[top * width + column] = cells[top * width + left]
+        if bottom > top and not (top + 1 in header_rows and bottom + 1 in header_rows):
+            over_rows.append(f"{top + 1} to {bottom + 1}")
+    if over_rows:
+        caution(
+            f'"{path.name}" has cells merged over rows {over_rows[0]}. Only the first row of '
+            "merged cells has the value: unmerge them and fill in the others."
+        )
+    grid = Grid.of(path, cells, [width] * len(rows), range(1, len(rows) + 1))
+    return replace(grid, unit="row", is_merged=is_merged)
 
 
 def _cell(value: Any) -> str | float:

@@ -24,6 +24,7 @@ class Grid:
     widths: Positions
     lines: Positions
     unit: str = "line"
+    is_merged: bool = False  # whether merged cells have shown how far each upper name reaches
 
     @classmethod
     def of(cls, path: Path, cells: list[Any] | PackedCells, widths: Any, lines: Any) -> "Grid":

@@ -10,6 +10,7 @@ from treesurr.errors import TreesurrError, caution, counted, listing
 from treesurr.tables.columns import MISSING_WORDS, fold
 from treesurr.tables.options import ReadOptions, check_shape, option
 from treesurr.tables.untyped.grid import Grid, spelt
+from treesurr.tables.untyped.headers import both_rows, check_one_row_names, joined_names
 from treesurr.tables.untyped.numerals import is_numeral
 
 _ROWS_SEEN = 100
@@ -31,16 +32,20 @@ def find_layout(grid: Grid, options: ReadOptions) -> Layout:
     grid = grid.without_empty_rows()
     if not len(grid):
         raise TreesurrError(f'"{grid.path}" is empty. It needs a row of column names, then data.')
-    top = _find_header(grid) if options.header_row is None else _row_at(grid, options.header_row)
+    headers = [_row_at(grid, line) for line in options.header_rows] or [_find_header(grid)]
+    top = headers[-1]
+    names = joined_names(grid, headers)
+    if top and len(headers) == 1:
+        check_one_row_names(grid, top)
     _tell_skipped(
-        grid.take(slice(top)),
+        grid.take(np.setdiff1d(np.arange(top), headers)),
         f"above the column names on {grid.unit} {grid.lines[top]}",
         f"If the names are elsewhere, say where with {option('header_row')}.",
     )
     table = _without_footer(_without_units(grid.take(slice(top, None)), options))
     _check_widths(table)
     check_shape(grid.path, len(table) - 1, int(table.widths.max()))
-    return Layout(table.take(slice(1, None)), _names(table))
+    return Layout(table.take(slice(1, None)), _names(table, names))
 
 
 def _tell_skipped(rows: Grid, where: str, remedy: str) -> None:
@@ -92,6 +97,7 @@ def _find_header(grid: Grid) -> int:
         raise TreesurrError(
             f'Cannot tell where the column names of "{grid.path}" are:{first} {grid.quote(top)} '
             f"may be data. Add the names, or give their {grid.unit} with {option('header_row')}."
+            + (f" {both_rows(grid, top)}" if top and not is_data else "")
         )
     return top
 
@@ -120,7 +126,7 @@ def _without_units(table: Grid, options: ReadOptions) -> Grid:
         raise TreesurrError(
             f'The column names of "{table.path}" could be on {table.quote(0)} or on '
             f"{table.quote(1)}. Say which with {option('header_row')}; a row of units or labels "
-            "under them is then skipped."
+            f"under them is then skipped. {both_rows(table, 1)}"
         )
     remedy = "If it is a subject, declare its words as missing codes."
     _tell_skipped(table.take([1]), "that holds units or labels", remedy)
@@ -173,13 +179,15 @@ def _check_widths(table: Grid) -> None:
             f'"{table.path}" has {counted(int(rows.widths[first]), "cell")} on '
             f"{rows.quote(first)}, but {usual} on {table.quote(0)}, which names the columns. "
             f"Correct the line, or check {option('delimiter')} and {option('header_row')}."
+            + " If R wrote it, use row.names = FALSE."
+            * bool((rows.widths == usual + 1).all())
         )
 
 
-def _names(table: Grid) -> dict[int, str]:
+def _names(table: Grid, header: list[str]) -> dict[int, str]:
     """A column with neither name nor content is dropped. One with content is never dropped."""
     names = {}
-    for index, name in enumerate(table.row(0)):
+    for index, name in enumerate(header):
         if name:
             names[index] = name
         elif any(map(spelt, table.column(index))):

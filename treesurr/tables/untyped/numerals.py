@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from treesurr.errors import TreesurrError, caution
+from treesurr.tables.columns import split_limit
 from treesurr.tables.options import option
 
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
@@ -88,9 +89,10 @@ def decimal_marks(
         elif "." in doubtful.text and (own == {"."} or (favours_point and chosen == ".")):
             result.append(".")
         else:
+            number = split_limit(doubtful.text)[1]
             raise TreesurrError(
-                f'"{source}" has {doubtful}, which could be {as_plain(doubtful.text, ".")} or '
-                f'{as_plain(doubtful.text, ",")}. Say whether the decimal mark is "." or "," '
+                f'"{source}" has {doubtful}, which could be {as_plain(number, ".")} or '
+                f'{as_plain(number, ",")}. Say whether the decimal mark is "." or "," '
                 f"with {option('decimal')}."
             )
     return result

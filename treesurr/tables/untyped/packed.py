@@ -41,7 +41,9 @@ class PackedCells:
         else:
             windows = sliding_window_view(np.frombuffer(self.content, np.uint8), width)[starts]
             windows[np.arange(len(starts)), lengths] = _NEWLINE
-            texts = windows[np.arange(width) <= lengths[:, None]].tobytes().decode().split("\n")
+            if lengths.min() + 1 < width:
+                windows = windows[np.arange(width) <= lengths[:, None]]
+            texts = str(windows.data, "utf-8").split("\n")
         return np.fromiter(texts, dtype=object, count=len(starts))
 
     def coded(self, which: Positions) -> tuple[Positions, Cells]:
@@ -60,6 +62,11 @@ class PackedCells:
         examples = np.empty(positions.max(initial=-1) + 1, dtype=np.intp)
         examples[positions] = which
         return positions, self[examples]
+
+    def heads(self, which: Positions) -> NDArray[np.uint32]:
+        """The three bytes at the start of each cell, as one little-endian integer."""
+        words = np.ndarray(len(self.content) - 3, "<u4", self.content, strides=(1,))
+        return words[self.starts[which]] & np.uint32(0xFFFFFF)
 
     def begin_visibly(self, which: Positions) -> Flags:
         """Which cells begin with a visible ASCII character, and so are surely not blank."""

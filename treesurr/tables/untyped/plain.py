@@ -15,7 +15,8 @@ from treesurr.tables.untyped.numerals import mark_shown
 from treesurr.tables.untyped.packed import Cells, Positions
 
 _LEADING_ZERO = re.compile(rb"\n0\d")
-_USUAL_GAPS = dict.fromkeys(("", ".", "NA", "NaN"), "nan")
+_STAYS_TEXT = re.compile(r"0\d|\d{16,}$")
+USUAL_GAPS = dict.fromkeys(("", ".", "NA", "NaN"), "nan")
 _IN_NUMBERS = b"0123456789.+-eENAa"
 _IN_WORDS = f"{string.ascii_letters}{string.digits}-_/:".encode()
 _SAMPLE = 1000
@@ -25,13 +26,15 @@ def plain_numbers(
     positions: Positions, cells: Cells, decimal: str | None
 ) -> tuple[pd.Series, int | None] | None:
     """The numbers and, if any has a point, a row which proves that it is the decimal mark."""
-    if not len(cells) or not (is_number(cells[0]) or cells[0] in _USUAL_GAPS):
+    if not len(cells) or not (is_number(cells[0]) or cells[0] in USUAL_GAPS):
+        return None
+    if _STAYS_TEXT.match(cells[0]):
         return None
     joined, values = _joined(cells, _IN_NUMBERS), _floats(cells.tolist())
     if joined is None or values is None or _LEADING_ZERO.search(joined.translate(None, b"+-")):
         return None
     is_known = ~np.isnan(values)
-    if (np.abs(values) >= 1e15).any() or not set(cells[~is_known]) <= _USUAL_GAPS.keys():
+    if (np.abs(values) >= 1e15).any() or not set(cells[~is_known]) <= USUAL_GAPS.keys():
         return None
     if _has_twins(cells[is_known], values[is_known]) and _all_differ(positions, is_known):
         return None
@@ -46,13 +49,14 @@ def plain_numbers(
 def plain_words(positions: Positions, cells: Cells, missing: frozenset[str]) -> pd.Series | None:
     """A column of labels or identifiers in which no cell needs trimming or respelling."""
     first = cells[0] if len(cells) else ""
-    if first.lower() in missing or (is_number(first) and not re.match(r"0\d", first)):
+    if first.lower() in missing or (is_number(first) and not _STAYS_TEXT.match(first)):
         return None
     if (joined := _joined(cells, _IN_WORDS)) is None:
         return None
-    is_missing = map(missing.__contains__, joined.lower().decode().split("\n")[1:])
-    texts = np.where(np.fromiter(is_missing, bool, len(cells)), np.array(None), cells)
-    return pd.Series(pd.Series(texts).array.take(positions))
+    if min(map(len, cells.tolist())) <= max(map(len, missing)):
+        is_missing = map(missing.__contains__, joined.lower().decode().split("\n")[1:])
+        cells = np.where(np.fromiter(is_missing, bool, len(cells)), np.array(None), cells)
+    return pd.Series(pd.Series(cells).array.take(positions))
 
 
 def _joined(cells: Cells, allowed: bytes) -> bytes | None:
@@ -62,7 +66,7 @@ def _joined(cells: Cells, allowed: bytes) -> bytes | None:
 
 
 def _floats(texts: list[str]) -> Floats | None:
-    for spelling in (texts, map(_USUAL_GAPS.get, texts, texts)):
+    for spelling in (texts, map(USUAL_GAPS.get, texts, texts)):
         try:
             return np.fromiter(map(float, spelling), float, len(texts))
         except ValueError:
