@@ -15,4 +15,4 @@ if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         submission = demo(folder, n_jobs=-1)
     ts.render(submission.endpoint, IMAGES / "tree.png")
-    ts.plot_effects(submission.comparison, IMAGES / "effects.png", highlight="bound-tree")
+    ts.plot_effects(submission.comparison, IMAGES / "effects.png", highlight=submission.endpoint.record.method)

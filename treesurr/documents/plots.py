@@ -203,7 +203,8 @@ def _pairs(stress: Stress, study: Study) -> Figure:
     for row, response in enumerate(responses):
         column, outcome = study.column(response.surrogate), response.outcome
         move = f"{'+' if response.shift >= 0 else '−'}{plain(abs(response.shift), 2)}"
-        labels.append(f"{_short(column.title)}\n{move} {_short(column.unit or '')}".strip())
+        amount = f"{move} {_short(column.unit or '')}".strip()
+        labels += [_short(column.title), amount + ": a decoy" * (response in decoys)]
         panel.plot(response.score, row - 0.15, "s", color=_COLOURS["tree"], label="The score")
         panel.plot([outcome.low, outcome.high], [row + 0.15] * 2, color=_INK, linewidth=1.3)
         panel.plot(
@@ -215,10 +216,12 @@ def _pairs(stress: Stress, study: Study) -> Figure:
             label="The outcome (95% interval)",
         )
         if response in decoys:
-            labels[-1] += ": a decoy"
             panel.axhspan(row - 0.45, row + 0.45, color=_BLUSH, linewidth=0, zorder=0)
     _as_rows(panel)
-    panel.set_yticks(range(len(responses)), labels)
+    # Each line is a label of its own, since one of two lines is aligned in the wrong font.
+    panel.set_yticks([row + side for row in range(len(responses)) for side in (-0.2, 0.2)], labels)
+    for amount_label in panel.get_yticklabels()[1::2]:
+        amount_label.set(color=_GREY, fontsize=9)
     panel.set_ylim(len(responses) - 0.5, -0.5)
     panel.set_xlabel("Mean change, on the outcome's scale")
     marks, names = panel.get_legend_handles_labels()

@@ -13,6 +13,8 @@ from treesurr.learners.describing import WRONG_WAY
 from treesurr.study.cohort import effective_sample_size
 
 EFFECTS_ARE = "Treated less control, on held-out subjects, with 95% intervals"
+# The adjusted tree has no formula of its own. This one is fitted to the effect, as its scores are.
+_TWINS = {"adjusted-tree": "sampling-linear"}
 
 
 @dataclass(frozen=True)
@@ -130,9 +132,8 @@ class Contest:
             [e.method for e in self.entries.values() if e.form == form]
             for form in ("tree", "linear")
         )
-        pairs = [
-            (tree, twin) for tree in trees if (twin := tree.replace("tree", "linear")) in lines
-        ]
+        twins = {tree: _TWINS.get(tree, tree.replace("tree", "linear")) for tree in trees}
+        pairs = [(tree, twin) for tree, twin in twins.items() if twin in lines]
         return [self.difference(*pair) for pair in pairs or zip(trees[:1], lines[:1], strict=False)]
 
     def findings(self) -> list[str]:

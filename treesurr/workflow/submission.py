@@ -38,7 +38,7 @@ class Submission:
         endpoint = self.endpoint
         effects = self.comparison.contest.effects_of(self.diagnostics.held_out.method)
         sections = [
-            paragraphs(str(self.verdict)),
+            self._opening(),
             _rule_in_brief(endpoint),
             "\n".join([f"{EFFECTS_ARE}:", *(f"  {name:24}{value}" for name, value in effects)]),
             paragraphs(*(f"Caution: {message}" for message in endpoint.record.cautions)),
@@ -46,10 +46,14 @@ class Submission:
         ]
         return "\n\n".join(filter(None, sections))
 
+    def _opening(self) -> str:
+        verdict = self.verdict
+        return paragraphs(f"{verdict.headline}.", verdict.reasons)
+
     def __str__(self) -> str:
         standing = self.comparison.contest.standing_of(self.diagnostics.held_out.method)
         sections = [
-            paragraphs(str(self.verdict)),
+            self._opening(),
             self.comparison,
             paragraphs(standing, *self.diagnostics.rule_findings()),
             self.endpoint,
@@ -73,5 +77,5 @@ def _rule_in_brief(endpoint: Endpoint) -> str:
         lines = [f"  {line}" for line in text.formula(rule, description)]
     if rule.size > _MOST_LEAVES_OR_TERMS:
         lines = ["  The rule is too long to show here. It is in the dossier."]
-    title = f"{text.heading(description)}: {text.shape(rule)}, by {endpoint.record.method}"
-    return "\n".join([paragraphs(title), *lines])
+    method = f"Method: {endpoint.record.method} ({text.shape(rule)})"
+    return "\n".join([paragraphs(text.heading(description), method), *lines])

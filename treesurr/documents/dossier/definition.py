@@ -39,6 +39,7 @@ def definition(evidence: Evidence) -> list[Block]:
     return [
         *blocks,
         *_rule(endpoint),
+        *_directions(endpoint),
         Heading("Measurements and units"),
         _measurements(endpoint),
         Heading("Boundaries and missing values"),
@@ -102,6 +103,20 @@ def _rule_table(rule: TreeRule, description: Description) -> Table:
         "llr" + "r" * len(counts),
         note=f"{text.learned_from(description)} A share is of that arm's subjects.",
     )
+
+
+def _directions(endpoint: Endpoint) -> list[Block]:
+    """The directions that the authors required, for the measurements that the rule reads."""
+    stated = endpoint.record.settings.get("monotone")
+    if not isinstance(stated, dict):
+        return []
+    promises = []
+    for sign, verb in ((1, "falls"), (-1, "rises")):
+        names = [name for name in endpoint.variables if stated.get(name) == sign]
+        if titles := "; ".join(endpoint.description.column(name).title for name in names):
+            promises.append(f"The score never {verb} with a higher value of: {titles}.")
+    why = "The authors required this, and it holds for any values of the other measurements."
+    return [Paragraph(" ".join([*promises, why]))] if promises else []
 
 
 def _measurements(endpoint: Endpoint) -> Table:

@@ -31,6 +31,10 @@ _PAPER = (
 )
 # By the first word of a method's name.
 FAMILIES = {
+    "adjusted": "The adjusted tree takes its splits from bound regression, less a baseline term: "
+    "what the covariates do to the outcome other than through the surrogates. That guards against "
+    "a split on a mere marker of baseline risk. Its scores then come from surrogate sampling, so "
+    "that the effect on the tree matches the effect on a model of the outcome.",
     "bound": "Bound regression fits the endpoint to the outcome, or to a model of it, giving most "
     "weight to subjects whose surrogates reveal their arm. That weighted error bounds the error "
     "in the treatment effect.",
@@ -96,14 +100,17 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
 def method(evidence: Evidence) -> list[Block]:
     """The section on the method, its settings and the solver's claim."""
     record = evidence.endpoint.record
-    how = FAMILIES.get(family_of(record.method), "")
+    family = family_of(record.method)
+    how, borrowed = FAMILIES.get(family, ""), ("bound", "sampling") * (family == "adjusted")
     lines = tuple(text.nuisance_lines(record))
     models: list[Block] = [Heading("Supporting models"), Items(lines)] if lines else []
     software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     return [
         Heading("Method", 1),
         Paragraph(_AIM),
-        Paragraph(f"The endpoint was learned by the method {record.method}. {how} {_PAPER}"),
+        Paragraph(f"The endpoint was learned by the method {record.method}. {how}"),
+        *([Items(tuple(FAMILIES[name] for name in borrowed))] if borrowed else []),
+        Paragraph(_PAPER),
         Heading("Settings"),
         *_settings(record),
         Paragraph(f"The seed was {_setting(record.seed)}. Software: {software or 'not recorded'}."),
@@ -147,9 +154,10 @@ def _setting(value: Any) -> str:
 
 def _proof(record: Record) -> list[Block]:
     status = record.solver
+    proven = "The splits only" if family_of(record.method) == "adjusted" else "Yes"
     rows: list[tuple[str, Cell]] = [
         ("Solver", status.solver),
-        ("Proven optimal", "Yes, as stated below" if status.proven_optimal else "No"),
+        ("Proven optimal", f"{proven}, as stated below" if status.proven_optimal else "No"),
         ("Claim", status.claim),
     ]
     if status.objective is not None:
