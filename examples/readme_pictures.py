@@ -15,4 +15,6 @@ if __name__ == "__main__":
     with TemporaryDirectory() as folder:
         submission = demo(folder, n_jobs=-1)
     ts.render(submission.endpoint, IMAGES / "tree.png")
-    ts.plot_effects(submission.comparison, IMAGES / "effects.png", highlight=submission.endpoint.record.method)
+    ts.plot_effects(
+        submission.comparison, IMAGES / "effects.png", highlight=submission.endpoint.record.method
+    )

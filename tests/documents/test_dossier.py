@@ -148,6 +148,16 @@ def test_a_linear_endpoint_alone_on_separate_observational_cohorts():
         assert "illustration" not in text
 
 
+def test_an_adjusted_tree_claims_only_its_splits_and_states_its_directions():
+    tree = ts.AdjustedTree(max_depth=2, monotone={"s1": 1}, nuisances=CHEAP, sampler="linear")
+    line = ts.SamplingLinear(nuisances=CHEAP, sampler="linear")
+    for text in both_texts(dossier_files(evidence_on(study_of(), tree, line))):
+        text = text.replace("\u2011", "-")
+        assert "The splits only" in text and "Baseline term: " in text
+        assert "The score never falls with a higher value of: s1." in text
+        assert "adjusted-tree less sampling-linear" in text
+
+
 def test_a_constant_endpoint_gets_no_text_for_the_protocol():
     for text in both_texts(dossier_files(around(made_up.constant()))):
         assert "Do not use this endpoint" in text and "Score = 3.5" in text

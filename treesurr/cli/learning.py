@@ -90,13 +90,17 @@ def fit(
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="The endpoint file to write.")],
     method: Annotated[
         str | None,
-        Option(help="adjusted-tree, bound-tree, sampling-tree, bound-linear, sampling-linear, …  "
-"[default: the study file's, or bound-tree]"),
+        Option(
+            help="adjusted-tree, bound-tree, sampling-tree, bound-linear, sampling-linear, …  "
+            "[default: the study file's, or bound-tree]"
+        ),
     ] = None,
     roles: dict[str, Any],
     max_depth: Annotated[int | None, Option(help="A tree's depth.  [default: 3]")] = None,
     min_samples_leaf: Annotated[int | None, Option(help="The fewest subjects in a leaf.")] = None,
-    solver: Annotated[str | None, Option(help="For adjusted-tree and bound-tree: native, pydl85 or cart.")] = None,
+    solver: Annotated[
+        str | None, Option(help="For adjusted-tree and bound-tree: native, pydl85 or cart.")
+    ] = None,
     time_limit: Annotated[float | None, Option(help="Seconds allowed for a search.")] = None,
     seed: options.Seed = None,
     force: options.Force = False,

@@ -37,8 +37,6 @@ _STYLE = {
     "figure.labelsize": 10,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-30, 16),  # no power of ten in a corner
     "axes.edgecolor": _GREY,
     "text.color": _INK,
     "text.parse_math": False,  # a "$" in a label is a dollar sign
@@ -106,6 +104,10 @@ def _short(words: str) -> str:
     return words[:29] + "…" * (len(words) > 29)
 
 
+def _tick(value: float, _: float) -> str:
+    return plain(value, 10).replace("-", "−")
+
+
 def _as_rows(panel: Axes) -> None:
     """A line at 0, no left axis, and as many ticks as have room for their digits."""
     panel.axvline(0, color=_GREY, linewidth=0.8, zorder=1)
@@ -113,6 +115,7 @@ def _as_rows(panel: Axes) -> None:
     panel.tick_params(axis="y", length=0)
     low, high = panel.get_xlim()
     panel.xaxis.set_major_locator(MaxNLocator(5 if 0.05 < high - low < 1e5 else 2))
+    panel.xaxis.set_major_formatter(_tick)
 
 
 def _forest(comparison: Comparison, highlight: str | None) -> Figure:
@@ -154,7 +157,7 @@ def _scatter(comparison: Comparison) -> Figure:
         raise TreesurrError(
             "The comparison has no plug-in endpoint, so nothing has a size to plot."
         )
-    measures = {"risk": "Against the outcome", "model_risk": "Against the outcome model"}
+    measures = {"risk": "Against the outcome", "model_risk": "Against its model"}
     if comparison.contest.outcome_effect is None:
         del measures["risk"]
     figure = Figure((_WIDTH, 3.0 + 0.22 * -(-len(entries) // 2)), layout="constrained")
@@ -184,6 +187,7 @@ def _scatter(comparison: Comparison) -> Figure:
         panel.set(title=title, xscale="log", xlabel="Leaves or terms")
         panel.set_xticks(ticks, list(map(str, ticks)))
         panel.xaxis.set_minor_locator(NullLocator())
+        panel.yaxis.set_major_formatter(_tick)
     panels[0].set_ylabel("CATE risk (95% interval)")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False

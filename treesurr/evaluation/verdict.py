@@ -119,7 +119,7 @@ def _on_the_effect(contest: Contest, diagnostics: Diagnostics) -> Finding:
         f"shows {share.value:z.0%} of it (95% interval {share.low:z.0%} to {share.high:z.0%})."
     )
     if _is_much(entry.missed, truth):
-        return Finding("against", f"{shown} That is off by more than {MUCH_IN_WORDS}.")
+        return Finding("against", f"{shown} It is clearly off, probably by over {MUCH_IN_WORDS}.")
     if not 1 - MUCH <= share.low <= share.high <= 1 + MUCH:
         return Finding("undecided", f"{shown} It could be off by more than {MUCH_IN_WORDS}.")
     proviso = "" if contest.randomized else ", if the covariates hold every confounder"

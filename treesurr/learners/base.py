@@ -13,7 +13,7 @@ from sklearn.utils import check_random_state
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import LinearRule, TreeRule
-from treesurr.errors import caution, check_number, collecting
+from treesurr.errors import Weight, caution, check_number, collecting
 from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
 from treesurr.learners.monotone import reversal_cautions
 from treesurr.nuisance.fitted import Estimate
@@ -61,8 +61,10 @@ class Learner(BaseEstimator):
                 caution(*estimate.cautions)
             if not rule.variables:
                 caution(
-                    f"The endpoint is constant, because {solution.why_constant}. "
-                    "It cannot show any treatment effect."
+                    Weight.FATAL.of(
+                        f"The endpoint is constant, because {solution.why_constant}. "
+                        "It cannot show any treatment effect."
+                    )
                 )
         record = Record(
             method=self.method,

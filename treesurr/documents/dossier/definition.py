@@ -22,6 +22,7 @@ from treesurr.endpoint import text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Column, Description
 from treesurr.endpoint.rule import TreeRule, Variable
+from treesurr.tables.columns import fold
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
 _NO_UNIT = "none given"
@@ -110,9 +111,9 @@ def _directions(endpoint: Endpoint) -> list[Block]:
     stated = endpoint.record.settings.get("monotone")
     if not isinstance(stated, dict):
         return []
-    promises = []
+    signs, promises = {fold(name): sign for name, sign in stated.items()}, []
     for sign, verb in ((1, "falls"), (-1, "rises")):
-        names = [name for name in endpoint.variables if stated.get(name) == sign]
+        names = [name for name in endpoint.variables if signs.get(fold(name)) == sign]
         if titles := "; ".join(endpoint.description.column(name).title for name in names):
             promises.append(f"The score never {verb} with a higher value of: {titles}.")
     why = "The authors required this, and it holds for any values of the other measurements."

@@ -129,7 +129,8 @@
   block(above: 12pt, below: 16pt, text(size: size, weight: "bold", fill: navy, flow(doc.title)))
   doc.front.map(set-block).join()
   show outline.entry: set block(above: 0.7em)
-  block(breakable: false, above: 22pt, outline(title: "Contents", depth: 1))
-  context if here().page() == 1 { pagebreak(weak: true) }
+  block(breakable: false, above: 22pt)[#outline(title: "Contents", depth: 1)#metadata(none)<contents>]
+  // Contents that had to move to the next page do not get it to themselves.
+  context if locate(<contents>).page() == 1 { pagebreak() }
   doc.body.map(set-block).join()
 }
