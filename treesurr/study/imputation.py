@@ -1,0 +1,107 @@
+"""One random completion of a table with gaps, by chained equations. Arrays in, array out."""
+
+import numpy as np
+from scipy import linalg
+
+from treesurr.arrays import Flags, Floats, Integers
+from treesurr.errors import TreesurrError, counted
+from treesurr.parallel import on_one_thread
+
+FEWEST_OBSERVED = 10
+SWEEPS = 5
+# A donor is one of about this many subjects on either side, in the order of their predictions.
+NEIGHBOURS = 5
+
+
+class TooFewObserved(TreesurrError):
+    """Column number `column` has only `observed` values. The caller knows its name and its arm."""
+
+    def __init__(self, column: int, observed: int) -> None:
+        super().__init__(column, observed)
+        self.column, self.observed = column, observed
+
+    def __str__(self) -> str:
+        return (
+            f"Column {self.column + 1} has {counted(self.observed, 'observed value')}, and "
+            f"imputing the others needs at least {FEWEST_OBSERVED}."
+        )
+
+
+@on_one_thread
+def completed(
+    values: Floats, given: Floats, rng: np.random.Generator, *, donors: Flags | None = None
+) -> Floats:
+    """A copy of `values` in which each NaN is a random draw among its column's observed values.
+
+    The models' parameters are drawn too, so repeated calls are proper multiple imputations.
+
+    Parameters
+    ----------
+    values : (n, d) the measurements of one arm.
+    given : (n, k) complete predictors, which may be none, collinear, or more than the subjects.
+    donors : (n,) the rows that the models and the draws come from; by default all.
+    """
+    gaps = np.isnan(values)
+    donors = np.ones(len(values), dtype=bool) if donors is None else donors
+    order = [int(j) for j in np.argsort(gaps.sum(axis=0), kind="stable") if gaps[:, j].any()]
+    for j in order:
+        if (observed := int((donors & ~gaps[:, j]).sum())) < FEWEST_OBSERVED:
+            raise TooFewObserved(j, observed)
+    table = np.hstack([values, given], dtype=float)
+    ready = ~np.isnan(table).any(axis=0)
+    # The first pass predicts each column from those that have fewer gaps. If the gaps are nested,
+    # as when subjects only drop out, that is already a draw from the joint distribution.
+    nested = (gaps[:, order[:-1]] <= gaps[:, order[1:]]).all()
+    for j in order * (1 if nested else 1 + SWEEPS):
+        ready[j] = False
+        predictors, seen = table[:, ready], donors & ~gaps[:, j]
+        table[gaps[:, j], j] = _draw(predictors[seen], table[seen, j], predictors[gaps[:, j]], rng)
+        ready[j] = True
+    return table[:, : values.shape[1]]
+
+
+def _draw(known: Floats, observed: Floats, wanted: Floats, rng: np.random.Generator) -> Floats:
+    """For each row of `wanted`, its prediction plus a like subject's residual, on the support.
+
+    The weights are a Bayesian bootstrap. They draw the coefficients and the residuals'
+    distribution together, without assuming that it is normal or of constant variance.
+    """
+    weights = rng.exponential(size=len(observed))
+    weights /= weights.mean()
+    fitted, residuals, predicted = _regress(known, observed, weights, wanted)
+    draws = predicted + residuals[_neighbours(fitted, weights, predicted, rng)]
+    support = np.unique(observed)
+    return support[np.searchsorted(support[:-1] / 2 + support[1:] / 2, draws)]
+
+
+def _regress(
+    known: Floats, observed: Floats, weights: Floats, wanted: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Weighted ridge regression: fitted values, residuals freed of leverage, and predictions."""
+    varying = np.ptp(known, axis=0) > 0
+    known, wanted = known[:, varying], wanted[:, varying]
+    n, k = known.shape
+    centre, spread, mean = weights @ known / n, known.std(axis=0), weights @ observed / n
+    known, wanted = (known - centre) / spread, (wanted - centre) / spread
+    weighted = known * weights[:, None]
+    # The penalty is next to nothing until the predictors are a good share of the subjects.
+    inverse = linalg.inv(weighted.T @ known + k**2 / n * np.eye(k)) if k else np.empty((0, 0))
+    slopes = inverse @ (weighted.T @ (observed - mean))
+    leverage = weights / n + np.einsum("ij,ij->i", weighted @ inverse, known)
+    # Unlike BLAS, einsum gives equal rows equal sums, and so keeps ties.
+    fitted, predicted = (mean + np.einsum("ij,j->i", rows, slopes) for rows in (known, wanted))
+    return fitted, (observed - fitted) / np.sqrt(1 - leverage), predicted
+
+
+def _neighbours(
+    fitted: Floats, weights: Floats, predicted: Floats, rng: np.random.Generator
+) -> Integers:
+    """For each prediction, a subject whose fitted value is near or equal, chosen by weight."""
+    order = np.argsort(fitted, kind="stable")
+    ranks = np.concatenate([[0], weights[order].cumsum()])
+    first = ranks[np.searchsorted(fitted[order], predicted, side="left")]
+    last = ranks[np.searchsorted(fitted[order], predicted, side="right")]
+    middle = (first + last) / 2
+    low = np.minimum(first, middle - NEIGHBOURS).clip(min=0)
+    high = np.maximum(last, middle + NEIGHBOURS).clip(max=ranks[-1])
+    return order[np.searchsorted(ranks[1:-1], rng.uniform(low, high))]
