@@ -52,6 +52,12 @@ def family_of(method: str) -> str:
     return method.partition("-")[0]
 
 
+def families_behind(method: str) -> tuple[str, ...]:
+    """The method's own family, and then any that it builds on."""
+    family = family_of(method)
+    return (family, "bound", "sampling") if family == "adjusted" else (family,)
+
+
 def data(evidence: Evidence) -> list[Block]:
     """The section on the columns, the rows and the files."""
     record = evidence.endpoint.record
@@ -100,8 +106,7 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
 def method(evidence: Evidence) -> list[Block]:
     """The section on the method, its settings and the solver's claim."""
     record = evidence.endpoint.record
-    family = family_of(record.method)
-    how, borrowed = FAMILIES.get(family, ""), ("bound", "sampling") * (family == "adjusted")
+    how, *built_on = (FAMILIES.get(name, "") for name in families_behind(record.method))
     lines = tuple(text.nuisance_lines(record))
     models: list[Block] = [Heading("Supporting models"), Items(lines)] if lines else []
     software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
@@ -109,7 +114,7 @@ def method(evidence: Evidence) -> list[Block]:
         Heading("Method", 1),
         Paragraph(_AIM),
         Paragraph(f"The endpoint was learned by the method {record.method}. {how}"),
-        *([Items(tuple(FAMILIES[name] for name in borrowed))] if borrowed else []),
+        *([Items(tuple(built_on))] if built_on else []),
         Paragraph(_PAPER),
         Heading("Settings"),
         *_settings(record),

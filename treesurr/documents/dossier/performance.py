@@ -1,7 +1,7 @@
 """How the endpoint did: against other methods, under resampling, and in trial size."""
 
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.learning import FAMILIES, family_of
+from treesurr.documents.dossier.learning import FAMILIES, families_behind, family_of
 from treesurr.documents.dossier.model import (
     Block,
     Figure,
@@ -59,7 +59,7 @@ def _comparison(evidence: Evidence) -> list[Block]:
     contest, entries = comparison.contest, comparison.contest.entries.values()
     paired = [tree_or_line(difference) for difference in contest.tree_against_linear()]
     findings = [sentence for sentence in contest.findings() if sentence not in paired]
-    rivals = {family_of(entry.method) for entry in entries} - {family_of(own)}
+    rivals = {family_of(entry.method) for entry in entries} - set(families_behind(own))
     (header, *rows), notes = comparison.shown()
     table = Table(
         "Held-out results, with 95% intervals. The candidate's method is in bold.",
