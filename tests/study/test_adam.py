@@ -94,6 +94,14 @@ def test_a_layout_that_does_not_fit_is_refused(wide, old, new, message):
         ts.load_study(changed(old, new))
 
 
+def test_a_value_lost_to_a_flag_is_in_the_accounting(wide):
+    records = pd.read_csv("adeff.csv", dtype=str)
+    records.loc[(records.USUBJID == "0050") & (records.PARAMCD == "GRIP"), "ANL01FL"] = ""
+    records.to_csv("adeff.csv", index=False)
+    steps = {line.step: line.rows for line in ts.load_study("study.toml").accounting}
+    assert steps["Only values of a subject left out: without ANL01FL for s2"] == 1
+
+
 def test_score_and_analyze_take_the_layout_before_the_outcome_is_in(cli, wide):
     cli("fit", "study.toml", "-o", "e.json", "--method", "bound-linear")
     write_adam(visits=("s1", "s2"))

@@ -105,6 +105,8 @@ def test_subjects_are_told_apart_by_spelling_and_values_by_meaning(cli):
     with pytest.warns(ts.TreesurrWarning, match="without a visit were left out: 1 for x"):
         table = picked("visit = 0", rows)
     assert table.to_dict("list") == {"id": ["1.1", "1.10"], "sex": ["F", "M"], "x": ["1.0", "ND"]}
+    stacked = picked("visit = 9, minus = 0", "id,day,x\n7,0,1\n7.0,9,3\n")
+    assert stacked.to_dict("list") == {"id": ["7"], "x": [2]}
 
 
 @pytest.mark.parametrize(
@@ -165,6 +167,14 @@ def test_init_drafts_a_section_that_works(cli, wide, names):
     section = read_study_file("draft.toml").visits
     assert (section.subject, section.visit) == names
     np.testing.assert_array_equal(ts.load_table("draft.toml").crp_week_52, wide.y)
+
+
+def test_init_takes_the_column_that_tells_irregular_visits_apart(cli):
+    rng = np.random.default_rng(0)
+    days = {"day": rng.permutation(200), "protime": rng.integers(10, 20, 200)}
+    pd.DataFrame({"id": np.arange(200) // 4, **days}).to_csv("days.csv", index=False)
+    cli("init", "days.csv")
+    assert read_study_file("study.toml").visits.visit == "day"
 
 
 def test_init_drafts_nothing_for_a_row_a_subject(cli, wide):

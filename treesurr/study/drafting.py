@@ -12,7 +12,13 @@ from treesurr.tables.columns import fold, is_number, matching_names
 from treesurr.tables.records import comparable, spelling
 from treesurr.tables.visits import Visits, When
 
-_VISIT = re.compile(r"visit|event|week|wk|day|month|year|time|period|cycle|wave|occasion", re.I)
+# The surest names first, each with the share of repeated rows that may also repeat a visit.
+_NAMES_OF_VISITS = (
+    ("^redcap_event_name$", 1),
+    ("visit|event", 0.5),
+    ("week|wk|day|month|year|time|period|cycle|wave|occasion", 0.05),
+    ("", 0),
+)
 _MOST_VISITS = 6  # drafted for one column
 _COMMON = 0.2  # the share of subjects who have a value at a visit that is worth drafting
 _BDS = """\
@@ -79,13 +85,12 @@ def _keys(table: pd.DataFrame) -> tuple[str, str] | None:
     candidates = []
     for name in table.columns.drop(subject) if repeats > 0.1 * people.nunique() else ():
         codes = comparable(table[name])
-        clashes = int(pd.DataFrame({0: people, 1: codes})[people >= 0].duplicated().sum())
-        is_redcap, is_named = fold(name) == "redcap_event_name", bool(_VISIT.search(name))
-        if is_redcap or (
-            (codes >= 0).mean() > 0.9 and clashes <= (0.5 * repeats if is_named else 0)
-        ):
-            candidates.append((not is_redcap, not is_named, codes.nunique(), name))
-    return (subject, min(candidates, key=lambda rank: rank[:3])[-1]) if candidates else None
+        clashes = pd.DataFrame({0: people, 1: codes})[people >= 0].duplicated().sum()
+        for rank, (pattern, allowed) in enumerate(_NAMES_OF_VISITS):
+            fits = clashes <= allowed * repeats and (codes >= 0).mean() > 0.9
+            if fits and re.search(pattern, fold(name)):
+                candidates.append((rank, codes.nunique(), name))
+    return (subject, min(candidates)[-1]) if candidates else None
 
 
 def _is_settled(people: pd.Series, codes: pd.Series) -> bool:

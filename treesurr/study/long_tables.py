@@ -1,6 +1,6 @@
 """[visits] and [adam]: a table with a row a subject gains columns picked from long tables."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -19,7 +19,6 @@ _DERIVED = "Carried-forward and other derived records (DTYPE)"
 # How each count of records is told.
 _TOLD = {
     adam.UNFLAGGED: (Weight.NOTE, "Records that lack a flag were left out"),
-    adam.ONLY_VALUES: (Weight.USUAL, "Subjects whose only value lacks a flag have none"),
     adam.DERIVED_LEFT_OUT: (Weight.USUAL, f"{_DERIVED} were left out"),
     adam.DERIVED_USED: (Weight.USUAL, f"{_DERIVED} were used"),
     visits.UNDATED: (Weight.USUAL, "Values on rows without a visit were left out"),
@@ -164,15 +163,16 @@ def _joined(
 
 def _counted(picked: Mapping[str, Picked]) -> list[RowCount]:
     """Tell the records that were left out or are derived, and give them as lines of accounting."""
-    lines = []
+    steps: dict[str, dict[str, int]] = defaultdict(dict)
+    for name, found in picked.items():
+        for step, kinds in found.counts.items():
+            steps[step] |= {f"{kind} for {name}".strip(): n for kind, n in kinds.items()}
     for step, (weight, told) in _TOLD.items():
-        counts = {
-            f"{kind} for {name}".strip(): n
-            for name, found in picked.items()
-            for kind, n in found.counts.get(step, {}).items()
-        }
-        if weight > Weight.NOTE:  # a spare record costs no subject a value
-            lines += [RowCount(step=f"{step}: {what}", rows=n) for what, n in counts.items()]
-        if counts:
-            caution(weight.of(f"{told}: {listing((f'{n:,} {k}' for k, n in counts.items()), 20)}."))
-    return lines
+        if counts := [f"{n:,} {what}" for what, n in steps[step].items()]:
+            caution(weight.of(f"{told}: {listing(counts, 20)}."))
+    # Of the records without a flag, the accounting has those that cost a subject their value.
+    return [
+        RowCount(step=f"{step}: {what}", rows=n)
+        for step in sorted(steps.keys() - {adam.UNFLAGGED})
+        for what, n in steps[step].items()
+    ]

@@ -36,7 +36,8 @@ def identifiers(table: pd.DataFrame, subject: str) -> Any:
     """Each row's subject, as text."""
     column = find_column(table, subject)
     ids = as_texts(column)
-    refuse_cells(column, pd.isna(ids), "but every row needs its subject's identifier.")
+    shown = column.astype(object).where(column.notna(), "")
+    refuse_cells(shown, pd.isna(ids), "but every row needs its subject's identifier.")
     return ids
 
 

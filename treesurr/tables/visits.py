@@ -47,9 +47,12 @@ class Visits:
         self.subject, self.visit = (str(find_column(table, name).name) for name in (subject, visit))
         if self.subject == self.visit:
             raise TreesurrError(f'[visits] has "{subject}" as both subject and visit. Change one.')
-        self.table = table
-        self._person, names = pd.factorize(identifiers(table, subject))
-        self.subjects = pd.Index(names)
+        ids = pd.Series(identifiers(table, subject), dtype=object)
+        # Where exports were stacked, subject 101 may also be spelt 101.0.
+        self._person = pd.factorize(ids.str.replace(r"^(\d+)\.0$", r"\1", regex=True))[0]
+        self.subjects = pd.Index(ids.groupby(self._person).first().to_numpy())
+        self.table = table.copy()
+        self.table[self.subject] = self.subjects[self._person]
 
     def by_subject(self) -> pd.DataFrame:
         """The columns in which no subject has two values. Subjects are in order of appearance."""
