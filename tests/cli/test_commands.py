@@ -48,7 +48,7 @@ def test_render_draws_the_fingerprint(cli, fitted):
     assert fitted.fingerprint in Path("pictures/tree.svg").read_text("utf-8")
 
 
-def test_init_writes_a_file_that_works_once_filled_in(cli, fitted):
+def test_init_writes_a_file_that_works_once_filled_in(cli):
     trial().assign(**{'odd "name"\nline': "x"}).to_csv("trial.csv", index=False)
     cli("init", "trial.csv")
     assert "still blank" in cli("fit", "study.toml", "-o", "new.json", status=1).stderr
@@ -63,7 +63,8 @@ def test_init_writes_a_file_that_works_once_filled_in(cli, fitted):
     ]:
         text = text.replace(blank, filled)
     Path("study.toml").write_text(text, "utf-8")
-    assert fitted.fingerprint in cli("fit", "study.toml", "-o", "new.json").stdout
+    expected = ts.AdjustedTree(max_depth=3).fit(study_of()).endpoint_
+    assert expected.fingerprint in cli("fit", "study.toml", "-o", "new.json").stdout
     assert "--force" in cli("init", "trial.csv", status=1).stderr
 
     Path("study.toml").write_text(text.replace("max_depth", "maxdepth"), "utf-8")
