@@ -32,6 +32,15 @@ def direct(cases: str, outcome: str, n: int, seed: int) -> list[dict[str, Any]]:
     return [{"direct effect": direct_effect(study.cohort).p_value < LEVEL}]
 
 
+def skewed(n: int, seed: int) -> list[dict[str, Any]]:
+    """As `direct`, in case d with lognormal surrogates whose logarithms act on the outcome."""
+    world = ts.simulate("d", n=n, n_trial=1, random_state=seed)
+    roles = {"surrogates": world.study.surrogates, "covariates": world.study.covariates}
+    data = world.data.assign(**np.exp(0.7 * world.data[list(roles["surrogates"])]))
+    study = ts.Study(data, treatment="arm", outcome="y", **roles)
+    return [{"direct effect": direct_effect(study.cohort).p_value < LEVEL}]
+
+
 def both(case: str, seed: int) -> list[dict[str, Any]]:
     """Which alarms a linear endpoint raises in one study of 1,000."""
     study = ts.simulate(case, n=1000, n_trial=1, random_state=seed).study
@@ -44,10 +53,11 @@ def both(case: str, seed: int) -> list[dict[str, Any]]:
 SETTINGS = {
     **{
         f"test alone, {cases}, {outcome}, {n:,}": partial(direct, cases, outcome, n)
-        for n in (300, 1000, 10_000)
+        for n in (1000, 10_000)
         for cases in ("abcd", "e", "f")
         for outcome in (OUTCOMES if cases == "abcd" else ("linear", "squared"))
     },
+    **{f"test alone, d, skewed, {n:,}": partial(skewed, n) for n in (1000, 10_000)},
     **{f"linear endpoint, {case}": partial(both, case) for case in "aef"},
 }
 

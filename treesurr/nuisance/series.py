@@ -22,6 +22,8 @@ SUBJECTS_PER_TERM = 3
 MOST_CURVES = 300
 # A column that departs from its commonest value in fewer subjects would let them decide a curve.
 FEWEST_UNUSUAL = 20
+# A large study would detect the misfit in a skewed column's tails, so it gets knots there too.
+TAIL_KNOTS, FEWEST_IN_A_TAIL = (0.05, 0.95), 100
 FEWEST_RESIDUALS = 5
 # Relative to the largest sum of squares: what is left below this is rounding error.
 TOLERANCE = 1e-11
@@ -58,7 +60,11 @@ class Terms:
         X, S = [j for j in common if j < n_covariates], [j for j in common if j >= n_covariates]
         squares = [[(j, j) for j in columns if len(counts[j]) > 2] for columns in (S, X)]
         pairs = [combinations(S, 2), product(S, X), combinations(X, 2)]
-        bends = [[(j, knot) for j in part for knot in _knots(standard[:, j])] for part in (S, X)]
+        bends = [
+            [(j, knot) for j in columns for knot in _knots(standard[:, j], shares, fewest)]
+            for shares, fewest in ((KNOTS, FEWEST_UNUSUAL), (TAIL_KNOTS, FEWEST_IN_A_TAIL))
+            for columns in (S, X)
+        ]
 
         room = effective_sample_size(weights) / SUBJECTS_PER_TERM - 1 - varies.sum()
         room = min(room, MOST_CURVES)
@@ -74,9 +80,9 @@ class Terms:
         return np.column_stack([np.ones(len(filled)), self.basis.expand(filled) - self.means])
 
 
-def _knots(values: Floats) -> list[float]:
-    knots = np.unique(np.quantile(values, KNOTS)).tolist()
-    return [k for k in knots if min((values < k).sum(), (values > k).sum()) >= FEWEST_UNUSUAL]
+def _knots(values: Floats, shares: tuple[float, ...], fewest: int) -> list[float]:
+    knots = np.unique(np.quantile(values, shares)).tolist()
+    return [k for k in knots if min((values < k).sum(), (values > k).sum()) >= fewest]
 
 
 def _taken(lots: Iterable[list[Term]], room: float) -> tuple[Term, ...]:
