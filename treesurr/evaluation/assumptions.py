@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
+from sklearn.linear_model import LogisticRegression
 
 from treesurr import progress
 from treesurr.arrays import Floats
@@ -18,6 +19,8 @@ from treesurr.study.study import Study
 LEVEL = 0.05
 SMALL_PARTIAL_R2 = 0.01
 ROUNDING = 1e-8
+# A ridge penalty: without it, ρ follows each subject's own arm in a small study, which costs power.
+SCORE_PENALTY = 30
 
 
 @dataclass(frozen=True)
@@ -136,13 +139,16 @@ def _joint_study(study: Study) -> Study | None:
 
 
 def direct_effect(cohort: Cohort) -> DirectEffect | None:
-    """The arm's coefficient, beside flexible terms in X and S; None if they leave it no room.
+    """The arm's coefficient, beside flexible terms in X and S and ρ; None if they leave no room.
 
-    It is biased only by the product of what the terms miss of Y and what they miss of T.
+    It is biased only by the product of what those miss of Y and what they miss of T. This ρ is
+    logistic in the terms. It needs no folds, since the outcome has no part in it.
     """
     weights = cohort.population_weight
-    terms = Terms.choose(cohort.predictors, cohort.covariates.shape[1], weights)
-    design = np.column_stack([cohort.treatment, terms(cohort.predictors)])
+    terms = Terms.choose(cohort.predictors, cohort.covariates.shape[1], weights)(cohort.predictors)
+    logistic = LogisticRegression(C=1 / SCORE_PENALTY, solver="newton-cholesky")
+    surrogate_score = logistic.fit(terms, cohort.treatment).predict_proba(terms)[:, 1]
+    design = np.column_stack([cohort.treatment, terms, surrogate_score])
     try:
         fit = LeastSquares(design, cohort.outcome, weights)
     except TooFewSubjects:
