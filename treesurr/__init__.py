@@ -6,6 +6,7 @@ Names are imported when first used, so that scoring a trial never waits for numb
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from treesurr.endpoint import notebook as _notebook
 from treesurr.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -84,3 +85,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+_notebook.draw = lambda endpoint: __getattr__("render")(endpoint).svg

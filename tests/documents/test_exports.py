@@ -50,8 +50,8 @@ def test_the_sas_heading_spells_a_label_exactly():
 
 def test_sas_tests_for_missing_just_before_every_comparison():
     for endpoint in endpoints():
-        if endpoint.rule.form == "tree":
-            guarded = r"if missing\((\w+)\) then \w+ = \.;\s+else if \1 <= (\S+) then do;"
+        if endpoint.rule.form == "tree" and not endpoint.rule.event_times:
+            guarded = r"if missing\((\w+)\) then \w*score = \.;\s+else if \1 <= (\S+) then do;"
             found = re.findall(guarded, ts.export(endpoint, "sas"))
             assert [float(cut) for _, cut in found] == [s.threshold for s in endpoint.rule.splits()]
 
@@ -164,3 +164,16 @@ def test_exporting_loads_no_heavy_library():
         "print({'numba', 'sklearn', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_the_cases_cover_each_gate_landmark_and_limit():
+    endpoint = made_up.gated_tree()
+    cases = example_cases(endpoint)
+    assert set(endpoint.leaves(cases).dropna()) == {-2, -1, 1, 2, 3, 4}
+    for time, event in (("os_days", "died"), ("pfs_days", "CNSR")):
+        around = cases[cases[time].isin([179.99, 180, 180.01])]
+        assert len(around[[time, event]].drop_duplicates()) == 3 * 3
+    assert set(cases.pfs_days) >= {89.99, 90, 90.01}
+    assert cases.expected_score[cases.rescued.isna()].fillna(-1).isin([0, -1]).all()
+    assert cases.expected_score[cases.rescued.isna()].isna().any()
+    assert set(example_cases(made_up.gated_linear()).expected_score) >= {96.5, 96.75, 180, 1825}

@@ -12,6 +12,7 @@ import treesurr as ts
 from tests.endpoint import made_up
 from tests.optional import need_module, need_postgres, need_program
 from treesurr.documents.exports.cases import example_cases
+from treesurr.endpoint.gates import EventTime, Gate
 from treesurr.endpoint.record import Column
 from treesurr.endpoint.rule import LinearRule, Term, TreeRule, Variable
 
@@ -36,7 +37,7 @@ LEVELS = [
 NUMBERS = [0.00116619, -0.000964643, 0.1, 0.3, 7.5, -2, 0, 3e-9, 2e10, 1e20, 1 / 3, 123456.789]
 
 
-def _endpoint(seed):
+def _endpoint(seed, gated=False):
     rng = np.random.default_rng(seed)
 
     def pick(items):
@@ -50,6 +51,14 @@ def _endpoint(seed):
         )
         levels = LEVELS[seed // 2 % len(LEVELS)] if kind == "ordinal" else ()
         variables.append(Variable(name=name, kind=kind, levels=levels))
+    ahead = {}
+    if gated:
+        names = [NAMES[(2 * seed + step) % len(NAMES)] for step in range(4, 9)]
+        times = [_event_time(*names[at : at + 2], seed + at // 2, pick) for at in (0, 2)]
+        asked = rng.permutation([names[1], names[4]])[: seed % 4]
+        gates = [Gate(variable=str(name), score=pick(NUMBERS)) for name in asked]
+        ahead = {"event_times": times, "gates": gates}
+        variables[2:] = [Variable(name=names[2]), Variable(name=names[3], kind="yes-no")]
     columns = [Column(name=v.name, label=pick(LABELS), unit=pick(LABELS)) for v in variables]
     used = set()
 
@@ -63,18 +72,35 @@ def _endpoint(seed):
 
     if seed % 3:
         tree = grow(4)
-        rule = TreeRule(variables=[v for v in variables if v.name in used], tree=tree)
+        rule = TreeRule(variables=[v for v in variables if v.name in used], tree=tree, **ahead)
     else:
         terms = [Term(variable=v.name, coefficient=pick(NUMBERS)) for v in variables]
-        rule = LinearRule(variables=variables, intercept=pick(NUMBERS), terms=terms)
+        rule = LinearRule(variables=variables, intercept=pick(NUMBERS), terms=terms, **ahead)
+        if gated and seed % 2:
+            rule = rule.model_copy(update={"limits": (-0.000964643, 2e10)})
     return made_up.locked(rule, columns, outcome=pick(LABELS))
+
+
+def _event_time(time, event, choice, pick):
+    kind, levels, events = [
+        ("yes-no", (), [1]),
+        ("number", (), [0]),
+        ("ordinal", ("0", "1", "2"), [1, 2]),
+        ("yes-no", (), [0]),
+        ("ordinal", LEVELS[0], [1]),
+    ][choice % 5]
+    event = Variable(name=event, kind=kind, levels=levels)
+    landmark = pick([0.00116619, 0.3, 7.5, 123456.789])
+    return EventTime(time=time, event=event, events=events, landmark=landmark)
 
 
 @functools.cache
 def endpoints():
     no_terms = made_up.locked(LinearRule(variables=(), intercept=-2.5, terms=()))
     fixed = [made_up.tree(), made_up.linear(), made_up.constant(), no_terms]
-    return fixed + [_endpoint(seed) for seed in range(28)]
+    fixed += [made_up.gated_tree(), made_up.gated_linear(), made_up.gates_alone()]
+    generated = [_endpoint(seed) for seed in range(28)]
+    return fixed + generated + [_endpoint(seed, gated=True) for seed in range(13)]
 
 
 @functools.cache
@@ -82,8 +108,15 @@ def subjects(position):
     """The endpoint's own cases, then rows at and one float beside every threshold."""
     endpoint, rng = endpoints()[position], np.random.default_rng(position)
     table = pd.DataFrame({"id": range(60)})
-    for variable in endpoint.rule.variables:
-        if variable.kind == "number":
+    landmarks = {each.time: each.landmark for each in endpoint.rule.event_times}
+    for variable in endpoint.rule.inputs:
+        if variable.name in landmarks:
+            times = np.abs([*NUMBERS, *[landmarks[variable.name]] * 8, *[1e6] * 8, np.nan])
+            cells = np.concatenate([times, np.nextafter(times, 0), np.nextafter(times, np.inf)])
+            cells[(cells > 0) & (cells < 1e-300)] = 0
+        elif variable.name in endpoint.rule.never_negative:
+            cells = np.array([0, 0, 1, 2, np.nan])
+        elif variable.kind == "number":
             beside = [np.nextafter(NUMBERS, end) for end in (-np.inf, np.inf)]
             cells = np.concatenate([NUMBERS, *beside, [np.nan] * 3])
         else:

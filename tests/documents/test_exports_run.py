@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from contextlib import closing
 
 import numpy as np
@@ -217,3 +218,54 @@ def test_names_that_differ_only_in_case_stay_apart_in_sql(database):
     endpoint = made_up.full_tree([Column(name="a"), Column(name="A")])
     assert 'A_2 (RENAME "A"' in ts.export(endpoint, "sql")
     assert sql_scores(database, endpoint, {"a": DOUBLE, "A_2": DOUBLE}, [(0, 99)]) == [312.5]
+
+
+@pytest.mark.parametrize("name", ["os_days", "CNSR"])
+def test_no_language_scores_a_negative_time_or_status(database, name):
+    endpoint = made_up.gated_tree()
+    row = {"os_days": 200, "died": 1, "rescued": 0, "pfs_days": 180, "CNSR": 1, "crp": 1}
+    rows = [list(row.values()), list((row | {name: -1}).values())]
+    assert sql_scores(database, endpoint, dict.fromkeys(row, DOUBLE), rows) == [0.8125, None]
+    with pytest.raises(ValueError, match=f"{name}.*negative"):
+        python_score(endpoint)(row | {name: -1})
+
+
+def test_r_refuses_negative_times_and_dates(tmp_path):
+    (tmp_path / "score.R").write_text(ts.export(made_up.gates_alone(), "r"))
+    script = """
+        source("score.R")
+        for (time in list(-1, as.Date("2024-01-31"), 5)) {
+          data <- data.frame(futime = time, status = 2)
+          writeLines(tryCatch(toString(score(data)), error = conditionMessage))
+        }"""
+    negative, date, fine = run_r(tmp_path, script)
+    assert "not zero or more" in negative and "not a number" in date and fine == "0"
+
+
+def sas_score(program, row):
+    """The rule's statements, rewritten one by one as Python. A missing value sorts lowest."""
+    body = re.sub(r"/\*.*?\*/", "", program, flags=re.S)
+    lines, depth = [], 0
+    for statement in body[body.index("drop ") :].split(";")[1:-2]:
+        line = " ".join(statement.split()).replace("else if", "elif").replace("= .", "= MISSING")
+        if test := re.match(r"(if|elif) (.*) then (.*)", line):
+            condition = test[2].replace(" = ", " == ").replace("' '", "', '")
+            line = f"{test[1]} {condition}: {test[3]}"
+        line = re.sub(r"^else ", "else: ", line)
+        if line == "end":
+            depth -= 1
+        elif not line.startswith("put "):
+            lines.append(" " * depth + line.removesuffix(" do"))
+            depth += line.endswith(" do")
+    names = {name: -np.inf if pd.isna(cell) else cell for name, cell in row.items()}
+    names |= {"MISSING": -np.inf, "missing": lambda cell: cell == -np.inf, "cats": str}
+    names |= {"lowcase": str.lower, "compbl": lambda text: " ".join(text.split())}
+    exec("\n".join(lines), names)
+    return np.nan if names["score"] == -np.inf else names["score"]
+
+
+@pytest.mark.parametrize("position", [0, 1, 4, 5, 6])
+def test_the_logic_of_the_sas_step_agrees_with_score(position):
+    program = ts.export(endpoints()[position], "sas")
+    rows = subjects(position).to_dict("records")
+    assert_agrees([sas_score(program, row) for row in rows], position)

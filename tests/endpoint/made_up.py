@@ -1,7 +1,10 @@
 """Small made-up endpoints for the tests."""
 
+from dataclasses import replace
+
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import Arm, Column, Description, Record, SolverStatus
+from treesurr.endpoint.gates import EventTime, Gate
+from treesurr.endpoint.record import Arm, Column, Description, Record, SolverStatus, SurvivalScale
 from treesurr.endpoint.rule import Leaf, LinearRule, Split, Term, TreeRule, Variable
 
 VARIABLES = (
@@ -70,3 +73,64 @@ def full_tree(columns, **words):
 
     variables = [Variable(name=column.name) for column in columns]
     return locked(TreeRule(variables=variables, tree=grow(0, 0)), columns, **words)
+
+
+DIED = EventTime(
+    time="os_days", event=Variable(name="died", kind="yes-no"), events=[1], landmark=180
+)
+PROGRESSED = EventTime(time="pfs_days", event=Variable(name="CNSR"), events=[0], landmark=180)
+STATUS = Variable(name="status", kind="ordinal", levels=("0", "1", "2"))
+TIMED_COLUMNS = (
+    *COLUMNS,
+    Column(name="os_days", label="Overall survival", unit="days", low=0, high=2000),
+    Column(name="died", label="Died"),
+    Column(name="rescued", label="Rescue therapy"),
+    Column(name="pfs_days", label="Time to progression", unit="days", low=0, high=900),
+    Column(name="CNSR", label="Progression censored", low=0, high=1),
+)
+
+
+def surviving(rule, measure="survival", horizon=1825, outcome=TIMED_COLUMNS[3]):
+    """The rule as an endpoint for a time to an event, with five subjects an arm at each gate."""
+    endpoint = locked(rule, TIMED_COLUMNS)
+    stopped = (5,) * len(rule.gates)
+    changes = {
+        side: arm.model_copy(
+            update={"gate_subjects": stopped, "subjects": arm.subjects + sum(stopped)}
+        )
+        for side in ("treated", "control")
+        for arm in [getattr(endpoint.description, side)]
+    }
+    scale = SurvivalScale(
+        measure=measure,
+        landmark=rule.event_times[0].landmark if rule.event_times else 0,
+        horizon=horizon,
+    )
+    changes |= {"outcome": outcome, "survival": scale}
+    return replace(endpoint, description=endpoint.description.model_copy(update=changes))
+
+
+def _ahead(death):
+    gates = [Gate(variable="died", score=death), Gate(variable="rescued", score=death + 0.25)]
+    variables = [VARIABLES[0], Variable(name="pfs_days"), Variable(name="CNSR", kind="yes-no")]
+    return {"variables": variables, "event_times": [DIED, PROGRESSED], "gates": gates}
+
+
+def gated_tree():
+    root = split("CNSR", 0.5, split("crp", 3, 0.8125, 0.7215), split("pfs_days", 90, 0.31, 0.5))
+    return surviving(TreeRule(tree=root, **_ahead(0)))
+
+
+def gated_linear():
+    coefficients = {"crp": -8.5, "pfs_days": 2.25, "CNSR": -310}
+    terms = [Term(variable=name, coefficient=value) for name, value in coefficients.items()]
+    rule = LinearRule(intercept=1400, terms=terms, limits=(180, 1825), **_ahead(96.5))
+    return surviving(rule, "rmst")
+
+
+def gates_alone():
+    """Death is status 2 of a coded column, and nothing is asked of those who pass."""
+    timed = EventTime(time="futime", event=STATUS, events=[2], landmark=180)
+    gates = [Gate(variable="status", score=0)]
+    rule = TreeRule(variables=(), tree=Leaf(value=0.7), event_times=[timed], gates=gates)
+    return surviving(rule, outcome=Column(name="futime"))

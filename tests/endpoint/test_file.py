@@ -93,7 +93,7 @@ REFUSALS = {
     "match its fingerprint": TREE.replace('"threshold": 7.5', '"threshold": 7.6'),
     "match its checksum": TREE.replace("mg/L", "g/L"),
     "record were edited": TREE.replace('"proven_optimal": false', '"proven_optimal": true'),
-    "newer format version 2": '{"format_version": 2}',
+    "newer format version 3": '{"format_version": 3}',
     "truncated": TREE[:-20],
     "empty": " ",
     '"threshold" is repeated': TREE.replace('"threshold": 3', '"threshold": 9, "threshold": 3'),

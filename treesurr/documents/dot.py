@@ -12,7 +12,8 @@ from treesurr.documents.lettering import FONT_FAMILIES, text_width, wrap
 from treesurr.endpoint import text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, LinearRule, Split, TreeRule
+from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule
+from treesurr.endpoint.survival_text import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import check_choice, counted
 
 DIRECTIONS = ("top-down", "left-to-right")
@@ -46,10 +47,7 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
         title = _title(description) if caption else ""
         frame.attr(label=title, labelloc="t", fontsize=str(_TITLE), peripheries="0", margin="0")
         frame.graph_attr.update({"class": "treesurr-title", "labeljust": "c"})
-        if isinstance(rule, TreeRule):
-            _add_tree(frame, rule, description, sideways)
-        else:
-            _add_formula(frame, rule, description)
+        _add_rule(frame, rule, description, sideways)
     if caption:
         graph.attr(label=_caption(endpoint), labelloc="b", fontsize=str(_SMALL))
     return graph.source
@@ -68,29 +66,39 @@ def empty_graph(sideways: bool) -> graphviz.Digraph:
     )
 
 
-def _add_tree(
-    graph: graphviz.Digraph, rule: TreeRule, description: Description, sideways: bool
+def _add_rule(
+    graph: graphviz.Digraph, rule: Rule, description: Description, sideways: bool
 ) -> None:
-    rows = text.rule_table(rule, description)
-    values = [branch.value for branch in rule.branches()]
+    rows = {row.number: row for row in text.rule_table(rule, description)}
+    values = [row.value for row in rows.values()]
+    if isinstance(rule, LinearRule):
+        values += rule.limits or ()
 
     def add_leaf(branch: Branch) -> str:
-        name = f"leaf_{branch.number}"
-        card = _leaf_card(rows[branch.number - 1], sideways)
+        name = text.place(branch.number).lower().replace(" ", "_")
+        card = _leaf_card(rows[branch.number], meaning(branch.value, rule, description), sideways)
         graph.node(name, fillcolor=shade(branch.value, values), **card)
         return name
 
-    def add_split(split: Split, path: tuple[Answer, ...], at_most: str, above: str) -> str:
-        name = "question_" + "".join("y" if answer.yes else "n" for answer in path)
-        question = text.question(split, rule, description)
+    def add_question(name: str, question: text.Question, replies: list[tuple[str, str]]) -> str:
         graph.node(name, **_question_box(question))
-        replies = [(at_most, question.at_most), (above, question.above)]
         # Sideways, Graphviz stacks edges from the bottom up, and leaf 1 belongs at the top.
         for child, reply in reversed(replies) if sideways else replies:
             graph.edge(name, child, label=f"  {reply} ", headport="w" if sideways else "n")
         return name
 
-    rule.fold(add_leaf, add_split)
+    def add_split(split: Split, path: tuple[Answer, ...], at_most: str, above: str) -> str:
+        name = "question_" + "".join("y" if answer.yes else "n" for answer in path)
+        question = text.question(split, rule, description)
+        return add_question(name, question, [(at_most, question.at_most), (above, question.above)])
+
+    if isinstance(rule, TreeRule):
+        top = rule.fold(add_leaf, add_split)
+    else:
+        top = _add_formula(graph, rule, description)
+    for gate in reversed(rule.gate_branches()):
+        question = text.question(gate.answers[0], rule, description)
+        top = add_question(f"ask_{-gate.number}", question, [(add_leaf(gate), "yes"), (top, "no")])
 
 
 def _question_box(question: text.Question) -> dict[str, str]:
@@ -106,10 +114,10 @@ def _question_box(question: text.Question) -> dict[str, str]:
     }
 
 
-def _leaf_card(row: text.LeafRow, sideways: bool) -> dict[str, str]:
-    """The leaf's number and score and, under a rule, who reached it."""
+def _leaf_card(row: text.LeafRow, words: str, sideways: bool) -> dict[str, str]:
+    """The leaf's number, its score with any meaning in `words` and, under a rule, who is there."""
     score = f"Score {row.score}"
-    fields = [[f"Leaf {row.number}", score]]
+    fields = [[text.place(row.number), score, *wrap(words, _ARM_ROOM, _SMALL)]]
     if row.subjects is not None:
         shares = [f"{share} of {arm}" for arm, share in row.shares]
         fields.append(wrapped([counted(row.subjects, "subject"), *shares], _ARM_ROOM, _SMALL))
@@ -126,22 +134,24 @@ def _leaf_card(row: text.LeafRow, sideways: bool) -> dict[str, str]:
     }
 
 
-def _add_formula(graph: graphviz.Digraph, rule: LinearRule, description: Description) -> None:
-    fields = [wrap(part, _FORMULA_ROOM, _BODY) for part in text.formula(rule, description)]
+def _add_formula(graph: graphviz.Digraph, rule: LinearRule, description: Description) -> str:
+    fields = [wrap(part, _FORMULA_ROOM, _BODY) for part in text.sum_lines(rule, description)]
     widths = [
         text_width(line, _BODY, bold=field is fields[0]) for field in fields for line in field
     ]
     stacked = "|".join("".join(f"{_in_record(line)}\\l" for line in field) for field in fields)
     look = {"shape": "record", "style": "filled", "class": "treesurr-formula"}
     graph.node("formula", f"{{{stacked}}}", fillcolor=_blend(0.2), width=box_width(widths), **look)
+    return "formula"
 
 
 def _notes(endpoint: Endpoint) -> list[str]:
-    rule, cautions = endpoint.rule, endpoint.record.cautions
-    notes = [text.missing_values(rule), text.learned_from(endpoint.description)]
-    if isinstance(rule, TreeRule) and rule.variables:
+    rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
+    notes = [*scale_sentences(rule, description), text.missing_values(rule)]
+    notes += [*landmark_sentences(rule), text.learned_from(description)]
+    if isinstance(rule, TreeRule) and rule.inputs:
         notes.insert(0, "Follow the answers to a leaf to find a subject's score. Darker is higher.")
-        notes.append("A percentage is the share of that arm's subjects who reach the leaf.")
+        notes.append("A percentage of an arm is the share of its subjects who end there.")
     if cautions:
         notes.append(f"The endpoint file records {counted(len(cautions), 'caution')}.")
     return [*notes, f"Fingerprint (SHA-256): {endpoint.fingerprint}"]

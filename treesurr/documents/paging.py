@@ -4,7 +4,7 @@ The boxes are leaner than those of dot.py: on paper, the rule table beside it ha
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from treesurr.documents import dot
 from treesurr.documents.layout import lay_out
@@ -36,7 +36,7 @@ class Part:
 
 @dataclass(frozen=True)
 class _Fork:
-    """A split with its branches' numbers kept, so that any subtree can be drawn alone."""
+    """A split or gate with its branches' numbers kept, so that any subtree can be drawn alone."""
 
     question: text.Question
     yes: "_Fork | Branch"
@@ -56,10 +56,16 @@ def paged_diagram(
     def leaf(branch: Branch) -> _Fork | Branch:
         return branch
 
-    root, values = rule.fold(leaf, fork), [branch.value for branch in rule.branches()]
-    if rule.depth <= _MOST_LEVELS:
+    root = rule.fold(leaf, fork)
+    for gate in reversed(rule.gate_branches()):
+        asked = replace(
+            text.question(gate.answers[0], rule, description), at_most="yes", above="no"
+        )
+        root = _Fork(asked, gate, root, 1 + _depth(root))
+    values = [branch.value for branch in (*rule.gate_branches(), *rule.branches())]
+    if _depth(root) <= _MOST_LEVELS:
         for room in (portrait, landscape):
-            if svg := _fitted(root, rule.depth, 2, values, room):
+            if svg := _fitted(root, _depth(root), 2, values, room):
                 return [Part(1, svg, landscape=room is landscape)]
     parts: list[Part] = []
     waiting: list[tuple[_Fork | Branch, int | None]] = [(root, None)]
@@ -125,7 +131,7 @@ def _source(
 
     def add(node: _Fork | Branch, name: str, levels: int) -> None:
         if isinstance(node, Branch):
-            leaf, score = f"Leaf {node.number}", text.number(node.value)
+            leaf, score = text.place(node.number), text.number(node.value)
             lines = [f"{leaf}: {score}"] if sideways else [leaf, score]
             box(name, lines, style="filled", fillcolor=dot.shade(node.value, values))
         elif levels == 0:

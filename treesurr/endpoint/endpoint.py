@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Floats
-from treesurr.endpoint import text
+from treesurr.endpoint import notebook, text
 from treesurr.endpoint.file import read_endpoint, write_endpoint
 from treesurr.endpoint.fingerprint import fingerprint_of
-from treesurr.endpoint.gates import at_landmark
-from treesurr.endpoint.ranges import range_caution
+from treesurr.endpoint.reading import read_columns
 from treesurr.endpoint.record import Description, Record
+from treesurr.endpoint.report import describe
 from treesurr.endpoint.rule import Rule, TreeRule
-from treesurr.errors import TreesurrError, caution
+from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
-from treesurr.tables.columns import as_frame, as_numbers, find_column
+from treesurr.tables.columns import as_frame
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,10 +51,11 @@ class Endpoint:
     def score(self, table: Any) -> pd.Series:
         """Each row's score, on the table's index; NaN where a value that it needs is missing.
 
-        A tree needs only the values on the row's own path; a formula needs all of its own.
+        A tree needs only the values on the row's own path; a formula needs all of its own. A
+        row that a gate stops needs neither, and a time need reach only its landmark.
         """
         frame = as_frame(table)
-        columns = self._read(frame)
+        columns = read_columns(frame, self.rule, self.description)
         try:
             with np.errstate(over="raise"):
                 scores = self.rule.evaluate(columns, len(frame))
@@ -74,7 +74,8 @@ class Endpoint:
         if not isinstance(self.rule, TreeRule):
             raise TreesurrError("A linear endpoint has no leaves. Use its score.")
         frame = as_frame(table)
-        numbers = self.rule.leaf_numbers(self._read(frame), len(frame))
+        columns = read_columns(frame, self.rule, self.description)
+        numbers = self.rule.leaf_numbers(columns, len(frame))
         leaves = pd.arrays.IntegerArray(numbers.astype(np.int64), mask=numbers == 0)
         return pd.Series(leaves, index=frame.index, name="leaf")
 
@@ -87,30 +88,17 @@ class Endpoint:
         cautions = tuple(dict.fromkeys((*self.record.cautions, *messages)))
         return replace(self, record=self.record.model_copy(update={"cautions": cautions}))
 
-    def _read(self, frame: pd.DataFrame) -> dict[str, Floats]:
-        columns = {}
-        for variable in self.rule.inputs:
-            cells = find_column(frame, variable.name)
-            values = columns[variable.name] = as_numbers(cells, variable.kind, variable.levels)
-            shown = self.description.column(variable.name)
-            if variable.kind == "number" and (message := range_caution(values, shown)):
-                caution(message)
-        return at_landmark(columns, self.rule.event_times)
-
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __str__(self) -> str:
-        return text.describe(self)
+        return describe(self.rule, self.description, self.record)
 
     def __repr__(self) -> str:
         return f"<Endpoint: {text.shape(self.rule)}, fingerprint {self.fingerprint[:12]}>"
 
-    def _repr_svg_(self) -> str:
-        # The one step against the order of the folders: notebooks ask the object for its picture.
-        import treesurr
-
-        return treesurr.render(self).svg
+    def _repr_svg_(self) -> str | None:
+        return notebook.draw(self) if notebook.draw else None
 
 
 def check_endpoint(endpoint: Any) -> None:

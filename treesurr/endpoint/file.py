@@ -15,7 +15,10 @@ from treesurr.endpoint.variable import Frozen
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike, failing_to, read_bytes, write_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What format 2 adds. An endpoint that has none of it is written as format 1.
+_ADDED_TO_RULE = {"event_times", "gates", "limits"}
+_ADDED_TO_ARM = {"gate_subjects", "gate_shares"}
 MOST_BYTES = 16 * 2**20
 MOST_NESTING = 64
 
@@ -51,13 +54,13 @@ def write_endpoint(
 
 def endpoint_bytes(rule: Rule, description: Description, record: Record) -> bytes:
     """The file's content."""
-    document = {
-        "format_version": FORMAT_VERSION,
+    document: dict[str, Any] = {
         "fingerprint": fingerprint_of(rule),
         "rule": rule_as_json(rule),
-        "description": description.model_dump(mode="json", exclude=_unused(description)),
+        "description": _described(description),
         "record": record.model_dump(mode="json"),
     }
+    document = {"format_version": 2 if _keys_of_format_2(document) else 1, **document}
     text = json.dumps({**document, "checksum": digest(document)}, indent=2, ensure_ascii=False)
     # An undecodable file name leaves lone surrogates in text; this writes them as JSON escapes.
     content = f"{text}\n".encode(errors="backslashreplace")
@@ -68,10 +71,21 @@ def endpoint_bytes(rule: Rule, description: Description, record: Record) -> byte
     return content
 
 
-def _unused(description: Description) -> Any:
-    """The keys that format 1 lacks, where they say nothing."""
-    arm = set() if description.treated.gate_subjects else {"gate_subjects", "gate_shares"}
-    return {"treated": arm, "control": arm} | ({} if description.survival else {"survival": True})
+def _described(description: Description) -> dict[str, Any]:
+    """The description without the keys of format 2, where they say nothing."""
+    written = description.model_dump(mode="json")
+    for arm in ("treated", "control"):
+        written[arm] = {k: v for k, v in written[arm].items() if v or k not in _ADDED_TO_ARM}
+    return {key: value for key, value in written.items() if value or key != "survival"}
+
+
+def _keys_of_format_2(document: dict[str, Any]) -> set[str]:
+    description = document["description"]
+    return (
+        _ADDED_TO_RULE & {*document["rule"]}
+        | _ADDED_TO_ARM & {*description["treated"], *description["control"]}
+        | {"survival"} & {*description}
+    )
 
 
 def read_endpoint(path: PathLike) -> Contents:
@@ -106,6 +120,11 @@ def _parse(content: bytes) -> Contents:
     document = _as_json(content)
     _check_version(document)
     contents = _validated(document)
+    if contents.format_version == 1 and (added := _keys_of_format_2(document)):
+        raise _UnusableError(
+            f'it says that it has format 1, which has no "{min(added)}", so it was edited. '
+            f"{_RESTORE}"
+        )
     if contents.fingerprint != fingerprint_of(contents.rule):
         raise _UnusableError(
             f"its rule does not match its fingerprint, so it was edited after locking. {_RESTORE}"
@@ -173,8 +192,8 @@ def _check_version(document: dict[str, Any]) -> None:
         )
     if version > FORMAT_VERSION:
         raise _UnusableError(
-            f"it has the newer format version {version}, and this treesurr reads version "
-            f"{FORMAT_VERSION}. Upgrade treesurr."
+            f"it has the newer format version {version}, and this treesurr reads up to "
+            f"version {FORMAT_VERSION}. Upgrade treesurr."
         )
 
 

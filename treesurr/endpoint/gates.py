@@ -1,8 +1,10 @@
 """What comes ahead of a rule: times cut at a landmark, and the questions that fix a score."""
 
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.variable import Frozen, Variable
@@ -26,8 +28,15 @@ class EventTime(Frozen):
 
     time: str
     event: Variable
-    events: tuple[float, ...]
-    landmark: float
+    events: tuple[float, ...] = Field(min_length=1)
+    landmark: float = Field(ge=0)
+
+    @model_validator(mode="after")
+    def _events_can_occur(self) -> Self:
+        codes = range(len(self.event.levels) or 2)
+        if min(self.events) < 0 or (self.event.kind != "number" and {*self.events} - {*codes}):
+            raise ValueError("an event is not among the values that the event column can take")
+        return self
 
     def happened(self, status: Floats) -> Floats:
         """1 for an event, 0 for none and NaN for unknown, from the event column's numbers."""
@@ -44,6 +53,23 @@ class EventTime(Frozen):
         free = (time > self.landmark) | ((time == self.landmark) & (happened == 0))
         known = early | free
         return np.where(known, time.clip(max=self.landmark), np.nan), np.where(known, early, np.nan)
+
+
+def check_ahead(
+    times: Sequence[EventTime], gates: Sequence[Gate], variables: Sequence[Variable]
+) -> None:
+    """Refuse steps that could be read in two ways."""
+    timed = [name for each in times for name in (each.time, each.event.name)]
+    asked = [gate.variable for gate in gates]
+    if len({*timed}) < len(timed):
+        raise ValueError("a column stands twice among the times and their events")
+    if len({*asked}) < len(asked):
+        raise ValueError("a gate is asked twice")
+    uses = {(variable.name, variable.kind) for variable in variables}
+    uses |= {(name, "yes-no") for name in (*asked, *(each.event.name for each in times))}
+    uses |= {(each.time, "number") for each in times}
+    if len(uses) > len({name for name, _ in uses}):
+        raise ValueError("a gate and an event must be read as yes or no, and a time as a number")
 
 
 def at_landmark(columns: Mapping[str, Floats], times: Sequence[EventTime]) -> dict[str, Floats]:

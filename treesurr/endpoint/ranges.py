@@ -3,9 +3,10 @@
 import numpy as np
 
 from treesurr.arrays import Floats
-from treesurr.endpoint.record import Column
-from treesurr.endpoint.text import harmless, number
-from treesurr.errors import counted
+from treesurr.endpoint.gates import EventTime
+from treesurr.endpoint.record import Column, SurvivalScale
+from treesurr.endpoint.text import event_coding, harmless, moment, number
+from treesurr.errors import counted, listing
 from treesurr.tables.missing_codes import code_advice, likely_codes
 
 NEARLY_ALL = 0.9
@@ -37,6 +38,42 @@ def range_caution(values: Floats, column: Column) -> str | None:
     if codes:
         findings.append(code_advice(column.name, codes))
     return harmless(f'Column "{column.name}": {" ".join(findings)}') if findings else None
+
+
+def time_caution(
+    times: Floats, landmark: float, column: Column, scale: SurvivalScale | None
+) -> str | None:
+    """Follow-up may be far shorter or longer than in learning, so only the landmark is a guide."""
+    times = times[~np.isnan(times)]
+    codes = likely_codes(
+        times, usual=(0, landmark, column.high or 0, scale.horizon if scale else 0)
+    )
+    codes.pop(landmark, None)
+    if codes:
+        return harmless(f'Column "{column.name}": {code_advice(column.name, codes)}')
+    if times.size < FEWEST_FOR_SLIVER or times.max() >= landmark:
+        return None
+    return harmless(
+        f'Column "{column.name}": no time reaches the landmark, {moment(landmark, column.unit)}; '
+        f"the longest is {times.max():.6g}. Check its unit, and that follow-up is long enough."
+    )
+
+
+def event_caution(statuses: Floats, timed: EventTime, column: Column) -> str | None:
+    """A caution about numbers that learning did not see, which may belong to another coding."""
+    if timed.event.kind != "number":
+        return None
+    # Without a learned range, only 0 and 1 go without saying.
+    highest = 1 if column.high is None else column.high
+    unseen = (statuses > highest) | (statuses % 1 > 0)
+    unseen &= ~np.isin(statuses, timed.events)
+    if not unseen.any():
+        return None
+    return harmless(
+        f'Column "{column.name}" has {listing(map(number, np.unique(statuses[unseen])))} in '
+        f"{counted(int(unseen.sum()), 'row')}, which learning did not see. The endpoint reads "
+        f"this column as {event_coding(timed)}. If it is coded otherwise, recode it."
+    )
 
 
 def _far_outside(values: Floats, low: float, high: float) -> str | None:

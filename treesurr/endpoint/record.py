@@ -1,8 +1,8 @@
 """What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, JsonValue
+from pydantic import Field, JsonValue, model_validator
 
 from treesurr.endpoint.variable import Frozen
 
@@ -50,6 +50,12 @@ class SurvivalScale(Frozen):
     measure: Literal["survival", "rmst"]
     landmark: float
     horizon: float
+
+    @model_validator(mode="after")
+    def _landmark_comes_first(self) -> Self:
+        if not 0 <= self.landmark <= self.horizon:
+            raise ValueError("the landmark is not between 0 and the horizon")
+        return self
 
 
 class Description(Frozen):

@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.gates import PASSED, EventTime, Gate, first_yes
+from treesurr.endpoint.gates import PASSED, EventTime, Gate, check_ahead, first_yes
 from treesurr.endpoint.variable import Frozen, Variable
 
 Folded = TypeVar("Folded")
@@ -30,6 +30,11 @@ class GatedRule(Frozen):
     event_times: tuple[EventTime, ...] = ()
     gates: tuple[Gate, ...] = ()
 
+    @model_validator(mode="after")
+    def _steps_fit_together(self) -> Self:
+        check_ahead(self.event_times, self.gates, self.variables)
+        return self
+
     @property
     def inputs(self) -> tuple[Variable, ...]:
         """The columns that a table must have, and how each becomes numbers before any cut."""
@@ -38,6 +43,28 @@ class GatedRule(Frozen):
         for each in self.event_times:
             inputs |= {each.time: Variable(name=each.time), each.event.name: each.event}
         return tuple(inputs.values())
+
+    @property
+    def seen(self) -> tuple[Variable, ...]:
+        """The `inputs` after the cut, when an event column is yes/no."""
+        events = {each.event.name for each in self.event_times}
+        return tuple(
+            Variable(name=each.name, kind="yes-no") if each.name in events else each
+            for each in self.inputs
+        )
+
+    @property
+    def never_negative(self) -> set[str]:
+        """The times, and the event columns that are numbers."""
+        coded = {each.event.name for each in self.event_times if each.event.kind == "number"}
+        return coded | {each.time for each in self.event_times}
+
+    def gate_branches(self) -> list[Branch]:
+        """The gates as leaves numbered −1, −2 and so on, each with the answer that stops there."""
+        return [
+            Branch(-number, (Answer(gate.variable, 0.5, yes=False),), gate.score)
+            for number, gate in enumerate(self.gates, 1)
+        ]
 
     def stopped_at(self, columns: Mapping[str, Floats], n_rows: int) -> Integers:
         """Each row's gate, counted from 1, or PASSED or UNKNOWN. `columns` are already cut."""
@@ -183,6 +210,8 @@ class LinearRule(GatedRule):
     @model_validator(mode="after")
     def _lists_what_it_reads(self) -> Self:
         _check_variables(self.variables, {term.variable for term in self.terms})
+        if self.limits is not None and self.limits[0] > self.limits[1]:
+            raise ValueError("the lower limit is above the upper")
         return self
 
     @property

@@ -1,22 +1,17 @@
 """The one place that puts a rule into words, for the terminal, the diagram and documents."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Arm, Column, Description, Record
 from treesurr.endpoint.rule import Answer, LinearRule, Rule, Split, TreeRule, Variable
 from treesurr.errors import counted
-
-if TYPE_CHECKING:
-    from treesurr.endpoint.endpoint import Endpoint
 
 _LINE_WIDTH = 100
 _MOST_LEVELS_LISTED = 4
@@ -54,13 +49,21 @@ class Question:
 
 @dataclass(frozen=True)
 class LeafRow:
-    """A line of the rule table. `shares` pairs each arm's name with its share in this leaf."""
+    """A line of the rule table: a leaf or, with a negative `number`, a gate.
+
+    `shares` pairs each arm's name with its share of subjects who end here.
+    """
 
     number: int
     conditions: tuple[str, ...]
-    score: str
+    value: float
     subjects: int | None
     shares: tuple[tuple[str, str], ...]
+
+    @property
+    def score(self) -> str:
+        """The exact score."""
+        return plain(self.value)
 
 
 def number(value: float) -> str:
@@ -102,11 +105,25 @@ def titled(column: Column) -> str:
 
 def shape(rule: Rule) -> str:
     """The rule's form and size: "tree of depth 3 with 8 leaves"."""
+    gates = counted(len(rule.gates), "gate")
     if not rule.variables:
-        return "constant"
+        return f"rule of {gates} alone" if rule.gates else "constant"
+    behind = f" behind {gates}" if rule.gates else ""
     if isinstance(rule, TreeRule):
-        return f"tree of depth {rule.depth} with {rule.size} leaves"
-    return f"linear formula with {counted(rule.size, 'term')}"
+        return f"tree of depth {rule.depth} with {rule.size} leaves{behind}"
+    return f"linear formula with {counted(rule.size, 'term')}{behind}"
+
+
+def place(number: int) -> str:
+    """Where a subject ends: "Leaf 3" for 3, and "Gate 1" for −1."""
+    return f"Leaf {number}" if number > 0 else f"Gate {-number}"
+
+
+def moment(time: float, unit: str | None) -> str:
+    """A time since the start: "1,095 days", or "time 1095" if the unit is unknown."""
+    if not unit:
+        return f"time {plain(time)}"
+    return harmless(f"{time:,.0f} {unit}" if time == int(time) else f"{plain(time)} {unit}")
 
 
 def heading(description: Description) -> str:
@@ -114,7 +131,7 @@ def heading(description: Description) -> str:
     return f"Surrogate endpoint for {titled(description.outcome)}"
 
 
-def question(split: Split, rule: TreeRule, description: Description) -> Question:
+def question(split: Split | Answer, rule: Rule, description: Description) -> Question:
     """The split as a clinician would ask it."""
     variable, column = _variable(rule, description, split.variable)
     subject = harmless(column.title)
@@ -126,9 +143,7 @@ def question(split: Split, rule: TreeRule, description: Description) -> Question
     return Question(subject, f"is {_levels_between(variable, -math.inf, split.threshold)}")
 
 
-def conditions(
-    answers: Sequence[Answer], rule: TreeRule, description: Description
-) -> tuple[str, ...]:
+def conditions(answers: Sequence[Answer], rule: Rule, description: Description) -> tuple[str, ...]:
     """A path's answers merged into one condition a variable, such as "3 < Pain ≤ 7"."""
     bounds: dict[str, tuple[float, float]] = {}
     for answer in answers:
@@ -142,43 +157,100 @@ def conditions(
     )
 
 
-def rule_table(rule: TreeRule, description: Description) -> list[LeafRow]:
-    """A row for each leaf. Subjects and shares are left out if the description lacks them."""
+def rule_table(rule: Rule, description: Description) -> list[LeafRow]:
+    """A row for each gate, then for each leaf. The first whose conditions are met gives the score.
+
+    Subjects and shares are left out if the description lacks them.
+    """
+    branches = rule.gate_branches() + (rule.branches() if isinstance(rule, TreeRule) else [])
     arms = [description.treated, description.control]
     names = [harmless(arm.name) for arm in arms]
     if any(name.casefold() in _BARE_CODES for name in names):
         names = ["treated", "control"]
-    if any(len(arm.leaf_subjects) != rule.size for arm in arms):
-        arms = []
+    counts = [_counts(arm, rule) for arm in arms]
+    if any(len(each) < len(branches) for each in counts):
+        counts = []
     return [
         LeafRow(
             number=branch.number,
-            conditions=conditions(branch.answers, rule, description),
-            score=plain(branch.value),
-            subjects=sum(arm.leaf_subjects[leaf] for arm in arms) if arms else None,
-            shares=tuple((names[side], _share(arm, leaf)) for side, arm in enumerate(arms)),
+            conditions=conditions(branch.answers, rule, description)
+            or (("no gate applies",) if rule.gates else ()),
+            value=branch.value,
+            subjects=sum(each[row] for each in counts) if counts else None,
+            shares=tuple((names[side], _share(each, row)) for side, each in enumerate(counts)),
         )
-        for leaf, branch in enumerate(rule.branches())
+        for row, branch in enumerate(branches)
     ]
 
 
 def formula(rule: LinearRule, description: Description) -> list[str]:
-    """The lines of a linear rule: "Score = 2.5", then "− 0.3 × Pain (points)" for each term."""
+    """The lines of a linear rule: "If Rescued is yes: Score = 0" for each gate, then the sum."""
+    gates = [
+        f"{'Else if' if row.number < -1 else 'If'} {row.conditions[0]}: Score = {row.score}"
+        for row in rule_table(rule, description)
+    ]
+    first, *rest = sum_lines(rule, description)
+    return [*gates, f"Otherwise: {first}" if gates else first, *rest]
+
+
+def sum_lines(rule: LinearRule, description: Description) -> list[str]:
+    """Past the gates: "Score = 2.5", "− 0.3 × Pain (points)" for each term, then any limits."""
     lines = [f"Score = {plain(rule.intercept)}"]
     for term in rule.terms:
         variable, column = _variable(rule, description, term.variable)
         sign = "−" if term.coefficient < 0 else "+"
         lines.append(f"{sign} {plain(abs(term.coefficient))} × {_coded(variable, column)}")
+    if rule.limits is not None:
+        lines.append("but no less than {} and no more than {}".format(*map(plain, rule.limits)))
     return lines
 
 
 def missing_values(rule: Rule) -> str:
-    """What becomes of a subject who lacks a value."""
-    if not rule.variables:
+    """What becomes of a subject who lacks a value, and first of one who meets a gate."""
+    if not rule.variables and not rule.gates:
         return "Every subject gets the same score, so this endpoint cannot show a treatment effect."
+    lacks = "any of these values"
     if isinstance(rule, TreeRule):
-        return "A subject who lacks a value asked for on their own path gets no score."
-    return "A subject who lacks any of these values gets no score."
+        lacks = "a value asked for on their own path"
+    if not rule.gates:
+        return f"A subject who lacks {lacks} gets no score."
+    gates = (
+        "Gates are asked first, in order: a yes fixes the score and nothing more is needed, and "
+        "an unknown answer gives no score."
+    )
+    past = f"Past the gates, a subject who lacks {lacks} gets no score."
+    return f"{gates} {past}" if rule.variables else gates
+
+
+def event_coding(timed: EventTime) -> str:
+    """How an event column is read: "0 for an event, and any other number for censoring"."""
+    event = timed.event
+    names = ("no (0)", "yes (1)") if event.kind == "yes-no" else event.levels
+    others = [name for code, name in enumerate(names) if code not in timed.events]
+    censoring = " or ".join(others) if names else "any other number from 0 up"
+    events = _events(timed, names)
+    return harmless(f"{events} for an event" + (censoring and f", and {censoring} for censoring"))
+
+
+def contents(variable: Variable, rule: Rule, description: Description) -> str:
+    """What a column of the table holds, for one of the rule's `inputs`."""
+    column = description.column(variable.name)
+    for each in rule.event_times:
+        if variable.name == each.time:
+            landmark = moment(each.landmark, column.unit)
+            return f"time to the event or to censoring, needed only up to the landmark, {landmark}"
+        if variable.name == each.event.name:
+            return harmless(f"at the time in {each.time}, {event_coding(each)}")
+    if variable.kind != "number":
+        return harmless(" < ".join(variable.levels)) or "yes or no"
+    if column.low is None or column.high is None:
+        return "a number"
+    return f"learned on {plain(column.low)} to {plain(column.high)}"
+
+
+def seen_as(name: str, rule: Rule, description: Description) -> Column:
+    """How to show a column after the cut at its landmark: "Died by 180 days"."""
+    return _variable(rule, description, name)[1]
 
 
 def learned_from(description: Description) -> str:
@@ -202,34 +274,35 @@ def nuisance_lines(record: Record) -> list[str]:
     ]
 
 
-def describe(endpoint: Endpoint) -> str:
-    """The whole endpoint as plain text: rule, solver's claim, cautions and fingerprint."""
-    rule, description, record = endpoint.rule, endpoint.description, endpoint.record
-    if isinstance(rule, TreeRule):
-        body = _table_lines(rule_table(rule, description))
-    else:
-        first, *terms = formula(rule, description)
-        body = [first, *(f"      {term}" for term in terms)]
-    sections = [
-        [heading(description), harmless(f"Method: {record.method} ({shape(rule)})")],
-        body,
-        [paragraphs(missing_values(rule)), paragraphs(learned_from(description))],
-        _column_lines(rule, description),
-        [paragraphs(f"Solver ({record.solver.solver}): {record.solver.claim}")],
-        [paragraphs(line) for line in nuisance_lines(record)],
-        [paragraphs(f"Caution: {message}") for message in record.cautions],
-        [f"Fingerprint: {endpoint.fingerprint}"],
-    ]
-    return "\n\n".join("\n".join(section) for section in sections if section)
-
-
 def _variable(rule: Rule, description: Description, name: str) -> tuple[Variable, Column]:
-    variable = next(variable for variable in rule.variables if variable.name == name)
+    variables = {variable.name: variable for variable in rule.seen}
     column = description.column(name)
+    title = column.title
     # Two visits of one measurement often share a label, and the reader must tell them apart.
-    if sum(description.column(other.name).title == column.title for other in rule.variables) > 1:
-        column = column.model_copy(update={"label": f"{column.title} [{name}]"})
-    return variable, column
+    if sum(description.column(other).title == title for other in variables) > 1:
+        title = f"{title} [{name}]"
+    for each in rule.event_times:
+        landmark = moment(each.landmark, description.column(each.time).unit)
+        if name == each.time:
+            title = f"{title} (cut at {landmark})"
+        elif name == each.event.name:
+            title = _event_by(each, title, landmark)
+    return variables[name], column.model_copy(update={"label": title})
+
+
+def _event_by(timed: EventTime, title: str, landmark: str) -> str:
+    """The column's label names the event only if it is a yes/no whose yes is the event."""
+    if timed.event.kind == "yes-no" and timed.events == (1,) and "status" not in title.casefold():
+        return f"{title.removesuffix('?')} by {landmark}"
+    return f"Event by {landmark} ({title} = {_events(timed, _levels(timed.event))})"
+
+
+def _events(timed: EventTime, names: Sequence[str]) -> str:
+    return " or ".join(names[int(code)] if names else plain(code) for code in timed.events)
+
+
+def _levels(variable: Variable) -> tuple[str, ...]:
+    return ("no", "yes") if variable.kind == "yes-no" else variable.levels
 
 
 def _amount(value: float, column: Column) -> str:
@@ -247,7 +320,7 @@ def _condition(variable: Variable, column: Column, above: float, at_most: float)
 
 
 def _levels_between(variable: Variable, above: float, at_most: float) -> str:
-    levels = variable.levels or ("no", "yes")
+    levels = _levels(variable)
     inside = [harmless(level) for code, level in enumerate(levels) if above < code <= at_most]
     if len(inside) > _MOST_LEVELS_LISTED:
         return f"from {inside[0]} to {inside[-1]}"
@@ -260,44 +333,25 @@ def _coded(variable: Variable, column: Column) -> str:
     """A formula multiplies a level's code, so it must show the codes."""
     if variable.kind == "number":
         return titled(column)
-    levels = variable.levels or ("no", "yes")
-    codes = ", ".join(f"{level} = {code}" for code, level in enumerate(levels))
+    codes = ", ".join(f"{level} = {code}" for code, level in enumerate(_levels(variable)))
     return harmless(f"{column.title} ({codes})")
 
 
-def _share(arm: Arm, leaf: int) -> str:
-    share = arm.leaf_subjects[leaf] / max(sum(arm.leaf_subjects), 1)
+def _counts(arm: Arm, rule: Rule) -> tuple[int, ...]:
+    """The arm's subjects at each gate, then in each leaf or in the formula; none if unknown."""
+    past = arm.leaf_subjects
+    if len(arm.gate_subjects) != len(rule.gates):
+        return ()
+    if not isinstance(rule, TreeRule):
+        return (*arm.gate_subjects, max(arm.subjects - sum(arm.gate_subjects), 0))
+    return arm.gate_subjects + past if len(past) == rule.size else ()
+
+
+def _share(counts: tuple[int, ...], row: int) -> str:
+    share = counts[row] / max(sum(counts), 1)
     if 0 < share < 0.001:
         return "<0.1%"
     return ">99.9%" if 0.999 < share < 1 else f"{share:.1%}"
-
-
-def _table_lines(rows: list[LeafRow]) -> list[str]:
-    """The rule table in columns. Conditions come last, one a line, since they can be long."""
-    counts = ["Subjects", *(f"Share of {arm}" for arm, _ in rows[0].shares)]
-    grid = [(["Leaf", "Score", *(counts if rows[0].shares else [])], "Conditions")]
-    for row in rows:
-        cells = [str(row.number), row.score]
-        if row.shares:
-            cells += [f"{row.subjects:,}", *(share for _, share in row.shares)]
-        first, *others = row.conditions or ("every subject",)
-        grid += [(cells, first), *(([""] * len(cells), f"and {other}") for other in others)]
-    widths = [max(map(len, column)) for column in zip(*(cells for cells, _ in grid), strict=True)]
-    return ["  ".join([*map(str.rjust, cells, widths), last]) for cells, last in grid]
-
-
-def _column_lines(rule: Rule, description: Description) -> list[str]:
-    """Which column of a table holds each measurement that the rule names by its label."""
-    lines = []
-    for variable in rule.variables:
-        column = description.column(variable.name)
-        facts = [titled(column)] if column.label or column.unit else []
-        if variable.kind != "number":
-            facts.append(" < ".join(variable.levels) or "yes or no")
-        elif column.low is not None and column.high is not None:
-            facts.append(f"learned on {plain(column.low)} to {plain(column.high)}")
-        lines.append(harmless(f"  {variable.name}: {'; '.join(facts) or 'a number'}"))
-    return ["Columns read:", *lines] if lines else []
 
 
 def paragraphs(*texts: str) -> str:

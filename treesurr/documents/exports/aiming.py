@@ -1,13 +1,16 @@
-"""Made-up subjects, each built to reach a known score. Nothing here scores a row."""
+"""Made-up subjects, each built to reach a known score. Nothing here scores a row.
+
+Values are those that the rule sees, after any cut at a landmark, of subjects who pass the gates.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from treesurr.documents.exports.names import by_code, level_codes
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, LinearRule, Split, TreeRule, Variable
+from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule, Variable
 from treesurr.endpoint.text import number
 
 # Spreadsheets keep 15 significant digits, and SAS shows 12.
@@ -30,11 +33,7 @@ def level_name(variable: Variable, code: float) -> str:
 
 def tree_cases(rule: TreeRule, description: Description) -> Iterator[Case]:
     """Each leaf that can be reached, each threshold, each level and each missing value."""
-    leaves = [
-        _Target(branch, values)
-        for branch in rule.branches()
-        if (values := _subject(rule.variables, branch.answers, description)) is not None
-    ]
+    leaves = _targets(rule, description)
     for leaf in leaves:
         yield Case(f"leaf {leaf.branch.number}", leaf.values, leaf.branch.value)
     variables = {variable.name: variable for variable in rule.variables}
@@ -43,43 +42,92 @@ def tree_cases(rule: TreeRule, description: Description) -> Iterator[Case]:
         yield from _around(split, variables[split.variable], below)
     for name, variable in variables.items():
         asking = [leaf for leaf in leaves if leaf.asks(name)]
-        for code in _codes(variable):
-            yield from _aimed(f"{name} is {level_name(variable, code)}", name, code, asking)
-        for leaf in [leaf for leaf in leaves if not leaf.asks(name)][:1]:
-            purpose = f"leaf {leaf.branch.number}: {name} is missing but not needed"
-            yield Case(purpose, leaf.values | {name: math.nan}, leaf.branch.value)
+        for code in codes_of(variable):
+            yield from _aimed(f"{name} is {level_name(variable, code)}", {name: code}, asking)
+        blank = _blank(rule, name)
+        needless = [leaf for leaf in leaves if not any(map(leaf.asks, blank))]
+        if not any(gate.variable in blank for gate in rule.gates):
+            for leaf in needless[:1]:
+                purpose = f"leaf {leaf.branch.number}: {name} is missing but not needed"
+                yield Case(purpose, leaf.values | blank, leaf.branch.value)
 
 
 def linear_cases(rule: LinearRule, description: Description) -> Iterator[Case]:
-    """A typical subject, then each variable in turn changed and missing."""
-
-    def case(purpose: str, values: dict[str, float]) -> Case:
-        total = rule.intercept
-        for term in rule.terms:
-            total += term.coefficient * values[term.variable]
-        return Case(purpose, values, total)
-
-    typical = _subject(rule.variables, (), description) or {}
-    yield case("typical values", typical)
+    """A typical subject, then each variable in turn changed and missing, then each limit."""
+    typical = _subject(rule, (), description, {}) or {}
+    changes: list[tuple[str, dict[str, float]]] = [("typical values", {})]
     for variable in rule.variables:
         name = variable.name
-        for code in _codes(variable):
-            yield case(f"level {level_name(variable, code)} of {name}", typical | {name: code})
+        for code in codes_of(variable):
+            changes.append((f"level {level_name(variable, code)} of {name}", {name: code}))
         if variable.kind == "number":
             for purpose, step in (("lower", -1), ("higher", 1)):
-                yield case(f"{purpose} {name}", typical | {name: _moved(typical[name], step, 0)})
-        yield Case(f"missing {name}", typical | {name: math.nan}, math.nan)
+                changes.append((f"{purpose} {name}", {name: moved(typical[name], step, 0)}))
+    for purpose, fixed in [*changes, *_beyond_limits(rule, description)]:
+        if case := case_with(rule, description, fixed):
+            yield replace(case, purpose=purpose)
+    for variable in rule.variables:
+        yield Case(f"missing {variable.name}", typical | _blank(rule, variable.name), math.nan)
+
+
+def case_with(rule: Rule, description: Description, fixed: dict[str, float]) -> Case | None:
+    """A subject who passes the gates and whose score needs these values, if there can be one."""
+    if isinstance(rule, TreeRule):
+        asking = [leaf for leaf in _targets(rule, description) if any(map(leaf.asks, fixed))]
+        return next(_aimed("", fixed, asking), None)
+    values = _subject(rule, (), description, fixed)
+    if values is None or (fixed and not any(term.variable in fixed for term in rule.terms)):
+        return None
+    low, high = rule.limits or (-math.inf, math.inf)
+    return Case("", values, min(max(_total(rule, values), low), high))
+
+
+def _total(rule: LinearRule, values: dict[str, float]) -> float:
+    total = rule.intercept
+    for term in rule.terms:
+        total += term.coefficient * values[term.variable]
+    return total
+
+
+def _beyond_limits(
+    rule: LinearRule, description: Description
+) -> Iterator[tuple[str, dict[str, float]]]:
+    """Values whose sum passes each limit: levels at their extremes, and one number far out."""
+    ahead = {name for each in rule.event_times for name in (each.time, each.event.name)}
+    ahead |= {gate.variable for gate in rule.gates}
+    codes = {variable.name: codes_of(variable) for variable in rule.variables}
+    terms = [term for term in rule.terms if term.coefficient and term.variable not in ahead]
+    for limit, side, word in zip(rule.limits or (), (-1, 1), ("lower", "upper"), strict=False):
+        values = _subject(rule, (), description, {}) or {}
+        for term in terms:
+            if levels := codes[term.variable]:
+                values[term.variable] = levels[-1 if side * term.coefficient > 0 else 0]
+        for term in [term for term in terms if not codes[term.variable]][:1]:
+            gap = limit + side * max(abs(limit) / 10, 0.1) - _total(rule, values)
+            values[term.variable] = float(f"{values[term.variable] + gap / term.coefficient:.6g}")
+        if 0 < side * (_total(rule, values) - limit) < math.inf:
+            yield f"beyond the {word} limit", values
 
 
 @dataclass(frozen=True)
 class _Target:
     """A leaf, with a subject who reaches it."""
 
+    rule: TreeRule
+    description: Description
     branch: Branch
     values: dict[str, float]
 
     def asks(self, name: str) -> bool:
         return any(answer.variable == name for answer in self.branch.answers)
+
+
+def _targets(rule: TreeRule, description: Description) -> list[_Target]:
+    return [
+        _Target(rule, description, branch, values)
+        for branch in rule.branches()
+        if (values := _subject(rule, branch.answers, description, {})) is not None
+    ]
 
 
 def _questions(rule: TreeRule) -> list[tuple[Split, tuple[Answer, ...]]]:
@@ -90,45 +138,66 @@ def _around(split: Split, variable: Variable, below: list[_Target]) -> Iterator[
     """The cases of one question. For levels, the nearest on each side stand in for a step."""
     name, cut = split.variable, split.threshold
     if variable.kind == "number":
-        places = {"just below": _moved(cut, -1, 2), "exactly": cut, "just above": _moved(cut, 1, 2)}
+        places = {"just below": moved(cut, -1, 2), "exactly": cut, "just above": moved(cut, 1, 2)}
         for place, value in places.items():
-            yield from _aimed(f"{name} is {place} {number(cut)}", name, value, below)
+            yield from _aimed(f"{name} is {place} {number(cut)}", {name: value}, below)
     else:
-        low = [code for code in _codes(variable) if code <= cut]
-        high = [code for code in _codes(variable) if code > cut]
+        low = [code for code in codes_of(variable) if code <= cut]
+        high = [code for code in codes_of(variable) if code > cut]
         for code in low[-1:] + high[:1]:
-            yield from _aimed(f"{name} is {level_name(variable, code)}", name, code, below)
+            yield from _aimed(f"{name} is {level_name(variable, code)}", {name: code}, below)
     for leaf in below[:1]:
         purpose = f"no leaf: {name} is missing on the way to leaf {leaf.branch.number}"
-        yield Case(purpose, leaf.values | {name: math.nan}, math.nan)
+        yield Case(purpose, leaf.values | _blank(leaf.rule, name), math.nan)
 
 
-def _aimed(purpose: str, name: str, value: float, leaves: list[_Target]) -> Iterator[Case]:
-    """A case for the first of these leaves whose conditions allow the value, if one does."""
+def _aimed(purpose: str, fixed: dict[str, float], leaves: list[_Target]) -> Iterator[Case]:
+    """A case for the first of these leaves whose conditions allow the values, if one does."""
     for leaf in leaves:
-        above, at_most = _bounds(name, leaf.branch.answers)
-        if above < value <= at_most:
-            values = leaf.values | {name: value}
+        if values := _subject(leaf.rule, leaf.branch.answers, leaf.description, fixed):
             yield Case(f"leaf {leaf.branch.number}: {purpose}", values, leaf.branch.value)
             return
 
 
+def _blank(rule: Rule, name: str) -> dict[str, float]:
+    """`name` as missing. A cut time and its event are known together or not at all."""
+    pairs = [(each.time, each.event.name) for each in rule.event_times]
+    return dict.fromkeys(next((pair for pair in pairs if name in pair), [name]), math.nan)
+
+
 def _subject(
-    variables: Sequence[Variable], answers: Sequence[Answer], description: Description
+    rule: Rule, answers: Sequence[Answer], description: Description, fixed: dict[str, float]
 ) -> dict[str, float] | None:
-    """Values that give these answers; None if the answers contradict each other."""
-    values = {}
-    for variable in variables:
-        above, at_most = _bounds(variable.name, answers)
-        if variable.kind == "number":
-            column = description.column(variable.name)
+    """Values, `fixed` among them, that pass the gates and give these answers; None if none do."""
+    answers = [*(Answer(gate.variable, 0.5, yes=True) for gate in rule.gates), *answers]
+    landmarks = {each.time: each.landmark for each in rule.event_times}
+    options = {}
+    for variable in rule.seen:
+        name, column = variable.name, description.column(variable.name)
+        above, at_most = _bounds(name, answers)
+        if name in fixed:
+            candidates = [fixed[name]]
+        elif name in landmarks:
+            candidates = [*_numbers(above, at_most, 0, landmarks[name]), landmarks[name], 0]
+        elif variable.kind == "number":
             candidates = _numbers(above, at_most, column.low, column.high)
         else:
-            candidates = _codes(variable)
-        inside = [value for value in candidates if above < value <= at_most]
-        if not inside:
+            candidates = codes_of(variable)
+        options[name] = [value for value in candidates if above < value <= at_most]
+        if not options[name]:
             return None
-        values[variable.name] = inside[0]
+    values = {name: inside[0] for name, inside in options.items()}
+    for each in rule.event_times:
+        # Without an event, a cut time is the landmark.
+        pairs = [
+            {each.time: time, each.event.name: happened}
+            for happened in options[each.event.name]
+            for time in options[each.time]
+            if time == each.landmark or (happened and 0 <= time < each.landmark)
+        ]
+        if not pairs:
+            return None
+        values |= pairs[0]
     return values
 
 
@@ -140,7 +209,8 @@ def _bounds(name: str, answers: Sequence[Answer]) -> tuple[float, float]:
     )
 
 
-def _codes(variable: Variable) -> list[float]:
+def codes_of(variable: Variable) -> list[float]:
+    """The codes of the levels that a table can hold; none for a number."""
     return [] if variable.kind == "number" else list(by_code(level_codes(variable)))
 
 
@@ -150,12 +220,12 @@ def _numbers(above: float, at_most: float, low: float | None, high: float | None
     end = at_most if high is None else min(at_most, high)
     candidates = [float(f"{start / 2 + end / 2:.{_MOST_DIGITS}g}")]
     if math.isfinite(at_most):
-        candidates += [_moved(at_most, -1, 0), at_most]
-    candidates.append(_moved(above, 1, 0) if math.isfinite(above) else 1.0)
+        candidates += [moved(at_most, -1, 0), at_most]
+    candidates.append(moved(above, 1, 0) if math.isfinite(above) else 1.0)
     return list(filter(math.isfinite, candidates))
 
 
-def _moved(value: float, steps: int, finer: int) -> float:
+def moved(value: float, steps: int, finer: int) -> float:
     """The value, moved by a unit `finer` places after its last digit: 7.5 to 7.501 for 2."""
     digits = Decimal(number(value))
     place = max(int(digits.as_tuple().exponent) - finer, digits.adjusted() - _MOST_DIGITS + 1)

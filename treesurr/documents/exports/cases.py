@@ -8,11 +8,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from treesurr.documents.exports.aiming import level_name, linear_cases, tree_cases
+from treesurr.documents.exports.aiming import level_name
+from treesurr.documents.exports.gate_cases import all_cases
 from treesurr.documents.exports.names import unused
 from treesurr.documents.exports.source import decimal
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.text import harmless, number
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.columns import as_numbers, find_column
@@ -27,15 +27,11 @@ def example_cases(endpoint: Endpoint) -> pd.DataFrame:
     The first and last columns are "test_case" and "expected_score", with a number added if a
     variable has that name.
     """
-    rule, description = endpoint.rule, endpoint.description
-    if isinstance(rule, TreeRule):
-        made = tree_cases(rule, description)
-    else:
-        made = linear_cases(rule, description)
+    made = all_cases(endpoint.rule, endpoint.description)
     cases = list({(case.purpose, repr(case.values)): case for case in made}.values())
     columns = {unused("test_case", endpoint.variables): [harmless(c.purpose) for c in cases]}
     table = pd.DataFrame(columns)
-    for variable in rule.variables:
+    for variable in endpoint.rule.inputs:
         values = [case.values[variable.name] for case in cases]
         if variable.kind == "number":
             table[variable.name] = values
@@ -97,7 +93,7 @@ def _parsed(endpoint: Endpoint, text: str) -> pd.DataFrame:
         raise TreesurrError(f'"{_FILE_NAME}" has no cases, or rows of unequal length. Restore it.')
     words = endpoint.variables + [
         level_name(variable, code)
-        for variable in endpoint.rule.variables
+        for variable in endpoint.rule.inputs
         for code in range(len(variable.levels))
     ]
     original = {defused(word): word for word in words}

@@ -8,6 +8,7 @@ from treesurr.documents.exports.source import filled, heading
 from treesurr.endpoint import text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
+from treesurr.endpoint.survival_text import with_meaning
 
 
 def method_def(endpoint: Endpoint, table: str) -> str:
@@ -27,7 +28,7 @@ def _in_words(endpoint: Endpoint) -> list[str]:
     if not isinstance(rule, TreeRule):
         return text.formula(rule, description)
     return [
-        f"Leaf {row.number}: the score is {row.score}"
+        f"{text.place(row.number)}: the score is {with_meaning(row.value, rule, description)}"
         + (f" if {' and '.join(row.conditions)}." if row.conditions else ".")
         for row in text.rule_table(rule, description)
     ]

@@ -1,48 +1,55 @@
 """An endpoint as a Python function that needs only the standard library."""
 
 from treesurr.documents.exports.names import identifiers, level_codes
-from treesurr.documents.exports.source import commented, filled, heading, indented, summands
+from treesurr.documents.exports.source import commented, filled, heading, indented, spelt, summands
+from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Branch, LinearRule, Split, TreeRule, Variable
+from treesurr.endpoint.rule import Rule, Variable
 from treesurr.tables.columns import MISSING_WORDS
 
 
 def python_function(endpoint: Endpoint) -> str:
     """A module that defines `score(row)`."""
-    rule, names = endpoint.rule, identifiers(endpoint.variables, "x_")
+    rule, program = endpoint.rule, program_of(endpoint.rule)
+    names = identifiers([*endpoint.variables, *program.derived], "x_")
+    steps = {f"{names[name]} =": step for name, step in program.derived.items()}
+    steps["return"] = program.score
     return filled(
         "score.py.txt",
         heading=commented(heading(endpoint), "#"),
         missing_words=repr(sorted(MISSING_WORDS)),
-        readings=[f"{names[variable.name]} = {_reading(variable)}" for variable in rule.variables],
-        rule=_tree(rule, names) if isinstance(rule, TreeRule) else _formula(rule, names),
+        readings=[f"{names[each.name]} = {_reading(each, rule)}" for each in rule.inputs],
+        rule=[line for start, step in steps.items() for line in _statement(start, step, names)],
     )
 
 
-def _reading(variable: Variable) -> str:
-    if variable.kind == "number":
-        return f"_number(row, {variable.name!a})"
-    return f"_code(row, {variable.name!a}, {level_codes(variable)!a})"
+def _reading(variable: Variable, rule: Rule) -> str:
+    if variable.kind != "number":
+        return f"_code(row, {variable.name!a}, {level_codes(variable)!a})"
+    least = ", signed=False" if variable.name in rule.never_negative else ""
+    return f"_number(row, {variable.name!a}{least})"
 
 
-def _tree(rule: TreeRule, names: dict[str, str]) -> list[str]:
-    def leaf(branch: Branch) -> list[str]:
-        return [f"return {branch.value!r}  # leaf {branch.number}"]
+def _statement(start: str, step: Step, names: dict[str, str]) -> list[str]:
+    """Lines that work out the step, and put it after `start`: "return", or an assignment."""
 
-    def split(node: Split, _: object, yes: list[str], no: list[str]) -> list[str]:
-        name = names[node.variable]
+    def result(end: Result) -> list[str]:
+        return [f"{start} {spelt(end, names, 'None', repr)}" + (end.note and f"  # {end.note}")]
+
+    def ask(node: Ask, yes: list[str], no: list[str]) -> list[str]:
         return [
-            f"if {name} is None:",
-            "    return None",
-            f"elif {name} <= {node.threshold!r}:",
+            f"if {names[node.name]} is None:",
+            f"    {start} None",
+            f"elif {names[node.name]} {node.sign} {node.number!r}:",
             *indented(yes, 4),
             "else:",
             *indented(no, 4),
         ]
 
-    return rule.fold(leaf, split)
-
-
-def _formula(rule: LinearRule, names: dict[str, str]) -> list[str]:
-    guard = [f"if None in [{', '.join(names.values())}]:", "    return None"] if names else []
-    return [*guard, "return (", *indented(summands(rule, names, repr), 4), ")"]
+    if not isinstance(step, Sum):
+        return folded(step, result, ask)
+    total = [f"{start} (", *indented(summands(step, names, repr), 4), ")"]
+    if not step.terms:
+        return total
+    needed = ", ".join(names[name] for _, name in step.terms)
+    return [f"if None in [{needed}]:", f"    {start} None", "else:", *indented(total, 4)]

@@ -10,22 +10,27 @@ from treesurr.documents.exports.source import (
     heading,
     in_ascii,
     indented,
+    spelt,
     summands,
 )
+from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Branch, LinearRule, Split, TreeRule, Variable
+from treesurr.endpoint.rule import Rule, Variable
 from treesurr.tables.columns import MISSING_WORDS
 
 
 def r_function(endpoint: Endpoint) -> str:
     """A script that defines `score(data)`, and nothing else."""
-    rule, names = endpoint.rule, identifiers(endpoint.variables, "x_")
+    rule, program = endpoint.rule, program_of(endpoint.rule)
+    names = identifiers([*endpoint.variables, *program.derived], "x_")
+    steps = {names[name]: step for name, step in program.derived.items()}
+    steps["value"] = program.score
     return filled(
         "score.R",
         heading=commented(map(in_ascii, heading(endpoint)), "#"),
         missing_words=_strings(sorted(MISSING_WORDS)),
-        readings=[line for each in rule.variables for line in _reading(each, names[each.name])],
-        rule=_tree(rule, names) if isinstance(rule, TreeRule) else _formula(rule, names),
+        readings=[line for each in rule.inputs for line in _reading(each, names[each.name], rule)],
+        rule=[line for name, step in steps.items() for line in _assignment(name, step, names)],
     )
 
 
@@ -38,9 +43,10 @@ def _strings(texts: Iterable[str]) -> str:
     return f"c({', '.join(map(_string, texts))})"
 
 
-def _reading(variable: Variable, name: str) -> list[str]:
+def _reading(variable: Variable, name: str, rule: Rule) -> list[str]:
     if variable.kind == "number":
-        return [f"{name} <- read_number({_string(variable.name)})"]
+        signed = ", signed = FALSE" if variable.name in rule.never_negative else ""
+        return [f"{name} <- read_number({_string(variable.name)}{signed})"]
     levels = [
         f'"{code}" = {_strings(texts)}' for code, texts in by_code(spellings(variable)).items()
     ]
@@ -48,22 +54,20 @@ def _reading(variable: Variable, name: str) -> list[str]:
     return [f"{name} <- read_code({_string(variable.name)}, list(", *indented(listed), "))"]
 
 
-def _tree(rule: TreeRule, names: dict[str, str]) -> list[str]:
+def _assignment(target: str, step: Step, names: dict[str, str]) -> list[str]:
     """Nested `ifelse`, which gives NA only where the test on a row's own path is NA."""
 
-    def leaf(branch: Branch) -> list[str]:
-        return [f"{decimal(branch.value)}  # leaf {branch.number}"]
+    def result(end: Result) -> list[str]:
+        return [spelt(end, names, "NA") + (end.note and f"  # {end.note}")]
 
-    def split(node: Split, _: object, yes: list[str], no: list[str]) -> list[str]:
+    def ask(node: Ask, yes: list[str], no: list[str]) -> list[str]:
         code, mark, comment = yes[-1].partition("  #")
         arguments = [*yes[:-1], f"{code},{mark}{comment}", *no]
-        test = f"{names[node.variable]} <= {decimal(node.threshold)}"
+        test = f"{names[node.name]} {node.sign} {decimal(node.number)}"
         return [f"ifelse({test},", *indented(arguments), ")"]
 
-    first, *rest = rule.fold(leaf, split)
-    return [f"value <- {first}", *rest]
-
-
-def _formula(rule: LinearRule, names: dict[str, str]) -> list[str]:
-    # Without the brackets R would end the statement at the first line's end.
-    return ["value <- (", *indented(summands(rule, names)), ")"]
+    if isinstance(step, Sum):
+        # Without the brackets R would end the statement at the first line's end.
+        return [f"{target} <- (", *indented(summands(step, names)), ")"]
+    first, *rest = folded(step, result, ask)
+    return [f"{target} <- {first}", *rest]

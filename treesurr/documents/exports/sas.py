@@ -16,13 +16,16 @@ from treesurr.documents.exports.source import (
     commented,
     decimal,
     filled,
+    filled_lines,
     heading,
     in_ascii,
     indented,
+    spelt,
     summands,
 )
+from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Branch, LinearRule, Split, TreeRule, Variable
+from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError
 from treesurr.tables.columns import MISSING_WORDS
 
@@ -43,10 +46,14 @@ def data_step(endpoint: Endpoint, table: str) -> str:
     rule, columns = endpoint.rule, column_names(endpoint.variables, _is_name)
     taken = list(columns.values())
     result = result_name(taken)
-    coded = [variable for variable in rule.variables if variable.kind != "number"]
-    codes = identifiers([variable.name for variable in coded], "_c_", taken)
-    numbers = [columns[name] for name in columns if name not in codes]
-    values, text = columns | codes, unused("_text", taken)
+    program = program_of(rule)
+    # These are read into working columns: levels as their codes, and times once they are checked.
+    copied = [v for v in rule.inputs if v.kind != "number" or v.name in rule.never_negative]
+    working = identifiers([*(variable.name for variable in copied), *program.derived], "_c_", taken)
+    numbers = [columns[variable.name] for variable in rule.inputs if variable.kind == "number"]
+    values, text = columns | working, unused("_text", taken)
+    steps = {values[name]: step for name, step in program.derived.items()}
+    steps[result] = program.score
     return filled(
         "score.sas",
         heading=commented(map(_comment, heading(endpoint, columns)), "  "),
@@ -54,12 +61,8 @@ def data_step(endpoint: Endpoint, table: str) -> str:
         output=unused("scored", [table.split(".")[-1]]),
         result=result,
         checks=_checks(table, taken, numbers, result),
-        readings=_readings(coded, columns, codes, text),
-        rule=(
-            _tree(rule, values, result)
-            if isinstance(rule, TreeRule)
-            else _formula(rule, values, result)
-        ),
+        readings=_readings(copied, columns, working, text),
+        rule=[line for name, step in steps.items() for line in _assignment(name, step, values)],
     )
 
 
@@ -106,7 +109,7 @@ def _checks(table: str, columns: list[str], numbers: list[str], result: str) -> 
 def _readings(
     variables: list[Variable], columns: dict[str, str], codes: dict[str, str], text: str
 ) -> list[str]:
-    if not variables:
+    if not codes:
         return []
     lines = ["", f"length {text} $ 32767;", *_listed("drop", [text, *codes.values()], ";")]
     for variable in variables:
@@ -115,30 +118,33 @@ def _readings(
 
 
 def _reading(variable: Variable, column: str, code: str, text: str) -> list[str]:
+    if variable.kind == "number":
+        return filled_lines("unsigned.sas", column=column, code=code)
     levels = []
     for number, texts in by_code(spellings(variable)).items():
         for *first, last in map(_string, texts):
             start, *rest = [*first, f"{last} then {code} = {number};"]
             levels += [f"else if {text} = {start}", *rest]
-    return filled(
+    return filled_lines(
         "level.sas",
         column=column,
         code=code,
         text=text,
         missing_words=" ".join(f"'{word}'" for word in sorted(MISSING_WORDS) if word),
         levels=levels,
-    ).splitlines()
+    )
 
 
-def _tree(rule: TreeRule, values: dict[str, str], result: str) -> list[str]:
-    def leaf(branch: Branch) -> list[str]:
-        return [f"{result} = {decimal(branch.value)};  /* leaf {branch.number} */"]
+def _assignment(target: str, step: Step, values: dict[str, str]) -> list[str]:
+    def result(end: Result) -> list[str]:
+        return [f"{target} = {spelt(end, values, '.')};" + (end.note and f"  /* {end.note} */")]
 
-    def split(node: Split, _: object, yes: list[str], no: list[str]) -> list[str]:
+    def ask(node: Ask, yes: list[str], no: list[str]) -> list[str]:
+        sign = "=" if node.sign == "==" else node.sign
         # Missing values sort below every number, and only missing() also sees .A to .Z.
         return [
-            f"if missing({values[node.variable]}) then {result} = .;",
-            f"else if {values[node.variable]} <= {decimal(node.threshold)} then do;",
+            f"if missing({values[node.name]}) then {target} = .;",
+            f"else if {values[node.name]} {sign} {decimal(node.number)} then do;",
             *indented(yes),
             "end;",
             "else do;",
@@ -146,12 +152,10 @@ def _tree(rule: TreeRule, values: dict[str, str], result: str) -> list[str]:
             "end;",
         ]
 
-    return rule.fold(leaf, split)
-
-
-def _formula(rule: LinearRule, values: dict[str, str], result: str) -> list[str]:
-    first, *terms = summands(rule, values)
-    statements = [f"if missing({name}) then {result} = .;" for name in values.values()]
-    statements.append(f"{result} = {first}")
+    if not isinstance(step, Sum):
+        return folded(step, result, ask)
+    first, *terms = summands(step, values)
+    statements = [f"if missing({values[name]}) then {target} = .;" for _, name in step.terms]
+    statements.append(f"{target} = {first}")
     lines = [statements[0], *(f"else {each}" for each in statements[1:]), *indented(terms)]
     return [*lines[:-1], f"{lines[-1]};"]

@@ -7,9 +7,11 @@ from fractions import Fraction
 from importlib.resources import files
 from string import Template
 
+from treesurr.documents.exports.steps import Result, Sum
 from treesurr.endpoint import text
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import LinearRule, Variable
+from treesurr.endpoint.rule import Variable
+from treesurr.endpoint.survival_text import landmark_sentences, scale_sentences
 
 _COMMENT_WIDTH = 92
 
@@ -19,15 +21,24 @@ def filled(template: str, **parts: str | list[str]) -> str:
 
     Parts are put in once and never scanned, so a "$" in a user's text stays text.
     """
-    source = (files(__package__) / "templates" / template).read_text("utf-8")
+    return "\n".join(filled_lines(template, **parts)) + "\n"
+
+
+def filled_lines(template: str, **parts: str | list[str]) -> list[str]:
+    """`filled`, to go into another template. A line break in a user's name starts no new line."""
     lines = []
-    for line in source.splitlines():
+    for line in template_text(template).splitlines():
         block = parts.get(line.strip()[1:]) if line.strip().startswith("$") else None
         if isinstance(block, list):
             lines += indented(block, line.index("$"))
         else:
             lines.append(Template(line).substitute(parts))
-    return "\n".join(lines) + "\n"
+    return lines
+
+
+def template_text(name: str) -> str:
+    """A file of templates/, as it is."""
+    return (files(__package__) / "templates" / name).read_text("utf-8")
 
 
 def indented(lines: Iterable[str], spaces: int = 2) -> list[str]:
@@ -51,14 +62,22 @@ def decimal(value: float) -> str:
 
 
 def summands(
-    rule: LinearRule, values: Mapping[str, str], number: Callable[[float], str] = decimal
+    total: Sum, names: Mapping[str, str], number: Callable[[float], str] = decimal
 ) -> list[str]:
     """The intercept, then "- 0.25 * crp" for each term: the order in which `score` adds them."""
-    return [number(rule.intercept)] + [
-        f"{'-' if term.coefficient < 0 else '+'} {number(abs(term.coefficient))} "
-        f"* {values[term.variable]}"
-        for term in rule.terms
+    return [number(total.intercept)] + [
+        f"{'-' if coefficient < 0 else '+'} {number(abs(coefficient))} * {names[name]}"
+        for coefficient, name in total.terms
     ]
+
+
+def spelt(
+    end: Result, names: Mapping[str, str], missing: str, number: Callable[[float], str] = decimal
+) -> str:
+    """A result in a language that has these `names`, and this word for `missing`."""
+    if end.value is None:
+        return missing
+    return names[end.value] if isinstance(end.value, str) else number(end.value)
 
 
 def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> list[str]:
@@ -68,11 +87,13 @@ def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> lis
         f"Fingerprint: {endpoint.fingerprint}",
         "Written by treesurr. The fingerprint does not cover edits to this code.",
         f"{text.heading(endpoint.description)}: {text.shape(rule)}.",
+        *scale_sentences(rule, endpoint.description),
         text.missing_values(rule),
+        *landmark_sentences(rule),
     ]
-    if rule.variables:
+    if rule.inputs:
         lines += ["", "Columns read:"]
-    for variable in rule.variables:
+    for variable in rule.inputs:
         name = (columns or {}).get(variable.name, variable.name)
         renamed = "" if name == variable.name else f' (RENAME "{variable.name}" to this first)'
         lines.append(text.harmless(f"  {name}{renamed}: {_contents(endpoint, variable)}"))
@@ -97,4 +118,6 @@ def _contents(endpoint: Endpoint, variable: Variable) -> str:
     column = endpoint.description.column(variable.name)
     codes = (f"{level} = {code}" for code, level in enumerate(variable.levels or ("no", "yes")))
     kind = "a number" if variable.kind == "number" else f"text, coded here as {', '.join(codes)}"
+    if any(variable.name in (each.time, each.event.name) for each in endpoint.rule.event_times):
+        kind += f"; {text.contents(variable, endpoint.rule, endpoint.description)}"
     return f"{text.titled(column)}; {kind}" if column.label or column.unit else kind

@@ -17,39 +17,48 @@ from treesurr.documents.exports.source import (
     commented,
     decimal,
     filled,
+    filled_lines,
     heading,
     indented,
+    spelt,
     summands,
 )
+from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import TreeRule, Variable
+from treesurr.endpoint.rule import Variable
 from treesurr.tables.columns import fold
+
+_Path = tuple[list[str], Result]
+# Each comparison, and its opposite.
+_SIGNS = {"<=": ("<=", ">"), "<": ("<", ">="), "==": ("=", "<>")}
 
 
 def select(endpoint: Endpoint, table: str) -> str:
     """A query for the columns of `table` and the score."""
-    rule = endpoint.rule
+    rule, program = endpoint.rule, program_of(endpoint.rule)
     names = column_names(endpoint.variables, lambda name: name and "\0" not in name)
-    aliases = identifiers(endpoint.variables, "")
-    values = {name: f"v.{_quoted(alias)}" for name, alias in aliases.items()}
+    aliases = identifiers([*endpoint.variables, *program.derived], "")
     cells, readings = [], []
-    for variable in rule.variables:
+    for variable in rule.inputs:
         # SQLite reads an unknown "name" as a string, but refuses an unknown t."name".
         column, alias = f"t.{_quoted(names[variable.name])}", aliases[variable.name]
         text, exact = f"text_{alias}", f"exact_{alias}".lower()
         cells.append([f"LOWER(TRIM(CAST({column} AS TEXT))) AS {text}"])
         if variable.kind == "number":
             cells.append([f'{column} AS "{exact.upper()}", CAST({column} AS TEXT) AS {exact}'])
-            number = filled("number.sql", text=text, exact=exact, name=_quoted(alias))
-            readings.append(number.splitlines())
+            least = "0" if variable.name in rule.never_negative else "-1e308"
+            parts = {"text": text, "exact": exact, "least": least, "name": _quoted(alias)}
+            readings.append(filled_lines("number.sql", **parts))
         else:
             readings.append(_level(variable, text, _quoted(alias)))
+    rows = filled_lines("values.sql", values=_listed(readings), cells=_listed(cells))
+    for stage in program.stages:
+        rows = _with_stage(rows, stage, aliases)
     return filled(
         "score.sql",
         heading=commented(heading(endpoint, names), "--"),
-        rule=_tree(rule, values) if isinstance(rule, TreeRule) else summands(rule, values, _double),
-        values=_listed(readings),
-        cells=_listed(cells),
+        rule=_expression(program.score, aliases),
+        rows=rows,
         result=result_name(list(names.values())),
         table=".".join(map(_quoted, table.split("."))),
     )
@@ -103,16 +112,35 @@ def _among(texts: Iterable[str]) -> str:
     return "IN ({})".format(", ".join(_quoted(text, "'") for text in texts))
 
 
-def _tree(rule: TreeRule, values: dict[str, str]) -> list[str]:
-    """A WHEN for each leaf, since SQLite cannot parse a deep nest. NULL meets no condition."""
+def _with_stage(rows: list[str], stage: dict[str, Step], aliases: dict[str, str]) -> list[str]:
+    """A query for `rows` and the values of one more stage."""
+    items = [["v.*"]]
+    for name, step in stage.items():
+        end = f"AS DOUBLE PRECISION) AS {_quoted(aliases[name])}"
+        items.append(["CAST(", *indented(_expression(step, aliases)), end])
+    return ["SELECT", *indented(_listed(items)), "FROM (", *indented(rows), ") AS v"]
+
+
+def _expression(step: Step, aliases: dict[str, str]) -> list[str]:
+    """A WHEN for each result, since SQLite cannot parse a deep nest. NULL meets no condition."""
+    values = {name: f"v.{_quoted(alias)}" for name, alias in aliases.items()}
+    if isinstance(step, Sum):
+        return summands(step, values, _double)
+
+    def ask(node: Ask, *sides: list[_Path]) -> list[_Path]:
+        return [
+            ([f"{values[node.name]} {sign} {_double(node.number)}", *conditions], end)
+            for sign, side in zip(_SIGNS[node.sign], sides, strict=True)
+            for conditions, end in side
+        ]
+
+    def result(end: Result) -> list[_Path]:
+        return [([], end)]
+
     lines = []
-    for branch in rule.branches():
-        conditions = " AND ".join(
-            f"{values[answer.variable]} {'<=' if answer.yes else '>'} {_double(answer.threshold)}"
-            for answer in branch.answers
-        )
+    for conditions, end in folded(step, result, ask):
         lines += [
-            f"WHEN {conditions or 'TRUE'}",
-            f"  THEN {_double(branch.value)}  -- leaf {branch.number}",
+            f"WHEN {' AND '.join(conditions) or 'TRUE'}",
+            f"  THEN {spelt(end, values, 'NULL', _double)}" + (end.note and f"  -- {end.note}"),
         ]
     return ["CASE", *indented(lines), "END"]

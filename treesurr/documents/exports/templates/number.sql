@@ -7,6 +7,6 @@ CASE
     AND LENGTH($text) - LENGTH(REPLACE($text, '.', '')) <= 1
     AND RTRIM(LTRIM(LTRIM($text, '+-'), '.0123456789'), '0123456789') IN ('', 'e', 'e+', 'e-')
     AND RTRIM($text, 'e+-') = $text
-  THEN CASE WHEN ABS(CAST($exact AS DOUBLE PRECISION)) <= 1e308
+  THEN CASE WHEN CAST($exact AS DOUBLE PRECISION) BETWEEN $least AND 1e308
     THEN CAST($exact AS DOUBLE PRECISION) END
 END AS $name

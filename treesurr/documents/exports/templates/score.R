@@ -40,7 +40,7 @@ score <- function(data) {
            ", which is not ", problem, ".", call. = FALSE)
     }
   }
-  read_number <- function(name) {
+  read_number <- function(name, signed = TRUE) {
     cells <- column(name)
     if (!is.numeric(cells) && !is.logical(cells)) {
       cells <- as_text(cells)  # of a factor this takes the labels, not the internal codes
@@ -49,6 +49,7 @@ score <- function(data) {
     }
     values <- as.numeric(cells)
     refuse(name, is.infinite(values), "finite")
+    refuse(name, !signed & !is.na(values) & values < 0, "zero or more")
     replace(values, is.na(values), NA)
   }
   read_code <- function(name, levels) {

@@ -1,7 +1,7 @@
 $heading
 --
 -- For SQLite, DuckDB and PostgreSQL. Returns the table with a last column named $result.
--- A value that is not a finite number, or not one of the levels listed, counts as missing.
+-- What is not a finite number or one of the levels listed, or is a negative time, counts as missing.
 -- "e0" makes a number floating-point, as it is in treesurr.
 
 SELECT
@@ -11,16 +11,7 @@ SELECT
       $rule
     AS DOUBLE PRECISION)
     FROM (
-      -- Each column as a number, or as the code of its level; NULL if it is neither.
-      SELECT
-        $values
-      FROM (
-        -- Each column as text. A number is also taken under two names that differ only in case.
-        -- SQLite, whose text would round it, and DuckDB read the first. PostgreSQL, which cannot
-        -- cast a boolean to floating point, reads the second.
-        SELECT
-          $cells
-      ) AS cells
+      $rows
     ) AS v
   ) AS $result
 FROM $table AS t;

@@ -1,0 +1,85 @@
+"""A table's cells as the numbers that a rule sees. What it would misread is refused or told."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from treesurr.arrays import Floats
+from treesurr.endpoint.gates import EventTime, at_landmark
+from treesurr.endpoint.ranges import event_caution, range_caution, time_caution
+from treesurr.endpoint.record import Description
+from treesurr.endpoint.rule import Rule
+from treesurr.endpoint.text import event_coding
+from treesurr.errors import TreesurrError, caution
+from treesurr.tables.columns import as_numbers, distinct_texts, find_column, refuse_cells
+
+# 2024-01-31, 31/01/2024, 31JAN2024, 31 Jan 24 and 20240131.
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}\b|\d{4}-\d\d-\d\dT|\d{1,2}[- ]?[a-z]{3}[- ]?\d{2}"
+    r"|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d$",
+    re.IGNORECASE,
+)
+
+
+def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> dict[str, Floats]:
+    """Each column that the rule reads, with times and events cut at their landmarks."""
+    times = {each.time: each for each in rule.event_times}
+    events = {each.event.name: each for each in rule.event_times}
+    columns = {}
+    for variable in rule.inputs:
+        name = variable.name
+        cells, shown = find_column(frame, name), description.column(name)
+        if name in times:
+            columns[name] = as_durations(cells)
+            message = time_caution(columns[name], times[name].landmark, shown, description.survival)
+        elif name in events:
+            columns[name] = _as_statuses(cells, events[name])
+            message = event_caution(columns[name], events[name], shown)
+        else:
+            columns[name] = as_numbers(cells, variable.kind, variable.levels)
+            message = range_caution(columns[name], shown) if variable.kind == "number" else None
+        if message:
+            caution(message)
+    return at_landmark(columns, rule.event_times)
+
+
+def as_durations(cells: pd.Series) -> Floats:
+    """A column of times since the start of follow-up. Dates and negative times are refused."""
+    if pd.api.types.is_timedelta64_dtype(cells):
+        raise TreesurrError(
+            f'Column "{cells.name}" holds spans of time, not numbers. Divide it by its unit, as '
+            "in column / pd.Timedelta(days=1)."
+        )
+    # Of numbers, only the largest can tell: the column may be long, and every value distinct.
+    suspects = cells.nlargest(1) if pd.api.types.is_numeric_dtype(cells) else cells
+    positions, texts = distinct_texts(suspects)
+    refuse_cells(
+        suspects,
+        np.array([bool(text and _DATE.match(text)) for text in texts])[positions],
+        "which is a date, not a duration. Subtract each subject's date of randomization, in the "
+        "unit of the landmark.",
+    )
+    times = as_numbers(cells)
+    refuse_cells(
+        cells,
+        times < 0,
+        "which is a negative time. Count time from randomization; if it is a code for missing, "
+        "declare it with --missing (missing in read_table).",
+    )
+    return times
+
+
+def _as_statuses(cells: pd.Series, timed: EventTime) -> Floats:
+    """An event column, which must be coded as it was in learning."""
+    try:
+        statuses = as_numbers(cells, timed.event.kind, timed.event.levels)
+        refuse_cells(cells, statuses < 0, "which is negative.")
+    except TreesurrError as error:
+        # The general remedy, to leave the cell blank, would lose the events of a 1/2 coding.
+        found = str(error).partition(" Correct it")[0]
+        raise TreesurrError(
+            f"{found} The endpoint reads this column as {event_coding(timed)}. Recode the whole "
+            "column to match."
+        ) from None
+    return statuses
