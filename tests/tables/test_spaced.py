@@ -32,6 +32,7 @@ def read(tmp_path):
         SPACED.replace(".", ","),
         SPACED.replace("\n", "  \r\n"),
         ALIGNED,
+        ALIGNED.replace(" ", "\xa0"),
         ALIGNED.replace("NA", "  "),
         "id   arm      y\n101  Placebo  0.5\n102  Drug\n103  Drug     -12.25",
         "   id     arm      y\n1 101 Placebo   0.50\n2 102    Drug     NA\n5 103    Drug -12.25\n",

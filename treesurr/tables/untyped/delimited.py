@@ -86,10 +86,11 @@ def _reader(text: str, delimiter: str, *, strict: bool) -> Any:
 def _find_delimiter(path: Path, text: str) -> str:
     sample = text[:_SAMPLE_CHARACTERS]
     marks = [mark for mark in _DELIMITERS if mark in sample]
-    if marks == [","] and " " not in sample:
+    has_spaces = " " in sample or "\xa0" in sample
+    if marks == [","] and not has_spaces:
         return ","
     fits = {mark: _fit(sample, mark) for mark in marks}
-    if " " in sample and _is_spaced(path, sample, fits):
+    if has_spaces and _is_spaced(path, sample, fits):
         return " "
     best = [mark for mark, fit in fits.items() if fit == max(fits.values()) and fit[0]]
     if len(best) > 1:
@@ -102,7 +103,8 @@ def _find_delimiter(path: Path, text: str) -> str:
 
 def _is_spaced(path: Path, sample: str, others: dict[str, tuple[int, int, int]]) -> bool:
     """Spaces also stand inside cells, so they must split more rows alike and give more numbers."""
-    count, numbers, width = _fit(tidied(sample), " ")
+    sample = tidied(sample)
+    count, numbers, width = _fit(sample, " ")
     lines = [line.strip() for line in sample.splitlines()[:_SAMPLE_ROWS] if line.strip()]
     whole = sum(map(is_numeral, lines))  # as is "1 234 567"
     unsplit = (

@@ -12,6 +12,8 @@ _MOST_CHARACTERS = 2**27  # in the rectangle of an aligned file
 
 def tidied(text: str) -> str:
     """Without the spaces that end its lines, and with R's escaped quotation marks as CSV's."""
+    if " " not in text:  # as copied from a web page
+        text = text.replace("\xa0", " ")
     return re.sub(r"(?<! ) +(?=[\r\n]|\Z)", "", text).replace('\\"', '""')
 
 
