@@ -17,7 +17,7 @@ from trials import TRIALS, load_job_corps
 
 import treesurr as ts
 from treesurr.datasets.structural import DRUGS
-from treesurr.learners.methods import METHODS
+from treesurr.learners.methods import METHODS, usual_methods
 
 SIZES, N_TRUTH = (10_000, 600), 50_000
 SMALL, N_SUBSAMPLES = 200, 40
@@ -29,7 +29,8 @@ def simulated(task: tuple[int, str, int]) -> pd.DataFrame:
     world = ts.simulate("decoy", nonlinear=form == "squares", n=n, n_trial=1, random_state=seed)
     trials = {drug: world.new_trial(drug, n=N_TRUTH).potential_outcomes for drug in DRUGS}
     rows = []
-    for name, method in METHODS.items():
+    for name in usual_methods(world.study):
+        method = METHODS[name]
         fitted = method.make().fit(world.study)
         score = fitted.predict if method.form == "index" else fitted.endpoint_.score
         for drug, (control, treated) in trials.items():
@@ -65,7 +66,7 @@ def main() -> None:
     shown += (cells["error"].sem() * percent).map(" ± {:.1f}".format)
     for n in SIZES:
         print(f"\n{n:,} subjects: mean absolute error, %, with its Monte Carlo error")
-        print(shown[n].unstack(["form", "drug"]).reindex(list(METHODS)).to_string())
+        print(shown[n].unstack(["form", "drug"]).reindex(errors["method"].unique()).to_string())
 
     studies = {name: load() for name, load in TRIALS.items()}
     if given.job_corps:

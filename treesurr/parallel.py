@@ -4,6 +4,7 @@ import numbers
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -19,6 +20,8 @@ Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 SECONDS_TO_CONNECT = 10
+
+_in_a_task = ContextVar("in_a_task", default=False)
 
 
 @cache
@@ -102,7 +105,16 @@ def map_tasks(
 
 def _alone(work: Callable[[Task], Result], task: Task) -> Result:
     with single_threaded(), collecting(), progress.listening(None):
-        return work(task)
+        token = _in_a_task.set(True)
+        try:
+            return work(task)
+        finally:
+            _in_a_task.reset(token)
+
+
+def in_a_task() -> bool:
+    """Whether this is a fold or a refit, whose cautions nobody will hear."""
+    return _in_a_task.get()
 
 
 @contextmanager

@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.datasets.structural import CASES, DRUGS, SCENARIOS, StructuralModel, World
+from treesurr.datasets.structural import CASES, DRUGS, SCENARIOS, StructuralModel
+from treesurr.datasets.survival import HORIZON, LANDMARK, SurvivalModel
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_choice, check_number, collecting, suggestion
 from treesurr.study.study import Study
+
+Model = StructuralModel | SurvivalModel
 
 # Keeps a new trial's subjects apart from the study's, although both may be given one seed.
 NEW_TRIAL_STREAM = 2**31
@@ -40,7 +43,7 @@ class Simulation:
     potential_outcomes: tuple[pd.DataFrame, pd.DataFrame] = field(repr=False)
     ate: float
     cate: pd.Series = field(repr=False)
-    _model: StructuralModel = field(repr=False)
+    _model: Model = field(repr=False)
 
     def effect_on(
         self,
@@ -60,7 +63,7 @@ class Simulation:
         total = np.zeros(len(X))
         with collecting():
             for _ in range(n_draws):
-                control, treated = _both_arms(self._model, X, self._model.draw(X, rng))
+                control, treated = self._model.both_arms(X, rng)
                 total += np.asarray(score(treated)) - np.asarray(score(control))
         return pd.Series(total / n_draws, index=self.trial.index, name="effect")
 
@@ -110,12 +113,13 @@ def simulate(
     n_trial: int | None = None,
     random_state: int | None = 0,
 ) -> Simulation:
-    """Simulate one of the paper's cases, or one with a decoy.
+    """Simulate one of the paper's cases, one with a decoy, or one of survival.
 
     Parameters
     ----------
-    case : {"a", "b", "c", "d", "e", "f", "decoy", "confounded"}
+    case : {"a", "b", "c", "d", "e", "f", "decoy", "survival", "confounded"}
         "decoy" is case d with a bystander that mirrors a strong baseline risk.
+        "survival" is a randomized trial of that model, whose outcome is a censored time to death.
         "confounded" is the appendix's example, in which outcome regression gives 17/7 for 1.
     nonlinear : bool, optional
         Whether the outcome depends on the surrogates' squares; by default, as the scenario says.
@@ -126,55 +130,72 @@ def simulate(
     random_state : int
         Seeds the coefficients and the subjects.
     """
-    check_choice("case", case, [*CASES, "decoy", "confounded"])
+    check_choice("case", case, [*CASES, "decoy", "survival", "confounded"])
     check_number("scenario", scenario, 1, len(SCENARIOS), whole=True)
     for name, size in (("n", n), ("n_trial", n if n_trial is None else n_trial)):
         check_number(name, size, 1, 10**8, whole=True)
     if random_state is not None:
         check_number("random_state", random_state, 0, whole=True)
     for_model, for_study, for_trial = np.random.default_rng(random_state).spawn(3)
+    if case in ("survival", "confounded") and (nonlinear or scenario != 1):
+        raise TreesurrError(f'The case "{case}" has no other scenarios and no squares.')
+    if case == "survival":
+        timed = SurvivalModel(StructuralModel.of_case("decoy", SCENARIOS[1], for_model))
+        return _with_trial(*_survival_study(timed, n, for_study), timed, n_trial or n, for_trial)
     if case != "confounded":
         variation = SCENARIOS[scenario]
         squares = variation.squares if nonlinear is None else nonlinear
         model = StructuralModel.of_case(case, replace(variation, squares=squares), for_model)
-    elif nonlinear or scenario != 1:
-        raise TreesurrError('The case "confounded" has no other scenarios and no squares.')
     else:
         model = StructuralModel.confounded_example()
 
     X = for_study.normal(size=(n, len(model.arm_slopes)))
     world = model.draw(X, for_study)
-    data = _observed(_both_arms(model, X, world), model.assign(X, world, for_study))
+    data = _observed(model.tables(X, world), model.assign(X, world, for_study))
     covariates = list(data.columns[: X.shape[1]])
     study = Study(data, treatment="arm", outcome="y", surrogates=model.names, covariates=covariates)
     return _with_trial(study, data, model, n_trial or n, for_trial)
 
 
 def _with_trial(
-    study: Study, data: pd.DataFrame, model: StructuralModel, n: int, rng: np.random.Generator
+    study: Study, data: pd.DataFrame, model: Model, n: int, rng: np.random.Generator
 ) -> Simulation:
-    X = rng.normal(size=(n, len(model.arm_slopes)))
-    potential = _both_arms(model, X, model.draw(X, rng))
-    trial = _observed(potential, rng.integers(0, 2, len(X)).astype(float))
+    X, potential, trial = _randomized(model, n, rng)
     cate = pd.Series(model.cate(X), name="cate")
     return Simulation(study, data, trial, potential, model.ate, cate, model)
 
 
-def _both_arms(
-    model: StructuralModel, X: Floats, world: World
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    names = [*(f"x{j + 1}" for j in range(X.shape[1])), "arm", *model.names, "y"]
-    control, treated = (
-        pd.DataFrame(
-            np.column_stack([X, np.full(len(X), t), world.surrogates[t], world.outcomes[t]]),
-            columns=names,
-        )
-        for t in (0, 1)
+def _randomized(
+    model: Model, n: int, rng: np.random.Generator
+) -> tuple[Floats, tuple[pd.DataFrame, pd.DataFrame], pd.DataFrame]:
+    """A trial's covariates, its subjects under both arms, and what is seen of them."""
+    X = rng.normal(size=(n, model.n_covariates))
+    potential = model.both_arms(X, rng)
+    return (
+        X,
+        potential,
+        model.as_seen(_observed(potential, rng.integers(0, 2, n).astype(float)), rng),
     )
-    return control, treated
+
+
+def _survival_study(
+    model: SurvivalModel, n: int, rng: np.random.Generator
+) -> tuple[Study, pd.DataFrame]:
+    *_, data = _randomized(model, n, rng)
+    study = Study(
+        data,
+        treatment="arm",
+        randomized=True,
+        outcome="days",
+        survival={"event": "died", "landmark": LANDMARK, "horizon": HORIZON},
+        surrogates=model.names,
+        covariates=["x1", "x2"],
+        units={"days": "days"},
+    )
+    return study, data
 
 
 def _observed(potential: tuple[pd.DataFrame, pd.DataFrame], arms: Floats) -> pd.DataFrame:
     control, treated = potential
     cells = np.where(arms[:, None] == 1, treated, control)
-    return pd.DataFrame(cells, columns=control.columns).astype({"arm": int})
+    return pd.DataFrame(cells, columns=control.columns).astype(control.dtypes).astype({"arm": int})

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from treesurr.arrays import Floats
@@ -132,6 +133,10 @@ class StructuralModel:
             outcome_slopes=np.array([5.0]),
         )
 
+    @property
+    def n_covariates(self) -> int:
+        return len(self.arm_slopes)
+
     def with_drug(self, doses: Floats) -> Self:
         """The same people under a drug that moves each surrogate `doses` times as far."""
         return replace(self, shift=self.shift * doses)
@@ -144,6 +149,30 @@ class StructuralModel:
         rest = self.level + X @ self.outcome_slopes + hidden + rng.normal(size=len(X))
         direct = np.array([[0.0], [self.direct_effect]])
         return World(hidden, causes + self.blur * error, self._response(causes) + direct + rest)
+
+    def tables(self, X: Floats, world: World) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The world's subjects as controls, and as treated."""
+        names = [*(f"x{j + 1}" for j in range(X.shape[1])), "arm", *self.names, "y"]
+        control, treated = (
+            pd.DataFrame(
+                np.column_stack([X, np.full(len(X), t), world.surrogates[t], world.outcomes[t]]),
+                columns=names,
+            )
+            for t in (0, 1)
+        )
+        return control, treated
+
+    def both_arms(self, X: Floats, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """New subjects with covariates X, as controls and as treated."""
+        return self.tables(X, self.draw(X, rng))
+
+    def as_seen(self, table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+        """The table as a trial records it, which here is whole."""
+        return table
+
+    def mean_outcomes(self, X: Floats) -> Floats:
+        """E[Y(t) | x] of a linear model without a direct effect, as (2, n)."""
+        return self._response(self._means(X)) + self.level + X @ self.outcome_slopes
 
     def assign(self, X: Floats, world: World, rng: np.random.Generator) -> Floats:
         """The arms in the observational study."""

@@ -100,7 +100,7 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
     """Test surrogacy where arm and outcome meet (in `study`, or else in `trial`), and the rest."""
     progress.report("Checking the assumptions")
     joint = _joint_study(study) or (trial and _joint_study(trial))
-    direct = direct_effect(joint.cohort) if joint else None
+    direct = direct_effect(_as_measured(joint.outcome_cohort)) if joint else None
     dropout = _dropout(study)
     cautions = []
     if direct is not None and direct.p_value < LEVEL:
@@ -138,6 +138,12 @@ def _joint_study(study: Study) -> Study | None:
     return None if rows is None else study if rows.all() else study.subset(rows)
 
 
+def _as_measured(cohort: Cohort) -> Cohort:
+    """Without subjects whose surrogates were imputed, unless few others would be left."""
+    measured = cohort.take(cohort.imputed.sum(axis=1) == 0)
+    return cohort if joint_rows(measured) is None else measured
+
+
 def direct_effect(cohort: Cohort) -> DirectEffect | None:
     """The arm's coefficient, beside flexible terms in X and S and ρ; None if they leave no room.
 
@@ -169,7 +175,8 @@ def _bias_bound(study: Study) -> BiasBound:
 
     def left_over(values: Floats, cohort: Cohort, with_surrogates: bool = True) -> Floats:
         """Residuals times the root of each weight's share: their squares add up to a variance."""
-        given = [cohort.surrogates] * with_surrogates + [cohort.covariates] * (not study.randomized)
+        adjusted = bool(study.trial) or not study.randomized
+        given = [cohort.surrogates] * with_surrogates + [cohort.covariates] * adjusted
         X = np.column_stack([np.zeros(len(cohort)), *given])
         shares = cohort.population_weight / cohort.population_weight.sum()
         X = (X - shares @ X) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1.0)
@@ -182,7 +189,7 @@ def _bias_bound(study: Study) -> BiasBound:
     arm, outcome = left_over(arms.treatment, arms), left_over(outcomes.outcome, outcomes)
     spread = float(np.linalg.norm(arm) * np.linalg.norm(outcome))
     scale = spread / ((left_over(arms.treatment, arms, with_surrogates=False) ** 2).sum() or np.nan)
-    if not len(arms) == len(outcomes) == len(study.cohort):
+    if not len(arms) == len(outcomes) == study.cohort.passes.sum():
         return BiasBound(float(scale), None)
     return BiasBound(float(scale), float(arm @ outcome / spread) ** 2 if spread else 0.0)
 

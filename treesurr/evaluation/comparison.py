@@ -17,7 +17,7 @@ from treesurr.evaluation.truth import errors_against_truth
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.bound import BoundTree
 from treesurr.learners.index import SurrogateIndex
-from treesurr.learners.methods import METHODS, in_the_manner_of
+from treesurr.learners.methods import in_the_manner_of, usual_methods
 from treesurr.parallel import single_threaded
 from treesurr.study.study import Study, check_study
 
@@ -61,7 +61,7 @@ def compare(
     check_study(study)
     check_number("n_bootstrap", n_bootstrap, 40, 10**6, whole=True)
     seed = as_seed(random_state)
-    learners = _by_name(methods, seed)
+    learners = _by_name(usual_methods(study) if methods is None else methods, seed)
     with collecting() as cautions, single_threaded():
         with collecting() as on_reading:
             trial = None if validation is None else study.on_trial(validation)
@@ -77,8 +77,8 @@ def compare(
     return Comparison(contest, assumptions, study.column(study.outcome), truth, tuple(cautions))
 
 
-def _by_name(methods: Sequence[Any] | Mapping[str, Any] | None, seed: int) -> dict[str, Any]:
-    given = list(METHODS) if methods is None else [methods] if isinstance(methods, str) else methods
+def _by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str, Any]:
+    given = [methods] if isinstance(methods, str) else methods
     if not isinstance(given, Mapping | Sequence) or not given:
         raise TreesurrError("methods must be a list of one or more names or learners.")
     named = given.items() if isinstance(given, Mapping) else [(None, method) for method in given]
@@ -126,7 +126,10 @@ def _cautions(held: HeldOut, contest: Contest) -> list[str]:
 def _against_truth(simulation: Simulation, held: HeldOut) -> dict[str, dict[str, float]]:
     return {
         name: errors_against_truth(
-            simulation, np.asarray(scores), fit.score if isinstance(fit, Endpoint) else fit.predict
+            simulation,
+            held.cohort,
+            np.asarray(scores),
+            fit.score if isinstance(fit, Endpoint) else fit.predict,
         )
         for (name, (fit,)), scores in zip(held.fits.items(), held.scores.T, strict=True)
     }

@@ -74,7 +74,7 @@ class Contest:
         rules = [fit.rule for fit in fits if isinstance(fit, Endpoint)]
         first = fits[0]
         if isinstance(first, Endpoint):
-            measurements = median_low(len(rule.variables) for rule in rules)
+            measurements = median_low(len(rule.inputs) for rule in rules)
         else:
             measurements = len(first.coding_) + len(first.variables_)
         # No number of subjects makes up for an effect in the wrong direction, or for none.

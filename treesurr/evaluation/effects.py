@@ -83,8 +83,9 @@ def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
     values = values - values[0]
     weights = cohort.population_weight / cohort.population_weight.sum()
     if held.randomized:
-        propensity = np.full(len(cohort), weights @ cohort.treatment)
-        means = [np.average(values, 0, weights * (cohort.treatment == arm)) for arm in (0, 1)]
+        propensity = cohort.trial_mean(cohort.treatment, weights)
+        arms = (weights * (cohort.treatment == arm) for arm in (0, 1))
+        means = [np.column_stack([cohort.trial_mean(v, arm) for v in values.T]) for arm in arms]
     else:
         propensity, means = _cross_fitted(cohort, values, seed)
     # Each arm's subjects, reweighted to stand for everyone.

@@ -16,12 +16,14 @@ from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
+from treesurr.study.gating import past_the_gates
 from treesurr.study.study import Study
 
 Fit = Endpoint | SurrogateIndex
 Splits = list[tuple[Integers | None, Integers]]
 
 FEWEST_IN_AN_ARM = 5
+FEWEST_TRIALS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,17 +65,21 @@ def score_held_out(
 ) -> HeldOut:
     """Fit every learner, and score the subjects of `trial`, a hold-out, or each fold in turn."""
     judged = trial or study
-    joint = joint_rows(judged.cohort)
-    eligible = judged.cohort.has_treatment & judged.cohort.in_population if joint is None else joint
-    splits, design = _splits(judged.cohort, n_folds, holdout, trial is not None, seed)
+    everyone, joint = judged.blinded(), joint_rows(judged.cohort)
+    eligible = everyone.has_treatment & everyone.in_population if joint is None else joint
+    splits, design = _splits(everyone, n_folds, holdout, trial is not None, seed)
+    # Arms are compared within a trial, so one that is judged must have both.
+    held_rows = np.concatenate([held[eligible[held]] for _, held in splits])
+    eligible = np.isin(everyone.person, everyone.take(held_rows).comparable().person) & eligible
     splits = [(learn, held[eligible[held]]) for learn, held in splits if eligible[held].any()]
-    cohort = judged.cohort.take(np.concatenate([held for _, held in splits] or [np.arange(0)]))
+    cohort = everyone.take(np.concatenate([held for _, held in splits] or [np.arange(0)]))
+    cohort = cohort if joint is None else cohort.with_known_outcome()
     if (size := _smaller_arm(cohort.treatment)) < FEWEST_IN_AN_ARM:
         raise TreesurrError(
             f"Too few rows to compare on: one arm has {counted(size, 'held-out subject')}. "
             "Use cross-fitting, or hold out more."
         )
-    tasks = [(learn, judged.cohort.take(held)) for learn, held in splits]
+    tasks = [(learn, everyone.take(held)) for learn, held in splits]
     work = partial(_fit_and_score, study, list(learners.values()), seed)
     results = map_tasks(
         work, tasks, stage="Comparing on held-out subjects", n_jobs=n_jobs if len(tasks) > 1 else 1
@@ -99,6 +105,8 @@ def _splits(
         return [(None, np.arange(len(cohort)))], "a separate validation trial"
     if holdout is None:
         check_number("n_folds", n_folds, 2, 100, whole=True)
+        if len(np.unique(cohort.trial[cohort.has_treatment])) >= max(n_folds, FEWEST_TRIALS):
+            return _trial_folds(cohort, n_folds, seed), f"{n_folds} folds of whole trials"
         return list(cohort.folds(n_folds, seed)), f"{n_folds}-fold cross-fitting"
     check_number("holdout", holdout, 0.05, 0.8)
     rng, strata, held = (
@@ -112,6 +120,18 @@ def _splits(
     return [(np.flatnonzero(~held), np.flatnonzero(held))], f"a stratified {holdout:.0%} hold-out"
 
 
+def _trial_folds(cohort: Cohort, n_folds: int, seed: int) -> Splits:
+    """Each trial, the largest first, joins the smallest fold. A trial without arms only teaches."""
+    sizes = np.bincount(cohort.trial, cohort.has_treatment)
+    shuffled = np.random.default_rng(seed).permutation(len(sizes))
+    filled, fold = np.zeros(n_folds), np.full(len(sizes), -1)
+    for trial in shuffled[np.argsort(-sizes[shuffled], kind="stable")][: np.count_nonzero(sizes)]:
+        fold[trial] = filled.argmin()
+        filled[fold[trial]] += sizes[trial]
+    held = (fold[cohort.trial] == k for k in range(n_folds))
+    return [(np.flatnonzero(~rows), np.flatnonzero(rows)) for rows in held]
+
+
 def _fit_and_score(
     study: Study, learners: list[Any], seed: int, task: tuple[Integers | None, Cohort]
 ) -> tuple[list[Fit], Floats]:
@@ -121,12 +141,13 @@ def _fit_and_score(
     fits: list[Fit] = []
     model = nuisances_of(part, None, seed).outcome.model
     assert model is not None
-    columns = [model.predict(held.predictors)]
+    predicted = partial(past_the_gates, part.gates, held.gate, held.predictors)
+    columns = [predicted(model.predict)]
     for learner in learners:
         fitted = clone(learner).fit(part)
         if isinstance(fitted, SurrogateIndex):
             fits.append(fitted)
-            columns.append(fitted.model_.predict(held.predictors))
+            columns.append(predicted(fitted.model_.predict))
         else:
             fits.append(fitted.endpoint_)
             columns.append(scores_on(fitted.endpoint_.rule, part, held))

@@ -44,7 +44,7 @@ def _names_a_custom_object(setting: object) -> bool:
 def check_learned_from(endpoint: Endpoint, study: Study) -> None:
     """Refuse any study but the endpoint's own."""
     check_study(study)
-    if endpoint.record.inputs.get("analysis data") != study.cohort.digest():
+    if endpoint.record.inputs.get("analysis data") != study.digest:
         raise TreesurrError(
             "This is not the study that the endpoint was learned from: its data or roles differ."
         )

@@ -28,7 +28,9 @@ def measure_stability(endpoint: Endpoint, refits: Sequence[Endpoint], study: Stu
     """Count what recurs among the refits."""
 
     def recurs(split: Split, refit: Endpoint) -> bool:
-        values = study.cohort.surrogates[:, study.surrogates.index(split.variable)]
+        values = study.cohort.surrogates[
+            study.cohort.passes, study.surrogates.index(split.variable)
+        ]
         return any(
             np.mean((values <= split.threshold) != (values <= other.threshold)) <= NEAR
             for other in _splits(refit)
@@ -38,7 +40,7 @@ def measure_stability(endpoint: Endpoint, refits: Sequence[Endpoint], study: Stu
     return Stability(
         n_refits=len(refits),
         variables={
-            name: sum(name in refit.variables for refit in refits) / len(refits)
+            name: sum(name in _read(refit) for refit in refits) / len(refits)
             for name in study.surrogates
         },
         thresholds={
@@ -50,7 +52,7 @@ def measure_stability(endpoint: Endpoint, refits: Sequence[Endpoint], study: Stu
 
 def stability_cautions(endpoint: Endpoint, stability: Stability) -> list[str]:
     """A caution if the rule's variables, or most of its thresholds, seldom recur."""
-    shares = {name: stability.variables[name] for name in endpoint.variables}
+    shares = {name: stability.variables[name] for name in _read(endpoint)}
     if rare := [f"{name} ({share:.0%})" for name, share in shares.items() if share < RARELY]:
         return [
             "The rule is unstable: refits on resampled subjects seldom choose some of its "
@@ -63,6 +65,11 @@ def stability_cautions(endpoint: Endpoint, stability: Stability) -> list[str]:
             "half of the refits on resampled subjects. Do not read them as clinical cut-offs."
         ]
     return []
+
+
+def _read(endpoint: Endpoint) -> list[str]:
+    """The surrogates that the rule reads; its gates are not chosen, and so always recur."""
+    return [variable.name for variable in endpoint.rule.variables]
 
 
 def _splits(endpoint: Endpoint) -> list[Split]:

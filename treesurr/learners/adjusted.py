@@ -20,7 +20,6 @@ from treesurr.learners.tuning import N_FOLDS, cross_validate
 from treesurr.nuisance.baseline import BaselineTerm, fit_baseline
 from treesurr.nuisance.draws import draws_of
 from treesurr.nuisance.fitted import nuisances_of
-from treesurr.nuisance.models import is_binary
 from treesurr.nuisance.settings import Nuisances
 from treesurr.search.solve import TreeLimits
 from treesurr.search.thresholds import bin_codes
@@ -126,7 +125,7 @@ class AdjustedTree(BoundTree):
             directions,
             baseline=baseline.at(draws.cohort),
             average_weight=AVERAGE_WEIGHT,
-            limits=(0, 1) if is_binary(study.outcome_cohort.outcome) else (-np.inf, np.inf),
+            limits=fitted.outcome_limits,
         )
         used = {
             "outcome model": fitted.outcome,

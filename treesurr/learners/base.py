@@ -28,11 +28,12 @@ class Solution:
     """A locked rule and what its record should say.
 
     `why_constant` completes "The endpoint is constant, because …", should the rule read nothing.
+    It is None if that is intended.
     """
 
     rule: TreeRule | LinearRule
     status: SolverStatus
-    why_constant: str
+    why_constant: str | None
     chosen: dict[str, Any] = field(default_factory=dict)
     nuisances: dict[str, Estimate] = field(default_factory=dict)
 
@@ -59,20 +60,14 @@ class Learner(BaseEstimator):
             caution(*reversal_cautions(rule, description))
             for estimate in solution.nuisances.values():
                 caution(*estimate.cautions)
-            if not rule.variables:
-                caution(
-                    Weight.FATAL.of(
-                        f"The endpoint is constant, because {solution.why_constant}. "
-                        "It cannot show any treatment effect."
-                    )
-                )
+            caution(*_constant_cautions(rule, solution.why_constant))
         record = Record(
             method=self.method,
             settings=recorded_settings(self),
             chosen=solution.chosen,
             seed=seed,
             versions=library_versions(),
-            inputs=study.files | {"analysis data": study.cohort.digest()},
+            inputs=study.files | {"analysis data": study.digest},
             rows=study.accounting,
             nuisances={name: estimate.summary for name, estimate in solution.nuisances.items()},
             solver=solution.status,
@@ -84,6 +79,18 @@ class Learner(BaseEstimator):
 
     def _learn(self, study: Study, seed: int) -> Solution:
         raise NotImplementedError
+
+
+def _constant_cautions(rule: TreeRule | LinearRule, why: str | None) -> list[str]:
+    if rule.variables or why is None:
+        return []
+    if rule.gates:
+        text = (
+            f"The endpoint is constant past its gates, because {why}. It shows only early events."
+        )
+        return [Weight.FAULT.of(text)]
+    text = f"The endpoint is constant, because {why}. It cannot show any treatment effect."
+    return [Weight.FATAL.of(text)]
 
 
 def as_seed(random_state: Any) -> int:

@@ -20,6 +20,7 @@ from treesurr.search.greedy import as_node
 from treesurr.search.greedy_grid import Pruning, best_greedy_tree
 from treesurr.search.problem import DEEPEST
 from treesurr.search.thresholds import bin_codes
+from treesurr.search.tree import Node
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
 
@@ -153,6 +154,26 @@ class SingleSurrogate(Learner):
             claim = "Has the least squared error among linear scores of the selected surrogate."
             solution = replace(solution, status=solution.status.model_copy(update={"claim": claim}))
         return replace(solution, chosen=solution.chosen | {"surrogate": study.surrogates[best]})
+
+
+class GatesAlone(Learner):
+    """A study's gates, and one score for all who pass them: what early events alone show."""
+
+    method = "gates-alone"
+
+    def __init__(self, *, random_state: int | None = 0) -> None:
+        self.random_state = random_state
+
+    def _learn(self, study: Study, seed: int) -> Solution:
+        if not study.gates:
+            raise TreesurrError(
+                'The method "gates-alone" needs a study with survival or composite.'
+            )
+        problem = outcome_regression(study)
+        level = float(np.average(problem.labels, weights=problem.weights))
+        claim = "Nothing was searched: those who pass the gates score their mean outcome."
+        status = SolverStatus(solver="mean", proven_optimal=False, claim=claim)
+        return Solution(lock_tree(study, Node(level), (), problem.labels), status, None)
 
 
 def outcome_regression(study: Study) -> Regression:

@@ -1,15 +1,17 @@
 """The summaries of the learning data that go with a rule. None is one subject's value."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from treesurr.arrays import Floats
+from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.errors import Weight
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.nuisance.models import is_binary
+from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
 from treesurr.study.study import Study
 
@@ -20,14 +22,18 @@ def describe_on(study: Study, rule: TreeRule | LinearRule) -> Description:
     """Labels, ranges and each arm's distribution of scores."""
     return Description(
         outcome=study.column(study.outcome),
-        columns=tuple(_with_range(study, variable.name) for variable in rule.variables),
+        columns=tuple(_with_range(study, variable.name) for variable in rule.inputs),
         treated=_arm(study, rule, 1, study.treated_name),
         control=_arm(study, rule, 0, study.control_name),
+        survival=study.survival.scale if study.survival else None,
     )
 
 
 def _with_range(study: Study, name: str) -> Column:
-    values = study.cohort.surrogates[:, study.surrogates.index(name)]
+    cut = {column for each in study.gating.event_times for column in (each.time, each.event.name)}
+    if name in cut or name not in study.surrogates:
+        return study.column(name)  # A trial's follow-up may be of any length.
+    values = study.cohort.surrogates[study.cohort.passes, study.surrogates.index(name)]
     # Rounded outwards to the range's leading digit, so that the extremes stay private.
     decimals = -math.floor(math.log10(np.ptp(values) / 2 or 1.0))
     step = 10.0**-decimals
@@ -37,24 +43,39 @@ def _with_range(study: Study, name: str) -> Column:
 
 
 def _arm(study: Study, rule: TreeRule | LinearRule, code: int, name: str) -> Arm:
-    cohort = study.cohort.take((study.cohort.treatment == code) & study.cohort.in_population)
+    cohort = _balanced(study.cohort)
+    cohort = cohort.take(cohort.treatment == code)
     weights = cohort.population_weight
-    subjects, shares = [], []
-    if isinstance(rule, TreeRule):
-        leaves = leaves_on(rule, study, cohort)
-        subjects = np.bincount(leaves, minlength=rule.size).tolist()
-        shares = (np.bincount(leaves, weights, rule.size) / weights.sum()).round(6).tolist()
+
+    def tally(places: Integers, size: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
+        inside = places >= 0
+        shares = np.bincount(places[inside], weights[inside], size) / weights.sum()
+        counts = np.bincount(places[inside], minlength=size)
+        return tuple(counts.tolist()), tuple(shares.round(6).tolist())
+
+    by_leaf = (
+        tally(leaves_on(rule, study, cohort), rule.size) if isinstance(rule, TreeRule) else ((), ())
+    )
+    by_gate = tally(cohort.gate - 1, len(rule.gates))
     # Where arms and outcomes are never seen together, the outcome cohort stands for both arms.
-    outcomes = cohort if cohort.has_outcome.sum() > 1 else study.outcome_cohort
-    known = outcomes.has_outcome & outcomes.in_population
+    outcomes = cohort if cohort.has_outcome.sum() > 1 else study.cohort
+    outcomes = outcomes.take(outcomes.in_population).with_known_outcome()
     return Arm(
         name=name,
         subjects=len(cohort),
-        leaf_subjects=tuple(subjects),
-        leaf_shares=tuple(shares),
+        leaf_subjects=by_leaf[0],
+        leaf_shares=by_leaf[1],
+        gate_subjects=by_gate[0],
+        gate_shares=by_gate[1],
         score_sd=_spread(scores_on(rule, study, cohort), weights),
-        outcome_sd=_spread(outcomes.outcome[known], outcomes.population_weight[known]),
+        outcome_sd=_spread(outcomes.outcome, outcomes.population_weight),
     )
+
+
+def _balanced(cohort: Cohort) -> Cohort:
+    """The eligible subjects with an arm, weighted so that the arms have the same mix of trials."""
+    cohort = cohort.comparable()
+    return replace(cohort, population_weight=cohort.balanced_weights())
 
 
 def _spread(values: Floats, weights: Floats) -> float | None:
@@ -69,9 +90,9 @@ def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
 
     This looks at the learning data themselves, so passing it is no evidence for the rule.
     """
-    cohort = study.cohort.take(study.cohort.has_outcome & study.cohort.in_population)
+    cohort = _balanced(study.cohort.with_known_outcome())
     arms = [cohort.take(cohort.treatment == code) for code in (1, 0)]
-    if not study.randomized or not rule.variables or min(map(len, arms)) < MIN_SUBJECTS_PER_ARM:
+    if not study.randomized or not rule.inputs or min(map(len, arms)) < MIN_SUBJECTS_PER_ARM:
         return []
     means, variance = [], 0.0
     for arm in arms:
@@ -91,7 +112,7 @@ def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
 
 def scale_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
     """A caution if the outcome is 0 or 1 and a score is not between them."""
-    scores = scores_on(rule, study, study.cohort)
+    scores = scores_on(rule, study, study.cohort.take(study.cohort.passes))
     if is_binary(study.outcome_cohort.outcome) and (scores.min() < 0 or scores.max() > 1):
         return [
             "Some scores are outside 0 to 1. A difference in mean score estimates a difference in "

@@ -17,7 +17,7 @@ from treesurr.nuisance.models import fit_mean, paper_boosting
 from treesurr.parallel import on_one_thread, single_threaded
 from treesurr.search.greedy_grid import best_greedy_tree
 from treesurr.study.covariates import encode_covariates
-from treesurr.study.roles import read_variable
+from treesurr.study.gating import past_the_gates
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame
 
@@ -66,6 +66,7 @@ class SurrogateIndex(BaseEstimator):
             else:
                 self.model_ = fit_mean(paper_boosting(), X, y, seed)
         self.coding_, self.variables_ = study.coding, study.variables
+        self.gating_, self.gates_ = study.gating, study.gates
         return self
 
     @on_one_thread
@@ -74,9 +75,7 @@ class SurrogateIndex(BaseEstimator):
         if not hasattr(self, "model_"):
             raise TreesurrError("The index is not fitted yet. Call fit(study) first.")
         frame = as_frame(table)
-        surrogates = [read_variable(frame, variable) for variable in self.variables_]
-        X = np.column_stack([encode_covariates(frame, self.coding_)[0], *surrogates])
-        values, known = np.full(len(frame), np.nan), ~np.isnan(X).any(axis=1)
-        if known.any():
-            values[known] = self.model_.predict(X[known])
+        surrogates, stopped = self.gating_.read(frame, self.variables_)
+        X = np.hstack([encode_covariates(frame, self.coding_)[0], surrogates])
+        values = past_the_gates(self.gates_, stopped, X, self.model_.predict)
         return pd.Series(values, index=frame.index, name="index")

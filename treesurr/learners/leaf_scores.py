@@ -39,8 +39,8 @@ def score_leaves(
     """Minimize Σ Ω (τ̂ − D·v)² + anchor · mean (ĥ − baseline − f)² over the leaf values v.
 
     `drawn` (n, 2, L, d) has the draws' bin codes, and `baseline` a number for each subject. The
-    values keep to `directions` and stay within `limits`. `average_weight` is the Ω of one more
-    group, which holds everyone.
+    values keep to `directions` and stay within `limits`. `average_weight` is the Ω of further
+    groups: one for each trial, which holds all its subjects.
     """
     draws, size = matching.draws, tree.n_leaves
     n, _, n_draws, d = drawn.shape
@@ -49,9 +49,12 @@ def score_leaves(
     occupancy = np.bincount(cells.ravel(), minlength=2 * n * size).reshape(n, 2, size) / n_draws
     level = draws.centre[-1]
 
-    by_subject = np.column_stack([occupancy[:, 1] - occupancy[:, 0], matching.effects])
+    by_subject = np.column_stack([matching.contrast(occupancy), matching.effects])
     shares, means = matching.group_means(matching.everyone, by_subject)
-    shares, means = np.append(shares, average_weight), np.vstack([means, shares @ means])
+    trials = np.unique(draws.cohort.trial, return_inverse=True)[1]
+    trial_shares, trial_means = matching.group_means(matching.everyone, by_subject, trials)
+    shares = np.append(shares, average_weight * trial_shares)
+    means = np.vstack([means, trial_means])
     contrasts, effects = np.sqrt(shares)[:, None] * means[:, :-1], np.sqrt(shares) * means[:, -1]
 
     weights = draws.cohort.population_weight / draws.cohort.population_weight.sum()
@@ -64,11 +67,13 @@ def score_leaves(
 
     gram = contrasts.T @ contrasts + anchor * np.diag(mass + hold)
     right = contrasts.T @ effects + anchor * (moments + hold * own)
-    free = np.linalg.solve(gram, right)
-    # Shifting all scores costs J next to nothing, so without this term a limit would move the
-    # level rather than the one score. The free solution already has the outcome's level.
-    held = gram + np.outer(mass, mass), right + mass * (mass @ free + level) + level * gram.sum(1)
-    values = ordered_least_squares(*held, required_order(tree, directions), limits)
+    # Shifting all scores costs J next to nothing. So that neither a limit nor a gate moves them
+    # all, a last term holds their mean at the outcome's, where it lies anyway without those.
+    firm = 1 + average_weight
+    held = gram + firm * np.outer(mass, mass), right + firm * mass * moments.sum()
+    free = np.linalg.solve(*held)
+    order = required_order(tree, directions)
+    values = ordered_least_squares(held[0], held[1] + level * held[0].sum(axis=1), order, limits)
 
     centred = values - level
     constant = effects @ effects + anchor * weights @ (labels**2).mean(axis=(1, 2))

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.rule import Leaf, LinearRule, Split, Term, TreeRule, Variable
+from treesurr.endpoint.gates import UNKNOWN
+from treesurr.endpoint.rule import Leaf, LinearRule, Split, Term, TreeRule
 from treesurr.search.tree import Node
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
@@ -17,11 +19,12 @@ SIGNIFICANT_DIGITS = 4
 def lock_tree(study: Study, tree: Node, thresholds: Sequence[Floats], scores: Floats) -> TreeRule:
     """The rule for `tree`, whose unrounded `scores` on the subjects set the precision."""
     decimals = _decimals(study, scores)
+    low, high = score_limits(study) or (-math.inf, math.inf)
     read: set[str] = set()
 
     def lock(node: Node) -> Leaf | Split:
         if node.yes is None or node.no is None:
-            return Leaf(value=round(float(node.value), decimals) + 0.0)
+            return Leaf(value=min(max(round(float(node.value), decimals), low), high) + 0.0)
         yes, no = lock(node.yes), lock(node.no)
         if yes == no:
             return yes
@@ -31,12 +34,12 @@ def lock_tree(study: Study, tree: Node, thresholds: Sequence[Floats], scores: Fl
         return Split(variable=name, threshold=threshold, yes=yes, no=no)
 
     root = lock(tree)
-    return TreeRule(variables=_variables(study, read), tree=root)
+    return TreeRule(**_reading(study, read), tree=root)
 
 
 def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float) -> LinearRule:
     """The rule `level + coefficients · (s − centre)`, less any term too small to move a score."""
-    surrogates = study.cohort.surrogates
+    surrogates = study.cohort.surrogates[study.cohort.passes]
     scores = surrogates @ coefficients
     decimals = _decimals(study, scores)
     matters = np.abs(coefficients) * np.ptp(surrogates, axis=0) >= 10.0**-decimals / 2
@@ -52,8 +55,13 @@ def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float
     )
     # The intercept comes last, so that it makes up for the rounding of the coefficients.
     intercept = round(float(level - rounded @ centre), decimals) + 0.0
-    variables = _variables(study, {term.variable for term in terms})
-    return LinearRule(variables=variables, intercept=intercept, terms=terms)
+    reading = _reading(study, {term.variable for term in terms})
+    return LinearRule(**reading, intercept=intercept, terms=terms, limits=score_limits(study))
+
+
+def score_limits(study: Study) -> tuple[float, float] | None:
+    """The range that the score of a subject who passes the gates must keep to, if there is one."""
+    return study.survival.limits if study.survival else None
 
 
 def _decimals(study: Study, scores: Floats) -> int:
@@ -63,8 +71,14 @@ def _decimals(study: Study, scores: Floats) -> int:
     return SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread))
 
 
-def _variables(study: Study, names: set[str]) -> tuple[Variable, ...]:
-    return tuple(variable for variable in study.variables if variable.name in names)
+def _reading(study: Study, names: set[str]) -> dict[str, Any]:
+    """What a rule that reads these surrogates needs beside its tree or formula."""
+    read = names | {gate.variable for gate in study.gates}
+    return {
+        "variables": tuple(variable for variable in study.variables if variable.name in names),
+        "event_times": tuple(t for t in study.gating.event_times if read & {t.time, t.event.name}),
+        "gates": study.gates,
+    }
 
 
 def scores_on(rule: TreeRule | LinearRule, study: Study, cohort: Cohort) -> Floats:
@@ -73,9 +87,12 @@ def scores_on(rule: TreeRule | LinearRule, study: Study, cohort: Cohort) -> Floa
 
 
 def leaves_on(rule: TreeRule, study: Study, cohort: Cohort) -> Integers:
-    """The leaf, counted from 0, of each subject of one of the study's cohorts."""
+    """The leaf, counted from 0, of each subject who passes the gates; negative for the others."""
     return rule.leaf_numbers(_columns(study, cohort), len(cohort)) - 1
 
 
 def _columns(study: Study, cohort: Cohort) -> dict[str, Floats]:
-    return dict(zip(study.surrogates, cohort.surrogates.T, strict=True))
+    columns = dict(zip(study.surrogates, cohort.surrogates.T, strict=True))
+    for number, gate in enumerate(study.gates, 1):
+        columns[gate.variable] = np.where(cohort.gate == UNKNOWN, np.nan, cohort.gate == number)
+    return columns

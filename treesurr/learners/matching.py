@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, caution, suggestion
 from treesurr.nuisance.draws import Draws
+from treesurr.study.censoring import inverse
 from treesurr.study.roles import as_list
 from treesurr.study.study import Study
 from treesurr.tables.columns import fold
@@ -30,6 +32,7 @@ class Matching:
 
     def groups(self, rows: Integers) -> Integers:
         """A group number for each of `rows`: their own, or that of their cell of the moderators.
+        No cell spans two trials.
 
         Averaging the draws within a cell averages out the other covariates, which still adjust for
         confounding through the sampler and ĥ.
@@ -39,22 +42,43 @@ class Matching:
         values, groups = self.moderators[rows], np.empty(len(rows), dtype=np.int64)
         standard = values / np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
         smallest = max(10, round(np.sqrt(len(rows)) / 2))
-        for number, cell in enumerate(_cells(standard, np.arange(len(rows)), smallest)):
+        trial = self.draws.cohort.trial[rows]
+        trials = (np.flatnonzero(trial == number) for number in np.unique(trial))
+        cells = (cell for part in trials for cell in _cells(standard, part, smallest))
+        for number, cell in enumerate(cells):
             groups[cell] = number
         return groups
 
-    def group_means(self, rows: Integers, values: Floats) -> tuple[Floats, Floats]:
+    @cached_property
+    def weights(self) -> Floats:
+        """ω, such that those who pass the gates stand for everyone with their covariates."""
+        cohort, passing = self.draws.cohort, self.draws.passing
+        own_arm = passing[np.arange(len(cohort)), cohort.treatment.astype(int)]
+        return cohort.population_weight * inverse(own_arm)
+
+    def contrast(self, by_arm: Floats) -> Floats:
+        """The effect (n, m) on values whose means over each arm's draws are `by_arm` (n, 2, m).
+
+        An arm counts as far as the subject would pass the gates in it. Behind a gate the score is
+        fixed, so there is nothing to match.
+        """
+        present = self.draws.passing[:, :, None] * by_arm
+        return present[:, 1] - present[:, 0]
+
+    def group_means(
+        self, rows: Integers, values: Floats, groups: Integers | None = None
+    ) -> tuple[Floats, Floats]:
         """Each group's share of the weight of `rows`, and its weighted mean of `values` (n, m)."""
-        groups, weights = self.groups(rows), self.draws.cohort.population_weight[rows]
+        groups, weights = self.groups(rows) if groups is None else groups, self.weights[rows]
         totals = np.bincount(groups, weights)
         sums = np.column_stack([np.bincount(groups, weights * column) for column in values[rows].T])
         return totals / totals.sum(), sums / totals[:, None]
 
     @property
     def effects(self) -> Floats:
-        """τ̂: each subject's mean ĥ over treated draws less that over control draws."""
-        means = self.draws.outcomes.mean(axis=2)
-        return means[:, 1] - means[:, 0]
+        """τ̂: each subject's effect on ĥ, measured from ĥ's mean as the scores will be."""
+        centred = self.draws.outcomes.mean(axis=2, keepdims=True) - self.draws.centre[-1]
+        return self.contrast(centred)[:, 0]
 
 
 def matching_for(study: Study, draws: Draws, moderators: str | Iterable[str] | None) -> Matching:
@@ -69,7 +93,7 @@ def matching_for(study: Study, draws: Draws, moderators: str | Iterable[str] | N
     columns = np.repeat(chosen, [covariate.width for covariate in study.coding]).astype(bool)
     on_all = bool(chosen) and all(chosen)
     matching = Matching(draws, None if on_all else draws.cohort.covariates[:, columns])
-    if not names or not _effect_varies(matching):
+    if not (names or study.trial) or not _effect_varies(matching):
         cause = (
             "The effect hardly varies with the covariates" if names else "There are no moderators"
         )
@@ -86,7 +110,7 @@ def _effect_varies(matching: Matching) -> bool:
     if draws.n_draws == 1:
         return True
     shares, effects = matching.group_means(rows, matching.effects[:, None])
-    weights, groups = draws.cohort.population_weight, matching.groups(rows)
+    weights, groups = matching.weights, matching.groups(rows)
     noise = draws.outcomes.var(axis=2, ddof=1).sum(axis=1) / draws.n_draws
     expected = np.bincount(groups, weights**2 * noise) / np.bincount(groups, weights) ** 2
     return bool(

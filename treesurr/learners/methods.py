@@ -8,13 +8,14 @@ from typing import Any, Literal
 from treesurr.errors import TreesurrError, suggestion
 from treesurr.learners.adjusted import AdjustedTree
 from treesurr.learners.base import Learner
-from treesurr.learners.baselines import OutcomeLinear, OutcomeTree, SingleSurrogate
+from treesurr.learners.baselines import GatesAlone, OutcomeLinear, OutcomeTree, SingleSurrogate
 from treesurr.learners.bound import BoundLinear, BoundTree
 from treesurr.learners.index import NOT_AN_ENDPOINT, SurrogateIndex
 from treesurr.learners.sampling_linear import SamplingLinear
 from treesurr.learners.sampling_tree import SamplingTree
 from treesurr.learners.tuning import grid
 from treesurr.nuisance.settings import Nuisances, as_nuisances
+from treesurr.study.study import Study
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ METHODS = {
     "outcome-linear": Method(OutcomeLinear, "linear"),
     "single-tree": Method(partial(SingleSurrogate, form="tree"), "tree"),
     "single-linear": Method(SingleSurrogate, "linear"),
+    "gates-alone": Method(GatesAlone, "tree"),
     **{f"index-{model}": _index(model) for model in ("linear", "tree", "boosting")},
 }
 DEFAULT_METHOD = "bound-tree"
@@ -50,6 +52,11 @@ SHARED_SETTINGS = frozenset(
     | {"weighting", "label", "moderators", "n_draws", "sampler", "nuisances", "random_state"}
     | {"monotone"}
 )
+
+
+def usual_methods(study: Study) -> list[str]:
+    """The names of the methods that apply to the study."""
+    return [name for name in METHODS if study.gates or name != GatesAlone.method]
 
 
 def method_named(name: str) -> Method:

@@ -122,7 +122,7 @@ class _System:
         self.matching, draws = matching, matching.draws
         spreads = np.sqrt(np.diag(draws.covariance).clip(0))
         self.spread = np.where(spreads[:-1] > 0, spreads[:-1], np.inf)
-        changes = (draws.means[:, 1] - draws.means[:, 0]) / self.spread
+        changes = matching.contrast(draws.means - draws.centre[:-1]) / self.spread
         self._by_subject = np.column_stack([changes, matching.effects])
         # Rows whose products are the covariance of the surrogates and ĥ stand for all the draws.
         units = np.append(self.spread, spreads[-1] or 1.0)

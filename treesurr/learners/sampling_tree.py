@@ -13,7 +13,7 @@ from treesurr.errors import caution, check_number
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import BoundTree, bound_regression
 from treesurr.learners.leaf_scores import SMALLEST_ANCHOR, score_leaves
-from treesurr.learners.locking import lock_tree
+from treesurr.learners.locking import lock_tree, score_limits
 from treesurr.learners.matching import Matching, matching_for
 from treesurr.learners.monotone import Monotone, directions_for
 from treesurr.learners.regression import Regression
@@ -117,12 +117,13 @@ class SamplingTree(Learner):
             candidates, lambda: cohort.folds(N_FOLDS, seed), held_out_risks
         )
         result = binned.search(matching.everyone, limits, anchor)
-        scored = score_leaves(result.tree, binned.drawn, matching, anchor, directions)
+        span = score_limits(study) or (-np.inf, np.inf)
+        scored = score_leaves(result.tree, binned.drawn, matching, anchor, directions, limits=span)
         status = self._status(result, tree_class(limits, thresholds), anchor)
-        if scored.constrained:
+        if scored.constrained or study.gates:
             claim = (
-                "Not proven optimal: its scores are the best that keep to the stated directions, "
-                f"for splits that were chosen without them. Before that: {status.claim}"
+                "Not proven optimal: its scores allow for the gates, directions and limits, but "
+                f"its splits were chosen without them. Of that search: {status.claim}"
             )
             changes = {"claim": claim, "proven_optimal": False, "objective": scored.objective}
             status = status.model_copy(update=changes)

@@ -6,6 +6,7 @@ the same seeds when a tree needs their bin codes.
 
 import copy
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from treesurr.errors import TreesurrError, check_number, listing
 from treesurr.nuisance.calibration import Mismatch, alarms, mismatches
 from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
+from treesurr.parallel import in_a_task
 from treesurr.search.thresholds import bin_codes
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
@@ -33,12 +35,14 @@ class Draws:
     outcomes : (n, 2, L) ĥ at each draw; the middle axis is the arm.
     means : (n, 2, d) each subject's mean draw in each arm.
     centre, covariance : the ω-weighted moments over all draws of the d surrogates and, last, ĥ.
-    estimate : what the record should say of the sampler.
+    passing : (n, 2) each subject's chance of passing the gates in each arm; the draws are of the
+        surrogates that follow if they do.
     """
 
     def __init__(self, study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int) -> None:
         everyone = study.treatment_cohort
         self.cohort, self.n_draws = everyone.take(everyone.in_population), n_draws
+        self.passing = fitted.passing[everyone.in_population]
         self.seed, self._given = fitted.seed, sampler
         if 2 * n_draws * len(self.cohort) > MOST_DRAWS:
             raise TreesurrError(
@@ -56,16 +60,22 @@ class Draws:
             self.sampler = self._fit(everyone)
             self.names = [arm.mean.name for arm in self.sampler.arms]
             self._candidates = [{name: models[name]} for name in self.names]
-        # The check costs a second fit, and nobody reads the cautions of a fold or a resample.
-        n_checks, cautions = (0, []) if study.is_part else self._check(study)
+        self._everyone, self._surrogates = everyone, study.surrogates
+        self._arm_names = study.control_name, study.treated_name
+        self._evaluate(outcome_model)
+
+    @property
+    def estimate(self) -> Estimate:
+        """What the record should say of the sampler."""
+        # The check costs a second fit, which is wasted where nobody will read its cautions.
+        n_checks, cautions = (0, []) if in_a_task() else self._check
         summary = {
             "model": " / ".join(dict.fromkeys(self.names)),
-            "draws": n_draws,
+            "draws": self.n_draws,
             "checks": n_checks,
             "arms_failing": len(cautions),
         }
-        self.estimate = Estimate(None, np.empty(0), summary, tuple(cautions))
-        self._evaluate(outcome_model)
+        return Estimate(None, np.empty(0), summary, tuple(cautions))
 
     def _fit(self, cohort: Cohort) -> Any:
         if self._candidates:
@@ -128,9 +138,10 @@ class Draws:
             codes[rows, arm] = flat.reshape(draws.shape)
         return codes
 
-    def _check(self, study: Study) -> tuple[int, list[str]]:
+    @cached_property
+    def _check(self) -> tuple[int, list[str]]:
         """Fit again without a third of the subjects, and compare their draws with their values."""
-        rng, cohort = np.random.default_rng(self.seed), study.treatment_cohort
+        rng, cohort = np.random.default_rng(self.seed), self._everyone
         learn, held = (
             cohort.take(np.sort(rng.permutation(rows)[:MOST_CHECKED]))
             for rows in cohort.folds(3, self.seed)[0]
@@ -139,10 +150,10 @@ class Draws:
         cautions = []
         sizes = [[int((part.treatment == arm).sum()) for part in (learn, held)] for arm in (0, 1)]
         sampler = self._fit(learn) if np.min(sizes) >= 3 else None
-        for arm, name in enumerate((study.control_name, study.treated_name) if sampler else ()):
+        for arm, name in enumerate(self._arm_names if sampler else ()):
             real = held.take(held.treatment == arm)
             draws = self._sample(sampler, real.covariates, arm, DRAWS_TO_CHECK, 0)
-            in_arm = mismatches(real.surrogates, draws, study.surrogates, sizes[arm][0], rng)
+            in_arm = mismatches(real.surrogates, draws, self._surrogates, sizes[arm][0], rng)
             found += in_arm
             if differing := alarms(in_arm):
                 cautions.append(

@@ -2,9 +2,10 @@
 
 import pickle
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import joblib
 import numpy as np
@@ -14,12 +15,16 @@ from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, Weight, counted
 from treesurr.nuisance.models import is_binary
+from treesurr.nuisance.passing import chances_of_passing
 from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
 from treesurr.nuisance.settings import Nuisances, as_nuisances, candidates, clip_bounds
+from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
 # These cannot follow one subject's own arm, so their in-sample probabilities serve as they are.
 _RIGID = {"linear", "the paper's logistic regression"}
+# Each study's fits by their settings, for as long as the study lives.
+_FITTED: "WeakKeyDictionary[Study, dict[str, FittedNuisances]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,9 @@ class FittedNuisances:
     def __init__(self, study: Study, settings: Nuisances, seed: int) -> None:
         self.settings, self.seed = clone(settings), seed
         self.treatment_cohort, self.outcome_cohort = study.treatment_cohort, study.outcome_cohort
-        self.randomized = study.randomized
+        # The arms are comparable among everyone, not among those who pass the gates.
+        self.with_an_arm = study.cohort.take(study.cohort.has_treatment)
+        self.randomized, self.survival = study.randomized, study.survival
         self.draws: dict[str, Any] = {}
 
     @cached_property
@@ -50,6 +57,7 @@ class FittedNuisances:
             raise TreesurrError("The outcome is not 0 or 1, so outcome_model must be a regressor.")
         folds = nuisance_folds(cohort, self.seed) if len(models) > 1 else None
         model = choose_mean_model(models, cohort.predictors, cohort.outcome, folds, self.seed)
+        model = replace(model, limits=self.survival.limits) if self.survival else model
         summary: dict[str, Any] = {"model": model.name}
         cautions = []
         if model.held_out is not None and cohort.outcome.var() > 0:
@@ -64,6 +72,12 @@ class FittedNuisances:
         return Estimate(model, values, summary, tuple(cautions))
 
     @property
+    def outcome_limits(self) -> tuple[float, float]:
+        """The range within which the mean outcome must lie, as a probability does."""
+        assert self.outcome.model is not None
+        return self.outcome.model.limits or (-np.inf, np.inf)
+
+    @property
     def why_flat(self) -> str:
         """Why ĥ is the same for everyone, should it be."""
         if np.ptp(self.outcome_cohort.outcome) == 0:
@@ -76,31 +90,45 @@ class FittedNuisances:
 
     @cached_property
     def propensity(self) -> Estimate:
-        """e(x) = P(T=1 | x), clipped; the treated share if randomized."""
-        cohort = self.treatment_cohort
+        """e(x) = P(T=1 | x), clipped; each trial's treated share if randomized."""
+        cohort = self.with_an_arm
         if self.randomized or cohort.covariates.shape[1] == 0:
-            share = float(cohort.treatment.mean())
-            summary = {"model": f"constant at {share:.3f}"}
+            # A fold may hold one arm alone of a small trial.
+            shares = cohort.trial_mean(cohort.treatment, np.ones(len(cohort)))
+            shares = np.where(shares % 1 == 0, cohort.treatment.mean(), shares)
+            span = " to ".join(dict.fromkeys(f"{end:.3f}" for end in (shares.min(), shares.max())))
+            within = " within each trial" if np.ptp(cohort.trial) else ""
+            summary = {"model": f"constant{within} at {span}"}
             unadjusted = (
                 "The study is not marked as randomized and has no covariates, so nothing adjusts "
                 "for confounding. If it was randomized, say so; if not, name the confounders."
             )
             cautions = () if self.randomized else (Weight.BIAS.of(unadjusted),)
-            return Estimate(None, np.full(len(cohort), share), summary, cautions)
+            return Estimate(None, shares[cohort.passes], summary, cautions)
         progress.report("Fitting the propensity")
-        model, raw = self._probability_of_treatment("propensity_model", cohort.covariates)
-        return _clipped(model, raw, cohort.in_population, clip_bounds(self.settings))
+        model, raw = self._probability_of_treatment("propensity_model", cohort, cohort.covariates)
+        estimate = _clipped(model, raw, cohort.in_population, clip_bounds(self.settings))
+        return replace(estimate, values=estimate.values[cohort.passes])
+
+    @cached_property
+    def passing(self) -> Floats:
+        """P(pass the gates | x, t), as (n, 2)."""
+        return chances_of_passing(self.with_an_arm, self.treatment_cohort.covariates)
 
     @cached_property
     def surrogate_score(self) -> Estimate:
         """ρ(x, s) = P(T=1 | x, s). It is never a denominator, so it is not clipped."""
         progress.report("Fitting the surrogate score")
-        predictors = self.treatment_cohort.predictors
-        model, values = self._probability_of_treatment("surrogate_score_model", predictors)
+        cohort = self.treatment_cohort
+        model, values = self._probability_of_treatment(
+            "surrogate_score_model", cohort, cohort.predictors
+        )
         return Estimate(model, values, {"model": model.name})
 
-    def _probability_of_treatment(self, role: str, X: Floats) -> tuple[MeanModel, Floats]:
-        cohort, models = self.treatment_cohort, candidates(self.settings, role)
+    def _probability_of_treatment(
+        self, role: str, cohort: Cohort, X: Floats
+    ) -> tuple[MeanModel, Floats]:
+        models = candidates(self.settings, role)
         folds = None if models.keys() <= _RIGID else nuisance_folds(cohort, self.seed)
         model = choose_mean_model(models, X, cohort.treatment, folds, self.seed)
         if model.held_out is None or model.name in _RIGID:
@@ -154,6 +182,7 @@ def nuisances_of(study: Study, settings: Nuisances | str | None, seed: int) -> F
     """The study's nuisances under these settings: the same object each time that it is asked."""
     checked = as_nuisances(settings)
     key = cache_key(*checked.get_params(deep=False).values(), seed)
-    if key not in study.fitted:
-        study.fitted[key] = FittedNuisances(study, checked, seed)
-    return study.fitted[key]
+    fitted = _FITTED.setdefault(study, {})
+    if key not in fitted:
+        fitted[key] = FittedNuisances(study, checked, seed)
+    return fitted[key]

@@ -20,14 +20,14 @@ class MeanModel:
 
     name: str
     model: Any
-    binary: bool
+    limits: tuple[float, float] | None
     held_out: Floats | None
 
     @on_one_thread
     def predict(self, X: Floats) -> Floats:
-        """The mean at each row of X; a probability stays within 0 and 1."""
+        """The mean at each row of X; within any `limits`, as a probability has."""
         means = predict_mean(self.model, X)
-        return np.clip(means, 0, 1) if self.binary else means
+        return np.clip(means, *self.limits) if self.limits else means
 
 
 def nuisance_folds(cohort: Cohort, seed: int) -> Folds:
@@ -49,7 +49,8 @@ def choose_mean_model(
         errors = [((y - means) ** 2).reshape(len(y), -1).sum(axis=1) for means in tried.values()]
         name = list(tried)[simplest_near_best(errors)]
         held_out = tried[name]
-    return MeanModel(name, fit_mean(candidates[name], X, y, seed), binary, held_out)
+    model = fit_mean(candidates[name], X, y, seed)
+    return MeanModel(name, model, (0, 1) if binary else None, held_out)
 
 
 def _out_of_fold(template: Any, X: Floats, y: Floats, folds: Folds, seed: int) -> Floats:

@@ -34,7 +34,7 @@ def look_like_the_same_people(first: Cohort, second: Cohort) -> bool:
     """Whether many rows recur exactly, although such values hardly ever repeat by chance."""
     ours, theirs = (
         pd.util.hash_pandas_object(pd.DataFrame(cohort.predictors), index=False)
-        for cohort in (first, second)
+        for cohort in (first.take(first.passes), second.take(second.passes))
     )
     by_chance = ours.duplicated(keep=False).mean()
     return bool(by_chance < MANY_SHARED / 5 and theirs.isin(ours).mean() > MANY_SHARED)

@@ -28,9 +28,9 @@ def imbalance_cautions(cohort: Cohort, coding: Sequence[Covariate]) -> list[str]
         Weight.BIAS.of(
             "The arms are said to be randomized, but the covariates predict them beyond chance "
             f"(p < {FALSE_ALARM_RATE}), above all {listing(names, 3)}. If the chance of treatment "
-            "differed between trials, sites or strata, effects are confounded: keep those columns "
-            "as covariates and do not set randomized. Check too that no covariate was measured "
-            "after treatment began."
+            "differed between trials, sites or strata, effects are confounded: name that column as "
+            '"trial", or keep it as a covariate and do not set randomized. Check too that no '
+            "covariate was measured after treatment began."
         )
     ]
 
@@ -53,20 +53,18 @@ def balance_test(cohort: Cohort) -> tuple[float, Floats]:
     tested = unusual * min(arm.mean(), 1 - arm.mean()) >= FEWEST_EXPECTED
     if not tested.any():
         return 1.0, by_column
-    ranks, arm = (
-        _standardized(pd.DataFrame(columns[:, tested]).rank().to_numpy()),
-        _standardized(arm),
-    )
+    # Arms are compared within trials, which may differ both in allocation and in who they enrol.
+    both = pd.DataFrame(columns[:, tested]).rank().assign(arm=arm)
+    by_trial = both.groupby(cohort.trial[rows])
+    centred, n = (both - by_trial.transform("mean")).to_numpy(), n - by_trial.ngroups + 1
+    lengths = np.linalg.norm(centred, axis=0)
+    unit = centred / np.where(lengths > 1e-6, lengths, np.inf)
+    ranks, arm = unit[:, :-1], unit[:, -1]
     correlations = arm @ ranks
     by_column[tested] = _f_test(correlations**2, 1, n)
     slopes, _, rank, _ = np.linalg.lstsq(ranks.T @ ranks, correlations, rcond=1e-10)
-    together = _f_test(slopes @ correlations, int(rank), n) if rank < n - 1 else 1.0
+    together = _f_test(slopes @ correlations, int(rank), n) if 0 < rank < n - 1 else 1.0
     return float(min(1, 2 * together, 2 * tested.sum() * by_column.min())), by_column
-
-
-def _standardized(values: Floats) -> Floats:
-    centred = values - values.mean(axis=0)
-    return centred / np.linalg.norm(centred, axis=0)
 
 
 def _f_test(r_squared: Floats, n_columns: int, n: int) -> Floats:

@@ -1,7 +1,7 @@
 """Subjects as arrays, ready for arithmetic."""
 
 import hashlib
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -11,16 +11,22 @@ from treesurr.arrays import Flags, Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Subjects whose surrogates are all known.
+    """Subjects whose surrogates are all known or imputed, unless a gate stops them.
 
     Attributes
     ----------
     covariates : (n, k) X, imputed and with text as indicators.
-    surrogates : (n, d) S.
+    surrogates : (n, d) S, NaN behind a gate.
     treatment : (n,) T as 1 or 0, NaN where unknown.
-    outcome : (n,) Y, NaN where unknown.
-    population_weight : (n,) ω = p_trial(x) / p_observed(x), up to a constant.
+    outcome : (n,) Y, NaN where unknown. For a time to an event it is a pseudo-outcome.
+    population_weight : (n,) ω = p_trial(x) / p_observed(x), up to a constant. It also makes those
+        who remain stand for those who were lost, where the study allows for that.
     person : (n,) a number for each person, shared by the copies that resampling makes.
+    gate : (n,) the gate that stops the subject, counted from 1, or 0 for one who passes them all.
+    trial : (n,) a number for each trial; 0 if there is only one.
+    time, event : (n,) the end of follow-up, and 1 if an event ended it; NaN for other outcomes.
+    imputed : (n, d) the surrogates that were not measured.
+    outcome_weight : (n,) what makes those who have an outcome stand for those who lack it.
     """
 
     covariates: Floats
@@ -29,6 +35,12 @@ class Cohort:
     outcome: Floats
     population_weight: Floats
     person: Integers
+    gate: Integers
+    trial: Integers
+    time: Floats
+    event: Floats
+    imputed: Flags
+    outcome_weight: Floats
 
     def __len__(self) -> int:
         return len(self.person)
@@ -53,15 +65,45 @@ class Cohort:
         return self.population_weight > 0
 
     @property
+    def passes(self) -> Flags:
+        """The rows that no gate stops, and so have surrogates."""
+        return self.gate == 0
+
+    def with_known_outcome(self) -> Self:
+        """The subjects who have an outcome, weighted to stand for all."""
+        weights = self.population_weight * self.outcome_weight
+        return replace(self, population_weight=weights).take(self.has_outcome)
+
+    def comparable(self) -> Self:
+        """The eligible subjects with an arm, less those of a trial that has only one arm here."""
+        eligible = self.has_treatment & self.in_population
+        trials = (self.trial[eligible & (self.treatment == arm)] for arm in (0, 1))
+        return self.take(eligible & np.isin(self.trial, np.intersect1d(*trials)))
+
+    def trial_mean(self, values: Floats, weights: Floats) -> Floats:
+        """For each row, the weighted mean of `values` (n,) in its trial; 0 without weight."""
+        totals = np.bincount(self.trial, weights)
+        return (np.bincount(self.trial, weights * values) / np.where(totals, totals, 1))[self.trial]
+
+    def balanced_weights(self) -> Floats:
+        """ω, adjusted so that each arm has the same mix of trials. The rows must be `comparable`.
+
+        A difference in means under these weights compares the arms within each trial.
+        """
+        treated = self.trial_mean(self.treatment, self.population_weight)
+        return self.population_weight / np.where(self.treatment == 1, treated, 1 - treated)
+
+    @property
     def predictors(self) -> Floats:
         """X and S side by side."""
         return np.hstack([self.covariates, self.surrogates])
 
     @property
     def strata(self) -> Integers:
-        """A number for each combination of arm, known outcome and eligibility."""
+        """A number for each combination of trial, passing, arm, known outcome and eligibility."""
         arm = np.where(self.has_treatment, self.treatment, 2).astype(int)
-        return 4 * arm + 2 * self.has_outcome + self.in_population
+        kind = 4 * arm + 2 * self.has_outcome + self.in_population
+        return kind + 12 * ~self.passes + 24 * self.trial
 
     def folds(
         self, n_folds: int, seed: int | None, strata: Integers | None = None
@@ -83,10 +125,10 @@ class Cohort:
         groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
         return np.sort(np.concatenate([rng.choice(group, len(group)) for group in groups]))
 
-    def digest(self) -> str:
-        """The SHA-256 of the values, whatever file they came from."""
+    def digest(self, n_fields: int = 6) -> str:
+        """The SHA-256 of the values of the first fields, whatever file they came from."""
         digest = hashlib.sha256()
-        for field in fields(self):
+        for field in fields(self)[:n_fields]:
             values = getattr(self, field.name).astype(float)
             # NaN and zero each have several bit patterns.
             digest.update(

@@ -59,7 +59,7 @@ class ProtocolSection(Section):
 class StudyFile(Section):
     """All that a study file says. Only `data` is needed to read a table; learning needs the roles.
 
-    The learners check the keys of `endpoint` and `nuisances`.
+    The study checks the keys of `survival`, and the learners those of `endpoint` and `nuisances`.
     """
 
     title: str | None = None
@@ -71,10 +71,14 @@ class StudyFile(Section):
     treated: Values | None = None
     control: Values | None = None
     randomized: bool = False
+    trial: str | None = None
     outcome: str = ""
     surrogates: Names = Field(default_factory=list)
     covariates: Names = Field(default_factory=list)
     categorical: Names = Field(default_factory=list)
+    incomplete: str = "exclude"
+    composite: dict[str, Any] = Field(default_factory=dict)
+    survival: dict[str, Any] | None = None
     ordinal: dict[str, Values] = Field(default_factory=dict)
     labels: dict[str, str] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)

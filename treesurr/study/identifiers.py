@@ -41,11 +41,13 @@ def subject_column(
     *,
     measured: Sequence[str] = (),
     beside: Sequence[str] = (),
+    within: str | None = None,
 ) -> str | None:
     """The column of identifiers: as named ("" for none), or else by custom, unless `taken`.
 
     A row that lacks one of `measured` will be left out. Such rows may repeat a subject under a name
-    that is not sure, if they add nothing in the columns `beside`.
+    that is not sure, if they add nothing in the columns `beside`. Identifiers may start again in
+    each value of the column `within`.
     """
     if named is not None:
         return str(find_column(frame, named).name) if named else None
@@ -57,6 +59,8 @@ def subject_column(
         people = _codes(frame[name])
         if people.max(initial=-1) < 0 or _is_few_codes(people):
             continue
+        if within is not None:
+            people = np.where(people < 0, -1, _combined(_codes(frame[within]), people))
         if plain[name] in _SURE or not _repeats(people):
             return str(name)
         if measured and _only_spare_rows_repeat(frame, people, measured, beside):

@@ -2,28 +2,58 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Flags, Floats
+from treesurr.arrays import Flags, Floats, Integers
+from treesurr.endpoint.gates import UNKNOWN
 from treesurr.endpoint.record import RowCount
-from treesurr.endpoint.rule import Variable
-from treesurr.errors import TreesurrError, caution, counted, listing
+from treesurr.endpoint.variable import Variable
+from treesurr.errors import TreesurrError, Weight, caution, counted, listing
 from treesurr.study.arms import Arms
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import Covariate, encode_covariates
+from treesurr.study.gating import Gating
+from treesurr.study.pooling import in_unusable_trials
+from treesurr.study.retention import retained
 from treesurr.study.roles import read_variable
 
 MIN_SUBJECTS_PER_ARM = 10
 MIN_OUTCOMES = 20
 LACKS_SURROGATE = "Left out: a surrogate is missing"
+LACKS_ALL = "Left out: every surrogate is missing"
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """How a table's cells become a subject's numbers, and whether gaps in S are to be imputed."""
+
+    covariates: tuple[Covariate, ...]
+    surrogates: tuple[Variable, ...]
+    outcome: Variable
+    gating: Gating
+    impute: bool
+
+    def by_the_landmark(self) -> Self:
+        """Without the surrogates that are measured only after the landmark."""
+        survival = self.gating.survival
+        late = [v.name for v in self.surrogates if survival and not survival.is_known(v.name)]
+        if late:
+            caution(Weight.NOTE.of(f"Not used, as measured after the landmark: {listing(late)}."))
+        return replace(self, surrogates=tuple(v for v in self.surrogates if v.name not in late))
 
 
 @dataclass(frozen=True, eq=False)
 class Intake:
-    """The usable rows of a table, its row accounting, and the eligible who lack a surrogate."""
+    """What came of a table.
 
+    `enrolled` has everyone in the arms and trials compared, as read, and `cohort` the usable among
+    them. `dropped_out` counts the eligible who are lost for lack of surrogates.
+    """
+
+    enrolled: Cohort
     cohort: Cohort
     accounting: tuple[RowCount, ...]
     dropped_out: RowCount
@@ -31,50 +61,86 @@ class Intake:
 
 def take_in(
     frame: pd.DataFrame,
+    reading: Measurements,
     *,
-    covariates: Sequence[Covariate],
-    surrogates: Sequence[Variable],
     arms: Arms | None,
-    outcome: Variable | None,
+    with_outcome: bool,
     population_weight: Floats,
+    trial: Integers,
+    trial_names: Sequence[str],
 ) -> Intake:
     """Read the roles' columns and leave out the rows that serve neither cohort."""
-    unknown = np.full(len(frame), np.nan)
-    matrix, imputed = encode_covariates(frame, covariates)
+    unknown, gating = np.full(len(frame), np.nan), reading.gating
+    matrix, filled = encode_covariates(frame, reading.covariates)
+    surrogates, gate = gating.read(frame, reading.surrogates)
+    time, event = _follow_up(frame, gating)
     everyone = Cohort(
         covariates=matrix,
-        surrogates=np.column_stack([read_variable(frame, variable) for variable in surrogates]),
+        surrogates=surrogates,
         treatment=unknown if arms is None else arms.treatment,
-        outcome=unknown if outcome is None else read_variable(frame, outcome),
+        outcome=read_variable(frame, reading.outcome) if with_outcome else unknown,
         population_weight=population_weight,
         person=np.arange(len(frame)),
+        gate=gate,
+        trial=trial,
+        time=time,
+        event=event,
+        imputed=np.isnan(surrogates) & (gate == 0)[:, None],
+        outcome_weight=np.ones(len(frame)),
     )
+    gaps = everyone.imputed
+    lacking = gaps.sum(axis=1) >= max(gaps.shape[1] if reading.impute else 1, 1)
+    lacks = LACKS_ALL if reading.impute else LACKS_SURROGATE
     table = "outcome table" if arms is None else "table"
     kept = np.ones(len(frame), dtype=bool)
     accounting = [count_rows(f"Rows in the {table}", everyone, kept)]
-    reasons = {
-        "Left out: in another arm": ~kept if arms is None else arms.other,
-        LACKS_SURROGATE: np.isnan(everyone.surrogates).any(axis=1),
-        "Left out: neither arm nor outcome is known": ~(
-            everyone.has_treatment | everyone.has_outcome
-        ),
-    }
-    for step, lost in reasons.items():
-        if (lost & kept).any():
-            accounting.append(count_rows(step, everyone, lost & kept))
+
+    def leave_out(step: str, lost: Flags) -> Flags:
+        """Count and tell those of the `lost` who were still kept, and return them."""
+        lost = lost & kept
+        if lost.any():
+            accounting.append(count_rows(step, everyone, lost))
             caution(_loss(accounting[-1], accounting[0], table, arms))
-            kept &= ~lost
-    for variable, values in zip(surrogates, everyone.surrogates.T, strict=True):
+            kept[lost] = False
+        return lost
+
+    elsewhere = leave_out("Left out: in another arm", ~kept if arms is None else arms.other)
+    if gating.survival:
+        censored = (time < gating.survival.scale.landmark) & (event == 0)
+        leave_out("Left out, and allowed for by weights: censored before the landmark", censored)
+    leave_out("Left out: an early event is unknown", gate == UNKNOWN)
+    leave_out(lacks, lacking)
+    serves = everyone.has_treatment | everyone.has_outcome
+    leave_out("Left out: neither arm nor outcome is known", ~serves)
+    for variable, values in zip(reading.surrogates, surrogates.T, strict=True):
         if np.isnan(values).all():
             raise TreesurrError(f'Surrogate "{variable.name}" has no values. Leave it out.')
-    if gaps := [f"{name} ({n:,})" for name, rows in imputed.items() if (n := (rows & kept).sum())]:
-        caution(
-            f"Missing covariates in the {table} were imputed, with an indicator: {listing(gaps)}."
-        )
-    dropped_out = count_rows(
-        LACKS_SURROGATE, everyone, reasons[LACKS_SURROGATE] & everyone.in_population
-    )
-    return Intake(everyone.take(kept), tuple(accounting), dropped_out)
+    if arms is not None and trial_names:
+        unusable = in_unusable_trials(everyone, kept, trial_names)
+        leave_out("Left out: in a trial that cannot compare the arms", unusable)
+        elsewhere |= unusable
+
+    _tell_of_filling("covariates", filled, kept, f"in the {table} were imputed, with an indicator")
+    by_name = {variable.name: gaps[:, j] for j, variable in enumerate(reading.surrogates)}
+    _tell_of_filling("surrogates", by_name, kept, f"in the {table} were imputed")
+    enrolled = everyone.take(~elsewhere)
+    weighted = gating.stated or reading.impute
+    cohort = retained(enrolled, kept[~elsewhere], gating, arms) if weighted else everyone.take(kept)
+    dropped_out = count_rows(lacks, everyone, lacking & everyone.in_population)
+    return Intake(enrolled, cohort, tuple(accounting), dropped_out)
+
+
+def _follow_up(frame: pd.DataFrame, gating: Gating) -> tuple[Floats, Floats]:
+    if gating.survival is None:
+        return np.full(len(frame), np.nan), np.full(len(frame), np.nan)
+    outcome = gating.survival.outcome
+    time = read_variable(frame, Variable(name=outcome.time))
+    return time, outcome.happened(read_variable(frame, outcome.event))
+
+
+def _tell_of_filling(what: str, gaps: dict[str, Flags], kept: Flags, how: str) -> None:
+    if told := [f"{name} ({n:,})" for name, rows in gaps.items() if (n := (rows & kept).sum())]:
+        caution(f"Missing {what} {how}: {listing(told)}.")
 
 
 def _loss(lost: RowCount, total: RowCount, table: str, arms: Arms | None) -> str:
@@ -96,15 +162,15 @@ def count_rows(step: str, cohort: Cohort, rows: Flags) -> RowCount:
     return RowCount(step=step, rows=len(arms), treated=treated, control=control)
 
 
-def stack(intakes: Sequence[Intake]) -> Cohort:
+def stack(cohorts: Sequence[Cohort]) -> Cohort:
     """The tables' rows as one cohort of different people."""
-    cohorts = [intake.cohort for intake in intakes]
     both = Cohort(*(np.concatenate([getattr(c, f.name) for c in cohorts]) for f in fields(Cohort)))
     return replace(both, person=np.arange(len(both)))
 
 
 def check_enough(cohort: Cohort, arms: Arms, outcome: str) -> None:
     """Refuse a cohort from which nothing can be learned."""
+    cohort = cohort.take(cohort.passes)
     for code, name in ((1, arms.treated_name), (0, arms.control_name)):
         size = int(((cohort.treatment == code) & cohort.in_population).sum())
         if size < MIN_SUBJECTS_PER_ARM:

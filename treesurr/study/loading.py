@@ -10,7 +10,10 @@ from treesurr.study.sources import Locate, file_names, main_source, outcome_tabl
 from treesurr.study.study import Study
 
 _REQUIRED = ("treatment", "outcome", "surrogates")
-_OPTIONAL = ("treated", "control", "randomized", "covariates", "subject", "categorical", "ordinal")
+_OPTIONAL = (
+    *("treated", "control", "randomized", "covariates", "subject", "categorical", "ordinal"),
+    *("labels", "units", "composite", "survival", "incomplete", "trial"),
+)
 
 
 def load_study(path: PathLike) -> Study:
@@ -30,7 +33,8 @@ def input_names(described: StudyFile) -> dict[str, str]:
 def open_study(described: StudyFile, locate: Locate) -> Study:
     """Read the data that `described` names, from where `locate` says, and give the roles."""
     for key in _REQUIRED:
-        if not getattr(described, key):
+        times = key == "surrogates" and (described.survival or {}).get("surrogates")
+        if not (getattr(described, key) or times):
             raise TreesurrError(
                 f'In the study file, the key "{key}" is missing or still blank. Fill it in, above '
                 "the first [section]."
@@ -44,7 +48,7 @@ def open_study(described: StudyFile, locate: Locate) -> Study:
     study = Study(
         source.table,
         outcome_data=outcomes,
-        **described.model_dump(include={*_REQUIRED, *_OPTIONAL, "labels", "units"}),
+        **described.model_dump(include={*_REQUIRED, *_OPTIONAL}),
         **described.population.model_dump(),
     )
     study.cautions = (*cautions, *study.cautions)

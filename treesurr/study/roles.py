@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.rule import Variable
-from treesurr.errors import TreesurrError, caution, listing
+from treesurr.errors import TreesurrError, caution, listing, suggestion
 from treesurr.study.identifiers import subject_column as subject_column
 from treesurr.tables.columns import (
     as_numbers,
@@ -140,3 +140,20 @@ def read_variable(frame: pd.DataFrame, variable: Variable) -> Any:
     if variable.kind == "number" and (codes := likely_codes(values)):
         caution(f'Column "{variable.name}": {code_advice(variable.name, codes)}')
     return values
+
+
+def by_column(
+    frames: Sequence[pd.DataFrame], given: Mapping[str, Any] | None, setting: str
+) -> dict[str, Any]:
+    """A setting's entries under the tables' own spelling of each column."""
+    columns = [str(column) for frame in frames for column in frame.columns]
+    entries: dict[str, Any] = {}
+    for name, value in (given or {}).items():
+        found = [name] if name in columns else [c for c in columns if fold(c) == fold(name)]
+        if not found:
+            hint = suggestion(str(name), columns)
+            raise TreesurrError(f'"{setting}" names "{name}", which is not a column. {hint}')
+        if setting != "ordinal" and not isinstance(value, str):
+            raise TreesurrError(f'"{setting}" must give text for "{name}"; got {value!r}.')
+        entries |= dict.fromkeys(found, value)
+    return entries

@@ -105,7 +105,15 @@ def outcome_table(described: StudyFile, path: Path) -> pd.DataFrame:
 
 
 def _roles(described: StudyFile) -> list[str]:
-    return [described.outcome, *described.surrogates, *described.covariates]
+    survival = described.survival or {}
+    events = [survival[key] for key in ("event", "censored") if isinstance(survival.get(key), str)]
+    return [
+        described.outcome,
+        *described.surrogates,
+        *described.covariates,
+        *described.composite,
+        *events,
+    ]
 
 
 def _for_visits(reading: ReadingSection, section: VisitsSection | None) -> ReadingSection:

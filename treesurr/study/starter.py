@@ -11,10 +11,12 @@ import pandas as pd
 from treesurr.errors import counted, listing
 from treesurr.files import PathLike
 from treesurr.study.drafting import long_section, quoted
+from treesurr.study.survival import event_columns, marks_censoring
 from treesurr.tables.columns import distinct_texts
 from treesurr.tables.read import read_table
 
 _FEW_VALUES = 6
+_WORTH_IMPUTING = 0.05
 
 
 def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, Any]) -> str:
@@ -37,7 +39,22 @@ def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, 
         reading="".join(f"{key} = {quoted(value)}\n" for key, value in reading.items()),
         long=long_section(table, relative.as_posix()),
         columns="\n".join(lines),
+        incomplete="" if _gaps_matter(table) else "# ",
+        event=_event_line(table),
     )
+
+
+def _gaps_matter(table: pd.DataFrame) -> bool:
+    """Whether many rows lack a measurement. A column that is mostly empty will not be one."""
+    gaps = table.select_dtypes("number").isna()
+    return bool(gaps.loc[:, gaps.mean() < 0.5].any(axis=1).mean() >= _WORTH_IMPUTING)
+
+
+def _event_line(table: pd.DataFrame) -> str:
+    name = next(iter(event_columns(table, beside_a_time=True)), "")
+    if marks_censoring(name):
+        return f"censored = {quoted(name)}  # 0 for an event"
+    return f"event = {quoted(name)}  # 1 for an event; for other codes add  event_values = [2]"
 
 
 def _summary(column: pd.Series) -> str:

@@ -1,7 +1,9 @@
 """Past data with a role for each column."""
 
 import copy
+import hashlib
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,30 +11,20 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Integers
 from treesurr.endpoint.record import Column, RowCount
-from treesurr.errors import TreesurrError, caution, collecting, suggestion
-from treesurr.study.agreement import look_like_the_same_people, range_cautions
-from treesurr.study.arms import ArmNames, assign_arms
-from treesurr.study.balance import imbalance_cautions
-from treesurr.study.cohort import Cohort, effective_sample_size
+from treesurr.errors import TreesurrError, caution, check_choice, collecting
+from treesurr.study.agreement import look_like_the_same_people
+from treesurr.study.arms import ArmNames
+from treesurr.study.assembly import Design, assemble
+from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import learn_covariates
-from treesurr.study.identifiers import check_different_people, subject_column
-from treesurr.study.intake import Intake, check_enough, count_rows, stack, take_in
+from treesurr.study.gaps import imputed
+from treesurr.study.gating import Gating
+from treesurr.study.identifiers import subject_column
+from treesurr.study.intake import Measurements, count_rows
 from treesurr.study.population import Population
-from treesurr.study.roles import (
-    as_list,
-    check_one_role_each,
-    expand,
-    measure,
-    respelt,
-)
-from treesurr.tables.columns import (
-    as_frame,
-    check_unique,
-    find_column,
-    fold,
-    matching_names,
-    table_name,
-)
+from treesurr.study.roles import as_list, by_column, check_one_role_each, expand, measure, respelt
+from treesurr.study.survival import Survival
+from treesurr.tables.columns import as_frame, find_column, matching_names, table_name
 
 
 class Study:
@@ -44,11 +36,11 @@ class Study:
         A row a subject. A row without an outcome still serves the treatment cohort, and a row
         without a treatment the outcome cohort. It is read once and never changed.
     treatment, outcome : str
-        The columns T and Y. The outcome is continuous, 0/1 or yes/no.
+        The columns T and Y. The outcome is continuous, 0/1, yes/no or, with `survival`, a time.
     surrogates, covariates : list of str
         The early measurements S and the baseline covariates X, by name or pattern ("*_24m").
     randomized : bool
-        Whether treatment was assigned at random, with one probability for everyone.
+        Whether treatment was assigned at random, with one probability for everyone in a trial.
     treated, control : value or list of values
         The arms to compare; a list pools arms. Not needed for 0/1, true/false or yes/no.
     outcome_data : DataFrame, optional
@@ -65,6 +57,17 @@ class Study:
         A column of p_trial(x) / p_observed(x).
     labels, units : dict, optional
         How columns are shown in diagrams and documents.
+    composite : dict, optional
+        Gates: yes/no columns, asked in order, each with the score that a yes fixes, or "learn".
+    survival : dict, optional
+        For a time to an event: its "event" column (with "event_values", unless it is 0/1) or its
+        "censored" column; the "landmark" and the "horizon"; and optionally the "measure"
+        ("survival" or "rmst"), "surrogates" that are times, each with its event column, the time
+        at which surrogates are "measured", and other "landmarks" to compare.
+    incomplete : {"exclude", "impute"}
+        What becomes of a subject who has only some of the surrogates.
+    trial : str, optional
+        The column of trials, or of centres, within which the arms are compared.
 
     Attributes
     ----------
@@ -93,6 +96,10 @@ class Study:
         density_ratio: str | None = None,
         labels: Mapping[str, str] | None = None,
         units: Mapping[str, str] | None = None,
+        composite: Mapping[str, float | str] | None = None,
+        survival: Mapping[str, Any] | None = None,
+        incomplete: str = "exclude",
+        trial: str | None = None,
     ) -> None:
         surrogates = as_list(surrogates)
         tables = [data] if outcome_data is None else [data, outcome_data]
@@ -103,39 +110,69 @@ class Study:
                 raise TreesurrError(f"{table_name(frame)} has too few rows: none at all.")
         if not isinstance(randomized, bool | np.bool_):
             raise TreesurrError(f"randomized must be True or False; got {randomized!r}.")
-        self.randomized = bool(randomized)
+        check_choice("incomplete", incomplete, ["exclude", "impute"])
+        self.randomized, self.incomplete = bool(randomized), incomplete
         self.treatment = str(find_column(first, treatment).name)
         self.outcome = str(find_column(last, outcome).name)
-        self.surrogates = expand(first, surrogates)
-        self.covariates = expand(first, covariates)
-        beside = (self.treatment, self.outcome, *self.covariates)
-        with collecting() as doubts:
-            self.subject = subject_column(
-                first, subject, (*beside, *self.surrogates), measured=self.surrogates, beside=beside
-            )
-        self._vouched = subject is not None
+        self.trial = None if trial is None else str(find_column(first, trial).name)
+        if self.trial and not matching_names(last, self.trial):
+            frames[-1] = last.assign(**{self.trial: "outcome table"})
+        trials = as_list(self.trial)
+        self.covariates = tuple(dict.fromkeys((*expand(first, covariates), *trials)))
         self.population = Population(inclusion, density_ratio)
-        self._check_roles(first)
-        self._arm_names = (treated, control)
-
         file_labels = {k: v for frame in frames for k, v in frame.attrs.get("labels", {}).items()}
-        self.labels = file_labels | _by_column(frames, labels, "labels")
-        self.units = _by_column(frames, units, "units")
-        levels = _by_column(frames, ordinal, "ordinal")
-        self.variables = tuple(
-            measure(find_column(first, name), levels.get(name)) for name in self.surrogates
-        )
-        self.outcome_variable = measure(find_column(last, outcome), levels.get(self.outcome))
-        self.coding = learn_covariates(frames, self.covariates, levels, expand(first, categorical))
-        self._take_in(frames, doubts)
+        self.labels = file_labels | by_column(frames, labels, "labels")
+        self.units = by_column(frames, units, "units")
+        levels = by_column(frames, ordinal, "ordinal")
 
-    def _check_roles(self, frame: pd.DataFrame) -> None:
-        if not self.surrogates:
+        with collecting() as doubts:
+            self.survival = (
+                None if survival is None else Survival.of(survival, self.outcome, frames)
+            )
+            if self.survival:
+                frames[0] = self.survival.with_early_follow_up(first)
+            gating = Gating.of(composite, self.survival, first)
+            named = gating.with_times(expand(first, surrogates))
+            beside = (self.treatment, self.outcome, *self.covariates)
+            self.subject = subject_column(
+                first, subject, (*beside, *named), measured=named, beside=beside, within=self.trial
+            )
+        self._check_roles(first, named, gating)
+        cut = gating.cut_variables
+        measurements = Measurements(
+            surrogates=tuple(
+                cut.get(name) or measure(find_column(first, name), levels.get(name))
+                for name in named
+            ),
+            outcome=measure(find_column(last, outcome), levels.get(self.outcome)),
+            covariates=learn_covariates(
+                frames, self.covariates, levels, (*expand(first, categorical), *trials)
+            ),
+            gating=gating,
+            impute=incomplete == "impute",
+        )
+        design = Design(
+            treatment=self.treatment,
+            arm_names=(treated, control),
+            randomized=self.randomized,
+            subject=self.subject,
+            vouched=subject is not None,
+            trial=self.trial,
+            population=self.population,
+            measurements=measurements,
+        )
+        # Another landmark stops other subjects, so it needs the tables again.
+        self._tables = ([frame.copy() for frame in frames], design) if self.survival else None
+        self._take_in(frames, design, doubts)
+
+    def _check_roles(self, frame: pd.DataFrame, surrogates: Sequence[str], gating: Gating) -> None:
+        if not surrogates:
             raise TreesurrError("No surrogates are named. Name at least one early measurement.")
         after_baseline = {
             "treatment": [self.treatment],
             "outcome": [self.outcome],
-            "surrogate": self.surrogates,
+            "early event": list(gating.stated),
+            "surrogate": surrogates,
         }
         identifier = [self.subject] if self.subject else []
         check_one_role_each(
@@ -145,107 +182,103 @@ class Study:
         role = "definition of the trial population (which may use only baseline columns)"
         check_one_role_each(after_baseline | {role: eligibility})
 
-    def _take_in(self, frames: list[pd.DataFrame], doubts: Sequence[str] = ()) -> None:
+    def _take_in(
+        self, frames: Sequence[pd.DataFrame], design: Design, doubts: Sequence[str] = ()
+    ) -> None:
         with collecting() as cautions:
             caution(*doubts)
-            arms = assign_arms(find_column(frames[0], self.treatment), *self._arm_names)
-            if len(frames) == 1:
-                intakes = [self._intake(frames[0], arms, with_outcome=True)]
-            else:
-                if matching_names(frames[0], self.outcome):
-                    caution(
-                        f'The first table\'s column "{self.outcome}" is not used, since outcomes '
-                        "come from the outcome table. To use both, stack them into one table."
-                    )
-                intakes = [
-                    self._intake(frames[0], arms, with_outcome=False),
-                    self._intake(frames[1], None, with_outcome=True),
-                ]
-            cohort = stack(intakes)
-            check_enough(cohort, arms, self.outcome)
-            caution(
-                *range_cautions(cohort, self.coding, self.surrogates), *_weight_cautions(cohort)
-            )
-            if self.randomized:
-                caution(*imbalance_cautions(cohort, self.coding))
-            if len(intakes) == 2 and look_like_the_same_people(*(i.cohort for i in intakes)):
-                caution(
-                    "The two tables seem to hold the same people, so a comparison would not be "
-                    "held out. Give one table, with a row a person."
-                )
-        self.dropped_out: RowCount | None = intakes[0].dropped_out
-        self.treated_name, self.control_name = arms.treated_name, arms.control_name
-        self.cautions = tuple(cautions)
+            design = replace(design, measurements=design.measurements.by_the_landmark())
+            found = assemble(frames, design)
+        self._design, reading = design, design.measurements
+        self.variables, self.surrogates = reading.surrogates, tuple(design.surrogates)
+        self.coding, self.outcome_variable = reading.covariates, reading.outcome
+        self.gating, self.survival = reading.gating, reading.gating.survival
+        self.enrolled, self.trial_names = found.enrolled, found.trial_names
+        self.treated_name, self.control_name = found.arms.treated_name, found.arms.control_name
+        self.dropped_out: RowCount | None = found.dropped_out
+        self.losses, self.cautions = found.losses, tuple(cautions)
         self.files: dict[str, str] = {}
-        self.is_part = False
-        self.losses = tuple(line for intake in intakes for line in intake.accounting)
-        self._hold(cohort)
+        self._hold(found.cohort)
+        self.gates = self.gating.gates(self.cohort)
         caution(*self.cautions)
-
-    def _intake(self, frame: pd.DataFrame, arms: Any, *, with_outcome: bool) -> Intake:
-        if self.subject and (arms is not None or matching_names(frame, self.subject)):
-            check_unique(find_column(frame, self.subject))
-        if with_outcome:
-            check_different_people(
-                frame,
-                treatment=None if arms is None else self.treatment,
-                outcome=self.outcome,
-                covariates=self.covariates,
-                surrogates=self.surrogates,
-                vouched=self._vouched,
-            )
-        # The outcome table only teaches ĥ, which needs no weights, so it may lack their columns.
-        weighted = arms is not None or self.population.applies_to(frame)
-        return take_in(
-            frame,
-            covariates=self.coding,
-            surrogates=self.variables,
-            arms=arms,
-            outcome=self.outcome_variable if with_outcome else None,
-            population_weight=self.population.weights(frame) if weighted else np.ones(len(frame)),
-        )
 
     def _hold(self, cohort: Cohort) -> None:
         self.cohort = cohort
-        self.treatment_cohort = cohort.take(cohort.has_treatment)
-        self.outcome_cohort = cohort.take(cohort.has_outcome)
-        # Fitted nuisances, by their settings: learners that agree on those share one fit.
-        self.fitted: dict[str, Any] = {}
+        self.treatment_cohort = cohort.take(cohort.has_treatment & cohort.passes)
+        self.outcome_cohort = cohort.take(cohort.has_outcome & cohort.passes)
 
     def subset(self, rows: Integers | Flags) -> Self:
-        """The study of some rows of `cohort`, with nothing fitted: a fold or a resample."""
+        """The study of some rows of `cohort`, such as a fold, with its gaps imputed from these."""
         part = copy.copy(self)
-        part.losses, part.cautions, part.files, part.is_part = (), (), {}, True
-        part.dropped_out = None
-        part._hold(self.cohort.take(rows))
+        part.losses, part.cautions, part.files, part.dropped_out = (), (), {}, None
+        part._tables, part.enrolled = None, self.cohort.take(rows)
+        part._hold(imputed(part.enrolled, self.surrogates, with_outcome=True))
+        part.gates = self.gating.gates(part.cohort, otherwise=self.gates)
         return part
+
+    def blinded(self) -> Cohort:
+        """`cohort` for judging a rule on: no subject's outcome has reached an imputed surrogate."""
+        return imputed(self.cohort, self.surrogates, with_outcome=False)
 
     def on_trial(self, trial: Any) -> Self:
         """A randomized trial with the same columns, read with this study's roles and coding."""
         frame, other = as_frame(trial), copy.copy(self)
-        other.randomized = True
+        other.randomized, other._tables = True, None
         if not self.population.applies_to(frame) or self.population.density_ratio:
             # A trial's subjects are the trial population, whatever weights led to it.
             other.population = Population(None, None)
         if self.subject and not matching_names(frame, self.subject):
             other.subject = None
-        other._take_in([frame])
+        if self.trial and not matching_names(frame, self.trial):
+            frame = frame.assign(**{self.trial: "validation"})
+        changes = {name: getattr(other, name) for name in ("randomized", "population", "subject")}
+        other._take_in([frame], replace(self._design, **changes))
         if look_like_the_same_people(self.cohort, other.cohort):
             caution("Its subjects seem to be the study's own, so the results are not held out.")
         return other
 
+    def at_landmark(self, landmark: float) -> Self:
+        """The study as it stood at another landmark, with the surrogates measured by then."""
+        if self._tables is None:
+            raise TreesurrError("Only a whole study with survival has a landmark to move.")
+        (frames, design), other = self._tables, copy.copy(self)
+        gating = design.measurements.gating.at_landmark(landmark)
+        measurements = replace(design.measurements, gating=gating)
+        other._take_in(frames, replace(design, measurements=measurements))
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
-        # What was fitted is large, and a copy or another process makes its own.
-        return vars(self) | {"fitted": {}}
+        # A worker needs only the cohort, and must not be sent the tables' other columns.
+        return vars(self) | {"_tables": None}
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    @property
+    def digest(self) -> str:
+        """The SHA-256 of the data as they are analysed, whatever file they came from."""
+        if not (self.gates or self.trial or self.incomplete == "impute"):
+            return self.cohort.digest()
+        # Weights and imputations may differ between machines in their last digit, so take what
+        # they are made from.
+        scale = self.survival and tuple(dict(self.survival.scale).values())
+        made_from = self.enrolled.digest(n_fields=10), self.gating.stated, scale, self.incomplete
+        return hashlib.sha256(repr(made_from).encode()).hexdigest()
 
     @property
     def accounting(self) -> tuple[RowCount, ...]:
         """What became of the rows, by arm."""
         cohort = self.cohort
         steps = {
-            "Treatment cohort (arm known)": cohort.has_treatment,
-            "Outcome cohort (outcome known)": cohort.has_outcome,
+            f"Stopped at the gate {gate.variable}": cohort.gate == number
+            for number, gate in enumerate(self.gates, 1)
         }
+        if cohort.imputed.any():
+            steps["Kept with some surrogates imputed"] = cohort.imputed.any(axis=1)
+        steps["Treatment cohort (arm known)"] = cohort.has_treatment
+        steps["Outcome cohort (outcome known)"] = cohort.has_outcome
         if self.population.columns:
             steps["Treatment cohort in the trial population"] = (
                 cohort.has_treatment & cohort.in_population
@@ -259,8 +292,8 @@ class Study:
     def __repr__(self) -> str:
         return (
             f"Study({self.treatment!r} → {len(self.surrogates)} surrogates → {self.outcome!r}, "
-            f"{len(self.covariates)} covariates, {len(self.treatment_cohort):,} subjects with an "
-            f"arm, {len(self.outcome_cohort):,} with an outcome)"
+            f"{len(self.covariates)} covariates, {self.cohort.has_treatment.sum():,} subjects "
+            f"with an arm, {self.cohort.has_outcome.sum():,} with an outcome)"
         )
 
 
@@ -271,30 +304,3 @@ def check_study(study: Any) -> None:
             f"Expected a Study, got {type(study).__name__}. Give the columns their roles with "
             "Study(data, treatment=..., outcome=..., surrogates=[...])."
         )
-
-
-def _weight_cautions(cohort: Cohort) -> list[str]:
-    weights = cohort.population_weight[cohort.has_treatment & cohort.in_population]
-    size = effective_sample_size(weights)
-    uneven = (
-        f"The density ratios rest on few subjects: the effective sample size is {size:,.0f} of "
-        f"{len(weights):,}. The data hold few people like the trial's."
-    )
-    return [uneven] if size < len(weights) / 4 else []
-
-
-def _by_column(
-    frames: Sequence[pd.DataFrame], given: Mapping[str, Any] | None, setting: str
-) -> dict[str, Any]:
-    """A setting's entries under the tables' own spelling of each column."""
-    columns = [str(column) for frame in frames for column in frame.columns]
-    entries: dict[str, Any] = {}
-    for name, value in (given or {}).items():
-        found = [name] if name in columns else [c for c in columns if fold(c) == fold(name)]
-        if not found:
-            hint = suggestion(str(name), columns)
-            raise TreesurrError(f'"{setting}" names "{name}", which is not a column. {hint}')
-        if setting != "ordinal" and not isinstance(value, str):
-            raise TreesurrError(f'"{setting}" must give text for "{name}"; got {value!r}.')
-        entries |= dict.fromkeys(found, value)
-    return entries

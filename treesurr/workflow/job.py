@@ -9,10 +9,10 @@ from treesurr.evaluation.results import Comparison
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import (
     DEFAULT_METHOD,
-    METHODS,
     in_the_manner_of,
     make_learner,
     method_named,
+    usual_methods,
 )
 from treesurr.study.file import StudyFile
 from treesurr.study.loading import open_study
@@ -38,8 +38,9 @@ class Job:
         if given.keys() & {"n_folds", "holdout", "validation"}:
             settings |= {"holdout": None, "validation": None}
         settings |= given
-        names = settings.pop("methods") or list(METHODS)
-        names = [self.learner.method, *names] if with_own else names
+        names = settings.pop("methods") or usual_methods(self.study)
+        if with_own:
+            names = [self.learner.method, *names, *(["gates-alone"] if self.study.gates else [])]
         if settings["validation"] is not None:
             settings["validation"] = self._validation(self.folder / settings["validation"])
         return compare(

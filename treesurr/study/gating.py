@@ -1,0 +1,152 @@
+"""The gates of a study: which subjects they stop, and the score that each fixes."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from treesurr.arrays import Floats, Integers
+from treesurr.endpoint.gates import EventTime, Gate, at_landmark
+from treesurr.endpoint.rule import GatedRule
+from treesurr.endpoint.variable import Variable
+from treesurr.errors import TreesurrError, check_number, counted
+from treesurr.study.cohort import Cohort
+from treesurr.study.roles import read_variable
+from treesurr.study.survival import Survival, durations
+from treesurr.tables.columns import find_column
+
+LEARN = "learn"
+SIGNIFICANT_DIGITS = 4
+CLEAR = 3.0  # standard errors
+
+
+@dataclass(frozen=True)
+class Gating:
+    """The gates' columns in order, each with its stated score, or None if that is to be learned."""
+
+    stated: dict[str, float | None]
+    survival: Survival | None
+
+    @classmethod
+    def of(cls, composite: Any, survival: Survival | None, frame: pd.DataFrame) -> Self:
+        """An event by the landmark comes first, and then `composite` in its own order."""
+        if composite is not None and not isinstance(composite, Mapping):
+            raise TreesurrError(
+                f'composite must map yes/no columns to a score or to "{LEARN}"; got {composite!r}.'
+            )
+        stated: dict[str, float | None] = {}
+        low, high = -math.inf, math.inf
+        if survival:
+            stated[survival.outcome.event.name] = None if survival.scale.measure == "rmst" else 0.0
+            low, high = 0, survival.limits[1]
+        for given, score in (composite or {}).items():
+            name = str(find_column(frame, given).name)
+            if name in stated:
+                raise TreesurrError(f'"{name}" is a gate already. Take it out of composite.')
+            learned = isinstance(score, str) and score == LEARN
+            if not learned:
+                check_number(f'The score for "{name}", unless it is "{LEARN}",', score, low, high)
+            stated[name] = None if learned else float(score)
+        return cls(stated, survival)
+
+    @property
+    def event_times(self) -> tuple[EventTime, ...]:
+        """The times that are cut at the landmark: the outcome's, then any surrogates'."""
+        return (self.survival.outcome, *self.survival.surrogates) if self.survival else ()
+
+    def with_times(self, surrogates: Sequence[str]) -> tuple[str, ...]:
+        """The surrogates, with both columns of each that is a time: when, and whether at all."""
+        cut = [name for each in self.event_times[1:] for name in (each.time, each.event.name)]
+        return tuple(dict.fromkeys((*surrogates, *cut)))
+
+    @property
+    def cut_variables(self) -> dict[str, Variable]:
+        """What those columns are once cut at the landmark."""
+        return {
+            variable.name: variable
+            for each in self.event_times[1:]
+            for variable in (
+                Variable(name=each.time),
+                Variable(name=each.event.name, kind="yes-no"),
+            )
+        }
+
+    def at_landmark(self, landmark: float) -> Self:
+        """The same gates, with every time cut at another landmark."""
+        assert self.survival is not None
+        return replace(self, survival=self.survival.at_landmark(landmark))
+
+    def read(self, frame: pd.DataFrame, variables: Sequence[Variable]) -> tuple[Floats, Integers]:
+        """The surrogates (n, d) as of the landmark, NaN behind a gate; and each row's gate."""
+        gates = tuple(Gate(variable=name, score=0) for name in self.stated)
+        rule = GatedRule(variables=tuple(variables), event_times=self.event_times, gates=gates)
+        times = {each.time: durations(find_column(frame, each.time)) for each in self.event_times}
+        others = {v.name: read_variable(frame, v) for v in rule.inputs if v.name not in times}
+        columns = at_landmark(times | others, self.event_times)
+        stopped = rule.stopped_at(columns, len(frame))
+        values = np.column_stack([np.empty((len(frame), 0)), *(columns[v.name] for v in variables)])
+        values[stopped != 0] = np.nan
+        return values, stopped
+
+    def gates(self, cohort: Cohort, otherwise: Sequence[Gate] = ()) -> tuple[Gate, ...]:
+        """The gates with their scores. A learned one is the mean outcome of those that it stops.
+
+        A part of a study that has no such subject takes the score from `otherwise`.
+        """
+        gates = []
+        for number, (name, score) in enumerate(self.stated.items(), 1):
+            stopped = cohort.take((cohort.gate == number) & cohort.has_outcome)
+            if score is None and len(stopped):
+                weights = stopped.population_weight if stopped.in_population.any() else None
+                score = _rounded(float(np.average(stopped.outcome, weights=weights)), cohort)
+            elif score is None:
+                score = otherwise[number - 1].score if otherwise else self._unseen(number, name)
+            gates.append(Gate(variable=name, score=score))
+        return tuple(gates)
+
+    def _unseen(self, number: int, name: str) -> float:
+        if self.survival and number == 1:
+            return self.survival.scale.landmark / 2
+        raise TreesurrError(
+            f'The score for "{name}" cannot be learned: no subject who stops there has an outcome. '
+            "State a number for it in composite."
+        )
+
+    def cautions(self, cohort: Cohort) -> list[str]:
+        """On a stated score that the recorded outcomes contradict, and a learned one from few."""
+        found = []
+        for number, (name, score) in enumerate(self.stated.items(), 1):
+            outcomes = cohort.outcome[(cohort.gate == number) & cohort.has_outcome]
+            if self.survival and number == 1:
+                continue
+            if score is None and len(outcomes) < 10:
+                subjects = counted(len(outcomes), "subject")
+                found.append(f'The score for "{name}" is learned from only {subjects}.')
+            elif score is not None and len(outcomes) > 1:
+                error = outcomes.std(ddof=1) / math.sqrt(len(outcomes))
+                if abs(outcomes.mean() - score) > CLEAR * error + 1e-9 * abs(score):
+                    found.append(
+                        f'Subjects with "{name}" score {score:g}, but their outcomes average '
+                        f"{outcomes.mean():.4g}, so the effects on endpoint and outcome will "
+                        f'differ. To follow their outcomes, set its score to "{LEARN}"; to count '
+                        f"their outcome as {score:g} too, leave it blank."
+                    )
+        return found
+
+
+def _rounded(score: float, cohort: Cohort) -> float:
+    spread = float(np.nanstd(cohort.outcome)) or abs(score) or 1.0
+    return round(score, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread))) + 0.0
+
+
+def past_the_gates(
+    gates: Sequence[Gate], stopped: Integers, predictors: Floats, model: Callable[[Floats], Floats]
+) -> Floats:
+    """A model's value at each row; a gate's score where one stops it; or else NaN."""
+    values = np.array([np.nan, *(gate.score for gate in gates)])[stopped.clip(0)]
+    if (known := ~np.isnan(predictors).any(axis=1) & (stopped == 0)).any():
+        values[known] = model(predictors[known])
+    return values

@@ -1,0 +1,258 @@
+"""An outcome that is a time to an event: what the user says of it, and how its columns are read."""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from treesurr.arrays import Floats
+from treesurr.endpoint.gates import EventTime
+from treesurr.endpoint.record import SurvivalScale
+from treesurr.endpoint.variable import Variable
+from treesurr.errors import (
+    TreesurrError,
+    Weight,
+    caution,
+    check_choice,
+    check_number,
+    listing,
+    suggestion,
+)
+from treesurr.study.roles import as_list, expand
+from treesurr.tables.columns import (
+    YES_NO,
+    as_numbers,
+    cell_text,
+    distinct_texts,
+    find_column,
+    fold,
+    is_number,
+    matching_names,
+    refuse_cells,
+)
+
+_EVENT_KEYS = ("event", "censored", "event_values")
+_KEYS = (*_EVENT_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
+_CENSORED_NAME = re.compile(r"cnsr|censor")
+_STATUS_NAME = re.compile(r"(\w+_)?cnsr|censor(ed|ing)?|status|event")
+_DEATH_NAME = re.compile(r"status|event|died|dead|death|cens|ind$")
+_TIME_NAME = re.compile(r"time|days|weeks|months|years|surv|aval|(\b|_)(os|pfs|dfs|tte)(\b|_)")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./-]\w{1,3}[./-]\d{2,4}|\d\d?[a-z]{3}\d{2,4}", re.I)
+
+
+@dataclass(frozen=True)
+class Survival:
+    """The checked `survival` of a study.
+
+    `measured` says when some surrogates are known, and `landmarks` are other candidates.
+    """
+
+    scale: SurvivalScale
+    outcome: EventTime
+    surrogates: tuple[EventTime, ...]
+    measured: dict[str, float]
+    landmarks: tuple[float, ...]
+
+    @classmethod
+    def of(cls, given: Any, outcome: str, frames: list[pd.DataFrame]) -> Self:
+        """Check the setting against the tables, of which the last has the outcome."""
+        _check_keys("survival", given, _KEYS)
+        scale = _scale(given)
+        for key in ("surrogates", "measured"):
+            if not isinstance(given.get(key, {}), Mapping):
+                raise TreesurrError(f'survival\'s "{key}" must map columns; got {given[key]!r}.')
+        surrogates = []
+        for time, event in given.get("surrogates", {}).items():
+            columns = {"event": event} if isinstance(event, str) else event
+            _check_keys(f'survival\'s surrogate "{time}"', columns, _EVENT_KEYS)
+            surrogates.append(_event_time(frames[0], time, columns, scale.landmark))
+        measured: dict[str, float] = {}
+        for name, when in given.get("measured", {}).items():
+            check_number(f'The time at which "{name}" is measured', when, 0)
+            measured |= dict.fromkeys(expand(frames[0], name), float(when))
+        landmarks = as_list(given.get("landmarks"))
+        for landmark in landmarks:
+            _check_landmark(landmark, scale.horizon)
+        event_time = _event_time(frames[-1], outcome, given, scale.landmark)
+        return cls(scale, event_time, tuple(surrogates), measured, tuple(sorted({*landmarks})))
+
+    def at_landmark(self, landmark: float) -> Self:
+        """The same, at another landmark."""
+        _check_landmark(landmark, self.scale.horizon)
+        moved = {"landmark": float(landmark)}
+        return replace(
+            self,
+            scale=self.scale.model_copy(update=moved),
+            outcome=self.outcome.model_copy(update=moved),
+            surrogates=tuple(each.model_copy(update=moved) for each in self.surrogates),
+        )
+
+    def with_early_follow_up(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The table with the arms. If it has no follow-up at all, nobody had an early event."""
+        time, event = self.outcome.time, self.outcome.event.name
+        if matching_names(frame, time) or matching_names(frame, event):
+            return frame
+        caution(
+            Weight.BIAS.of(
+                f'The first table has neither "{time}" nor "{event}", so its subjects all count as '
+                "event-free at the landmark, and any early events that treatment prevents are "
+                "missed. Add both columns; they need reach only the landmark."
+            )
+        )
+        return frame.assign(**{time: self.scale.horizon, event: np.nan})
+
+    def is_known(self, surrogate: str) -> bool:
+        """Whether the surrogate is measured by the landmark."""
+        return self.measured.get(surrogate, 0) <= self.scale.landmark
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range of the outcome of a subject who is event-free at the landmark."""
+        scale = self.scale
+        return (scale.landmark, scale.horizon) if scale.measure == "rmst" else (0.0, 1.0)
+
+
+def _check_keys(owner: str, given: Any, known: Collection[str]) -> None:
+    if not isinstance(given, Mapping):
+        raise TreesurrError(f"{owner} must be a mapping with the keys {listing(known, 10)}.")
+    for key in given:
+        if key not in known:
+            raise TreesurrError(f'{owner} has no key "{key}". {suggestion(str(key), known)}')
+
+
+def _scale(given: Mapping[str, Any]) -> SurvivalScale:
+    meanings = {
+        "landmark": "the time by which the surrogates are measured",
+        "horizon": "the time at which the outcome is judged",
+    }
+    for key, meaning in meanings.items():
+        if given.get(key) is None:
+            raise TreesurrError(f'survival needs "{key}": {meaning}, in the units of the outcome.')
+    check_number("The horizon", given["horizon"], 0)
+    _check_landmark(given["landmark"], given["horizon"])
+    measure = given.get("measure", "survival")
+    check_choice("measure", measure, ["survival", "rmst"])
+    return SurvivalScale(measure=measure, landmark=given["landmark"], horizon=given["horizon"])
+
+
+def _check_landmark(landmark: Any, horizon: float) -> None:
+    check_number("The landmark", landmark, 0)
+    if not 0 < landmark < horizon:
+        raise TreesurrError(
+            f"The landmark ({landmark:g}) must be after 0 and before the horizon ({horizon:g}). "
+            "Give the time of the early measurements as the landmark, and a later horizon."
+        )
+
+
+def _event_time(
+    frame: pd.DataFrame, time: str, given: Mapping[str, Any], landmark: float
+) -> EventTime:
+    if ("event" in given) == ("censored" in given):
+        raise TreesurrError(
+            f'For the time "{time}", give either "event" (a column that is 1 for an event) or '
+            '"censored" (one that is 0 for an event, as ADaM\'s CNSR).'
+        )
+    column = find_column(frame, given.get("event", given.get("censored")))
+    if "event_values" in given:
+        if "censored" in given:
+            raise TreesurrError('"event_values" goes with "event", not with "censored".')
+        variable, events = _coded_status(column, as_list(given["event_values"]))
+    else:
+        variable, events = _plain_status(column, censored="censored" in given)
+    durations(times := find_column(frame, time))
+    return EventTime(time=str(times.name), event=variable, events=events, landmark=landmark)
+
+
+def _values_of(column: pd.Series) -> list[str]:
+    texts = {fold(text): text for text in distinct_texts(column)[1] if text is not None}
+    return sorted(texts.values(), key=lambda text: (float(text) if is_number(text) else 0, text))
+
+
+def _plain_status(column: pd.Series, *, censored: bool) -> tuple[Variable, tuple[float, ...]]:
+    name, values = str(column.name), _values_of(column)
+    if censored and all(map(is_number, values)):
+        advice = "but a censoring flag is 0 for an event and above 0 for censoring."
+        refuse_cells(column, as_numbers(column) < 0, advice)
+        if "0" in values:
+            return Variable(name=name), (0.0,)
+    elif not censored and marks_censoring(name):
+        raise TreesurrError(
+            f'"{name}" is given as the event column, but its name says censoring. Give it as '
+            '"censored"; or, if 1 does mean an event, add event_values = [1].'
+        )
+    elif {fold(value) for value in values} <= YES_NO.keys():
+        return Variable(name=name, kind="yes-no"), (0.0 if censored else 1.0,)
+    example = values[-1] if is_number(values[-1]) else f'"{values[-1]}"'
+    raise TreesurrError(
+        f'Column "{name}" has the values {listing(values)}, so it is not plain which are events. '
+        f'Give it as "event", and name them, as in event_values = [{example}].'
+    )
+
+
+def _coded_status(column: pd.Series, events: list[Any]) -> tuple[Variable, tuple[float, ...]]:
+    name, values = str(column.name), _values_of(column)
+    positions = {fold(value): at for at, value in enumerate(values)}
+    wanted = [fold(cell_text(event)) for event in events]
+    if not wanted or not set(wanted) <= positions.keys():
+        raise TreesurrError(
+            f'event_values must be values of "{name}" ({listing(values)}); got {events!r}.'
+        )
+    if len(others := [value for value in values if fold(value) not in wanted]) > 1:
+        caution(
+            f'In "{name}", the values {listing(others)} all count as censoring. If one is a '
+            "competing event, such as a transplant or a death from another cause, results speak of "
+            "a world without it. To count it as an event too, add it to event_values."
+        )
+    variable = Variable(name=name, kind="ordinal", levels=tuple(values))
+    return variable, tuple(sorted({float(positions[event]) for event in wanted}))
+
+
+def durations(column: pd.Series) -> Floats:
+    """A column of times since randomization, as numbers."""
+    texts = [] if pd.api.types.is_numeric_dtype(column) else distinct_texts(column.dropna()[:20])[1]
+    if any(text and not is_number(text) and _DATE.fullmatch(text) for text in texts):
+        raise TreesurrError(
+            f'Column "{column.name}" holds dates, but a time to an event is a duration. Subtract '
+            "the date of randomization, and give the number of days."
+        )
+    times = as_numbers(column)
+    advice = "but a time cannot be negative. Count from randomization, or leave it blank."
+    refuse_cells(column, times < 0, advice)
+    return times
+
+
+def marks_censoring(name: str) -> bool:
+    """Whether a column's name says that it is 0, not 1, for an event."""
+    return bool(_CENSORED_NAME.search(fold(name)))
+
+
+def event_columns(frame: pd.DataFrame, beside_a_time: bool) -> list[str]:
+    """The columns that look like a time's event column. More names count beside a known time."""
+    return [
+        str(name)
+        for name in frame.columns
+        if _STATUS_NAME.fullmatch(fold(name)) or (beside_a_time and _DEATH_NAME.search(fold(name)))
+        if 2 <= len(_values_of(frame[name])) <= 4
+    ]
+
+
+def censored_time_cautions(
+    frame: pd.DataFrame, outcome: str, values: Floats, used: Collection[str]
+) -> list[str]:
+    """A caution if a plain outcome stands beside what looks like its event column."""
+    known = values[~np.isnan(values)]
+    if (known < 0).any() or len(np.unique(known[:1000])) <= 5:
+        return []
+    beside_a_time = bool(_TIME_NAME.search(fold(outcome)))
+    events = [name for name in event_columns(frame, beside_a_time) if name not in used]
+    return [
+        Weight.FAULT.of(
+            f'The outcome "{outcome}" looks like a time to an event, with "{name}" beside it. '
+            "Taken as a plain number, a censored time counts as an event. If so, describe it "
+            "under [survival] (survival= in Python)."
+        )
+        for name in events[:1]
+    ]
