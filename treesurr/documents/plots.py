@@ -1,23 +1,28 @@
-"""Plots of the evidence: 6.5 inches wide, with no text under 9 pt, and legible in greyscale."""
+"""Plots of the comparison and the stress test."""
 
-import io
-import re
 import textwrap
-import warnings
-from collections.abc import Callable
 from typing import Any
 
-import matplotlib.style
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import NullLocator
 
-from treesurr.documents.lettering import FONT_FAMILIES
+from treesurr.documents.drawing import (
+    BAND,
+    BLUSH,
+    COLOURS,
+    GREY,
+    INK,
+    WIDTH,
+    as_rows,
+    bar,
+    drawn,
+    short,
+    tick,
+)
 from treesurr.documents.picture import Picture
-from treesurr.endpoint.text import harmless, plain, titled
+from treesurr.endpoint.text import plain, titled
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.contest import Entry
-from treesurr.evaluation.effects import Interval
 from treesurr.evaluation.results import INDEX_NOTE, Comparison
 from treesurr.evaluation.stress import Response, Stress
 from treesurr.files import PathLike
@@ -25,24 +30,8 @@ from treesurr.study.study import Study
 
 MOST_STRESSED = 12
 
-_WIDTH = 6.5
-_INK, _GREY, _BAND, _BLUSH = "#16222e", "#6b7785", "#dfe9f3", "#f8e3d3"
-_COLOURS = {"tree": "#17548a", "linear": "#b5541c", "index": _GREY}
 _SHAPES = {"tree": "s", "linear": "o", "index": "D"}
 _FAMILY_SHAPES = "os^vDPX"
-_STYLE = {
-    "font.size": 10,
-    "axes.titlesize": 11,
-    "axes.titleweight": "bold",
-    "figure.labelsize": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": _GREY,
-    "text.color": _INK,
-    "text.parse_math": False,  # a "$" in a label is a dollar sign
-    "svg.fonttype": "none",
-    "svg.hashsalt": "treesurr",
-}
 
 
 def plot_effects(
@@ -57,7 +46,7 @@ def plot_effects(
     `path` is a .svg, .pdf or .png file to write, and `highlight` a method to set in bold.
     """
     _check(comparison)
-    return _picture("Effects", lambda: _forest(comparison, highlight), path, font)
+    return drawn("Effects", lambda: _forest(comparison, highlight), path, font)
 
 
 def plot_risk(
@@ -65,12 +54,12 @@ def plot_risk(
 ) -> Picture:
     """Each endpoint's CATE risk against its size. `path` is a .svg, .pdf or .png file to write."""
     _check(comparison)
-    return _picture("Risk against size", lambda: _scatter(comparison), path, font)
+    return drawn("Risk against size", lambda: _scatter(comparison), path, font)
 
 
 def plot_stress(stress: Stress, study: Study) -> Picture:
     """The change in the score beside that in the outcome, when each surrogate moves alone."""
-    return _picture("Stress test", lambda: _pairs(stress, study), None, None)
+    return drawn("Stress test", lambda: _pairs(stress, study), None, None)
 
 
 def _check(comparison: Any) -> None:
@@ -78,61 +67,25 @@ def _check(comparison: Any) -> None:
         raise TreesurrError(f"A plot needs the result of compare; got {type(comparison).__name__}.")
 
 
-def _picture(title: str, draw: Callable[[], Figure], path: Any, font: PathLike | None) -> Picture:
-    svg = io.StringIO()
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # Matplotlib's own font only measures the text; whoever shows the SVG sets it.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        draw().savefig(
-            svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
-        )
-    in_our_font = re.sub(
-        r'(<text style="[^"]*font-family: )[^;"]*', rf"\1{FONT_FAMILIES}", svg.getvalue()
-    )
-    picture = Picture(title, in_our_font[in_our_font.index("<svg") :])
-    if path is not None:
-        picture.save(path, font=font)
-    return picture
-
-
 def _label(entry: Entry) -> str:
-    return _short(entry.method) + " †" * (not entry.plug_in)
-
-
-def _short(words: str) -> str:
-    words = harmless(words)
-    return words[:29] + "…" * (len(words) > 29)
-
-
-def _tick(value: float, _: float) -> str:
-    return plain(value, 10).replace("-", "−")
-
-
-def _as_rows(panel: Axes) -> None:
-    """A line at 0, no left axis, and as many ticks as have room for their digits."""
-    panel.axvline(0, color=_GREY, linewidth=0.8, zorder=1)
-    panel.spines["left"].set_visible(False)
-    panel.tick_params(axis="y", length=0)
-    low, high = panel.get_xlim()
-    panel.xaxis.set_major_locator(MaxNLocator(5 if 0.05 < high - low < 1e5 else 2))
-    panel.xaxis.set_major_formatter(_tick)
+    return short(entry.method) + " †" * (not entry.plug_in)
 
 
 def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     entries, truth = list(comparison.contest.entries.values()), comparison.contest.outcome_effect
-    figure = Figure((_WIDTH, 1.5 + 0.25 * (len(entries) + 1)), layout="constrained")
+    figure = Figure((WIDTH, 1.5 + 0.25 * (len(entries) + 1)), layout="constrained")
     panels = figure.subplots(1, 2 if truth else 1, sharey=True, squeeze=False)[0]
     panels[0].set_title("Effect on the endpoint")
     if truth:
         panels[1].set_title("Effect missed")
-        panels[0].axvspan(truth.low, truth.high, color=_BAND, linewidth=0)
-        _bar(panels[0], 0, truth, _INK, "d")
+        panels[0].axvspan(truth.low, truth.high, color=BAND, linewidth=0)
+        bar(panels[0], 0, truth, INK, "d")
     for row, entry in enumerate(entries, 1):
         for panel, interval in zip(panels, (entry.effect, entry.missed), strict=False):
             assert interval is not None
-            _bar(panel, row, interval, _COLOURS[entry.form], _SHAPES[entry.form])
+            bar(panel, row, interval, COLOURS[entry.form], _SHAPES[entry.form])
     for panel in panels:
-        _as_rows(panel)
+        as_rows(panel)
     panels[0].set_yticks(
         range(len(entries) + 1), ["The outcome" * bool(truth), *map(_label, entries)]
     )
@@ -146,11 +99,6 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     return figure
 
 
-def _bar(panel: Axes, row: int, interval: Interval, colour: str, shape: str) -> None:
-    panel.plot([interval.low, interval.high], [row, row], color=colour, linewidth=1.3)
-    panel.plot(interval.value, row, shape, color=colour, mfc="white" if shape == "o" else colour)
-
-
 def _scatter(comparison: Comparison) -> Figure:
     entries = [entry for entry in comparison.contest.entries.values() if entry.plug_in]
     if not entries:
@@ -160,7 +108,7 @@ def _scatter(comparison: Comparison) -> Figure:
     measures = {"risk": "Against the outcome", "model_risk": "Against its model"}
     if comparison.contest.outcome_effect is None:
         del measures["risk"]
-    figure = Figure((_WIDTH, 3.0 + 0.22 * -(-len(entries) // 2)), layout="constrained")
+    figure = Figure((WIDTH, 3.0 + 0.22 * -(-len(entries) // 2)), layout="constrained")
     panels = figure.subplots(1, len(measures), squeeze=False)[0]
     families = list(
         dict.fromkeys(entry.method.rpartition("-")[0] or entry.method for entry in entries)
@@ -172,7 +120,7 @@ def _scatter(comparison: Comparison) -> Figure:
             x = size * (2 * max(sizes)) ** (
                 0.045 * (sizes[:position].count(size) - (sizes.count(size) - 1) / 2)
             )
-            risk, colour = getattr(entry, measure), _COLOURS[entry.form]
+            risk, colour = getattr(entry, measure), COLOURS[entry.form]
             family = families.index(entry.method.rpartition("-")[0] or entry.method)
             panel.plot([x, x], [risk.low, risk.high], color=colour, linewidth=0.8, alpha=0.6)
             panel.plot(
@@ -187,7 +135,7 @@ def _scatter(comparison: Comparison) -> Figure:
         panel.set(title=title, xscale="log", xlabel="Leaves or terms")
         panel.set_xticks(ticks, list(map(str, ticks)))
         panel.xaxis.set_minor_locator(NullLocator())
-        panel.yaxis.set_major_formatter(_tick)
+        panel.yaxis.set_major_formatter(tick)
     panels[0].set_ylabel("CATE risk (95% interval)")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
@@ -202,30 +150,30 @@ def _pairs(stress: Stress, study: Study) -> Figure:
         return response in decoys, max(abs(response.score), abs(response.outcome.value))
 
     responses = sorted(stress.responses, key=importance, reverse=True)[:MOST_STRESSED]
-    figure = Figure((_WIDTH, 1.1 + 0.42 * len(responses)), layout="constrained")
+    figure = Figure((WIDTH, 1.1 + 0.42 * len(responses)), layout="constrained")
     panel, labels = figure.subplots(), []
     for row, response in enumerate(responses):
         column, outcome = study.column(response.surrogate), response.outcome
         move = f"{'+' if response.shift >= 0 else '−'}{plain(abs(response.shift), 2)}"
-        amount = f"{move} {_short(column.unit or '')}".strip()
-        labels += [_short(column.title), amount + ": a decoy" * (response in decoys)]
-        panel.plot(response.score, row - 0.15, "s", color=_COLOURS["tree"], label="The score")
-        panel.plot([outcome.low, outcome.high], [row + 0.15] * 2, color=_INK, linewidth=1.3)
+        amount = f"{move} {short(column.unit or '')}".strip()
+        labels += [short(column.title), amount + ": a decoy" * (response in decoys)]
+        panel.plot(response.score, row - 0.15, "s", color=COLOURS["tree"], label="The score")
+        panel.plot([outcome.low, outcome.high], [row + 0.15] * 2, color=INK, linewidth=1.3)
         panel.plot(
             outcome.value,
             row + 0.15,
             "d",
-            color=_INK,
+            color=INK,
             mfc="white",
             label="The outcome (95% interval)",
         )
         if response in decoys:
-            panel.axhspan(row - 0.45, row + 0.45, color=_BLUSH, linewidth=0, zorder=0)
-    _as_rows(panel)
+            panel.axhspan(row - 0.45, row + 0.45, color=BLUSH, linewidth=0, zorder=0)
+    as_rows(panel)
     # Each line is a label of its own, since one of two lines is aligned in the wrong font.
     panel.set_yticks([row + side for row in range(len(responses)) for side in (-0.2, 0.2)], labels)
     for amount_label in panel.get_yticklabels()[1::2]:
-        amount_label.set(color=_GREY, fontsize=9)
+        amount_label.set(color=GREY, fontsize=9)
     panel.set_ylim(len(responses) - 0.5, -0.5)
     panel.set_xlabel("Mean change, on the outcome's scale")
     marks, names = panel.get_legend_handles_labels()
