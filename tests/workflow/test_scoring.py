@@ -109,3 +109,15 @@ def test_a_parameter_has_what_bds_requires_or_a_caution(cli, text, keys, expecte
     assert ts.read_table("out.xpt").iloc[0, :-3].to_dict() == expected
     told = " ".join(told.split())
     assert told.count("has no") == len(lacking) and all(f"no {name}" in told for name in lacking)
+
+
+def test_a_gated_subject_is_scored_with_blank_measurements_in_both_shapes(cli):
+    made_up.gated_tree().save("gated.json")
+    rows = ["USUBJID,os_days,died,rescued,pfs_days,CNSR,crp", "A,30,Y,,,,", "B,200,N,Y,,,"]
+    rows += ["C,179,N,N,179,1,2", "D,180,N,N,180,1,2"]
+    Path("trial.csv").write_text("\n".join(rows))
+    told = cli("score", "gated.json", "trial.csv", "-o", "wide.csv").stderr
+    assert "follow-up up to the landmark" in " ".join(told.split())
+    cli("score", "gated.json", "trial.csv", "--parameter", "SURR", "-o", "bds.xpt")
+    for scores in (pd.read_csv("wide.csv").score, ts.read_table("bds.xpt").AVAL):
+        assert scores.fillna(-1).tolist() == [0, 0.25, -1, 0.8125]

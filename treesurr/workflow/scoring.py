@@ -47,9 +47,10 @@ def scored_table(
         )
     scores = endpoint.score(source.table)
     if missing := int(scores.isna().sum()):
+        short = " or of follow-up up to the landmark" if endpoint.rule.event_times else ""
         caution(
             f"The score is missing for {missing:,} of {counted(len(scores), 'row')}, for lack of a "
-            "value that the rule needs."
+            f"value that the rule needs{short}."
         )
     table = _as_given(source, described, folder, as_text=suffix in (".csv", ".tsv"))
     if parameter is not None:

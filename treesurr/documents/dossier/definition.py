@@ -20,8 +20,14 @@ from treesurr.documents.dossier.summary import objection
 from treesurr.documents.paging import Part, paged_diagram
 from treesurr.endpoint import text
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import Column, Description
-from treesurr.endpoint.rule import TreeRule, Variable
+from treesurr.endpoint.record import Description
+from treesurr.endpoint.rule import Rule, TreeRule
+from treesurr.endpoint.survival_text import (
+    landmark_sentences,
+    meaning,
+    scale_sentences,
+    with_meaning,
+)
 from treesurr.tables.columns import fold
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
@@ -59,6 +65,10 @@ def _rule(endpoint: Endpoint) -> list[Block]:
         f"The endpoint is a {text.shape(rule)}. It gives each subject a score on the scale of the "
         f"outcome, {text.titled(description.outcome)}, from early measurements alone."
     )
+    if scale := scale_sentences(rule, description):
+        opening = " ".join([f"The endpoint is a {text.shape(rule)}.", *scale])
+    if rule.gates:
+        opening += " A gate is a question that is asked first, and whose yes fixes the score."
     if not isinstance(rule, TreeRule):
         return [Paragraph(opening), Panel(tuple(text.formula(rule, description)))]
     parts = paged_diagram(rule, description, PORTRAIT_ROOM, LANDSCAPE_ROOM)
@@ -89,18 +99,26 @@ def _rule_table(rule: TreeRule, description: Description) -> Table:
     counts = ("Subjects", "Share of treated", "Share of control") if leaves[0].shares else ()
     rows: tuple[tuple[Cell, ...], ...] = tuple(
         (
-            str(leaf.number),
+            text.place(leaf.number) if rule.gates else str(leaf.number),
             (leaf.conditions[0], *(f"and {other}" for other in leaf.conditions[1:])),
-            leaf.score,
+            (leaf.score, words)
+            if (words := meaning(leaf.value, rule, description))
+            else leaf.score,
             *([f"{leaf.subjects:,}", *(share for _, share in leaf.shares)] if counts else []),
         )
         for leaf in leaves
     )
+    who = "who passes the gates, in order, " if rule.gates else ""
     return Table(
-        "The rule table. A subject meets the conditions of exactly one leaf.",
-        ("Leaf", "Conditions", "Score", *counts),
+        f"The rule table. A subject {who}meets the conditions of exactly one leaf.",
+        ("Ends at" if rule.gates else "Leaf", "Conditions", "Score", *counts),
         rows,
-        (0.75, 5, 1.2, *[1.15] * len(counts)),
+        (
+            1.1 if rule.gates else 0.75,
+            5,
+            2.2 if description.survival else 1.2,
+            *[1.15] * len(counts),
+        ),
         "llr" + "r" * len(counts),
         note=f"{text.learned_from(description)} A share is of that arm's subjects.",
     )
@@ -116,35 +134,33 @@ def _directions(endpoint: Endpoint) -> list[Block]:
         names = [name for name in endpoint.variables if signs.get(fold(name)) == sign]
         if titles := "; ".join(endpoint.description.column(name).title for name in names):
             promises.append(f"The score never {verb} with a higher value of: {titles}.")
-    why = "The authors required this, and it holds for any values of the other measurements."
+    why = "The authors required this, and it holds for any values of the other measurements"
+    why += " past the gates." if endpoint.rule.gates else "."
     return [Paragraph(" ".join([*promises, why]))] if promises else []
 
 
 def _measurements(endpoint: Endpoint) -> Table:
-    pairs = [(v, endpoint.description.column(v.name)) for v in endpoint.rule.variables]
+    rule, description = endpoint.rule, endpoint.description
+    pairs = [(v, description.column(v.name)) for v in rule.inputs]
     table = Table(
         "What the endpoint reads.",
         ("Measurement", "Column", "Unit", "Values"),
-        tuple((c.title, v.name, c.unit or _NO_UNIT, _values(v, c)) for v, c in pairs),
+        tuple(
+            (c.title, v.name, c.unit or _NO_UNIT, text.contents(v, rule, description))
+            for v, c in pairs
+        ),
         (3, 1.5, 1.2, 2.5),
         "llll",
     )
     return trimmed(table, _NO_UNIT)
 
 
-def _values(variable: Variable, column: Column) -> str:
-    if variable.kind != "number":
-        return " < ".join(variable.levels) or "yes or no"
-    if column.low is None or column.high is None:
-        return "a number"
-    return f"learned within {text.plain(column.low)} to {text.plain(column.high)}"
-
-
 def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
     return (
-        *([_BOUNDARY] if isinstance(endpoint.rule, TreeRule) else []),
+        *([_BOUNDARY] if isinstance(endpoint.rule, TreeRule) and endpoint.rule.variables else []),
         _ROUNDING,
         f"{text.missing_values(endpoint.rule)} The endpoint imputes nothing.",
+        *landmark_sentences(endpoint.rule),
         "A value beyond those seen in learning is scored by the same rule, but the past data say "
         "nothing of it. Check its unit.",
     )
@@ -152,17 +168,32 @@ def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
 
 def _protocol_text(endpoint: Endpoint) -> str:
     rule, description = endpoint.rule, endpoint.description
-    if isinstance(rule, TreeRule):
-        labels = "; ".join(text.titled(description.column(name)) for name in endpoint.variables)
-        how = (
-            f"It is computed from these measurements: {labels}. The accompanying rule table "
-            f"assigns each subject to one of {rule.size} groups, and the score is that group's "
-            f"value. {_BOUNDARY}"
-        )
-    else:
-        how = f"It is computed as follows: {' '.join(text.formula(rule, description))}."
+    sentences = [
+        f"The surrogate endpoint is a score that stands in for {text.titled(description.outcome)}.",
+        *scale_sentences(rule, description),
+        *(
+            f"{'Otherwise, if' if row.number < -1 else 'If'} {row.conditions[0]}, the score is "
+            f"{with_meaning(row.value, rule, description)}."
+            for row in text.rule_table(rule, description)[: len(rule.gates)]
+        ),
+        _past_the_gates(rule, description),
+        text.missing_values(rule),
+        *landmark_sentences(rule),
+        "The rule was learned from earlier data and will not be changed in this trial. Its "
+        f"SHA-256 fingerprint is {endpoint.fingerprint}.",
+    ]
+    return " ".join(sentences)
+
+
+def _past_the_gates(rule: Rule, description: Description) -> str:
+    it = "Otherwise it" if rule.gates else "It"
+    if not isinstance(rule, TreeRule):
+        return f"{it} is computed as follows: {' '.join(text.sum_lines(rule, description))}."
+    if not rule.variables:
+        return f"{it} is {with_meaning(rule.branches()[0].value, rule, description)}."
+    labels = "; ".join(text.titled(text.seen_as(v.name, rule, description)) for v in rule.variables)
     return (
-        f"The surrogate endpoint is a score that stands in for {text.titled(description.outcome)}. "
-        f"{how} {text.missing_values(rule)} The rule was learned from earlier data and will not "
-        f"be changed in this trial. Its SHA-256 fingerprint is {endpoint.fingerprint}."
+        f"{it} is computed from these measurements: {labels}. The accompanying rule table assigns "
+        f"each {'such ' if rule.gates else ''}subject to one of {rule.size} groups, and the score "
+        f"is that group's value. {_BOUNDARY}"
     )

@@ -1,46 +1,69 @@
 """A worked example. Its values come from the rule and its rounded ranges, not from a subject."""
 
 import math
-from decimal import Decimal
+from collections.abc import Sequence
 
 import numpy as np
 
 from treesurr.documents.dossier.model import Block, Paragraph, Table
+from treesurr.documents.exports.aiming import moved, subject_with
 from treesurr.endpoint import text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Column, Description
-from treesurr.endpoint.rule import Answer, LinearRule, Split, TreeRule, Variable
+from treesurr.endpoint.rule import Answer, LinearRule, Rule, TreeRule, Variable
+from treesurr.endpoint.survival_text import meaning, with_meaning
 
 
 def worked_example(endpoint: Endpoint) -> list[Block]:
-    """One made-up subject, scored step by step. The result is the rule's own."""
+    """One made-up subject, who passes any gates, scored step by step by the rule itself."""
     if isinstance(endpoint.rule, TreeRule):
         return _through_tree(endpoint.rule, endpoint.description)
     return _through_formula(endpoint.rule, endpoint.description)
 
 
+def _gate_questions(rule: Rule, description: Description) -> list[str]:
+    return [str(text.question(gate.answers[0], rule, description)) for gate in rule.gate_branches()]
+
+
 def _through_tree(rule: TreeRule, description: Description) -> list[Block]:
     # The longest path, and of those one with both answers, shows the most.
-    branch = max(rule.branches(), key=lambda b: (len(b.answers), len({a.yes for a in b.answers})))
+    branch = max(
+        (b for b in rule.branches() if subject_with(rule, b.answers, description, {}) is not None),
+        key=lambda b: (len(b.answers), len({a.yes for a in b.answers})),
+    )
     variables = {variable.name: variable for variable in rule.variables}
-    values = {
+    wanted = {
         name: _meeting([a for a in branch.answers if a.variable == name], variables[name])
-        for name in {answer.variable for answer in branch.answers}
+        for name in sorted({answer.variable for answer in branch.answers})
     }
-    rows: list[tuple[str, ...]] = []
-    node = rule.tree
-    while isinstance(node, Split):
-        question, name = text.question(node, rule, description), node.variable
-        at_most = values[name] <= node.threshold
+    values = _as_far_as_possible(wanted, rule, branch.answers, description)
+    steps = [(question, "no", "no") for question in _gate_questions(rule, description)]
+    for answer in branch.answers:
+        question, name = text.question(answer, rule, description), answer.variable
         shown = _shown(values[name], variables[name], description.column(name))
-        reply = question.at_most if at_most else question.above
-        rows.append((str(len(rows) + 1), str(question), shown, reply))
-        node = node.yes if at_most else node.no
+        steps.append((str(question), shown, question.at_most if answer.yes else question.above))
+    rows = tuple((str(number), *step) for number, step in enumerate(steps, 1))
     header = ("Step", "Question", "Subject's value", "Answer")
+    score = with_meaning(_score(rule, values), rule, description)
     return [
-        Table("Scoring a made-up subject.", header, tuple(rows), (0.7, 5, 2, 1), "llll"),
-        Paragraph(f"The subject reaches leaf {branch.number} and scores {text.plain(node.value)}."),
+        Table("Scoring a made-up subject.", header, rows, (0.7, 5, 2, 1), "llll"),
+        Paragraph(f"The subject reaches leaf {branch.number} and scores {score}."),
     ]
+
+
+def _as_far_as_possible(
+    wanted: dict[str, float], rule: Rule, answers: Sequence[Answer], description: Description
+) -> dict[str, float]:
+    """A subject with the wanted values, but for any that a gate or a landmark rules out."""
+    fixed: dict[str, float] = {}
+    for name, value in wanted.items():
+        if subject_with(rule, answers, description, fixed | {name: value}) is not None:
+            fixed[name] = value
+    return subject_with(rule, answers, description, fixed) or {}
+
+
+def _score(rule: Rule, values: dict[str, float]) -> float:
+    return float(rule.evaluate({name: np.array([value]) for name, value in values.items()}, 1)[0])
 
 
 def _meeting(answers: list[Answer], variable: Variable) -> float:
@@ -49,28 +72,32 @@ def _meeting(answers: list[Answer], variable: Variable) -> float:
     if limits:
         return min(limits) if variable.kind == "number" else math.floor(min(limits))
     above = max(answer.threshold for answer in answers)
-    if variable.kind != "number":
-        return math.floor(above) + 1
-    digits = Decimal(text.plain(above))
-    return float(digits + Decimal(1).scaleb(int(digits.as_tuple().exponent)))
+    return moved(above, 1, 0) if variable.kind == "number" else math.floor(above) + 1
 
 
 def _through_formula(rule: LinearRule, description: Description) -> list[Block]:
     variables = {variable.name: variable for variable in rule.variables}
-    values = {name: _middling(v, description.column(name)) for name, v in variables.items()}
+    wanted = {name: _middling(v, description.column(name)) for name, v in variables.items()}
+    values = _as_far_as_possible(wanted, rule, (), description)
     rows = [("Constant", "", "", text.plain(rule.intercept))]
     for term in rule.terms:
         variable, value = variables[term.variable], values[term.variable]
-        column = description.column(term.variable)
+        column = text.seen_as(term.variable, rule, description)
         code = "" if variable.kind == "number" else f" = {text.plain(value)}"
         shown = _shown(value, variable, column) + code
         product = _tidy(term.coefficient * value)
         rows.append((column.title, shown, text.plain(term.coefficient), product))
-    (score,) = rule.evaluate({name: np.array([value]) for name, value in values.items()}, 1)
+    score, total = _score(rule, values), _score(rule.model_copy(update={"limits": None}), values)
+    if score != total:
+        rows.append(("Sum, which is beyond a limit", "", "", _tidy(total)))
     rows.append(("Score", "", "", _tidy(score)))
     header = ("Term", "Subject's value", "Coefficient", "Adds")
     caption, last = "Scoring a made-up subject.", len(rows) - 1
-    return [Table(caption, header, tuple(rows), (3.5, 2, 1.4, 1.6), "lrrr", strong=last)]
+    notes = [f"{question} No." for question in _gate_questions(rule, description)]
+    if words := meaning(score, rule, description):
+        notes.append(f"The score stands for {words}.")
+    widths, note = (3.5, 2, 1.4, 1.6), " ".join(notes)
+    return [Table(caption, header, tuple(rows), widths, "lrrr", note=note, strong=last)]
 
 
 def _middling(variable: Variable, column: Column) -> float:

@@ -54,7 +54,7 @@ def tree_cases(rule: TreeRule, description: Description) -> Iterator[Case]:
 
 def linear_cases(rule: LinearRule, description: Description) -> Iterator[Case]:
     """A typical subject, then each variable in turn changed and missing, then each limit."""
-    typical = _subject(rule, (), description, {}) or {}
+    typical = subject_with(rule, (), description, {}) or {}
     changes: list[tuple[str, dict[str, float]]] = [("typical values", {})]
     for variable in rule.variables:
         name = variable.name
@@ -75,7 +75,7 @@ def case_with(rule: Rule, description: Description, fixed: dict[str, float]) -> 
     if isinstance(rule, TreeRule):
         asking = [leaf for leaf in _targets(rule, description) if any(map(leaf.asks, fixed))]
         return next(_aimed("", fixed, asking), None)
-    values = _subject(rule, (), description, fixed)
+    values = subject_with(rule, (), description, fixed)
     if values is None or (fixed and not any(term.variable in fixed for term in rule.terms)):
         return None
     low, high = rule.limits or (-math.inf, math.inf)
@@ -98,7 +98,7 @@ def _beyond_limits(
     codes = {variable.name: codes_of(variable) for variable in rule.variables}
     terms = [term for term in rule.terms if term.coefficient and term.variable not in ahead]
     for limit, side, word in zip(rule.limits or (), (-1, 1), ("lower", "upper"), strict=False):
-        values = _subject(rule, (), description, {}) or {}
+        values = subject_with(rule, (), description, {}) or {}
         for term in terms:
             if levels := codes[term.variable]:
                 values[term.variable] = levels[-1 if side * term.coefficient > 0 else 0]
@@ -126,7 +126,7 @@ def _targets(rule: TreeRule, description: Description) -> list[_Target]:
     return [
         _Target(rule, description, branch, values)
         for branch in rule.branches()
-        if (values := _subject(rule, branch.answers, description, {})) is not None
+        if (values := subject_with(rule, branch.answers, description, {})) is not None
     ]
 
 
@@ -154,7 +154,7 @@ def _around(split: Split, variable: Variable, below: list[_Target]) -> Iterator[
 def _aimed(purpose: str, fixed: dict[str, float], leaves: list[_Target]) -> Iterator[Case]:
     """A case for the first of these leaves whose conditions allow the values, if one does."""
     for leaf in leaves:
-        if values := _subject(leaf.rule, leaf.branch.answers, leaf.description, fixed):
+        if values := subject_with(leaf.rule, leaf.branch.answers, leaf.description, fixed):
             yield Case(f"leaf {leaf.branch.number}: {purpose}", values, leaf.branch.value)
             return
 
@@ -165,7 +165,7 @@ def _blank(rule: Rule, name: str) -> dict[str, float]:
     return dict.fromkeys(next((pair for pair in pairs if name in pair), [name]), math.nan)
 
 
-def _subject(
+def subject_with(
     rule: Rule, answers: Sequence[Answer], description: Description, fixed: dict[str, float]
 ) -> dict[str, float] | None:
     """Values, `fixed` among them, that pass the gates and give these answers; None if none do."""
