@@ -133,13 +133,24 @@ def test_a_change_to_any_file_is_a_mismatch(folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "check"), [("score.R", "Exported code"), ("test_cases.csv", "Test cases")]
+    ("name", "check"),
+    [
+        ("score.R", "Exported code"),
+        ("score.html", "Exported code"),
+        ("test_cases.csv", "Test cases"),
+    ],
 )
 def test_a_changed_score_is_caught_even_with_a_new_manifest(folder, name, check):
     value = str(abs(ts.load_endpoint(folder / "endpoint.json").rule.branches()[0].value))
     (folder / name).write_text((folder / name).read_text("utf-8").replace(value, "99"), "utf-8")
     forge_manifest(folder)
     assert [name for name, passed in findings(folder).items() if passed is False] == [check]
+
+
+def test_a_new_folder_needs_its_page_even_with_a_new_manifest(folder):
+    (folder / "score.html").unlink()
+    forge_manifest(folder)
+    assert findings(folder)["Exported code"] is False
 
 
 def test_a_tree_that_is_not_the_optimum_is_caught_by_both_solvers(home, folder):

@@ -32,11 +32,11 @@ def render(
 
 def export(
     file: options.EndpointFile,
-    to: Annotated[str, Option(metavar="LANGUAGE", help="sas, r, sql, python or define-xml.")],
+    to: Annotated[str, Option(metavar="LANGUAGE", help="sas, r, sql, python, define-xml or html.")],
     out: Annotated[Path | None, Option("--out", "-o", help="The file to write.")] = None,
     table: Annotated[str, Option(metavar="NAME", help="The table for SAS and SQL.")] = "trial",
 ) -> None:
-    """Write an endpoint as code."""
+    """Write an endpoint as code, or as a web page on which to try it."""
     with working():
         options.check_not_an_input(out, file)
         code = treesurr.export(treesurr.load_endpoint(file), to, table=table)

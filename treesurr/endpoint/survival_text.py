@@ -13,6 +13,7 @@ _DEATH = {"death", "deaths", "died", "dead", "deceased", "dth", "dthfl", "mortal
 _NOT_ONLY_DEATH = {
     *("or", "and", "free", "composite", "progression", "relapse", "recurrence", "transplant"),
     *("cardiovascular", "cv", "cardiac", "cancer", "specific", "related", "due", "from", "cell"),
+    *("pfs", "dfs", "efs", "rfs", "mace", "hospitalization", "hospitalisation", "failure"),
 }
 
 

@@ -197,9 +197,9 @@ def sum_lines(rule: LinearRule, description: Description) -> list[str]:
     """Past the gates: "Score = 2.5", "− 0.3 × Pain (points)" for each term, then any limits."""
     lines = [f"Score = {plain(rule.intercept)}"]
     for term in rule.terms:
-        variable, column = _variable(rule, description, term.variable)
         sign = "−" if term.coefficient < 0 else "+"
-        lines.append(f"{sign} {plain(abs(term.coefficient))} × {_coded(variable, column)}")
+        value = coded(term.variable, rule, description)
+        lines.append(f"{sign} {plain(abs(term.coefficient))} × {value}")
     if rule.limits is not None:
         lines.append("but no less than {} and no more than {}".format(*map(plain, rule.limits)))
     return lines
@@ -248,6 +248,13 @@ def contents(variable: Variable, rule: Rule, description: Description) -> str:
     return f"learned on {plain(column.low)} to {plain(column.high)}"
 
 
+def distinct_title(name: str, rule: Rule, description: Description) -> str:
+    """A column's label, with its name if another has that label too, as two visits often do."""
+    title = description.column(name).title
+    shared = sum(description.column(other.name).title == title for other in rule.inputs) > 1
+    return harmless(f"{title} [{name}]" if shared else title)
+
+
 def seen_as(name: str, rule: Rule, description: Description) -> Column:
     """How to show a column after the cut at its landmark: "Died by 180 days"."""
     return _variable(rule, description, name)[1]
@@ -276,11 +283,7 @@ def nuisance_lines(record: Record) -> list[str]:
 
 def _variable(rule: Rule, description: Description, name: str) -> tuple[Variable, Column]:
     variables = {variable.name: variable for variable in rule.seen}
-    column = description.column(name)
-    title = column.title
-    # Two visits of one measurement often share a label, and the reader must tell them apart.
-    if sum(description.column(other).title == title for other in variables) > 1:
-        title = f"{title} [{name}]"
+    column, title = description.column(name), distinct_title(name, rule, description)
     for each in rule.event_times:
         landmark = moment(each.landmark, description.column(each.time).unit)
         if name == each.time:
@@ -329,8 +332,9 @@ def _levels_between(variable: Variable, above: float, at_most: float) -> str:
     return inside[0] if inside else "at none of its levels"
 
 
-def _coded(variable: Variable, column: Column) -> str:
-    """A formula multiplies a level's code, so it must show the codes."""
+def coded(name: str, rule: Rule, description: Description) -> str:
+    """What a formula multiplies. For levels that is a code, so it must show the codes."""
+    variable, column = _variable(rule, description, name)
     if variable.kind == "number":
         return titled(column)
     codes = ", ".join(f"{level} = {code}" for code, level in enumerate(_levels(variable)))

@@ -14,7 +14,9 @@ from treesurr.workflow.checks import Check, Verification
 from treesurr.workflow.manifest import CASES, ENDPOINT, MANIFEST, STUDY, Manifest, read_manifest
 
 MAX_TEXT_BYTES = 2**28
-_ALWAYS_WRITTEN = (ENDPOINT, STUDY, CASES, "tree.svg", "dossier.pdf", *FILE_NAMES.values())
+# Folders of release 0.1 have no web page.
+_CODE_OF_0_1 = [name for language, name in FILE_NAMES.items() if language != "html"]
+_ALWAYS_WRITTEN = (ENDPOINT, STUDY, CASES, "tree.svg", "dossier.pdf", *_CODE_OF_0_1)
 
 
 def verify(
@@ -92,11 +94,12 @@ def _check_code(folder: Path, endpoint: Endpoint) -> Check:
     present = {kind: name for kind, name in FILE_NAMES.items() if (folder / name).is_file()}
     texts = {kind: _text_of(folder / name) for kind, name in present.items()}
     differing = [name for kind, name in present.items() if texts[kind] != export(endpoint, kind)]
+    writer = endpoint.record.versions.get("treesurr", "")
     if not differing:
-        whole = len(present) == len(FILE_NAMES)
+        expected = _CODE_OF_0_1 if writer.startswith("0.1.") else FILE_NAMES.values()
+        whole = {*present.values()} >= {*expected}
         detail = "It is what the endpoint exports; it was not run." if whole else "Some is missing."
         return Check("Exported code", whole, detail)
-    writer = endpoint.record.versions.get("treesurr")
     if writer != __version__ and all(endpoint.fingerprint in text for text in texts.values()):
         detail = (
             f"It has the right fingerprint, but treesurr {writer} wrote it. Run the test cases."

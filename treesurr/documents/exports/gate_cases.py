@@ -55,13 +55,13 @@ def _recorded(rule: Rule, seen: dict[str, float]) -> dict[str, float]:
             values[time] = timed.landmark if math.isnan(seen[time]) else seen[time]
             values[event] = timed.events[0]
         elif seen[event] == 0:
-            values[time], values[event] = moved(2 * timed.landmark, 1, 0), _statuses(timed)[-1]
+            values[time], values[event] = moved(2 * timed.landmark, 1, 0), statuses(timed)[-1]
         else:
             values[time] = values[event] = math.nan
     return values
 
 
-def _statuses(timed: EventTime) -> list[float]:
+def statuses(timed: EventTime) -> list[float]:
     """What the event column may hold: the events, then the ways of being censored."""
     lowest = next(code for code in count() if code not in timed.events)
     others = [code for code in codes_of(timed.event) or [lowest] if code not in timed.events]
@@ -92,7 +92,7 @@ def _landmark_cases(
     ]
     for place, when, if_event, if_censored, if_missing in places:
         named = {"missing": (math.nan, if_missing)}
-        for code in _statuses(timed):
+        for code in statuses(timed):
             name = number(code) if event.kind == "number" else level_name(event, code)
             named[name] = code, if_event if code in timed.events else if_censored
         for name, (status, case) in named.items():

@@ -1,6 +1,7 @@
 """The languages that an endpoint can be written in."""
 
 from treesurr.documents.exports.define_xml import method_def
+from treesurr.documents.exports.page import web_page
 from treesurr.documents.exports.python import python_function
 from treesurr.documents.exports.r import r_function
 from treesurr.documents.exports.sas import data_step
@@ -14,6 +15,7 @@ FILE_NAMES = {
     "sql": "score.sql",
     "python": "score.py",
     "define-xml": "define-method.xml",
+    "html": "score.html",
 }
 
 
@@ -24,8 +26,9 @@ def export(endpoint: Endpoint, language: str, *, table: str = "trial") -> str:
     ----------
     endpoint : Endpoint
         A tree or a linear endpoint.
-    language : {"sas", "r", "sql", "python", "define-xml"}
-        A DATA step, a function `score(data)`, a SELECT, a function `score(row)`, or a MethodDef.
+    language : {"sas", "r", "sql", "python", "define-xml", "html"}
+        A DATA step, a function `score(data)`, a SELECT, a function `score(row)`, a MethodDef,
+        or a web page on which to try the rule, whose script defines `score(row)`.
     table : str
         The table that the SAS and the SQL read. A dot follows a library or schema: "adam.adeff".
     """
@@ -41,5 +44,6 @@ def export(endpoint: Endpoint, language: str, *, table: str = "trial") -> str:
         "sql": lambda: select(endpoint, table),
         "python": lambda: python_function(endpoint),
         "define-xml": lambda: method_def(endpoint, table),
+        "html": lambda: web_page(endpoint),
     }
     return writers[language]()

@@ -17,6 +17,8 @@ from treesurr.endpoint.text import place
 
 Folded = TypeVar("Folded")
 
+TOO_SHORT = "censored before the landmark"
+
 
 @dataclass(frozen=True)
 class Result:
@@ -105,7 +107,7 @@ def _cut(timed: EventTime) -> Iterator[tuple[str, Step]]:
     time, status, landmark = timed.time, timed.event.name, timed.landmark
     outcomes: list[tuple[str, float | str, float]] = [(time, time, landmark), (status, 1, 0)]
     for name, if_event, if_free in outcomes:
-        too_short = Result(None, "censored before the landmark")
+        too_short = Result(None, TOO_SHORT)
         early = Ask(time, "<", landmark, too_short, Result(if_free, "censored on the landmark"))
         for code in reversed(timed.events):
             early = Ask(status, "==", code, Result(if_event, "an event by the landmark"), early)

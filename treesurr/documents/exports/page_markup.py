@@ -1,0 +1,166 @@
+"""The web page's form and its outline of the rule. Users' words pass through `safe`.
+
+An element's `data-path` has a letter for each answer that leads to it, as the script counts them:
+"y" for a gate's yes or a value at most the threshold, and "n" otherwise.
+"""
+
+import re
+from collections.abc import Iterable
+from html import escape
+
+from treesurr.documents.exports.aiming import codes_of, level_name
+from treesurr.documents.exports.gate_cases import statuses
+from treesurr.endpoint import text
+from treesurr.endpoint.gates import EventTime
+from treesurr.endpoint.record import Description
+from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule, Variable
+from treesurr.endpoint.survival_text import meaning
+
+_DEEPEST_CHART = 3
+
+
+def safe(words: str) -> str:
+    """Words that stay words, in an element or in an attribute."""
+    return escape(text.harmless(words))
+
+
+def items(sentences: Iterable[str]) -> list[str]:
+    """The items of a list."""
+    return [f"<li>{safe(sentence)}</li>" for sentence in sentences]
+
+
+def fields(rule: Rule, description: Description) -> list[str]:
+    """A field for each column, numbered as in `rule.inputs`. A time comes before its event."""
+    places = {variable.name: (at, 1) for at, variable in enumerate(rule.inputs)}
+    for each in rule.event_times:
+        first = min(places[each.time][0], places[each.event.name][0])
+        places |= {each.time: (first, 0), each.event.name: (first, 1)}
+    ordered = sorted(enumerate(rule.inputs), key=lambda pair: places[pair[1].name])
+    return [line for at, variable in ordered for line in _field(at, variable, rule, description)]
+
+
+def _field(at: int, variable: Variable, rule: Rule, description: Description) -> list[str]:
+    name, column = variable.name, description.column(variable.name)
+    title = safe(text.distinct_title(name, rule, description))
+    timed = next((each for each in rule.event_times if each.event.name == name), None)
+    hint = "" if variable.kind != "number" else text.contents(variable, rule, description)
+    if timed:
+        hint = f"at the time given for {description.column(timed.time).title}"
+    described = f'aria-describedby="hint-{at} remark-{at}"'
+    below = [
+        f'<p class="hint" id="hint-{at}">{safe(hint[:1].upper() + hint[1:])}</p>',
+        f'<p class="remark" id="remark-{at}"></p>',
+    ]
+    if variable.kind == "number" and timed is None:
+        # A phone's keypad for decimals has no minus sign.
+        is_positive = name in rule.never_negative or (column.low is not None and column.low >= 0)
+        return [
+            f'<div class="field" id="field-{at}">',
+            f'<label class="name" for="value-{at}">{title}</label>',
+            f'<div class="entry"><input type="text" id="value-{at}" name="value-{at}" {described} '
+            f'inputmode="{"decimal" if is_positive else "text"}" spellcheck="false">'
+            f"<span>{safe(column.unit or '')}</span></div>",
+            *below,
+            "</div>",
+        ]
+    choices = [
+        f'<label><input type="radio" name="value-{at}" value="{_exactly(value)}"'
+        f"{'' if value else ' checked'}>{safe(label)}</label>"
+        for value, label in [*_choices(variable, timed), ("", "not known")]
+    ]
+    return [
+        f'<fieldset class="field" id="field-{at}" {described}>',
+        f'<legend class="name">{title}</legend>',
+        *('<div class="choices">', *choices, "</div>"),
+        *below,
+        "</fieldset>",
+    ]
+
+
+def _exactly(level: str) -> str:
+    """An attribute that the script reads back as the level, however it is shown."""
+    return "".join(c if c.isprintable() else f"&#{ord(c)};" for c in escape(level))
+
+
+def _choices(variable: Variable, timed: EventTime | None) -> list[tuple[str, str]]:
+    """Each value as a table holds it, and as it is offered."""
+    if timed is None or (variable.kind == "yes-no" and timed.events == (1,)):
+        return [(level_name(variable, code),) * 2 for code in codes_of(variable)]
+    names = {
+        code: text.number(code) if variable.kind == "number" else level_name(variable, code)
+        for code in sorted(statuses(timed))
+    }
+    return [
+        (name, f"{name} ({'event' if code in timed.events else 'censored'})")
+        for code, name in names.items()
+    ]
+
+
+def outline(rule: Rule, description: Description) -> list[str]:
+    """The gates, then the tree or the formula's table."""
+    lines, path = [], ""
+    for gate in rule.gate_branches():
+        lines += [
+            f'<div class="gate" data-path="{path}">',
+            _question(text.question(gate.answers[0], rule, description)),
+            f'<div data-path="{path}y">{_reply("yes")}{_end(gate, rule, description)}</div></div>',
+            f'<div class="onward" data-path="{path}n">{_reply("no")}</div>',
+        ]
+        path += "n"
+    if isinstance(rule, TreeRule):
+        return lines + _tree(rule, description, path)
+    return lines + _formula(rule, description, path)
+
+
+def _question(question: text.Question) -> str:
+    # A threshold stays on one line with its sign and its unit.
+    words = re.sub(r"≤ (\S+) ?", lambda test: test[0].replace(" ", "&nbsp;"), safe(str(question)))
+    return f'<span class="box">{words}</span>'
+
+
+def _reply(word: str) -> str:
+    return f'<span class="reply">{word}</span>'
+
+
+def _end(branch: Branch, rule: Rule, description: Description) -> str:
+    words = meaning(branch.value, rule, description)
+    small = f" <small>{safe(words)}</small>" if words else ""
+    score = f"{text.place(branch.number)}: <b>{text.plain(branch.value)}</b>"
+    return f'<span class="box end">{score}{small}</span>'
+
+
+def _tree(rule: TreeRule, description: Description, start: str) -> list[str]:
+    def split(node: Split, answers: tuple[Answer, ...], yes: list[str], no: list[str]) -> list[str]:
+        question = text.question(node, rule, description)
+        path = start + "".join("y" if answer.yes else "n" for answer in answers)
+        return [
+            _question(question),
+            *(f'<ul><li data-path="{path}y">{_reply(question.at_most)}', *yes),
+            *(f'</li><li data-path="{path}n">{_reply(question.above)}', *no),
+            "</li></ul>",
+        ]
+
+    inside = rule.fold(lambda branch: [_end(branch, rule, description)], split)
+    look = "chart" if rule.depth <= _DEEPEST_CHART else "outline"
+    return [f'<ul class="{look}"><li data-path="{start}">', *inside, "</li></ul>"]
+
+
+def _formula(rule: LinearRule, description: Description, path: str) -> list[str]:
+    terms = [
+        '<tr class="term">'
+        f'<th scope="row">{safe(text.coded(term.variable, rule, description))}</th>'
+        f"<td>{text.plain(term.coefficient)}</td><td></td><td></td></tr>"
+        for term in rule.terms
+    ]
+    header = "".join(f'<th scope="col">{w}</th>' for w in ("Term", "Coefficient", "Value", "Adds"))
+    total = "Sum"
+    if rule.limits:
+        total += ", which is then held between {} and {}".format(*map(text.plain, rule.limits))
+    return [
+        f'<table id="formula" data-path="{path}"><thead><tr>{header}</tr></thead><tbody>',
+        f'<tr><th scope="row">Constant</th><td></td><td></td><td>{text.plain(rule.intercept)}</td>'
+        "</tr>",
+        *terms,
+        f'</tbody><tfoot><tr><th scope="row" colspan="3">{total}</th><td id="total"></td></tr>',
+        "</tfoot></table>",
+    ]
