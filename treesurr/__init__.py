@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from treesurr.documents.exports.languages import export as export
     from treesurr.documents.plots import plot_effects as plot_effects
     from treesurr.documents.plots import plot_risk as plot_risk
+    from treesurr.documents.tipping_plot import plot_tipping_point as plot_tipping_point
     from treesurr.endpoint.endpoint import Endpoint as Endpoint
     from treesurr.endpoint.endpoint import load_endpoint as load_endpoint
     from treesurr.errors import TreesurrError as TreesurrError
@@ -50,6 +51,7 @@ _HOMES = {
     "documents.diagram": ["render"],
     "documents.exports.languages": ["export"],
     "documents.plots": ["plot_effects", "plot_risk"],
+    "documents.tipping_plot": ["plot_tipping_point"],
     "endpoint.endpoint": ["Endpoint", "load_endpoint"],
     "errors": ["TreesurrError", "TreesurrWarning"],
     "evaluation.comparison": ["compare"],

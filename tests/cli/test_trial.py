@@ -55,3 +55,16 @@ def test_power_gives_the_results_of_the_python_interface(cli, endpoint):
     assert cli(*asked).stdout == f"{expected}\n"
     assert json.loads(cli(*asked, "--json").stdout)["n_per_arm"] == expected.n_per_arm
     assert "not both" in cli(*asked, "--power", 0.9, "--n-per-arm", 50, status=1).stderr
+
+
+def test_analyze_imputes_and_draws_the_tipping_point(cli, endpoint):
+    new = trial(100, seed=1)
+    new.assign(s1=new.s1.mask(new.index < 30)).to_csv("new.csv", index=False)
+    assert "--impute mar" in cli(*ANALYZE).stderr
+    options = ["--impute", "mar", "--auxiliary", "age", "--imputations", 5, "--seed", 3]
+    printed = cli(*ANALYZE, *options, "--tipping-plot", "tip.svg", "--json").stdout
+    settings = {"impute": "mar", "auxiliary": "age", "n_imputations": 5, "random_state": 3}
+    expected = ts.analyze(endpoint, ts.read_table("new.csv"), treatment="arm", **settings)
+    assert json.loads(printed) == expected.to_dict()
+    assert Path("tip.svg").read_text("utf-8") == ts.plot_tipping_point(expected).svg
+    assert "Add --impute" in cli(*ANALYZE, "--tipping-plot", "tip.svg", status=1).stderr

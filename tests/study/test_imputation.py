@@ -77,3 +77,13 @@ def test_too_few_observed_values_are_refused_with_their_column():
     with pytest.raises(TooFewObserved, match="Column 2 has 4 observed values") as refusal:
         completed(values, given, np.random.default_rng(0))
     assert pickle.loads(pickle.dumps(refusal.value)).column == 1
+
+
+def test_many_strata_do_not_flatten_the_slope_on_a_baseline_measurement():
+    rng = np.random.default_rng(0)
+    baseline = rng.normal(size=(400, 1))
+    values = np.where(
+        np.arange(400)[:, None] < 200, baseline + rng.normal(size=(400, 1)) / 4, np.nan
+    )
+    filled = completed(values, np.hstack([baseline, np.eye(100)[np.arange(400) % 100]]), rng)
+    assert np.polyfit(baseline[200:, 0], filled[200:, 0], 1)[0] == pytest.approx(1, abs=0.1)

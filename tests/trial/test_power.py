@@ -81,3 +81,16 @@ def test_an_unknown_outcome_spread_leaves_the_outcome_out():
 def test_impossible_requests_are_refused(endpoint, options, message):
     with pytest.raises(ts.TreesurrError, match=message):
         ts.power(endpoint, **{"effect": 1} | options)
+
+
+def test_an_effect_on_survival_must_be_a_possible_difference():
+    tree, formula = made_up.gated_tree(), made_up.gated_linear()
+    sizes = ts.power(tree, effect=0.05, sd=0.2, outcome_sd=0.4)
+    assert sizes.n_per_arm == subjects_per_arm(0.05, (0.2, 0.2))
+    assert "chance of being alive" in " ".join(str(sizes).split())
+    with pytest.warns(ts.TreesurrWarning, match="hazard ratio"):
+        ts.power(tree, effect=0.7, sd=0.2, outcome_sd=0.4)
+    with pytest.raises(ts.TreesurrError, match="5 percentage points"):
+        ts.power(tree, effect=5, sd=0.2)
+    with pytest.raises(ts.TreesurrError, match="cannot exceed the horizon"):
+        ts.power(formula, effect=2000, sd=100)

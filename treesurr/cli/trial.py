@@ -12,7 +12,7 @@ from treesurr.cli.console import working
 from treesurr.errors import TreesurrError
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
-# Scripts may pass these flags, although the analysis draws and refits nothing.
+# Scripts may pass these flags, although the analysis refits nothing.
 UNUSED = Option(hidden=True)
 
 
@@ -34,12 +34,27 @@ def analyze(
     ] = None,
     subject: options.Subject = None,
     confidence: Annotated[float, Option(help="The level of the intervals.")] = 0.95,
+    impute: Annotated[
+        str | None,
+        Option(
+            metavar="mar|reference", help="Keep subjects who lack a measurement, by imputation."
+        ),
+    ] = None,
+    auxiliary: Annotated[
+        str | None, Option(metavar="A,B", help="Further columns to impute from, such as visits.")
+    ] = None,
+    imputations: Annotated[
+        int, Option("--imputations", "--n-imputations", help="The number of completed tables.")
+    ] = 50,
+    seed: Annotated[int, Option(help="The seed of the imputations.")] = 0,
+    tipping_plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw the tipping point: .svg, .pdf or .png.")
+    ] = None,
     study: Annotated[
         Path | None,
         Option(metavar="FILE", help="The endpoint's study file; adds the effect on the outcome."),
     ] = None,
     refits: Annotated[int, UNUSED] = 200,
-    seed: Annotated[int | None, UNUSED] = None,
     jobs: Annotated[int, UNUSED] = -1,
     scheduler: Annotated[str | None, UNUSED] = None,
     as_json: Json = False,
@@ -52,6 +67,8 @@ def analyze(
         endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)
         if not (treatment or described.treatment):
             raise TreesurrError("Name the column of arms with --treatment.")
+        if tipping_plot and not impute:
+            raise TreesurrError("A tipping point needs imputed scores. Add --impute mar.")
         if treatment in (None, described.treatment) and not (treated or control):
             treated, control = described.treated, described.control  # type: ignore[assignment]
         analysis = treesurr.analyze(
@@ -66,12 +83,18 @@ def analyze(
             subgroups=options.names(subgroups),
             subject=described.subject if subject is None else subject,
             confidence=confidence,
+            impute=impute,
+            auxiliary=options.names(auxiliary),
+            n_imputations=imputations,
             study=None if study is None else treesurr.load_study(study),
             n_refits=refits,
-            random_state=seed or 0,
+            random_state=seed,
             n_jobs=jobs,
         )
     _print(analysis, as_json)
+    if tipping_plot:
+        with working():
+            treesurr.plot_tipping_point(analysis, tipping_plot)
 
 
 def power(

@@ -47,20 +47,29 @@ def completed(
     for j in order:
         if (observed := int((donors & ~gaps[:, j]).sum())) < FEWEST_OBSERVED:
             raise TooFewObserved(j, observed)
+    if not order:
+        return values.copy()
     table = np.hstack([values, given], dtype=float)
     ready = ~np.isnan(table).any(axis=0)
     # The first pass predicts each column from those that have fewer gaps. If the gaps are nested,
     # as when subjects only drop out, that is already a draw from the joint distribution.
     nested = (gaps[:, order[:-1]] <= gaps[:, order[1:]]).all()
+    # Hundreds of strata must not flatten the slope on an earlier visit, so each kind of predictor
+    # is penalized for its own number: measurements, indicators, and the rest.
+    indicators = ((given == given.min(axis=0)) | (given == given.max(axis=0))).all(axis=0)
+    kinds = np.concatenate([np.zeros(values.shape[1], dtype=int), 1 + indicators])
     for j in order * (1 if nested else 1 + SWEEPS):
         ready[j] = False
         predictors, seen = table[:, ready], donors & ~gaps[:, j]
-        table[gaps[:, j], j] = _draw(predictors[seen], table[seen, j], predictors[gaps[:, j]], rng)
+        wanted = predictors[gaps[:, j]]
+        table[gaps[:, j], j] = _draw(predictors[seen], table[seen, j], wanted, kinds[ready], rng)
         ready[j] = True
     return table[:, : values.shape[1]]
 
 
-def _draw(known: Floats, observed: Floats, wanted: Floats, rng: np.random.Generator) -> Floats:
+def _draw(
+    known: Floats, observed: Floats, wanted: Floats, kinds: Integers, rng: np.random.Generator
+) -> Floats:
     """For each row of `wanted`, its prediction plus a like subject's residual, on the support.
 
     The weights are a Bayesian bootstrap. They draw the coefficients and the residuals'
@@ -68,24 +77,25 @@ def _draw(known: Floats, observed: Floats, wanted: Floats, rng: np.random.Genera
     """
     weights = rng.exponential(size=len(observed))
     weights /= weights.mean()
-    fitted, residuals, predicted = _regress(known, observed, weights, wanted)
+    fitted, residuals, predicted = _regress(known, observed, weights, wanted, kinds)
     draws = predicted + residuals[_neighbours(fitted, weights, predicted, rng)]
     support = np.unique(observed)
     return support[np.searchsorted(support[:-1] / 2 + support[1:] / 2, draws)]
 
 
 def _regress(
-    known: Floats, observed: Floats, weights: Floats, wanted: Floats
+    known: Floats, observed: Floats, weights: Floats, wanted: Floats, kinds: Integers
 ) -> tuple[Floats, Floats, Floats]:
     """Weighted ridge regression: fitted values, residuals freed of leverage, and predictions."""
     varying = np.ptp(known, axis=0) > 0
-    known, wanted = known[:, varying], wanted[:, varying]
+    known, wanted, kinds = known[:, varying], wanted[:, varying], kinds[varying]
     n, k = known.shape
     centre, spread, mean = weights @ known / n, known.std(axis=0), weights @ observed / n
     known, wanted = (known - centre) / spread, (wanted - centre) / spread
     weighted = known * weights[:, None]
     # The penalty is next to nothing until the predictors are a good share of the subjects.
-    inverse = linalg.inv(weighted.T @ known + k**2 / n * np.eye(k)) if k else np.empty((0, 0))
+    penalty = np.diag(np.bincount(kinds)[kinds] * k / n)
+    inverse = linalg.inv(weighted.T @ known + penalty) if k else penalty
     slopes = inverse @ (weighted.T @ (observed - mean))
     leverage = weights / n + np.einsum("ij,ij->i", weighted @ inverse, known)
     # Unlike BLAS, einsum gives equal rows equal sums, and so keeps ties.

@@ -2,42 +2,39 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
-from treesurr.endpoint.rule import TreeRule
-from treesurr.errors import TreesurrError, caution, check_number, collecting, counted, listing
-from treesurr.study.arms import ArmNames, Arms, assign_arms
+from treesurr.endpoint.record import Description
+from treesurr.endpoint.survival_text import horizon
+from treesurr.errors import TreesurrError, caution, check_number, collecting, listing
+from treesurr.parallel import single_threaded
+from treesurr.study.arms import ArmNames, assign_arms
 from treesurr.study.roles import subject_column
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame, check_unique, find_column
-from treesurr.trial.contrast import (
-    Contrast,
-    NotEstimable,
-    contrast,
-    fewest_clusters,
-    fewest_effective_clusters,
-    interaction_p_value,
+from treesurr.trial.accounting import (
+    by_arm,
+    caution_on_clusters,
+    caution_on_missing,
+    check_scored,
+    imputable,
 )
-from treesurr.trial.leaf_shares import leaf_shares, shift_caution
-from treesurr.trial.result import Analysis
-from treesurr.trial.subjects import (
-    Names,
-    Plan,
-    Subjects,
-    plan_for,
-    subgroups_of,
-    subjects_of,
-)
+from treesurr.trial.contrast import Contrast, contrast
+from treesurr.trial.imputing import Strategy, completed_tables, has_gaps, strategy_for
+from treesurr.trial.leaf_shares import place_shares
+from treesurr.trial.pooling import missing_information, monte_carlo_error, pooled
+from treesurr.trial.result import Analysis, Estimate
+from treesurr.trial.subgroups import by_subgroup
+from treesurr.trial.subjects import Names, Plan, Subjects, plan_for
+from treesurr.trial.table import Trial
+from treesurr.trial.tipping import tipping
 
 if TYPE_CHECKING:
     from treesurr.learners.base import Learner
-
-FEW_CLUSTERS = 15
 
 
 def analyze(
@@ -53,6 +50,9 @@ def analyze(
     subgroups: Names = None,
     subject: str | None = None,
     confidence: float = 0.95,
+    impute: str | None = None,
+    auxiliary: Names = None,
+    n_imputations: int = 50,
     study: Study | None = None,
     learner: Learner | None = None,
     n_refits: int = 200,
@@ -64,7 +64,8 @@ def analyze(
     Parameters
     ----------
     trial : DataFrame
-        A row a subject. Rows without an arm or a score are counted and left out.
+        A row a subject. Rows without an arm or a score are counted and left out; with gates,
+        others are weighted to stand for those who are censored or have no score.
     treatment, treated, control
         The column of arms and the arms to compare, as in `Study`.
     covariates, strata : list of str, optional
@@ -76,9 +77,16 @@ def analyze(
         Baseline columns within each of whose values the analysis is repeated.
     subject : str, optional
         A column of identifiers, which must not repeat.
+    impute : {"mar", "reference"}, optional
+        Keeps the subjects who lack a measurement, by multiple imputation: within each arm, or
+        from the control arm's model. The result then has a `tipping_point`.
+    auxiliary : list of str, optional
+        Further columns to impute from, such as earlier visits.
+    n_imputations, random_state : int
+        The number of completed tables, and their seed.
     study : Study, optional
         The study that the endpoint was learned from. It adds `outcome_effect` and `outcome_ci`.
-    learner, n_refits, random_state, n_jobs
+    learner, n_refits, n_jobs
         Accepted, and without effect: every interval has a closed form.
     """
     check_endpoint(endpoint)
@@ -96,22 +104,38 @@ def analyze(
     if subject := subject_column(frame, subject, [plan.cluster, *plan.strata, *plan.subgroups]):
         check_unique(find_column(frame, subject))
     arms = assign_arms(find_column(frame, treatment), treated, control)
-    with collecting() as cautions:
-        scores = _scores(endpoint, frame, arms)
-        by_arm = _by_arm(arms, scores)
-        subjects = subjects_of(frame, plan, arms.treatment, scores)
-        found = contrast(subjects)
-        _caution_on_clusters(subjects, "The trial")
-        rows = frame.iloc[subjects.row]
-        shares = _leaf_shares(endpoint, rows, subjects)
-        by_subgroup = [_by_subgroup(rows, subjects, name, confidence) for name in plan.subgroups]
+    strategy = strategy_for(
+        endpoint,
+        frame,
+        plan,
+        impute=impute,
+        auxiliary=auxiliary,
+        n_imputations=n_imputations,
+        seed=random_state,
+    )
+    with collecting() as cautions, ExitStack() as limits:
+        read = Trial.read(endpoint, frame, plan, arms, study)
+        # Without imputation there is one table, and pooling leaves its results as they are.
+        if strategy is not None and has_gaps(read):
+            limits.enter_context(single_threaded())  # Many small fits only stall on threads.
+            tables = completed_tables(read, strategy)
+        else:
+            check_scored(read)
+            tables = [read.subjects(read.values)]
+        each = [contrast(table) for table in tables]
+        found = pooled(each)
+        caution_on_missing(read, tables[0], imputing=strategy is not None)
+        caution_on_clusters(tables[0], "The trial")
+        at_gates, in_leaves = place_shares(read, tables, endpoint.description)
+        groups = [by_subgroup(read.rows, tables, name, confidence) for name in plan.subgroups]
         on_outcome, outcome_method = None, None
         if study is not None:
             # Imported here so that an analysis without a study never waits for scikit-learn.
             from treesurr.trial.outcome_interval import effect_on_outcome
 
             check_number("n_refits", n_refits, 2, 100_000, whole=True)
-            on_outcome, outcome_method = effect_on_outcome(endpoint, study, rows, subjects, found)
+            on_outcome, outcome_method = effect_on_outcome(endpoint, study, read, tables, found)
+        imputation = _imputation(read, strategy, tables, each, confidence) if strategy else {}
     caution(*cautions)
     return Analysis(
         effect=found.effect,
@@ -120,18 +144,20 @@ def analyze(
         ci=found.interval(confidence),
         p_value=found.p_value,
         confidence=float(confidence),
-        method=_method(plan),
-        outcome=endpoint.description.outcome.title,
+        method=_method(plan, weighted=not tables[0].counted.all()),
+        outcome=_outcome(endpoint.description),
         outcome_effect=on_outcome.effect if on_outcome else None,
         outcome_ci=on_outcome.interval(confidence) if on_outcome else None,
         outcome_std_error=on_outcome.std_error if on_outcome else None,
         outcome_method=outcome_method,
         n_refits=int(n_refits) if on_outcome else None,
-        arms=by_arm,
-        leaf_shares=shares,
-        subgroups=pd.concat(by_subgroup, ignore_index=True) if by_subgroup else None,
+        arms=by_arm(read, tables),
+        leaf_shares=in_leaves,
+        gate_shares=at_gates,
+        subgroups=pd.concat(groups, ignore_index=True) if groups else None,
         fingerprint=endpoint.fingerprint,
         cautions=tuple(cautions),
+        **imputation,
     )
 
 
@@ -142,91 +168,62 @@ def _after_baseline(endpoint: Endpoint, study: Study | None) -> list[str]:
     return [*endpoint.variables, *others, endpoint.description.outcome.name]
 
 
-def _scores(endpoint: Endpoint, frame: pd.DataFrame, arms: Arms) -> Floats:
-    """Each row's score. Rows outside the two arms are not read, and get NaN."""
-    compared = ~np.isnan(arms.treatment)
-    for rows, why in ((arms.other, "in other arms"), (~compared & ~arms.other, "without an arm")):
-        if rows.any():
-            caution(f"Left out: {counted(int(rows.sum()), 'row')} {why}.")
-    scores = np.full(len(frame), np.nan)
-    scores[compared] = endpoint.score(frame[compared])
-    return scores
-
-
-def _by_arm(arms: Arms, scores: Floats) -> pd.DataFrame:
-    rows = []
-    for code, name in ((1, arms.treated_name), (0, arms.control_name)):
-        arm = pd.Series(scores[arms.treatment == code])
-        if arm.count() < 2:
-            raise TreesurrError(
-                f'Arm "{name}" has {counted(arm.count(), "score")} among '
-                f"{counted(len(arm), 'subject')}, and needs at least 2. Check the column of arms, "
-                "and for missing values in the columns that the endpoint reads."
-            )
-        rows.append((name, len(arm), int(arm.isna().sum()), arm.mean(), arm.std()))
-    if any(missing for _, _, missing, _, _ in rows):
-        counts = [f'{missing:,} of {size:,} in "{name}"' for name, size, missing, _, _ in rows]
-        caution(
-            f"Scores are missing for {' and '.join(counts)}. Those subjects are left out, which "
-            "biases the effect if being missing is related to the score."
+def _imputation(
+    trial: Trial,
+    strategy: Strategy,
+    tables: list[Subjects],
+    found: list[Contrast],
+    confidence: float,
+) -> dict[str, Any]:
+    """The attributes of an `Analysis` that describe its imputation."""
+    imputed = imputable(trial)
+    point, curve = None, None
+    if (shifted := imputed & trial.treated).any():
+        point, curve = tipping(tables, found, shifted, confidence)
+    try:
+        with collecting():
+            check_scored(trial)
+            plain = contrast(trial.subjects(trial.values))
+        complete_case = Estimate(
+            plain.effect, plain.std_error, plain.interval(confidence), plain.p_value
         )
-    columns = ["name", "subjects", "missing", "mean", "sd"]
-    return pd.DataFrame(rows, columns=columns, index=pd.Index(["treated", "control"], name="arm"))
-
-
-def _caution_on_clusters(subjects: Subjects, whose: str) -> None:
-    too_narrow = (
-        f"With fewer than {FEW_CLUSTERS}, clustered intervals tend to be too narrow and p-values "
-        "too small."
-    )
-    if (fewest := fewest_clusters(subjects)) < FEW_CLUSTERS:
-        caution(f"{whose} has only {fewest} clusters in an arm. {too_narrow}")
-    elif (worth := fewest_effective_clusters(subjects)) < FEW_CLUSTERS:
+    except TreesurrError as error:
+        caution(f"There is no complete-case estimate. {error}")
+        complete_case = None
+    information = missing_information(found)
+    if information > len(found) / 100:
         caution(
-            f"{whose} has clusters of such unequal size that an arm is worth only {int(worth)} "
-            f"equal ones. {too_narrow}"
+            f"With {information:.0%} of the information missing, {len(found)} imputations leave "
+            f"much to the seed. Ask for at least {100 * information:.0f} (--imputations, or "
+            "n_imputations in Python)."
         )
+    return {
+        "imputation": str(strategy) if imputed.any() else "No score needed imputing.",
+        "imputations": pd.DataFrame(found),
+        "missing_information": information,
+        "monte_carlo_error": monte_carlo_error(found),
+        "complete_case": complete_case,
+        "tipping_point": point,
+        "tipping_curve": curve,
+    }
 
 
-def _leaf_shares(endpoint: Endpoint, rows: pd.DataFrame, subjects: Subjects) -> pd.DataFrame | None:
-    if not isinstance(endpoint.rule, TreeRule):
-        return None
-    # Any caution about these values was given when they were scored.
-    with collecting():
-        leaves = endpoint.leaves(rows).to_numpy(dtype=int)
-    shares = leaf_shares(leaves, subjects.treated, endpoint.rule.size, endpoint.description)
-    if message := shift_caution(shares, int((~subjects.treated).sum()), endpoint.description):
-        caution(message)
-    return shares
+def _outcome(description: Description) -> str:
+    if description.survival is None:
+        return description.outcome.title
+    if description.survival.measure == "rmst":
+        return f"the restricted mean time up to {horizon(description)}"
+    return f"the chance of being event-free at {horizon(description)}"
 
 
-def _by_subgroup(
-    rows: pd.DataFrame, subjects: Subjects, name: str, confidence: float
-) -> pd.DataFrame:
-    numbers, levels = subgroups_of(rows, name)
-    lines, estimable = [], []
-    for number, level in enumerate(levels):
-        group, title = subjects.take(numbers == number), f'Subgroup "{name}" = "{level}"'
-        try:
-            found = contrast(group)
-        except NotEstimable as error:
-            caution(f"{title} has no estimate and is left out of the interaction test. {error}")
-            found = Contrast(np.nan, np.nan, np.nan)
-        else:
-            estimable.append(group)
-            _caution_on_clusters(group, title)
-        sizes = int(group.treated.sum()), int((~group.treated).sum())
-        estimate = found.effect, found.std_error, *found.interval(confidence), found.p_value
-        lines.append((name, level, *sizes, *estimate))
-    columns = ["column", "level", "treated", "control", "effect", "std_error", "low", "high"]
-    table = pd.DataFrame(lines, columns=[*columns, "p_value"])
-    return table.assign(interaction_p=interaction_p_value(estimable))
-
-
-def _method(plan: Plan) -> str:
+def _method(plan: Plan, *, weighted: bool) -> str:
     if not (plan.covariates or plan.strata or plan.cluster):
+        if weighted:
+            return "Difference in means, weighted for subjects without a score, with robust errors"
         return "Difference in means, with Welch's t test"
-    parts = ["Least squares"]
+    parts = [
+        "Least squares, weighted for subjects without a score" if weighted else "Least squares"
+    ]
     if plan.covariates:
         parts.append(f"adjusted for {listing(plan.covariates, 50)}")
     if plan.strata:

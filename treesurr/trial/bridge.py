@@ -4,11 +4,12 @@ Arrays in, estimates out. The trial and the study are different people, so their
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from treesurr.arrays import Floats
+from treesurr.arrays import Floats, Integers
 from treesurr.nuisance.series import LeastSquares, Terms, Variance
 from treesurr.study.cohort import Cohort, effective_sample_size
 from treesurr.trial.contrast import Contrast, contrast, effect_weights, satterthwaite
@@ -33,10 +34,50 @@ class OutcomeModel:
         return self._fit.variance(weights @ self.terms(predictors))
 
 
-def predicted_effect(model: OutcomeModel, predictors: Floats, subjects: Subjects) -> Contrast:
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Each subject's expected outcome, by the model for where they end.
+
+    Attributes
+    ----------
+    models : for those who pass the gates, and then for each gate; a number if none is fitted.
+    predictors, stopped : (n, k + d) X and S, and (n,) each subject's gate, or 0.
+    known : (n,) outcomes that need no model, as after an early event; elsewhere NaN.
+    """
+
+    models: Sequence[OutcomeModel | float]
+    predictors: Floats
+    stopped: Integers
+    known: Floats
+
+    @property
+    def values(self) -> Floats:
+        """NaN where `stopped` is negative."""
+        values = np.full(len(self.stopped), np.nan)
+        for number, model in enumerate(self.models):
+            rows = self.stopped == number
+            if isinstance(model, OutcomeModel):
+                values[rows] = model.predict(self.predictors[rows])
+            else:
+                values[rows] = model
+        return np.where(np.isnan(self.known), values, self.known)
+
+    def variances(self, weights: Floats) -> list[Variance]:
+        """What each model's noise adds to the variance of Σ weights · values."""
+        modelled = np.where(np.isnan(self.known), self.stopped, -1)
+        return [
+            model.variance(self.predictors[rows], weights[rows])
+            for number, model in enumerate(self.models)
+            if isinstance(model, OutcomeModel) and (rows := modelled == number).any()
+        ]
+
+
+def predicted_effect(prediction: Prediction, subjects: Subjects) -> Contrast:
     """The trial's own analysis with ĥ for the score, allowing for ĥ's having been estimated."""
-    found = contrast(replace(subjects, score=model.predict(predictors)))
-    return _plus(found, 0.0, model.variance(predictors, effect_weights(subjects)))
+    scored = subjects.with_scores(prediction.values)
+    found, weights = contrast(scored), np.zeros(len(subjects.row))
+    weights[np.isin(subjects.row, scored.row)] = effect_weights(scored)
+    return _plus(found, 0.0, *prediction.variances(weights))
 
 
 def corrected_effect(
@@ -46,17 +87,17 @@ def corrected_effect(
     *,
     n_fitted: int,
     randomized: bool,
-    model: OutcomeModel | None,
+    prediction: Prediction | None,
 ) -> Contrast:
     """`found`, plus the effect on Y − f(S) in a study's `cohort`, whose `scores` are f(S).
 
-    Each arm's mean given X is averaged over everyone. ĥ stands for Y if a `model` is given.
+    Each arm's mean given X is averaged over everyone. ĥ stands for Y if there is a `prediction`.
     The rule's `n_fitted` numbers were fitted to these subjects, and cost a degree of freedom each.
     """
     weights = cohort.population_weight
     shares = weights / weights.sum()
     X = cohort.covariates[:, :0] if randomized else cohort.covariates
-    gaps = (cohort.outcome if model is None else model.predict(cohort.predictors)) - scores
+    gaps = (cohort.outcome if prediction is None else prediction.values) - scores
     optimism = len(cohort) / max(len(cohort) - n_fitted, 1)
     missed, signed, variances = np.zeros(len(cohort)), np.zeros(len(cohort)), []
     for sign, arm in ((1, cohort.treatment == 1), (-1, cohort.treatment == 0)):
@@ -69,8 +110,8 @@ def corrected_effect(
     mean = float(shares @ missed)
     of_covariates = float(shares**2 @ (missed - mean) ** 2)
     variances.append(Variance(of_covariates, effective_sample_size(weights)))
-    if model is not None:
-        variances.append(model.variance(cohort.predictors, signed))
+    if prediction is not None:
+        variances += prediction.variances(signed)
     return _plus(found, mean, *variances)
 
 

@@ -9,17 +9,14 @@ import numpy as np
 from scipy import linalg, stats
 from statsmodels.regression.linear_model import OLS
 
-from treesurr.arrays import Floats
-from treesurr.errors import TreesurrError, counted
+from treesurr.arrays import Flags, Floats
+from treesurr.errors import counted
 from treesurr.study.cohort import effective_sample_size
+from treesurr.trial.follow_up import NotEstimable as NotEstimable
 from treesurr.trial.subjects import Subjects
 
 # Relative to a column's length: what is left below this is rounding error.
 TOLERANCE = 1e-8
-
-
-class NotEstimable(TreesurrError):
-    """These subjects give no effect, or no standard error for it."""
 
 
 @dataclass(frozen=True)
@@ -41,61 +38,67 @@ class Contrast:
         return self.effect - margin, self.effect + margin
 
 
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """The effect in each later group less that in the first: (g − 1,), with its covariance."""
+
+    values: Floats
+    covariance: Floats
+    df: float
+
+
 def contrast(subjects: Subjects) -> Contrast:
     """The effect on the subjects' scores."""
     _check_arms(subjects)
-    _check_spread(subjects)
-    if _is_plain(subjects):
+    scored = subjects if subjects.counted.all() else subjects.take(subjects.counted)
+    _check_spread(scored)
+    if _is_plain(subjects) and scored is subjects:
         return _welch(subjects.score[subjects.treated], subjects.score[~subjects.treated])
-    fit, df = _regress([_design(subjects)])
-    if not fit.bse[0] > TOLERANCE * subjects.score.std() / math.sqrt(len(subjects.score)):
+    effects, covariance, df = _effects([subjects])
+    std_error = math.sqrt(covariance[0, 0])
+    if not std_error > TOLERANCE * scored.score.std() / math.sqrt(len(scored.score)):
         raise NotEstimable(
             "The arm, covariates, strata and clusters leave no variation in the scores, so there "
             "is no standard error. Check that they are all baseline columns."
         )
-    return Contrast(float(fit.params[0]), float(fit.bse[0]), df)
+    return Contrast(float(effects[0]), std_error, df)
 
 
 def effect_weights(subjects: Subjects) -> Floats:
     """The weights a for which a·score is the effect, whatever the scores."""
     _check_arms(subjects)
-    treated = _unexplained(subjects.treated, _basis(subjects))
-    return treated / (treated @ treated)
+    roots = np.sqrt(subjects.weights)
+    treated = _unexplained(roots * subjects.treated, _basis(subjects))
+    return roots * treated / (treated @ treated)
 
 
-def interaction_p_value(groups: Sequence[Subjects]) -> float:
-    """Wald's F test that the effect is the same in all groups, each with its own coefficients.
+def differences(groups: Sequence[Subjects]) -> Differences:
+    """How the effect differs between groups, each with its own coefficients.
 
-    The groups are fitted together because a cluster may reach into several. NaN if there are too
-    few groups or clusters.
+    The groups are fitted together because a cluster may reach into several.
     """
-    if len(groups) < 2:
-        return math.nan
-    designs = [_design(group) for group in groups]
-    fit, df = _regress(designs)
-    effects = np.cumsum([0, *(matrix.shape[1] for _, matrix in designs[:-1])])
-    picked = np.eye(len(fit.params))[effects]
-    differences = picked[1:] - picked[0]
-    covariance = differences @ fit.cov_params() @ differences.T
-    if np.linalg.matrix_rank(covariance, rtol=TOLERANCE) < len(differences):
-        return math.nan
-    gaps = differences @ fit.params
-    return float(stats.f.sf(gaps @ np.linalg.solve(covariance, gaps) / len(gaps), len(gaps), df))
+    effects, covariance, df = _effects(groups)
+    steps = np.eye(len(groups))[1:] - np.eye(len(groups))[0]
+    return Differences(steps @ effects, steps @ covariance @ steps.T, df)
 
 
 def fewest_clusters(subjects: Subjects) -> float:
     """The number of clusters in the arm that has fewer; infinite if there is no clustering."""
     if subjects.cluster is None:
         return math.inf
-    return min(len(set(subjects.cluster[arm])) for arm in (subjects.treated, ~subjects.treated))
+    return min(len(set(subjects.cluster[arm])) for arm in _arms(subjects))
 
 
 def fewest_effective_clusters(subjects: Subjects) -> float:
     """As `fewest_clusters`, but counting how many clusters of one size would be worth as much."""
     if subjects.cluster is None:
         return math.inf
-    sizes = (np.bincount(subjects.cluster[arm]) for arm in (subjects.treated, ~subjects.treated))
+    sizes = (np.bincount(subjects.cluster[arm]) for arm in _arms(subjects))
     return min(effective_sample_size(size.astype(float)) for size in sizes)
+
+
+def _arms(subjects: Subjects) -> tuple[Flags, Flags]:
+    return subjects.treated & subjects.counted, ~subjects.treated & subjects.counted
 
 
 def _is_plain(subjects: Subjects) -> bool:
@@ -103,7 +106,9 @@ def _is_plain(subjects: Subjects) -> bool:
 
 
 def _check_arms(subjects: Subjects) -> None:
-    for name, arm in (("treated", subjects.treated), ("control", ~subjects.treated)):
+    if subjects.follow_up is not None:
+        subjects.follow_up.check()
+    for name, arm in zip(("treated", "control"), _arms(subjects), strict=True):
         if arm.sum() < 2:
             raise NotEstimable(
                 f"The {name} arm has {counted(int(arm.sum()), 'score')}, and needs at least 2."
@@ -138,9 +143,9 @@ def satterthwaite(variances: Sequence[float], dfs: Sequence[float]) -> float:
 
 
 def _basis(subjects: Subjects) -> Floats:
-    """Orthonormal columns that span the intercept and the adjustment, however collinear."""
+    """Orthonormal columns that span the weighted intercept and adjustment, however collinear."""
     columns = np.column_stack([np.ones(len(subjects.score)), subjects.adjustment])
-    return linalg.orth(columns, rcond=TOLERANCE)
+    return linalg.orth(columns * np.sqrt(subjects.weights)[:, None], rcond=TOLERANCE)
 
 
 def _unexplained(treated: Any, basis: Floats) -> Floats:
@@ -175,11 +180,59 @@ def _design(subjects: Subjects) -> tuple[Subjects, Floats]:
     return _design(rest)
 
 
-def _regress(designs: Sequence[tuple[Subjects, Floats]]) -> tuple[Any, float]:
-    """The robust fit of each design to its own subjects, and its degrees of freedom."""
-    groups, matrices = zip(*designs, strict=True)
+def _effects(groups: Sequence[Subjects]) -> tuple[Floats, Floats, float]:
+    """The effect in each group, their robust covariance and its degrees of freedom."""
+    if not all(group.counted.all() for group in groups):
+        return _weighted_effects(groups)
+    groups, matrices = zip(*map(_design, groups), strict=True)
     model = OLS(np.concatenate([group.score for group in groups]), linalg.block_diag(*matrices))
     if groups[0].cluster is None:
-        return model.fit(cov_type="HC2"), float(model.df_resid)
-    clusters = np.concatenate([group.cluster for group in groups])
-    return model.fit(cov_type="cluster", cov_kwds={"groups": clusters}), len(set(clusters)) - 1.0
+        fit, df = model.fit(cov_type="HC2"), float(model.df_resid)
+    else:
+        clusters = np.concatenate([group.cluster for group in groups])
+        fit, df = (
+            model.fit(cov_type="cluster", cov_kwds={"groups": clusters}),
+            len(set(clusters)) - 1,
+        )
+    arm = np.cumsum([0, *(matrix.shape[1] for matrix in matrices[:-1])])
+    return fit.params[arm], fit.cov_params()[np.ix_(arm, arm)], float(df)
+
+
+def _weighted_effects(groups: Sequence[Subjects]) -> tuple[Floats, Floats, float]:
+    """As `_effects`, by weighted least squares and each subject's influence on the effect."""
+    effects, influences, ranks = zip(*map(_weighted_effect, groups), strict=True)
+    influence = linalg.block_diag(*(each[:, None] for each in influences))
+    n_scored = sum(int(group.counted.sum()) for group in groups)
+    if (df := float(n_scored - sum(ranks))) < 1:
+        raise NotEstimable(
+            f"There are too many covariates and strata for {n_scored:,} subjects. Use fewer."
+        )
+    if groups[0].cluster is not None:
+        clusters = np.concatenate([np.asarray(group.cluster) for group in groups])
+        n_clusters = len(set(clusters))
+        sums = np.column_stack([np.bincount(clusters, each) for each in influence.T])
+        influence = sums * math.sqrt(n_clusters / (n_clusters - 1) * (n_scored - 1) / df)
+        df = n_clusters - 1.0
+    elif len(groups) == 1 and _is_plain(groups[0]):
+        treated = groups[0].treated
+        variances = [float((influence[arm] ** 2).sum()) for arm in (treated, ~treated)]
+        df = satterthwaite(variances, [int(arm.sum()) - 1 for arm in _arms(groups[0])])
+    return np.array(effects), influence.T @ influence, df
+
+
+def _weighted_effect(subjects: Subjects) -> tuple[float, Floats, int]:
+    """The effect, each subject's influence on it, and the number of coefficients."""
+    assert subjects.follow_up is not None
+    weights, roots, basis = subjects.weights, np.sqrt(subjects.weights), _basis(subjects)
+    treated = _unexplained(roots * subjects.treated, basis)
+    design = np.column_stack([treated / np.linalg.norm(treated), basis])
+    centred = subjects.score - subjects.score[subjects.counted].mean()
+    target = roots * np.where(subjects.counted, centred, 0)
+    terms = treated / (treated @ treated) * (target - design @ (target @ design))
+    if subjects.cluster is None:
+        # HC2, but for the leverage of the adjustment alone: without any, this is Greenwood's.
+        free = 1 - (design**2).sum(axis=1)
+        unadjusted = 1 - weights / np.bincount(subjects.treated, weights)[subjects.treated * 1]
+        terms *= np.sqrt(unadjusted / np.where(free > TOLERANCE, free, np.inf))
+    effect = float(treated @ target / (treated @ treated))
+    return effect, subjects.follow_up.influence(terms), design.shape[1]

@@ -1,36 +1,78 @@
-"""Where a trial's subjects fall in a tree, beside where the learning subjects fell."""
+"""Where a trial's subjects fall among a rule's gates and leaves, here and in learning."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.stats import fisher_exact
 
-from treesurr.arrays import Flags, Floats, Integers
+from treesurr.arrays import Floats
 from treesurr.endpoint.record import Arm, Description
+from treesurr.endpoint.rule import Rule, TreeRule
+from treesurr.errors import caution
+from treesurr.trial.subjects import Subjects
+from treesurr.trial.table import Trial
 
 # The share of control subjects who must be in excess of learning before the user is told.
 GREAT_SHIFT = 0.2
 FALSE_ALARM_RATE = 0.01
 
 
-def leaf_shares(
-    leaves: Integers, treated: Flags, n_leaves: int, description: Description
-) -> pd.DataFrame:
-    """Each arm's share of subjects in each leaf, in the trial and in learning."""
-    columns = {
-        name: np.bincount(leaves[arm] - 1, minlength=n_leaves) / arm.sum()
-        for name, arm in (("treated", treated), ("control", ~treated))
-    }
-    columns["learning_treated"] = _learned(description.treated, n_leaves)
-    columns["learning_control"] = _learned(description.control, n_leaves)
-    return pd.DataFrame(columns, index=pd.RangeIndex(1, n_leaves + 1, name="leaf"))
+def place_shares(
+    trial: Trial, tables: Sequence[Subjects], description: Description
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """Each arm's share at each gate, and in each leaf of a tree. Together they add up to 1.
+
+    A caution says if the controls fill the leaves very differently from learning.
+    """
+    rule, n_gates = trial.rule, len(trial.rule.gates)
+    found = np.mean([_found(trial, table) for table in tables], axis=0)
+    learned = [_learned(arm, rule) for arm in (description.treated, description.control)]
+    names = ["treated", "control", "learning_treated", "learning_control"]
+    shares = pd.DataFrame(dict(zip(names, [*found, *learned], strict=True)))
+
+    def numbered(rows: pd.DataFrame, name: str) -> pd.DataFrame:
+        return rows.set_axis(pd.RangeIndex(1, len(rows) + 1, name=name))
+
+    gates = numbered(shares[:n_gates], "gate") if n_gates else None
+    if not isinstance(rule, TreeRule):
+        return gates, None
+    leaves = numbered(shares[n_gates:], "leaf")
+    n_controls = int(np.isfinite(trial.observed[~trial.treated]).sum())
+    if message := _shift_caution(leaves, n_controls, description):
+        caution(message)
+    return gates, leaves
 
 
-def _learned(arm: Arm, n_leaves: int) -> Floats:
-    shares = np.array(arm.leaf_shares or arm.leaf_subjects, dtype=float)
-    return shares / shares.sum() if shares.any() else np.full(n_leaves, np.nan)
+def _n_places(rule: Rule) -> int:
+    """The gates and then the leaves, a formula counting as one leaf."""
+    return len(rule.gates) + (rule.size if isinstance(rule, TreeRule) else 1)
 
 
-def shift_caution(shares: pd.DataFrame, n_controls: int, description: Description) -> str | None:
+def _found(trial: Trial, subjects: Subjects) -> list[Floats]:
+    rule, columns, n = trial.rule, trial.seen(subjects.values), len(subjects.row)
+    stopped = rule.stopped_at(columns, n)
+    leaves = rule.leaf_numbers(columns, n) if isinstance(rule, TreeRule) else 1
+    places = np.where(stopped > 0, stopped, len(rule.gates) + leaves) - 1
+    arms = (arm & subjects.counted for arm in (subjects.treated, ~subjects.treated))
+    totals = [np.bincount(places[arm], subjects.weights[arm], _n_places(rule)) for arm in arms]
+    return [total / total.sum() for total in totals]
+
+
+def _learned(arm: Arm, rule: Rule) -> Floats:
+    if isinstance(rule, TreeRule):
+        shares = (*arm.gate_shares, *arm.leaf_shares)
+        counts = (*arm.gate_subjects, *arm.leaf_subjects)
+    else:
+        shares = (*arm.gate_shares, 1 - sum(arm.gate_shares))
+        counts = (*arm.gate_subjects, arm.subjects - sum(arm.gate_subjects))
+    for each in (shares, counts):
+        if len(each) == _n_places(rule) and any(each):
+            return np.array(each) / sum(each)
+    return np.full(_n_places(rule), np.nan)
+
+
+def _shift_caution(shares: pd.DataFrame, n_controls: int, description: Description) -> str | None:
     """A caution if the control arm fills the leaves very differently from learning.
 
     The treated arm is not judged, since a treatment that works moves subjects between leaves.

@@ -1,28 +1,32 @@
 """A trial's effect on the outcome: what its table allows, and what the user must be told."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from treesurr.arrays import Flags, Floats
+from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, caution, counted, listing
+from treesurr.endpoint.gates import PASSED, UNKNOWN
+from treesurr.errors import caution, counted, listing
 from treesurr.evaluation.held_out import joint_rows
 from treesurr.evaluation.refits import check_learned_from
 from treesurr.learners.locking import scores_on
-from treesurr.nuisance.series import TooFewSubjects
+from treesurr.nuisance.series import FEWEST_RESIDUALS, TooFewSubjects
 from treesurr.parallel import on_one_thread
 from treesurr.study.agreement import MOSTLY_OUTSIDE
-from treesurr.study.covariates import Covariate
+from treesurr.study.censoring import uncensored_outcome
+from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_OUTCOMES
-from treesurr.study.roles import read_variable
 from treesurr.study.study import Study
-from treesurr.tables.columns import matching_names
-from treesurr.trial.bridge import OutcomeModel, corrected_effect, predicted_effect
+from treesurr.trial.bridge import OutcomeModel, Prediction, corrected_effect, predicted_effect
 from treesurr.trial.contrast import Contrast, NotEstimable
+from treesurr.trial.pooling import pooled
 from treesurr.trial.subjects import Subjects
+from treesurr.trial.table import Trial
 
+# A gate's outcome follows the covariates if it stopped this many subjects for each.
+SUBJECTS_PER_COVARIATE = 10
 LEAST_COMPLETE = 0.5
 PREDICTED = (
     "This is the effect on the outcome as predicted from all of the study's surrogates, not from "
@@ -36,12 +40,12 @@ CORRECTED = (
 
 @on_one_thread
 def effect_on_outcome(
-    endpoint: Endpoint, study: Study, rows: pd.DataFrame, subjects: Subjects, found: Contrast
+    endpoint: Endpoint, study: Study, trial: Trial, tables: Sequence[Subjects], found: Contrast
 ) -> tuple[Contrast, str] | tuple[None, None]:
-    """The effect and its method in words. `rows` are the `subjects`, and `found` their analysis."""
+    """The effect and its method in words. `found` is the pooled analysis of the `tables`."""
     check_learned_from(endpoint, study)
     try:
-        return _predicted(study, rows, subjects), PREDICTED
+        return _predicted(study, trial, tables), PREDICTED
     except (NotEstimable, TooFewSubjects) as error:
         reason = str(error)
     try:
@@ -57,40 +61,109 @@ def effect_on_outcome(
     return corrected, CORRECTED
 
 
-def _predicted(study: Study, rows: pd.DataFrame, subjects: Subjects) -> Contrast:
-    surrogates, complete = _surrogates(study, rows)
-    model = _outcome_model(study)
-    covariates = [_covariate(rows[complete], covariate) for covariate in study.coding]
-    predictors = np.hstack([*covariates, surrogates[complete]])
-    found = predicted_effect(model, predictors, subjects.take(complete))
-    if not complete.all():
+def _predicted(study: Study, trial: Trial, tables: Sequence[Subjects]) -> Contrast:
+    assert trial.of_study is not None
+    if trial.of_study.problem:
+        raise NotEstimable(trial.of_study.problem)
+    unfitted = [_unfitted(study, trial, table) for table in tables]
+    first, subjects = unfitted[0], tables[0]
+    complete, lacking = (subjects.counted & (first.stopped == at) for at in (PASSED, UNKNOWN))
+    if complete.sum() < LEAST_COMPLETE * (complete | lacking).sum():
+        raise NotEstimable(
+            f"Too few subjects have all of the study's surrogates: {complete.sum():,} of "
+            f"{(complete | lacking).sum():,}."
+        )
+    models = _models(study)
+    found = [
+        predicted_effect(replace(prediction, models=models), table)
+        for prediction, table in zip(unfitted, tables, strict=True)
+    ]
+    if lacking.any():
         caution(
-            f"The effect on the outcome leaves out {counted(int((~complete).sum()), 'subject')} "
+            f"The effect on the outcome leaves out {counted(int(lacking.sum()), 'subject')} "
             "with a score, who lack another of the study's surrogates. That biases it if being "
             "missing is related to the outcome."
         )
-    _caution_on_covariates(study, covariates)
-    _caution_on_ranges(study, predictors, subjects.treated[complete])
-    return found
+    _caution_on_covariates(
+        study, [block[subjects.row[complete]] for block in trial.of_study.blocks]
+    )
+    _caution_on_ranges(study, first.predictors[complete], subjects.treated[complete])
+    return pooled(found)
+
+
+def _unfitted(study: Study, trial: Trial, subjects: Subjects) -> Prediction:
+    """All of the subjects' prediction but its models."""
+    assert trial.of_study is not None
+    seen = trial.seen(subjects.values)
+    surrogates = np.column_stack([seen[name] for name in study.surrogates])
+    stopped = trial.rule.stopped_at(seen, len(surrogates))
+    stopped[(stopped == PASSED) & np.isnan(surrogates).any(axis=1)] = UNKNOWN
+    predictors = np.hstack([trial.of_study.covariates[subjects.row], surrogates])
+    time = seen[study.survival.outcome.time] if study.survival else None
+    return Prediction((), predictors, stopped, _early_outcomes(study, stopped, time))
+
+
+def _early_outcomes(study: Study, stopped: Integers, time: Floats | None) -> Floats:
+    """An event by the landmark, which is the first gate, is itself the outcome."""
+    if study.survival is None or time is None:
+        return np.full(len(stopped), np.nan)
+    early = stopped == 1
+    return np.where(early, uncensored_outcome(study.survival.scale, time, early), np.nan)
 
 
 def _corrected(endpoint: Endpoint, study: Study, found: Contrast) -> Contrast:
     everyone, joint = study.cohort, joint_rows(study.cohort)
-    cohort = everyone.take(
-        everyone.has_treatment & everyone.in_population if joint is None else joint
-    )
+    if joint is None:
+        cohort = _measured(everyone.take(everyone.has_treatment & everyone.in_population))
+        known = _early_outcomes(study, cohort.gate, cohort.time)
+        prediction = Prediction(_models(study), cohort.predictors, cohort.gate, known)
+    else:
+        cohort, prediction = _measured(everyone.take(joint).with_known_outcome()), None
     return corrected_effect(
         found,
         cohort,
         scores_on(endpoint.rule, study, cohort),
         n_fitted=endpoint.rule.size,
-        randomized=study.randomized,
-        model=_outcome_model(study) if joint is None else None,
+        randomized=study.randomized and study.trial is None,
+        prediction=prediction,
     )
 
 
+def _unimputed(cohort: Cohort) -> Flags:
+    return cohort.imputed.sum(axis=1) == 0
+
+
+def _measured(cohort: Cohort) -> Cohort:
+    """Without imputed rows, which would feign precision. Those who pass keep their share."""
+    kept, weights = _unimputed(cohort), cohort.population_weight.copy()
+    for arm in (0, 1):
+        rows = cohort.passes & (cohort.treatment == arm)
+        if (rows & kept).sum() <= FEWEST_RESIDUALS:
+            raise TooFewSubjects("Too few subjects of an arm have all of the study's surrogates.")
+        weights[rows] *= weights[rows].sum() / weights[rows & kept].sum()
+    return replace(cohort, population_weight=weights).take(kept)
+
+
+def _models(study: Study) -> list[OutcomeModel | float]:
+    """The outcome's model for those who pass, and for each gate one that reads X alone."""
+    models: list[OutcomeModel | float] = [_outcome_model(study)]
+    known = study.cohort.with_known_outcome()
+    for number, gate in enumerate(study.gates, 1):
+        stopped = known.take((known.gate == number) & known.in_population)
+        if len(stopped) <= FEWEST_RESIDUALS:
+            models.append(gate.score)
+            continue
+        k = stopped.covariates.shape[1]
+        X = stopped.covariates * (len(stopped) >= SUBJECTS_PER_COVARIATE * (k + 1))
+        predictors = np.hstack([X, np.zeros_like(stopped.surrogates)])
+        models.append(OutcomeModel(predictors, stopped.outcome, stopped.population_weight, k))
+    return models
+
+
 def _outcome_model(study: Study) -> OutcomeModel:
-    cohort = study.outcome_cohort
+    cohort = study.outcome_cohort.take(_unimputed(study.outcome_cohort))
+    if len(cohort) <= FEWEST_RESIDUALS:
+        raise TooFewSubjects("Too few of the study's subjects have all of its surrogates.")
     if cohort.in_population.sum() < MIN_OUTCOMES:
         caution(
             "Too few subjects of the trial population have an outcome, so the effect on the "
@@ -107,34 +180,6 @@ def _outcome_model(study: Study) -> OutcomeModel:
             "the outcome assumes that the outcome is linear in them."
         )
     return model
-
-
-def _surrogates(study: Study, rows: pd.DataFrame) -> tuple[Floats, Flags]:
-    """The study's surrogates in the trial, and the subjects who have them all."""
-    if absent := [f'"{name}"' for name in study.surrogates if not matching_names(rows, name)]:
-        raise NotEstimable(f"The trial lacks {listing(absent)}, of the study's surrogates.")
-    try:
-        values = np.column_stack([read_variable(rows, variable) for variable in study.variables])
-    except TreesurrError as error:
-        raise NotEstimable(str(error)) from None
-    complete = ~np.isnan(values).any(axis=1)
-    if complete.mean() < LEAST_COMPLETE:
-        raise NotEstimable(
-            f"Too few subjects have all of the study's surrogates: {complete.sum():,} of "
-            f"{len(complete):,}."
-        )
-    return values, complete
-
-
-def _covariate(rows: pd.DataFrame, covariate: Covariate) -> Floats:
-    """Its columns in the study's coding, with NaN where it is absent, unreadable or new."""
-    try:
-        block, missing = covariate.encode(rows)
-    except TreesurrError:
-        return np.full((len(rows), covariate.width), np.nan)
-    new_category = (covariate.categories is not None) & ~block.any(axis=1)
-    block[missing | new_category] = np.nan
-    return block
 
 
 def _caution_on_covariates(study: Study, blocks: list[Floats]) -> None:

@@ -8,12 +8,14 @@ from typing import Any, TypeAlias
 from scipy import stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.survival_text import scale_sentences
 from treesurr.endpoint.text import paragraphs
 from treesurr.errors import TreesurrError, caution, check_number
 
 Spreads: TypeAlias = tuple[float, float]
 
 MOST_SUBJECTS = 10**12
+LIKE_A_HAZARD_RATIO = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class Design:
 class Power:
     """A trial on the endpoint beside one on the outcome, which is None if its sd is unknown.
 
-    `target_power` is None when the size was given and the power computed.
+    `target_power` is None when the size was given and the power computed. `notes` say what the
+    sizes assume of a rule's gates and of censoring.
     """
 
     endpoint: Design
@@ -38,6 +41,7 @@ class Power:
     alpha: float
     dropout: float
     target_power: float | None
+    notes: tuple[str, ...] = ()
 
     @property
     def n_per_arm(self) -> int:
@@ -71,7 +75,7 @@ class Power:
             "Any saving holds only if the endpoint captures the effect on the outcome: one that "
             "shows half of it needs about four times the subjects."
         )
-        return "\n".join([*lines, "", paragraphs(" ".join(notes))])
+        return "\n".join([*lines, "", paragraphs(" ".join([*notes, *self.notes]))])
 
 
 def power(
@@ -91,7 +95,8 @@ def power(
     Parameters
     ----------
     effect : float
-        The difference in mean score to detect, in the outcome's units.
+        The difference in mean score to detect, in the outcome's units. For survival it is a
+        difference in the chance, or in the restricted mean, and never a hazard ratio.
     n_per_arm, power : optional
         Give one and get the other. With neither, the power is 0.8.
     alpha : float
@@ -99,7 +104,7 @@ def power(
     outcome_effect : float, optional
         The difference in mean outcome; by default `effect`.
     dropout : float
-        The share of enrolled subjects who will give no value.
+        The share of enrolled subjects who will give no value, or be censored before a landmark.
     sd, outcome_sd : float, optional
         Standard deviations within an arm, in place of those seen in learning.
     """
@@ -109,6 +114,7 @@ def power(
     outcome_effect = effect if outcome_effect is None else outcome_effect
     for name, value in (("effect", effect), ("outcome_effect", outcome_effect)):
         check_number(name, value, -math.inf)
+        _check_possible(endpoint, name, value)
     target = _target(n_per_arm, power, alpha, dropout)
 
     def design(difference: float, spreads: Spreads) -> Design:
@@ -135,7 +141,43 @@ def power(
         )
     on_endpoint = design(effect, of_score)
     on_outcome = None if of_outcome is None else design(outcome_effect, of_outcome)
-    return Power(on_endpoint, on_outcome, float(alpha), float(dropout), target)
+    return Power(
+        on_endpoint, on_outcome, float(alpha), float(dropout), target, _notes(endpoint, outcome_sd)
+    )
+
+
+def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
+    if (scale := endpoint.description.survival) is None:
+        return
+    if scale.measure == "rmst" and abs(effect) > scale.horizon:
+        raise TreesurrError(
+            f"{name} is a difference in restricted means, so it cannot exceed the horizon "
+            f"({scale.horizon:g}); got {effect:g}. Give it in the units of the times."
+        )
+    if scale.measure == "survival" and abs(effect) >= 1:
+        raise TreesurrError(
+            f"{name} is a difference between two chances, such as 0.05 for 5 percentage points; "
+            f"got {effect:g}."
+        )
+    if scale.measure == "survival" and abs(effect) >= LIKE_A_HAZARD_RATIO:
+        caution(
+            f"An {name} of {effect:g} is {100 * effect:g} percentage points in the chance of being "
+            "event-free. If it is a hazard ratio, give the difference in that chance instead."
+        )
+
+
+def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
+    notes = scale_sentences(endpoint.rule, endpoint.description)
+    if endpoint.rule.gates:
+        notes.append("The effect and the standard deviations include those stopped at a gate.")
+    if endpoint.description.survival is not None:
+        notes.append("Count subjects censored before the landmark as drop-outs.")
+        censored = ", with censoring as in the study" * (outcome_sd is None)
+        notes.append(
+            f"The outcome's trial compares the arms on that same scale{censored}. A log-rank test "
+            "may need fewer subjects."
+        )
+    return tuple(notes)
 
 
 def welch_power(effect: float, sd: Spreads, n_per_arm: float, *, alpha: float = 0.05) -> float:

@@ -1,12 +1,22 @@
 """What the analysis of a trial found, as numbers and as text."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import pandas as pd
 
 from treesurr.endpoint.text import harmless, paragraphs
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An effect, with its interval and two-sided test."""
+
+    effect: float
+    std_error: float
+    ci: tuple[float, float]
+    p_value: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,10 +35,24 @@ class Analysis:
         The argument of that name, if there is an `outcome_ci`. Nothing depends on it.
     arms : DataFrame
         For "treated" and "control": name, subjects, missing scores, and the scores' mean and sd.
-    leaf_shares : DataFrame or None
-        For a tree, each arm's share of scored subjects in each leaf, here and in learning.
+        With a landmark, `censored` counts those of the missing who were not followed to it.
+    leaf_shares, gate_shares : DataFrame or None
+        Each arm's share in each leaf of a tree, and at each gate, here and in learning.
     subgroups : DataFrame or None
         A row for each value of each subgroup column, with the column's interaction test.
+    imputation : str or None
+        How missing measurements were imputed. This and the rest are None without `impute`.
+    imputations : DataFrame
+        The effect, std_error and df in each completed table.
+    missing_information, monte_carlo_error : float
+        The fraction of missing information, and the effect's standard deviation between seeds.
+    complete_case : Estimate
+        The same analysis without imputation.
+    tipping_point : float or None
+        The shift in the treated arm's imputed scores at which significance is lost; None if the
+        effect is not significant, or that arm has no such score.
+    tipping_curve : DataFrame or None
+        The effect, its interval and its p-value at each of a range of shifts.
     """
 
     effect: float
@@ -49,6 +73,14 @@ class Analysis:
     subgroups: pd.DataFrame | None
     fingerprint: str
     cautions: tuple[str, ...]
+    gate_shares: pd.DataFrame | None = None
+    imputation: str | None = None
+    imputations: pd.DataFrame | None = None
+    missing_information: float | None = None
+    monte_carlo_error: float | None = None
+    complete_case: Estimate | None = None
+    tipping_point: float | None = None
+    tipping_curve: pd.DataFrame | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
@@ -58,10 +90,12 @@ class Analysis:
         return f"<Analysis: effect {self.effect:.4g}, {self._interval(self.ci)}>"
 
     def __str__(self) -> str:
-        blocks = [self._on_endpoint(), self._on_outcome(), _table(self.arms.reset_index())]
-        if self.leaf_shares is not None:
-            shares = self.leaf_shares.map("{:.1%}".format, na_action="ignore")
-            blocks.append(f"Leaf shares\n{_table(shares.reset_index())}")
+        blocks = [self._on_endpoint(), *self._on_imputation(), self._on_outcome()]
+        blocks.append(_table(self.arms.reset_index()))
+        for title, shares in (("Gate shares", self.gate_shares), ("Leaf shares", self.leaf_shares)):
+            if shares is not None:
+                percents = shares.map("{:.1%}".format, na_action="ignore")
+                blocks.append(f"{title}\n{_table(percents.reset_index())}")
         if self.subgroups is not None:
             shown = self.subgroups.drop(columns="std_error")
             blocks.append(f"Subgroups, not adjusted for multiplicity\n{_table(shown)}")
@@ -72,16 +106,41 @@ class Analysis:
         return f"{100 * self.confidence:g}% CI {limits[0]:.4g} to {limits[1]:.4g}"
 
     def _on_endpoint(self) -> str:
-        p_value = "< 0.0001" if self.p_value < 1e-4 else f"= {self.p_value:.3g}"
         lines = [
             f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: {self.effect:.4g} "
             f"({self._interval(self.ci)})",
-            f"Standard error {self.std_error:.4g}, {self.df:.1f} degrees of freedom, p {p_value}.",
+            f"Standard error {self.std_error:.4g}, {self.df:.1f} degrees of freedom, "
+            f"{_p(self.p_value)}.",
             f"{self.method}.",
             "This interval covers the effect on the locked score, which may differ from the "
             f"effect on {self.outcome}.",
         ]
         return paragraphs(*lines)
+
+    def _on_imputation(self) -> list[str]:
+        if self.imputation is None:
+            return []
+        lines = [self.imputation]
+        if self.monte_carlo_error:
+            lines.append(
+                f"Fraction of missing information {self.missing_information:.1%}; Monte Carlo "
+                f"error of the effect {self.monte_carlo_error:.2g}."
+            )
+        if (plain := self.complete_case) and plain.ci != self.ci:
+            lines.append(
+                f"Complete cases alone: {plain.effect:.4g} ({self._interval(plain.ci)}), "
+                f"{_p(plain.p_value)}."
+            )
+        if self.tipping_point is not None:
+            lines.append(
+                "Tipping point: significance is lost if the treated arm's imputed scores are "
+                f"{abs(self.tipping_point):.4g} {'lower' if self.tipping_point < 0 else 'higher'}."
+            )
+        elif self.monte_carlo_error:
+            why = "no treated subject's score is imputed"
+            why = why if self.tipping_curve is None else "the effect is not significant"
+            lines.append(f"There is no tipping point, since {why}.")
+        return [paragraphs(*lines)]
 
     def _on_outcome(self) -> str:
         if self.outcome_ci is None:
@@ -94,6 +153,10 @@ class Analysis:
         )
 
 
+def _p(p_value: float) -> str:
+    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.3g}"
+
+
 def _table(table: pd.DataFrame) -> str:
     cells = table.map(lambda cell: harmless(cell) if isinstance(cell, str) else cell)
     return cells.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
@@ -103,6 +166,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         rows = value.reset_index(drop=value.index.name is None).to_dict("records")
         return [{name: _plain(cell) for name, cell in row.items()} for row in rows]
+    if isinstance(value, Estimate):
+        return {name: _plain(cell) for name, cell in asdict(value).items()}
     if isinstance(value, tuple):
         return list(value)
     return None if isinstance(value, float) and math.isnan(value) else value

@@ -1,7 +1,7 @@
 """A trial's table becomes scored subjects, with the baseline columns that the analysis uses."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -19,6 +19,7 @@ from treesurr.tables.columns import (
     matching_names,
     refuse_cells,
 )
+from treesurr.trial.follow_up import FollowUp
 
 Names: TypeAlias = str | Iterable[str] | None
 
@@ -40,14 +41,16 @@ class Plan:
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """Subjects who have an arm and a score.
+    """Subjects who have an arm, and either a score or others whose weights stand for them.
 
     Attributes
     ----------
-    row : (n,) their positions in the table.
+    row : (n,) their positions among the subjects of the two arms.
     treated, score : (n,) T and f(S).
     adjustment : (n, k) covariates and indicators of strata; k is 0 in an unadjusted analysis.
     cluster : (n,) a number for each cluster, or None.
+    values : the columns that the scores come from.
+    follow_up : who is stopped or lost at a gate; None for a rule without gates or event times.
     """
 
     row: Integers
@@ -55,13 +58,38 @@ class Subjects:
     score: Floats
     adjustment: Floats
     cluster: Integers | None
+    values: dict[str, Floats] = field(default_factory=dict)
+    follow_up: FollowUp | None = None
 
     def take(self, rows: Flags) -> Self:
         """The chosen subjects."""
-        cluster = None if self.cluster is None else self.cluster[rows]
         return type(self)(
-            self.row[rows], self.treated[rows], self.score[rows], self.adjustment[rows], cluster
+            self.row[rows],
+            self.treated[rows],
+            self.score[rows],
+            self.adjustment[rows],
+            None if self.cluster is None else self.cluster[rows],
+            {name: column[rows] for name, column in self.values.items()},
+            None if self.follow_up is None else self.follow_up.take(rows),
         )
+
+    def with_scores(self, scores: Floats) -> Self:
+        """With these scores. Whoever has NaN is left out or, past a gate, stood for by others."""
+        lacking = np.isnan(scores)
+        if self.follow_up is not None:
+            return replace(self, score=scores, follow_up=self.follow_up.without(lacking))
+        rescored = replace(self, score=scores)
+        return rescored.take(~lacking) if lacking.any() else rescored
+
+    @property
+    def counted(self) -> Flags:
+        """Those whose own scores enter the effect."""
+        return np.ones_like(self.treated) if self.follow_up is None else ~self.follow_up.lost
+
+    @property
+    def weights(self) -> Floats:
+        """For how many subjects each one stands."""
+        return np.ones(len(self.row)) if self.follow_up is None else self.follow_up.weights
 
 
 def plan_for(
@@ -102,13 +130,11 @@ def plan_for(
     return plan
 
 
-def subjects_of(frame: pd.DataFrame, plan: Plan, treatment: Floats, scores: Floats) -> Subjects:
-    """The rows that have both an arm and a score."""
-    rows = np.flatnonzero(~np.isnan(treatment) & ~np.isnan(scores))
-    used = frame.iloc[rows]
-    blocks = [_covariates(used, plan.covariates), _strata(used, plan.strata)]
-    cluster = None if plan.cluster is None else _clusters(used, plan.cluster)
-    return Subjects(rows, treatment[rows] == 1, scores[rows], np.hstack(blocks), cluster)
+def subjects_of(rows: pd.DataFrame, plan: Plan, treated: Flags, scores: Floats) -> Subjects:
+    """The subjects of these rows, with the plan's columns as numbers."""
+    blocks = [_covariates(rows, plan.covariates), _strata(rows, plan.strata)]
+    cluster = None if plan.cluster is None else _clusters(rows, plan.cluster)
+    return Subjects(np.arange(len(rows)), treated, scores, np.hstack(blocks), cluster)
 
 
 def levels_of(frame: pd.DataFrame, name: str) -> tuple[Integers, list[str]]:

@@ -1,0 +1,205 @@
+"""Completed tables for a trial: which values are imputed, for whom and from what."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from treesurr import progress
+from treesurr.arrays import Flags, Floats
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.gates import at_landmark
+from treesurr.errors import TreesurrError, check_choice, check_number, counted, listing
+from treesurr.study.covariates import learn_covariates
+from treesurr.study.imputation import FEWEST_OBSERVED, completed
+from treesurr.study.roles import expand
+from treesurr.tables.columns import fold
+from treesurr.trial.accounting import imputable
+from treesurr.trial.subjects import Names, Plan, Subjects, levels_of
+from treesurr.trial.table import Columns, Trial
+
+STRATEGIES = {
+    "mar": "each arm from its own subjects (missing at random)",
+    "reference": "both arms from the control arm's model (copy reference)",
+}
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """The checked settings of multiple imputation."""
+
+    name: str
+    auxiliary: tuple[str, ...]
+    n_imputations: int
+    seed: int
+
+    def __str__(self) -> str:
+        helped = f", with the help of {listing(self.auxiliary, 50)}" * bool(self.auxiliary)
+        wide = " Under this assumption those rules err on the side of wide intervals."
+        return (
+            f"Missing measurements were imputed {self.n_imputations:,} times, "
+            f"{STRATEGIES[self.name]}{helped}, and the results pooled by Rubin's rules."
+        ) + wide * (self.name == "reference")
+
+
+def strategy_for(
+    endpoint: Endpoint,
+    frame: pd.DataFrame,
+    plan: Plan,
+    *,
+    impute: str | None,
+    auxiliary: Names,
+    n_imputations: int,
+    seed: int,
+) -> Strategy | None:
+    """Check the settings, and refuse an auxiliary column that is no early measurement."""
+    names = expand(frame, auxiliary)
+    if impute is None:
+        if names:
+            raise TreesurrError(
+                "Auxiliary columns serve only to impute. Add --impute mar (impute in Python)."
+            )
+        return None
+    check_choice("impute", impute, list(STRATEGIES))
+    check_number("n_imputations", n_imputations, 2, 10_000, whole=True)
+    check_number("random_state", seed, 0, whole=True)
+    rule, censored = endpoint.rule, "belongs to a time to an event, which may be censored"
+    barred = {name: censored for each in rule.event_times for name in (each.time, each.event.name)}
+    barred[plan.treatment] = "is the treatment, which every imputation allows for"
+    barred[endpoint.description.outcome.name] = "is the outcome, which the endpoint stands in for"
+    reasons = {fold(name): reason for name, reason in barred.items()}
+    for name in names:
+        if fold(name) in reasons:
+            raise TreesurrError(
+                f'Column "{name}" {reasons[fold(name)]}, so it cannot be auxiliary. Name baseline '
+                "columns or early measurements, such as other visits."
+            )
+    return Strategy(impute, names, int(n_imputations), int(seed))
+
+
+def has_gaps(trial: Trial) -> bool:
+    """Whether a score, or the outcome's prediction, lacks a value that can be imputed."""
+    follow_up = trial.follow_up(trial.values)
+    going = slice(None) if follow_up is None else follow_up.measurable
+    names = set() if trial.of_study is None else trial.of_study.surrogates.keys() - trial.timed
+    gaps = [imputable(trial), *(np.isnan(trial.values[name][going]) for name in names)]
+    return any(each.any() for each in gaps)
+
+
+def completed_tables(trial: Trial, strategy: Strategy) -> list[Subjects]:
+    """The trial's subjects, once for each imputation. Table k depends only on the seed and k."""
+    if trial.plan.cluster:
+        raise TreesurrError(
+            "Imputation treats subjects as independent, so with clusters its intervals would be "
+            "too narrow. Leave out one of the two; if subjects were randomized within sites, name "
+            "the site under strata."
+        )
+    imputer, tables = _Imputer(trial, strategy), []
+    for number in range(strategy.n_imputations):
+        progress.report("Imputing", number / strategy.n_imputations)
+        tables.append(imputer.table(np.random.default_rng([strategy.seed, number])))
+    return tables
+
+
+class _Imputer:
+    """Fills in the gates' answers in order, and then the measurements of those who pass."""
+
+    def __init__(self, trial: Trial, strategy: Strategy) -> None:
+        self.trial, self.reference = trial, strategy.name == "reference"
+        given = [trial.baseline]
+        for name in trial.plan.subgroups:
+            numbers, levels = levels_of(trial.rows, name)
+            given.append(np.eye(len(levels))[numbers])
+        self.auxiliary: Columns = {}
+        read = {fold(name) for name in trial.values}
+        others = [name for name in strategy.auxiliary if fold(name) not in read]
+        for covariate in learn_covariates([trial.rows], others, {}, ()):
+            block, missing = covariate.encode(trial.rows)
+            column = np.where(missing, np.nan, block[:, 0])
+            for arm in trial.arms:
+                if missing[trial.arms[arm]].all():
+                    raise _too_few(covariate.variable.name, arm, 0)
+            if covariate.categories is None:
+                self.auxiliary[covariate.variable.name] = column
+            else:
+                given.append(block)
+        self.given = np.hstack(given)
+        seen, gates = trial.seen(trial.values), {gate.variable for gate in trial.rule.gates}
+        self.times = {name: seen[name] for name in seen if name in trial.timed}
+        self.measurements = [name for name in seen if name not in trial.timed | gates]
+
+    def table(self, rng: np.random.Generator) -> Subjects:
+        trial, rule = self.trial, self.trial.rule
+        values, going = dict(trial.values), np.ones(len(trial.rows), dtype=bool)
+        for gate in rule.gates:
+            if gate.variable not in trial.timed:
+                values |= self._filled([gate.variable], going, [gate.variable], rng)
+            going &= at_landmark(values, rule.event_times)[gate.variable] == 0
+        follow_up = trial.follow_up(values)
+        going = going if follow_up is None else follow_up.measurable
+        values |= self._filled(self.measurements, going, (), rng)
+        # A tree may score everyone although a variable that few are asked for is too sparse.
+        if (unscored := going & np.isnan(trial.scores(values))).any():
+            needed = [variable.name for variable in rule.variables]
+            for arm, rows in trial.arms.items():
+                for name in needed:
+                    if name not in trial.timed and np.isnan(values[name][unscored & rows]).any():
+                        self._check(name, trial.values[name], going, arm)
+        return trial.subjects(values)
+
+    def _filled(
+        self, names: Sequence[str], among: Flags, needed: Iterable[str], rng: np.random.Generator
+    ) -> Columns:
+        """The named columns, completed `among` these subjects.
+
+        One with too few values is refused if it is `needed`, and otherwise left as it is.
+        """
+        known = {name: self.trial.values[name] for name in (*names, *self.measurements)}
+        known |= self.auxiliary
+        filled = {name: known[name].copy() for name in names}
+        for arm, rows in self.trial.arms.items():
+            own = among & rows
+            if not any(np.isnan(known[name][own]).any() for name in names):
+                continue
+            for name in (*needed, *self.auxiliary):
+                self._check(name, known[name], among, arm)
+            usable = [name for name in known if not self._shortage(known[name], among, arm)]
+            if not usable:
+                continue
+            donors = among & ~self.trial.treated if self.reference else own
+            both = own | donors
+            times = [time for time in self.times.values() if not np.isnan(time[both]).any()]
+            table = completed(
+                np.column_stack([known[name] for name in usable])[both],
+                np.column_stack([self.given, *times])[both],
+                rng,
+                donors=donors[both],
+            )
+            for name, column in zip(usable, table[own[both]].T, strict=True):
+                if name in filled:
+                    filled[name][own] = column
+        return filled
+
+    def _shortage(self, column: Floats, among: Flags, arm: str) -> tuple[str, int] | None:
+        """The arm, if any, with too few values for the column to be imputed in `arm`."""
+        arms = self.trial.arms
+        sources = [arm, list(arms)[1]] if self.reference else [arm]
+        if any(np.isnan(column[among & arms[source]]).any() for source in sources):
+            for source in sources:
+                if (observed := np.isfinite(column[among & arms[source]]).sum()) < FEWEST_OBSERVED:
+                    return source, int(observed)
+        return None
+
+    def _check(self, name: str, column: Floats, among: Flags, arm: str) -> None:
+        if shortage := self._shortage(column, among, arm):
+            raise _too_few(name, *shortage)
+
+
+def _too_few(name: str, arm: str, observed: int) -> TreesurrError:
+    found = f"has only {counted(observed, 'observed value')}" if observed else "is wholly missing"
+    return TreesurrError(
+        f'Column "{name}" {found} in arm "{arm}", and imputing it needs at least '
+        f"{FEWEST_OBSERVED} observed values there. Check the column; if it is auxiliary, leave it "
+        "out."
+    )

@@ -1,0 +1,72 @@
+"""What a trial's table has of the covariates and surrogates of the endpoint's study."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from treesurr.arrays import Floats
+from treesurr.endpoint.gates import at_landmark
+from treesurr.endpoint.rule import GatedRule
+from treesurr.errors import TreesurrError, listing
+from treesurr.study.covariates import Covariate
+from treesurr.study.roles import read_variable
+from treesurr.study.study import Study
+from treesurr.tables.columns import matching_names
+
+
+@dataclass(frozen=True, eq=False)
+class StudyColumns:
+    """The study's columns in the trial, in the study's coding.
+
+    Attributes
+    ----------
+    blocks : each covariate's columns, with NaN where it is absent, unreadable or new.
+    covariates : (n, k) those side by side.
+    surrogates : each as known at any landmark; none if there is a `problem` in reading them.
+    timed : the columns of times and their events.
+    """
+
+    blocks: list[Floats]
+    covariates: Floats
+    surrogates: dict[str, Floats]
+    problem: str | None
+    timed: set[str]
+
+    @classmethod
+    def read(cls, study: Study, rows: pd.DataFrame) -> Self:
+        """Nothing is refused, since the effect on the endpoint needs none of these columns."""
+        blocks = [_covariate(rows, covariate) for covariate in study.coding]
+        covariates = np.hstack([np.empty((len(rows), 0)), *blocks])
+        times = study.gating.event_times
+        timed = {name for each in times for name in (each.time, each.event.name)}
+        try:
+            return cls(blocks, covariates, _surrogates(study, rows), None, timed)
+        except TreesurrError as error:
+            return cls(blocks, covariates, {}, str(error), timed)
+
+    @property
+    def baseline(self) -> Floats:
+        """The covariates that the trial has, with the trial's mean in each gap."""
+        known = self.covariates[:, ~np.isnan(self.covariates).all(axis=0)]
+        return np.where(np.isnan(known), np.nanmean(known, axis=0), known)
+
+
+def _surrogates(study: Study, rows: pd.DataFrame) -> dict[str, Floats]:
+    if absent := [f'"{name}"' for name in study.surrogates if not matching_names(rows, name)]:
+        raise TreesurrError(f"The trial lacks {listing(absent)}, of the study's surrogates.")
+    times = study.survival.surrogates if study.survival else ()
+    inputs = GatedRule(variables=study.variables, event_times=times).inputs
+    cut = at_landmark({variable.name: read_variable(rows, variable) for variable in inputs}, times)
+    return {name: cut[name] for name in study.surrogates}
+
+
+def _covariate(rows: pd.DataFrame, covariate: Covariate) -> Floats:
+    try:
+        block, missing = covariate.encode(rows)
+    except TreesurrError:
+        return np.full((len(rows), covariate.width), np.nan)
+    new_category = (covariate.categories is not None) & ~block.any(axis=1)
+    block[missing | new_category] = np.nan
+    return block
