@@ -169,3 +169,21 @@ def test_a_reversal_is_named_with_an_example_that_is_true():
 def test_a_bad_direction_is_refused(monotone, message):
     with pytest.raises(ts.TreesurrError, match=message):
         ts.AdjustedTree(monotone=monotone).fit(study_of())
+
+
+def test_the_sampling_tree_can_be_guarded_against_a_decoy():
+    study = ts.simulate("decoy", n=2000, n_trial=1).study
+    plain, guarded = (ts.SamplingTree(guard=g, **QUICK).fit(study).endpoint_ for g in (None, True))
+    assert "leaf1" in plain.variables and "leaf1" not in guarded.variables
+
+
+def test_a_decoy_that_sums_up_many_mediators_is_left_out_of_the_search():
+    rng = np.random.default_rng(0)
+    risk, arm = rng.normal(size=3000), rng.integers(0, 2, 3000)
+    mediators = (risk + arm)[:, None] + rng.normal(size=(3000, 6))
+    data = pd.DataFrame(mediators).add_prefix("m").assign(age=risk, arm=arm)
+    data = data.assign(decoy=risk + arm + 0.1 * rng.normal(size=3000), y=mediators.sum(axis=1))
+    endpoint = ts.AdjustedTree(**QUICK).fit(study_of(data, surrogates=["m?", "decoy"])).endpoint_
+    assert "decoy" not in endpoint.variables
+    assert endpoint.record.chosen["decoys"] == ["decoy"]
+    assert endpoint.record.solver.claim.endswith("as likely decoys: decoy.")

@@ -11,6 +11,7 @@ from treesurr.arrays import Floats, Integers
 from treesurr.errors import check_number
 from treesurr.learners.base import Solution
 from treesurr.learners.bound import BoundTree, bound_regression
+from treesurr.learners.decoys import without_decoys
 from treesurr.learners.leaf_scores import SMALLEST_ANCHOR, score_leaves
 from treesurr.learners.matching import matching_for
 from treesurr.learners.monotone import Monotone, directions_for
@@ -109,35 +110,39 @@ class AdjustedTree(BoundTree):
         directions = directions_for(study, self.monotone)
         bound = bound_regression(study, self, seed)
         baseline, estimate = fit_baseline(bound.cohort, bound.labels, bound.weights)
-        problem = replace(bound, labels=bound.labels - estimate.values)
-        thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
-        limits = self._size(study, problem, baseline, thresholds, seed)
-        progress.report("Searching for the tree")
-        result = self._search(problem, bin_codes(problem.cohort.surrogates, thresholds), limits)
-
         fitted = nuisances_of(study, self.nuisances, seed)
         draws = draws_of(study, fitted, self.sampler, self.n_draws)
-        scored = score_leaves(
-            result.tree,
-            draws.codes(thresholds),
-            matching_for(study, draws, self.moderators),
-            self.anchor,
-            directions,
-            baseline=baseline.at(draws.cohort),
-            average_weight=AVERAGE_WEIGHT,
-            limits=fitted.outcome_limits,
-        )
+        matching = matching_for(study, draws, self.moderators)
         used = {
             "outcome model": fitted.outcome,
             "baseline term": estimate,
             "sampler": draws.estimate,
         }
         problem = replace(
-            problem,
-            nuisances=problem.nuisances | used,
-            hopeless=problem.hopeless or scored.why_constant,
+            bound, labels=bound.labels - estimate.values, nuisances=bound.nuisances | used
         )
-        return self._solution(study, problem, thresholds, limits, replace(result, tree=scored.tree))
+
+        def learn(thresholds: Sequence[Floats]) -> Solution:
+            limits = self._size(study, problem, baseline, thresholds, seed)
+            progress.report("Searching for the tree")
+            result = self._search(problem, bin_codes(problem.cohort.surrogates, thresholds), limits)
+            scored = score_leaves(
+                result.tree,
+                draws.codes(thresholds),
+                matching,
+                self.anchor,
+                directions,
+                baseline=baseline.at(draws.cohort),
+                average_weight=AVERAGE_WEIGHT,
+                limits=fitted.outcome_limits,
+            )
+            explained = replace(problem, hopeless=problem.hopeless or scored.why_constant)
+            return self._solution(
+                study, explained, thresholds, limits, replace(result, tree=scored.tree)
+            )
+
+        thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
+        return without_decoys(study, fitted, thresholds, learn)
 
     def _size(
         self,

@@ -9,10 +9,11 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
-from treesurr.errors import caution, check_number
+from treesurr.errors import TreesurrError, caution, check_number
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import BoundTree, bound_regression
-from treesurr.learners.leaf_scores import SMALLEST_ANCHOR, score_leaves
+from treesurr.learners.decoys import without_decoys
+from treesurr.learners.leaf_scores import SMALLEST_ANCHOR, Scored, score_leaves
 from treesurr.learners.locking import lock_tree, score_limits
 from treesurr.learners.matching import Matching, matching_for
 from treesurr.learners.monotone import Monotone, directions_for
@@ -26,6 +27,7 @@ from treesurr.learners.splitting import (
     why_no_split,
 )
 from treesurr.learners.tuning import N_FOLDS, cross_validate, grid
+from treesurr.nuisance.baseline import fit_baseline
 from treesurr.nuisance.draws import draws_of
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.nuisance.settings import Nuisances
@@ -50,6 +52,9 @@ class SamplingTree(Learner):
         Limits on the tree. A list, or "cv", is chosen by the risk on held-out subjects.
     monotone : dict, optional
         As in `AdjustedTree`. It constrains the scores, once the splits are chosen.
+    guard : bool, optional
+        Whether to guard against decoys as `AdjustedTree` does. By default it does so only where a
+        gate stops some subjects.
     anchor : float, list of float or "cv"
         λ: the weight of a second term that keeps leaf values near the outcome model's.
     moderators : list of str, optional
@@ -73,6 +78,7 @@ class SamplingTree(Learner):
         min_samples_leaf: int | None = None,
         max_leaves: int | Sequence[int] | str | None = None,
         monotone: Monotone = None,
+        guard: bool | None = None,
         anchor: float | Sequence[float] | str = 0.01,
         moderators: str | Iterable[str] | None = None,
         n_thresholds: int = 9,
@@ -87,6 +93,7 @@ class SamplingTree(Learner):
         self.min_samples_leaf = min_samples_leaf
         self.max_leaves = max_leaves
         self.monotone = monotone
+        self.guard = guard
         self.anchor = anchor
         self.moderators = moderators
         self.n_thresholds = n_thresholds
@@ -105,40 +112,43 @@ class SamplingTree(Learner):
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
         draws = draws_of(study, fitted, self.sampler, self.n_draws)
         matching = matching_for(study, draws, self.moderators)
-        observed = bin_codes(cohort.surrogates, thresholds)
-        binned = _Binned(matching, bound, observed, draws.codes(thresholds), thresholds)
+        used = {"outcome model": fitted.outcome, "propensity": fitted.propensity}
+        baseline: Floats = np.zeros(len(cohort))
+        if guarded := self._is_guarded(study):
+            _, used["baseline term"] = fit_baseline(cohort, bound.labels, bound.weights)
+            baseline = used["baseline term"].values
+        start = replace(bound, labels=bound.labels - baseline)
 
-        def held_out_risks(
-            setting: tuple[TreeLimits, float], learn: Integers, held: Integers
-        ) -> Floats:
-            return binned.problem(held, setting[1]).risks(binned.search(learn, *setting).tree)
-
-        limits, anchor = cross_validate(
-            candidates, lambda: cohort.folds(N_FOLDS, seed), held_out_risks
-        )
-        result = binned.search(matching.everyone, limits, anchor)
-        span = score_limits(study) or (-np.inf, np.inf)
-        scored = score_leaves(result.tree, binned.drawn, matching, anchor, directions, limits=span)
-        status = self._status(result, tree_class(limits, thresholds), anchor)
-        if scored.constrained or study.gates:
-            claim = (
-                "Not proven optimal: its scores allow for the gates, directions and limits, but "
-                f"its splits were chosen without them. Of that search: {status.claim}"
+        def learn(thresholds: Sequence[Floats]) -> Solution:
+            observed, drawn = bin_codes(cohort.surrogates, thresholds), draws.codes(thresholds)
+            binned = _Binned(matching, start, baseline, observed, drawn, thresholds)
+            limits, anchor = cross_validate(
+                candidates, lambda: cohort.folds(N_FOLDS, seed), binned.held_out_risks
             )
-            changes = {"claim": claim, "proven_optimal": False, "objective": scored.objective}
-            status = status.model_copy(update=changes)
-        why = scored.why_constant or why_no_split(limits, thresholds, len(cohort))
-        return Solution(
-            rule=lock_tree(study, scored.tree, thresholds, scored.tree.predict(observed)),
-            status=status,
-            why_constant=fitted.why_flat if np.ptp(draws.outcomes) == 0 else why,
-            chosen=chosen_limits(study, limits, thresholds) | {"anchor": float(anchor)},
-            nuisances={
-                "outcome model": fitted.outcome,
-                "propensity": fitted.propensity,
-                "sampler": draws.estimate,
-            },
-        )
+            result = binned.search(matching.everyone, limits, anchor)
+            status = self._status(result, tree_class(limits, thresholds), anchor)
+            tree, why = result.tree, why_no_split(limits, thresholds, len(cohort))
+            if directions.any() or study.gates:
+                span = score_limits(study) or (-np.inf, np.inf)
+                scored = score_leaves(
+                    tree, drawn, matching, anchor, directions, baseline=baseline, limits=span
+                )
+                tree, why = scored.tree, scored.why_constant or why
+                status = _rescored(status, scored) if scored.constrained or study.gates else status
+            return Solution(
+                rule=lock_tree(study, tree, thresholds, tree.predict(observed)),
+                status=status,
+                why_constant=fitted.why_flat if np.ptp(draws.outcomes) == 0 else why,
+                chosen=chosen_limits(study, limits, thresholds) | {"anchor": float(anchor)},
+                nuisances=used | {"sampler": draws.estimate},
+            )
+
+        return without_decoys(study, fitted, thresholds, learn) if guarded else learn(thresholds)
+
+    def _is_guarded(self, study: Study) -> bool:
+        if not isinstance(self.guard, bool | None):
+            raise TreesurrError(f"guard must be True or False; got {self.guard!r}.")
+        return not study.cohort.passes.all() if self.guard is None else self.guard
 
     def _settings_to_try(self, n_subjects: int) -> list[tuple[TreeLimits, float]]:
         depths = grid("max_depth", self.max_depth, [1, 2, 3, 4], rising=True)
@@ -173,12 +183,22 @@ class SamplingTree(Learner):
         )
 
 
+def _rescored(status: SolverStatus, scored: Scored) -> SolverStatus:
+    claim = (
+        "Not proven optimal: its scores allow for any gates, directions and limits, but its splits "
+        f"were chosen without them. Of that search: {status.claim}"
+    )
+    changes = {"claim": claim, "proven_optimal": False, "objective": scored.objective}
+    return status.model_copy(update=changes)
+
+
 @dataclass(frozen=True, eq=False)
 class _Binned:
     """The subjects' real and drawn surrogates as bin codes, ready to search on any rows."""
 
     matching: Matching
     bound: Regression
+    baseline: Floats
     observed: Codes
     drawn: Codes
     thresholds: Sequence[Floats]
@@ -192,12 +212,17 @@ class _Binned:
         sample = Sample(
             observed=self.observed[picked],
             codes=self.drawn[picked],
-            labels=draws.outcomes[picked],
+            labels=draws.outcomes[picked] - self.baseline[picked, None, None],
             weights=draws.cohort.population_weight[picked],
             groups=np.sort(groups),
             n_cuts=np.array([len(cuts) for cuts in self.thresholds]),
         )
         return SamplingProblem(sample, anchor)
+
+    def held_out_risks(
+        self, setting: tuple[TreeLimits, float], learn: Integers, held: Integers
+    ) -> Floats:
+        return self.problem(held, setting[1]).risks(self.search(learn, *setting).tree)
 
     def search(self, rows: Integers, limits: TreeLimits, anchor: float) -> SamplingResult:
         part = self.bound.take(rows)

@@ -52,12 +52,13 @@ class FittedNuisances:
     def outcome(self) -> Estimate:
         """ĥ(x, s) ≈ E[Y | x, s]."""
         progress.report("Fitting the outcome model")
-        cohort, models = self.outcome_cohort, candidates(self.settings, "outcome_model")
+        cohort, limits = self.outcome_cohort, self.survival.limits if self.survival else None
+        models = candidates(self.settings, "outcome_model", limits)
         if any(map(_is_classifier, models.values())) and not is_binary(cohort.outcome):
             raise TreesurrError("The outcome is not 0 or 1, so outcome_model must be a regressor.")
         folds = nuisance_folds(cohort, self.seed) if len(models) > 1 else None
         model = choose_mean_model(models, cohort.predictors, cohort.outcome, folds, self.seed)
-        model = replace(model, limits=self.survival.limits) if self.survival else model
+        model = replace(model, limits=limits or model.limits)
         summary: dict[str, Any] = {"model": model.name}
         cautions = []
         if model.held_out is not None and cohort.outcome.var() > 0:

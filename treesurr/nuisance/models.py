@@ -1,9 +1,12 @@
 """The families of models for a conditional mean, and the paper's own settings."""
 
 import warnings
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -15,13 +18,18 @@ from sklearn.preprocessing import StandardScaler
 from treesurr.arrays import Floats
 
 RIDGE_PENALTIES = np.logspace(-3, 5, 17)
+Limits = tuple[float, float] | None
 
 
 class Linear(RegressorMixin, BaseEstimator):
     """Ridge regression on standardized columns, or logistic regression for a 0/1 target.
 
-    The penalty is chosen by leave-one-out error.
+    The penalty is chosen by leave-one-out error. With `limits`, the mean is a logistic curve
+    between them, even if the target strays outside, as a pseudo-outcome does.
     """
+
+    def __init__(self, limits: Limits = None) -> None:
+        self.limits = limits
 
     def fit(self, X: Floats, y: Floats) -> Self:
         self.scaler_ = StandardScaler().fit(X)
@@ -32,10 +40,40 @@ class Linear(RegressorMixin, BaseEstimator):
             # ridge penalty carries over and no second search is needed.
             strength = self.model_.alpha_ * y.var()
             self.model_ = LogisticRegression(C=1 / strength, max_iter=1000).fit(standard, y)
+        elif self.limits and self.limits[0] < y.mean() < self.limits[1]:
+            self.model_ = _Logistic.fit(standard, y, self.limits, self.model_.alpha_)
         return self
 
     def predict(self, X: Floats) -> Floats:
         return predict_mean(self.model_, self.scaler_.transform(X))
+
+
+@dataclass(frozen=True, eq=False)
+class _Logistic:
+    """A logistic curve between two limits. scikit-learn's takes no target but 0 and 1."""
+
+    limits: tuple[float, float]
+    coefficients: Floats
+
+    @classmethod
+    def fit(cls, X: Floats, y: Floats, limits: tuple[float, float], alpha: float) -> Self:
+        share = (y - limits[0]) / (limits[1] - limits[0])
+        design = np.column_stack([np.ones(len(X)), X])
+        # A target outside the limits pays for an ever steeper curve, so the penalty has a floor.
+        strength = max(alpha * share.mean() * (1 - share.mean()), 1.0)
+        ridge = np.append(0, np.full(X.shape[1], strength))
+
+        def loss(slopes: Floats) -> tuple[float, Floats]:
+            odds = design @ slopes
+            value = np.logaddexp(0, odds).sum() - share @ odds + ridge @ slopes**2 / 2
+            return value / len(X), ((expit(odds) - share) @ design + ridge * slopes) / len(X)
+
+        start = np.zeros(len(ridge))
+        return cls(limits, minimize(loss, start, jac=True, method="L-BFGS-B", tol=1e-12).x)
+
+    def predict(self, X: Floats) -> Floats:
+        low, high = self.limits
+        return low + (high - low) * expit(self.coefficients[0] + X @ self.coefficients[1:])
 
 
 class Boosting(RegressorMixin, BaseEstimator):
@@ -67,11 +105,12 @@ class Boosting(RegressorMixin, BaseEstimator):
 class Stacked(RegressorMixin, BaseEstimator):
     """A linear model, plus a flexible one fitted to what that leaves unexplained."""
 
-    def __init__(self, flexible: Any) -> None:
+    def __init__(self, flexible: Any, limits: Limits = None) -> None:
         self.flexible = flexible
+        self.limits = limits
 
     def fit(self, X: Floats, y: Floats) -> Self:
-        self.linear_ = Linear().fit(X, y)
+        self.linear_ = Linear(self.limits).fit(X, y)
         self.flexible_ = clone(self.flexible).fit(X, y - self.linear_.predict(X))
         return self
 
@@ -79,9 +118,13 @@ class Stacked(RegressorMixin, BaseEstimator):
         return self.linear_.predict(X) + self.flexible_.predict(X)
 
 
-def families() -> dict[str, Any]:
+def families(limits: Limits = None) -> dict[str, Any]:
     """The default candidates, simplest first."""
-    return {"linear": Linear(), "boosting": Boosting(), "linear+boosting": Stacked(Boosting())}
+    return {
+        "linear": Linear(limits),
+        "boosting": Boosting(),
+        "linear+boosting": Stacked(Boosting(), limits),
+    }
 
 
 def paper_boosting() -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from treesurr.errors import TreesurrError, check_choice, check_number
-from treesurr.nuisance.models import families, paper_boosting, paper_logistic
+from treesurr.nuisance.models import Limits, families, paper_boosting, paper_logistic
 
 DEFAULT_CLIP = {"auto": (0.02, 0.98), "paper": (0.3, 0.7)}
 
@@ -57,18 +57,18 @@ def as_nuisances(given: Nuisances | str | None) -> Nuisances:
     return given
 
 
-def candidates(settings: Nuisances, role: str) -> dict[str, Any]:
+def candidates(settings: Nuisances, role: str, limits: Limits = None) -> dict[str, Any]:
     """The models to choose among for one role, by name and simplest first."""
     given = getattr(settings, role)
     if given is None and settings.preset == "auto":
-        return families()
+        return families(limits)
     if given is None and role == "outcome_model":
         return {"the paper's boosting": paper_boosting()}
     if given is None:
         return {"the paper's logistic regression": paper_logistic()}
     if isinstance(given, str):
         check_choice(role, given, list(families()))
-        return {given: families()[given]}
+        return {given: families(limits)[given]}
     if isinstance(given, type) or not (hasattr(given, "fit") and hasattr(given, "get_params")):
         raise TreesurrError(f"{role} must be a name or a scikit-learn estimator; got {given!r}.")
     return {type(given).__name__: given}
