@@ -172,9 +172,12 @@ def test_a_bad_direction_is_refused(monotone, message):
 
 
 def test_the_sampling_tree_can_be_guarded_against_a_decoy():
-    study = ts.simulate("decoy", n=2000, n_trial=1).study
-    plain, guarded = (ts.SamplingTree(guard=g, **QUICK).fit(study).endpoint_ for g in (None, True))
-    assert "leaf1" in plain.variables and "leaf1" not in guarded.variables
+    studies = [ts.simulate("decoy", n=1500, n_trial=1, random_state=s).study for s in range(4)]
+    plain, guarded = (
+        ["leaf1" in ts.SamplingTree(guard=g, **QUICK).fit(s).endpoint_.variables for s in studies]
+        for g in (None, True)
+    )
+    assert any(plain) and not any(guarded)
 
 
 def test_a_decoy_that_sums_up_many_mediators_is_left_out_of_the_search():

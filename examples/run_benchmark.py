@@ -1,0 +1,116 @@
+"""How long `treesurr run` takes, against another checkout of treesurr, in one run.
+
+    git worktree add ../treesurr-0.1 76a3517
+    python examples/run_benchmark.py ../treesurr-0.1 [--cases demo 300 3000 30000] [--first demo]
+    python examples/run_benchmark.py --cases 30000 300000
+
+Both get the other checkout's study file and its methods. "own" is the study file that this
+checkout's `init` or demo writes. --first adds, for those cases, runs with no compiled kernel.
+"""
+
+import argparse
+import os
+import re
+import resource
+import subprocess
+import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+from timing import seconds
+
+HERE = Path(__file__).resolve().parents[1]
+ROLES = {
+    'treatment = ""': 'treatment = "arm"',
+    'outcome = ""': 'outcome = "y"',
+    "surrogates = []": 'surrogates = ["s?"]',
+    "covariates = []": 'covariates = ["x?"]',
+    "randomized = false": "randomized = true",
+}
+LIST_METHODS = "from treesurr.learners.methods import METHODS; print(list(METHODS))"
+
+
+def bending_trial(n: int) -> pd.DataFrame:
+    """Five surrogates, and an outcome with a hinge and an interaction, so that boosting wins."""
+    rng = np.random.default_rng(0)
+    X, arm = rng.normal(size=(n, 3)), rng.integers(0, 2, n)
+    S = X @ rng.normal(0, 0.4, (3, 5)) + np.outer(arm * (1 + 0.3 * X[:, 0]), [1, 0.6, 0.3, 0.5, 0])
+    S += rng.normal(size=(n, 5))
+    y = 3 * np.maximum(S[:, 0], 0) + S[:, 1] * S[:, 2] + X[:, 0] + rng.normal(size=n)
+    tables = pd.DataFrame(X).add_prefix("x"), pd.DataFrame(S).add_prefix("s")
+    return pd.concat(tables, axis=1).assign(arm=arm, y=y).round(3)
+
+
+def python(checkout: Path, folder: Path, *arguments: str, cache: str | None = None) -> str:
+    """Run Python on one checkout's code, in a new process."""
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    environment |= {"NUMBA_CACHE_DIR": str(folder / cache)} if cache else {}
+    options = {"cwd": folder, "env": environment, "check": True, "capture_output": True}
+    return subprocess.run([sys.executable, *arguments], text=True, **options).stdout
+
+
+def study_file(checkout: Path, folder: Path, case: str) -> str:
+    """The study file that this checkout writes for the case, beside its data in `folder`."""
+    if case == "demo":
+        (folder / "star.csv").write_bytes((checkout / "treesurr/datasets/star.csv").read_bytes())
+        return (checkout / "treesurr/datasets/star.toml").read_text("utf-8")
+    bending_trial(int(case)).to_csv(folder / "trial.csv", index=False)
+    python(checkout, folder, "-m", "treesurr", "init", "trial.csv", "--force")
+    text = (folder / "study.toml").read_text("utf-8")
+    for blank, filled in ROLES.items():
+        text = text.replace(blank, filled)
+    return text
+
+
+def timed_run(checkout: Path, folder: Path, text: str, cache: str | None = None) -> float:
+    """The seconds that the command takes."""
+    (folder / "study.toml").write_text(text, "utf-8")
+    command = ("-m", "treesurr", "run", "study.toml", "--force")
+    return seconds(lambda: python(checkout, folder, *command, cache=cache), 1)[0]
+
+
+def fingerprint(folder: Path) -> str:
+    """That of the endpoint last locked."""
+    return re.findall(r'"fingerprint": "(\w+)"', (folder / "submission/endpoint.json").read_text())[
+        0
+    ]
+
+
+def measure(case: str, other: Path | None, folder: Path, first: bool) -> dict[str, object]:
+    """One line of the table."""
+    own = study_file(HERE, folder, case)
+    if other is None:
+        taken = timed_run(HERE, folder, own)
+        largest = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
+        return {"own": taken, "largest process so far, GiB": largest}
+    theirs, methods = study_file(other, folder, case), python(other, folder, "-c", LIST_METHODS)
+    same = f"{theirs.replace('[comparison]', '')}\n[comparison]\nmethods = {methods}"
+    line: dict[str, object] = {}
+    for label in ("", "first ")[: 1 + first]:
+        before = timed_run(other, folder, same, label and f"other-{case}")
+        locked, after = fingerprint(folder), timed_run(HERE, folder, same, label and f"this-{case}")
+        line |= {f"{label}other": before, f"{label}this": after, f"{label}ratio": before / after}
+        line["same fingerprint"] = fingerprint(folder) == locked
+    taken = timed_run(HERE, folder, own)
+    return line | {"own": taken, "own ratio": line["other"] / taken}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("other", type=Path, nargs="?")
+    parser.add_argument("--cases", nargs="+", default=["demo", "300", "3000", "30000"])
+    parser.add_argument("--first", nargs="*", default=[], help="the cases to time with no cache")
+    given = parser.parse_args()
+    other = given.other and given.other.resolve()
+    with TemporaryDirectory() as scratch:
+        for checkout in filter(None, (HERE, other)):
+            timed_run(checkout, Path(scratch), study_file(checkout, Path(scratch), "300"))
+        for case in given.cases:
+            line = measure(case, other, Path(scratch), case in given.first)
+            print(pd.DataFrame([line], index=[case]).round(2).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()
