@@ -17,12 +17,15 @@ if TYPE_CHECKING:
     from treesurr.documents.plots import plot_effects as plot_effects
     from treesurr.documents.plots import plot_risk as plot_risk
     from treesurr.documents.tipping_plot import plot_tipping_point as plot_tipping_point
+    from treesurr.documents.trial_plots import plot_trial_effects as plot_trial_effects
+    from treesurr.documents.trial_plots import plot_trials as plot_trials
     from treesurr.endpoint.endpoint import Endpoint as Endpoint
     from treesurr.endpoint.endpoint import load_endpoint as load_endpoint
     from treesurr.errors import TreesurrError as TreesurrError
     from treesurr.errors import TreesurrWarning as TreesurrWarning
     from treesurr.evaluation.comparison import compare as compare
     from treesurr.evaluation.diagnostics import diagnose as diagnose
+    from treesurr.evaluation.meta.analysis import meta_analyze as meta_analyze
     from treesurr.learners.adjusted import AdjustedTree as AdjustedTree
     from treesurr.learners.baselines import OutcomeLinear as OutcomeLinear
     from treesurr.learners.baselines import OutcomeTree as OutcomeTree
@@ -52,10 +55,12 @@ _HOMES = {
     "documents.exports.languages": ["export"],
     "documents.plots": ["plot_effects", "plot_risk"],
     "documents.tipping_plot": ["plot_tipping_point"],
+    "documents.trial_plots": ["plot_trial_effects", "plot_trials"],
     "endpoint.endpoint": ["Endpoint", "load_endpoint"],
     "errors": ["TreesurrError", "TreesurrWarning"],
     "evaluation.comparison": ["compare"],
     "evaluation.diagnostics": ["diagnose"],
+    "evaluation.meta.analysis": ["meta_analyze"],
     "learners.adjusted": ["AdjustedTree"],
     "learners.baselines": ["OutcomeLinear", "OutcomeTree", "SingleSurrogate"],
     "learners.bound": ["BoundLinear", "BoundTree"],

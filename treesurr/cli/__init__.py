@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from treesurr.cli import learning, trial, using
+from treesurr.cli import learning, meta, trial, using
 from treesurr.version import __version__
 
 app = typer.Typer(
@@ -17,7 +17,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (*learning.COMMANDS, *using.COMMANDS, *trial.COMMANDS):
+for command in (*learning.COMMANDS, *meta.COMMANDS, *using.COMMANDS, *trial.COMMANDS):
     app.command()(command)
 
 

@@ -57,12 +57,15 @@ def roles(
     categorical: Annotated[
         str | None, Option(metavar="C,D", help="Covariates that only look like numbers.")
     ] = None,
+    trial: Annotated[
+        str | None, Option(metavar="COLUMN", help="The column of trials, or of centres.")
+    ] = None,
 ) -> dict[str, Any]:
     """The roles of a data file's columns, under the study file's keys."""
     lists = {"surrogates": surrogates, "covariates": covariates, "categorical": categorical}
     given: dict[str, Any] = {role: names(text) for role, text in lists.items()}
     given |= {"treatment": treatment, "outcome": outcome, "treated": treated, "control": control}
-    given |= {"randomized": randomized, "subject": subject}
+    given |= {"randomized": randomized, "subject": subject, "trial": trial}
     return {
         role: value for role, value in given.items() if value or (role, value) == ("subject", "")
     }

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
+from treesurr.datasets.many_trials import TRIAL_CASES, ManyTrials, many_trials
 from treesurr.datasets.structural import CASES, DRUGS, SCENARIOS, StructuralModel
 from treesurr.datasets.survival import HORIZON, LANDMARK, SurvivalModel
 from treesurr.endpoint.endpoint import Endpoint
@@ -104,6 +106,25 @@ def _doses(drug: str | Mapping[str, float], names: tuple[str, ...]) -> Floats:
     return np.array([drug.get(name, 0.0) for name in names])
 
 
+@overload
+def simulate(  # type: ignore[overload-overlap]
+    case: Literal["faithful", "unrelated"],
+    *,
+    n: int = ...,
+    n_trial: int | None = ...,
+    n_trials: int | None = ...,
+    random_state: int | None = ...,
+) -> ManyTrials: ...
+@overload
+def simulate(
+    case: str = ...,
+    *,
+    nonlinear: bool | None = ...,
+    scenario: int = ...,
+    n: int = ...,
+    n_trial: int | None = ...,
+    random_state: int | None = ...,
+) -> Simulation: ...
 def simulate(
     case: str = "d",
     *,
@@ -111,34 +132,45 @@ def simulate(
     scenario: int = 1,
     n: int = 10_000,
     n_trial: int | None = None,
+    n_trials: int | None = None,
     random_state: int | None = 0,
-) -> Simulation:
-    """Simulate one of the paper's cases, one with a decoy, or one of survival.
+) -> Simulation | ManyTrials:
+    """Simulate one of the paper's cases, one with a decoy, one of survival, or many trials.
 
     Parameters
     ----------
-    case : {"a", "b", "c", "d", "e", "f", "decoy", "survival", "confounded"}
+    case : str
+        "a" to "f" are the paper's.
         "decoy" is case d with a bystander that mirrors a strong baseline risk.
         "survival" is a randomized trial of that model, whose outcome is a censored time to death.
         "confounded" is the appendix's example, in which outcome regression gives 17/7 for 1.
+        "faithful" and "unrelated" are many trials, in which a drug's effect on a surrogate does
+        or does not predict its effect on the outcome.
     nonlinear : bool, optional
         Whether the outcome depends on the surrogates' squares; by default, as the scenario says.
     scenario : int
         From 1 to 10; docs/simulation.md lists them.
     n, n_trial : int
         Subjects in the observational study, and in the trial (by default as many).
+    n_trials : int, optional
+        For many trials, how many share the `n` subjects; by default 30. The new trial is then by
+        default as large as one of them.
     random_state : int
         Seeds the coefficients and the subjects.
     """
-    check_choice("case", case, [*CASES, "decoy", "survival", "confounded"])
+    check_choice("case", case, [*CASES, "decoy", "survival", "confounded", *TRIAL_CASES])
     check_number("scenario", scenario, 1, len(SCENARIOS), whole=True)
     for name, size in (("n", n), ("n_trial", n if n_trial is None else n_trial)):
         check_number(name, size, 1, 10**8, whole=True)
     if random_state is not None:
         check_number("random_state", random_state, 0, whole=True)
     for_model, for_study, for_trial = np.random.default_rng(random_state).spawn(3)
-    if case in ("survival", "confounded") and (nonlinear or scenario != 1):
+    if case in ("survival", "confounded", *TRIAL_CASES) and (nonlinear or scenario != 1):
         raise TreesurrError(f'The case "{case}" has no other scenarios and no squares.')
+    if case in TRIAL_CASES:
+        return many_trials(case, 30 if n_trials is None else n_trials, n, n_trial, for_study)
+    if n_trials is not None:
+        raise TreesurrError('n_trials is for the cases "faithful" and "unrelated".')
     if case == "survival":
         timed = SurvivalModel(StructuralModel.of_case("decoy", SCENARIOS[1], for_model))
         return _with_trial(*_survival_study(timed, n, for_study), timed, n_trial or n, for_trial)

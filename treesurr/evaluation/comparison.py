@@ -12,6 +12,7 @@ from treesurr.evaluation.assumptions import check_assumptions
 from treesurr.evaluation.contest import Contest
 from treesurr.evaluation.effects import replicate
 from treesurr.evaluation.held_out import HeldOut, score_held_out
+from treesurr.evaluation.meta.analysis import associations
 from treesurr.evaluation.results import Comparison
 from treesurr.evaluation.truth import errors_against_truth
 from treesurr.learners.base import Learner, as_seed
@@ -73,8 +74,10 @@ def compare(
         assumptions = check_assumptions(study, trial, seed)
         caution(*_cautions(held, contest), *assumptions.cautions)
         truth = {} if simulation is None else _against_truth(simulation, held)
+        across_trials = associations(held) if study.trial else {}
     caution(*cautions)
-    return Comparison(contest, assumptions, study.column(study.outcome), truth, tuple(cautions))
+    outcome = study.column(study.outcome)
+    return Comparison(contest, assumptions, outcome, truth, tuple(cautions), across_trials)
 
 
 def _by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str, Any]:

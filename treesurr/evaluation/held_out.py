@@ -31,7 +31,8 @@ class HeldOut:
     """The judged subjects, each with a score (n, methods) from fits that never saw them.
 
     `modelled` is ĥ, likewise held out, which stands for Y only under surrogacy. It is all that
-    there is unless `outcome_seen`. `fits` has each method's fit for each split.
+    there is unless `outcome_seen`. `fits` has each method's fit for each split. With
+    `unseen_trials`, no fit saw any subject of a trial that it scores.
     """
 
     cohort: Cohort
@@ -41,6 +42,7 @@ class HeldOut:
     outcome_seen: bool
     fits: dict[str, list[Fit]]
     design: str
+    unseen_trials: bool
 
 
 def joint_rows(cohort: Cohort) -> Flags | None:
@@ -93,6 +95,10 @@ def score_held_out(
         outcome_seen=joint is not None,
         fits={name: [fits[i] for fits, _ in results] for i, name in enumerate(learners)},
         design=design,
+        unseen_trials=all(
+            learn is None or not np.isin(everyone.trial[held], everyone.trial[learn]).any()
+            for learn, held in splits
+        ),
     )
 
 
@@ -106,7 +112,7 @@ def _splits(
     if holdout is None:
         check_number("n_folds", n_folds, 2, 100, whole=True)
         if len(np.unique(cohort.trial[cohort.has_treatment])) >= max(n_folds, FEWEST_TRIALS):
-            return _trial_folds(cohort, n_folds, seed), f"{n_folds} folds of whole trials"
+            return trial_folds(cohort, n_folds, seed), f"{n_folds} folds of whole trials"
         return list(cohort.folds(n_folds, seed)), f"{n_folds}-fold cross-fitting"
     check_number("holdout", holdout, 0.05, 0.8)
     rng, strata, held = (
@@ -120,7 +126,7 @@ def _splits(
     return [(np.flatnonzero(~held), np.flatnonzero(held))], f"a stratified {holdout:.0%} hold-out"
 
 
-def _trial_folds(cohort: Cohort, n_folds: int, seed: int) -> Splits:
+def trial_folds(cohort: Cohort, n_folds: int, seed: int) -> Splits:
     """Each trial, the largest first, joins the smallest fold. A trial without arms only teaches."""
     sizes = np.bincount(cohort.trial, cohort.has_treatment)
     shuffled = np.random.default_rng(seed).permutation(len(sizes))

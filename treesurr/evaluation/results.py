@@ -1,8 +1,6 @@
 """A comparison as tables, text and JSON."""
 
-import json
 import math
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -14,6 +12,8 @@ from treesurr.errors import counted
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.contest import Contest, Entry
 from treesurr.evaluation.effects import Interval, two_digits
+from treesurr.evaluation.meta.association import Association
+from treesurr.evaluation.tabulating import aligned, as_json
 
 INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
 _NONE = "n/a"
@@ -25,6 +25,8 @@ _KEYS = {
     "Size": "Size counts leaves or terms.",
     "Reads": "Reads counts the columns needed.",
     "Trial size": "Trial size is relative to a trial on the outcome.",
+    "Trial R²": "Trial R² is the 95% interval of the squared correlation between the trials' true "
+    "effects on endpoint and outcome.",
 }
 
 
@@ -37,6 +39,7 @@ class Comparison:
     outcome: Column
     truth: dict[str, dict[str, float]]
     cautions: tuple[str, ...]
+    across_trials: dict[str, Association | None]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -55,6 +58,7 @@ class Comparison:
                 "size": entry.size,
                 "measurements": entry.measurements,
                 **_columns("trial_size", entry.trial_size),
+                **(_trial_level(self.across_trials[entry.method]) if self.across_trials else {}),
                 **self.truth.get(entry.method, {}),
             }
             for entry in self.contest.entries.values()
@@ -100,12 +104,12 @@ class Comparison:
             "assumptions": asdict(self.assumptions),
             "cautions": self.cautions,
         }
-        return dict(json.loads(json.dumps(content), parse_constant=lambda _: None))
+        return as_json(content)
 
     def shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
         """The table in words, headings first, less any column that says nothing; and its notes."""
         entries = self.contest.entries.values()
-        rows = [_cells(entry) for entry in entries]
+        rows = [_cells(entry, self.across_trials.get(entry.method)) for entry in entries]
         headings = [name for name in rows[0] if any(row[name] != _NONE for row in rows)]
         notes = []
         if self.contest.outcome_effect is None:
@@ -123,7 +127,7 @@ class Comparison:
         return "\n\n".join(
             [
                 paragraphs(f"Endpoints for {titled(self.outcome)}", self.basis),
-                _aligned(rows),
+                aligned(rows),
                 *(
                     paragraphs(*part)
                     for part in ([" ".join(notes)], self.contest.findings(), checks)
@@ -134,7 +138,7 @@ class Comparison:
     __repr__ = __str__
 
 
-def _cells(entry: Entry) -> dict[str, str]:
+def _cells(entry: Entry, across_trials: Association | None) -> dict[str, str]:
     """One method's results in words, by heading."""
     size = entry.trial_size
     return {
@@ -148,16 +152,19 @@ def _cells(entry: Entry) -> dict[str, str]:
         "Trial size": (
             _NONE if size is None else "no size" if math.isinf(size.value) else f"{size.value:.2f}"
         ),
+        "Trial R²": across_trials.r2_span if across_trials and across_trials.r2_ci else _NONE,
     }
+
+
+def _trial_level(found: Association | None) -> dict[str, float]:
+    names = ("trial_r2", "trial_r2_low", "trial_r2_high", "threshold_effect", "trial_coverage")
+    values: tuple[float | None, ...] = (None,) * len(names)
+    if found is not None:
+        low, high = found.r2_ci or (None, None)
+        values = (found.r2, low, high, found.threshold(found.direction), found.coverage)
+    return {name: math.nan if x is None else x for name, x in zip(names, values, strict=True)}
 
 
 def _columns(name: str, interval: Interval | None) -> dict[str, float]:
     value, low, high = (math.nan,) * 3 if interval is None else asdict(interval).values()
     return {name: value, f"{name}_low": low, f"{name}_high": high}
-
-
-def _aligned(rows: Sequence[Sequence[str]]) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows
-    )

@@ -9,6 +9,7 @@ from treesurr.errors import Weight, listing, weight_of
 from treesurr.evaluation.contest import Contest
 from treesurr.evaluation.diagnostics import Diagnostics
 from treesurr.evaluation.effects import Interval
+from treesurr.evaluation.meta.result import CENTRES, MetaAnalysis
 from treesurr.evaluation.results import Comparison
 from treesurr.learners.describing import WRONG_WAY
 
@@ -63,13 +64,18 @@ class Verdict:
         return f"{self.headline}. {self.reasons}"
 
 
-def verdict_on(endpoint: Endpoint, comparison: Comparison, diagnostics: Diagnostics) -> Verdict:
-    """Weigh what one study says of an endpoint."""
+def verdict_on(
+    endpoint: Endpoint,
+    comparison: Comparison,
+    diagnostics: Diagnostics,
+    meta: MetaAnalysis | None = None,
+) -> Verdict:
+    """Weigh what one study says of an endpoint, with the evidence across its trials if any."""
     contest = comparison.contest
     return Verdict(
         (
             *_objections(endpoint, contest, diagnostics),
-            _on_the_effect(contest, diagnostics),
+            *_with_the_trials(_on_the_effect(contest, diagnostics), contest, meta),
             *_on_surrogacy(contest, diagnostics),
             *_on_decoys(diagnostics),
             *_on_bias(diagnostics),
@@ -128,6 +134,17 @@ def _on_the_effect(contest: Contest, diagnostics: Diagnostics) -> Finding:
         f"{shown} That rules out its being off by more than {MUCH_IN_WORDS}{proviso}. A treatment "
         "that works in another way may still mislead it.",
     )
+
+
+def _with_the_trials(pooled: Finding, contest: Contest, meta: MetaAnalysis | None) -> list[Finding]:
+    """The finding on the pooled effect, and that across trials unless these can say nothing."""
+    if meta is None or (meta.r2 is None and meta.side == "undecided"):
+        return [pooled]
+    proviso = f" {CENTRES}" * (meta.supported and any(CENTRES in text for text in meta.cautions))
+    across, truth = Finding(meta.side, meta.conclusion + proviso), contest.outcome_effect
+    # Treatments that help and harm may average to nothing, and are the best test that there is.
+    cancels = pooled.side == "undecided" and truth is not None and not truth.excludes_zero
+    return [across] if meta.supported and cancels else [across, pooled]
 
 
 def _on_surrogacy(contest: Contest, diagnostics: Diagnostics) -> Iterator[Finding]:

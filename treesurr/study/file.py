@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self, get_args
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from treesurr.errors import TreesurrError, suggestion
 from treesurr.files import PathLike, read_bytes
@@ -64,7 +64,7 @@ class StudyFile(Section):
 
     title: str | None = None
     font: str | None = None
-    data: str
+    data: Names
     outcome_data: str | None = None
     subject: str | None = None
     treatment: str = ""
@@ -91,6 +91,19 @@ class StudyFile(Section):
     nuisances: dict[str, Any] = Field(default_factory=dict)
     comparison: ComparisonSection = ComparisonSection()
     protocol: ProtocolSection = ProtocolSection()
+
+    @field_validator("data")
+    @classmethod
+    def _each_file_once(cls, files: list[str]) -> list[str]:
+        if not files or len(set(files)) < len(files):
+            raise ValueError("should name a file, or list different files")
+        return files
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_trial_of_files(cls, content: Any) -> Any:
+        files = content.get("data") if isinstance(content, dict) else None
+        return {"trial": "trial"} | content if isinstance(files, list) and files[1:] else content
 
     @model_validator(mode="after")
     def _with_subject_of_visits(self) -> Self:

@@ -12,6 +12,7 @@ from treesurr.study.file import StudyFile, read_study_file
 from treesurr.study.long_sections import VisitsSection
 from treesurr.study.long_tables import Source, by_subject, codes_like_missing, file_of, with_adam
 from treesurr.study.sections import ReadingSection
+from treesurr.study.stacking import stacked
 from treesurr.tables.columns import matching_names
 from treesurr.tables.read import read_table
 
@@ -25,7 +26,7 @@ def is_study_file(path: PathLike) -> bool:
 
 def describe_table(path: PathLike, **reading: Any) -> StudyFile:
     """A study file, or one that names only this data file. `reading` wins over its [reading]."""
-    described = read_study_file(path) if is_study_file(path) else StudyFile(data=Path(path).name)
+    described = read_study_file(path) if is_study_file(path) else StudyFile(data=[Path(path).name])
     return described.model_copy(update={"reading": described.reading.model_copy(update=reading)})
 
 
@@ -41,7 +42,9 @@ def load_table(path: PathLike) -> pd.DataFrame:
 def file_names(described: StudyFile) -> list[str]:
     """Every data file that the study is learned from, as the study file writes it."""
     long_tables = [file_of(name, described.adam) for name in described.adam.columns]
-    return list(dict.fromkeys(filter(None, (described.data, described.outcome_data, *long_tables))))
+    return list(
+        dict.fromkeys(filter(None, (*described.data, described.outcome_data, *long_tables)))
+    )
 
 
 def read_as(path: Path, reading: ReadingSection) -> pd.DataFrame:
@@ -71,7 +74,7 @@ def read_another(
 def main_source(
     described: StudyFile, locate: Locate, required: Collection[str] | None = None
 ) -> Source:
-    """The table `data`, reshaped as [visits] says and joined as [adam] says.
+    """The table `data`, reshaped as [visits] says, stacked, and joined as [adam] says.
 
     Only the `required` measurements must have records; by default all.
     """
@@ -79,10 +82,12 @@ def main_source(
     roles = [described.treatment, *(_roles(described) if required is None else required)]
     if required is None and described.visits and described.outcome_data:
         required = [*described.surrogates, *described.covariates]
-    table = read_as(locate(described.data), _for_visits(reading, described.visits))
-    source = Source(table)
-    if described.visits:
-        source = by_subject(table, described.visits, required, roles)
+    sources = {}
+    for file in described.data:
+        table = read_as(locate(file), _for_visits(reading, described.visits))
+        visits = described.visits
+        sources[file] = by_subject(table, visits, required, roles) if visits else Source(table)
+    source = stacked(sources, described) if len(sources) > 1 else sources[file]
     if not section.population and not section.columns:
         return source
 

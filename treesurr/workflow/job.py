@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from treesurr.endpoint.endpoint import Endpoint
 from treesurr.evaluation.comparison import compare
+from treesurr.evaluation.meta.analysis import meta_analyze
+from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.results import Comparison
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import (
@@ -50,6 +53,14 @@ class Job:
             n_jobs=n_jobs,
             **settings,
         )
+
+    def meta_analyze(
+        self, n_jobs: int | None, score: Endpoint | str | None = None, **settings: Any
+    ) -> MetaAnalysis:
+        """Judge the file's learner across its trials, or else this `score`."""
+        seed = self.learner.get_params()["random_state"]
+        judged = self.learner if score is None else score
+        return meta_analyze(self.study, judged, random_state=seed, n_jobs=n_jobs, **settings)
 
     def _validation(self, path: Path) -> Any:
         return (

@@ -13,6 +13,7 @@ from treesurr.endpoint.file import endpoint_bytes
 from treesurr.endpoint.text import titled
 from treesurr.errors import TreesurrError, by_weight, caution, collecting, holding
 from treesurr.evaluation.diagnostics import diagnose
+from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.describing import WRONG_WAY
 from treesurr.study.file import MAX_BYTES, read_study_file
@@ -88,6 +89,7 @@ def _users_texts(job: Job) -> list[str]:
         ),
         *described.population.inclusion,
         *study.files,
+        *study.trial_names,
     ]
 
 
@@ -110,21 +112,40 @@ def _examined(job: Job, on_learning: list[str], n_jobs: int | None) -> Submissio
     # The diagnostics say which way this endpoint points; the other methods' are in the table.
     others = [text for text in comparison.cautions if not text.startswith(WRONG_WAY)]
     caution(*(text for text in others if text not in diagnostics.cautions))
+    with holding() as on_trials:
+        meta = _across_trials(job, n_jobs)
+    endpoint = meta.kept_in(endpoint) if meta else endpoint
+    others += on_trials
     cautions = by_weight(*diagnostics.cautions, *on_learning, *endpoint.record.cautions, *others)
     record = endpoint.record.model_copy(update={"cautions": tuple(map(str, cautions))})
-    return Submission(replace(endpoint, record=record), comparison, diagnostics)
+    return Submission(replace(endpoint, record=record), comparison, diagnostics, meta)
+
+
+def _across_trials(job: Job, n_jobs: int | None) -> MetaAnalysis | None:
+    try:
+        return job.meta_analyze(n_jobs) if job.study.trial else None
+    except TreesurrError as error:
+        caution(f"There is no evidence across trials. {error}")
+        return None
 
 
 def _documents(job: Job, submission: Submission, font: PathLike | None) -> dict[str, bytes]:
     endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
     evidence = Evidence(
-        endpoint, job.study, comparison, submission.diagnostics, described.title, described.protocol
+        endpoint,
+        job.study,
+        comparison,
+        submission.diagnostics,
+        described.title,
+        described.protocol,
+        submission.meta,
     )
     texts = {
         "tree.svg": render(endpoint).svg,
         "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
         "effects.svg": evidence.effects_plot.svg,
         "risk.svg": evidence.risk_plot.svg,
+        **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),
         CASES: cases_csv(endpoint),
         **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
     }

@@ -38,6 +38,8 @@ def scored_table(
     """
     if (visit and not parameter) or (column and parameter):
         raise TreesurrError("--visit goes with --parameter, and --column without it.")
+    if len(described.data) > 1:
+        raise TreesurrError('"data" lists several files. Score one file at a time.')
     source = main_source(described, folder.joinpath, endpoint.variables)
     column = column or "score"
     if parameter is None and matching_names(source.table, column):
@@ -68,7 +70,7 @@ def scored_table(
         table[column] = scores
         label = f"Surrogate endpoint {endpoint.fingerprint[:12]}"
         table.attrs["labels"] = table.attrs.get("labels", {}) | {column: label}
-        table.attrs |= read_display(folder / described.data, described.reading.encoding)
+        table.attrs |= read_display(folder / described.data[0], described.reading.encoding)
     table.attrs["labels"] = _labels(table, described, source.made, for_xpt=suffix == ".xpt")
     return table
 
@@ -96,7 +98,7 @@ def _labels(
 
 def _as_given(source: Source, described: StudyFile, folder: Path, as_text: bool) -> pd.DataFrame:
     """A copy of the table, in which reading has changed the user's columns as little as can be."""
-    table, path = source.table.copy(), folder / described.data
+    table, path = source.table.copy(), folder / described.data[0]
     if described.visits is not None:
         return table
     if format_of(path) == "delimited":

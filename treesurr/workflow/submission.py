@@ -9,6 +9,7 @@ from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.text import paragraphs
 from treesurr.evaluation.contest import EFFECTS_ARE
 from treesurr.evaluation.diagnostics import Diagnostics
+from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.results import Comparison
 from treesurr.evaluation.verdict import Verdict, verdict_on
 
@@ -21,16 +22,18 @@ class Submission:
     """What `run` found: the locked `endpoint`, the `comparison` and the `diagnostics`.
 
     `summary` has the `verdict` and the essentials on one screen. Printing gives everything.
+    With several trials, `meta` has the evidence across them.
     """
 
     endpoint: Endpoint
     comparison: Comparison
     diagnostics: Diagnostics
+    meta: MetaAnalysis | None = None
 
     @property
     def verdict(self) -> Verdict:
         """Whether the data support the endpoint, and why. Its `side` is the answer in a word."""
-        return verdict_on(self.endpoint, self.comparison, self.diagnostics)
+        return verdict_on(self.endpoint, self.comparison, self.diagnostics, self.meta)
 
     @property
     def summary(self) -> str:
@@ -55,6 +58,7 @@ class Submission:
         sections = [
             self._opening(),
             self.comparison,
+            *filter(None, [self.meta]),
             paragraphs(standing, *self.diagnostics.rule_findings()),
             self.endpoint,
         ]

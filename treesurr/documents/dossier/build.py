@@ -9,6 +9,7 @@ from treesurr.documents.dossier.model import Document, numbered, stated_date
 from treesurr.documents.dossier.pdf import REMEDY, pdf_bytes
 from treesurr.documents.dossier.performance import performance
 from treesurr.documents.dossier.summary import first_page
+from treesurr.documents.dossier.trials import across_trials
 from treesurr.documents.dossier.word import word_bytes
 from treesurr.documents.typeset import check_covered, fonts_with
 from treesurr.endpoint.text import harmless, heading
@@ -21,6 +22,7 @@ _SECTIONS = (
     learning.data,
     learning.method,
     performance,
+    across_trials,
     premises.assumptions,
     premises.estimand,
 )

@@ -7,6 +7,7 @@ from treesurr.documents.picture import Picture
 from treesurr.documents.plots import plot_effects, plot_risk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.evaluation.diagnostics import Diagnostics
+from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.results import Comparison
 from treesurr.evaluation.verdict import Verdict, verdict_on
 from treesurr.study.file import ProtocolSection
@@ -23,11 +24,12 @@ class Evidence:
     diagnostics: Diagnostics
     title: str | None
     protocol: ProtocolSection
+    meta: MetaAnalysis | None = None
 
     @cached_property
     def verdict(self) -> Verdict:
         """Whether the data support the endpoint, and why."""
-        return verdict_on(self.endpoint, self.comparison, self.diagnostics)
+        return verdict_on(self.endpoint, self.comparison, self.diagnostics, self.meta)
 
     @property
     def standing(self) -> str:

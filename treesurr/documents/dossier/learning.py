@@ -18,6 +18,7 @@ from treesurr.documents.dossier.model import (
 )
 from treesurr.endpoint import text
 from treesurr.endpoint.record import Record
+from treesurr.evaluation.meta import relation
 from treesurr.study.study import Study
 
 _AIM = (
@@ -127,6 +128,7 @@ def method(evidence: Evidence) -> list[Block]:
 
 def _settings(record: Record) -> list[Block]:
     settled = {name: v for name, v in record.chosen.items() if v != record.settings.get(name)}
+    settled.pop(relation.KEY, None)  # It has a section of its own.
     unset = [name for name, value in record.settings.items() if value is None]
     given = {name: value for name, value in record.settings.items() if value is not None}
     note = f"Not set: {', '.join(unset)}." if unset else ""

@@ -1,0 +1,145 @@
+import subprocess
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from tests.optional import need_program, need_r_package
+from treesurr.evaluation.meta import association
+from treesurr.evaluation.meta.association import Association
+from treesurr.evaluation.meta.bivariate import fit_reml
+from treesurr.evaluation.meta.posterior import integrate
+from treesurr.evaluation.meta.relation import Line
+from treesurr.evaluation.meta.trial_effects import TrialEffects, trial_effects
+
+METAFOR = """
+suppressMessages(library(metafor))
+for (d in split(table <- read.table(file("stdin")), table[[1]])) {
+  V <- bldiag(lapply(seq_len(nrow(d)), function(i) matrix(unlist(d[i, 4:7]), 2)))
+  long <- data.frame(y = c(t(d[2:3])), which = c("a", "b"), trial = rep(seq_len(nrow(d)), each = 2))
+  fit <- rma.mv(y, V, mods = ~ which - 1, random = ~ which | trial, struct = "UN", data = long)
+  cat(format(c(coef(fit), fit$se, fit$tau2, fit$rho^2), digits = 12), "\\n")
+}
+"""
+
+
+def made_up(k, correlation, error=0.1, spread=(0.3, 0.3), seed=0):
+    rng = np.random.default_rng(seed)
+    first, second = rng.normal(size=(2, k))
+    true = np.column_stack([first, correlation * first + np.sqrt(1 - correlation**2) * second])
+    V = (error * rng.uniform(0.6, 1.5, (k, 1, 1))) ** 2 * np.array([[1, 0.7], [0.7, 1.2]])
+    errors = (np.linalg.cholesky(V) @ rng.normal(size=(k, 2, 1)))[:, :, 0]
+    effects = 0.4 + true * spread + errors
+    return TrialEffects(np.arange(k), np.full((k, 2), 100), effects, V, np.zeros(k, dtype=bool))
+
+
+def test_the_fit_equals_metafor_to_four_digits():
+    need_r_package("metafor")
+    cases = [made_up(6, 0.5), made_up(10, -0.8), made_up(30, 0.9), made_up(15, 0, error=0.2)]
+    cases += [made_up(12, 1, seed=seed) for seed in range(3)]
+    rows = [
+        np.column_stack([np.full(len(t), at), t.effects, t.covariances.reshape(-1, 4)])
+        for at, t in enumerate(cases)
+    ]
+    text = "\n".join(" ".join(map(str, row)) for row in np.vstack(rows)) + "\n"
+    command = [need_program("Rscript"), "--vanilla", "-e", METAFOR.replace("\n  ", "\n")]
+    theirs = np.loadtxt(subprocess.check_output(command, input=text, text=True).splitlines())
+    fits = [fit_reml(trials) for trials in cases]
+    ours = [[*f.mean, *f.std_errors, *f.between.diagonal(), f.r2] for f in fits]
+    np.testing.assert_allclose(ours, theirs, rtol=5e-5, atol=1e-6)
+    assert [fit.boundary for fit in fits] == list(theirs[:, -1] > 0.9999)
+    assert any(fit.boundary for fit in fits)
+
+
+@pytest.mark.parametrize("k", [6, 30])
+def test_huge_trials_give_the_prediction_interval_of_least_squares(k):
+    trials = made_up(k, 0.7, error=1e-4)
+    x, y = trials.effects.T
+    fit, line = stats.linregress(x, y), integrate(trials).line()
+    s = np.sqrt(((y - fit.intercept - fit.slope * x) ** 2).sum() / (k - 2))
+    for new in (x.mean(), 1.2):
+        margin = stats.t.ppf(0.975, k - 2) * np.hypot(
+            s * np.sqrt(1 + 1 / k), fit.stderr * (new - x.mean())
+        )
+        expected = fit.intercept + fit.slope * new + np.array([-margin, margin])
+        assert line.band(new).ci == pytest.approx(expected, abs=0.03 * margin)
+
+
+def test_taking_a_trial_out_equals_fitting_without_it_even_if_it_is_an_outlier():
+    trials = made_up(8, 0.95)
+    trials.effects[0, 1] += 5
+    whole = integrate(trials)
+    for row in (0, 1):
+        afresh = integrate(trials.take(np.arange(8) != row)).line()
+        assert dict(whole.without(row).line()) == pytest.approx(dict(afresh), rel=0.03, abs=0.03)
+    assert not Association.of(trials).covered[0]
+
+
+def test_results_follow_the_units():
+    trials, scale = made_up(20, 0.9), np.array([1e-6, 1e5])
+    other = TrialEffects(
+        **vars(trials)
+        | {"effects": trials.effects * scale}
+        | {"covariances": trials.covariances * np.outer(scale, scale)}
+    )
+    first, second = Association.of(trials), Association.of(other)
+    assert (second.r2, *second.r2_ci) == pytest.approx((first.r2, *first.r2_ci), rel=1e-5)
+    assert second.threshold(1) == pytest.approx(first.threshold(1) * scale[0], rel=1e-5)
+
+
+@pytest.mark.parametrize("level", [-0.5, 0, 0.05, 0.8])
+@pytest.mark.parametrize("slopes", [(0.4, 1, 2.5), (-1.3, -1, -0.2)])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_the_band_touches_zero_at_the_threshold_and_clears_it_beyond(level, slopes, direction):
+    low, slope, high = slopes
+    line = Line(centre=0.3, level=level, margin=0.2, slope=slope, slope_low=low, slope_high=high)
+    threshold = line.threshold(direction, 0.1)
+
+    def nearest(effect):
+        return min(direction * end for end in line.band(effect, line.noise(0.01)).ci)
+
+    assert nearest(threshold) == pytest.approx(0, abs=1e-12)
+    assert all(nearest(threshold + direction * slope * step) > 0 for step in (1e-6, 1, 1e3))
+    assert line.model_copy(update={"slope_low": -5, "slope_high": 5}).threshold(direction) is None
+
+
+@pytest.mark.parametrize(
+    ("trials", "obstacle"),
+    [
+        (made_up(4, 1), "few"),
+        (made_up(20, 1, spread=(0, 0)), "flat"),
+        (made_up(20, 0, spread=(0, 0.3)), "flat score"),
+        (made_up(20, 0, spread=(0.3, 0)), "flat outcome"),
+    ],
+)
+def test_no_r2_and_no_threshold_where_the_trials_cannot_give_them(trials, obstacle):
+    found = Association.of(trials)
+    assert (found.obstacle, found.r2, found.r2_ci, found.threshold(1)) == (obstacle, *[None] * 3)
+
+
+def test_a_failed_fit_gives_no_number(monkeypatch):
+    monkeypatch.setattr(association, "fit_reml", lambda trials: None)
+    found = Association.of(made_up(10, 0.9))
+    assert (found.obstacle, found.r2, found.line, found.coverage) == ("failed", None, None, None)
+
+
+def test_a_large_arm_has_its_own_covariance_and_a_tiny_or_constant_one_borrows():
+    rng = np.random.default_rng(0)
+    trial, arm = np.repeat([0, 2, 5, 7], [400, 4, 60, 9]), np.r_[np.arange(464) % 2, np.ones(9)]
+    values = rng.normal(size=(473, 2)) @ [[1, 0.5], [0, 1]]
+    values[trial == 2], values[trial == 5, 0] = 0.1, 0.3
+    found = trial_effects(trial, arm, values, np.full(473, 3.0))
+    control, treated = (values[:400][arm[:400] == t] for t in (0, 1))
+    assert list(found.codes) == [0, 2, 5] and list(found.pooled) == [False, True, True]
+    np.testing.assert_allclose(found.effects[0], treated.mean(0) - control.mean(0))
+    np.testing.assert_allclose(found.covariances[0], (np.cov(treated.T) + np.cov(control.T)) / 200)
+    np.testing.assert_allclose(found.covariances[1], 100 * found.covariances[0], rtol=0.25)
+    assert np.linalg.eigvalsh(found.covariances).min() > 0
+
+
+def test_the_weighted_covariance_matches_the_spread_of_the_estimates():
+    rng, n = np.random.default_rng(1), 200 * 1000
+    weights = rng.uniform(0.2, 3, n)
+    values = rng.normal(size=(n, 2)) @ [[1, 0.8], [0, 1]] * weights[:, None]
+    found = trial_effects(np.arange(n) // 200, np.arange(n) % 2, values, weights)
+    np.testing.assert_allclose(found.covariances.mean(0), np.cov(found.effects.T), rtol=0.12)

@@ -1,0 +1,1 @@
+"""Evidence across trials: where the endpoint moved, did the outcome move?"""

@@ -1,0 +1,134 @@
+"""Judging a score on several trials."""
+
+import re
+
+import numpy as np
+
+from treesurr.arrays import Floats
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, Weight, caution, check_number, counted, holding, listing
+from treesurr.evaluation.held_out import HeldOut
+from treesurr.evaluation.meta.association import WHY_NO_R2, Association
+from treesurr.evaluation.meta.result import CENTRES, MetaAnalysis
+from treesurr.evaluation.meta.scores import by_column, by_endpoint, by_refits
+from treesurr.evaluation.meta.trial_effects import TrialEffects, trial_effects
+from treesurr.learners.base import Learner, as_seed
+from treesurr.parallel import single_threaded
+from treesurr.study.cohort import Cohort
+from treesurr.study.study import Study, check_study
+
+_NAMES_OF_CENTRES = re.compile("cent(er|re)|site|clinic(?!al)|hospital|country|region|school", re.I)
+
+
+def meta_analyze(
+    study: Study,
+    score: Learner | Endpoint | str,
+    *,
+    n_folds: int = 10,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> MetaAnalysis:
+    """Whether a trial's effect on a score predicts its effect on the outcome.
+
+    Parameters
+    ----------
+    study : Study
+        Of several randomized trials, or centres, which its `trial` names.
+    score : learner, Endpoint or str
+        A learner is learned again without each trial. A name is one of the study's surrogates.
+    n_folds : int
+        With more trials than this, a learner is learned again without each of so many groups.
+    random_state : int
+        Decides the groups among trials of equal size.
+    n_jobs : int, optional
+        Processes for the refits; −1 is all cores. The results do not depend on it.
+    """
+    check_study(study)
+    check_number("n_folds", n_folds, 2, whole=True)
+    seed = as_seed(random_state)
+    if study.trial is None:
+        raise TreesurrError(
+            'The study does not say which trial a subject was in. Name that column as "trial".'
+        )
+    with holding() as cautions, single_threaded():
+        cohort = study.blinded().with_known_outcome().comparable()
+        if not len(cohort):
+            raise TreesurrError(
+                "No trial has subjects with a known outcome in both arms, so there is no effect on "
+                "the outcome to predict."
+            )
+        if isinstance(score, Learner):
+            scores = by_refits(score, study, cohort, n_folds, seed, n_jobs)
+        elif isinstance(score, Endpoint):
+            scores = by_endpoint(score, study, cohort)
+        elif isinstance(score, str):
+            scores = by_column(score, study, cohort)
+        else:
+            raise TreesurrError(
+                "The score must be a learner such as AdjustedTree(), an endpoint, or the name of a "
+                f"surrogate; got {type(score).__name__}."
+            )
+        association = Association.of(_effects(cohort, scores.values))
+        caution(*_on_the_study(study, cohort), *_on_the_fit(association))
+    return MetaAnalysis(
+        association,
+        names=tuple(study.trial_names[code] for code in association.trials.codes),
+        outcome=study.column(study.outcome),
+        design=scores.design,
+        judged=scores.judged,
+        flattered=scores.flattered or not study.randomized,
+        cautions=tuple(cautions),
+    )
+
+
+def associations(held: HeldOut) -> dict[str, Association | None]:
+    """Each compared method's evidence across trials.
+
+    There is none unless whole randomized trials were held out, nor if one of its fits was constant.
+    """
+    possible = held.unseen_trials and held.outcome_seen and held.randomized
+    return {
+        name: Association.of(_effects(held.cohort, scores))
+        if possible and all(fit.variables for fit in fits if isinstance(fit, Endpoint))
+        else None
+        for (name, fits), scores in zip(held.fits.items(), held.scores.T, strict=True)
+    }
+
+
+def _effects(cohort: Cohort, scores: Floats) -> TrialEffects:
+    """The effects on these scores and on the outcome, in the trials that have scores."""
+    rows = ~np.isnan(scores)
+    values = np.column_stack([scores, cohort.outcome])
+    return trial_effects(
+        cohort.trial[rows], cohort.treatment[rows], values[rows], cohort.population_weight[rows]
+    )
+
+
+def _on_the_study(study: Study, judged: Cohort) -> list[str]:
+    cautions = []
+    if len(lost := np.setdiff1d(study.cohort.trial[study.cohort.has_treatment], judged.trial)):
+        cautions.append(
+            f"Left out of the evidence across trials: {counted(len(lost), 'trial')} with no "
+            f"outcome in one of the arms ({listing(study.trial_names[i] for i in lost)})."
+        )
+    if not study.randomized:
+        cautions.append(
+            "The study is not marked as randomized, and each trial's effects are plain differences "
+            "between its arms. Confounding can move both together, so they cannot support a score. "
+            "If the trials were randomized, say so."
+        )
+    if _NAMES_OF_CENTRES.search(study.trial or ""):
+        cautions.append(f'"{study.trial}" seems to name centres. {CENTRES}')
+    return cautions
+
+
+def _on_the_fit(association: Association) -> list[str]:
+    cautions = []
+    if association.obstacle:
+        cautions.append(f"There is no trial-level R²: {WHY_NO_R2[association.obstacle]}.")
+    elif association.fit and association.fit.boundary:
+        cautions.append(
+            "The fit across trials sits on the boundary, with a correlation of ±1 that the trials "
+            "cannot establish. Read the interval of R², and no single value."
+        )
+    return [Weight.NOTE.of(text) for text in cautions]

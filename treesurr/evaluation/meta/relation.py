@@ -1,0 +1,124 @@
+"""What past trials say of the outcome's effect, given the endpoint's: a few numbers in the record.
+
+`analyze` and `power` predict from them, so nothing here needs scikit-learn or any past data.
+"""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from treesurr.endpoint.record import Record
+from treesurr.endpoint.variable import Frozen
+from treesurr.errors import TreesurrError, caution, check_number
+
+KEY = "across_trials"
+Z = NormalDist().inv_cdf(0.975)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The true effect on the outcome that past trials predict, with its 95% interval."""
+
+    effect: float
+    ci: tuple[float, float]
+
+
+class Line(Frozen):
+    """A line with a 95% prediction band.
+
+    At an effect `centre` on the score, the outcome's is `level` ± `margin`. Elsewhere the slope's
+    own 95% interval widens the band: the two margins add in squares.
+    """
+
+    centre: float
+    level: float
+    margin: float = Field(ge=0)
+    slope: float
+    slope_low: float
+    slope_high: float
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if not self.slope_low <= self.slope <= self.slope_high:
+            raise ValueError("the slope lies outside its interval")
+        return self
+
+    def noise(self, on_score: float, between: float = 0.0, on_outcome: float = 0.0) -> float:
+        """What a trial's sampling variances and their covariance add to the squared margin."""
+        about_line = on_outcome - 2 * self.slope * between + self.slope**2 * on_score
+        return Z**2 * about_line + on_score * ((self.slope_high - self.slope_low) / 2) ** 2
+
+    def band(self, effect: float, noise: float = 0.0) -> Prediction:
+        """The line and the band at `effect`."""
+        distance, fixed = effect - self.centre, math.sqrt(self.margin**2 + noise)
+        value = self.level + self.slope * distance
+        down, up = sorted(distance * (end - self.slope) for end in self._slopes)
+        return Prediction(value, (value - math.hypot(fixed, down), value + math.hypot(fixed, up)))
+
+    def threshold(self, direction: int, std_error: float = 0.0) -> float | None:
+        """The effect on the score beyond which the whole band has the sign of `direction`.
+
+        There is none if the slope could be 0.
+        """
+        if self.slope_low <= 0 <= self.slope_high:
+            return None
+        level, slope = direction * self.level, abs(self.slope)
+        fixed = self.margin**2 + self.noise(std_error**2)
+        # Solve level + slope·d = √(fixed + doubt²·d²). Back from the centre, a steep line is worst.
+        gentle, steep = sorted(map(abs, self._slopes))
+        doubt = steep - slope if level > math.sqrt(fixed) else slope - gentle
+        root = math.sqrt(fixed * (slope**2 - doubt**2) + (doubt * level) ** 2)
+        if level > 0:
+            distance = (fixed - level**2) / (slope * level + root)
+        else:
+            distance = (root - slope * level) / (slope**2 - doubt**2)
+        return self.centre + direction * math.copysign(1, self.slope) * distance
+
+    @property
+    def _slopes(self) -> tuple[float, float]:
+        return self.slope_low, self.slope_high
+
+
+class Relation(Frozen):
+    """The `line` through so many `trials`, whose effects on the score ran from `low` to `high`."""
+
+    line: Line
+    trials: int
+    low: float
+    high: float
+    supported: bool
+
+    def predict(self, effect: float, std_error: float = 0.0) -> Prediction:
+        """For a new trial whose effect on the score is estimated with this standard error."""
+        check_number("effect", effect, -math.inf)
+        check_number("std_error", std_error, 0)
+        if not self.supported:
+            caution(
+                f"The {self.trials:,} past trials did not show that the effect on the score "
+                "predicts that on the outcome, so do not lean on their prediction."
+            )
+        if not self.low <= effect <= self.high:
+            caution(
+                "The effect on the score lies beyond those of all past trials, so their "
+                "prediction extends the line to where it has not been tested."
+            )
+        return self.line.band(effect, self.line.noise(std_error**2))
+
+    def kept_in(self, record: Record) -> Record:
+        """The record with this relation, among the entries that any version may leave unread."""
+        return record.model_copy(update={"chosen": record.chosen | {KEY: self.model_dump()}})
+
+
+def relation_in(record: Record) -> Relation | None:
+    """The relation that `run` left in the record, if the study had enough trials."""
+    if KEY not in record.chosen:
+        return None
+    try:
+        return Relation.model_validate(record.chosen[KEY])
+    except ValidationError:
+        raise TreesurrError(
+            f'In the endpoint\'s record, "{KEY}" is damaged. Use the file that run wrote.'
+        ) from None

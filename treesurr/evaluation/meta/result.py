@@ -1,0 +1,275 @@
+"""The evidence across trials as numbers, a table, words and JSON."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.record import Column
+from treesurr.endpoint.text import harmless, paragraphs, plain, titled
+from treesurr.errors import TreesurrError, counted
+from treesurr.evaluation.effects import Interval
+from treesurr.evaluation.meta.association import STRONG, WHY_NO_R2, Association
+from treesurr.evaluation.meta.relation import Prediction, Relation, Z
+from treesurr.evaluation.meta.scores import Judged
+from treesurr.evaluation.meta.trial_effects import SUBJECTS_FOR_A_COVARIANCE
+from treesurr.evaluation.tabulating import aligned, as_json
+from treesurr.tables.writing.spreadsheet import defused
+
+CENTRES = (
+    "Centres of one trial share a treatment and a protocol, so they are weaker evidence than "
+    "separate trials."
+)
+# A score on the outcome's scale should have a slope of 1. Clearly under this, it is contradicted.
+LEAST_SLOPE = 1 / 3
+
+
+@dataclass(frozen=True, repr=False)
+class MetaAnalysis:
+    """The result of `meta_analyze`. Print it, or take its parts.
+
+    A score that is `flattered`, as the `cautions` explain, is never `supported`.
+    """
+
+    association: Association
+    names: tuple[str, ...]
+    outcome: Column
+    design: str
+    judged: Judged
+    flattered: bool
+    cautions: tuple[str, ...]
+
+    @property
+    def trials(self) -> pd.DataFrame:
+        """A row a trial; docs/trials.md explains the columns."""
+        trials, (predicted, low, high) = self.association.trials, self.association.left_out.T
+        errors = np.sqrt(np.where(trials.variances > 0, trials.variances, np.nan))
+        columns = {
+            "trial": self.names,
+            "n_treated": trials.subjects[:, 1],
+            "n_control": trials.subjects[:, 0],
+            "effect": trials.effects[:, 0],
+            "std_error": errors[:, 0],
+            "outcome_effect": trials.effects[:, 1],
+            "outcome_std_error": errors[:, 1],
+            "covariance": trials.covariances[:, 0, 1],
+            "pooled": trials.pooled,
+            "predicted": predicted,
+            "predicted_low": low,
+            "predicted_high": high,
+            "covered": pd.arrays.BooleanArray(self.association.covered, np.isnan(predicted)),
+        }
+        return pd.DataFrame(columns, index=list(self.names))
+
+    @property
+    def r2(self) -> float | None:
+        """The squared correlation of the trials' true effects; None if they cannot give one."""
+        return self.association.r2
+
+    @property
+    def r2_ci(self) -> tuple[float, float] | None:
+        """Its 95% interval."""
+        return self.association.r2_ci
+
+    @property
+    def threshold_effect(self) -> float | None:
+        """The least effect on the score that predicts one on the outcome; None if there is none.
+
+        It is for a rise in the outcome, unless the past treatments clearly lowered that.
+        """
+        return self.association.threshold(self.association.direction)
+
+    @property
+    def coverage(self) -> float | None:
+        """The share of trials whose effect on the outcome fell where the others predicted."""
+        return self.association.coverage
+
+    @property
+    def side(self) -> Literal["for", "against", "undecided"]:
+        """What the trials come to."""
+        low, high = self.r2_ci or (0, 1)
+        if high < STRONG or self._contradicted:
+            return "against"
+        clear = low >= STRONG and self.threshold_effect is not None
+        return "for" if clear and not self.flattered else "undecided"
+
+    @property
+    def _contradicted(self) -> bool:
+        line = self.association.line if self.association.has_slope else None
+        return bool(self.judged.on_outcome_scale and line and line.slope_high < LEAST_SLOPE)
+
+    @property
+    def supported(self) -> bool:
+        """Whether R² is clearly above a half, and there is a threshold effect."""
+        return self.side == "for"
+
+    @property
+    def relation(self) -> Relation | None:
+        """All that a prediction needs, for an endpoint's record."""
+        if (line := self.association.line) is None:
+            return None
+        effects = self.association.trials.effects[:, 0]
+        low, high = float(effects.min()), float(effects.max())
+        return Relation(
+            line=line, trials=len(effects), low=low, high=high, supported=self.supported
+        )
+
+    def predict(self, effect: float, std_error: float = 0.0) -> Prediction:
+        """A new trial's true effect on the outcome, from its effect on the score."""
+        if (relation := self.relation) is None:
+            why = WHY_NO_R2[self.association.obstacle or "failed"]
+            raise TreesurrError(f"These trials give no prediction: {why}.")
+        return relation.predict(effect, std_error)
+
+    def kept_in(self, endpoint: Endpoint) -> Endpoint:
+        """A copy of the endpoint whose record has the `relation`, for `analyze` and `power`."""
+        check_endpoint(endpoint)
+        if not self.judged.is_about(endpoint):
+            raise TreesurrError(
+                "These results are about another score. Judge this endpoint, or the learner and "
+                "study that it came from."
+            )
+        relation = self.relation
+        return replace(endpoint, record=relation.kept_in(endpoint.record)) if relation else endpoint
+
+    @property
+    def basis(self) -> str:
+        """On whom, and how, the score was judged."""
+        trials = self.association.trials
+        small = (
+            f" In {counted(int(trials.pooled.sum()), 'trial')} an arm has under "
+            f"{SUBJECTS_FOR_A_COVARIANCE} subjects or does not vary, so the standard errors draw "
+            "on the other trials."
+        )
+        return (
+            f"Judged on {counted(int(trials.subjects.sum()), 'subject')} in "
+            f"{counted(len(trials), 'trial')}. The score is {self.design}. Each effect is a "
+            f"difference in means within one trial.{small * bool(trials.pooled.any())}"
+        )
+
+    @property
+    def conclusion(self) -> str:
+        """The R², and what it comes to."""
+        association, across = self.association, f"Across {counted(len(self.names), 'trial')}"
+        if association.obstacle:
+            found = f"{across} there is no trial-level R²: {WHY_NO_R2[association.obstacle]}."
+        elif association.fit and association.fit.boundary:
+            found = f"{across} the trial-level R² has the 95% interval {association.r2_span}."
+        else:
+            value = f"{association.r2:.2f} (95% interval {association.r2_span})"
+            found = f"{across} the trial-level R² is {value}."
+        if self._contradicted:
+            return f"{found} Where the score moved more, the outcome hardly followed, if at all."
+        meaning = {
+            "for": "That is clearly above a half: where the score moved, the outcome moved.",
+            "against": "That is clearly under a half: the effect on the score says little of that "
+            "on the outcome.",
+            "undecided": "The trials do not show whether the effect on the score predicts that on "
+            "the outcome" + " (see the cautions)" * self.flattered + ".",
+        }
+        return f"{found} {meaning[self.side]}"
+
+    def findings(self) -> list[str]:
+        """What the trials do and do not show."""
+        line = self.association.line
+        if line is None or not self.association.has_slope:
+            return [self.conclusion, "There is no threshold effect either.", CENTRES]
+        slope = Interval(line.slope, line.slope_low, line.slope_high)
+        covered = self.trials["covered"].dropna()
+        return [
+            self.conclusion,
+            f"A unit of effect on the score goes with {slope} on the outcome.",
+            self._on_the_threshold(),
+            f"Left out in turn, {covered.sum():,} of {counted(len(covered), 'trial')} had an "
+            "effect on the outcome within the 95% interval that the others predicted. That checks "
+            "the intervals, and does not favour the score: a wide interval is easily met.",
+            CENTRES,
+        ]
+
+    def _on_the_threshold(self) -> str:
+        association = self.association
+        if association.line is None or self.threshold_effect is None:
+            return "There is no threshold effect: no effect on the score assures a benefit."
+
+        def beyond(direction: int) -> str:
+            assert association.line is not None
+            side = "above" if direction * association.line.slope > 0 else "below"
+            value = plain(association.threshold(direction) or 0.0, 3)
+            return f"{side} {value} predicts a {'rise' if direction > 0 else 'fall'}"
+
+        return (
+            f"The threshold effect is {plain(self.threshold_effect, 3)}: a true effect on the "
+            f"score {beyond(association.direction)} in the outcome, and one "
+            f"{beyond(-association.direction)}. An estimate must go further, by its own error."
+        )
+
+    def shown(self) -> list[tuple[str, ...]]:
+        """The table in words, headings first. A star marks an effect outside its prediction."""
+        rows: list[tuple[str, ...]] = [
+            ("Trial", "Subjects", "Effect on score", "Effect on outcome", "Predicted")
+        ]
+        for trial in self.trials.to_dict("records"):
+            predicted = Interval(*(trial[f"predicted{end}"] for end in ("", "_low", "_high")))
+            rows.append(
+                (
+                    harmless(trial["trial"]),
+                    f"{trial['n_treated'] + trial['n_control']:,}",
+                    _with_interval(trial["effect"], trial["std_error"]),
+                    _with_interval(trial["outcome_effect"], trial["outcome_std_error"]),
+                    "n/a"
+                    if math.isnan(predicted.value)
+                    else "* " * (not trial["covered"]) + str(predicted),
+                )
+            )
+        return rows if self.association.has_slope else [row[:-1] for row in rows]
+
+    @property
+    def key(self) -> str:
+        """The note to that table."""
+        predicted = (
+            " Predicted is the effect on the outcome as the other trials predict it; a star marks "
+            "a miss."
+        )
+        return "Treated less control, with 95% intervals." + predicted * self.association.has_slope
+
+    def to_csv(self) -> str:
+        """The table of `trials`, with no name that a spreadsheet would run."""
+        table = self.trials.assign(trial=[defused(name) for name in self.names])
+        return table.to_csv(index=False, lineterminator="\n")
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, as JSON's types. A number that is missing is None."""
+        fit, relation = self.association.fit, self.relation
+        names = ("r2", "r2_ci", "threshold_effect", "coverage", "supported", "cautions")
+        content = {
+            "outcome": self.outcome.name,
+            "score": self.design,
+            **{name: getattr(self, name) for name in names},
+            "summary": " ".join(self.findings()),
+            "reml": fit and {name: np.asarray(value).tolist() for name, value in vars(fit).items()},
+            "relation": relation and relation.model_dump(),
+            "trials": self.trials.to_dict("records"),
+        }
+        return as_json(content)
+
+    def __str__(self) -> str:
+        title = f"Evidence across trials for {titled(self.outcome)}"
+        return "\n\n".join(
+            [
+                paragraphs(title, self.basis),
+                aligned(self.shown()),
+                paragraphs(self.key),
+                paragraphs(*self.findings()),
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def _with_interval(effect: float, error: float) -> str:
+    if math.isnan(error):
+        return plain(effect, 3)
+    return str(Interval(effect, effect - Z * error, effect + Z * error))

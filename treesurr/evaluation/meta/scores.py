@@ -1,0 +1,182 @@
+"""Every trial's subjects, scored by a learner's refits, by a locked endpoint or by one column."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from sklearn.base import clone
+
+from treesurr.arrays import Floats, Integers
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.ranges import range_caution
+from treesurr.endpoint.text import harmless
+from treesurr.errors import TreesurrError, Weight, caution, counted, listing, suggestion
+from treesurr.evaluation.held_out import trial_folds
+from treesurr.learners.base import Learner
+from treesurr.learners.locking import scores_on
+from treesurr.parallel import map_tasks
+from treesurr.study.cohort import Cohort
+from treesurr.study.gating import past_the_gates
+from treesurr.study.study import Study
+from treesurr.tables.columns import fold
+
+
+@dataclass(frozen=True)
+class Judged:
+    """A locked rule, a `method` on the study whose digest is `data`, or else a column."""
+
+    fingerprint: str | None = None
+    method: str | None = None
+    data: str | None = None
+    on_outcome_scale: bool = True
+
+    def is_about(self, endpoint: Endpoint) -> bool:
+        """Whether the endpoint is that rule, or came from that method and study."""
+        origin = endpoint.record.method, endpoint.record.inputs.get("analysis data")
+        return endpoint.fingerprint == self.fingerprint or origin == (self.method, self.data)
+
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """`values` (n,) for a cohort, NaN in a trial that cannot be judged, and what they are.
+
+    `design` completes "The score is …". Scores that are `flattered` cannot support an endpoint.
+    """
+
+    values: Floats
+    design: str
+    judged: Judged
+    flattered: bool = False
+
+
+def by_refits(
+    learner: Learner, study: Study, cohort: Cohort, n_folds: int, seed: int, n_jobs: int | None
+) -> Scores:
+    """Each trial by a rule that was learned without it.
+
+    A refit that fails or is constant is no endpoint, and its effect of exactly 0 no estimate. Its
+    trials are left out; those that remain are then a flattering selection.
+    """
+    n_trials = len(np.unique(cohort.trial))
+    if len(np.unique(study.cohort.trial[study.cohort.has_treatment])) < 2:
+        raise TreesurrError(
+            f'"{study.trial}" has only one trial with both arms, so none can be left out. Use '
+            "compare, or give a locked endpoint or a column."
+        )
+    folds = [
+        (learn, rows)
+        for learn, held in trial_folds(study.cohort, n_folds, seed)
+        if (rows := np.isin(cohort.trial, study.cohort.trial[held])).any()
+    ]
+    work = partial(_refit, learner, study)
+    tasks = [learn for learn, _ in folds]
+    refits = map_tasks(work, tasks, stage="Learning without each trial", n_jobs=n_jobs)
+    values, lost = np.full(len(cohort), np.nan), []
+    for (_, rows), refit in zip(folds, refits, strict=True):
+        if isinstance(refit, Endpoint):
+            values[rows] = scores_on(refit.rule, study, cohort.take(rows))
+        else:
+            lost.append(refit)
+    if len(lost) == len(folds):
+        raise TreesurrError(f"No trial can be judged, since no refit gave an endpoint. {lost[0]}")
+    if lost:
+        names = [study.trial_names[code] for code in np.unique(cohort.trial[np.isnan(values)])]
+        caution(
+            Weight.FAULT.of(
+                f"Across trials, {counted(len(names), 'trial')} could not be judged "
+                f"({listing(names)}), since the refit without them gave no endpoint. {lost[0]} "
+                "The other trials may flatter the method."
+            )
+        )
+    records = [refit.record for refit in refits if isinstance(refit, Endpoint)]
+    if any("time limit" in text for record in records for text in record.cautions):
+        caution(Weight.NOTE.of("Across trials, the time limit stopped the search of a refit."))
+    without = "each trial" if len(folds) == n_trials else f"each of {len(folds)} groups of trials"
+    design = f"that of {learner.method}, learned again without {without}"
+    judged = Judged(method=learner.method, data=study.digest)
+    return Scores(values, design, judged, flattered=bool(lost))
+
+
+def _refit(learner: Learner, study: Study, rows: Integers | None) -> Endpoint | str:
+    """The endpoint, or a sentence on why there is none."""
+    assert rows is not None
+    try:
+        endpoint: Endpoint = clone(learner).fit(study.subset(rows)).endpoint_
+    except TreesurrError as error:
+        return str(error)
+    return endpoint if endpoint.variables else "The rule was constant."
+
+
+def by_endpoint(endpoint: Endpoint, study: Study, cohort: Cohort) -> Scores:
+    """Every trial by the same locked rule."""
+    _check_fits(endpoint, study)
+    for variable in endpoint.rule.variables:
+        values = cohort.surrogates[cohort.passes, study.surrogates.index(variable.name)]
+        shown = endpoint.description.column(variable.name)
+        if variable.kind == "number" and (message := range_caution(values, shown)):
+            caution(message)
+    if fold(outcome := endpoint.description.outcome.name) != fold(study.outcome):
+        caution(f'The endpoint stands in for "{outcome}", and is judged on "{study.outcome}".')
+    inputs = endpoint.record.inputs.values()
+    own = any(digest in inputs for digest in (study.digest, *study.files.values()))
+    if own:
+        caution(
+            "The endpoint was learned from these data, which flatters it. Judge its method "
+            "instead, which is then learned again without each trial."
+        )
+    design = f"that of the locked endpoint {endpoint.fingerprint[:12]}"
+    judged = Judged(fingerprint=endpoint.fingerprint)
+    return Scores(scores_on(endpoint.rule, study, cohort), design, judged, flattered=own)
+
+
+def _check_fits(endpoint: Endpoint, study: Study) -> None:
+    """Refuse a study that does not read its columns as the endpoint does."""
+    rule, levels = endpoint.rule, {variable.name: variable.levels for variable in study.variables}
+    if not endpoint.variables:
+        raise TreesurrError("The endpoint is constant, so it has no effect in any trial.")
+    scale = study.survival and study.survival.scale
+    if endpoint.description.survival != scale or {*rule.event_times} - {*study.gating.event_times}:
+        raise TreesurrError(
+            "The study's \"survival\" differs from the endpoint's. Give it the same landmark, "
+            "horizon, measure and columns, which treesurr show lists."
+        )
+    if (gates := [gate.variable for gate in rule.gates]) != list(study.gating.stated):
+        raise TreesurrError(
+            f"The endpoint's gates are {listing(gates) or 'none'}, and the study's "
+            f'{listing(study.gating.stated) or "none"}. Give the study the same, in "composite".'
+        )
+    for variable in rule.variables:
+        if variable.name not in levels:
+            raise TreesurrError(
+                f'The endpoint reads "{variable.name}". Name it among the study\'s surrogates.'
+            )
+        if levels[variable.name] != variable.levels:
+            reading = f"the levels {listing(variable.levels)}" if variable.levels else "no levels"
+            raise TreesurrError(
+                f'The endpoint has {reading} for "{variable.name}". Make "ordinal" say the same.'
+            )
+
+
+def by_column(name: str, study: Study, cohort: Cohort) -> Scores:
+    """Every trial by one surrogate, in its own units unless the study has gates.
+
+    A subject behind a gate has a score on the outcome's scale and no measurement, so the column is
+    then put on that scale by a straight line.
+    """
+    found = [each for each in study.surrogates if fold(each) == fold(name)]
+    if name not in found and len(found) != 1:
+        raise TreesurrError(
+            f'"{name}" is not one of the study\'s surrogates. {suggestion(name, study.surrogates)}'
+        )
+    name = name if name in found else found[0]
+    values, design = cohort.surrogates[:, study.surrogates.index(name)], f'"{harmless(name)}"'
+    measured = values[cohort.passes]
+    if len(np.unique(measured)) < 2:
+        raise TreesurrError(f'"{name}" is constant, so it has no effect in any trial.')
+    if not study.gates:
+        return Scores(values, f"the column {design}", Judged(on_outcome_scale=False))
+    root = np.sqrt(cohort.population_weight[cohort.passes])
+    line = np.polynomial.Polynomial.fit(measured, cohort.outcome[cohort.passes], 1, w=root)
+    scores = past_the_gates(study.gates, cohort.gate, values[:, None], lambda s: line(s[:, 0]))
+    design = f"fixed at the gates, and past them the outcome's straight line on {design}"
+    return Scores(scores, design, Judged())
