@@ -111,6 +111,9 @@ def power(
     outcome_sd: Annotated[
         float | None, Option(help="The outcome's SD, if not as in learning.")
     ] = None,
+    clear_threshold: Annotated[
+        bool, Option("--clear-threshold", help="Also clear the past trials' threshold effect.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Size a trial on an endpoint, and on the outcome."""
@@ -125,6 +128,7 @@ def power(
             dropout=dropout,
             sd=sd,
             outcome_sd=outcome_sd,
+            clear_threshold=clear_threshold,
         )
     _print(sizes, as_json)
 

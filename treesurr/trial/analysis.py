@@ -26,6 +26,7 @@ from treesurr.trial.accounting import (
 from treesurr.trial.contrast import Contrast, contrast
 from treesurr.trial.imputing import Strategy, completed_tables, has_gaps, strategy_for
 from treesurr.trial.leaf_shares import place_shares
+from treesurr.trial.past_trials import predicted
 from treesurr.trial.pooling import missing_information, monte_carlo_error, pooled
 from treesurr.trial.result import Analysis, Estimate
 from treesurr.trial.subgroups import by_subgroup
@@ -135,6 +136,7 @@ def analyze(
 
             check_number("n_refits", n_refits, 2, 100_000, whole=True)
             on_outcome, outcome_method = effect_on_outcome(endpoint, study, read, tables, found)
+        prediction = predicted(endpoint, found.effect, found.std_error)
         imputation = _imputation(read, strategy, tables, each, confidence) if strategy else {}
     caution(*cautions)
     return Analysis(
@@ -157,6 +159,7 @@ def analyze(
         subgroups=pd.concat(groups, ignore_index=True) if groups else None,
         fingerprint=endpoint.fingerprint,
         cautions=tuple(cautions),
+        predicted=prediction,
         **imputation,
     )
 

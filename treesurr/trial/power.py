@@ -11,6 +11,7 @@ from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.survival_text import scale_sentences
 from treesurr.endpoint.text import paragraphs
 from treesurr.errors import TreesurrError, caution, check_number
+from treesurr.trial.past_trials import Threshold
 
 Spreads: TypeAlias = tuple[float, float]
 
@@ -33,7 +34,8 @@ class Power:
     """A trial on the endpoint beside one on the outcome, which is None if its sd is unknown.
 
     `target_power` is None when the size was given and the power computed. `notes` say what the
-    sizes assume of a rule's gates and of censoring.
+    sizes assume of a rule's gates and of censoring. `threshold_effect` is set if the trial on the
+    endpoint is sized to clear it.
     """
 
     endpoint: Design
@@ -42,6 +44,7 @@ class Power:
     dropout: float
     target_power: float | None
     notes: tuple[str, ...] = ()
+    threshold_effect: float | None = None
 
     @property
     def n_per_arm(self) -> int:
@@ -89,6 +92,7 @@ def power(
     dropout: float = 0.0,
     sd: float | None = None,
     outcome_sd: float | None = None,
+    clear_threshold: bool = False,
 ) -> Power:
     """The subjects per arm for a given power, or the power for a given `n_per_arm`.
 
@@ -107,6 +111,8 @@ def power(
         The share of enrolled subjects who will give no value, or be censored before a landmark.
     sd, outcome_sd : float, optional
         Standard deviations within an arm, in place of those seen in learning.
+    clear_threshold : bool
+        Size the trial on the endpoint so that past trials will predict an effect on the outcome.
     """
     check_endpoint(endpoint)
     check_number("alpha", alpha, 1e-12, 0.5)
@@ -117,13 +123,15 @@ def power(
         _check_possible(endpoint, name, value)
     target = _target(n_per_arm, power, alpha, dropout)
 
-    def design(difference: float, spreads: Spreads) -> Design:
+    def design(difference: float, spreads: Spreads, threshold: Threshold | None = None) -> Design:
         size = n_per_arm
         if size is None:
-            size = subjects_per_arm(difference, spreads, power=target or 0, alpha=alpha)
+            size = subjects_per_arm(
+                difference, spreads, power=target or 0, alpha=alpha, threshold=threshold
+            )
             # Rounded first, so that 63 / (1 − 0.3) is 90 and not a hair above.
             size = math.ceil(round(size / (1 - dropout), 6))
-        reached = welch_power(difference, spreads, size * (1 - dropout), alpha=alpha)
+        reached = _chance(difference, spreads, size * (1 - dropout), alpha, threshold)
         return Design(float(difference), spreads, int(size), reached)
 
     arms = endpoint.description.treated, endpoint.description.control
@@ -139,11 +147,12 @@ def power(
             "The outcome's standard deviation was not recorded, so the outcome is left out. "
             "Give one with --outcome-sd (outcome_sd in Python)."
         )
-    on_endpoint = design(effect, of_score)
+    threshold = Threshold.of(endpoint, effect) if clear_threshold else None
+    on_endpoint = design(effect, of_score, threshold)
     on_outcome = None if of_outcome is None else design(outcome_effect, of_outcome)
-    return Power(
-        on_endpoint, on_outcome, float(alpha), float(dropout), target, _notes(endpoint, outcome_sd)
-    )
+    notes = (*([threshold.note] if threshold else []), *_notes(endpoint, outcome_sd))
+    bar = threshold.at(0) if threshold else None
+    return Power(on_endpoint, on_outcome, float(alpha), float(dropout), target, notes, bar)
 
 
 def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
@@ -190,10 +199,25 @@ def welch_power(effect: float, sd: Spreads, n_per_arm: float, *, alpha: float = 
     return min(1.0, float(stats.nct.sf(critical, df, [shift, -shift]).sum()))
 
 
-def subjects_per_arm(effect: float, sd: Spreads, *, power: float = 0.8, alpha: float = 0.05) -> int:
-    """The fewest subjects in each arm with whom `welch_power` reaches `power`."""
+def _chance(
+    effect: float, sd: Spreads, n_per_arm: float, alpha: float, threshold: Threshold | None
+) -> float:
+    """Significance and the threshold are bars for one estimate, so the higher decides."""
+    significant = welch_power(effect, sd, n_per_arm, alpha=alpha)
+    return min(significant, threshold.power(sd, n_per_arm)) if threshold else significant
+
+
+def subjects_per_arm(
+    effect: float,
+    sd: Spreads,
+    *,
+    power: float = 0.8,
+    alpha: float = 0.05,
+    threshold: Threshold | None = None,
+) -> int:
+    """The fewest subjects in each arm who give this `power`, also to clear any `threshold`."""
     sizes = range(2, MOST_SUBJECTS)
-    at = bisect_left(sizes, power, key=lambda size: welch_power(effect, sd, size, alpha=alpha))
+    at = bisect_left(sizes, power, key=lambda size: _chance(effect, sd, size, alpha, threshold))
     if at == len(sizes):
         raise TreesurrError(
             f"No trial can detect an effect of {effect:g}. Give the smallest difference that "

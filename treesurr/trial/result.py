@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.text import harmless, paragraphs
+from treesurr.evaluation.meta.relation import Prediction
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,9 @@ class Analysis:
         The interval for the effect on the endpoint's score.
     outcome_effect, outcome_std_error, outcome_ci, outcome_method
         The effect on the outcome, its interval and how they were had; None without the study.
+    predicted : Prediction or None
+        The `effect` on the outcome that past trials predict, with its 95% `ci` whatever the
+        confidence; None unless the endpoint's record has evidence across trials.
     n_refits : int or None
         The argument of that name, if there is an `outcome_ci`. Nothing depends on it.
     arms : DataFrame
@@ -81,6 +85,7 @@ class Analysis:
     complete_case: Estimate | None = None
     tipping_point: float | None = None
     tipping_curve: pd.DataFrame | None = None
+    predicted: Prediction | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
@@ -90,7 +95,12 @@ class Analysis:
         return f"<Analysis: effect {self.effect:.4g}, {self._interval(self.ci)}>"
 
     def __str__(self) -> str:
-        blocks = [self._on_endpoint(), *self._on_imputation(), self._on_outcome()]
+        blocks = [
+            self._on_endpoint(),
+            *self._on_imputation(),
+            *self._on_past_trials(),
+            self._on_outcome(),
+        ]
         blocks.append(_table(self.arms.reset_index()))
         for title, shares in (("Gate shares", self.gate_shares), ("Leaf shares", self.leaf_shares)):
             if shares is not None:
@@ -142,9 +152,22 @@ class Analysis:
             lines.append(f"There is no tipping point, since {why}.")
         return [paragraphs(*lines)]
 
+    def _on_past_trials(self) -> list[str]:
+        if self.predicted is None:
+            return []
+        low, high = self.predicted.ci
+        sentence = (
+            f"Past trials predict an effect on {self.outcome} of {self.predicted.effect:.4g} (95% "
+            f"prediction interval {low:.4g} to {high:.4g}), if this treatment is like theirs."
+        )
+        return [paragraphs(sentence)]
+
     def _on_outcome(self) -> str:
         if self.outcome_ci is None:
-            return "An interval for the outcome needs the study that the rule was learned from."
+            kind = "A second" if self.predicted else "An"
+            return (
+                f"{kind} interval for the outcome needs the study that the rule was learned from."
+            )
         return paragraphs(
             f"Effect on {self.outcome}: {self.outcome_effect:.4g} "
             f"({self._interval(self.outcome_ci)})",
@@ -166,7 +189,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         rows = value.reset_index(drop=value.index.name is None).to_dict("records")
         return [{name: _plain(cell) for name, cell in row.items()} for row in rows]
-    if isinstance(value, Estimate):
+    if isinstance(value, Estimate | Prediction):
         return {name: _plain(cell) for name, cell in asdict(value).items()}
     if isinstance(value, tuple):
         return list(value)

@@ -96,7 +96,7 @@ def test_the_band_touches_zero_at_the_threshold_and_clears_it_beyond(level, slop
     threshold = line.threshold(direction, 0.1)
 
     def nearest(effect):
-        return min(direction * end for end in line.band(effect, line.noise(0.01)).ci)
+        return min(direction * end for end in line.band(effect, 0.1).ci)
 
     assert nearest(threshold) == pytest.approx(0, abs=1e-12)
     assert all(nearest(threshold + direction * slope * step) > 0 for step in (1e-6, 1, 1e3))

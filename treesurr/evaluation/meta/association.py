@@ -96,9 +96,8 @@ class Association:
         predictions = np.full((len(self.trials), 3), np.nan)
         for row, V in enumerate(self.trials.covariances):
             if self.posterior and (others := self.posterior.without(row)).efficiency > USABLE:
-                line, on_score = others.line(), self.trials.effects[row, 0]
-                band = line.band(on_score, line.noise(V[0, 0], V[0, 1], V[1, 1]))
-                predictions[row] = band.effect, *band.ci
+                low, middle, high = others.predict(self.trials.effects[row, 0], V)
+                predictions[row] = middle, low, high
         return predictions
 
     @property

@@ -85,22 +85,31 @@ class Posterior:
         median = _quantiles(np.sin(angles) ** 2, weights, np.array([0.5]))[0]
         return float(median), low, float((ends**2).max())
 
-    def line(self) -> Line:
-        """The outcome's true effect in a new trial, given the true effect on the score."""
+    def predict(self, effect: float, sampling: Floats) -> list[float]:
+        """The 2.5%, 50% and 97.5% points of a new trial's effect on the outcome.
+
+        `effect` is that on the score. Both are estimates with the (2, 2) covariance `sampling`.
+        """
         weights = self.weights
         kept = weights > 1e-9
         (tau, gamma, sigma), weights = self.factor[:, kept], weights[kept]
-        likelihood = Likelihood(self.likelihood.sums[:, kept])
-        (on_score, on_outcome), (aa, ab, bb) = likelihood.mean, likelihood.mean_covariance
-        slopes, centre = gamma / tau, weights @ on_score
-        means = on_outcome + slopes * (centre - on_score)
+        likelihood, slopes = Likelihood(self.likelihood.sums[:, kept]), gamma / tau
+        on_score, on_outcome = likelihood.mean
+        aa, ab, bb = likelihood.mean_covariance + sampling[np.triu_indices(2)][:, None]
+        means = on_outcome + slopes * (effect - self.origin[0] - on_score)
         spreads = np.sqrt(sigma**2 + bb - 2 * slopes * ab + slopes**2 * aa)
-        low, middle, high = (_mixture_quantile(means, spreads, weights, p) for p in _LEVELS)
+        return [self.origin[1] + _mixture_quantile(means, spreads, weights, p) for p in _LEVELS]
+
+    def line(self) -> Line:
+        """The prediction of true effects, in a form that needs none of the nodes."""
+        weights, slopes = self.weights, self.factor[1] / self.factor[0]
+        centre = self.origin[0] + weights[weights > 0] @ self.likelihood.mean[0, weights > 0]
+        low, middle, high = self.predict(centre, np.zeros((2, 2)))
         slope_low, slope, slope_high = _quantiles(slopes, weights, np.array(_LEVELS)).tolist()
         return Line(
-            centre=float(self.origin[0] + centre),
-            level=float(self.origin[1] + middle),
-            margin=(high - low) / 2,
+            centre=float(centre),
+            level=float(middle),
+            margin=float(high - low) / 2,
             slope=slope,
             slope_low=slope_low,
             slope_high=slope_high,

@@ -46,14 +46,14 @@ class Line(Frozen):
             raise ValueError("the slope lies outside its interval")
         return self
 
-    def noise(self, on_score: float, between: float = 0.0, on_outcome: float = 0.0) -> float:
-        """What a trial's sampling variances and their covariance add to the squared margin."""
-        about_line = on_outcome - 2 * self.slope * between + self.slope**2 * on_score
-        return Z**2 * about_line + on_score * ((self.slope_high - self.slope_low) / 2) ** 2
+    def _squared_margin(self, std_error: float) -> float:
+        """At the centre, for an effect on the score that is estimated with this standard error."""
+        doubt = (self.slope_high - self.slope_low) / 2
+        return self.margin**2 + std_error**2 * ((Z * self.slope) ** 2 + doubt**2)
 
-    def band(self, effect: float, noise: float = 0.0) -> Prediction:
+    def band(self, effect: float, std_error: float = 0.0) -> Prediction:
         """The line and the band at `effect`."""
-        distance, fixed = effect - self.centre, math.sqrt(self.margin**2 + noise)
+        distance, fixed = effect - self.centre, math.sqrt(self._squared_margin(std_error))
         value = self.level + self.slope * distance
         down, up = sorted(distance * (end - self.slope) for end in self._slopes)
         return Prediction(value, (value - math.hypot(fixed, down), value + math.hypot(fixed, up)))
@@ -66,7 +66,7 @@ class Line(Frozen):
         if self.slope_low <= 0 <= self.slope_high:
             return None
         level, slope = direction * self.level, abs(self.slope)
-        fixed = self.margin**2 + self.noise(std_error**2)
+        fixed = self._squared_margin(std_error)
         # Solve level + slope·d = √(fixed + doubt²·d²). Back from the centre, a steep line is worst.
         gentle, steep = sorted(map(abs, self._slopes))
         doubt = steep - slope if level > math.sqrt(fixed) else slope - gentle
@@ -95,6 +95,11 @@ class Relation(Frozen):
         """For a new trial whose effect on the score is estimated with this standard error."""
         check_number("effect", effect, -math.inf)
         check_number("std_error", std_error, 0)
+        self.caution_on(effect)
+        return self.line.band(effect, std_error)
+
+    def caution_on(self, effect: float) -> None:
+        """Say what weakens a prediction at this effect on the score."""
         if not self.supported:
             caution(
                 f"The {self.trials:,} past trials did not show that the effect on the score "
@@ -105,7 +110,6 @@ class Relation(Frozen):
                 "The effect on the score lies beyond those of all past trials, so their "
                 "prediction extends the line to where it has not been tested."
             )
-        return self.line.band(effect, self.line.noise(std_error**2))
 
     def kept_in(self, record: Record) -> Record:
         """The record with this relation, among the entries that any version may leave unread."""

@@ -1,0 +1,75 @@
+"""What the relation in an endpoint's record says of a new trial: a prediction, and a threshold."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError
+from treesurr.evaluation.meta.relation import Line, Prediction, relation_in
+
+
+def predicted(endpoint: Endpoint, effect: float, std_error: float) -> Prediction | None:
+    """The effect on the outcome that past trials predict; None if the record has no relation."""
+    relation = relation_in(endpoint.record)
+    return relation.predict(effect, std_error) if relation else None
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """The bar for a trial whose true effect on the score is `effect`.
+
+    The trial clears it if the outcome's prediction interval lies wholly on that side of 0.
+    """
+
+    line: Line
+    effect: float
+
+    @classmethod
+    def of(cls, endpoint: Endpoint, effect: float) -> "Threshold":
+        """Refuses an endpoint without a threshold, and an effect that falls short of it."""
+        if (relation := relation_in(endpoint.record)) is None:
+            raise TreesurrError(
+                "The endpoint's record has no evidence across trials, so there is no threshold "
+                'effect to clear. It comes from treesurr run on a study with "trial".'
+            )
+        if relation.line.slope_low <= 0:
+            raise TreesurrError(
+                "The past trials give no threshold effect: however large the effect on the "
+                "endpoint, they do not assure a like effect on the outcome."
+            )
+        threshold = cls(relation.line, effect)
+        if threshold.lead(0) <= 0:
+            raise TreesurrError(
+                f"An effect of {effect:g} does not pass the threshold effect, "
+                f"{threshold.at(0):.4g}, so no number of subjects makes a trial likely to clear it."
+            )
+        relation.caution_on(effect)
+        return threshold
+
+    @property
+    def _direction(self) -> int:
+        return -1 if self.effect < 0 else 1
+
+    def at(self, std_error: float) -> float:
+        """What an estimate with this standard error must pass; with 0, the threshold effect."""
+        bar = self.line.threshold(self._direction, std_error)
+        assert bar is not None
+        return bar
+
+    def lead(self, std_error: float) -> float:
+        """How far the true effect is beyond that."""
+        return self._direction * (self.effect - self.at(std_error))
+
+    def power(self, sd: tuple[float, float], n_per_arm: float) -> float:
+        """The chance that a trial of this size clears it."""
+        std_error = math.hypot(*sd) / math.sqrt(n_per_arm)
+        return NormalDist().cdf(self.lead(std_error) / std_error)
+
+    @property
+    def note(self) -> str:
+        """What a trial that is sized so will show."""
+        return (
+            f"The trial on the endpoint must also clear the threshold effect, {self.at(0):.4g}, by "
+            "enough that the 95% interval which past trials predict for the outcome excludes 0."
+        )
