@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from treesurr.documents.exports.languages import export as export
     from treesurr.documents.plots import plot_effects as plot_effects
     from treesurr.documents.plots import plot_risk as plot_risk
+    from treesurr.documents.survival_plots import plot_landmarks as plot_landmarks
     from treesurr.documents.tipping_plot import plot_tipping_point as plot_tipping_point
     from treesurr.documents.trial_plots import plot_trial_effects as plot_trial_effects
     from treesurr.documents.trial_plots import plot_trials as plot_trials
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from treesurr.errors import TreesurrWarning as TreesurrWarning
     from treesurr.evaluation.comparison import compare as compare
     from treesurr.evaluation.diagnostics import diagnose as diagnose
+    from treesurr.evaluation.landmarks import compare_landmarks as compare_landmarks
     from treesurr.evaluation.meta.analysis import meta_analyze as meta_analyze
     from treesurr.learners.adjusted import AdjustedTree as AdjustedTree
     from treesurr.learners.baselines import OutcomeLinear as OutcomeLinear
@@ -56,11 +58,13 @@ _HOMES = {
     "documents.plots": ["plot_effects", "plot_risk"],
     "documents.tipping_plot": ["plot_tipping_point"],
     "documents.trial_plots": ["plot_trial_effects", "plot_trials"],
+    "documents.survival_plots": ["plot_landmarks"],
     "endpoint.endpoint": ["Endpoint", "load_endpoint"],
     "errors": ["TreesurrError", "TreesurrWarning"],
     "evaluation.comparison": ["compare"],
     "evaluation.diagnostics": ["diagnose"],
     "evaluation.meta.analysis": ["meta_analyze"],
+    "evaluation.landmarks": ["compare_landmarks"],
     "learners.adjusted": ["AdjustedTree"],
     "learners.baselines": ["OutcomeLinear", "OutcomeTree", "SingleSurrogate"],
     "learners.bound": ["BoundLinear", "BoundTree"],

@@ -18,11 +18,15 @@ if TYPE_CHECKING:
 Verbose = Annotated[
     bool, Option("--verbose", "-v", help="Also print the comparison and the diagnostics.")
 ]
+Folds = Annotated[int | None, Option(min=2, help="Folds of cross-fitting.  [default: 5]")]
 Folder = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to write.")]
 
 
 def demo(
     out: Folder = Path("treesurr-demo"),
+    survival: Annotated[
+        bool, Option("--survival", help="Use a simulated trial of time to death instead.")
+    ] = False,
     force: options.Force = False,
     jobs: options.Jobs = -1,
     scheduler: options.Scheduler = None,
@@ -32,7 +36,9 @@ def demo(
     with working(scheduler), holding() as cautions:
         from treesurr.workflow.run import demo
 
-        report = _report(demo(out, force=force, n_jobs=jobs), cautions, verbose)
+        report = _report(demo(out, survival=survival, force=force, n_jobs=jobs), cautions, verbose)
+    if survival:
+        print("This trial is simulated. It describes no real treatment and no real people.\n")
     print(report, flush=True)
     tell(f'\nWrote "{out}". Open "{out / "dossier.pdf"}".')
     tell(f'To try changes, edit "{out / "study.toml"}" and give it to: treesurr run')
@@ -46,7 +52,7 @@ def _report(submission: "Submission", untold: list[str], verbose: bool) -> str:
 
 @options.taking(options.reading)
 def init(
-    data: Annotated[Path, Argument(metavar="DATA", help="A table with a row a subject.")],
+    data: Annotated[Path, Argument(metavar="DATA", help="A table of subjects, or of visits.")],
     *,
     out: Annotated[Path, Option("--out", "-o", help="The file to write.")] = Path("study.toml"),
     force: options.Force = False,
@@ -83,7 +89,7 @@ def run(
     tell(f'\nWrote "{out}". Open "{out / "dossier.pdf"}".')
 
 
-@options.taking(options.roles, options.reading)
+@options.taking(options.roles, options.design, options.reading)
 def fit(
     source: options.Input,
     *,
@@ -96,8 +102,12 @@ def fit(
         ),
     ] = None,
     roles: dict[str, Any],
+    design: dict[str, Any],
     max_depth: Annotated[int | None, Option(help="A tree's depth.  [default: 3]")] = None,
     min_samples_leaf: Annotated[int | None, Option(help="The fewest subjects in a leaf.")] = None,
+    monotone: Annotated[
+        str | None, Option(metavar="A=1,B=-1", help="1: the score never falls as A rises.")
+    ] = None,
     solver: Annotated[
         str | None, Option(help="For adjusted-tree and bound-tree: native, pydl85 or cart.")
     ] = None,
@@ -108,7 +118,7 @@ def fit(
 ) -> None:
     """Learn one endpoint and lock it in a file."""
     with working():
-        described = options.described_by(source, roles, reading)
+        described = options.described_by(source, roles | design, reading)
         options.check_not_an_input(out, source, of=described)
         from treesurr.workflow.job import prepare
 
@@ -118,6 +128,7 @@ def fit(
             method,
             max_depth=max_depth,
             min_samples_leaf=min_samples_leaf,
+            monotone=options.pairs(monotone, "--monotone") or None,
             solver=solver,
             time_limit=time_limit,
             random_state=seed,
@@ -128,15 +139,14 @@ def fit(
     tell(f'Wrote "{out}".')
 
 
-@options.taking(options.roles, options.reading)
+@options.taking(options.roles, options.design, options.reading)
 def compare(
     source: options.Input,
     *,
     roles: dict[str, Any],
+    design: dict[str, Any],
     methods: Annotated[str | None, Option(metavar="A,B", help="By default all.")] = None,
-    folds: Annotated[
-        int | None, Option(min=2, help="Folds of cross-fitting.  [default: 5]")
-    ] = None,
+    folds: Folds = None,
     holdout: Annotated[float | None, Option(min=0.05, help="Hold out this share, say 0.3.")] = None,
     validation: Annotated[Path | None, Option(help="Judge on this randomized trial.")] = None,
     form: Annotated[str, Option("--format", help="table, csv or json.")] = "table",
@@ -151,7 +161,7 @@ def compare(
     """Compare tree and linear endpoints on held-out subjects."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
-        described = options.described_by(source, roles, reading)
+        described = options.described_by(source, roles | design, reading)
         from treesurr.workflow.job import prepare
 
         comparison = prepare(described, source.parent, random_state=seed).compare(
@@ -170,6 +180,41 @@ def compare(
         print(comparison if form == "table" else json.dumps(comparison.to_dict(), indent=2))
 
 
+@options.taking(options.roles, options.design, options.reading)
+def landmarks(
+    source: options.Input,
+    *,
+    at: Annotated[
+        str | None, Option(metavar="90,365", help="Other landmarks.  [default: the study file's]")
+    ] = None,
+    roles: dict[str, Any],
+    design: dict[str, Any],
+    method: Annotated[str | None, Option(help="As for fit.")] = None,
+    folds: Folds = None,
+    form: Annotated[str, Option("--format", help="table or csv.")] = "table",
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a .svg, .pdf or .png.")] = None,
+    seed: options.Seed = None,
+    jobs: options.Jobs = -1,
+    scheduler: options.Scheduler = None,
+    reading: dict[str, Any],
+) -> None:
+    """Show the effect on survival that is captured against the time waited."""
+    with working(scheduler):
+        check_choice("--format", form, ["table", "csv"])
+        described = options.described_by(source, roles | design, reading)
+        from treesurr.workflow.job import prepare
+
+        times = [options.number(time) for time in options.names(at)] or None
+        job = prepare(described, source.parent, method, random_state=seed)
+        found = job.compare_landmarks(jobs, times, folds)
+        if plot is not None:
+            treesurr.plot_landmarks(found, plot)
+    if form == "csv":
+        print(found.table.to_csv(index=False, lineterminator="\n"), end="")
+    else:
+        print(found)
+
+
 def verify(
     folder: Annotated[Path, Argument(metavar="DIR", help="A submission folder.")],
     data: Annotated[
@@ -184,4 +229,4 @@ def verify(
     raise Exit(0 if verification.ok else 1)
 
 
-COMMANDS = (demo, init, run, fit, compare, verify)
+COMMANDS = (demo, init, run, fit, compare, landmarks, verify)

@@ -12,11 +12,12 @@ from treesurr.cli.console import working
 from treesurr.errors import TreesurrError, check_choice
 
 
-@options.taking(options.roles, options.reading)
+@options.taking(options.roles, options.design, options.reading)
 def meta(
     source: options.Input,
     *,
     roles: dict[str, Any],
+    design: dict[str, Any],
     method: Annotated[
         str | None, Option(help="Judge this method.  [default: the study file's]")
     ] = None,
@@ -39,7 +40,7 @@ def meta(
         check_choice("--format", form, ["table", "csv", "json"])
         if [method, endpoint, column].count(None) < 2:
             raise TreesurrError("Give only one of --method, --endpoint and --column.")
-        described = options.described_by(source, roles, reading)
+        described = options.described_by(source, roles | design, reading)
         score = column if endpoint is None else treesurr.load_endpoint(endpoint)
         from treesurr.workflow.job import prepare
 

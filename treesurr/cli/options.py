@@ -3,6 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -69,6 +70,62 @@ def roles(
     return {
         role: value for role, value in given.items() if value or (role, value) == ("subject", "")
     }
+
+
+def design(
+    event: Annotated[
+        str | None, Option(metavar="COLUMN", help="If the outcome is a time: 1 for an event.")
+    ] = None,
+    event_values: Annotated[
+        str | None, Option(metavar="A,B", help="The values of --event that are events.")
+    ] = None,
+    censored: Annotated[
+        str | None, Option(metavar="COLUMN", help="In place of --event: 0 for an event.")
+    ] = None,
+    landmark: Annotated[
+        float | None, Option(metavar="TIME", help="When the surrogates are measured.")
+    ] = None,
+    horizon: Annotated[
+        float | None, Option(metavar="TIME", help="When the outcome is judged.")
+    ] = None,
+    measure: Annotated[
+        str | None, Option(help="survival, or rmst for the restricted mean.  [default: survival]")
+    ] = None,
+    composite: Annotated[
+        str | None, Option(metavar="A=0,B=learn", help="Yes/no columns that fix the score.")
+    ] = None,
+    incomplete: Annotated[
+        str | None, Option(help="exclude or impute those with gaps.  [default: exclude]")
+    ] = None,
+) -> dict[str, Any]:
+    """Survival, gates and gaps in a data file, under the study file's keys."""
+    survival = {"event": event, "event_values": names(event_values) or None, "censored": censored}
+    times = {"landmark": landmark, "horizon": horizon, "measure": measure}
+    given = {
+        "survival": {key: value for key, value in (survival | times).items() if value is not None},
+        "composite": pairs(composite, "--composite"),
+        "incomplete": incomplete,
+    }
+    return {key: value for key, value in given.items() if value}
+
+
+def pairs(text: str | None, flag: str) -> dict[str, Any]:
+    """The columns and values in an option such as a=1,b=-1. A value is a number if it can be."""
+    found = {}
+    for item in names(text):
+        name, _, value = map(str.strip, item.rpartition("="))
+        if not name or name in found:
+            raise BadParameter("give each column once, as COLUMN=VALUE.", param_hint=flag)
+        found[name] = number(value)
+    return found
+
+
+def number(text: str) -> Any:
+    """The number that `text` spells; or else the text, for whoever takes it to judge."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            return kind(text)
+    return text
 
 
 def reading(
@@ -144,7 +201,8 @@ def described_by(path: Path, roles: dict[str, Any], reading: dict[str, Any]) -> 
 
     if is_study_file(path) and roles:
         role = next(iter(roles))
-        raise TreesurrError(f'--{role} is for a data file. Set "{role}" in "{path}" instead.')
+        flag = next(iter(roles[role])).replace("_", "-") if role == "survival" else role
+        raise TreesurrError(f'--{flag} is for a data file. Set "{role}" in "{path}" instead.')
     absent = [f"--{role}" for role in ("treatment", "outcome", "surrogates") if role not in roles]
     if absent and not is_study_file(path):
         raise TreesurrError(f'"{path}" needs {", ".join(absent)}. Or see: treesurr init --help')

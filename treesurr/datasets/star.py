@@ -15,3 +15,8 @@ DATA_FILE = Path(__file__).with_name("star.csv")
 def load_star() -> Study:
     """Do test scores in kindergarten and grade 1 stand in for those in grade 3? 6,325 pupils."""
     return load_study(STUDY_FILE)
+
+
+def demo_files() -> dict[str, bytes]:
+    """The study file and its data, by name."""
+    return {"study.toml": STUDY_FILE.read_bytes(), DATA_FILE.name: DATA_FILE.read_bytes()}

@@ -131,7 +131,7 @@ def _source(
 
     def add(node: _Fork | Branch, name: str, levels: int) -> None:
         if isinstance(node, Branch):
-            leaf, score = text.place(node.number), text.number(node.value)
+            leaf, score = text.place(node.number), text.plain(node.value)
             lines = [f"{leaf}: {score}"] if sideways else [leaf, score]
             box(name, lines, style="filled", fillcolor=dot.shade(node.value, values))
         elif levels == 0:

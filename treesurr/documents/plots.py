@@ -20,7 +20,7 @@ from treesurr.documents.drawing import (
     tick,
 )
 from treesurr.documents.picture import Picture
-from treesurr.endpoint.text import plain, titled
+from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.contest import Entry
 from treesurr.evaluation.results import INDEX_NOTE, Comparison
@@ -92,9 +92,7 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     panels[0].set_ylim(len(entries) + 0.6, -0.6 if truth else 0.4)
     for text, entry in zip(panels[0].get_yticklabels()[1:], entries, strict=True):
         text.set_fontweight("bold" if entry.method == highlight else "normal")
-    notes = textwrap.wrap(
-        f"{titled(comparison.outcome)}: treated less control, with 95% intervals", 80
-    )
+    notes = textwrap.wrap(f"Treated less control in {comparison.measure}, with 95% intervals", 80)
     figure.supxlabel("\n".join(notes + [INDEX_NOTE] * any(not e.plug_in for e in entries)))
     return figure
 

@@ -62,7 +62,7 @@ def compare(
     check_study(study)
     check_number("n_bootstrap", n_bootstrap, 40, 10**6, whole=True)
     seed = as_seed(random_state)
-    learners = _by_name(usual_methods(study) if methods is None else methods, seed)
+    learners = by_name(usual_methods(study) if methods is None else methods, seed)
     with collecting() as cautions, single_threaded():
         with collecting() as on_reading:
             trial = None if validation is None else study.on_trial(validation)
@@ -76,11 +76,13 @@ def compare(
         truth = {} if simulation is None else _against_truth(simulation, held)
         across_trials = associations(held) if study.trial else {}
     caution(*cautions)
+    scale = study.survival.scale if study.survival else None
     outcome = study.column(study.outcome)
-    return Comparison(contest, assumptions, outcome, truth, tuple(cautions), across_trials)
+    return Comparison(contest, assumptions, outcome, truth, tuple(cautions), across_trials, scale)
 
 
-def _by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str, Any]:
+def by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str, Any]:
+    """The learners for names or learners, each under the name that it is shown by."""
     given = [methods] if isinstance(methods, str) else methods
     if not isinstance(given, Mapping | Sequence) or not given:
         raise TreesurrError("methods must be a list of one or more names or learners.")
@@ -102,7 +104,7 @@ def _by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str,
 def _cautions(held: HeldOut, contest: Contest) -> list[str]:
     """Notes on the field of methods. What stands against one of them is for its diagnostics."""
     cautions = []
-    if wrong := [entry.method for entry in contest.wrong_way()]:
+    if wrong := [entry.method for entry in contest.wrong_way() if entry.rival]:
         cautions.append(
             f"The endpoint points the wrong way for {listing(wrong, 12)}: its effect has the "
             f"opposite sign to the effect on the outcome, {contest.outcome_effect}."
@@ -110,10 +112,14 @@ def _cautions(held: HeldOut, contest: Contest) -> list[str]:
     endpoints = {
         name: [fit for fit in fits if isinstance(fit, Endpoint)] for name, fits in held.fits.items()
     }
-    if flat := [name for name, fits in endpoints.items() if any(not e.variables for e in fits)]:
-        cautions.append(
-            f"In the comparison, at least one fit was constant for {listing(flat, 12)}."
-        )
+    flat = [
+        name
+        for name, fits in endpoints.items()
+        if any(not fit.rule.variables for fit in fits) and not contest.entries[name].reference
+    ]
+    if flat:
+        what = "had nothing but the gates" if endpoints[flat[0]][0].rule.gates else "was constant"
+        cautions.append(f"In the comparison, at least one fit {what} for {listing(flat, 12)}.")
     hurried = [
         name
         for name, fits in endpoints.items()

@@ -9,10 +9,10 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import Weight, listing
 from treesurr.evaluation.effects import Interval, Replicates
 from treesurr.evaluation.held_out import HeldOut
+from treesurr.learners.baselines import GatesAlone
 from treesurr.learners.describing import WRONG_WAY
 from treesurr.study.cohort import effective_sample_size
 
-EFFECTS_ARE = "Treated less control, on held-out subjects, with 95% intervals"
 # The adjusted tree has no formula of its own. This one is fitted to the effect, as its scores are.
 _TWINS = {"adjusted-tree": "sampling-linear"}
 
@@ -22,6 +22,7 @@ class Entry:
     """One method's results. Those that need the outcome are None if it is not seen with the arm.
 
     `size` counts leaves or terms and `measurements` the columns read, both as medians over folds.
+    A `reference` shows what early events do alone, and is no rival to an endpoint.
     """
 
     method: str
@@ -34,6 +35,7 @@ class Entry:
     trial_size: Interval | None
     size: int | None
     measurements: int
+    reference: bool = False
 
     @property
     def plug_in(self) -> bool:
@@ -44,6 +46,11 @@ class Entry:
     def usable(self) -> bool:
         """Whether it is an endpoint that varies. A constant's effect is noise between folds."""
         return self.plug_in and self.measurements > 0
+
+    @property
+    def rival(self) -> bool:
+        """Whether another endpoint is to be measured against it."""
+        return self.usable and not self.reference
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,7 @@ class Contest:
         self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
         self.outcome_effect = Interval.of(replicates.effects[:, 0]) if held.outcome_seen else None
         self.entries = {name: self._entry(name, held) for name in self._names}
+        self.gates_alone = next((e for e in self.entries.values() if e.reference), None)
 
     def _entry(self, name: str, held: HeldOut) -> Entry:
         replicates, position, fits = self.replicates, self._names.index(name), held.fits[name]
@@ -97,6 +105,7 @@ class Contest:
             trial_size=Interval.of(sizes) if seen else None,
             size=median_low(rule.size for rule in rules) if rules else None,
             measurements=measurements,
+            reference=isinstance(first, Endpoint) and first.record.method == GatesAlone.method,
         )
 
     def effects_of(self, method: str) -> list[tuple[str, str]]:
@@ -106,8 +115,16 @@ class Contest:
             "Effect on the endpoint": entry.effect,
             "Effect on the outcome": self.outcome_effect,
             "Effect missed": entry.missed,
+            "Early events alone": self.gates_alone and self.gates_alone.effect,
         }
         return [(name, str(effect)) for name, effect in effects.items() if effect]
+
+    def added_by_measurements(self, method: str) -> Interval | None:
+        """The effect on the endpoint less that of early events alone, on the same resamples."""
+        if self.gates_alone is None:
+            return None
+        whole, early = (1 + self._names.index(name) for name in (method, self.gates_alone.method))
+        return Interval.of(self.replicates.effects[:, whole] - self.replicates.effects[:, early])
 
     def share_captured(self, method: str) -> Interval:
         """The effect on the score as a share of that on the outcome, which must be clear."""
@@ -129,7 +146,7 @@ class Contest:
     def tree_against_linear(self) -> list[Difference]:
         """Each tree less the formula of its own kind, or else less the first formula."""
         trees, lines = (
-            [e.method for e in self.entries.values() if e.form == form]
+            [e.method for e in self.entries.values() if e.form == form and not e.reference]
             for form in ("tree", "linear")
         )
         twins = {tree: _TWINS.get(tree, tree.replace("tree", "linear")) for tree in trees}
@@ -139,7 +156,7 @@ class Contest:
     def findings(self) -> list[str]:
         """What the data do and do not show."""
         sentences = [self._on_the_outcome()]
-        endpoints = [entry for entry in self.entries.values() if entry.plug_in and entry.missed]
+        endpoints = [e for e in self.entries.values() if e.plug_in and e.missed and not e.reference]
         off = [entry.method for entry in endpoints if entry.missed and entry.missed.excludes_zero]
         if off:
             sentences.append(
@@ -149,6 +166,10 @@ class Contest:
             sentences.append(
                 f"For {'the others' if off else 'every endpoint'}, the interval of the effect "
                 "missed includes 0. That does not show that nothing is missed: read its ends."
+            )
+        if self.gates_alone:
+            sentences.append(
+                f"Early events alone, with no measurement, show {self.gates_alone.effect}."
             )
         return sentences + [tree_or_line(difference) for difference in self.tree_against_linear()]
 
@@ -194,7 +215,7 @@ class Contest:
         return cautions + self._beaten(method)
 
     def _beaten(self, method: str) -> list[str]:
-        rivals = [e.method for e in self.entries.values() if e.usable and e.method != method]
+        rivals = [e.method for e in self.entries.values() if e.rival and e.method != method]
         differences = [self.difference(method, rival) for rival in rivals]
         cautions = []
         for measure, words in (
@@ -219,7 +240,7 @@ class Contest:
     def standing_of(self, method: str) -> str:
         """Where one method stands among the endpoints, also if no difference is clear."""
         measure = "missed" if self.outcome_effect else "risk"
-        endpoints = [e for e in self.entries.values() if e.usable or e.method == method]
+        endpoints = [e for e in self.entries.values() if e.rival or e.method == method]
         if len(endpoints) == 1:
             return "No other endpoint was compared with it, constant ones aside."
         best = min(endpoints, key=lambda e: (abs(getattr(e, measure).value), e.method != method))

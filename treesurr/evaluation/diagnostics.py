@@ -19,11 +19,14 @@ from treesurr.errors import (
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparison import compare
 from treesurr.evaluation.contest import Entry
+from treesurr.evaluation.curves import prognosis_cautions
+from treesurr.evaluation.effects import Interval
 from treesurr.evaluation.refits import bootstrap_refits, learner_of
 from treesurr.evaluation.results import Comparison
 from treesurr.evaluation.stability import Stability, measure_stability, stability_cautions
 from treesurr.evaluation.stress import Stress, stress
 from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.baselines import GatesAlone
 from treesurr.study.study import Study
 
 
@@ -40,6 +43,8 @@ class Diagnostics:
     stability : Stability
     cautions : tuple of str
         The weightiest first.
+    added : Interval or None
+        With gates, the effect on the endpoint less that of early events alone.
     stress_test : DataFrame
         A row a surrogate: the change in the score and in the outcome if it alone moves.
     """
@@ -49,6 +54,7 @@ class Diagnostics:
     stability: Stability
     cautions: tuple[str, ...]
     stress: Stress
+    added: Interval | None = None
 
     @property
     def stress_test(self) -> pd.DataFrame:
@@ -59,6 +65,8 @@ class Diagnostics:
         """What the endpoint captures, in sentences."""
         entry = self.held_out
         effect = f"On held-out subjects the effect on the endpoint is {entry.effect}."
+        if self.added is not None:
+            effect += f" Beyond early events alone, the measurements add {self.added}."
         if entry.missed is None:
             return [effect, "The effect that it misses cannot be had."]
         share = "" if entry.captured is None else f", so it captures {entry.captured:z.0%}"
@@ -125,8 +133,11 @@ def diagnose(
         locked, study, learner=learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
     )
     stability = measure_stability(locked, refits, study)
+    reference = [GatesAlone.method] if study.gates and method != GatesAlone.method else []
     with collecting():
-        comparison = comparison or compare(study, [learner], random_state=seed, n_jobs=n_jobs)
+        comparison = comparison or compare(
+            study, [learner, *reference], random_state=seed, n_jobs=n_jobs
+        )
     stressed = stress(locked, study, seed)
     cautions = by_weight(
         *comparison.contest.cautions_on(method),
@@ -134,7 +145,9 @@ def diagnose(
         *comparison.assumptions.cautions,
         *(text for text in study.cautions if weight_of(text) is Weight.BIAS),
         *stability_cautions(locked, stability),
+        *prognosis_cautions(locked, study),
     )
     caution(*cautions)
     entry = comparison.contest.entries[method]
-    return Diagnostics(entry, comparison.assumptions, stability, cautions, stressed)
+    added = comparison.contest.added_by_measurements(method) if locked.rule.variables else None
+    return Diagnostics(entry, comparison.assumptions, stability, cautions, stressed, added)

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from treesurr.endpoint.record import Column
-from treesurr.endpoint.text import harmless, paragraphs, titled
+from treesurr.endpoint.record import Column, SurvivalScale
+from treesurr.endpoint.text import harmless, moment, paragraphs, titled
 from treesurr.errors import counted
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.contest import Contest, Entry
@@ -40,6 +40,18 @@ class Comparison:
     truth: dict[str, dict[str, float]]
     cautions: tuple[str, ...]
     across_trials: dict[str, Association | None]
+    scale: SurvivalScale | None = None
+
+    @property
+    def measure(self) -> str:
+        """What an effect is a difference in."""
+        return measure_of(self.outcome, self.scale)
+
+    @property
+    def effects_are(self) -> str:
+        """A heading for a list of effects."""
+        terms = f" in {self.measure}" if self.scale else ""
+        return f"Treated less control{terms}, on held-out subjects, with 95% intervals"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -49,15 +61,15 @@ class Comparison:
                 "method": entry.method,
                 "form": entry.form,
                 "plug_in": entry.plug_in,
-                **_columns("effect", entry.effect),
-                **_columns("outcome_effect", self.contest.outcome_effect),
-                **_columns("missed", entry.missed),
+                **interval_columns("effect", entry.effect),
+                **interval_columns("outcome_effect", self.contest.outcome_effect),
+                **interval_columns("missed", entry.missed),
                 "captured": math.nan if entry.captured is None else entry.captured,
-                **_columns("cate_risk", entry.risk),
-                **_columns("model_risk", entry.model_risk),
+                **interval_columns("cate_risk", entry.risk),
+                **interval_columns("model_risk", entry.model_risk),
                 "size": entry.size,
                 "measurements": entry.measurements,
-                **_columns("trial_size", entry.trial_size),
+                **interval_columns("trial_size", entry.trial_size),
                 **(_trial_level(self.across_trials[entry.method]) if self.across_trials else {}),
                 **self.truth.get(entry.method, {}),
             }
@@ -70,8 +82,8 @@ class Comparison:
         """Tree less linear, paired: in the size of the effect missed, and in CATE risk."""
         return pd.DataFrame(
             {"tree": d.first.method, "linear": d.second.method}
-            | _columns("missed", d.missed)
-            | _columns("cate_risk", d.risk)
+            | interval_columns("missed", d.missed)
+            | interval_columns("cate_risk", d.risk)
             for d in self.contest.tree_against_linear()
         )
 
@@ -95,6 +107,7 @@ class Comparison:
         """All of it, as JSON's types. A number that is missing or infinite is None."""
         content = {
             "outcome": self.outcome.name,
+            **({"survival": dict(self.scale)} if self.scale else {}),
             "design": self.contest.design,
             "estimator": self.contest.estimator,
             "subjects": self.contest.subjects,
@@ -126,7 +139,7 @@ class Comparison:
         checks = self.assumptions.surrogacy_findings() + self.assumptions.comparability_findings()
         return "\n\n".join(
             [
-                paragraphs(f"Endpoints for {titled(self.outcome)}", self.basis),
+                paragraphs(f"Endpoints for {self.measure}", self.basis),
                 aligned(rows),
                 *(
                     paragraphs(*part)
@@ -136,6 +149,16 @@ class Comparison:
         )
 
     __repr__ = __str__
+
+
+def measure_of(outcome: Column, scale: SurvivalScale | None) -> str:
+    """The outcome in its own terms: "the probability of being event-free at 1,095 days"."""
+    if scale is None:
+        return titled(outcome)
+    horizon = moment(scale.horizon, outcome.unit)
+    if scale.measure == "rmst":
+        return f"the restricted mean time event-free up to {horizon}"
+    return f"the probability of being event-free at {horizon}"
 
 
 def _cells(entry: Entry, across_trials: Association | None) -> dict[str, str]:
@@ -165,6 +188,7 @@ def _trial_level(found: Association | None) -> dict[str, float]:
     return {name: math.nan if x is None else x for name, x in zip(names, values, strict=True)}
 
 
-def _columns(name: str, interval: Interval | None) -> dict[str, float]:
+def interval_columns(name: str, interval: Interval | None) -> dict[str, float]:
+    """An estimate and its ends, as columns of a table."""
     value, low, high = (math.nan,) * 3 if interval is None else asdict(interval).values()
     return {name: value, f"{name}_low": low, f"{name}_high": high}

@@ -8,6 +8,7 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import LinearRule, TreeRule
+from treesurr.endpoint.text import plain
 from treesurr.errors import Weight
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.nuisance.models import is_binary
@@ -104,10 +105,14 @@ def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
         return []
     return [
         Weight.FATAL.of(
-            f"{WRONG_WAY}: in the learning data the treatment changes it by {on_score:+.3g}, but "
-            f"the outcome by {on_outcome:+.3g}. Do not use it."
+            f"{WRONG_WAY}: in the learning data the treatment changes it by {_signed(on_score)}, "
+            f"but the outcome by {_signed(on_outcome)}. Do not use it."
         )
     ]
+
+
+def _signed(change: float) -> str:
+    return "+" * bool(change > 0) + plain(change, 3)
 
 
 def scale_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:

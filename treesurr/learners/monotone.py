@@ -7,7 +7,7 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, LinearRule, TreeRule
-from treesurr.endpoint.text import conditions, number
+from treesurr.endpoint.text import conditions, plain
 from treesurr.errors import TreesurrError, listing
 from treesurr.learners.splitting import by_surrogate
 from treesurr.search.ordering import leaves_in_line
@@ -64,8 +64,8 @@ def reversal_cautions(rule: TreeRule | LinearRule, description: Description) -> 
     )
     return [
         f"The score reverses direction along {listing(reversals)}. For example, a subject "
-        f"{f'with {others} ' if others else ''}scores {number(low.value)} if {before} "
-        f"(leaf {low.number}) but {number(high.value)} if {after} (leaf {high.number}), although "
+        f"{f'with {others} ' if others else ''}scores {plain(low.value)} if {before} "
+        f"(leaf {low.number}) but {plain(high.value)} if {after} (leaf {high.number}), although "
         f"elsewhere the score {'rises' if high.value < low.value else 'falls'} with it. If that "
         'makes no sense, give the adjusted or sampling tree its directions with "monotone".'
     ]

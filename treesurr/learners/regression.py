@@ -8,6 +8,7 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import SolverStatus
 from treesurr.endpoint.rule import LinearRule
+from treesurr.endpoint.text import plain
 from treesurr.errors import check_number
 from treesurr.learners.base import Solution
 from treesurr.learners.least_squares import (
@@ -111,7 +112,7 @@ def solve_linear(study: Study, problem: Regression, alpha: Any, seed: int) -> So
     rule = formula.lock(study)
     caution_on_repeats(problem.cohort.surrogates)
 
-    lasso = f", under a lasso penalty of {alpha:g}" if alpha else ""
+    lasso = f", under a lasso penalty of {plain(alpha)}" if alpha else ""
     losses = problem.losses(scores_on(rule, study, problem.cohort))
     verdict = "Has the least" if formula.converged else "Not proven: it stopped short of the least"
     status = SolverStatus(
@@ -122,6 +123,6 @@ def solve_linear(study: Study, problem: Regression, alpha: Any, seed: int) -> So
         claim=f"{verdict} weighted {problem.loss} error among linear scores{lasso}.",
         objective=float(losses.sum() / problem.weights.sum()),
     )
-    why = f"the lasso penalty of {alpha:g} removes every term" if alpha else None
+    why = f"the lasso penalty of {plain(alpha)} removes every term" if alpha else None
     why = problem.hopeless or why or "no surrogate varies with the label"
     return Solution(rule, status, why, {"alpha": float(alpha)}, problem.nuisances)

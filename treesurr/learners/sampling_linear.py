@@ -8,6 +8,7 @@ import numpy as np
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import SolverStatus
+from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, check_number, counted
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.least_squares import (
@@ -86,7 +87,9 @@ class SamplingLinear(Learner):
         caution_on_repeats(draws.cohort.surrogates)
         flat = np.ptp(draws.outcomes) == 0
         why = (
-            f"the lasso penalty of {alpha:g} removes every term" if alpha else "no surrogate helps"
+            f"the lasso penalty of {plain(alpha)} removes every term"
+            if alpha
+            else "no surrogate helps"
         )
         return Solution(
             rule=lock_linear(study, slopes / system.spread, draws.centre[:-1], draws.centre[-1]),
@@ -103,9 +106,9 @@ class SamplingLinear(Learner):
         )
 
     def _status(self, size: int | None, alpha: float, proven: bool, value: float) -> SolverStatus:
-        objective = f"sampling objective (λ = {self.anchor:g}, on these draws)"
+        objective = f"sampling objective (λ = {plain(self.anchor)}, on these draws)"
         scores = "linear scores" + (f" of at most {counted(size, 'term')}" if size else "")
-        lasso = f", under a lasso penalty of {alpha:g}" if alpha else ""
+        lasso = f", under a lasso penalty of {plain(alpha)}" if alpha else ""
         verdict = "Has the least" if proven else "Not proven: it may fall short of the least"
         return SolverStatus(
             solver="best subset" if size else "lasso" if alpha else "least squares",

@@ -9,6 +9,7 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
+from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, caution, check_number
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import BoundTree, bound_regression
@@ -163,7 +164,7 @@ class SamplingTree(Learner):
         ]
 
     def _status(self, result: SamplingResult, trees: str, anchor: float) -> SolverStatus:
-        objective = f"sampling objective (λ = {anchor:g}, on these draws)"
+        objective = f"sampling objective (λ = {plain(anchor)}, on these draws)"
         claims = {
             "optimal": f"Proven optimal: it has the least {objective} among all {trees}.",
             "local": f"Locally optimal, not proven: neither changing one split nor regrowing one "
@@ -172,8 +173,9 @@ class SamplingTree(Learner):
         }
         if result.status == "out of time":
             caution(
-                f"The search was too large for its time limit of {self.time_limit:g} s. The tree "
-                "is no worse than the greedy one but is not proven optimal, and a rerun may differ."
+                f"The search was too large for its time limit of {self.time_limit:g} s. The "
+                "tree is no worse than the greedy one but is not proven optimal, and a rerun may "
+                "differ."
             )
         return SolverStatus(
             solver="local search" if result.status == "local" else "sampling search",

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from treesurr.arrays import Floats
+from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, counted, suggestion
 from treesurr.search.solve import TreeLimits
 from treesurr.search.thresholds import choose_thresholds
@@ -61,7 +62,9 @@ def chosen_limits(study: Study, limits: TreeLimits, thresholds: Sequence[Floats]
 def tree_class(limits: TreeLimits, thresholds: Sequence[Floats]) -> str:
     """The trees that a claim of optimality speaks of."""
     most = f" and at most {limits.max_leaves} leaves" if limits.max_leaves else ""
-    penalty = f", at a penalty of {limits.leaf_penalty:g} a leaf" if limits.leaf_penalty else ""
+    penalty = (
+        f", at a penalty of {plain(limits.leaf_penalty)} a leaf" if limits.leaf_penalty else ""
+    )
     return (
         f"trees of depth at most {limits.max_depth}{most}, with at least "
         f"{counted(limits.min_samples_leaf, 'subject')} a leaf, that split at the "
@@ -81,7 +84,7 @@ def why_no_split(limits: TreeLimits, thresholds: Sequence[Floats], n_subjects: i
             "(lower min_samples_leaf)"
         )
     if limits.leaf_penalty:
-        return f"no split gains as much as the leaf penalty of {limits.leaf_penalty:g}"
+        return f"no split gains as much as the leaf penalty of {plain(limits.leaf_penalty)}"
     return (
         f"no split that leaves {limits.min_samples_leaf:,} subjects on each side improves the fit"
     )

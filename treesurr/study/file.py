@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Self, get_args
+from typing import Any, Literal, Self, get_args
 
 from pydantic import Field, ValidationError, field_validator, model_validator
 
@@ -41,7 +41,8 @@ class ComparisonSection(Section):
 class ProtocolSection(Section):
     """What only the study's authors can say. The dossier marks what they leave out as theirs.
 
-    `effect` is the effect that the trial is to detect, for its sample size.
+    `effect` is the effect that the trial is to detect, for its sample size. `missing` is how
+    the trial will treat subjects without a score.
     """
 
     population: str | None = None
@@ -49,6 +50,7 @@ class ProtocolSection(Section):
     endpoint: str | None = None
     summary: str | None = None
     intercurrent_events: str | None = None
+    missing: Literal["mar", "reference", "exclude"] | None = None
     rationale: str | None = None
     confirmation: str | None = None
     effect: float | None = Field(default=None, allow_inf_nan=False)

@@ -47,7 +47,8 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./-]\w{1,3}[./-]\d{2,4}|\d\d?[a-z]{
 class Survival:
     """The checked `survival` of a study.
 
-    `measured` says when some surrogates are known, and `landmarks` are other candidates.
+    `measured` says when some surrogates are known, and `landmarks` are other candidates. Any
+    other surrogate is known by the landmark that the user gave, `stated_landmark`, and no sooner.
     """
 
     scale: SurvivalScale
@@ -55,6 +56,7 @@ class Survival:
     surrogates: tuple[EventTime, ...]
     measured: dict[str, float]
     landmarks: tuple[float, ...]
+    stated_landmark: float
 
     @classmethod
     def of(cls, given: Any, outcome: str, frames: list[pd.DataFrame]) -> Self:
@@ -77,7 +79,8 @@ class Survival:
         for landmark in landmarks:
             _check_landmark(landmark, scale.horizon)
         event_time = _event_time(frames[-1], outcome, given, scale.landmark)
-        return cls(scale, event_time, tuple(surrogates), measured, tuple(sorted({*landmarks})))
+        candidates = tuple(sorted({*landmarks}))
+        return cls(scale, event_time, tuple(surrogates), measured, candidates, scale.landmark)
 
     def at_landmark(self, landmark: float) -> Self:
         """The same, at another landmark."""
@@ -105,8 +108,10 @@ class Survival:
         return frame.assign(**{time: self.scale.horizon, event: np.nan})
 
     def is_known(self, surrogate: str) -> bool:
-        """Whether the surrogate is measured by the landmark."""
-        return self.measured.get(surrogate, 0) <= self.scale.landmark
+        """Whether the surrogate is measured by the landmark. A time is cut there, so always is."""
+        if any(surrogate in (each.time, each.event.name) for each in self.surrogates):
+            return True
+        return self.measured.get(surrogate, self.stated_landmark) <= self.scale.landmark
 
     @property
     def limits(self) -> tuple[float, float]:

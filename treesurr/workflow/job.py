@@ -6,6 +6,7 @@ from typing import Any
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.evaluation.comparison import compare
+from treesurr.evaluation.landmarks import Landmarks, compare_landmarks
 from treesurr.evaluation.meta.analysis import meta_analyze
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.results import Comparison
@@ -61,6 +62,21 @@ class Job:
         seed = self.learner.get_params()["random_state"]
         judged = self.learner if score is None else score
         return meta_analyze(self.study, judged, random_state=seed, n_jobs=n_jobs, **settings)
+
+    def compare_landmarks(
+        self, n_jobs: int | None, landmarks: list[float] | None = None, n_folds: int | None = None
+    ) -> Landmarks:
+        """The file's learner at each landmark, by default those of the file."""
+        settings = self.described.comparison
+        return compare_landmarks(
+            self.study,
+            landmarks,
+            method=self.learner,
+            n_folds=n_folds or settings.n_folds,
+            n_bootstrap=settings.n_bootstrap,
+            random_state=self.learner.get_params()["random_state"],
+            n_jobs=n_jobs,
+        )
 
     def _validation(self, path: Path) -> Any:
         return (

@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 from treesurr import progress
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.refits import learner_of
 from treesurr.files import sha256_of
@@ -109,6 +110,5 @@ def _second_solver(endpoint: Endpoint, study: Study, time_limit: int) -> Check:
         return Check(
             name, None, f"{title} found no better tree, but did not finish in {time_limit} s."
         )
-    return Check(
-        name, agree, f"{title} reaches the objective {theirs:.9g}; the record has {ours:.9g}."
-    )
+    detail = f"{title} reaches the objective {plain(theirs, 9)}; the record has {plain(ours, 9)}."
+    return Check(name, agree, detail)

@@ -1,12 +1,14 @@
 """The main job: from a study file to a submission folder."""
 
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 from treesurr import progress
-from treesurr.datasets import star
+from treesurr.datasets import star, survival_demo
 from treesurr.documents.diagram import render
 from treesurr.documents.dossier.build import Evidence, check_fonts, dossier_files
+from treesurr.documents.dossier.survival import survival_files
 from treesurr.documents.exports.cases import cases_csv
 from treesurr.documents.exports.languages import FILE_NAMES, export
 from treesurr.endpoint.file import endpoint_bytes
@@ -76,9 +78,8 @@ def run(
 def _users_texts(job: Job) -> list[str]:
     """All the user's own words that the dossier will print."""
     study, described = job.study, job.described
-    columns = map(
-        study.column, (study.treatment, study.outcome, *study.surrogates, *study.covariates)
-    )
+    roles = (study.treatment, study.outcome, *study.surrogates, *study.covariates)
+    columns = map(study.column, (*roles, *study.gating.stated))
     return [
         str(job.learner.endpoint_),
         *(f"{column.name} {titled(column)}" for column in columns),
@@ -101,6 +102,8 @@ def _examined(job: Job, on_learning: list[str], n_jobs: int | None) -> Submissio
     endpoint = job.learner.endpoint_
     with collecting():
         comparison = job.compare(n_jobs, with_own=True)
+        survival = job.study.survival
+        landmarks = job.compare_landmarks(n_jobs) if survival and survival.landmarks else None
     diagnostics = diagnose(
         job.learner,
         job.study,
@@ -118,7 +121,7 @@ def _examined(job: Job, on_learning: list[str], n_jobs: int | None) -> Submissio
     others += on_trials
     cautions = by_weight(*diagnostics.cautions, *on_learning, *endpoint.record.cautions, *others)
     record = endpoint.record.model_copy(update={"cautions": tuple(map(str, cautions))})
-    return Submission(replace(endpoint, record=record), comparison, diagnostics, meta)
+    return Submission(replace(endpoint, record=record), comparison, diagnostics, meta, landmarks)
 
 
 def _across_trials(job: Job, n_jobs: int | None) -> MetaAnalysis | None:
@@ -139,6 +142,7 @@ def _documents(job: Job, submission: Submission, font: PathLike | None) -> dict[
         described.title,
         described.protocol,
         submission.meta,
+        submission.landmarks,
     )
     texts = {
         "tree.svg": render(endpoint).svg,
@@ -146,6 +150,7 @@ def _documents(job: Job, submission: Submission, font: PathLike | None) -> dict[
         "effects.svg": evidence.effects_plot.svg,
         "risk.svg": evidence.risk_plot.svg,
         **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),
+        **survival_files(evidence),
         CASES: cases_csv(endpoint),
         **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
     }
@@ -156,19 +161,22 @@ def _documents(job: Job, submission: Submission, font: PathLike | None) -> dict[
     }
 
 
-def demo(out: PathLike, *, force: bool = False, n_jobs: int | None = None) -> Submission:
-    """`run` on the STAR trial, whose study file and data are left in `out` to edit."""
-    check_is_folder(Path(out))
-    inputs = {
-        Path(out) / "study.toml": star.STUDY_FILE.read_bytes(),
-        Path(out) / "star.csv": star.DATA_FILE.read_bytes(),
-    }
-    for target, content in inputs.items():
-        if not force and target.is_file() and target.read_bytes() != content:
+def demo(
+    out: PathLike, *, survival: bool = False, force: bool = False, n_jobs: int | None = None
+) -> Submission:
+    """`run` on STAR, or on a simulated trial of `survival`. Its inputs are left in `out`."""
+    folder = Path(out)
+    check_is_folder(folder)
+    inputs = (survival_demo if survival else star).demo_files()
+    for name, content in inputs.items():
+        if not force and (target := folder / name).is_file() and target.read_bytes() != content:
             raise TreesurrError(
                 f'"{target}" is not the demo\'s own. Choose another --out, or --force.'
             )
-    submission = run(star.STUDY_FILE, out, force=force, n_jobs=n_jobs)
-    for target, content in inputs.items():
-        write_file(target, content)
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, content in inputs.items():
+            write_file(Path(scratch) / name, content)
+        submission = run(Path(scratch) / "study.toml", out, force=force, n_jobs=n_jobs)
+    for name, content in inputs.items():
+        write_file(folder / name, content)
     return submission

@@ -3,12 +3,12 @@
 import textwrap
 from dataclasses import dataclass
 
-from treesurr.endpoint import text
+from treesurr.endpoint import survival_text, text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.text import paragraphs
-from treesurr.evaluation.contest import EFFECTS_ARE
 from treesurr.evaluation.diagnostics import Diagnostics
+from treesurr.evaluation.landmarks import Landmarks
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.results import Comparison
 from treesurr.evaluation.verdict import Verdict, verdict_on
@@ -23,12 +23,14 @@ class Submission:
 
     `summary` has the `verdict` and the essentials on one screen. Printing gives everything.
     With several trials, `meta` has the evidence across them.
+    `landmarks` compares the candidate landmarks, if the study names any.
     """
 
     endpoint: Endpoint
     comparison: Comparison
     diagnostics: Diagnostics
     meta: MetaAnalysis | None = None
+    landmarks: Landmarks | None = None
 
     @property
     def verdict(self) -> Verdict:
@@ -40,10 +42,11 @@ class Submission:
         """The verdict, the rule, the effects and the cautions."""
         endpoint = self.endpoint
         effects = self.comparison.contest.effects_of(self.diagnostics.held_out.method)
+        heading = paragraphs(f"{self.comparison.effects_are}:")
         sections = [
             self._opening(),
             _rule_in_brief(endpoint),
-            "\n".join([f"{EFFECTS_ARE}:", *(f"  {name:24}{value}" for name, value in effects)]),
+            "\n".join([heading, *(f"  {name:24}{value}" for name, value in effects)]),
             paragraphs(*(f"Caution: {message}" for message in endpoint.record.cautions)),
             f"Fingerprint: {endpoint.fingerprint}",
         ]
@@ -58,7 +61,7 @@ class Submission:
         sections = [
             self._opening(),
             self.comparison,
-            *filter(None, [self.meta]),
+            *filter(None, [self.meta, self.landmarks]),
             paragraphs(standing, *self.diagnostics.rule_findings()),
             self.endpoint,
         ]
@@ -72,8 +75,8 @@ def _rule_in_brief(endpoint: Endpoint) -> str:
     rule, description = endpoint.rule, endpoint.description
     if isinstance(rule, TreeRule):
         leaves = text.rule_table(rule, description)
-        rows = [("Score", "Conditions")]
-        rows += [(leaf.score, " and ".join(leaf.conditions) or "every subject") for leaf in leaves]
+        rows = [("Score", "Conditions" + " (the first line that applies)" * bool(rule.gates))]
+        rows += [(leaf.score, _when(leaf, bool(rule.gates))) for leaf in leaves]
         width = max(len(score) for score, _ in rows) + 2
         wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent=" " * (width + 4))
         lines = [wrapper.fill(f"{score:>{width}}  {conditions}") for score, conditions in rows]
@@ -82,4 +85,10 @@ def _rule_in_brief(endpoint: Endpoint) -> str:
     if rule.size > _MOST_LEAVES_OR_TERMS:
         lines = ["  The rule is too long to show here. It is in the dossier."]
     method = f"Method: {endpoint.record.method} ({text.shape(rule)})"
-    return "\n".join([paragraphs(text.heading(description), method), *lines])
+    scale = survival_text.scale_sentences(rule, description)
+    return "\n".join([paragraphs(text.heading(description), method, *scale), *lines])
+
+
+def _when(leaf: text.LeafRow, gated: bool) -> str:
+    conditions = " and ".join(leaf.conditions) or "every subject"
+    return f"{text.place(leaf.number)}: {conditions}" if gated else conditions

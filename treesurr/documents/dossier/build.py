@@ -5,10 +5,12 @@ from collections.abc import Iterable
 from treesurr.documents.dossier import learning, premises
 from treesurr.documents.dossier.definition import definition
 from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.gaps import gaps
 from treesurr.documents.dossier.model import Document, numbered, stated_date
 from treesurr.documents.dossier.pdf import REMEDY, pdf_bytes
 from treesurr.documents.dossier.performance import performance
 from treesurr.documents.dossier.summary import first_page
+from treesurr.documents.dossier.survival import early_events, time_to_event
 from treesurr.documents.dossier.trials import across_trials
 from treesurr.documents.dossier.word import word_bytes
 from treesurr.documents.typeset import check_covered, fonts_with
@@ -20,8 +22,11 @@ __all__ = ["Evidence", "check_fonts", "dossier_files"]
 _SECTIONS = (
     definition,
     learning.data,
+    gaps,
     learning.method,
     performance,
+    early_events,
+    time_to_event,
     across_trials,
     premises.assumptions,
     premises.estimand,

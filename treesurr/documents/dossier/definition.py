@@ -2,6 +2,7 @@
 
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.example import worked_example
+from treesurr.documents.dossier.gaps import strategy
 from treesurr.documents.dossier.model import (
     LANDSCAPE_ROOM,
     PORTRAIT_ROOM,
@@ -55,7 +56,7 @@ def definition(evidence: Evidence) -> list[Block]:
         *worked_example(endpoint),
         Heading("Text for the protocol"),
         *objection(evidence),
-        Panel((_protocol_text(endpoint),)),
+        Panel((_protocol_text(endpoint), *strategy(evidence))),
     ]
 
 

@@ -5,8 +5,11 @@ from functools import cached_property
 
 from treesurr.documents.picture import Picture
 from treesurr.documents.plots import plot_effects, plot_risk
+from treesurr.documents.survival_plots import plot_curves, plot_landmarks
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.evaluation.curves import Curves, curves_by_arm, curves_by_score
 from treesurr.evaluation.diagnostics import Diagnostics
+from treesurr.evaluation.landmarks import Landmarks
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.results import Comparison
 from treesurr.evaluation.verdict import Verdict, verdict_on
@@ -25,6 +28,7 @@ class Evidence:
     title: str | None
     protocol: ProtocolSection
     meta: MetaAnalysis | None = None
+    landmarks: Landmarks | None = None
 
     @cached_property
     def verdict(self) -> Verdict:
@@ -45,3 +49,19 @@ class Evidence:
     def risk_plot(self) -> Picture:
         """Risk against size, likewise."""
         return plot_risk(self.comparison)
+
+    @cached_property
+    def curves(self) -> dict[str, tuple[Curves, Picture]]:
+        """Kaplan-Meier curves and their plot, by "arm" and by "score", where there are any."""
+        if self.study.survival is None:
+            return {}
+        both = {
+            "arm": curves_by_arm(self.study),
+            "score": curves_by_score(self.endpoint, self.study),
+        }
+        return {by: (curves, plot_curves(curves)) for by, curves in both.items() if curves.groups}
+
+    @cached_property
+    def landmarks_plot(self) -> Picture | None:
+        """The effect captured against the time waited, if several landmarks were compared."""
+        return plot_landmarks(self.landmarks) if self.landmarks else None

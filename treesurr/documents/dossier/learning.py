@@ -44,6 +44,8 @@ FAMILIES = {
     "outcome": "Outcome regression predicts the outcome from the surrogates. It is a baseline, "
     "and does not aim at the treatment effect.",
     "single": "The single-surrogate baseline predicts the outcome from one surrogate alone.",
+    "gates": "The method gates-alone is a reference, not a rival. It gives one score to all who "
+    "pass the gates, and so shows what early events capture without any measurement.",
     "index": "The surrogate index predicts the outcome from covariates and surrogates together.",
 }
 
@@ -77,7 +79,7 @@ def data(evidence: Evidence) -> list[Block]:
     return [
         Heading("Data", 1),
         facts(_roles(evidence.study), "The study, and the role of each column."),
-        Table("What became of the rows.", header, rows, (5, 1, 1, 1), "lrrr", note=note),
+        Table("The flow of subjects.", header, rows, (5, 1, 1, 1), "lrrr", note=note),
         facts(hashes, "SHA-256 hashes of the inputs."),
     ]
 
@@ -98,9 +100,24 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
         ("Treated arm", study.treated_name),
         ("Control arm", study.control_name),
         ("Outcome", named([study.outcome])),
+        *_follow_up(study),
+        *([("Gates, in order", named(study.gating.stated))] if study.gates else []),
         ("Surrogates offered", named(study.surrogates)),
-        ("Baseline covariates", named(study.covariates) or "None"),
+        ("Baseline covariates", named(c for c in study.covariates if c != study.trial) or "None"),
+        *([("Arms compared within", named([study.trial]))] if study.trial else []),
         ("Trial population", tuple(population) or "As in the past study"),
+    ]
+
+
+def _follow_up(study: Study) -> list[tuple[str, Cell]]:
+    if study.survival is None:
+        return []
+    timed, scale = study.survival.outcome, study.survival.scale
+    unit = study.units.get(study.outcome)
+    return [
+        ("Event", f"Column {timed.event.name}: {text.event_coding(timed)}"),
+        ("Landmark", text.moment(scale.landmark, unit)),
+        ("Horizon", text.moment(scale.horizon, unit)),
     ]
 
 

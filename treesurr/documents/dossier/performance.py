@@ -127,7 +127,7 @@ def _stress_test(evidence: Evidence) -> list[Block]:
     )
     most = f" Only the {MOST_STRESSED} that matter most are shown."
     return [
-        Paragraph(_STRESS),
+        Paragraph(_STRESS + " It concerns those who pass the gates." * bool(evidence.study.gates)),
         Paragraph(found),
         Figure(
             "What each surrogate does alone. Its move is given under its name."
@@ -140,11 +140,12 @@ def _stress_test(evidence: Evidence) -> list[Block]:
 
 def _stability(evidence: Evidence) -> list[Block]:
     endpoint, stability = evidence.endpoint, evidence.diagnostics.stability
+    read = {variable.name for variable in endpoint.rule.variables}
     rows = tuple(
         (
             evidence.study.column(name).title,
             name,
-            "yes" if name in endpoint.variables else "no",
+            "yes" if name in read else "no",
             f"{share:.0%}",
         )
         for name, share in stability.variables.items()

@@ -13,7 +13,6 @@ from treesurr.documents.dossier.model import (
 )
 from treesurr.endpoint import text
 from treesurr.errors import counted, listing
-from treesurr.evaluation.contest import EFFECTS_ARE
 
 _MOST_LABELS = 6
 _MOST_LABEL_LETTERS = 400
@@ -31,10 +30,11 @@ def first_page(evidence: Evidence) -> list[Block]:
     verdict, cautions = evidence.verdict, evidence.endpoint.record.cautions
     effects = evidence.comparison.contest.effects_of(evidence.diagnostics.held_out.method)
     names, values = zip(*effects, strict=True)
+    note = f"{evidence.comparison.effects_are}."
     blocks: list[Block] = [
         Callout(verdict.headline, verdict.reasons, verdict.side),
         facts(_identity(evidence)),
-        Table("", names, (values,), (1,) * len(names), "l" * len(names), f"{EFFECTS_ARE}."),
+        Table("", names, (values,), (1,) * len(names), "l" * len(names), note),
         Paragraph(f"{evidence.comparison.basis} {evidence.standing} {_PAST_DATA}"),
     ]
     if cautions:
@@ -52,13 +52,14 @@ def _identity(evidence: Evidence) -> list[tuple[str, Cell]]:
     endpoint, study = evidence.endpoint, evidence.study
     description, n_cautions = endpoint.description, len(endpoint.record.cautions)
     design = "Randomized" if study.randomized else "Observational, not randomized"
+    terms = f", as {evidence.comparison.measure}" if study.survival else ""
     return [
         (
             "Candidate endpoint",
             f"A {text.shape(endpoint.rule)}, learned by the method {endpoint.record.method}",
         ),
         ("Computed from", _measurements(evidence)),
-        ("In place of", text.titled(description.outcome)),
+        ("In place of", text.titled(description.outcome) + terms),
         ("Past study", f"{design}. {text.learned_from(description)}"),
         (
             "Cautions",

@@ -1,0 +1,89 @@
+"""Missing measurements: their pattern in the past study, and the strategy for the trial."""
+
+from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.model import Block, Heading, Paragraph, Table
+from treesurr.endpoint.record import RowCount
+from treesurr.errors import counted, listing
+from treesurr.evaluation.missingness import gaps_in
+from treesurr.study.study import Study
+
+_IMPUTED = (
+    "The locked rule will score each completed table, and the results will be pooled by Rubin's "
+    "rules. The complete-case estimate and a tipping-point analysis will be reported beside them."
+)
+_STRATEGIES = {
+    "mar": "For the analysis, missing measurements will be multiply imputed within each arm, on "
+    f"the assumption that they are missing at random. {_IMPUTED}",
+    "reference": "For the analysis, missing measurements in both arms will be multiply imputed "
+    f"from the control arm's model (copy reference). {_IMPUTED}",
+    "exclude": "Subjects without a score will be left out of the analysis, and counted by arm. "
+    "That assumes that they are like those who have one.",
+}
+
+
+def strategy(evidence: Evidence) -> list[str]:
+    """The protocol's words on subjects without a score, if the authors chose a strategy."""
+    return [_STRATEGIES[evidence.protocol.missing]] if evidence.protocol.missing else []
+
+
+def gaps(evidence: Evidence) -> list[Block]:
+    """The subsection on the gaps in the surrogates, if there are any."""
+    study = evidence.study
+    found = gaps_in(study)
+    if not found.by_surrogate:
+        return []
+    whole = found.passing
+    among = "those who pass the gates" if study.gates else "the subjects"
+    note = f"Shares are of {among}, in all and in each arm."
+    others = whole.rows - sum(count.rows for count in found.patterns.values())
+    rest = f" Another {counted(others, 'subject')} had rarer patterns." if others else ""
+    singly = {study.column(name).title: count for name, count in found.by_surrogate.items()}
+    together = [(_lacking(names, study), count) for names, count in found.patterns.items()]
+    if len(singly) < len(found.by_surrogate):
+        singly = found.by_surrogate  # Two visits share a label.
+    return [
+        Heading("Missing measurements"),
+        Paragraph(_handling(study)),
+        _table("Subjects who lack each surrogate.", [*singly.items()], whole, note),
+        _table("The patterns of gaps, the commonest first.", together, whole, note + rest),
+    ]
+
+
+def _lacking(names: tuple[str, ...], study: Study) -> str:
+    if len(names) == len(study.surrogates):
+        return "Every surrogate"
+    return listing(names, 8) if names else "Nothing"
+
+
+def _handling(study: Study) -> str:
+    weights = (
+        "Those who remain are weighted, within each arm, to stand for those left out, as far as "
+        "the covariates explain who is missing."
+    )
+    if study.incomplete == "impute":
+        return (
+            "A subject with some of the surrogates was kept, and the others were drawn once by "
+            "chained equations. For a held-out subject, the draw did not use the outcome. A "
+            f"subject with none was left out. {weights} All this assumes that values are missing "
+            "at random, which the data cannot show."
+        )
+    assumed = weights if study.gates else "That assumes that they are like those who remain."
+    return f"Subjects who lack any surrogate were left out. {assumed}"
+
+
+def _table(caption: str, counts: list[tuple[str, RowCount]], whole: RowCount, note: str) -> Table:
+    rows = tuple(
+        (
+            name,
+            _share(count.rows, whole.rows),
+            _share(count.treated, whole.treated),
+            _share(count.control, whole.control),
+        )
+        for name, count in counts
+    )
+    header = ("Missing", "Subjects", "Treated", "Control")
+    return Table(caption, header, rows, (3.5, 1.5, 1.5, 1.5), "lrrr", note=note)
+
+
+def _share(count: int | None, whole: int | None) -> str:
+    return f"{count or 0:,} ({(count or 0) / whole:.1%})" if whole else "n/a"

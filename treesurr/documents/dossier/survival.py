@@ -1,0 +1,154 @@
+"""What early events show alone and, for a time to an event, the curves and the landmarks."""
+
+import math
+
+import pandas as pd
+
+from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.model import (
+    Block,
+    Figure,
+    Heading,
+    Items,
+    Paragraph,
+    Table,
+    facts,
+    trimmed,
+)
+from treesurr.endpoint import text
+from treesurr.evaluation.curves import Curves
+from treesurr.evaluation.effects import Interval
+
+_NONE = "n/a"
+_CENSORING = (
+    "Subjects who were censored before the landmark have no score, and others of their arm are "
+    "weighted to stand for them. After the landmark, each subject's outcome is replaced by a "
+    "doubly robust pseudo-outcome. Censoring may depend on the arm and the covariates, and after "
+    "the landmark on the surrogates, but on nothing unrecorded. These models are fitted once, on "
+    "the whole study, and are held fixed in folds and resamples."
+)
+_COMPETING = (
+    "Whatever ends follow-up without being an event counts as censoring. If that includes a "
+    "competing event, such as a transplant or a death from another cause, the results speak of a "
+    "world without it, and are not cumulative incidences."
+)
+_UNADJUSTED = (
+    "The curves are plain Kaplan-Meier estimates. Unlike the effects elsewhere in this dossier, "
+    "they allow neither for censoring that depends on covariates nor for any weights, trials or "
+    "confounding, so the two can differ."
+)
+_WHO = {
+    "arm": "everyone whose follow-up is known, with or without measurements.",
+    "score": "those of both arms who were event-free at the landmark, and whose own measurements "
+    "give a score. The rule was learned from them, so new subjects may separate less.",
+}
+
+
+def early_events(evidence: Evidence) -> list[Block]:
+    """The subsection on what the measurements add to the gates."""
+    contest, added = evidence.comparison.contest, evidence.diagnostics.added
+    if contest.gates_alone is None:
+        return []
+    effects = {
+        "Early events alone": contest.gates_alone.effect,
+        "Added by measurements": added,
+        "The whole endpoint": evidence.diagnostics.held_out.effect,
+        "The outcome": contest.outcome_effect,
+    }
+    if added is None:
+        finding = "The locked rule reads no measurement, so it shows early events and no more."
+    elif added.excludes_zero:
+        finding = "The measurements clearly change the effect that the endpoint shows."
+    else:
+        finding = "The data do not show that the measurements add anything to the early events."
+    rows = [(name, str(effect)) for name, effect in effects.items() if effect]
+    return [
+        Heading("What the measurements add"),
+        Paragraph(
+            "Early events alone are the gates, with one score for all who pass them. A trial "
+            f"could count those without measuring anything. {finding}"
+        ),
+        facts(rows, f"{evidence.comparison.effects_are}."),
+    ]
+
+
+def time_to_event(evidence: Evidence) -> list[Block]:
+    """The section on censoring, the curves and the landmarks."""
+    if (survival := evidence.study.survival) is None:
+        return []
+    coding = f"Column {survival.outcome.event.name} has {text.event_coding(survival.outcome)}."
+    blocks: list[Block] = [
+        Heading("Time to the event", 1),
+        Heading("Censoring and competing events"),
+        Paragraph(_CENSORING),
+        Paragraph(f"{coding} {_COMPETING}"),
+        Heading("Kaplan-Meier curves"),
+        Paragraph(_UNADJUSTED if evidence.curves else "No subject's follow-up gives a curve."),
+    ]
+    for by, (curves, picture) in evidence.curves.items():
+        blocks += [
+            Figure(
+                f"Kaplan-Meier curves by {by}, for {_WHO[by]}",
+                picture.svg,
+                "Kaplan-Meier curves with numbers at risk. The next table has their last values.",
+            ),
+            _at_the_horizon(curves, by),
+        ]
+    return blocks + _landmarks(evidence)
+
+
+def _at_the_horizon(curves: Curves, by: str) -> Table:
+    rows = tuple(
+        (
+            row["group"],
+            _NONE if math.isnan(row["score"]) else text.plain(row["score"], 4),
+            *(f"{row[count]:,}" for count in ("subjects", "events", "at_risk")),
+            _with_error(row["survival"], row["survival_se"]),
+            _with_error(row["rmst"], row["rmst_se"]),
+        )
+        for row in curves.table.to_dict("records")
+    )
+    table = Table(
+        f"At the horizon, {text.moment(curves.horizon, curves.unit)}, by {by}.",
+        ("Group", "Mean score", "Subjects", "Events", "At risk", "Event-free", "Restricted mean"),
+        rows,
+        (2.2, 1.1, 1.2, 1, 1, 1.8, 2),
+        "lrrrrrr",
+        note="Standard errors are in brackets. The restricted mean counts from time 0. Where "
+        f"follow-up ends before the horizon, there is no estimate ({_NONE}).",
+    )
+    return trimmed(table, _NONE)
+
+
+def _with_error(value: float, error: float) -> str:
+    if math.isnan(value):
+        return _NONE
+    precision = Interval(value, 0, error)
+    return f"{precision.shown(value)} ({precision.shown(error)})"
+
+
+def _landmarks(evidence: Evidence) -> list[Block]:
+    landmarks, picture = evidence.landmarks, evidence.landmarks_plot
+    if landmarks is None or picture is None:
+        return []
+    header, *rows = landmarks.shown()
+    caption = "The effect captured against the time waited."
+    return [
+        Heading("How long to wait"),
+        Paragraph(f"{landmarks.basis} Choosing the best-looking landmark flatters it."),
+        trimmed(Table(caption, header, tuple(rows), (1.2, 1.3, 2.4, 2.4, 2.2), "lrrrr"), _NONE),
+        Figure(caption, picture.svg, "The effects in the table above, against the landmark."),
+        *([Items(landmarks.cautions)] if landmarks.cautions else []),
+    ]
+
+
+def survival_files(evidence: Evidence) -> dict[str, str]:
+    """The section's plots and tables, by their names in the submission folder."""
+    files = {f"curves-by-{by}.svg": picture.svg for by, (_, picture) in evidence.curves.items()}
+    tables = {}
+    if evidence.curves:
+        tables["curves.csv"] = pd.concat(curves.table for curves, _ in evidence.curves.values())
+    if evidence.landmarks and evidence.landmarks_plot:
+        files["landmarks.svg"] = evidence.landmarks_plot.svg
+        tables["landmarks.csv"] = evidence.landmarks.table
+    return files | {name: t.to_csv(index=False, lineterminator="\n") for name, t in tables.items()}

@@ -1,0 +1,197 @@
+"""Kaplan-Meier curves of a study's subjects, by arm and by what an endpoint makes of them."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from treesurr.arrays import Flags, Floats
+from treesurr.endpoint import text
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.rule import TreeRule
+from treesurr.errors import listing
+from treesurr.learners.locking import leaves_on, scores_on
+from treesurr.study.cohort import Cohort
+from treesurr.study.study import Study
+
+# More curves than this cannot be told apart, so a larger tree is grouped as a formula is.
+MOST_LEAVES, N_SCORE_GROUPS = 8, 4
+# A score is far from its curve if off by this share of its range, and by so many standard errors.
+FAR, CLEAR = 0.1, 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class KaplanMeier:
+    """The product-limit estimate. At a tied time, events come before censorings.
+
+    `ends` are all the subjects' times, in order. At each of the distinct `times` of events there
+    are so many `events`, among so many `exposed`.
+    """
+
+    ends: Floats
+    times: Floats
+    events: Floats
+    exposed: Floats
+
+    @classmethod
+    def of(cls, time: Floats, event: Flags) -> Self:
+        """From each subject's end of follow-up, and whether an event ended it."""
+        ends, (times, events) = np.sort(time), np.unique(time[event], return_counts=True)
+        return cls(ends, times, events.astype(float), 1.0 * len(ends) - ends.searchsorted(times))
+
+    def at_risk(self, time: float) -> int:
+        """The subjects followed to `time` or beyond."""
+        return int((self.ends >= time).sum())
+
+    def steps(self, start: float, end: float) -> tuple[Floats, Floats]:
+        """`start`, each event up to `end`, and `end`; and the curve's height from each onwards."""
+        so_far = self.times <= end
+        heights = np.cumprod(np.r_[1.0, 1 - self.events[so_far] / self.exposed[so_far]])
+        return np.r_[start, self.times[so_far], end], np.r_[heights, heights[-1]]
+
+    def survival(self, time: float) -> tuple[float, float]:
+        """The chance of being event-free after `time`, and Greenwood's standard error."""
+        height = self.steps(0, time)[1][-1]
+        return self._if_followed(time, height, height**2 * self._greenwood(time).sum())
+
+    def restricted_mean(self, horizon: float) -> tuple[float, float]:
+        """The area under the curve from 0 to `horizon`, and its standard error."""
+        times, heights = self.steps(0, horizon)
+        areas_left = np.cumsum((np.diff(times) * heights[:-1])[::-1])[::-1]
+        variance = float(areas_left[1:] ** 2 @ self._greenwood(horizon))
+        return self._if_followed(horizon, areas_left[0], variance)
+
+    def _greenwood(self, end: float) -> Floats:
+        events, exposed = self.events[self.times <= end], self.exposed[self.times <= end]
+        return events / exposed / np.where(exposed > events, exposed - events, np.inf)
+
+    def _if_followed(self, time: float, value: float, variance: float) -> tuple[float, float]:
+        """Beyond the last subject a curve is unknown, unless it has reached 0."""
+        known = self.at_risk(time) or (self.events == self.exposed).any()
+        return (float(value), float(np.sqrt(variance))) if known else (np.nan, np.nan)
+
+
+@dataclass(frozen=True)
+class Group:
+    """Some subjects' curve, and their mean score if it is the score that groups them."""
+
+    name: str
+    curve: KaplanMeier
+    score: float = np.nan
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Curves to be read together, from `start` to the horizon. `unit` is that of the times."""
+
+    groups: tuple[Group, ...]
+    start: float
+    landmark: float
+    horizon: float
+    unit: str | None
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a group, at the horizon; docs/survival.md explains the columns."""
+        rows = [
+            (
+                group.name,
+                group.score,
+                len(group.curve.ends),
+                int(group.curve.events[group.curve.times <= self.horizon].sum()),
+                group.curve.at_risk(self.horizon),
+                *group.curve.survival(self.horizon),
+                *group.curve.restricted_mean(self.horizon),
+            )
+            for group in self.groups
+        ]
+        counts = ["group", "score", "subjects", "events", "at_risk"]
+        return pd.DataFrame(rows, columns=[*counts, "survival", "survival_se", "rmst", "rmst_se"])
+
+
+def curves_by_arm(study: Study) -> Curves:
+    """Each arm from randomization, with or without measurements."""
+    followed = _followed(study)
+    names = (("Treated", study.treated_name, 1), ("Control", study.control_name, 0))
+    arms = {
+        role if name == role else f"{role}: {name}": followed.treatment == code
+        for role, name, code in names
+    }
+    groups = [Group(name, _curve(followed, rows)) for name, rows in arms.items() if rows.any()]
+    return _curves(study, groups, from_landmark=False)
+
+
+def curves_by_score(endpoint: Endpoint, study: Study) -> Curves:
+    """Those event-free at the landmark whose own measurements give a score, from the landmark."""
+    followed, rule = _followed(study), endpoint.rule
+    scores = scores_on(rule, study, followed)
+    scored = ~np.isnan(scores)
+    passing = scored & followed.passes
+    members = {
+        text.place(-number): scored & (followed.gate == number)
+        for number in range(2, len(rule.gates) + 1)
+    }
+    if isinstance(rule, TreeRule) and rule.size <= MOST_LEAVES:
+        leaves = leaves_on(rule, study, followed)
+        members |= {text.place(leaf + 1): passing & (leaves == leaf) for leaf in range(rule.size)}
+    elif passing.any():
+        members |= _score_groups(scores, passing)
+    groups = [
+        Group(name, _curve(followed, rows), float(scores[rows].mean()))
+        for name, rows in members.items()
+        if rows.any()
+    ]
+    return _curves(study, groups, from_landmark=True)
+
+
+def prognosis_cautions(endpoint: Endpoint, study: Study) -> list[str]:
+    """A caution if some group's score reads as a prognosis that its own curve contradicts."""
+    if study.survival is None:
+        return []
+    (low, high), measure = study.survival.limits, study.survival.scale.measure
+    table = curves_by_score(endpoint, study).table
+    # A small group without events has no standard error, so take the largest that its size allows.
+    error = np.maximum(table[f"{measure}_se"], (high - low) / 2 / table["subjects"] ** 0.5)
+    off = (table["score"] - table[measure]).abs() > np.maximum(FAR * (high - low), CLEAR * error)
+    far = [
+        f"{row['group']} scores {text.plain(row['score'], 3)} against {text.plain(row[measure], 3)}"
+        for row in table[off].to_dict("records")
+    ]
+    words = (
+        f"Some scores are far from their subjects' Kaplan-Meier estimate: {listing(far)}. A score "
+        "serves to compare the arms; do not read it as a subject's prognosis."
+    )
+    return [words] if far else []
+
+
+def _score_groups(scores: Floats, among: Flags) -> dict[str, Flags]:
+    """Groups of about equal size, named for their range. Equal scores stay together."""
+    cuts = np.quantile(scores[among], np.arange(1, N_SCORE_GROUPS) / N_SCORE_GROUPS)
+    group = np.searchsorted(cuts, scores)
+    members = [among & (group == number) for number in np.unique(group[among])]
+    return {
+        f"Group {number} ({text.plain(scores[rows].min(), 3)} to "
+        f"{text.plain(scores[rows].max(), 3)})": rows
+        for number, rows in enumerate(members, 1)
+    }
+
+
+def _followed(study: Study) -> Cohort:
+    """The eligible subjects whose follow-up is known, as read: none is weighted or imputed."""
+    assert study.survival is not None
+    everyone = study.enrolled
+    known = ~np.isnan(everyone.event) | (everyone.time > study.survival.scale.horizon)
+    return everyone.take(known & ~np.isnan(everyone.time) & everyone.in_population)
+
+
+def _curve(cohort: Cohort, rows: Flags) -> KaplanMeier:
+    return KaplanMeier.of(cohort.time[rows], cohort.event[rows] == 1)
+
+
+def _curves(study: Study, groups: list[Group], *, from_landmark: bool) -> Curves:
+    assert study.survival is not None
+    scale, unit = study.survival.scale, study.units.get(study.outcome)
+    return Curves(
+        tuple(groups), scale.landmark * from_landmark, scale.landmark, scale.horizon, unit
+    )
