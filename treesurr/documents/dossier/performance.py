@@ -33,6 +33,10 @@ _STRESS = (
     "that moves the outcome alone is one whose benefit or harm the endpoint would overlook. The "
     "outcome's change comes from a model, which assumes surrogacy."
 )
+_CENSORED = (
+    " The outcome's SD is that of the pseudo-outcome, so a trial on the outcome is taken to be "
+    "censored as the past study was. A log-rank test may need fewer subjects."
+)
 
 
 def performance(evidence: Evidence) -> list[Block]:
@@ -196,7 +200,8 @@ def _sample_size(evidence: Evidence) -> list[Block]:
     if protocol.effect is None:
         basis = f"the held-out effect on the outcome, {seen}"
         blocks.append(Paragraph(f"As an illustration only, the sizes below are for {basis}."))
-    return [*blocks, _sizes(sizes, protocol.effect is None), Paragraph(_saving(evidence))]
+    saving = _saving(evidence) + _CENSORED * bool(evidence.study.survival)
+    return [*blocks, _sizes(sizes, protocol.effect is None), Paragraph(saving)]
 
 
 def _sizes(sizes: Power, illustration: bool) -> Table:
