@@ -7,6 +7,7 @@ from sklearn.base import clone
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number
+from treesurr.learners.adjusted import AdjustedTree
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import make_learner
 from treesurr.nuisance.models import families
@@ -14,6 +15,7 @@ from treesurr.nuisance.settings import as_nuisances
 from treesurr.parallel import map_tasks
 from treesurr.study.study import Study, check_study
 
+DRAWS_FOR_SCORES = 2
 _MODEL_SETTINGS = {
     "outcome model": "outcome_model",
     "propensity": "propensity_model",
@@ -93,4 +95,7 @@ def _with_chosen_families(learner: Learner, endpoint: Endpoint) -> Learner:
         )
     if chosen.get("sampler") == "linear":
         learner.set_params(sampler="linear")
+    if isinstance(learner, AdjustedTree):
+        # Refits are read for their splits, which the draws do not choose.
+        learner.set_params(sampler="linear", n_draws=min(learner.n_draws, DRAWS_FOR_SCORES))
     return learner

@@ -7,12 +7,11 @@ ask about a surrogate that only mirrors a subject's risk at baseline.
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.linear_model import RidgeCV
 
 from treesurr.arrays import Floats
 from treesurr.nuisance.basis import Basis
 from treesurr.nuisance.fitted import Estimate
-from treesurr.nuisance.models import RIDGE_PENALTIES
+from treesurr.nuisance.ridge import Ridge
 from treesurr.study.cohort import Cohort, effective_sample_size
 
 SUBJECTS_PER_BEND, MOST_BENDS = 10, 60
@@ -44,11 +43,11 @@ def fit_baseline(cohort: Cohort, labels: Floats, weights: Floats) -> tuple[Basel
     bends = min(int(effective_sample_size(shares)) // SUBJECTS_PER_BEND, MOST_BENDS)
     of_x, of_s = (Basis.of(part, part.shape[1] + bends) for part in (X, S))
     terms = of_x.expand(X)
-    slopes = np.zeros(terms.shape[1])
+    slopes: Floats = np.zeros(terms.shape[1])
     if terms.size and len(rows) > 2 and np.ptp(labels[rows]) > 0:
         design = np.hstack([terms, of_s.expand(S)])
-        ridge = RidgeCV(alphas=RIDGE_PENALTIES).fit(design, labels[rows], shares / shares.mean())
-        slopes = ridge.coef_[: len(slopes)]
+        ridge = Ridge.fit(design, labels[rows], shares / shares.mean())
+        slopes = ridge.slopes[: len(slopes)]
     values = of_x.expand(cohort.covariates) @ slopes
     mean = float(np.average(values, weights=cohort.population_weight))
     model = f"ridge regression on {len(slopes)} terms" if slopes.any() else "none"

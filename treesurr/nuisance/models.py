@@ -5,19 +5,21 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import sklearn
 from scipy.optimize import minimize
 from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LogisticRegression, RidgeCV
+from sklearn.linear_model import LogisticRegression
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from treesurr.arrays import Floats
+from treesurr.nuisance.boosting import BoostedTrees
+from treesurr.nuisance.ridge import Ridge
 
-RIDGE_PENALTIES = np.logspace(-3, 5, 17)
 Limits = tuple[float, float] | None
 
 
@@ -32,20 +34,21 @@ class Linear(RegressorMixin, BaseEstimator):
         self.limits = limits
 
     def fit(self, X: Floats, y: Floats) -> Self:
-        self.scaler_ = StandardScaler().fit(X)
-        standard = self.scaler_.transform(X)
-        self.model_ = RidgeCV(alphas=RIDGE_PENALTIES, alpha_per_target=y.ndim > 1).fit(standard, y)
+        self.centre_, self.spread_ = X.mean(axis=0), np.where(np.ptp(X, axis=0), X.std(axis=0), 1)
+        standard = (X - self.centre_) / self.spread_
+        ridge = Ridge.fit(standard, y)
+        self.model_: Any = ridge
         if y.ndim == 1 and is_binary(y):
             # Near its optimum the logistic loss is the squared loss times p(1 − p), so the
             # ridge penalty carries over and no second search is needed.
-            strength = self.model_.alpha_ * y.var()
+            strength = float(ridge.penalty) * y.var()
             self.model_ = LogisticRegression(C=1 / strength, max_iter=1000).fit(standard, y)
         elif self.limits and self.limits[0] < y.mean() < self.limits[1]:
-            self.model_ = _Logistic.fit(standard, y, self.limits, self.model_.alpha_)
+            self.model_ = _Logistic.fit(standard, y, self.limits, float(ridge.penalty))
         return self
 
     def predict(self, X: Floats) -> Floats:
-        return predict_mean(self.model_, self.scaler_.transform(X))
+        return predict_mean(self.model_, (X - self.centre_) / self.spread_)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +88,11 @@ class Boosting(RegressorMixin, BaseEstimator):
     def fit(self, X: Floats, y: Floats) -> Self:
         # Early stopping has an absolute tolerance, so the target's units must not matter.
         self.centre_, self.scale_ = y.mean(), y.std() or 1.0
-        self.model_ = HistGradientBoostingRegressor(
+        self.model_ = _boosted_trees(
             max_depth=4,
             max_iter=250,
             learning_rate=0.12,
             min_samples_leaf=int(np.clip(len(y) // 25, 5, 20)),
-            early_stopping=True,
             validation_fraction=0.15,
             n_iter_no_change=8,
             tol=1e-4,
@@ -100,6 +102,13 @@ class Boosting(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Floats) -> Floats:
         return self.centre_ + self.scale_ * self.model_.predict(X)
+
+
+def _boosted_trees(**settings: Any) -> Any:
+    # Earlier versions place the bins otherwise, and an endpoint locked with one must still verify.
+    if tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9):
+        return HistGradientBoostingRegressor(**settings, early_stopping=True)
+    return BoostedTrees(**settings)
 
 
 class Stacked(RegressorMixin, BaseEstimator):
@@ -129,12 +138,11 @@ def families(limits: Limits = None) -> dict[str, Any]:
 
 def paper_boosting() -> Any:
     """The paper's outcome model."""
-    return HistGradientBoostingRegressor(
+    return _boosted_trees(
         max_depth=6,
         min_samples_leaf=50,
         learning_rate=0.05,
         max_iter=400,
-        early_stopping=True,
         validation_fraction=0.1,
         n_iter_no_change=20,
     )

@@ -8,7 +8,6 @@ import pandas as pd
 
 from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError, caution, listing, suggestion
-from treesurr.study.identifiers import subject_column as subject_column
 from treesurr.tables.columns import (
     as_numbers,
     cell_text,

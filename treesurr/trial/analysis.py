@@ -13,7 +13,7 @@ from treesurr.endpoint.survival_text import horizon
 from treesurr.errors import TreesurrError, caution, check_number, collecting, listing
 from treesurr.parallel import single_threaded
 from treesurr.study.arms import ArmNames, assign_arms
-from treesurr.study.roles import subject_column
+from treesurr.study.identifiers import subject_column
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame, check_unique, find_column
 from treesurr.trial.accounting import (
