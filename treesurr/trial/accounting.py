@@ -58,9 +58,9 @@ def by_arm(trial: Trial, tables: Sequence[Subjects]) -> pd.DataFrame:
 
 def _moments(subjects: Subjects, arm: Flags) -> tuple[float, float]:
     scores, weights = (each[arm & subjects.counted] for each in (subjects.score, subjects.weights))
-    mean = np.average(scores, weights=weights)
-    variance = np.average((scores - mean) ** 2, weights=weights)
-    return float(mean), float(np.sqrt(variance * len(scores) / (len(scores) - 1)))
+    mean, n = np.average(scores, weights=weights), len(scores)
+    variance = (weights * (scores - mean) ** 2).sum() / (weights.sum() * (n - 1) / n)
+    return float(mean), float(np.sqrt(variance))
 
 
 def caution_on_missing(trial: Trial, subjects: Subjects, *, imputing: bool) -> None:
