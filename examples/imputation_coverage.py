@@ -1,6 +1,6 @@
 """Measure the bias, coverage and false positives of `analyze(impute=...)` under drop-out.
 
-    python examples/imputation_coverage.py [--replications 1000] [--only REGEX] [--jobs 1]
+    python examples/imputation_coverage.py [--replications 400] [--only REGEX] [--jobs 1]
 
 Of 400 subjects, 40% of the treated and 20% of the controls leave after week 4, chiefly those who
 did badly then. A tenth of the others miss one measurement by chance. The measurements are a skewed
@@ -108,7 +108,7 @@ def replicate(rules: dict[str, ts.Endpoint], setting: Setting, seed: int) -> lis
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, replications=1000)
+    given = arguments(__doc__, replications=400)
     for name, setting in SETTINGS.items():
         if given.only.search(name):
             rules = locked(gate=setting.gate)
