@@ -9,9 +9,6 @@ from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import typer
-from rich.console import Console
-from rich.status import Status
-from rich.text import Text
 
 import treesurr
 from treesurr import progress
@@ -25,20 +22,32 @@ class _Messenger:
     """Shows progress as a spinner on a terminal and as lines in a log, and each caution once."""
 
     def __init__(self) -> None:
-        self.console = Console(stderr=True)
-        self.spinner = Status("", console=self.console)
+        self.spinner: Any = None
         self.told: set[str] = set()
         self.last_line = time.monotonic()
 
     def report(self, stage: str, done: float | None) -> None:
         line = f"{stage}…" + (f" {done:.0%}" if done else "")
-        if self.console.is_terminal:
-            self.spinner.update(Text(line))
-            self.spinner.start()
+        if sys.stderr.isatty():
+            self._spin(line)
         elif stage not in self.told or time.monotonic() - self.last_line > LOG_SECONDS:
             self.told.add(stage)
             self.last_line = time.monotonic()
             tell(line)
+
+    def _spin(self, line: str) -> None:
+        # Imported here, since most commands end in less time than a spinner is worth.
+        from rich.console import Console
+        from rich.status import Status
+        from rich.text import Text
+
+        self.spinner = self.spinner or Status("", console=Console(stderr=True))
+        self.spinner.update(Text(line))
+        self.spinner.start()
+
+    def stop(self) -> None:
+        if self.spinner:
+            self.spinner.stop()
 
     def warn(self, message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if str(message) not in self.told:
@@ -70,7 +79,7 @@ def working(scheduler: str | None = None) -> Iterator[None]:
                 with treesurr.cluster(scheduler) if scheduler is not None else nullcontext():
                     yield
             finally:
-                messenger.spinner.stop()
+                messenger.stop()
     except TreesurrError as error:
         tell(f"Error: {error}")
         raise typer.Exit(1) from None
