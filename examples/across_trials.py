@@ -34,7 +34,9 @@ def on_column(data: pd.DataFrame, column: str) -> MetaAnalysis:
     trial, arm, values = (data[names].to_numpy() for names in ("trial", "arm", [column, "y"]))
     effects = trial_effects(trial, arm, values, np.ones(len(data)))
     names, judged = tuple(map(str, effects.codes)), Judged(on_outcome_scale=False)
-    return MetaAnalysis(Association.of(effects), names, Column(name="y"), column, judged, False, ())
+    return MetaAnalysis(
+        Association.of(effects), names, Column(name="y"), None, column, judged, False, ()
+    )
 
 
 def replication(case: str, score: str, n_trials: int, n: int, seed: int) -> list[dict[str, Any]]:

@@ -18,7 +18,7 @@ from treesurr.documents.drawing import (
     tick,
 )
 from treesurr.documents.picture import Picture
-from treesurr.endpoint.text import plain, titled
+from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.effects import Interval
 from treesurr.evaluation.meta.relation import Z
@@ -86,7 +86,7 @@ def _bubbles(meta: MetaAnalysis) -> Figure:
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter(tick)
     panel.set_xlabel("Effect on the score")
-    panel.set_ylabel(textwrap.fill(f"Effect on {titled(meta.outcome)}", 50, max_lines=2))
+    panel.set_ylabel(textwrap.fill(f"Effect on {meta.measure}", 45, max_lines=2))
     legend = figure.legend(loc="outside lower center", ncols=2, frameon=False)
     legend.legend_handles[0].set_sizes([60])  # type: ignore[union-attr]
     return figure

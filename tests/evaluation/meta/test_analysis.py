@@ -169,6 +169,7 @@ def test_survival_in_tiny_centres_is_judged_on_the_scale_of_the_endpoint():
     for name, time in (("Surv", death), ("Pfs", progress)):
         data[name], data[f"{name}Ind"] = np.minimum(time, end), (time <= end).astype(int)
     for meta in by_centre(data):
+        assert "being event-free at" in str(meta)
         large = meta.trials.iloc[0]
         assert large.outcome_effect == pytest.approx(np.exp(-0.5) - np.exp(-1), abs=0.06)
         assert 0 < large.effect < large.outcome_effect and meta.trials.pooled.sum() == 20

@@ -74,6 +74,7 @@ def meta_analyze(
         association,
         names=tuple(study.trial_names[code] for code in association.trials.codes),
         outcome=study.column(study.outcome),
+        scale=study.survival.scale if study.survival else None,
         design=scores.design,
         judged=scores.judged,
         flattered=scores.flattered or not study.randomized,

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
-from treesurr.endpoint.record import Column
-from treesurr.endpoint.text import harmless, paragraphs, plain, titled
+from treesurr.endpoint.record import Column, SurvivalScale
+from treesurr.endpoint.text import harmless, paragraphs, plain
 from treesurr.errors import TreesurrError, counted
 from treesurr.evaluation.effects import Interval
 from treesurr.evaluation.meta.association import STRONG, WHY_NO_R2, Association
 from treesurr.evaluation.meta.relation import Prediction, Relation, Z
 from treesurr.evaluation.meta.scores import Judged
 from treesurr.evaluation.meta.trial_effects import SUBJECTS_FOR_A_COVARIANCE
+from treesurr.evaluation.results import measure_of
 from treesurr.evaluation.tabulating import aligned, as_json
 from treesurr.tables.writing.spreadsheet import defused
 
@@ -37,10 +38,16 @@ class MetaAnalysis:
     association: Association
     names: tuple[str, ...]
     outcome: Column
+    scale: SurvivalScale | None
     design: str
     judged: Judged
     flattered: bool
     cautions: tuple[str, ...]
+
+    @property
+    def measure(self) -> str:
+        """What the effects on the outcome are differences in."""
+        return measure_of(self.outcome, self.scale)
 
     @property
     def trials(self) -> pd.DataFrame:
@@ -246,6 +253,7 @@ class MetaAnalysis:
         names = ("r2", "r2_ci", "threshold_effect", "coverage", "supported", "cautions")
         content = {
             "outcome": self.outcome.name,
+            "measure": self.measure,
             "score": self.design,
             **{name: getattr(self, name) for name in names},
             "summary": " ".join(self.findings()),
@@ -256,7 +264,7 @@ class MetaAnalysis:
         return as_json(content)
 
     def __str__(self) -> str:
-        title = f"Evidence across trials for {titled(self.outcome)}"
+        title = f"Evidence across trials for {self.measure}"
         return "\n\n".join(
             [
                 paragraphs(title, self.basis),
