@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -50,7 +49,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         target = Path(path).resolve()
         if target.exists() and not target.is_file():
             raise TreesurrError(f'Cannot write "{path}": it is a folder or a device. Name a file.')
-        draft = target.with_name(f".draft-{secrets.token_hex(4)}{target.suffix}")
+        draft = target.with_name(f".draft-{os.urandom(4).hex()}{target.suffix}")
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             yield draft

@@ -3,6 +3,10 @@
 Each command imports what it needs when it runs, so that the others start quickly.
 """
 
+import atexit
+import gc
+import sys
+from copy import copy
 from typing import Annotated
 
 import typer
@@ -18,7 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (*learning.COMMANDS, *meta.COMMANDS, *using.COMMANDS, *trial.COMMANDS):
-    app.command()(command)
+    app.command(command.__name__.replace("_", "-"))(command)
 
 
 def _show_version(asked: bool) -> None:
@@ -38,4 +42,14 @@ def _options(
 
 def main() -> None:
     """Run the command line."""
-    app(prog_name="treesurr")
+    atexit.register(gc.freeze)  # or Python would search all that was imported for garbage
+    _narrowed(sys.argv[1:2])(prog_name="treesurr")
+
+
+def _narrowed(named: list[str]) -> typer.Typer:
+    """The app with only the command that is named, if one is: Typer builds all that it holds."""
+    narrow = copy(app)
+    narrow.registered_commands = [
+        each for each in app.registered_commands if each.name in named
+    ] or app.registered_commands
+    return narrow

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from treesurr.endpoint import notebook, text
 from treesurr.endpoint.file import read_endpoint, write_endpoint
 from treesurr.endpoint.fingerprint import fingerprint_of
-from treesurr.endpoint.reading import read_columns
 from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.report import describe
-from treesurr.endpoint.rule import Rule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
-from treesurr.tables.columns import as_frame
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,30 +52,18 @@ class Endpoint:
         A tree needs only the values on the row's own path; a formula needs all of its own. A
         row that a gate stops needs neither, and a time need reach only its landmark.
         """
-        frame = as_frame(table)
-        columns = read_columns(frame, self.rule, self.description)
-        try:
-            with np.errstate(over="raise"):
-                scores = self.rule.evaluate(columns, len(frame))
-        except FloatingPointError:
-            raise TreesurrError(
-                "Some values are so large that their score overflows. Check the table's units, "
-                "and any codes for missing values."
-            ) from None
-        return pd.Series(scores, index=frame.index, name="score", dtype=float)
+        from treesurr.endpoint.scoring import scores  # loads pandas
+
+        return scores(self.rule, self.description, table)
 
     def leaves(self, table: Any) -> pd.Series:
         """Each row's leaf, numbered as in the diagram; <NA> where the score is missing.
 
         A row that is stopped by the first gate has −1, by the second −2, and so on.
         """
-        if not isinstance(self.rule, TreeRule):
-            raise TreesurrError("A linear endpoint has no leaves. Use its score.")
-        frame = as_frame(table)
-        columns = read_columns(frame, self.rule, self.description)
-        numbers = self.rule.leaf_numbers(columns, len(frame))
-        leaves = pd.arrays.IntegerArray(numbers.astype(np.int64), mask=numbers == 0)
-        return pd.Series(leaves, index=frame.index, name="leaf")
+        from treesurr.endpoint.scoring import leaves  # loads pandas
+
+        return leaves(self.rule, self.description, table)
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write the endpoint file. Only `force` replaces a file that holds something else."""

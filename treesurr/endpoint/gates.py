@@ -1,12 +1,10 @@
 """What comes ahead of a rule: times cut at a landmark, and the questions that fix a score."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
-from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.variable import Frozen, Variable
 
 PASSED, UNKNOWN = 0, -1
@@ -38,22 +36,6 @@ class EventTime(Frozen):
             raise ValueError("an event is not among the values that the event column can take")
         return self
 
-    def happened(self, status: Floats) -> Floats:
-        """1 for an event, 0 for none and NaN for unknown, from the event column's numbers."""
-        return np.where(np.isnan(status), np.nan, np.isin(status, self.events))
-
-    def cut(self, time: Floats, status: Floats) -> tuple[Floats, Floats]:
-        """The time, at most the landmark, and 1 or 0 for an event by the landmark.
-
-        Both are NaN if that is unknown, as when follow-up ended earlier without an event.
-        Follow-up that ends on the landmark itself is long enough.
-        """
-        happened = self.happened(status)
-        early = (happened == 1) & (time <= self.landmark)
-        free = (time > self.landmark) | ((time == self.landmark) & (happened == 0))
-        known = early | free
-        return np.where(known, time.clip(max=self.landmark), np.nan), np.where(known, early, np.nan)
-
 
 def check_ahead(
     times: Sequence[EventTime], gates: Sequence[Gate], variables: Sequence[Variable]
@@ -70,23 +52,3 @@ def check_ahead(
     uses |= {(each.time, "number") for each in times}
     if len(uses) > len({name for name, _ in uses}):
         raise ValueError("a gate and an event must be read as yes or no, and a time as a number")
-
-
-def at_landmark(columns: Mapping[str, Floats], times: Sequence[EventTime]) -> dict[str, Floats]:
-    """The columns, with each time and event column replaced by its cut."""
-    seen = dict(columns)
-    for each in times:
-        names = each.time, each.event.name
-        seen |= zip(names, each.cut(*(columns[name] for name in names)), strict=True)
-    return seen
-
-
-def first_yes(answers: Sequence[Floats], n_rows: int) -> Integers:
-    """For each row, the gate (from 1) that stops it; PASSED; or UNKNOWN if it cannot be told.
-
-    A gate after the one that stops a row is not asked, so its answer may be missing.
-    """
-    stopped = np.full(n_rows, PASSED, dtype=np.int32)
-    for number, answer in reversed(list(enumerate(answers, 1))):
-        stopped[answer == 1], stopped[np.isnan(answer)] = number, UNKNOWN
-    return stopped

@@ -7,7 +7,7 @@ from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Column, SurvivalScale
 from treesurr.endpoint.text import event_coding, harmless, moment, number
 from treesurr.errors import counted, listing
-from treesurr.tables.missing_codes import code_advice, likely_codes
+from treesurr.tables.missing_codes import Ends, code_advice, extremes, likely_codes
 
 NEARLY_ALL = 0.9
 FAR_SMALLER = 1 / 3
@@ -19,20 +19,20 @@ FEWEST_FOR_SLIVER = 10
 
 def range_caution(values: Floats, column: Column) -> str | None:
     """A caution about the values of one column (NaN where missing), if they call for one."""
-    values = values[~np.isnan(values)]
-    findings, codes = [], likely_codes(values)
-    if (low := column.low) is not None and (high := column.high) is not None and values.size:
+    ends = extremes(values)
+    findings, codes = [], likely_codes(values, ends=ends)
+    if (low := column.low) is not None and (high := column.high) is not None and ends[0] <= ends[1]:
         # The range stands in for the other values where there are few, as with one subject.
-        codes = codes or likely_codes(values, usual=(low, high))
+        codes = codes or likely_codes(values, usual=(low, high), ends=ends)
         if finding := (
-            _far_outside(values, low, high)
-            or _far_smaller(values, low, high)
-            or _in_a_sliver(values, low, high)
+            _far_outside(values, ends, low, high)
+            or _far_smaller(values, ends, low, high)
+            or _in_a_sliver(values, ends, low, high)
         ):
             unit = f" {column.unit}" if column.unit else ""
             findings.append(
                 f"{finding} the range seen in learning ({number(low)} to {number(high)}{unit}); "
-                f"here it runs from {values.min():.6g} to {values.max():.6g}. Check its "
+                f"here it runs from {ends[0]:.6g} to {ends[1]:.6g}. Check its "
                 "units, and any codes for missing values."
             )
     if codes:
@@ -76,23 +76,32 @@ def event_caution(statuses: Floats, timed: EventTime, column: Column) -> str | N
     )
 
 
-def _far_outside(values: Floats, low: float, high: float) -> str | None:
+def _far_outside(values: Floats, ends: Ends, low: float, high: float) -> str | None:
     width = high - low
+    if low - width <= ends[0] and ends[1] <= high + width:
+        return None
     far = int(np.count_nonzero((values < low - width) | (values > high + width)))
     return f"{counted(far, 'value is', 'values are')} far outside" if far else None
 
 
-def _far_smaller(values: Floats, low: float, high: float) -> str | None:
+def _far_smaller(values: Floats, ends: Ends, low: float, high: float) -> str | None:
     """Dividing by 1,000 moves values towards zero, often by less than the range's width."""
-    distance_from_zero = max(low, -high, 0)
-    small = np.abs(values) < FAR_SMALLER * distance_from_zero
-    return "nearly all values are far smaller than" if small.mean() >= NEARLY_ALL else None
+    small = FAR_SMALLER * max(low, -high, 0)
+    if not small or ends[0] >= small or ends[1] <= -small:
+        return None
+    share = np.count_nonzero((values > -small) & (values < small)) / _n_known(values)
+    return "nearly all values are far smaller than" if share >= NEARLY_ALL else None
 
 
-def _in_a_sliver(values: Floats, low: float, high: float) -> str | None:
+def _in_a_sliver(values: Floats, ends: Ends, low: float, high: float) -> str | None:
     """Where the range includes zero, values in a larger unit stay inside it but bunch up.
 
     The whole spread is used, not quantiles, or skewed laboratory values would set this off.
     """
-    bunched = values.size >= FEWEST_FOR_SLIVER and 0 < np.ptp(values) < SLIVER * (high - low)
+    narrow = 0 < ends[1] - ends[0] < SLIVER * (high - low)
+    bunched = narrow and _n_known(values) >= FEWEST_FOR_SLIVER
     return "the values fill only a sliver of" if bunched else None
+
+
+def _n_known(values: Floats) -> int:
+    return values.size - int(np.count_nonzero(np.isnan(values)))

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.endpoint.gates import EventTime, at_landmark
+from treesurr.endpoint.arithmetic import at_landmark
+from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.ranges import event_caution, range_caution, time_caution
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule

@@ -1,21 +1,18 @@
-"""The rule itself: a tree or a linear formula over surrogates, and its arithmetic."""
+"""The rule itself: a tree or a linear formula over surrogates. `arithmetic.py` applies it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import count
 from typing import Annotated, Literal, Self, TypeVar
 
-import numpy as np
 from pydantic import Field, model_validator
 
-from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.gates import PASSED, EventTime, Gate, check_ahead, first_yes
+from treesurr.endpoint.gates import EventTime, Gate, check_ahead
 from treesurr.endpoint.variable import Frozen, Variable
 
 Folded = TypeVar("Folded")
-
-ROWS_AT_ONCE = 2**16  # few enough to stay in the processor's cache on their way down a tree
 
 
 class GatedRule(Frozen):
@@ -65,22 +62,6 @@ class GatedRule(Frozen):
             Branch(-number, (Answer(gate.variable, 0.5, yes=False),), gate.score)
             for number, gate in enumerate(self.gates, 1)
         ]
-
-    def stopped_at(self, columns: Mapping[str, Floats], n_rows: int) -> Integers:
-        """Each row's gate, counted from 1, or PASSED or UNKNOWN. `columns` are already cut."""
-        return first_yes([columns[gate.variable] for gate in self.gates], n_rows)
-
-    def evaluate(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
-        """Each row's score, NaN where a value that it needs is missing. `columns` are cut."""
-        scores = self._past_the_gates(columns, n_rows)
-        if not self.gates:
-            return scores
-        stopped = self.stopped_at(columns, n_rows)
-        fixed = np.array([np.nan, *(gate.score for gate in self.gates)])
-        return np.where(stopped == PASSED, scores, fixed[stopped.clip(0)])
-
-    def _past_the_gates(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
-        raise NotImplementedError
 
 
 class Leaf(Frozen):
@@ -136,16 +117,7 @@ class TreeRule(GatedRule):
 
         `split` gets the node, the answers that lead to it, and the results for "yes" and "no".
         """
-        numbers = iter(range(1, 2**62))
-
-        def visit(node: Leaf | Split, answers: tuple[Answer, ...]) -> Folded:
-            if isinstance(node, Leaf):
-                return leaf(Branch(next(numbers), answers, node.value))
-            yes = visit(node.yes, (*answers, Answer(node.variable, node.threshold, yes=True)))
-            no = visit(node.no, (*answers, Answer(node.variable, node.threshold, yes=False)))
-            return split(node, answers, yes, no)
-
-        return visit(self.tree, ())
+        return _fold(self.tree, (), count(1), leaf, split)
 
     def branches(self) -> list[Branch]:
         """The leaves, in the order of their numbers."""
@@ -165,31 +137,21 @@ class TreeRule(GatedRule):
         """The number of leaves."""
         return len(self.branches())
 
-    def leaf_numbers(self, columns: Mapping[str, Floats], n_rows: int) -> Integers:
-        """Each row's leaf; −k if gate k stops it; 0 if a question on its path has no answer."""
-        numbers = np.zeros(n_rows, dtype=np.int32)
 
-        def descend(node: Leaf | Split, rows: Integers, last: int) -> int:
-            """Number the rows' leaves from `last` + 1, and return the last number used."""
-            if isinstance(node, Leaf):
-                numbers[rows] = last + 1
-                return last + 1
-            values = columns[node.variable].take(rows)
-            # NaN fails both comparisons, so a missing value takes neither branch.
-            last = descend(node.yes, rows.compress(values <= node.threshold), last)
-            return descend(node.no, rows.compress(values > node.threshold), last)
-
-        columns = {name: np.ascontiguousarray(values) for name, values in columns.items()}
-        for start in range(0, n_rows, ROWS_AT_ONCE):
-            descend(self.tree, np.arange(start, min(start + ROWS_AT_ONCE, n_rows)), 0)
-        if not self.gates:
-            return numbers
-        stopped = self.stopped_at(columns, n_rows)
-        return np.where(stopped == PASSED, numbers, -stopped.clip(0))
-
-    def _past_the_gates(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
-        values = np.array([np.nan, *(branch.value for branch in self.branches())])
-        return values.take(self.leaf_numbers(columns, n_rows), mode="clip")
+def _fold(
+    node: Leaf | Split,
+    answers: tuple[Answer, ...],
+    numbers: Iterator[int],
+    leaf: Callable[[Branch], Folded],
+    split: Callable[[Split, tuple[Answer, ...], Folded, Folded], Folded],
+) -> Folded:
+    if isinstance(node, Leaf):
+        return leaf(Branch(next(numbers), answers, node.value))
+    yes, no = (
+        _fold(side, (*answers, Answer(node.variable, node.threshold, reply)), numbers, leaf, split)
+        for side, reply in ((node.yes, True), (node.no, False))
+    )
+    return split(node, answers, yes, no)
 
 
 class Term(Frozen):
@@ -218,12 +180,6 @@ class LinearRule(GatedRule):
     def size(self) -> int:
         """The number of terms."""
         return len(self.terms)
-
-    def _past_the_gates(self, columns: Mapping[str, Floats], n_rows: int) -> Floats:
-        scores = np.full(n_rows, self.intercept)
-        for term in self.terms:
-            scores += term.coefficient * columns[term.variable]
-        return scores if self.limits is None else scores.clip(*self.limits)
 
 
 Rule = Annotated[TreeRule | LinearRule, Field(discriminator="form")]

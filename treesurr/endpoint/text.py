@@ -5,8 +5,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-
-import numpy as np
+from decimal import Decimal
 
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Arm, Column, Description, Record
@@ -71,7 +70,7 @@ def number(value: float) -> str:
     if value == 0:
         return "0"
     if 1e-7 <= abs(value) < 1e16:
-        return np.format_float_positional(float(value), unique=True, trim="-")
+        return _written_out(value)
     return repr(float(value))
 
 
@@ -80,8 +79,12 @@ def plain(value: float, digits: int | None = None) -> str:
     if digits is not None:
         value = float(f"{value:.{digits}g}")
     if _LEAST_WRITTEN_OUT <= abs(value) < 1:
-        return np.format_float_positional(float(value), unique=True, trim="-")
+        return _written_out(value)
     return number(value)
+
+
+def _written_out(value: float) -> str:
+    return f"{Decimal(repr(float(value))):f}".removesuffix(".0")
 
 
 def harmless(text: str) -> str:

@@ -20,7 +20,7 @@ from treesurr.learners.baselines import GatesAlone
 from treesurr.parallel import single_threaded
 from treesurr.study.roles import as_list
 from treesurr.study.study import Study, check_study
-from treesurr.tables.columns import fold
+from treesurr.tables.words import fold
 
 # The settings that name surrogates, some of which an earlier landmark does not have.
 _BY_SURROGATE = ("monotone", "cutoffs")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
+from treesurr.endpoint.arithmetic import evaluate, leaf_numbers
 from treesurr.endpoint.gates import UNKNOWN
 from treesurr.endpoint.rule import Leaf, LinearRule, Split, Term, TreeRule
 from treesurr.search.tree import Node
@@ -83,12 +84,12 @@ def _reading(study: Study, names: set[str]) -> dict[str, Any]:
 
 def scores_on(rule: TreeRule | LinearRule, study: Study, cohort: Cohort) -> Floats:
     """The rule's score for each subject of one of the study's cohorts."""
-    return rule.evaluate(_columns(study, cohort), len(cohort))
+    return evaluate(rule, _columns(study, cohort), len(cohort))
 
 
 def leaves_on(rule: TreeRule, study: Study, cohort: Cohort) -> Integers:
     """The leaf, counted from 0, of each subject who passes the gates; negative for the others."""
-    return rule.leaf_numbers(_columns(study, cohort), len(cohort)) - 1
+    return leaf_numbers(rule, _columns(study, cohort), len(cohort)) - 1
 
 
 def _columns(study: Study, cohort: Cohort) -> dict[str, Floats]:

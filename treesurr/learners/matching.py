@@ -12,7 +12,7 @@ from treesurr.nuisance.draws import Draws
 from treesurr.study.censoring import inverse
 from treesurr.study.roles import as_list
 from treesurr.study.study import Study
-from treesurr.tables.columns import fold
+from treesurr.tables.words import fold
 
 # The effect counts as varying if its variance is this many times what the draws' noise gives.
 VARYING = 1.25

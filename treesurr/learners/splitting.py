@@ -12,7 +12,7 @@ from treesurr.search.solve import TreeLimits
 from treesurr.search.thresholds import choose_thresholds
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
-from treesurr.tables.columns import fold
+from treesurr.tables.words import fold
 
 Cutoffs = Mapping[str, Sequence[float]] | None
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Floats
 from treesurr.errors import TreesurrError, caution, listing, suggestion
-from treesurr.tables.columns import YES_NO, cell_text, distinct_texts, fold, is_number
+from treesurr.tables.columns import cell_text, distinct_texts, is_number
+from treesurr.tables.words import YES_NO, fold
 
 ArmName: TypeAlias = str | int | float | bool
 ArmNames: TypeAlias = ArmName | Sequence[ArmName] | None

@@ -11,13 +11,8 @@ from treesurr.arrays import Flags, Floats
 from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError, collecting
 from treesurr.study.roles import measure, read_variable
-from treesurr.tables.columns import (
-    distinct_texts,
-    find_column,
-    fold,
-    is_meant_as_numbers,
-    is_yes_no,
-)
+from treesurr.tables.columns import distinct_texts, find_column, is_meant_as_numbers, is_yes_no
+from treesurr.tables.words import fold
 
 MAX_CATEGORIES = 200
 

@@ -17,14 +17,8 @@ import pandas as pd
 
 from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, caution, suggestion
-from treesurr.tables.columns import (
-    YES_NO,
-    as_numbers,
-    distinct_texts,
-    find_column,
-    fold,
-    is_yes_no,
-)
+from treesurr.tables.columns import as_numbers, distinct_texts, find_column, is_yes_no
+from treesurr.tables.words import YES_NO, fold
 
 MAX_LENGTH = 2000
 MAX_NESTING = 30

@@ -8,9 +8,10 @@ import pandas as pd
 
 from treesurr.errors import TreesurrError, collecting
 from treesurr.study.identifiers import FEWEST_PEOPLE, subject_column
-from treesurr.tables.columns import fold, is_number, matching_names
+from treesurr.tables.columns import is_number, matching_names
 from treesurr.tables.records import comparable, spelling
 from treesurr.tables.visits import Visits, When
+from treesurr.tables.words import fold
 
 # The surest names first, each with the share of repeated rows that may also repeat a visit.
 _NAMES_OF_VISITS = (

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.gates import EventTime, Gate, at_landmark
+from treesurr.endpoint.arithmetic import at_landmark, stopped_at
+from treesurr.endpoint.gates import EventTime, Gate
 from treesurr.endpoint.rule import GatedRule
 from treesurr.endpoint.variable import Variable
 from treesurr.errors import TreesurrError, check_number, counted
@@ -86,7 +87,7 @@ class Gating:
         times = {each.time: durations(find_column(frame, each.time)) for each in self.event_times}
         others = {v.name: read_variable(frame, v) for v in rule.inputs if v.name not in times}
         columns = at_landmark(times | others, self.event_times)
-        stopped = rule.stopped_at(columns, len(frame))
+        stopped = stopped_at(rule, columns, len(frame))
         values = np.column_stack([np.empty((len(frame), 0)), *(columns[v.name] for v in variables)])
         values[stopped != 0] = np.nan
         return values, stopped

@@ -9,14 +9,8 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Integers
 from treesurr.errors import TreesurrError, caution, listing
-from treesurr.tables.columns import (
-    ONE_ROW_EACH,
-    as_texts,
-    find_column,
-    fold,
-    matching_names,
-    table_name,
-)
+from treesurr.tables.columns import ONE_ROW_EACH, as_texts, find_column, matching_names, table_name
+from treesurr.tables.words import fold
 
 # Names without spaces or punctuation, the most trusted first. A repeat under a sure name is always
 # refused. The others may also be numbers within a site, and "id" may be the row's number.

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats, Integers
+from treesurr.endpoint.arithmetic import event_flags
 from treesurr.endpoint.gates import UNKNOWN
 from treesurr.endpoint.record import RowCount
 from treesurr.endpoint.variable import Variable
@@ -135,7 +136,7 @@ def _follow_up(frame: pd.DataFrame, gating: Gating) -> tuple[Floats, Floats]:
         return np.full(len(frame), np.nan), np.full(len(frame), np.nan)
     outcome = gating.survival.outcome
     time = read_variable(frame, Variable(name=outcome.time))
-    return time, outcome.happened(read_variable(frame, outcome.event))
+    return time, event_flags(outcome, read_variable(frame, outcome.event))
 
 
 def _tell_of_filling(what: str, gaps: dict[str, Flags], kept: Flags, how: str) -> None:

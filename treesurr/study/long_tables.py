@@ -12,8 +12,9 @@ from treesurr.endpoint.record import RowCount
 from treesurr.errors import TreesurrError, Weight, caution, counted, listing
 from treesurr.study.long_sections import AdamColumn, AdamSection, Occasion, VisitsSection
 from treesurr.tables import adam, visits
-from treesurr.tables.columns import cell_text, fold, matching_names, table_name
+from treesurr.tables.columns import cell_text, matching_names, table_name
 from treesurr.tables.records import NoRecords, Picked, spelling
+from treesurr.tables.words import fold
 
 _DERIVED = "Carried-forward and other derived records (DTYPE)"
 # How each count of records is told.

@@ -8,7 +8,8 @@ import pandas as pd
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.errors import TreesurrError, Weight, caution, counted, listing
 from treesurr.study.cohort import Cohort
-from treesurr.tables.columns import as_texts, find_column, fold, is_number, refuse_cells
+from treesurr.tables.columns import as_texts, find_column, is_number, refuse_cells
+from treesurr.tables.words import fold
 
 FEWEST_IN_AN_ARM = 2
 # A trial's values seem to be in other units if they spread this many times more or less than the

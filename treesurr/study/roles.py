@@ -13,7 +13,6 @@ from treesurr.tables.columns import (
     cell_text,
     distinct_texts,
     find_column,
-    fold,
     is_number,
     is_yes_no,
     matching_names,
@@ -21,6 +20,7 @@ from treesurr.tables.columns import (
     table_name,
 )
 from treesurr.tables.missing_codes import code_advice, likely_codes
+from treesurr.tables.words import fold
 
 # Read as declared levels, the absence first, so that the rule itself holds their meaning.
 _TWO_VALUED = (

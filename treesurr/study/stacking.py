@@ -12,7 +12,8 @@ from treesurr.errors import TreesurrError, Weight, caution, listing
 from treesurr.study.file import StudyFile
 from treesurr.study.long_tables import Source
 from treesurr.study.roles import expand
-from treesurr.tables.columns import as_texts, fold
+from treesurr.tables.columns import as_texts
+from treesurr.tables.words import fold
 
 
 def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:

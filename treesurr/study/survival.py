@@ -23,16 +23,15 @@ from treesurr.errors import (
 )
 from treesurr.study.roles import as_list, expand
 from treesurr.tables.columns import (
-    YES_NO,
     as_numbers,
     cell_text,
     distinct_texts,
     find_column,
-    fold,
     is_number,
     matching_names,
     refuse_cells,
 )
+from treesurr.tables.words import YES_NO, fold
 
 _EVENT_KEYS = ("event", "censored", "event_values")
 _KEYS = (*_EVENT_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")

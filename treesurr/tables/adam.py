@@ -17,11 +17,11 @@ from treesurr.tables.columns import (
     cell_text,
     check_unique,
     find_column,
-    fold,
     matching_names,
     table_name,
 )
 from treesurr.tables.records import NoRecords, Picked, having, identifiers, one_each, worded
+from treesurr.tables.words import fold
 
 SUBJECT = "USUBJID"
 UNFLAGGED, ONLY_VALUES = "Unflagged records left out", "Only values of a subject left out"

@@ -10,9 +10,8 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Floats
 from treesurr.errors import TreesurrError, counted, listing, suggestion
+from treesurr.tables.words import MISSING_WORDS, YES_NO, fold
 
-MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null"})
-YES_NO = {"no": 0, "n": 0, "false": 0, "0": 0, "yes": 1, "y": 1, "true": 1, "1": 1}
 ONE_ROW_EACH = (
     "Keep one row a subject. If the table has a row for each visit, describe it under [visits] in "
     "a study file (treesurr init drafts one). If the rows are different people, name the "
@@ -23,11 +22,6 @@ _MOST_NUMERIC_CATEGORIES, _MOST_LEVELS = 10, 20
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
 _LIMIT = re.compile(r"(?:[<>]=?|[≤≥])\s*")
 _QUANTITY = re.compile(r"([<>≤≥~]=?)?\s*[$€£]?[+-]?[.,]?\d[\d.,]*\s*([^\d\s.,+-].*)?")
-
-
-def fold(text: object) -> str:
-    """The form in which names and labels are compared: no stray spaces, no letter case."""
-    return " ".join(str(text).split()).casefold()
 
 
 def as_frame(table: Any) -> pd.DataFrame:

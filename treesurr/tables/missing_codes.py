@@ -8,6 +8,8 @@ import numpy as np
 from treesurr.arrays import Floats
 from treesurr.errors import counted
 
+Ends = tuple[float, float]
+
 _NINES = [10.0**digits - 1 for digits in range(2, 10)]
 # Surveys count down from the nines, or repeat another digit, for "refused" and "not asked".
 _SIZES = [
@@ -19,11 +21,15 @@ _CODES = np.array([-1, *_SIZES, *(-size for size in _SIZES)], dtype=float)
 _NEIGHBOURS, _PILE = 10, 4
 
 
-def likely_codes(values: Floats, usual: Sequence[float] = ()) -> dict[float, int]:
+def likely_codes(
+    values: Floats, usual: Sequence[float] = (), ends: Ends | None = None
+) -> dict[float, int]:
     """The customary codes that do not belong among the other values, each with its count.
 
-    `usual` holds more values that the column is known to take.
+    `usual` holds more values that the column is known to take, and `ends` its `extremes`.
     """
+    if not _may_hold_codes(values, *(ends or extremes(values))):
+        return {}
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     is_code = np.isin(distinct, _CODES)
     others = np.union1d(distinct[~is_code], usual)
@@ -43,6 +49,31 @@ def likely_codes(values: Floats, usual: Sequence[float] = ()) -> dict[float, int
     return dict(sorted(found.items()))
 
 
+def _may_hold_codes(values: Floats, lowest: float, highest: float) -> bool:
+    """Clears most columns without sorting them. A code that is at neither end can only be piled."""
+    if lowest in _CODES or highest in _CODES:
+        return True
+    for code in (sign * nines for nines in _NINES for sign in (1, -1)):
+        if lowest < code < highest and (count := np.count_nonzero(values == code)) >= _PILE:
+            close = values[(values >= code - 1) & (values <= code + 1)]
+            distinct, counts = np.unique(close, return_counts=True)
+            if count >= _PILE * _near(counts, int(distinct.searchsorted(code))).max(initial=0):
+                return True
+    return False
+
+
+def extremes(values: Floats) -> Ends:
+    """The least and the greatest value that is not missing; NaN if there is none."""
+    if not values.size:
+        return np.nan, np.nan
+    # Adding 0 makes -0.0 plain 0.
+    return float(np.fmin.reduce(values)) + 0, float(np.fmax.reduce(values)) + 0
+
+
+def _near(counts: np.ndarray, at: int) -> np.ndarray:
+    return np.r_[counts[max(0, at - _NEIGHBOURS) : at], counts[at + 1 :][:_NEIGHBOURS]]
+
+
 def _stands_apart(code: float, count: int, low: float, high: float, n_others: int) -> bool:
     """Whether it is a whole range away from the others, or the only kind of negative value."""
     gap = max(low - code, code - high)
@@ -53,7 +84,7 @@ def _stands_apart(code: float, count: int, low: float, high: float, n_others: in
 
 def _is_piled(distinct: Floats, counts: np.ndarray, at: int) -> bool:
     """Whether a run of nines is far more frequent than any of the values next to it."""
-    near = np.r_[counts[max(0, at - _NEIGHBOURS) : at], counts[at + 1 :][:_NEIGHBOURS]]
+    near = _near(counts, at)
     is_nines = abs(distinct[at]) in _NINES
     return bool(is_nines and len(near) >= _NEIGHBOURS and counts[at] >= _PILE * near.max())
 

@@ -6,7 +6,8 @@ from numbers import Real
 from typing import Any
 
 from treesurr.errors import TreesurrError, check_choice, check_number
-from treesurr.tables.columns import fold, is_number
+from treesurr.tables.columns import is_number
+from treesurr.tables.words import fold
 
 MAX_BYTES = 2 * 2**30  # of a file, after decompression
 MAX_COLUMNS = 50_000

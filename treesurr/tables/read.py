@@ -9,9 +9,10 @@ import pandas as pd
 
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
-from treesurr.tables.columns import as_texts, distinct_texts, find_column, fold, is_number
+from treesurr.tables.columns import as_texts, distinct_texts, find_column, is_number
 from treesurr.tables.limits import with_limits_read
 from treesurr.tables.options import MissingCodes, ReadOptions, checked, option
+from treesurr.tables.words import fold
 
 # The module of each format has a function read_<module>. Any other suffix is delimited text.
 _FORMATS = {

@@ -12,11 +12,11 @@ from treesurr.tables.columns import (
     as_texts,
     cell_text,
     find_column,
-    fold,
     is_number,
     refuse_cells,
     table_name,
 )
+from treesurr.tables.words import fold
 
 
 class NoRecords(TreesurrError):

@@ -13,7 +13,8 @@ from typing import Self
 import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
-from treesurr.endpoint.gates import PASSED, EventTime, at_landmark
+from treesurr.endpoint.arithmetic import at_landmark, event_flags, stopped_at
+from treesurr.endpoint.gates import PASSED, EventTime
 from treesurr.endpoint.rule import GatedRule
 from treesurr.errors import TreesurrError
 from treesurr.study.censoring import weights_to
@@ -98,7 +99,7 @@ class FollowUp:
     def of(cls, rule: GatedRule, values: Mapping[str, Floats], treated: Flags, X: Floats) -> Self:
         """Up to the measurements. `values` are not yet cut, and censoring may depend on `X`."""
         columns = at_landmark(values, rule.event_times)
-        found = cls(treated, rule.stopped_at(columns, len(treated)), np.zeros_like(treated))
+        found = cls(treated, stopped_at(rule, columns, len(treated)), np.zeros_like(treated))
         times = {each.event.name: each for each in rule.event_times}
         going = np.ones(len(treated), dtype=bool)
         for gate in rule.gates:
@@ -116,7 +117,7 @@ class FollowUp:
     def _through(
         self, timed: EventTime, values: Mapping[str, Floats], asked: Flags, X: Floats
     ) -> Self:
-        time, happened = values[timed.time], timed.happened(values[timed.event.name])
+        time, happened = values[timed.time], event_flags(timed, values[timed.event.name])
         blank = np.isnan(time) | (np.isnan(happened) & (time <= timed.landmark))
         censoring = Loss(np.where(asked & ~blank, time, np.nan), happened == 1, timed.landmark, X)
         found = replace(self, censored=self.censored | (asked & blank) | censoring.lost)

@@ -8,13 +8,13 @@ import pandas as pd
 
 from treesurr import progress
 from treesurr.arrays import Flags, Floats
+from treesurr.endpoint.arithmetic import at_landmark
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.gates import at_landmark
 from treesurr.errors import TreesurrError, check_choice, check_number, counted, listing
 from treesurr.study.covariates import learn_covariates
 from treesurr.study.imputation import FEWEST_OBSERVED, completed
 from treesurr.study.roles import expand
-from treesurr.tables.columns import fold
+from treesurr.tables.words import fold
 from treesurr.trial.accounting import imputable
 from treesurr.trial.subjects import Names, Plan, Subjects, levels_of
 from treesurr.trial.table import Columns, Trial

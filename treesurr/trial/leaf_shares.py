@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.stats import fisher_exact
 
 from treesurr.arrays import Floats
+from treesurr.endpoint.arithmetic import leaf_numbers, stopped_at
 from treesurr.endpoint.record import Arm, Description
 from treesurr.endpoint.rule import Rule, TreeRule
 from treesurr.errors import caution
@@ -51,8 +52,8 @@ def _n_places(rule: Rule) -> int:
 
 def _found(trial: Trial, subjects: Subjects) -> list[Floats]:
     rule, columns, n = trial.rule, trial.seen(subjects.values), len(subjects.row)
-    stopped = rule.stopped_at(columns, n)
-    leaves = rule.leaf_numbers(columns, n) if isinstance(rule, TreeRule) else 1
+    stopped = stopped_at(rule, columns, n)
+    leaves = leaf_numbers(rule, columns, n) if isinstance(rule, TreeRule) else 1
     places = np.where(stopped > 0, stopped, len(rule.gates) + leaves) - 1
     arms = (arm & subjects.counted for arm in (subjects.treated, ~subjects.treated))
     totals = [np.bincount(places[arm], subjects.weights[arm], _n_places(rule)) for arm in arms]

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
+from treesurr.endpoint.arithmetic import stopped_at
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.gates import PASSED, UNKNOWN
 from treesurr.errors import caution, counted, listing
@@ -96,7 +97,7 @@ def _unfitted(study: Study, trial: Trial, subjects: Subjects) -> Prediction:
     assert trial.of_study is not None
     seen = trial.seen(subjects.values)
     surrogates = np.column_stack([seen[name] for name in study.surrogates])
-    stopped = trial.rule.stopped_at(seen, len(surrogates))
+    stopped = stopped_at(trial.rule, seen, len(surrogates))
     stopped[(stopped == PASSED) & np.isnan(surrogates).any(axis=1)] = UNKNOWN
     predictors = np.hstack([trial.of_study.covariates[subjects.row], surrogates])
     time = seen[study.survival.outcome.time] if study.survival else None

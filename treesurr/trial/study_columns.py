@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.endpoint.gates import at_landmark
+from treesurr.endpoint.arithmetic import at_landmark
 from treesurr.endpoint.rule import GatedRule
 from treesurr.errors import TreesurrError, listing
 from treesurr.study.covariates import Covariate

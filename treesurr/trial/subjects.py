@@ -14,11 +14,11 @@ from treesurr.study.roles import check_one_role_each, expand
 from treesurr.tables.columns import (
     distinct_texts,
     find_column,
-    fold,
     is_number,
     matching_names,
     refuse_cells,
 )
+from treesurr.tables.words import fold
 from treesurr.trial.follow_up import FollowUp
 
 Names: TypeAlias = str | Iterable[str] | None

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats
+from treesurr.endpoint.arithmetic import at_landmark, evaluate
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.gates import at_landmark
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, counted
 from treesurr.study.arms import Arms
@@ -100,7 +100,7 @@ class Trial:
 
     def scores(self, values: Mapping[str, Floats]) -> Floats:
         """The locked rule's scores for these values."""
-        return self.rule.evaluate(self.seen(values), len(self.rows))
+        return evaluate(self.rule, self.seen(values), len(self.rows))
 
     def follow_up(self, values: Mapping[str, Floats]) -> FollowUp | None:
         """Who is lost ahead of the measurements; None if the rule asks nothing ahead of them."""

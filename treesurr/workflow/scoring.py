@@ -13,9 +13,10 @@ from treesurr.study.identifiers import subject_column
 from treesurr.study.long_tables import Source
 from treesurr.study.sections import ReadingSection
 from treesurr.study.sources import main_source, read_as
-from treesurr.tables.columns import as_texts, fold, is_number, matching_names, table_name
+from treesurr.tables.columns import as_texts, is_number, matching_names, table_name
 from treesurr.tables.read import format_of
 from treesurr.tables.typed.display import read_display
+from treesurr.tables.words import fold
 from treesurr.tables.writing import xpt
 from treesurr.tables.writing.bds import as_parameter
 

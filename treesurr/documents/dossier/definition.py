@@ -20,6 +20,7 @@ from treesurr.documents.dossier.model import (
 from treesurr.documents.dossier.summary import objection
 from treesurr.documents.paging import Part, paged_diagram
 from treesurr.endpoint import text
+from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule, TreeRule
@@ -29,7 +30,7 @@ from treesurr.endpoint.survival_text import (
     scale_sentences,
     with_meaning,
 )
-from treesurr.tables.columns import fold
+from treesurr.tables.words import fold
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
 _NO_UNIT = "none given"
@@ -42,7 +43,7 @@ def definition(evidence: Evidence) -> list[Block]:
     endpoint = evidence.endpoint
     blocks: list[Block] = [Heading("Definition of the endpoint", 1), *objection(evidence)]
     if not endpoint.variables:
-        (score,) = endpoint.rule.evaluate({}, 1)
+        (score,) = evaluate(endpoint.rule, {}, 1)
         return [*blocks, Panel((f"Score = {text.plain(score)}",)), Paragraph(_NOTHING_TO_DEFINE)]
     return [
         *blocks,

@@ -8,6 +8,7 @@ import numpy as np
 from treesurr.documents.dossier.model import Block, Paragraph, Table
 from treesurr.documents.exports.aiming import moved, subject_with
 from treesurr.endpoint import text
+from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Column, Description
 from treesurr.endpoint.rule import Answer, LinearRule, Rule, TreeRule, Variable
@@ -63,7 +64,7 @@ def _as_far_as_possible(
 
 
 def _score(rule: Rule, values: dict[str, float]) -> float:
-    return float(rule.evaluate({name: np.array([value]) for name, value in values.items()}, 1)[0])
+    return float(evaluate(rule, {name: np.array([value]) for name, value in values.items()}, 1)[0])
 
 
 def _meeting(answers: list[Answer], variable: Variable) -> float:

@@ -1,6 +1,6 @@
 """An endpoint as a MethodDef element, to be pasted into a Define-XML 2.1 document."""
 
-from xml.sax.saxutils import escape
+from html import escape
 
 from treesurr.documents.exports.r import r_function
 from treesurr.documents.exports.sas import data_step
@@ -17,9 +17,9 @@ def method_def(endpoint: Endpoint, table: str) -> str:
         "define-method.xml",
         fingerprint=endpoint.fingerprint,
         short=endpoint.fingerprint[:12],
-        description=escape("\n".join([*heading(endpoint), "", *_in_words(endpoint)])),
-        sas=escape(data_step(endpoint, table)),
-        r=escape(r_function(endpoint)),
+        description=escape("\n".join([*heading(endpoint), "", *_in_words(endpoint)]), quote=False),
+        sas=escape(data_step(endpoint, table), quote=False),
+        r=escape(r_function(endpoint), quote=False),
     )
 
 

@@ -1,7 +1,6 @@
 """The languages that an endpoint can be written in."""
 
 from treesurr.documents.exports.define_xml import method_def
-from treesurr.documents.exports.page import web_page
 from treesurr.documents.exports.python import python_function
 from treesurr.documents.exports.r import r_function
 from treesurr.documents.exports.sas import data_step
@@ -44,6 +43,12 @@ def export(endpoint: Endpoint, language: str, *, table: str = "trial") -> str:
         "sql": lambda: select(endpoint, table),
         "python": lambda: python_function(endpoint),
         "define-xml": lambda: method_def(endpoint, table),
-        "html": lambda: web_page(endpoint),
+        "html": lambda: _web_page(endpoint),
     }
     return writers[language]()
+
+
+def _web_page(endpoint: Endpoint) -> str:
+    from treesurr.documents.exports.page import web_page  # loads pandas, to score its test cases
+
+    return web_page(endpoint)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 
 from treesurr.endpoint.rule import Variable
-from treesurr.tables.columns import MISSING_WORDS, YES_NO, fold
+from treesurr.tables.words import MISSING_WORDS, YES_NO, fold
 
 # SAS allows 32 characters, and a name may yet get a prefix and a number.
 _LONGEST_STEM = 26

@@ -15,7 +15,7 @@ from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
 from treesurr.endpoint.survival_text import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import counted
-from treesurr.tables.columns import MISSING_WORDS
+from treesurr.tables.words import MISSING_WORDS
 
 _INVITATION = "Enter a subject's values, and follow them through the rule to the score."
 _BOUNDARY = "A value equal to a threshold counts as at most (≤). Do not round before scoring."

@@ -5,7 +5,7 @@ from treesurr.documents.exports.source import commented, filled, heading, indent
 from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Rule, Variable
-from treesurr.tables.columns import MISSING_WORDS
+from treesurr.tables.words import MISSING_WORDS
 
 
 def python_function(endpoint: Endpoint) -> str:

@@ -16,7 +16,7 @@ from treesurr.documents.exports.source import (
 from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Rule, Variable
-from treesurr.tables.columns import MISSING_WORDS
+from treesurr.tables.words import MISSING_WORDS
 
 
 def r_function(endpoint: Endpoint) -> str:

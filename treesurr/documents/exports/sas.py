@@ -27,7 +27,7 @@ from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, pro
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError
-from treesurr.tables.columns import MISSING_WORDS
+from treesurr.tables.words import MISSING_WORDS
 
 _NAME = re.compile(r"[A-Za-z_]\w{0,31}", re.ASCII)
 _TABLE = re.compile(rf"([A-Za-z_]\w{{0,7}}\.)?{_NAME.pattern}", re.ASCII)

@@ -26,7 +26,7 @@ from treesurr.documents.exports.source import (
 from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
-from treesurr.tables.columns import fold
+from treesurr.tables.words import fold
 
 _Path = tuple[list[str], Result]
 # Each comparison, and its opposite.

@@ -18,7 +18,7 @@ from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
 from treesurr.study.gating import past_the_gates
 from treesurr.study.study import Study
-from treesurr.tables.columns import fold
+from treesurr.tables.words import fold
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.errors import caution
-from treesurr.tables.columns import MISSING_WORDS, fold, is_number, split_limit
+from treesurr.tables.columns import is_number, split_limit
 from treesurr.tables.options import ReadOptions
 from treesurr.tables.untyped.bulk import fractions_in_bulk
 from treesurr.tables.untyped.grid import Grid, spelt
@@ -23,6 +23,7 @@ from treesurr.tables.untyped.numerals import (
 )
 from treesurr.tables.untyped.packed import Cells, Positions
 from treesurr.tables.untyped.plain import plain_numbers, plain_words
+from treesurr.tables.words import MISSING_WORDS, fold
 
 _IDENTIFIER = re.compile(r"[+-]?(?:0\d|\d{16,}$)")  # a float would drop zeros, or change digits
 _TEST_CODES = re.compile(r"PARAMCD|\w\wTESTCD", re.I)  # CDISC's, in which NA is sodium

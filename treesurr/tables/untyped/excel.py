@@ -12,13 +12,13 @@ import pandas as pd
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from treesurr.errors import TreesurrError, caution, listing, suggestion
-from treesurr.tables.columns import fold
 from treesurr.tables.compression import file_content
 from treesurr.tables.options import ReadOptions, option
 from treesurr.tables.untyped.cells import table_of
 from treesurr.tables.untyped.grid import Grid
 from treesurr.tables.untyped.layout import find_layout
 from treesurr.tables.untyped.workbook import check_unpacked_size, has_old_errors, inspect_sheet
+from treesurr.tables.words import fold
 
 _ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 from treesurr.errors import TreesurrError
-from treesurr.tables.columns import fold
 from treesurr.tables.options import option
 from treesurr.tables.untyped.grid import Grid
+from treesurr.tables.words import fold
 
 
 def joined_names(grid: Grid, rows: Sequence[int]) -> list[str]:

@@ -7,11 +7,11 @@ from itertools import zip_longest
 import numpy as np
 
 from treesurr.errors import TreesurrError, caution, counted, listing
-from treesurr.tables.columns import MISSING_WORDS, fold
 from treesurr.tables.options import ReadOptions, check_shape, option
 from treesurr.tables.untyped.grid import Grid, spelt
 from treesurr.tables.untyped.headers import both_rows, check_one_row_names, joined_names
 from treesurr.tables.untyped.numerals import is_numeral
+from treesurr.tables.words import MISSING_WORDS, fold
 
 _ROWS_SEEN = 100
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd):?", re.I)
