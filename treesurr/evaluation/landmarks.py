@@ -52,7 +52,7 @@ class Landmarks:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a landmark; docs/survival.md explains the columns."""
+        """A row a landmark; docs/guides/survival.md explains the columns."""
         return pd.DataFrame(
             {"landmark": w.landmark, "surrogates": len(w.surrogates), "subjects": w.subjects}
             | interval_columns("effect", w.effect)

@@ -55,7 +55,7 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a method; docs/comparison.md explains the columns."""
+        """A row a method; docs/guides/comparison.md explains the columns."""
         rows = [
             {
                 "method": entry.method,

@@ -51,7 +51,7 @@ class MetaAnalysis:
 
     @property
     def trials(self) -> pd.DataFrame:
-        """A row a trial; docs/trials.md explains the columns."""
+        """A row a trial; docs/guides/trials.md explains the columns."""
         trials, (predicted, low, high) = self.association.trials, self.association.left_out.T
         errors = np.sqrt(np.where(trials.variances > 0, trials.variances, np.nan))
         columns = {
