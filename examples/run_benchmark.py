@@ -106,6 +106,7 @@ def main() -> None:
     other = given.other and given.other.resolve()
     with TemporaryDirectory() as scratch:
         for checkout in filter(None, (HERE, other)):
+            python(checkout, checkout, "-m", "compileall", "-q", "treesurr")  # as pip does
             timed_run(checkout, Path(scratch), study_file(checkout, Path(scratch), "300"))
         for case in given.cases:
             line = measure(case, other, Path(scratch), case in given.first)

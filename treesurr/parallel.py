@@ -5,14 +5,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
-from joblib import Parallel, delayed, parallel_config
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from threadpoolctl import ThreadpoolController
 
-from treesurr import progress
-from treesurr.errors import TreesurrError, collecting
+from treesurr import forking, process, progress
+from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.version import library_versions
 
 Arguments = ParamSpec("Arguments")
@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 SECONDS_TO_CONNECT = 10
 
 _in_a_task = ContextVar("in_a_task", default=False)
+_on_a_cluster = ContextVar("on_a_cluster", default=False)
 
 
 @cache
@@ -91,25 +92,75 @@ def map_tasks(
     A task must carry its own seed: then no result depends on where or when it was computed.
     `keep` sees each result, in this process, as it comes in.
     """
-    check_n_jobs(n_jobs)
     progress.report(stage, 0)
     results: list[Result] = []
-    calls = (delayed(_alone)(work, task) for task in tasks)
-    for result in Parallel(n_jobs, return_as="generator")(calls):
-        if keep is not None:
-            keep(tasks[len(results)], result)
-        results.append(result)
-        progress.report(stage, len(results) / len(tasks))
+    with _workers([partial(_alone, work, task) for task in tasks], n_jobs) as finished:
+        for result in finished:
+            if keep is not None:
+                keep(tasks[len(results)], result)
+            results.append(result)
+            progress.report(stage, len(results) / len(tasks))
     return results
 
 
+def _cores_to_fork_for(n_jobs: int | None) -> int:
+    """How many cores forked workers may use; 0 if joblib is to decide, as for a cluster."""
+    check_n_jobs(n_jobs)
+    cores = effective_n_jobs(n_jobs) if process.may_fork and not _on_a_cluster.get() else 0
+    return cores if cores > 1 else 0
+
+
+@contextmanager
+def _workers(
+    calls: Sequence[Callable[[], Result]], n_jobs: int | None
+) -> Iterator[Iterator[Result]]:
+    cores = _cores_to_fork_for(n_jobs)
+    if not cores or len(calls) < 2:
+        yield Parallel(n_jobs, return_as="generator")(delayed(call)() for call in calls)
+        return
+    # Five folds would leave one of two cores idle for the last. Three workers keep both busy.
+    spare = n_jobs == -1 and len(calls) % cores > 0
+    with forking.forked_pool(min(cores + spare, len(calls)), calls) as pool:
+        yield pool.map(forking.inherited_call, range(len(calls)))
+
+
+@contextmanager
+def assistant(prepare: Callable[[], object], n_jobs: int | None) -> Iterator[Callable[..., Any]]:
+    """A way to call functions in a process that has meanwhile run `prepare`, on a spare core.
+
+    Where there is no such process, they are called here, and must prepare for themselves.
+    """
+    if not _cores_to_fork_for(n_jobs):
+        yield lambda function, *arguments: function(*arguments)
+        return
+    with forking.forked_pool(1) as pool:
+        pool.submit(prepare)
+
+        def call(function: Callable[..., Any], *arguments: Any) -> Any:
+            result, cautions = pool.submit(_with_cautions, function, *arguments).result()
+            caution(*cautions)
+            return result
+
+        yield call
+
+
+def _with_cautions(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[str]]:
+    with collecting() as cautions, progress.listening(None):
+        return function(*arguments), cautions
+
+
 def _alone(work: Callable[[Task], Result], task: Task) -> Result:
-    with single_threaded(), collecting(), progress.listening(None):
-        token = _in_a_task.set(True)
-        try:
-            return work(task)
-        finally:
-            _in_a_task.reset(token)
+    with single_threaded(), collecting(), progress.listening(None), _while(_in_a_task):
+        return work(task)
+
+
+@contextmanager
+def _while(state: ContextVar[bool]) -> Iterator[None]:
+    token = state.set(True)
+    try:
+        yield
+    finally:
+        state.reset(token)
 
 
 def in_a_task() -> bool:
@@ -142,7 +193,7 @@ def cluster(scheduler: str | None) -> Iterator[None]:
         ) from None
     with client:
         _check_workers(client)
-        with parallel_config("dask", client=client, n_jobs=-1):
+        with parallel_config("dask", client=client, n_jobs=-1), _while(_on_a_cluster):
             yield
 
 

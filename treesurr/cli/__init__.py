@@ -3,14 +3,13 @@
 Each command imports what it needs when it runs, so that the others start quickly.
 """
 
-import atexit
-import gc
 import sys
 from copy import copy
 from typing import Annotated
 
 import typer
 
+from treesurr import process
 from treesurr.cli import learning, meta, trial, using
 from treesurr.version import __version__
 
@@ -42,7 +41,7 @@ def _options(
 
 def main() -> None:
     """Run the command line."""
-    atexit.register(gc.freeze)  # or Python would search all that was imported for garbage
+    process.take_over()
     _narrowed(sys.argv[1:2])(prog_name="treesurr")
 
 

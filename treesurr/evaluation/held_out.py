@@ -13,6 +13,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number, counted
 from treesurr.learners.index import SurrogateIndex
 from treesurr.learners.locking import scores_on
+from treesurr.nuisance.draws import sampler_family
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
@@ -82,7 +83,8 @@ def score_held_out(
             "Use cross-fitting, or hold out more."
         )
     tasks = [(learn, everyone.take(held)) for learn, held in splits]
-    work = partial(_fit_and_score, study, list(learners.values()), seed)
+    pinned = [_with_sampler(each, study) if len(tasks) > 1 else each for each in learners.values()]
+    work = partial(_fit_and_score, study, pinned, seed)
     results = map_tasks(
         work, tasks, stage="Comparing on held-out subjects", n_jobs=n_jobs if len(tasks) > 1 else 1
     )
@@ -136,6 +138,16 @@ def trial_folds(cohort: Cohort, n_folds: int, seed: int) -> Splits:
         filled[fold[trial]] += sizes[trial]
     held = (fold[cohort.trial] == k for k in range(n_folds))
     return [(np.flatnonzero(~rows), np.flatnonzero(rows)) for rows in held]
+
+
+def _with_sampler(learner: Any, study: Study) -> Any:
+    """The learner with its sampler's family chosen once, for all folds. No outcome enters that."""
+    settings = learner.get_params(deep=False)
+    if settings.get("sampler", "none") is not None or not isinstance(settings["random_state"], int):
+        return learner
+    fitted = nuisances_of(study, settings["nuisances"], settings["random_state"])
+    auto = fitted.settings.preset == "auto"
+    return clone(learner).set_params(sampler=sampler_family(fitted)) if auto else learner
 
 
 def _fit_and_score(

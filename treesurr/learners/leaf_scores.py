@@ -9,6 +9,7 @@ from treesurr.learners.matching import Matching
 from treesurr.learners.monotone import required_order
 from treesurr.search.ordering import ordered_least_squares
 from treesurr.search.tree import Node
+from treesurr.study.cohort import Cohort
 
 SMALLEST_ANCHOR = 1e-6
 # A leaf that no draw reaches is held at the value that it came with, by this much weight.
@@ -40,7 +41,7 @@ def score_leaves(
 
     `drawn` (n, 2, L, d) has the draws' bin codes, and `baseline` a number for each subject. The
     values keep to `directions` and stay within `limits`. `average_weight` is the Ω of further
-    groups: one for each trial, which holds all its subjects.
+    groups: one for each trial, which holds all its subjects, as far as treatment does move them.
     """
     draws, size = matching.draws, tree.n_leaves
     n, _, n_draws, d = drawn.shape
@@ -53,7 +54,8 @@ def score_leaves(
     shares, means = matching.group_means(matching.everyone, by_subject)
     trials = np.unique(draws.cohort.trial, return_inverse=True)[1]
     trial_shares, trial_means = matching.group_means(matching.everyone, by_subject, trials)
-    shares = np.append(shares, average_weight * trial_shares)
+    real = _beyond_chance(draws.cohort, trials, occupancy)
+    shares = np.append(shares, average_weight * real * trial_shares)
     means = np.vstack([means, trial_means])
     contrasts, effects = np.sqrt(shares)[:, None] * means[:, :-1], np.sqrt(shares) * means[:, -1]
 
@@ -82,3 +84,18 @@ def score_leaves(
     against = "the data go against the directions stated in monotone, so all its scores tie"
     why = against if constrained and directions.any() else None
     return Scored(tree.with_values(iter(values.tolist())), objective, constrained, why)
+
+
+def _beyond_chance(cohort: Cohort, trials: Integers, occupancy: Floats) -> Floats:
+    """For each trial, the share of its arms' χ² between leaves that chance does not explain.
+
+    To match an average effect that is all noise, the scores would have to be bent out of shape.
+    """
+    shares = []
+    for trial in range(trials.max() + 1):
+        control, treated = occupancy[trials == trial].mean(axis=0)
+        arms, either = cohort.treatment[trials == trial], (control + treated) / 2
+        gaps = (treated - control)[either > 0] ** 2 / either[either > 0]
+        chi_squared, by_chance = gaps.sum() * len(arms) * arms.var(), len(gaps) - 1
+        shares.append(1 - by_chance / chi_squared if chi_squared > by_chance else 0.0)
+    return np.array(shares)

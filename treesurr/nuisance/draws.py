@@ -56,8 +56,7 @@ class Draws:
             self.sampler = self._fit(everyone)
         else:
             models = mean_models(sampler, fitted.settings.preset)
-            self._candidates = [models, models]
-            self.sampler = self._fit(everyone)
+            self.sampler = _residual_sampler(fitted, sampler)
             self.names = [arm.mean.name for arm in self.sampler.arms]
             self._candidates = [{name: models[name]} for name in self.names]
         self._everyone, self._surrogates = everyone, study.surrogates
@@ -162,6 +161,18 @@ class Draws:
                     "those draws: check it with compare, and consider transforming the surrogates."
                 )
         return len(found), cautions
+
+
+def _residual_sampler(fitted: FittedNuisances, sampler: Any) -> ResidualSampler:
+    if (key := cache_key(sampler)) not in fitted.draws:
+        models = mean_models(sampler, fitted.settings.preset)
+        fitted.draws[key] = ResidualSampler(fitted.treatment_cohort, [models] * 2, fitted.seed)
+    return fitted.draws[key]
+
+
+def sampler_family(fitted: FittedNuisances) -> str:
+    """The family that cross-validation prefers for the sampler: the richer, if the arms differ."""
+    return max((arm.mean.name for arm in _residual_sampler(fitted, None).arms), key=len)
 
 
 def draws_of(study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int) -> Draws:

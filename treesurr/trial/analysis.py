@@ -10,7 +10,7 @@ import pandas as pd
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.survival_text import horizon
-from treesurr.errors import TreesurrError, caution, check_number, collecting, listing
+from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, listing
 from treesurr.parallel import single_threaded
 from treesurr.study.arms import ArmNames, assign_arms
 from treesurr.study.identifiers import subject_column
@@ -102,7 +102,12 @@ def analyze(
         cluster=cluster,
         subgroups=subgroups,
     )
-    if subject := subject_column(frame, subject, [plan.cluster, *plan.strata, *plan.subgroups]):
+    taken = [plan.cluster, *plan.strata, *plan.subgroups]
+    with holding() as doubts:
+        subject = subject_column(
+            frame, subject, taken, measured=[treatment], beside=endpoint.variables
+        )
+    if subject:
         check_unique(find_column(frame, subject))
     arms = assign_arms(find_column(frame, treatment), treated, control)
     strategy = strategy_for(
@@ -158,7 +163,7 @@ def analyze(
         gate_shares=at_gates,
         subgroups=pd.concat(groups, ignore_index=True) if groups else None,
         fingerprint=endpoint.fingerprint,
-        cautions=tuple(cautions),
+        cautions=(*doubts, *cautions),
         predicted=prediction,
         **imputation,
     )

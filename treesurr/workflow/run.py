@@ -6,23 +6,18 @@ from pathlib import Path
 
 from treesurr import progress
 from treesurr.datasets import star, survival_demo
-from treesurr.documents.diagram import render
-from treesurr.documents.dossier.build import Evidence, check_fonts, dossier_files
-from treesurr.documents.dossier.survival import survival_files
-from treesurr.documents.exports.cases import cases_csv
-from treesurr.documents.exports.languages import FILE_NAMES, export
-from treesurr.endpoint.file import endpoint_bytes
+from treesurr.documents.exports.languages import FILE_NAMES
 from treesurr.endpoint.text import titled
 from treesurr.errors import TreesurrError, by_weight, caution, collecting, holding
 from treesurr.evaluation.diagnostics import diagnose
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.describing import WRONG_WAY
+from treesurr.parallel import assistant
 from treesurr.study.file import MAX_BYTES, read_study_file
+from treesurr.workflow import contents
 from treesurr.workflow.job import Job, prepare
 from treesurr.workflow.manifest import (
-    CASES,
-    ENDPOINT,
     MANIFEST,
     STUDY,
     check_nothing_is_lost,
@@ -57,17 +52,18 @@ def run(
     """
     folder, study_text = Path(out), read_bytes(study_file, most=MAX_BYTES)
     check_is_folder(folder)
-    with holding() as on_learning:
-        job = prepare(read_study_file(study_file), Path(study_file).parent)
-        endpoint = job.learner.fit(job.study).endpoint_
-    font = font or (job.folder / job.described.font if job.described.font else None)
-    check_fonts(_users_texts(job), font)
-    if not force:
-        check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
+    with assistant(contents.warm_up, n_jobs) as call:
+        with holding() as on_learning:
+            job = prepare(read_study_file(study_file), Path(study_file).parent)
+            endpoint = job.learner.fit(job.study).endpoint_
+        font = font or (job.folder / job.described.font if job.described.font else None)
+        call(contents.check_fonts, _users_texts(job), font)
+        if not force:
+            check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
 
-    submission = _examined(job, on_learning, n_jobs)
-    progress.report("Writing the dossier")
-    files = {STUDY: study_text, **_documents(job, submission, font)}
+        submission = _examined(job, on_learning, n_jobs)
+        progress.report("Writing the dossier")
+        files = {STUDY: study_text, **call(contents.files_of, job, submission, font)}
     files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
     if not force:
         check_nothing_is_lost(folder, endpoint.fingerprint, files)
@@ -130,35 +126,6 @@ def _across_trials(job: Job, n_jobs: int | None) -> MetaAnalysis | None:
     except TreesurrError as error:
         caution(f"There is no evidence across trials. {error}")
         return None
-
-
-def _documents(job: Job, submission: Submission, font: PathLike | None) -> dict[str, bytes]:
-    endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
-    evidence = Evidence(
-        endpoint,
-        job.study,
-        comparison,
-        submission.diagnostics,
-        described.title,
-        described.protocol,
-        submission.meta,
-        submission.landmarks,
-    )
-    texts = {
-        "tree.svg": render(endpoint).svg,
-        "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
-        "effects.svg": evidence.effects_plot.svg,
-        "risk.svg": evidence.risk_plot.svg,
-        **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),
-        **survival_files(evidence),
-        CASES: cases_csv(endpoint),
-        **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
-    }
-    return {
-        ENDPOINT: endpoint_bytes(endpoint.rule, endpoint.description, endpoint.record),
-        **{name: text.encode() for name, text in texts.items()},
-        **dossier_files(evidence, font=font),
-    }
 
 
 def demo(

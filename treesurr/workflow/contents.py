@@ -1,0 +1,60 @@
+"""The files of a submission folder, made from what `run` found.
+
+The libraries behind the documents are slow to load, and `run` may have another process load them
+while it computes. So they are imported only here, by whichever process does the work.
+"""
+
+from importlib import import_module
+
+from treesurr.documents.exports.cases import cases_csv
+from treesurr.documents.exports.languages import FILE_NAMES, export
+from treesurr.endpoint.file import endpoint_bytes
+from treesurr.files import PathLike
+from treesurr.workflow.job import Job
+from treesurr.workflow.manifest import CASES, ENDPOINT
+from treesurr.workflow.submission import Submission
+
+
+def warm_up() -> None:
+    import_module("treesurr.documents.dossier.build")
+
+
+def check_fonts(texts: list[str], font: PathLike | None) -> None:
+    """Refuse a character that no font covers."""
+    from treesurr.documents.dossier import build
+
+    build.check_fonts(texts, font)
+
+
+def files_of(job: Job, submission: Submission, font: PathLike | None) -> dict[str, bytes]:
+    """Each file's content, by name."""
+    from treesurr.documents.diagram import render
+    from treesurr.documents.dossier.build import Evidence, dossier_files
+    from treesurr.documents.dossier.survival import survival_files
+
+    endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
+    evidence = Evidence(
+        endpoint,
+        job.study,
+        comparison,
+        submission.diagnostics,
+        described.title,
+        described.protocol,
+        submission.meta,
+        submission.landmarks,
+    )
+    texts = {
+        "tree.svg": render(endpoint).svg,
+        "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
+        "effects.svg": evidence.effects_plot.svg,
+        "risk.svg": evidence.risk_plot.svg,
+        **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),
+        **survival_files(evidence),
+        CASES: cases_csv(endpoint),
+        **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
+    }
+    return {
+        ENDPOINT: endpoint_bytes(endpoint.rule, endpoint.description, endpoint.record),
+        **{name: text.encode() for name, text in texts.items()},
+        **dossier_files(evidence, font=font),
+    }
