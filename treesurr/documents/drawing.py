@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -41,8 +42,9 @@ def drawn(title: str, draw: Callable[[], Figure], path: Any, font: PathLike | No
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         # Matplotlib's own font only measures the text; whoever shows the SVG sets it.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        draw().savefig(
-            svg, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+        # `savefig` would draw the whole figure twice, the first time only for its layout.
+        FigureCanvasSVG(draw()).print_svg(
+            svg, metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
         )
     in_our_font = re.sub(
         r'(<text style="[^"]*font-family: )[^;"]*', rf"\1{FONT_FAMILIES}", svg.getvalue()
@@ -51,6 +53,17 @@ def drawn(title: str, draw: Callable[[], Figure], path: Any, font: PathLike | No
     if path is not None:
         picture.save(path, font=font)
     return picture
+
+
+def specimen() -> Picture:
+    """A small plot of nothing, which makes Matplotlib load its fonts."""
+
+    def draw() -> Figure:
+        figure = Figure((1, 1), layout="constrained")
+        figure.subplots().set(title="0", xlabel="0", xticks=[], yticks=[])
+        return figure
+
+    return drawn("Specimen", draw, None, None)
 
 
 def short(words: str) -> str:

@@ -1,6 +1,7 @@
 """The one place that puts a rule into words, for the terminal, the diagram and documents."""
 
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Sequence
@@ -31,6 +32,7 @@ _FACTS = {
 }
 # Marks that reorder the text around them, and two code points that XML forbids.
 _UNSAFE = {*range(0x202A, 0x202F), *range(0x2066, 0x206A), 0x061C, 0x200E, 0x200F, 0xFFFE, 0xFFFF}
+_UNUSUAL = re.compile("[^ -~]")
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ def _written_out(value: float) -> str:
 
 def harmless(text: str) -> str:
     """The text on one line, with control characters spelt out so that nothing obeys them."""
-    return "".join(map(_harmless_character, text))
+    return _UNUSUAL.sub(lambda found: _harmless_character(found[0]), text)
 
 
 def _harmless_character(character: str) -> str:

@@ -1,6 +1,7 @@
 """From the evidence to the dossier's two files."""
 
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 
 from treesurr.documents.dossier import learning, premises
 from treesurr.documents.dossier.definition import definition
@@ -43,7 +44,14 @@ def dossier_files(evidence: Evidence, *, font: PathLike | None = None) -> dict[s
         front=tuple(first_page(evidence)),
         body=numbered(block for section in _SECTIONS for block in section(evidence)),
     )
-    return {"dossier.pdf": pdf_bytes(document, font), "dossier.docx": word_bytes(document, font)}
+    # Typst lets Python run meanwhile. If both fail, the PDF's refusal is the one to tell.
+    with ThreadPoolExecutor(1) as thread:
+        typesetting = thread.submit(pdf_bytes, document, font)
+        try:
+            word = word_bytes(document, font)
+        finally:
+            pdf = typesetting.result()
+    return {"dossier.pdf": pdf, "dossier.docx": word}
 
 
 def check_fonts(texts: Iterable[str], font: PathLike | None) -> None:

@@ -57,9 +57,10 @@ def _add_contents(file: WordFile, body: tuple[model.Block, ...]) -> None:
     """Linked titles. Only Word knows the page numbers, and adds them when the field is updated."""
     _add_text(file, "Contents", "TOC Heading").paragraph_format.page_break_before = True
     sections = [b for b in body if isinstance(b, model.Heading) and b.level == 1]
-    lines = [file.add_paragraph(style="toc 1") for _ in sections]
+    lines = [file.add_paragraph() for _ in sections]
     styles.begin_field(lines[0], r'TOC \o "1-1" \h')
     for line, section in zip(lines, sections, strict=True):
+        styles.set_style(line, "toc 1")
         styles.add_link(line, section.text, _anchor(section))
     styles.end_field(lines[-1])
 
@@ -69,7 +70,8 @@ def _anchor(heading: model.Heading) -> str:
 
 
 def _add_text(file: WordFile, words: str, style: str = "Normal") -> Paragraph:
-    paragraph = file.add_paragraph(style=style)
+    paragraph = file.add_paragraph()
+    styles.set_style(paragraph, style)
     styles.add_words(paragraph, words)
     return paragraph
 
@@ -150,8 +152,7 @@ def _add_row(
     for position, (box, cell) in enumerate(zip(row.cells, cells, strict=True)):
         for number, line in enumerate(cell if isinstance(cell, tuple) else (cell,)):
             paragraph = box.add_paragraph() if number else box.paragraphs[0]
-            # By its id, since python-docx looks a name up among all styles for every cell.
-            paragraph._p.style = "TableText"
+            styles.set_style(paragraph, "Table Text")
             paragraph.paragraph_format.keep_with_next = keep or None
             if table.align[position] == "r":
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT

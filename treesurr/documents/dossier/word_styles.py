@@ -69,6 +69,11 @@ def _set_aside(style: Any, colour: str, fill: str) -> None:
     style.paragraph_format.left_indent = Pt(10)
 
 
+def set_style(paragraph: Paragraph, name: str) -> None:
+    """Set it by its id, since python-docx would look the name up among all styles."""
+    paragraph._p.style = None if name == "Normal" else name.replace(" ", "")
+
+
 def set_page(section: Section, *, landscape: bool) -> None:
     """Give a section the dossier's paper and margins."""
     section.orientation = WD_ORIENT.LANDSCAPE if landscape else WD_ORIENT.PORTRAIT
