@@ -4,7 +4,7 @@ from treesurr.documents.dot import dot_source
 from treesurr.documents.layout import lay_out
 from treesurr.documents.picture import Picture
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
-from treesurr.endpoint.text import heading
+from treesurr.endpoint.record_text import heading
 from treesurr.files import PathLike
 
 

@@ -9,7 +9,7 @@ import re
 import graphviz
 
 from treesurr.documents.lettering import FONT_FAMILIES, text_width, wrap
-from treesurr.endpoint import text
+from treesurr.endpoint import record_text, rule_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule
@@ -69,18 +69,20 @@ def empty_graph(sideways: bool) -> graphviz.Digraph:
 def _add_rule(
     graph: graphviz.Digraph, rule: Rule, description: Description, sideways: bool
 ) -> None:
-    rows = {row.number: row for row in text.rule_table(rule, description)}
+    rows = {row.number: row for row in rule_text.rule_table(rule, description)}
     values = [row.value for row in rows.values()]
     if isinstance(rule, LinearRule):
         values += rule.limits or ()
 
     def add_leaf(branch: Branch) -> str:
-        name = text.place(branch.number).lower().replace(" ", "_")
+        name = rule_text.place(branch.number).lower().replace(" ", "_")
         card = _leaf_card(rows[branch.number], meaning(branch.value, rule, description), sideways)
         graph.node(name, fillcolor=shade(branch.value, values), **card)
         return name
 
-    def add_question(name: str, question: text.Question, replies: list[tuple[str, str]]) -> str:
+    def add_question(
+        name: str, question: rule_text.Question, replies: list[tuple[str, str]]
+    ) -> str:
         graph.node(name, **_question_box(question))
         # Sideways, Graphviz stacks edges from the bottom up, and leaf 1 belongs at the top.
         for child, reply in reversed(replies) if sideways else replies:
@@ -89,7 +91,7 @@ def _add_rule(
 
     def add_split(split: Split, path: tuple[Answer, ...], at_most: str, above: str) -> str:
         name = "question_" + "".join("y" if answer.yes else "n" for answer in path)
-        question = text.question(split, rule, description)
+        question = rule_text.question(split, rule, description)
         return add_question(name, question, [(at_most, question.at_most), (above, question.above)])
 
     if isinstance(rule, TreeRule):
@@ -97,11 +99,11 @@ def _add_rule(
     else:
         top = _add_formula(graph, rule, description)
     for gate in reversed(rule.gate_branches()):
-        question = text.question(gate.answers[0], rule, description)
+        question = rule_text.question(gate.answers[0], rule, description)
         top = add_question(f"ask_{-gate.number}", question, [(add_leaf(gate), "yes"), (top, "no")])
 
 
-def _question_box(question: text.Question) -> dict[str, str]:
+def _question_box(question: rule_text.Question) -> dict[str, str]:
     """The comparison gets a line of its own, so that a threshold stays with its sign and unit."""
     parts = [question.subject, f"{question.test}?"] if question.test else [str(question)]
     lines = wrapped(parts, _QUESTION_ROOM, _BODY)
@@ -114,10 +116,10 @@ def _question_box(question: text.Question) -> dict[str, str]:
     }
 
 
-def _leaf_card(row: text.LeafRow, words: str, sideways: bool) -> dict[str, str]:
+def _leaf_card(row: rule_text.LeafRow, words: str, sideways: bool) -> dict[str, str]:
     """The leaf's number, its score with any meaning in `words` and, under a rule, who is there."""
     score = f"Score {row.score}"
-    fields = [[text.place(row.number), score, *wrap(words, _ARM_ROOM, _SMALL)]]
+    fields = [[rule_text.place(row.number), score, *wrap(words, _ARM_ROOM, _SMALL)]]
     if row.subjects is not None:
         shares = [f"{share} of {arm}" for arm, share in row.shares]
         fields.append(wrapped([counted(row.subjects, "subject"), *shares], _ARM_ROOM, _SMALL))
@@ -135,7 +137,7 @@ def _leaf_card(row: text.LeafRow, words: str, sideways: bool) -> dict[str, str]:
 
 
 def _add_formula(graph: graphviz.Digraph, rule: LinearRule, description: Description) -> str:
-    fields = [wrap(part, _FORMULA_ROOM, _BODY) for part in text.sum_lines(rule, description)]
+    fields = [wrap(part, _FORMULA_ROOM, _BODY) for part in rule_text.sum_lines(rule, description)]
     widths = [
         text_width(line, _BODY, bold=field is fields[0]) for field in fields for line in field
     ]
@@ -147,8 +149,8 @@ def _add_formula(graph: graphviz.Digraph, rule: LinearRule, description: Descrip
 
 def _notes(endpoint: Endpoint) -> list[str]:
     rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
-    notes = [*scale_sentences(rule, description), text.missing_values(rule)]
-    notes += [*landmark_sentences(rule), text.learned_from(description)]
+    notes = [*scale_sentences(rule, description), rule_text.missing_values(rule)]
+    notes += [*landmark_sentences(rule), record_text.learned_from(description)]
     if isinstance(rule, TreeRule) and rule.inputs:
         notes.insert(0, "Follow the answers to a leaf to find a subject's score. Darker is higher.")
         notes.append("A percentage of an arm is the share of its subjects who end there.")
@@ -163,7 +165,7 @@ def _caption(endpoint: Endpoint) -> str:
 
 
 def _title(description: Description) -> str:
-    lines = wrap(text.heading(description), _CAPTION_ROOM, _TITLE, bold=True)
+    lines = wrap(record_text.heading(description), _CAPTION_ROOM, _TITLE, bold=True)
     return "\\n".join(map(literal, [*lines, _gap(lines, _TITLE, bold=True)]))
 
 

@@ -10,7 +10,7 @@ from treesurr.documents import dot
 from treesurr.documents.layout import lay_out
 from treesurr.documents.lettering import text_width
 from treesurr.documents.typeset import svg_size
-from treesurr.endpoint import text
+from treesurr.endpoint import rule_text, text
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, Branch, Split, TreeRule
 from treesurr.errors import TreesurrError
@@ -38,7 +38,7 @@ class Part:
 class _Fork:
     """A split or gate with its branches' numbers kept, so that any subtree can be drawn alone."""
 
-    question: text.Question
+    question: rule_text.Question
     yes: "_Fork | Branch"
     no: "_Fork | Branch"
     depth: int
@@ -50,7 +50,7 @@ def paged_diagram(
     """The whole tree if it fits either room, or else parts that each fit `portrait`."""
 
     def fork(split: Split, _: tuple[Answer, ...], yes: _Fork | Branch, no: _Fork | Branch) -> _Fork:
-        question = text.question(split, rule, description)
+        question = rule_text.question(split, rule, description)
         return _Fork(question, yes, no, 1 + max(_depth(yes), _depth(no)))
 
     def leaf(branch: Branch) -> _Fork | Branch:
@@ -59,7 +59,7 @@ def paged_diagram(
     root = rule.fold(leaf, fork)
     for gate in reversed(rule.gate_branches()):
         asked = replace(
-            text.question(gate.answers[0], rule, description), at_most="yes", above="no"
+            rule_text.question(gate.answers[0], rule, description), at_most="yes", above="no"
         )
         root = _Fork(asked, gate, root, 1 + _depth(root))
     values = [branch.value for branch in (*rule.gate_branches(), *rule.branches())]
@@ -131,7 +131,7 @@ def _source(
 
     def add(node: _Fork | Branch, name: str, levels: int) -> None:
         if isinstance(node, Branch):
-            leaf, score = text.place(node.number), text.plain(node.value)
+            leaf, score = rule_text.place(node.number), text.plain(node.value)
             lines = [f"{leaf}: {score}"] if sideways else [leaf, score]
             box(name, lines, style="filled", fillcolor=dot.shade(node.value, values))
         elif levels == 0:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from treesurr.endpoint import notebook, text
+from treesurr.endpoint import notebook, rule_text
 from treesurr.endpoint.file import read_endpoint, write_endpoint
 from treesurr.endpoint.fingerprint import fingerprint_of
 from treesurr.endpoint.record import Description, Record
@@ -81,7 +81,7 @@ class Endpoint:
         return describe(self.rule, self.description, self.record)
 
     def __repr__(self) -> str:
-        return f"<Endpoint: {text.shape(self.rule)}, fingerprint {self.fingerprint[:12]}>"
+        return f"<Endpoint: {rule_text.shape(self.rule)}, fingerprint {self.fingerprint[:12]}>"
 
     def _repr_svg_(self) -> str | None:
         return notebook.draw(self) if notebook.draw else None

@@ -3,9 +3,10 @@
 import numpy as np
 
 from treesurr.arrays import Floats
+from treesurr.endpoint.column_text import event_coding
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Column, SurvivalScale
-from treesurr.endpoint.text import event_coding, harmless, moment, number
+from treesurr.endpoint.text import harmless, moment, number
 from treesurr.errors import counted, listing
 from treesurr.tables.missing_codes import Ends, code_advice, extremes, likely_codes
 

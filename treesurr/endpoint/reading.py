@@ -7,11 +7,11 @@ import pandas as pd
 
 from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import at_landmark
+from treesurr.endpoint.column_text import event_coding
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.ranges import event_caution, range_caution, time_caution
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule
-from treesurr.endpoint.text import event_coding
 from treesurr.errors import TreesurrError, caution
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, refuse_cells
 

@@ -1,6 +1,6 @@
 """A whole endpoint as plain text, for `print` and `treesurr show`."""
 
-from treesurr.endpoint import text
+from treesurr.endpoint import column_text, record_text, rule_text, text
 from treesurr.endpoint.fingerprint import fingerprint_of
 from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
@@ -10,16 +10,24 @@ from treesurr.endpoint.text import harmless, paragraphs
 
 def describe(rule: Rule, description: Description, record: Record) -> str:
     """The rule, the solver's claim, the cautions and the fingerprint."""
-    method = harmless(f"Method: {record.method} ({text.shape(rule)})")
-    notes = [text.missing_values(rule), *landmark_sentences(rule), text.learned_from(description)]
+    method = harmless(f"Method: {record.method} ({rule_text.shape(rule)})")
+    notes = [
+        rule_text.missing_values(rule),
+        *landmark_sentences(rule),
+        record_text.learned_from(description),
+    ]
     sections = [
-        [text.heading(description), method, *map(paragraphs, scale_sentences(rule, description))],
+        [
+            record_text.heading(description),
+            method,
+            *map(paragraphs, scale_sentences(rule, description)),
+        ],
         _table_lines(rule, description),
         [] if isinstance(rule, TreeRule) else _formula_lines(rule, description),
         [paragraphs(*notes)],
         _column_lines(rule, description),
         [paragraphs(f"Solver ({record.solver.solver}): {record.solver.claim}")],
-        [paragraphs(line) for line in text.nuisance_lines(record)],
+        [paragraphs(line) for line in record_text.nuisance_lines(record)],
         [paragraphs(f"Caution: {message}") for message in record.cautions],
         [f"Fingerprint: {fingerprint_of(rule)}"],
     ]
@@ -28,7 +36,7 @@ def describe(rule: Rule, description: Description, record: Record) -> str:
 
 def _table_lines(rule: Rule, description: Description) -> list[str]:
     """The rule table in columns. Conditions come last, one a line, since they can be long."""
-    rows = text.rule_table(rule, description)
+    rows = rule_text.rule_table(rule, description)
     if not rows:
         return []
     counts = ["Subjects", *(f"Share of {arm}" for arm, _ in rows[0].shares)]
@@ -36,7 +44,7 @@ def _table_lines(rule: Rule, description: Description) -> list[str]:
     header = ["" if rule.gates else "Leaf", "Score", *(["That is"] if any(meanings) else [])]
     grid = [([*header, *(counts if rows[0].shares else [])], "Conditions")]
     for row, words in zip(rows, meanings, strict=True):
-        name = text.place(row.number) if rule.gates else str(row.number)
+        name = rule_text.place(row.number) if rule.gates else str(row.number)
         cells = [name, row.score, words][: len(header)]
         if row.shares:
             cells += [f"{row.subjects:,}", *(share for _, share in row.shares)]
@@ -47,7 +55,7 @@ def _table_lines(rule: Rule, description: Description) -> list[str]:
 
 
 def _formula_lines(rule: LinearRule, description: Description) -> list[str]:
-    first, *terms = text.sum_lines(rule, description)
+    first, *terms = rule_text.sum_lines(rule, description)
     return [*(["Otherwise:"] if rule.gates else []), first, *(f"      {term}" for term in terms)]
 
 
@@ -57,6 +65,6 @@ def _column_lines(rule: Rule, description: Description) -> list[str]:
     for variable in rule.inputs:
         column = description.column(variable.name)
         facts = [text.titled(column)] if column.label or column.unit else []
-        facts.append(text.contents(variable, rule, description))
+        facts.append(column_text.contents(variable, rule, description))
         lines.append(harmless(f"  {variable.name}: {'; '.join(facts)}"))
     return ["Columns read:", *lines] if lines else []

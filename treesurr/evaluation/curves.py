@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats
-from treesurr.endpoint import text
+from treesurr.endpoint import rule_text, text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import listing
@@ -129,12 +129,14 @@ def curves_by_score(endpoint: Endpoint, study: Study) -> Curves:
     scored = ~np.isnan(scores)
     passing = scored & followed.passes
     members = {
-        text.place(-number): scored & (followed.gate == number)
+        rule_text.place(-number): scored & (followed.gate == number)
         for number in range(2, len(rule.gates) + 1)
     }
     if isinstance(rule, TreeRule) and rule.size <= MOST_LEAVES:
         leaves = leaves_on(rule, study, followed)
-        members |= {text.place(leaf + 1): passing & (leaves == leaf) for leaf in range(rule.size)}
+        members |= {
+            rule_text.place(leaf + 1): passing & (leaves == leaf) for leaf in range(rule.size)
+        }
     elif passing.any():
         members |= _score_groups(scores, passing)
     groups = [

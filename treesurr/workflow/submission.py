@@ -3,7 +3,7 @@
 import textwrap
 from dataclasses import dataclass
 
-from treesurr.endpoint import survival_text, text
+from treesurr.endpoint import record_text, rule_text, survival_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.text import paragraphs
@@ -74,21 +74,21 @@ def _rule_in_brief(endpoint: Endpoint) -> str:
     """A line for each leaf or term, unless they would crowd out the rest."""
     rule, description = endpoint.rule, endpoint.description
     if isinstance(rule, TreeRule):
-        leaves = text.rule_table(rule, description)
+        leaves = rule_text.rule_table(rule, description)
         rows = [("Score", "Conditions" + " (the first line that applies)" * bool(rule.gates))]
         rows += [(leaf.score, _when(leaf, bool(rule.gates))) for leaf in leaves]
         width = max(len(score) for score, _ in rows) + 2
         wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent=" " * (width + 4))
         lines = [wrapper.fill(f"{score:>{width}}  {conditions}") for score, conditions in rows]
     else:
-        lines = [f"  {line}" for line in text.formula(rule, description)]
+        lines = [f"  {line}" for line in rule_text.formula(rule, description)]
     if rule.size > _MOST_LEAVES_OR_TERMS:
         lines = ["  The rule is too long to show here. It is in the dossier."]
-    method = f"Method: {endpoint.record.method} ({text.shape(rule)})"
+    method = f"Method: {endpoint.record.method} ({rule_text.shape(rule)})"
     scale = survival_text.scale_sentences(rule, description)
-    return "\n".join([paragraphs(text.heading(description), method, *scale), *lines])
+    return "\n".join([paragraphs(record_text.heading(description), method, *scale), *lines])
 
 
-def _when(leaf: text.LeafRow, gated: bool) -> str:
+def _when(leaf: rule_text.LeafRow, gated: bool) -> str:
     conditions = " and ".join(leaf.conditions) or "every subject"
-    return f"{text.place(leaf.number)}: {conditions}" if gated else conditions
+    return f"{rule_text.place(leaf.number)}: {conditions}" if gated else conditions

@@ -15,7 +15,8 @@ from treesurr.documents.dossier.survival import early_events, time_to_event
 from treesurr.documents.dossier.trials import across_trials
 from treesurr.documents.dossier.word import word_bytes
 from treesurr.documents.typeset import check_covered, fonts_with
-from treesurr.endpoint.text import harmless, heading
+from treesurr.endpoint.record_text import heading
+from treesurr.endpoint.text import harmless
 from treesurr.files import PathLike
 
 __all__ = ["Evidence", "check_fonts", "dossier_files"]

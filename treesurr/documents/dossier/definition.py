@@ -19,7 +19,7 @@ from treesurr.documents.dossier.model import (
 )
 from treesurr.documents.dossier.summary import objection
 from treesurr.documents.paging import Part, paged_diagram
-from treesurr.endpoint import text
+from treesurr.endpoint import column_text, record_text, rule_text, text
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
@@ -64,15 +64,15 @@ def definition(evidence: Evidence) -> list[Block]:
 def _rule(endpoint: Endpoint) -> list[Block]:
     rule, description = endpoint.rule, endpoint.description
     opening = (
-        f"The endpoint is a {text.shape(rule)}. It gives each subject a score on the scale of the "
-        f"outcome, {text.titled(description.outcome)}, from early measurements alone."
+        f"The endpoint is a {rule_text.shape(rule)}. It gives each subject a score on the scale "
+        f"of the outcome, {text.titled(description.outcome)}, from early measurements alone."
     )
     if scale := scale_sentences(rule, description):
-        opening = " ".join([f"The endpoint is a {text.shape(rule)}.", *scale])
+        opening = " ".join([f"The endpoint is a {rule_text.shape(rule)}.", *scale])
     if rule.gates:
         opening += " A gate is a question that is asked first, and whose yes fixes the score."
     if not isinstance(rule, TreeRule):
-        return [Paragraph(opening), Panel(tuple(text.formula(rule, description)))]
+        return [Paragraph(opening), Panel(tuple(rule_text.formula(rule, description)))]
     parts = paged_diagram(rule, description, PORTRAIT_ROOM, LANDSCAPE_ROOM)
     return [
         Paragraph(f"{opening} The diagram and the rule table say the same thing."),
@@ -97,11 +97,11 @@ def _figure(part: Part, n_parts: int) -> Figure:
 
 
 def _rule_table(rule: TreeRule, description: Description) -> Table:
-    leaves = text.rule_table(rule, description)
+    leaves = rule_text.rule_table(rule, description)
     counts = ("Subjects", "Share of treated", "Share of control") if leaves[0].shares else ()
     rows: tuple[tuple[Cell, ...], ...] = tuple(
         (
-            text.place(leaf.number) if rule.gates else str(leaf.number),
+            rule_text.place(leaf.number) if rule.gates else str(leaf.number),
             (leaf.conditions[0], *(f"and {other}" for other in leaf.conditions[1:])),
             (leaf.score, words)
             if (words := meaning(leaf.value, rule, description))
@@ -122,7 +122,7 @@ def _rule_table(rule: TreeRule, description: Description) -> Table:
             *[1.15] * len(counts),
         ),
         "llr" + "r" * len(counts),
-        note=f"{text.learned_from(description)} A share is of that arm's subjects.",
+        note=f"{record_text.learned_from(description)} A share is of that arm's subjects.",
     )
 
 
@@ -148,7 +148,7 @@ def _measurements(endpoint: Endpoint) -> Table:
         "What the endpoint reads.",
         ("Measurement", "Column", "Unit", "Values"),
         tuple(
-            (c.title, v.name, c.unit or _NO_UNIT, text.contents(v, rule, description))
+            (c.title, v.name, c.unit or _NO_UNIT, column_text.contents(v, rule, description))
             for v, c in pairs
         ),
         (3, 1.5, 1.2, 2.5),
@@ -161,7 +161,7 @@ def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
     return (
         *([_BOUNDARY] if isinstance(endpoint.rule, TreeRule) and endpoint.rule.variables else []),
         _ROUNDING,
-        f"{text.missing_values(endpoint.rule)} The endpoint imputes nothing.",
+        f"{rule_text.missing_values(endpoint.rule)} The endpoint imputes nothing.",
         *landmark_sentences(endpoint.rule),
         "A value beyond those seen in learning is scored by the same rule, but the past data say "
         "nothing of it. Check its unit.",
@@ -176,10 +176,10 @@ def _protocol_text(endpoint: Endpoint) -> str:
         *(
             f"{'Otherwise, if' if row.number < -1 else 'If'} {row.conditions[0]}, the score is "
             f"{with_meaning(row.value, rule, description)}."
-            for row in text.rule_table(rule, description)[: len(rule.gates)]
+            for row in rule_text.rule_table(rule, description)[: len(rule.gates)]
         ),
         _past_the_gates(rule, description),
-        text.missing_values(rule),
+        rule_text.missing_values(rule),
         *landmark_sentences(rule),
         "The rule was learned from earlier data and will not be changed in this trial. Its "
         f"SHA-256 fingerprint is {endpoint.fingerprint}.",
@@ -190,10 +190,12 @@ def _protocol_text(endpoint: Endpoint) -> str:
 def _past_the_gates(rule: Rule, description: Description) -> str:
     it = "Otherwise it" if rule.gates else "It"
     if not isinstance(rule, TreeRule):
-        return f"{it} is computed as follows: {' '.join(text.sum_lines(rule, description))}."
+        return f"{it} is computed as follows: {' '.join(rule_text.sum_lines(rule, description))}."
     if not rule.variables:
         return f"{it} is {with_meaning(rule.branches()[0].value, rule, description)}."
-    labels = "; ".join(text.titled(text.seen_as(v.name, rule, description)) for v in rule.variables)
+    labels = "; ".join(
+        text.titled(column_text.seen_as(v.name, rule, description)) for v in rule.variables
+    )
     return (
         f"{it} is computed from these measurements: {labels}. The accompanying rule table assigns "
         f"each {'such ' if rule.gates else ''}subject to one of {rule.size} groups, and the score "

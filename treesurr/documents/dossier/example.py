@@ -7,7 +7,7 @@ import numpy as np
 
 from treesurr.documents.dossier.model import Block, Paragraph, Table
 from treesurr.documents.exports.aiming import moved, subject_with
-from treesurr.endpoint import text
+from treesurr.endpoint import column_text, rule_text, text
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Column, Description
@@ -23,7 +23,9 @@ def worked_example(endpoint: Endpoint) -> list[Block]:
 
 
 def _gate_questions(rule: Rule, description: Description) -> list[str]:
-    return [str(text.question(gate.answers[0], rule, description)) for gate in rule.gate_branches()]
+    return [
+        str(rule_text.question(gate.answers[0], rule, description)) for gate in rule.gate_branches()
+    ]
 
 
 def _through_tree(rule: TreeRule, description: Description) -> list[Block]:
@@ -40,7 +42,7 @@ def _through_tree(rule: TreeRule, description: Description) -> list[Block]:
     values = _as_far_as_possible(wanted, rule, branch.answers, description)
     steps = [(question, "no", "no") for question in _gate_questions(rule, description)]
     for answer in branch.answers:
-        question, name = text.question(answer, rule, description), answer.variable
+        question, name = rule_text.question(answer, rule, description), answer.variable
         shown = _shown(values[name], variables[name], description.column(name))
         steps.append((str(question), shown, question.at_most if answer.yes else question.above))
     rows = tuple((str(number), *step) for number, step in enumerate(steps, 1))
@@ -83,7 +85,7 @@ def _through_formula(rule: LinearRule, description: Description) -> list[Block]:
     rows = [("Constant", "", "", text.plain(rule.intercept))]
     for term in rule.terms:
         variable, value = variables[term.variable], values[term.variable]
-        column = text.seen_as(term.variable, rule, description)
+        column = column_text.seen_as(term.variable, rule, description)
         code = "" if variable.kind == "number" else f" = {text.plain(value)}"
         shown = _shown(value, variable, column) + code
         product = _tidy(term.coefficient * value)

@@ -16,7 +16,7 @@ from treesurr.documents.dossier.model import (
     Table,
     facts,
 )
-from treesurr.endpoint import text
+from treesurr.endpoint import column_text, record_text, text
 from treesurr.endpoint.record import Record
 from treesurr.evaluation.meta import relation
 from treesurr.study.study import Study
@@ -115,7 +115,7 @@ def _follow_up(study: Study) -> list[tuple[str, Cell]]:
     timed, scale = study.survival.outcome, study.survival.scale
     unit = study.units.get(study.outcome)
     return [
-        ("Event", f"Column {timed.event.name}: {text.event_coding(timed)}"),
+        ("Event", f"Column {timed.event.name}: {column_text.event_coding(timed)}"),
         ("Landmark", text.moment(scale.landmark, unit)),
         ("Horizon", text.moment(scale.horizon, unit)),
     ]
@@ -125,7 +125,7 @@ def method(evidence: Evidence) -> list[Block]:
     """The section on the method, its settings and the solver's claim."""
     record = evidence.endpoint.record
     how, *built_on = (FAMILIES.get(name, "") for name in families_behind(record.method))
-    lines = tuple(text.nuisance_lines(record))
+    lines = tuple(record_text.nuisance_lines(record))
     models: list[Block] = [Heading("Supporting models"), Items(lines)] if lines else []
     software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     return [

@@ -14,7 +14,7 @@ from treesurr.documents.dossier.model import (
 )
 from treesurr.documents.dossier.summary import objection
 from treesurr.documents.plots import MOST_STRESSED, plot_stress
-from treesurr.endpoint import text
+from treesurr.endpoint import rule_text, text
 from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import TreesurrError, collecting, counted
 from treesurr.evaluation.contest import tree_or_line
@@ -166,7 +166,7 @@ def _stability(evidence: Evidence) -> list[Block]:
     if isinstance(rule, TreeRule) and stability.thresholds:
         splits = {(split.variable, split.threshold): split for split in rule.splits()}
         cuts = tuple(
-            (str(text.question(splits[key], rule, endpoint.description)), f"{share:.0%}")
+            (str(rule_text.question(splits[key], rule, endpoint.description)), f"{share:.0%}")
             for key, share in stability.thresholds.items()
         )
         note = (

@@ -11,7 +11,7 @@ from treesurr.documents.dossier.model import (
     Table,
     facts,
 )
-from treesurr.endpoint import text
+from treesurr.endpoint import record_text, rule_text, text
 from treesurr.errors import counted, listing
 
 _MOST_LABELS = 6
@@ -56,11 +56,11 @@ def _identity(evidence: Evidence) -> list[tuple[str, Cell]]:
     return [
         (
             "Candidate endpoint",
-            f"A {text.shape(endpoint.rule)}, learned by the method {endpoint.record.method}",
+            f"A {rule_text.shape(endpoint.rule)}, learned by the method {endpoint.record.method}",
         ),
         ("Computed from", _measurements(evidence)),
         ("In place of", text.titled(description.outcome) + terms),
-        ("Past study", f"{design}. {text.learned_from(description)}"),
+        ("Past study", f"{design}. {record_text.learned_from(description)}"),
         (
             "Cautions",
             f"{n_cautions}, all listed below, the weightiest first"

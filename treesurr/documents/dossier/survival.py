@@ -15,7 +15,7 @@ from treesurr.documents.dossier.model import (
     facts,
     trimmed,
 )
-from treesurr.endpoint import text
+from treesurr.endpoint import column_text, text
 from treesurr.evaluation.curves import Curves
 from treesurr.evaluation.effects import Interval
 
@@ -76,7 +76,9 @@ def time_to_event(evidence: Evidence) -> list[Block]:
     """The section on censoring, the curves and the landmarks."""
     if (survival := evidence.study.survival) is None:
         return []
-    coding = f"Column {survival.outcome.event.name} has {text.event_coding(survival.outcome)}."
+    coding = (
+        f"Column {survival.outcome.event.name} has {column_text.event_coding(survival.outcome)}."
+    )
     blocks: list[Block] = [
         Heading("Time to the event", 1),
         Heading("Censoring and competing events"),

@@ -5,7 +5,7 @@ from html import escape
 from treesurr.documents.exports.r import r_function
 from treesurr.documents.exports.sas import data_step
 from treesurr.documents.exports.source import filled, heading
-from treesurr.endpoint import text
+from treesurr.endpoint import rule_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.survival_text import with_meaning
@@ -26,9 +26,9 @@ def method_def(endpoint: Endpoint, table: str) -> str:
 def _in_words(endpoint: Endpoint) -> list[str]:
     rule, description = endpoint.rule, endpoint.description
     if not isinstance(rule, TreeRule):
-        return text.formula(rule, description)
+        return rule_text.formula(rule, description)
     return [
-        f"{text.place(row.number)}: the score is {with_meaning(row.value, rule, description)}"
+        f"{rule_text.place(row.number)}: the score is {with_meaning(row.value, rule, description)}"
         + (f" if {' and '.join(row.conditions)}." if row.conditions else ".")
-        for row in text.rule_table(rule, description)
+        for row in rule_text.rule_table(rule, description)
     ]

@@ -9,7 +9,7 @@ from treesurr.documents.exports.cases import example_cases
 from treesurr.documents.exports.names import level_codes
 from treesurr.documents.exports.source import filled, template_text
 from treesurr.documents.exports.steps import TOO_SHORT, Sum, program_of
-from treesurr.endpoint import text
+from treesurr.endpoint import column_text, record_text, rule_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
@@ -24,7 +24,7 @@ _BOUNDARY = "A value equal to a threshold counts as at most (≤). Do not round 
 def web_page(endpoint: Endpoint) -> str:
     """A file that needs no other, and whose script defines `score(row)`."""
     rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
-    notes = [text.missing_values(rule), *landmark_sentences(rule)]
+    notes = [rule_text.missing_values(rule), *landmark_sentences(rule)]
     notes += [_BOUNDARY] if isinstance(rule, TreeRule) and rule.variables else []
     count = counted(len(cautions), "caution")
     listed = [f'<h2 id="cautions">{count} from learning</h2>', "<ul>", *markup.items(cautions)]
@@ -32,13 +32,13 @@ def web_page(endpoint: Endpoint) -> str:
         "page.html",
         fingerprint=endpoint.fingerprint,
         short=endpoint.fingerprint[:12],
-        title=markup.safe(text.heading(description)),
+        title=markup.safe(record_text.heading(description)),
         lead=markup.safe(" ".join([*scale_sentences(rule, description), _INVITATION])),
         caution_link=[f'<a class="badge" href="#cautions">{count}</a>'] if cautions else [],
         cautions=[*listed, "</ul>"] if cautions else [],
         fields=markup.fields(rule, description),
         rule=markup.outline(rule, description),
-        notes=markup.items([*notes, text.learned_from(description)]),
+        notes=markup.items([*notes, record_text.learned_from(description)]),
         style=template_text("page.css"),
         # With no "<" in it, no name can end the script or begin a comment.
         data=json.dumps(_data(endpoint), allow_nan=False).replace("<", "\\u003c"),
@@ -76,7 +76,7 @@ def _input(variable: Variable, rule: Rule, description: Description) -> dict[str
     is_ranged = variable.kind == "number" and signed and None not in (column.low, column.high)
     return {
         "name": variable.name,
-        "title": text.distinct_title(variable.name, rule, description),
+        "title": column_text.distinct_title(variable.name, rule, description),
         "codes": None if variable.kind == "number" else list(level_codes(variable).items()),
         "signed": signed,
         "range": [column.low, column.high] if is_ranged else None,
@@ -86,12 +86,13 @@ def _input(variable: Variable, rule: Rule, description: Description) -> dict[str
 def _ends(rule: Rule, description: Description) -> dict[str, dict[str, str]]:
     """What to say of each way in which the steps can end, by the note that it bears."""
     ends = {
-        text.place(row.number).lower(): {
+        rule_text.place(row.number).lower(): {
             "score": row.score,
             "meaning": meaning(row.value, rule, description),
-            "reason": f"{text.place(row.number)}: {' and '.join(row.conditions) or 'everyone'}.",
+            "reason": f"{rule_text.place(row.number)}: "
+            f"{' and '.join(row.conditions) or 'everyone'}.",
         }
-        for row in text.rule_table(rule, description)
+        for row in rule_text.rule_table(rule, description)
     }
     if isinstance(rule, LinearRule):
         ends[""] = {"reason": "The score is the sum of the formula's parts."}

@@ -10,7 +10,7 @@ from html import escape
 
 from treesurr.documents.exports.aiming import codes_of, level_name
 from treesurr.documents.exports.gate_cases import statuses
-from treesurr.endpoint import text
+from treesurr.endpoint import column_text, rule_text, text
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule, Variable
@@ -41,9 +41,9 @@ def fields(rule: Rule, description: Description) -> list[str]:
 
 def _field(at: int, variable: Variable, rule: Rule, description: Description) -> list[str]:
     name, column = variable.name, description.column(variable.name)
-    title = safe(text.distinct_title(name, rule, description))
+    title = safe(column_text.distinct_title(name, rule, description))
     timed = next((each for each in rule.event_times if each.event.name == name), None)
-    hint = "" if variable.kind != "number" else text.contents(variable, rule, description)
+    hint = "" if variable.kind != "number" else column_text.contents(variable, rule, description)
     if timed:
         hint = f"at the time given for {description.column(timed.time).title}"
     described = f'aria-describedby="hint-{at} remark-{at}"'
@@ -102,7 +102,7 @@ def outline(rule: Rule, description: Description) -> list[str]:
     for gate in rule.gate_branches():
         lines += [
             f'<div class="gate" data-path="{path}">',
-            _question(text.question(gate.answers[0], rule, description)),
+            _question(rule_text.question(gate.answers[0], rule, description)),
             f'<div data-path="{path}y">{_reply("yes")}{_end(gate, rule, description)}</div></div>',
             f'<div class="onward" data-path="{path}n">{_reply("no")}</div>',
         ]
@@ -112,7 +112,7 @@ def outline(rule: Rule, description: Description) -> list[str]:
     return lines + _formula(rule, description, path)
 
 
-def _question(question: text.Question) -> str:
+def _question(question: rule_text.Question) -> str:
     # A threshold stays on one line with its sign and its unit.
     words = re.sub(r"≤ (\S+) ?", lambda test: test[0].replace(" ", "&nbsp;"), safe(str(question)))
     return f'<span class="box">{words}</span>'
@@ -125,13 +125,13 @@ def _reply(word: str) -> str:
 def _end(branch: Branch, rule: Rule, description: Description) -> str:
     words = meaning(branch.value, rule, description)
     small = f" <small>{safe(words)}</small>" if words else ""
-    score = f"{text.place(branch.number)}: <b>{text.plain(branch.value)}</b>"
+    score = f"{rule_text.place(branch.number)}: <b>{text.plain(branch.value)}</b>"
     return f'<span class="box end">{score}{small}</span>'
 
 
 def _tree(rule: TreeRule, description: Description, start: str) -> list[str]:
     def split(node: Split, answers: tuple[Answer, ...], yes: list[str], no: list[str]) -> list[str]:
-        question = text.question(node, rule, description)
+        question = rule_text.question(node, rule, description)
         path = start + "".join("y" if answer.yes else "n" for answer in answers)
         return [
             _question(question),
@@ -148,7 +148,7 @@ def _tree(rule: TreeRule, description: Description, start: str) -> list[str]:
 def _formula(rule: LinearRule, description: Description, path: str) -> list[str]:
     terms = [
         '<tr class="term">'
-        f'<th scope="row">{safe(text.coded(term.variable, rule, description))}</th>'
+        f'<th scope="row">{safe(column_text.coded(term.variable, rule, description))}</th>'
         f"<td>{text.plain(term.coefficient)}</td><td></td><td></td></tr>"
         for term in rule.terms
     ]

@@ -8,7 +8,7 @@ from importlib.resources import files
 from string import Template
 
 from treesurr.documents.exports.steps import Result, Sum
-from treesurr.endpoint import text
+from treesurr.endpoint import column_text, record_text, rule_text, text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
 from treesurr.endpoint.survival_text import landmark_sentences, scale_sentences
@@ -86,9 +86,9 @@ def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> lis
     lines = [
         f"Fingerprint: {endpoint.fingerprint}",
         "Written by treesurr. The fingerprint does not cover edits to this code.",
-        f"{text.heading(endpoint.description)}: {text.shape(rule)}.",
+        f"{record_text.heading(endpoint.description)}: {rule_text.shape(rule)}.",
         *scale_sentences(rule, endpoint.description),
-        text.missing_values(rule),
+        rule_text.missing_values(rule),
         *landmark_sentences(rule),
     ]
     if rule.inputs:
@@ -119,5 +119,5 @@ def _contents(endpoint: Endpoint, variable: Variable) -> str:
     codes = (f"{level} = {code}" for code, level in enumerate(variable.levels or ("no", "yes")))
     kind = "a number" if variable.kind == "number" else f"text, coded here as {', '.join(codes)}"
     if any(variable.name in (each.time, each.event.name) for each in endpoint.rule.event_times):
-        kind += f"; {text.contents(variable, endpoint.rule, endpoint.description)}"
+        kind += f"; {column_text.contents(variable, endpoint.rule, endpoint.description)}"
     return f"{text.titled(column)}; {kind}" if column.label or column.unit else kind

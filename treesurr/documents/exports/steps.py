@@ -13,7 +13,7 @@ from typing import Literal, TypeVar
 from treesurr.documents.exports.names import unused
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.rule import Branch, LinearRule, Rule, TreeRule
-from treesurr.endpoint.text import place
+from treesurr.endpoint.rule_text import place
 
 Folded = TypeVar("Folded")
 

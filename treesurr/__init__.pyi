@@ -1,0 +1,43 @@
+# The public names. Type checkers and editors read this file, and so does __init__.py.
+
+from .datasets.simulation import simulate as simulate
+from .datasets.star import load_star as load_star
+from .documents.diagram import render as render
+from .documents.exports.languages import export as export
+from .documents.plots import plot_effects as plot_effects
+from .documents.plots import plot_risk as plot_risk
+from .documents.survival_plots import plot_landmarks as plot_landmarks
+from .documents.tipping_plot import plot_tipping_point as plot_tipping_point
+from .documents.trial_plots import plot_trial_effects as plot_trial_effects
+from .documents.trial_plots import plot_trials as plot_trials
+from .endpoint.endpoint import Endpoint as Endpoint
+from .endpoint.endpoint import load_endpoint as load_endpoint
+from .errors import TreesurrError as TreesurrError
+from .errors import TreesurrWarning as TreesurrWarning
+from .evaluation.comparison import compare as compare
+from .evaluation.diagnostics import diagnose as diagnose
+from .evaluation.landmarks import compare_landmarks as compare_landmarks
+from .evaluation.meta.analysis import meta_analyze as meta_analyze
+from .learners.adjusted import AdjustedTree as AdjustedTree
+from .learners.baselines import OutcomeLinear as OutcomeLinear
+from .learners.baselines import OutcomeTree as OutcomeTree
+from .learners.baselines import SingleSurrogate as SingleSurrogate
+from .learners.bound import BoundLinear as BoundLinear
+from .learners.bound import BoundTree as BoundTree
+from .learners.index import SurrogateIndex as SurrogateIndex
+from .learners.sampling_linear import SamplingLinear as SamplingLinear
+from .learners.sampling_tree import SamplingTree as SamplingTree
+from .nuisance.settings import Nuisances as Nuisances
+from .parallel import cluster as cluster
+from .search.discretizer import QuantileDiscretizer as QuantileDiscretizer
+from .search.regressor import OptimalTreeRegressor as OptimalTreeRegressor
+from .study.loading import load_study as load_study
+from .study.sources import load_table as load_table
+from .study.study import Study as Study
+from .tables.read import read_table as read_table
+from .trial.analysis import analyze as analyze
+from .trial.power import power as power
+from .workflow.run import run as run
+from .workflow.verify import verify as verify
+
+__version__: str
