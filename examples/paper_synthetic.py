@@ -23,6 +23,7 @@ METHODS = {
     "bound-linear": ts.BoundLinear(alpha=0.01),
     "bound-cart": ts.BoundTree(solver="cart"),
     "bound-tree": ts.BoundTree(),
+    "adjusted-tree": ts.AdjustedTree(),
     "sampling-linear": ts.SamplingLinear(),
     "sampling-lasso": ts.SamplingLinear(alpha=0.01),
     "sampling-tree": ts.SamplingTree(),

@@ -27,6 +27,7 @@ METHODS = {
     "bound-linear": ts.BoundLinear(**PAPER),
     "bound-cart": ts.BoundTree(solver="cart", **PAPER),
     "bound-tree": ts.BoundTree(**PAPER),
+    "adjusted-tree": ts.AdjustedTree(**PAPER),
     "sampling-linear": ts.SamplingLinear(**PAPER),
     "sampling-tree": ts.SamplingTree(**PAPER),
 }

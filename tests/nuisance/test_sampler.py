@@ -9,6 +9,7 @@ import treesurr as ts
 from tests.trials import study_of
 from treesurr.nuisance.draws import draws_of
 from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.sampler import _nearest
 
 
 @pytest.fixture(scope="module")
@@ -97,3 +98,11 @@ def test_the_check_passes_a_right_sampler_and_cautions_on_a_wrong_one():
 def test_a_sampler_that_ignores_its_generator_is_refused():
     with pytest.raises(ts.TreesurrError, match="different draws for the same seed"):
         ts.SamplingTree(sampler=Normal(seeded=False)).fit(study_of())
+
+
+def test_a_draw_moves_to_the_nearest_observed_value_as_a_binary_search_would_have_it():
+    rng = np.random.default_rng(0)
+    for support in (np.unique(rng.lognormal(0, 2, 500).round(2)), np.array([1.0, 2.0]), np.ones(1)):
+        borders = (support[1:] + support[:-1]) / 2
+        values = np.concatenate([support, borders, rng.uniform(support[0], support[-1], 5000)])
+        assert np.array_equal(_nearest(support, values), support[np.searchsorted(borders, values)])

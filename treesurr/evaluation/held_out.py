@@ -13,8 +13,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number, counted
 from treesurr.learners.index import SurrogateIndex
 from treesurr.learners.locking import scores_on
-from treesurr.nuisance.draws import sampler_family
-from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.fitted import families_without_outcomes, nuisances_of, part_of
 from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
 from treesurr.study.gating import past_the_gates
@@ -83,8 +82,10 @@ def score_held_out(
             "Use cross-fitting, or hold out more."
         )
     tasks = [(learn, everyone.take(held)) for learn, held in splits]
-    pinned = [_with_sampler(each, study) if len(tasks) > 1 else each for each in learners.values()]
-    work = partial(_fit_and_score, study, pinned, seed)
+    given = (each.get_params(deep=False).items() for each in learners.values())
+    settings = {name for pairs in given for name, value in pairs if value is None}
+    families = families_without_outcomes(study, seed, settings) if len(tasks) > 1 else {}
+    work = partial(_fit_and_score, study, list(learners.values()), families, seed)
     results = map_tasks(
         work, tasks, stage="Comparing on held-out subjects", n_jobs=n_jobs if len(tasks) > 1 else 1
     )
@@ -140,22 +141,16 @@ def trial_folds(cohort: Cohort, n_folds: int, seed: int) -> Splits:
     return [(np.flatnonzero(~rows), np.flatnonzero(rows)) for rows in held]
 
 
-def _with_sampler(learner: Any, study: Study) -> Any:
-    """The learner with its sampler's family chosen once, for all folds. No outcome enters that."""
-    settings = learner.get_params(deep=False)
-    if settings.get("sampler", "none") is not None or not isinstance(settings["random_state"], int):
-        return learner
-    fitted = nuisances_of(study, settings["nuisances"], settings["random_state"])
-    auto = fitted.settings.preset == "auto"
-    return clone(learner).set_params(sampler=sampler_family(fitted)) if auto else learner
-
-
 def _fit_and_score(
-    study: Study, learners: list[Any], seed: int, task: tuple[Integers | None, Cohort]
+    study: Study,
+    learners: list[Any],
+    families: Mapping[str, str],
+    seed: int,
+    task: tuple[Integers | None, Cohort],
 ) -> tuple[list[Fit], Floats]:
     """Each learner's fit, and for the held-out subjects ĥ and then their scores."""
     learn, held = task
-    part = study if learn is None else study.subset(learn)
+    part = study if learn is None else part_of(study, learn, families)
     fits: list[Fit] = []
     model = nuisances_of(part, None, seed).outcome.model
     assert model is not None

@@ -10,17 +10,11 @@ from treesurr.errors import TreesurrError, check_number
 from treesurr.learners.adjusted import AdjustedTree
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import make_learner
-from treesurr.nuisance.models import families
-from treesurr.nuisance.settings import as_nuisances
+from treesurr.nuisance.fitted import part_of
 from treesurr.parallel import map_tasks
 from treesurr.study.study import Study, check_study
 
 DRAWS_FOR_SCORES = 2
-_MODEL_SETTINGS = {
-    "outcome model": "outcome_model",
-    "propensity": "propensity_model",
-    "surrogate score": "surrogate_score_model",
-}
 
 
 def learner_of(endpoint: Endpoint) -> Learner:
@@ -67,35 +61,23 @@ def bootstrap_refits(
     """
     check_learned_from(endpoint, study)
     check_number("n_refits", n_refits, 2, 100_000, whole=True)
-    pinned = _with_chosen_families(learner or learner_of(endpoint), endpoint)
-    work = partial(_refit, study, pinned, seed)
-    return map_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
-
-
-def _refit(study: Study, learner: Learner, seed: int, number: int) -> Endpoint:
-    rows = study.cohort.resample(np.random.default_rng([seed, number]))
-    return clone(learner).fit(study.subset(rows)).endpoint_
-
-
-def _with_chosen_families(learner: Learner, endpoint: Endpoint) -> Learner:
-    learner, settings = clone(learner), learner.get_params(deep=False)
-    chosen = {
-        name: facts.get("model")
-        for name, facts in endpoint.record.nuisances.items()
+    families = {
+        role: str(facts.get("model"))
+        for role, facts in endpoint.record.nuisances.items()
         if isinstance(facts, dict)
     }
-    if "n_jobs" in settings:
+    learner = clone(learner or learner_of(endpoint))
+    if "n_jobs" in learner.get_params(deep=False):
         learner.set_params(n_jobs=None)
-    if "nuisances" in settings:
-        models = {
-            key: chosen[n] for n, key in _MODEL_SETTINGS.items() if chosen.get(n) in families()
-        }
-        learner.set_params(
-            nuisances=clone(as_nuisances(settings["nuisances"])).set_params(**models)
-        )
-    if chosen.get("sampler") == "linear":
-        learner.set_params(sampler="linear")
     if isinstance(learner, AdjustedTree):
         # Refits are read for their splits, which the draws do not choose.
         learner.set_params(sampler="linear", n_draws=min(learner.n_draws, DRAWS_FOR_SCORES))
-    return learner
+    work = partial(_refit, study, learner, families, seed)
+    return map_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
+
+
+def _refit(
+    study: Study, learner: Learner, families: dict[str, str], seed: int, number: int
+) -> Endpoint:
+    rows = study.cohort.resample(np.random.default_rng([seed, number]))
+    return clone(learner).fit(part_of(study, rows, families)).endpoint_

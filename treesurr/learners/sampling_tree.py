@@ -211,10 +211,11 @@ class _Binned:
         # The usual case is everyone in their own order, which needs no copy of the draws.
         picked = slice(None) if np.array_equal(order, self.matching.everyone) else order
         draws = self.matching.draws
+        labels = draws.outcomes[picked]
         sample = Sample(
             observed=self.observed[picked],
             codes=self.drawn[picked],
-            labels=draws.outcomes[picked] - self.baseline[picked, None, None],
+            labels=labels - self.baseline[picked, None, None] if self.baseline.any() else labels,
             weights=draws.cohort.population_weight[picked],
             groups=np.sort(groups),
             n_cuts=np.array([len(cuts) for cuts in self.thresholds]),

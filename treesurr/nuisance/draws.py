@@ -1,6 +1,6 @@
 """Counterfactual draws for every subject of the trial population, and ĥ on them.
 
-The draws themselves are too large to keep. They are made a chunk at a time, and made again from
+They are made a chunk at a time. A large study's are too many to keep, so they are made again from
 the same seeds when a tree needs their bin codes.
 """
 
@@ -23,7 +23,7 @@ from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
 VALUES_PER_CHUNK = 1_000_000
-MOST_DRAWS = 2 * 10**8
+MOST_DRAWS, MOST_VALUES_KEPT = 2 * 10**8, 16_000_000
 MOST_CHECKED, DRAWS_TO_CHECK = 6000, 20
 
 
@@ -55,12 +55,18 @@ class Draws:
             self._candidates, self.names = [], [type(sampler).__name__] * 2
             self.sampler = self._fit(everyone)
         else:
-            models = mean_models(sampler, fitted.settings.preset)
-            self.sampler = _residual_sampler(fitted, sampler)
+            models, self.sampler = (
+                mean_models(sampler, fitted.settings.preset),
+                fitted.sampler(sampler),
+            )
             self.names = [arm.mean.name for arm in self.sampler.arms]
             self._candidates = [{name: models[name]} for name in self.names]
         self._everyone, self._surrogates = everyone, study.surrogates
         self._arm_names = study.control_name, study.treated_name
+        # A user's sampler is always asked again, which shows whether it keeps to its seed.
+        few = 2 * n_draws * self.cohort.surrogates.size <= MOST_VALUES_KEPT
+        self._kept = list(self._chunks()) if few and self._candidates else None
+        self._last_codes: tuple[str, Codes] | None = None
         self._evaluate(outcome_model)
 
     @property
@@ -112,7 +118,7 @@ class Draws:
             self.cohort.surrogates[0], outcome_model.predict(self.cohort.predictors[:1])
         )
         first, second = np.zeros(d + 1), np.zeros((d + 1, d + 1))
-        for rows, arm, draws in self._chunks():
+        for rows, arm, draws in self._kept or self._chunks():
             progress.report("Evaluating the outcome model on the draws", rows.start / n)
             flat = draws.reshape(-1, d)
             values = outcome_model.predict(
@@ -126,15 +132,19 @@ class Draws:
 
     def codes(self, thresholds: Sequence[Floats]) -> Codes:
         """The draws' bin codes, of shape (n, 2, L, d)."""
+        key = repr([cuts.tolist() for cuts in thresholds])
+        if self._last_codes and self._last_codes[0] == key:
+            return self._last_codes[1]
         codes = np.empty((*self.outcomes.shape, len(thresholds)), dtype=np.uint8)
-        for rows, arm, draws in self._chunks():
-            if not np.allclose(draws.mean(1), self.means[rows, arm], rtol=1e-9, atol=0):
+        for rows, arm, draws in self._kept or self._chunks():
+            if not (self._kept or np.allclose(draws.mean(1), self.means[rows, arm], 1e-9, 0)):
                 raise TreesurrError(
                     "The sampler gave different draws for the same seed. All its chance must come "
                     "from the argument rng."
                 )
             flat = bin_codes(draws.reshape(-1, len(thresholds)), thresholds)
             codes[rows, arm] = flat.reshape(draws.shape)
+        self._last_codes = key, codes
         return codes
 
     @cached_property
@@ -161,18 +171,6 @@ class Draws:
                     "those draws: check it with compare, and consider transforming the surrogates."
                 )
         return len(found), cautions
-
-
-def _residual_sampler(fitted: FittedNuisances, sampler: Any) -> ResidualSampler:
-    if (key := cache_key(sampler)) not in fitted.draws:
-        models = mean_models(sampler, fitted.settings.preset)
-        fitted.draws[key] = ResidualSampler(fitted.treatment_cohort, [models] * 2, fitted.seed)
-    return fitted.draws[key]
-
-
-def sampler_family(fitted: FittedNuisances) -> str:
-    """The family that cross-validation prefers for the sampler: the richer, if the arms differ."""
-    return max((arm.mean.name for arm in _residual_sampler(fitted, None).arms), key=len)
 
 
 def draws_of(study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int) -> Draws:

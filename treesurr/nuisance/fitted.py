@@ -2,6 +2,7 @@
 
 import pickle
 import secrets
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,10 +13,11 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 
 from treesurr import progress
-from treesurr.arrays import Floats
+from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, Weight, counted
 from treesurr.nuisance.models import is_binary
 from treesurr.nuisance.passing import chances_of_passing
+from treesurr.nuisance.sampler import ResidualSampler, mean_models
 from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
 from treesurr.nuisance.settings import Nuisances, as_nuisances, candidates, clip_bounds
 from treesurr.study.cohort import Cohort
@@ -25,6 +27,7 @@ from treesurr.study.study import Study
 _RIGID = {"linear", "the paper's logistic regression"}
 # Each study's fits by their settings, for as long as the study lives.
 _FITTED: "WeakKeyDictionary[Study, dict[str, FittedNuisances]]" = WeakKeyDictionary()
+_FAMILIES: "WeakKeyDictionary[Study, Mapping[str, str]]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,13 +50,27 @@ class FittedNuisances:
         self.with_an_arm = study.cohort.take(study.cohort.has_treatment)
         self.randomized, self.survival = study.randomized, study.survival
         self.draws: dict[str, Any] = {}
+        self._samplers: dict[str, ResidualSampler] = {}
+        self._families = _FAMILIES.get(study, {})
+
+    def _narrowed(self, role: str, models: dict[str, Any]) -> dict[str, Any]:
+        """The candidates for a role; only one, if its family was chosen on the whole study."""
+        family = self._families.get(role)
+        return {family: models[family]} if family in models else models
+
+    def sampler(self, given: Any) -> ResidualSampler:
+        """The sampler of the surrogates, whose mean is `given` or else as the preset says."""
+        if (key := cache_key(given)) not in self._samplers:
+            models = self._narrowed("sampler", mean_models(given, self.settings.preset))
+            self._samplers[key] = ResidualSampler(self.treatment_cohort, [models] * 2, self.seed)
+        return self._samplers[key]
 
     @cached_property
     def outcome(self) -> Estimate:
         """ĥ(x, s) ≈ E[Y | x, s]."""
         progress.report("Fitting the outcome model")
         cohort, limits = self.outcome_cohort, self.survival.limits if self.survival else None
-        models = candidates(self.settings, "outcome_model", limits)
+        models = self._narrowed("outcome model", candidates(self.settings, "outcome_model", limits))
         if any(map(_is_classifier, models.values())) and not is_binary(cohort.outcome):
             raise TreesurrError("The outcome is not 0 or 1, so outcome_model must be a regressor.")
         folds = nuisance_folds(cohort, self.seed) if len(models) > 1 else None
@@ -107,7 +124,7 @@ class FittedNuisances:
             cautions = () if self.randomized else (Weight.BIAS.of(unadjusted),)
             return Estimate(None, shares[cohort.passes], summary, cautions)
         progress.report("Fitting the propensity")
-        model, raw = self._probability_of_treatment("propensity_model", cohort, cohort.covariates)
+        model, raw = self._probability_of_treatment("propensity", cohort, cohort.covariates)
         estimate = _clipped(model, raw, cohort.in_population, clip_bounds(self.settings))
         return replace(estimate, values=estimate.values[cohort.passes])
 
@@ -121,15 +138,13 @@ class FittedNuisances:
         """ρ(x, s) = P(T=1 | x, s). It is never a denominator, so it is not clipped."""
         progress.report("Fitting the surrogate score")
         cohort = self.treatment_cohort
-        model, values = self._probability_of_treatment(
-            "surrogate_score_model", cohort, cohort.predictors
-        )
+        model, values = self._probability_of_treatment("surrogate score", cohort, cohort.predictors)
         return Estimate(model, values, {"model": model.name})
 
     def _probability_of_treatment(
         self, role: str, cohort: Cohort, X: Floats
     ) -> tuple[MeanModel, Floats]:
-        models = candidates(self.settings, role)
+        models = self._narrowed(role, candidates(self.settings, f"{role}_model".replace(" ", "_")))
         folds = None if models.keys() <= _RIGID else nuisance_folds(cohort, self.seed)
         model = choose_mean_model(models, X, cohort.treatment, folds, self.seed)
         if model.held_out is None or model.name in _RIGID:
@@ -187,3 +202,25 @@ def nuisances_of(study: Study, settings: Nuisances | str | None, seed: int) -> F
     if key not in fitted:
         fitted[key] = FittedNuisances(study, checked, seed)
     return fitted[key]
+
+
+def part_of(study: Study, rows: Integers, families: Mapping[str, str]) -> Study:
+    """Some rows of a study, whose models keep to the `families` chosen for these roles."""
+    part = study.subset(rows)
+    _FAMILIES[part] = families
+    return part
+
+
+def families_without_outcomes(study: Study, seed: int, settings: Collection[str]) -> dict[str, str]:
+    """The default choice of each model that reads no outcome and that unset `settings` call for.
+
+    Folds may share it, since it can tell them nothing of a held-out subject's outcome.
+    """
+    fitted, families = nuisances_of(study, None, seed), {}
+    if "nuisances" in settings:
+        estimates = {"propensity": fitted.propensity, "surrogate score": fitted.surrogate_score}
+        families = {role: estimate.summary["model"] for role, estimate in estimates.items()}
+    if "sampler" in settings:
+        # The richer family, if the arms differ.
+        families["sampler"] = max((arm.mean.name for arm in fitted.sampler(None).arms), key=len)
+    return families

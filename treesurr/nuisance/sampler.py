@@ -18,6 +18,7 @@ from treesurr.study.cohort import Cohort
 
 # A surrogate is drawn by rank if it has this few values, or this share of subjects at one value.
 FEW_VALUES, PILE = 12, 0.1
+CELLS_PER_VALUE = 4
 
 
 class Sampler(Protocol):
@@ -156,7 +157,23 @@ class ResidualSampler:
             if j in model.ranked:
                 draws[..., j] = model.ranked[j].draw(means[:, j], donors, rng)
             elif self.stepped[j]:
-                draws[..., j] = values[
-                    np.searchsorted((values[1:] + values[:-1]) / 2, draws[..., j])
-                ]
+                draws[..., j] = _nearest(values, draws[..., j])
         return draws
+
+
+def _nearest(support: Floats, values: Floats) -> Floats:
+    """The nearest of the sorted `support` to each value in its range; the lower, if two are.
+
+    A binary search for each draw was most of the sampler's time. A table of equal cells gives the
+    first candidate instead, and only the few values that lie past it are searched for.
+    """
+    borders = np.append((support[1:] + support[:-1]) / 2, np.inf)
+    n_cells = CELLS_PER_VALUE * len(support)
+    scale = n_cells / (support[-1] - support[0] or 1.0)
+    cells = ((borders[:-1] - support[0]) * scale).astype(np.intp)
+    first = np.searchsorted(cells, np.arange(n_cells + 1))
+    places = first.take(((values - support[0]) * scale).astype(np.intp))
+    places += borders.take(places) < values
+    further = borders.take(places) < values
+    places[further] = np.searchsorted(borders, values[further])
+    return support.take(places)

@@ -1,7 +1,8 @@
 """Choosing a model for a conditional mean by cross-validation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,19 @@ Folds = Sequence[tuple[Integers, Integers]]
 
 @dataclass(frozen=True, eq=False)
 class MeanModel:
-    """A fitted conditional mean, with its out-of-fold predictions if it was cross-validated."""
+    """A conditional mean, with its out-of-fold predictions if it was cross-validated.
+
+    Those are often all that is wanted, so the `model` on everyone is fitted only when first used.
+    """
 
     name: str
-    model: Any
+    fit: Callable[[], Any]
     limits: tuple[float, float] | None
     held_out: Floats | None
+
+    @cached_property
+    def model(self) -> Any:
+        return self.fit()
 
     @on_one_thread
     def predict(self, X: Floats) -> Floats:
@@ -49,8 +57,8 @@ def choose_mean_model(
         errors = [((y - means) ** 2).reshape(len(y), -1).sum(axis=1) for means in tried.values()]
         name = list(tried)[simplest_near_best(errors)]
         held_out = tried[name]
-    model = fit_mean(candidates[name], X, y, seed)
-    return MeanModel(name, model, (0, 1) if binary else None, held_out)
+    fit = partial(fit_mean, candidates[name], X, y, seed)
+    return MeanModel(name, fit, (0, 1) if binary else None, held_out)
 
 
 def _out_of_fold(template: Any, X: Floats, y: Floats, folds: Folds, seed: int) -> Floats:
