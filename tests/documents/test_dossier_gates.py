@@ -6,6 +6,7 @@ import pytest
 
 from tests.endpoint import made_up
 from treesurr.documents.dossier import definition as section
+from treesurr.study.file import ProtocolSection
 
 
 @pytest.mark.parametrize(
@@ -35,6 +36,6 @@ def test_the_protocol_and_the_example_state_what_comes_first(
     monkeypatch, endpoint, protocol, example
 ):
     monkeypatch.setattr(section, "objection", lambda _: [])
-    blocks = section.definition(SimpleNamespace(endpoint=endpoint))
+    blocks = section.definition(SimpleNamespace(endpoint=endpoint, protocol=ProtocolSection()))
     assert all(words in blocks[-1].lines[0] for words in protocol)
     assert example in str(blocks)
