@@ -13,7 +13,10 @@ DATA_FILE = Path(__file__).with_name("star.csv")
 
 
 def load_star() -> Study:
-    """Do test scores in kindergarten and grade 1 stand in for those in grade 3? 6,325 pupils."""
+    """The demo's study, of 6,325 pupils in the Tennessee STAR trial.
+
+    Do test scores in kindergarten and grade 1 stand in for those in grade 3?
+    """
     return load_study(STUDY_FILE)
 
 

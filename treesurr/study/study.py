@@ -38,7 +38,7 @@ class Study:
     treatment, outcome : str
         The columns T and Y. The outcome is continuous, 0/1, yes/no or, with `survival`, a time.
     surrogates, covariates : list of str
-        The early measurements S and the baseline covariates X, by name or pattern ("*_24m").
+        The early measurements S and the baseline covariates X, by name or pattern (`*_24m`).
     randomized : bool
         Whether treatment was assigned at random, with one probability for everyone in a trial.
     treated, control : value or list of values

@@ -43,14 +43,21 @@ def read_table(
 
     Parameters
     ----------
-    sheet : the name of a workbook's sheet, or its number from 1; the name of an R data frame.
-    encoding : of the text, such as "cp1250".
-    delimiter : one character, "tab" or "space".
-    decimal : "." or ",".
-    header_row : the line or sheet row, from 1, that holds the column names; or several, as [1, 2].
-    missing : codes such as -99 that mean missing: a list for all columns, or a dict by column.
-    text : columns to keep as text. True keeps every cell of delimited text or a sheet as spelt.
-    limits : "half" reads "<0.5" as 0.25 and ">100" as 100; "limit" reads both as the limit.
+    sheet : str or int, optional
+        The name of a workbook's sheet, or its number from 1; the name of an R data frame.
+    encoding : str, optional
+        That of the text, such as "cp1250".
+    delimiter : str, optional
+        One character, "tab" or "space".
+    decimal : {".", ","}, optional
+    header_row : int or list of int, optional
+        The line or sheet row, from 1, that holds the column names; or several, as [1, 2].
+    missing : list or dict
+        Codes such as -99 that mean missing: a list for all columns, or a dict by column.
+    text : list of str, or True
+        Columns to keep as text. True keeps every cell of delimited text or a sheet as spelt.
+    limits : {"half", "limit"}, optional
+        "half" reads "<0.5" as 0.25 and ">100" as 100; "limit" reads both as the limit.
     """
     options = checked(
         ReadOptions(sheet, encoding, delimiter, decimal, header_row, missing, text, limits)
