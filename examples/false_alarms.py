@@ -46,7 +46,7 @@ def both(case: str, seed: int) -> list[dict[str, Any]]:
     study = ts.simulate(case, n=1000, n_trial=1, random_state=seed).study
     comparison = ts.compare(study, [ts.BoundLinear(nuisances=LINEAR)], random_state=seed)
     found = comparison.assumptions.direct_effect.p_value < LEVEL
-    missed = comparison.contest.entries["bound-linear"].missed.excludes_zero
+    missed = comparison.standings.entries["bound-linear"].missed.excludes_zero
     return [{"direct effect": found, "effect missed": missed, "either": found or missed}]
 
 

@@ -46,7 +46,7 @@ def complete_cases(study: ts.Study) -> ts.Study:
 def run_split(study: ts.Study, folder: Path, split: int) -> None:
     """Learn on 70% and judge on the rest."""
     comparison = ts.compare(study, METHODS, holdout=0.3, random_state=split)
-    effects = comparison.contest.replicates.effects
+    effects = comparison.standings.replicates.effects
     # The paper's MAE: each resample's effect against the held-out effect on the outcome.
     errors = np.abs(effects[1:, 1:] - effects[0, 0]).mean(axis=0)
     table = comparison.table.assign(split=split, mae=errors)

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 
 from treesurr.cli import app
 from treesurr.datasets import star
-from treesurr.study.file import StudyFile
+from treesurr.study.file.schema import StudyFile
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

@@ -12,7 +12,7 @@ import treesurr as ts
 from tests.optional import need_module
 from tests.trials import study_of
 from treesurr.documents.dossier.build import Evidence
-from treesurr.study.file import ProtocolSection
+from treesurr.study.file.schema import ProtocolSection
 
 CHEAP = ts.Nuisances(
     outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"

@@ -24,12 +24,12 @@ from tests.documents.dossiers import (
 )
 from tests.endpoint import made_up
 from tests.trials import study_of, trial
+from treesurr.documents.diagram_pages import paged_diagram
 from treesurr.documents.dossier.build import check_fonts, dossier_files
 from treesurr.documents.dossier.example import worked_example
-from treesurr.documents.paging import paged_diagram
 from treesurr.documents.typeset import svg_size
 from treesurr.endpoint.record import Column
-from treesurr.study.file import ProtocolSection
+from treesurr.study.file.schema import ProtocolSection
 
 AWKWARD = r'#emph[a] *b* _c_ $x^2$ <d> &amp; @e `f` \n "g" // h -- ~ {i} ≤ µ'
 GAP = "To be completed by the authors:"
@@ -62,7 +62,7 @@ def test_the_pdf_keeps_the_page_rules_and_has_bookmarks_and_footers():
 def test_both_formats_give_the_comparisons_own_numbers_and_the_solvers_claim():
     evidence = usual()
     for text in both_texts(usual_files()):
-        for entry in evidence.comparison.contest.entries.values():
+        for entry in evidence.comparison.standings.entries.values():
             assert f"{entry.effect} {entry.missed}" in text
         assert "Proven optimal: it has the least" in text
         assert "As an illustration only" in text

@@ -6,7 +6,7 @@ import pytest
 
 from tests.endpoint import made_up
 from treesurr.documents.dossier import definition as section
-from treesurr.study.file import ProtocolSection
+from treesurr.study.file.schema import ProtocolSection
 
 
 @pytest.mark.parametrize(

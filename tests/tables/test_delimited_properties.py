@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import treesurr as ts
 from treesurr.errors import collecting
-from treesurr.tables.untyped import bulk, cells, delimited
+from treesurr.tables.untyped import cells, delimited, fast_fractions
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 
@@ -93,7 +93,7 @@ def test_parsing_in_bulk_changes_nothing(path, later, line_end):
     rows = [f"{cell};é{at};{at}.015625" for at, cell in enumerate(column)]
     path.write_bytes(line_end.join(["Title", "x;id;y", *rows, "Total;1;2"]).encode())
     slow = outcome(path)
-    with mock.patch.multiple(bulk, FEWEST_ROWS=1, _SAMPLE=2, _CELLS_AT_ONCE=6):
+    with mock.patch.multiple(fast_fractions, FEWEST_ROWS=1, _SAMPLE=2, _CELLS_AT_ONCE=6):
         quick = outcome(path)
     pd.testing.assert_frame_equal(quick, slow, check_exact=True)
 

@@ -59,7 +59,7 @@ def submission(folder):
 def test_the_summary_names_the_measure_and_sets_early_events_beside_the_endpoint(submission):
     summary = " ".join(submission.summary.split())
     assert "in the restricted mean time event-free up to 1,095 days" in summary
-    assert f"Early events alone {submission.comparison.contest.gates_alone.effect}" in summary
+    assert f"Early events alone {submission.comparison.standings.gates_alone.effect}" in summary
     assert "Gate 2: rescued is yes" in summary and "gates-alone" not in summary
 
 

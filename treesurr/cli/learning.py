@@ -60,7 +60,7 @@ def init(
 ) -> None:
     """Write a study file to fill in, listing a table's columns."""
     with working():
-        from treesurr.study.starter import starter_study_file
+        from treesurr.study.file.starter import starter_study_file
 
         options.check_not_an_input(out, data)
         if out.exists() and not force:

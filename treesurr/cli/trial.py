@@ -62,7 +62,7 @@ def analyze(
 ) -> None:
     """Estimate a trial's treatment effect on an endpoint."""
     with working(scheduler):
-        from treesurr.study.sources import describe_table, main_source
+        from treesurr.study.file.sources import describe_table, main_source
 
         endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)
         if not (treatment or described.treatment):

@@ -64,7 +64,7 @@ def score(
 ) -> None:
     """Add each subject's score to a table."""
     with working():
-        from treesurr.study.sources import describe_table
+        from treesurr.study.file.sources import describe_table
         from treesurr.tables.writing.write import check_writable, csv_text, write_table
         from treesurr.workflow.scoring import scored_table
 

@@ -5,7 +5,7 @@ Achilles et al. (2008), Harvard Dataverse, doi:10.7910/DVN/SIWH9F, CC0.
 
 from pathlib import Path
 
-from treesurr.study.loading import load_study
+from treesurr.study.file.loading import load_study
 from treesurr.study.study import Study
 
 STUDY_FILE = Path(__file__).with_name("star.toml")

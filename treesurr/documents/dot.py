@@ -8,7 +8,7 @@ import re
 
 import graphviz
 
-from treesurr.documents.lettering import FONT_FAMILIES, text_width, wrap
+from treesurr.documents.text_width import FONT_FAMILIES, text_width, wrap
 from treesurr.endpoint import record_text, rule_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description

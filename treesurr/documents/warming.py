@@ -9,9 +9,10 @@ def warm_up() -> None:
     Typst and Wasmtime start threads, so a process forked after this must write no document.
     Importing this module loads nothing, so that a process may leave the work to another.
     """
-    from treesurr.documents import drawing, layout, typeset
+    from treesurr.documents import layout, typeset
+    from treesurr.documents.plots.style import specimen
 
     import_module("treesurr.documents.dossier.build")
     import_module("treesurr.documents.exports.page")
     layout.lay_out("digraph { a -> b }")
-    typeset.svg_to_png(drawing.specimen().svg, title="Specimen")
+    typeset.svg_to_png(specimen().svg, title="Specimen")

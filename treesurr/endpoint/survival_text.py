@@ -64,7 +64,8 @@ def scale_sentences(rule: Rule, description: Description) -> list[str]:
     if scale.measure == "rmst":
         what = f"the restricted mean time {state} up to the horizon, {when}"
     return [
-        f"The score is {what}, from what is known by the landmark, {moment(scale.landmark, unit)}."
+        f"The score is {what}, from what is known by the landmark, {moment(scale.landmark, unit)}.",
+        "It is fitted to compare arms, and is not one subject's prognosis.",
     ]
 
 

@@ -16,7 +16,7 @@ from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import families_without_outcomes, nuisances_of, part_of
 from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
-from treesurr.study.gating import past_the_gates
+from treesurr.study.gates import past_the_gates
 from treesurr.study.study import Study
 
 Fit = Endpoint | SurrogateIndex

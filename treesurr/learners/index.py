@@ -17,7 +17,7 @@ from treesurr.nuisance.models import fit_mean, paper_boosting
 from treesurr.parallel import on_one_thread, single_threaded
 from treesurr.search.greedy_grid import best_greedy_tree
 from treesurr.study.covariates import encode_covariates
-from treesurr.study.gating import past_the_gates
+from treesurr.study.gates import past_the_gates
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame
 

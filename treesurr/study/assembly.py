@@ -16,10 +16,10 @@ from treesurr.study.cohort import Cohort, effective_sample_size
 from treesurr.study.gaps import check_imputable, imputed
 from treesurr.study.identifiers import check_different_people
 from treesurr.study.intake import Intake, Measurements, check_enough, stack, take_in
-from treesurr.study.pooling import trial_numbers, unit_cautions
 from treesurr.study.population import Population
 from treesurr.study.retention import check_follow_up
 from treesurr.study.survival import censored_time_cautions
+from treesurr.study.trials import trial_numbers, unit_cautions
 from treesurr.tables.columns import check_unique, find_column, matching_names
 
 

@@ -16,10 +16,10 @@ from treesurr.errors import TreesurrError, Weight, caution, counted, listing
 from treesurr.study.arms import Arms
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import Covariate, encode_covariates
-from treesurr.study.gating import Gating
-from treesurr.study.pooling import in_unusable_trials
+from treesurr.study.gates import Gating
 from treesurr.study.retention import retained
 from treesurr.study.roles import read_variable
+from treesurr.study.trials import in_unusable_trials
 
 MIN_SUBJECTS_PER_ARM = 10
 MIN_OUTCOMES = 20

@@ -20,7 +20,7 @@ from treesurr.study.censoring import (
     weights_to,
 )
 from treesurr.study.cohort import Cohort
-from treesurr.study.gating import Gating
+from treesurr.study.gates import Gating
 from treesurr.study.likelihood import fit_chance
 from treesurr.study.survival import Survival
 

@@ -18,7 +18,7 @@ from treesurr.study.assembly import Design, assemble
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import learn_covariates
 from treesurr.study.gaps import imputed
-from treesurr.study.gating import Gating
+from treesurr.study.gates import Gating
 from treesurr.study.identifiers import subject_column
 from treesurr.study.intake import Measurements, count_rows
 from treesurr.study.population import Population

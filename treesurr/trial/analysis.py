@@ -27,8 +27,8 @@ from treesurr.trial.contrast import Contrast, contrast
 from treesurr.trial.imputing import Strategy, completed_tables, has_gaps, strategy_for
 from treesurr.trial.leaf_shares import place_shares
 from treesurr.trial.past_trials import predicted
-from treesurr.trial.pooling import missing_information, monte_carlo_error, pooled
 from treesurr.trial.result import Analysis, Estimate
+from treesurr.trial.rubins_rules import missing_information, monte_carlo_error, pooled
 from treesurr.trial.subgroups import by_subgroup
 from treesurr.trial.subjects import Names, Plan, Subjects, plan_for
 from treesurr.trial.table import Trial

@@ -20,9 +20,14 @@ from treesurr.study.censoring import uncensored_outcome
 from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
-from treesurr.trial.bridge import OutcomeModel, Prediction, corrected_effect, predicted_effect
 from treesurr.trial.contrast import Contrast, NotEstimable
-from treesurr.trial.pooling import pooled
+from treesurr.trial.outcome_model import (
+    OutcomeModel,
+    Prediction,
+    corrected_effect,
+    predicted_effect,
+)
+from treesurr.trial.rubins_rules import pooled
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 

@@ -9,7 +9,7 @@ import pandas as pd
 from treesurr.errors import caution
 from treesurr.trial.accounting import caution_on_clusters
 from treesurr.trial.contrast import Contrast, NotEstimable, contrast, differences
-from treesurr.trial.pooling import pooled, wald_p_value
+from treesurr.trial.rubins_rules import pooled, wald_p_value
 from treesurr.trial.subjects import Subjects, subgroups_of
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from treesurr.arrays import Flags
 from treesurr.trial.contrast import Contrast, contrast
-from treesurr.trial.pooling import pooled
+from treesurr.trial.rubins_rules import pooled
 from treesurr.trial.subjects import Subjects
 
 N_SHIFTS = 61

@@ -4,8 +4,6 @@ The libraries behind the documents are slow to load, and `run` may have another 
 while it computes. So they are imported only here, by whichever process does the work.
 """
 
-from importlib import import_module
-
 from treesurr.documents.exports.cases import cases_csv
 from treesurr.documents.exports.languages import FILE_NAMES, export
 from treesurr.endpoint.file import endpoint_bytes
@@ -13,10 +11,6 @@ from treesurr.files import PathLike
 from treesurr.workflow.job import Job
 from treesurr.workflow.manifest import CASES, ENDPOINT
 from treesurr.workflow.submission import Submission
-
-
-def warm_up() -> None:
-    import_module("treesurr.documents.dossier.build")
 
 
 def check_fonts(texts: list[str], font: PathLike | None) -> None:

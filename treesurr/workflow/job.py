@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.evaluation.comparison import compare
-from treesurr.evaluation.landmarks import Landmarks, compare_landmarks
+from treesurr.evaluation.comparing.compare import compare
+from treesurr.evaluation.comparing.landmarks import Landmarks, compare_landmarks
+from treesurr.evaluation.comparing.report import Comparison
 from treesurr.evaluation.meta.analysis import meta_analyze
 from treesurr.evaluation.meta.result import MetaAnalysis
-from treesurr.evaluation.results import Comparison
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import (
     DEFAULT_METHOD,
@@ -18,9 +18,9 @@ from treesurr.learners.methods import (
     method_named,
     usual_methods,
 )
-from treesurr.study.file import StudyFile
-from treesurr.study.loading import open_study
-from treesurr.study.sources import is_study_file, load_table, read_another
+from treesurr.study.file.loading import open_study
+from treesurr.study.file.schema import StudyFile
+from treesurr.study.file.sources import is_study_file, load_table, read_another
 from treesurr.study.study import Study
 
 

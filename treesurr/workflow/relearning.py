@@ -12,8 +12,8 @@ from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.refits import learner_of
 from treesurr.files import sha256_of
-from treesurr.study.file import read_study_file
-from treesurr.study.loading import input_names, open_study
+from treesurr.study.file.loading import input_names, open_study
+from treesurr.study.file.schema import read_study_file
 from treesurr.study.study import Study
 from treesurr.workflow.checks import Check
 from treesurr.workflow.manifest import STUDY

@@ -7,14 +7,15 @@ from pathlib import Path
 from treesurr import progress
 from treesurr.datasets import star, survival_demo
 from treesurr.documents.exports.languages import FILE_NAMES
+from treesurr.documents.warming import warm_up
 from treesurr.endpoint.text import titled
 from treesurr.errors import TreesurrError, by_weight, caution, collecting, holding
-from treesurr.evaluation.diagnostics import diagnose
+from treesurr.evaluation.diagnosing.diagnose import diagnose
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.describing import WRONG_WAY
 from treesurr.parallel import assistant
-from treesurr.study.file import MAX_BYTES, read_study_file
+from treesurr.study.file.schema import MAX_BYTES, read_study_file
 from treesurr.workflow import contents
 from treesurr.workflow.job import Job, prepare
 from treesurr.workflow.manifest import (
@@ -52,7 +53,7 @@ def run(
     """
     folder, study_text = Path(out), read_bytes(study_file, most=MAX_BYTES)
     check_is_folder(folder)
-    with assistant(contents.warm_up, n_jobs) as call:
+    with assistant(warm_up, n_jobs) as call:
         with holding() as on_learning:
             job = prepare(read_study_file(study_file), Path(study_file).parent)
             endpoint = job.learner.fit(job.study).endpoint_

@@ -8,11 +8,11 @@ import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, caution, collecting, counted, listing
-from treesurr.study.file import StudyFile
+from treesurr.study.file.long_tables import Source
+from treesurr.study.file.schema import StudyFile
+from treesurr.study.file.sections import ReadingSection
+from treesurr.study.file.sources import main_source, read_as
 from treesurr.study.identifiers import subject_column
-from treesurr.study.long_tables import Source
-from treesurr.study.sections import ReadingSection
-from treesurr.study.sources import main_source, read_as
 from treesurr.tables.columns import as_texts, is_number, matching_names, table_name
 from treesurr.tables.read import format_of
 from treesurr.tables.typed.display import read_display

@@ -7,11 +7,11 @@ from treesurr.endpoint import record_text, rule_text, survival_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.text import paragraphs
-from treesurr.evaluation.diagnostics import Diagnostics
-from treesurr.evaluation.landmarks import Landmarks
+from treesurr.evaluation.comparing.landmarks import Landmarks
+from treesurr.evaluation.comparing.report import Comparison
+from treesurr.evaluation.diagnosing.diagnose import Diagnostics
+from treesurr.evaluation.diagnosing.verdict import Verdict, verdict_on
 from treesurr.evaluation.meta.result import MetaAnalysis
-from treesurr.evaluation.results import Comparison
-from treesurr.evaluation.verdict import Verdict, verdict_on
 
 _LINE_WIDTH = 100
 _MOST_LEAVES_OR_TERMS = 16
@@ -41,7 +41,7 @@ class Submission:
     def summary(self) -> str:
         """The verdict, the rule, the effects and the cautions."""
         endpoint = self.endpoint
-        effects = self.comparison.contest.effects_of(self.diagnostics.held_out.method)
+        effects = self.comparison.standings.effects_of(self.diagnostics.held_out.method)
         heading = paragraphs(f"{self.comparison.effects_are}:")
         sections = [
             self._opening(),
@@ -57,7 +57,7 @@ class Submission:
         return paragraphs(f"{verdict.headline}.", verdict.reasons)
 
     def __str__(self) -> str:
-        standing = self.comparison.contest.standing_of(self.diagnostics.held_out.method)
+        standing = self.comparison.standings.standing_of(self.diagnostics.held_out.method)
         sections = [
             self._opening(),
             self.comparison,

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
-from treesurr.documents.dossier import learning, premises
+from treesurr.documents.dossier import assumptions, learning
 from treesurr.documents.dossier.definition import definition
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.gaps import gaps
@@ -30,8 +30,8 @@ _SECTIONS = (
     early_events,
     time_to_event,
     across_trials,
-    premises.assumptions,
-    premises.estimand,
+    assumptions.assumptions,
+    assumptions.estimand,
 )
 
 

@@ -1,5 +1,6 @@
 """The endpoint's definition: enough to score a subject by hand, and words for the protocol."""
 
+from treesurr.documents.diagram_pages import Part, paged_diagram
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.example import worked_example
 from treesurr.documents.dossier.gaps import strategy
@@ -18,7 +19,6 @@ from treesurr.documents.dossier.model import (
     trimmed,
 )
 from treesurr.documents.dossier.summary import objection
-from treesurr.documents.paging import Part, paged_diagram
 from treesurr.endpoint import column_text, record_text, rule_text, text
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint

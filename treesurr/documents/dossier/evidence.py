@@ -4,16 +4,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from treesurr.documents.picture import Picture
-from treesurr.documents.plots import plot_effects, plot_risk
-from treesurr.documents.survival_plots import plot_curves, plot_landmarks
+from treesurr.documents.plots.comparison import plot_effects, plot_risk
+from treesurr.documents.plots.survival import plot_curves, plot_landmarks
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.evaluation.curves import Curves, curves_by_arm, curves_by_score
-from treesurr.evaluation.diagnostics import Diagnostics
-from treesurr.evaluation.landmarks import Landmarks
+from treesurr.evaluation.comparing.landmarks import Landmarks
+from treesurr.evaluation.comparing.report import Comparison
+from treesurr.evaluation.diagnosing.curves import Curves, curves_by_arm, curves_by_score
+from treesurr.evaluation.diagnosing.diagnose import Diagnostics
+from treesurr.evaluation.diagnosing.verdict import Verdict, verdict_on
 from treesurr.evaluation.meta.result import MetaAnalysis
-from treesurr.evaluation.results import Comparison
-from treesurr.evaluation.verdict import Verdict, verdict_on
-from treesurr.study.file import ProtocolSection
+from treesurr.study.file.schema import ProtocolSection
 from treesurr.study.study import Study
 
 
@@ -38,7 +38,7 @@ class Evidence:
     @property
     def standing(self) -> str:
         """Where the endpoint's method stands among those compared."""
-        return self.comparison.contest.standing_of(self.diagnostics.held_out.method)
+        return self.comparison.standings.standing_of(self.diagnostics.held_out.method)
 
     @cached_property
     def effects_plot(self) -> Picture:

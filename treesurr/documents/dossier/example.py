@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from treesurr.documents.dossier.model import Block, Paragraph, Table
-from treesurr.documents.exports.aiming import moved, subject_with
+from treesurr.documents.exports.case_subjects import moved, subject_with
 from treesurr.endpoint import column_text, rule_text, text
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint

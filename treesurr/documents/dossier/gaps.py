@@ -4,7 +4,7 @@ from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.model import Block, Heading, Paragraph, Table
 from treesurr.endpoint.record import RowCount
 from treesurr.errors import counted, listing
-from treesurr.evaluation.missingness import gaps_in
+from treesurr.evaluation.diagnosing.missingness import gaps_in
 from treesurr.study.study import Study
 
 _IMPUTED = (

@@ -13,12 +13,12 @@ from treesurr.documents.dossier.model import (
     trimmed,
 )
 from treesurr.documents.dossier.summary import objection
-from treesurr.documents.plots import MOST_STRESSED, plot_stress
+from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
 from treesurr.endpoint import rule_text, text
 from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import TreesurrError, collecting, counted
-from treesurr.evaluation.contest import tree_or_line
-from treesurr.evaluation.stability import NEAR
+from treesurr.evaluation.comparing.standings import tree_or_line
+from treesurr.evaluation.diagnosing.stability import NEAR
 from treesurr.trial.power import Power, power
 
 _LIMITS = (
@@ -60,9 +60,9 @@ def performance(evidence: Evidence) -> list[Block]:
 
 def _comparison(evidence: Evidence) -> list[Block]:
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
-    contest, entries = comparison.contest, comparison.contest.entries.values()
-    paired = [tree_or_line(difference) for difference in contest.tree_against_linear()]
-    findings = [sentence for sentence in contest.findings() if sentence not in paired]
+    standings, entries = comparison.standings, comparison.standings.entries.values()
+    paired = [tree_or_line(difference) for difference in standings.tree_against_linear()]
+    findings = [sentence for sentence in standings.findings() if sentence not in paired]
     rivals = {family_of(entry.method) for entry in entries} - set(families_behind(own))
     (header, *rows), notes = comparison.shown()
     table = Table(
@@ -72,9 +72,9 @@ def _comparison(evidence: Evidence) -> list[Block]:
         tuple(map(_width, zip(*rows, strict=True))),
         "l".ljust(len(header), "r"),
         note=" ".join(notes),
-        strong=list(contest.entries).index(own),
+        strong=list(standings.entries).index(own),
     )
-    band = " The band is the interval for the outcome." if contest.outcome_effect else ""
+    band = " The band is the interval for the outcome." if standings.outcome_effect else ""
     others = tuple(words for name, words in FAMILIES.items() if name in rivals)
     return [
         Paragraph(f"{comparison.basis} {_LIMITS}"),
@@ -96,7 +96,7 @@ def _width(column: tuple[str, ...]) -> int:
 
 def _tree_against_linear(evidence: Evidence) -> list[Block]:
     comparison = evidence.comparison
-    sentences = tuple(map(tree_or_line, comparison.contest.tree_against_linear()))
+    sentences = tuple(map(tree_or_line, comparison.standings.tree_against_linear()))
     if not sentences:
         return [Paragraph("The comparison did not include both a tree and a linear formula.")]
     return [
@@ -179,7 +179,7 @@ def _stability(evidence: Evidence) -> list[Block]:
 
 
 def _sample_size(evidence: Evidence) -> list[Block]:
-    protocol, seen = evidence.protocol, evidence.comparison.contest.outcome_effect
+    protocol, seen = evidence.protocol, evidence.comparison.standings.outcome_effect
     if evidence.verdict.objection:
         return [*objection(evidence), Paragraph("No sample size is given for such an endpoint.")]
     blocks: list[Block] = []
@@ -222,7 +222,7 @@ def _sizes(sizes: Power, illustration: bool) -> Table:
 
 
 def _saving(evidence: Evidence) -> str:
-    entry, seen = evidence.diagnostics.held_out, evidence.comparison.contest.outcome_effect
+    entry, seen = evidence.diagnostics.held_out, evidence.comparison.standings.outcome_effect
     warning = (
         "These sizes suppose that the endpoint captures the whole effect on the outcome. One that "
         "shows half of it needs about four times the subjects."

@@ -28,7 +28,7 @@ def first_page(evidence: Evidence) -> list[Block]:
     Many cautions run on to a second page, so their count comes earlier.
     """
     verdict, cautions = evidence.verdict, evidence.endpoint.record.cautions
-    effects = evidence.comparison.contest.effects_of(evidence.diagnostics.held_out.method)
+    effects = evidence.comparison.standings.effects_of(evidence.diagnostics.held_out.method)
     names, values = zip(*effects, strict=True)
     note = f"{evidence.comparison.effects_are}."
     blocks: list[Block] = [

@@ -16,7 +16,7 @@ from treesurr.documents.dossier.model import (
     trimmed,
 )
 from treesurr.endpoint import column_text, text
-from treesurr.evaluation.curves import Curves
+from treesurr.evaluation.diagnosing.curves import Curves
 from treesurr.evaluation.effects import Interval
 
 _NONE = "n/a"
@@ -46,14 +46,14 @@ _WHO = {
 
 def early_events(evidence: Evidence) -> list[Block]:
     """The subsection on what the measurements add to the gates."""
-    contest, added = evidence.comparison.contest, evidence.diagnostics.added
-    if contest.gates_alone is None:
+    standings, added = evidence.comparison.standings, evidence.diagnostics.added
+    if standings.gates_alone is None:
         return []
     effects = {
-        "Early events alone": contest.gates_alone.effect,
+        "Early events alone": standings.gates_alone.effect,
         "Added by measurements": added,
         "The whole endpoint": evidence.diagnostics.held_out.effect,
-        "The outcome": contest.outcome_effect,
+        "The outcome": standings.outcome_effect,
     }
     if added is None:
         finding = "The locked rule reads no measurement, so it shows early events and no more."

@@ -2,7 +2,7 @@
 
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.model import Block, Figure, Heading, Items, Paragraph, Table
-from treesurr.documents.trial_plots import MOST_IN_A_FOREST, plot_trial_effects, plot_trials
+from treesurr.documents.plots.trials import MOST_IN_A_FOREST, plot_trial_effects, plot_trials
 
 _MODEL = (
     "The two effects of each trial enter a bivariate random-effects model, fitted by restricted "

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from treesurr.documents.exports.aiming import level_name
+from treesurr.documents.exports.case_subjects import level_name
 from treesurr.documents.exports.gate_cases import all_cases
 from treesurr.documents.exports.names import unused
 from treesurr.documents.exports.source import decimal

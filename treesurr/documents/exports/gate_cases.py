@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 
-from treesurr.documents.exports.aiming import (
+from treesurr.documents.exports.case_subjects import (
     Case,
     case_with,
     codes_of,

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable
 from html import escape
 
-from treesurr.documents.exports.aiming import codes_of, level_name
+from treesurr.documents.exports.case_subjects import codes_of, level_name
 from treesurr.documents.exports.gate_cases import statuses
 from treesurr.endpoint import column_text, rule_text, text
 from treesurr.endpoint.gates import EventTime

@@ -11,12 +11,12 @@ from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Column, SurvivalScale
 from treesurr.endpoint.text import harmless, paragraphs, plain
 from treesurr.errors import TreesurrError, counted
+from treesurr.evaluation.comparing.report import measure_of
 from treesurr.evaluation.effects import Interval
 from treesurr.evaluation.meta.association import STRONG, WHY_NO_R2, Association
 from treesurr.evaluation.meta.relation import Prediction, Relation, Z
 from treesurr.evaluation.meta.scores import Judged
 from treesurr.evaluation.meta.trial_effects import SUBJECTS_FOR_A_COVARIANCE
-from treesurr.evaluation.results import measure_of
 from treesurr.evaluation.tabulating import aligned, as_json
 from treesurr.tables.writing.spreadsheet import defused
 

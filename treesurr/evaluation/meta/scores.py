@@ -16,7 +16,7 @@ from treesurr.learners.base import Learner
 from treesurr.learners.locking import scores_on
 from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
-from treesurr.study.gating import past_the_gates
+from treesurr.study.gates import past_the_gates
 from treesurr.study.study import Study
 from treesurr.tables.words import fold
 

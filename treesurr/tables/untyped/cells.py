@@ -10,7 +10,9 @@ import pandas as pd
 from treesurr.errors import caution
 from treesurr.tables.columns import is_number, split_limit
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.untyped.bulk import fractions_in_bulk
+from treesurr.tables.untyped.byte_cells import Cells, Positions
+from treesurr.tables.untyped.fast_columns import plain_numbers, plain_words
+from treesurr.tables.untyped.fast_fractions import fractions_in_bulk
 from treesurr.tables.untyped.grid import Grid, spelt
 from treesurr.tables.untyped.layout import Layout
 from treesurr.tables.untyped.numerals import (
@@ -21,8 +23,6 @@ from treesurr.tables.untyped.numerals import (
     is_numeral,
     mark_shown,
 )
-from treesurr.tables.untyped.packed import Cells, Positions
-from treesurr.tables.untyped.plain import plain_numbers, plain_words
 from treesurr.tables.words import MISSING_WORDS, fold
 
 _IDENTIFIER = re.compile(r"[+-]?(?:0\d|\d{16,}$)")  # a float would drop zeros, or change digits

@@ -15,12 +15,12 @@ import pandas as pd
 from treesurr.errors import TreesurrError, caution
 from treesurr.tables.compression import file_content
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
+from treesurr.tables.untyped.byte_cells import PackedCells, Positions
 from treesurr.tables.untyped.cells import table_of
 from treesurr.tables.untyped.decoding import decoded
 from treesurr.tables.untyped.grid import Grid
 from treesurr.tables.untyped.layout import find_layout
 from treesurr.tables.untyped.numerals import is_numeral
-from treesurr.tables.untyped.packed import PackedCells, Positions
 from treesurr.tables.untyped.spaced import split_aligned, tidied
 
 _DELIMITERS = ",;\t|"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from treesurr.tables.untyped.packed import Cells, PackedCells, Positions
+from treesurr.tables.untyped.byte_cells import Cells, PackedCells, Positions
 
 
 def spelt(cell: str | float) -> str:

@@ -9,7 +9,7 @@ import pandas as pd
 from treesurr.errors import TreesurrError, caution, counted, listing
 from treesurr.files import PathLike, replacing
 from treesurr.tables.typed.parquet import load_pyarrow
-from treesurr.tables.writing.outgoing import Column, outgoing_columns
+from treesurr.tables.writing.column_values import Column, outgoing_columns
 from treesurr.tables.writing.spreadsheet import defused
 from treesurr.tables.writing.xlsx import write_xlsx
 from treesurr.tables.writing.xpt import member_name, write_xpt

@@ -8,7 +8,7 @@ from typing import Any
 import xlsxwriter
 
 from treesurr.errors import TreesurrError
-from treesurr.tables.writing.outgoing import Column
+from treesurr.tables.writing.column_values import Column
 
 _MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT = 1_048_575, 16_384, 32_767  # rows below the header
 _LARGEST_INTEGER = 10**15 - 1  # Excel keeps 15 digits

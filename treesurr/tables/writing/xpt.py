@@ -16,7 +16,7 @@ from treesurr.tables.typed.day_counts import (
     SAS_EPOCH,
     clock_of,
 )
-from treesurr.tables.writing.outgoing import Column
+from treesurr.tables.writing.column_values import Column
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,7}")
 _NAME_RULE = "1 to 8 letters (A to Z), digits or underscores, not starting with a digit"

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+import treesurr as ts
+from tests.trials import public_file, study_of, trial
+from treesurr.evaluation.assumptions import check_assumptions
+
+
+def diagnosed(learner, study, **settings):
+    return ts.diagnose(learner.fit(study).endpoint_, study, **{"n_refits": 4} | settings)
+
+
+def test_an_endpoint_that_points_the_wrong_way_is_called_out():
+    study = study_of(trial(800).assign(y=lambda d: d.y - 6 * d.arm * (d.age > 25) - d.s1 / 2))
+    with pytest.warns(ts.TreesurrWarning, match="points the wrong way: in the learning data"):
+        endpoint = ts.OutcomeLinear().fit(study).endpoint_
+    with pytest.warns(ts.TreesurrWarning, match="points the wrong way: on held-out"):
+        found = ts.diagnose(endpoint, study, n_refits=2)
+    assert found.held_out.captured < 0 and np.isinf(found.held_out.trial_size.value)
+
+
+def test_job_corps_year_one_work_points_the_wrong_way():
+    people = ts.read_table(public_file("jobcorps.csv"))
+    people = people.dropna(subset=people.loc[:, "female":"health"].columns)
+    roles = {"treatment": "assignment", "outcome": "earny4", "covariates": ["female", "age"]}
+    study = study_of(people, **roles, surrogates=["everwkdy1", "earnq4", "pworky1"])
+    with pytest.warns(ts.TreesurrWarning, match="wrong way for bound-tree, outcome-linear"):
+        comparison = ts.compare(study, ["bound-tree", "outcome-linear"], n_folds=2, n_bootstrap=200)
+    assert comparison.standings.subjects == 9044
+    assert comparison.table.outcome_effect.iloc[0] == pytest.approx(15.9, abs=0.05)
+    assert comparison.table.effect["outcome-linear"] == pytest.approx(-9.9, abs=0.5)
+
+
+@pytest.mark.parametrize("case", ["e", "f"])
+def test_failed_surrogacy_is_detected(case):
+    checks = check_assumptions(ts.simulate(case, n=3000, n_trial=1).study, None, 0)
+    assert any("path that the surrogates miss" in text for text in checks.cautions)
+    if case == "e":
+        assert checks.direct_effect.effect.value == pytest.approx(1, abs=0.2)
+
+
+def test_the_direct_effect_and_the_bias_bound_match_regression():
+    data = trial(2000).assign(y=lambda d: d.y + 0.5 * d.arm)
+    checks = check_assumptions(study_of(data), None, 0)
+    full = smf.ols("y ~ arm + s1 + s2 + age", data).fit()
+    direct = checks.direct_effect.effect
+    np.testing.assert_allclose([direct.low, direct.high], full.conf_int().loc["arm"], atol=0.03)
+
+    on_y, on_arm, both = (smf.ols(f, data).fit() for f in ("y~s1+s2", "arm~s1+s2", "y~s1+s2+arm"))
+    k = 1 - both.ssr / on_y.ssr
+    bound = np.sqrt(data.y.var() * k * (1 - on_arm.rsquared) * (1 - on_y.rsquared) / data.arm.var())
+    assert checks.bias_bound.partial_r2 == pytest.approx(k)
+    assert checks.bias_bound.at(k) == pytest.approx(bound)
+
+
+def test_unequal_drop_out_is_tested_and_told():
+    data = trial()
+    data.loc[(data.arm == 1) & (data.index < 100), "s1"] = np.nan
+    checks = check_assumptions(study_of(data), None, 0)
+    table = [[(data.s1.isna() == lost)[data.arm == arm].sum() for arm in (1, 0)] for lost in (1, 0)]
+    assert checks.dropout[0].p_value == pytest.approx(stats.fisher_exact(table).pvalue)
+    assert checks.dropout[0].control == 0 and "Drop-out differs" in checks.cautions[-1]
+
+
+def test_a_real_threshold_recurs_and_a_chance_one_does_not():
+    data = trial().assign(
+        y=lambda d: 5.0 * (d.s1 > 0.5) + np.random.default_rng(1).normal(size=400)
+    )
+    learner = ts.BoundTree(max_depth=2, label="outcome", weighting="w+", cutoffs={"s1": [0.5]})
+    shares = diagnosed(learner, study_of(data), n_refits=20).stability.thresholds
+    assert shares.pop(("s1", 0.5)) == 1
+    assert max(shares.values()) < 0.9
+
+
+def test_another_study_is_refused():
+    endpoint = ts.OutcomeLinear().fit(study_of()).endpoint_
+    with pytest.raises(ts.TreesurrError, match="not the study"):
+        ts.diagnose(endpoint, study_of(trial(seed=1)))
+
+
+def test_the_checks_speak_of_the_trial_population():
+    data = trial(1200).assign(y=lambda d: d.y + 2 * d.arm * (d.sex == "M"))
+    data.loc[(data.index < 400) & (data.arm == (data.sex == "F")), "s2"] = np.nan
+    women = check_assumptions(study_of(data, inclusion='sex == "F"'), None, 0)
+    assert women.dropout[0].control == 0 and women.dropout[0].p_value < 1e-6
+    data["ratio"] = np.where(data.sex == "F", 1, 1e-6)
+    weighted = check_assumptions(
+        study_of(data, density_ratio="ratio", covariates=["age", "sex"]), None, 0
+    )
+    assert abs(weighted.direct_effect.effect.value) < 0.4  # it is 1 on average over both sexes
+    assert weighted.bias_bound.scale == pytest.approx(women.bias_bound.scale, rel=1e-3)

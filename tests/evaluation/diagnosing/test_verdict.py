@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+import treesurr as ts
+from tests.documents.dossiers import CHEAP, evidence_on
+from tests.trials import study_of, trial
+from treesurr.evaluation.diagnosing.verdict import Finding, Verdict
+
+
+def verdict_for(data, **changes):
+    return evidence_on(study_of(data, **changes), ts.BoundLinear(nuisances=CHEAP)).verdict
+
+
+def noise(sd):
+    return np.random.default_rng(7).normal(0, sd, 1500)
+
+
+def test_a_clear_effect_that_is_captured_is_support():
+    verdict = verdict_for(trial(1500))
+    assert verdict.side == "for" and str(verdict).startswith("The data support this endpoint. ")
+    assert "confounder" not in verdict.reasons
+    assert "every confounder" in verdict_for(trial(1500), randomized=False).reasons
+
+
+@pytest.mark.parametrize(
+    ("change", "side", "reason"),
+    [
+        ({"arm": lambda d: 1 * (noise(1) > 0)}, "undecided", "no clear effect"),
+        ({"y": lambda d: d.y + noise(15)}, "undecided", "could be off by more than a third"),
+        ({"s2": lambda d: d.s2.where((d.index > 300) | (d.arm == 0))}, "undecided", "comparable"),
+        ({"y": lambda d: d.y + 12 * d.arm}, "against", "a path that the surrogates miss"),
+        ({"y": lambda d: d.y - 2.5 * d.arm}, "against", "no clear effect"),
+        ({"y": lambda d: d.y - 4 * d.arm}, "against", "points the wrong way"),
+        (
+            {"s2": lambda d: d.age / 10 + d.arm + noise(0.5), "y": lambda d: d.y + d.age / 5},
+            "against",
+            'follows "s2"',
+        ),
+    ],
+)
+def test_anything_less_is_not_support(change, side, reason):
+    verdict = verdict_for(trial(1500).assign(**change))
+    assert verdict.side == side and reason in verdict.reasons
+
+
+def test_one_finding_against_decides_and_one_doubt_withholds_support():
+    good, doubt, bad = (Finding(side, f"{side}.") for side in ("for", "undecided", "against"))
+    assert Verdict((good, doubt, bad)).reasons == "against."
+    assert Verdict((good, doubt)).side == Verdict(()).side == "undecided"
+    assert Verdict((good, good)).side == "for"

@@ -1,0 +1,1 @@
+"""Several methods side by side, on subjects that they did not learn from."""

@@ -1,0 +1,144 @@
+"""Comparing methods on subjects that they did not learn from."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from treesurr.datasets.simulation import Simulation
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, Weight, caution, check_number, collecting, listing
+from treesurr.evaluation.assumptions import check_assumptions
+from treesurr.evaluation.comparing.report import Comparison
+from treesurr.evaluation.comparing.standings import Standings
+from treesurr.evaluation.comparing.truth import errors_against_truth
+from treesurr.evaluation.effects import replicate
+from treesurr.evaluation.held_out import HeldOut, score_held_out
+from treesurr.evaluation.meta.analysis import associations
+from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.bound import BoundTree
+from treesurr.learners.index import SurrogateIndex
+from treesurr.learners.methods import in_the_manner_of, usual_methods
+from treesurr.parallel import single_threaded
+from treesurr.study.study import Study, check_study
+
+
+def compare(
+    study: Study | Simulation,
+    methods: Sequence[Any] | Mapping[str, Any] | None = None,
+    *,
+    n_folds: int = 5,
+    holdout: float | None = None,
+    validation: Any = None,
+    n_bootstrap: int = 1000,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> Comparison:
+    """Compare methods on subjects that neither their endpoints nor their nuisances learned from.
+
+    Parameters
+    ----------
+    study : Study, or the result of `simulate`
+        A simulation is judged on its own trial, and against its true effects.
+    methods : list of names or learners, or a dict of them by name, optional
+        By default all: both trees, both formulas and the paper's baselines.
+    n_folds : int
+        The folds of cross-fitting, the default design.
+    holdout : float, optional
+        Judge on one stratified hold-out of this share instead; the paper's is 0.3.
+    validation : DataFrame, optional
+        Judge on a separate randomized trial with the study's columns instead.
+    n_bootstrap : int
+        Resamples for the 95% intervals.
+    random_state : int
+    n_jobs : int, optional
+        Processes for the folds; −1 is all cores. The results do not depend on it.
+    """
+    simulation = study if isinstance(study, Simulation) else None
+    if isinstance(study, Simulation):
+        if validation is not None:
+            raise TreesurrError("A simulation is judged on its own trial. Pass its .study instead.")
+        validation, study = study.trial, study.study
+    check_study(study)
+    check_number("n_bootstrap", n_bootstrap, 40, 10**6, whole=True)
+    seed = as_seed(random_state)
+    learners = by_name(usual_methods(study) if methods is None else methods, seed)
+    with collecting() as cautions, single_threaded():
+        with collecting() as on_reading:
+            trial = None if validation is None else study.on_trial(validation)
+        caution(*(f"Validation trial: {text}" for text in on_reading))
+        held = score_held_out(
+            study, learners, n_folds=n_folds, holdout=holdout, trial=trial, seed=seed, n_jobs=n_jobs
+        )
+        standings = Standings(held, replicate(held, n_bootstrap, seed))
+        assumptions = check_assumptions(study, trial, seed)
+        caution(*_cautions(held, standings), *assumptions.cautions)
+        truth = {} if simulation is None else _against_truth(simulation, held)
+        across_trials = associations(held) if study.trial else {}
+    caution(*cautions)
+    scale = study.survival.scale if study.survival else None
+    outcome = study.column(study.outcome)
+    return Comparison(standings, assumptions, outcome, truth, tuple(cautions), across_trials, scale)
+
+
+def by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str, Any]:
+    """The learners for names or learners, each under the name that it is shown by."""
+    given = [methods] if isinstance(methods, str) else methods
+    if not isinstance(given, Mapping | Sequence) or not given:
+        raise TreesurrError("methods must be a list of one or more names or learners.")
+    named = given.items() if isinstance(given, Mapping) else [(None, method) for method in given]
+    learners: dict[str, Any] = {}
+    for name, method in named:
+        if isinstance(method, str):
+            method = in_the_manner_of(BoundTree(random_state=seed), method)
+        if not isinstance(method, Learner | SurrogateIndex):
+            raise TreesurrError(
+                f"A method is a name or a learner such as BoundTree(); got {method!r}."
+            )
+        if (name := str(name or method.method)) in learners:
+            raise TreesurrError(f'Two methods are called "{name}". Name them: {{"name": learner}}.')
+        learners[name] = method
+    return learners
+
+
+def _cautions(held: HeldOut, standings: Standings) -> list[str]:
+    """Notes on the field of methods. What stands against one of them is for its diagnostics."""
+    cautions = []
+    if wrong := [entry.method for entry in standings.wrong_way() if entry.rival]:
+        cautions.append(
+            f"The endpoint points the wrong way for {listing(wrong, 12)}: its effect has the "
+            f"opposite sign to the effect on the outcome, {standings.outcome_effect}."
+        )
+    endpoints = {
+        name: [fit for fit in fits if isinstance(fit, Endpoint)] for name, fits in held.fits.items()
+    }
+    flat = [
+        name
+        for name, fits in endpoints.items()
+        if any(not fit.rule.variables for fit in fits) and not standings.entries[name].reference
+    ]
+    if flat:
+        what = "had nothing but the gates" if endpoints[flat[0]][0].rule.gates else "was constant"
+        cautions.append(f"In the comparison, at least one fit {what} for {listing(flat, 12)}.")
+    hurried = [
+        name
+        for name, fits in endpoints.items()
+        if any("time limit" in text for fit in fits for text in fit.record.cautions)
+    ]
+    if hurried:
+        cautions.append(
+            f"In the comparison, the time limit stopped a search for {listing(hurried)}."
+        )
+    return [Weight.NOTE.of(text) for text in cautions]
+
+
+def _against_truth(simulation: Simulation, held: HeldOut) -> dict[str, dict[str, float]]:
+    return {
+        name: errors_against_truth(
+            simulation,
+            held.cohort,
+            np.asarray(scores),
+            fit.score if isinstance(fit, Endpoint) else fit.predict,
+        )
+        for (name, (fit,)), scores in zip(held.fits.items(), held.scores.T, strict=True)
+    }

@@ -1,0 +1,199 @@
+"""A comparison as tables, text and JSON."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import pandas as pd
+
+from treesurr.endpoint.record import Column, SurvivalScale
+from treesurr.endpoint.text import harmless, moment, paragraphs, titled
+from treesurr.errors import counted
+from treesurr.evaluation.assumptions import Assumptions
+from treesurr.evaluation.comparing.standings import Entry, Standings
+from treesurr.evaluation.effects import Interval, two_digits
+from treesurr.evaluation.meta.association import Association
+from treesurr.evaluation.tabulating import aligned, as_json
+
+INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
+_NONE = "n/a"
+_KEYS = {
+    "Risk": "Risk is the mean squared error of the effect within covariate groups; 0 means too "
+    "small to detect.",
+    "Model risk": "Model risk is the mean squared error of the effect within covariate groups, "
+    "against the outcome model, so it assumes surrogacy; 0 means too small to detect.",
+    "Size": "Size counts leaves or terms.",
+    "Reads": "Reads counts the columns needed.",
+    "Trial size": "Trial size is relative to a trial on the outcome.",
+    "Trial R²": "Trial R² is the 95% interval of the squared correlation between the trials' true "
+    "effects on endpoint and outcome.",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The result of `compare`. Print it, or take its `table`, `differences` and `summary`."""
+
+    standings: Standings
+    assumptions: Assumptions
+    outcome: Column
+    truth: dict[str, dict[str, float]]
+    cautions: tuple[str, ...]
+    across_trials: dict[str, Association | None]
+    scale: SurvivalScale | None = None
+
+    @property
+    def measure(self) -> str:
+        """What an effect is a difference in."""
+        return measure_of(self.outcome, self.scale)
+
+    @property
+    def effects_are(self) -> str:
+        """A heading for a list of effects."""
+        terms = f" in {self.measure}" if self.scale else ""
+        return f"Treated less control{terms}, on held-out subjects, with 95% intervals"
+
+    @property
+    def contest(self) -> Standings:
+        """`standings`, under the name that version 0.1 gave it."""
+        return self.standings
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a method; docs/guides/comparison.md explains the columns."""
+        rows = [
+            {
+                "method": entry.method,
+                "form": entry.form,
+                "plug_in": entry.plug_in,
+                **interval_columns("effect", entry.effect),
+                **interval_columns("outcome_effect", self.standings.outcome_effect),
+                **interval_columns("missed", entry.missed),
+                "captured": math.nan if entry.captured is None else entry.captured,
+                **interval_columns("cate_risk", entry.risk),
+                **interval_columns("model_risk", entry.model_risk),
+                "size": entry.size,
+                "measurements": entry.measurements,
+                **interval_columns("trial_size", entry.trial_size),
+                **(_trial_level(self.across_trials[entry.method]) if self.across_trials else {}),
+                **self.truth.get(entry.method, {}),
+            }
+            for entry in self.standings.entries.values()
+        ]
+        return pd.DataFrame(rows, index=list(self.standings.entries)).astype({"size": "Int64"})
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """Tree less linear, paired: in the size of the effect missed, and in CATE risk."""
+        return pd.DataFrame(
+            {"tree": d.first.method, "linear": d.second.method}
+            | interval_columns("missed", d.missed)
+            | interval_columns("cate_risk", d.risk)
+            for d in self.standings.tree_against_linear()
+        )
+
+    @property
+    def summary(self) -> str:
+        """What the data do and do not show."""
+        return " ".join(self.standings.findings())
+
+    @property
+    def basis(self) -> str:
+        """On whom, and how, the methods were judged."""
+        standings, subjects = self.standings, counted(self.standings.subjects, "subject")
+        if standings.effective_subjects < standings.subjects:
+            subjects += f" (weighted, so as informative as {standings.effective_subjects:,})"
+        return (
+            f"Judged on {subjects} by {standings.design}. "
+            f"Each effect is a {standings.estimator}, with a 95% paired bootstrap interval."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, as JSON's types. A number that is missing or infinite is None."""
+        content = {
+            "outcome": self.outcome.name,
+            **({"survival": dict(self.scale)} if self.scale else {}),
+            "design": self.standings.design,
+            "estimator": self.standings.estimator,
+            "subjects": self.standings.subjects,
+            "methods": self.table.to_dict("records"),
+            "differences": self.differences.to_dict("records"),
+            "summary": self.summary,
+            "assumptions": asdict(self.assumptions),
+            "cautions": self.cautions,
+        }
+        return as_json(content)
+
+    def shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
+        """The table in words, headings first, less any column that says nothing; and its notes."""
+        entries = self.standings.entries.values()
+        rows = [_cells(entry, self.across_trials.get(entry.method)) for entry in entries]
+        headings = [name for name in rows[0] if any(row[name] != _NONE for row in rows)]
+        notes = []
+        if self.standings.outcome_effect is None:
+            headings.remove("Risk")  # It is the model risk.
+        elif not any(entry.risk.excludes_zero for entry in entries):
+            headings.remove("Risk")
+            notes.append("Against the outcome itself, no method's risk can be told from 0.")
+        notes = [_KEYS[name] for name in headings if name in _KEYS] + notes
+        notes += [INDEX_NOTE] * any(not entry.plug_in for entry in entries)
+        return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes
+
+    def __str__(self) -> str:
+        rows, notes = self.shown()
+        checks = self.assumptions.surrogacy_findings() + self.assumptions.comparability_findings()
+        return "\n\n".join(
+            [
+                paragraphs(f"Endpoints for {self.measure}", self.basis),
+                aligned(rows),
+                *(
+                    paragraphs(*part)
+                    for part in ([" ".join(notes)], self.standings.findings(), checks)
+                ),
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def measure_of(outcome: Column, scale: SurvivalScale | None) -> str:
+    """The outcome in its own terms: "the probability of being event-free at 1,095 days"."""
+    if scale is None:
+        return titled(outcome)
+    horizon = moment(scale.horizon, outcome.unit)
+    if scale.measure == "rmst":
+        return f"the restricted mean time event-free up to {horizon}"
+    return f"the probability of being event-free at {horizon}"
+
+
+def _cells(entry: Entry, across_trials: Association | None) -> dict[str, str]:
+    """One method's results in words, by heading."""
+    size = entry.trial_size
+    return {
+        "Method": harmless(entry.method) + " †" * (not entry.plug_in),
+        "Effect on endpoint": str(entry.effect),
+        "Effect missed": str(entry.missed or _NONE),
+        "Risk": two_digits(entry.risk.value),
+        "Model risk": two_digits(entry.model_risk.value),
+        "Size": str(entry.size) if entry.plug_in else _NONE,
+        "Reads": str(entry.measurements),
+        "Trial size": (
+            _NONE if size is None else "no size" if math.isinf(size.value) else f"{size.value:.2f}"
+        ),
+        "Trial R²": across_trials.r2_span if across_trials and across_trials.r2_ci else _NONE,
+    }
+
+
+def _trial_level(found: Association | None) -> dict[str, float]:
+    names = ("trial_r2", "trial_r2_low", "trial_r2_high", "threshold_effect", "trial_coverage")
+    values: tuple[float | None, ...] = (None,) * len(names)
+    if found is not None:
+        low, high = found.r2_ci or (None, None)
+        values = (found.r2, low, high, found.threshold(found.direction), found.coverage)
+    return {name: math.nan if x is None else x for name, x in zip(names, values, strict=True)}
+
+
+def interval_columns(name: str, interval: Interval | None) -> dict[str, float]:
+    """An estimate and its ends, as columns of a table."""
+    value, low, high = (math.nan,) * 3 if interval is None else asdict(interval).values()
+    return {name: value, f"{name}_low": low, f"{name}_high": high}

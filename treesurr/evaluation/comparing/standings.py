@@ -1,0 +1,265 @@
+"""The methods' held-out results side by side, and what may be said of them in words."""
+
+from dataclasses import dataclass
+from statistics import median_low
+
+import numpy as np
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import Weight, listing
+from treesurr.evaluation.effects import Interval, Replicates
+from treesurr.evaluation.held_out import HeldOut
+from treesurr.learners.baselines import GatesAlone
+from treesurr.learners.describing import WRONG_WAY
+from treesurr.study.cohort import effective_sample_size
+
+# The adjusted tree has no formula of its own. This one is fitted to the effect, as its scores are.
+_TWINS = {"adjusted-tree": "sampling-linear"}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One method's results. Those that need the outcome are None if it is not seen with the arm.
+
+    `size` counts leaves or terms and `measurements` the columns read, both as medians over folds.
+    A `reference` shows what early events do alone, and is no rival to an endpoint.
+    """
+
+    method: str
+    form: str
+    effect: Interval
+    missed: Interval | None
+    captured: float | None
+    risk: Interval
+    model_risk: Interval
+    trial_size: Interval | None
+    size: int | None
+    measurements: int
+    reference: bool = False
+
+    @property
+    def plug_in(self) -> bool:
+        """Whether it reads the surrogates alone, and so can be an endpoint."""
+        return self.form != "index"
+
+    @property
+    def usable(self) -> bool:
+        """Whether it is an endpoint that varies. A constant's effect is noise between folds."""
+        return self.plug_in and self.measurements > 0
+
+    @property
+    def rival(self) -> bool:
+        """Whether another endpoint is to be measured against it."""
+        return self.usable and not self.reference
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The first method less the second, paired: in the size of the effect missed, and in risk."""
+
+    first: Entry
+    second: Entry
+    missed: Interval | None
+    risk: Interval
+
+
+class Standings:
+    """Held-out scores, estimated and bootstrapped."""
+
+    def __init__(self, held: HeldOut, replicates: Replicates) -> None:
+        self.replicates, self._names = replicates, list(held.fits)
+        self.design, self.subjects = held.design, len(held.cohort)
+        self.effective_subjects = round(effective_sample_size(held.cohort.population_weight))
+        self.randomized = held.randomized
+        self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
+        self.outcome_effect = Interval.of(replicates.effects[:, 0]) if held.outcome_seen else None
+        self.entries = {name: self._entry(name, held) for name in self._names}
+        self.gates_alone = next((e for e in self.entries.values() if e.reference), None)
+
+    def _entry(self, name: str, held: HeldOut) -> Entry:
+        replicates, position, fits = self.replicates, self._names.index(name), held.fits[name]
+        on_outcome, on_score = replicates.effects[:, 0], replicates.effects[:, 1 + position]
+        rules = [fit.rule for fit in fits if isinstance(fit, Endpoint)]
+        first = fits[0]
+        if isinstance(first, Endpoint):
+            measurements = median_low(len(rule.inputs) for rule in rules)
+        else:
+            measurements = len(first.coding_) + len(first.variables_)
+        # No number of subjects makes up for an effect in the wrong direction, or for none.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = replicates.variances[1 + position] / replicates.variances[0]
+            sizes = np.where(
+                (on_outcome * on_score > 0) & (measurements > 0),
+                spread * (on_outcome / on_score) ** 2,
+                np.inf,
+            )
+        seen = held.outcome_seen
+        return Entry(
+            method=name,
+            form=rules[0].form if rules else "index",
+            effect=Interval.of(on_score),
+            missed=Interval.of(replicates.missed[:, position]) if seen else None,
+            captured=float(on_score[0] / on_outcome[0]) if seen and on_outcome[0] else None,
+            risk=Interval.of(replicates.risks[:, position].clip(0)),
+            model_risk=Interval.of(replicates.model_risks[:, position].clip(0)),
+            trial_size=Interval.of(sizes) if seen else None,
+            size=median_low(rule.size for rule in rules) if rules else None,
+            measurements=measurements,
+            reference=isinstance(first, Endpoint) and first.record.method == GatesAlone.method,
+        )
+
+    def effects_of(self, method: str) -> list[tuple[str, str]]:
+        """One method's effect beside the outcome's, as names and values."""
+        entry = self.entries[method]
+        effects = {
+            "Effect on the endpoint": entry.effect,
+            "Effect on the outcome": self.outcome_effect,
+            "Effect missed": entry.missed,
+            "Early events alone": self.gates_alone and self.gates_alone.effect,
+        }
+        return [(name, str(effect)) for name, effect in effects.items() if effect]
+
+    def added_by_measurements(self, method: str) -> Interval | None:
+        """The effect on the endpoint less that of early events alone, on the same resamples."""
+        if self.gates_alone is None:
+            return None
+        whole, early = (1 + self._names.index(name) for name in (method, self.gates_alone.method))
+        return Interval.of(self.replicates.effects[:, whole] - self.replicates.effects[:, early])
+
+    def share_captured(self, method: str) -> Interval:
+        """The effect on the score as a share of that on the outcome, which must be clear."""
+        effects = self.replicates.effects
+        on_outcome, on_score = effects[:, 0], effects[:, 1 + self._names.index(method)]
+        # In a resample without that effect there is nothing to capture, and no finite share.
+        clear = on_outcome * on_outcome[0] > 0
+        endless = np.copysign(np.inf, on_score * on_outcome[0])
+        return Interval.of(np.divide(on_score, on_outcome, out=endless, where=clear))
+
+    def difference(self, first: str, second: str) -> Difference:
+        """How much worse `first` is than `second`, on the same resamples."""
+        i, j = self._names.index(first), self._names.index(second)
+        missed, risks = np.abs(self.replicates.missed), self.replicates.risks
+        in_missed = Interval.of(missed[:, i] - missed[:, j]) if self.outcome_effect else None
+        in_risk = Interval.of(risks[:, i] - risks[:, j])
+        return Difference(self.entries[first], self.entries[second], in_missed, in_risk)
+
+    def tree_against_linear(self) -> list[Difference]:
+        """Each tree less the formula of its own kind, or else less the first formula."""
+        trees, lines = (
+            [e.method for e in self.entries.values() if e.form == form and not e.reference]
+            for form in ("tree", "linear")
+        )
+        twins = {tree: _TWINS.get(tree, tree.replace("tree", "linear")) for tree in trees}
+        pairs = [(tree, twin) for tree, twin in twins.items() if twin in lines]
+        return [self.difference(*pair) for pair in pairs or zip(trees[:1], lines[:1], strict=False)]
+
+    def findings(self) -> list[str]:
+        """What the data do and do not show."""
+        sentences = [self._on_the_outcome()]
+        endpoints = [e for e in self.entries.values() if e.plug_in and e.missed and not e.reference]
+        off = [entry.method for entry in endpoints if entry.missed and entry.missed.excludes_zero]
+        if off:
+            sentences.append(
+                f"The endpoint's effect clearly differs from it for: {listing(off, 12)}."
+            )
+        if len(off) < len(endpoints):
+            sentences.append(
+                f"For {'the others' if off else 'every endpoint'}, the interval of the effect "
+                "missed includes 0. That does not show that nothing is missed: read its ends."
+            )
+        if self.gates_alone:
+            sentences.append(
+                f"Early events alone, with no measurement, show {self.gates_alone.effect}."
+            )
+        return sentences + [tree_or_line(difference) for difference in self.tree_against_linear()]
+
+    def _on_the_outcome(self) -> str:
+        if self.outcome_effect is None:
+            return (
+                "Arm and outcome are not known together for enough subjects, so the effect on the "
+                "outcome, the effect missed, the proportion captured and the trial size cannot be "
+                "had. The risk is measured against the outcome model, and so assumes surrogacy."
+            )
+        sentence = f"The treatment's effect on the outcome is {self.outcome_effect}."
+        if not self.outcome_effect.excludes_zero:
+            sentence += (
+                " Its interval includes 0, so these data cannot show that an endpoint captures it, "
+                "and the proportion captured and the trial size mean little."
+            )
+        return sentence
+
+    def wrong_way(self) -> list[Entry]:
+        """The endpoints whose effect has the opposite sign to a clear effect on the outcome."""
+        truth = self.outcome_effect
+        if truth is None or not truth.excludes_zero:
+            return []
+        varying = [entry for entry in self.entries.values() if entry.usable]
+        return [entry for entry in varying if entry.effect.value * truth.value < 0]
+
+    def cautions_on(self, method: str) -> list[str]:
+        """What stands against one method's endpoint."""
+        entry, truth = self.entries[method], self.outcome_effect
+        effects = f"on held-out subjects its effect is {entry.effect}, and the outcome's {truth}"
+        cautions = []
+        if entry in self.wrong_way():
+            cautions.append(Weight.FATAL.of(f"{WRONG_WAY}: {effects}. Do not use it."))
+        elif entry.missed and entry.missed.excludes_zero:
+            text = f"The endpoint misstates the effect: {effects}, a difference of {entry.missed}."
+            cautions.append(Weight.FAULT.of(text))
+        elif truth and not truth.excludes_zero:
+            text = (
+                f"The data show no clear effect on the outcome, {truth}, so they cannot show that "
+                "the endpoint captures one."
+            )
+            cautions.append(Weight.FAULT.of(text))
+        return cautions + self._beaten(method)
+
+    def _beaten(self, method: str) -> list[str]:
+        rivals = [e.method for e in self.entries.values() if e.rival and e.method != method]
+        differences = [self.difference(method, rival) for rival in rivals]
+        cautions = []
+        for measure, words in (
+            ("missed", "misses less of the effect"),
+            ("risk", "has a lower risk"),
+        ):
+            gaps = {d.second.method: getattr(d, measure) for d in differences}
+            better = {name: gap for name, gap in gaps.items() if gap and gap.low > 0}
+            if better:
+                best, *others = sorted(better, key=lambda name: -better[name].value)
+                also = (
+                    f" So {'does' if len(others) == 1 else 'do'} {listing(others)}."
+                    if others
+                    else ""
+                )
+                cautions.append(
+                    f"Another method beats {method} on held-out subjects: {best} {words}, by "
+                    f"{better[best]}.{also}"
+                )
+        return cautions
+
+    def standing_of(self, method: str) -> str:
+        """Where one method stands among the endpoints, also if no difference is clear."""
+        measure = "missed" if self.outcome_effect else "risk"
+        endpoints = [e for e in self.entries.values() if e.rival or e.method == method]
+        if len(endpoints) == 1:
+            return "No other endpoint was compared with it, constant ones aside."
+        best = min(endpoints, key=lambda e: (abs(getattr(e, measure).value), e.method != method))
+        words = "misses the least of the effect" if self.outcome_effect else "has the lowest risk"
+        if best.method == method:
+            return (
+                f"Of the endpoints compared, {method} {words}, though ranks can change by chance."
+            )
+        gap = getattr(self.difference(method, best.method), measure)
+        verdict = "a clear lead" if gap.low > 0 else "a lead that chance could explain"
+        return f"Of the endpoints, {best.method} {words}: it beats {method} by {gap}, {verdict}."
+
+
+def tree_or_line(difference: Difference) -> str:
+    """A tree's cost against a formula, in a sentence."""
+    gap, tree, line = difference.missed or difference.risk, difference.first, difference.second
+    measure = "the size of the effect missed" if difference.missed else "the risk"
+    if gap.excludes_zero:
+        verdict = f"the {'formula' if gap.value > 0 else 'tree'} does better"
+    else:
+        verdict = "the data do not show which is better, nor that they are equal"
+    return f"In {measure}, {tree.method} less {line.method} is {gap}: {verdict}."

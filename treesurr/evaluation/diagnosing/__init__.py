@@ -1,0 +1,1 @@
+"""Whether one endpoint deserves trust."""

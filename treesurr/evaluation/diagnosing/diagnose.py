@@ -1,0 +1,157 @@
+"""Whether one endpoint deserves trust."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.text import paragraphs, plain
+from treesurr.errors import (
+    TreesurrError,
+    Weight,
+    by_weight,
+    caution,
+    collecting,
+    listing,
+    weight_of,
+)
+from treesurr.evaluation.assumptions import Assumptions
+from treesurr.evaluation.comparing.compare import compare
+from treesurr.evaluation.comparing.report import Comparison
+from treesurr.evaluation.comparing.standings import Entry
+from treesurr.evaluation.diagnosing.curves import prognosis_cautions
+from treesurr.evaluation.diagnosing.stability import (
+    Stability,
+    measure_stability,
+    stability_cautions,
+)
+from treesurr.evaluation.diagnosing.stress import Stress, stress
+from treesurr.evaluation.effects import Interval
+from treesurr.evaluation.refits import bootstrap_refits, learner_of
+from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.baselines import GatesAlone
+from treesurr.study.study import Study
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """The result of `diagnose`.
+
+    Attributes
+    ----------
+    held_out : Entry
+        The method's `effect`, effect `missed` and proportion `captured` on held-out subjects.
+    assumptions : Assumptions
+        The `direct_effect` test, the `bias_bound`, the `propensity_range` and `dropout` by arm.
+    stability : Stability
+    cautions : tuple of str
+        The weightiest first.
+    added : Interval or None
+        With gates, the effect on the endpoint less that of early events alone.
+    stress_test : DataFrame
+        A row a surrogate: the change in the score and in the outcome if it alone moves.
+    """
+
+    held_out: Entry
+    assumptions: Assumptions
+    stability: Stability
+    cautions: tuple[str, ...]
+    stress: Stress
+    added: Interval | None = None
+
+    @property
+    def stress_test(self) -> pd.DataFrame:
+        """What would fool the endpoint; docs/guides/comparison.md explains the columns."""
+        return self.stress.table
+
+    def effect_findings(self) -> list[str]:
+        """What the endpoint captures, in sentences."""
+        entry = self.held_out
+        effect = f"On held-out subjects the effect on the endpoint is {entry.effect}."
+        if self.added is not None:
+            effect += f" Beyond early events alone, the measurements add {self.added}."
+        if entry.missed is None:
+            return [effect, "The effect that it misses cannot be had."]
+        share = "" if entry.captured is None else f", so it captures {entry.captured:z.0%}"
+        return [effect, f"Of the effect on the outcome it misses {entry.missed}{share}."]
+
+    def rule_findings(self) -> list[str]:
+        """The stress test and the stability, in sentences."""
+        stability = self.stability
+        moves = [
+            f"{r.surrogate} {plain(r.score, 2)} and {r.outcome}" for r in self.stress.responses
+        ]
+        recurring = [f"{name} {share:.0%}" for name, share in stability.variables.items()] + [
+            f"{name} ≤ {plain(cut)} {share:.0%}"
+            for (name, cut), share in stability.thresholds.items()
+        ]
+        return [
+            f"Moving one surrogate alone changes score and outcome by: {listing(moves, 60)}.",
+            f"Recurring in {stability.n_refits} refits: {listing(recurring, 60)}.",
+        ]
+
+    def __str__(self) -> str:
+        return paragraphs(
+            *self.effect_findings(),
+            *self.assumptions.surrogacy_findings(),
+            *self.assumptions.comparability_findings(),
+            *self.rule_findings(),
+            *(f"Caution: {message}" for message in self.cautions),
+        )
+
+    __repr__ = __str__
+
+
+def diagnose(
+    endpoint: Endpoint | Learner,
+    study: Study,
+    *,
+    comparison: Comparison | None = None,
+    n_refits: int = 50,
+    random_state: int | None = 0,
+    n_jobs: int | None = None,
+) -> Diagnostics:
+    """Examine an endpoint on the study that it was learned from, and caution against its faults.
+
+    Parameters
+    ----------
+    endpoint : Endpoint, or the fitted learner
+        The learner is needed if it has models of your own.
+    study : Study
+    comparison : Comparison, optional
+        One that includes the endpoint's method; by default that method alone is cross-fitted.
+    n_refits : int
+        Bootstrap refits for the stability of variables and thresholds.
+    random_state, n_jobs
+        As in `compare`.
+    """
+    locked: Any = getattr(endpoint, "endpoint_", endpoint)
+    if not isinstance(locked, Endpoint):
+        raise TreesurrError(f"diagnose needs an endpoint or a fitted learner; got {endpoint!r}.")
+    learner = endpoint if isinstance(endpoint, Learner) else learner_of(locked)
+    seed, method = as_seed(random_state), learner.method
+    if comparison is not None and method not in comparison.standings.entries:
+        raise TreesurrError(f'The comparison does not include the endpoint\'s method, "{method}".')
+    refits = bootstrap_refits(
+        locked, study, learner=learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
+    )
+    stability = measure_stability(locked, refits, study)
+    reference = [GatesAlone.method] if study.gates and method != GatesAlone.method else []
+    with collecting():
+        comparison = comparison or compare(
+            study, [learner, *reference], random_state=seed, n_jobs=n_jobs
+        )
+    stressed = stress(locked, study, seed)
+    cautions = by_weight(
+        *comparison.standings.cautions_on(method),
+        *stressed.cautions,
+        *comparison.assumptions.cautions,
+        *(text for text in study.cautions if weight_of(text) is Weight.BIAS),
+        *stability_cautions(locked, stability),
+        *prognosis_cautions(locked, study),
+    )
+    caution(*cautions)
+    entry = comparison.standings.entries[method]
+    added = comparison.standings.added_by_measurements(method) if locked.rule.variables else None
+    return Diagnostics(entry, comparison.assumptions, stability, cautions, stressed, added)

@@ -1,0 +1,115 @@
+"""One file for each trial: their tables become one, with a column that names the trial."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from treesurr.errors import TreesurrError, Weight, caution, listing
+from treesurr.study.file.long_tables import Source
+from treesurr.study.file.schema import StudyFile
+from treesurr.study.roles import expand
+from treesurr.tables.columns import as_texts
+from treesurr.tables.words import fold
+
+
+def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:
+    """The `sources`, by file name, one under another. Names match whatever their letter case."""
+    assert described.trial is not None
+    spelling: dict[str, str] = {}
+    tables = {}
+    for file, source in sources.items():
+        folded = Counter(map(fold, source.table.columns))
+        names = {
+            name: spelling.setdefault(fold(name), name)
+            for name in source.table.columns
+            if folded[fold(name)] == 1
+        }
+        table = source.table.rename(columns=names)
+        # A message about a cell then says: row 3 of "second.csv".
+        table.index = pd.Index([f'{row + 1} of "{file}"' for row in table.index])
+        table.attrs = {
+            key: {names.get(name, name): it for name, it in source.table.attrs.get(key, {}).items()}
+            for key in ("labels", "value_labels")
+        }
+        tables[file] = table
+    _check_different(tables)
+    _name_the_trials(tables, spelling.get(fold(described.trial), described.trial))
+    whole = pd.concat(tables.values())
+    whole.attrs = {
+        "labels": {k: v for t in reversed(tables.values()) for k, v in t.attrs["labels"].items()},
+        "value_labels": _value_labels(
+            tables,
+            [described.treatment, described.outcome, *described.surrogates, *described.covariates],
+        ),
+    }
+    accounting = [
+        line.model_copy(update={"step": f"{file}: {line.step}"})
+        for file, source in sources.items()
+        for line in source.accounting
+    ]
+    made = dict.fromkeys(name for source in sources.values() for name in source.made)
+    _tell_absent(whole, tables, described)
+    return Source(whole, tuple(accounting), tuple(made))
+
+
+def _check_different(tables: Mapping[str, pd.DataFrame]) -> None:
+    seen: dict[bytes, str] = {}
+    for file, table in tables.items():
+        if table.empty:
+            raise TreesurrError(f'"{file}" has no rows. Take it out of "data".')
+        content = pd.util.hash_pandas_object(table, index=False).to_numpy().tobytes()
+        if (twin := seen.setdefault(content, file)) != file:
+            raise TreesurrError(f'"{twin}" and "{file}" hold the same table. List it once.')
+
+
+def _name_the_trials(tables: Mapping[str, pd.DataFrame], column: str) -> None:
+    """A file without the column is one trial, named after the file."""
+    stems = {file: Path(file).name.partition(".")[0] for file in tables}
+    distinct = len({fold(stem) for stem in stems.values() if stem}) == len(stems)
+    homes: dict[str, str] = {}
+    for file, table in tables.items():
+        if column not in table:
+            table[column] = stems[file] if distinct else file
+        for name in pd.Series(as_texts(table[column])).dropna().unique():
+            if (home := homes.setdefault(fold(name), file)) != file:
+                raise TreesurrError(
+                    f'"{home}" and "{file}" both have "{name}" in "{column}", which would merge '
+                    'two trials. To name each after its file, set "trial" to a new name.'
+                )
+
+
+def _value_labels(tables: Mapping[str, pd.DataFrame], used: Sequence[str]) -> dict[str, Any]:
+    """Each column's codes, with a caution if those of a `used` column differ between files."""
+    merged: dict[str, dict[Any, str]] = {}
+    for file, table in tables.items():
+        for name, codes in table.attrs["value_labels"].items():
+            for code, label in codes.items():
+                first = merged.setdefault(name, {}).setdefault(code, label)
+                if fold(first) != fold(label) and fold(name) in map(fold, used):
+                    text = (
+                        f'In "{name}", {code} means "{label}" in "{file}" but "{first}" in an '
+                        "earlier file. The files are pooled by code, so check that they agree."
+                    )
+                    caution(Weight.BIAS.of(text))
+    return merged
+
+
+def _tell_absent(
+    whole: pd.DataFrame, tables: Mapping[str, pd.DataFrame], described: StudyFile
+) -> None:
+    """Refuse a file that lacks a column which all need, and tell of one that some may lack."""
+    needed = [described.treatment, *described.surrogates, *described.composite]
+    for given in filter(None, (*needed, described.outcome, *described.covariates)):
+        names: Sequence[str] = ()
+        with suppress(TreesurrError):  # No file has it: [adam] may add it, or the study will say.
+            names = expand(whole, given)
+        for name in names:
+            if lacking := [f'"{file}"' for file, table in tables.items() if name not in table]:
+                text = f'There is no column "{name}" in {listing(lacking)}'
+                if given in needed:
+                    raise TreesurrError(f"{text}. Give it one name in every file.")
+                caution(f"{text}, so it counts as missing there.")
