@@ -7,7 +7,7 @@ import pytest
 
 from tests.optional import need_module
 from tests.search.reference import BruteForce, awkward_rows, shape_of, without_one_split
-from treesurr.search import branches, native
+from treesurr.search import branches, native, sweeps
 from treesurr.search.solve import TreeLimits, solve
 
 UNITS = [(1.0, 0.0), (1e-4, 0.0), (1e6, 0.0), (1.0, 1e6), (1e-4, 1e6)]
@@ -91,7 +91,7 @@ def test_the_tree_does_not_depend_on_threads_row_order_or_the_length_of_a_call(d
     first = solve(codes, y, weights, limits)
     assert solve(codes, y, weights, limits, n_jobs=3) == first
     assert shape_of(solve(codes[::-1], y[::-1], weights[::-1], limits).tree) == shape_of(first.tree)
-    monkeypatch.setattr(native, "WORK_PER_CALL", 1)
+    monkeypatch.setattr(sweeps, "WORK_PER_CALL", 1)
     assert solve(codes, y, weights, limits) == first
 
 
@@ -132,6 +132,7 @@ def test_searches_that_the_bound_prunes_still_find_the_optimum(depth, monkeypatc
         return verdicts[-1]
 
     monkeypatch.setattr(native.Splitting, "_is_beaten", watched)
+    monkeypatch.setattr(native, "MOST_TABLE_CUTS", 0 if depth == 4 else 2000)  # 0 for no screen
     for seed in range(5):
         rng = np.random.default_rng(seed)
         codes = rng.integers(0, 4, (40, 3), dtype=np.uint8)

@@ -7,10 +7,12 @@ from typing import TypeAlias
 import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
-from treesurr.search.kernels import YES
+from treesurr.search.kernels import YES, join_sides
+from treesurr.search.problem import TIE
 
 Conditions: TypeAlias = frozenset[tuple[int, int, int]]  # each is (variable, side, cut)
 
+ROUGH = 0  # the depth under which the cache keeps rough frontiers of three levels
 CACHE_BYTES = 256 * 2**20
 ENTRY_BYTES = 1500  # what Python needs for an entry, beside the numbers in its arrays
 
@@ -36,10 +38,24 @@ class Branch:
 
 @dataclass(frozen=True)
 class Frontier:
-    """For k + 1 leaves: the best score, and that tree's (variable, cut, leaves on the yes side)."""
+    """For k + 1 leaves: the best score, and that tree's (variable, cut, leaves on the yes side).
+
+    The scores of a rough frontier, which comes from the screen, may be off by `error`.
+    """
 
     scores: Floats
     choices: Integers
+    error: float
+
+    @staticmethod
+    def joining(
+        sides: Floats, cuts: Integers, as_leaf: float, size: int, error: float = 0.0
+    ) -> "Frontier":
+        """The frontier up to `size` leaves, given the best scores on the `sides` of each cut."""
+        frontier = Frontier(np.empty(size), np.zeros((size, 3), dtype=np.int64), error)
+        frontier.scores[0] = as_leaf
+        join_sides(sides, cuts, TIE, frontier.scores, frontier.choices)
+        return frontier
 
 
 class Cache:

@@ -12,6 +12,8 @@ from treesurr import progress
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 COMPILING = "Compiling (first run only)"
+# Counting references to arrays, and wrappers for callers in C, would only make compiling slower.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -19,13 +21,13 @@ def kernel(function: Function) -> Function:
 
     There is no fast-math, so NaN, infinity and the order of sums mean what the source says.
     Division by zero gives infinity or NaN, as in NumPy. The code is kept beside its source or,
-    if that folder is read-only, in the user's cache folder.
+    if that folder is read-only, in the user's cache folder. A kernel cannot make an array, which
+    is slow to compile: its caller hands it the room that it needs.
     """
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
     except RuntimeError:  # numba found no folder that it may write to
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -34,7 +36,7 @@ def inlined(function: Function) -> Function:
     A kernel on disk is renewed only when its own file changes. After editing a function that
     kernels in other files call, delete the `__pycache__` folders.
     """
-    return register_jitable(forceinline=True, error_model="numpy")(function)
+    return register_jitable(forceinline=True, **OPTIONS)(function)
 
 
 class _Announcer(event.Listener):

@@ -4,7 +4,6 @@ import heapq
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
 from treesurr.arrays import Integers
@@ -39,8 +38,7 @@ def fallback_tree(problem: Problem) -> Node:
 def _grown_from_histograms(problem: Problem) -> Node:
     """Split the leaf that gains most, until none is left. Node n has children 2n and 2n + 1."""
     columns, stats = problem.codes.T, kernels.row_statistics(problem.y, problem.weights)
-    n_cuts, limits = int(columns.max(axis=1).sum()), problem.limits
-    cuts, leaves = np.empty((n_cuts, 2), dtype=np.int64), np.empty((n_cuts, 2))
+    limits = problem.limits
     offers: list[tuple[float, int, Node, Integers]] = []
     splits: dict[int, Node] = {}
 
@@ -48,9 +46,9 @@ def _grown_from_histograms(problem: Problem) -> Node:
         if number.bit_length() > limits.max_depth or problem.leaf_loss(rows) == 0:
             return
         table = columns.take(rows, axis=1), stats.take(rows, axis=0)
-        found, as_leaf = kernels.useful_cuts(*table, int(limits.min_samples_leaf), cuts, leaves)
-        if found:
-            best = leaves[:found].sum(axis=1).argmax()
+        cuts, leaves, as_leaf = kernels.useful_cuts(*table, int(limits.min_samples_leaf))
+        if len(cuts):
+            best = leaves.sum(axis=1).argmax()
             split = Node(0.0, *cuts[best].tolist())
             heapq.heappush(offers, (as_leaf - leaves[best].sum(), number, split, rows))
 

@@ -13,11 +13,25 @@ from treesurr.search.thresholds import choose_thresholds
 
 def validated(estimator: Any, *data: Any, **options: Any) -> Any:
     """scikit-learn's checks of X, or of X and y, with its refusals raised as our own."""
+    if _are_plain(*data):  # then the checks would take as long as a small search, and find nothing
+        options["skip_check_array"] = True
     try:
         return validate_data(estimator, *data, dtype=np.float64, **options)
     except ValueError as error:
         # What follows this phrase is advice about other estimators.
         raise TreesurrError(str(error).partition(" For supervised learning")[0]) from error
+
+
+def _are_plain(X: Any, *targets: Any) -> bool:
+    """Whether X is a table of finite doubles, and each target a finite double for each row."""
+    arrays = X, *targets
+    return (
+        all(type(array) is np.ndarray and array.dtype == np.float64 for array in arrays)
+        and X.ndim == 2
+        and X.size > 0
+        and all(y.shape == (len(X),) for y in targets)
+        and all(np.isfinite(array).all() for array in arrays)
+    )
 
 
 def thresholds_for(estimator: Any, X: Floats, sample_weight: Any) -> list[Floats]:

@@ -1,4 +1,4 @@
-"""The inner loops of the exact search, for one and two levels. `triples` has the third.
+"""The inner loops of the exact search, for one and two levels. `screen` looks deeper.
 
 A leaf's squared error is Σwy² − (Σwy)²/Σw. The first term sums to the same number in every tree,
 so the search maximizes the sum over leaves of the *score* (Σwy)²/Σw. A leaf that is not allowed
@@ -16,12 +16,13 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.search.compiled import inlined, kernel
-from treesurr.search.vectors import Vector, lane, load_four, store
+from treesurr.search.vectors import Vector, lane, larger, load_four, store, zeros_like
 
 COUNT, WEIGHT, FINE_WEIGHT, MOMENT = range(4)
 SLOTS = 4
+CODES = 256
 YES, NO = range(2)
-# A variable with more cuts is divided into several, so that a histogram of three stays small.
+# A variable with more cuts is divided into several, so that a histogram of two stays small.
 MOST_CUTS = 32
 
 
@@ -59,58 +60,68 @@ def add_to(histogram: Floats, cell: int, sums: Vector) -> None:
     store(histogram, (cell, 0), load_four(histogram, (cell, 0)) + sums)
 
 
-@kernel
-def useful_cuts(
-    columns: Codes, stats: Floats, min_rows: int, cuts: Integers, leaves: Floats
-) -> tuple[int, float]:
-    """Depth 1: list (variable, cut) in `cuts`, and the scores of its two sides in `leaves`.
+def useful_cuts(columns: Codes, stats: Floats, min_rows: int) -> tuple[Integers, Floats, float]:
+    """Depth 1: each (variable, cut), the scores of its two sides, and the score of a single leaf.
 
-    Returns how many cuts there are, and the score of all rows as one leaf. Two kinds are left
-    out, since no tree on these rows uses them at any level. A side that is not allowed as a leaf
-    has no part that is. A cut above an empty bin repeats the one below it, which wins the tie.
+    Two kinds of cut are left out, since no tree on these rows uses them at any level. A side that
+    is not allowed as a leaf has no part that is. A cut above an empty bin repeats the one below
+    it, which wins the tie.
     """
-    sums, n_cuts, as_one = np.zeros((256, SLOTS)), 0, -np.inf
-    nothing = load_four(sums, (0, 0))
+    most = len(columns) * min(len(stats), CODES)
+    cuts, leaves = np.empty((most, 2), dtype=np.int64), np.empty((most, 2))
+    n_cuts, as_leaf = _list_cuts(columns, stats, min_rows, np.zeros((CODES, SLOTS)), cuts, leaves)
+    return cuts[:n_cuts], leaves[:n_cuts], as_leaf
+
+
+@kernel
+def _list_cuts(
+    columns: Codes, stats: Floats, min_rows: int, sums: Floats, cuts: Integers, leaves: Floats
+) -> tuple[int, float]:
+    n_cuts = 0
+    whole = nothing = load_four(sums, (0, 0))
+    for row in range(len(stats)):
+        whole = whole + load_four(stats, (row, 0))
     for variable in range(len(columns)):
-        top = 0
         for row in range(len(stats)):
             add_to(sums, columns[variable, row], load_four(stats, (row, 0)))
-            top = max(top, columns[variable, row])
-        yes = whole = nothing
-        for code in range(top + 1):
-            whole = whole + load_four(sums, (code, 0))
-        as_one = leaf_score(whole, min_rows)
-        for code in range(top + 1):
-            yes = yes + load_four(sums, (code, 0))
+        yes, code = nothing, np.int64(0)
+        while lane(yes, COUNT) < len(stats):
+            in_bin = load_four(sums, (code, 0))
+            store(sums, (code, 0), nothing)
+            yes = yes + in_bin
             on_yes, on_no = leaf_score(yes, min_rows), leaf_score(whole - yes, min_rows)
-            if sums[code, COUNT] > 0 and on_yes + on_no > -np.inf:
+            if lane(in_bin, COUNT) > 0 and on_yes + on_no > -np.inf:
                 cuts[n_cuts, 0], cuts[n_cuts, 1] = variable, code
                 leaves[n_cuts, YES], leaves[n_cuts, NO] = on_yes, on_no
                 n_cuts += 1
-            store(sums, (code, 0), nothing)
-    return n_cuts, as_one
+            code += 1
+    return n_cuts, leaf_score(whole, min_rows)
+
+
+def recode(columns: Codes, cuts: Integers) -> tuple[Codes, Integers]:
+    """New columns and offsets whose cuts are just `cuts`, in order, at most MOST_CUTS a column."""
+    most = len(columns) + len(cuts) // MOST_CUTS
+    recoded, offsets = np.zeros((most, columns.shape[1]), np.uint8), np.zeros(most + 1, np.int64)
+    n_new = _count_cuts_below(columns, cuts, recoded, offsets)
+    return recoded[:n_new], offsets[: n_new + 1]
 
 
 @kernel
-def recode(columns: Codes, cuts: Integers) -> tuple[Codes, Integers]:
-    """New columns and offsets whose cuts are just `cuts`, in order, at most MOST_CUTS a column."""
-    offsets, n_new = np.empty(len(cuts) + 1, np.int64), 0
+def _count_cuts_below(columns: Codes, cuts: Integers, recoded: Codes, offsets: Integers) -> int:
+    new = 0
     for k in range(len(cuts)):
-        if k == 0 or cuts[k, 0] != cuts[k - 1, 0] or k - offsets[n_new - 1] == MOST_CUTS:
-            offsets[n_new] = k
-            n_new += 1
-    offsets[n_new] = len(cuts)
-    recoded, new_code = np.empty((n_new, columns.shape[1]), np.uint8), np.empty(256, np.uint8)
-    for new in range(n_new):
-        first, passed = offsets[new], 0
-        for code in range(256):
-            new_code[code] = passed
-            if first + passed < offsets[new + 1] and cuts[first + passed, 1] == code:
-                passed += 1
-        source, target = columns[cuts[first, 0]], recoded[new]
-        for row in range(len(source)):
-            target[row] = new_code[source[row]]
-    return recoded, offsets[: n_new + 1]
+        variable, cut = cuts[k, 0], np.uint8(cuts[k, 1])
+        if k and (variable != cuts[k - 1, 0] or k - offsets[new] == MOST_CUTS):
+            new += 1
+        offsets[new + 1] = k + 1
+        for row in range(columns.shape[1]):
+            recoded[new, row] += columns[variable, row] > cut
+    return new + 1
+
+
+def most_cells(offsets: Integers) -> int:
+    """Room for the histogram of any two variables."""
+    return (int((offsets[1:] - offsets[:-1]).max()) + 1) ** 2
 
 
 @inlined
@@ -124,53 +135,47 @@ def advance(pair: Integers, steps: int, n_variables: int) -> None:
 
 @inlined
 def sum_pair(a: Codes, b: Codes, stats: Floats, n_a: int, n_b: int, sums: Floats) -> None:
-    """sums[i · n_b + j] = Σ stats over the rows with a ≤ i and b ≤ j, given `sums` of zero."""
+    """sums[i · n_b + j] = Σ stats over the rows with a ≤ i and b ≤ j."""
+    nothing = zeros_like(load_four(sums, (0, 0)))
+    for cell in range(n_a * n_b):
+        store(sums, (cell, 0), nothing)
     for row in range(len(stats)):
         add_to(sums, a[row] * n_b + b[row], load_four(stats, (row, 0)))
     for i in range(n_a):
-        for cell in range(i * n_b + 1, (i + 1) * n_b):
-            add_to(sums, cell, load_four(sums, (cell - 1, 0)))
-    for cell in range(n_b, n_a * n_b):
-        add_to(sums, cell, load_four(sums, (cell - n_b, 0)))
+        running = nothing
+        for cell in range(i * n_b, (i + 1) * n_b):
+            running = running + load_four(sums, (cell, 0))
+            store(sums, (cell, 0), running + load_four(sums, (cell - n_b, 0)) if i else running)
 
 
 @inlined
-def raise_side(
-    sides: Floats, cut: int, side: int, yes: tuple[float, float], no: tuple[float, float]
-) -> None:
-    """Try one split of a side, given the best score of each half with one leaf and with two."""
-    sides[cut, side, 1] = max(sides[cut, side, 1], yes[0] + no[0])
-    sides[cut, side, 2] = max(sides[cut, side, 2], max(yes[0] + no[1], yes[1] + no[0]))
-    sides[cut, side, 3] = max(sides[cut, side, 3], yes[1] + no[1])
-
-
-@inlined
-def two_leaves(splits: Floats, p: int, side_p: int, side_q: int, q: int) -> float:
-    return splits[p, side_p, side_q, q] if len(splits) else -np.inf
+def raise_cut(sides: Floats, cut: int, on_yes: float, on_no: float) -> None:
+    """Try two leaves on each side of a cut."""
+    sides[cut, YES, 1] = larger(sides[cut, YES, 1], on_yes)
+    sides[cut, NO, 1] = larger(sides[cut, NO, 1], on_no)
 
 
 @kernel
 def score_pairs(
     columns: Codes,
-    stats: Floats,
     offsets: Integers,
+    stats: Floats,
     min_rows: int,
+    sums: Floats,
     pair: Integers,
     stride: int,
     work: int,
-    splits: Floats,
     sides: Floats,
 ) -> None:
-    """Raise `sides` with every way to cut on one variable of a pair and then on the other.
+    """Depth 2: raise `sides` with every way to cut on one variable of a pair, then on the other.
 
-    Both orders end in the same four quadrants, so each is scored once. `splits` is the table of
-    `triples` at depth 3, and empty at depth 2. Takes every `stride`-th pair from `pair` on, until
-    `work` rows and cells have been visited, and leaves `pair` at the next one to do.
+    Both orders end in the same four quadrants, so each is scored once. `sums` is room for
+    `most_cells`. Takes every `stride`-th pair from `pair` on, until `work` rows and cells have
+    been visited, and leaves `pair` at the next one to do.
     """
     while pair[0] < len(columns) and work > 0:
         a, b = pair[0], pair[1]
         n_a, n_b = offsets[a + 1] - offsets[a] + 1, offsets[b + 1] - offsets[b] + 1
-        sums = np.zeros((n_a * n_b, SLOTS))
         sum_pair(columns[a], columns[b], stats, n_a, n_b, sums)
         whole = load_four(sums, (n_a * n_b - 1, 0))
         for i in range(n_a - 1):
@@ -178,16 +183,10 @@ def score_pairs(
             for j in range(i + 1 if a == b else 0, n_b - 1):
                 both = load_four(sums, (i * n_b + j, 0))
                 no_yes = load_four(sums, ((n_a - 1) * n_b + j, 0)) - both
-                no_no = (whole - first) - no_yes
-                p, q = offsets[a] + i, offsets[b] + j
-                yy = leaf_score(both, min_rows), two_leaves(splits, p, YES, YES, q)
-                yn = leaf_score(first - both, min_rows), two_leaves(splits, p, YES, NO, q)
-                ny = leaf_score(no_yes, min_rows), two_leaves(splits, p, NO, YES, q)
-                nn = leaf_score(no_no, min_rows), two_leaves(splits, p, NO, NO, q)
-                raise_side(sides, p, YES, yy, yn)
-                raise_side(sides, p, NO, ny, nn)
-                raise_side(sides, q, YES, yy, ny)
-                raise_side(sides, q, NO, yn, nn)
+                yy, yn = leaf_score(both, min_rows), leaf_score(first - both, min_rows)
+                ny, nn = leaf_score(no_yes, min_rows), leaf_score(whole - first - no_yes, min_rows)
+                raise_cut(sides, offsets[a] + i, yy + yn, ny + nn)
+                raise_cut(sides, offsets[b] + j, yy + ny, yn + nn)
         work -= len(stats) + 10 * n_a * n_b
         advance(pair, stride, len(columns))
 
@@ -202,17 +201,12 @@ def join_sides(
     """
     width = sides.shape[2]
     for k in range(1, len(scores)):
-        low, high, best = max(0, k - width), min(k, width), -np.inf
+        low, high, best = (k - width, width, -np.inf) if k > width else (0, k, -np.inf)
         for cut in range(len(sides)):
             for yes in range(low, high):
-                best = max(best, sides[cut, YES, yes] + sides[cut, NO, k - 1 - yes])
-        scores[k] = best
-        # Backwards, so that the first of the tied trees is the last to be written.
-        for cut in range(len(sides) - 1, -1, -1):
-            for yes in range(high - 1, low - 1, -1):
-                if sides[cut, YES, yes] + sides[cut, NO, k - 1 - yes] >= best - tie:
-                    choices[k, 0], choices[k, 1], choices[k, 2] = (
-                        cuts[cut, 0],
-                        cuts[cut, 1],
-                        yes + 1,
-                    )
+                best = larger(best, sides[cut, YES, yes] + sides[cut, NO, k - 1 - yes])
+        scores[k], cut, yes = best, 0, low
+        if best > -np.inf:
+            while sides[cut, YES, yes] + sides[cut, NO, k - 1 - yes] < best - tie:
+                cut, yes = (cut, yes + 1) if yes + 1 < high else (cut + 1, low)
+            choices[k, 0], choices[k, 1], choices[k, 2] = cuts[cut, 0], cuts[cut, 1], yes + 1

@@ -3,34 +3,29 @@
 A *branch* is the set of rows that meet some conditions. Its *frontier* is the best score (see
 `kernels`) for each number of leaves. Scores add over leaves, so a frontier follows from those on
 the two sides of each cut, and the leaf penalty and leaf limit only pick a point on the root's.
-Branches with three levels or fewer to go are solved from histograms, without recursion.
+Branches with one or two levels to go are solved from histograms. With three or four, the `screen`
+rules out most cuts first, so a frontier is exact only where the best tree could use it.
 """
 
 import functools
 import math
 from time import monotonic
-from typing import Any, TypeAlias
 
 import numpy as np
 
 from treesurr import progress
-from treesurr.arrays import Codes, Floats, Integers
+from treesurr.arrays import Floats
 from treesurr.search import kernels
-from treesurr.search.branches import Branch, Cache, Frontier, narrowed
-from treesurr.search.kernels import NO, YES
+from treesurr.search.branches import ROUGH, Branch, Cache, Conditions, Frontier, narrowed
+from treesurr.search.kernels import NO, SLOTS, YES
 from treesurr.search.problem import TIE, Problem, TreeLimits
+from treesurr.search.screen import Screen
 from treesurr.search.size import MOST_TABLE_CUTS
-from treesurr.search.threads import Stopped, in_threads
+from treesurr.search.sweeps import Crew, Step
+from treesurr.search.threads import Stopped
 from treesurr.search.tree import Node
-from treesurr.search.triples import score_triples
-from treesurr.search.vectors import LANES
+from treesurr.search.vectors import aligned
 
-Table: TypeAlias = tuple[Codes, Integers]  # the `columns` and `offsets` of the kernels
-
-# Rows and histogram cells visited in one kernel call. Time and Ctrl-C are noticed between calls.
-WORK_PER_CALL = 20_000_000
-# Each thread has its own table of `triples`; fewer threads are used if they would need more.
-TABLE_BYTES = 512 * 2**20
 # A bound must win by more than rounding and the tie rule can account for.
 BOUND_MARGIN = 1e-9
 
@@ -40,8 +35,8 @@ def native_tree(problem: Problem, n_threads: int, note: str = "") -> tuple[Node,
 
     `note` is added to the reports of progress.
     """
-    _compile()
     depth = min(int(problem.limits.max_depth), problem.most_leaves - 1)
+    _compile(min(depth, 3))
     if problem.limits.time_limit is None:
         depths, deadline = [depth], math.inf
     else:
@@ -58,11 +53,11 @@ def native_tree(problem: Problem, n_threads: int, note: str = "") -> tuple[Node,
 
 
 @functools.cache
-def _compile() -> None:
-    """Run every kernel once, so that compiling is in this thread and outside any time limit."""
+def _compile(depth: int) -> None:
+    """Run this depth's kernels, so that compiling is in this thread and outside any time limit."""
     codes, y = np.arange(4, dtype=np.uint8)[:, None], np.arange(4.0)
-    problem = Problem(codes, y, np.full(4, 0.25), "squared", TreeLimits(3, 1))
-    Search(problem, 1).best_tree(3, math.inf, None)
+    problem = Problem(codes, y, np.full(4, 0.25), "squared", TreeLimits(depth, 1))
+    Search(problem, 1).best_tree(depth, math.inf, None)
 
 
 class Search:
@@ -74,7 +69,6 @@ class Search:
         self.stats = kernels.row_statistics(problem.y, problem.weights)
         self.min_rows = int(problem.limits.min_samples_leaf)
         self.penalty, self.most_leaves = problem.limits.leaf_penalty, problem.most_leaves
-        self.n_cuts = int(self.columns.max(axis=1).sum())
         self.cache = Cache()
         self.deadline = math.inf
         self.stage: str | None = None
@@ -121,6 +115,10 @@ class Search:
     def penalized(self, scores: Floats) -> Floats:
         return scores - self.penalty * np.arange(1, scores.shape[-1] + 1)
 
+    def report(self, done: float) -> None:
+        if self.stage:
+            progress.report(self.stage, done)
+
     def check_time(self) -> None:
         if monotonic() > self.deadline:
             raise Stopped
@@ -136,106 +134,115 @@ class Splitting:
     def __init__(self, search: Search, branch: Branch, depth: int) -> None:
         self.search, self.branch, self.depth = search, branch, depth
         self.is_root = not branch.conditions
-        self.n_threads = search.n_threads if self.is_root else 1
         self.columns, self.stats = search.columns, search.stats
-        if not self.is_root:
+        if self.is_root:
+            self.crew = Crew(search.n_threads, search.check_time, search.stop, search.report)
+        else:
+            self.crew = Crew(1, search.check_time, search.stop)
             self.columns = self.columns.take(branch.rows, axis=1)
             self.stats = self.stats.take(branch.rows, axis=0)
-        cuts, leaves = np.empty((search.n_cuts, 2), dtype=np.int64), np.empty((search.n_cuts, 2))
-        n_cuts, self.as_leaf = kernels.useful_cuts(
-            self.columns, self.stats, search.min_rows, cuts, leaves
+        self.cuts, self.leaves, self.as_leaf = kernels.useful_cuts(
+            self.columns, self.stats, search.min_rows
         )
-        self.cuts, self.leaves = cuts[:n_cuts], leaves[:n_cuts]
         self.size = min(2**depth, search.most_leaves, len(branch.rows) // search.min_rows)
-        self.sides = np.full((n_cuts, 2, max(4, min(2 ** (depth - 1), self.size))), -np.inf)
+        self.sides = np.full((len(self.cuts), 2, min(2 ** (depth - 1), self.size)), -np.inf)
 
     def score(self) -> None:
         """Fill `sides`. A cut left at −∞ is never chosen."""
-        self.search.check_time()
+        search = self.search
+        search.check_time()
         # Bound: a split cannot gain more than the branch's whole loss, and it adds a leaf.
-        if (
-            self.depth > 2
-            and self.search.problem.leaf_loss(self.branch.rows) <= self.search.penalty
-        ):
+        if self.depth > 2 and search.problem.leaf_loss(self.branch.rows) <= search.penalty:
             return
         self.sides[:, :, 0] = self.leaves
         if self.depth == 1 or len(self.cuts) < 2:
             return
-        if self.depth > 3 or (self.depth == 3 and len(self.cuts) > MOST_TABLE_CUTS):
-            self._recurse()
-        else:
+        # When time runs out in a screen of four levels, it has no tree to show.
+        deepest_screen = 3 if self.is_root and search.deadline < math.inf else 4
+        if self.depth == 2:
             self._from_histograms()
-        self._report(1.0)
+        elif self.depth <= deepest_screen and len(self.cuts) <= MOST_TABLE_CUTS:
+            self._screen_and_confirm()
+        else:
+            del self.columns, self.stats  # or each level of the recursion would hold a copy
+            self.crew.share(self._solve_unless_beaten, range(len(self.cuts)))
+        self.crew.report(1.0)
 
     def frontier(self) -> Frontier:
-        frontier = Frontier(np.empty(self.size), np.zeros((self.size, 3), dtype=np.int64))
-        frontier.scores[0] = self.as_leaf
-        kernels.join_sides(self.sides, self.cuts, TIE, frontier.scores, frontier.choices)
-        return frontier
-
-    def _report(self, done: float) -> None:
-        if self.is_root and self.search.stage:
-            progress.report(self.search.stage, done)
+        return Frontier.joining(self.sides, self.cuts, self.as_leaf, self.size)
 
     def _from_histograms(self) -> None:
-        """Depths 2 and 3, from every pair and triple of variables."""
-        table, splits = kernels.recode(self.columns, self.cuts), np.empty((0, 2, 2, 0))
+        columns, offsets = kernels.recode(self.columns, self.cuts)
+
+        def new_step() -> Step:
+            sums = aligned((kernels.most_cells(offsets), SLOTS), np.float64)
+            table = columns, offsets, self.stats
+            return functools.partial(kernels.score_pairs, *table, self.search.min_rows, sums)
+
+        self.crew.sweep(new_step, len(columns), self.sides)
+
+    def _screen_and_confirm(self) -> None:
+        screen = Screen.of(self.columns, self.stats, self.cuts, self.search.min_rows)
+        del self.columns, self.stats
+        rough = np.full((len(self.cuts), 2, 2 ** (self.depth - 1)), -np.inf)
+        rough[:, :, 0] = self.leaves
         try:
             if self.depth == 3:
-                splits = np.full((len(self.cuts), 2, 2, len(self.cuts) + LANES), -np.inf)
-                self._raise(splits, score_triples, table)
+                screen.score(rough, self.crew)
+            error = screen.error if self.depth == 3 else self._screen_sides(screen, rough)
+            self.crew.quiet().share(self._solve_sides, self._contenders(rough, error))
         except Stopped:
-            if self.is_root:  # what has been scored so far still makes trees
+            if self.is_root and self.depth == 3:  # what has been scored so far still makes a tree
                 self.search.deadline = math.inf
-                self._raise(self.sides, kernels.score_pairs, table, splits)
+                self._solve_sides(self._contenders(rough, 0.0)[0])
             raise
-        self._raise(self.sides, kernels.score_pairs, table, splits)
 
-    def _raise(self, best: Floats, kernel: Any, table: Table, *inputs: Floats) -> None:
-        """Raise `best` by a kernel. Threads take separate pairs; a maximum knows no order."""
-        n_threads = max(1, min(self.n_threads, TABLE_BYTES // best.nbytes))
-        copies: list[Floats] = []
+    def _screen_sides(self, screen: Screen, rough: Floats) -> float:
+        """Four levels: fill `rough` from the three on each side of each cut. Returns its error."""
+        cache, errors = self.search.cache, np.zeros((len(self.cuts), 2))
 
-        def work(thread: int) -> None:
-            if thread:
-                copies.append(own := np.full_like(best, -np.inf))
-            self._sweep(kernel, table, thread, n_threads, *inputs, own if thread else best)
+        def screen_cut(number: int) -> None:
+            for side in (YES, NO):
+                conditions = self._conditions(number, side)
+                frontier = cache.get(conditions, ROUGH)
+                if frontier is None:
+                    frontier = screen.frontier_below(number, side, self.crew.alone())
+                    cache.put(conditions, ROUGH, frontier)
+                rough[number, side, 1:], errors[number, side] = frontier.scores[1:], frontier.error
 
-        try:
-            in_threads(work, n_threads, self.search.stop)
-        finally:
-            for copy in copies:
-                np.maximum(best, copy, out=best)
+        self.crew.share(screen_cut, range(len(self.cuts)))
+        return float(errors.sum(axis=1).max())
 
-    def _sweep(self, kernel: Any, table: Table, first: int, stride: int, *scores: Floats) -> None:
-        """Run a kernel over every `stride`-th pair of variables, in short calls."""
-        (columns, offsets), pair = table, np.zeros(2, dtype=np.int64)
-        if first:
-            kernels.advance(pair, first, len(columns))
-        while pair[0] < len(columns):
-            self.search.check_time()
-            if pair[0] and (kernel is score_triples or self.depth == 2):
-                self._report(1 - (1 - int(pair[0]) / len(columns)) ** self.depth)
-            min_rows = self.search.min_rows
-            kernel(columns, self.stats, offsets, min_rows, pair, stride, WORK_PER_CALL, *scores)
+    def _contenders(self, rough: Floats, error: float) -> list[int]:
+        """The cuts that may be the best, if every tree's score is within `error` of `rough`."""
+        search, yes = self.search, np.arange(rough.shape[2])
+        best = Frontier.joining(rough, self.cuts, self.as_leaf, self.size).scores
+        # Under a leaf limit, the branch above may need the best tree of any size.
+        if self.is_root or not search.problem.limits.limits_leaves:
+            values = search.penalized(best)
+            best = values[1:].max() + search.penalty * np.arange(1, self.size + 1)
+        needed = np.full(2 * len(yes), np.inf)
+        needed[: self.size] = best - 2 * error - BOUND_MARGIN
+        scores = rough[:, YES, :, None] + rough[:, NO, None, :]
+        is_close = scores > needed[yes[:, None] + yes + 1]
+        return np.flatnonzero(is_close.any(axis=(1, 2))).tolist()
 
-    def _recurse(self) -> None:
-        """Solve the branches on both sides of each cut. Threads write to separate cuts."""
-        del self.columns, self.stats  # or each level of the recursion would hold a copy
-        waiting = iter(range(len(self.cuts)))
+    def _solve_sides(self, number: int) -> None:
+        self._solve_side(number, YES)
+        self._solve_side(number, NO)
 
-        def work(_: int) -> None:
-            for number in waiting:
-                self._report(number / len(self.cuts))
-                self._solve_side(number, YES)
-                if not self._is_beaten(number):
-                    self._solve_side(number, NO)
+    def _solve_unless_beaten(self, number: int) -> None:
+        self._solve_side(number, YES)
+        if not self._is_beaten(number):
+            self._solve_side(number, NO)
 
-        in_threads(work, self.n_threads, self.search.stop)
+    def _conditions(self, number: int, side: int) -> Conditions:
+        variable, cut = self.cuts[number].tolist()
+        return narrowed(self.branch.conditions, variable, side, cut)
 
     def _solve_side(self, number: int, side: int) -> None:
         search, depth, (variable, cut) = self.search, self.depth - 1, self.cuts[number].tolist()
-        frontier = search.cache.get(narrowed(self.branch.conditions, variable, side, cut), depth)
+        frontier = search.cache.get(self._conditions(number, side), depth)
         if frontier is None:
             frontier = search.solve(self.branch.child(search.columns, variable, side, cut), depth)
         self.sides[number, side, : len(frontier.scores)] = frontier.scores
@@ -245,7 +252,7 @@ class Splitting:
         search, (variable, cut) = self.search, self.cuts[number].tolist()
         if search.problem.limits.limits_leaves:  # a worse tree with fewer leaves may yet be needed
             return False
-        if search.cache.get(narrowed(self.branch.conditions, variable, NO, cut), self.depth - 1):
+        if search.cache.get(self._conditions(number, NO), self.depth - 1):
             return False  # there is no work to save
         best = search.penalized(self.sides).max(axis=2)
         rows = self.branch.child(search.columns, variable, NO, cut).rows

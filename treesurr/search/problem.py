@@ -7,7 +7,7 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError, check_number
-from treesurr.search.compiled import kernel
+from treesurr.search.compiled import inlined, kernel
 from treesurr.search.tree import Node
 
 # Objectives tie when they differ by less than this share of the loss of a single leaf.
@@ -70,13 +70,13 @@ class Problem:
     def leaf_value(self, rows: Integers) -> float:
         """The best constant for `rows`: their weighted mean, or median under absolute loss."""
         if self.loss == "squared":
-            return _weighted_mean(self.y, self.weights, rows)
+            return _mean_and_loss(self.y, self.weights, rows)[0]
         return _weighted_median(self.y[rows], self.weights[rows])
 
     def leaf_loss(self, rows: Integers) -> float:
         """Σ w·loss over `rows`, when they share one leaf."""
         if self.loss == "squared":
-            return _squared_loss(self.y, self.weights, rows)
+            return _mean_and_loss(self.y, self.weights, rows)[1]
         if not self.weights[rows].any():
             return 0.0
         return float((self.weights[rows] * np.abs(self.y[rows] - self.leaf_value(rows))).sum())
@@ -89,12 +89,11 @@ class Problem:
     def fitted(self, tree: Node, rows: Integers) -> tuple[Node, float]:
         """The same splits with the best value at every node, and their `objective`."""
         if tree.is_leaf:
-            # Scattered rows are slow to reach, so they are fetched once for value and loss.
-            leaf = replace(self, y=self.y.take(rows), weights=self.weights.take(rows))
-            objective = leaf.leaf_loss(leaf.rows) + float(self.limits.leaf_penalty)
-            return Node(leaf.leaf_value(leaf.rows)), objective
+            return Node(self.leaf_value(rows)), self.leaf_loss(rows) + float(
+                self.limits.leaf_penalty
+            )
         (yes, on_yes), (no, on_no) = map(self.fitted, tree.children, tree.divide(self.codes, rows))
-        return replace(tree, value=self.leaf_value(rows), yes=yes, no=no), on_yes + on_no
+        return Node(self.leaf_value(rows), tree.feature, tree.cut, yes, no), on_yes + on_no
 
     def standardized(self) -> "Problem | None":
         """The same problem with y centred and a single leaf's loss 1; None if y is constant."""
@@ -138,37 +137,38 @@ class Problem:
 
 
 @kernel
+def _mean_and_loss(y: Floats, weights: Floats, rows: Integers) -> tuple[float, float]:
+    """The weighted mean of `rows`, and Σw·(y − mean)²."""
+    # Measured from one of the values, the mean of equal values is exact and an offset is harmless.
+    origin = heaviest = 0.0
+    for k in range(len(rows)):
+        row = np.uint64(rows[k])  # which spares the check for a negative index
+        if weights[row] > heaviest:
+            origin, heaviest = y[row], weights[row]
+    total, first, _ = _moments(y, weights, rows, origin)
+    mean = origin + first / total
+    return mean, _moments(y, weights, rows, mean)[2] if total > 0 else 0.0
+
+
+@inlined
 def _moments(
     y: Floats, weights: Floats, rows: Integers, origin: float
 ) -> tuple[float, float, float]:
     """Σw, Σw·(y − origin) and Σw·(y − origin)² over `rows`."""
     total = first = second = 0.0
-    for start in range(0, len(rows), BLOCK):
+    k = 0
+    while k < len(rows):
         block_total = block_first = block_second = 0.0
-        for row in rows[start : start + BLOCK]:
+        stop = k + BLOCK if k + BLOCK < len(rows) else len(rows)
+        while k < stop:
+            row = np.uint64(rows[np.uint64(k)])
             weight, distance = weights[row], y[row] - origin
             block_total += weight
             block_first += weight * distance
             block_second += weight * (distance * distance)
+            k += 1
         total, first, second = total + block_total, first + block_first, second + block_second
     return total, first, second
-
-
-@kernel
-def _weighted_mean(y: Floats, weights: Floats, rows: Integers) -> float:
-    # Measured from one of the values, the mean of equal values is exact and an offset is harmless.
-    origin, heaviest = 0.0, 0.0
-    for row in rows:
-        if weights[row] > heaviest:
-            origin, heaviest = y[row], weights[row]
-    total, first, _ = _moments(y, weights, rows, origin)
-    return origin + first / total
-
-
-@kernel
-def _squared_loss(y: Floats, weights: Floats, rows: Integers) -> float:
-    total, _, second = _moments(y, weights, rows, _weighted_mean(y, weights, rows))
-    return second if total > 0 else 0.0
 
 
 def _weighted_median(y: Floats, weights: Floats) -> float:

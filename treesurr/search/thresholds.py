@@ -1,5 +1,6 @@
 """Short decimal thresholds near the quantiles, and the bin codes that they define."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -13,7 +14,6 @@ MOST_THRESHOLDS = 255  # a bin code is one byte
 # To become short, a threshold may move past this share of one bin's weight, either way.
 LEEWAY = 0.2
 BLOCK = 16_384  # rows that are handled together, while they are in the processor's cache
-BUCKETS = 4096
 
 
 def choose_thresholds(
@@ -31,15 +31,13 @@ def choose_thresholds(
     """
     check_number("n_thresholds", n_thresholds, 1, MOST_THRESHOLDS, whole=True)
     table, n_thresholds = _finite_table(X), int(n_thresholds)
-    unweighted = sample_weight is None and len(table) > 0
-    weights = None if unweighted else checked_weights(sample_weight, len(table))
+    weights = _unequal_weights(sample_weight, len(table))
     own = _checked_cutoffs(cutoffs or {}, table.shape[1])
     thresholds = []
     for j, column in enumerate(_columns(table)):
-        near = None if weights is not None or j in own else _near_quantiles(column, n_thresholds)
-        values, shares = near or _distribution(column, weights, n_thresholds)
+        values, shares = _distribution(column, weights, n_thresholds)
         cuts = _short_cuts(values, shares, n_thresholds)
-        thresholds.append(_with_cutoffs(values, cuts, own.get(j, np.empty(0))))
+        thresholds.append(_with_cutoffs(values, cuts, own.get(j)))
         if len(thresholds[j]) > MOST_THRESHOLDS:
             raise TreesurrError(
                 f"Column {j} has {len(thresholds[j])} thresholds, and the limit is "
@@ -131,13 +129,26 @@ def _checked_cutoffs(cutoffs: Mapping[int, Sequence[float]], n_columns: int) -> 
     return checked
 
 
+def _unequal_weights(sample_weight: Floats | None, n_rows: int) -> Floats | None:
+    """The checked weights; None if they are one power of two, whose shares are those of counts."""
+    if sample_weight is None and n_rows:
+        return None
+    weights = checked_weights(sample_weight, n_rows)
+    return None if (weights == 0.5).all() else weights
+
+
 def _distribution(
     column: Floats, weights: Floats | None, n_thresholds: int
 ) -> tuple[Floats, Floats]:
     """The column's increasing distinct values, and the share of the weight at or below each."""
     if weights is None:  # sorting values is much faster than sorting rows
-        values, ranks = _ranked(column)
-        return values, ranks / len(column)
+        ordered, shares = np.sort(column), np.arange(1.0, len(column) + 1)
+        shares /= len(column)
+        repeats = ordered[1:] == ordered[:-1]
+        if not repeats.any():
+            return ordered, shares
+        last = np.flatnonzero(np.append(~repeats, True))
+        return ordered.take(last), shares.take(last)
     values, position = np.unique(column, return_inverse=True)
     totals = np.bincount(position, weights).astype(np.float64)
     if len(values) > n_thresholds + 1:
@@ -145,40 +156,7 @@ def _distribution(
     return values, np.cumsum(totals) / totals.sum()
 
 
-def _ranked(column: Floats) -> tuple[Floats, Integers]:
-    """The increasing distinct values, and how many of the column are at or below each."""
-    ordered = np.sort(column)
-    last = np.flatnonzero(np.concatenate([ordered[1:] != ordered[:-1], [True]]))
-    return ordered.take(last), last + 1
-
-
-def _near_quantiles(column: Floats, n_thresholds: int) -> tuple[Floats, Floats] | None:
-    """The part of an unweighted `_distribution` that decides the thresholds, if that saves work.
-
-    `_short_cuts` reads the value at each target share, the next value, and the largest two. The
-    rows are counted in buckets of equal width, and only the buckets that hold those are sorted.
-    """
-    low, high = float(column.min()), float(column.max())
-    if len(column) < BUCKETS or not 1e-290 < high - low < 1e290:
-        return None
-
-    def bucket(values: Floats) -> Integers:
-        return ((values - low) * (BUCKETS / (high - low))).astype(np.intp)
-
-    blocks = [column[start : start + BLOCK] for start in range(0, len(column), BLOCK)]
-    counts = np.add.reduce([np.bincount(bucket(block), minlength=BUCKETS + 1) for block in blocks])
-    filled = np.flatnonzero(counts > 0)
-    found = np.searchsorted(counts.take(filled).cumsum() / len(column), _targets(n_thresholds))
-    is_kept = np.zeros(len(counts), dtype=bool)
-    is_kept[filled.take([found, found + 1], mode="clip")] = is_kept[filled[-2:]] = True
-    kept = [block.compress(is_kept.take(bucket(block))) for block in blocks]
-    values, ranks = _ranked(np.concatenate(kept))
-    if len(values) <= n_thresholds + 1:  # the column may be one that gets every cut
-        return None
-    skipped = np.where(is_kept, 0, counts).cumsum()
-    return values, (ranks + skipped.take(bucket(values))) / len(column)
-
-
+@functools.cache
 def _targets(n_thresholds: int) -> Floats:
     """The least, the ideal and the greatest share at or below each threshold: three rows."""
     steps = np.arange(1, n_thresholds + 1) + np.array([[-LEEWAY], [0.0], [LEEWAY]])
@@ -186,18 +164,19 @@ def _targets(n_thresholds: int) -> Floats:
     return steps / (n_thresholds + 1) - 1e-12
 
 
-def _short_cuts(values: Floats, shares: Floats, n_thresholds: int) -> Floats:
+def _short_cuts(values: Floats, shares: Floats, n_thresholds: int) -> list[float]:
     """Thresholds for a column with this distribution."""
     if len(values) <= n_thresholds + 1:
-        first = aim = last = np.arange(len(values) - 1)
+        found = np.tile(np.arange(len(values) - 1), (3, 1))
     else:
-        found = np.searchsorted(shares, _targets(n_thresholds))
         # A cut at the largest value would divide nothing, so it moves to just below.
-        first, aim, last = np.minimum(found, len(values) - 2)
+        found = np.minimum(shares.searchsorted(_targets(n_thresholds)), len(values) - 2)
+    windows = zip(*values.take(found).tolist(), values[1:].take(found[2]).tolist(), strict=True)
     # Stop short of the next value: "≤ 0.2" must not be the cut below a stored 0.2000000030.
-    ends = np.minimum(0.01 * values[last] + 0.99 * values[last + 1], values[last + 1])
-    windows = zip(values[first].tolist(), values[aim].tolist(), ends.tolist(), strict=True)
-    return np.array([_shortest_decimal(*window) for window in windows], dtype=np.float64)
+    return [
+        _shortest_decimal(first, aim, min(0.01 * last + 0.99 * beyond, beyond))
+        for first, aim, last, beyond in windows
+    ]
 
 
 def _shortest_decimal(low: float, aim: float, high: float) -> float:
@@ -205,19 +184,25 @@ def _shortest_decimal(low: float, aim: float, high: float) -> float:
     if 1e-290 < high - low < 1e290:
         # A grid wider than the interval has at most one point in it, so no coarser one is needed.
         coarsest = math.floor(math.log10(high - low)) + 1
-        for exponent in range(coarsest, coarsest - 3, -1):
-            below = math.floor(aim / 10.0**exponent)
-            nearby = (float(f"{digits}e{exponent}") for digits in (below, below + 1))
-            inside = [number for number in nearby if low <= number < high]
-            if inside:
-                return min(inside, key=lambda number: abs(number - aim))
+        for exponent in (coarsest, coarsest - 1, coarsest - 2):
+            digits = math.floor(aim / 10.0**exponent)
+            # Dividing whole numbers rounds once, just as reading the decimal does.
+            times, over = (10**exponent, 1) if exponent > 0 else (1, 10**-exponent)
+            below, above = digits * times / over, (digits + 1) * times / over
+            if low <= above < high:
+                is_nearer = low <= below and abs(below - aim) <= abs(above - aim)
+                return below if is_nearer else above
+            if low <= below < high:
+                return below
     return aim
 
 
-def _with_cutoffs(values: Floats, cuts: Floats, cutoffs: Floats) -> Floats:
+def _with_cutoffs(values: Floats, cuts: list[float], cutoffs: Floats | None) -> Floats:
     """All the user's cutoffs, and each of `cuts` that divides the values in a new way."""
-    divisions, first = np.unique(np.searchsorted(values, cuts, side="right"), return_index=True)
-    if not cutoffs.size:
-        return cuts[first]
-    is_new = ~np.isin(divisions, np.searchsorted(values, cutoffs, side="right"))
-    return np.sort(np.concatenate([cuts[first[is_new]], cutoffs]))
+    kept = [] if cutoffs is None else cutoffs.tolist()
+    seen = set(values.searchsorted(kept, side="right").tolist())
+    for cut, division in zip(cuts, values.searchsorted(cuts, side="right").tolist(), strict=True):
+        if division not in seen:
+            seen.add(division)
+            kept.append(cut)
+    return np.array(sorted(kept), dtype=np.float64)

@@ -1,13 +1,18 @@
-"""The inner loop of depth 3: the best split of each quadrant that two cuts make.
+"""The inner loops of the `screen`: rough scores for every quadrant that two cuts make.
 
 Three cuts make eight octants, and these are the same leaves in whichever order a tree asks the
-three questions. So each triple of variables a ≤ b ≤ c is visited once, and each leaf scored once.
+three questions. So each pair of variables a < b meets only the third cuts from b's on, a *block* of
+LANES cuts at a time. Sums are of 32-bit integers, and exact; scores are in single precision.
 
-`splits[p, side of p, side of q, q]`, for cuts p < q, is the best score of that quadrant as two
-leaves. Its last axis has LANES spare places. Other names are as in `kernels`.
+- `stats[row]` is a row's rounded (weight, moment).
+- Bit k of `answers[block, row]` is its answer to the block's k-th cut. Every row answers yes in
+  the spare lanes, of which the last block has at least one.
+- `sums[i · n_b + j]` holds LANES counts, LANES weights and LANES moments: of the rows with a ≤ i
+  and b ≤ j that answer yes to each cut of a block.
+- `table[k, p, side of p, side of q, q]`, for cuts p ≤ q, is that quadrant's best score with
+  k + 1 leaves.
 
-For one pair (a, b), `sums[i · n_b + j, slot, k]` sums the rows with a ≤ i and b ≤ j that answer yes
-to the k-th cut of a group of third variables. LANES such cuts are scored at a time.
+Other names are as in `kernels`.
 """
 
 from typing import TypeAlias
@@ -16,217 +21,201 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.search.compiled import inlined, kernel
-from treesurr.search.kernels import (
-    COUNT,
-    FINE_WEIGHT,
-    MOMENT,
-    NO,
-    SLOTS,
-    WEIGHT,
-    YES,
-    add_to,
-    advance,
-)
+from treesurr.search.kernels import NO, YES, advance
 from treesurr.search.vectors import (
     LANES,
     Vector,
+    as_singles,
     if_at_least,
     lane,
     larger,
-    load_four,
+    largest,
+    last_lanes,
     load_lanes,
-    repeated,
+    load_thrice,
     store,
+    thirds,
+    where_bits,
+    zeros_like,
 )
 
-GROUP = 72  # the most cuts in a group of third variables: few enough to stay in the cache
-BLOCK = 8192  # rows that serve a whole group while they are in the cache
-TOTAL = GROUP  # the place in `sums` of all rows, whatever their third variable
+ONE_LEAF, TWO_LEAVES = range(2)
+COUNTS, WEIGHTS, MOMENTS = range(0, 3 * LANES, LANES)
+ALL_YES = 2**LANES - 1
 
-Sums: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # a vector for each slot
 Halves: TypeAlias = tuple[Vector, Vector]  # the scores on the yes and no sides of the third cuts
+
+
+@kernel
+def mark_answers(columns: Codes, cuts: Integers, answers: Integers) -> None:
+    """Clear the bit of each answer that is no, given `answers` of ALL_YES."""
+    for k in range(len(cuts)):
+        variable, cut, block, bit = cuts[k, 0], np.uint8(cuts[k, 1]), k // LANES, 1 << k % LANES
+        for row in range(columns.shape[1]):
+            answers[block, row] ^= bit if columns[variable, row] > cut else 0
 
 
 @kernel
 def score_triples(
     columns: Codes,
-    stats: Floats,
     offsets: Integers,
+    answers: Integers,
+    stats: Integers,
     min_rows: int,
+    last_sums: Integers,
+    other_sums: Integers,
     pair: Integers,
     stride: int,
     work: int,
-    splits: Floats,
+    table: Floats,
 ) -> None:
-    """Raise `splits` with the triples that begin with each pair, taken as in `score_pairs`."""
-    most_bins = 0
-    for variable in range(len(columns)):
-        most_bins = max(most_bins, offsets[variable + 1] - offsets[variable] + 1)
-    group_bins = min(offsets[-1], GROUP) + min(len(columns), GROUP)
-    histogram = np.zeros((most_bins**2 * group_bins, SLOTS))
-    sums = np.empty((most_bins**2, SLOTS, GROUP + LANES))
-    cells = np.empty(BLOCK, np.uint16)
+    """Raise `table` with the triples that begin with each pair, taken as in `score_pairs`.
+
+    The last block goes first, since its last lane has the totals that every block needs. Two cuts
+    of one variable need no pass over the rows of their own: they go with it and the next variable.
+    """
     while pair[0] < len(columns) and work > 0:
         a, b = pair[0], pair[1]
-        n_a, n_b = offsets[a + 1] - offsets[a] + 1, offsets[b + 1] - offsets[b] + 1
-        first = stop = b
-        while first < len(columns):
-            while stop < len(columns) and offsets[stop + 1] - offsets[first] <= GROUP:
-                stop += 1
-            add_rows(columns, stats, offsets, (a, b, first, stop), cells, histogram)
-            for c in range(first, stop):
-                n_before, n_c = offsets[c] - offsets[first], offsets[c + 1] - offsets[c] + 1
-                part = histogram[(n_before + c - first) * n_a * n_b :]
-                move_to_lanes(part, n_a * n_b, n_c, n_before, sums)
-            n_cuts = offsets[stop] - offsets[first]
-            cumulate(sums, n_a, n_b, n_cuts)
-            ranges = (offsets[a], n_a - 1), (offsets[b], n_b - 1), (offsets[first], n_cuts)
-            score_octants(sums, ranges, min_rows, splits)
-            work -= len(stats) * (stop - first) + 5 * n_a * n_b * n_cuts
-            first = stop
         advance(pair, stride, len(columns))
+        if a == b and a + 1 < len(columns):
+            continue
+        n_a, n_b = offsets[a + 1] - offsets[a] + 1, offsets[b + 1] - offsets[b] + 1
+        second = offsets[a] if b == a + 1 else offsets[b]
+        sums, block = last_sums, len(answers) - 1
+        while (block + 1) * LANES > second:
+            sum_block(columns[a], columns[b], answers[block], stats, n_a, n_b, sums)
+            cuts = offsets[a], offsets[b], second, block * LANES
+            score_octants(sums, last_sums, cuts, n_a, n_b, min_rows, table)
+            work -= 3 * len(stats) + 30 * n_a * n_b
+            sums, block = other_sums, block - 1
 
 
 @inlined
-def add_rows(
-    columns: Codes,
-    stats: Floats,
-    offsets: Integers,
-    variables: tuple[int, int, int, int],
-    cells: Integers,
-    histogram: Floats,
+def sum_block(
+    a: Codes, b: Codes, answers: Integers, stats: Integers, n_a: int, n_b: int, sums: Integers
 ) -> None:
-    """Add each row at (bin of c, bin of a, bin of b), for each c of a group, one after another."""
-    a, b, first, stop = variables
-    n_b = offsets[b + 1] - offsets[b] + 1
-    n_cells = (offsets[a + 1] - offsets[a] + 1) * n_b
-    for start in range(0, len(stats), BLOCK):
-        block, codes_a, codes_b = (
-            stats[start : start + BLOCK],
-            columns[a, start:],
-            columns[b, start:],
-        )
-        for row in range(len(block)):
-            cells[row] = codes_a[row] * n_b + codes_b[row]
-        for c in range(first, stop):
-            part = histogram[(offsets[c] - offsets[first] + c - first) * n_cells :]
-            codes_c = columns[c, start:]
-            for row in range(len(block)):
-                add_to(part, codes_c[row] * n_cells + cells[row], load_four(block, (row, 0)))
-
-
-@inlined
-def move_to_lanes(histogram: Floats, n_cells: int, n_c: int, first: int, sums: Floats) -> None:
-    """Cumulate over the third variable into `sums`, from lane `first`, and empty the histogram."""
-    for cell in range(n_cells):
-        running = load_four(histogram, (cell, 0))
-        nothing = running - running
-        store(histogram, (cell, 0), nothing)
-        for k in range(1, n_c):
-            for slot in range(SLOTS):
-                sums[cell, slot, np.uint64(first + k - 1)] = lane(running, slot)
-            running = running + load_four(histogram, (k * n_cells + cell, 0))
-            store(histogram, (k * n_cells + cell, 0), nothing)
-        for slot in range(SLOTS):
-            store(sums, (cell, slot, TOTAL), repeated(lane(running, slot)))
-
-
-@inlined
-def cumulate(sums: Floats, n_a: int, n_b: int, n_cuts: int) -> None:
-    """Cumulate over a and b. Spare lanes get NaN, so that neither of their sides is allowed."""
+    """Fill `sums`: add each row to its cell, then cumulate over a and b."""
+    nothing = zeros_like(load_thrice(sums, (0, 0)))
     for cell in range(n_a * n_b):
-        for slot in range(SLOTS):
-            for k in range(n_cuts, n_cuts + -n_cuts % LANES):
-                sums[cell, slot, k] = np.nan
-    for block in range(0, n_cuts + LANES, LANES):
-        k = block if block < n_cuts else TOTAL
-        for slot in range(SLOTS):
-            for i in range(n_a):
-                running = repeated(0.0)
-                for cell in range(i * n_b, (i + 1) * n_b):
-                    running = running + load_lanes(sums, (cell, slot, k))
-                    above = load_lanes(sums, (cell - n_b, slot, k)) if i else repeated(0.0)
-                    store(sums, (cell, slot, k), running + above)
+        store(sums, (cell, 0), nothing)
+    for row in range(len(stats)):
+        cell, bits, weight, moment = (
+            a[row] * n_b + b[row],
+            answers[row],
+            stats[row, 0],
+            stats[row, 1],
+        )
+        counts, weights, moments = thirds(load_thrice(sums, (cell, 0)))
+        store(sums, (cell, COUNTS), counts + where_bits(bits, np.int32(1)))
+        store(sums, (cell, WEIGHTS), weights + where_bits(bits, weight))
+        store(sums, (cell, MOMENTS), moments + where_bits(bits, moment))
+    for i in range(n_a):
+        running = nothing
+        for cell in range(i * n_b, (i + 1) * n_b):
+            running = running + load_thrice(sums, (cell, 0))
+            store(sums, (cell, 0), running + load_thrice(sums, (cell - n_b, 0)) if i else running)
 
 
 @inlined
 def score_octants(
-    sums: Floats, ranges: tuple[tuple[int, int], ...], min_rows: int, splits: Floats
+    sums: Integers,
+    last_sums: Integers,
+    cuts: tuple[int, int, int, int],
+    n_a: int,
+    n_b: int,
+    min_rows: int,
+    table: Floats,
 ) -> None:
-    """Raise `splits` from `sums`. `ranges` has (first cut, how many) for a, b and the group."""
-    (start_a, cuts_a), (start_b, cuts_b), (start_c, cuts_c) = ranges
-    least, n_b = repeated(min_rows), cuts_b + 1
-    for i in range(cuts_a):
-        for j in range(i + 1 if start_a == start_b else 0, cuts_b):
-            p, q = start_a + i, start_b + j
-            corners = i * n_b + j, i * n_b + cuts_b, cuts_a * n_b + j, cuts_a * n_b + cuts_b
-            totals = quadrants(sums, corners, TOTAL)
-            best_yy = best_yn = best_ny = best_nn = repeated(-np.inf)
-            for k in range(0, cuts_c, LANES):
-                parts = quadrants(sums, corners, k)
-                yy, yn = halves(parts[0], totals[0], least), halves(parts[1], totals[1], least)
-                ny, nn = halves(parts[2], totals[2], least), halves(parts[3], totals[3], least)
-                best_yy, best_yn = larger(best_yy, yy[0] + yy[1]), larger(best_yn, yn[0] + yn[1])
-                best_ny, best_nn = larger(best_ny, ny[0] + ny[1]), larger(best_nn, nn[0] + nn[1])
-                raise_lanes(splits, p, YES, start_c + k, yy, yn)
-                raise_lanes(splits, p, NO, start_c + k, ny, nn)
-                raise_lanes(splits, q, YES, start_c + k, yy, ny)
-                raise_lanes(splits, q, NO, start_c + k, yn, nn)
-            raise_one(splits, (p, YES, YES, q), best_yy)
-            raise_one(splits, (p, YES, NO, q), best_yn)
-            raise_one(splits, (p, NO, YES, q), best_ny)
-            raise_one(splits, (p, NO, NO, q), best_nn)
+    """Raise `table` from `sums`. `cuts` has where those of a and b, second and third begin."""
+    first_a, first_b, second, third = cuts
+    least, whole = where_bits(ALL_YES, np.int32(min_rows)), n_a * n_b - 1
+    for p in range(first_a, first_a + n_a - 1):
+        just_p = (p - first_a + 1) * n_b - 1
+        for q in range(p if p > second else second, first_b + n_b - 1):
+            if q < first_b:  # a cut of a, so yes to p is yes to q
+                corners = just_p, just_p, just_p + (q - p) * n_b, whole
+            else:
+                back = first_b + n_b - 1 - q
+                corners = just_p - back, just_p, whole - back, whole
+            parts, totals = quadrants(sums, corners), quadrants(last_sums, corners)
+            yy, yn = halves(parts[0], totals[0], least), halves(parts[1], totals[1], least)
+            ny, nn = halves(parts[2], totals[2], least), halves(parts[3], totals[3], least)
+            raise_lanes(table, p, YES, third, yy, yn)
+            raise_lanes(table, p, NO, third, ny, nn)
+            raise_lanes(table, q, YES, third, yy, ny)
+            raise_lanes(table, q, NO, third, yn, nn)
+            raise_quadrant(table, p, YES, YES, q, third, yy)
+            raise_quadrant(table, p, YES, NO, q, third, yn)
+            raise_quadrant(table, p, NO, YES, q, third, ny)
+            raise_quadrant(table, p, NO, NO, q, third, nn)
 
 
 @inlined
-def quadrants(sums: Floats, corners: tuple[int, ...], k: int) -> tuple[Sums, Sums, Sums, Sums]:
+def quadrants(sums: Integers, corners: tuple[int, ...]) -> tuple[Vector, Vector, Vector, Vector]:
     """The sums of the rows that answer yes-yes, yes-no, no-yes and no-no to cuts of a and b."""
-    both, first = load_sums(sums, corners[0], k), load_sums(sums, corners[1], k)
-    second, whole = load_sums(sums, corners[2], k), load_sums(sums, corners[3], k)
-    no_yes = less(second, both)
-    return both, less(first, both), no_yes, less(less(whole, first), no_yes)
+    both, first = load_thrice(sums, (corners[0], 0)), load_thrice(sums, (corners[1], 0))
+    second, whole = load_thrice(sums, (corners[2], 0)), load_thrice(sums, (corners[3], 0))
+    return both, first - both, second - both, (whole - first) - (second - both)
 
 
 @inlined
-def load_sums(sums: Floats, cell: int, k: int) -> Sums:
-    return (
-        load_lanes(sums, (cell, COUNT, k)),
-        load_lanes(sums, (cell, WEIGHT, k)),
-        load_lanes(sums, (cell, FINE_WEIGHT, k)),
-        load_lanes(sums, (cell, MOMENT, k)),
-    )
+def halves(yes: Vector, totals: Vector, least: Vector) -> Halves:
+    return leaf_scores(yes, least), leaf_scores(last_lanes(totals) - yes, least)
 
 
 @inlined
-def less(whole: Sums, part: Sums) -> Sums:
-    return whole[0] - part[0], whole[1] - part[1], whole[2] - part[2], whole[3] - part[3]
-
-
-@inlined
-def halves(yes: Sums, whole: Sums, least: Vector) -> Halves:
-    return leaf_scores(yes, least), leaf_scores(less(whole, yes), least)
-
-
-@inlined
-def leaf_scores(sums: Sums, least: Vector) -> Vector:
+def leaf_scores(sums: Vector, least: Vector) -> Vector:
     """As `leaf_score`, but a leaf without weight scores 0/0, a NaN that `larger` passes over."""
-    count, weight, fine, moment = sums
-    return if_at_least(count, least, moment * moment / (weight + fine))
+    counts, weights, moments = thirds(sums)
+    moment = as_singles(moments)
+    return if_at_least(counts, least, moment * moment / as_singles(weights))
 
 
 @inlined
-def raise_lanes(
-    splits: Floats, cut: int, side: int, third: int, one: Halves, other: Halves
-) -> None:
+def raise_lanes(table: Floats, cut: int, side: int, third: int, one: Halves, other: Halves) -> None:
     """Try two leaves for each quadrant that this side of `cut` makes with the third cuts."""
-    on_yes, on_no = (cut, side, YES, third), (cut, side, NO, third)
-    store(splits, on_yes, larger(load_lanes(splits, on_yes), one[0] + other[0]))
-    store(splits, on_no, larger(load_lanes(splits, on_no), one[1] + other[1]))
+    on_yes, on_no = (TWO_LEAVES, cut, side, YES, third), (TWO_LEAVES, cut, side, NO, third)
+    store(table, on_yes, larger(load_lanes(table, on_yes), one[0] + other[0]))
+    store(table, on_no, larger(load_lanes(table, on_no), one[1] + other[1]))
 
 
 @inlined
-def raise_one(splits: Floats, quadrant: tuple[int, int, int, int], scores: Vector) -> None:
-    best = splits[quadrant]
-    for position in range(LANES):
-        best = max(best, lane(scores, position))
-    splits[quadrant] = best
+def raise_quadrant(
+    table: Floats, p: int, side_p: int, side_q: int, q: int, third: int, scores: Halves
+) -> None:
+    """Try each third cut on a quadrant. In the last block, the last lane leaves it whole."""
+    at = TWO_LEAVES, np.uint64(p), side_p, side_q, np.uint64(q)
+    table[at] = larger(table[at], largest(scores[0] + scores[1]))
+    if third + LANES == table.shape[4]:
+        at = ONE_LEAF, np.uint64(p), side_p, side_q, np.uint64(q)
+        table[at] = larger(table[at], lane(scores[0], LANES - 1))
+
+
+@kernel
+def join_quadrants(table: Floats, sides: Floats) -> None:
+    """Raise `sides` with each as a leaf, and with each second cut and then a third or none."""
+    for p in range(len(sides)):
+        sides[p, YES, 0] = table[ONE_LEAF, p, YES, YES, p]
+        sides[p, NO, 0] = table[ONE_LEAF, p, NO, NO, p]
+        for q in range(p + 1, len(sides)):
+            yy, yn = frontier(table, p, YES, YES, q), frontier(table, p, YES, NO, q)
+            ny, nn = frontier(table, p, NO, YES, q), frontier(table, p, NO, NO, q)
+            raise_side(sides, p, YES, yy, yn)
+            raise_side(sides, p, NO, ny, nn)
+            raise_side(sides, q, YES, yy, ny)
+            raise_side(sides, q, NO, yn, nn)
+
+
+@inlined
+def frontier(table: Floats, p: int, side_p: int, side_q: int, q: int) -> tuple[float, float]:
+    return table[ONE_LEAF, p, side_p, side_q, q], table[TWO_LEAVES, p, side_p, side_q, q]
+
+
+@inlined
+def raise_side(
+    sides: Floats, cut: int, side: int, yes: tuple[float, float], no: tuple[float, float]
+) -> None:
+    """Try one split of a side, given the best score of each half with one leaf and with two."""
+    sides[cut, side, 1] = larger(sides[cut, side, 1], yes[0] + no[0])
+    sides[cut, side, 2] = larger(sides[cut, side, 2], larger(yes[0] + no[1], yes[1] + no[0]))
+    sides[cut, side, 3] = larger(sides[cut, side, 3], yes[1] + no[1])

@@ -18,11 +18,12 @@ from numpy.typing import NDArray
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.search.compiled import kernel
+from treesurr.search.vectors import aligned
 
 Masks = NDArray[np.uint64]
 
 WORD = 64
-ONE, BINS = np.uint64(1), np.uint64(256)
+ONE, BINS = np.uint64(1), 256
 # P is padded to a multiple of this, so that the vectorized loops over cuts leave no remainder.
 LANES = 16
 # Groups whose columns are held at once: few enough to stay in the fastest cache.
@@ -43,35 +44,34 @@ def pack(codes: Codes, offsets: Integers, masks: Masks) -> None:
     n, _, n_draws, d = codes.shape
     words = masks.shape[1] // 2
     for j in range(n):
-        for arm in range(2):
-            for draw in range(n_draws):
-                row, bit = masks[j, arm * words + draw // WORD], ONE << np.uint64(draw % WORD)
-                for v in range(d):
-                    cut = offsets[v] + codes[j, arm, draw, v]
-                    if cut < offsets[v + 1]:
-                        row[cut] |= bit
-        for row in masks[j]:
+        for word in range(2 * words):
+            arm, first = (0, word * WORD) if word < words else (1, (word - words) * WORD)
             for v in range(d):
-                for cut in range(offsets[v] + 1, offsets[v + 1]):
-                    row[cut] |= row[cut - 1]
+                start, stop, draw, bit = offsets[v], offsets[v + 1], first, ONE
+                while bit and draw < n_draws:
+                    cut = start + codes[j, arm, np.uint64(draw), v]
+                    if cut < stop:
+                        masks[j, word, np.uint64(cut)] |= bit
+                    draw, bit = draw + 1, bit << ONE
+                for cut in range(start + 1, stop):
+                    masks[j, word, cut] |= masks[j, word, cut - 1]
 
 
 @kernel
 def bin_moments(codes: Codes, labels: Floats, weights: Floats, region: Masks, sums: Floats) -> None:
     """Add Σ weight·label over the region's draws to `sums` (d, 256). `labels` is (n, 2, L)."""
-    n, _, n_draws, d = codes.shape
     words = region.shape[1] // 2
-    flat_codes, flat_labels, flat_sums = codes.ravel(), labels.ravel(), sums.ravel()
-    for j in range(n):
+    for j in range(len(region)):
         for word in range(2 * words):
-            first, bits = (2 * j + word // words) * n_draws + word % words * WORD, region[j, word]
+            arm, first = (0, word * WORD) if word < words else (1, (word - words) * WORD)
+            bits = region[j, word]
             while bits:
                 rest = bits & (bits - ONE)
-                # Unsigned indices spare the check for negative ones, which halves the time.
+                # An unsigned index spares the check for a negative one.
                 draw = np.uint64(first + count_bits((bits ^ rest) - ONE))
-                moment, start = weights[j] * flat_labels[draw], draw * np.uint64(d)
-                for v in range(np.uint64(d)):
-                    flat_sums[v * BINS + flat_codes[start + v]] += moment
+                moment = weights[j] * labels[j, arm, draw]
+                for v in range(len(sums)):
+                    sums[v, codes[j, arm, draw, v]] += moment
                 bits = rest
 
 
@@ -90,17 +90,26 @@ def cut_masses(masks: Masks, weights: Floats, region: Masks, draws: Floats, mass
 
 @kernel
 def cut_contrasts(
-    masks: Masks, region: Masks, flip: np.uint64, scales: Floats, starts: Integers, columns: Floats
+    masks: Masks,
+    region: Masks,
+    flip: np.uint64,
+    scales: Floats,
+    starts: Integers,
+    first: int,
+    columns: Floats,
 ) -> None:
     """Fill `columns` (groups, P): Σ scale · (the region's treated − control draws that say yes).
 
-    A `flip` of all ones counts those that answer no.
+    The groups are those from `first` on, and any past the last get zeros. A `flip` of all ones
+    counts the draws that answer no.
     """
     words, n_cuts = masks.shape[1] // 2, masks.shape[2]
     for group in range(len(columns)):
         for cut in range(n_cuts):
             columns[group, cut] = 0.0
-        for j in range(starts[group], starts[group + 1]):
+        if first + group + 1 >= len(starts):
+            continue
+        for j in range(starts[first + group], starts[first + group + 1]):
             for word in range(words):
                 control, treated, scale = region[j, word], region[j, words + word], scales[j]
                 for cut in range(n_cuts):
@@ -109,7 +118,6 @@ def cut_contrasts(
                     columns[group, cut] += scale * (more - fewer)
 
 
-@kernel
 def cut_products(
     masks: Masks,
     regions: Masks,
@@ -125,37 +133,42 @@ def cut_products(
     cut does not affect. `products[m, k, cut]` gains leaf m's product with column k of `fixed`
     for k < F, and with leaf k − F ≤ m after that.
     """
-    n_new, n_fixed, n_cuts = len(regions), fixed.shape[1], masks.shape[2]
-    columns = np.zeros((n_new, BLOCK, n_cuts))
-    factors = np.zeros((BLOCK, n_fixed))
-    for first in range(0, len(fixed), BLOCK):
-        size = min(BLOCK, len(fixed) - first)
-        if size < BLOCK:
-            columns[:] = 0.0
-        for group in range(size):
-            for k in range(n_fixed):
-                factors[group, k] = fixed[first + group, k]
-        for m in range(n_new):
-            cut_contrasts(masks, regions[m], flips[m], scales, starts[first:], columns[m, :size])
-        add_products(columns, factors, products)
+    columns = aligned((len(regions), BLOCK, masks.shape[2]), np.float64)
+    factors = np.zeros((BLOCK, fixed.shape[1]))
+    _add_products(masks, regions, flips, scales, starts, fixed, columns, factors, products)
 
 
 @kernel
-def add_products(columns: Floats, factors: Floats, products: Floats) -> None:
-    """One block's share of `cut_products`: `columns` is (M, BLOCK, P), `factors` (BLOCK, F)."""
-    n_fixed, n_cuts = factors.shape[1], columns.shape[2]
-    for m in range(len(columns)):
-        # Four groups at a time, so that each sum is loaded and stored a quarter as often.
-        for g in range(0, BLOCK, 4):
+def _add_products(
+    masks: Masks,
+    regions: Masks,
+    flips: Masks,
+    scales: Floats,
+    starts: Integers,
+    fixed: Floats,
+    columns: Floats,
+    factors: Floats,
+    products: Floats,
+) -> None:
+    """`columns` (M, BLOCK, P) and `factors` (BLOCK, F) are room for one block of groups."""
+    n_fixed, n_cuts = fixed.shape[1], masks.shape[2]
+    for first in range(0, len(fixed), BLOCK):
+        for g in range(BLOCK):
             for k in range(n_fixed):
-                for cut in range(n_cuts):
-                    total = products[m, k, cut]
-                    for i in range(4):
-                        total += factors[g + i, k] * columns[m, g + i, cut]
-                    products[m, k, cut] = total
-            for k in range(m + 1):
-                for cut in range(n_cuts):
-                    total = products[m, n_fixed + k, cut]
-                    for i in range(4):
-                        total += columns[k, g + i, cut] * columns[m, g + i, cut]
-                    products[m, n_fixed + k, cut] = total
+                factors[g, k] = fixed[first + g, k] if first + g < len(fixed) else 0.0
+        for m in range(len(regions)):
+            cut_contrasts(masks, regions[m], flips[m], scales, starts, first, columns[m])
+            # Four groups at a time, so that each sum is loaded and stored a quarter as often.
+            for g in range(0, BLOCK, 4):
+                for k in range(n_fixed):
+                    for cut in range(n_cuts):
+                        total = products[m, k, cut]
+                        for i in range(4):
+                            total += factors[g + i, k] * columns[m, g + i, cut]
+                        products[m, k, cut] = total
+                for k in range(m + 1):
+                    for cut in range(n_cuts):
+                        total = products[m, n_fixed + k, cut]
+                        for i in range(4):
+                            total += columns[k, g + i, cut] * columns[m, g + i, cut]
+                        products[m, n_fixed + k, cut] = total

@@ -57,6 +57,7 @@ class SamplingProblem:
         self.n_cuts = int(self.offsets[-1])
         self.variable_of = np.repeat(np.arange(len(sample.n_cuts)), sample.n_cuts)
         self.cut_of = np.arange(self.n_cuts) - self.offsets[self.variable_of]
+        self.codes = np.require(sample.codes, requirements=["C", "W"])  # one layout to compile for
         self.masks, self._all_draws = self._packed()
         self._says_yes = sample.observed[:, self.variable_of] <= self.cut_of
 
@@ -88,7 +89,7 @@ class SamplingProblem:
                 f"{self.n_cuts:,} thresholds. Lower n_thresholds, or use fewer surrogates."
             )
         masks = np.zeros((n, 2 * words, -(-self.n_cuts // LANES) * LANES), dtype=np.uint64)
-        kernels.pack(self.sample.codes, self.offsets, masks)
+        kernels.pack(self.codes, self.offsets, masks)
         ones = [2 ** min(WORD, n_draws - WORD * word) - 1 for word in range(words)]
         return masks, np.tile(np.array(ones, dtype=np.uint64), (n, 2))
 
@@ -139,7 +140,7 @@ class SamplingProblem:
         kernels.cut_masses(self.masks, self.draw_weights, region, draws, mass)
         counts = np.bitwise_count(region) @ np.ones(region.shape[1])
         sums = np.zeros((len(self.sample.n_cuts), BINS))
-        kernels.bin_moments(self.sample.codes, self.labels, self.draw_weights, region, sums)
+        kernels.bin_moments(self.codes, self.labels, self.draw_weights, region, sums)
         totals = np.empty((4, self.n_cuts + 1))
         totals[SUBJECTS] = np.append(self._says_yes[inside].sum(axis=0), inside.sum())
         totals[DRAWS] = np.append(draws[: self.n_cuts], counts.sum())

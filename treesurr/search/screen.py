@@ -1,0 +1,94 @@
+"""A quick, rough score for the best tree of three levels under each cut.
+
+The rows' weights and moments are rounded to 32-bit integers, and every tree is scored on those in
+single precision. Rounding changes neither a count nor whether a weight is zero, so the same trees
+are allowed. It moves no tree's score by more than `error`; docs/search.md has the proof.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from treesurr.arrays import Codes, Floats, Integers
+from treesurr.search import kernels, triples
+from treesurr.search.branches import Frontier
+from treesurr.search.kernels import FINE_WEIGHT, MOMENT, WEIGHT, YES
+from treesurr.search.sweeps import Crew, Step
+from treesurr.search.vectors import LANES, aligned
+
+MOST_UNITS = 2**31 - 1
+# A tree's score is rounded up to seven times in single precision, each by 2⁻²⁴ of itself.
+SINGLE_PRECISION = 2.0**-21
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Some rows as `triples` takes them. One of its scores, times `unit`, is one of the search."""
+
+    cuts: Integers
+    columns: Codes
+    offsets: Integers
+    answers: Integers
+    stats: Integers
+    min_rows: int
+    unit: float
+    error: float
+
+    @staticmethod
+    def of(columns: Codes, stats: Floats, cuts: Integers, min_rows: int) -> "Screen":
+        """The screen of these rows and their useful cuts, which are as in `kernels`."""
+        answers = np.full((len(cuts) // LANES + 1, len(stats)), triples.ALL_YES, dtype=np.uint16)
+        triples.mark_answers(columns, cuts, answers)
+        rounded, unit, error = _rounded(stats)
+        return Screen(cuts, *kernels.recode(columns, cuts), answers, rounded, min_rows, unit, error)
+
+    def score(self, sides: Floats, crew: Crew) -> None:
+        """Raise `sides` (cuts, 2, 4) with all trees of three levels or, if stopped, with some."""
+        table = aligned((2, len(sides), 2, 2, LANES * len(self.answers)), np.float32, -np.inf)
+
+        def new_step() -> Step:
+            room = aligned((2, kernels.most_cells(self.offsets), 3 * LANES), np.int32)
+            rows = self.columns, self.offsets, self.answers, self.stats
+            return partial(triples.score_triples, *rows, self.min_rows, *room)
+
+        try:
+            crew.sweep(new_step, len(self.columns), table)
+        finally:
+            found = np.full(sides.shape, -np.inf, dtype=np.float32)
+            triples.join_quadrants(table, found)
+            np.maximum(sides, found.astype(np.float64) * self.unit, out=sides)
+
+    def frontier_below(self, cut: int, side: int, crew: Crew) -> Frontier:
+        """The rough frontier, for three levels, of the rows on one side of a cut."""
+        says_yes = self.answers[cut // LANES] & (1 << cut % LANES) > 0
+        rows = (says_yes if side == YES else ~says_yes).nonzero()[0]
+        part = replace(
+            self,
+            columns=self.columns.take(rows, axis=1),
+            answers=self.answers.take(rows, axis=1),
+            stats=self.stats.take(rows, axis=0),
+        )
+        part.score(sides := np.full((len(self.cuts), 2, 4), -np.inf), crew)
+        return Frontier.joining(sides, self.cuts, -np.inf, 8, self.error)
+
+
+def _rounded(stats: Floats) -> tuple[Integers, float, float]:
+    """Each row's weight and moment in whole units, the unit of their scores, and the `error`.
+
+    Weights go up and moments toward zero, so no leaf's mean grows beyond `reach`, the largest of
+    any row. The heaviest weight is a whole number of units, so equal weights lose nothing.
+    """
+    weights, moments = stats[:, WEIGHT] + stats[:, FINE_WEIGHT], stats[:, MOMENT]
+    sizes, heaviest = np.abs(moments), float(weights.max())
+    means = np.divide(sizes, weights, out=np.zeros(len(stats)), where=weights > 0)
+    reach, perfect = float(means.max()), float((means * sizes).sum())
+    weights /= heaviest
+    weights *= (per_heaviest := (MOST_UNITS - len(stats) - 1) // weights.sum())
+    weight_unit, moment_unit = heaviest / per_heaviest, float(sizes.sum()) / MOST_UNITS or 1.0
+    rounded = np.empty((len(stats), 2), dtype=np.int32)
+    rounded[:, 0], rounded[:, 1] = np.ceil(weights), moments / moment_unit
+    added = float((rounded[:, 0] - weights).sum() * weight_unit)
+    dropped = len(stats) * moment_unit
+    error = reach * (2 * dropped + reach * added) + SINGLE_PRECISION * perfect
+    return rounded, moment_unit**2 / weight_unit, min(error, 2 * perfect)
