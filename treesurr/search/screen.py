@@ -15,6 +15,7 @@ from treesurr.search import kernels, triples
 from treesurr.search.branches import Frontier
 from treesurr.search.kernels import FINE_WEIGHT, MOMENT, WEIGHT, YES
 from treesurr.search.sweeps import Crew, Step
+from treesurr.search.triples import CELLS_AT_ONCE
 from treesurr.search.vectors import LANES, aligned
 
 MOST_UNITS = 2**31 - 1
@@ -29,7 +30,6 @@ class Screen:
     cuts: Integers
     columns: Codes
     offsets: Integers
-    answers: Integers
     stats: Integers
     min_rows: int
     unit: float
@@ -38,18 +38,21 @@ class Screen:
     @staticmethod
     def of(columns: Codes, stats: Floats, cuts: Integers, min_rows: int) -> "Screen":
         """The screen of these rows and their useful cuts, which are as in `kernels`."""
-        answers = np.full((len(cuts) // LANES + 1, len(stats)), triples.ALL_YES, dtype=np.uint16)
-        triples.mark_answers(columns, cuts, answers)
         rounded, unit, error = _rounded(stats)
-        return Screen(cuts, *kernels.recode(columns, cuts), answers, rounded, min_rows, unit, error)
+        return Screen(cuts, *kernels.recode(columns, cuts), rounded, min_rows, unit, error)
 
     def score(self, sides: Floats, crew: Crew) -> None:
         """Raise `sides` (cuts, 2, 4) with all trees of three levels or, if stopped, with some."""
-        table = aligned((2, len(sides), 2, 2, LANES * len(self.answers)), np.float32, -np.inf)
+        n_planes = LANES * (len(sides) // LANES + 1)
+        table = aligned((2, len(sides), 2, 2, n_planes), np.float32, -np.inf)
 
         def new_step() -> Step:
-            room = aligned((2, kernels.most_cells(self.offsets), 3 * LANES), np.int32)
-            rows = self.columns, self.offsets, self.answers, self.stats
+            # With an odd number of cache lines each, the planes do not compete for places there.
+            n_cells = CELLS_AT_ONCE * (-(-kernels.most_cells(self.offsets) // CELLS_AT_ONCE) | 1)
+            planes = aligned((n_planes, n_cells, 4), np.int32)
+            sums = aligned((2, n_cells, 3 * LANES), np.int32)
+            room = np.empty(len(self.stats), np.uint16), planes, sums[0], sums[1]
+            rows = self.columns, self.offsets, self.stats
             return partial(triples.score_triples, *rows, self.min_rows, *room)
 
         try:
@@ -61,14 +64,10 @@ class Screen:
 
     def frontier_below(self, cut: int, side: int, crew: Crew) -> Frontier:
         """The rough frontier, for three levels, of the rows on one side of a cut."""
-        says_yes = self.answers[cut // LANES] & (1 << cut % LANES) > 0
+        column = self.offsets.searchsorted(cut, side="right") - 1
+        says_yes = self.columns[column] <= int(cut - self.offsets[column])
         rows = (says_yes if side == YES else ~says_yes).nonzero()[0]
-        part = replace(
-            self,
-            columns=self.columns.take(rows, axis=1),
-            answers=self.answers.take(rows, axis=1),
-            stats=self.stats.take(rows, axis=0),
-        )
+        part = replace(self, columns=self.columns.take(rows, 1), stats=self.stats.take(rows, 0))
         part.score(sides := np.full((len(self.cuts), 2, 4), -np.inf), crew)
         return Frontier.joining(sides, self.cuts, -np.inf, 8, self.error)
 
@@ -86,9 +85,9 @@ def _rounded(stats: Floats) -> tuple[Integers, float, float]:
     weights /= heaviest
     weights *= (per_heaviest := (MOST_UNITS - len(stats) - 1) // weights.sum())
     weight_unit, moment_unit = heaviest / per_heaviest, float(sizes.sum()) / MOST_UNITS or 1.0
-    rounded = np.empty((len(stats), 2), dtype=np.int32)
-    rounded[:, 0], rounded[:, 1] = np.ceil(weights), moments / moment_unit
-    added = float((rounded[:, 0] - weights).sum() * weight_unit)
+    rounded, whole_weights = np.zeros((len(stats), 4), dtype=np.int32), np.ceil(weights)
+    rounded[:, 0], rounded[:, 1], rounded[:, 2] = 1, whole_weights, moments / moment_unit
+    added = float((whole_weights - weights).sum() * weight_unit)
     dropped = len(stats) * moment_unit
     error = reach * (2 * dropped + reach * added) + SINGLE_PRECISION * perfect
     return rounded, moment_unit**2 / weight_unit, min(error, 2 * perfect)

@@ -4,9 +4,9 @@ Three cuts make eight octants, and these are the same leaves in whichever order 
 three questions. So each pair of variables a < b meets only the third cuts from b's on, a *block* of
 LANES cuts at a time. Sums are of 32-bit integers, and exact; scores are in single precision.
 
-- `stats[row]` is a row's rounded (weight, moment).
-- Bit k of `answers[block, row]` is its answer to the block's k-th cut. Every row answers yes in
-  the spare lanes, of which the last block has at least one.
+- `stats[row]` is a row's rounded (1, weight, moment, 0).
+- `planes[r, i · n_b + j]` sums the rows with a = i and b = j that answer yes to the third cut r.
+  Every row answers yes to the spare cuts that fill the last block, of which there is at too_few one.
 - `sums[i · n_b + j]` holds LANES counts, LANES weights and LANES moments: of the rows with a ≤ i
   and b ≤ j that answer yes to each cut of a block.
 - `table[k, p, side of p, side of q, q]`, for cuts p ≤ q, is that quadrant's best score with
@@ -26,42 +26,35 @@ from treesurr.search.vectors import (
     LANES,
     Vector,
     as_singles,
-    if_at_least,
+    from_lane,
+    if_above,
     lane,
     larger,
     largest,
     last_lanes,
+    load_across,
+    load_four,
     load_lanes,
     load_thrice,
     store,
     thirds,
-    where_bits,
     zeros_like,
 )
 
 ONE_LEAF, TWO_LEAVES = range(2)
-COUNTS, WEIGHTS, MOMENTS = range(0, 3 * LANES, LANES)
-ALL_YES = 2**LANES - 1
+CELLS_AT_ONCE = LANES // 4
 
 Halves: TypeAlias = tuple[Vector, Vector]  # the scores on the yes and no sides of the third cuts
-
-
-@kernel
-def mark_answers(columns: Codes, cuts: Integers, answers: Integers) -> None:
-    """Clear the bit of each answer that is no, given `answers` of ALL_YES."""
-    for k in range(len(cuts)):
-        variable, cut, block, bit = cuts[k, 0], np.uint8(cuts[k, 1]), k // LANES, 1 << k % LANES
-        for row in range(columns.shape[1]):
-            answers[block, row] ^= bit if columns[variable, row] > cut else 0
 
 
 @kernel
 def score_triples(
     columns: Codes,
     offsets: Integers,
-    answers: Integers,
     stats: Integers,
     min_rows: int,
+    places: Integers,
+    planes: Integers,
     last_sums: Integers,
     other_sums: Integers,
     pair: Integers,
@@ -80,39 +73,60 @@ def score_triples(
         if a == b and a + 1 < len(columns):
             continue
         n_a, n_b = offsets[a + 1] - offsets[a] + 1, offsets[b + 1] - offsets[b] + 1
-        second = offsets[a] if b == a + 1 else offsets[b]
-        sums, block = last_sums, len(answers) - 1
-        while (block + 1) * LANES > second:
-            sum_block(columns[a], columns[b], answers[block], stats, n_a, n_b, sums)
-            cuts = offsets[a], offsets[b], second, block * LANES
+        lowest = a if b == a + 1 else b
+        fill_planes(columns, offsets, stats, a, b, lowest, n_a, n_b, places, planes)
+        sums, third = last_sums, len(planes) - LANES
+        while third + LANES > offsets[lowest]:
+            cumulate(planes, third, n_a, n_b, sums)
+            cuts = offsets[a], offsets[b], offsets[lowest], third
             score_octants(sums, last_sums, cuts, n_a, n_b, min_rows, table)
-            work -= 3 * len(stats) + 30 * n_a * n_b
-            sums, block = other_sums, block - 1
+            work -= 2 * len(stats) + 50 * n_a * n_b
+            sums, third = other_sums, third - LANES
 
 
 @inlined
-def sum_block(
-    a: Codes, b: Codes, answers: Integers, stats: Integers, n_a: int, n_b: int, sums: Integers
+def fill_planes(
+    columns: Codes,
+    offsets: Integers,
+    stats: Integers,
+    a: int,
+    b: int,
+    lowest: int,
+    n_a: int,
+    n_b: int,
+    places: Integers,
+    planes: Integers,
 ) -> None:
-    """Fill `sums`: add each row to its cell, then cumulate over a and b."""
-    nothing = zeros_like(load_thrice(sums, (0, 0)))
-    for cell in range(n_a * n_b):
-        store(sums, (cell, 0), nothing)
+    """Fill the planes of each variable from `lowest` on.
+
+    A variable's top bin borrows the next plane, which the next variable then empties.
+    """
+    nothing = zeros_like(load_lanes(planes, (0, 0, 0)))
+    plane_size = 4 * planes.shape[1]
     for row in range(len(stats)):
-        cell, bits, weight, moment = (
-            a[row] * n_b + b[row],
-            answers[row],
-            stats[row, 0],
-            stats[row, 1],
-        )
-        counts, weights, moments = thirds(load_thrice(sums, (cell, 0)))
-        store(sums, (cell, COUNTS), counts + where_bits(bits, np.int32(1)))
-        store(sums, (cell, WEIGHTS), weights + where_bits(bits, weight))
-        store(sums, (cell, MOMENTS), moments + where_bits(bits, moment))
+        places[row] = 4 * (columns[a, row] * n_b + columns[b, row])
+    for c in range(lowest, len(columns)):
+        first, stop = offsets[c], offsets[c + 1] + 1 if c + 1 < len(columns) else len(planes)
+        for plane in range(first, stop):
+            for cell in range(0, n_a * n_b, CELLS_AT_ONCE):
+                store(planes, (plane, cell, 0), nothing)
+        for row in range(len(stats)):
+            at = first, 0, columns[c, row] * plane_size + places[row]
+            store(planes, at, load_four(planes, at) + load_four(stats, (0, 4 * row)))
+        for cell in range(0, n_a * n_b, CELLS_AT_ONCE):
+            running = nothing
+            for plane in range(first, stop):
+                running = running + load_lanes(planes, (plane, cell, 0))
+                store(planes, (plane, cell, 0), running)
+
+
+@inlined
+def cumulate(planes: Integers, third: int, n_a: int, n_b: int, sums: Integers) -> None:
+    """Fill `sums` from the block of planes that begins at `third`."""
     for i in range(n_a):
-        running = nothing
+        running = zeros_like(load_thrice(sums, (0, 0)))
         for cell in range(i * n_b, (i + 1) * n_b):
-            running = running + load_thrice(sums, (cell, 0))
+            running = running + load_across(planes, (third, cell, 0))
             store(sums, (cell, 0), running + load_thrice(sums, (cell - n_b, 0)) if i else running)
 
 
@@ -128,7 +142,8 @@ def score_octants(
 ) -> None:
     """Raise `table` from `sums`. `cuts` has where those of a and b, second and third begin."""
     first_a, first_b, second, third = cuts
-    least, whole = where_bits(ALL_YES, np.int32(min_rows)), n_a * n_b - 1
+    # The planes before `second` are not filled, so no leaf of theirs may be large enough.
+    too_few, whole = from_lane(second - third, min_rows - 1), n_a * n_b - 1
     for p in range(first_a, first_a + n_a - 1):
         just_p = (p - first_a + 1) * n_b - 1
         for q in range(p if p > second else second, first_b + n_b - 1):
@@ -138,8 +153,8 @@ def score_octants(
                 back = first_b + n_b - 1 - q
                 corners = just_p - back, just_p, whole - back, whole
             parts, totals = quadrants(sums, corners), quadrants(last_sums, corners)
-            yy, yn = halves(parts[0], totals[0], least), halves(parts[1], totals[1], least)
-            ny, nn = halves(parts[2], totals[2], least), halves(parts[3], totals[3], least)
+            yy, yn = halves(parts[0], totals[0], too_few), halves(parts[1], totals[1], too_few)
+            ny, nn = halves(parts[2], totals[2], too_few), halves(parts[3], totals[3], too_few)
             raise_lanes(table, p, YES, third, yy, yn)
             raise_lanes(table, p, NO, third, ny, nn)
             raise_lanes(table, q, YES, third, yy, ny)
@@ -159,16 +174,16 @@ def quadrants(sums: Integers, corners: tuple[int, ...]) -> tuple[Vector, Vector,
 
 
 @inlined
-def halves(yes: Vector, totals: Vector, least: Vector) -> Halves:
-    return leaf_scores(yes, least), leaf_scores(last_lanes(totals) - yes, least)
+def halves(yes: Vector, totals: Vector, too_few: Vector) -> Halves:
+    return leaf_scores(yes, too_few), leaf_scores(last_lanes(totals) - yes, too_few)
 
 
 @inlined
-def leaf_scores(sums: Vector, least: Vector) -> Vector:
+def leaf_scores(sums: Vector, too_few: Vector) -> Vector:
     """As `leaf_score`, but a leaf without weight scores 0/0, a NaN that `larger` passes over."""
     counts, weights, moments = thirds(sums)
     moment = as_singles(moments)
-    return if_at_least(counts, least, moment * moment / as_singles(weights))
+    return if_above(counts, too_few, moment * moment / as_singles(weights))
 
 
 @inlined

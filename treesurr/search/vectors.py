@@ -8,6 +8,7 @@ not be negative; a vector runs along the last axis of a C-ordered array, and has
 
 # mypy: allow-untyped-calls, allow-untyped-decorators
 
+import ctypes
 import math
 import operator
 from collections.abc import Iterable
@@ -28,7 +29,8 @@ LINE = 64  # bytes in a line of the processor's cache
 def aligned(shape: tuple[int, ...], dtype: Any, value: float = 0) -> Any:
     """As `np.full`, but starting on a cache line, so that no vector straddles two."""
     buffer = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + LINE, np.uint8)
-    array = np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % LINE)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(buffer))
+    array = np.ndarray(shape, dtype, buffer, -address % LINE)
     array.fill(value)
     return array
 
@@ -39,14 +41,19 @@ class _VectorType(types.Type):
         super().__init__(f"Vector{width}_{dtype}")
 
 
+def _padded_width(width: int) -> int:
+    """The next power of two. In a loop, the compiler takes a vector of any other width apart."""
+    return 1 << (width - 1).bit_length()
+
+
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _VectorType) -> None:
         number = manager.lookup(kind.dtype).get_value_type()
-        super().__init__(manager, kind, ir.VectorType(number, kind.width))
+        super().__init__(manager, kind, ir.VectorType(number, _padded_width(kind.width)))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
     """The address of the vector at `array[index]`, which are the first two arguments."""
     array_type, index_types = signature.args[:2]
     index = [
@@ -55,18 +62,26 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, vector: Any)
     ]
     array = context.make_array(array_type)(context, builder, args[0])
     pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(pointer, context.get_value_type(vector).as_pointer())
+    return builder.bitcast(
+        pointer, ir.VectorType(context.get_value_type(array_type.dtype), width).as_pointer()
+    )
 
 
-def _picked(builder: Any, vector: Any, positions: Iterable[int]) -> Any:
-    """A vector of the numbers in these lanes."""
+def _picked(builder: Any, vector: Any, positions: Iterable[int], more: Any = None) -> Any:
+    """A vector of the numbers in these lanes, which go on into `more`."""
     lanes = list(positions)
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-    return builder.shuffle_vector(vector, vector, order)
+    return builder.shuffle_vector(vector, more or vector, order)
 
 
 def _select_larger(builder: Any, old: Any, new: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", new, old), new, old)
+
+
+def _padded(builder: Any, vector: Any) -> Any:
+    width = vector.type.count
+    lanes = [min(position, width) for position in range(_padded_width(width))]
+    return _picked(builder, vector, lanes, vector.type(None))
 
 
 def _loader(width: int) -> Any:
@@ -74,7 +89,8 @@ def _loader(width: int) -> Any:
         vector = _VectorType(array.dtype, width)
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.load(_address(context, builder, signature, args, vector), align=4)
+            address = _address(context, builder, signature, args, width)
+            return _padded(builder, builder.load(address, align=4))
 
         return vector(array, index), emit
 
@@ -85,11 +101,31 @@ load_four, load_lanes, load_thrice = _loader(4), _loader(LANES), _loader(3 * LAN
 
 
 @intrinsic
+def load_across(_: Any, array: Any, index: Any) -> Any:
+    """`array[i : i + LANES, …, k : k + 3]` for the index (i, …, k), as three runs of LANES."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, parts = _address(context, builder, signature, args, 4), []
+        strides = context.make_array(array)(context, builder, args[0]).strides
+        for _ in range(LANES):
+            parts.append(builder.load(address, align=4))
+            address = cgutils.pointer_add(builder, address, builder.extract_value(strides, 0))
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [_picked(builder, a, range(2 * a.type.count), b) for a, b in pairs]
+        order = [4 * i + k for k in range(3) for i in range(LANES)]
+        return _padded(builder, _picked(builder, parts[0], order))
+
+    return _VectorType(array.dtype, 3 * LANES)(array, index), emit
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """Write the vector at `array[index]` and after."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args, vector), align=4)
+        address = _address(context, builder, signature, args, vector.width)
+        builder.store(_picked(builder, args[2], range(vector.width)), address, align=4)
 
     return types.none(array, index, vector), emit
 
@@ -106,22 +142,25 @@ def zeros_like(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def where_bits(_: Any, bits: Any, number: Any) -> Any:
-    """LANES lanes that hold `number` where that bit of `bits` is 1, and otherwise 0."""
+def from_lane(_: Any, position: Any, number: Any) -> Any:
+    """LANES integers: the largest of 32 bits before the lane `position`, and then `number`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zeros = ir.Constant(ir.VectorType(args[1].type, LANES), None)
-        first = builder.insert_element(zeros, args[1], ir.IntType(32)(0))
-        flags = builder.bitcast(args[0], ir.VectorType(ir.IntType(1), LANES))
-        return builder.select(flags, _picked(builder, first, [0] * LANES), zeros)
+        kind = context.get_value_type(signature.return_type)
+        first, rest = (
+            _picked(builder, builder.insert_element(kind(None), arg, arg.type(0)), [0] * LANES)
+            for arg in args
+        )
+        is_before = builder.icmp_signed("<", kind(list(range(LANES))), first)
+        return builder.select(is_before, kind([2**31 - 1] * LANES), rest)
 
-    return _VectorType(number, LANES)(types.uint16, number), emit
+    return _VectorType(types.int32, LANES)(types.int32, types.int32), emit
 
 
 @intrinsic
 def last_lanes(_: Any, vector: Any) -> Any:
     """Each run of LANES lanes, filled with the number in its last."""
-    positions = [position | (LANES - 1) for position in range(vector.width)]
+    positions = [position | (LANES - 1) for position in range(_padded_width(vector.width))]
     return vector(vector), lambda _, builder, __, args: _picked(builder, args[0], positions)
 
 
@@ -166,12 +205,12 @@ def largest(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def if_at_least(_: Any, count: Any, least: Any, value: Any) -> Any:
-    """`value` where the integer `count` ≥ `least`, and otherwise −∞."""
+def if_above(_: Any, count: Any, limit: Any, value: Any) -> Any:
+    """`value` where the integer `count` is above `limit`, and otherwise −∞."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         never = ir.Constant(args[2].type, [-math.inf] * value.width)
-        return builder.select(builder.icmp_signed(">=", args[0], args[1]), args[2], never)
+        return builder.select(builder.icmp_signed(">", args[0], args[1]), args[2], never)
 
     return value(count, count, value), emit
 
