@@ -12,8 +12,8 @@ from treesurr import progress
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 COMPILING = "Compiling (first run only)"
-# Counting references to arrays, and wrappers for callers in C, would only make compiling slower.
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# A wrapper for callers in C would only make compiling slower.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -21,8 +21,8 @@ def kernel(function: Function) -> Function:
 
     There is no fast-math, so NaN, infinity and the order of sums mean what the source says.
     Division by zero gives infinity or NaN, as in NumPy. The code is kept beside its source or,
-    if that folder is read-only, in the user's cache folder. A kernel cannot make an array, which
-    is slow to compile: its caller hands it the room that it needs.
+    if that folder is read-only, in the user's cache folder. Making an array is slow to compile,
+    so a kernel's caller should hand it the room that it needs.
     """
     try:
         return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))

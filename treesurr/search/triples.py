@@ -6,7 +6,7 @@ LANES cuts at a time. Sums are of 32-bit integers, and exact; scores are in sing
 
 - `stats[row]` is a row's rounded (1, weight, moment, 0).
 - `planes[r, i · n_b + j]` sums the rows with a = i and b = j that answer yes to the third cut r.
-  Every row answers yes to the spare cuts that fill the last block, of which there is at too_few one.
+  Every row answers yes to the spare cuts that fill the last block, of which there is at least one.
 - `sums[i · n_b + j]` holds LANES counts, LANES weights and LANES moments: of the rows with a ≤ i
   and b ≤ j that answer yes to each cut of a block.
 - `table[k, p, side of p, side of q, q]`, for cuts p ≤ q, is that quadrant's best score with

@@ -29,7 +29,7 @@ LINE = 64  # bytes in a line of the processor's cache
 def aligned(shape: tuple[int, ...], dtype: Any, value: float = 0) -> Any:
     """As `np.full`, but starting on a cache line, so that no vector straddles two."""
     buffer = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + LINE, np.uint8)
-    address = ctypes.addressof(ctypes.c_char.from_buffer(buffer))
+    address = ctypes.addressof(ctypes.c_char.from_buffer(buffer.data))
     array = np.ndarray(shape, dtype, buffer, -address % LINE)
     array.fill(value)
     return array
@@ -61,10 +61,9 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, width: int) 
         for value, kind in zip(cgutils.unpack_tuple(builder, args[1]), index_types, strict=True)
     ]
     array = context.make_array(array_type)(context, builder, args[0])
+    number = context.get_value_type(array_type.dtype)
     pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
-    return builder.bitcast(
-        pointer, ir.VectorType(context.get_value_type(array_type.dtype), width).as_pointer()
-    )
+    return builder.bitcast(pointer, ir.VectorType(number, width).as_pointer())
 
 
 def _picked(builder: Any, vector: Any, positions: Iterable[int], more: Any = None) -> Any:
