@@ -22,6 +22,7 @@ add_module_names = False
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 autosummary_generate = False
+napoleon_google_docstring = False
 napoleon_use_param = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"

@@ -49,8 +49,8 @@ def blocks(page):
     return [Block(*found) for found in BLOCK.findall(page.read_text("utf-8"))]
 
 
-def pages_with(wanted):
-    pages = [page for page in sorted(DOCS.rglob("*.md")) if any(map(wanted, blocks(page)))]
+def pages_with(wanted, but=None):
+    pages = sorted(page for page in {*DOCS.rglob("*.md")} - {but} if any(map(wanted, blocks(page))))
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.stem)
 
 
@@ -78,7 +78,7 @@ def practice_files(tmp_path_factory):
     return folder
 
 
-@pages_with(lambda block: block.runs)
+@pages_with(lambda block: block.runs, but=PRACTICE)  # the fixture runs that one
 def test_the_examples_run(page, practice_files, tmp_path):
     follow(page, shutil.copytree(practice_files, tmp_path / "reader"))
 
