@@ -2,12 +2,15 @@
 
     python examples/kernel_benchmark.py
 
-Each pair is checked to agree, then timed in one run, on one thread.
+Each pair is checked to agree, then timed in one run, on one thread. Last comes the exact search's
+screen, beside the most divisions that the processor can do.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import pandas as pd
 from timing import seconds
@@ -16,9 +19,13 @@ import treesurr as ts
 from treesurr.arrays import Codes, Floats
 from treesurr.errors import collecting
 from treesurr.parallel import single_threaded
+from treesurr.search.kernels import row_statistics, useful_cuts
 from treesurr.search.sampling.local import LEAF, LocalSearch
 from treesurr.search.sampling.problem import MOMENT, Sample, SamplingProblem
+from treesurr.search.screen import Screen
+from treesurr.search.sweeps import Crew
 from treesurr.search.tree import Node
+from treesurr.search.vectors import LANES, aligned, load_lanes, store
 
 N, DRAWS, VARIABLES, CUTS, ANCHOR = 10_000, 50, 7, 9, 0.01
 
@@ -128,8 +135,32 @@ def scoring() -> None:
     report("Scoring ten million rows, with checks", lambda: endpoint.score(table), by_hand)
 
 
+@numba.njit
+def divide(numbers: Floats, times: int) -> None:
+    """Divide each row but the first by the first, again and again, within the fastest cache."""
+    divisor = load_lanes(numbers, (0, 0))
+    for _ in range(times):
+        for row in range(1, len(numbers)):
+            store(numbers, (row, 0), load_lanes(numbers, (row, 0)) / divisor)
+
+
+def share_of_peak() -> None:
+    """The screen on 600 rows of 40 variables. Each leaf that three cuts make needs one division."""
+    rng = np.random.default_rng(0)
+    columns = rng.integers(0, CUTS + 1, (40, 600), dtype=np.uint8)
+    stats = row_statistics(rng.normal(size=600), np.full(600, 1 / 600))
+    cuts, crew = useful_cuts(columns, stats, 20)[0], Crew(1, lambda: None, lambda: None)
+    screen, sides = Screen.of(columns, stats, cuts, 20), np.full((len(cuts), 2, 4), -np.inf)
+    numbers = aligned((101, LANES), np.float32, 1.0)
+    leaves = 8 * math.comb(len(cuts), 3) / seconds(lambda: screen.score(sides, crew), 9)[0]
+    peak = 10**7 * LANES / seconds(lambda: divide(numbers, 10**5), 9)[0]
+    print(f"\nThe screen scores {leaves / 1e9:.1f} billion leaves a second, which is", end=" ")
+    print(f"{leaves / peak:.0%} of the processor's {peak / 1e9:.0f} billion divisions.")
+
+
 if __name__ == "__main__":
     print("| Job | treesurr | NumPy | Ratio |\n|---|---|---|---|")
     with single_threaded():
         sampling_kernels()
         scoring()
+        share_of_peak()

@@ -81,6 +81,12 @@ class Problem:
             return 0.0
         return float((self.weights[rows] * np.abs(self.y[rows] - self.leaf_value(rows))).sum())
 
+    def as_leaf(self, rows: Integers) -> tuple[float, float]:
+        """`leaf_value` and `leaf_loss` together."""
+        if self.loss == "squared":
+            return _mean_and_loss(self.y, self.weights, rows)
+        return self.leaf_value(rows), self.leaf_loss(rows)
+
     def objective(self, tree: Node, rows: Integers) -> float:
         """Loss plus leaf penalties of the tree's splits on `rows`, at the best leaf values."""
         loss = sum(self.leaf_loss(part) for _, part in tree.leaves(self.codes, rows))
@@ -89,9 +95,8 @@ class Problem:
     def fitted(self, tree: Node, rows: Integers) -> tuple[Node, float]:
         """The same splits with the best value at every node, and their `objective`."""
         if tree.is_leaf:
-            return Node(self.leaf_value(rows)), self.leaf_loss(rows) + float(
-                self.limits.leaf_penalty
-            )
+            value, loss = self.as_leaf(rows)
+            return Node(value), loss + float(self.limits.leaf_penalty)
         (yes, on_yes), (no, on_no) = map(self.fitted, tree.children, tree.divide(self.codes, rows))
         return Node(self.leaf_value(rows), tree.feature, tree.cut, yes, no), on_yes + on_no
 
@@ -102,8 +107,7 @@ class Problem:
         if largest == 0:
             return None
         centred /= largest  # first to 1, so that no square underflows
-        unit = replace(self, y=centred)
-        loss = unit.leaf_loss(self.rows)
+        remainder, loss = replace(self, y=centred).as_leaf(self.rows)
         if loss == 0:
             return None
         spread, penalty = loss, float(self.limits.leaf_penalty) / largest / loss
@@ -112,7 +116,7 @@ class Problem:
         # Any penalty above the whole loss forbids every split; the cap keeps it finite.
         limits = replace(self.limits, leaf_penalty=min(penalty, 2.0))
         # The first centre was rounded at the size of y's offset; this one removes the remainder.
-        centred -= unit.leaf_value(self.rows)
+        centred -= remainder
         centred /= spread
         return replace(self, y=centred, limits=limits)
 

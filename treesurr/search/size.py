@@ -17,7 +17,7 @@ PER_ROW, PER_TWO_CUTS, PER_THREE_CUTS, PER_BRANCH = 1e-9, 12e-9, 7e-9, 1e-4
 
 
 def estimated_seconds(n_rows: int, n_cuts: Sequence[int], limits: TreeLimits) -> float:
-    """About how long the native search takes on one core, if no bound prunes it."""
+    """About how long the native search takes on one core, without its screen and bounds."""
     cuts = [int(size) for size in n_cuts if size]
     total, n_columns = sum(cuts), sum(math.ceil(size / CUTS_PER_COLUMN) for size in cuts)
     most_leaves = min(n_rows // limits.min_samples_leaf, limits.max_leaves or n_rows)

@@ -99,7 +99,8 @@ def fill_planes(
 ) -> None:
     """Fill the planes of each variable from `lowest` on.
 
-    A variable's top bin borrows the next plane, which the next variable then empties.
+    A variable's top bin borrows the next plane, which the next variable then empties. `places` is
+    room for where each row's cell begins in a plane: indices of one term make the faster loop.
     """
     nothing = zeros_like(load_lanes(planes, (0, 0, 0)))
     plane_size = 4 * planes.shape[1]
