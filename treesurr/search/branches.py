@@ -7,7 +7,8 @@ from typing import TypeAlias
 import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
-from treesurr.search.kernels import YES, join_sides
+from treesurr.search.compiled import kernel
+from treesurr.search.kernels import YES, gathered, join_sides
 from treesurr.search.problem import TIE
 
 Conditions: TypeAlias = frozenset[tuple[int, int, int]]  # each is (variable, side, cut)
@@ -31,9 +32,25 @@ class Branch:
     conditions: Conditions = frozenset()
 
     def child(self, columns: Codes, variable: int, side: int, cut: int) -> "Branch":
-        codes = columns[variable].take(self.rows)
-        rows = self.rows.take(np.flatnonzero(codes <= cut if side == YES else codes > cut))
+        rows = np.empty(len(self.rows), dtype=np.int64)
+        rows = rows[: _keep_side(columns[variable], self.rows, side, cut, rows)]
         return Branch(rows, narrowed(self.conditions, variable, side, cut))
+
+    def table(self, columns: Codes, stats: Floats) -> tuple[Codes, Floats]:
+        """These rows of the `columns` and `stats` of all rows."""
+        if not self.conditions:
+            return columns, stats
+        return gathered(columns, self.rows), stats.take(self.rows, axis=0)
+
+
+@kernel
+def _keep_side(codes: Codes, rows: Integers, side: int, cut: int, kept: Integers) -> int:
+    """Begin `kept` with the rows on this side of the cut, and say how many they are."""
+    count = 0
+    for k in range(len(rows)):
+        kept[count] = rows[k]  # and is overwritten unless it counts, which spares a branch
+        count += (codes[rows[k]] <= cut) == (side == YES)
+    return count
 
 
 @dataclass(frozen=True)

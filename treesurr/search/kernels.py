@@ -98,6 +98,19 @@ def _list_cuts(
     return n_cuts, leaf_score(whole, min_rows)
 
 
+def gathered(columns: Codes, rows: Integers) -> Codes:
+    """`columns[:, rows]`, several times as fast."""
+    _gather(columns, rows, part := np.empty((len(columns), len(rows)), dtype=np.uint8))
+    return part
+
+
+@kernel
+def _gather(columns: Codes, rows: Integers, part: Codes) -> None:
+    for variable in range(len(columns)):
+        for k in range(len(rows)):
+            part[variable, k] = columns[variable, np.uint64(rows[k])]
+
+
 def recode(columns: Codes, cuts: Integers) -> tuple[Codes, Integers]:
     """New columns and offsets whose cuts are just `cuts`, in order, at most MOST_CUTS a column."""
     most = len(columns) + len(cuts) // MOST_CUTS

@@ -134,13 +134,11 @@ class Splitting:
     def __init__(self, search: Search, branch: Branch, depth: int) -> None:
         self.search, self.branch, self.depth = search, branch, depth
         self.is_root = not branch.conditions
-        self.columns, self.stats = search.columns, search.stats
+        self.columns, self.stats = branch.table(search.columns, search.stats)
         if self.is_root:
             self.crew = Crew(search.n_threads, search.check_time, search.stop, search.report)
         else:
             self.crew = Crew(1, search.check_time, search.stop)
-            self.columns = self.columns.take(branch.rows, axis=1)
-            self.stats = self.stats.take(branch.rows, axis=0)
         self.cuts, self.leaves, self.as_leaf = kernels.useful_cuts(
             self.columns, self.stats, search.min_rows
         )

@@ -67,7 +67,8 @@ class Screen:
         column = self.offsets.searchsorted(cut, side="right") - 1
         says_yes = self.columns[column] <= int(cut - self.offsets[column])
         rows = (says_yes if side == YES else ~says_yes).nonzero()[0]
-        part = replace(self, columns=self.columns.take(rows, 1), stats=self.stats.take(rows, 0))
+        columns, stats = kernels.gathered(self.columns, rows), self.stats.take(rows, axis=0)
+        part = replace(self, columns=columns, stats=stats)
         part.score(sides := np.full((len(self.cuts), 2, 4), -np.inf), crew)
         return Frontier.joining(sides, self.cuts, -np.inf, 8, self.error)
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from treesurr.arrays import Codes, Floats, Integers
+from treesurr.arrays import Codes, Floats
 from treesurr.errors import TreesurrError, check_number
+from treesurr.search.compiled import kernel
 
 MOST_THRESHOLDS = 255  # a bin code is one byte
 # To become short, a threshold may move past this share of one bin's weight, either way.
@@ -33,9 +34,12 @@ def choose_thresholds(
     table, n_thresholds = _finite_table(X), int(n_thresholds)
     weights = _unequal_weights(sample_weight, len(table))
     own = _checked_cutoffs(cutoffs or {}, table.shape[1])
-    thresholds = []
+    thresholds, by_rank = [], np.arange(1.0, len(table) + 1) / len(table)
     for j, column in enumerate(_columns(table)):
-        values, shares = _distribution(column, weights, n_thresholds)
+        if weights is None:
+            values, shares = _counted(column, by_rank)
+        else:
+            values, shares = _distribution(column, weights, n_thresholds)
         cuts = _short_cuts(values, shares, n_thresholds)
         thresholds.append(_with_cutoffs(values, cuts, own.get(j)))
         if len(thresholds[j]) > MOST_THRESHOLDS:
@@ -51,11 +55,12 @@ def bin_codes(X: Floats, thresholds: Sequence[Floats]) -> Codes:
     table = _finite_table(X)
     if table.shape[1] != len(thresholds):
         raise TreesurrError(f"X has {table.shape[1]} columns; expected {len(thresholds)}.")
-    codes = np.empty(table.shape, dtype=np.uint8, order="F")
+    codes = np.zeros(table.shape, dtype=np.uint8, order="F")
+    all_cuts = [np.array(cuts, dtype=np.float64) for cuts in thresholds]
     for start in range(0, len(table), BLOCK):
         block = slice(start, start + BLOCK)
-        for j, cuts in enumerate(thresholds):
-            codes[block, j] = _count_below(np.ascontiguousarray(table[block, j]), cuts)
+        for j, cuts in enumerate(all_cuts):
+            _count_below(table[block, j].copy(), cuts, codes[block, j])
     return codes
 
 
@@ -69,15 +74,13 @@ def _columns(table: Floats) -> Iterator[Floats]:
         yield from columns
 
 
-def _count_below(column: Floats, cuts: Floats) -> Integers:
-    """How many of the increasing `cuts` are below each value."""
-    if len(cuts) > 64 or len(column) < 500:
-        return np.searchsorted(cuts, column, side="left")
-    # A pass for each cut is several times as fast as a search for each value.
-    counts = np.zeros(len(column), dtype=np.uint8)
-    for cut in cuts:
-        counts += (column > cut).view(np.uint8)
-    return counts
+@kernel
+def _count_below(column: Floats, cuts: Floats, counts: Codes) -> None:
+    """Add how many `cuts` are below each value. A pass for each is faster than a search."""
+    for k in range(len(cuts)):
+        cut = cuts[k]
+        for row in range(len(column)):
+            counts[row] += column[row] > cut
 
 
 def checked_weights(weights: Any, n_rows: int) -> Floats:
@@ -137,18 +140,18 @@ def _unequal_weights(sample_weight: Floats | None, n_rows: int) -> Floats | None
     return None if (weights == 0.5).all() else weights
 
 
-def _distribution(
-    column: Floats, weights: Floats | None, n_thresholds: int
-) -> tuple[Floats, Floats]:
+def _counted(column: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """`_distribution` for equal weights, given the share at or below each rank. Sorts `column`."""
+    column.sort()  # sorting values is much faster than sorting rows
+    repeats = column[1:] == column[:-1]
+    if not repeats.any():
+        return column, shares
+    last = np.flatnonzero(np.append(~repeats, True))
+    return column.take(last), shares.take(last)
+
+
+def _distribution(column: Floats, weights: Floats, n_thresholds: int) -> tuple[Floats, Floats]:
     """The column's increasing distinct values, and the share of the weight at or below each."""
-    if weights is None:  # sorting values is much faster than sorting rows
-        ordered, shares = np.sort(column), np.arange(1.0, len(column) + 1)
-        shares /= len(column)
-        repeats = ordered[1:] == ordered[:-1]
-        if not repeats.any():
-            return ordered, shares
-        last = np.flatnonzero(np.append(~repeats, True))
-        return ordered.take(last), shares.take(last)
     values, position = np.unique(column, return_inverse=True)
     totals = np.bincount(position, weights).astype(np.float64)
     if len(values) > n_thresholds + 1:
