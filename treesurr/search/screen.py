@@ -2,7 +2,7 @@
 
 The rows' weights and moments are rounded to 32-bit integers, and every tree is scored on those in
 single precision. Rounding changes neither a count nor whether a weight is zero, so the same trees
-are allowed. It moves no tree's score by more than `error`; docs/search.md has the proof.
+are allowed. It moves no tree's score by more than `error`; the manual has the proof.
 """
 
 from dataclasses import dataclass, replace
@@ -76,19 +76,36 @@ class Screen:
 def _rounded(stats: Floats) -> tuple[Integers, float, float]:
     """Each row's weight and moment in whole units, the unit of their scores, and the `error`.
 
-    Weights go up and moments toward zero, so no leaf's mean grows beyond `reach`, the largest of
-    any row. The heaviest weight is a whole number of units, so equal weights lose nothing.
+    Weights go up and moments toward zero, so no leaf's mean grows beyond the largest of any row.
+    The heaviest weight is a whole number of units, so equal weights lose nothing.
     """
     weights, moments = stats[:, WEIGHT] + stats[:, FINE_WEIGHT], stats[:, MOMENT]
-    sizes, heaviest = np.abs(moments), float(weights.max())
-    means = np.divide(sizes, weights, out=np.zeros(len(stats)), where=weights > 0)
-    reach, perfect = float(means.max()), float((means * sizes).sum())
+    reach, perfect, size = _extent(weights, moments)
+    heaviest = float(weights.max())
     weights /= heaviest
-    weights *= (per_heaviest := (MOST_UNITS - len(stats) - 1) // weights.sum())
-    weight_unit, moment_unit = heaviest / per_heaviest, float(sizes.sum()) / MOST_UNITS or 1.0
-    rounded, whole_weights = np.zeros((len(stats), 4), dtype=np.int32), np.ceil(weights)
-    rounded[:, 0], rounded[:, 1], rounded[:, 2] = 1, whole_weights, moments / moment_unit
-    added = float((whole_weights - weights).sum() * weight_unit)
-    dropped = len(stats) * moment_unit
-    error = reach * (2 * dropped + reach * added) + SINGLE_PRECISION * perfect
+    weights *= (per_heaviest := float((MOST_UNITS - len(stats) - 1) // weights.sum()))
+    weight_unit, moment_unit = heaviest / per_heaviest, size / MOST_UNITS or 1.0
+    rounded = np.zeros((len(stats), 4), dtype=np.int32)
+    rounded[:, 0], rounded[:, 1], rounded[:, 2] = 1, np.ceil(weights), moments / moment_unit
+    # The proof holds for any share. This one outweighs the rounding of all but the light rows.
+    share = (len(stats) / 2 + 4 * float(rounded[:, 1].sum() - weights.sum())) / MOST_UNITS
+    weights *= 1 + share
+    weights -= rounded[:, 1]
+    weights *= weight_unit
+    error = (share + SINGLE_PRECISION) * perfect + _excess(weights, moment_unit, reach)
     return rounded, moment_unit**2 / weight_unit, min(error, 2 * perfect)
+
+
+def _extent(weights: Floats, moments: Floats) -> tuple[float, float, float]:
+    """The largest |y|, Σw·y² and the most that Σw·y can be in size over any of the rows."""
+    sizes = np.abs(moments)
+    means = np.divide(sizes, weights, out=np.zeros(len(sizes)), where=weights > 0)
+    size = (sizes.sum() + abs(moments.sum())) / 2
+    return float(means.max()), float(np.einsum("i,i", means, sizes)), float(size)
+
+
+def _excess(curvatures: Floats, slope: float, reach: float) -> float:
+    """Σ of the largest 2 · slope · v − curvature · v², for v from 0 to `reach`."""
+    best = reach * slope / np.maximum(curvatures * reach, slope)
+    with np.errstate(over="ignore"):  # an infinite error only means that nothing is ruled out
+        return float(((2 * slope - curvatures * best) * best).sum())
