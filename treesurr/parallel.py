@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial, wraps
+from importlib import import_module
 from typing import Any, ParamSpec, TypeVar
 
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
@@ -28,8 +29,7 @@ _on_a_cluster = ContextVar("on_a_cluster", default=False)
 @cache
 def _thread_pools(api: str) -> ThreadpoolController:
     # A controller sees only the libraries that are loaded when it is made.
-    import sklearn.ensemble  # noqa: F401
-
+    import_module({"blas": "scipy.linalg", "openmp": "sklearn.ensemble"}[api])
     return ThreadpoolController().select(user_api=api)
 
 
@@ -52,13 +52,14 @@ class _BlasLimit:
                 self.limit.close()
 
 
-_blas_limit = _BlasLimit()
+# Enough by itself for work that needs no scikit-learn, and so should not wait for it.
+one_blas_thread = _BlasLimit()
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
     """Hold BLAS and OpenMP to one thread, so that sums do not depend on the number of cores."""
-    with _blas_limit, _thread_pools("openmp").limit(limits=1):
+    with one_blas_thread, _thread_pools("openmp").limit(limits=1):
         yield
 
 

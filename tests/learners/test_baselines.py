@@ -58,9 +58,13 @@ def test_the_index_reads_covariates_and_yields_no_endpoint():
 
 @pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].form != "index"])
 def test_a_record_is_enough_to_learn_the_endpoint_again(method, tmp_path):
-    make_learner(method, {"random_state": 3}).fit(study_of()).endpoint_.save(tmp_path / "e.json")
+    gates = {"stopped": 0} if method == "gates-alone" else None
+    data = trial().assign(stopped=lambda table: table.index % 9 == 0)
+    learner = make_learner(method, {"random_state": 3})
+    learner.fit(study_of(data, composite=gates)).endpoint_.save(tmp_path / "e.json")
     stored = ts.load_endpoint(tmp_path / "e.json")
-    again = make_learner(stored.record.method, stored.record.settings).fit(study_of()).endpoint_
+    learner = make_learner(stored.record.method, stored.record.settings)
+    again = learner.fit(study_of(data, composite=gates)).endpoint_
     assert (again.fingerprint, stored.rule.form) == (stored.fingerprint, METHODS[method].form)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,7 +10,7 @@ from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.survival_text import horizon
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, listing
-from treesurr.parallel import single_threaded
+from treesurr.parallel import one_blas_thread
 from treesurr.study.arms import ArmNames, assign_arms
 from treesurr.study.identifiers import subject_column
 from treesurr.study.study import Study, check_study
@@ -119,11 +118,10 @@ def analyze(
         n_imputations=n_imputations,
         seed=random_state,
     )
-    with collecting() as cautions, ExitStack() as limits:
+    with collecting() as cautions, one_blas_thread:
         read = Trial.read(endpoint, frame, plan, arms, study)
         # Without imputation there is one table, and pooling leaves its results as they are.
         if strategy is not None and has_gaps(read):
-            limits.enter_context(single_threaded())  # Many small fits only stall on threads.
             tables = completed_tables(read, strategy)
         else:
             check_scored(read)
