@@ -101,3 +101,10 @@ def test_exported_tables_of_visits_are_refused(file):
     data = ts.read_table(public_file(f"field/{file}")).rename(columns={"egfr52": "egfr"})
     with pytest.raises(ts.TreesurrError, match=r'"record_id".*\[visits\]'):
         ts.Study(data, treatment="arm", treated="Drug", outcome="egfr", surrogates=["crp"])
+
+
+def test_an_outcome_that_nearly_follows_from_arm_and_baseline_is_not_refused():
+    data = trial(600)
+    data = data.assign(y=data.age * (1 + data.arm / 7) + (data.s1 > 0) / 3)
+    with pytest.warns(ts.TreesurrWarning, match="seems to repeat"):
+        assert len(study_of(data).cohort) == 600

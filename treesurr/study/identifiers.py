@@ -80,7 +80,8 @@ def check_different_people(
 ) -> None:
     """Refuse rows that repeat a person's baseline and outcome far more often than chance would.
 
-    It is only a caution if the user has `vouched` for the rows, by setting `subject`.
+    It is only a caution if the user has `vouched` for the rows, by setting `subject`, or if the
+    outcome so nearly follows from the baseline and the arm that strangers would coincide too.
     """
     used = frame[_filled(frame, [outcome, *surrogates])]
     baseline = [treatment] if treatment else list(covariates)
@@ -96,6 +97,7 @@ def check_different_people(
         shared = (*baseline, outcome)
     elif treatment and (alike := _alike_beyond_chance(used, covariates, *fixed)) is not None:
         people, sign, shared = alike, "Groups of rows", (treatment, outcome, *covariates)
+        vouched = vouched or _nearly_settled(used, outcome, (treatment, *covariates), people)
     else:
         return
     message = (
@@ -127,9 +129,7 @@ def _alike_beyond_chance(
     different arms. They share an arm where the covariates decide it, but then coincide no more
     often than with their outcomes shuffled. Only a person's own rows do both.
     """
-    baseline: Integers = np.zeros(len(frame), dtype=np.intp)
-    for name in covariates:
-        baseline = _combined(baseline, _codes(find_column(frame, name)))
+    baseline = _cells(frame, covariates)
     people = _combined(baseline, outcome)
     if _repeats(people) < 4 * _repeats(_combined(baseline, _shuffled(outcome))):
         return None
@@ -138,6 +138,25 @@ def _alike_beyond_chance(
     ):
         return None  # The outcome is a formula of the covariates and the arm.
     return people if _conflict_ratio(people, arm) <= 0.25 else None
+
+
+def _nearly_settled(frame: pd.DataFrame, outcome: str, by: Sequence[str], people: Integers) -> bool:
+    """Whether different people who agree in the columns `by` have much the same outcome."""
+    once = frame.iloc[np.unique(people, return_index=True)[1]]
+    values, cells = pd.to_numeric(find_column(once, outcome), errors="coerce"), _cells(once, by)
+    values = values.astype(float)
+    if values.isna().any() or _repeats(cells) < _FEWEST_CONFLICTS:
+        return False
+    within = ((values - values.groupby(cells).transform("mean")) ** 2).sum() / _repeats(cells)
+    return bool(within < values.var() / 4)
+
+
+def _cells(frame: pd.DataFrame, names: Sequence[str]) -> Integers:
+    """A number for each combination of the columns' values."""
+    cells: Integers = np.zeros(len(frame), dtype=np.intp)
+    for name in names:
+        cells = _combined(cells, _codes(find_column(frame, name)))
+    return cells
 
 
 def _only_spare_rows_repeat(
