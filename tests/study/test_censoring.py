@@ -85,3 +85,17 @@ def test_follow_up_that_ends_on_the_limit_is_complete():
     weights, _ = weights_to(3, time, event, np.empty((5, 0)))
     # One of five is censored at 1. At 2 the event comes first, so one of three is censored.
     assert weights == pytest.approx([0, 5 / 4, 0, 15 / 8, 15 / 8])
+
+
+def test_many_strata_do_not_hide_the_covariate_that_drives_censoring(monkeypatch):
+    def found(slope):
+        count = 0
+        for seed in range(40):
+            time, event, X, _ = follow_up(400, seed, slope)
+            strata = np.eye(60)[np.random.default_rng([seed, 1]).integers(60, size=400)]
+            count += Hazard.fit(time, ~event, np.hstack([X, strata])).index.slopes.any()
+        return count
+
+    with_both, by_chance = found(0.4), found(0.0)
+    monkeypatch.setattr(likelihood, "CLEAREST_LEVEL", 0.0)
+    assert with_both > found(0.4) and with_both >= 32 and by_chance <= 6

@@ -15,7 +15,8 @@ from treesurr.arrays import Flags, Floats
 # A log-likelihood at some slopes, with its gradient and its information matrix.
 Likelihood = Callable[[Floats], tuple[float, Floats, Floats]]
 
-LEVEL = 0.05
+# The levels of the test of all slopes together, and of the test of the clearest one.
+LEVEL, CLEAREST_LEVEL = 0.05, 0.01
 # The ridge penalty on a standardized slope. It keeps a rare category's slope finite.
 PENALTY = 2.0
 MOST_STEPS, CONVERGED = 50, 1e-10
@@ -33,7 +34,11 @@ class Index:
 
     @classmethod
     def fit(cls, X: Floats, likelihood_on: Callable[[Floats], Likelihood]) -> Self:
-        """Maximize by Newton's method, and keep the slopes if the likelihood-ratio test does."""
+        """Maximize by Newton's method, and keep the slopes if they explain something.
+
+        The likelihood-ratio test finds many slight slopes. Among many strata it would miss a single
+        steep one, so Wald's test of each is asked too, under Bonferroni's rule.
+        """
         centre, varies = X.mean(axis=0), np.ptp(X, axis=0) > 0
         spread = np.where(varies, X.std(axis=0), np.inf)
         likelihood, slopes = likelihood_on((X - centre) / spread), np.zeros(X.shape[1])
@@ -54,7 +59,10 @@ class Index:
             if gain < CONVERGED:
                 break
             step = np.linalg.solve(information + ridge, gradient - PENALTY * slopes)
-        explains = rank > 0 and 2 * (best - null) > chdtri(rank, LEVEL)
+        clearest = (slopes**2 / np.diag(np.linalg.inv(information + ridge))).max()
+        explains = rank > 0 and (
+            2 * (best - null) > chdtri(rank, LEVEL) or clearest > chdtri(1, CLEAREST_LEVEL / rank)
+        )
         return cls(centre, slopes / spread * explains)
 
 
