@@ -1,9 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import expit
 
 import treesurr as ts
 from tests.learners.test_adjusted import QUICK, difference
 from tests.trials import study_of, trial
+from treesurr.evaluation.held_out import joint_rows
 
 
 def with_rescue(n, seed):
@@ -60,3 +63,31 @@ def test_a_bad_gate_is_refused(composite, message):
     data = with_rescue(300, 0)
     with pytest.raises(ts.TreesurrError, match=message):
         study_of(data.assign(y=data.y.mask(data.rescued == 1)), composite=composite)
+
+
+def test_an_unknown_answer_does_not_inflate_the_gates_before_it():
+    whole = with_rescue(2000, 0)
+    stopped = pd.Series(whole.index % 7 == 0, dtype=float).mask(whole.index % 2 == 0)
+    cohort = study_of(whole.assign(stopped=stopped), composite={"rescued": 0, "stopped": 1}).cohort
+    controls = cohort.take(cohort.treatment == 0)
+    share = np.average(controls.gate == 1, weights=controls.population_weight)
+    assert share == pytest.approx(whole.rescued[whole.arm == 0].mean(), abs=0.005)
+
+
+def test_a_learned_score_allows_for_missing_outcomes():
+    whole = trial(6000).assign(stopped=lambda table: table.index % 2)
+    lost = np.random.default_rng(1).random(6000) < expit((whole.age - 55) / 15)
+    study = study_of(whole.assign(y=whole.y.mask(lost)), composite={"stopped": "learn"})
+    assert study.gates[0].score == pytest.approx(whole.y[whole.stopped == 1].mean(), abs=0.2)
+    assert whole.y[~lost].mean() < whole.y.mean() - 0.6
+
+
+def test_a_validation_trial_need_stop_nobody():
+    study = study_of(with_rescue(400, 0), composite={"rescued": "learn"})
+    assert study.on_trial(trial(seed=1).assign(rescued=0)).gates == study.gates
+
+
+def test_outcomes_known_only_behind_a_gate_do_not_judge_an_endpoint():
+    arms = with_rescue(600, 0).assign(y=lambda table: table.y.where(table.rescued == 1))
+    data = pd.concat([arms, with_rescue(300, 1).assign(arm=np.nan)])
+    assert joint_rows(study_of(data, composite={"rescued": 0}).cohort) is None

@@ -6,6 +6,8 @@ import statsmodels.formula.api as smf
 import treesurr as ts
 from tests.learners.test_adjusted import QUICK
 from tests.trials import public_file, study_of
+from treesurr.evaluation.effects import replicate
+from treesurr.evaluation.held_out import HeldOut
 from treesurr.nuisance.fitted import nuisances_of
 
 
@@ -85,3 +87,23 @@ def test_a_row_without_a_trial_is_refused():
     data = pooled()
     with pytest.raises(ts.TreesurrError, match="names no trial"):
         study_of(data.assign(site=data.site.mask(data.index == 3)), trial="site")
+
+
+def test_the_interval_keeps_its_width_in_tiny_centres():
+    data = pooled(n=400).assign(site=np.arange(800) // 4, arm=np.arange(800) % 2)
+    cohort = study_of(data, trial="site", covariates=[], subject="").cohort
+    values = cohort.surrogates[:, :1]
+    held = HeldOut(cohort, True, values, values[:, 0], True, {}, "", False)
+    effects = replicate(held, 2000, 0).effects[:, 0]
+    fit = smf.ols("y ~ arm + C(site)", data).fit()
+    assert effects[0] == pytest.approx(fit.params["arm"])
+    assert effects[1:].std() == pytest.approx(fit.bse["arm"], rel=0.06)
+
+
+def test_a_trial_that_ends_before_the_horizon_is_told():
+    data = pooled(3)
+    lifetime = np.random.default_rng(1).exponential(8, len(data))
+    end = np.where(data.site == "T1", 2, 9)
+    data = data.assign(y=np.minimum(lifetime, end), died=lifetime <= end)
+    study = study_of(data, trial="site", survival={"event": "died", "landmark": 1, "horizon": 5})
+    assert any("followed to the horizon in 1 trial (T1)" in text for text in study.cautions)

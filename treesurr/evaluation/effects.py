@@ -90,8 +90,9 @@ def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
         propensity, means = _cross_fitted(cohort, values, seed)
     # Each arm's subjects, reweighted to stand for everyone.
     stand_ins = [(1 - cohort.treatment) / (1 - propensity), cohort.treatment / propensity]
+    stretch = _for_small_trials(cohort) if held.randomized else 1.0
     control, treated = (
-        m + s[:, None] * (values - m) for m, s in zip(means, stand_ins, strict=True)
+        m + (stretch * s)[:, None] * (values - m) for m, s in zip(means, stand_ins, strict=True)
     )
     pseudo = treated - control
     variances = sum(_variance(values, weights * stand_in) for stand_in in stand_ins)
@@ -109,6 +110,19 @@ def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
         risks.append(np.column_stack(lengths) - own)
     risk, model_risk = np.hsplit(np.vstack(risks), 2)
     return Replicates(np.vstack(effects), risk, model_risk, np.asarray(variances)[:-1])
+
+
+def _for_small_trials(cohort: Cohort) -> Floats | float:
+    """What gives residuals back the variance that they lose to their arm's mean in their trial.
+
+    They add up to 0 in each, so no estimate moves. With k in the arm and m in the trial, resampling
+    finds (m/k)²(k − 1) σ² in the residuals and (m/k) σ² in the means, and should find m²σ²/k.
+    """
+    if not np.ptp(cohort.trial):
+        return 1.0
+    cells = 2 * cohort.trial + cohort.treatment.astype(int)
+    k, m = np.bincount(cells)[cells], np.bincount(cohort.trial)[cohort.trial]
+    return np.sqrt((m - 1) * k / (m * np.maximum(k - 1, 1)))
 
 
 def _variance(values: Floats, weights: Floats) -> Floats:

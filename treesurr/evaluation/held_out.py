@@ -46,9 +46,13 @@ class HeldOut:
 
 
 def joint_rows(cohort: Cohort) -> Flags | None:
-    """The eligible subjects with both an arm and an outcome, if each arm has enough of them."""
+    """The eligible subjects with both an arm and an outcome, if each arm has enough of them.
+
+    Those whom a gate stops do not count as enough: their outcomes alone say nothing of the rest.
+    """
     rows = cohort.has_treatment & cohort.has_outcome & cohort.in_population
-    return rows if _smaller_arm(cohort.treatment[rows]) >= 2 * FEWEST_IN_AN_ARM else None
+    enough = _smaller_arm(cohort.treatment[rows & cohort.passes]) >= 2 * FEWEST_IN_AN_ARM
+    return rows if enough else None
 
 
 def _smaller_arm(treatment: Floats) -> int:

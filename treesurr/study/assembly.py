@@ -79,7 +79,7 @@ def assemble(frames: Sequence[pd.DataFrame], design: Design) -> Assembly:
     ]
     enrolled, cohort = stack([i.enrolled for i in intakes]), stack([i.cohort for i in intakes])
     if reading.gating.survival:
-        check_follow_up(enrolled, reading.gating.survival, arms)
+        check_follow_up(enrolled, reading.gating.survival, arms, names)
     check_enough(cohort, arms, outcome)
     check_imputable(cohort, design.surrogates, (arms.control_name, arms.treated_name))
     cohort = imputed(cohort, design.surrogates, with_outcome=True)

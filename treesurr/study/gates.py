@@ -10,7 +10,7 @@ import pandas as pd
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, stopped_at
-from treesurr.endpoint.gates import EventTime, Gate
+from treesurr.endpoint.gates import UNKNOWN, EventTime, Gate
 from treesurr.endpoint.rule import GatedRule
 from treesurr.endpoint.variable import Variable
 from treesurr.errors import TreesurrError, check_number, counted
@@ -81,13 +81,18 @@ class Gating:
         return replace(self, survival=self.survival.at_landmark(landmark))
 
     def read(self, frame: pd.DataFrame, variables: Sequence[Variable]) -> tuple[Floats, Integers]:
-        """The surrogates (n, d) as of the landmark, NaN behind a gate; and each row's gate."""
+        """The surrogates (n, d) as of the landmark, NaN behind a gate; and each row's gate.
+
+        That is k if gate k stops the row, −k if it has no answer there, and 0 if it passes all.
+        """
         gates = tuple(Gate(variable=name, score=0) for name in self.stated)
         rule = GatedRule(variables=tuple(variables), event_times=self.event_times, gates=gates)
         times = {each.time: durations(find_column(frame, each.time)) for each in self.event_times}
         others = {v.name: read_variable(frame, v) for v in rule.inputs if v.name not in times}
         columns = at_landmark(times | others, self.event_times)
         stopped = stopped_at(rule, columns, len(frame))
+        if (unknown := stopped == UNKNOWN).any():
+            stopped[unknown] = -1 - np.isnan([columns[n][unknown] for n in self.stated]).argmax(0)
         values = np.column_stack([np.empty((len(frame), 0)), *(columns[v.name] for v in variables)])
         values[stopped != 0] = np.nan
         return values, stopped
@@ -95,11 +100,11 @@ class Gating:
     def gates(self, cohort: Cohort, otherwise: Sequence[Gate] = ()) -> tuple[Gate, ...]:
         """The gates with their scores. A learned one is the mean outcome of those that it stops.
 
-        A part of a study that has no such subject takes the score from `otherwise`.
+        A part of a study, or a validation trial, that has no such subject takes `otherwise`.
         """
         gates = []
         for number, (name, score) in enumerate(self.stated.items(), 1):
-            stopped = cohort.take((cohort.gate == number) & cohort.has_outcome)
+            stopped = cohort.take(cohort.gate == number).with_known_outcome()
             if score is None and len(stopped):
                 weights = stopped.population_weight if stopped.in_population.any() else None
                 score = _rounded(float(np.average(stopped.outcome, weights=weights)), cohort)

@@ -82,7 +82,7 @@ def take_in(
         outcome=read_variable(frame, reading.outcome) if with_outcome else unknown,
         population_weight=population_weight,
         person=np.arange(len(frame)),
-        gate=gate,
+        gate=gate.clip(UNKNOWN),
         trial=trial,
         time=time,
         event=event,
@@ -109,7 +109,7 @@ def take_in(
     if gating.survival:
         censored = (time < gating.survival.scale.landmark) & (event == 0)
         leave_out("Left out, and allowed for by weights: censored before the landmark", censored)
-    leave_out("Left out: an early event is unknown", gate == UNKNOWN)
+    leave_out("Left out: an early event is unknown", gate < 0)
     leave_out(lacks, lacking)
     serves = everyone.has_treatment | everyone.has_outcome
     leave_out("Left out: neither arm nor outcome is known", ~serves)
@@ -124,9 +124,9 @@ def take_in(
     _tell_of_filling("covariates", filled, kept, f"in the {table} were imputed, with an indicator")
     by_name = {variable.name: gaps[:, j] for j, variable in enumerate(reading.surrogates)}
     _tell_of_filling("surrogates", by_name, kept, f"in the {table} were imputed")
-    enrolled = everyone.take(~elsewhere)
-    weighted = gating.stated or reading.impute
-    cohort = retained(enrolled, kept[~elsewhere], gating, arms) if weighted else everyone.take(kept)
+    enrolled, cohort = everyone.take(~elsewhere), everyone.take(kept)
+    if gating.stated or reading.impute:
+        cohort = retained(enrolled, kept[~elsewhere], gate[~elsewhere], gating, arms)
     dropped_out = count_rows(lacks, everyone, lacking & everyone.in_population)
     return Intake(enrolled, cohort, tuple(accounting), dropped_out)
 

@@ -4,13 +4,13 @@ This matters most with gates. Nobody behind a gate can lack a measurement, so wi
 early events would count for more than their share.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
-from treesurr.errors import TreesurrError, Weight, caution, counted
+from treesurr.errors import TreesurrError, Weight, caution, counted, listing
 from treesurr.study.arms import Arms
 from treesurr.study.censoring import (
     LARGEST_WEIGHT,
@@ -29,8 +29,13 @@ EXTREME_WEIGHT, EXTREME_SHARE = 20, 0.05
 FEW_EVENTS, FEW_AT_RISK = 30, 10
 
 
-def retained(everyone: Cohort, kept: Flags, gating: Gating, arms: Arms | None) -> Cohort:
-    """The `kept` subjects of one table, with weights, and with outcomes free of censoring."""
+def retained(
+    everyone: Cohort, kept: Flags, gate: Integers, gating: Gating, arms: Arms | None
+) -> Cohort:
+    """The `kept` subjects of one table, with weights, and with outcomes free of censoring.
+
+    `gate` is as `Gating.read` gives it, and so says where an answer is missing.
+    """
     outcome = everyone.outcome.copy()
     weight, outcome_weight, censoring_weight = np.ones((3, len(everyone)))
     for name, rows in _groups(everyone, arms):
@@ -39,6 +44,7 @@ def retained(everyone: Cohort, kept: Flags, gating: Gating, arms: Arms | None) -
         arm, stay = everyone.take(rows), rows[kept[rows]]
         early = _early_weights(arm, gating.survival)
         weight[rows] = early * _one_over_chance(arm.covariates, kept[rows], among=arm.passes)
+        weight[rows] *= _answer_weights(arm, gate[rows], gating)
         # Each arm keeps its size, so that its share of the subjects is still the propensity.
         weight[stay] /= weight[stay].mean()
         arm = everyone.take(stay)
@@ -71,6 +77,16 @@ def _early_weights(arm: Cohort, survival: Survival | None) -> Floats:
         weights[timed], _ = weights_to(
             survival.scale.landmark, known.time, known.event == 1, known.covariates
         )
+    return weights
+
+
+def _answer_weights(arm: Cohort, gate: Integers, gating: Gating) -> Floats:
+    """At each gate, those who answer stand for all who come that far."""
+    weights = np.ones(len(arm))
+    # An unknown answer at the gate of a time to an event is censoring, which has its own weights.
+    for number in range(2 if gating.survival else 1, len(gating.stated) + 1):
+        asked = arm.passes | (np.abs(gate) >= number)
+        weights *= _one_over_chance(arm.covariates, gate != -number, among=asked)
     return weights
 
 
@@ -142,7 +158,7 @@ def _caution_on_weights(cause: str, weights: Floats) -> None:
         )
 
 
-def check_follow_up(cohort: Cohort, survival: Survival, arms: Arms) -> None:
+def check_follow_up(cohort: Cohort, survival: Survival, arms: Arms, trials: Sequence[str]) -> None:
     """Refuse a horizon that nobody reaches, and caution if few do, or if events are few."""
     scale, timed = survival.scale, cohort.take(cohort.has_outcome)
     if (longest := timed.time.max(initial=0)) < scale.horizon:
@@ -160,3 +176,14 @@ def check_follow_up(cohort: Cohort, survival: Survival, arms: Arms) -> None:
                 f"Few are still at risk at the horizon: {at_risk} of {name}. Estimates there are "
                 "unstable; consider an earlier horizon."
             )
+    # A small centre may have nobody left by chance; a larger one was not followed for so long.
+    censored = np.bincount(timed.trial, timed.event == 0, len(trials))
+    reaching = np.bincount(timed.trial, timed.time >= scale.horizon, len(trials))
+    if short := [n for k, n in enumerate(trials) if censored[k] >= FEW_AT_RISK and not reaching[k]]:
+        caution(
+            Weight.BIAS.of(
+                f"Nobody is followed to the horizon in {counted(len(short), 'trial')} "
+                f"({listing(short)}), so outcomes there are extrapolated from the other trials. "
+                "Choose an earlier horizon, or leave out what ends sooner."
+            )
+        )

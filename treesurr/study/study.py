@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Integers
+from treesurr.endpoint.gates import Gate
 from treesurr.endpoint.record import Column, RowCount
 from treesurr.errors import TreesurrError, caution, check_choice, collecting
 from treesurr.study.agreement import look_like_the_same_people
@@ -183,7 +184,11 @@ class Study:
         check_one_role_each(after_baseline | {role: eligibility})
 
     def _take_in(
-        self, frames: Sequence[pd.DataFrame], design: Design, doubts: Sequence[str] = ()
+        self,
+        frames: Sequence[pd.DataFrame],
+        design: Design,
+        doubts: Sequence[str] = (),
+        known_gates: Sequence[Gate] = (),
     ) -> None:
         with collecting() as cautions:
             caution(*doubts)
@@ -199,7 +204,7 @@ class Study:
         self.losses, self.cautions = found.losses, tuple(cautions)
         self.files: dict[str, str] = {}
         self._hold(found.cohort)
-        self.gates = self.gating.gates(self.cohort)
+        self.gates = self.gating.gates(self.cohort, otherwise=known_gates)
         caution(*self.cautions)
 
     def _hold(self, cohort: Cohort) -> None:
@@ -232,7 +237,7 @@ class Study:
         if self.trial and not matching_names(frame, self.trial):
             frame = frame.assign(**{self.trial: "validation"})
         changes = {name: getattr(other, name) for name in ("randomized", "population", "subject")}
-        other._take_in([frame], replace(self._design, **changes))
+        other._take_in([frame], replace(self._design, **changes), known_gates=self.gates)
         if look_like_the_same_people(self.cohort, other.cohort):
             caution("Its subjects seem to be the study's own, so the results are not held out.")
         return other
