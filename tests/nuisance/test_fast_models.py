@@ -1,14 +1,17 @@
-"""Released fingerprints rest on these two giving what scikit-learn gives."""
+"""Released fingerprints rest on these giving what scikit-learn gives."""
 
 import numpy as np
 import pytest
 import sklearn
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import RidgeCV
 
 from treesurr.nuisance.boosting import BoostedTrees
+from treesurr.nuisance.forest import Forest
 from treesurr.nuisance.ridge import PENALTIES, Ridge
 from treesurr.parallel import single_threaded
+
+with_version_1_9 = pytest.mark.skipif(not sklearn.__version__.startswith("1.9."), reason="not 1.9")
 
 
 def table(n, seed):
@@ -19,7 +22,7 @@ def table(n, seed):
     return X, np.maximum(Z[:, 0], 0) + Z[:, 1] * Z[:, 2] + group / 2 + rng.normal(size=n) / 2
 
 
-@pytest.mark.skipif(not sklearn.__version__.startswith("1.9."), reason="its bins are of 1.9")
+@with_version_1_9
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize(
     ("n", "depth", "fewest"), [(4, 4, 5), (60, 4, 5), (400, 4, 16), (4000, 6, 20)]
@@ -50,3 +53,13 @@ def test_ridge_is_ridge_cv_with_weights_and_with_several_targets(n):
         ours = Ridge.fit(X, target, given)
         assert ours.penalty == pytest.approx(theirs.alpha_)
         assert ours.predict(X + 1) == pytest.approx(theirs.predict(X + 1), abs=1e-8)
+
+
+@with_version_1_9
+@pytest.mark.parametrize("several", [False, True])
+def test_the_forest_predicts_what_scikit_learns_does(several):
+    (X, y), (new, _) = table(501, 0), table(500, 1)
+    y = np.column_stack([y, X[:, 0] ** 2]) if several else y
+    settings = {"n_estimators": 5, "min_samples_leaf": 20, "max_features": 0.5, "max_samples": 0.5}
+    ours, theirs = (kind(**settings, random_state=3) for kind in (Forest, RandomForestRegressor))
+    assert np.array_equal(ours.fit(X, y).predict(new), theirs.fit(X, y).predict(new))

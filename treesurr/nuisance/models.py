@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LogisticRegression
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
@@ -18,7 +18,12 @@ from sklearn.preprocessing import StandardScaler
 
 from treesurr.arrays import Floats
 from treesurr.nuisance.boosting import BoostedTrees
+from treesurr.nuisance.forest import Forest
 from treesurr.nuisance.ridge import Ridge
+
+# Our quicker models give what scikit-learn 1.9 gives. Earlier versions bin and resample otherwise,
+# and an endpoint that was locked with one must still verify, so there its own models serve.
+_BEFORE_1_9 = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9)
 
 Limits = tuple[float, float] | None
 
@@ -105,8 +110,7 @@ class Boosting(RegressorMixin, BaseEstimator):
 
 
 def _boosted_trees(**settings: Any) -> Any:
-    # Earlier versions place the bins otherwise, and an endpoint locked with one must still verify.
-    if tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9):
+    if _BEFORE_1_9:
         return HistGradientBoostingRegressor(**settings, early_stopping=True)
     return BoostedTrees(**settings)
 
@@ -134,6 +138,12 @@ def families(limits: Limits = None) -> dict[str, Any]:
         "boosting": Boosting(),
         "linear+boosting": Stacked(Boosting(), limits),
     }
+
+
+def small_forest() -> Any:
+    """The flexible part of the sampler's mean."""
+    forest = RandomForestRegressor if _BEFORE_1_9 else Forest
+    return forest(n_estimators=40, min_samples_leaf=20, max_features=0.5, max_samples=0.5)
 
 
 def paper_boosting() -> Any:

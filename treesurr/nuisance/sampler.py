@@ -12,7 +12,7 @@ from sklearn.utils import get_tags
 
 from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, check_choice
-from treesurr.nuisance.models import Linear, Stacked
+from treesurr.nuisance.models import Linear, Stacked, small_forest
 from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
 from treesurr.study.cohort import Cohort
 
@@ -35,8 +35,7 @@ class Sampler(Protocol):
 
 def mean_models(given: Any, preset: str) -> dict[str, Any]:
     """The candidates for E[S | x, t], from a name, a regressor or the preset."""
-    forest = RandomForestRegressor(40, min_samples_leaf=20, max_features=0.5, max_samples=0.5)
-    families = {"linear": Linear(), "linear+forest": Stacked(forest)}
+    families = {"linear": Linear(), "linear+forest": Stacked(small_forest())}
     if given is None:
         return families if preset == "auto" else {"the paper's forest": RandomForestRegressor()}
     if isinstance(given, str):
