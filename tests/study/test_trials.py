@@ -107,3 +107,10 @@ def test_a_trial_that_ends_before_the_horizon_is_told():
     data = data.assign(y=np.minimum(lifetime, end), died=lifetime <= end)
     study = study_of(data, trial="site", survival={"event": "died", "landmark": 1, "horizon": 5})
     assert any("followed to the horizon in 1 trial (T1)" in text for text in study.cautions)
+
+
+def test_a_trial_without_outcomes_gets_none_from_a_gate():
+    data = pooled(3).assign(died=lambda table: table.index % 5 == 0)
+    data.loc[data.died | (data.site == "T1"), "y"] = np.nan
+    cohort = study_of(data, trial="site", composite={"died": 0}).cohort
+    np.testing.assert_array_equal(cohort.has_outcome, data.site != "T1")

@@ -135,6 +135,10 @@ def _with_missing_outcomes(arm: Cohort, outcome: Floats, gating: Gating) -> tupl
     if np.isnan(outcome[arm.passes]).all():
         return outcome, np.ones(len(arm))
     stated = np.array([None, *gating.stated.values()], dtype=float)[arm.gate]
+    # In a trial that has no outcomes, those behind a gate must not seem to be its only subjects.
+    passing = np.bincount(arm.trial, arm.passes)
+    with_outcome = np.bincount(arm.trial, arm.passes & ~np.isnan(outcome))
+    stated[((passing >= FEW_AT_RISK) & (with_outcome == 0))[arm.trial]] = np.nan
     if (np.isnan(outcome) & ~np.isnan(stated)).any():
         caution(
             Weight.NOTE.of(
