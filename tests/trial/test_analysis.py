@@ -1,6 +1,8 @@
 import json
+import re
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +13,7 @@ from scipy import stats
 
 import treesurr as ts
 from tests.endpoint import made_up
+from tests.trial.made_up import formula, whole
 from tests.trials import study_of, trial
 from treesurr.endpoint.record import Column
 
@@ -195,3 +198,15 @@ def test_an_analysis_without_a_study_loads_no_learning_library(tmp_path, new):
         "assert not {'sklearn', 'numba'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path).returncode == 0
+
+
+@pytest.mark.parametrize("scale", [1e6, 1e-6])
+def test_the_text_has_no_exponents(scale):
+    table = whole()
+    table[["s1", "s2"]] = table[["s1", "s2"]].add(table.arm, axis=0) * scale
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ts.TreesurrWarning)
+        found = ts.analyze(formula(), table, treatment="arm", subgroups="sex")
+    text = str(found).removesuffix(found.fingerprint)
+    assert not re.search(r"\de[+-]\d", text)
+    assert text.count("< 0.0001") == 3

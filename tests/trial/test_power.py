@@ -94,3 +94,9 @@ def test_an_effect_on_survival_must_be_a_possible_difference():
         ts.power(tree, effect=5, sd=0.2)
     with pytest.raises(ts.TreesurrError, match="cannot exceed the horizon"):
         ts.power(formula, effect=2000, sd=100)
+
+
+@pytest.mark.parametrize(("effect", "written"), [(25000, "25000"), (2.5e-5, "0.000025")])
+def test_the_table_has_no_exponents(effect, written):
+    row = str(ts.power(ENDPOINT, effect=effect, sd=effect)).splitlines()[1]
+    assert row.split()[:4] == ["Endpoint", written, written, written]

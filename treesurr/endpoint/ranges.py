@@ -6,7 +6,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.column_text import event_coding
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Column, SurvivalScale
-from treesurr.endpoint.text import harmless, moment, number
+from treesurr.endpoint.text import harmless, moment, plain
 from treesurr.errors import counted, listing
 from treesurr.tables.missing_codes import Ends, code_advice, extremes, likely_codes
 
@@ -32,8 +32,8 @@ def range_caution(values: Floats, column: Column) -> str | None:
         ):
             unit = f" {column.unit}" if column.unit else ""
             findings.append(
-                f"{finding} the range seen in learning ({number(low)} to {number(high)}{unit}); "
-                f"here it runs from {ends[0]:.6g} to {ends[1]:.6g}. Check its "
+                f"{finding} the range seen in learning ({plain(low)} to {plain(high)}{unit}); "
+                f"here it runs from {plain(ends[0], 6)} to {plain(ends[1], 6)}. Check its "
                 "units, and any codes for missing values."
             )
     if codes:
@@ -56,7 +56,8 @@ def time_caution(
         return None
     return harmless(
         f'Column "{column.name}": no time reaches the landmark, {moment(landmark, column.unit)}; '
-        f"the longest is {times.max():.6g}. Check its unit, and that follow-up is long enough."
+        f"the longest is {plain(times.max(), 6)}. Check its unit, and that follow-up is long "
+        "enough."
     )
 
 
@@ -71,7 +72,7 @@ def event_caution(statuses: Floats, timed: EventTime, column: Column) -> str | N
     if not unseen.any():
         return None
     return harmless(
-        f'Column "{column.name}" has {listing(map(number, np.unique(statuses[unseen])))} in '
+        f'Column "{column.name}" has {listing(map(plain, np.unique(statuses[unseen])))} in '
         f"{counted(int(unseen.sum()), 'row')}, which learning did not see. The endpoint reads "
         f"this column as {event_coding(timed)}. If it is coded otherwise, recode it."
     )

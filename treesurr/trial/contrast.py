@@ -10,6 +10,7 @@ from scipy import linalg, stats
 from statsmodels.regression.linear_model import OLS
 
 from treesurr.arrays import Flags, Floats
+from treesurr.endpoint.text import plain
 from treesurr.errors import counted
 from treesurr.study.cohort import effective_sample_size
 from treesurr.trial.follow_up import NotEstimable as NotEstimable
@@ -124,9 +125,9 @@ def _check_spread(subjects: Subjects) -> None:
     treated, control = subjects.score[subjects.treated], subjects.score[~subjects.treated]
     if np.ptp(treated) == 0 and np.ptp(control) == 0:
         raise NotEstimable(
-            f"The score is constant within each arm ({treated[0]:g} treated, {control[0]:g} "
-            "control), so there is no standard error. Check that the rule is not a constant, and "
-            "that its columns are in the units that it was learned in."
+            f"The score is constant within each arm ({plain(treated[0], 6)} treated, "
+            f"{plain(control[0], 6)} control), so there is no standard error. Check that the rule "
+            "is not a constant, and that its columns are in the units that it was learned in."
         )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.meta.relation import Line, Prediction, relation_in
 
@@ -41,8 +42,9 @@ class Threshold:
         threshold = cls(relation.line, effect)
         if threshold.lead(0) <= 0:
             raise TreesurrError(
-                f"An effect of {effect:g} does not pass the threshold effect, "
-                f"{threshold.at(0):.4g}, so no number of subjects makes a trial likely to clear it."
+                f"An effect of {plain(effect, 6)} does not pass the threshold effect, "
+                f"{plain(threshold.at(0), 4)}, so no number of subjects makes a trial likely to "
+                "clear it."
             )
         relation.caution_on(effect)
         return threshold
@@ -70,6 +72,7 @@ class Threshold:
     def note(self) -> str:
         """What a trial that is sized so will show."""
         return (
-            f"The trial on the endpoint must also clear the threshold effect, {self.at(0):.4g}, by "
-            "enough that the 95% interval which past trials predict for the outcome excludes 0."
+            "The trial on the endpoint must also clear the threshold effect, "
+            f"{plain(self.at(0), 4)}, by enough that the 95% interval which past trials predict "
+            "for the outcome excludes 0."
         )

@@ -9,7 +9,7 @@ from scipy import stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.survival_text import scale_sentences
-from treesurr.endpoint.text import paragraphs
+from treesurr.endpoint.text import paragraphs, plain
 from treesurr.errors import TreesurrError, caution, check_number
 from treesurr.trial.past_trials import Threshold
 
@@ -64,11 +64,12 @@ class Power:
         lines = [f"{'':10}{'Effect':>10}{'SD treated':>12}{'SD control':>12}{'Per arm':>12}  Power"]
         for name, design in (("Endpoint", self.endpoint), ("Outcome", self.outcome)):
             if design is not None:
+                effect, treated, control = (plain(each, 4) for each in (design.effect, *design.sd))
                 lines.append(
-                    f"{name:10}{design.effect:10.4g}{design.sd[0]:12.4g}{design.sd[1]:12.4g}"
+                    f"{name:9} {effect:>10} {treated:>11} {control:>11}"
                     f"{design.n_per_arm:12,}{design.power:7.1%}"
                 )
-        notes = [f"Welch's two-sided test at level {self.alpha:g}, with equal arms."]
+        notes = [f"Welch's two-sided test at level {plain(self.alpha, 6)}, with equal arms."]
         if self.dropout:
             notes.append(f"The sizes allow for {100 * self.dropout:g}% drop-out.")
         if self.outcome is not None and self.target_power is not None:
@@ -161,17 +162,19 @@ def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
     if scale.measure == "rmst" and abs(effect) > scale.horizon:
         raise TreesurrError(
             f"{name} is a difference in restricted means, so it cannot exceed the horizon "
-            f"({scale.horizon:g}); got {effect:g}. Give it in the units of the times."
+            f"({plain(scale.horizon, 6)}); got {plain(effect, 6)}. Give it in the units of the "
+            "times."
         )
     if scale.measure == "survival" and abs(effect) >= 1:
         raise TreesurrError(
             f"{name} is a difference between two chances, such as 0.05 for 5 percentage points; "
-            f"got {effect:g}."
+            f"got {plain(effect, 6)}."
         )
     if scale.measure == "survival" and abs(effect) >= LIKE_A_HAZARD_RATIO:
         caution(
-            f"An {name} of {effect:g} is {100 * effect:g} percentage points in the chance of being "
-            "event-free. If it is a hazard ratio, give the difference in that chance instead."
+            f"An {name} of {plain(effect, 6)} is {100 * effect:g} percentage points in the chance "
+            "of being event-free. If it is a hazard ratio, give the difference in that chance "
+            "instead."
         )
 
 
@@ -220,8 +223,8 @@ def subjects_per_arm(
     at = bisect_left(sizes, power, key=lambda size: _chance(effect, sd, size, alpha, threshold))
     if at == len(sizes):
         raise TreesurrError(
-            f"No trial can detect an effect of {effect:g}. Give the smallest difference that "
-            "matters, in the outcome's units."
+            f"No trial can detect an effect of {plain(effect, 6)}. Give the smallest difference "
+            "that matters, in the outcome's units."
         )
     return sizes[at]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from treesurr.endpoint.text import harmless, paragraphs
+from treesurr.endpoint.text import harmless, paragraphs, plain
 from treesurr.evaluation.meta.relation import Prediction
 
 
@@ -89,10 +89,10 @@ class Analysis:
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
-        return {field.name: _plain(getattr(self, field.name)) for field in fields(self)}
+        return {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
 
     def __repr__(self) -> str:
-        return f"<Analysis: effect {self.effect:.4g}, {self._interval(self.ci)}>"
+        return f"<Analysis: effect {plain(self.effect, 4)}, {self._interval(self.ci)}>"
 
     def __str__(self) -> str:
         blocks = [
@@ -108,18 +108,20 @@ class Analysis:
                 blocks.append(f"{title}\n{_table(percents.reset_index())}")
         if self.subgroups is not None:
             shown = self.subgroups.drop(columns="std_error")
+            for name in ("p_value", "interaction_p"):
+                shown[name] = shown[name].map(_p_cell, na_action="ignore")
             blocks.append(f"Subgroups, not adjusted for multiplicity\n{_table(shown)}")
         blocks += [paragraphs(f"Caution: {message}") for message in self.cautions]
         return "\n\n".join([*blocks, f"Endpoint fingerprint: {self.fingerprint}"])
 
     def _interval(self, limits: tuple[float, float]) -> str:
-        return f"{100 * self.confidence:g}% CI {limits[0]:.4g} to {limits[1]:.4g}"
+        return f"{100 * self.confidence:g}% CI {plain(limits[0], 4)} to {plain(limits[1], 4)}"
 
     def _on_endpoint(self) -> str:
         lines = [
-            f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: {self.effect:.4g} "
+            f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: {plain(self.effect, 4)} "
             f"({self._interval(self.ci)})",
-            f"Standard error {self.std_error:.4g}, {self.df:.1f} degrees of freedom, "
+            f"Standard error {plain(self.std_error, 4)}, {self.df:.1f} degrees of freedom, "
             f"{_p(self.p_value)}.",
             f"{self.method}.",
             "This interval covers the effect on the locked score, which may differ from the "
@@ -134,17 +136,18 @@ class Analysis:
         if self.monte_carlo_error:
             lines.append(
                 f"Fraction of missing information {self.missing_information:.1%}; Monte Carlo "
-                f"error of the effect {self.monte_carlo_error:.2g}."
+                f"error of the effect {plain(self.monte_carlo_error, 2)}."
             )
-        if (plain := self.complete_case) and plain.ci != self.ci:
+        if (complete := self.complete_case) and complete.ci != self.ci:
             lines.append(
-                f"Complete cases alone: {plain.effect:.4g} ({self._interval(plain.ci)}), "
-                f"{_p(plain.p_value)}."
+                f"Complete cases alone: {plain(complete.effect, 4)} "
+                f"({self._interval(complete.ci)}), {_p(complete.p_value)}."
             )
         if self.tipping_point is not None:
             lines.append(
                 "Tipping point: significance is lost if the treated arm's imputed scores are "
-                f"{abs(self.tipping_point):.4g} {'lower' if self.tipping_point < 0 else 'higher'}."
+                f"{plain(abs(self.tipping_point), 4)} "
+                f"{'lower' if self.tipping_point < 0 else 'higher'}."
             )
         elif self.monte_carlo_error:
             why = "no treated subject's score is imputed"
@@ -157,8 +160,9 @@ class Analysis:
             return []
         low, high = self.predicted.ci
         sentence = (
-            f"Past trials predict an effect on {self.outcome} of {self.predicted.effect:.4g} (95% "
-            f"prediction interval {low:.4g} to {high:.4g}), if this treatment is like theirs."
+            f"Past trials predict an effect on {self.outcome} of "
+            f"{plain(self.predicted.effect, 4)} (95% prediction interval {plain(low, 4)} to "
+            f"{plain(high, 4)}), if this treatment is like theirs."
         )
         return [paragraphs(sentence)]
 
@@ -169,28 +173,34 @@ class Analysis:
                 f"{kind} interval for the outcome needs the study that the rule was learned from."
             )
         return paragraphs(
-            f"Effect on {self.outcome}: {self.outcome_effect:.4g} "
+            f"Effect on {self.outcome}: {plain(self.outcome_effect, 4)} "
             f"({self._interval(self.outcome_ci)})",
-            f"Standard error {self.outcome_std_error:.4g}, from both the trial and the study.",
+            f"Standard error {plain(self.outcome_std_error, 4)}, from both the trial and the "
+            "study.",
             str(self.outcome_method),
         )
 
 
 def _p(p_value: float) -> str:
-    return "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.3g}"
+    cell = _p_cell(p_value)
+    return f"p {cell}" if cell.startswith("<") else f"p = {cell}"
+
+
+def _p_cell(p_value: float) -> str:
+    return "< 0.0001" if p_value < 1e-4 else plain(p_value, 3)
 
 
 def _table(table: pd.DataFrame) -> str:
     cells = table.map(lambda cell: harmless(cell) if isinstance(cell, str) else cell)
-    return cells.to_string(index=False, float_format="{:.4g}".format, na_rep="-")
+    return cells.to_string(index=False, float_format=lambda value: plain(value, 4), na_rep="-")
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         rows = value.reset_index(drop=value.index.name is None).to_dict("records")
-        return [{name: _plain(cell) for name, cell in row.items()} for row in rows]
+        return [{name: _for_json(cell) for name, cell in row.items()} for row in rows]
     if isinstance(value, Estimate | Prediction):
-        return {name: _plain(cell) for name, cell in asdict(value).items()}
+        return {name: _for_json(cell) for name, cell in asdict(value).items()}
     if isinstance(value, tuple):
         return list(value)
     return None if isinstance(value, float) and math.isnan(value) else value
