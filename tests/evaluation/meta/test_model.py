@@ -3,6 +3,7 @@ import subprocess
 import numpy as np
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.optional import need_program, need_r_package
 from treesurr.evaluation.meta import association
@@ -143,3 +144,18 @@ def test_the_weighted_covariance_matches_the_spread_of_the_estimates():
     values = rng.normal(size=(n, 2)) @ [[1, 0.8], [0, 1]] * weights[:, None]
     found = trial_effects(np.arange(n) // 200, np.arange(n) % 2, values, weights)
     np.testing.assert_allclose(found.covariances.mean(0), np.cov(found.effects.T), rtol=0.12)
+
+
+@pytest.mark.parametrize("name", ["line", "left_out"])
+def test_predictions_made_on_demand_use_one_thread(name, monkeypatch):
+    """Thousands of short sums on threads that share a busy core take minutes."""
+    found, threads = Association.of(made_up(6, 0.9)), set()
+
+    def predict(*_):
+        threads.update(p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas")
+        return [0.0, 1.0, 2.0]
+
+    monkeypatch.setattr(type(found.posterior), "predict", predict)
+    with threadpool_limits(2):
+        getattr(found, name)
+    assert threads == {1}

@@ -12,6 +12,7 @@ from treesurr.evaluation.meta.bivariate import Fit, fit_reml, homogeneity
 from treesurr.evaluation.meta.posterior import USABLE, Posterior, integrate
 from treesurr.evaluation.meta.relation import Line
 from treesurr.evaluation.meta.trial_effects import TrialEffects, singular
+from treesurr.parallel import on_one_thread
 
 FEWEST_TRIALS = 5
 # True effects vary if Cochran's Q says so at this level.
@@ -63,6 +64,7 @@ class Association:
         return cls(trials, None, fit, posterior, r2, (min(low, r2), max(high, r2)))
 
     @cached_property
+    @on_one_thread
     def line(self) -> Line | None:
         """The prediction for a new trial."""
         return self.posterior.line() if self.posterior else None
@@ -88,6 +90,7 @@ class Association:
         return -1 if self.fit and self.fit.mean[1] < -2 * self.fit.std_errors[1] else 1
 
     @cached_property
+    @on_one_thread
     def left_out(self) -> Floats:
         """(k, 3) each trial's estimated effect on the outcome as the others predict it.
 
