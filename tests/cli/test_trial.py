@@ -1,5 +1,6 @@
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -42,6 +43,25 @@ def test_analyze_gives_the_results_of_the_python_interface(cli, endpoint):
     assert json.loads(printed) == expected.to_dict()
     assert json.loads(printed)["outcome_effect"] == pytest.approx(sum(expected.outcome_ci) / 2)
     assert f"Effect on y: {expected.outcome_effect:.4g} (95% CI" in cli(*ANALYZE, *options).stdout
+
+
+def test_analyze_tells_the_past_studys_cautions_from_the_trials(cli, endpoint):
+    past = ts.read_table("past.csv")
+    past.loc[:2, "s1"] = None
+    past.to_csv("past.csv", index=False)
+    cli("fit", "study.toml", "--method", "outcome-linear", "-o", "endpoint.json", "--force")
+    told = cli(*ANALYZE, "--study", "study.toml").stderr
+    assert 'Caution: In the past study, "study.toml": Left out' in told
+    assert "Caution: Left out" not in told
+
+
+def test_on_a_terminal_analyze_tells_a_caution_once(cli, endpoint, monkeypatch):
+    trial(100, seed=1).assign(s1=lambda d: d.s1.mask(d.index < 3)).to_csv("new.csv", index=False)
+    assert cli(*ANALYZE).output.count("Caution") == 2
+    terminal = SimpleNamespace(stdout=SimpleNamespace(isatty=lambda: True))
+    monkeypatch.setattr("treesurr.cli.trial.sys", terminal)
+    result = cli(*ANALYZE)
+    assert "Caution" in result.stdout and "Caution" not in result.stderr
 
 
 def test_analyze_says_what_its_interval_covers_and_refuses_a_surrogate(cli, endpoint):

@@ -138,3 +138,9 @@ def test_two_cohorts_serve_both_estimates():
     found = on(study, NEW.drop(columns="s2"))
     gaps = PAST.s1**2 + PAST.s2 - stump_of(study).score(PAST)
     assert found.outcome_effect == pytest.approx(found.effect + difference(gaps, PAST))
+
+
+def test_a_new_trial_is_not_expected_among_the_past_ones():
+    study = study_of(PAST.assign(protocol=np.arange(len(PAST)) % 3), trial="protocol")
+    found = on(study, NEW.assign(protocol=7))
+    assert found.outcome_ci and not told(found, "protocol")

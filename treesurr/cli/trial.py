@@ -1,6 +1,7 @@
 """The commands that plan and analyze a trial on a locked endpoint."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ from typer import Option
 import treesurr
 from treesurr.cli import options
 from treesurr.cli.console import working
-from treesurr.errors import TreesurrError
+from treesurr.errors import TreesurrError, holding
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 # Scripts may pass these flags, although the analysis refits nothing.
@@ -61,7 +62,7 @@ def analyze(
     reading: dict[str, Any],
 ) -> None:
     """Estimate a trial's treatment effect on an endpoint."""
-    with working(scheduler):
+    with working(scheduler), holding() as cautions:
         from treesurr.study.file.sources import describe_table, main_source
 
         endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)
@@ -86,15 +87,26 @@ def analyze(
             impute=impute,
             auxiliary=options.names(auxiliary),
             n_imputations=imputations,
-            study=None if study is None else treesurr.load_study(study),
+            study=None if study is None else _past_study(study),
             n_refits=refits,
             random_state=seed,
             n_jobs=jobs,
         )
+        if sys.stdout.isatty() and not as_json:
+            # The report ends with these, on the same screen.
+            cautions[:] = [message for message in cautions if message not in analysis.cautions]
     _print(analysis, as_json)
     if tipping_plot:
         with working():
             treesurr.plot_tipping_point(analysis, tipping_plot)
+
+
+def _past_study(path: Path) -> "treesurr.Study":
+    """The study, with its cautions marked so that they are not taken for the trial's."""
+    with holding() as cautions:
+        study = treesurr.load_study(path)
+        cautions[:] = [f'In the past study, "{path}": {message}' for message in cautions]
+    return study
 
 
 def power(

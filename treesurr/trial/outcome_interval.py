@@ -190,8 +190,9 @@ def _outcome_model(study: Study) -> OutcomeModel:
 
 def _caution_on_covariates(study: Study, blocks: list[Floats]) -> None:
     unknown = (int(np.isnan(block).any(axis=1).sum()) for block in blocks)
-    counts = zip(study.covariates, unknown, strict=True)
-    if gaps := [f'"{name}" ({counted(n, "subject")})' for name, n in counts if n]:
+    counts = dict(zip(study.covariates, unknown, strict=True))
+    counts.pop(study.trial or "", None)  # a new trial is none of the past ones
+    if gaps := [f'"{name}" ({counted(n, "subject")})' for name, n in counts.items() if n]:
         caution(
             "Covariates of the study are missing from the trial, or coded otherwise: "
             f"{listing(gaps)}. For the effect on the outcome the study's mean stands in, which "

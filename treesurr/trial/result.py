@@ -167,7 +167,7 @@ class Analysis:
         return [paragraphs(sentence)]
 
     def _on_outcome(self) -> str:
-        if self.outcome_ci is None:
+        if self.outcome_ci is None or self.outcome_effect is None or self.outcome_std_error is None:
             kind = "A second" if self.predicted else "An"
             return (
                 f"{kind} interval for the outcome needs the study that the rule was learned from."
