@@ -81,3 +81,8 @@ def test_small_numbers_are_written_in_one_notation_and_exactly():
     ]
     assert text.plain(1.23456e-9, 3) == "0.00000000123"
     assert float(text.plain(1e-9 / 3)) == 1e-9 / 3
+
+
+@pytest.mark.parametrize("label", ["Overall Survival", "Overall Survival (days)"])
+def test_a_unit_is_written_once(label):
+    assert titled(Column(name="OS", label=label, unit="days")) == "Overall Survival (days)"

@@ -23,7 +23,7 @@ def contents(variable: Variable, rule: Rule, description: Description) -> str:
     column = description.column(variable.name)
     for each in rule.event_times:
         if variable.name == each.time:
-            landmark = moment(each.landmark, column.unit)
+            landmark = _landmark(each, description)
             return f"time to the event or to censoring, needed only up to the landmark, {landmark}"
         if variable.name == each.event.name:
             return harmless(f"at the time in {each.time}, {event_coding(each)}")
@@ -51,12 +51,18 @@ def as_seen(rule: Rule, description: Description, name: str) -> tuple[Variable, 
     variables = {variable.name: variable for variable in rule.seen}
     column, title = description.column(name), distinct_title(name, rule, description)
     for each in rule.event_times:
-        landmark = moment(each.landmark, description.column(each.time).unit)
+        landmark = _landmark(each, description)
         if name == each.time:
             title = f"{title} (cut at {landmark})"
         elif name == each.event.name:
             title = _event_by(each, title, landmark)
     return variables[name], column.model_copy(update={"label": title})
+
+
+def _landmark(timed: EventTime, description: Description) -> str:
+    """All of a study's times are in one unit, so the outcome's serves for a time without one."""
+    shared = description.outcome.unit if description.survival else None
+    return moment(timed.landmark, description.column(timed.time).unit or shared)
 
 
 def _event_by(timed: EventTime, title: str, landmark: str) -> str:

@@ -53,7 +53,9 @@ def _harmless_character(character: str) -> str:
 
 def titled(column: Column) -> str:
     """A column's label with its unit: "Albumin (g/dL)"."""
-    return harmless(f"{column.title} ({column.unit})" if column.unit else column.title)
+    unit = f" ({column.unit})" if column.unit else ""
+    # ADaM's labels often hold the unit already.
+    return harmless(column.title.removesuffix(unit) + unit)
 
 
 def moment(time: float, unit: str | None) -> str:

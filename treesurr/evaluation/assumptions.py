@@ -198,11 +198,15 @@ def _dropout(study: Study) -> tuple[Dropout, ...]:
     cohort, found = study.treatment_cohort.take(study.treatment_cohort.in_population), []
     kept = np.array([(cohort.treatment == arm).sum() for arm in (1, 0)])
     lost = study.dropped_out
+    # With imputation, a subject is lost only for lack of all the surrogates.
+    imputes = study.incomplete == "impute"
+    lacked, had = ("every", "any") if imputes else ("a", "every")
     if lost is not None and lost.treated is not None:
-        found.append(_compared("a surrogate", np.array([lost.treated, lost.control]), kept))
+        found.append(_compared(f"{lacked} surrogate", np.array([lost.treated, lost.control]), kept))
     seen = np.array([(cohort.has_outcome & (cohort.treatment == arm)).sum() for arm in (1, 0)])
     if 0 < seen.sum() < kept.sum():
-        found.append(_compared("the outcome, among those with every surrogate,", kept - seen, seen))
+        what = f"the outcome, among those with {had} surrogate,"
+        found.append(_compared(what, kept - seen, seen))
     return tuple(found)
 
 

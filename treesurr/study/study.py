@@ -276,10 +276,10 @@ class Study:
     def accounting(self) -> tuple[RowCount, ...]:
         """What became of the rows, by arm."""
         cohort = self.cohort
-        steps = {
-            f"Stopped at the gate {gate.variable}": cohort.gate == number
-            for number, gate in enumerate(self.gates, 1)
-        }
+        stops = [f"Stopped at the gate {gate.variable}" for gate in self.gates]
+        if self.survival:
+            stops[0] = "Stopped at the first gate: an event by the landmark"
+        steps = {step: cohort.gate == number for number, step in enumerate(stops, 1)}
         if cohort.imputed.any():
             steps["Kept with some surrogates imputed"] = cohort.imputed.any(axis=1)
         steps["Treatment cohort (arm known)"] = cohort.has_treatment

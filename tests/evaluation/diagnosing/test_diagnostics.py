@@ -91,3 +91,11 @@ def test_the_checks_speak_of_the_trial_population():
     )
     assert abs(weighted.direct_effect.effect.value) < 0.4  # it is 1 on average over both sexes
     assert weighted.bias_bound.scale == pytest.approx(women.bias_bound.scale, rel=1e-3)
+
+
+def test_with_imputation_drop_out_speaks_of_those_who_lack_every_surrogate():
+    data = trial()
+    data.loc[:99, "s1"] = data.loc[:9, "s2"] = data.loc[200:219, "y"] = np.nan
+    lost, unfollowed = check_assumptions(study_of(data, incomplete="impute"), None, 0).dropout
+    assert lost.what == "every surrogate" and "any surrogate" in unfollowed.what
+    assert lost.treated == pytest.approx(data.s2[data.arm == 1].isna().mean())

@@ -144,6 +144,7 @@ def _directions(endpoint: Endpoint) -> list[Block]:
 def _measurements(endpoint: Endpoint) -> Table:
     rule, description = endpoint.rule, endpoint.description
     pairs = [(v, description.column(v.name)) for v in rule.inputs]
+    has_range = any(description.column(v.name).low is not None for v in rule.variables)
     table = Table(
         "What the endpoint reads.",
         ("Measurement", "Column", "Unit", "Values"),
@@ -153,6 +154,7 @@ def _measurements(endpoint: Endpoint) -> Table:
         ),
         (3, 1.5, 1.2, 2.5),
         "llll",
+        note="Ranges are rounded outwards, so that no subject's value is given away." * has_range,
     )
     return trimmed(table, _NO_UNIT)
 

@@ -91,6 +91,10 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
             f"{text.titled(c)} [{c.name}]" if c.label else text.titled(c) for c in columns
         )
 
+    gates = [named([name]) for name in study.gating.stated]
+    if study.survival:
+        # Its column may be CNSR, whose name would say that the censored are stopped.
+        gates[0] = "An event by the landmark"
     population = [criterion.text for criterion in study.population.criteria]
     if study.population.density_ratio:
         population.append(f"Weighted by the column {study.population.density_ratio}")
@@ -101,7 +105,7 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
         ("Control arm", study.control_name),
         ("Outcome", named([study.outcome])),
         *_follow_up(study),
-        *([("Gates, in order", named(study.gating.stated))] if study.gates else []),
+        *([("Gates, in order", "; ".join(gates))] if study.gates else []),
         ("Surrogates offered", named(study.surrogates)),
         ("Baseline covariates", named(c for c in study.covariates if c != study.trial) or "None"),
         *([("Arms compared within", named([study.trial]))] if study.trial else []),

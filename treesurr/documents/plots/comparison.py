@@ -106,6 +106,8 @@ def _scatter(comparison: Comparison) -> Figure:
         raise TreesurrError(
             "The comparison has no plug-in endpoint, so nothing has a size to plot."
         )
+    # Early events alone are no endpoint, and their risk would flatten all the others.
+    entries = [entry for entry in entries if not entry.reference] or entries
     measures = {"risk": "Against the outcome", "model_risk": "Against its model"}
     if comparison.standings.outcome_effect is None:
         del measures["risk"]
@@ -153,11 +155,14 @@ def _pairs(stress: Stress, study: Study) -> Figure:
     responses = sorted(stress.responses, key=importance, reverse=True)[:MOST_STRESSED]
     figure = Figure((WIDTH, 1.1 + 0.42 * len(responses)), layout="constrained")
     panel, labels = figure.subplots(), []
+    titles = [short(study.column(response.surrogate).title) for response in responses]
     for row, response in enumerate(responses):
         column, outcome = study.column(response.surrogate), response.outcome
         move = f"{'+' if response.shift >= 0 else '−'}{plain(abs(response.shift), 2)}"
         amount = f"{move} {short(column.unit or '')}".strip()
-        labels += [short(column.title), amount + ": a decoy" * (response in decoys)]
+        # Long labels can be alike up to the cut, as those of a time and of its event are.
+        title = column.title if titles.count(short(column.title)) == 1 else column.name
+        labels += [short(title), amount + ": a decoy" * (response in decoys)]
         panel.plot(response.score, row - 0.15, "s", color=COLOURS["tree"], label="The score")
         panel.plot([outcome.low, outcome.high], [row + 0.15] * 2, color=INK, linewidth=1.3)
         panel.plot(

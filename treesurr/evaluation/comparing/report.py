@@ -22,11 +22,13 @@ _KEYS = {
     "small to detect.",
     "Model risk": "Model risk is the mean squared error of the effect within covariate groups, "
     "against the outcome model, so it assumes surrogacy; 0 means too small to detect.",
-    "Size": "Size counts leaves or terms.",
+    "Size": "Size is the median count of leaves or terms over the folds, so the locked rule's may "
+    "differ.",
     "Reads": "Reads counts the columns needed.",
     "Trial size": "Trial size is relative to a trial on the outcome.",
     "Trial R²": "Trial R² is the 95% interval of the squared correlation between the trials' true "
-    "effects on endpoint and outcome.",
+    "effects on endpoint and outcome. It comes from these folds, so it can differ from that of "
+    "leaving out one trial at a time.",
 }
 
 

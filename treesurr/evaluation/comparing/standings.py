@@ -162,10 +162,11 @@ class Standings:
             sentences.append(
                 f"The endpoint's effect clearly differs from it for: {listing(off, 12)}."
             )
-        if len(off) < len(endpoints):
+        # Named, since the table also has rows that are no endpoints, which this does not cover.
+        if rest := [entry.method for entry in endpoints if entry.method not in off]:
             sentences.append(
-                f"For {'the others' if off else 'every endpoint'}, the interval of the effect "
-                "missed includes 0. That does not show that nothing is missed: read its ends."
+                f"The interval of the effect missed includes 0 for: {listing(rest, 12)}. That does "
+                "not show that nothing is missed: read its ends."
             )
         if self.gates_alone:
             sentences.append(

@@ -174,8 +174,8 @@ class MetaAnalysis:
             "for": "That is clearly above a half: where the score moved, the outcome moved.",
             "against": "That is clearly under a half: the effect on the score says little of that "
             "on the outcome.",
-            "undecided": "The trials do not show whether the effect on the score predicts that on "
-            "the outcome" + " (see the cautions)" * self.flattered + ".",
+            "undecided": "The trials do not settle how well the effect on the score predicts that "
+            "on the outcome" + " (see the cautions)" * self.flattered + ".",
         }
         return f"{found} {meaning[self.side]}"
 
