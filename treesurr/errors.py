@@ -133,4 +133,5 @@ def check_number(
     if not (low <= number <= high and abs(number) < 1e300):
         span = f"of at least {low:,}" if high == math.inf else f"from {low:,} to {high:,}"
         noun = "a whole number" if whole else "a number"
-        raise TreesurrError(f"{name} must be {noun} {span}; got {value!r}.")
+        wanted = noun if (low, high) == (-math.inf, math.inf) else f"{noun} {span}"
+        raise TreesurrError(f"{name} must be {wanted}; got {value!r}.")

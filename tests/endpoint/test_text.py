@@ -85,4 +85,4 @@ def test_small_numbers_are_written_in_one_notation_and_exactly():
 
 @pytest.mark.parametrize("label", ["Overall Survival", "Overall Survival (days)"])
 def test_a_unit_is_written_once(label):
-    assert titled(Column(name="OS", label=label, unit="days")) == "Overall Survival (days)"
+    assert text.titled(Column(name="OS", label=label, unit="days")) == "Overall Survival (days)"

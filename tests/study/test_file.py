@@ -165,3 +165,9 @@ def test_missing_codes_hold_in_the_outcome_table_too(load, tmp_path, codes):
     extra = f'outcome_data = "other.csv"\n[reading]\nmissing = {codes}\n'
     extra += '[outcome_reading]\ndelimiter = "|"'
     assert len(load(BASE + extra).outcome_cohort) == 390
+
+
+def test_a_table_given_as_the_study_file_is_pointed_to_init(tmp_path):
+    (tmp_path / "data.csv").write_text("arm,y\n1,2\n")
+    with pytest.raises(ts.TreesurrError, match="treesurr init"):
+        ts.load_study(tmp_path / "data.csv")

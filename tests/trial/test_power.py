@@ -100,3 +100,8 @@ def test_an_effect_on_survival_must_be_a_possible_difference():
 def test_the_table_has_no_exponents(effect, written):
     row = str(ts.power(ENDPOINT, effect=effect, sd=effect)).splitlines()[1]
     assert row.split()[:4] == ["Endpoint", written, written, written]
+
+
+def test_a_number_without_bounds_is_asked_for_without_any():
+    with pytest.raises(ts.TreesurrError, match="effect must be a number; got 'big'"):
+        ts.power(ENDPOINT, effect="big")

@@ -120,10 +120,13 @@ def read_study_file(path: PathLike) -> StudyFile:
     try:
         content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (ValueError, RecursionError) as error:
-        raise TreesurrError(
-            f'"{path}" is not valid TOML: {error}. Text needs straight quotes, and a Windows path '
+        advice = (
+            "Text needs straight quotes, true and false are in lower case, and a Windows path "
             "needs / in place of \\."
-        ) from None
+            if str(path).casefold().endswith(".toml")
+            else "A study file is needed here. For a table of data, treesurr init writes one."
+        )
+        raise TreesurrError(f'"{path}" is not valid TOML: {error}. {advice}') from None
     try:
         return StudyFile.model_validate(content)
     except ValidationError as error:
