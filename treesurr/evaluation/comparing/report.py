@@ -148,10 +148,7 @@ class Comparison:
             [
                 paragraphs(f"Endpoints for {self.measure}", self.basis),
                 aligned(rows),
-                *(
-                    paragraphs(*part)
-                    for part in ([" ".join(notes)], self.standings.findings(), checks)
-                ),
+                *(paragraphs(*part) for part in (notes, self.standings.findings(), checks)),
             ]
         )
 
