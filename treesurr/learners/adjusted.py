@@ -29,6 +29,8 @@ from treesurr.study.study import Study
 # The noise in one subject's draws pulls the scores back to the leaves' means, as an anchor does,
 # and so loses part of the effect. The average over subjects has no such noise, so it weighs more.
 AVERAGE_WEIGHT = 25.0
+# Standard errors by which a larger tree must win, since ĥ has seen the held-out outcomes.
+CLEARLY_BETTER = 2
 
 
 class AdjustedTree(BoundTree):
@@ -169,4 +171,4 @@ class AdjustedTree(BoundTree):
             return weights[held] * (rest[held] - tree.predict(judged_codes[held])) ** 2
 
         candidates = self._limits_to_try(problem)
-        return cross_validate(candidates, lambda: judged.folds(N_FOLDS, seed), held_out_losses)
+        return cross_validate(candidates, lambda: judged.folds(N_FOLDS, seed), held_out_losses, CLEARLY_BETTER)

@@ -41,8 +41,9 @@ def cross_validate(
     candidates: Sequence[Setting],
     folds: Callable[[], Folds],
     held_out_losses: Callable[[Setting, Integers, Integers], Floats],
+    errors: float = 1,
 ) -> Setting:
-    """The simplest candidate that predicts held-out subjects about as well as the best."""
+    """The simplest candidate that predicts held-out subjects within `errors` SE of the best."""
     if len(candidates) == 1:
         return candidates[0]
     splits, losses = folds(), []
@@ -50,4 +51,4 @@ def cross_validate(
         progress.report("Cross-validating", done / len(candidates))
         with progress.listening(None):
             losses.append(np.concatenate([held_out_losses(candidate, *rows) for rows in splits]))
-    return candidates[simplest_near_best(losses)]
+    return candidates[simplest_near_best(losses, errors)]

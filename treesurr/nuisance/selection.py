@@ -69,12 +69,12 @@ def _out_of_fold(template: Any, X: Floats, y: Floats, folds: Folds, seed: int) -
     return means
 
 
-def simplest_near_best(losses: Sequence[Floats]) -> int:
-    """The first candidate whose mean loss is within one standard error of the lowest.
+def simplest_near_best(losses: Sequence[Floats], errors: float = 1) -> int:
+    """The first candidate whose mean loss is within so many standard `errors` of the lowest.
 
     Each entry has a loss for every held-out subject, so the standard error is that of a paired
     difference. Candidates come simplest first.
     """
     best = min(losses, key=np.mean)
     excesses = (loss - best for loss in losses)
-    return next(i for i, x in enumerate(excesses) if x.mean() <= x.std() / np.sqrt(len(x)))
+    return next(i for i, x in enumerate(excesses) if x.mean() <= errors * x.std() / np.sqrt(len(x)))
