@@ -114,3 +114,11 @@ def test_a_trial_without_outcomes_gets_none_from_a_gate():
     data.loc[data.died | (data.site == "T1"), "y"] = np.nan
     cohort = study_of(data, trial="site", composite={"died": 0}).cohort
     np.testing.assert_array_equal(cohort.has_outcome, data.site != "T1")
+
+
+def test_a_surrogate_that_one_trial_never_measured_is_cautioned():
+    data = pooled(3, 100)
+    study = study_of(
+        data.assign(s2=data.s2.mask(data.site == "T1")), trial="site", incomplete="impute"
+    )
+    assert any('"s2" is never measured in trial T1.' in text for text in study.cautions)

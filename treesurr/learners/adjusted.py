@@ -171,4 +171,6 @@ class AdjustedTree(BoundTree):
             return weights[held] * (rest[held] - tree.predict(judged_codes[held])) ** 2
 
         candidates = self._limits_to_try(problem)
-        return cross_validate(candidates, lambda: judged.folds(N_FOLDS, seed), held_out_losses, CLEARLY_BETTER)
+        return cross_validate(
+            candidates, lambda: judged.folds(N_FOLDS, seed), held_out_losses, CLEARLY_BETTER
+        )

@@ -178,7 +178,7 @@ class GatesAlone(Learner):
 
 def outcome_regression(study: Study) -> Regression:
     """The outcome itself as the label, on the outcome cohort within the trial population."""
-    cohort = study.outcome_cohort.take(study.outcome_cohort.in_population)
+    cohort = study.outcome_cohort.take(study.outcome_cohort.in_population).with_known_outcome()
     if len(cohort) < MIN_OUTCOMES // 2:
         raise TreesurrError(
             f"Too few rows: the trial population has {counted(len(cohort), 'known outcome')}."

@@ -13,7 +13,7 @@ from treesurr.study.agreement import look_like_the_same_people, range_cautions
 from treesurr.study.arms import ArmNames, Arms, assign_arms
 from treesurr.study.balance import imbalance_cautions
 from treesurr.study.cohort import Cohort, effective_sample_size
-from treesurr.study.gaps import check_imputable, imputed
+from treesurr.study.gaps import check_imputable, imputed, unmeasured_cautions
 from treesurr.study.identifiers import check_different_people
 from treesurr.study.intake import Intake, Measurements, check_enough, stack, take_in
 from treesurr.study.population import Population
@@ -146,6 +146,7 @@ def _doubts(cohort: Cohort, design: Design, trial_names: Sequence[str]) -> list[
         if not reading.gating.survival:
             columns[reading.outcome.name] = cohort.outcome
         doubts += unit_cautions(columns, cohort.trial, trial_names)
+        doubts += unmeasured_cautions(cohort, design.surrogates, trial_names)
     return doubts
 
 

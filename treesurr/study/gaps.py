@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from treesurr.errors import TreesurrError, counted
+from treesurr.errors import TreesurrError, Weight, counted, listing
 from treesurr.study.cohort import Cohort
 from treesurr.study.imputation import FEWEST_OBSERVED, TooFewObserved, completed
 
@@ -51,3 +51,18 @@ def check_imputable(cohort: Cohort, names: Sequence[str], arms: Sequence[str]) -
                     f'Surrogate "{name}" is known for {counted(known, "subject")} of arm "{arm}", '
                     f"and imputing it needs at least {FEWEST_OBSERVED}. Leave it out."
                 )
+
+
+def unmeasured_cautions(cohort: Cohort, names: Sequence[str], trials: Sequence[str]) -> list[str]:
+    """A caution for each surrogate that some trial never measured."""
+    passing, found = cohort.take(cohort.passes), []
+    for name, gaps in zip(names, passing.imputed.T, strict=True):
+        if lacking := np.setdiff1d(passing.trial, passing.trial[~gaps]).tolist():
+            found.append(
+                Weight.FAULT.of(
+                    f'"{name}" is never measured in trial {listing(trials[at] for at in lacking)}. '
+                    "Its values there are imputed from other trials, so they cannot show what that "
+                    "trial's treatment did to it. Leave out the surrogate or the trial."
+                )
+            )
+    return found
