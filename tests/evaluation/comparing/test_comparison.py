@@ -31,7 +31,7 @@ def test_every_method_has_a_row_and_the_index_is_marked(everything):
     assert list(table.index[~table.plug_in]) == ["index-linear", "index-tree", "index-boosting"]
     assert "not a plug-in endpoint" in str(everything)
     assert (table.missed_low <= table.missed).all() and (table.missed <= table.missed_high).all()
-    assert everything.differences.linear[0] == "bound-linear"
+    assert everything.differences.set_index("tree").linear["bound-tree"] == "bound-linear"
     assert json.loads(json.dumps(everything.to_dict(), allow_nan=False))["subjects"] == 400
 
 
