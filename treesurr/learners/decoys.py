@@ -51,7 +51,9 @@ def without_decoys(
     if allowed.all():
         return solution
     names = [name for name, ok in zip(study.surrogates, allowed, strict=True) if not ok]
-    told = f"Left out of the search, as likely decoys: {listing(names)}."
+    times = {each.time for each in study.gating.event_times}
+    shown = (f"{name} (the time, not the event)" if name in times else name for name in names)
+    told = f"Left out of the search, as likely decoys: {listing(shown)}."
     why = "A first tree followed them, although the outcome model hardly does."
     caution(Weight.NOTE.of(f"{told} {why}"))
     status = solution.status.model_copy(update={"claim": f"{solution.status.claim} {told}"})

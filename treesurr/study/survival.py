@@ -239,7 +239,7 @@ def event_columns(frame: pd.DataFrame, beside_a_time: bool) -> list[str]:
         str(name)
         for name in frame.columns
         if _STATUS_NAME.fullmatch(fold(name)) or (beside_a_time and _DEATH_NAME.search(fold(name)))
-        if 2 <= len(_values_of(frame[name])) <= 4
+        if not fold(name).startswith("redcap_") and 2 <= len(_values_of(frame[name])) <= 4
     ]
 
 

@@ -127,7 +127,7 @@ def _diagnostics(evidence: Evidence) -> list[Block]:
 def _stress_test(evidence: Evidence) -> list[Block]:
     stress = evidence.diagnostics.stress
     found = " ".join(stress.cautions) or (
-        "No surrogate is clearly a decoy. Where an interval is wide, one could be hidden."
+        "The rule follows no clear decoy. Where an interval is wide, one could be hidden."
     )
     most = f" Only the {MOST_STRESSED} that matter most are shown."
     return [
