@@ -11,9 +11,10 @@ checkout's `init` or demo writes. --first adds, for those cases, runs with no co
 import argparse
 import os
 import re
-import resource
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -78,13 +79,26 @@ def fingerprint(folder: Path) -> str:
     ]
 
 
+def memory_in_use(folder: Path) -> float:
+    """The GB that the processes in `folder` hold on Linux, counting shared pages once."""
+    kilobytes = 0
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError, IndexError):
+            if (process / "cwd").resolve() == folder.resolve():
+                held = (process / "smaps_rollup").read_text()
+                kilobytes += int(re.findall(r"^Pss: +(\d+)", held, re.M)[0])
+    return kilobytes * 1024 / 1e9
+
+
 def measure(case: str, other: Path | None, folder: Path, first: bool) -> dict[str, object]:
     """One line of the table."""
     own = study_file(HERE, folder, case)
     if other is None:
-        taken = timed_run(HERE, folder, own)
-        largest = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
-        return {"own": taken, "largest process so far, GiB": largest}
+        with ThreadPoolExecutor(1) as pool:
+            running, peak = pool.submit(timed_run, HERE, folder, own), 0.0
+            while wait([running], timeout=1).not_done:
+                peak = max(peak, memory_in_use(folder))
+        return {"own": running.result(), "peak of all processes, GB": peak}
     theirs, methods = study_file(other, folder, case), python(other, folder, "-c", LIST_METHODS)
     same = f"{theirs.replace('[comparison]', '')}\n[comparison]\nmethods = {methods}"
     line: dict[str, object] = {}

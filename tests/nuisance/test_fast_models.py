@@ -11,7 +11,9 @@ from treesurr.nuisance.forest import Forest
 from treesurr.nuisance.ridge import PENALTIES, Ridge
 from treesurr.parallel import single_threaded
 
-with_version_1_9 = pytest.mark.skipif(not sklearn.__version__.startswith("1.9."), reason="not 1.9")
+like_version_1_9 = pytest.mark.skipif(
+    not sklearn.__version__.startswith(("1.9.", "1.10.")), reason="other bins and samples"
+)
 
 
 def table(n, seed):
@@ -22,7 +24,7 @@ def table(n, seed):
     return X, np.maximum(Z[:, 0], 0) + Z[:, 1] * Z[:, 2] + group / 2 + rng.normal(size=n) / 2
 
 
-@with_version_1_9
+@like_version_1_9
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize(
     ("n", "depth", "fewest"), [(4, 4, 5), (60, 4, 5), (400, 4, 16), (4000, 6, 20)]
@@ -55,7 +57,7 @@ def test_ridge_is_ridge_cv_with_weights_and_with_several_targets(n):
         assert ours.predict(X + 1) == pytest.approx(theirs.predict(X + 1), abs=1e-8)
 
 
-@with_version_1_9
+@like_version_1_9
 @pytest.mark.parametrize("several", [False, True])
 def test_the_forest_predicts_what_scikit_learns_does(several):
     (X, y), (new, _) = table(501, 0), table(500, 1)

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
-from sklearn.linear_model import LogisticRegression
 
 from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.errors import Weight
 from treesurr.evaluation.effects import Interval, two_digits
 from treesurr.evaluation.held_out import joint_rows
+from treesurr.nuisance import models
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.nuisance.series import LeastSquares, Terms, TooFewSubjects
 from treesurr.study.cohort import Cohort
@@ -152,7 +152,7 @@ def direct_effect(cohort: Cohort) -> DirectEffect | None:
     """
     weights = cohort.population_weight
     terms = Terms.choose(cohort.predictors, cohort.covariates.shape[1], weights)(cohort.predictors)
-    logistic = LogisticRegression(C=1 / SCORE_PENALTY, solver="newton-cholesky")
+    logistic = models.logistic(SCORE_PENALTY, solver="newton-cholesky")
     surrogate_score = logistic.fit(terms, cohort.treatment).predict_proba(terms)[:, 1]
     design = np.column_stack([cohort.treatment, terms, surrogate_score])
     try:

@@ -21,9 +21,10 @@ from treesurr.nuisance.boosting import BoostedTrees
 from treesurr.nuisance.forest import Forest
 from treesurr.nuisance.ridge import Ridge
 
+_VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
 # Our quicker models give what scikit-learn 1.9 gives. Earlier versions bin and resample otherwise,
 # and an endpoint that was locked with one must still verify, so there its own models serve.
-_BEFORE_1_9 = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9)
+_BEFORE_1_9 = _VERSION < (1, 9)
 
 Limits = tuple[float, float] | None
 
@@ -47,7 +48,7 @@ class Linear(RegressorMixin, BaseEstimator):
             # Near its optimum the logistic loss is the squared loss times p(1 − p), so the
             # ridge penalty carries over and no second search is needed.
             strength = float(ridge.penalty) * y.var()
-            self.model_ = LogisticRegression(C=1 / strength, max_iter=1000).fit(standard, y)
+            self.model_ = logistic(strength, max_iter=1000).fit(standard, y)
         elif self.limits and self.limits[0] < y.mean() < self.limits[1]:
             self.model_ = _Logistic.fit(standard, y, self.limits, float(ridge.penalty))
         return self
@@ -109,6 +110,12 @@ class Boosting(RegressorMixin, BaseEstimator):
         return self.centre_ + self.scale_ * self.model_.predict(X)
 
 
+def logistic(penalty: float, **settings: Any) -> LogisticRegression:
+    """Logistic regression with this ridge penalty, which scikit-learn 1.10 has renamed."""
+    strength = {"C": 1 / penalty} if _VERSION < (1, 10) else {"alpha": penalty}
+    return LogisticRegression(**strength, **settings)
+
+
 def _boosted_trees(**settings: Any) -> Any:
     if _BEFORE_1_9:
         return HistGradientBoostingRegressor(**settings, early_stopping=True)
@@ -160,7 +167,7 @@ def paper_boosting() -> Any:
 
 def paper_logistic() -> Any:
     """The paper's propensity and surrogate score."""
-    return make_pipeline(StandardScaler(), LogisticRegression(C=1.0, max_iter=1000))
+    return make_pipeline(StandardScaler(), logistic(1.0, max_iter=1000))
 
 
 def is_binary(values: Floats) -> bool:
