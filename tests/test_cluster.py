@@ -29,8 +29,9 @@ def address():
 def results():
     study = study_of()
     endpoint = ts.BoundTree().fit(study).endpoint_
-    refits = bootstrap_refits(endpoint, study, n_refits=6, seed=0, n_jobs=None)
-    return ts.compare(study, METHODS, n_folds=2).to_dict(), [refit.fingerprint for refit in refits]
+    with bootstrap_refits(endpoint, study, n_refits=6, seed=0, n_jobs=None) as refits:
+        fingerprints = [refit.fingerprint for refit in refits()]
+    return ts.compare(study, METHODS, n_folds=2).to_dict(), fingerprints
 
 
 def process_id(_):

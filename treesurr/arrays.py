@@ -1,5 +1,6 @@
 """Names for the array types that pass between folders."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,3 +10,4 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Integers: TypeAlias = NDArray[np.integer[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 Codes: TypeAlias = NDArray[np.uint8]
+Folds: TypeAlias = Sequence[tuple[Integers, Integers]]  # the rows to learn from, and to hold out

@@ -5,7 +5,9 @@ only on Linux, and only in a process whose threads we know, so only the command 
 """
 
 import ctypes
+import gc
 import multiprocessing
+import os
 import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -17,17 +19,22 @@ from typing import Any
 from treesurr.errors import TreesurrError
 
 _SET_SIGNAL_ON_PARENTS_DEATH = 1
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_NICENESS = 19
 
 _inherited: Sequence[Callable[[], Any]] = ()
 
 
 @contextmanager
 def forked_pool(
-    n_workers: int, calls: Sequence[Callable[[], Any]] = ()
+    n_workers: int, calls: Sequence[Callable[[], Any]] = (), in_background: bool = False
 ) -> Iterator[ProcessPoolExecutor]:
     """A pool whose workers inherit `calls`, which `inherited_call` then makes by number."""
     sys.stdout.flush()
-    pool = ProcessPoolExecutor(n_workers, multiprocessing.get_context("fork"), _start, (calls,))
+    _keep_freed_memory()
+    gc.freeze()  # or a worker's search for garbage would copy every page that it shares
+    context = multiprocessing.get_context("fork")
+    pool = ProcessPoolExecutor(n_workers, context, _start, (calls, in_background))
     try:
         yield pool
     except BrokenProcessPool:
@@ -38,9 +45,17 @@ def forked_pool(
         pool.shutdown(cancel_futures=True)
 
 
-def _start(calls: Sequence[Callable[[], Any]]) -> None:
+def _keep_freed_memory() -> None:
+    """Let the next array reuse the last one's pages. Fresh ones cost more than most sums do."""
+    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        set_option(_MMAP_THRESHOLD, 32 * 2**20)
+        set_option(_TRIM_THRESHOLD, 128 * 2**20)
+
+
+def _start(calls: Sequence[Callable[[], Any]], in_background: bool) -> None:
     global _inherited
     _inherited = calls
+    os.nice(_NICENESS * in_background)
     # A worker ends without a word on Ctrl-C, and never outlives its parent.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     ctypes.CDLL(None).prctl(_SET_SIGNAL_ON_PARENTS_DEATH, signal.SIGKILL)
@@ -48,4 +63,6 @@ def _start(calls: Sequence[Callable[[], Any]]) -> None:
 
 def inherited_call(number: int) -> Any:
     """In a worker, make one of the calls that it inherited."""
-    return _inherited[number]()
+    result = _inherited[number]()
+    gc.collect()  # a cycle may hold a fold's arrays
+    return result

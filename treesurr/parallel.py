@@ -93,14 +93,35 @@ def map_tasks(
     A task must carry its own seed: then no result depends on where or when it was computed.
     `keep` sees each result, in this process, as it comes in.
     """
+    with _workers(work, tasks, n_jobs, in_background=False) as finished:
+        return _gathered(finished, tasks, stage, keep)
+
+
+@contextmanager
+def background_tasks(
+    work: Callable[[Task], Result], tasks: Sequence[Task], *, stage: str, n_jobs: int | None
+) -> Iterator[Callable[[], list[Result]]]:
+    """As `map_tasks`, but gives a function to call, once, when the results are needed.
+
+    Forked workers start now, on whatever time the block's own work leaves idle.
+    """
+    with _workers(work, tasks, n_jobs, in_background=True) as finished:
+        yield partial(_gathered, finished, tasks, stage, None)
+
+
+def _gathered(
+    finished: Callable[[], Iterator[Result]],
+    tasks: Sequence[Task],
+    stage: str,
+    keep: Callable[[Task, Result], None] | None,
+) -> list[Result]:
     progress.report(stage, 0)
     results: list[Result] = []
-    with _workers([partial(_alone, work, task) for task in tasks], n_jobs) as finished:
-        for result in finished:
-            if keep is not None:
-                keep(tasks[len(results)], result)
-            results.append(result)
-            progress.report(stage, len(results) / len(tasks))
+    for result in finished():
+        if keep is not None:
+            keep(tasks[len(results)], result)
+        results.append(result)
+        progress.report(stage, len(results) / len(tasks))
     return results
 
 
@@ -113,16 +134,15 @@ def _cores_to_fork_for(n_jobs: int | None) -> int:
 
 @contextmanager
 def _workers(
-    calls: Sequence[Callable[[], Result]], n_jobs: int | None
-) -> Iterator[Iterator[Result]]:
-    cores = _cores_to_fork_for(n_jobs)
+    work: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int | None, in_background: bool
+) -> Iterator[Callable[[], Iterator[Result]]]:
+    calls, cores = [partial(_alone, work, task) for task in tasks], _cores_to_fork_for(n_jobs)
     if not cores or len(calls) < 2:
-        yield Parallel(n_jobs, return_as="generator")(delayed(call)() for call in calls)
+        yield lambda: Parallel(n_jobs, return_as="generator")(delayed(call)() for call in calls)
         return
-    # Five folds would leave one of two cores idle for the last. Three workers keep both busy.
-    spare = n_jobs == -1 and len(calls) % cores > 0
-    with forking.forked_pool(min(cores + spare, len(calls)), calls) as pool:
-        yield pool.map(forking.inherited_call, range(len(calls)))
+    with forking.forked_pool(min(cores, len(calls)), calls, in_background) as pool:
+        results = pool.map(forking.inherited_call, range(len(calls)))
+        yield lambda: results
 
 
 @contextmanager

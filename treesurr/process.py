@@ -12,5 +12,5 @@ def take_over() -> None:
     global may_fork
     may_fork = sys.platform == "linux"
     # The libraries make a million objects as they load, and none of them is garbage.
-    gc.set_threshold(200_000)
+    gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)

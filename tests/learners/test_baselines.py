@@ -17,16 +17,18 @@ def test_outcome_regression_is_least_squares_weighted_to_the_population():
     np.testing.assert_allclose(endpoint.score(data), expected, atol=5e-3)
 
 
-def test_the_grid_has_the_errors_that_scikit_learns_search_finds():
+@pytest.mark.parametrize("quick", [False, True])
+def test_the_grid_has_the_errors_that_scikit_learns_search_finds(quick):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1500, 3))
     y = (X[:, 0] * X[:, 1] + rng.normal(size=1500)) / 4
+    X = (30 * X + 128).clip(0, 255).astype(np.uint8) if quick else X
     learn, held, grid = np.arange(1100), np.arange(1100, 1500), ts.OutcomeTree().prunings()
     points = [{name: [value] for name, value in vars(point).items()} for point in grid]
     search = GridSearchCV(
         DecisionTreeRegressor(), points, cv=[(learn, held)], scoring="neg_mean_squared_error"
     ).fit(X, y)
-    errors = held_out_errors(X, y, np.ones(1500), grid, learn, held) / len(held)
+    errors = held_out_errors(X, y, np.ones(1500), grid, [(learn, held)], quick=quick) / len(held)
     assert len(grid) == 54 and len(set(errors)) > 5
     np.testing.assert_allclose(errors, -search.cv_results_["mean_test_score"])
 

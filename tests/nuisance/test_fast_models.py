@@ -1,15 +1,19 @@
-"""Released fingerprints rest on these giving what scikit-learn gives."""
+"""Our own models, beside scikit-learn's. Released fingerprints rest on their agreeing."""
 
 import numpy as np
 import pytest
 import sklearn
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import RidgeCV
+from sklearn.preprocessing import StandardScaler
 
 from treesurr.nuisance.boosting import BoostedTrees
 from treesurr.nuisance.forest import Forest
+from treesurr.nuisance.linear import Linear
+from treesurr.nuisance.models import families, fit_mean, logistic, mean_at_draws
 from treesurr.nuisance.ridge import PENALTIES, Ridge
 from treesurr.parallel import single_threaded
+from treesurr.search.fine_bins import bin_edges
 
 like_version_1_9 = pytest.mark.skipif(
     not sklearn.__version__.startswith(("1.9.", "1.10.")), reason="other bins and samples"
@@ -57,11 +61,50 @@ def test_ridge_is_ridge_cv_with_weights_and_with_several_targets(n):
         assert ours.predict(X + 1) == pytest.approx(theirs.predict(X + 1), abs=1e-8)
 
 
-@like_version_1_9
-@pytest.mark.parametrize("several", [False, True])
-def test_the_forest_predicts_what_scikit_learns_does(several):
-    (X, y), (new, _) = table(501, 0), table(500, 1)
-    y = np.column_stack([y, X[:, 0] ** 2]) if several else y
-    settings = {"n_estimators": 5, "min_samples_leaf": 20, "max_features": 0.5, "max_samples": 0.5}
-    ours, theirs = (kind(**settings, random_state=3) for kind in (Forest, RandomForestRegressor))
-    assert np.array_equal(ours.fit(X, y).predict(new), theirs.fit(X, y).predict(new))
+@pytest.mark.parametrize("n", [30, 400, 5000])
+def test_the_logistic_curve_stops_where_scikit_learns_does(n):
+    X, y = table(n, n)
+    y, standard = (y > 0.7).astype(float), StandardScaler().fit_transform(X)
+    theirs = logistic(float(Ridge.fit(standard, y).penalty) * y.var(), max_iter=1000)
+    expected = theirs.fit(standard, y).predict_proba(standard)[:, 1]
+    assert Linear().fit(X, y).predict(X) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("n", [256, 510, 765, 1000, 4097])
+def test_the_edges_of_bins_are_numpys_quantiles(n):
+    column, percents = np.random.default_rng(n).normal(size=n), np.linspace(0, 100, 256)[1:-1]
+    expected = np.percentile(column, percents, method="averaged_inverted_cdf")
+    assert np.array_equal(bin_edges(column[:, None])[0, :-1], expected)
+
+
+@pytest.mark.parametrize("family", ["linear", "boosting", "linear+boosting"])
+@pytest.mark.parametrize("n_covariates", [0, 3])
+def test_a_mean_at_draws_is_the_mean_of_the_table_that_they_make(family, n_covariates):
+    (X, y), (new, _) = table(400, 0), table(3000, 1)
+    model = fit_mean(families((-1, 3))[family], X, y, 0)
+    new[:, :n_covariates] = (covariates := new[::30, :n_covariates].copy()).repeat(30, axis=0)
+    draws = new[:, n_covariates:].T.reshape(-1, 100, 30)
+    assert mean_at_draws(model, covariates, draws).ravel() == pytest.approx(model.predict(new))
+
+
+FOREST = {"n_estimators": 300, "min_samples_leaf": 20, "max_features": 0.5, "max_samples": 0.5}
+
+
+def test_the_forest_is_as_near_scikit_learns_as_that_is_to_itself_with_another_seed():
+    (X, y), (new, _) = table(600, 0), table(2000, 1)
+    y = np.column_stack([y, X[:, 0] ** 2])
+
+    def predicted(kind, seed):
+        return kind(**FOREST, random_state=seed).fit(X, y).predict(new)
+
+    theirs = [predicted(RandomForestRegressor, seed) for seed in range(3)]
+    chance = np.mean([(theirs[k] - theirs[k - 1]) ** 2 for k in range(3)])
+    ours = np.mean([(predicted(Forest, seed) - theirs[seed]) ** 2 for seed in range(3)])
+    assert ours < 2 * chance < np.var(theirs[0], axis=0).mean() / 20
+
+
+def test_the_forest_does_not_follow_rounding_errors():
+    X, y = table(600, 0)
+    disturbed = y * (1 + 1e-15 * np.random.default_rng(0).normal(size=len(y)))
+    first, second = (Forest(**FOREST, random_state=0).fit(X, v).predict(X) for v in (y, disturbed))
+    assert first == pytest.approx(second, abs=1e-12)

@@ -1,5 +1,7 @@
 """Learning an endpoint again on bootstrap resamples of its study."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 
 import numpy as np
@@ -11,7 +13,7 @@ from treesurr.learners.adjusted import AdjustedTree
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import make_learner
 from treesurr.nuisance.fitted import part_of
-from treesurr.parallel import map_tasks
+from treesurr.parallel import background_tasks
 from treesurr.study.study import Study, check_study
 
 DRAWS_FOR_SCORES = 2
@@ -54,10 +56,11 @@ def bootstrap_refits(
     n_refits: int,
     seed: int,
     n_jobs: int | None,
-) -> list[Endpoint]:
+) -> AbstractContextManager[Callable[[], list[Endpoint]]]:
     """The endpoint as it might have come out from other subjects like the study's.
 
     Every nuisance is fitted again, within the family that was chosen for the endpoint itself.
+    These are `background_tasks`.
     """
     check_learned_from(endpoint, study)
     check_number("n_refits", n_refits, 2, 100_000, whole=True)
@@ -73,7 +76,7 @@ def bootstrap_refits(
         # Refits are read for their splits, which the draws do not choose.
         learner.set_params(sampler="linear", n_draws=min(learner.n_draws, DRAWS_FOR_SCORES))
     work = partial(_refit, study, learner, families, seed)
-    return map_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
+    return background_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
 
 
 def _refit(

@@ -16,6 +16,7 @@ from treesurr.learners.locking import lock_tree
 from treesurr.learners.regression import Regression, fit_formula, solve_linear
 from treesurr.learners.splitting import Cutoffs, thresholds_for
 from treesurr.learners.tuning import N_FOLDS
+from treesurr.nuisance.fitted import is_part
 from treesurr.search.greedy import as_node
 from treesurr.search.greedy_grid import Pruning, best_greedy_tree
 from treesurr.search.problem import DEEPEST
@@ -95,11 +96,12 @@ class OutcomeTree(Learner):
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
         codes, level = bin_codes(cohort.surrogates, thresholds), problem.labels.mean()
         model, pruning = best_greedy_tree(
-            codes.astype(float),
+            codes,
             problem.labels - level,
             problem.weights,
             self.prunings(),
             cohort.folds(N_FOLDS, seed),
+            quick=is_part(study),
         )
         tree = as_node(model.tree_, level)
         scores = tree.predict(codes)

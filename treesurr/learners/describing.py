@@ -11,7 +11,7 @@ from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.endpoint.text import plain
 from treesurr.errors import Weight
 from treesurr.learners.locking import leaves_on, scores_on
-from treesurr.nuisance.models import is_binary
+from treesurr.nuisance.linear import is_binary
 from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
 from treesurr.study.study import Study

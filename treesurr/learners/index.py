@@ -13,6 +13,7 @@ from treesurr.errors import TreesurrError, check_choice
 from treesurr.learners.base import as_seed
 from treesurr.learners.baselines import OutcomeTree
 from treesurr.learners.tuning import N_FOLDS
+from treesurr.nuisance.fitted import is_part
 from treesurr.nuisance.models import fit_mean, paper_boosting
 from treesurr.parallel import on_one_thread, single_threaded
 from treesurr.search.greedy_grid import best_greedy_tree
@@ -60,7 +61,8 @@ class SurrogateIndex(BaseEstimator):
         with single_threaded():
             if self.model == "tree":
                 grid, folds = OutcomeTree().prunings(), cohort.folds(N_FOLDS, seed)
-                self.model_, _ = best_greedy_tree(X, y, np.ones(len(y)), grid, folds)
+                weights, quick = np.ones(len(y)), is_part(study)
+                self.model_, _ = best_greedy_tree(X, y, weights, grid, folds, quick=quick)
             elif self.model == "linear":
                 self.model_ = make_pipeline(StandardScaler(), LinearRegression()).fit(X, y)
             else:

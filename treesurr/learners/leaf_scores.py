@@ -7,6 +7,7 @@ import numpy as np
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.learners.matching import Matching
 from treesurr.learners.monotone import required_order
+from treesurr.nuisance.draws import Draws
 from treesurr.search.ordering import ordered_least_squares
 from treesurr.search.tree import Node
 from treesurr.study.cohort import Cohort
@@ -43,12 +44,10 @@ def score_leaves(
     values keep to `directions` and stay within `limits`. `average_weight` is the Ω of further
     groups: one for each trial, which holds all its subjects, as far as treatment does move them.
     """
-    draws, size = matching.draws, tree.n_leaves
-    n, _, n_draws, d = drawn.shape
-    leaves = tree.leaf_indices(drawn.reshape(-1, d)).reshape(n, 2, n_draws)
-    cells = leaves + size * np.arange(2 * n).reshape(n, 2, 1)
-    occupancy = np.bincount(cells.ravel(), minlength=2 * n * size).reshape(n, 2, size) / n_draws
-    level = draws.centre[-1]
+    draws, level = matching.draws, matching.draws.centre[-1]
+    weights = draws.cohort.population_weight / draws.cohort.population_weight.sum()
+    centres = np.broadcast_to(level + baseline, weights.shape)
+    occupancy, moments = _in_leaves(tree, drawn, draws, weights, centres)
 
     by_subject = np.column_stack([matching.contrast(occupancy), matching.effects])
     shares, means = matching.group_means(matching.everyone, by_subject)
@@ -59,12 +58,8 @@ def score_leaves(
     means = np.vstack([means, trial_means])
     contrasts, effects = np.sqrt(shares)[:, None] * means[:, :-1], np.sqrt(shares) * means[:, -1]
 
-    weights = draws.cohort.population_weight / draws.cohort.population_weight.sum()
-    labels = draws.outcomes - level - np.reshape(baseline, (-1, 1, 1))
     mass = weights @ occupancy.mean(axis=1)
-    weighted = weights[:, None, None] * labels / (2 * n_draws)
-    moments = np.bincount(leaves.ravel(), weighted.ravel(), size)
-    own = np.array([leaf.value for leaf, _ in tree.leaves(drawn[0, 0], np.arange(0))]) - level
+    own = tree.leaf_values() - level
     hold = EMPTY_LEAF_MASS * (mass == 0)
 
     gram = contrasts.T @ contrasts + anchor * np.diag(mass + hold)
@@ -78,12 +73,29 @@ def score_leaves(
     values = ordered_least_squares(held[0], held[1] + level * held[0].sum(axis=1), order, limits)
 
     centred = values - level
-    constant = effects @ effects + anchor * weights @ (labels**2).mean(axis=(1, 2))
+    squares = draws.arm_squares / draws.n_draws + (draws.arm_means - centres[:, None]) ** 2
+    constant = effects @ effects + anchor * weights @ squares.mean(axis=1)
     objective = max(float(constant + centred @ gram @ centred - 2 * right @ centred), 0.0)
     constrained = bool(np.abs(centred - free).max() > 1e-6 * np.ptp(free) > 0)
     against = "the data go against the directions stated in monotone, so all its scores tie"
     why = against if constrained and directions.any() else None
     return Scored(tree.with_values(iter(values.tolist())), objective, constrained, why)
+
+
+def _in_leaves(
+    tree: Node, drawn: Codes, draws: Draws, weights: Floats, centres: Floats
+) -> tuple[Floats, Floats]:
+    """The share (n, 2, leaves) of draws in each leaf, and each leaf's Σ weight · (ĥ − centre)."""
+    (n, _, n_draws, d), size = drawn.shape, tree.n_leaves
+    occupancy, moments = np.empty((n, 2, size)), np.zeros(size)
+    for rows in draws.batches():
+        leaves = tree.leaf_indices(drawn[rows].reshape(-1, d)).reshape(-1, n_draws)
+        cells = (leaves + size * np.arange(len(leaves))[:, None]).ravel()
+        labels = (draws.outcomes[rows] - centres[rows, None, None]).ravel()
+        counts, sums = (np.bincount(cells, each, len(leaves) * size) for each in (None, labels))
+        occupancy[rows] = counts.reshape(-1, 2, size) / n_draws
+        moments += weights[rows].repeat(2) @ sums.reshape(-1, size) / (2 * n_draws)
+    return occupancy, moments
 
 
 def _beyond_chance(cohort: Cohort, trials: Integers, occupancy: Floats) -> Floats:

@@ -77,7 +77,7 @@ class Matching:
     @property
     def effects(self) -> Floats:
         """τ̂: each subject's effect on ĥ, measured from ĥ's mean as the scores will be."""
-        centred = self.draws.outcomes.mean(axis=2, keepdims=True) - self.draws.centre[-1]
+        centred = self.draws.arm_means[:, :, None] - self.draws.centre[-1]
         return self.contrast(centred)[:, 0]
 
 
@@ -111,7 +111,7 @@ def _effect_varies(matching: Matching) -> bool:
         return True
     shares, effects = matching.group_means(rows, matching.effects[:, None])
     weights, groups = matching.weights, matching.groups(rows)
-    noise = draws.outcomes.var(axis=2, ddof=1).sum(axis=1) / draws.n_draws
+    noise = draws.arm_squares.sum(axis=1) / (draws.n_draws - 1) / draws.n_draws
     expected = np.bincount(groups, weights**2 * noise) / np.bincount(groups, weights) ** 2
     return bool(
         shares @ (effects[:, 0] - shares @ effects[:, 0]) ** 2 > VARYING * shares @ expected

@@ -67,7 +67,7 @@ class SamplingLinear(Learner):
     def _learn(self, study: Study, seed: int) -> Solution:
         check_number("anchor", self.anchor, 0, 1e6)
         fitted = nuisances_of(study, self.nuisances, seed)
-        draws = draws_of(study, fitted, self.sampler, self.n_draws)
+        draws = draws_of(study, fitted, self.sampler, self.n_draws, as_released=True)
         system = _System(matching_for(study, draws, self.moderators), self.anchor)
         design, target = system.rows(system.matching.everyone)
 

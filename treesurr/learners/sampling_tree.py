@@ -111,7 +111,7 @@ class SamplingTree(Learner):
         cohort, fitted = bound.cohort, nuisances_of(study, self.nuisances, seed)
         candidates = self._settings_to_try(len(cohort))
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
-        draws = draws_of(study, fitted, self.sampler, self.n_draws)
+        draws = draws_of(study, fitted, self.sampler, self.n_draws, as_released=True)
         matching = matching_for(study, draws, self.moderators)
         used = {"outcome model": fitted.outcome, "propensity": fitted.propensity}
         baseline: Floats = np.zeros(len(cohort))
@@ -211,14 +211,14 @@ class _Binned:
         # The usual case is everyone in their own order, which needs no copy of the draws.
         picked = slice(None) if np.array_equal(order, self.matching.everyone) else order
         draws = self.matching.draws
-        labels = draws.outcomes[picked]
         sample = Sample(
             observed=self.observed[picked],
             codes=self.drawn[picked],
-            labels=labels - self.baseline[picked, None, None] if self.baseline.any() else labels,
+            labels=draws.outcomes[picked],
             weights=draws.cohort.population_weight[picked],
             groups=np.sort(groups),
             n_cuts=np.array([len(cuts) for cuts in self.thresholds]),
+            baseline=self.baseline[picked],
         )
         return SamplingProblem(sample, anchor)
 

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from treesurr import progress
-from treesurr.arrays import Floats, Integers
+from treesurr.arrays import Floats, Folds, Integers
 from treesurr.errors import TreesurrError, check_number
-from treesurr.nuisance.selection import Folds, simplest_near_best
+from treesurr.nuisance.selection import simplest_near_best
 
 Setting = TypeVar("Setting")
 

@@ -15,14 +15,15 @@ from treesurr import progress
 from treesurr.arrays import Codes, Floats
 from treesurr.errors import TreesurrError, check_number, listing
 from treesurr.nuisance.calibration import Mismatch, alarms, mismatches
-from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key
+from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key, is_part
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
 from treesurr.parallel import in_a_task
 from treesurr.search.thresholds import bin_codes
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
-VALUES_PER_CHUNK = 1_000_000
+VALUES_PER_CHUNK = 1_000_000  # each chunk has its own seed, so released endpoints depend on this
+DRAWS_AT_ONCE = 100_000
 MOST_DRAWS, MOST_VALUES_KEPT = 2 * 10**8, 16_000_000
 MOST_CHECKED, DRAWS_TO_CHECK = 6000, 20
 
@@ -39,7 +40,9 @@ class Draws:
         surrogates that follow if they do.
     """
 
-    def __init__(self, study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int) -> None:
+    def __init__(
+        self, study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int, as_released: bool
+    ) -> None:
         everyone = study.treatment_cohort
         self.cohort, self.n_draws = everyone.take(everyone.in_population), n_draws
         self.passing = fitted.passing[everyone.in_population]
@@ -55,10 +58,8 @@ class Draws:
             self._candidates, self.names = [], [type(sampler).__name__] * 2
             self.sampler = self._fit(everyone)
         else:
-            models, self.sampler = (
-                mean_models(sampler, fitted.settings.preset),
-                fitted.sampler(sampler),
-            )
+            models = mean_models(sampler, fitted.settings.preset, as_released)
+            self.sampler = fitted.sampler(sampler, as_released)
             self.names = [arm.mean.name for arm in self.sampler.arms]
             self._candidates = [{name: models[name]} for name in self.names]
         self._everyone, self._surrogates = everyone, study.surrogates
@@ -68,6 +69,22 @@ class Draws:
         self._kept = list(self._chunks()) if few and self._candidates else None
         self._last_codes: tuple[str, Codes] | None = None
         self._evaluate(outcome_model)
+
+    def batches(self) -> Iterator[slice]:
+        """The subjects, so many at a time that a copy of their draws' outcomes is small."""
+        step = max(1, DRAWS_AT_ONCE // (2 * self.n_draws))
+        return (slice(start, start + step) for start in range(0, len(self.cohort), step))
+
+    @cached_property
+    def arm_means(self) -> Floats:
+        """(n, 2): the mean of ĥ over each subject's draws in each arm."""
+        return self.outcomes.mean(axis=2)
+
+    @cached_property
+    def arm_squares(self) -> Floats:
+        """(n, 2): the sum of squares about that mean."""
+        parts = (self.outcomes[rows] - self.arm_means[rows, :, None] for rows in self.batches())
+        return np.concatenate([np.vecdot(part, part) for part in parts])
 
     @property
     def estimate(self) -> Estimate:
@@ -101,13 +118,15 @@ class Draws:
         return draws
 
     def _chunks(self) -> Iterator[tuple[slice, int, Floats]]:
+        """Some subjects, an arm and their draws (d, subjects, L): NumPy likes a long last axis."""
         n, width = self.cohort.predictors.shape
         step = max(1, VALUES_PER_CHUNK // (self.n_draws * width))
         for start in range(0, n, step):
             rows = slice(start, start + step)
             for arm in (0, 1):
                 X = self.cohort.covariates[rows]
-                yield rows, arm, self._sample(self.sampler, X, arm, self.n_draws, start)
+                draws = self._sample(self.sampler, X, arm, self.n_draws, start)
+                yield rows, arm, np.ascontiguousarray(np.moveaxis(draws, 2, 0))
 
     def _evaluate(self, outcome_model: Any) -> None:
         (n, d), L = self.cohort.surrogates.shape, self.n_draws
@@ -120,14 +139,14 @@ class Draws:
         first, second = np.zeros(d + 1), np.zeros((d + 1, d + 1))
         for rows, arm, draws in self._kept or self._chunks():
             progress.report("Evaluating the outcome model on the draws", rows.start / n)
-            flat = draws.reshape(-1, d)
-            values = outcome_model.predict(
-                np.hstack([self.cohort.covariates[rows].repeat(L, 0), flat])
-            )
-            self.outcomes[rows, arm], self.means[rows, arm] = values.reshape(-1, L), draws.mean(1)
-            both, weights = np.column_stack([flat, values]) - origin, shares[rows].repeat(L)
-            first += weights @ both
-            second += (both.T * weights) @ both
+            values = outcome_model.predict_draws(self.cohort.covariates[rows], draws)
+            self.outcomes[rows, arm], self.means[rows, arm] = values, _means(draws)
+            both, root = np.concatenate([draws, values[None]]), np.sqrt(shares[rows]).repeat(L)
+            both = both.reshape(d + 1, -1)
+            both -= origin[:, None]
+            both *= root
+            first += both @ root
+            second += both @ both.T
         self.centre, self.covariance = origin + first, second - np.outer(first, first)
 
     def codes(self, thresholds: Sequence[Floats]) -> Codes:
@@ -137,13 +156,14 @@ class Draws:
             return self._last_codes[1]
         codes = np.empty((*self.outcomes.shape, len(thresholds)), dtype=np.uint8)
         for rows, arm, draws in self._kept or self._chunks():
-            if not (self._kept or np.allclose(draws.mean(1), self.means[rows, arm], 1e-9, 0)):
+            if not (self._kept or np.allclose(_means(draws), self.means[rows, arm], 1e-9, 0)):
                 raise TreesurrError(
                     "The sampler gave different draws for the same seed. All its chance must come "
                     "from the argument rng."
                 )
-            flat = bin_codes(draws.reshape(-1, len(thresholds)), thresholds)
-            codes[rows, arm] = flat.reshape(draws.shape)
+            flat = bin_codes(draws.reshape(len(draws), -1).T, thresholds)
+            for j, column in enumerate(flat.T):
+                codes[rows, arm, :, j] = column.reshape(-1, self.n_draws)
         self._last_codes = key, codes
         return codes
 
@@ -173,10 +193,20 @@ class Draws:
         return len(found), cautions
 
 
-def draws_of(study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int) -> Draws:
-    """The study's draws under these settings: made once, and shared between learners."""
+def _means(draws: Floats) -> Floats:
+    return np.einsum("jil->ij", draws) / draws.shape[2]
+
+
+def draws_of(
+    study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int, *, as_released: bool = False
+) -> Draws:
+    """The study's draws under these settings: made once, and shared between learners.
+
+    A learner of version 0.1 asks for them `as_released`, to keep its fingerprints.
+    """
     check_number("n_draws", n_draws, 1, 10_000, whole=True)
-    key = cache_key(sampler, n_draws)
+    as_released = as_released and not is_part(study)
+    key = cache_key(sampler, n_draws, as_released)
     if key not in fitted.draws:
-        fitted.draws[key] = Draws(study, fitted, sampler, int(n_draws))
+        fitted.draws[key] = Draws(study, fitted, sampler, int(n_draws), as_released)
     return fitted.draws[key]

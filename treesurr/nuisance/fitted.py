@@ -15,7 +15,7 @@ from sklearn.base import clone, is_classifier
 from treesurr import progress
 from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, Weight, counted
-from treesurr.nuisance.models import is_binary
+from treesurr.nuisance.linear import is_binary
 from treesurr.nuisance.passing import chances_of_passing
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
 from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
@@ -58,11 +58,12 @@ class FittedNuisances:
         family = self._families.get(role)
         return {family: models[family]} if family in models else models
 
-    def sampler(self, given: Any) -> ResidualSampler:
+    def sampler(self, given: Any, as_released: bool = False) -> ResidualSampler:
         """The sampler of the surrogates, whose mean is `given` or else as the preset says."""
-        if (key := cache_key(given)) not in self._samplers:
-            models = self._narrowed("sampler", mean_models(given, self.settings.preset))
-            self._samplers[key] = ResidualSampler(self.treatment_cohort, [models] * 2, self.seed)
+        if (key := cache_key(given, as_released)) not in self._samplers:
+            models = mean_models(given, self.settings.preset, as_released)
+            candidates = [self._narrowed("sampler", models)] * 2
+            self._samplers[key] = ResidualSampler(self.treatment_cohort, candidates, self.seed)
         return self._samplers[key]
 
     @cached_property
@@ -209,6 +210,12 @@ def part_of(study: Study, rows: Integers, families: Mapping[str, str]) -> Study:
     part = study.subset(rows)
     _FAMILIES[part] = families
     return part
+
+
+def is_part(study: Study) -> bool:
+    """Whether this is a fold or a resample. Nobody keeps its endpoints, so they need not break
+    ties as version 0.1 did."""
+    return study in _FAMILIES
 
 
 def families_without_outcomes(study: Study, seed: int, settings: Collection[str]) -> dict[str, str]:

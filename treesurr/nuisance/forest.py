@@ -1,17 +1,13 @@
-"""The sampler's random forest: scikit-learn's trees, grown in a plain loop.
-
-It gives the predictions of scikit-learn 1.9's `RandomForestRegressor`, as the tests check. That one
-spends longer copying, checking and dispatching each small tree than growing it.
-"""
+"""The sampler's random forest, on up to 255 bins a column."""
 
 from typing import Self
 
 import numpy as np
-from sklearn import config_context
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.tree import DecisionTreeRegressor
 
 from treesurr.arrays import Floats
+from treesurr.search.cart import MOMENTS, WEIGHT, greedy_trees
+from treesurr.search.fine_bins import bin_edges, fine_codes
 
 
 class Forest(RegressorMixin, BaseEstimator):
@@ -33,21 +29,21 @@ class Forest(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Floats, y: Floats) -> Self:
-        X, n, rng = X.astype(np.float32), len(y), np.random.RandomState(self.random_state)
-        limits = {"min_samples_leaf": self.min_samples_leaf, "max_features": self.max_features}
-        self.trees_ = []
-        with config_context(assume_finite=True, skip_parameter_validation=True):
-            for seed in rng.randint(2**31 - 1, size=self.n_estimators):
-                rng.seed(seed)
-                drawn = rng.randint(0, n, max(int(self.max_samples * n), 1))
-                rng.seed(seed)
-                tree = DecisionTreeRegressor(**limits, random_state=rng)
-                weights = np.bincount(drawn, minlength=n).astype(float)
-                self.trees_.append(tree.fit(X, y, weights, check_input=False).tree_)
-        self.shape_ = y.shape[1:]
+        (n, d), rng = X.shape, np.random.default_rng(self.random_state)
+        drawn = rng.integers(n, size=(self.n_estimators, max(int(self.max_samples * n), 1)))
+        weights = np.array([np.bincount(rows, minlength=n) for rows in drawn], dtype=float)
+        self.edges_, self.level_ = bin_edges(X), y.mean(axis=0)
+        targets, n_tried = (y - self.level_).reshape(n, -1), max(int(self.max_features * d), 1)
+        self.trees_ = greedy_trees(
+            fine_codes(X.T, self.edges_), targets, weights, self.min_samples_leaf, (n_tried, rng)
+        )
         return self
 
     def predict(self, X: Floats) -> Floats:
-        X = X.astype(np.float32)
-        total = sum(tree.predict(X) for tree in self.trees_)
-        return np.reshape(total, (len(X), *self.shape_)) / len(self.trees_)
+        codes, sums = fine_codes(X.T, self.edges_), self.trees_.sums
+        moments, weights = sums[..., MOMENTS : MOMENTS + self.level_.size], sums[..., WEIGHT, None]
+        values = moments / np.where(weights > 0, weights, 1)
+        total = np.zeros((len(X), self.level_.size))
+        for number, of_nodes in enumerate(values):
+            total += of_nodes.take(self.trees_.leaves(number, codes), axis=0)
+        return self.level_ + total.reshape(len(X), *self.level_.shape) / len(values)

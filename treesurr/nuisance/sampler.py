@@ -1,6 +1,6 @@
 """Drawing the surrogates that a subject might have had in either arm."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
@@ -12,7 +12,7 @@ from sklearn.utils import get_tags
 
 from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, check_choice
-from treesurr.nuisance.models import Linear, Stacked, small_forest
+from treesurr.nuisance import models, released
 from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
 from treesurr.study.cohort import Cohort
 
@@ -33,9 +33,9 @@ class Sampler(Protocol):
         """Draws of shape (n, n_draws, d) for these subjects in `arm`, which is 0 or 1."""
 
 
-def mean_models(given: Any, preset: str) -> dict[str, Any]:
+def mean_models(given: Any, preset: str, as_released: bool = False) -> dict[str, Any]:
     """The candidates for E[S | x, t], from a name, a regressor or the preset."""
-    families = {"linear": Linear(), "linear+forest": Stacked(small_forest())}
+    families = (released if as_released else models).sampler_families()
     if given is None:
         return families if preset == "auto" else {"the paper's forest": RandomForestRegressor()}
     if isinstance(given, str):
@@ -98,7 +98,7 @@ def _latent(residuals: Floats, j: int, rng: np.random.Generator) -> Floats:
 @dataclass(frozen=True, eq=False)
 class _Arm:
     mean: MeanModel
-    residuals: Floats
+    residuals: Floats  # (d, donors), in the surrogates' units
     ranked: dict[int, _Ranked]
 
 
@@ -108,7 +108,7 @@ class ResidualSampler:
     A donor lends all residuals at once, so the surrogates keep their correlation.
     """
 
-    def __init__(self, cohort: Cohort, candidates: list[Mapping[str, Any]], seed: int) -> None:
+    def __init__(self, cohort: Cohort, candidates: Sequence[Mapping[str, Any]], seed: int) -> None:
         """Fit to `cohort`, choosing among `candidates[arm]` in each arm."""
         S = cohort.surrogates
         self.centre, self.spread = S.mean(axis=0), np.where(S.std(axis=0) > 0, S.std(axis=0), 1.0)
@@ -140,7 +140,7 @@ class ResidualSampler:
             )
             for j in np.flatnonzero(self.discrete).tolist()
         }
-        return _Arm(mean, residuals, ranked)
+        return _Arm(mean, np.ascontiguousarray((self.spread * residuals).T), ranked)
 
     def sample(
         self, covariates: Floats, arm: int, n_draws: int, rng: np.random.Generator
@@ -148,16 +148,18 @@ class ResidualSampler:
         """Draws of shape (n, n_draws, d), all on the observed support."""
         model = self.arms[arm]
         means = model.mean.predict(covariates).reshape(len(covariates), -1)
-        donors = rng.integers(len(model.residuals), size=(len(covariates), n_draws))
-        draws = (self.spread * model.residuals).take(donors, axis=0)
-        draws += (self.centre + self.spread * means)[:, None]
-        np.clip(draws, [v[0] for v in self.support], [v[-1] for v in self.support], out=draws)
-        for j, values in enumerate(self.support):
+        donors = rng.integers(model.residuals.shape[1], size=(len(covariates), n_draws))
+        draws = np.empty((len(self.support), *donors.shape))
+        for j, (values, drawn) in enumerate(zip(self.support, draws, strict=True)):
             if j in model.ranked:
-                draws[..., j] = model.ranked[j].draw(means[:, j], donors, rng)
-            elif self.stepped[j]:
-                draws[..., j] = _nearest(values, draws[..., j])
-        return draws
+                drawn[:] = model.ranked[j].draw(means[:, j], donors, rng)
+                continue
+            model.residuals[j].take(donors, out=drawn, mode="clip")
+            drawn += self.centre[j] + self.spread[j] * means[:, j, None]
+            drawn.clip(values[0], values[-1], out=drawn)
+            if self.stepped[j]:
+                drawn[:] = _nearest(values, drawn)
+        return np.moveaxis(draws, 0, 2)
 
 
 def _nearest(support: Floats, values: Floats) -> Floats:
@@ -173,6 +175,6 @@ def _nearest(support: Floats, values: Floats) -> Floats:
     first = np.searchsorted(cells, np.arange(n_cells + 1))
     places = first.take(((values - support[0]) * scale).astype(np.intp))
     places += borders.take(places) < values
-    further = borders.take(places) < values
-    places[further] = np.searchsorted(borders, values[further])
+    further = np.flatnonzero(borders.take(places) < values)
+    places.put(further, np.searchsorted(borders, values.take(further)))
     return support.take(places)

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from treesurr.arrays import Floats, Integers
-from treesurr.nuisance.models import fit_mean, is_binary, predict_mean
+from treesurr.arrays import Floats, Folds
+from treesurr.nuisance.linear import is_binary
+from treesurr.nuisance.models import fit_mean, mean_at_draws, predict_mean
 from treesurr.parallel import on_one_thread
 from treesurr.study.cohort import Cohort
-
-Folds = Sequence[tuple[Integers, Integers]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,14 @@ class MeanModel:
     @on_one_thread
     def predict(self, X: Floats) -> Floats:
         """The mean at each row of X; within any `limits`, as a probability has."""
-        means = predict_mean(self.model, X)
+        return self._limited(predict_mean(self.model, X))
+
+    @on_one_thread
+    def predict_draws(self, X: Floats, draws: Floats) -> Floats:
+        """Likewise, for each row of X beside each of its draws."""
+        return self._limited(mean_at_draws(self.model, X, draws))
+
+    def _limited(self, means: Floats) -> Floats:
         return np.clip(means, *self.limits) if self.limits else means
 
 
@@ -54,7 +60,8 @@ def choose_mean_model(
         tried = {key: _out_of_fold(model, X, y, folds, seed) for key, model in candidates.items()}
         if binary:
             tried = {key: np.clip(means, 0, 1) for key, means in tried.items()}
-        errors = [((y - means) ** 2).reshape(len(y), -1).sum(axis=1) for means in tried.values()]
+        misses = ((y - means).reshape(len(y), -1) for means in tried.values())
+        errors = [np.einsum("ij,ij->i", miss, miss) for miss in misses]
         name = list(tried)[simplest_near_best(errors)]
         held_out = tried[name]
     fit = partial(fit_mean, candidates[name], X, y, seed)
@@ -64,8 +71,8 @@ def choose_mean_model(
 def _out_of_fold(template: Any, X: Floats, y: Floats, folds: Folds, seed: int) -> Floats:
     means = np.empty_like(y)
     for learn, held in folds:
-        model = fit_mean(template, X[learn], y[learn], seed)
-        means[held] = predict_mean(model, X[held]).reshape(y[held].shape)
+        model = fit_mean(template, X.take(learn, axis=0), y.take(learn, axis=0), seed)
+        means[held] = predict_mean(model, X.take(held, axis=0)).reshape(-1, *y.shape[1:])
     return means
 
 

@@ -5,7 +5,8 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from treesurr.errors import TreesurrError, check_choice, check_number
-from treesurr.nuisance.models import Limits, families, paper_boosting, paper_logistic
+from treesurr.nuisance.linear import Limits
+from treesurr.nuisance.models import families, paper_boosting, paper_logistic
 
 DEFAULT_CLIP = {"auto": (0.02, 0.98), "paper": (0.3, 0.7)}
 

@@ -9,6 +9,9 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 
+# Up to this many, asking every row every question is quicker than following each on its path.
+FEW_LEAVES = 32
+
 
 @dataclass(frozen=True)
 class Node:
@@ -55,17 +58,28 @@ class Node:
 
     def leaf_indices(self, codes: Codes) -> Integers:
         """The leaf of each row, counted from 0, yes before no."""
+        if self.n_leaves <= FEW_LEAVES:
+            return self._counted_leaves(np.asfortranarray(codes)).astype(np.intp)
         indices = np.empty(len(codes), dtype=np.intp)
         for index, (_, rows) in enumerate(self.leaves(codes, np.arange(len(codes)))):
             indices[rows] = index
         return indices
 
+    def _counted_leaves(self, codes: Codes) -> Codes:
+        if self.yes is None or self.no is None:
+            return np.zeros(len(codes), dtype=np.uint8)
+        yes, no = (child._counted_leaves(codes) for child in self.children)
+        is_no = codes[:, self.feature] > self.cut
+        return yes * ~is_no + (no + self.yes.n_leaves) * is_no
+
     def predict(self, codes: Codes) -> Floats:
         """The value of each row's leaf."""
-        values = np.empty(len(codes))
-        for leaf, rows in self.leaves(codes, np.arange(len(codes))):
-            values[rows] = leaf.value
-        return values
+        return self.leaf_values().take(self.leaf_indices(codes))
+
+    def leaf_values(self) -> Floats:
+        """The value of each leaf, yes before no."""
+        parts = [child.leaf_values() for child in self.children]
+        return np.concatenate(parts) if parts else np.array([self.value], dtype=float)
 
     def with_values(self, values: Iterator[float]) -> Node:
         """The same splits, with the next of `values` in each leaf, yes before no."""

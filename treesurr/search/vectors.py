@@ -96,7 +96,7 @@ def _loader(width: int) -> Any:
     return intrinsic(load)
 
 
-load_four, load_lanes, load_thrice = _loader(4), _loader(LANES), _loader(3 * LANES)
+load_two, load_four, load_lanes, load_thrice = map(_loader, (2, 4, LANES, 3 * LANES))
 
 
 @intrinsic
@@ -133,6 +133,19 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 def lane(_: Any, vector: Any, position: Any) -> Any:
     """The number in one lane."""
     return vector.dtype(vector, types.intp), lambda _, b, __, args: b.extract_element(*args)
+
+
+@intrinsic
+def four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """A vector of these numbers, as doubles."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)(None)
+        for position, number in enumerate(args):
+            vector = builder.insert_element(vector, number, ir.IntType(32)(position))
+        return vector
+
+    return _VectorType(types.float64, 4)(*[types.float64] * 4), emit
 
 
 @intrinsic
@@ -176,10 +189,40 @@ def thirds(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def as_singles(_: Any, vector: Any) -> Any:
-    """Integers, rounded to single precision."""
-    result = _VectorType(types.float32, vector.width)
-    return result(vector), lambda c, b, _, args: b.sitofp(args[0], c.get_value_type(result))
+def in_lanes(_: Any, number: Any) -> Any:
+    """The number in each of LANES lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = context.get_value_type(signature.return_type)(None)
+        first = builder.insert_element(empty, args[0], ir.IntType(32)(0))
+        return _picked(builder, first, [0] * LANES)
+
+    return _VectorType(number, LANES)(number), emit
+
+
+def _converter(dtype: Any) -> Any:
+    def convert(_: Any, vector: Any) -> Any:
+        result = _VectorType(dtype, vector.width)
+        return result(vector), lambda c, b, _, args: b.sitofp(args[0], c.get_value_type(result))
+
+    return intrinsic(convert)
+
+
+# Integers, which are taken to have a sign, as floating-point numbers.
+as_singles, as_doubles = _converter(types.float32), _converter(types.float64)
+
+
+@intrinsic
+def count_bits(_: Any, words: Any) -> Any:
+    """The number of bits that are 1 in a word of 64, or in each lane of a vector of them."""
+    is_vector = isinstance(words, _VectorType)
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        name = f"llvm.ctpop.v{words.width}i64" if is_vector else "llvm.ctpop.i64"
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return (words if is_vector else types.int64)(words), emit
 
 
 @intrinsic
@@ -231,3 +274,5 @@ _define(operator.add, "add")
 _define(operator.sub, "sub")
 _define(operator.mul, "mul")
 _define(operator.truediv, "div")
+_define(operator.and_, "and_")
+_define(operator.xor, "xor")

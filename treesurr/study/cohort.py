@@ -2,7 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, fields, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -46,8 +46,13 @@ class Cohort:
         return len(self.person)
 
     def take(self, rows: Integers | Flags) -> Self:
-        """The cohort of the chosen rows."""
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+        """The cohort of the chosen rows. Its arrays may be this one's, so never change them."""
+        chosen: Any = np.asarray(rows)
+        if chosen.dtype == bool:
+            chosen = np.arange(len(self))[chosen]
+            if len(chosen) == len(self):
+                return self
+        return type(self)(*(values.take(chosen, axis=0) for values in vars(self).values()))
 
     @property
     def has_treatment(self) -> Flags:
@@ -77,8 +82,8 @@ class Cohort:
     def comparable(self) -> Self:
         """The eligible subjects with an arm, less those of a trial that has only one arm here."""
         eligible = self.has_treatment & self.in_population
-        trials = (self.trial[eligible & (self.treatment == arm)] for arm in (0, 1))
-        return self.take(eligible & np.isin(self.trial, np.intersect1d(*trials)))
+        sizes = [np.bincount(self.trial, eligible & (self.treatment == arm)) for arm in (0, 1)]
+        return self.take(eligible & (np.minimum(*sizes) > 0)[self.trial])
 
     def trial_mean(self, values: Floats, weights: Floats) -> Floats:
         """For each row, the weighted mean of `values` (n,) in its trial; 0 without weight."""
@@ -116,8 +121,10 @@ class Cohort:
         _, first, person = np.unique(self.person, return_index=True, return_inverse=True)
         shuffled = np.random.default_rng(seed).permutation(len(first))
         order = shuffled[np.argsort(strata[first][shuffled], kind="stable")]
-        fold = (np.argsort(order) % n_folds)[person]
-        return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in np.unique(fold)]
+        fold = np.empty(len(order), dtype=np.intp)
+        fold[order] = np.arange(len(order)) % n_folds
+        held = (fold[person] == k for k in range(min(n_folds, len(order))))
+        return [(np.flatnonzero(~rows), np.flatnonzero(rows)) for rows in held]
 
     def resample(self, rng: np.random.Generator) -> Integers:
         """The rows of a bootstrap resample that keeps the size of each stratum."""

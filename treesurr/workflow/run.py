@@ -10,9 +10,11 @@ from treesurr.documents.exports.languages import FILE_NAMES
 from treesurr.documents.warming import warm_up
 from treesurr.endpoint.text import titled
 from treesurr.errors import TreesurrError, by_weight, caution, collecting, holding
-from treesurr.evaluation.diagnosing.diagnose import diagnose
+from treesurr.evaluation.diagnosing.diagnose import diagnostics_of
 from treesurr.evaluation.meta.result import MetaAnalysis
+from treesurr.evaluation.refits import bootstrap_refits
 from treesurr.files import PathLike, read_bytes, write_file
+from treesurr.learners.base import as_seed
 from treesurr.learners.describing import WRONG_WAY
 from treesurr.parallel import assistant
 from treesurr.study.file.schema import MAX_BYTES, read_study_file
@@ -96,19 +98,18 @@ def _examined(job: Job, on_learning: list[str], n_jobs: int | None) -> Submissio
 
     A record keeps no weights, so `on_learning` has the cautions of the fit as they were given.
     """
-    endpoint = job.learner.endpoint_
-    with collecting():
-        comparison = job.compare(n_jobs, with_own=True)
-        survival = job.study.survival
-        landmarks = job.compare_landmarks(n_jobs) if survival and survival.landmarks else None
-    diagnostics = diagnose(
-        job.learner,
-        job.study,
-        comparison=comparison,
-        n_refits=job.described.comparison.n_refits,
-        random_state=endpoint.record.seed,
-        n_jobs=n_jobs,
-    )
+    endpoint, study = job.learner.endpoint_, job.study
+    seed, n_refits = as_seed(endpoint.record.seed), job.described.comparison.n_refits
+    with bootstrap_refits(
+        endpoint, study, learner=job.learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
+    ) as refits:
+        with collecting():
+            comparison = job.compare(n_jobs, with_own=True)
+            several = study.survival and study.survival.landmarks
+            landmarks = job.compare_landmarks(n_jobs) if several else None
+        diagnostics = diagnostics_of(
+            endpoint, job.learner.method, study, comparison, refits(), seed
+        )
     # The diagnostics say which way this endpoint points; the other methods' are in the table.
     others = [text for text in comparison.cautions if not text.startswith(WRONG_WAY)]
     caution(*(text for text in others if text not in diagnostics.cautions))

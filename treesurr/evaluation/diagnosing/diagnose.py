@@ -1,5 +1,6 @@
 """Whether one endpoint deserves trust."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,15 +134,27 @@ def diagnose(
     seed, method = as_seed(random_state), learner.method
     if comparison is not None and method not in comparison.standings.entries:
         raise TreesurrError(f'The comparison does not include the endpoint\'s method, "{method}".')
-    refits = bootstrap_refits(
-        locked, study, learner=learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
-    )
-    stability = measure_stability(locked, refits, study)
     reference = [GatesAlone.method] if study.gates and method != GatesAlone.method else []
-    with collecting():
-        comparison = comparison or compare(
-            study, [learner, *reference], random_state=seed, n_jobs=n_jobs
-        )
+    with bootstrap_refits(
+        locked, study, learner=learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
+    ) as refits:
+        with collecting():
+            comparison = comparison or compare(
+                study, [learner, *reference], random_state=seed, n_jobs=n_jobs
+            )
+        return diagnostics_of(locked, method, study, comparison, refits(), seed)
+
+
+def diagnostics_of(
+    locked: Endpoint,
+    method: str,
+    study: Study,
+    comparison: Comparison,
+    refits: Sequence[Endpoint],
+    seed: int,
+) -> Diagnostics:
+    """`diagnose`, given its slow parts: a comparison that includes `method`, and the refits."""
+    stability = measure_stability(locked, refits, study)
     stressed = stress(locked, study, seed)
     cautions = by_weight(
         *comparison.standings.cautions_on(method),

@@ -18,6 +18,7 @@ from treesurr.search.sampling.problem import (
     is_allowed,
 )
 from treesurr.search.tree import Node
+from treesurr.search.vectors import aligned
 
 LEAF = Node(0.0)
 GROUPS_PER_BLOCK = 256
@@ -28,13 +29,8 @@ def best_under_each_root(
 ) -> Iterator[list[tuple[float, Node]]]:
     """For each root cut in turn, the best tree of each size up to `most_leaves`, with its score."""
     whole = problem.cut_totals(EVERYWHERE)
-    yes = np.zeros_like(whole)
     for root in range(problem.n_cuts):
-        # The yes side grows by one bin at a time; the no side is the rest.
-        if problem.cut_of[root] == 0:
-            yes = problem.cut_totals(frozenset({(root, True)}))
-        else:
-            yes = yes + problem.cut_totals(frozenset({(root, True), (root - 1, False)}))
+        yes = problem.cut_totals(frozenset({(root, True)}))
         totals = np.stack([yes, whole - yes])
         if is_allowed(totals[:, :, -1].T, min_subjects).all():
             yield _best_under(problem, root, totals, min_subjects)[: most_leaves - 1]
@@ -53,10 +49,10 @@ def _products(problem: SamplingProblem, root: int) -> tuple[Floats, Floats, Floa
     known = np.column_stack([*map(problem.contrast, boxes), problem.effects])
     n_cuts, starts = problem.masks.shape[2], problem.starts
     squares, across = np.zeros((2, n_cuts)), np.zeros((n_cuts, n_cuts))
-    with_known = np.zeros((2, n_cuts, 3))
+    with_known, room = np.zeros((2, n_cuts, 3)), aligned((2, GROUPS_PER_BLOCK, n_cuts), np.float64)
     for first in range(0, len(known), GROUPS_PER_BLOCK):
         block = known[first : first + GROUPS_PER_BLOCK]
-        columns = np.empty((2, len(block), n_cuts))
+        columns = room[:, : len(block)]
         for region, out in zip(regions, columns, strict=True):
             kernels.cut_contrasts(
                 problem.masks, region, np.uint64(0), problem.scales, starts, first, out

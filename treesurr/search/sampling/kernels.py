@@ -6,36 +6,33 @@ then an AND and a population count.
 
 Shapes: n subjects, L draws an arm, d variables, P cuts numbered in one sequence (variable j's from
 `offsets[j]`). `codes` is (n, 2, L, d), `masks` (n, 2W, P) and a region (n, 2W). Subjects are sorted
-into G groups; group g holds those from `starts[g]` up to `starts[g + 1]`.
+into G groups; group g holds those from `starts[g]` up to `starts[g + 1]`. P is padded to a
+multiple of LANES.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.search.compiled import kernel
-from treesurr.search.vectors import aligned
+from treesurr.search.vectors import (
+    LANES,
+    aligned,
+    as_doubles,
+    count_bits,
+    four,
+    in_lanes,
+    load_four,
+    load_lanes,
+    store,
+)
 
 Masks = NDArray[np.uint64]
 
 WORD = 64
-ONE, BINS = np.uint64(1), 256
-# P is padded to a multiple of this, so that the vectorized loops over cuts leave no remainder.
-LANES = 16
+ONE = np.uint64(1)
 # Groups whose columns are held at once: few enough to stay in the fastest cache.
-BLOCK = 16
-
-
-def _population_count(typing_context: Any, word: Any) -> Any:
-    """The number of bits that are 1: a single instruction, which numba does not expose."""
-    return types.int64(types.uint64), lambda _, builder, __, args: builder.ctpop(args[0])
-
-
-count_bits: Any = intrinsic(_population_count)
+BLOCK = 8
 
 
 @kernel
@@ -58,10 +55,17 @@ def pack(codes: Codes, offsets: Integers, masks: Masks) -> None:
 
 
 @kernel
-def bin_moments(codes: Codes, labels: Floats, weights: Floats, region: Masks, sums: Floats) -> None:
-    """Add Σ weight·label over the region's draws to `sums` (d, 256). `labels` is (n, 2, L)."""
+def bin_totals(
+    codes: Codes, labels: Floats, centres: Floats, weights: Floats, region: Masks, sums: Floats
+) -> None:
+    """Add the region's draws to `sums` (d, bins, 4). `labels` is (n, 2, L), and `weights` (n, 2).
+
+    The slots are the number of draws, the two parts of their weight, and Σ weight · (label −
+    centre). The first part of a weight is on a grid, so that its sums do not round.
+    """
     words = region.shape[1] // 2
     for j in range(len(region)):
+        coarse, fine, centre = weights[j, 0], weights[j, 1], centres[j]
         for word in range(2 * words):
             arm, first = (0, word * WORD) if word < words else (1, (word - words) * WORD)
             bits = region[j, word]
@@ -69,23 +73,11 @@ def bin_moments(codes: Codes, labels: Floats, weights: Floats, region: Masks, su
                 rest = bits & (bits - ONE)
                 # An unsigned index spares the check for a negative one.
                 draw = np.uint64(first + count_bits((bits ^ rest) - ONE))
-                moment = weights[j] * labels[j, arm, draw]
+                added = four(1.0, coarse, fine, (coarse + fine) * (labels[j, arm, draw] - centre))
                 for v in range(len(sums)):
-                    sums[v, codes[j, arm, draw, v]] += moment
+                    at = v, codes[j, arm, draw, v], 0
+                    store(sums, at, load_four(sums, at) + added)
                 bits = rest
-
-
-@kernel
-def cut_masses(masks: Masks, weights: Floats, region: Masks, draws: Floats, mass: Floats) -> None:
-    """Add the number and the weight of the region's draws that answer yes to each cut."""
-    for j in range(len(masks)):
-        for word in range(masks.shape[1]):
-            bits, weight = region[j, word], weights[j]
-            if bits:
-                for cut in range(masks.shape[2]):
-                    count = count_bits(bits & masks[j, word, cut])
-                    draws[cut] += count
-                    mass[cut] += weight * count
 
 
 @kernel
@@ -103,39 +95,36 @@ def cut_contrasts(
     The groups are those from `first` on, and any past the last get zeros. A `flip` of all ones
     counts the draws that answer no.
     """
-    words, n_cuts = masks.shape[1] // 2, masks.shape[2]
+    words, flips = masks.shape[1] // 2, in_lanes(flip)
     for group in range(len(columns)):
-        for cut in range(n_cuts):
-            columns[group, cut] = 0.0
-        if first + group + 1 >= len(starts):
-            continue
-        for j in range(starts[first + group], starts[first + group + 1]):
-            for word in range(words):
-                control, treated, scale = region[j, word], region[j, words + word], scales[j]
-                for cut in range(n_cuts):
-                    more = count_bits(treated & (masks[j, words + word, cut] ^ flip))
-                    fewer = count_bits(control & (masks[j, word, cut] ^ flip))
-                    columns[group, cut] += scale * (more - fewer)
+        is_real = first + group + 1 < len(starts)
+        start, stop = (starts[first + group], starts[first + group + 1]) if is_real else (0, 0)
+        for cut in range(0, masks.shape[2], LANES):
+            total = in_lanes(0.0)
+            for j in range(start, stop):
+                for word in range(words):
+                    control = in_lanes(region[np.uintp(j), word])
+                    treated = in_lanes(region[np.uintp(j), np.uintp(words + word)])
+                    more = count_bits(treated & (load_lanes(masks, (j, words + word, cut)) ^ flips))
+                    fewer = count_bits(control & (load_lanes(masks, (j, word, cut)) ^ flips))
+                    total = total + in_lanes(scales[np.uintp(j)]) * as_doubles(more - fewer)
+            store(columns, (group, cut), total)
 
 
 def cut_products(
-    masks: Masks,
-    regions: Masks,
-    flips: Masks,
-    scales: Floats,
-    starts: Integers,
-    fixed: Floats,
-    products: Floats,
-) -> None:
+    masks: Masks, regions: Masks, flips: Masks, scales: Floats, starts: Integers, fixed: Floats
+) -> Floats:
     """The normal equations of M leaves that all hang from one cut, for every choice of that cut.
 
-    Leaf m is `regions[m]` on the side `flips[m]` of the cut. `fixed` is (G, F): columns that the
-    cut does not affect. `products[m, k, cut]` gains leaf m's product with column k of `fixed`
-    for k < F, and with leaf k − F ≤ m after that.
+    Leaf m is `regions[m]` on the side `flips[m]` of the cut. `fixed` is (F, G): columns that the
+    cut does not affect. Entry [m, k, cut] is leaf m's product with column k of `fixed` for k < F,
+    and with leaf k − F ≤ m after that.
     """
     columns = aligned((len(regions), BLOCK, masks.shape[2]), np.float64)
-    factors = np.zeros((BLOCK, fixed.shape[1]))
+    products = aligned((len(regions), len(fixed) + len(regions), masks.shape[2]), np.float64)
+    factors = np.empty((len(fixed), BLOCK))
     _add_products(masks, regions, flips, scales, starts, fixed, columns, factors, products)
+    return products
 
 
 @kernel
@@ -150,25 +139,23 @@ def _add_products(
     factors: Floats,
     products: Floats,
 ) -> None:
-    """`columns` (M, BLOCK, P) and `factors` (BLOCK, F) are room for one block of groups."""
-    n_fixed, n_cuts = fixed.shape[1], masks.shape[2]
-    for first in range(0, len(fixed), BLOCK):
-        for g in range(BLOCK):
-            for k in range(n_fixed):
-                factors[g, k] = fixed[first + g, k] if first + g < len(fixed) else 0.0
+    """`columns` (M, BLOCK, P) and `factors` (F, BLOCK) are room for one block of groups."""
+    n_fixed, n_groups = fixed.shape
+    for first in range(0, n_groups, BLOCK):
+        for k in range(n_fixed):
+            for g in range(BLOCK):
+                factors[k, g] = fixed[k, np.uintp(first + g)] if first + g < n_groups else 0.0
         for m in range(len(regions)):
             cut_contrasts(masks, regions[m], flips[m], scales, starts, first, columns[m])
-            # Four groups at a time, so that each sum is loaded and stored a quarter as often.
-            for g in range(0, BLOCK, 4):
+            for cut in range(0, masks.shape[2], LANES):
                 for k in range(n_fixed):
-                    for cut in range(n_cuts):
-                        total = products[m, k, cut]
-                        for i in range(4):
-                            total += factors[g + i, k] * columns[m, g + i, cut]
-                        products[m, k, cut] = total
+                    total = load_lanes(products, (m, k, cut))
+                    for g in range(BLOCK):
+                        total = total + in_lanes(factors[k, g]) * load_lanes(columns, (m, g, cut))
+                    store(products, (m, k, cut), total)
                 for k in range(m + 1):
-                    for cut in range(n_cuts):
-                        total = products[m, n_fixed + k, cut]
-                        for i in range(4):
-                            total += columns[k, g + i, cut] * columns[m, g + i, cut]
-                        products[m, n_fixed + k, cut] = total
+                    total = load_lanes(products, (m, n_fixed + k, cut))
+                    for g in range(BLOCK):
+                        own = load_lanes(columns, (m, g, cut))
+                        total = total + load_lanes(columns, (k, g, cut)) * own
+                    store(products, (m, n_fixed + k, cut), total)

@@ -1,7 +1,6 @@
 """Greedy growth by exact gain, then changes to splits and subtrees until none improves the tree."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cache
 from typing import TypeAlias
 
@@ -119,19 +118,16 @@ class LocalSearch:
         others = [leaf for leaf in problem.leaves(trunk) if leaf[0] != here]
         columns, gram, right = problem.equations(others)
         n_kept, n_new = len(others), len(moving)
-        products: Floats = np.zeros((n_new, n_kept + 1 + n_new, problem.masks.shape[2]))
-        kernels.cut_products(
+        regions = {box: problem.region(box) for box in {box for box, _ in moving}}
+        products = kernels.cut_products(
             problem.masks,
-            np.array([problem.region(box) for box, _ in moving]),
+            np.array([regions[box] for box, _ in moving]),
             np.array([SIDE_FLIPS[side] for _, side in moving], dtype=np.uint64),
             problem.scales,
             problem.starts,
-            np.ascontiguousarray(np.column_stack([columns, problem.effects])),
-            products,
+            columns,
         )
-        products, totals = (
-            np.moveaxis(x, 2, 0)[np.flatnonzero(allowed)] for x in (products, totals)
-        )
+        products, totals = (x.transpose(2, 0, 1)[np.flatnonzero(allowed)] for x in (products, totals))
         with_kept, lower = products[..., :n_kept], products[..., n_kept + 1 :]
         among = lower + np.tril(lower, -1).swapaxes(1, 2)
         among += problem.anchor * totals[..., MASS, None] * np.eye(n_new)
@@ -167,4 +163,5 @@ def grafted(tree: Node, path: Path, subtree: Node) -> Node:
     if not path:
         return subtree
     child = grafted(tree.children[not path[0]], path[1:], subtree)
-    return replace(tree, yes=child) if path[0] else replace(tree, no=child)
+    yes, no = (child, tree.no) if path[0] else (tree.yes, child)
+    return Node(tree.value, tree.feature, tree.cut, yes, no)

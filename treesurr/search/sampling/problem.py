@@ -9,16 +9,16 @@ in the leaf values v, so a tree's *score*, what it takes off J, comes from norma
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError
 from treesurr.search.sampling import kernels
-from treesurr.search.sampling.kernels import BINS, LANES, WORD, Masks
+from treesurr.search.sampling.kernels import WORD, Masks
 from treesurr.search.tree import Node
+from treesurr.search.vectors import LANES, aligned
 
 # A region of the surrogates' space: (cut, answer) pairs that all hold.
 Box: TypeAlias = frozenset[tuple[int, bool]]
@@ -26,7 +26,8 @@ EVERYWHERE: Box = frozenset()
 
 # Scores tie when they differ by less than this share of a constant endpoint's J.
 TIE = 1e-9
-MOST_MASK_BYTES = 4 * 2**30
+MOST_MASK_BYTES, MOST_BYTES_KEPT = 4 * 2**30, 32 * 2**20
+SUBJECTS_AT_ONCE = 1024
 # The slots of a leaf's totals.
 SUBJECTS, DRAWS, MASS, MOMENT = range(4)
 
@@ -36,7 +37,8 @@ class Sample:
     """Subjects sorted by group, with their draws.
 
     `observed` (n, d) and `codes` (n, 2, L, d) are bin codes, `labels` (n, 2, L) is ĥ, `weights`
-    (n,) is ω > 0, and `n_cuts` (d,) counts each variable's thresholds.
+    (n,) is ω > 0, and `n_cuts` (d,) counts each variable's thresholds. The anchor holds the tree
+    near the labels less `baseline`, a number for each subject.
     """
 
     observed: Codes
@@ -45,6 +47,7 @@ class Sample:
     weights: Floats
     groups: Integers
     n_cuts: Integers
+    baseline: Floats | float = 0.0
 
 
 class SamplingProblem:
@@ -58,8 +61,9 @@ class SamplingProblem:
         self.variable_of = np.repeat(np.arange(len(sample.n_cuts)), sample.n_cuts)
         self.cut_of = np.arange(self.n_cuts) - self.offsets[self.variable_of]
         self.codes = np.require(sample.codes, requirements=["C", "W"])  # one layout to compile for
+        self.labels = np.require(sample.labels, requirements=["C", "W"])
+        self._observed = np.ascontiguousarray(sample.observed.T)
         self.masks, self._all_draws = self._packed()
-        self._says_yes = sample.observed[:, self.variable_of] <= self.cut_of
 
         shares = sample.weights / sample.weights.sum()
         self.starts = np.flatnonzero(np.diff(sample.groups, prepend=-1, append=-1))
@@ -67,17 +71,24 @@ class SamplingProblem:
         # Rows are scaled by √Ω, so that a plain sum of squares is the weighted one.
         self.scales = shares / np.sqrt(group_shares) / n_draws
         self.draw_weights = shares / (2 * n_draws)
-        self.level = float(self.draw_weights @ sample.labels.sum(axis=(1, 2)))
-        self.labels = sample.labels - self.level
-        sums = self.labels.sum(axis=2)
-        self.effects = self._by_group(self.scales * (sums[:, 1] - sums[:, 0]))
-        spread = self.draw_weights @ np.einsum("jal,jal->j", self.labels, self.labels)
+        coarse = np.floor(self.draw_weights * 2**52) / 2**52
+        self._weight_parts = np.column_stack([coarse, self.draw_weights - coarse])
+        means = self.labels.mean(axis=(1, 2))
+        self.level = float(shares @ (means - sample.baseline))
+        self.centres = np.zeros(n) + sample.baseline + self.level
+        gaps, squares = np.empty((2, n))
+        for start in range(0, n, SUBJECTS_AT_ONCE):
+            rows = slice(start, start + SUBJECTS_AT_ONCE)
+            labels = self.labels[rows] - self.centres[rows, None, None]
+            gaps[rows] = np.einsum("jl->j", labels[:, 1] - labels[:, 0])
+            squares[rows] = np.einsum("jal,jal->j", labels, labels)
+        self.effects, spread = self._by_group(self.scales * gaps), self.draw_weights @ squares
         self.constant_loss = float(self.effects @ self.effects + anchor * spread)
         self.tie = TIE * self.constant_loss
 
         # A search returns to the same leaves again and again.
-        remember = lru_cache(max(16, 2**22 // n))
-        self.contrast, self._yes_draws = remember(self._contrast), remember(self._column_of_masks)
+        self._yes_draws: dict[int, Masks] = {}
+        self._contrasts: dict[Box, Floats] = {}
         self._totals: dict[Box, Floats] = {}
 
     def _packed(self) -> tuple[Masks, Masks]:
@@ -88,7 +99,7 @@ class SamplingProblem:
                 f"The search would need over {MOST_MASK_BYTES >> 30} GiB for {n:,} subjects and "
                 f"{self.n_cuts:,} thresholds. Lower n_thresholds, or use fewer surrogates."
             )
-        masks = np.zeros((n, 2 * words, -(-self.n_cuts // LANES) * LANES), dtype=np.uint64)
+        masks = aligned((n, 2 * words, -(-self.n_cuts // LANES) * LANES), np.uint64)
         kernels.pack(self.codes, self.offsets, masks)
         ones = [2 ** min(WORD, n_draws - WORD * word) - 1 for word in range(words)]
         return masks, np.tile(np.array(ones, dtype=np.uint64), (n, 2))
@@ -102,53 +113,72 @@ class SamplingProblem:
         """The draws in the box."""
         region = self._all_draws.copy()
         for cut, yes in box:
-            region &= self._yes_draws(cut) if yes else ~self._yes_draws(cut)
+            if (draws := self._yes_draws.get(cut)) is None:
+                draws = _kept(self._yes_draws, cut, self.masks[:, :, cut].copy())
+            region &= draws if yes else ~draws
         return region
 
-    def _column_of_masks(self, cut: int) -> Masks:
-        return self.masks[:, :, cut].copy()
-
-    def _contrast(self, box: Box) -> Floats:
+    def contrast(self, box: Box) -> Floats:
         """The box's column of D, times √Ω."""
+        if box in self._contrasts:
+            return self._contrasts[box]
         counts = np.bitwise_count(self.region(box)).astype(float)
-        return self._by_group(self.scales * (counts @ np.repeat([-1.0, 1.0], counts.shape[1] // 2)))
+        gaps = counts @ np.repeat([-1.0, 1.0], counts.shape[1] // 2)
+        return _kept(self._contrasts, box, self._by_group(self.scales * gaps))
 
     def cut_totals(self, box: Box) -> Floats:
         """(4, P + 1): the totals of the box's yes side of each cut and, last, of the whole box."""
         if box not in self._totals:
-            for cut, yes in sorted(box):
-                parent = box - {(cut, yes)}
-                if (
-                    parent in self._totals
-                    and (sibling := parent | {(cut, not yes)}) in self._totals
-                ):
-                    self._totals[box] = self._totals[parent] - self._totals[sibling]
-                    break
-            else:
-                self._totals[box] = self._counted(box)
+            self._totals[box] = self._from_a_neighbour(box) if box else self._counted(box)
         return self._totals[box]
 
     def forget(self) -> None:
         """Drop the totals kept so far."""
         self._totals.clear()
 
+    def _from_a_neighbour(self, box: Box) -> Floats:
+        """Count only the fewest draws by which the box differs from one whose totals are known.
+
+        Such a box has the same conditions but one, whose cut may have moved, or gone.
+        """
+        ways = []
+        for cut, yes in sorted(box):
+            parent = box - {(cut, yes)}
+            if parent in self._totals:
+                ways += [(*way, parent, cut, yes) for way in self._steps_to(parent, cut)]
+        if not ways:
+            self.cut_totals(box - {max(box)})
+            return self._from_a_neighbour(box)
+        _, known, sign, slab, parent, cut, yes = min(ways, key=lambda way: way[0])
+        on_yes = known + sign * self._counted(parent | slab) if slab else known
+        return on_yes if yes else self._totals[parent] - on_yes
+
+    def _steps_to(self, box: Box, cut: int) -> Iterator[tuple[float, Any, int, Box]]:
+        """Ways to the box's yes side of `cut`: draws to count; totals ± those of which slab."""
+        whole, variable = self._totals[box], self.variable_of[cut]
+        draws = whole[DRAWS]
+        yield draws[cut], 0.0, 1, frozenset({(cut, True)})
+        yield draws[-1] - draws[cut], whole, -1, frozenset({(cut, False)})
+        for other in range(self.offsets[variable], self.offsets[variable + 1]):
+            for yes in (True, False):
+                if (known := self._totals.get(box | {(other, yes)})) is not None:
+                    ends = {(min(cut, other), False), (max(cut, other), True)}
+                    slab = frozenset(() if other == cut else ends)
+                    distance, sign = abs(draws[cut] - draws[other]), 1 if other < cut else -1
+                    yield distance, known if yes else whole - known, sign, slab
+
     def _counted(self, box: Box) -> Floats:
-        region, inside = self.region(box), np.ones(len(self.scales), dtype=bool)
+        inside = np.ones(len(self.scales), dtype=bool)
         for cut, yes in box:
-            inside &= self._says_yes[:, cut] == yes
-        draws, mass = np.zeros((2, self.masks.shape[2]))
-        kernels.cut_masses(self.masks, self.draw_weights, region, draws, mass)
-        counts = np.bitwise_count(region) @ np.ones(region.shape[1])
-        sums = np.zeros((len(self.sample.n_cuts), BINS))
-        kernels.bin_moments(self.codes, self.labels, self.draw_weights, region, sums)
-        totals = np.empty((4, self.n_cuts + 1))
-        totals[SUBJECTS] = np.append(self._says_yes[inside].sum(axis=0), inside.sum())
-        totals[DRAWS] = np.append(draws[: self.n_cuts], counts.sum())
-        totals[MASS] = np.append(mass[: self.n_cuts], self.draw_weights @ counts)
-        totals[MOMENT] = np.append(
-            sums.cumsum(axis=1)[self.variable_of, self.cut_of], sums[0].sum()
-        )
-        return totals
+            inside &= (self._observed[self.variable_of[cut]] <= int(self.cut_of[cut])) == yes
+        n_bins = self.sample.n_cuts.max() + 1
+        sums = aligned((len(self._observed), n_bins, 4), np.float64)
+        draws = self.codes, self.labels, self.centres, self._weight_parts
+        kernels.bin_totals(*draws, self.region(box), sums)
+        subjects = [np.bincount(c, minlength=n_bins) for c in self._observed.compress(inside, 1)]
+        counts, coarse, fine, moments = np.moveaxis(sums, 2, 0)
+        below = np.cumsum([subjects, counts, coarse + fine, moments], axis=2)
+        return np.column_stack([below[:, self.variable_of, self.cut_of], below[:, 0, -1]])
 
     def side_totals(self, box: Box, yes: bool) -> Floats:
         """(4, P): the totals of the box's yes or no side of each cut."""
@@ -182,11 +212,12 @@ class SamplingProblem:
             yield from self.boxes(child, box | {(self.cut_number(tree), yes)})
 
     def equations(self, leaves: list[tuple[Box, Floats]]) -> tuple[Floats, Floats, Floats]:
-        """The leaves' columns (G, K), and their normal equations: (K, K) and (K,)."""
-        columns = np.array([self.contrast(box) for box, _ in leaves]).reshape(-1, len(self.effects))
+        """The leaves' columns and then τ̂ (K + 1, G), and the normal equations: (K, K) and (K,)."""
+        columns = np.array([*(self.contrast(box) for box, _ in leaves), self.effects])
         totals = np.array([totals for _, totals in leaves]).reshape(-1, 4)
-        gram = columns @ columns.T + self.anchor * np.diag(totals[:, MASS])
-        return columns.T, gram, columns @ self.effects + self.anchor * totals[:, MOMENT]
+        products = columns @ columns.T
+        gram = products[:-1, :-1] + self.anchor * np.diag(totals[:, MASS])
+        return columns, gram, products[:-1, -1] + self.anchor * totals[:, MOMENT]
 
     def score(self, tree: Node, min_subjects: int) -> float:
         """What the tree takes off a constant's J at its best values; −∞ if a leaf is too small."""
@@ -205,9 +236,16 @@ class SamplingProblem:
 
     def risks(self, tree: Node) -> Floats:
         """Each group's Ω (τ̂ − D·v)², at the tree's own leaf values."""
-        values = [leaf.value for leaf, _ in tree.leaves(self.sample.observed, np.arange(0))]
         columns = np.array([self.contrast(box) for box in self.boxes(tree)])
-        return (self.effects - (np.array(values) - self.level) @ columns) ** 2
+        return (self.effects - (tree.leaf_values() - self.level) @ columns) ** 2
+
+
+def _kept(cache: dict[Any, Any], key: Any, array: Any) -> Any:
+    """The array, now in the cache, which loses its oldest if it is full."""
+    if len(cache) > max(16, MOST_BYTES_KEPT // array.nbytes):
+        del cache[next(iter(cache))]
+    cache[key] = array
+    return array
 
 
 def is_allowed(totals: Floats, min_subjects: int) -> Floats:
