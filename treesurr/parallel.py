@@ -3,7 +3,8 @@
 import numbers
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache, partial, wraps
 from importlib import import_module
@@ -145,24 +146,36 @@ def _workers(
         yield lambda: results
 
 
-@contextmanager
-def assistant(prepare: Callable[[], object], n_jobs: int | None) -> Iterator[Callable[..., Any]]:
-    """A way to call functions in a process that has meanwhile run `prepare`, on a spare core.
+class Assistant:
+    """Calls functions in another process, in turn. Where there is none, it calls them here."""
 
-    Where there is no such process, they are called here, and must prepare for themselves.
-    """
-    if not _cores_to_fork_for(n_jobs):
-        yield lambda function, *arguments: function(*arguments)
-        return
-    with forking.forked_pool(1) as pool:
-        pool.submit(prepare)
+    def __init__(self, pool: Executor | None, prepare: Callable[[], object]) -> None:
+        self._pool, self._prepared = pool, pool and pool.submit(prepare)
 
-        def call(function: Callable[..., Any], *arguments: Any) -> Any:
-            result, cautions = pool.submit(_with_cautions, function, *arguments).result()
+    @property
+    def is_preparing(self) -> bool:
+        """Whether a call would have to wait."""
+        return self._prepared is not None and not self._prepared.done()
+
+    def start(self, function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
+        """A function that waits for the call's result, and gives its cautions."""
+        if self._pool is None:
+            return partial(function, *arguments)
+        started = self._pool.submit(_with_cautions, function, *arguments)
+
+        def finish() -> Result:
+            result, cautions = started.result()
             caution(*cautions)
             return result
 
-        yield call
+        return finish
+
+
+@contextmanager
+def assisted(prepare: Callable[[], object], n_jobs: int | None) -> Iterator[Assistant]:
+    """An assistant that first runs `prepare`, if it has a process of its own."""
+    with forking.forked_pool(1) if _cores_to_fork_for(n_jobs) else nullcontext() as pool:
+        yield Assistant(pool, prepare)
 
 
 def _with_cautions(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[str]]:

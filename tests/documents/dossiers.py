@@ -12,6 +12,7 @@ import treesurr as ts
 from tests.optional import need_module
 from tests.trials import study_of
 from treesurr.documents.dossier.build import Evidence
+from treesurr.documents.dossier.evidence import comparison_plots
 from treesurr.study.file.schema import ProtocolSection
 
 CHEAP = ts.Nuisances(
@@ -25,7 +26,8 @@ def evidence_on(study, *learners):
     comparison = ts.compare(study, list(learners), n_folds=2, n_bootstrap=40)
     diagnostics = ts.diagnose(own, study, comparison=comparison, n_refits=2)
     endpoint = own.endpoint_.with_cautions(*diagnostics.cautions)
-    return Evidence(endpoint, study, comparison, diagnostics, None, ProtocolSection())
+    plots = comparison_plots(comparison, diagnostics.held_out.method)
+    return Evidence(endpoint, study, comparison, plots, diagnostics, None, ProtocolSection())
 
 
 @cache

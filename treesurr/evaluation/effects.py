@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from treesurr.arrays import Floats
+from treesurr.arrays import Codes, Floats
 from treesurr.evaluation.held_out import HeldOut
 from treesurr.nuisance.models import families
 from treesurr.nuisance.sampler import mean_models
@@ -15,7 +15,7 @@ from treesurr.nuisance.settings import DEFAULT_CLIP
 from treesurr.study.cohort import Cohort
 
 SUBJECTS_PER_TERM = 50
-COUNTS_AT_ONCE = 2**22
+COUNTS_AT_ONCE, RESAMPLES_AT_ONCE, SUBJECTS_AT_ONCE = 2**26, 500, 256
 
 
 @dataclass(frozen=True)
@@ -98,18 +98,37 @@ def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
     variances = sum(_variance(values, weights * stand_in) for stand_in in stand_ins)
 
     basis = _basis(cohort.covariates, weights)
-    errors = np.hstack([pseudo[:, [target]] - pseudo[:, 1:-1] for target in (0, -1)])
-    effects, risks = [], []
-    for counts in _resamples(cohort, held.randomized, n_bootstrap, np.random.default_rng(seed)):
-        shares = counts * weights / (counts @ weights)[:, None]
-        effects.append(shares @ pseudo[:, :-1])
-        # The squared length of the errors' projection on the basis, less each subject's product
-        # with themselves: what remains is unbiased, however noisy a single subject is.
-        lengths = [((shares @ (basis * error[:, None])) ** 2).sum(axis=1) for error in errors.T]
-        own = shares**2 @ (errors**2 * (basis**2).sum(axis=1)[:, None])
-        risks.append(np.column_stack(lengths) - own)
-    risk, model_risk = np.hsplit(np.vstack(risks), 2)
-    return Replicates(np.vstack(effects), risk, model_risk, np.asarray(variances)[:-1])
+    resamples = _resamples(cohort, held.randomized, n_bootstrap, np.random.default_rng(seed))
+    parts = [_on_resamples(counts, weights, pseudo, basis) for counts in resamples]
+    effects, risks = map(np.vstack, zip(*parts, strict=True))
+    risk, model_risk = np.hsplit(risks, 2)
+    return Replicates(effects, risk, model_risk, np.asarray(variances)[:-1])
+
+
+def _on_resamples(
+    counts: Codes, weights: Floats, pseudo: Floats, basis: Floats
+) -> tuple[Floats, Floats]:
+    """The effects, and the risks against the first column of `pseudo` and then against the last.
+
+    A risk is the squared length of the errors' projection on the basis, less each subject's product
+    with themselves: what remains is unbiased, however noisy a single subject is.
+    """
+
+    def errors(columns: Floats) -> Floats:
+        return np.concatenate([columns[:, [target]] - columns[:, 1:-1] for target in (0, -1)], 1)
+
+    totals, sums = np.zeros(len(counts)), np.zeros((len(counts), pseudo.shape[1] * basis.shape[1]))
+    own = np.zeros((len(counts), 2 * pseudo.shape[1] - 4))
+    for start in range(0, len(weights), SUBJECTS_AT_ONCE):
+        rows = slice(start, start + SUBJECTS_AT_ONCE)
+        drawn, weighted = counts[:, rows].astype(float), weights[rows, None] * basis[rows]
+        totals += drawn @ weights[rows]
+        sums += drawn @ (pseudo[rows, :, None] * weighted[:, None]).reshape(len(weighted), -1)
+        drawn *= drawn
+        own += drawn @ (errors(pseudo[rows]) ** 2 * np.vecdot(weighted, weighted)[:, None])
+    projections = (sums / totals[:, None]).reshape(len(counts), pseudo.shape[1], -1)
+    # The basis begins with the constant 1.
+    return projections[:, :-1, 0], (errors(projections) ** 2).sum(2) - own / totals[:, None] ** 2
 
 
 def _for_small_trials(cohort: Cohort) -> Floats | float:
@@ -166,15 +185,16 @@ def _basis(X: Floats, weights: Floats) -> Floats:
 
 def _resamples(
     cohort: Cohort, by_arm: bool, n_bootstrap: int, rng: np.random.Generator
-) -> Iterator[Floats]:
+) -> Iterator[Codes]:
     """How often each subject is drawn, some resamples at a time. First comes everyone once."""
     n = len(cohort)
     groups = [np.flatnonzero(cohort.treatment == t) for t in (0, 1)] if by_arm else [np.arange(n)]
-    yield np.ones((1, n))
-    step = max(1, COUNTS_AT_ONCE // n)
+    places = np.argsort(np.concatenate(groups))
+    yield np.ones((1, n), dtype=np.uint8)
+    step = min(max(1, COUNTS_AT_ONCE // n), RESAMPLES_AT_ONCE)
     for done in range(0, n_bootstrap, step):
-        drawn = (
-            np.concatenate([rng.choice(group, len(group)) for group in groups])
-            for _ in range(min(step, n_bootstrap - done))
-        )
-        yield np.array([np.bincount(rows, minlength=n) for rows in drawn], dtype=float)
+        counts = np.empty((min(step, n_bootstrap - done), n), dtype=np.uint8)
+        for row in counts:
+            drawn = [np.bincount(rng.integers(k, size=k), minlength=k) for k in map(len, groups)]
+            np.concatenate(drawn, dtype=np.uint8, casting="unsafe").take(places, out=row)
+        yield counts

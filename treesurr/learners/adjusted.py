@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from treesurr import progress
-from treesurr.arrays import Floats, Integers
+from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import check_number
 from treesurr.learners.base import Solution
 from treesurr.learners.bound import BoundTree, bound_regression
@@ -165,12 +165,19 @@ class AdjustedTree(BoundTree):
         )
         rest = judged.outcome - baseline.at(judged)
 
-        def held_out_losses(limits: TreeLimits, _: Integers, held: Integers) -> Floats:
+        def parts(held: Integers) -> tuple[Regression, Codes, Integers]:
             learn = np.flatnonzero(~np.isin(problem.cohort.person, judged.person[held]))
-            tree = self._search(problem.take(learn), codes[learn], limits).tree
-            return weights[held] * (rest[held] - tree.predict(judged_codes[held])) ** 2
+            return problem.take(learn), np.asfortranarray(codes.take(learn, axis=0)), held
 
-        candidates = self._limits_to_try(problem)
+        def held_out_losses(
+            limits: TreeLimits, part: Regression, known: Codes, held: Integers
+        ) -> Floats:
+            tree = self._search(part, known, limits).tree
+            return weights[held] * (rest[held] - tree.predict(judged_codes.take(held, axis=0))) ** 2
+
         return cross_validate(
-            candidates, lambda: judged.folds(N_FOLDS, seed), held_out_losses, CLEARLY_BETTER
+            self._limits_to_try(problem),
+            lambda: (parts(held) for _, held in judged.folds(N_FOLDS, seed)),
+            held_out_losses,
+            CLEARLY_BETTER,
         )

@@ -1,12 +1,12 @@
 """Settings left to cross-validation: "cv" for a standard grid, or a list of values to try."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from treesurr import progress
-from treesurr.arrays import Floats, Folds, Integers
+from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, check_number
 from treesurr.nuisance.selection import simplest_near_best
 
@@ -39,16 +39,20 @@ def penalty_grid(root_loss: float) -> list[float]:
 
 def cross_validate(
     candidates: Sequence[Setting],
-    folds: Callable[[], Folds],
-    held_out_losses: Callable[[Setting, Integers, Integers], Floats],
+    folds: Callable[[], Iterable[tuple[Any, ...]]],
+    held_out_losses: Callable[..., Floats],
     errors: float = 1,
 ) -> Setting:
-    """The simplest candidate that predicts held-out subjects within `errors` SE of the best."""
+    """The simplest candidate that predicts held-out subjects within `errors` SE of the best.
+
+    `held_out_losses` gets a candidate and the parts of a fold, usually its two sets of rows.
+    """
     if len(candidates) == 1:
         return candidates[0]
-    splits, losses = folds(), []
-    for done, candidate in enumerate(candidates):
-        progress.report("Cross-validating", done / len(candidates))
-        with progress.listening(None):
-            losses.append(np.concatenate([held_out_losses(candidate, *rows) for rows in splits]))
-    return candidates[simplest_near_best(losses, errors)]
+    losses: list[list[Floats]] = [[] for _ in candidates]
+    for done, fold in enumerate(folds()):
+        for tried, candidate in enumerate(candidates):
+            progress.report("Cross-validating", (done + tried / len(candidates)) / N_FOLDS)
+            with progress.listening(None):
+                losses[tried].append(held_out_losses(candidate, *fold))
+    return candidates[simplest_near_best(list(map(np.concatenate, losses)), errors)]

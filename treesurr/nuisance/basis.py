@@ -29,14 +29,15 @@ class Basis:
         """Every line; then all squares, all hinges and all products, if each lot fits in `most`."""
         centre, spread = values.mean(axis=0), values.std(axis=0)
         spread = np.where(np.ptp(values, axis=0) > 0, spread, np.inf)
-        standard = (values - centre) / spread
-        levels = [len(np.unique(column)) for column in values.T]
+        ordered = np.sort(values.T.copy())
+        levels = (1 + np.count_nonzero(ordered[:, 1:] > ordered[:, :-1], axis=1)).tolist()
+        knots = (np.quantile(ordered, KNOTS, axis=1) - centre) / spread
         squares = [(j, j) for j, count in enumerate(levels) if count > 2]
         hinges = [
             (j, float(knot))
             for j, count in enumerate(levels)
             if count > len(KNOTS) + 2
-            for knot in np.unique(np.quantile(standard[:, j], KNOTS))
+            for knot in sorted(set(knots[:, j]))
         ]
         pairs = list(combinations([j for j, count in enumerate(levels) if count > 1], 2))
         fits = values.shape[1] + np.cumsum([len(squares), len(hinges), len(pairs)]) <= most
@@ -45,7 +46,7 @@ class Basis:
 
     def expand(self, values: Floats) -> Floats:
         """The functions at each row, lines first and without a constant."""
-        z = (values - self.centre) / self.spread
-        products = (z[:, i] * z[:, j] for i, j in self.products)
-        hinges = (np.maximum(z[:, j] - knot, 0) for j, knot in self.hinges)
-        return np.column_stack([z, *products, *hinges])
+        z = (values.T.copy() - self.centre[:, None]) / self.spread[:, None]
+        products = (z[i] * z[j] for i, j in self.products)
+        hinges = (np.maximum(z[j] - knot, 0) for j, knot in self.hinges)
+        return np.vstack([z, *products, *hinges]).T

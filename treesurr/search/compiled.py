@@ -39,6 +39,19 @@ def inlined(function: Function) -> Function:
     return register_jitable(forceinline=True, **OPTIONS)(function)
 
 
+@kernel
+def _nothing() -> None:
+    pass
+
+
+def is_first_use() -> bool:
+    """Whether kernels can be kept on disk, and no process has asked this since the installation."""
+    probe: Any = _nothing
+    is_new = not probe.signatures
+    probe()
+    return bool(is_new and probe.stats.cache_path and probe.stats.cache_misses)
+
+
 class _Announcer(event.Listener):
     """Reports that one of our kernels is being compiled. Loading it from disk is no such event."""
 

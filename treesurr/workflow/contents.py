@@ -7,6 +7,7 @@ while it computes. So they are imported only here, by whichever process does the
 from treesurr.documents.exports.cases import cases_csv
 from treesurr.documents.exports.languages import FILE_NAMES, export
 from treesurr.endpoint.file import endpoint_bytes
+from treesurr.evaluation.comparing.report import Comparison
 from treesurr.files import PathLike
 from treesurr.workflow.job import Job
 from treesurr.workflow.manifest import CASES, ENDPOINT
@@ -20,7 +21,16 @@ def check_fonts(texts: list[str], font: PathLike | None) -> None:
     build.check_fonts(texts, font)
 
 
-def files_of(job: Job, submission: Submission, font: PathLike | None) -> dict[str, bytes]:
+def plots_of(comparison: Comparison, method: str) -> dict[str, str]:
+    """The plots that need only the comparison, and so can be drawn during the refits."""
+    from treesurr.documents.dossier.evidence import comparison_plots
+
+    return comparison_plots(comparison, method)
+
+
+def files_of(
+    job: Job, submission: Submission, plots: dict[str, str], font: PathLike | None
+) -> dict[str, bytes]:
     """Each file's content, by name."""
     from treesurr.documents.diagram import render
     from treesurr.documents.dossier.build import Evidence, dossier_files
@@ -31,6 +41,7 @@ def files_of(job: Job, submission: Submission, font: PathLike | None) -> dict[st
         endpoint,
         job.study,
         comparison,
+        plots,
         submission.diagnostics,
         described.title,
         described.protocol,
@@ -40,8 +51,7 @@ def files_of(job: Job, submission: Submission, font: PathLike | None) -> dict[st
     texts = {
         "tree.svg": render(endpoint).svg,
         "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
-        "effects.svg": evidence.effects_plot.svg,
-        "risk.svg": evidence.risk_plot.svg,
+        **plots,
         **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),
         **survival_files(evidence),
         CASES: cases_csv(endpoint),

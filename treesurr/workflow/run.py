@@ -1,6 +1,7 @@
 """The main job: from a study file to a submission folder."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,9 +17,10 @@ from treesurr.evaluation.refits import bootstrap_refits
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.base import as_seed
 from treesurr.learners.describing import WRONG_WAY
-from treesurr.parallel import assistant
+from treesurr.parallel import Assistant, assisted
 from treesurr.study.file.schema import MAX_BYTES, read_study_file
 from treesurr.workflow import contents
+from treesurr.workflow.compiling import compile_ahead
 from treesurr.workflow.job import Job, prepare
 from treesurr.workflow.manifest import (
     MANIFEST,
@@ -55,18 +57,21 @@ def run(
     """
     folder, study_text = Path(out), read_bytes(study_file, most=MAX_BYTES)
     check_is_folder(folder)
-    with assistant(warm_up, n_jobs) as call:
+    with assisted(warm_up, n_jobs) as assistant:
         with holding() as on_learning:
             job = prepare(read_study_file(study_file), Path(study_file).parent)
+            compile_ahead(n_jobs)
             endpoint = job.learner.fit(job.study).endpoint_
         font = font or (job.folder / job.described.font if job.described.font else None)
-        call(contents.check_fonts, _users_texts(job), font)
+        if not assistant.is_preparing:  # or else the job is small, and the dossier will soon tell
+            assistant.start(contents.check_fonts, _users_texts(job), font)()
         if not force:
             check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
 
-        submission = _examined(job, on_learning, n_jobs)
+        submission, plots = _examined(job, on_learning, assistant, n_jobs)
         progress.report("Writing the dossier")
-        files = {STUDY: study_text, **call(contents.files_of, job, submission, font)}
+        writing = assistant.start(contents.files_of, job, submission, plots(), font)
+        files = {STUDY: study_text, **writing()}
     files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
     if not force:
         check_nothing_is_lost(folder, endpoint.fingerprint, files)
@@ -93,8 +98,10 @@ def _users_texts(job: Job) -> list[str]:
     ]
 
 
-def _examined(job: Job, on_learning: list[str], n_jobs: int | None) -> Submission:
-    """The fitted endpoint, with every caution in its record, the weightiest first.
+def _examined(
+    job: Job, on_learning: list[str], assistant: Assistant, n_jobs: int | None
+) -> tuple[Submission, Callable[[], dict[str, str]]]:
+    """The endpoint with every caution in its record, the weightiest first; and plots to come.
 
     A record keeps no weights, so `on_learning` has the cautions of the fit as they were given.
     """
@@ -105,6 +112,7 @@ def _examined(job: Job, on_learning: list[str], n_jobs: int | None) -> Submissio
     ) as refits:
         with collecting():
             comparison = job.compare(n_jobs, with_own=True)
+            plots = assistant.start(contents.plots_of, comparison, job.learner.method)
             several = study.survival and study.survival.landmarks
             landmarks = job.compare_landmarks(n_jobs) if several else None
         diagnostics = diagnostics_of(
@@ -119,7 +127,8 @@ def _examined(job: Job, on_learning: list[str], n_jobs: int | None) -> Submissio
     others += on_trials
     cautions = by_weight(*diagnostics.cautions, *on_learning, *endpoint.record.cautions, *others)
     record = endpoint.record.model_copy(update={"cautions": tuple(map(str, cautions))})
-    return Submission(replace(endpoint, record=record), comparison, diagnostics, meta, landmarks)
+    endpoint = replace(endpoint, record=record)
+    return Submission(endpoint, comparison, diagnostics, meta, landmarks), plots
 
 
 def _across_trials(job: Job, n_jobs: int | None) -> MetaAnalysis | None:

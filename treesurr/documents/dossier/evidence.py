@@ -16,6 +16,16 @@ from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.study.file.schema import ProtocolSection
 from treesurr.study.study import Study
 
+EFFECTS_PLOT, RISK_PLOT = "effects.svg", "risk.svg"
+
+
+def comparison_plots(comparison: Comparison, method: str) -> dict[str, str]:
+    """The `plots` of the evidence for one method: SVG, by file name."""
+    return {
+        EFFECTS_PLOT: plot_effects(comparison, highlight=method).svg,
+        RISK_PLOT: plot_risk(comparison).svg,
+    }
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -24,6 +34,7 @@ class Evidence:
     endpoint: Endpoint
     study: Study
     comparison: Comparison
+    plots: dict[str, str]
     diagnostics: Diagnostics
     title: str | None
     protocol: ProtocolSection
@@ -39,16 +50,6 @@ class Evidence:
     def standing(self) -> str:
         """Where the endpoint's method stands among those compared."""
         return self.comparison.standings.standing_of(self.diagnostics.held_out.method)
-
-    @cached_property
-    def effects_plot(self) -> Picture:
-        """The forest plot, drawn once for the dossier and the folder."""
-        return plot_effects(self.comparison, highlight=self.diagnostics.held_out.method)
-
-    @cached_property
-    def risk_plot(self) -> Picture:
-        """Risk against size, likewise."""
-        return plot_risk(self.comparison)
 
     @cached_property
     def curves(self) -> dict[str, tuple[Curves, Picture]]:

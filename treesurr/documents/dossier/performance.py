@@ -1,6 +1,6 @@
 """How the endpoint did: against other methods, under resampling, and in trial size."""
 
-from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.evidence import EFFECTS_PLOT, RISK_PLOT, Evidence
 from treesurr.documents.dossier.learning import FAMILIES, families_behind, family_of
 from treesurr.documents.dossier.model import (
     Block,
@@ -83,7 +83,7 @@ def _comparison(evidence: Evidence) -> list[Block]:
         Paragraph(" ".join([*findings, evidence.standing])),
         Figure(
             f"The treatment's effect on each method's score, in the table's order.{band}",
-            evidence.effects_plot.svg,
+            evidence.plots[EFFECTS_PLOT],
             "A forest plot of the effects in the table of held-out results.",
         ),
     ]
@@ -104,7 +104,7 @@ def _tree_against_linear(evidence: Evidence) -> list[Block]:
         Items(sentences),
         Figure(
             "Risk against size. Trees have filled marks and formulas open ones. Lower is better.",
-            evidence.risk_plot.svg,
+            evidence.plots[RISK_PLOT],
             "A plot of each endpoint's risk against its number of leaves or terms.",
         ),
     ]

@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 from docx.document import Document as WordFile
@@ -29,11 +30,17 @@ def word_bytes(document: model.Document, font: PathLike | None) -> bytes:
     date = f", {document.date.date().isoformat()}" if document.date else ""
     _add_text(file, document.kind + date, "Subtitle")
     _add_text(file, document.title, "Title")
-    for block in document.front:
-        _add_block(file, block, font)
-    _add_contents(file, document.body)
-    for block in document.body:
-        _add_block(file, block, font)
+    with ThreadPoolExecutor(1) as thread:  # Typst lets Python run while it makes the pictures
+        pictures = {
+            block: thread.submit(svg_to_png, block.svg, title=block.alt, font=font)
+            for block in (*document.front, *document.body)
+            if isinstance(block, model.Figure)
+        }
+        for block in document.front:
+            _add_block(file, block, pictures)
+        _add_contents(file, document.body)
+        for block in document.body:
+            _add_block(file, block, pictures)
     return _saved(file)
 
 
@@ -76,7 +83,9 @@ def _add_text(file: WordFile, words: str, style: str = "Normal") -> Paragraph:
     return paragraph
 
 
-def _add_block(file: WordFile, block: model.Block, font: PathLike | None) -> None:
+def _add_block(
+    file: WordFile, block: model.Block, pictures: dict[model.Figure, Future[bytes]]
+) -> None:
     match block:
         case model.Heading():
             heading = _add_text(file, block.text, f"Heading {block.level}")
@@ -98,7 +107,7 @@ def _add_block(file: WordFile, block: model.Block, font: PathLike | None) -> Non
         case model.Table():
             _add_table(file, block)
         case model.Figure():
-            _add_figure(file, block, font)
+            _add_figure(file, block, pictures[block].result())
 
 
 def _add_callout(file: WordFile, callout: model.Callout) -> None:
@@ -153,7 +162,8 @@ def _add_row(
         for number, line in enumerate(cell if isinstance(cell, tuple) else (cell,)):
             paragraph = box.add_paragraph() if number else box.paragraphs[0]
             styles.set_style(paragraph, "Table Text")
-            paragraph.paragraph_format.keep_with_next = keep or None
+            if keep:
+                paragraph.paragraph_format.keep_with_next = True
             if table.align[position] == "r":
                 paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
             _add_line(paragraph, line, bold or (position == 0 and not table.header))
@@ -172,13 +182,12 @@ def _add_line(paragraph: Paragraph, line: str | model.Code | model.ToComplete, b
         styles.add_words(paragraph, line).bold = bold or None
 
 
-def _add_figure(file: WordFile, figure: model.Figure, font: PathLike | None) -> None:
+def _add_figure(file: WordFile, figure: model.Figure, png: bytes) -> None:
     if figure.landscape:
         styles.set_page(file.add_section(), landscape=True)
     holder = file.add_paragraph()
     holder.alignment, holder.paragraph_format.keep_with_next = WD_ALIGN_PARAGRAPH.CENTER, True
-    png = io.BytesIO(svg_to_png(figure.svg, title=figure.alt, font=font))
-    picture = holder.add_run().add_picture(png, *map(Pt, svg_size(figure.svg)))
+    picture = holder.add_run().add_picture(io.BytesIO(png), *map(Pt, svg_size(figure.svg)))
     picture._inline.docPr.set("descr", figure.alt)
     picture._inline.attrib.update({"distL": "0", "distR": "0"})
     if figure.anchor:

@@ -55,7 +55,14 @@ def _products(problem: SamplingProblem, root: int) -> tuple[Floats, Floats, Floa
         columns = room[:, : len(block)]
         for region, out in zip(regions, columns, strict=True):
             kernels.cut_contrasts(
-                problem.masks, region, np.uint64(0), problem.scales, starts, first, out
+                problem.masks,
+                region,
+                np.uint64(0),
+                problem.scales,
+                problem.groups,
+                starts,
+                first,
+                out,
             )
         squares += np.einsum("sgp,sgp->sp", columns, columns)
         across += columns[0].T @ columns[1]

@@ -6,7 +6,7 @@ then an AND and a population count.
 
 Shapes: n subjects, L draws an arm, d variables, P cuts numbered in one sequence (variable j's from
 `offsets[j]`). `codes` is (n, 2, L, d), `masks` (n, 2W, P) and a region (n, 2W). Subjects are sorted
-into G groups; group g holds those from `starts[g]` up to `starts[g + 1]`. P is padded to a
+into G `groups`; group g holds those from `starts[g]` up to `starts[g + 1]`. P is padded to a
 multiple of LANES.
 """
 
@@ -86,6 +86,7 @@ def cut_contrasts(
     region: Masks,
     flip: np.uint64,
     scales: Floats,
+    groups: Integers,
     starts: Integers,
     first: int,
     columns: Floats,
@@ -96,23 +97,30 @@ def cut_contrasts(
     counts the draws that answer no.
     """
     words, flips = masks.shape[1] // 2, in_lanes(flip)
-    for group in range(len(columns)):
-        is_real = first + group + 1 < len(starts)
-        start, stop = (starts[first + group], starts[first + group + 1]) if is_real else (0, 0)
-        for cut in range(0, masks.shape[2], LANES):
-            total = in_lanes(0.0)
-            for j in range(start, stop):
-                for word in range(words):
-                    control = in_lanes(region[np.uintp(j), word])
-                    treated = in_lanes(region[np.uintp(j), np.uintp(words + word)])
-                    more = count_bits(treated & (load_lanes(masks, (j, words + word, cut)) ^ flips))
-                    fewer = count_bits(control & (load_lanes(masks, (j, word, cut)) ^ flips))
-                    total = total + in_lanes(scales[np.uintp(j)]) * as_doubles(more - fewer)
-            store(columns, (group, cut), total)
+    start, stop = starts[first], starts[min(first + len(columns), len(starts) - 1)]
+    for cut in range(0, masks.shape[2], LANES):
+        for group in range(len(columns)):
+            store(columns, (group, cut), in_lanes(0.0))
+        for word in range(words):
+            other = words + word
+            for subject in range(start, stop):
+                j, at = np.uintp(subject), (groups[np.uintp(subject)] - first, cut)
+                treated = in_lanes(region[j, np.uintp(other)])
+                more = count_bits(treated & (load_lanes(masks, (j, other, cut)) ^ flips))
+                control = in_lanes(region[j, word])
+                fewer = count_bits(control & (load_lanes(masks, (j, word, cut)) ^ flips))
+                change = in_lanes(scales[j]) * as_doubles(more - fewer)
+                store(columns, at, load_lanes(columns, at) + change)
 
 
 def cut_products(
-    masks: Masks, regions: Masks, flips: Masks, scales: Floats, starts: Integers, fixed: Floats
+    masks: Masks,
+    regions: Masks,
+    flips: Masks,
+    scales: Floats,
+    groups: Integers,
+    starts: Integers,
+    fixed: Floats,
 ) -> Floats:
     """The normal equations of M leaves that all hang from one cut, for every choice of that cut.
 
@@ -123,7 +131,7 @@ def cut_products(
     columns = aligned((len(regions), BLOCK, masks.shape[2]), np.float64)
     products = aligned((len(regions), len(fixed) + len(regions), masks.shape[2]), np.float64)
     factors = np.empty((len(fixed), BLOCK))
-    _add_products(masks, regions, flips, scales, starts, fixed, columns, factors, products)
+    _add_products(masks, regions, flips, scales, groups, starts, fixed, columns, factors, products)
     return products
 
 
@@ -133,6 +141,7 @@ def _add_products(
     regions: Masks,
     flips: Masks,
     scales: Floats,
+    groups: Integers,
     starts: Integers,
     fixed: Floats,
     columns: Floats,
@@ -146,7 +155,7 @@ def _add_products(
             for g in range(BLOCK):
                 factors[k, g] = fixed[k, np.uintp(first + g)] if first + g < n_groups else 0.0
         for m in range(len(regions)):
-            cut_contrasts(masks, regions[m], flips[m], scales, starts, first, columns[m])
+            cut_contrasts(masks, regions[m], flips[m], scales, groups, starts, first, columns[m])
             for cut in range(0, masks.shape[2], LANES):
                 for k in range(n_fixed):
                     total = load_lanes(products, (m, k, cut))

@@ -124,10 +124,13 @@ class LocalSearch:
             np.array([regions[box] for box, _ in moving]),
             np.array([SIDE_FLIPS[side] for _, side in moving], dtype=np.uint64),
             problem.scales,
+            problem.groups,
             problem.starts,
             columns,
         )
-        products, totals = (x.transpose(2, 0, 1)[np.flatnonzero(allowed)] for x in (products, totals))
+        products, totals = (
+            x.transpose(2, 0, 1)[np.flatnonzero(allowed)] for x in (products, totals)
+        )
         with_kept, lower = products[..., :n_kept], products[..., n_kept + 1 :]
         among = lower + np.tril(lower, -1).swapaxes(1, 2)
         among += problem.anchor * totals[..., MASS, None] * np.eye(n_new)

@@ -67,7 +67,8 @@ class SamplingProblem:
 
         shares = sample.weights / sample.weights.sum()
         self.starts = np.flatnonzero(np.diff(sample.groups, prepend=-1, append=-1))
-        group_shares = np.repeat(self._by_group(shares), np.diff(self.starts))
+        self.groups = np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+        group_shares = self._by_group(shares)[self.groups]
         # Rows are scaled by √Ω, so that a plain sum of squares is the weighted one.
         self.scales = shares / np.sqrt(group_shares) / n_draws
         self.draw_weights = shares / (2 * n_draws)
