@@ -3,7 +3,8 @@
 It stands apart from the rule itself, so that reading, printing and exporting one need no NumPy.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from treesurr.endpoint.rule import GatedRule, LinearRule, Rule, Split, TreeRule
 Columns = Mapping[str, Floats]
 
 ROWS_AT_ONCE = 2**15  # few enough to stay in the processor's cache on their way through a rule
+FEW_LEAVES = 128  # up to here, asking each row every question is quicker than following its path
 
 
 def event_flags(timed: EventTime, status: Floats) -> Floats:
@@ -60,8 +62,9 @@ def stopped_at(rule: GatedRule, columns: Columns, n_rows: int) -> Integers:
 def leaf_numbers(rule: TreeRule, columns: Columns, n_rows: int) -> Integers:
     """Each row's leaf; −k if gate k stops it; 0 if a question on its path has no answer."""
     numbers = np.empty(n_rows, dtype=np.int32)
+    leaves = _leaf_finder(rule)
     for rows, block in _blocks(rule, columns, n_rows):
-        numbers[rows] = _leaves(rule, block)
+        numbers[rows] = leaves(block)
     if not rule.gates:
         return numbers
     stopped = stopped_at(rule, columns, n_rows)
@@ -88,23 +91,50 @@ def _blocks(rule: Rule, columns: Columns, n_rows: int) -> Iterator[tuple[slice, 
         yield rows, {name: np.ascontiguousarray(columns[name][rows]) for name in names}
 
 
-def _leaves(rule: TreeRule, columns: Columns) -> Any:
-    """Each row's leaf, gates aside. Products of small integers are far quicker than choices."""
-    small = np.min_scalar_type(rule.size).type
+def _leaf_finder(rule: TreeRule) -> Callable[[Columns], Any]:
+    """A function for each row's leaf, gates aside; 0 if a question on its path has no answer."""
+    return partial(_asking_everything, rule) if rule.size <= FEW_LEAVES else _following_paths(rule)
+
+
+def _following_paths(rule: TreeRule) -> Callable[[Columns], Any]:
+    """All rows take a step at a time. A place is a leaf's number, or minus a split's."""
+    names, splits = [variable.name for variable in rule.variables], [(0, 0.0, 0, 0)]
+
+    def listed(split: Split, _: Any, yes: int, no: int) -> int:
+        splits.append((names.index(split.variable), split.threshold, yes, no))
+        return 1 - len(splits)
+
+    root = rule.fold(lambda branch: branch.number, listed)
+    variables, thresholds, on_yes, on_no = map(np.array, zip(*splits, strict=True))
+
+    def leaves(columns: Columns) -> Integers:
+        table = np.array([columns[name] for name in names])
+        places, rows = np.full(table.shape[1], root), np.arange(table.shape[1])
+        while len(rows := rows[places[rows] < 0]):
+            at = -places[rows]
+            values, limits = table[variables[at], rows], thresholds[at]
+            places[rows] = (values <= limits) * on_yes[at] + (values > limits) * on_no[at]
+        return places
+
+    return leaves
+
+
+def _asking_everything(rule: TreeRule, columns: Columns) -> Any:
+    """Products of small integers are far quicker than choices."""
 
     def choose(split: Split, _: Any, yes: Any, no: Any) -> Any:
         values = columns[split.variable]
         # NaN fails both comparisons, so a missing value gives 0.
         return (values <= split.threshold) * yes + (values > split.threshold) * no
 
-    return rule.fold(lambda branch: small(branch.number), choose)
+    return rule.fold(lambda branch: np.uint8(branch.number), choose)
 
 
 def _tree_scores(rule: TreeRule, columns: Columns, n_rows: int) -> Floats:
     values = np.array([np.nan, *(branch.value for branch in rule.branches())])
-    scores = np.empty(n_rows)
+    scores, leaves = np.empty(n_rows), _leaf_finder(rule)
     for rows, block in _blocks(rule, columns, n_rows):
-        scores[rows] = values.take(_leaves(rule, block))
+        scores[rows] = values.take(leaves(block))
     return scores
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.search.compiled import inlined, kernel
-from treesurr.search.vectors import aligned, lane, load_two, store, zeros_like
+from treesurr.search.vectors import aligned, lane, load_two, store, vector_of
 
 MOST_SPLITS = 30
 N_NODES = 2 * MOST_SPLITS + 1
@@ -50,10 +50,9 @@ class Grower:
         self, codes: Codes, n_cuts: Integers, max_depth: int, fewest: int, rate: float
     ) -> None:
         offsets, n = np.append(0, np.cumsum(n_cuts + 1)), codes.shape[1]
-        bins = np.ascontiguousarray((codes + offsets[:-1, None].astype(np.uint32)).T)
         self.arguments = (
-            *(bins, offsets, int(max_depth), int(fewest), float(rate)),
-            aligned((n, 2), np.float64, 1),
+            *(codes.T.copy(), offsets, int(max_depth), int(fewest), float(rate)),
+            np.empty(n, np.float32),
             np.empty((2, n), np.uint32),
             aligned((min(MOST_SPLITS + 1, 2 ** (max_depth - 1)), offsets[-1], 2), np.float64),
             np.empty((N_NODES, 7), np.int64),
@@ -72,16 +71,18 @@ def _value(total: float, count: float) -> float:
 
 
 @kernel
-def _tally(bins: Integers, gradients: Floats, rows: Integers, histogram: Floats) -> None:
-    """Fill `histogram` with the sum and count of these rows' gradients, which are each (g, 1)."""
+def _tally(
+    codes: Codes, offsets: Integers, gradients: Floats, rows: Integers, histogram: Floats
+) -> None:
+    """Fill `histogram` with the sum and count of these rows' gradients."""
     for at in range(len(histogram)):
         histogram[at, SUM] = histogram[at, COUNT] = 0.0
     for k in range(len(rows)):
         row = rows[k]
-        gradient = load_two(gradients, (row, 0))
-        for j in range(bins.shape[1]):
-            slot = bins[row, j], 0
-            store(histogram, slot, load_two(histogram, slot) + gradient)
+        added = vector_of((np.float64(gradients[row]), 1.0))
+        for j in range(codes.shape[1]):
+            slot = offsets[j] + codes[row, j], 0
+            store(histogram, slot, load_two(histogram, slot) + added)
 
 
 @kernel
@@ -92,7 +93,7 @@ def _best_split(
     count, total, best = float(node[END] - node[START]), sums[TOTAL], 0.0
     bar = -loss * CLEARLY_BELOW
     for j in range(len(offsets) - 1):
-        running = zeros_like(load_two(histogram, (0, 0)))
+        running = vector_of((0.0, 0.0))
         for slot in range(offsets[j], offsets[j + 1] - 1):
             running = running + load_two(histogram, (slot, 0))
             left, n_left = lane(running, SUM), lane(running, COUNT)
@@ -108,13 +109,13 @@ def _best_split(
 
 
 @inlined
-def _divide(bins: Integers, offsets: Integers, node: Integers, rows: Integers) -> None:
+def _divide(codes: Codes, node: Integers, rows: Integers) -> None:
     """Order the node's part of `rows[0]` by its split."""
     column, middle, n_right = np.uintp(node[BEST_COLUMN]), node[START], 0
-    last = offsets[column] + node[BEST_CUT]
+    cut = node[BEST_CUT]
     for at in range(node[START], node[END]):
         row = rows[0, np.uintp(at)]
-        is_right = bins[row, column] > last
+        is_right = codes[row, column] > cut
         rows[0, np.uintp(middle)] = rows[1, np.uintp(n_right)] = row
         middle, n_right = middle + 1 - is_right, n_right + is_right
     for at in range(n_right):
@@ -127,7 +128,7 @@ def _grow(
     fitted: Floats,
     splits: Integers,
     values: Floats,
-    bins: Integers,
+    codes: Codes,
     offsets: Integers,
     max_depth: int,
     fewest: int,
@@ -138,10 +139,10 @@ def _grow(
     nodes: Integers,
     sums: Floats,
 ) -> None:
-    """`bins` is (n, columns). The arguments after `rate` are scratch."""
+    """`codes` is (n, columns). The arguments after `rate` are scratch."""
     for i in range(len(target)):
-        gradients[i, SUM], rows[0, i] = np.float32(fitted[i] - target[i]), i
-    _tally(bins, gradients, rows[0], histograms[0])
+        gradients[i], rows[0, i] = fitted[i] - target[i], i
+    _tally(codes, offsets, gradients, rows[0], histograms[0])
     nodes[0, START], nodes[0, END], nodes[0, DEPTH], nodes[0, HISTOGRAM] = 0, len(target), 0, 0
     sums[0, TOTAL], n_histograms = 0.0, 1
     for slot in range(offsets[1]):
@@ -166,11 +167,13 @@ def _grow(
         )
         if may_split:
             # Only the smaller side is counted. The larger is what it leaves of the parent.
-            _divide(bins, offsets, node, rows)
+            _divide(codes, node, rows)
             small, large = (left, right) if middle - start < end - middle else (right, left)
             nodes[small, HISTOGRAM], nodes[large, HISTOGRAM] = n_histograms, node[HISTOGRAM]
             part, whole = histograms[n_histograms], histograms[node[HISTOGRAM]]
-            _tally(bins, gradients, rows[0, nodes[small, START] : nodes[small, END]], part)
+            _tally(
+                codes, offsets, gradients, rows[0, nodes[small, START] : nodes[small, END]], part
+            )
             for slot in range(len(part)):
                 store(whole, (slot, 0), load_two(whole, (slot, 0)) - load_two(part, (slot, 0)))
             n_histograms += 1

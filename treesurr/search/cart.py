@@ -64,7 +64,6 @@ def greedy_trees(
         aligned((n, slots), np.float64),
         aligned((CODES + 1, slots), np.float64),
         np.empty((2, n), np.uint32),
-        np.empty(n),
     )
     for number, each in enumerate(weights):
         chances = rng.random((room, d)) if rng else np.zeros((room, d))
@@ -86,7 +85,6 @@ def _grow(
     stats: Floats,
     bins: Floats,
     rows: Integers,
-    squares: Floats,
     nodes: Integers,
     sums: Floats,
 ) -> int:
@@ -95,27 +93,25 @@ def _grow(
     for row in range(len(weights)):
         rows[0, n_rows] = row
         n_rows += weights[row] > 0
-    for at in range(n_rows):
-        row = rows[0, at]
-        for slot in range(stats.shape[1]):
-            stats[row, slot] = weights[row] * given[row, slot]
-        squares[row], stats[row, COUNT] = stats[row, COUNT], 1.0
-        _add(sums, 0, stats, row)
     nodes[0, END] = n_rows
     while k < n_nodes:
         node, start, end = nodes[k], nodes[k, START], nodes[k, END]
-        node[CUT], node[YES] = CODES - 1, k
+        node[CUT], node[YES], tie = CODES - 1, k, 0.0
+        # The node's rows are copied side by side, since each column passes over them.
+        for at in range(end - start):
+            row = rows[0, np.uintp(start + at)]
+            for slot in range(stats.shape[1]):
+                stats[at, slot] = weights[row] * given[row, slot]
+            tie, stats[at, COUNT] = tie + TIE * stats[at, COUNT], 1.0
+            _add(sums, k, stats, at)
         if end - start >= 2 * fewest and node[DEPTH] < DEEPEST:
-            tie, best, varied, tried = 0.0, _score(sums[k], sums[k], 0.0), False, 0
-            for at in range(start, end):
-                tie += TIE * squares[rows[0, np.uintp(at)]]
+            best, varied, tried = _score(sums[k], sums[k], 0.0), False, 0
             while tried < len(order) and (tried < n_tried or not varied):
                 pick = tried + int(chances[k, tried] * (len(order) - tried))
                 column, order[pick] = order[pick], order[tried]
                 order[tried], tried = column, tried + 1
-                for at in range(start, end):
-                    row = rows[0, np.uintp(at)]
-                    _add(bins, codes[np.uintp(column), row], stats, row)
+                for at in range(end - start):
+                    _add(bins, codes[np.uintp(column), rows[0, np.uintp(start + at)]], stats, at)
                 # The last bin sums those below `code`. Each is emptied once it has been read.
                 below, last = bins[CODES], -1
                 for code in range(n_bins[column]):
@@ -125,9 +121,6 @@ def _grow(
                         score = _score(below, sums[k], 0.0) + _score(below, sums[k], 1.0)
                         if score > best + tie:
                             best, node[COLUMN], node[CUT] = score, column, (last + code) // 2
-                            for slot in range(len(below)):
-                                sums[n_nodes, slot] = below[slot]
-                                sums[n_nodes + 1, slot] = sums[k, slot] - below[slot]
                     varied, last = varied or last >= 0, code
                     _add(bins, CODES, bins, code)
                     _empty(bins, code)

@@ -5,6 +5,8 @@ from scipy import linalg, optimize
 
 from treesurr.arrays import Floats, Integers
 
+LEAVES_AT_ONCE = 256
+
 
 def leaves_in_line(above: Floats, at_most: Floats, variable: int) -> Integers:
     """The pairs of leaves (lower, higher) between which a rise in `variable` alone can move a row.
@@ -12,9 +14,16 @@ def leaves_in_line(above: Floats, at_most: Floats, variable: int) -> Integers:
     Leaf ℓ holds the rows with above[ℓ, j] < value j ≤ at_most[ℓ, j]; both are (leaves, variables).
     A tree is monotone in the variable exactly when every such pair has its values in order.
     """
-    overlap = np.maximum(above[:, None], above) < np.minimum(at_most[:, None], at_most)
-    elsewhere = np.delete(overlap, variable, axis=2).all(axis=2)
-    return np.argwhere(elsewhere & (at_most[:, None, variable] <= above[:, variable]))
+    reached = np.delete(above < at_most, variable, axis=1).all(axis=1)
+    above, at_most, pairs = above.T.copy(), at_most.T.copy(), []
+    for start in range(0, above.shape[1], LEAVES_AT_ONCE):
+        lower = slice(start, start + LEAVES_AT_ONCE)
+        in_line = at_most[variable, lower, None] <= above[variable]
+        in_line &= reached[lower, None] & reached
+        for j in set(range(len(above))) - {variable}:
+            in_line &= (above[j, lower, None] < at_most[j]) & (above[j] < at_most[j, lower, None])
+        pairs.append(np.argwhere(in_line) + np.array([start, 0]))
+    return np.vstack(pairs)
 
 
 def ordered_least_squares(

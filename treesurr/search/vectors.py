@@ -136,16 +136,16 @@ def lane(_: Any, vector: Any, position: Any) -> Any:
 
 
 @intrinsic
-def four(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """A vector of these numbers, as doubles."""
+def vector_of(_: Any, numbers: Any) -> Any:
+    """A tuple of two or four numbers of one type, as a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)(None)
-        for position, number in enumerate(args):
+        for position, number in enumerate(cgutils.unpack_tuple(builder, args[0])):
             vector = builder.insert_element(vector, number, ir.IntType(32)(position))
         return vector
 
-    return _VectorType(types.float64, 4)(*[types.float64] * 4), emit
+    return _VectorType(numbers.dtype, numbers.count)(numbers), emit
 
 
 @intrinsic

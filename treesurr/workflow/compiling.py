@@ -5,6 +5,7 @@ from operator import call
 import numpy as np
 
 from treesurr.nuisance.models import Boosting, sampler_families
+from treesurr.nuisance.weights import squared_contrast
 from treesurr.parallel import map_tasks
 from treesurr.search.compiled import COMPILING, is_first_use
 from treesurr.search.regressor import OptimalTreeRegressor
@@ -27,6 +28,7 @@ def _search() -> None:
 
 def _boosting() -> None:
     Boosting(0).fit(_X, _X[:, 0])
+    squared_contrast(_X[0] + 0.5, _X[0])
 
 
 def _forest() -> None:

@@ -20,11 +20,11 @@ from treesurr.search.vectors import (
     aligned,
     as_doubles,
     count_bits,
-    four,
     in_lanes,
     load_four,
     load_lanes,
     store,
+    vector_of,
 )
 
 Masks = NDArray[np.uint64]
@@ -73,7 +73,8 @@ def bin_totals(
                 rest = bits & (bits - ONE)
                 # An unsigned index spares the check for a negative one.
                 draw = np.uint64(first + count_bits((bits ^ rest) - ONE))
-                added = four(1.0, coarse, fine, (coarse + fine) * (labels[j, arm, draw] - centre))
+                moment = (coarse + fine) * (labels[j, arm, draw] - centre)
+                added = vector_of((1.0, coarse, fine, moment))
                 for v in range(len(sums)):
                     at = v, codes[j, arm, draw, v], 0
                     store(sums, at, load_four(sums, at) + added)
