@@ -8,6 +8,7 @@ in one sequence, those of column j from `offsets[j]` up to `offsets[j + 1]`.
 import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
+from treesurr.search.cart import divide
 from treesurr.search.compiled import inlined, kernel
 from treesurr.search.vectors import aligned, lane, load_two, store, vector_of
 
@@ -36,9 +37,10 @@ def _add_trees(codes: Codes, splits: Integers, values: Floats, at: Codes, means:
             if splits[tree, k, NODE] < 0:
                 break
             node, cut = np.uint8(splits[tree, k, NODE]), np.uint8(splits[tree, k, CUT])
-            column, left = codes[splits[tree, k, COLUMN]], np.uint8(2 * k + 1)
+            column, to_left = codes[splits[tree, k, COLUMN]], np.uint8(2 * k + 1 - node)
+            # Every row is written to: only AVX-512 can store some bytes of a vector and not others.
             for i in range(len(at)):
-                at[i] = np.uint8(left + (column[i] > cut)) if at[i] == node else at[i]
+                at[i] += np.uint8(to_left + (column[i] > cut)) * np.uint8(at[i] == node)
         for i in range(len(at)):
             means[i] += values[tree, at[i]]
 
@@ -108,20 +110,6 @@ def _best_split(
     sums[GAIN] = best
 
 
-@inlined
-def _divide(codes: Codes, node: Integers, rows: Integers) -> None:
-    """Order the node's part of `rows[0]` by its split."""
-    column, middle, n_right = np.uintp(node[BEST_COLUMN]), node[START], 0
-    cut = node[BEST_CUT]
-    for at in range(node[START], node[END]):
-        row = rows[0, np.uintp(at)]
-        is_right = codes[row, column] > cut
-        rows[0, np.uintp(middle)] = rows[1, np.uintp(n_right)] = row
-        middle, n_right = middle + 1 - is_right, n_right + is_right
-    for at in range(n_right):
-        rows[0, np.uintp(middle + at)] = rows[1, at]
-
-
 @kernel
 def _grow(
     target: Floats,
@@ -167,7 +155,7 @@ def _grow(
         )
         if may_split:
             # Only the smaller side is counted. The larger is what it leaves of the parent.
-            _divide(codes, node, rows)
+            divide(codes[:, node[BEST_COLUMN]], node[BEST_CUT], start, end, rows)
             small, large = (left, right) if middle - start < end - middle else (right, left)
             nodes[small, HISTOGRAM], nodes[large, HISTOGRAM] = n_histograms, node[HISTOGRAM]
             part, whole = histograms[n_histograms], histograms[node[HISTOGRAM]]

@@ -126,7 +126,7 @@ def _grow(
                     _empty(bins, code)
                 _empty(bins, CODES)
         if node[CUT] < CODES - 1:
-            middle = _divide(codes[node[COLUMN]], node[CUT], start, end, rows)
+            middle = divide(codes[node[COLUMN]], node[CUT], start, end, rows)
             node[YES], yes, no = n_nodes, nodes[n_nodes], nodes[n_nodes + 1]
             yes[START], yes[END], no[START], no[END] = start, middle, middle, end
             yes[DEPTH] = no[DEPTH] = node[DEPTH] + 1
@@ -159,7 +159,7 @@ def _score(part: Floats, whole: Floats, rest: float) -> float:
 
 
 @inlined
-def _divide(codes: Codes, cut: int, start: int, end: int, rows: Integers) -> int:
+def divide(codes: Codes, cut: int, start: int, end: int, rows: Integers) -> int:
     """Order `rows[0, start:end]` by a split, and return where its no side starts."""
     middle, n_no = start, 0
     for at in range(start, end):
