@@ -1,6 +1,8 @@
 import hashlib
 import json
 import shutil
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -195,3 +197,11 @@ def test_the_demo_locks_a_proven_tree_and_verifies_from_its_own_data(cli):
     assert "ok           Learning again" in cli("verify", "star").stdout
     Path("star/study.toml").write_text("# mine")
     assert "--force" in cli("demo", "--out", "star", status=1).stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks its workers")
+def test_the_command_with_forked_workers_writes_what_one_process_wrote(home, tmp_path):
+    command = [sys.executable, "-m", "treesurr", "run", home / "study.toml", "--jobs", "2"]
+    subprocess.run([*command, "--out", tmp_path], check=True, capture_output=True)
+    for path in (home / "out").iterdir():
+        assert (tmp_path / path.name).read_bytes() == path.read_bytes(), path.name

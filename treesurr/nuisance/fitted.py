@@ -205,6 +205,12 @@ def nuisances_of(study: Study, settings: Nuisances | str | None, seed: int) -> F
     return fitted[key]
 
 
+def forget_draws(study: Study) -> None:
+    """Free the study's draws, which are most of its memory. They are made again if asked for."""
+    for fitted in _FITTED.get(study, {}).values():
+        fitted.draws.clear()
+
+
 def part_of(study: Study, rows: Integers, families: Mapping[str, str]) -> Study:
     """Some rows of a study, whose models keep to the `families` chosen for these roles."""
     part = study.subset(rows)

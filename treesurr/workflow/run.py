@@ -17,6 +17,7 @@ from treesurr.evaluation.refits import bootstrap_refits
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.base import as_seed
 from treesurr.learners.describing import WRONG_WAY
+from treesurr.nuisance.fitted import forget_draws
 from treesurr.parallel import Assistant, assisted
 from treesurr.study.file.schema import MAX_BYTES, read_study_file
 from treesurr.workflow import contents
@@ -62,6 +63,7 @@ def run(
             job = prepare(read_study_file(study_file), Path(study_file).parent)
             compile_ahead(n_jobs)
             endpoint = job.learner.fit(job.study).endpoint_
+        forget_draws(job.study)
         font = font or (job.folder / job.described.font if job.described.font else None)
         if not assistant.is_preparing:  # or else the job is small, and the dossier will soon tell
             assistant.start(contents.check_fonts, _users_texts(job), font)()

@@ -39,7 +39,8 @@ class LocalSearch:
         self.problem, self.max_depth, self.most_leaves = problem, max_depth, most_leaves
         self.min_subjects, self.check_time = min_subjects, check_time
         self.score = cache(lambda tree: problem.score(tree, min_subjects))
-        self.cut_scores = cache(self._cut_scores)
+        # Not a cache of the method, whose cycle would keep the problem's arrays in memory.
+        self._known: dict[tuple[Node, Path, Node, Node], Floats] = {}
         self.best = LEAF
 
     def offer(self, tree: Node) -> None:
@@ -94,13 +95,15 @@ class LocalSearch:
 
     def _with_best_cut(self, tree: Node, path: Path, yes: Node, no: Node) -> Node:
         """The tree with `yes` and `no` hanging from the best cut at `path`, if any is allowed."""
-        scores = self.cut_scores(grafted(tree, path, LEAF), path, yes, no)
+        key = grafted(tree, path, LEAF), path, yes, no
+        if (scores := self._known.get(key)) is None:
+            scores = self._known[key] = self.cut_scores(*key)
         if scores.max() == -np.inf:
             return tree
         cut = int(np.argmax(scores >= scores.max() - self.problem.tie))
         return grafted(tree, path, self.problem.split(cut, yes, no))
 
-    def _cut_scores(self, trunk: Node, path: Path, yes: Node, no: Node) -> Floats:
+    def cut_scores(self, trunk: Node, path: Path, yes: Node, no: Node) -> Floats:
         """The tree's exact score for each cut that could join `yes` and `no` at the leaf `path`."""
         self.check_time()
         problem, here = self.problem, self._box_at(trunk, path)
