@@ -228,7 +228,17 @@ def count_bits(_: Any, words: Any) -> Any:
 @intrinsic
 def larger(_: Any, old: Any, new: Any) -> Any:
     """`new` where it is above `old`, and otherwise `old`. So a NaN in `new` is passed over."""
-    return old(old, old), lambda _, builder, __, args: _select_larger(builder, *args)
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        best = _select_larger(builder, *args)
+        if not isinstance(old, _VectorType):
+            return best
+        # Or else writing it back over `old` becomes a masked store, which is very slow on some AMDs.
+        name = f"llvm.arithmetic.fence.v{best.type.count}f{old.dtype.bitwidth}"
+        kind = ir.FunctionType(best.type, [best.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [best])
+
+    return old(old, old), emit
 
 
 @intrinsic
