@@ -43,9 +43,9 @@ def row_statistics(y: Floats, weights: Floats) -> Floats:
 
 
 def _on_grid(values: Floats, rounding: np.ufunc) -> Floats:
-    step = math.frexp(np.abs(values).sum())[1] - 52
-    scaled = np.ldexp(values, -step)
-    return np.ldexp(rounding(scaled, out=scaled), step, out=scaled)
+    step = 2.0 ** max(math.frexp(np.abs(values).sum())[1] - 52, -1022)
+    scaled = values * (1 / step)
+    return np.multiply(rounding(scaled, out=scaled), step, out=scaled)
 
 
 @inlined

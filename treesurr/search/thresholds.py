@@ -85,6 +85,8 @@ def _count_below(column: Floats, cuts: Floats, counts: Codes) -> None:
 
 def checked_weights(weights: Any, n_rows: int) -> Floats:
     """One weight a row, scaled by a power of two, which is exact, so that none is above 1."""
+    if weights is None and n_rows:
+        return np.full(n_rows, 0.5)
     try:
         array = np.ones(n_rows) if weights is None else np.asarray(weights, dtype=np.float64)
     except (TypeError, ValueError) as error:
