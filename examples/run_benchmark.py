@@ -11,8 +11,10 @@ checkout's `init` or demo writes. --first adds, for those cases, runs with no co
 import argparse
 import os
 import re
+import statistics
 import subprocess
 import sys
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from pathlib import Path
@@ -74,9 +76,8 @@ def timed_run(checkout: Path, folder: Path, text: str, cache: str | None = None)
 
 def fingerprint(folder: Path) -> str:
     """That of the endpoint last locked."""
-    return re.findall(r'"fingerprint": "(\w+)"', (folder / "submission/endpoint.json").read_text())[
-        0
-    ]
+    text = (folder / "submission/endpoint.json").read_text("utf-8")
+    return re.findall(r'"fingerprint": "(\w+)"', text)[0]
 
 
 def memory_in_use(folder: Path) -> float:
@@ -90,25 +91,30 @@ def memory_in_use(folder: Path) -> float:
     return kilobytes * 1024 / 1e9
 
 
-def measure(case: str, other: Path | None, folder: Path, first: bool) -> dict[str, object]:
-    """One line of the table."""
-    own = study_file(HERE, folder, case)
-    if other is None:
-        with ThreadPoolExecutor(1) as pool:
-            running, peak = pool.submit(timed_run, HERE, folder, own), 0.0
-            while wait([running], timeout=1).not_done:
-                peak = max(peak, memory_in_use(folder))
-        return {"own": running.result(), "peak of all processes, GB": peak}
-    theirs, methods = study_file(other, folder, case), python(other, folder, "-c", LIST_METHODS)
+def alone(case: str, folder: Path) -> dict[str, object]:
+    """This checkout's time and memory."""
+    with ThreadPoolExecutor(1) as pool:
+        running, peak = pool.submit(timed_run, HERE, folder, study_file(HERE, folder, case)), 0.0
+        while wait([running], timeout=1).not_done:
+            peak = max(peak, memory_in_use(folder))
+    return {"own": running.result(), "peak of all processes, GB": peak}
+
+
+def beside(other: Path, case: str, folder: Path, first: bool, repeats: int) -> dict[str, object]:
+    """Median times. The runs take turns, so that a slow spell of the machine hits all alike."""
+    own, theirs = study_file(HERE, folder, case), study_file(other, folder, case)
+    methods = python(other, folder, "-c", LIST_METHODS)
     same = f"{theirs.replace('[comparison]', '')}\n[comparison]\nmethods = {methods}"
-    line: dict[str, object] = {}
-    for label in ("", "first ")[: 1 + first]:
-        before = timed_run(other, folder, same, label and f"other-{case}")
-        locked, after = fingerprint(folder), timed_run(HERE, folder, same, label and f"this-{case}")
-        line |= {f"{label}other": before, f"{label}this": after, f"{label}ratio": before / after}
-        line["same fingerprint"] = fingerprint(folder) == locked
-    taken = timed_run(HERE, folder, own)
-    return line | {"own": taken, "own ratio": line["other"] / taken}
+    runs = {"other": (other, same), "this": (HERE, same), "own": (HERE, own)}
+    times, locked = defaultdict(list), defaultdict(set)
+    for repeat in range(repeats):
+        for name, (checkout, text) in runs.items():
+            cache = f"{name}-{case}-{repeat}" if first else None
+            times[name].append(timed_run(checkout, folder, text, cache))
+            locked[text].add(fingerprint(folder))
+    line = {name: statistics.median(each) for name, each in times.items()}
+    ratios = {f"{name} ratio": line["other"] / line[name] for name in ("this", "own")}
+    return line | ratios | {"same fingerprint": len(locked[same]) == 1}
 
 
 def main() -> None:
@@ -116,15 +122,21 @@ def main() -> None:
     parser.add_argument("other", type=Path, nargs="?")
     parser.add_argument("--cases", nargs="+", default=["demo", "300", "3000", "30000"])
     parser.add_argument("--first", nargs="*", default=[], help="the cases to time with no cache")
+    parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
     other = given.other and given.other.resolve()
     with TemporaryDirectory() as scratch:
         for checkout in filter(None, (HERE, other)):
             python(checkout, checkout, "-m", "compileall", "-q", "treesurr")  # as pip does
             timed_run(checkout, Path(scratch), study_file(checkout, Path(scratch), "300"))
-        for case in given.cases:
-            line = measure(case, other, Path(scratch), case in given.first)
-            print(pd.DataFrame([line], index=[case]).round(2).to_string(), flush=True)
+        cases = [(case, False) for case in given.cases] + [(case, True) for case in given.first]
+        for case, first in cases:
+            if other:
+                line = beside(other, case, Path(scratch), first, given.repeats)
+            else:
+                line = alone(case, Path(scratch))
+            name = f"{case}, first run" if first else case
+            print(pd.DataFrame([line], index=[name]).round(2).to_string(), flush=True)
 
 
 if __name__ == "__main__":
