@@ -233,7 +233,7 @@ def larger(_: Any, old: Any, new: Any) -> Any:
         best = _select_larger(builder, *args)
         if not isinstance(old, _VectorType):
             return best
-        # Or else writing it back over `old` becomes a masked store, which is very slow on some AMDs.
+        # Or else writing it back over `old` becomes a masked store, which is slow on some AMDs.
         name = f"llvm.arithmetic.fence.v{best.type.count}f{old.dtype.bitwidth}"
         kind = ir.FunctionType(best.type, [best.type])
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [best])
