@@ -150,7 +150,7 @@ class Assistant:
     """Calls functions in another process, in turn. Where there is none, it calls them here."""
 
     def __init__(self, pool: Executor | None, prepare: Callable[[], object]) -> None:
-        self._pool, self._prepared = pool, pool and pool.submit(prepare)
+        self._pool, self._prepared = pool, pool.submit(prepare) if pool else None
 
     @property
     def is_preparing(self) -> bool:

@@ -14,7 +14,7 @@ def leaves_in_line(above: Floats, at_most: Floats, variable: int) -> Integers:
     Leaf ℓ holds the rows with above[ℓ, j] < value j ≤ at_most[ℓ, j]; both are (leaves, variables).
     A tree is monotone in the variable exactly when every such pair has its values in order.
     """
-    reached = np.delete(above < at_most, variable, axis=1).all(axis=1)
+    reached = np.all(np.delete(above < at_most, variable, axis=1), axis=1)
     above, at_most, pairs = above.T.copy(), at_most.T.copy(), []
     for start in range(0, above.shape[1], LEAVES_AT_ONCE):
         lower = slice(start, start + LEAVES_AT_ONCE)

@@ -76,6 +76,8 @@ def _learn_again(endpoint: Endpoint, study: Study) -> Check:
     detail = f"It gives the fingerprint {again.fingerprint}."
     if any("time limit" in text for text in (*record.cautions, *again.record.cautions)):
         detail += " A search stopped by its time limit depends on the machine."
+    if any("forest" in str(facts) for facts in record.nuisances.values()):
+        detail += " A forest can break ties otherwise on another kind of processor."
     changed = [f"{k} {v}" for k, v in record.versions.items() if again.record.versions.get(k) != v]
     if changed:
         detail += f" The endpoint was learned with other versions; try {listing(changed)}."
