@@ -4,17 +4,19 @@ python examples/data_check_alarms.py [REPLICATIONS]
 """
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import TreesurrError
+import treesurr as ts
+from treesurr.errors import TreesurrError, collecting
 from treesurr.study.balance import FALSE_ALARM_RATE, balance_test
-from treesurr.study.cohort import Cohort
 from treesurr.study.identifiers import check_different_people
 from treesurr.tables.missing_codes import likely_codes
 
 Random = np.random.Generator
+ANY_COHORT = ts.simulate(n=200).study.cohort  # for the fields that the test does not read
 
 
 def imbalance(rng: Random, n: int, shares: tuple[float, float]) -> bool:
@@ -23,7 +25,7 @@ def imbalance(rng: Random, n: int, shares: tuple[float, float]) -> bool:
     others = [rng.lognormal(0, 2, n), rng.standard_cauchy(n), rng.random(n) < 0.03]
     X = np.column_stack([source, *others, site[:, None] == np.arange(20)])
     arm = (rng.random(n) < np.take(shares, source)).astype(float)
-    cohort = Cohort(X, X[:, :0], arm, np.zeros(n), np.ones(n), np.arange(n))
+    cohort = replace(ANY_COHORT.take(np.zeros(n, dtype=int)), covariates=X, treatment=arm)
     return balance_test(cohort)[0] < FALSE_ALARM_RATE
 
 
@@ -36,10 +38,11 @@ def repeated(rng: Random, n: int, visits: int, decimals: int, numbered: bool) ->
     table = pd.concat([people.assign(number=range(n)) if numbered else people] * visits)
     roles = {"treatment": "arm", "outcome": "y", "covariates": ["age"], "surrogates": ["s"]}
     try:
-        check_different_people(table, **roles, vouched=False)
+        with collecting() as cautions:
+            check_different_people(table, **roles, vouched=False)
     except TreesurrError:
         return True
-    return False
+    return bool(cautions)
 
 
 def coded(rng: Random, n: int) -> bool:

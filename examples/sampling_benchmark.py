@@ -26,7 +26,7 @@ def nuisance_seconds(study: ts.Study) -> float:
     with single_threaded():
         fitted = nuisances_of(study, None, 0)
         _ = fitted.propensity, fitted.surrogate_score
-        draws_of(study, fitted, None, ts.SamplingTree().n_draws)
+        draws_of(study, fitted, None, ts.SamplingTree().n_draws, as_released=True)
     return time.perf_counter() - start
 
 

@@ -1,3 +1,4 @@
+import runpy
 import shutil
 from pathlib import Path
 
@@ -36,3 +37,11 @@ def test_the_ihdp_study_file_and_protocol_run_on_a_made_up_table(tmp_path, monke
     assert "195 complete cases" in capsys.readouterr().out
     result = pd.read_csv(next(tmp_path.glob("ihdp-*/0.csv")), index_col="method")
     assert abs(result.missed["single-linear"]) < 0.01
+
+
+def test_the_simulation_of_the_data_checks_runs_and_finds_plain_faults():
+    example, rng = runpy.run_path(str(EXAMPLES / "data_check_alarms.py")), np.random.default_rng(0)
+    assert example["imbalance"](rng, 400, (0.2, 0.8))
+    assert not example["imbalance"](rng, 400, (0.5, 0.5))
+    assert example["repeated"](rng, 100, 2, 0, numbered=True)
+    assert not example["coded"](rng, 50)
