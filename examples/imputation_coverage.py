@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from replications import arguments, replicated
-from scipy.special import expit
+from scipy import special
 
 import treesurr as ts
 
@@ -60,7 +60,7 @@ def draw(n: int, dose: float, rng: np.random.Generator) -> pd.DataFrame:
 def with_gaps(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     """The trial as it is seen."""
     relative = table.week4 - table.week4.groupby(table.arm).transform("mean")
-    left = rng.random(len(table)) < expit(
+    left = rng.random(len(table)) < special.expit(
         np.where(table.arm, -0.5 - relative, -1.45 - relative / 2)
     )
     luck = rng.random(len(table))
