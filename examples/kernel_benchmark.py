@@ -111,7 +111,11 @@ def sampling_kernels() -> None:
         return LocalSearch(problem, 3, 8, 1, lambda: None).cut_scores(LEAF, (), *tree.children)
 
     allowed = np.isfinite(root_scores())
-    report("A leaf's totals for all cuts", totals, lambda: plain.moments(plain.codes[:, 0] <= 4))
+    report(
+        "A leaf's totals for all cuts, and first the root's",
+        totals,
+        lambda: plain.moments(plain.codes[:, 0] <= 4),
+    )
     report(
         "Scoring every root of a depth-3 tree",
         lambda: root_scores()[allowed],
