@@ -34,7 +34,7 @@ class Trees:
         """The node at which each row of `codes` (columns, n) ends in one tree."""
         leaves = np.zeros(codes.shape[1], dtype=np.uintp)
         _descend(codes, self.nodes[number, : self.n_nodes[number]], leaves)
-        return leaves
+        return leaves.view(np.intp)  # NumPy 2.0 cannot `take` unsigned indices
 
 
 def greedy_trees(
