@@ -145,6 +145,7 @@ def test_another_landmark_uses_only_what_was_known_by_then(world):
         ({"died": lambda t: t.died + 1}, {}, r"values 1, 2.*event_values = \[2\]"),
         ({"died": lambda t: t.died * (1 + t.index % 2)}, {}, "values 0, 1, 2"),
         ({"days": lambda t: pd.to_datetime(t.days, unit="D")}, {}, "holds dates"),
+        ({"died": np.nan}, {}, '"died" is empty'),
         ({"days": "03/04/2021"}, {}, "holds dates"),
         ({"CNSR": lambda t: 1 - t.died}, {"event": "CNSR"}, 'Give it as "censored"'),
     ],

@@ -160,6 +160,11 @@ def _event_time(
             '"censored" (one that is 0 for an event, as ADaM\'s CNSR).'
         )
     column = find_column(frame, given.get("event", given.get("censored")))
+    if not _values_of(column):
+        raise TreesurrError(
+            f'Column "{column.name}" is empty. It must say, for each time in "{time}", whether an '
+            "event or censoring ended it."
+        )
     if "event_values" in given:
         if "censored" in given:
             raise TreesurrError('"event_values" goes with "event", not with "censored".')
