@@ -160,7 +160,7 @@ def _event_time(
             '"censored" (one that is 0 for an event, as ADaM\'s CNSR).'
         )
     column = find_column(frame, given.get("event", given.get("censored")))
-    if not _values_of(column):
+    if not (values := _values_of(column)):
         raise TreesurrError(
             f'Column "{column.name}" is empty. It must say, for each time in "{time}", whether an '
             "event or censoring ended it."
@@ -168,9 +168,9 @@ def _event_time(
     if "event_values" in given:
         if "censored" in given:
             raise TreesurrError('"event_values" goes with "event", not with "censored".')
-        variable, events = _coded_status(column, as_list(given["event_values"]))
+        variable, events = _coded_status(str(column.name), values, as_list(given["event_values"]))
     else:
-        variable, events = _plain_status(column, censored="censored" in given)
+        variable, events = _plain_status(column, values, censored="censored" in given)
     durations(times := find_column(frame, time))
     return EventTime(time=str(times.name), event=variable, events=events, landmark=landmark)
 
@@ -180,8 +180,10 @@ def _values_of(column: pd.Series) -> list[str]:
     return sorted(texts.values(), key=lambda text: (float(text) if is_number(text) else 0, text))
 
 
-def _plain_status(column: pd.Series, *, censored: bool) -> tuple[Variable, tuple[float, ...]]:
-    name, values = str(column.name), _values_of(column)
+def _plain_status(
+    column: pd.Series, values: list[str], *, censored: bool
+) -> tuple[Variable, tuple[float, ...]]:
+    name = str(column.name)
     if censored and all(map(is_number, values)):
         advice = "but a censoring flag is 0 for an event and above 0 for censoring."
         refuse_cells(column, as_numbers(column) < 0, advice)
@@ -201,8 +203,9 @@ def _plain_status(column: pd.Series, *, censored: bool) -> tuple[Variable, tuple
     )
 
 
-def _coded_status(column: pd.Series, events: list[Any]) -> tuple[Variable, tuple[float, ...]]:
-    name, values = str(column.name), _values_of(column)
+def _coded_status(
+    name: str, values: list[str], events: list[Any]
+) -> tuple[Variable, tuple[float, ...]]:
     positions = {fold(value): at for at, value in enumerate(values)}
     wanted = [fold(cell_text(event)) for event in events]
     if not wanted or not set(wanted) <= positions.keys():
