@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from replications import arguments, replicated
-from scipy import special
+from scipy import special  # a ufunc imported by name cannot be sent to the workers
 
 import treesurr as ts
 

@@ -91,10 +91,11 @@ def memory_in_use(folder: Path) -> float:
     return kilobytes * 1024 / 1e9
 
 
-def alone(case: str, folder: Path) -> dict[str, object]:
+def alone(case: str, folder: Path, first: bool) -> dict[str, object]:
     """This checkout's time and memory."""
+    own, cache = study_file(HERE, folder, case), f"own-{case}" if first else None
     with ThreadPoolExecutor(1) as pool:
-        running, peak = pool.submit(timed_run, HERE, folder, study_file(HERE, folder, case)), 0.0
+        running, peak = pool.submit(timed_run, HERE, folder, own, cache), 0.0
         while wait([running], timeout=1).not_done:
             peak = max(peak, memory_in_use(folder))
     return {"own": running.result(), "peak of all processes, GB": peak}
@@ -134,7 +135,7 @@ def main() -> None:
             if other:
                 line = beside(other, case, Path(scratch), first, given.repeats)
             else:
-                line = alone(case, Path(scratch))
+                line = alone(case, Path(scratch), first)
             name = f"{case}, first run" if first else case
             print(pd.DataFrame([line], index=[name]).round(2).to_string(), flush=True)
 
