@@ -79,7 +79,7 @@ def scoring(endpoint: ts.Endpoint, clock: Clock) -> None:
     columns = {name: table[name].to_numpy() for name in table}
 
     def by_hand() -> Floats:
-        return endpoint.rule.fold(
+        return endpoint.rule.walk(
             lambda leaf: leaf.value,
             lambda split, _, yes, no: np.where(columns[split.variable] <= split.threshold, yes, no),
         )

@@ -79,7 +79,7 @@ class Plain:
             rows.append(sums[:-1] if yes else sums[-1] - sums[:-1])
         return np.vstack(rows)
 
-    def root_scores(self, tree: Node) -> Floats:
+    def root_merits(self, tree: Node) -> Floats:
         """The tree's score for each cut that could be its root."""
         leaves = np.stack(
             [
@@ -106,11 +106,11 @@ def sampling_kernels() -> None:
         problem.forget()
         return problem.cut_totals(frozenset({(4, True)}))[MOMENT, :-1]
 
-    def root_scores() -> Floats:
+    def root_merits() -> Floats:
         problem.forget()
-        return LocalSearch(problem, 3, 8, 1, lambda: None).cut_scores(LEAF, (), *tree.children)
+        return LocalSearch(problem, 3, 8, 1, lambda: None).cut_merits(LEAF, (), *tree.children)
 
-    allowed = np.isfinite(root_scores())
+    allowed = np.isfinite(root_merits())
     report(
         "A leaf's totals for all cuts, and first the root's",
         totals,
@@ -118,8 +118,8 @@ def sampling_kernels() -> None:
     )
     report(
         "Scoring every root of a depth-3 tree",
-        lambda: root_scores()[allowed],
-        lambda: plain.root_scores(tree)[allowed],
+        lambda: root_merits()[allowed],
+        lambda: plain.root_merits(tree)[allowed],
     )
 
 
@@ -131,7 +131,7 @@ def scoring() -> None:
     table = pd.DataFrame({name: rng.normal(530, 45, 10**7).round() for name in endpoint.variables})
 
     def by_hand() -> Floats:
-        return endpoint.rule.fold(
+        return endpoint.rule.walk(
             lambda leaf: leaf.value,
             lambda split, _, yes, no: np.where(table[split.variable] <= split.threshold, yes, no),
         )
@@ -156,9 +156,9 @@ def share_of_peak() -> None:
     cuts, crew = useful_cuts(columns, stats, 20)[0], Crew(1, lambda: None, lambda: None)
     screen, sides = Screen.of(columns, stats, cuts, 20), np.full((len(cuts), 2, 4), -np.inf)
     numbers = aligned((101, LANES), np.float32, 1.0)
-    leaves = 8 * math.comb(len(cuts), 3) / seconds(lambda: screen.score(sides, crew), 9)[0]
+    leaves = 8 * math.comb(len(cuts), 3) / seconds(lambda: screen.rate(sides, crew), 9)[0]
     peak = 10**7 * LANES / seconds(lambda: divide(numbers, 10**5), 9)[0]
-    print(f"\nThe screen scores {leaves / 1e9:.1f} billion leaves a second, which is", end=" ")
+    print(f"\nThe screen rates {leaves / 1e9:.1f} billion leaves a second, which is", end=" ")
     print(f"{leaves / peak:.0%} of the processor's {peak / 1e9:.0f} billion divisions.")
 
 

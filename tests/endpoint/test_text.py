@@ -7,18 +7,19 @@ from hypothesis import strategies as st
 from tests.endpoint.made_up import constant, full_tree, linear, stump, tree
 from treesurr.endpoint import rule_text, text
 from treesurr.endpoint.record import Arm, Column
+from treesurr.figures import number, plain
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_a_printed_number_reads_back_exactly(value):
-    assert float(text.number(value)) == value
+    assert float(number(value)) == value
 
 
 @pytest.mark.parametrize(
     ("value", "printed"), [(7.5, "7.5"), (12.0, "12"), (-0.0, "0"), (3e-5, "0.00003")]
 )
 def test_numbers_are_short(value, printed):
-    assert text.number(value) == printed
+    assert number(value) == printed
 
 
 def test_the_rule_table_merges_conditions_and_names_levels():
@@ -73,14 +74,14 @@ def test_control_characters_in_users_text_reach_no_terminal():
 
 
 def test_small_numbers_are_written_in_one_notation_and_exactly():
-    assert [text.plain(x) for x in (-5e-08, 1.056e-06, 0.0, 12.0)] == [
+    assert [plain(x) for x in (-5e-08, 1.056e-06, 0.0, 12.0)] == [
         "-0.00000005",
         "0.000001056",
         "0",
         "12",
     ]
-    assert text.plain(1.23456e-9, 3) == "0.00000000123"
-    assert float(text.plain(1e-9 / 3)) == 1e-9 / 3
+    assert plain(1.23456e-9, 3) == "0.00000000123"
+    assert float(plain(1e-9 / 3)) == 1e-9 / 3
 
 
 @pytest.mark.parametrize("label", ["Overall Survival", "Overall Survival (days)"])

@@ -10,11 +10,11 @@ from treesurr.search.sweeps import Crew
 CREW = Crew(1, lambda: None, lambda: None)
 
 
-def plain_score(y, weights, rows, min_rows):
-    return score_of(rows.sum(axis=-1), rows @ weights, rows @ (weights * y), min_rows)
+def plain_merit(y, weights, rows, min_rows):
+    return merit_of(rows.sum(axis=-1), rows @ weights, rows @ (weights * y), min_rows)
 
 
-def score_of(count, weight, moment, min_rows):
+def merit_of(count, weight, moment, min_rows):
     allowed = (count >= min_rows) & (weight > 0)
     return np.where(allowed, moment**2 / np.where(allowed, weight, 1), -np.inf)
 
@@ -25,11 +25,11 @@ def plain_sides(y, weights, answers, min_rows):
     flat = answers.reshape(-1, len(y)) * 1.0
     for cut, side in np.ndindex(len(answers), 2):
         halves = answers[cut, side] & answers
-        one = plain_score(y, weights, halves, min_rows)
+        one = plain_merit(y, weights, halves, min_rows)
         sums = [(halves.reshape(flat.shape) * stat) @ flat.T for stat in (1, weights, weights * y)]
-        two = score_of(*sums, min_rows).reshape(one.shape * 2).sum(axis=3).max(axis=2)
+        two = merit_of(*sums, min_rows).reshape(one.shape * 2).sum(axis=3).max(axis=2)
         best = [one.sum(axis=1).max(), (one + two[:, ::-1]).max(), two.sum(axis=1).max()]
-        sides[cut, side] = plain_score(y, weights, answers[cut, side], min_rows), *best
+        sides[cut, side] = plain_merit(y, weights, answers[cut, side], min_rows), *best
     return sides
 
 
@@ -53,13 +53,13 @@ def test_histogram_scores_equal_scores_taken_from_the_rows(bins):
     recoded, offsets = kernels.recode(columns, cuts)
     exact, rough = np.full((len(cuts), 2, 2), -np.inf), np.full((len(cuts), 2, 4), -np.inf)
     room = np.empty((kernels.most_cells(offsets), kernels.SLOTS))
-    kernels.score_pairs(recoded, offsets, stats, 3, room, np.zeros(2, int), 1, 10**12, exact)
-    Screen.of(columns, stats, cuts, 3).score(rough, CREW)
+    kernels.rate_pairs(recoded, offsets, stats, 3, room, np.zeros(2, int), 1, 10**12, exact)
+    Screen.of(columns, stats, cuts, 3).rate(rough, CREW)
 
     # Axes are (cut, side) for each question, and last the rows.
     answers = np.array([[columns[j] <= cut, columns[j] > cut] for j, cut in cuts])
-    assert as_leaf == pytest.approx(plain_score(y, weights, y == y, 3))
-    assert leaves == pytest.approx(plain_score(y, weights, answers, 3))
+    assert as_leaf == pytest.approx(plain_merit(y, weights, y == y, 3))
+    assert leaves == pytest.approx(plain_merit(y, weights, answers, 3))
     sides = plain_sides(y, weights, answers, 3)
     assert exact[:, :, 1] == pytest.approx(sides[:, :, 1])
     assert rough == pytest.approx(sides, rel=1e-6, abs=1e-7)
@@ -75,7 +75,7 @@ def test_the_screen_allows_the_same_trees_and_stays_within_its_error(orders):
         stats = kernels.row_statistics(y, weights)
         cuts = kernels.useful_cuts(columns, stats, least)[0]
         screen, rough = Screen.of(columns, stats, cuts, least), np.full((len(cuts), 2, 4), -np.inf)
-        screen.score(rough, CREW)
+        screen.rate(rough, CREW)
         answers = np.array([[columns[j] <= cut, columns[j] > cut] for j, cut in cuts])
         sides = plain_sides(y, weights, answers, least)
         rough, exact = (s[:, 0, :, None] + s[:, 1, None, :] for s in (rough, sides))

@@ -87,7 +87,7 @@ def test_the_score_of_every_change_to_a_split_matches_numpy(grouped):
     assert tree.depth == 3
     for path, node in nodes(tree):
         below = node.children or (LEAF, LEAF)
-        scores = search.cut_scores(grafted(tree, path, LEAF), path, *below)
+        scores = search.cut_merits(grafted(tree, path, LEAF), path, *below)
         changed = [grafted(tree, path, Node(0.0, *cut, *below)) for cut in cuts_of(sample)]
         expected = [plain_fit(sample, other, 0.02, 3)[0] for other in changed]
         np.testing.assert_allclose(problem.constant_loss - scores, expected, rtol=1e-8)

@@ -64,4 +64,4 @@ def test_criteria_and_density_ratios_multiply():
     data = trial().assign(ratio=np.linspace(0.5, 2, 400))
     study = study_of(data, inclusion=["age >= 40", 'sex == "F"'], density_ratio="ratio")
     expected = data.ratio * (data.age >= 40) * (data.sex == "F")
-    np.testing.assert_array_equal(study.cohort.population_weight, expected)
+    np.testing.assert_array_equal(study.cohort.weight, expected)

@@ -45,7 +45,7 @@ def test_those_who_pass_stand_for_those_of_them_who_lack_a_value():
     cohort = study_of(data, composite={"rescued": 0}).cohort
     for part in (cohort, cohort.with_known_outcome()):
         controls = part.take(part.treatment == 0)
-        share = np.average(controls.gate, weights=controls.population_weight)
+        share = np.average(controls.gate, weights=controls.weight)
         assert share == pytest.approx(whole.rescued[whole.arm == 0].mean(), abs=0.005)
 
 
@@ -70,7 +70,7 @@ def test_an_unknown_answer_does_not_inflate_the_gates_before_it():
     stopped = pd.Series(whole.index % 7 == 0, dtype=float).mask(whole.index % 2 == 0)
     cohort = study_of(whole.assign(stopped=stopped), composite={"rescued": 0, "stopped": 1}).cohort
     controls = cohort.take(cohort.treatment == 0)
-    share = np.average(controls.gate == 1, weights=controls.population_weight)
+    share = np.average(controls.gate == 1, weights=controls.weight)
     assert share == pytest.approx(whole.rescued[whole.arm == 0].mean(), abs=0.005)
 
 

@@ -10,10 +10,11 @@ from treesurr.documents import dot
 from treesurr.documents.layout import lay_out
 from treesurr.documents.text_width import text_width
 from treesurr.documents.typeset import svg_size
-from treesurr.endpoint import rule_text, text
+from treesurr.endpoint import rule_text
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, Branch, Split, TreeRule
 from treesurr.errors import TreesurrError
+from treesurr.figures import plain
 
 Room = tuple[float, float]
 
@@ -56,7 +57,7 @@ def paged_diagram(
     def leaf(branch: Branch) -> _Fork | Branch:
         return branch
 
-    root = rule.fold(leaf, fork)
+    root = rule.walk(leaf, fork)
     for gate in reversed(rule.gate_branches()):
         asked = replace(
             rule_text.question(gate.answers[0], rule, description), at_most="yes", above="no"
@@ -131,7 +132,7 @@ def _source(
 
     def add(node: _Fork | Branch, name: str, levels: int) -> None:
         if isinstance(node, Branch):
-            leaf, score = rule_text.place(node.number), text.plain(node.value)
+            leaf, score = rule_text.place(node.number), plain(node.value)
             lines = [f"{leaf}: {score}"] if sideways else [leaf, score]
             box(name, lines, style="filled", fillcolor=dot.shade(node.value, values))
         elif levels == 0:

@@ -95,7 +95,7 @@ def _add_rule(
         return add_question(name, question, [(at_most, question.at_most), (above, question.above)])
 
     if isinstance(rule, TreeRule):
-        top = rule.fold(add_leaf, add_split)
+        top = rule.walk(add_leaf, add_split)
     else:
         top = _add_formula(graph, rule, description)
     for gate in reversed(rule.gate_branches()):

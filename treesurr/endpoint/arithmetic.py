@@ -104,7 +104,7 @@ def _following_paths(rule: TreeRule) -> Callable[[Columns], Any]:
         splits.append((names.index(split.variable), split.threshold, yes, no))
         return 1 - len(splits)
 
-    root = rule.fold(lambda branch: branch.number, listed)
+    root = rule.walk(lambda branch: branch.number, listed)
     variables, thresholds, on_yes, on_no = map(np.array, zip(*splits, strict=True))
 
     def leaves(columns: Columns) -> Integers:
@@ -127,7 +127,7 @@ def _asking_everything(rule: TreeRule, columns: Columns) -> Any:
         # NaN fails both comparisons, so a missing value gives 0.
         return (values <= split.threshold) * yes + (values > split.threshold) * no
 
-    return rule.fold(lambda branch: np.uint8(branch.number), choose)
+    return rule.walk(lambda branch: np.uint8(branch.number), choose)
 
 
 def _tree_scores(rule: TreeRule, columns: Columns, n_rows: int) -> Floats:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Column, Description
 from treesurr.endpoint.rule import Rule, Variable
-from treesurr.endpoint.text import harmless, moment, plain, titled
+from treesurr.endpoint.text import harmless, moment, titled
+from treesurr.figures import plain
 
 
 def event_coding(timed: EventTime) -> str:

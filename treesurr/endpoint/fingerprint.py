@@ -51,7 +51,7 @@ def _ahead(rule: Rule) -> dict[str, Any]:
 
 
 def _tree(rule: TreeRule) -> dict[str, Any]:
-    root: dict[str, Any] = rule.fold(
+    root: dict[str, Any] = rule.walk(
         lambda branch: {"value": branch.value},
         lambda split, _, yes, no: {
             "variable": split.variable,

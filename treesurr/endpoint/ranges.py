@@ -6,8 +6,9 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.column_text import event_coding
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Column, SurvivalScale
-from treesurr.endpoint.text import harmless, moment, plain
+from treesurr.endpoint.text import harmless, moment
 from treesurr.errors import counted, listing
+from treesurr.figures import plain
 from treesurr.tables.missing_codes import Ends, code_advice, extremes, likely_codes
 
 NEARLY_ALL = 0.9

@@ -12,7 +12,7 @@ from pydantic import Field, model_validator
 from treesurr.endpoint.gates import EventTime, Gate, check_ahead
 from treesurr.endpoint.variable import Frozen, Variable
 
-Folded = TypeVar("Folded")
+Walked = TypeVar("Walked")
 
 
 class GatedRule(Frozen):
@@ -108,29 +108,29 @@ class TreeRule(GatedRule):
         _check_variables(self.variables, {split.variable for split in self.splits()})
         return self
 
-    def fold(
+    def walk(
         self,
-        leaf: Callable[[Branch], Folded],
-        split: Callable[[Split, tuple[Answer, ...], Folded, Folded], Folded],
-    ) -> Folded:
+        leaf: Callable[[Branch], Walked],
+        split: Callable[[Split, tuple[Answer, ...], Walked, Walked], Walked],
+    ) -> Walked:
         """Combine the tree from its leaves up: the one walk behind text, diagram and code.
 
         `split` gets the node, the answers that lead to it, and the results for "yes" and "no".
         """
-        return _fold(self.tree, (), count(1), leaf, split)
+        return _walk(self.tree, (), count(1), leaf, split)
 
     def branches(self) -> list[Branch]:
         """The leaves, in the order of their numbers."""
-        return self.fold(lambda branch: [branch], lambda _, __, yes, no: yes + no)
+        return self.walk(lambda branch: [branch], lambda _, __, yes, no: yes + no)
 
     def splits(self) -> list[Split]:
         """The questions, each before those below it."""
-        return self.fold(lambda _: [], lambda split, _, yes, no: [split, *yes, *no])
+        return self.walk(lambda _: [], lambda split, _, yes, no: [split, *yes, *no])
 
     @property
     def depth(self) -> int:
         """The most questions on the way to any leaf."""
-        return self.fold(lambda _: 0, lambda _, __, yes, no: 1 + max(yes, no))
+        return self.walk(lambda _: 0, lambda _, __, yes, no: 1 + max(yes, no))
 
     @property
     def size(self) -> int:
@@ -138,17 +138,17 @@ class TreeRule(GatedRule):
         return len(self.branches())
 
 
-def _fold(
+def _walk(
     node: Leaf | Split,
     answers: tuple[Answer, ...],
     numbers: Iterator[int],
-    leaf: Callable[[Branch], Folded],
-    split: Callable[[Split, tuple[Answer, ...], Folded, Folded], Folded],
-) -> Folded:
+    leaf: Callable[[Branch], Walked],
+    split: Callable[[Split, tuple[Answer, ...], Walked, Walked], Walked],
+) -> Walked:
     if isinstance(node, Leaf):
         return leaf(Branch(next(numbers), answers, node.value))
     yes, no = (
-        _fold(side, (*answers, Answer(node.variable, node.threshold, reply)), numbers, leaf, split)
+        _walk(side, (*answers, Answer(node.variable, node.threshold, reply)), numbers, leaf, split)
         for side, reply in ((node.yes, True), (node.no, False))
     )
     return split(node, answers, yes, no)

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from treesurr.endpoint.column_text import as_seen, coded, level_names
 from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import Answer, LinearRule, Rule, Split, TreeRule, Variable
-from treesurr.endpoint.text import harmless, plain
+from treesurr.endpoint.text import harmless
 from treesurr.errors import counted
+from treesurr.figures import plain
 
 _MOST_LEVELS_LISTED = 4
 # As the name of an arm these say nothing: "12% of 1".

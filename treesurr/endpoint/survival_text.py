@@ -5,7 +5,8 @@ import re
 
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule
-from treesurr.endpoint.text import harmless, moment, plain
+from treesurr.endpoint.text import harmless, moment
+from treesurr.figures import plain
 
 _IN_A_YEAR = {"d": 365.25, "day": 365.25, "week": 365.25 / 7, "wk": 365.25 / 7, "month": 12}
 _DEATH = {"death", "deaths", "died", "dead", "deceased", "dth", "dthfl", "mortality", "os"}

@@ -1,40 +1,16 @@
-"""Numbers and users' words as text: exact, and safe to print anywhere."""
+"""Users' words as text that is safe to print anywhere."""
 
 import re
 import textwrap
 import unicodedata
-from decimal import Decimal
 
 from treesurr.endpoint.record import Column
+from treesurr.figures import plain
 
 _LINE_WIDTH = 100
-# Far below any measurement. The zeros of a still smaller number would not fit on a line.
-_LEAST_WRITTEN_OUT = 1e-30
 # Marks that reorder the text around them, and two code points that XML forbids.
 _UNSAFE = {*range(0x202A, 0x202F), *range(0x2066, 0x206A), 0x061C, 0x200E, 0x200F, 0xFFFE, 0xFFFF}
 _UNUSUAL = re.compile("[^ -~]")
-
-
-def number(value: float) -> str:
-    """For programs, the shortest text that reads back as exactly `value`: 7.5, 12, 5e-08."""
-    if value == 0:
-        return "0"
-    if 1e-7 <= abs(value) < 1e16:
-        return _written_out(value)
-    return repr(float(value))
-
-
-def plain(value: float, digits: int | None = None) -> str:
-    """For people, a number with no exponent: 0.00000005. Exact, or to `digits` significant ones."""
-    if digits is not None:
-        value = float(f"{value:.{digits}g}")
-    if _LEAST_WRITTEN_OUT <= abs(value) < 1:
-        return _written_out(value)
-    return number(value)
-
-
-def _written_out(value: float) -> str:
-    return f"{Decimal(repr(float(value))):f}".removesuffix(".0")
 
 
 def harmless(text: str) -> str:

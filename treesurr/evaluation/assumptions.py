@@ -150,7 +150,7 @@ def direct_effect(cohort: Cohort) -> DirectEffect | None:
     It is biased only by the product of what those miss of Y and what they miss of T. This ρ is
     logistic in the terms. It needs no folds, since the outcome has no part in it.
     """
-    weights = cohort.population_weight
+    weights = cohort.weight
     terms = Terms.choose(cohort.predictors, cohort.covariates.shape[1], weights)(cohort.predictors)
     logistic = models.logistic(SCORE_PENALTY, solver="newton-cholesky")
     surrogate_score = logistic.fit(terms, cohort.treatment).predict_proba(terms)[:, 1]
@@ -178,14 +178,14 @@ def _bias_bound(study: Study) -> BiasBound:
         adjusted = bool(study.trial) or not study.randomized
         given = [cohort.surrogates] * with_surrogates + [cohort.covariates] * adjusted
         X = np.column_stack([np.zeros(len(cohort)), *given])
-        shares = cohort.population_weight / cohort.population_weight.sum()
+        shares = cohort.weight / cohort.weight.sum()
         X = (X - shares @ X) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1.0)
         X, target = np.sqrt(shares)[:, None] * X, np.sqrt(shares) * (values - shares @ values)
         return target - X @ np.linalg.lstsq(X, target, 1e-9)[0]
 
     arms, outcomes = study.treatment_cohort, study.outcome_cohort
     if not outcomes.in_population.any():
-        outcomes = replace(outcomes, population_weight=np.ones(len(outcomes)))
+        outcomes = replace(outcomes, weight=np.ones(len(outcomes)))
     arm, outcome = left_over(arms.treatment, arms), left_over(outcomes.outcome, outcomes)
     spread = float(np.linalg.norm(arm) * np.linalg.norm(outcome))
     scale = spread / ((left_over(arms.treatment, arms, with_surrogates=False) ** 2).sum() or np.nan)

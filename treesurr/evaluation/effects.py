@@ -81,7 +81,7 @@ def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
     outcomes = cohort.outcome if held.outcome_seen else held.modelled
     values = np.column_stack([outcomes, held.scores, held.modelled])
     values = values - values[0]
-    weights = cohort.population_weight / cohort.population_weight.sum()
+    weights = cohort.weight / cohort.weight.sum()
     if held.randomized:
         propensity = cohort.trial_mean(cohort.treatment, weights)
         arms = (weights * (cohort.treatment == arm) for arm in (0, 1))

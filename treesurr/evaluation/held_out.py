@@ -13,7 +13,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number, counted
 from treesurr.learners.index import SurrogateIndex
 from treesurr.learners.locking import scores_on
-from treesurr.nuisance.fitted import families_without_outcomes, nuisances_of, part_of
+from treesurr.nuisance.fitted import Shortcuts, families_without_outcomes, nuisances_of
 from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
 from treesurr.study.gates import past_the_gates
@@ -43,6 +43,7 @@ class HeldOut:
     fits: dict[str, list[Fit]]
     design: str
     unseen_trials: bool
+    shortcuts: Shortcuts | None
 
 
 def joint_rows(cohort: Cohort) -> Flags | None:
@@ -89,7 +90,8 @@ def score_held_out(
     given = (each.get_params(deep=False).items() for each in learners.values())
     settings = {name for pairs in given for name, value in pairs if value is None}
     families = families_without_outcomes(study, seed, settings) if len(tasks) > 1 else {}
-    work = partial(_fit_and_score, study, list(learners.values()), families, seed)
+    shortcuts = None if trial else Shortcuts(families)
+    work = partial(_fit_and_score, study, list(learners.values()), shortcuts, seed)
     results = map_tasks(
         work, tasks, stage="Comparing on held-out subjects", n_jobs=n_jobs if len(tasks) > 1 else 1
     )
@@ -102,6 +104,7 @@ def score_held_out(
         outcome_seen=joint is not None,
         fits={name: [fits[i] for fits, _ in results] for i, name in enumerate(learners)},
         design=design,
+        shortcuts=shortcuts,
         unseen_trials=all(
             learn is None or not np.isin(everyone.trial[held], everyone.trial[learn]).any()
             for learn, held in splits
@@ -148,20 +151,20 @@ def trial_folds(cohort: Cohort, n_folds: int, seed: int) -> Splits:
 def _fit_and_score(
     study: Study,
     learners: list[Any],
-    families: Mapping[str, str],
+    shortcuts: Shortcuts | None,
     seed: int,
     task: tuple[Integers | None, Cohort],
 ) -> tuple[list[Fit], Floats]:
     """Each learner's fit, and for the held-out subjects ĥ and then their scores."""
     learn, held = task
-    part = study if learn is None else part_of(study, learn, families)
+    part = study if learn is None else study.subset(learn)
     fits: list[Fit] = []
-    model = nuisances_of(part, None, seed).outcome.model
+    model = nuisances_of(part, None, seed, shortcuts).outcome.model
     assert model is not None
     predicted = partial(past_the_gates, part.gates, held.gate, held.predictors)
     columns = [predicted(model.predict)]
     for learner in learners:
-        fitted = clone(learner).fit(part)
+        fitted = clone(learner).fit(part, shortcuts=shortcuts)
         if isinstance(fitted, SurrogateIndex):
             fits.append(fitted)
             columns.append(predicted(fitted.model_.predict))

@@ -12,7 +12,7 @@ from treesurr.errors import TreesurrError, check_number
 from treesurr.learners.adjusted import AdjustedTree
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import make_learner
-from treesurr.nuisance.fitted import part_of
+from treesurr.nuisance.fitted import Shortcuts
 from treesurr.parallel import background_tasks
 from treesurr.study.study import Study, check_study
 
@@ -75,12 +75,12 @@ def bootstrap_refits(
     if isinstance(learner, AdjustedTree):
         # Refits are read for their splits, which the draws do not choose.
         learner.set_params(sampler="linear", n_draws=min(learner.n_draws, DRAWS_FOR_SCORES))
-    work = partial(_refit, study, learner, families, seed)
+    work = partial(_refit, study, learner, Shortcuts(families), seed)
     return background_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
 
 
 def _refit(
-    study: Study, learner: Learner, families: dict[str, str], seed: int, number: int
+    study: Study, learner: Learner, shortcuts: Shortcuts, seed: int, number: int
 ) -> Endpoint:
     rows = study.cohort.resample(np.random.default_rng([seed, number]))
-    return clone(learner).fit(part_of(study, rows, families)).endpoint_
+    return clone(learner).fit(study.subset(rows), shortcuts=shortcuts).endpoint_

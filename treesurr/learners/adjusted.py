@@ -20,7 +20,7 @@ from treesurr.learners.splitting import Cutoffs, thresholds_for
 from treesurr.learners.tuning import N_FOLDS, cross_validate
 from treesurr.nuisance.baseline import BaselineTerm, fit_baseline
 from treesurr.nuisance.draws import draws_of
-from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.fitted import Shortcuts, nuisances_of
 from treesurr.nuisance.settings import Nuisances
 from treesurr.search.solve import TreeLimits
 from treesurr.search.thresholds import bin_codes
@@ -107,12 +107,12 @@ class AdjustedTree(BoundTree):
         self.n_draws = n_draws
         self.sampler = sampler
 
-    def _learn(self, study: Study, seed: int) -> Solution:
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         check_number("anchor", self.anchor, SMALLEST_ANCHOR, 1e6)
         directions = directions_for(study, self.monotone)
-        bound = bound_regression(study, self, seed)
+        bound = bound_regression(study, self, seed, shortcuts)
         baseline, estimate = fit_baseline(bound.cohort, bound.labels, bound.weights)
-        fitted = nuisances_of(study, self.nuisances, seed)
+        fitted = nuisances_of(study, self.nuisances, seed, shortcuts)
         draws = draws_of(study, fitted, self.sampler, self.n_draws)
         matching = matching_for(study, draws, self.moderators)
         used = {
@@ -159,7 +159,7 @@ class AdjustedTree(BoundTree):
         Against ĥ, which has no noise, a larger tree would always win.
         """
         judged = study.outcome_cohort
-        weights = judged.population_weight if judged.in_population.any() else np.ones(len(judged))
+        weights = judged.weight if judged.in_population.any() else np.ones(len(judged))
         codes, judged_codes = (
             bin_codes(c.surrogates, thresholds) for c in (problem.cohort, judged)
         )

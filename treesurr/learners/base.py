@@ -16,7 +16,7 @@ from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.errors import Weight, caution, check_number, collecting
 from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
 from treesurr.learners.monotone import reversal_cautions
-from treesurr.nuisance.fitted import Estimate
+from treesurr.nuisance.fitted import Estimate, Shortcuts
 from treesurr.nuisance.settings import Nuisances
 from treesurr.parallel import single_threaded
 from treesurr.study.study import Study, check_study
@@ -49,12 +49,12 @@ class Learner(BaseEstimator):
 
     method: ClassVar[str]
 
-    def fit(self, study: Study) -> Self:
-        """Learn and lock an endpoint from `study`."""
+    def fit(self, study: Study, *, shortcuts: Shortcuts | None = None) -> Self:
+        """Learn and lock an endpoint from `study`. `shortcuts` are for our own folds and refits."""
         check_study(study)
         seed = as_seed(self.get_params().get("random_state", 0))
         with collecting() as cautions, single_threaded():
-            solution = self._learn(study, seed)
+            solution = self._learn(study, seed, shortcuts)
             rule, description = solution.rule, describe_on(study, solution.rule)
             caution(*direction_cautions(study, rule), *scale_cautions(study, rule))
             caution(*reversal_cautions(rule, description))
@@ -64,7 +64,7 @@ class Learner(BaseEstimator):
         record = Record(
             method=self.method,
             settings=recorded_settings(self),
-            chosen=solution.chosen,
+            chosen=solution.chosen | ({"shortcuts": {**shortcuts.recorded}} if shortcuts else {}),
             seed=seed,
             versions=library_versions(),
             inputs=study.files | {"analysis data": study.digest},
@@ -77,7 +77,7 @@ class Learner(BaseEstimator):
         caution(*cautions)
         return self
 
-    def _learn(self, study: Study, seed: int) -> Solution:
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         raise NotImplementedError
 
 

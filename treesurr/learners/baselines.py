@@ -16,7 +16,7 @@ from treesurr.learners.locking import lock_tree
 from treesurr.learners.regression import Regression, fit_formula, solve_linear
 from treesurr.learners.splitting import Cutoffs, thresholds_for
 from treesurr.learners.tuning import N_FOLDS
-from treesurr.nuisance.fitted import is_part
+from treesurr.nuisance.fitted import Shortcuts
 from treesurr.search.greedy import as_node
 from treesurr.search.greedy_grid import Pruning, best_greedy_tree
 from treesurr.search.problem import DEEPEST
@@ -43,7 +43,7 @@ class OutcomeLinear(Learner):
         self.alpha = alpha
         self.random_state = random_state
 
-    def _learn(self, study: Study, seed: int) -> Solution:
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         return solve_linear(study, outcome_regression(study), self.alpha, seed)
 
 
@@ -87,10 +87,12 @@ class OutcomeTree(Learner):
         alphas = _values("ccp_alpha", self.ccp_alpha, 0.0)
         return [Pruning(*point) for point in product(depths, leaves, splits, alphas)]
 
-    def _learn(self, study: Study, seed: int) -> Solution:
-        return self.solve(study, outcome_regression(study), seed)
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
+        return self.solve(study, outcome_regression(study), seed, shortcuts)
 
-    def solve(self, study: Study, problem: Regression, seed: int) -> Solution:
+    def solve(
+        self, study: Study, problem: Regression, seed: int, shortcuts: Shortcuts | None
+    ) -> Solution:
         """Tune, grow and lock the tree for a regression."""
         cohort = problem.cohort
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
@@ -101,7 +103,7 @@ class OutcomeTree(Learner):
             problem.weights,
             self.prunings(),
             cohort.folds(N_FOLDS, seed),
-            quick=is_part(study),
+            quick=shortcuts is not None,
         )
         tree = as_node(model.tree_, level)
         scores = tree.predict(codes)
@@ -140,7 +142,7 @@ class SingleSurrogate(Learner):
         """The method's name on the command line."""
         return f"single-{self.form}"
 
-    def _learn(self, study: Study, seed: int) -> Solution:
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         check_choice("form", self.form, ["linear", "tree"])
         problem = outcome_regression(study)
         S = problem.cohort.surrogates
@@ -150,7 +152,7 @@ class SingleSurrogate(Learner):
         alone: Floats = np.where(np.arange(S.shape[1]) == best, S, 0.0)
         problem = replace(problem, cohort=replace(problem.cohort, surrogates=alone))
         if self.form == "tree":
-            solution = OutcomeTree().solve(study, problem, seed)
+            solution = OutcomeTree().solve(study, problem, seed, shortcuts)
         else:
             solution = solve_linear(study, problem, 0.0, seed)
             claim = "Has the least squared error among linear scores of the selected surrogate."
@@ -166,7 +168,7 @@ class GatesAlone(Learner):
     def __init__(self, *, random_state: int | None = 0) -> None:
         self.random_state = random_state
 
-    def _learn(self, study: Study, seed: int) -> Solution:
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         if not study.gates:
             raise TreesurrError(
                 'The method "gates-alone" needs a study with survival or composite.'
@@ -186,7 +188,7 @@ def outcome_regression(study: Study) -> Regression:
             f"Too few rows: the trial population has {counted(len(cohort), 'known outcome')}."
         )
     hopeless = "everyone has the same outcome" if np.ptp(cohort.outcome) == 0 else None
-    return Regression(cohort, cohort.outcome, cohort.population_weight, hopeless=hopeless)
+    return Regression(cohort, cohort.outcome, cohort.weight, hopeless=hopeless)
 
 
 def _values(

@@ -23,7 +23,7 @@ from treesurr.learners.splitting import (
     why_no_split,
 )
 from treesurr.learners.tuning import N_FOLDS, cross_validate, grid, penalty_grid
-from treesurr.nuisance.fitted import Estimate, nuisances_of
+from treesurr.nuisance.fitted import Estimate, Shortcuts, nuisances_of
 from treesurr.nuisance.settings import Nuisances
 from treesurr.nuisance.weights import WEIGHTINGS
 from treesurr.search.solve import SearchResult, TreeLimits, solve
@@ -104,8 +104,8 @@ class BoundTree(Learner):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _learn(self, study: Study, seed: int) -> Solution:
-        problem = bound_regression(study, self, seed)
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
+        problem = bound_regression(study, self, seed, shortcuts)
         cohort = problem.cohort
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
         codes = bin_codes(cohort.surrogates, thresholds)
@@ -202,16 +202,18 @@ class BoundLinear(Learner):
         self.nuisances = nuisances
         self.random_state = random_state
 
-    def _learn(self, study: Study, seed: int) -> Solution:
-        return solve_linear(study, bound_regression(study, self, seed), self.alpha, seed)
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
+        return solve_linear(study, bound_regression(study, self, seed, shortcuts), self.alpha, seed)
 
 
-def bound_regression(study: Study, learner: BoundTree | BoundLinear, seed: int) -> Regression:
+def bound_regression(
+    study: Study, learner: BoundTree | BoundLinear, seed: int, shortcuts: Shortcuts | None
+) -> Regression:
     """The labels and weights of the bound, on the treatment cohort within the trial population."""
     check_choice("weighting", learner.weighting, list(WEIGHTINGS))
     check_choice("label", learner.label, ["model", "outcome"])
     check_choice("loss", learner.loss, ["squared", "absolute"])
-    fitted, cohort = nuisances_of(study, learner.nuisances, seed), study.treatment_cohort
+    fitted, cohort = nuisances_of(study, learner.nuisances, seed, shortcuts), study.treatment_cohort
     if learner.label == "model":
         used, labels = {"outcome model": fitted.outcome}, fitted.outcome.values
     else:
@@ -224,7 +226,7 @@ def bound_regression(study: Study, learner: BoundTree | BoundLinear, seed: int) 
         )
     bound = WEIGHTINGS[learner.weighting](fitted.propensity.values, fitted.surrogate_score.values)
     # Below this, ρ and e differ by rounding alone.
-    weights = cohort.population_weight * np.where(bound > 1e-12, bound, 0.0)
+    weights = cohort.weight * np.where(bound > 1e-12, bound, 0.0)
     used |= {
         "propensity": fitted.propensity,
         "surrogate score": fitted.surrogate_score,

@@ -8,8 +8,8 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import LinearRule, TreeRule
-from treesurr.endpoint.text import plain
 from treesurr.errors import Weight
+from treesurr.figures import plain
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.nuisance.linear import is_binary
 from treesurr.study.cohort import Cohort
@@ -46,7 +46,7 @@ def _with_range(study: Study, name: str) -> Column:
 def _arm(study: Study, rule: TreeRule | LinearRule, code: int, name: str) -> Arm:
     cohort = _balanced(study.cohort)
     cohort = cohort.take(cohort.treatment == code)
-    weights = cohort.population_weight
+    weights = cohort.weight
 
     def tally(places: Integers, size: int) -> tuple[tuple[int, ...], tuple[float, ...]]:
         inside = places >= 0
@@ -69,14 +69,14 @@ def _arm(study: Study, rule: TreeRule | LinearRule, code: int, name: str) -> Arm
         gate_subjects=by_gate[0],
         gate_shares=by_gate[1],
         score_sd=_spread(scores_on(rule, study, cohort), weights),
-        outcome_sd=_spread(outcomes.outcome, outcomes.population_weight),
+        outcome_sd=_spread(outcomes.outcome, outcomes.weight),
     )
 
 
 def _balanced(cohort: Cohort) -> Cohort:
     """The eligible subjects with an arm, weighted so that the arms have the same mix of trials."""
     cohort = cohort.comparable()
-    return replace(cohort, population_weight=cohort.balanced_weights())
+    return replace(cohort, weight=cohort.balanced_weights())
 
 
 def _spread(values: Floats, weights: Floats) -> float | None:
@@ -97,7 +97,7 @@ def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
         return []
     means, variance = [], 0.0
     for arm in arms:
-        shares = arm.population_weight / arm.population_weight.sum()
+        shares = arm.weight / arm.weight.sum()
         means.append(shares @ np.column_stack([arm.outcome, scores_on(rule, study, arm)]))
         variance += shares**2 @ (arm.outcome - means[-1][0]) ** 2
     on_outcome, on_score = means[0] - means[1]

@@ -13,7 +13,7 @@ from treesurr.errors import TreesurrError, check_choice
 from treesurr.learners.base import as_seed
 from treesurr.learners.baselines import OutcomeTree
 from treesurr.learners.tuning import N_FOLDS
-from treesurr.nuisance.fitted import is_part
+from treesurr.nuisance.fitted import Shortcuts
 from treesurr.nuisance.models import fit_mean, paper_boosting
 from treesurr.parallel import on_one_thread, single_threaded
 from treesurr.search.greedy_grid import best_greedy_tree
@@ -52,7 +52,7 @@ class SurrogateIndex(BaseEstimator):
         """There is none."""
         raise AttributeError(NOT_AN_ENDPOINT)
 
-    def fit(self, study: Study) -> Self:
+    def fit(self, study: Study, *, shortcuts: Shortcuts | None = None) -> Self:
         """Learn E[Y | x, s] from the outcome cohort."""
         check_study(study)
         check_choice("model", self.model, ["linear", "tree", "boosting"])
@@ -61,7 +61,7 @@ class SurrogateIndex(BaseEstimator):
         with single_threaded():
             if self.model == "tree":
                 grid, folds = OutcomeTree().prunings(), cohort.folds(N_FOLDS, seed)
-                weights, quick = np.ones(len(y)), is_part(study)
+                weights, quick = np.ones(len(y)), shortcuts is not None
                 self.model_, _ = best_greedy_tree(X, y, weights, grid, folds, quick=quick)
             elif self.model == "linear":
                 self.model_ = make_pipeline(StandardScaler(), LinearRegression()).fit(X, y)

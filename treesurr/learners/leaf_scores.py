@@ -45,7 +45,7 @@ def score_leaves(
     groups: one for each trial, which holds all its subjects, as far as treatment does move them.
     """
     draws, level = matching.draws, matching.draws.centre[-1]
-    weights = draws.cohort.population_weight / draws.cohort.population_weight.sum()
+    weights = draws.cohort.weight / draws.cohort.weight.sum()
     centres = np.broadcast_to(level + baseline, weights.shape)
     occupancy, moments = _in_leaves(tree, drawn, draws, weights, centres)
 

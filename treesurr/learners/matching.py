@@ -12,7 +12,7 @@ from treesurr.nuisance.draws import Draws
 from treesurr.study.censoring import inverse
 from treesurr.study.roles import as_list
 from treesurr.study.study import Study
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 # The effect counts as varying if its variance is this many times what the draws' noise gives.
 VARYING = 1.25
@@ -54,7 +54,7 @@ class Matching:
         """ω, such that those who pass the gates stand for everyone with their covariates."""
         cohort, passing = self.draws.cohort, self.draws.passing
         own_arm = passing[np.arange(len(cohort)), cohort.treatment.astype(int)]
-        return cohort.population_weight * inverse(own_arm)
+        return cohort.weight * inverse(own_arm)
 
     def contrast(self, by_arm: Floats) -> Floats:
         """The effect (n, m) on values whose means over each arm's draws are `by_arm` (n, 2, m).
@@ -84,12 +84,14 @@ class Matching:
 def matching_for(study: Study, draws: Draws, moderators: str | Iterable[str] | None) -> Matching:
     """Check the moderators, and caution if only the average effect can be matched."""
     names = as_list(study.covariates if moderators is None else moderators)
-    known = {fold(name): name for name in study.covariates}
+    known = {normalized(name): name for name in study.covariates}
     for name in names:
-        if fold(name) not in known:
+        if normalized(name) not in known:
             hint = suggestion(str(name), study.covariates)
             raise TreesurrError(f'The moderator "{name}" is not among the covariates. {hint}')
-    chosen = [fold(covariate.variable.name) in map(fold, names) for covariate in study.coding]
+    chosen = [
+        normalized(covariate.variable.name) in map(normalized, names) for covariate in study.coding
+    ]
     columns = np.repeat(chosen, [covariate.width for covariate in study.coding]).astype(bool)
     on_all = bool(chosen) and all(chosen)
     matching = Matching(draws, None if on_all else draws.cohort.covariates[:, columns])

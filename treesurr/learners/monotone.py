@@ -8,8 +8,8 @@ from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, LinearRule, TreeRule
 from treesurr.endpoint.rule_text import conditions
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, listing
+from treesurr.figures import plain
 from treesurr.learners.splitting import by_surrogate
 from treesurr.search.ordering import leaves_in_line
 from treesurr.search.tree import Node

@@ -8,8 +8,8 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import SolverStatus
 from treesurr.endpoint.rule import LinearRule
-from treesurr.endpoint.text import plain
 from treesurr.errors import check_number
+from treesurr.figures import plain
 from treesurr.learners.base import Solution
 from treesurr.learners.least_squares import (
     caution_on_repeats,

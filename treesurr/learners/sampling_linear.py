@@ -8,8 +8,8 @@ import numpy as np
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import SolverStatus
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, check_number, counted
+from treesurr.figures import plain
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.least_squares import (
     best_subset,
@@ -21,7 +21,7 @@ from treesurr.learners.locking import lock_linear
 from treesurr.learners.matching import Matching, matching_for
 from treesurr.learners.tuning import N_FOLDS, cross_validate, grid
 from treesurr.nuisance.draws import draws_of
-from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.fitted import Shortcuts, nuisances_of
 from treesurr.nuisance.settings import Nuisances
 from treesurr.study.study import Study
 
@@ -64,9 +64,9 @@ class SamplingLinear(Learner):
         self.nuisances = nuisances
         self.random_state = random_state
 
-    def _learn(self, study: Study, seed: int) -> Solution:
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         check_number("anchor", self.anchor, 0, 1e6)
-        fitted = nuisances_of(study, self.nuisances, seed)
+        fitted = nuisances_of(study, self.nuisances, seed, shortcuts)
         draws = draws_of(study, fitted, self.sampler, self.n_draws, as_released=True)
         system = _System(matching_for(study, draws, self.moderators), self.anchor)
         design, target = system.rows(system.matching.everyone)

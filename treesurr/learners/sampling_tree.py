@@ -9,8 +9,8 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, caution, check_number
+from treesurr.figures import plain
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import BoundTree, bound_regression
 from treesurr.learners.decoys import without_decoys
@@ -30,7 +30,7 @@ from treesurr.learners.splitting import (
 from treesurr.learners.tuning import N_FOLDS, cross_validate, grid
 from treesurr.nuisance.baseline import fit_baseline
 from treesurr.nuisance.draws import draws_of
-from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.fitted import Shortcuts, nuisances_of
 from treesurr.nuisance.settings import Nuisances
 from treesurr.search.sampling.problem import Sample, SamplingProblem
 from treesurr.search.sampling.solve import SamplingResult, solve_sampling
@@ -105,10 +105,10 @@ class SamplingTree(Learner):
         self.nuisances = nuisances
         self.random_state = random_state
 
-    def _learn(self, study: Study, seed: int) -> Solution:
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         directions = directions_for(study, self.monotone)
-        bound = bound_regression(study, BoundTree(nuisances=self.nuisances), seed)
-        cohort, fitted = bound.cohort, nuisances_of(study, self.nuisances, seed)
+        bound = bound_regression(study, BoundTree(nuisances=self.nuisances), seed, shortcuts)
+        cohort, fitted = bound.cohort, nuisances_of(study, self.nuisances, seed, shortcuts)
         candidates = self._settings_to_try(len(cohort))
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
         draws = draws_of(study, fitted, self.sampler, self.n_draws, as_released=True)
@@ -215,7 +215,7 @@ class _Binned:
             observed=self.observed[picked],
             codes=self.drawn[picked],
             labels=draws.outcomes[picked],
-            weights=draws.cohort.population_weight[picked],
+            weights=draws.cohort.weight[picked],
             groups=np.sort(groups),
             n_cuts=np.array([len(cuts) for cuts in self.thresholds]),
             baseline=self.baseline[picked],

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from treesurr.arrays import Floats
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, counted, suggestion
+from treesurr.figures import plain
 from treesurr.search.solve import TreeLimits
 from treesurr.search.thresholds import choose_thresholds
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 Cutoffs = Mapping[str, Sequence[float]] | None
 
@@ -27,7 +27,7 @@ def thresholds_for(
         cohort.surrogates,
         n_thresholds=n_thresholds,
         cutoffs=by_position,
-        sample_weight=cohort.population_weight / cohort.population_weight.max(),
+        sample_weight=cohort.weight / cohort.weight.max(),
     )
 
 
@@ -35,12 +35,12 @@ def by_surrogate(study: Study, setting: str, given: Any, what: str) -> dict[int,
     """A setting that maps surrogates to `what`, under each surrogate's position."""
     if given is not None and not isinstance(given, Mapping):
         raise TreesurrError(f"{setting} must map a surrogate to {what}; got {given!r}.")
-    positions = {fold(name): j for j, name in enumerate(study.surrogates)}
+    positions = {normalized(name): j for j, name in enumerate(study.surrogates)}
     for name in given or {}:
-        if fold(name) not in positions:
+        if normalized(name) not in positions:
             hint = suggestion(str(name), study.surrogates)
             raise TreesurrError(f'{setting} names "{name}", which is not a surrogate. {hint}')
-    return {positions[fold(name)]: value for name, value in (given or {}).items()}
+    return {positions[normalized(name)]: value for name, value in (given or {}).items()}
 
 
 def leaf_size(given: int | None, n_subjects: int) -> int:

@@ -49,6 +49,6 @@ def fit_baseline(cohort: Cohort, labels: Floats, weights: Floats) -> tuple[Basel
         ridge = Ridge.fit(design, labels[rows], shares / shares.mean())
         slopes = ridge.slopes[: len(slopes)]
     values = of_x.expand(cohort.covariates) @ slopes
-    mean = float(np.average(values, weights=cohort.population_weight))
+    mean = float(np.average(values, weights=cohort.weight))
     model = f"ridge regression on {len(slopes)} terms" if slopes.any() else "none"
     return BaselineTerm(of_x, slopes, mean), Estimate(None, values - mean, {"model": model})

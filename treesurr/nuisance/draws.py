@@ -15,7 +15,7 @@ from treesurr import progress
 from treesurr.arrays import Codes, Floats
 from treesurr.errors import TreesurrError, check_number, listing
 from treesurr.nuisance.calibration import Mismatch, alarms, mismatches
-from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key, is_part
+from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
 from treesurr.parallel import in_a_task
 from treesurr.search.thresholds import bin_codes
@@ -131,7 +131,7 @@ class Draws:
     def _evaluate(self, outcome_model: Any) -> None:
         (n, d), L = self.cohort.surrogates.shape, self.n_draws
         self.outcomes, self.means = np.empty((n, 2, L)), np.empty((n, 2, d))
-        shares = self.cohort.population_weight / (2 * L * self.cohort.population_weight.sum())
+        shares = self.cohort.weight / (2 * L * self.cohort.weight.sum())
         # Moments about a point near the mean lose no digits to a large offset.
         origin = np.append(
             self.cohort.surrogates[0], outcome_model.predict(self.cohort.predictors[:1])
@@ -205,7 +205,7 @@ def draws_of(
     A learner of version 0.1 asks for them `as_released`, to keep its fingerprints.
     """
     check_number("n_draws", n_draws, 1, 10_000, whole=True)
-    as_released = as_released and not is_part(study)
+    as_released = as_released and not fitted.shortcuts
     key = cache_key(sampler, n_draws, as_released)
     if key not in fitted.draws:
         fitted.draws[key] = Draws(study, fitted, sampler, int(n_draws), as_released)

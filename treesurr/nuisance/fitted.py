@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.base import clone, is_classifier
 
 from treesurr import progress
-from treesurr.arrays import Floats, Integers
+from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, Weight, counted
 from treesurr.nuisance.linear import is_binary
 from treesurr.nuisance.passing import chances_of_passing
@@ -27,7 +27,22 @@ from treesurr.study.study import Study
 _RIGID = {"linear", "the paper's logistic regression"}
 # Each study's fits by their settings, for as long as the study lives.
 _FITTED: "WeakKeyDictionary[Study, dict[str, FittedNuisances]]" = WeakKeyDictionary()
-_FAMILIES: "WeakKeyDictionary[Study, Mapping[str, str]]" = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Shortcuts:
+    """The cheaper models of a fold or a resample, whose endpoint nobody keeps.
+
+    Each role in `families` keeps to the family that was chosen on the whole study. Greedy trees
+    and forests are our own, which are quicker than scikit-learn's and break ties otherwise.
+    """
+
+    families: Mapping[str, str]
+
+    @property
+    def recorded(self) -> dict[str, str]:
+        """What a record says of them."""
+        return {**self.families, "greedy trees": "treesurr's own"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +58,20 @@ class Estimate:
 class FittedNuisances:
     """The nuisances of one study under one set of settings."""
 
-    def __init__(self, study: Study, settings: Nuisances, seed: int) -> None:
-        self.settings, self.seed = clone(settings), seed
+    def __init__(
+        self, study: Study, settings: Nuisances, seed: int, shortcuts: Shortcuts | None
+    ) -> None:
+        self.settings, self.seed, self.shortcuts = clone(settings), seed, shortcuts
         self.treatment_cohort, self.outcome_cohort = study.treatment_cohort, study.outcome_cohort
         # The arms are comparable among everyone, not among those who pass the gates.
         self.with_an_arm = study.cohort.take(study.cohort.has_treatment)
         self.randomized, self.survival = study.randomized, study.survival
         self.draws: dict[str, Any] = {}
         self._samplers: dict[str, ResidualSampler] = {}
-        self._families = _FAMILIES.get(study, {})
 
     def _narrowed(self, role: str, models: dict[str, Any]) -> dict[str, Any]:
         """The candidates for a role; only one, if its family was chosen on the whole study."""
-        family = self._families.get(role)
+        family = self.shortcuts.families.get(role) if self.shortcuts else None
         return {family: models[family]} if family in models else models
 
     def sampler(self, given: Any, as_released: bool = False) -> ResidualSampler:
@@ -109,14 +125,14 @@ class FittedNuisances:
 
     @cached_property
     def propensity(self) -> Estimate:
-        """e(x) = P(T=1 | x), clipped; each trial's treated share if randomized."""
+        """e(x) = P(T=1 | x), clipped; each stratum's treated share if randomized."""
         cohort = self.with_an_arm
         if self.randomized or cohort.covariates.shape[1] == 0:
-            # A fold may hold one arm alone of a small trial.
-            shares = cohort.trial_mean(cohort.treatment, np.ones(len(cohort)))
+            # A fold may hold one arm alone of a small stratum.
+            shares = cohort.treated_shares
             shares = np.where(shares % 1 == 0, cohort.treatment.mean(), shares)
             span = " to ".join(dict.fromkeys(f"{end:.3f}" for end in (shares.min(), shares.max())))
-            within = " within each trial" if np.ptp(cohort.trial) else ""
+            within = " within each stratum" if np.ptp(cohort.stratum) else ""
             summary = {"model": f"constant{within} at {span}"}
             unadjusted = (
                 "The study is not marked as randomized and has no covariates, so nothing adjusts "
@@ -195,13 +211,15 @@ def cache_key(*settings: Any) -> str:
         return secrets.token_hex()
 
 
-def nuisances_of(study: Study, settings: Nuisances | str | None, seed: int) -> FittedNuisances:
+def nuisances_of(
+    study: Study, settings: Nuisances | str | None, seed: int, shortcuts: Shortcuts | None = None
+) -> FittedNuisances:
     """The study's nuisances under these settings: the same object each time that it is asked."""
     checked = as_nuisances(settings)
-    key = cache_key(*checked.get_params(deep=False).values(), seed)
+    key = cache_key(*checked.get_params(deep=False).values(), seed, shortcuts)
     fitted = _FITTED.setdefault(study, {})
     if key not in fitted:
-        fitted[key] = FittedNuisances(study, checked, seed)
+        fitted[key] = FittedNuisances(study, checked, seed, shortcuts)
     return fitted[key]
 
 
@@ -209,19 +227,6 @@ def forget_draws(study: Study) -> None:
     """Free the study's draws, which are most of its memory. They are made again if asked for."""
     for fitted in _FITTED.get(study, {}).values():
         fitted.draws.clear()
-
-
-def part_of(study: Study, rows: Integers, families: Mapping[str, str]) -> Study:
-    """Some rows of a study, whose models keep to the `families` chosen for these roles."""
-    part = study.subset(rows)
-    _FAMILIES[part] = families
-    return part
-
-
-def is_part(study: Study) -> bool:
-    """Whether this is a fold or a resample. Nobody keeps its endpoints, so they need not break
-    ties as version 0.1 did."""
-    return study in _FAMILIES
 
 
 def families_without_outcomes(study: Study, seed: int, settings: Collection[str]) -> dict[str, str]:

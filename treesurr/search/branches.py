@@ -55,12 +55,12 @@ def _keep_side(codes: Codes, rows: Integers, side: int, cut: int, kept: Integers
 
 @dataclass(frozen=True)
 class Frontier:
-    """For k + 1 leaves: the best score, and that tree's (variable, cut, leaves on the yes side).
+    """For k + 1 leaves: the best merit, and that tree's (variable, cut, leaves on the yes side).
 
-    The scores of a rough frontier, which comes from the screen, may be off by `error`.
+    The merits of a rough frontier, which comes from the screen, may be off by `error`.
     """
 
-    scores: Floats
+    merits: Floats
     choices: Integers
     error: float
 
@@ -68,10 +68,10 @@ class Frontier:
     def joining(
         sides: Floats, cuts: Integers, as_leaf: float, size: int, error: float = 0.0
     ) -> "Frontier":
-        """The frontier up to `size` leaves, given the best scores on the `sides` of each cut."""
+        """The frontier up to `size` leaves, given the best merits on the `sides` of each cut."""
         frontier = Frontier(np.empty(size), np.zeros((size, 3), dtype=np.int64), error)
-        frontier.scores[0] = as_leaf
-        join_sides(sides, cuts, TIE, frontier.scores, frontier.choices)
+        frontier.merits[0] = as_leaf
+        join_sides(sides, cuts, TIE, frontier.merits, frontier.choices)
         return frontier
 
 
@@ -90,7 +90,7 @@ class Cache:
         return self.by_depth.get(depth, {}).get(conditions)
 
     def put(self, conditions: Conditions, depth: int, frontier: Frontier) -> None:
-        size = ENTRY_BYTES + frontier.scores.nbytes + frontier.choices.nbytes
+        size = ENTRY_BYTES + frontier.merits.nbytes + frontier.choices.nbytes
         with self.lock:
             self.by_depth.setdefault(depth, {})[conditions] = frontier
             self.sizes[depth] = self.sizes.get(depth, 0) + size

@@ -105,7 +105,7 @@ def _grow(
             tie, stats[at, COUNT] = tie + TIE * stats[at, COUNT], 1.0
             _add(sums, k, stats, at)
         if end - start >= 2 * fewest and node[DEPTH] < DEEPEST:
-            best, varied, tried = _score(sums[k], sums[k], 0.0), False, 0
+            best, varied, tried = _merit(sums[k], sums[k], 0.0), False, 0
             while tried < len(order) and (tried < n_tried or not varied):
                 pick = tried + int(chances[k, tried] * (len(order) - tried))
                 column, order[pick] = order[pick], order[tried]
@@ -118,9 +118,9 @@ def _grow(
                     if bins[code, COUNT] == 0:
                         continue
                     if fewest <= below[COUNT] <= end - start - fewest:
-                        score = _score(below, sums[k], 0.0) + _score(below, sums[k], 1.0)
-                        if score > best + tie:
-                            best, node[COLUMN], node[CUT] = score, column, (last + code) // 2
+                        merit = _merit(below, sums[k], 0.0) + _merit(below, sums[k], 1.0)
+                        if merit > best + tie:
+                            best, node[COLUMN], node[CUT] = merit, column, (last + code) // 2
                     varied, last = varied or last >= 0, code
                     _add(bins, CODES, bins, code)
                     _empty(bins, code)
@@ -149,7 +149,7 @@ def _empty(totals: Floats, total: int) -> None:
 
 
 @inlined
-def _score(part: Floats, whole: Floats, rest: float) -> float:
+def _merit(part: Floats, whole: Floats, rest: float) -> float:
     """Σ (Σ w·y)² / Σ w over the targets, in `part` or, if `rest` is 1, in what it leaves."""
     squares = 0.0
     for slot in range(MOMENTS, len(part)):

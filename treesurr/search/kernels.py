@@ -1,12 +1,12 @@
 """The inner loops of the exact search, for one and two levels. `screen` looks deeper.
 
 A leaf's squared error is Σwy² − (Σwy)²/Σw. The first term sums to the same number in every tree,
-so the search maximizes the sum over leaves of the *score* (Σwy)²/Σw. A leaf that is not allowed
-scores −∞.
+so the search maximizes the sum over leaves of the *merit* (Σwy)²/Σw. A leaf that is not allowed
+has the merit −∞.
 
 Shapes: `columns` is (variables, rows) of bin codes and `stats` is (rows, SLOTS). The cuts of all
 variables are numbered in one sequence, those of variable j from `offsets[j]` up to
-`offsets[j + 1]`. `sides[cut, side, k]` is the best score of a subtree with k + 1 leaves on that
+`offsets[j + 1]`. `sides[cut, side, k]` is the best merit of a subtree with k + 1 leaves on that
 side of the cut.
 """
 
@@ -31,7 +31,7 @@ def row_statistics(y: Floats, weights: Floats) -> Floats:
 
     Each slot holds multiples of a power of two, and fewer than 2⁵³ of them in all. Adding and
     subtracting then never rounds: a histogram got by subtraction suffers no cancellation, and
-    equal sets of rows get equal scores. The weight takes two slots so that light rows keep their
+    equal sets of rows get equal merits. The weight takes two slots so that light rows keep their
     digits beside heavy ones; its remainder is rounded up so that a positive weight stays positive.
     """
     stats = np.empty((len(y), SLOTS))
@@ -49,7 +49,7 @@ def _on_grid(values: Floats, rounding: np.ufunc) -> Floats:
 
 
 @inlined
-def leaf_score(sums: Vector, min_rows: int) -> float:
+def leaf_merit(sums: Vector, min_rows: int) -> float:
     """(Σwy)²/Σw, or −∞ with too few rows or no weight."""
     weight, moment = lane(sums, WEIGHT) + lane(sums, FINE_WEIGHT), lane(sums, MOMENT)
     return moment * moment / weight if (lane(sums, COUNT) >= min_rows) & (weight > 0) else -np.inf
@@ -61,7 +61,7 @@ def add_to(histogram: Floats, cell: int, sums: Vector) -> None:
 
 
 def useful_cuts(columns: Codes, stats: Floats, min_rows: int) -> tuple[Integers, Floats, float]:
-    """Depth 1: each (variable, cut), the scores of its two sides, and the score of a single leaf.
+    """Depth 1: each (variable, cut), the merits of its two sides, and the merit of a single leaf.
 
     Two kinds of cut are left out, since no tree on these rows uses them at any level. A side that
     is not allowed as a leaf has no part that is. A cut above an empty bin repeats the one below
@@ -89,13 +89,13 @@ def _list_cuts(
             in_bin = load_four(sums, (code, 0))
             store(sums, (code, 0), nothing)
             yes = yes + in_bin
-            on_yes, on_no = leaf_score(yes, min_rows), leaf_score(whole - yes, min_rows)
+            on_yes, on_no = leaf_merit(yes, min_rows), leaf_merit(whole - yes, min_rows)
             if lane(in_bin, COUNT) > 0 and on_yes + on_no > -np.inf:
                 cuts[n_cuts, 0], cuts[n_cuts, 1] = variable, code
                 leaves[n_cuts, YES], leaves[n_cuts, NO] = on_yes, on_no
                 n_cuts += 1
             code += 1
-    return n_cuts, leaf_score(whole, min_rows)
+    return n_cuts, leaf_merit(whole, min_rows)
 
 
 def gathered(columns: Codes, rows: Integers) -> Codes:
@@ -169,7 +169,7 @@ def raise_cut(sides: Floats, cut: int, on_yes: float, on_no: float) -> None:
 
 
 @kernel
-def score_pairs(
+def rate_pairs(
     columns: Codes,
     offsets: Integers,
     stats: Floats,
@@ -182,7 +182,7 @@ def score_pairs(
 ) -> None:
     """Depth 2: raise `sides` with every way to cut on one variable of a pair, then on the other.
 
-    Both orders end in the same four quadrants, so each is scored once. `sums` is room for
+    Both orders end in the same four quadrants, so each is rated once. `sums` is room for
     `most_cells`. Takes every `stride`-th pair from `pair` on, until `work` rows and cells have
     been visited, and leaves `pair` at the next one to do.
     """
@@ -196,8 +196,8 @@ def score_pairs(
             for j in range(i + 1 if a == b else 0, n_b - 1):
                 both = load_four(sums, (i * n_b + j, 0))
                 no_yes = load_four(sums, ((n_a - 1) * n_b + j, 0)) - both
-                yy, yn = leaf_score(both, min_rows), leaf_score(first - both, min_rows)
-                ny, nn = leaf_score(no_yes, min_rows), leaf_score(whole - first - no_yes, min_rows)
+                yy, yn = leaf_merit(both, min_rows), leaf_merit(first - both, min_rows)
+                ny, nn = leaf_merit(no_yes, min_rows), leaf_merit(whole - first - no_yes, min_rows)
                 raise_cut(sides, offsets[a] + i, yy + yn, ny + nn)
                 raise_cut(sides, offsets[b] + j, yy + ny, yn + nn)
         work -= len(stats) + 10 * n_a * n_b
@@ -206,19 +206,19 @@ def score_pairs(
 
 @kernel
 def join_sides(
-    sides: Floats, cuts: Integers, tie: float, scores: Floats, choices: Integers
+    sides: Floats, cuts: Integers, tie: float, merits: Floats, choices: Integers
 ) -> None:
-    """The best score with k + 1 leaves, for each k ≥ 1, given the best on each side of each cut.
+    """The best merit with k + 1 leaves, for each k ≥ 1, given the best on each side of each cut.
 
     `choices[k]` is (variable, cut, leaves on the yes side) of the first tree within `tie` of it.
     """
     width = sides.shape[2]
-    for k in range(1, len(scores)):
+    for k in range(1, len(merits)):
         low, high, best = (k - width, width, -np.inf) if k > width else (0, k, -np.inf)
         for cut in range(len(sides)):
             for yes in range(low, high):
                 best = larger(best, sides[cut, YES, yes] + sides[cut, NO, k - 1 - yes])
-        scores[k], cut, yes = best, 0, low
+        merits[k], cut, yes = best, 0, low
         if best > -np.inf:
             while sides[cut, YES, yes] + sides[cut, NO, k - 1 - yes] < best - tie:
                 cut, yes = (cut, yes + 1) if yes + 1 < high else (cut + 1, low)

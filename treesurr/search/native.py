@@ -1,7 +1,7 @@
 """The exact search: DL8.5's recursion over branches, with a cache and bounds.
 
-A *branch* is the set of rows that meet some conditions. Its *frontier* is the best score (see
-`kernels`) for each number of leaves. Scores add over leaves, so a frontier follows from those on
+A *branch* is the set of rows that meet some conditions. Its *frontier* is the best merit (see
+`kernels`) for each number of leaves. Merits add over leaves, so a frontier follows from those on
 the two sides of each cut, and the leaf penalty and leaf limit only pick a point on the root's.
 Branches with one or two levels to go are solved from histograms. With three or four, the `screen`
 rules out most cuts first, so a frontier is exact only where the best tree could use it.
@@ -74,17 +74,17 @@ class Search:
         self.stage: str | None = None
 
     def best_tree(self, depth: int, deadline: float, stage: str | None) -> tuple[Node, bool]:
-        """The best tree among those scored in time, and whether all of them were."""
+        """The best tree among those rated in time, and whether all of them were."""
         root, finished = Branch(self.problem.rows), True
         self.deadline, self.stage = deadline, stage
         split = Splitting(self, root, depth)
         try:
-            split.score()
+            split.rate()
         except Stopped:
             finished = False
         self.deadline = math.inf  # spelling out a tree already found is quick, and must finish
         frontier = split.frontier()
-        values = self.penalized(frontier.scores)
+        values = self.penalized(frontier.merits)
         n_leaves = int(np.argmax(values >= values.max() - TIE)) + 1
         return self._tree(root, depth, n_leaves, frontier), finished
 
@@ -107,13 +107,13 @@ class Search:
         """Work out a branch's frontier, and keep it."""
         room = min(self.most_leaves, len(branch.rows) // self.min_rows)
         split = Splitting(self, branch, min(depth, max(1, room - 1)))
-        split.score()
+        split.rate()
         frontier = split.frontier()
         self.cache.put(branch.conditions, depth, frontier)
         return frontier
 
-    def penalized(self, scores: Floats) -> Floats:
-        return scores - self.penalty * np.arange(1, scores.shape[-1] + 1)
+    def penalized(self, merits: Floats) -> Floats:
+        return merits - self.penalty * np.arange(1, merits.shape[-1] + 1)
 
     def report(self, done: float) -> None:
         if self.stage:
@@ -129,7 +129,7 @@ class Search:
 
 
 class Splitting:
-    """The work on one branch: its useful cuts, and the best scores so far on their `sides`."""
+    """The work on one branch: its useful cuts, and the best merits so far on their `sides`."""
 
     def __init__(self, search: Search, branch: Branch, depth: int) -> None:
         self.search, self.branch, self.depth = search, branch, depth
@@ -145,7 +145,7 @@ class Splitting:
         self.size = min(2**depth, search.most_leaves, len(branch.rows) // search.min_rows)
         self.sides = np.full((len(self.cuts), 2, min(2 ** (depth - 1), self.size)), -np.inf)
 
-    def score(self) -> None:
+    def rate(self) -> None:
         """Fill `sides`. A cut left at −∞ is never chosen."""
         search = self.search
         search.check_time()
@@ -175,7 +175,7 @@ class Splitting:
         def new_step() -> Step:
             sums = aligned((kernels.most_cells(offsets), SLOTS), np.float64)
             table = columns, offsets, self.stats
-            return functools.partial(kernels.score_pairs, *table, self.search.min_rows, sums)
+            return functools.partial(kernels.rate_pairs, *table, self.search.min_rows, sums)
 
         self.crew.sweep(new_step, len(columns), self.sides)
 
@@ -186,11 +186,11 @@ class Splitting:
         rough[:, :, 0] = self.leaves
         try:
             if self.depth == 3:
-                screen.score(rough, self.crew)
+                screen.rate(rough, self.crew)
             error = screen.error if self.depth == 3 else self._screen_sides(screen, rough)
             self.crew.quiet().share(self._solve_sides, self._contenders(rough, error))
         except Stopped:
-            if self.is_root and self.depth == 3:  # what has been scored so far still makes a tree
+            if self.is_root and self.depth == 3:  # what has been rated so far still makes a tree
                 self.search.deadline = math.inf
                 self._solve_sides(self._contenders(rough, 0.0)[0])
             raise
@@ -206,23 +206,23 @@ class Splitting:
                 if frontier is None:
                     frontier = screen.frontier_below(number, side, self.crew.alone())
                     cache.put(conditions, ROUGH, frontier)
-                rough[number, side, 1:], errors[number, side] = frontier.scores[1:], frontier.error
+                rough[number, side, 1:], errors[number, side] = frontier.merits[1:], frontier.error
 
         self.crew.share(screen_cut, range(len(self.cuts)))
         return float(errors.sum(axis=1).max())
 
     def _contenders(self, rough: Floats, error: float) -> list[int]:
-        """The cuts that may be the best, if every tree's score is within `error` of `rough`."""
+        """The cuts that may be the best, if every tree's merit is within `error` of `rough`."""
         search, yes = self.search, np.arange(rough.shape[2])
-        best = Frontier.joining(rough, self.cuts, self.as_leaf, self.size).scores
+        best = Frontier.joining(rough, self.cuts, self.as_leaf, self.size).merits
         # Under a leaf limit, the branch above may need the best tree of any size.
         if self.is_root or not search.problem.limits.limits_leaves:
             values = search.penalized(best)
             best = values[1:].max() + search.penalty * np.arange(1, self.size + 1)
         needed = np.full(2 * len(yes), np.inf)
         needed[: self.size] = best - 2 * error - BOUND_MARGIN
-        scores = rough[:, YES, :, None] + rough[:, NO, None, :]
-        is_close = scores > needed[yes[:, None] + yes + 1]
+        merits = rough[:, YES, :, None] + rough[:, NO, None, :]
+        is_close = merits > needed[yes[:, None] + yes + 1]
         return np.flatnonzero(is_close.any(axis=(1, 2))).tolist()
 
     def _solve_sides(self, number: int) -> None:
@@ -243,7 +243,7 @@ class Splitting:
         frontier = search.cache.get(self._conditions(number, side), depth)
         if frontier is None:
             frontier = search.solve(self.branch.child(search.columns, variable, side, cut), depth)
-        self.sides[number, side, : len(frontier.scores)] = frontier.scores
+        self.sides[number, side, : len(frontier.merits)] = frontier.merits
 
     def _is_beaten(self, number: int) -> bool:
         """Bound: whether a cut loses to a tree already found even if its no side fits perfectly."""

@@ -1,8 +1,8 @@
-"""A quick, rough score for the best tree of three levels under each cut.
+"""A quick, rough merit for the best tree of three levels under each cut.
 
-The rows' weights and moments are rounded to 32-bit integers, and every tree is scored on those in
+The rows' weights and moments are rounded to 32-bit integers, and every tree is rated on those in
 single precision. Rounding changes neither a count nor whether a weight is zero, so the same trees
-are allowed. It moves no tree's score by more than `error`; the manual has the proof.
+are allowed. It moves no tree's merit by more than `error`; the manual has the proof.
 """
 
 from dataclasses import dataclass, replace
@@ -19,13 +19,13 @@ from treesurr.search.triples import CELLS_AT_ONCE
 from treesurr.search.vectors import LANES, aligned
 
 MOST_UNITS = 2**31 - 1
-# A tree's score is rounded up to seven times in single precision, each by 2⁻²⁴ of itself.
+# A tree's merit is rounded up to seven times in single precision, each by 2⁻²⁴ of itself.
 SINGLE_PRECISION = 2.0**-21
 
 
 @dataclass(frozen=True)
 class Screen:
-    """Some rows as `triples` takes them. One of its scores, times `unit`, is one of the search."""
+    """Some rows as `triples` takes them. One of its merits, times `unit`, is one of the search."""
 
     cuts: Integers
     columns: Codes
@@ -41,7 +41,7 @@ class Screen:
         rounded, unit, error = _rounded(stats)
         return Screen(cuts, *kernels.recode(columns, cuts), rounded, min_rows, unit, error)
 
-    def score(self, sides: Floats, crew: Crew) -> None:
+    def rate(self, sides: Floats, crew: Crew) -> None:
         """Raise `sides` (cuts, 2, 4) with all trees of three levels or, if stopped, with some."""
         n_planes = LANES * (len(sides) // LANES + 1)
         table = aligned((2, len(sides), 2, 2, n_planes), np.float32, -np.inf)
@@ -53,7 +53,7 @@ class Screen:
             sums = aligned((2, n_cells, 3 * LANES), np.int32)
             room = np.empty(len(self.stats), np.uint16), planes, sums[0], sums[1]
             rows = self.columns, self.offsets, self.stats
-            return partial(triples.score_triples, *rows, self.min_rows, *room)
+            return partial(triples.rate_triples, *rows, self.min_rows, *room)
 
         try:
             crew.sweep(new_step, len(self.columns), table)
@@ -69,12 +69,12 @@ class Screen:
         rows = (says_yes if side == YES else ~says_yes).nonzero()[0]
         columns, stats = kernels.gathered(self.columns, rows), self.stats.take(rows, axis=0)
         part = replace(self, columns=columns, stats=stats)
-        part.score(sides := np.full((len(self.cuts), 2, 4), -np.inf), crew)
+        part.rate(sides := np.full((len(self.cuts), 2, 4), -np.inf), crew)
         return Frontier.joining(sides, self.cuts, -np.inf, 8, self.error)
 
 
 def _rounded(stats: Floats) -> tuple[Integers, float, float]:
-    """Each row's weight and moment in whole units, the unit of their scores, and the `error`.
+    """Each row's weight and moment in whole units, the unit of their merits, and the `error`.
 
     Weights go up and moments toward zero, so no leaf's mean grows beyond the largest of any row.
     The heaviest weight is a whole number of units, so equal weights lose nothing.

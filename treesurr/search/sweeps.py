@@ -13,10 +13,10 @@ from treesurr.search.vectors import aligned
 
 # Rows and histogram cells visited in one kernel call. Time and Ctrl-C are noticed between calls.
 WORK_PER_CALL = 20_000_000
-# Each thread has its own copy of the scores; fewer threads are used if they would need more.
+# Each thread has its own copy of the merits; fewer threads are used if they would need more.
 COPY_BYTES = 512 * 2**20
 
-# A kernel that is left with its last arguments: pair, stride, work, and the scores to raise.
+# A kernel that is left with its last arguments: pair, stride, work, and the merits to raise.
 Step: TypeAlias = Callable[[Integers, int, int, Floats], None]
 
 
@@ -54,15 +54,15 @@ class Crew:
         copies: list[Floats] = []
 
         def work(thread: int) -> None:
-            step, scores, pair = new_step(), best, np.zeros(2, dtype=np.int64)
+            step, merits, pair = new_step(), best, np.zeros(2, dtype=np.int64)
             if thread:
-                copies.append(scores := aligned(best.shape, best.dtype, -np.inf))
+                copies.append(merits := aligned(best.shape, best.dtype, -np.inf))
                 advance(pair, thread, n_variables)
             while pair[0] < n_variables:
                 self.check_time()
                 if pair[0]:
                     self.report(1 - (1 - int(pair[0]) / n_variables) ** 2)
-                step(pair, n_threads, WORK_PER_CALL, scores)
+                step(pair, n_threads, WORK_PER_CALL, merits)
 
         try:
             in_threads(work, n_threads, self.stop)

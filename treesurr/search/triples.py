@@ -1,15 +1,15 @@
-"""The inner loops of the `screen`: rough scores for every quadrant that two cuts make.
+"""The inner loops of the `screen`: rough merits for every quadrant that two cuts make.
 
 Three cuts make eight octants, and these are the same leaves in whichever order a tree asks the
 three questions. So each pair of variables a < b meets only the third cuts from b's on, a *block* of
-LANES cuts at a time. Sums are of 32-bit integers, and exact; scores are in single precision.
+LANES cuts at a time. Sums are of 32-bit integers, and exact; merits are in single precision.
 
 - `stats[row]` is a row's rounded (1, weight, moment, 0).
 - `planes[r, i · n_b + j]` sums the rows with a = i and b = j that answer yes to the third cut r.
   Every row answers yes to the spare cuts that fill the last block, of which there is at least one.
 - `sums[i · n_b + j]` holds LANES counts, LANES weights and LANES moments: of the rows with a ≤ i
   and b ≤ j that answer yes to each cut of a block.
-- `table[k, p, side of p, side of q, q]`, for cuts p ≤ q, is that quadrant's best score with
+- `table[k, p, side of p, side of q, q]`, for cuts p ≤ q, is that quadrant's best merit with
   k + 1 leaves.
 
 Other names are as in `kernels`.
@@ -44,11 +44,11 @@ from treesurr.search.vectors import (
 ONE_LEAF, TWO_LEAVES = range(2)
 CELLS_AT_ONCE = LANES // 4
 
-Halves: TypeAlias = tuple[Vector, Vector]  # the scores on the yes and no sides of the third cuts
+Halves: TypeAlias = tuple[Vector, Vector]  # the merits on the yes and no sides of the third cuts
 
 
 @kernel
-def score_triples(
+def rate_triples(
     columns: Codes,
     offsets: Integers,
     stats: Integers,
@@ -62,7 +62,7 @@ def score_triples(
     work: int,
     table: Floats,
 ) -> None:
-    """Raise `table` with the triples that begin with each pair, taken as in `score_pairs`.
+    """Raise `table` with the triples that begin with each pair, taken as in `rate_pairs`.
 
     The last block goes first, since its last lane has the totals that every block needs. Two cuts
     of one variable need no pass over the rows of their own: they go with it and the next variable.
@@ -79,7 +79,7 @@ def score_triples(
         while third + LANES > offsets[lowest]:
             cumulate(planes, third, n_a, n_b, sums)
             cuts = offsets[a], offsets[b], offsets[lowest], third
-            score_octants(sums, last_sums, cuts, n_a, n_b, min_rows, table)
+            rate_octants(sums, last_sums, cuts, n_a, n_b, min_rows, table)
             work -= 2 * len(stats) + 50 * n_a * n_b
             sums, third = other_sums, third - LANES
 
@@ -132,7 +132,7 @@ def cumulate(planes: Integers, third: int, n_a: int, n_b: int, sums: Integers) -
 
 
 @inlined
-def score_octants(
+def rate_octants(
     sums: Integers,
     last_sums: Integers,
     cuts: tuple[int, int, int, int],
@@ -176,12 +176,12 @@ def quadrants(sums: Integers, corners: tuple[int, ...]) -> tuple[Vector, Vector,
 
 @inlined
 def halves(yes: Vector, totals: Vector, too_few: Vector) -> Halves:
-    return leaf_scores(yes, too_few), leaf_scores(last_lanes(totals) - yes, too_few)
+    return leaf_merits(yes, too_few), leaf_merits(last_lanes(totals) - yes, too_few)
 
 
 @inlined
-def leaf_scores(sums: Vector, too_few: Vector) -> Vector:
-    """As `leaf_score`, but a leaf without weight scores 0/0, a NaN that `larger` passes over."""
+def leaf_merits(sums: Vector, too_few: Vector) -> Vector:
+    """As `leaf_merit`, but a leaf without weight gives 0/0, a NaN that `larger` passes over."""
     counts, weights, moments = thirds(sums)
     moment = as_singles(moments)
     return if_above(counts, too_few, moment * moment / as_singles(weights))
@@ -197,14 +197,14 @@ def raise_lanes(table: Floats, cut: int, side: int, third: int, one: Halves, oth
 
 @inlined
 def raise_quadrant(
-    table: Floats, p: int, side_p: int, side_q: int, q: int, third: int, scores: Halves
+    table: Floats, p: int, side_p: int, side_q: int, q: int, third: int, merits: Halves
 ) -> None:
     """Try each third cut on a quadrant. In the last block, the last lane leaves it whole."""
     at = TWO_LEAVES, np.uint64(p), side_p, side_q, np.uint64(q)
-    table[at] = larger(table[at], largest(scores[0] + scores[1]))
+    table[at] = larger(table[at], largest(merits[0] + merits[1]))
     if third + LANES == table.shape[4]:
         at = ONE_LEAF, np.uint64(p), side_p, side_q, np.uint64(q)
-        table[at] = larger(table[at], lane(scores[0], LANES - 1))
+        table[at] = larger(table[at], lane(merits[0], LANES - 1))
 
 
 @kernel
@@ -231,7 +231,7 @@ def frontier(table: Floats, p: int, side_p: int, side_q: int, q: int) -> tuple[f
 def raise_side(
     sides: Floats, cut: int, side: int, yes: tuple[float, float], no: tuple[float, float]
 ) -> None:
-    """Try one split of a side, given the best score of each half with one leaf and with two."""
+    """Try one split of a side, given the best merit of each half with one leaf and with two."""
     sides[cut, side, 1] = larger(sides[cut, side, 1], yes[0] + no[0])
     sides[cut, side, 2] = larger(sides[cut, side, 2], larger(yes[0] + no[1], yes[1] + no[0]))
     sides[cut, side, 3] = larger(sides[cut, side, 3], yes[1] + no[1])

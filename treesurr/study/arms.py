@@ -10,7 +10,7 @@ import pandas as pd
 from treesurr.arrays import Flags, Floats
 from treesurr.errors import TreesurrError, caution, listing, suggestion
 from treesurr.tables.columns import cell_text, distinct_texts, is_number
-from treesurr.tables.words import YES_NO, fold
+from treesurr.tables.words import YES_NO, normalized
 
 ArmName: TypeAlias = str | int | float | bool
 ArmNames: TypeAlias = ArmName | Sequence[ArmName] | None
@@ -44,13 +44,13 @@ def assign_arms(column: pd.Series, treated: ArmNames = None, control: ArmNames =
     side = np.array([1.0 if key in ones else 0.0 if key in zeros else np.nan for key in keys])
     other = np.isnan(side) & np.array([key is not None for key in keys])
     names = [" + ".join(shown[key] for key in arm) for arm in (ones, zeros)]
-    if all(YES_NO.get(fold(name)) == code for name, code in zip(names, (1, 0), strict=True)):
+    if all(YES_NO.get(normalized(name)) == code for name, code in zip(names, (1, 0), strict=True)):
         names = ["Treated", "Control"]
     return Arms(side[positions], other[positions], *names)
 
 
 def _key(name: object) -> str:
-    text = fold(name)
+    text = normalized(name)
     return str(cell_text(float(text))) if is_number(text) else text
 
 
@@ -68,7 +68,7 @@ def _sides(
         raise TreesurrError(f'Arm "{shown[min(both)]}" is named as both treated and control.')
     if not ones and not zeros and shown.keys() <= YES_NO.keys():
         ones, zeros = ([key for key in shown if YES_NO[key] == code] for code in (1, 0))
-        if ones and zeros and fold(shown[ones[0]]) not in YES_NO:
+        if ones and zeros and normalized(shown[ones[0]]) not in YES_NO:
             caution(
                 f'In column "{column}", "{shown[ones[0]]}" is taken as the treated arm, because '
                 "its code is 1. Name it with --treated to confirm or change that."

@@ -151,7 +151,7 @@ def _doubts(cohort: Cohort, design: Design, trial_names: Sequence[str]) -> list[
 
 
 def _weight_cautions(cohort: Cohort) -> list[str]:
-    weights = cohort.population_weight[cohort.has_treatment & cohort.in_population]
+    weights = cohort.weight[cohort.has_treatment & cohort.in_population]
     size = effective_sample_size(weights)
     uneven = (
         f"The density ratios rest on few subjects: the effective sample size is {size:,.0f} of "

@@ -19,8 +19,8 @@ class Cohort:
     surrogates : (n, d) S, NaN behind a gate.
     treatment : (n,) T as 1 or 0, NaN where unknown.
     outcome : (n,) Y, NaN where unknown. For a time to an event it is a pseudo-outcome.
-    population_weight : (n,) ω = p_trial(x) / p_observed(x), up to a constant. It also makes those
-        who remain stand for those who were lost, where the study allows for that.
+    weight : (n,) the population weight ω = p_trial(x) / p_observed(x), up to a constant, times any
+        inverse-probability weight for drop-out and for censoring before the landmark.
     person : (n,) a number for each person, shared by the copies that resampling makes.
     gate : (n,) the gate that stops the subject, counted from 1, or 0 for one who passes them all.
     trial : (n,) a number for each trial; 0 if there is only one.
@@ -33,7 +33,7 @@ class Cohort:
     surrogates: Floats
     treatment: Floats
     outcome: Floats
-    population_weight: Floats
+    weight: Floats
     person: Integers
     gate: Integers
     trial: Integers
@@ -67,7 +67,7 @@ class Cohort:
     @property
     def in_population(self) -> Flags:
         """The rows that could enter the trial."""
-        return self.population_weight > 0
+        return self.weight > 0
 
     @property
     def passes(self) -> Flags:
@@ -76,8 +76,8 @@ class Cohort:
 
     def with_known_outcome(self) -> Self:
         """The subjects who have an outcome, weighted to stand for all."""
-        weights = self.population_weight * self.outcome_weight
-        return replace(self, population_weight=weights).take(self.has_outcome)
+        weights = self.weight * self.outcome_weight
+        return replace(self, weight=weights).take(self.has_outcome)
 
     def comparable(self) -> Self:
         """The eligible subjects with an arm, less those of a trial that has only one arm here."""
@@ -90,13 +90,21 @@ class Cohort:
         totals = np.bincount(self.trial, weights)
         return (np.bincount(self.trial, weights * values) / np.where(totals, totals, 1))[self.trial]
 
+    @property
+    def stratum(self) -> Integers:
+        return self.trial
+
+    @property
+    def treated_shares(self) -> Floats:
+        return self.trial_mean(self.treatment, np.ones(len(self)))
+
     def balanced_weights(self) -> Floats:
         """ω, adjusted so that each arm has the same mix of trials. The rows must be `comparable`.
 
         A difference in means under these weights compares the arms within each trial.
         """
-        treated = self.trial_mean(self.treatment, self.population_weight)
-        return self.population_weight / np.where(self.treatment == 1, treated, 1 - treated)
+        treated = self.trial_mean(self.treatment, self.weight)
+        return self.weight / np.where(self.treatment == 1, treated, 1 - treated)
 
     @property
     def predictors(self) -> Floats:

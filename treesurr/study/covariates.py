@@ -12,7 +12,7 @@ from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError, collecting
 from treesurr.study.roles import measure, read_variable
 from treesurr.tables.columns import distinct_texts, find_column, is_meant_as_numbers, is_yes_no
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 MAX_CATEGORIES = 200
 
@@ -106,4 +106,4 @@ def _numbers(frame: pd.DataFrame, variable: Variable) -> Floats:
 
 def _words(frame: pd.DataFrame, name: str) -> Any:
     positions, texts = distinct_texts(find_column(frame, name))
-    return np.array([fold(text or "") for text in texts], dtype=object)[positions]
+    return np.array([normalized(text or "") for text in texts], dtype=object)[positions]

@@ -18,7 +18,7 @@ import pandas as pd
 from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, caution, suggestion
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, is_yes_no
-from treesurr.tables.words import YES_NO, fold
+from treesurr.tables.words import YES_NO, normalized
 
 MAX_LENGTH = 2000
 MAX_NESTING = 30
@@ -125,11 +125,13 @@ def _numbers(side: Any) -> Any:
 
 
 def _equals_text(column: pd.Series, word: str) -> Floats:
-    if fold(word) in YES_NO and is_yes_no(column):
+    if normalized(word) in YES_NO and is_yes_no(column):
         answers = as_numbers(column, "yes-no")
-        return np.where(np.isnan(answers), UNKNOWN, answers == YES_NO[fold(word)])
+        return np.where(np.isnan(answers), UNKNOWN, answers == YES_NO[normalized(word)])
     positions, texts = distinct_texts(column)
-    truths = [UNKNOWN if text is None else float(fold(text) == fold(word)) for text in texts]
+    truths = [
+        UNKNOWN if text is None else float(normalized(text) == normalized(word)) for text in texts
+    ]
     if TRUE not in truths:
         # A misspelt value would otherwise exclude everyone, or no one, unnoticed.
         hint = suggestion(word, filter(None, texts))

@@ -106,7 +106,7 @@ class Gating:
         for number, (name, score) in enumerate(self.stated.items(), 1):
             stopped = cohort.take(cohort.gate == number).with_known_outcome()
             if score is None and len(stopped):
-                weights = stopped.population_weight if stopped.in_population.any() else None
+                weights = stopped.weight if stopped.in_population.any() else None
                 score = _rounded(float(np.average(stopped.outcome, weights=weights)), cohort)
             elif score is None:
                 score = otherwise[number - 1].score if otherwise else self._unseen(number, name)

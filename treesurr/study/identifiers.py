@@ -10,7 +10,7 @@ import pandas as pd
 from treesurr.arrays import Flags, Integers
 from treesurr.errors import TreesurrError, caution, listing
 from treesurr.tables.columns import ONE_ROW_EACH, as_texts, find_column, matching_names, table_name
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 # Names without spaces or punctuation, the most trusted first. A repeat under a sure name is always
 # refused. The others may also be numbers within a site, and "id" may be the row's number.
@@ -45,7 +45,9 @@ def subject_column(
     """
     if named is not None:
         return str(find_column(frame, named).name) if named else None
-    plain = {name: re.sub(r"[\W_]", "", fold(name)) for name in frame.columns if name not in taken}
+    plain = {
+        name: re.sub(r"[\W_]", "", normalized(name)) for name in frame.columns if name not in taken
+    }
     found = [name for form in _NAMES for name, text in plain.items() if re.fullmatch(form, text)]
     if matching_names(frame, "redcap_event_name") and frame.columns[0] in plain:
         found.append(frame.columns[0])  # whatever the project calls it
@@ -88,8 +90,8 @@ def check_different_people(
     if not baseline or len(used) < FEWEST_PEOPLE:
         return
     fixed = [_codes(find_column(used, name)) for name in (outcome, *baseline)]
-    roles = {fold(name) for name in (outcome, *baseline, *covariates, *surrogates)}
-    others = [name for name in used.columns if fold(name) not in roles]
+    roles = {normalized(name) for name in (outcome, *baseline, *covariates, *surrogates)}
+    others = [name for name in used.columns if normalized(name) not in roles]
     if (
         name := next((name for name in others if _identifies(used[name], fixed)), None)
     ) is not None:

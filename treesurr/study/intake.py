@@ -80,7 +80,7 @@ def take_in(
         surrogates=surrogates,
         treatment=unknown if arms is None else arms.treatment,
         outcome=read_variable(frame, reading.outcome) if with_outcome else unknown,
-        population_weight=population_weight,
+        weight=population_weight,
         person=np.arange(len(frame)),
         gate=gate.clip(UNKNOWN),
         trial=trial,

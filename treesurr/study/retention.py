@@ -54,10 +54,8 @@ def retained(
         outcome[stay], outcome_weight[stay] = _with_missing_outcomes(arm, outcome[stay], gating)
     _caution_on_weights("censoring", censoring_weight[kept])
     _caution_on_weights("missing values", (weight * outcome_weight)[kept])
-    weight *= everyone.population_weight
-    allowed = replace(
-        everyone, population_weight=weight, outcome=outcome, outcome_weight=outcome_weight
-    )
+    weight *= everyone.weight
+    allowed = replace(everyone, weight=weight, outcome=outcome, outcome_weight=outcome_weight)
     return allowed.take(kept)
 
 

@@ -20,7 +20,7 @@ from treesurr.tables.columns import (
     table_name,
 )
 from treesurr.tables.missing_codes import code_advice, likely_codes
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 # Read as declared levels, the absence first, so that the rule itself holds their meaning.
 _TWO_VALUED = (
@@ -51,8 +51,10 @@ def expand(frame: pd.DataFrame, names: str | Iterable[str] | None) -> tuple[str,
             found.append(str(find_column(frame, name).name))
             continue
         # Brackets are common in column names, as in "weight [kg]", so they match themselves.
-        pattern = fold(name).replace("[", "[[]")
-        matches = [str(column) for column in frame.columns if fnmatchcase(fold(column), pattern)]
+        pattern = normalized(name).replace("[", "[[]")
+        matches = [
+            str(column) for column in frame.columns if fnmatchcase(normalized(column), pattern)
+        ]
         if not matches:
             raise TreesurrError(
                 f'{table_name(frame)} has no column that matches "{name}". '
@@ -101,7 +103,7 @@ def measure(column: pd.Series, levels: Sequence[Any] | None) -> Variable:
     if levels is None and (levels := _two_valued(column)) is None:
         return Variable(name=name, kind="yes-no" if is_yes_no(column) else "number")
     texts = [] if isinstance(levels, str) else [cell_text(level) or "" for level in levels]
-    if len(texts) < 2 or "" in texts or len(set(map(fold, texts))) < len(texts):
+    if len(texts) < 2 or "" in texts or len(set(map(normalized, texts))) < len(texts):
         raise TreesurrError(
             f'The levels of "{name}" must be a list of two or more different values, none of '
             f"which means missing; got {levels!r}."
@@ -121,8 +123,10 @@ def measure(column: pd.Series, levels: Sequence[Any] | None) -> Variable:
 def _two_valued(column: pd.Series) -> tuple[str, str] | None:
     if pd.api.types.is_numeric_dtype(column):
         return None
-    words = {fold(text) for text in distinct_texts(column)[1] if text is not None}
-    return next((pair for pair in _TWO_VALUED if words and words <= set(map(fold, pair))), None)
+    words = {normalized(text) for text in distinct_texts(column)[1] if text is not None}
+    return next(
+        (pair for pair in _TWO_VALUED if words and words <= set(map(normalized, pair))), None
+    )
 
 
 def is_plain_numbers(column: pd.Series) -> bool:
@@ -148,7 +152,9 @@ def by_column(
     columns = [str(column) for frame in frames for column in frame.columns]
     entries: dict[str, Any] = {}
     for name, value in (given or {}).items():
-        found = [name] if name in columns else [c for c in columns if fold(c) == fold(name)]
+        found = (
+            [name] if name in columns else [c for c in columns if normalized(c) == normalized(name)]
+        )
         if not found:
             hint = suggestion(str(name), columns)
             raise TreesurrError(f'"{setting}" names "{name}", which is not a column. {hint}')

@@ -31,7 +31,7 @@ from treesurr.tables.columns import (
     matching_names,
     refuse_cells,
 )
-from treesurr.tables.words import YES_NO, fold
+from treesurr.tables.words import YES_NO, normalized
 
 _EVENT_KEYS = ("event", "censored", "event_values")
 _KEYS = (*_EVENT_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
@@ -176,7 +176,7 @@ def _event_time(
 
 
 def _values_of(column: pd.Series) -> list[str]:
-    texts = {fold(text): text for text in distinct_texts(column)[1] if text is not None}
+    texts = {normalized(text): text for text in distinct_texts(column)[1] if text is not None}
     return sorted(texts.values(), key=lambda text: (float(text) if is_number(text) else 0, text))
 
 
@@ -194,7 +194,7 @@ def _plain_status(
             f'"{name}" is given as the event column, but its name says censoring. Give it as '
             '"censored"; or, if 1 does mean an event, add event_values = [1].'
         )
-    elif {fold(value) for value in values} <= YES_NO.keys():
+    elif {normalized(value) for value in values} <= YES_NO.keys():
         return Variable(name=name, kind="yes-no"), (0.0 if censored else 1.0,)
     example = values[-1] if is_number(values[-1]) else f'"{values[-1]}"'
     raise TreesurrError(
@@ -206,13 +206,13 @@ def _plain_status(
 def _coded_status(
     name: str, values: list[str], events: list[Any]
 ) -> tuple[Variable, tuple[float, ...]]:
-    positions = {fold(value): at for at, value in enumerate(values)}
-    wanted = [fold(cell_text(event)) for event in events]
+    positions = {normalized(value): at for at, value in enumerate(values)}
+    wanted = [normalized(cell_text(event)) for event in events]
     if not wanted or not set(wanted) <= positions.keys():
         raise TreesurrError(
             f'event_values must be values of "{name}" ({listing(values)}); got {events!r}.'
         )
-    if len(others := [value for value in values if fold(value) not in wanted]) > 1:
+    if len(others := [value for value in values if normalized(value) not in wanted]) > 1:
         caution(
             f'In "{name}", the values {listing(others)} all count as censoring. If one is a '
             "competing event, such as a transplant or a death from another cause, results speak of "
@@ -238,7 +238,7 @@ def durations(column: pd.Series) -> Floats:
 
 def marks_censoring(name: str) -> bool:
     """Whether a column's name says that it is 0, not 1, for an event."""
-    return bool(_CENSORED_NAME.search(fold(name)))
+    return bool(_CENSORED_NAME.search(normalized(name)))
 
 
 def event_columns(frame: pd.DataFrame, beside_a_time: bool) -> list[str]:
@@ -246,8 +246,9 @@ def event_columns(frame: pd.DataFrame, beside_a_time: bool) -> list[str]:
     return [
         str(name)
         for name in frame.columns
-        if _STATUS_NAME.fullmatch(fold(name)) or (beside_a_time and _DEATH_NAME.search(fold(name)))
-        if not fold(name).startswith("redcap_") and 2 <= len(_values_of(frame[name])) <= 4
+        if _STATUS_NAME.fullmatch(normalized(name))
+        or (beside_a_time and _DEATH_NAME.search(normalized(name)))
+        if not normalized(name).startswith("redcap_") and 2 <= len(_values_of(frame[name])) <= 4
     ]
 
 
@@ -258,7 +259,7 @@ def censored_time_cautions(
     known = values[~np.isnan(values)]
     if (known < 0).any() or len(np.unique(known[:1000])) <= 5:
         return []
-    beside_a_time = bool(_TIME_NAME.search(fold(outcome)))
+    beside_a_time = bool(_TIME_NAME.search(normalized(outcome)))
     events = [name for name in event_columns(frame, beside_a_time) if name not in used]
     return [
         Weight.FAULT.of(

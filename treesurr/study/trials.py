@@ -9,7 +9,7 @@ from treesurr.arrays import Flags, Floats, Integers
 from treesurr.errors import TreesurrError, Weight, caution, counted, listing
 from treesurr.study.cohort import Cohort
 from treesurr.tables.columns import as_texts, find_column, is_number, refuse_cells
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 FEWEST_IN_AN_ARM = 2
 # A trial's values seem to be in other units if they spread this many times more or less than the
@@ -25,10 +25,12 @@ def trial_numbers(frames: Sequence[pd.DataFrame], name: str) -> tuple[list[Integ
         column = find_column(frame, name)
         texts.append(as_texts(column))
         refuse_cells(column, pd.isna(texts[-1]), "which names no trial. Fill it in.")
-    shown = {fold(text): text for cells in texts for text in pd.unique(cells)[::-1]}
+    shown = {normalized(text): text for cells in texts for text in pd.unique(cells)[::-1]}
     keys = sorted(shown, key=lambda key: (float(key) if is_number(key) else np.inf, key))
     position = {key: at for at, key in enumerate(keys)}
-    numbers = [np.array([position[fold(text)] for text in cells], dtype=int) for cells in texts]
+    numbers = [
+        np.array([position[normalized(text)] for text in cells], dtype=int) for cells in texts
+    ]
     return numbers, [shown[key] for key in keys]
 
 

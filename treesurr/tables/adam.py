@@ -21,7 +21,7 @@ from treesurr.tables.columns import (
     table_name,
 )
 from treesurr.tables.records import NoRecords, Picked, having, identifiers, one_each, worded
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 SUBJECT = "USUBJID"
 UNFLAGGED, ONLY_VALUES = "Unflagged records left out", "Only values of a subject left out"
@@ -62,8 +62,12 @@ class Measurement:
 
     def takes(self, kind: str | None) -> bool:
         """Whether a record of this DTYPE counts. To ask for it in `where` is to name it."""
-        asked = [value for name, value in self.where.items() if fold(name) == "dtype"]
-        return not kind or self.derived is None or fold(kind) in map(fold, [*self.derived, *asked])
+        asked = [value for name, value in self.where.items() if normalized(name) == "dtype"]
+        return (
+            not kind
+            or self.derived is None
+            or normalized(kind) in map(normalized, [*self.derived, *asked])
+        )
 
 
 def subject_ids(adsl: pd.DataFrame) -> pd.Index:
@@ -128,7 +132,7 @@ def pick(bds: pd.DataFrame, measurement: Measurement, subjects: pd.Index) -> Pic
 
     records = records[used]
     column = find_column(records, measurement.value)
-    if fold(measurement.value) in _NUMERIC:
+    if normalized(measurement.value) in _NUMERIC:
         column = pd.Series(as_numbers(column), name=column.name)
     remedy = _remedy(records, ids[used], measurement)
     return Picked(one_each(records, SUBJECT, column, subjects, label, remedy), label, counts)
@@ -151,7 +155,7 @@ def _label(records: pd.DataFrame, measurement: Measurement) -> str:
 
     visit = "" if measurement.visit is None else first("AVISIT", f"visit {measurement.visit}")
     value = str(find_column(records, measurement.value).name)
-    kind = _NUMERIC.get(fold(value), records.attrs.get("labels", {}).get(value, value))
+    kind = _NUMERIC.get(normalized(value), records.attrs.get("labels", {}).get(value, value))
     when = kind if kind == "baseline" else " at ".join(filter(None, (kind, visit)))
     parts = (first("PARAM", measurement.parameter), when, *worded(measurement.where))
     return ", ".join(filter(None, parts))

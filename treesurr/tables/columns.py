@@ -10,7 +10,7 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Floats
 from treesurr.errors import TreesurrError, counted, listing, suggestion
-from treesurr.tables.words import MISSING_WORDS, YES_NO, fold
+from treesurr.tables.words import MISSING_WORDS, YES_NO, normalized
 
 ONE_ROW_EACH = (
     "Keep one row a subject. If the table has a row for each visit, describe it under [visits] in "
@@ -58,7 +58,7 @@ def matching_names(frame: pd.DataFrame, name: str) -> list[Any]:
         raise TreesurrError(f"Expected the name of one column; got a {type(name).__name__}.")
     if name in frame.columns:
         return [name]
-    return [column for column in frame.columns if fold(column) == fold(name)]
+    return [column for column in frame.columns if normalized(column) == normalized(name)]
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -138,7 +138,7 @@ def is_yes_no(column: pd.Series) -> bool:
     """Whether the column holds yes and no, or true and false, rather than numbers."""
     if pd.api.types.is_numeric_dtype(column):
         return pd.api.types.is_bool_dtype(column)
-    words = {fold(text) for text in distinct_texts(column)[1] if text is not None}
+    words = {normalized(text) for text in distinct_texts(column)[1] if text is not None}
     return words <= YES_NO.keys() and not words <= {"0", "1"}
 
 
@@ -158,7 +158,7 @@ def is_meant_as_numbers(column: pd.Series) -> bool:
         return True
     if 2 * max(plain, sum(count for _, count in quantities)) < sum(count for _, count in cells):
         return False
-    units = {fold(match[2]) for match, _ in quantities if not match[1]}
+    units = {normalized(match[2]) for match, _ in quantities if not match[1]}
     return plain > 0 or len(units) == 1 or not cells
 
 
@@ -167,7 +167,7 @@ def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = 
     if kind == "yes-no":
         return _decode(column, YES_NO, "which is neither yes nor no. Correct it or leave it blank.")
     if kind == "ordinal":
-        codes = {fold(level): code for code, level in enumerate(levels)}
+        codes = {normalized(level): code for code, level in enumerate(levels)}
         return _decode(column, codes, f"which is not one of its levels: {listing(levels, 20)}.")
     width = getattr(column.dtype, "itemsize", 8)
     if pd.api.types.is_float_dtype(column) and width < 8:
@@ -176,7 +176,7 @@ def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = 
         values = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         texts = distinct_texts(column)[1]
-        numbers = {fold(text): float(text) for text in texts if text and is_number(text)}
+        numbers = {normalized(text): float(text) for text in texts if text and is_number(text)}
         values = _decode(column, numbers, f"which is not a number. {_remedy(column, texts)}")
     refuse_cells(column, np.isinf(values), "which is infinite. Correct it or leave it blank.")
     return values
@@ -195,7 +195,7 @@ def _remedy(column: pd.Series, texts: Sequence[str | None]) -> str:
             "Say how to read values beyond a limit with --limits (limits in read_table, or under "
             '[reading] in a study file): "half" reads <0.5 as 0.25, and "limit" as 0.5.'
         )
-    levels = {fold(text): text for text in texts if text}
+    levels = {normalized(text): text for text in texts if text}
     if not first or not 2 <= len(levels) <= _MOST_LEVELS or is_meant_as_numbers(column):
         return (
             "Correct it, or declare it with --missing if it means missing. If the column holds "
@@ -221,6 +221,8 @@ def as_written(narrow: Floats) -> Floats:
 
 def _decode(column: pd.Series, codes: dict[str, Any], problem: str) -> Floats:
     positions, texts = distinct_texts(column)
-    unknown = np.array([text is not None and fold(text) not in codes for text in texts])
+    unknown = np.array([text is not None and normalized(text) not in codes for text in texts])
     refuse_cells(column, unknown[positions], problem)
-    return np.array([np.nan if text is None else codes[fold(text)] for text in texts])[positions]
+    return np.array([np.nan if text is None else codes[normalized(text)] for text in texts])[
+        positions
+    ]

@@ -7,7 +7,7 @@ from typing import Any
 
 from treesurr.errors import TreesurrError, check_choice, check_number
 from treesurr.tables.columns import is_number
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 MAX_BYTES = 2 * 2**30  # of a file, after decompression
 MAX_COLUMNS = 50_000
@@ -37,14 +37,22 @@ class ReadOptions:
 
     def is_text(self, column: str) -> bool:
         """Whether the column is to stay text."""
-        return self.text if isinstance(self.text, bool) else fold(column) in map(fold, self.text)
+        return (
+            self.text
+            if isinstance(self.text, bool)
+            else normalized(column) in map(normalized, self.text)
+        )
 
     def missing_codes(self, column: str | None = None) -> list[str]:
-        """The codes declared for the column, or for any column, as folded text."""
+        """The codes declared for the column, or for any column, as normalized text."""
         if not isinstance(self.missing, Mapping):
-            return [fold(code) for code in self.missing]
-        names = [name for name in self.missing if column is None or fold(name) == fold(column)]
-        return [fold(code) for name in names for code in self.missing[name]]
+            return [normalized(code) for code in self.missing]
+        names = [
+            name
+            for name in self.missing
+            if column is None or normalized(name) == normalized(column)
+        ]
+        return [normalized(code) for name in names for code in self.missing[name]]
 
     def missing_words(self, column: str | None = None) -> frozenset[str]:
         """The codes that are not numbers, which must go before a column can be read as numbers."""

@@ -12,7 +12,7 @@ from treesurr.files import PathLike
 from treesurr.tables.columns import as_texts, distinct_texts, find_column, is_number
 from treesurr.tables.limits import with_limits_read
 from treesurr.tables.options import MissingCodes, ReadOptions, checked, option
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 # The module of each format has a function read_<module>. Any other suffix is delimited text.
 _FORMATS = {
@@ -89,13 +89,13 @@ def _trimmed(name: object) -> str:
 def _named(path: Path, table: pd.DataFrame) -> pd.DataFrame:
     names: dict[str, str] = {}
     for name in map(_trimmed, table.columns):
-        if (earlier := names.get(fold(name))) is not None:
+        if (earlier := names.get(normalized(name))) is not None:
             both = f'"{name}"' if name == earlier else f'"{earlier}" and "{name}"'
             raise TreesurrError(
                 f'"{path}" has two columns named {both}. Rename one or, if these are not the '
                 f"column names, give their line with {option('header_row')}."
             )
-        names[fold(name)] = name
+        names[normalized(name)] = name
     table.columns, table.index = pd.Index(names.values()), pd.RangeIndex(len(table))
     table.attrs["source"] = path.name
     for key in ("labels", "value_labels"):
@@ -140,4 +140,6 @@ def _is_code(text: str | None, codes: list[str], numbers: list[float]) -> bool:
     if text is None:
         return False
     is_padded = text[0] == "0" and text[1:2].isdigit()
-    return fold(text) in codes or (is_number(text) and not is_padded and float(text) in numbers)
+    return normalized(text) in codes or (
+        is_number(text) and not is_padded and float(text) in numbers
+    )

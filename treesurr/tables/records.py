@@ -16,7 +16,7 @@ from treesurr.tables.columns import (
     refuse_cells,
     table_name,
 )
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 
 class NoRecords(TreesurrError):
@@ -50,23 +50,23 @@ def having(records: pd.DataFrame, name: str, values: Sequence[Any]) -> pd.DataFr
     """The records in which the column has one of these values, each of which must occur."""
     positions, cells = pd.factorize(find_column(records, name))
     texts = [*map(spelling, cells), ""]
-    present = {fold(texts[position]) for position in np.unique(positions)}
-    wanted = [fold(spelling(value)) for value in values]
+    present = {normalized(texts[position]) for position in np.unique(positions)}
+    wanted = [normalized(spelling(value)) for value in values]
     for value, text in zip(values, wanted, strict=True):
         if text not in present:
-            known = [text or '""' for text in texts if fold(text) in present]
+            known = [text or '""' for text in texts if normalized(text) in present]
             hint = suggestion(str(value), known, always_list=True)
             raise NoRecords(
                 f'{table_name(records)} has no such record with {name} "{value}". {hint}'
             )
-    return records[np.array([fold(text) in wanted for text in texts])[positions]]
+    return records[np.array([normalized(text) in wanted for text in texts])[positions]]
 
 
 def comparable(column: pd.Series) -> pd.Series:
     """A number for each different value, and -1 for missing. "1.0" is 1, and case is ignored."""
     if not pd.api.types.is_numeric_dtype(column):
         positions, texts = pd.factorize(as_texts(column))
-        keys = [cell_text(float(text)) if _is_decimal(text) else fold(text) for text in texts]
+        keys = [cell_text(float(text)) if _is_decimal(text) else normalized(text) for text in texts]
         return pd.Series(np.append(pd.factorize(np.array(keys, dtype=object))[0], -1)[positions])
     return pd.Series(pd.factorize(column)[0])
 

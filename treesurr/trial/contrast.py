@@ -10,8 +10,8 @@ from scipy import linalg, stats
 from statsmodels.regression.linear_model import OLS
 
 from treesurr.arrays import Flags, Floats
-from treesurr.endpoint.text import plain
 from treesurr.errors import counted
+from treesurr.figures import plain
 from treesurr.study.cohort import effective_sample_size
 from treesurr.trial.follow_up import NotEstimable as NotEstimable
 from treesurr.trial.subjects import Subjects

@@ -14,7 +14,7 @@ from treesurr.errors import TreesurrError, check_choice, check_number, counted, 
 from treesurr.study.covariates import learn_covariates
 from treesurr.study.imputation import FEWEST_OBSERVED, completed
 from treesurr.study.roles import expand
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 from treesurr.trial.accounting import imputable
 from treesurr.trial.subjects import Names, Plan, Subjects, levels_of
 from treesurr.trial.table import Columns, Trial
@@ -68,12 +68,12 @@ def strategy_for(
     barred = {name: censored for each in rule.event_times for name in (each.time, each.event.name)}
     barred[plan.treatment] = "is the treatment, which every imputation allows for"
     barred[endpoint.description.outcome.name] = "is the outcome, which the endpoint stands in for"
-    reasons = {fold(name): reason for name, reason in barred.items()}
+    reasons = {normalized(name): reason for name, reason in barred.items()}
     for name in names:
-        if fold(name) in reasons:
+        if normalized(name) in reasons:
             raise TreesurrError(
-                f'Column "{name}" {reasons[fold(name)]}, so it cannot be auxiliary. Name baseline '
-                "columns or early measurements, such as other visits."
+                f'Column "{name}" {reasons[normalized(name)]}, so it cannot be auxiliary. Name '
+                "baseline columns or early measurements, such as other visits."
             )
     return Strategy(impute, names, int(n_imputations), int(seed))
 
@@ -112,8 +112,8 @@ class _Imputer:
             numbers, levels = levels_of(trial.rows, name)
             given.append(np.eye(len(levels))[numbers])
         self.auxiliary: Columns = {}
-        read = {fold(name) for name in trial.values}
-        others = [name for name in strategy.auxiliary if fold(name) not in read]
+        read = {normalized(name) for name in trial.values}
+        others = [name for name in strategy.auxiliary if normalized(name) not in read]
         for covariate in learn_covariates([trial.rows], others, {}, ()):
             block, missing = covariate.encode(trial.rows)
             column = np.where(missing, np.nan, block[:, 0])

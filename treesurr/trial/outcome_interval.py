@@ -141,13 +141,13 @@ def _unimputed(cohort: Cohort) -> Flags:
 
 def _measured(cohort: Cohort) -> Cohort:
     """Without imputed rows, which would feign precision. Those who pass keep their share."""
-    kept, weights = _unimputed(cohort), cohort.population_weight.copy()
+    kept, weights = _unimputed(cohort), cohort.weight.copy()
     for arm in (0, 1):
         rows = cohort.passes & (cohort.treatment == arm)
         if (rows & kept).sum() <= FEWEST_RESIDUALS:
             raise TooFewSubjects("Too few subjects of an arm have all of the study's surrogates.")
         weights[rows] *= weights[rows].sum() / weights[rows & kept].sum()
-    return replace(cohort, population_weight=weights).take(kept)
+    return replace(cohort, weight=weights).take(kept)
 
 
 def _models(study: Study) -> list[OutcomeModel | float]:
@@ -162,7 +162,7 @@ def _models(study: Study) -> list[OutcomeModel | float]:
         k = stopped.covariates.shape[1]
         X = stopped.covariates * (len(stopped) >= SUBJECTS_PER_COVARIATE * (k + 1))
         predictors = np.hstack([X, np.zeros_like(stopped.surrogates)])
-        models.append(OutcomeModel(predictors, stopped.outcome, stopped.population_weight, k))
+        models.append(OutcomeModel(predictors, stopped.outcome, stopped.weight, k))
     return models
 
 
@@ -175,10 +175,10 @@ def _outcome_model(study: Study) -> OutcomeModel:
             "Too few subjects of the trial population have an outcome, so the effect on the "
             "outcome rests on subjects outside it."
         )
-        cohort = replace(cohort, population_weight=np.ones(len(cohort)))
+        cohort = replace(cohort, weight=np.ones(len(cohort)))
     cohort = cohort.take(cohort.in_population)
     model = OutcomeModel(
-        cohort.predictors, cohort.outcome, cohort.population_weight, cohort.covariates.shape[1]
+        cohort.predictors, cohort.outcome, cohort.weight, cohort.covariates.shape[1]
     )
     if model.terms.straight:
         caution(

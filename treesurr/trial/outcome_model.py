@@ -94,7 +94,7 @@ def corrected_effect(
     Each arm's mean given X is averaged over everyone. ĥ stands for Y if there is a `prediction`.
     The rule's `n_fitted` numbers were fitted to these subjects, and cost a degree of freedom each.
     """
-    weights = cohort.population_weight
+    weights = cohort.weight
     shares = weights / weights.sum()
     X = cohort.covariates[:, :0] if randomized else cohort.covariates
     gaps = (cohort.outcome if prediction is None else prediction.values) - scores

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.meta.relation import Line, Prediction, relation_in
+from treesurr.figures import plain
 
 
 def predicted(endpoint: Endpoint, effect: float, std_error: float) -> Prediction | None:

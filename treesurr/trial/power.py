@@ -9,8 +9,9 @@ from scipy import stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.survival_text import scale_sentences
-from treesurr.endpoint.text import paragraphs, plain
+from treesurr.endpoint.text import paragraphs
 from treesurr.errors import TreesurrError, caution, check_number
+from treesurr.figures import plain
 from treesurr.trial.past_trials import Threshold
 
 Spreads: TypeAlias = tuple[float, float]

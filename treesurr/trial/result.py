@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from treesurr.endpoint.text import harmless, paragraphs, plain
+from treesurr.endpoint.text import harmless, paragraphs
 from treesurr.evaluation.meta.relation import Prediction
+from treesurr.figures import plain
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from treesurr.tables.columns import (
     matching_names,
     refuse_cells,
 )
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 from treesurr.trial.follow_up import FollowUp
 
 Names: TypeAlias = str | Iterable[str] | None
@@ -161,7 +161,7 @@ def subgroups_of(frame: pd.DataFrame, name: str) -> tuple[Integers, list[str]]:
 def _sort_key(text: str | None) -> tuple[int, float, str]:
     if text is None:
         return 2, 0, ""
-    return (0, float(text), text) if is_number(text) else (1, 0, fold(text))
+    return (0, float(text), text) if is_number(text) else (1, 0, normalized(text))
 
 
 def _covariates(frame: pd.DataFrame, names: Sequence[str]) -> Floats:

@@ -8,9 +8,9 @@ from sklearn.base import clone
 
 from treesurr import progress
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.refits import learner_of
+from treesurr.figures import plain
 from treesurr.files import sha256_of
 from treesurr.study.file.loading import input_names, open_study
 from treesurr.study.file.schema import read_study_file

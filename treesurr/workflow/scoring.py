@@ -16,7 +16,7 @@ from treesurr.study.identifiers import subject_column
 from treesurr.tables.columns import as_texts, is_number, matching_names, table_name
 from treesurr.tables.read import format_of
 from treesurr.tables.typed.display import read_display
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 from treesurr.tables.writing import xpt
 from treesurr.tables.writing.bds import as_parameter
 
@@ -80,12 +80,12 @@ def _labels(
     table: pd.DataFrame, described: StudyFile, made: Collection[str], for_xpt: bool
 ) -> dict[str, str]:
     """[labels] renames the columns that we made, and the user's own only where they do not fit."""
-    given = {fold(name): label for name, label in described.labels.items()}
+    given = {normalized(name): label for name, label in described.labels.items()}
     labels, cut = {}, []
     for name in table.columns:
         label = table.attrs["labels"].get(name, "")
         if name in made or (for_xpt and not xpt.fits(label)):
-            label = given.get(fold(name), label)
+            label = given.get(normalized(name), label)
         if name in made and for_xpt and not xpt.fits(label):
             label = xpt.shortened(
                 f"{name}: {label}"
@@ -128,10 +128,10 @@ def _as_spelt(
         # A decimal comma or a thousands separator is not carried into a comma-separated file.
         if not (texts.map(is_number).all() and (texts.astype(float) == distinct["read"]).all()):
             continue
-        identifier = fold(name) == fold(described.subject) or _NAMES_OF_IDENTIFIERS.search(
-            str(name)
-        )
-        is_key = read.is_unique or fold(name) == "studyid"
+        identifier = normalized(name) == normalized(
+            described.subject
+        ) or _NAMES_OF_IDENTIFIERS.search(str(name))
+        is_key = read.is_unique or normalized(name) == "studyid"
         changed = identifier and is_key and (texts != as_texts(distinct["read"])).any()
         if everywhere or changed:
             table[name] = cells

@@ -90,10 +90,10 @@ def test_pooled_trials_with_unequal_allocation_and_no_effect_show_none():
 class Fickle(ts.OutcomeLinear):
     """Fails without the first trial."""
 
-    def _learn(self, study, seed):
+    def _learn(self, study, seed, shortcuts):
         if 0 not in study.cohort.trial:
             raise ts.TreesurrError("Too few rows.")
-        return super()._learn(study, seed)
+        return super()._learn(study, seed, shortcuts)
 
 
 def test_a_refit_that_fails_or_is_constant_gives_no_number():

@@ -30,7 +30,8 @@ from treesurr.endpoint.survival_text import (
     scale_sentences,
     with_meaning,
 )
-from treesurr.tables.words import fold
+from treesurr.figures import plain
+from treesurr.tables.words import normalized
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
 _NO_UNIT = "none given"
@@ -44,7 +45,7 @@ def definition(evidence: Evidence) -> list[Block]:
     blocks: list[Block] = [Heading("Definition of the endpoint", 1), *objection(evidence)]
     if not endpoint.variables:
         (score,) = evaluate(endpoint.rule, {}, 1)
-        return [*blocks, Panel((f"Score = {text.plain(score)}",)), Paragraph(_NOTHING_TO_DEFINE)]
+        return [*blocks, Panel((f"Score = {plain(score)}",)), Paragraph(_NOTHING_TO_DEFINE)]
     return [
         *blocks,
         *_rule(endpoint),
@@ -131,9 +132,9 @@ def _directions(endpoint: Endpoint) -> list[Block]:
     stated = endpoint.record.settings.get("monotone")
     if not isinstance(stated, dict):
         return []
-    signs, promises = {fold(name): sign for name, sign in stated.items()}, []
+    signs, promises = {normalized(name): sign for name, sign in stated.items()}, []
     for sign, verb in ((1, "falls"), (-1, "rises")):
-        names = [name for name in endpoint.variables if signs.get(fold(name)) == sign]
+        names = [name for name in endpoint.variables if signs.get(normalized(name)) == sign]
         if titles := "; ".join(endpoint.description.column(name).title for name in names):
             promises.append(f"The score never {verb} with a higher value of: {titles}.")
     why = "The authors required this, and it holds for any values of the other measurements"

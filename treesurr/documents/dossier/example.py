@@ -7,12 +7,13 @@ import numpy as np
 
 from treesurr.documents.dossier.model import Block, Paragraph, Table
 from treesurr.documents.exports.case_subjects import moved, subject_with
-from treesurr.endpoint import column_text, rule_text, text
+from treesurr.endpoint import column_text, rule_text
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Column, Description
 from treesurr.endpoint.rule import Answer, LinearRule, Rule, TreeRule, Variable
 from treesurr.endpoint.survival_text import meaning, with_meaning
+from treesurr.figures import plain
 
 
 def worked_example(endpoint: Endpoint) -> list[Block]:
@@ -82,14 +83,14 @@ def _through_formula(rule: LinearRule, description: Description) -> list[Block]:
     variables = {variable.name: variable for variable in rule.variables}
     wanted = {name: _middling(v, description.column(name)) for name, v in variables.items()}
     values = _as_far_as_possible(wanted, rule, (), description)
-    rows = [("Constant", "", "", text.plain(rule.intercept))]
+    rows = [("Constant", "", "", plain(rule.intercept))]
     for term in rule.terms:
         variable, value = variables[term.variable], values[term.variable]
         column = column_text.seen_as(term.variable, rule, description)
-        code = "" if variable.kind == "number" else f" = {text.plain(value)}"
+        code = "" if variable.kind == "number" else f" = {plain(value)}"
         shown = _shown(value, variable, column) + code
         product = _tidy(term.coefficient * value)
-        rows.append((column.title, shown, text.plain(term.coefficient), product))
+        rows.append((column.title, shown, plain(term.coefficient), product))
     score, total = _score(rule, values), _score(rule.model_copy(update={"limits": None}), values)
     if score != total:
         rows.append(("Sum, which is beyond a limit", "", "", _tidy(total)))
@@ -113,10 +114,10 @@ def _middling(variable: Variable, column: Column) -> float:
 
 def _tidy(value: float) -> str:
     """Without the last digits, which are only binary arithmetic's."""
-    return text.plain(value, 12)
+    return plain(value, 12)
 
 
 def _shown(value: float, variable: Variable, column: Column) -> str:
     if variable.kind == "number":
-        return f"{text.plain(value)} {column.unit or ''}".rstrip()
+        return f"{plain(value)} {column.unit or ''}".rstrip()
     return (variable.levels or ("no", "yes"))[int(value)]

@@ -19,6 +19,7 @@ from treesurr.documents.dossier.model import (
 from treesurr.endpoint import column_text, record_text, text
 from treesurr.endpoint.record import Record
 from treesurr.evaluation.meta import relation
+from treesurr.figures import plain
 from treesurr.study.study import Study
 
 _AIM = (
@@ -176,7 +177,7 @@ def _setting(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_setting, value))}]"
     if isinstance(value, float):
-        return text.plain(value)
+        return plain(value)
     return "not set" if value is None else str(value)
 
 
@@ -189,7 +190,7 @@ def _proof(record: Record) -> list[Block]:
         ("Claim", status.claim),
     ]
     if status.objective is not None:
-        rows.append(("Objective", text.plain(status.objective, 8)))
+        rows.append(("Objective", plain(status.objective, 8)))
     return [
         facts(rows),
         Paragraph(

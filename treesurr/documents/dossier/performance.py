@@ -14,11 +14,12 @@ from treesurr.documents.dossier.model import (
 )
 from treesurr.documents.dossier.summary import objection
 from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
-from treesurr.endpoint import rule_text, text
+from treesurr.endpoint import rule_text
 from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import TreesurrError, collecting, counted
 from treesurr.evaluation.comparing.standings import tree_or_line
 from treesurr.evaluation.diagnosing.stability import NEAR
+from treesurr.figures import plain
 from treesurr.trial.power import Power, power
 
 _LIMITS = (
@@ -206,7 +207,7 @@ def _sample_size(evidence: Evidence) -> list[Block]:
 
 def _sizes(sizes: Power, illustration: bool) -> Table:
     rows = tuple(
-        (name, *(text.plain(x, 4) for x in (d.effect, *d.sd)), f"{d.n_per_arm:,}", f"{d.power:.1%}")
+        (name, *(plain(x, 4) for x in (d.effect, *d.sd)), f"{d.n_per_arm:,}", f"{d.power:.1%}")
         for name, d in (("The endpoint", sizes.endpoint), ("The outcome", sizes.outcome))
         if d is not None
     )
@@ -216,7 +217,7 @@ def _sizes(sizes: Power, illustration: bool) -> Table:
         rows,
         (1.3, 1, 1.1, 1.1, 1.5, 0.9),
         "lrrrrr",
-        note=f"Welch's two-sided test at level {text.plain(sizes.alpha)}, with equal arms and no "
+        note=f"Welch's two-sided test at level {plain(sizes.alpha)}, with equal arms and no "
         "allowance for drop-out. The standard deviations (SD) are those of the learning data.",
     )
 

@@ -18,6 +18,7 @@ from treesurr.documents.dossier.model import (
 from treesurr.endpoint import column_text, text
 from treesurr.evaluation.diagnosing.curves import Curves
 from treesurr.evaluation.effects import Interval
+from treesurr.figures import plain
 
 _NONE = "n/a"
 _CENSORING = (
@@ -103,7 +104,7 @@ def _at_the_horizon(curves: Curves, by: str) -> Table:
     rows = tuple(
         (
             row["group"],
-            _NONE if math.isnan(row["score"]) else text.plain(row["score"], 4),
+            _NONE if math.isnan(row["score"]) else plain(row["score"], 4),
             *(f"{row[count]:,}" for count in ("subjects", "events", "at_risk")),
             _with_error(row["survival"], row["survival_se"]),
             _with_error(row["rmst"], row["rmst_se"]),

@@ -11,7 +11,7 @@ from decimal import Decimal
 from treesurr.documents.exports.names import by_code, level_codes
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule, Variable
-from treesurr.endpoint.text import number
+from treesurr.figures import number
 
 # Spreadsheets keep 15 significant digits, and SAS shows 12.
 _MOST_DIGITS = 12
@@ -131,7 +131,7 @@ def _targets(rule: TreeRule, description: Description) -> list[_Target]:
 
 
 def _questions(rule: TreeRule) -> list[tuple[Split, tuple[Answer, ...]]]:
-    return rule.fold(lambda _: [], lambda split, path, yes, no: [(split, path), *yes, *no])
+    return rule.walk(lambda _: [], lambda split, path, yes, no: [(split, path), *yes, *no])
 
 
 def _around(split: Split, variable: Variable, below: list[_Target]) -> Iterator[Case]:

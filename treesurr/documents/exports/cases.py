@@ -13,8 +13,9 @@ from treesurr.documents.exports.gate_cases import all_cases
 from treesurr.documents.exports.names import unused
 from treesurr.documents.exports.source import decimal
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.text import harmless, number
+from treesurr.endpoint.text import harmless
 from treesurr.errors import TreesurrError, collecting
+from treesurr.figures import number
 from treesurr.tables.columns import as_numbers, find_column
 from treesurr.tables.writing.spreadsheet import defused
 

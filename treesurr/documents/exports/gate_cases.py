@@ -17,7 +17,7 @@ from treesurr.documents.exports.case_subjects import (
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule, TreeRule
-from treesurr.endpoint.text import number
+from treesurr.figures import number
 
 
 def all_cases(rule: Rule, description: Description) -> Iterator[Case]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 
 from treesurr.endpoint.rule import Variable
-from treesurr.tables.words import MISSING_WORDS, YES_NO, fold
+from treesurr.tables.words import MISSING_WORDS, YES_NO, normalized
 
 # SAS allows 32 characters, and a name may yet get a prefix and a number.
 _LONGEST_STEM = 26
@@ -16,14 +16,14 @@ _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 def unused(name: str, taken: Iterable[str]) -> str:
     """`name`, or else `name_2` and so on: the first that is not taken in any letter case."""
-    folded = set(map(fold, taken))
+    keys = set(map(normalized, taken))
     numbered = (f"{name}_{number}" if number > 1 else name for number in count(1))
-    return next(candidate for candidate in numbered if fold(candidate) not in folded)
+    return next(candidate for candidate in numbered if normalized(candidate) not in keys)
 
 
 def result_name(columns: Sequence[str]) -> str:
     """The new column: "score", unless the rule reads a column of that name."""
-    return unused("endpoint_score" if "score" in map(fold, columns) else "score", columns)
+    return unused("endpoint_score" if "score" in map(normalized, columns) else "score", columns)
 
 
 def identifiers(names: Sequence[str], prefix: str, taken: Iterable[str] = ()) -> dict[str, str]:
@@ -48,10 +48,10 @@ def column_names(names: Sequence[str], is_legal: Callable[[str], object]) -> dic
 
 
 def level_codes(variable: Variable) -> dict[str, int]:
-    """The code of each folded text that `score` accepts. A level such as "N/A" means missing."""
+    """The code of each text that `score` accepts, normalized. A level like "N/A" means missing."""
     if variable.kind == "yes-no":
         return YES_NO
-    codes = {fold(level): code for code, level in enumerate(variable.levels)}
+    codes = {normalized(level): code for code, level in enumerate(variable.levels)}
     return {text: code for text, code in codes.items() if text not in MISSING_WORDS}
 
 
@@ -62,8 +62,8 @@ def spellings(variable: Variable) -> dict[str, int]:
     for level in variable.levels:
         tidy = " ".join(level.split())
         for text in (tidy, tidy.lower(), tidy.upper(), tidy.capitalize(), tidy.title()):
-            if fold(text) in codes:
-                found[text.translate(_ASCII_LOWER)] = codes[fold(text)]
+            if normalized(text) in codes:
+                found[text.translate(_ASCII_LOWER)] = codes[normalized(text)]
     # Neither R nor SQL can hold a null character in a string.
     return {text: code for text, code in found.items() if "\0" not in text}
 

@@ -15,6 +15,7 @@ from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule, Variable
 from treesurr.endpoint.survival_text import meaning
+from treesurr.figures import number, plain
 
 _DEEPEST_CHART = 3
 
@@ -87,7 +88,7 @@ def _choices(variable: Variable, timed: EventTime | None) -> list[tuple[str, str
     if timed is None or (variable.kind == "yes-no" and timed.events == (1,)):
         return [(level_name(variable, code),) * 2 for code in codes_of(variable)]
     names = {
-        code: text.number(code) if variable.kind == "number" else level_name(variable, code)
+        code: number(code) if variable.kind == "number" else level_name(variable, code)
         for code in sorted(statuses(timed))
     }
     return [
@@ -125,7 +126,7 @@ def _reply(word: str) -> str:
 def _end(branch: Branch, rule: Rule, description: Description) -> str:
     words = meaning(branch.value, rule, description)
     small = f" <small>{safe(words)}</small>" if words else ""
-    score = f"{rule_text.place(branch.number)}: <b>{text.plain(branch.value)}</b>"
+    score = f"{rule_text.place(branch.number)}: <b>{plain(branch.value)}</b>"
     return f'<span class="box end">{score}{small}</span>'
 
 
@@ -140,7 +141,7 @@ def _tree(rule: TreeRule, description: Description, start: str) -> list[str]:
             "</li></ul>",
         ]
 
-    inside = rule.fold(lambda branch: [_end(branch, rule, description)], split)
+    inside = rule.walk(lambda branch: [_end(branch, rule, description)], split)
     look = "chart" if rule.depth <= _DEEPEST_CHART else "outline"
     return [f'<ul class="{look}"><li data-path="{start}">', *inside, "</li></ul>"]
 
@@ -149,17 +150,16 @@ def _formula(rule: LinearRule, description: Description, path: str) -> list[str]
     terms = [
         '<tr class="term">'
         f'<th scope="row">{safe(column_text.coded(term.variable, rule, description))}</th>'
-        f"<td>{text.plain(term.coefficient)}</td><td></td><td></td></tr>"
+        f"<td>{plain(term.coefficient)}</td><td></td><td></td></tr>"
         for term in rule.terms
     ]
     header = "".join(f'<th scope="col">{w}</th>' for w in ("Term", "Coefficient", "Value", "Adds"))
     total = "Sum"
     if rule.limits:
-        total += ", which is then held between {} and {}".format(*map(text.plain, rule.limits))
+        total += ", which is then held between {} and {}".format(*map(plain, rule.limits))
     return [
         f'<table id="formula" data-path="{path}"><thead><tr>{header}</tr></thead><tbody>',
-        f'<tr><th scope="row">Constant</th><td></td><td></td><td>{text.plain(rule.intercept)}</td>'
-        "</tr>",
+        f'<tr><th scope="row">Constant</th><td></td><td></td><td>{plain(rule.intercept)}</td></tr>',
         *terms,
         f'</tbody><tfoot><tr><th scope="row" colspan="3">{total}</th><td id="total"></td></tr>',
         "</tfoot></table>",

@@ -2,7 +2,7 @@
 
 from treesurr.documents.exports.names import identifiers, level_codes
 from treesurr.documents.exports.source import commented, filled, heading, indented, spelt, summands
-from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
+from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Rule, Variable
 from treesurr.tables.words import MISSING_WORDS
@@ -47,7 +47,7 @@ def _statement(start: str, step: Step, names: dict[str, str]) -> list[str]:
         ]
 
     if not isinstance(step, Sum):
-        return folded(step, result, ask)
+        return walk(step, result, ask)
     total = [f"{start} (", *indented(summands(step, names, repr), 4), ")"]
     if not step.terms:
         return total

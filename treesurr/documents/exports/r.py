@@ -13,7 +13,7 @@ from treesurr.documents.exports.source import (
     spelt,
     summands,
 )
-from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
+from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Rule, Variable
 from treesurr.tables.words import MISSING_WORDS
@@ -69,5 +69,5 @@ def _assignment(target: str, step: Step, names: dict[str, str]) -> list[str]:
     if isinstance(step, Sum):
         # Without the brackets R would end the statement at the first line's end.
         return [f"{target} <- (", *indented(summands(step, names)), ")"]
-    first, *rest = folded(step, result, ask)
+    first, *rest = walk(step, result, ask)
     return [f"{target} <- {first}", *rest]

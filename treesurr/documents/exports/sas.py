@@ -23,7 +23,7 @@ from treesurr.documents.exports.source import (
     spelt,
     summands,
 )
-from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
+from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError
@@ -153,7 +153,7 @@ def _assignment(target: str, step: Step, values: dict[str, str]) -> list[str]:
         ]
 
     if not isinstance(step, Sum):
-        return folded(step, result, ask)
+        return walk(step, result, ask)
     first, *terms = summands(step, values)
     statements = [f"if missing({values[name]}) then {target} = .;" for _, name in step.terms]
     statements.append(f"{target} = {first}")

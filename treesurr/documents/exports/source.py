@@ -12,6 +12,7 @@ from treesurr.endpoint import column_text, record_text, rule_text, text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
 from treesurr.endpoint.survival_text import landmark_sentences, scale_sentences
+from treesurr.figures import number
 
 _COMMENT_WIDTH = 92
 
@@ -52,7 +53,7 @@ def decimal(value: float) -> str:
     Those two round twice, first to 64 bits, and so misread a decimal that lies almost halfway
     between two floats, such as 0.00116619. It is written with 17 digits, which lie nearer.
     """
-    short = text.number(value)
+    short = number(value)
     error = Fraction(short) - Fraction(value)
     neighbour = math.nextafter(value, math.copysign(math.inf, error))
     # Far from 1 their powers of ten are inexact too.

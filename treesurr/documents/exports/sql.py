@@ -23,10 +23,10 @@ from treesurr.documents.exports.source import (
     spelt,
     summands,
 )
-from treesurr.documents.exports.steps import Ask, Result, Step, Sum, folded, program_of
+from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 _Path = tuple[list[str], Result]
 # Each comparison, and its opposite.
@@ -85,9 +85,9 @@ def _level(variable: Variable, text: str, name: str) -> list[str]:
     codes = spellings(variable)
     # SQL cannot close up the spaces inside a level.
     spaced = {
-        level.strip().lower(): codes[fold(level)]
+        level.strip().lower(): codes[normalized(level)]
         for level in variable.levels
-        if fold(level) in codes
+        if normalized(level) in codes
     }
     # A floating-point or decimal column spells 1 as '1.0' or '1.00'.
     numerals = {
@@ -138,7 +138,7 @@ def _expression(step: Step, aliases: dict[str, str]) -> list[str]:
         return [([], end)]
 
     lines = []
-    for conditions, end in folded(step, result, ask):
+    for conditions, end in walk(step, result, ask):
         lines += [
             f"WHEN {' AND '.join(conditions) or 'TRUE'}",
             f"  THEN {spelt(end, values, 'NULL', _double)}" + (end.note and f"  -- {end.note}"),

@@ -15,7 +15,7 @@ from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.rule import Branch, LinearRule, Rule, TreeRule
 from treesurr.endpoint.rule_text import place
 
-Folded = TypeVar("Folded")
+Walked = TypeVar("Walked")
 
 TOO_SHORT = "censored before the landmark"
 
@@ -91,15 +91,15 @@ def program_of(rule: Rule) -> Program:
     return Program(tuple(stages), score, seen)
 
 
-def folded(
+def walk(
     step: Ask | Result,
-    result: Callable[[Result], Folded],
-    ask: Callable[[Ask, Folded, Folded], Folded],
-) -> Folded:
+    result: Callable[[Result], Walked],
+    ask: Callable[[Ask, Walked, Walked], Walked],
+) -> Walked:
     """Combine a step from its results up. `ask` also gets what came of "yes" and of "no"."""
     if isinstance(step, Result):
         return result(step)
-    return ask(step, folded(step.yes, result, ask), folded(step.no, result, ask))
+    return ask(step, walk(step.yes, result, ask), walk(step.no, result, ask))
 
 
 def _cut(timed: EventTime) -> Iterator[tuple[str, Step]]:
@@ -119,7 +119,7 @@ def _end(branch: Branch) -> Ask | Result:
 
 
 def _tree(rule: TreeRule, seen: dict[str, str]) -> Ask | Result:
-    return rule.fold(
+    return rule.walk(
         _end, lambda split, _, yes, no: Ask(seen[split.variable], "<=", split.threshold, yes, no)
     )
 

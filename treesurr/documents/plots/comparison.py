@@ -20,11 +20,11 @@ from treesurr.documents.plots.style import (
     short,
     tick,
 )
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.comparing.report import INDEX_NOTE, Comparison
 from treesurr.evaluation.comparing.standings import Entry
 from treesurr.evaluation.diagnosing.stress import Response, Stress
+from treesurr.figures import plain
 from treesurr.files import PathLike
 from treesurr.study.study import Study
 

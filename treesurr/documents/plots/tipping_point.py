@@ -4,8 +4,8 @@ from matplotlib.figure import Figure
 
 from treesurr.documents.picture import Picture
 from treesurr.documents.plots.style import BAND, COLOURS, GREY, INK, WIDTH, drawn, short, tick
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError
+from treesurr.figures import plain
 from treesurr.files import PathLike
 from treesurr.trial.result import Analysis
 

@@ -18,11 +18,11 @@ from treesurr.documents.plots.style import (
     short,
     tick,
 )
-from treesurr.endpoint.text import plain
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.effects import Interval
 from treesurr.evaluation.meta.relation import Z
 from treesurr.evaluation.meta.result import MetaAnalysis
+from treesurr.figures import plain
 from treesurr.files import PathLike
 
 MOST_IN_A_FOREST = 30

@@ -20,7 +20,7 @@ from treesurr.learners.baselines import GatesAlone
 from treesurr.parallel import single_threaded
 from treesurr.study.roles import as_list
 from treesurr.study.study import Study, check_study
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 # The settings that name surrogates, some of which an earlier landmark does not have.
 _BY_SURROGATE = ("monotone", "cutoffs")
@@ -168,9 +168,9 @@ def _learners_at(then: Study, learner: Learner, study: Study) -> dict[str, Learn
     """Early events alone and, if any surrogate is known by then, the learner."""
     if not then.surrogates:
         return {"early": GatesAlone()}
-    unknown = {*map(fold, study.surrogates)} - {*map(fold, then.surrogates)}
+    unknown = {*map(normalized, study.surrogates)} - {*map(normalized, then.surrogates)}
     settings = {
-        key: {name: value for name, value in given.items() if fold(name) not in unknown}
+        key: {name: value for name, value in given.items() if normalized(name) not in unknown}
         for key in _BY_SURROGATE
         if isinstance(given := learner.get_params().get(key), dict)
     }

@@ -69,7 +69,7 @@ class Standings:
     def __init__(self, held: HeldOut, replicates: Replicates) -> None:
         self.replicates, self._names = replicates, list(held.fits)
         self.design, self.subjects = held.design, len(held.cohort)
-        self.effective_subjects = round(effective_sample_size(held.cohort.population_weight))
+        self.effective_subjects = round(effective_sample_size(held.cohort.weight))
         self.randomized = held.randomized
         self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
         self.outcome_effect = Interval.of(replicates.effects[:, 0]) if held.outcome_seen else None

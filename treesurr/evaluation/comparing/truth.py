@@ -21,7 +21,7 @@ def errors_against_truth(
     """The ATE error, and PEHE and CATE R² in two ways, of a rule with the `judged` `scores`."""
     trial, cate = simulation.trial, simulation.cate.to_numpy()
     X = np.column_stack([np.ones(len(trial)), trial[list(simulation.study.covariates)]])
-    arms, root = [judged.treatment == arm for arm in (0, 1)], np.sqrt(judged.population_weight)
+    arms, root = [judged.treatment == arm for arm in (0, 1)], np.sqrt(judged.weight)
     design = root[:, None] * np.column_stack([np.ones(len(judged)), judged.covariates])
     control, treated = (np.linalg.lstsq(design[rows], (root * scores)[rows])[0] for rows in arms)
     means = [np.average(scores[rows], weights=root[rows] ** 2) for rows in arms]

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats
-from treesurr.endpoint import rule_text, text
+from treesurr.endpoint import rule_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import listing
+from treesurr.figures import plain
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
@@ -157,7 +158,7 @@ def prognosis_cautions(endpoint: Endpoint, study: Study) -> list[str]:
     error = np.maximum(table[f"{measure}_se"], (high - low) / 2 / table["subjects"] ** 0.5)
     off = (table["score"] - table[measure]).abs() > np.maximum(FAR * (high - low), CLEAR * error)
     far = [
-        f"{row['group']} scores {text.plain(row['score'], 3)} against {text.plain(row[measure], 3)}"
+        f"{row['group']} scores {plain(row['score'], 3)} against {plain(row[measure], 3)}"
         for row in table[off].to_dict("records")
     ]
     words = (
@@ -173,8 +174,7 @@ def _score_groups(scores: Floats, among: Flags) -> dict[str, Flags]:
     group = np.searchsorted(cuts, scores)
     members = [among & (group == number) for number in np.unique(group[among])]
     return {
-        f"Group {number} ({text.plain(scores[rows].min(), 3)} to "
-        f"{text.plain(scores[rows].max(), 3)})": rows
+        f"Group {number} ({plain(scores[rows].min(), 3)} to {plain(scores[rows].max(), 3)})": rows
         for number, rows in enumerate(members, 1)
     }
 

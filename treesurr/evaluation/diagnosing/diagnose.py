@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.text import paragraphs, plain
+from treesurr.endpoint.text import paragraphs
 from treesurr.errors import (
     TreesurrError,
     Weight,
@@ -30,6 +30,7 @@ from treesurr.evaluation.diagnosing.stability import (
 from treesurr.evaluation.diagnosing.stress import Stress, stress
 from treesurr.evaluation.effects import Interval
 from treesurr.evaluation.refits import bootstrap_refits, learner_of
+from treesurr.figures import plain
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
 from treesurr.study.study import Study

@@ -13,9 +13,9 @@ from scipy import optimize, stats
 from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.text import plain
 from treesurr.errors import Weight
 from treesurr.evaluation.effects import Interval
+from treesurr.figures import plain
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.nuisance.selection import MeanModel
@@ -105,8 +105,8 @@ def stress(endpoint: Endpoint, study: Study, seed: int) -> Stress:
         model, propensity = fitted.outcome.model, fitted.propensity.values
         assert model is not None
         # Each arm's subjects, reweighted to stand for the trial population.
-        treated = cohort.population_weight * cohort.treatment / propensity
-        control = cohort.population_weight * (1 - cohort.treatment) / (1 - propensity)
+        treated = cohort.weight * cohort.treatment / propensity
+        control = cohort.weight * (1 - cohort.treatment) / (1 - propensity)
         goals = np.average(cohort.surrogates, 0, treated)
         controls, shares = cohort.take(control > 0), control[control > 0] / control.sum()
 

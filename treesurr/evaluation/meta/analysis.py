@@ -101,7 +101,7 @@ def _effects(cohort: Cohort, scores: Floats) -> TrialEffects:
     rows = ~np.isnan(scores)
     values = np.column_stack([scores, cohort.outcome])
     return trial_effects(
-        cohort.trial[rows], cohort.treatment[rows], values[rows], cohort.population_weight[rows]
+        cohort.trial[rows], cohort.treatment[rows], values[rows], cohort.weight[rows]
     )
 
 

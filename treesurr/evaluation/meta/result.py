@@ -9,7 +9,7 @@ import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Column, SurvivalScale
-from treesurr.endpoint.text import harmless, paragraphs, plain
+from treesurr.endpoint.text import harmless, paragraphs
 from treesurr.errors import TreesurrError, counted
 from treesurr.evaluation.comparing.report import measure_of
 from treesurr.evaluation.effects import Interval
@@ -18,6 +18,7 @@ from treesurr.evaluation.meta.relation import Prediction, Relation, Z
 from treesurr.evaluation.meta.scores import Judged
 from treesurr.evaluation.meta.trial_effects import SUBJECTS_FOR_A_COVARIANCE
 from treesurr.evaluation.tabulating import aligned, as_json
+from treesurr.figures import plain
 from treesurr.tables.writing.spreadsheet import defused
 
 CENTRES = (

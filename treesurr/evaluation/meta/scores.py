@@ -18,7 +18,7 @@ from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
 from treesurr.study.gates import past_the_gates
 from treesurr.study.study import Study
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ def by_endpoint(endpoint: Endpoint, study: Study, cohort: Cohort) -> Scores:
         shown = endpoint.description.column(variable.name)
         if variable.kind == "number" and (message := range_caution(values, shown)):
             caution(message)
-    if fold(outcome := endpoint.description.outcome.name) != fold(study.outcome):
+    if normalized(outcome := endpoint.description.outcome.name) != normalized(study.outcome):
         caution(f'The endpoint stands in for "{outcome}", and is judged on "{study.outcome}".')
     inputs = endpoint.record.inputs.values()
     own = any(digest in inputs for digest in (study.digest, *study.files.values()))
@@ -163,7 +163,7 @@ def by_column(name: str, study: Study, cohort: Cohort) -> Scores:
     A subject behind a gate has a score on the outcome's scale and no measurement, so the column is
     then put on that scale by a straight line.
     """
-    found = [each for each in study.surrogates if fold(each) == fold(name)]
+    found = [each for each in study.surrogates if normalized(each) == normalized(name)]
     if name not in found and len(found) != 1:
         raise TreesurrError(
             f'"{name}" is not one of the study\'s surrogates. {suggestion(name, study.surrogates)}'
@@ -175,7 +175,7 @@ def by_column(name: str, study: Study, cohort: Cohort) -> Scores:
         raise TreesurrError(f'"{name}" is constant, so it has no effect in any trial.')
     if not study.gates:
         return Scores(values, f"the column {design}", Judged(on_outcome_scale=False))
-    root = np.sqrt(cohort.population_weight[cohort.passes])
+    root = np.sqrt(cohort.weight[cohort.passes])
     line = np.polynomial.Polynomial.fit(measured, cohort.outcome[cohort.passes], 1, w=root)
     scores = past_the_gates(study.gates, cohort.gate, values[:, None], lambda s: line(s[:, 0]))
     design = f"fixed at the gates, and past them the outcome's straight line on {design}"

@@ -1,4 +1,4 @@
-"""Every tree of depth two or less, scored exactly.
+"""Every tree of depth two or less, rated exactly.
 
 Under a root cut, splitting the yes side adds one column to the normal equations and splitting the
 no side another. With the root's two leaves projected out, each pair is a 2 × 2 system.
@@ -27,7 +27,7 @@ GROUPS_PER_BLOCK = 256
 def best_under_each_root(
     problem: SamplingProblem, min_subjects: int, most_leaves: int
 ) -> Iterator[list[tuple[float, Node]]]:
-    """For each root cut in turn, the best tree of each size up to `most_leaves`, with its score."""
+    """For each root cut in turn, the best tree of each size up to `most_leaves`, with its merit."""
     whole = problem.cut_totals(EVERYWHERE)
     for root in range(problem.n_cuts):
         yes = problem.cut_totals(frozenset({(root, True)}))

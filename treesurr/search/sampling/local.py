@@ -38,7 +38,7 @@ class LocalSearch:
     ) -> None:
         self.problem, self.max_depth, self.most_leaves = problem, max_depth, most_leaves
         self.min_subjects, self.check_time = min_subjects, check_time
-        self.score = cache(lambda tree: problem.score(tree, min_subjects))
+        self.merit = cache(lambda tree: problem.merit(tree, min_subjects))
         # Not a cache of the method, whose cycle would keep the problem's arrays in memory.
         self._known: dict[tuple[Node, Path, Node, Node], Floats] = {}
         self.best = LEAF
@@ -49,7 +49,7 @@ class LocalSearch:
             self.best = tree
 
     def _beats(self, tree: Node, other: Node) -> bool:
-        return self.score(tree) > self.score(other) + self.problem.tie
+        return self.merit(tree) > self.merit(other) + self.problem.tie
 
     def grown(self, tree: Node) -> Node:
         """Add the split with the largest exact gain, again and again, while one gains anything."""
@@ -96,15 +96,15 @@ class LocalSearch:
     def _with_best_cut(self, tree: Node, path: Path, yes: Node, no: Node) -> Node:
         """The tree with `yes` and `no` hanging from the best cut at `path`, if any is allowed."""
         key = grafted(tree, path, LEAF), path, yes, no
-        if (scores := self._known.get(key)) is None:
-            scores = self._known[key] = self.cut_scores(*key)
-        if scores.max() == -np.inf:
+        if (merits := self._known.get(key)) is None:
+            merits = self._known[key] = self.cut_merits(*key)
+        if merits.max() == -np.inf:
             return tree
-        cut = int(np.argmax(scores >= scores.max() - self.problem.tie))
+        cut = int(np.argmax(merits >= merits.max() - self.problem.tie))
         return grafted(tree, path, self.problem.split(cut, yes, no))
 
-    def cut_scores(self, trunk: Node, path: Path, yes: Node, no: Node) -> Floats:
-        """The tree's exact score for each cut that could join `yes` and `no` at the leaf `path`."""
+    def cut_merits(self, trunk: Node, path: Path, yes: Node, no: Node) -> Floats:
+        """The tree's exact merit for each cut that could join `yes` and `no` at the leaf `path`."""
         self.check_time()
         problem, here = self.problem, self._box_at(trunk, path)
         moving = [
@@ -114,9 +114,9 @@ class LocalSearch:
         ]
         totals = np.array([problem.side_totals(box, side) for box, side in moving])
         allowed = is_allowed(totals.swapaxes(0, 1), self.min_subjects).all(axis=0)
-        scores = np.full(problem.n_cuts, -np.inf)
+        merits = np.full(problem.n_cuts, -np.inf)
         if not allowed.any():
-            return scores
+            return merits
 
         others = [leaf for leaf in problem.leaves(trunk) if leaf[0] != here]
         columns, gram, right = problem.equations(others)
@@ -141,8 +141,8 @@ class LocalSearch:
         projected = with_kept @ np.linalg.inv(gram)
         residual = products[..., n_kept] + problem.anchor * totals[..., MOMENT] - projected @ right
         values = np.linalg.solve(among - projected @ with_kept.swapaxes(1, 2), residual[..., None])
-        scores[allowed] = right @ np.linalg.solve(gram, right) + (residual * values[..., 0]).sum(1)
-        return scores
+        merits[allowed] = right @ np.linalg.solve(gram, right) + (residual * values[..., 0]).sum(1)
+        return merits
 
     def _box_at(self, tree: Node, path: Path) -> Box:
         box = EVERYWHERE

@@ -4,7 +4,7 @@
 
 D[g, ℓ] is the share of group g's treated draws in leaf ℓ less the share of its control draws there.
 A group is one subject, unless the effect is matched on only some covariates. J is least squares
-in the leaf values v, so a tree's *score*, what it takes off J, comes from normal equations.
+in the leaf values v, so a tree's *merit*, what it takes off J, comes from normal equations.
 """
 
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ from treesurr.search.vectors import LANES, aligned
 Box: TypeAlias = frozenset[tuple[int, bool]]
 EVERYWHERE: Box = frozenset()
 
-# Scores tie when they differ by less than this share of a constant endpoint's J.
+# Merits tie when they differ by less than this share of a constant endpoint's J.
 TIE = 1e-9
 MOST_MASK_BYTES, MOST_BYTES_KEPT = 4 * 2**30, 32 * 2**20
 SUBJECTS_AT_ONCE = 1024
@@ -51,7 +51,7 @@ class Sample:
 
 
 class SamplingProblem:
-    """A sample and the weight λ (`anchor`), ready to score trees."""
+    """A sample and the weight λ (`anchor`), ready to rate trees."""
 
     def __init__(self, sample: Sample, anchor: float) -> None:
         self.sample, self.anchor = sample, anchor
@@ -220,7 +220,7 @@ class SamplingProblem:
         gram = products[:-1, :-1] + self.anchor * np.diag(totals[:, MASS])
         return columns, gram, products[:-1, -1] + self.anchor * totals[:, MOMENT]
 
-    def score(self, tree: Node, min_subjects: int) -> float:
+    def merit(self, tree: Node, min_subjects: int) -> float:
         """What the tree takes off a constant's J at its best values; −∞ if a leaf is too small."""
         if tree.is_leaf:
             return 0.0

@@ -50,7 +50,7 @@ def solve_sampling(
     if depth > 0 and problem.n_cuts > 0 and problem.constant_loss > 0:
         # The greedy tree is grown before the clock starts, so that there is always a fair answer.
         starts = [search.grown(LEAF), *(_bare(problem, tree) for tree in starts)]
-        starts = [tree for tree in starts if search.score(tree) > -math.inf]
+        starts = [tree for tree in starts if search.merit(tree) > -math.inf]
         for tree in starts:
             search.offer(tree)
         deadline = monotonic() + (limits.time_limit or math.inf)
@@ -63,7 +63,7 @@ def solve_sampling(
         except _OutOfTime:
             status = "out of time"
     tree = search.pruned(search.best)
-    objective = max(problem.constant_loss - search.score(tree), 0.0)
+    objective = max(problem.constant_loss - search.merit(tree), 0.0)
     return SamplingResult(problem.with_values(tree), objective, status)
 
 
@@ -85,9 +85,9 @@ def _best_shallow_tree(search: LocalSearch, check_time: Callable[[], None]) -> N
             if root < problem.n_cuts:
                 check_time()
     finally:
-        top = max(score for score, _ in found)
+        top = max(merit for merit, _ in found)
         best = min(
-            (t for score, t in found if score >= top - problem.tie), key=lambda t: t.n_leaves
+            (t for merit, t in found if merit >= top - problem.tie), key=lambda t: t.n_leaves
         )
         search.offer(best)
     return best
@@ -114,8 +114,8 @@ def _search_locally(
 def _other_roots(search: LocalSearch) -> list[Node]:
     """The best single split on each of the few most promising variables."""
     problem = search.problem
-    scores = np.round(search.cut_scores(LEAF, (), LEAF, LEAF) / problem.tie)
+    merits = np.round(search.cut_merits(LEAF, (), LEAF, LEAF) / problem.tie)
     best_cuts: dict[int, int] = {}
-    for cut in np.argsort(-scores, kind="stable")[: np.isfinite(scores).sum()].tolist():
+    for cut in np.argsort(-merits, kind="stable")[: np.isfinite(merits).sum()].tolist():
         best_cuts.setdefault(int(problem.variable_of[cut]), cut)
     return [problem.split(cut, LEAF, LEAF) for cut in list(best_cuts.values())[:ROOTS_TO_TRY]]

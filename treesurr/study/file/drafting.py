@@ -11,7 +11,7 @@ from treesurr.study.identifiers import FEWEST_PEOPLE, subject_column
 from treesurr.tables.columns import is_number, matching_names
 from treesurr.tables.records import comparable, spelling
 from treesurr.tables.visits import Visits, When
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 # The surest names first, each with the share of repeated rows that may also repeat a visit.
 _NAMES_OF_VISITS = (
@@ -45,11 +45,11 @@ def long_section(table: pd.DataFrame, file: str) -> str:
         return ""
     visits = Visits(table[comparable(table[keys[0]]).to_numpy() >= 0], *keys)
     kept = visits.by_subject().columns
-    taken = set(map(fold, table.columns))
+    taken = set(map(normalized, table.columns))
     lines = [
         line
         for name in table.columns
-        if name not in kept and name != visits.visit and not fold(name).startswith("redcap_")
+        if name not in kept and name != visits.visit and not normalized(name).startswith("redcap_")
         for line in _entries(visits, name, taken)
     ]
     return "\n".join(
@@ -89,7 +89,7 @@ def _keys(table: pd.DataFrame) -> tuple[str, str] | None:
         clashes = pd.DataFrame({0: people, 1: codes})[people >= 0].duplicated().sum()
         for rank, (pattern, allowed) in enumerate(_NAMES_OF_VISITS):
             fits = clashes <= allowed * repeats and (codes >= 0).mean() > 0.9
-            if fits and re.search(pattern, fold(name)):
+            if fits and re.search(pattern, normalized(name)):
                 candidates.append((rank, codes.nunique(), name))
     return (subject, min(candidates)[-1]) if candidates else None
 
@@ -108,9 +108,9 @@ def _entries(visits: Visits, name: str, taken: set[str]) -> list[str]:
     for cell in sizes.index[sizes >= _COMMON * len(visits.subjects)][:_MOST_VISITS]:
         text = spelling(cell)
         key = re.sub(r"\W+", "_", f"{name}_{re.sub('^-', 'minus_', text).removesuffix('_arm_1')}")
-        while fold(key) in taken:
+        while normalized(key) in taken:
             key += "_"
-        taken.add(fold(key))
+        taken.add(normalized(key))
         visit = text if is_number(text) and not isinstance(cell, str) else quoted(text)
         line = f"{key if key.isascii() else quoted(key)} = "
         line += f"{{ column = {quoted(name)}, visit = {visit} }}"

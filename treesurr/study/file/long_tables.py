@@ -14,7 +14,7 @@ from treesurr.study.file.long_sections import AdamColumn, AdamSection, Occasion,
 from treesurr.tables import adam, visits
 from treesurr.tables.columns import cell_text, matching_names, table_name
 from treesurr.tables.records import NoRecords, Picked, spelling
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 _DERIVED = "Carried-forward and other derived records (DTYPE)"
 # How each count of records is told.
@@ -50,21 +50,27 @@ def by_subject(
     long = visits.Visits(table, section.subject, section.visit)
     wide = long.by_subject()
     varying = [name for name in table.columns if name not in wide.columns]
-    named = set(map(fold, section.columns))
+    named = set(map(normalized, section.columns))
     for name in varying:
-        if fold(name) in set(map(fold, roles)) - named:
+        if normalized(name) in set(map(normalized, roles)) - named:
             raise TreesurrError(
                 f'Column "{name}" of {table_name(table)} changes from visit to visit: '
                 f"{long.variation(name)}. Correct the data, or say which visit counts under "
                 f'[visits.columns], as in {name} = {{ column = "{name}", visit = … }}.'
             )
-    read = {fold(column.column) for column in section.columns.values()} | {fold(long.visit)}
-    if unread := [name for name in varying if fold(name) not in read]:
+    read = {normalized(column.column) for column in section.columns.values()} | {
+        normalized(long.visit)
+    }
+    if unread := [name for name in varying if normalized(name) not in read]:
         told = f"Columns that change from visit to visit were left out: {listing(unread, 12)}."
         caution(Weight.NOTE.of(told))
     # A column may take the name of the one that it is picked from.
-    own = {fold(name) for name, c in section.columns.items() if fold(name) == fold(c.column)}
-    wide = wide[[name for name in wide.columns if fold(name) not in own]]
+    own = {
+        normalized(name)
+        for name, c in section.columns.items()
+        if normalized(name) == normalized(c.column)
+    }
+    wide = wide[[name for name in wide.columns if normalized(name) not in own]]
 
     def pick(name: str) -> Picked:
         column = section.columns[name]
@@ -148,7 +154,7 @@ def _joined(
         try:
             picked[name] = pick(name)
         except NoRecords as error:
-            if required is None or fold(name) in map(fold, required):
+            if required is None or normalized(name) in map(normalized, required):
                 raise TreesurrError(f'For "{name}": {error}') from None
             caution(f'"{name}" is left out: {error}')
     uses = Counter(found.label for found in picked.values())

@@ -13,7 +13,7 @@ from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.roles import expand
 from treesurr.tables.columns import as_texts
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 
 def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:
@@ -22,11 +22,11 @@ def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:
     spelling: dict[str, str] = {}
     tables = {}
     for file, source in sources.items():
-        folded = Counter(map(fold, source.table.columns))
+        keys = Counter(map(normalized, source.table.columns))
         names = {
-            name: spelling.setdefault(fold(name), name)
+            name: spelling.setdefault(normalized(name), name)
             for name in source.table.columns
-            if folded[fold(name)] == 1
+            if keys[normalized(name)] == 1
         }
         table = source.table.rename(columns=names)
         # A message about a cell then says: row 3 of "second.csv".
@@ -37,7 +37,7 @@ def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:
         }
         tables[file] = table
     _check_different(tables)
-    _name_the_trials(tables, spelling.get(fold(described.trial), described.trial))
+    _name_the_trials(tables, spelling.get(normalized(described.trial), described.trial))
     whole = pd.concat(tables.values())
     whole.attrs = {
         "labels": {k: v for t in reversed(tables.values()) for k, v in t.attrs["labels"].items()},
@@ -69,13 +69,13 @@ def _check_different(tables: Mapping[str, pd.DataFrame]) -> None:
 def _name_the_trials(tables: Mapping[str, pd.DataFrame], column: str) -> None:
     """A file without the column is one trial, named after the file."""
     stems = {file: Path(file).name.partition(".")[0] for file in tables}
-    distinct = len({fold(stem) for stem in stems.values() if stem}) == len(stems)
+    distinct = len({normalized(stem) for stem in stems.values() if stem}) == len(stems)
     homes: dict[str, str] = {}
     for file, table in tables.items():
         if column not in table:
             table[column] = stems[file] if distinct else file
         for name in pd.Series(as_texts(table[column])).dropna().unique():
-            if (home := homes.setdefault(fold(name), file)) != file:
+            if (home := homes.setdefault(normalized(name), file)) != file:
                 raise TreesurrError(
                     f'"{home}" and "{file}" both have "{name}" in "{column}", which would merge '
                     'two trials. To name each after its file, set "trial" to a new name.'
@@ -89,7 +89,9 @@ def _value_labels(tables: Mapping[str, pd.DataFrame], used: Sequence[str]) -> di
         for name, codes in table.attrs["value_labels"].items():
             for code, label in codes.items():
                 first = merged.setdefault(name, {}).setdefault(code, label)
-                if fold(first) != fold(label) and fold(name) in map(fold, used):
+                if normalized(first) != normalized(label) and normalized(name) in map(
+                    normalized, used
+                ):
                     text = (
                         f'In "{name}", {code} means "{label}" in "{file}" but "{first}" in an '
                         "earlier file. The files are pooled by code, so check that they agree."

@@ -23,7 +23,7 @@ from treesurr.tables.untyped.numerals import (
     is_numeral,
     mark_shown,
 )
-from treesurr.tables.words import MISSING_WORDS, fold
+from treesurr.tables.words import MISSING_WORDS, normalized
 
 _IDENTIFIER = re.compile(r"[+-]?(?:0\d|\d{16,}$)")  # a float would drop zeros, or change digits
 _TEST_CODES = re.compile(r"PARAMCD|\w\wTESTCD", re.I)  # CDISC's, in which NA is sodium
@@ -47,7 +47,7 @@ class _Column:
     ) -> "_Column":
         codes, distinct = pd.factorize(cells)
         trimmed = (cell.strip() if isinstance(cell, str) else cell for cell in distinct)
-        kept = [None if fold(cell) in missing else cell for cell in trimmed]
+        kept = [None if normalized(cell) in missing else cell for cell in trimmed]
         return cls(name, codes[positions], kept)
 
     @cached_property

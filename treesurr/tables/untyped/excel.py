@@ -18,7 +18,7 @@ from treesurr.tables.untyped.cells import table_of
 from treesurr.tables.untyped.grid import Grid
 from treesurr.tables.untyped.layout import find_layout
 from treesurr.tables.untyped.workbook import check_unpacked_size, has_old_errors, inspect_sheet
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 _ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -66,8 +66,8 @@ def _failing_as_damaged(path: Path) -> Iterator[None]:
 def _sheet_name(path: Path, names: list[str], wanted: str | int) -> str:
     """A name comes before a position, because the command line gives both as text."""
     numbered = {str(number): name for number, name in enumerate(names, 1)}
-    named = {fold(name): name for name in names} if isinstance(wanted, str) else {}
-    found = wanted if wanted in names else (numbered | named).get(fold(wanted))
+    named = {normalized(name): name for name in names} if isinstance(wanted, str) else {}
+    found = wanted if wanted in names else (numbered | named).get(normalized(wanted))
     if found is None:
         hint = suggestion(str(wanted), names, always_list=True)
         raise TreesurrError(f'"{path}" has no sheet "{wanted}"; the first is number 1. {hint}')

@@ -6,7 +6,7 @@ from itertools import zip_longest
 from treesurr.errors import TreesurrError
 from treesurr.tables.options import option
 from treesurr.tables.untyped.grid import Grid
-from treesurr.tables.words import fold
+from treesurr.tables.words import normalized
 
 
 def joined_names(grid: Grid, rows: Sequence[int]) -> list[str]:
@@ -29,10 +29,10 @@ def joined_names(grid: Grid, rows: Sequence[int]) -> list[str]:
 def check_one_row_names(grid: Grid, header: int) -> None:
     """Refuse names that repeat, if the row above them tells them apart."""
     own = [name for name in grid.row(header) if name]
-    folded = list(map(fold, own))
-    both = [fold(name) for name in joined_names(grid, [header - 1, header]) if name]
-    if len(set(folded)) < len(folded) and len(set(both)) == len(both):
-        repeated = next(name for at, name in enumerate(own) if folded[at] in folded[:at])
+    keys = list(map(normalized, own))
+    both = [normalized(name) for name in joined_names(grid, [header - 1, header]) if name]
+    if len(set(keys)) < len(keys) and len(set(both)) == len(both):
+        repeated = next(name for at, name in enumerate(own) if keys[at] in keys[:at])
         raise TreesurrError(
             f'"{grid.path}" has two columns named "{repeated}", under {grid.quote(header - 1)}. '
             + both_rows(grid, header)

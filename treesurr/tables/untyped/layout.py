@@ -11,7 +11,7 @@ from treesurr.tables.options import ReadOptions, check_shape, option
 from treesurr.tables.untyped.grid import Grid, spelt
 from treesurr.tables.untyped.headers import both_rows, check_one_row_names, joined_names
 from treesurr.tables.untyped.numerals import is_numeral
-from treesurr.tables.words import MISSING_WORDS, fold
+from treesurr.tables.words import MISSING_WORDS, normalized
 
 _ROWS_SEEN = 100
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|sd):?", re.I)
@@ -120,7 +120,7 @@ def _without_units(table: Grid, options: ReadOptions) -> Grid:
     if not words or second == header or any(map(_RESULT.match, words)):
         return table
     bracketed = all(map(_BRACKETED.fullmatch, _filled(second)))
-    if not bracketed and len({fold(word) for word in words} - options.missing_words()) < 2:
+    if not bracketed and len({normalized(word) for word in words} - options.missing_words()) < 2:
         return table
     if not bracketed and options.header_row is None:
         raise TreesurrError(
