@@ -3,12 +3,12 @@ import pickle
 import pytest
 
 import treesurr as ts
-from treesurr.errors import Weight, by_weight, caution, collecting, holding, weight_of
+from treesurr.errors import Weight, by_weight, collecting, holding, old_caution, weight_of
 
 
 def test_cautions_come_once_each_by_weight_and_otherwise_in_order():
     with collecting() as told:
-        caution(Weight.NOTE.of("note"), "first", Weight.FATAL.of("fatal"), "second")
+        old_caution(Weight.NOTE.of("note"), "first", Weight.FATAL.of("fatal"), "second")
     assert by_weight(*told, "fatal", "first") == ("fatal", "first", "second", "note")
 
 
@@ -18,5 +18,5 @@ def test_a_weight_survives_the_trip_to_another_process():
 
 def test_held_cautions_are_told_even_after_a_refusal():
     with pytest.warns(ts.TreesurrWarning, match="why"), pytest.raises(ts.TreesurrError), holding():
-        caution(Weight.FAULT.of("why"))
+        old_caution(Weight.FAULT.of("why"))
         raise ts.TreesurrError("no")

@@ -1,4 +1,4 @@
-"""Refusals and cautions, and the wording that they share."""
+"""Refusals, and how cautions reach the user."""
 
 import difflib
 import inspect
@@ -10,10 +10,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import IntEnum
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
+
+from treesurr.findings.finding import Finding, Severity
+from treesurr.findings.wording import counted as counted
+from treesurr.findings.wording import listing as listing
 
 _PACKAGE = str(Path(__file__).parent)
-_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+_collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)
 
 
 class TreesurrError(ValueError):
@@ -24,47 +28,42 @@ class TreesurrWarning(UserWarning):
     """A caution: the result stands, but the user should know something about it."""
 
 
-class Weight(IntEnum):
-    """How much a caution should count with someone who must decide on an endpoint."""
+class Weight(IntEnum):  # TRANSITION
+    NOTE = 1
+    USUAL = 2
+    BIAS = 3
+    FAULT = 4
+    FATAL = 5
 
-    NOTE = 0  # says nothing against this endpoint
-    USUAL = 1  # that of a plain string
-    BIAS = 2  # the estimated effects may be wrong, so they cannot support an endpoint
-    FAULT = 3  # the endpoint falls short
-    FATAL = 4  # it must not be used
-
-    def of(self, message: str) -> str:
-        """The message, carrying this weight: `caution(Weight.FATAL.of("…"))`."""
-        return _Weighted(message, self)
+    def of(self, message: str) -> Finding:
+        return Finding._made(message, "uncoded", Severity(self), {})
 
 
-class _Weighted(str):
-    weight: Weight
-
-    def __new__(cls, message: str, weight: Weight = Weight.USUAL) -> Self:
-        weighted = super().__new__(cls, message)
-        weighted.weight = weight
-        return weighted
+def weight_of(message: str) -> Weight:  # TRANSITION
+    return Weight(Finding.from_text(message).severity)
 
 
-def weight_of(message: str) -> Weight:
-    """A caution's weight. One that was read from a record has the usual weight."""
-    return message.weight if isinstance(message, _Weighted) else Weight.USUAL
-
-
-def by_weight(*messages: str) -> tuple[str, ...]:
-    """Each caution once, the weightiest first, and otherwise as they came."""
+def by_weight(*messages: str) -> tuple[str, ...]:  # TRANSITION
     return tuple(sorted(dict.fromkeys(messages), key=weight_of, reverse=True))
 
 
-def caution(*messages: str) -> None:
-    """Tell the user each message as a `TreesurrWarning`, attributed to the user's own line."""
+def old_caution(*messages: str) -> None:  # TRANSITION
+    pass_on(*map(Finding.from_text, messages))
+
+
+def caution(code: str, /, **facts: Any) -> None:
+    """Tell the user the finding that has this code in the catalogue, with these facts."""
+    pass_on(Finding.of(code, **facts))
+
+
+def pass_on(*findings: Finding) -> None:
+    """Tell the user each finding as a `TreesurrWarning`, attributed to the user's own line."""
     collector = _collector.get()
-    for message in messages:
+    for finding in findings:
         if collector is None:
-            warnings.warn(message, TreesurrWarning, stacklevel=_depth_of_caller())
-        elif message not in collector:
-            collector.append(message)
+            warnings.warn(finding, TreesurrWarning, stacklevel=_depth_of_caller())
+        elif finding not in collector:
+            collector.append(finding)
 
 
 def _depth_of_caller() -> int:
@@ -75,9 +74,9 @@ def _depth_of_caller() -> int:
 
 
 @contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting() -> Iterator[list[Finding]]:
     """Gather the block's cautions instead of telling them: for the record, or to drop a refit's."""
-    collector: list[str] = []
+    collector: list[Finding] = []
     token = _collector.set(collector)
     try:
         yield collector
@@ -86,26 +85,14 @@ def collecting() -> Iterator[list[str]]:
 
 
 @contextmanager
-def holding() -> Iterator[list[str]]:
+def holding() -> Iterator[list[Finding]]:
     """Gather the block's cautions, and tell those still in the list when it ends or fails."""
-    held: list[str] = []
+    held: list[Finding] = []
     try:
         with collecting() as held:
             yield held
     finally:
-        caution(*held)
-
-
-def listing(items: Iterable[object], most: int = 8) -> str:
-    """Join items with commas, cutting a long list short."""
-    words = [str(item) for item in items]
-    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
-
-
-def counted(number: int, noun: str, plural: str | None = None) -> str:
-    """Write "1 row" or "2,687 rows"."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+        pass_on(*held)
 
 
 def suggestion(word: str, known: Iterable[object], *, always_list: bool = False) -> str:

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from threadpoolctl import ThreadpoolController
 
 from treesurr import forking, process, progress
-from treesurr.errors import TreesurrError, caution, collecting
+from treesurr.errors import TreesurrError, collecting, old_caution
 from treesurr.version import library_versions
 
 Arguments = ParamSpec("Arguments")
@@ -165,7 +165,7 @@ class Assistant:
 
         def finish() -> Result:
             result, cautions = started.result()
-            caution(*cautions)
+            old_caution(*cautions)
             return result
 
         return finish

@@ -12,7 +12,7 @@ from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.ranges import event_caution, range_caution, time_caution
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule
-from treesurr.errors import TreesurrError, caution
+from treesurr.errors import TreesurrError, old_caution
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, refuse_cells
 
 # 2024-01-31, 31/01/2024, 31JAN2024, 31 Jan 24 and 20240131.
@@ -41,7 +41,7 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
             columns[name] = as_numbers(cells, variable.kind, variable.levels)
             message = range_caution(columns[name], shown) if variable.kind == "number" else None
         if message:
-            caution(message)
+            old_caution(message)
     return at_landmark(columns, rule.event_times)
 
 

@@ -13,7 +13,7 @@ from sklearn.utils import check_random_state
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import LinearRule, TreeRule
-from treesurr.errors import Weight, caution, check_number, collecting
+from treesurr.errors import Weight, check_number, collecting, old_caution
 from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
 from treesurr.learners.monotone import reversal_cautions
 from treesurr.nuisance.fitted import Estimate, Shortcuts
@@ -56,11 +56,11 @@ class Learner(BaseEstimator):
         with collecting() as cautions, single_threaded():
             solution = self._learn(study, seed, shortcuts)
             rule, description = solution.rule, describe_on(study, solution.rule)
-            caution(*direction_cautions(study, rule), *scale_cautions(study, rule))
-            caution(*reversal_cautions(rule, description))
+            old_caution(*direction_cautions(study, rule), *scale_cautions(study, rule))
+            old_caution(*reversal_cautions(rule, description))
             for estimate in solution.nuisances.values():
-                caution(*estimate.cautions)
-            caution(*_constant_cautions(rule, solution.why_constant))
+                old_caution(*estimate.cautions)
+            old_caution(*_constant_cautions(rule, solution.why_constant))
         record = Record(
             method=self.method,
             settings=recorded_settings(self),
@@ -74,7 +74,7 @@ class Learner(BaseEstimator):
             cautions=(*study.cautions, *cautions),
         )
         self.endpoint_ = Endpoint(rule, description, record)
-        caution(*cautions)
+        old_caution(*cautions)
         return self
 
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:

@@ -10,7 +10,7 @@ import numpy as np
 from treesurr import progress
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
-from treesurr.errors import TreesurrError, caution, check_choice, counted
+from treesurr.errors import TreesurrError, check_choice, counted, old_caution
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.locking import lock_tree
 from treesurr.learners.regression import Regression, solve_linear
@@ -160,7 +160,7 @@ class BoundTree(Learner):
             claim = f"Not proven optimal: it was grown greedily among {trees}."
         else:
             claim = f"Not proven optimal: the time limit cut short the search among {trees}."
-            caution(
+            old_caution(
                 f"The search stopped at its time limit of {self.time_limit:g} s. The tree is no "
                 "worse than the greedy one but is not proven optimal, and a rerun may differ."
             )

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
-from treesurr.errors import TreesurrError, caution, suggestion
+from treesurr.errors import TreesurrError, old_caution, suggestion
 from treesurr.nuisance.draws import Draws
 from treesurr.study.censoring import inverse
 from treesurr.study.roles import as_list
@@ -100,7 +100,7 @@ def matching_for(study: Study, draws: Draws, moderators: str | Iterable[str] | N
             "The effect hardly varies with the covariates" if names else "There are no moderators"
         )
         cause = cause if study.covariates else "There are no covariates"
-        caution(
+        old_caution(
             f"{cause}, so only the average effect is matched. Many endpoints would match it; "
             "this one is the nearest to the outcome model."
         )

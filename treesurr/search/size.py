@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from treesurr.errors import TreesurrError, caution
+from treesurr.errors import TreesurrError, old_caution
 from treesurr.search.kernels import MOST_CUTS as CUTS_PER_COLUMN
 from treesurr.search.problem import TreeLimits
 
@@ -51,7 +51,7 @@ def check_size(n_rows: int, n_cuts: Sequence[int], limits: TreeLimits) -> None:
     if seconds > TOO_LONG:
         raise TreesurrError(f"{search} is too large: it could take {_span(seconds)}. {remedy}")
     if seconds > LONG:
-        caution(f"{search} could take {_span(seconds)} on one core. {remedy}")
+        old_caution(f"{search} could take {_span(seconds)} on one core. {remedy}")
 
 
 def forecast(seconds: float) -> str:

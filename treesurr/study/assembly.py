@@ -8,7 +8,7 @@ import pandas as pd
 
 from treesurr.arrays import Integers
 from treesurr.endpoint.record import RowCount
-from treesurr.errors import caution
+from treesurr.errors import old_caution
 from treesurr.study.agreement import look_like_the_same_people, range_cautions
 from treesurr.study.arms import ArmNames, Arms, assign_arms
 from treesurr.study.balance import imbalance_cautions
@@ -65,7 +65,7 @@ def assemble(frames: Sequence[pd.DataFrame], design: Design) -> Assembly:
     reading, outcome = design.measurements, design.measurements.outcome.name
     arms = assign_arms(find_column(frames[0], design.treatment), *design.arm_names)
     if len(frames) == 2 and matching_names(frames[0], outcome) and not reading.gating.survival:
-        caution(
+        old_caution(
             f'The first table\'s column "{outcome}" is not used, since outcomes come from the '
             "outcome table. To use both, stack them into one table."
         )
@@ -83,9 +83,9 @@ def assemble(frames: Sequence[pd.DataFrame], design: Design) -> Assembly:
     check_enough(cohort, arms, outcome)
     check_imputable(cohort, design.surrogates, (arms.control_name, arms.treated_name))
     cohort = imputed(cohort, design.surrogates, with_outcome=True)
-    caution(*_doubts(cohort, design, names))
+    old_caution(*_doubts(cohort, design, names))
     if len(intakes) == 2 and look_like_the_same_people(*(i.cohort for i in intakes)):
-        caution(
+        old_caution(
             "The two tables seem to hold the same people, so a comparison would not be held out. "
             "Give one table, with a row a person."
         )
@@ -128,7 +128,7 @@ def _intake(
     if with_outcome and not reading.gating.survival:
         used = (design.treatment, outcome, *design.surrogates, *design.covariates)
         beside = (*used, *reading.gating.stated)
-        caution(*censored_time_cautions(frame, outcome, intake.enrolled.outcome, beside))
+        old_caution(*censored_time_cautions(frame, outcome, intake.enrolled.outcome, beside))
     return intake
 
 

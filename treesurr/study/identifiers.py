@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Integers
-from treesurr.errors import TreesurrError, caution, listing
+from treesurr.errors import TreesurrError, listing, old_caution
 from treesurr.tables.columns import ONE_ROW_EACH, as_texts, find_column, matching_names, table_name
 from treesurr.tables.words import normalized
 
@@ -63,7 +63,7 @@ def subject_column(
             return None
         if not _groups_strangers(frame.drop(columns=name), people):
             return str(name)
-        caution(
+        old_caution(
             f'Column "{name}" repeats its values, but the rows that share one have nothing else in '
             "common, so each row is taken as a different subject. If that is right, name the "
             'identifiers with --subject ("" if there are none).'
@@ -109,7 +109,7 @@ def check_different_people(
     )
     if not vouched:
         raise TreesurrError(message)
-    caution(message)
+    old_caution(message)
 
 
 def _identifies(column: pd.Series, fixed: Sequence[Integers]) -> bool:

@@ -12,7 +12,7 @@ from treesurr.endpoint.arithmetic import event_flags
 from treesurr.endpoint.gates import UNKNOWN
 from treesurr.endpoint.record import RowCount
 from treesurr.endpoint.variable import Variable
-from treesurr.errors import TreesurrError, Weight, caution, counted, listing
+from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
 from treesurr.study.arms import Arms
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import Covariate, encode_covariates
@@ -42,7 +42,9 @@ class Measurements:
         survival = self.gating.survival
         late = [v.name for v in self.surrogates if survival and not survival.is_known(v.name)]
         if late:
-            caution(Weight.NOTE.of(f"Not used, as measured after the landmark: {listing(late)}."))
+            old_caution(
+                Weight.NOTE.of(f"Not used, as measured after the landmark: {listing(late)}.")
+            )
         return replace(self, surrogates=tuple(v for v in self.surrogates if v.name not in late))
 
 
@@ -101,7 +103,7 @@ def take_in(
         lost = lost & kept
         if lost.any():
             accounting.append(count_rows(step, everyone, lost))
-            caution(_loss(accounting[-1], accounting[0], table, arms))
+            old_caution(_loss(accounting[-1], accounting[0], table, arms))
             kept[lost] = False
         return lost
 
@@ -141,7 +143,7 @@ def _follow_up(frame: pd.DataFrame, gating: Gating) -> tuple[Floats, Floats]:
 
 def _tell_of_filling(what: str, gaps: dict[str, Flags], kept: Flags, how: str) -> None:
     if told := [f"{name} ({n:,})" for name, rows in gaps.items() if (n := (rows & kept).sum())]:
-        caution(f"Missing {what} {how}: {listing(told)}.")
+        old_caution(f"Missing {what} {how}: {listing(told)}.")
 
 
 def _loss(lost: RowCount, total: RowCount, table: str, arms: Arms | None) -> str:

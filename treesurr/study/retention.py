@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
-from treesurr.errors import TreesurrError, Weight, caution, counted, listing
+from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
 from treesurr.study.arms import Arms
 from treesurr.study.censoring import (
     LARGEST_WEIGHT,
@@ -138,7 +138,7 @@ def _with_missing_outcomes(arm: Cohort, outcome: Floats, gating: Gating) -> tupl
     with_outcome = np.bincount(arm.trial, arm.passes & ~np.isnan(outcome))
     stated[((passing >= FEW_AT_RISK) & (with_outcome == 0))[arm.trial]] = np.nan
     if (np.isnan(outcome) & ~np.isnan(stated)).any():
-        caution(
+        old_caution(
             Weight.NOTE.of(
                 "A subject who is stopped at a gate and has no outcome counts at the gate's stated "
                 "score in the outcome too."
@@ -153,7 +153,7 @@ def _with_missing_outcomes(arm: Cohort, outcome: Floats, gating: Gating) -> tupl
 def _caution_on_weights(cause: str, weights: Floats) -> None:
     extreme = weights[weights > EXTREME_WEIGHT]
     if extreme.sum() > EXTREME_SHARE * len(weights):
-        caution(
+        old_caution(
             f"The weights for {cause} are extreme: over {EXTREME_WEIGHT} for "
             f"{counted(len(extreme), 'subject')} (cut at {LARGEST_WEIGHT:g}), so estimates are "
             f"unstable.{' Choose an earlier horizon.' if cause == 'censoring' else ''}"
@@ -167,14 +167,14 @@ def check_follow_up(cohort: Cohort, survival: Survival, arms: Arms, trials: Sequ
         _refuse_horizon(scale.horizon, longest)
     later = (timed.event == 1) & (timed.time > scale.landmark) & (timed.time <= scale.horizon)
     if later.sum() < FEW_EVENTS:
-        caution(
+        old_caution(
             f"There are few events to learn from: {later.sum():,} between the landmark and the "
             "horizon. The rule may be mostly noise."
         )
     for name, rows in _groups(timed, arms):
         at_risk = int((timed.time[rows] >= scale.horizon).sum())
         if at_risk < FEW_AT_RISK and (timed.time[rows] > scale.landmark).any():
-            caution(
+            old_caution(
                 f"Few are still at risk at the horizon: {at_risk} of {name}. Estimates there are "
                 "unstable; consider an earlier horizon."
             )
@@ -182,7 +182,7 @@ def check_follow_up(cohort: Cohort, survival: Survival, arms: Arms, trials: Sequ
     censored = np.bincount(timed.trial, timed.event == 0, len(trials))
     reaching = np.bincount(timed.trial, timed.time >= scale.horizon, len(trials))
     if short := [n for k, n in enumerate(trials) if censored[k] >= FEW_AT_RISK and not reaching[k]]:
-        caution(
+        old_caution(
             Weight.BIAS.of(
                 f"Nobody is followed to the horizon in {counted(len(short), 'trial')} "
                 f"({listing(short)}), so outcomes there are extrapolated from the other trials. "

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.rule import Variable
-from treesurr.errors import TreesurrError, caution, listing, suggestion
+from treesurr.errors import TreesurrError, listing, old_caution, suggestion
 from treesurr.tables.columns import (
     as_numbers,
     cell_text,
@@ -141,7 +141,7 @@ def read_variable(frame: pd.DataFrame, variable: Variable) -> Any:
     """
     values = as_numbers(find_column(frame, variable.name), variable.kind, variable.levels)
     if variable.kind == "number" and (codes := likely_codes(values)):
-        caution(f'Column "{variable.name}": {code_advice(variable.name, codes)}')
+        old_caution(f'Column "{variable.name}": {code_advice(variable.name, codes)}')
     return values
 
 

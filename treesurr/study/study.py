@@ -12,7 +12,7 @@ import pandas as pd
 from treesurr.arrays import Flags, Integers
 from treesurr.endpoint.gates import Gate
 from treesurr.endpoint.record import Column, RowCount
-from treesurr.errors import TreesurrError, caution, check_choice, collecting
+from treesurr.errors import TreesurrError, check_choice, collecting, old_caution
 from treesurr.study.agreement import look_like_the_same_people
 from treesurr.study.arms import ArmNames
 from treesurr.study.assembly import Design, assemble
@@ -191,7 +191,7 @@ class Study:
         known_gates: Sequence[Gate] = (),
     ) -> None:
         with collecting() as cautions:
-            caution(*doubts)
+            old_caution(*doubts)
             design = replace(design, measurements=design.measurements.by_the_landmark())
             found = assemble(frames, design)
         self._design, reading = design, design.measurements
@@ -205,7 +205,7 @@ class Study:
         self.files: dict[str, str] = {}
         self._hold(found.cohort)
         self.gates = self.gating.gates(self.cohort, otherwise=known_gates)
-        caution(*self.cautions)
+        old_caution(*self.cautions)
 
     def _hold(self, cohort: Cohort) -> None:
         self.cohort = cohort
@@ -239,7 +239,7 @@ class Study:
         changes = {name: getattr(other, name) for name in ("randomized", "population", "subject")}
         other._take_in([frame], replace(self._design, **changes), known_gates=self.gates)
         if look_like_the_same_people(self.cohort, other.cohort):
-            caution("Its subjects seem to be the study's own, so the results are not held out.")
+            old_caution("Its subjects seem to be the study's own, so the results are not held out.")
         return other
 
     def at_landmark(self, landmark: float) -> Self:

@@ -15,10 +15,10 @@ from treesurr.endpoint.variable import Variable
 from treesurr.errors import (
     TreesurrError,
     Weight,
-    caution,
     check_choice,
     check_number,
     listing,
+    old_caution,
     suggestion,
 )
 from treesurr.study.roles import as_list, expand
@@ -97,7 +97,7 @@ class Survival:
         time, event = self.outcome.time, self.outcome.event.name
         if matching_names(frame, time) or matching_names(frame, event):
             return frame
-        caution(
+        old_caution(
             Weight.BIAS.of(
                 f'The first table has neither "{time}" nor "{event}", so its subjects all count as '
                 "event-free at the landmark, and any early events that treatment prevents are "
@@ -213,7 +213,7 @@ def _coded_status(
             f'event_values must be values of "{name}" ({listing(values)}); got {events!r}.'
         )
     if len(others := [value for value in values if normalized(value) not in wanted]) > 1:
-        caution(
+        old_caution(
             f'In "{name}", the values {listing(others)} all count as censoring. If one is a '
             "competing event, such as a transplant or a death from another cause, results speak of "
             "a world without it. To count it as an event too, add it to event_values."

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats, Integers
-from treesurr.errors import TreesurrError, Weight, caution, counted, listing
+from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
 from treesurr.study.cohort import Cohort
 from treesurr.tables.columns import as_texts, find_column, is_number, refuse_cells
 from treesurr.tables.words import normalized
@@ -53,7 +53,9 @@ def in_unusable_trials(cohort: Cohort, kept: Flags, names: Sequence[str]) -> Fla
     }
     for fault, trials in faults.items():
         if which := [names[at] for at in np.flatnonzero(trials).tolist()]:
-            caution(f"Left out: {counted(len(which), 'trial')} with {fault} ({listing(which)}).")
+            old_caution(
+                f"Left out: {counted(len(which), 'trial')} with {fault} ({listing(which)})."
+            )
     return (smaller < FEWEST_IN_AN_ARM)[cohort.trial] & cohort.has_treatment
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags
-from treesurr.errors import TreesurrError, Weight, caution, counted, listing
+from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
 from treesurr.tables.columns import (
     as_numbers,
     as_texts,
@@ -128,7 +128,7 @@ def pick(bds: pd.DataFrame, measurement: Measurement, subjects: pd.Index) -> Pic
             "the flag marks in this table; if not the records to analyze, set flags = [] for this "
             "column."
         )
-        caution(Weight.BIAS.of(told))
+        old_caution(Weight.BIAS.of(told))
 
     records = records[used]
     column = find_column(records, measurement.value)

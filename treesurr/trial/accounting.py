@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.stats import fisher_exact
 
 from treesurr.arrays import Flags
-from treesurr.errors import TreesurrError, caution, counted
+from treesurr.errors import TreesurrError, counted, old_caution
 from treesurr.study.retention import EXTREME_WEIGHT
 from treesurr.trial.contrast import fewest_clusters, fewest_effective_clusters
 from treesurr.trial.subjects import Subjects
@@ -69,14 +69,14 @@ def caution_on_missing(trial: Trial, subjects: Subjects, *, imputing: bool) -> N
         given = " and the covariates."
         if not trial.baseline.shape[1]:
             given = ". If it depends on baseline columns too, name them as covariates."
-        caution(
+        old_caution(
             "Follow-up ended before the landmark without an event, or is not recorded, for "
             f"{_in_arms(trial, censored)}. Those followed for longer are weighted to stand for "
             "them, which assumes that "
             f"censoring depends only on the arm{given}"
         )
     if extreme := int((subjects.weights > EXTREME_WEIGHT).sum()):
-        caution(
+        old_caution(
             f"The weights for subjects without a score are extreme: {counted(extreme, 'subject')} "
             f"each stand for over {EXTREME_WEIGHT}, so the effect and its interval are unstable."
         )
@@ -85,7 +85,7 @@ def caution_on_missing(trial: Trial, subjects: Subjects, *, imputing: bool) -> N
     fate = "Those subjects are left out, which"
     if subjects.follow_up is not None:
         fate = "Others who came as far through the gates are weighted to stand for them, which"
-    caution(
+    old_caution(
         f"Scores are missing for {_in_arms(trial, missing)}. {fate} biases the effect if being "
         f"missing is related to the score.{_remedy(trial, missing)}"
     )
@@ -117,9 +117,9 @@ def caution_on_clusters(subjects: Subjects, whose: str) -> None:
         "too small."
     )
     if (fewest := fewest_clusters(subjects)) < FEW_CLUSTERS:
-        caution(f"{whose} has only {fewest} clusters in an arm. {too_narrow}")
+        old_caution(f"{whose} has only {fewest} clusters in an arm. {too_narrow}")
     elif (worth := fewest_effective_clusters(subjects)) < FEW_CLUSTERS:
-        caution(
+        old_caution(
             f"{whose} has clusters of such unequal size that an arm is worth only {int(worth)} "
             f"equal ones. {too_narrow}"
         )

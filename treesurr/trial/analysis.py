@@ -9,7 +9,7 @@ import pandas as pd
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.survival_text import horizon
-from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, listing
+from treesurr.errors import TreesurrError, check_number, collecting, holding, listing, old_caution
 from treesurr.parallel import one_blas_thread
 from treesurr.study.arms import ArmNames, assign_arms
 from treesurr.study.identifiers import subject_column
@@ -141,7 +141,7 @@ def analyze(
             on_outcome, outcome_method = effect_on_outcome(endpoint, study, read, tables, found)
         prediction = predicted(endpoint, found.effect, found.std_error)
         imputation = _imputation(read, strategy, tables, each, confidence) if strategy else {}
-    caution(*cautions)
+    old_caution(*cautions)
     return Analysis(
         effect=found.effect,
         std_error=found.std_error,
@@ -194,11 +194,11 @@ def _imputation(
             plain.effect, plain.std_error, plain.interval(confidence), plain.p_value
         )
     except TreesurrError as error:
-        caution(f"There is no complete-case estimate. {error}")
+        old_caution(f"There is no complete-case estimate. {error}")
         complete_case = None
     information = missing_information(found)
     if information > len(found) / 100:
-        caution(
+        old_caution(
             f"With {information:.0%} of the information missing, {len(found)} imputations leave "
             f"much to the seed. Ask for at least {100 * information:.0f} (--imputations, or "
             "n_imputations in Python)."

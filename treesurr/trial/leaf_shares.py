@@ -10,7 +10,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import leaf_numbers, stopped_at
 from treesurr.endpoint.record import Arm, Description
 from treesurr.endpoint.rule import Rule, TreeRule
-from treesurr.errors import caution
+from treesurr.errors import old_caution
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 
@@ -41,7 +41,7 @@ def place_shares(
     leaves = numbered(shares[n_gates:], "leaf")
     n_controls = int(np.isfinite(trial.observed[~trial.treated]).sum())
     if message := _shift_caution(leaves, n_controls, description):
-        caution(message)
+        old_caution(message)
     return gates, leaves
 
 

@@ -9,7 +9,7 @@ from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import stopped_at
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.gates import PASSED, UNKNOWN
-from treesurr.errors import caution, counted, listing
+from treesurr.errors import counted, listing, old_caution
 from treesurr.evaluation.held_out import joint_rows
 from treesurr.evaluation.refits import check_learned_from
 from treesurr.learners.locking import scores_on
@@ -57,9 +57,9 @@ def effect_on_outcome(
     try:
         corrected = _corrected(endpoint, study, found)
     except TooFewSubjects as error:
-        caution(f"There is no interval for the outcome. {error}")
+        old_caution(f"There is no interval for the outcome. {error}")
         return None, None
-    caution(
+    old_caution(
         f"The outcome cannot be predicted for the trial's subjects. {reason} Its interval rests "
         "instead on the effect that the endpoint missed in the study, which assumes a like "
         "treatment at a like dose."
@@ -85,7 +85,7 @@ def _predicted(study: Study, trial: Trial, tables: Sequence[Subjects]) -> Contra
         for prediction, table in zip(unfitted, tables, strict=True)
     ]
     if lacking.any():
-        caution(
+        old_caution(
             f"The effect on the outcome leaves out {counted(int(lacking.sum()), 'subject')} "
             "with a score, who lack another of the study's surrogates. That biases it if being "
             "missing is related to the outcome."
@@ -171,7 +171,7 @@ def _outcome_model(study: Study) -> OutcomeModel:
     if len(cohort) <= FEWEST_RESIDUALS:
         raise TooFewSubjects("Too few of the study's subjects have all of its surrogates.")
     if cohort.in_population.sum() < MIN_OUTCOMES:
-        caution(
+        old_caution(
             "Too few subjects of the trial population have an outcome, so the effect on the "
             "outcome rests on subjects outside it."
         )
@@ -181,7 +181,7 @@ def _outcome_model(study: Study) -> OutcomeModel:
         cohort.predictors, cohort.outcome, cohort.weight, cohort.covariates.shape[1]
     )
     if model.terms.straight:
-        caution(
+        old_caution(
             "The study has too few subjects to fit curves in so many surrogates. The interval for "
             "the outcome assumes that the outcome is linear in them."
         )
@@ -193,7 +193,7 @@ def _caution_on_covariates(study: Study, blocks: list[Floats]) -> None:
     counts = dict(zip(study.covariates, unknown, strict=True))
     counts.pop(study.trial or "", None)  # a new trial is none of the past ones
     if gaps := [f'"{name}" ({counted(n, "subject")})' for name, n in counts.items() if n]:
-        caution(
+        old_caution(
             "Covariates of the study are missing from the trial, or coded otherwise: "
             f"{listing(gaps)}. For the effect on the outcome the study's mean stands in, which "
             "assumes that the surrogates act alike at every value of those covariates."
@@ -207,7 +207,7 @@ def _caution_on_ranges(study: Study, predictors: Floats, treated: Flags) -> None
     names = [*(c.variable.name for c in study.coding for _ in range(c.width)), *study.surrogates]
     far = [f'"{name}"' for name, share in zip(names, shares, strict=True) if share > MOSTLY_OUTSIDE]
     if far:
-        caution(
+        old_caution(
             f"Over {MOSTLY_OUTSIDE:.0%} of an arm lie outside the study's range of "
             f"{listing(dict.fromkeys(far))}, so the effect on the outcome is an extrapolation. "
             "Check the units."

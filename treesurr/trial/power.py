@@ -10,7 +10,7 @@ from scipy import stats
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.survival_text import scale_sentences
 from treesurr.endpoint.text import paragraphs
-from treesurr.errors import TreesurrError, caution, check_number
+from treesurr.errors import TreesurrError, check_number, old_caution
 from treesurr.figures import plain
 from treesurr.trial.past_trials import Threshold
 
@@ -145,7 +145,7 @@ def power(
             "Give one with --sd (sd in Python)."
         )
     if of_outcome is None:
-        caution(
+        old_caution(
             "The outcome's standard deviation was not recorded, so the outcome is left out. "
             "Give one with --outcome-sd (outcome_sd in Python)."
         )
@@ -172,7 +172,7 @@ def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
             f"got {plain(effect, 6)}."
         )
     if scale.measure == "survival" and abs(effect) >= LIKE_A_HAZARD_RATIO:
-        caution(
+        old_caution(
             f"An {name} of {plain(effect, 6)} is {100 * effect:g} percentage points in the chance "
             "of being event-free. If it is a hazard ratio, give the difference in that chance "
             "instead."

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import caution
+from treesurr.errors import old_caution
 from treesurr.trial.accounting import caution_on_clusters
 from treesurr.trial.contrast import Contrast, NotEstimable, contrast, differences
 from treesurr.trial.rubins_rules import pooled, wald_p_value
@@ -25,7 +25,7 @@ def by_subgroup(
         try:
             found = pooled([contrast(group) for group in groups])
         except NotEstimable as error:
-            caution(f"{title} has no estimate and is left out of the interaction test. {error}")
+            old_caution(f"{title} has no estimate and is left out of the interaction test. {error}")
             found = Contrast(np.nan, np.nan, np.nan)
         else:
             estimable.append(groups)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats, Integers
-from treesurr.errors import TreesurrError, caution, counted
+from treesurr.errors import TreesurrError, counted, old_caution
 from treesurr.study.covariates import encode_covariates, learn_covariates
 from treesurr.study.roles import check_one_role_each, expand
 from treesurr.tables.columns import (
@@ -172,14 +172,14 @@ def _covariates(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
         block, missing = encode_covariates(frame, [covariate])
         if missing[name].any():
             filled = "the median and " if covariate.categories is None else ""
-            caution(
+            old_caution(
                 f'Covariate "{name}" is missing for {counted(missing[name].sum(), "subject")}. '
                 f"They stay in the analysis, with {filled}an indicator of being missing."
             )
         matrix = np.hstack([matrix, _standardized(block)])
         before, rank = rank, np.linalg.matrix_rank(matrix, rtol=1e-8)
         if rank == before:
-            caution(
+            old_caution(
                 f'Covariate "{name}" adds nothing: it is constant, or collinear with the '
                 "covariates before it. It is left out."
             )
@@ -201,7 +201,9 @@ def _strata(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
         codes.append(numbers)
         if levels[-1] == MISSING_LEVEL:
             lacking = counted(int((numbers == len(levels) - 1).sum()), "subject")
-            caution(f'Stratum "{name}" is missing for {lacking}. Missing counts as one more value.')
+            old_caution(
+                f'Stratum "{name}" is missing for {lacking}. Missing counts as one more value.'
+            )
     combinations, stratum = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
     if len(combinations) > MAX_STRATA:
         raise TreesurrError(

@@ -12,7 +12,7 @@ from treesurr.arrays import Flags, Floats
 from treesurr.endpoint.arithmetic import at_landmark, evaluate
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Rule
-from treesurr.errors import caution, counted
+from treesurr.errors import counted, old_caution
 from treesurr.study.arms import Arms
 from treesurr.study.study import Study
 from treesurr.tables.columns import as_numbers, find_column
@@ -53,7 +53,7 @@ class Trial:
             (~compared & ~arms.other, "without an arm"),
         ):
             if out.any():
-                caution(f"Left out: {counted(int(out.sum()), 'row')} {why}.")
+                old_caution(f"Left out: {counted(int(out.sum()), 'row')} {why}.")
         rows, treated, rule = frame[compared], arms.treatment[compared] == 1, endpoint.rule
         endpoint.score(rows)  # For its refusals, and its cautions on values unlike learning.
         values = {

@@ -10,7 +10,7 @@ from treesurr.datasets import star, survival_demo
 from treesurr.documents.exports.languages import FILE_NAMES
 from treesurr.documents.warming import warm_up
 from treesurr.endpoint.text import titled
-from treesurr.errors import TreesurrError, by_weight, caution, collecting, holding
+from treesurr.errors import TreesurrError, by_weight, collecting, holding, old_caution
 from treesurr.evaluation.diagnosing.diagnose import diagnostics_of
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.refits import bootstrap_refits
@@ -122,7 +122,7 @@ def _examined(
         )
     # The diagnostics say which way this endpoint points; the other methods' are in the table.
     others = [text for text in comparison.cautions if not text.startswith(WRONG_WAY)]
-    caution(*(text for text in others if text not in diagnostics.cautions))
+    old_caution(*(text for text in others if text not in diagnostics.cautions))
     with holding() as on_trials:
         meta = _across_trials(job, n_jobs)
     endpoint = meta.kept_in(endpoint) if meta else endpoint
@@ -137,7 +137,7 @@ def _across_trials(job: Job, n_jobs: int | None) -> MetaAnalysis | None:
     try:
         return job.meta_analyze(n_jobs) if job.study.trial else None
     except TreesurrError as error:
-        caution(f"There is no evidence across trials. {error}")
+        old_caution(f"There is no evidence across trials. {error}")
         return None
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, caution, collecting, counted, listing
+from treesurr.errors import TreesurrError, collecting, counted, listing, old_caution
 from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.file.sections import ReadingSection
@@ -51,7 +51,7 @@ def scored_table(
     scores = endpoint.score(source.table)
     if missing := int(scores.isna().sum()):
         short = " or of follow-up up to the landmark" if endpoint.rule.event_times else ""
-        caution(
+        old_caution(
             f"The score is missing for {missing:,} of {counted(len(scores), 'row')}, for lack of a "
             f"value that the rule needs{short}."
         )
@@ -93,7 +93,9 @@ def _labels(
             cut.append(name)
         labels[name] = label
     if cut:
-        caution(f"Labels were cut to fit XPT: {listing(cut)}. Give shorter ones under [labels].")
+        old_caution(
+            f"Labels were cut to fit XPT: {listing(cut)}. Give shorter ones under [labels]."
+        )
     return labels
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from treesurr.datasets.simulation import Simulation
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, Weight, caution, check_number, collecting, listing
+from treesurr.errors import TreesurrError, Weight, check_number, collecting, listing, old_caution
 from treesurr.evaluation.assumptions import check_assumptions
 from treesurr.evaluation.comparing.report import Comparison
 from treesurr.evaluation.comparing.standings import Standings
@@ -66,16 +66,16 @@ def compare(
     with collecting() as cautions, single_threaded():
         with collecting() as on_reading:
             trial = None if validation is None else study.on_trial(validation)
-        caution(*(f"Validation trial: {text}" for text in on_reading))
+        old_caution(*(f"Validation trial: {text}" for text in on_reading))
         held = score_held_out(
             study, learners, n_folds=n_folds, holdout=holdout, trial=trial, seed=seed, n_jobs=n_jobs
         )
         standings = Standings(held, replicate(held, n_bootstrap, seed))
         assumptions = check_assumptions(study, trial, seed)
-        caution(*_cautions(held, standings), *assumptions.cautions)
+        old_caution(*_cautions(held, standings), *assumptions.cautions)
         truth = {} if simulation is None else _against_truth(simulation, held)
         across_trials = associations(held) if study.trial else {}
-    caution(*cautions)
+    old_caution(*cautions)
     scale = study.survival.scale if study.survival else None
     outcome = study.column(study.outcome)
     return Comparison(standings, assumptions, outcome, truth, tuple(cautions), across_trials, scale)

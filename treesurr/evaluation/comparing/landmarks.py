@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from treesurr.endpoint.text import moment, paragraphs
-from treesurr.errors import TreesurrError, Weight, caution, check_number, collecting, weight_of
+from treesurr.errors import TreesurrError, Weight, check_number, collecting, old_caution, weight_of
 from treesurr.evaluation.comparing.compare import by_name
 from treesurr.evaluation.comparing.report import interval_columns, measure_of
 from treesurr.evaluation.comparing.standings import Standings
@@ -159,7 +159,7 @@ def compare_landmarks(
         waits.append(_wait(time, then, standings))
         new = [text for text in doubts if text in then.cautions and text not in study.cautions]
         cautions += [f"{at}: {text}" for text in new if weight_of(text) is not Weight.NOTE]
-    caution(*cautions)
+    old_caution(*cautions)
     measure = measure_of(outcome, survival.scale)
     return Landmarks(tuple(waits), name, measure, outcome.unit, standings.design, tuple(cautions))
 

@@ -12,9 +12,9 @@ from treesurr.errors import (
     TreesurrError,
     Weight,
     by_weight,
-    caution,
     collecting,
     listing,
+    old_caution,
     weight_of,
 )
 from treesurr.evaluation.assumptions import Assumptions
@@ -165,7 +165,7 @@ def diagnostics_of(
         *stability_cautions(locked, stability),
         *prognosis_cautions(locked, study),
     )
-    caution(*cautions)
+    old_caution(*cautions)
     entry = comparison.standings.entries[method]
     added = comparison.standings.added_by_measurements(method) if locked.rule.variables else None
     return Diagnostics(entry, comparison.assumptions, stability, cautions, stressed, added)

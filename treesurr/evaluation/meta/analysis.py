@@ -6,7 +6,15 @@ import numpy as np
 
 from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, Weight, caution, check_number, counted, holding, listing
+from treesurr.errors import (
+    TreesurrError,
+    Weight,
+    check_number,
+    counted,
+    holding,
+    listing,
+    old_caution,
+)
 from treesurr.evaluation.held_out import HeldOut
 from treesurr.evaluation.meta.association import WHY_NO_R2, Association
 from treesurr.evaluation.meta.result import CENTRES, MetaAnalysis
@@ -69,7 +77,7 @@ def meta_analyze(
                 f"surrogate; got {type(score).__name__}."
             )
         association = Association.of(_effects(cohort, scores.values))
-        caution(*_on_the_study(study, cohort), *_on_the_fit(association))
+        old_caution(*_on_the_study(study, cohort), *_on_the_fit(association))
     return MetaAnalysis(
         association,
         names=tuple(study.trial_names[code] for code in association.trials.codes),

@@ -12,7 +12,7 @@ from pydantic import Field, ValidationError, model_validator
 
 from treesurr.endpoint.record import Record
 from treesurr.endpoint.variable import Frozen
-from treesurr.errors import TreesurrError, caution, check_number
+from treesurr.errors import TreesurrError, check_number, old_caution
 
 KEY = "across_trials"
 Z = NormalDist().inv_cdf(0.975)
@@ -101,12 +101,12 @@ class Relation(Frozen):
     def caution_on(self, effect: float) -> None:
         """Say what weakens a prediction at this effect on the score."""
         if not self.supported:
-            caution(
+            old_caution(
                 f"The {self.trials:,} past trials did not show that the effect on the score "
                 "predicts that on the outcome, so do not lean on their prediction."
             )
         if not self.low <= effect <= self.high:
-            caution(
+            old_caution(
                 "The effect on the score lies beyond those of all past trials, so their "
                 "prediction extends the line to where it has not been tested."
             )

@@ -10,7 +10,7 @@ from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.ranges import range_caution
 from treesurr.endpoint.text import harmless
-from treesurr.errors import TreesurrError, Weight, caution, counted, listing, suggestion
+from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution, suggestion
 from treesurr.evaluation.held_out import trial_folds
 from treesurr.learners.base import Learner
 from treesurr.learners.locking import scores_on
@@ -81,7 +81,7 @@ def by_refits(
         raise TreesurrError(f"No trial can be judged, since no refit gave an endpoint. {lost[0]}")
     if lost:
         names = [study.trial_names[code] for code in np.unique(cohort.trial[np.isnan(values)])]
-        caution(
+        old_caution(
             Weight.FAULT.of(
                 f"Across trials, {counted(len(names), 'trial')} could not be judged "
                 f"({listing(names)}), since the refit without them gave no endpoint. {lost[0]} "
@@ -90,7 +90,7 @@ def by_refits(
         )
     records = [refit.record for refit in refits if isinstance(refit, Endpoint)]
     if any("time limit" in text for record in records for text in record.cautions):
-        caution(Weight.NOTE.of("Across trials, the time limit stopped the search of a refit."))
+        old_caution(Weight.NOTE.of("Across trials, the time limit stopped the search of a refit."))
     without = "each trial" if len(folds) == n_trials else f"each of {len(folds)} groups of trials"
     design = f"that of {learner.method}, learned again without {without}"
     judged = Judged(method=learner.method, data=study.digest)
@@ -114,13 +114,13 @@ def by_endpoint(endpoint: Endpoint, study: Study, cohort: Cohort) -> Scores:
         values = cohort.surrogates[cohort.passes, study.surrogates.index(variable.name)]
         shown = endpoint.description.column(variable.name)
         if variable.kind == "number" and (message := range_caution(values, shown)):
-            caution(message)
+            old_caution(message)
     if normalized(outcome := endpoint.description.outcome.name) != normalized(study.outcome):
-        caution(f'The endpoint stands in for "{outcome}", and is judged on "{study.outcome}".')
+        old_caution(f'The endpoint stands in for "{outcome}", and is judged on "{study.outcome}".')
     inputs = endpoint.record.inputs.values()
     own = any(digest in inputs for digest in (study.digest, *study.files.values()))
     if own:
-        caution(
+        old_caution(
             "The endpoint was learned from these data, which flatters it. Judge its method "
             "instead, which is then learned again without each trial."
         )

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from treesurr import progress
-from treesurr.errors import TreesurrError, caution, collecting
+from treesurr.errors import TreesurrError, collecting, old_caution
 from treesurr.files import PathLike, sha256_of
 from treesurr.study.file.schema import StudyFile, read_study_file
 from treesurr.study.file.sources import Locate, file_names, main_source, outcome_table
@@ -44,7 +44,7 @@ def open_study(described: StudyFile, locate: Locate) -> Study:
         source, outcomes = main_source(described, locate), None
         if described.outcome_data is not None:
             outcomes = outcome_table(described, locate(described.outcome_data))
-    caution(*cautions)
+    old_caution(*cautions)
     study = Study(
         source.table,
         outcome_data=outcomes,

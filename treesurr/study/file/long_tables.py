@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.record import RowCount
-from treesurr.errors import TreesurrError, Weight, caution, counted, listing
+from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
 from treesurr.study.file.long_sections import AdamColumn, AdamSection, Occasion, VisitsSection
 from treesurr.tables import adam, visits
 from treesurr.tables.columns import cell_text, matching_names, table_name
@@ -63,7 +63,7 @@ def by_subject(
     }
     if unread := [name for name in varying if normalized(name) not in read]:
         told = f"Columns that change from visit to visit were left out: {listing(unread, 12)}."
-        caution(Weight.NOTE.of(told))
+        old_caution(Weight.NOTE.of(told))
     # A column may take the name of the one that it is picked from.
     own = {
         normalized(name)
@@ -98,13 +98,13 @@ def with_adam(
         if not kept.any():
             raise TreesurrError(f"{table_name(table)} has no subject with {flags}.")
         accounting += (RowCount(step=f"Left out first: without {flags}", rows=left_out),)
-        caution(f"Left out: {left_out:,} of {counted(len(kept), 'subject')}, without {flags}.")
+        old_caution(f"Left out: {left_out:,} of {counted(len(kept), 'subject')}, without {flags}.")
 
     @cache
     def long_table(file: str, text: tuple[str, ...]) -> pd.DataFrame:
         bds = read(file, text)
         if strangers := adam.unknown_subjects(bds, subjects):
-            caution(
+            old_caution(
                 f'Left out: {counted(strangers, "subject")} of "{file}" not in {table_name(table)}.'
             )
         return bds
@@ -156,7 +156,7 @@ def _joined(
         except NoRecords as error:
             if required is None or normalized(name) in map(normalized, required):
                 raise TreesurrError(f'For "{name}": {error}') from None
-            caution(f'"{name}" is left out: {error}')
+            old_caution(f'"{name}" is left out: {error}')
     uses = Counter(found.label for found in picked.values())
     labels = {
         name: found.label if uses[found.label] == 1 else f"{found.label} ({name})"
@@ -176,7 +176,7 @@ def _counted(picked: Mapping[str, Picked]) -> list[RowCount]:
             steps[step] |= {f"{kind} for {name}".strip(): n for kind, n in kinds.items()}
     for step, (weight, told) in _TOLD.items():
         if counts := [f"{n:,} {what}" for what, n in steps[step].items()]:
-            caution(weight.of(f"{told}: {listing(counts, 20)}."))
+            old_caution(weight.of(f"{told}: {listing(counts, 20)}."))
     # Of the records without a flag, the accounting has those that cost a subject their value.
     return [
         RowCount(step=f"{step}: {what}", rows=n)

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from treesurr.errors import TreesurrError, Weight, caution, listing
+from treesurr.errors import TreesurrError, Weight, listing, old_caution
 from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.roles import expand
@@ -96,7 +96,7 @@ def _value_labels(tables: Mapping[str, pd.DataFrame], used: Sequence[str]) -> di
                         f'In "{name}", {code} means "{label}" in "{file}" but "{first}" in an '
                         "earlier file. The files are pooled by code, so check that they agree."
                     )
-                    caution(Weight.BIAS.of(text))
+                    old_caution(Weight.BIAS.of(text))
     return merged
 
 
@@ -114,4 +114,4 @@ def _tell_absent(
                 text = f'There is no column "{name}" in {listing(lacking)}'
                 if given in needed:
                     raise TreesurrError(f"{text}. Give it one name in every file.")
-                caution(f"{text}, so it counts as missing there.")
+                old_caution(f"{text}, so it counts as missing there.")

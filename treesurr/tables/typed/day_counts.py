@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import caution
+from treesurr.errors import old_caution
 
 DAY, SECOND, MILLISECOND = 86_400_000_000, 1_000_000, 1_000  # in microseconds
 SAS_EPOCH = np.datetime64("1960-01-01", "us")
@@ -62,7 +62,7 @@ def with_dates(numbers: pd.Series, display: str, clocks: tuple[Clock, ...], what
     counts = numbers.to_numpy(dtype=float, na_value=np.nan)
     low, high = ((end - clock.epoch).astype(np.int64) / clock.tick for end in (_FIRST, _END))
     if ((counts < low) | (counts >= high)).any():
-        caution(f"{what} has dates outside the years 1 to 9999, so it was read as numbers.")
+        old_caution(f"{what} has dates outside the years 1 to 9999, so it was read as numbers.")
         return numbers
     # Whole ticks are multiplied as integers: a float does not hold centuries in microseconds.
     fraction, whole = np.modf(np.nan_to_num(counts))

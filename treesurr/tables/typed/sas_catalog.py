@@ -6,7 +6,7 @@ from typing import Any
 
 import pyreadstat
 
-from treesurr.errors import caution, listing
+from treesurr.errors import listing, old_caution
 from treesurr.tables.options import MAX_BYTES
 
 Labels = dict[Any, str]
@@ -26,7 +26,7 @@ def catalog_labels(
         found = {file: catalog[name] for file, catalog in catalogs.items() if name in catalog}
         versions = list(found.values())
         if any(version != versions[0] for version in versions):
-            caution(
+            old_caution(
                 f'The catalogs {listing(found)} label column "{column}" of "{path}" differently, '
                 f'so none was used. Rename the right one to "{path.stem}.sas7bcat".'
             )
@@ -34,7 +34,9 @@ def catalog_labels(
             labels[column] = versions[0]
             used.update(found)
     if used and not namesakes:
-        caution(f'The value labels of "{path}" were taken from {listing(sorted(used))}, beside it.')
+        old_caution(
+            f'The value labels of "{path}" were taken from {listing(sorted(used))}, beside it.'
+        )
     return labels
 
 
@@ -48,6 +50,8 @@ def _read_catalog(path: Path, encoding: str | None) -> dict[str, Labels]:
             raise ValueError("it is too large")
         formats = pyreadstat.read_sas7bcat(str(path), encoding=encoding)[1].value_labels
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, OSError, ValueError) as error:
-        caution(f'Cannot read the value labels in "{path}" ({error}). Name arms by their codes.')
+        old_caution(
+            f'Cannot read the value labels in "{path}" ({error}). Name arms by their codes.'
+        )
         return {}
     return {_format_name(name): labels for name, labels in formats.items()}

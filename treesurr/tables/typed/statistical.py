@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from treesurr.errors import TreesurrError, caution, collecting
+from treesurr.errors import TreesurrError, collecting, old_caution
 from treesurr.files import failing_to
 from treesurr.tables.columns import as_written
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
@@ -193,7 +193,7 @@ def _decoded(path: Path, fetched: set[Any], encoding: str | None) -> dict[str, s
             continue
         if candidate != candidates[0]:
             example = min(text for text in decoded.values() if not text.isascii())
-            caution(
+            old_caution(
                 f'"{path}" is not UTF-8, so it was read as {candidate}, which gives '
                 f'"{example[:60]}". If that is wrong, set {option("encoding")}.'
             )

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
-from treesurr.errors import TreesurrError, caution, listing, suggestion
+from treesurr.errors import TreesurrError, listing, old_caution, suggestion
 from treesurr.tables.compression import file_content
 from treesurr.tables.options import ReadOptions, option
 from treesurr.tables.untyped.cells import table_of
@@ -41,7 +41,7 @@ def read_excel(path: Path, options: ReadOptions) -> pd.DataFrame:
             name = _sheet_name(path, book.sheet_names, options.sheet)
         grid = _grid(path, *_sheet(path, content, book, name), options.header_rows)
     if content.startswith(_COMPOUND) and has_old_errors(content):
-        caution(
+        old_caution(
             f'"{path.name}" has error cells such as #DIV/0!, which an .xls file gives as missing. '
             "Save it as .xlsx to have them named."
         )
@@ -83,7 +83,7 @@ def _only_sheet(path: Path, content: bytes, book: CalamineWorkbook) -> str:
         problem = "several sheets with data" if filled else "no visible sheet with data"
         raise TreesurrError(f'"{path}" has {problem}: {names}. Name one with {option("sheet")}.')
     if hidden := [sheet.name for sheet in sheets if sheet.name not in visible]:
-        caution(f'Read sheet "{filled[0]}" of "{path.name}", not the hidden {listing(hidden)}.')
+        old_caution(f'Read sheet "{filled[0]}" of "{path.name}", not the hidden {listing(hidden)}.')
     return filled[0]
 
 
@@ -112,7 +112,7 @@ def _grid(
         if bottom > top and not (top + 1 in header_rows and bottom + 1 in header_rows):
             over_rows.append(f"{top + 1} to {bottom + 1}")
     if over_rows:
-        caution(
+        old_caution(
             f'"{path.name}" has cells merged over rows {over_rows[0]}. Only the first row of '
             "merged cells has the value: unmerge them and fill in the others."
         )

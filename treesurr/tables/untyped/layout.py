@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from treesurr.errors import TreesurrError, caution, counted, listing
+from treesurr.errors import TreesurrError, counted, listing, old_caution
 from treesurr.tables.options import ReadOptions, check_shape, option
 from treesurr.tables.untyped.grid import Grid, spelt
 from treesurr.tables.untyped.headers import both_rows, check_one_row_names, joined_names
@@ -51,7 +51,7 @@ def find_layout(grid: Grid, options: ReadOptions) -> Layout:
 def _tell_skipped(rows: Grid, where: str, remedy: str) -> None:
     if len(rows):
         shown = listing(map(rows.quote, range(len(rows))), most=5)
-        caution(
+        old_caution(
             f'Skipped {counted(len(rows), "row")} of "{rows.path.name}" {where}: {shown}. {remedy}'
         )
 
@@ -194,5 +194,5 @@ def _names(table: Grid, header: list[str]) -> dict[int, str]:
             names[index] = f"column {index + 1}"
             # R and pandas write their row names first, under no name.
             if len(names) > 1:
-                caution(f'A column of "{table.path.name}" has no name. It is "{names[index]}".')
+                old_caution(f'A column of "{table.path.name}" has no name. It is "{names[index]}".')
     return names

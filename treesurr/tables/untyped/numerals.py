@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from treesurr.errors import TreesurrError, caution
+from treesurr.errors import TreesurrError, old_caution
 from treesurr.tables.columns import split_limit
 from treesurr.tables.options import option
 
@@ -68,7 +68,7 @@ def decimal_marks(
     favours_point = delimiter in (",", None)
     if not declared and "," in marks and (favours_point or "." in marks):
         other = f" and {seen['.']}" if "." in marks else ""
-        caution(
+        old_caution(
             f'"{source}" has {seen[","]}{other}. The decimal mark was taken to be the '
             f"{_WORD[chosen]}. If that is wrong, name it with {option('decimal')}."
         )

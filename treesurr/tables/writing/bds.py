@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from treesurr.errors import TreesurrError, caution
+from treesurr.errors import TreesurrError, old_caution
 from treesurr.tables.adam import SUBJECT
 from treesurr.tables.columns import as_texts, check_unique, find_column, matching_names, table_name
 
@@ -41,15 +41,17 @@ def as_parameter(
     if matching_names(table, "STUDYID"):
         records["STUDYID"] = _text(find_column(table, "STUDYID"))
     else:
-        caution(f"{lacking} STUDYID: add that column.")
+        old_caution(f"{lacking} STUDYID: add that column.")
     if subject := SUBJECT if matching_names(table, SUBJECT) else subject:
         check_unique(ids := find_column(table, subject))
         records[SUBJECT] = _text(ids)
     else:
-        caution(f'{lacking} {SUBJECT}: add that column, or name one as "subject" in a study file.')
+        old_caution(
+            f'{lacking} {SUBJECT}: add that column, or name one as "subject" in a study file.'
+        )
     arms = _treatments(table, treatment)
     if not arms:
-        caution(
+        old_caution(
             f"{lacking} treatment variable, such as TRT01P: add one, or name one as "
             '"treatment" in a study file.'
         )

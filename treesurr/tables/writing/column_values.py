@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import TreesurrError, caution
+from treesurr.errors import TreesurrError, old_caution
 from treesurr.tables.columns import as_frame
 from treesurr.tables.typed.day_counts import SAS_CLOCKS, SECOND, clock_of
 
@@ -35,7 +35,9 @@ class Column:
         """The column, as text if it has an integer beyond the `largest` that the format keeps."""
         if not any(type(cell) is int and abs(cell) > largest for cell in self.cells):
             return self
-        caution(f'Column "{self.name}" was written as text: {suffix} would round its long numbers.')
+        old_caution(
+            f'Column "{self.name}" was written as text: {suffix} would round its long numbers.'
+        )
         return self.as_text()
 
     def refuse(self, is_bad: Callable[[Any], object], problem: str) -> None:
