@@ -6,6 +6,7 @@ from .documents.diagram import render as render
 from .documents.exports.languages import export as export
 from .documents.plots.comparison import plot_effects as plot_effects
 from .documents.plots.comparison import plot_risk as plot_risk
+from .documents.plots.contrasts import plot_contrasts as plot_contrasts
 from .documents.plots.survival import plot_landmarks as plot_landmarks
 from .documents.plots.tipping_point import plot_tipping_point as plot_tipping_point
 from .documents.plots.trials import plot_trial_effects as plot_trial_effects

@@ -1,5 +1,6 @@
 """How work is shared among cores and machines, without changing any result."""
 
+from treesurr.findings.finding import Finding
 import numbers
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +15,7 @@ from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from threadpoolctl import ThreadpoolController
 
 from treesurr import forking, process, progress
-from treesurr.errors import TreesurrError, collecting, old_caution
+from treesurr.errors import TreesurrError, collecting, pass_on
 from treesurr.version import library_versions
 
 Arguments = ParamSpec("Arguments")
@@ -165,7 +166,7 @@ class Assistant:
 
         def finish() -> Result:
             result, cautions = started.result()
-            old_caution(*cautions)
+            pass_on(*cautions)
             return result
 
         return finish
@@ -178,7 +179,7 @@ def assisted(prepare: Callable[[], object], n_jobs: int | None) -> Iterator[Assi
         yield Assistant(pool, prepare)
 
 
-def _with_cautions(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[str]]:
+def _with_cautions(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[Finding]]:
     with collecting() as cautions, progress.listening(None):
         return function(*arguments), cautions
 

@@ -1,5 +1,6 @@
 """The commands that learn from past data."""
 
+from treesurr.findings.finding import Finding
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -44,7 +45,7 @@ def demo(
     tell(f'To try changes, edit "{out / "study.toml"}" and give it to: treesurr run')
 
 
-def _report(submission: "Submission", untold: list[str], verbose: bool) -> str:
+def _report(submission: "Submission", untold: list[Finding], verbose: bool) -> str:
     """The text to print. The cautions that it holds are taken from `untold`, so each comes once."""
     untold[:] = [text for text in untold if text not in submission.endpoint.record.cautions]
     return str(submission) if verbose else submission.summary

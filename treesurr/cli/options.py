@@ -36,6 +36,12 @@ Control = Annotated[
 Subject = Annotated[
     str | None, Option(metavar="COLUMN", help="Identifiers, which must not repeat.")
 ]
+Strata = Annotated[
+    str | None, Option(metavar="A,B", help="The columns that stratified the randomization.")
+]
+Cluster = Annotated[
+    str | None, Option(metavar="COLUMN", help="The column of clusters, if groups were randomized.")
+]
 Jobs = Annotated[int, Option(help="Processes to use; -1 is all cores. No result depends on it.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Refit on this Dask cluster.")]
 Seed = Annotated[int | None, Option(help="The seed of all that is random.  [default: 0]")]
@@ -53,7 +59,7 @@ def roles(
     covariates: Covariates = None,
     treated: Treated = None,
     control: Control = None,
-    randomized: Annotated[bool, Option("--randomized", help="The arms were random.")] = False,
+    randomized: Annotated[bool, Option("--randomized", help="Treatment was randomized.")] = False,
     subject: Subject = None,
     categorical: Annotated[
         str | None, Option(metavar="C,D", help="Covariates that only look like numbers.")
@@ -61,12 +67,15 @@ def roles(
     trial: Annotated[
         str | None, Option(metavar="COLUMN", help="The column of trials, or of centres.")
     ] = None,
+    strata: Strata = None,
+    cluster: Cluster = None,
 ) -> dict[str, Any]:
     """The roles of a data file's columns, under the study file's keys."""
     lists = {"surrogates": surrogates, "covariates": covariates, "categorical": categorical}
     given: dict[str, Any] = {role: names(text) for role, text in lists.items()}
     given |= {"treatment": treatment, "outcome": outcome, "treated": treated, "control": control}
     given |= {"randomized": randomized, "subject": subject, "trial": trial}
+    given |= {"strata": names(strata), "cluster": cluster}
     return {
         role: value for role, value in given.items() if value or (role, value) == ("subject", "")
     }

@@ -25,11 +25,15 @@ def analyze(
     treatment: options.Treatment = None,
     treated: options.Treated = None,
     control: options.Control = None,
-    covariates: options.Covariates = None,
-    strata: Annotated[
-        str | None, Option(metavar="A,B", help="The columns that stratified the randomization.")
+    each_arm: Annotated[
+        bool, Option("--each-arm", help="Compare each active arm with --control.")
+    ] = False,
+    forest_plot: Annotated[
+        Path | None, Option(metavar="FILE", help="Draw each arm's effect: .svg, .pdf or .png.")
     ] = None,
-    cluster: Annotated[str | None, Option(metavar="COLUMN", help="The column of clusters.")] = None,
+    covariates: options.Covariates = None,
+    strata: options.Strata = None,
+    cluster: options.Cluster = None,
     subgroups: Annotated[
         str | None, Option(metavar="A,B", help="Baseline columns to analyze within.")
     ] = None,
@@ -70,6 +74,8 @@ def analyze(
             raise TreesurrError("Name the column of arms with --treatment.")
         if tipping_plot and not impute:
             raise TreesurrError("A tipping point needs imputed scores. Add --impute mar.")
+        if forest_plot and not each_arm:
+            raise TreesurrError("The forest plot shows each active arm. Add --each-arm.")
         if treatment in (None, described.treatment) and not (treated or control):
             treated, control = described.treated, described.control  # type: ignore[assignment]
         analysis = treesurr.analyze(
@@ -78,9 +84,10 @@ def analyze(
             treatment=treatment or described.treatment,
             treated=treated or None,
             control=control or None,
+            each_arm=each_arm,
             covariates=options.names(covariates),
-            strata=options.names(strata),
-            cluster=cluster,
+            strata=options.names(strata) or described.strata,
+            cluster=cluster or described.cluster,
             subgroups=options.names(subgroups),
             subject=described.subject if subject is None else subject,
             confidence=confidence,
@@ -96,16 +103,18 @@ def analyze(
             # The report ends with these, on the same screen.
             cautions[:] = [message for message in cautions if message not in analysis.cautions]
     _print(analysis, as_json)
-    if tipping_plot:
-        with working():
+    with working():
+        if tipping_plot:
             treesurr.plot_tipping_point(analysis, tipping_plot)
+        if forest_plot:
+            treesurr.plot_contrasts(analysis, forest_plot)
 
 
 def _past_study(path: Path) -> "treesurr.Study":
     """The study, with its cautions marked so that they are not taken for the trial's."""
     with holding() as cautions:
         study = treesurr.load_study(path)
-        cautions[:] = [f'In the past study, "{path}": {message}' for message in cautions]
+        cautions[:] = [message.within(f'In the past study, "{path}"') for message in cautions]
     return study
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from treesurr.findings.finding import Finding
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -71,7 +72,7 @@ class Endpoint:
 
     def with_cautions(self, *messages: str) -> Endpoint:
         """A copy whose record also holds these cautions, each once."""
-        cautions = tuple(dict.fromkeys((*self.record.cautions, *messages)))
+        cautions = tuple(dict.fromkeys((*self.record.cautions, *map(Finding.from_text, messages))))
         return replace(self, record=self.record.model_copy(update={"cautions": cautions}))
 
     def __hash__(self) -> int:

@@ -1,5 +1,8 @@
 """What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
 
+from typing import Annotated, Any
+from pydantic import PlainSerializer, PlainValidator, SerializerFunctionWrapHandler, model_serializer
+from treesurr.findings.finding import Finding, UNCODED, as_dicts
 from typing import Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
@@ -90,6 +93,12 @@ class SolverStatus(Frozen):
     objective: float | None = None
 
 
+def _as_finding(text: Any) -> Finding:
+    if not isinstance(text, str):
+        raise ValueError("a caution is not text")
+    return Finding.from_text(text)
+
+
 class Record(Frozen):
     """How the rule was learned. `settings` are as given; `chosen` are those left to the data."""
 
@@ -102,4 +111,31 @@ class Record(Frozen):
     rows: tuple[RowCount, ...] = ()
     nuisances: dict[str, JsonValue] = Field(default_factory=dict)
     solver: SolverStatus
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Annotated[Finding, PlainValidator(_as_finding), PlainSerializer(str)], ...] = ()
+
+    # The file's formats have sentences under "cautions". Their codes, severities and facts are
+    # stowed under "chosen", whose entries any version may leave unread.
+
+    @model_serializer(mode="wrap")
+    def _stowed(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        written, findings = dump(self), as_dicts(map(Finding.from_text, self.cautions))
+        if any(each["facts"] or each["code"] != UNCODED for each in findings):
+            coded = [{key: each[key] for key in each if key != "text"} for each in findings]
+            written["chosen"] = written["chosen"] | {"findings": coded}
+        return dict(written)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _unstowed(cls, written: Any) -> Any:
+        chosen = written.get("chosen") if isinstance(written, dict) else None
+        if not isinstance(chosen, dict) or "findings" not in chosen:
+            return written
+        try:
+            # An earlier version may have added sentences of its own after these.
+            texts = list(written["cautions"])
+            pairs = zip(chosen["findings"], texts, strict=False)
+            coded = [Finding.from_dict({**each, "text": text}) for each, text in pairs]
+        except (KeyError, TypeError, AttributeError):
+            raise ValueError("its findings are damaged") from None
+        rest = {key: value for key, value in chosen.items() if key != "findings"}
+        return written | {"chosen": rest, "cautions": [*coded, *texts[len(coded) :]]}

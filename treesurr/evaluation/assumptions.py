@@ -1,5 +1,12 @@
 """What the data can say of the assumptions, whichever endpoint is chosen."""
 
+from treesurr.findings.finding import Finding
+from treesurr.arrays import Flags
+from treesurr.figures import p_text
+from treesurr.study.intake import stack
+from treesurr.study.cohort import effective_sample_size
+from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.estimator import Estimate, LeastSquares, NotEstimable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,17 +15,19 @@ from scipy import stats
 from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.errors import Weight
-from treesurr.evaluation.effects import Interval, two_digits
+from treesurr.evaluation.effects import two_digits
+from treesurr.figures import Interval
 from treesurr.evaluation.held_out import joint_rows
 from treesurr.nuisance import models
 from treesurr.nuisance.fitted import nuisances_of
-from treesurr.nuisance.series import LeastSquares, Terms, TooFewSubjects
+from treesurr.nuisance.basis import Terms
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
 LEVEL = 0.05
 SMALL_PARTIAL_R2 = 0.01
 ROUNDING = 1e-8
+FEWEST_RESIDUALS = 5
 # A ridge penalty: without it, ρ follows each subject's own arm in a small study, which costs power.
 SCORE_PENALTY = 30
 
@@ -45,13 +54,19 @@ class BiasBound:
 
 
 @dataclass(frozen=True)
-class Dropout:
-    """The share of each arm that lacks `what`, and Fisher's test that the shares are equal."""
+class MissingShares:
+    """The share of each arm that lacks `what`, and the test that the shares are equal."""
 
     what: str
     treated: float
     control: float
     p_value: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.what[0].upper()}{self.what[1:]} is missing for {self.treated:.1%} of the "
+            f"treated and {self.control:.1%} of the controls ({p_text(self.p_value)})."
+        )
 
 
 @dataclass(frozen=True)
@@ -61,8 +76,8 @@ class Assumptions:
     direct_effect: DirectEffect | None
     bias_bound: BiasBound
     propensity_range: tuple[float, float] | None
-    dropout: tuple[Dropout, ...]
-    cautions: tuple[str, ...]
+    dropout: tuple[MissingShares, ...]
+    cautions: tuple[Finding, ...]
 
     def surrogacy_findings(self) -> list[str]:
         """What the data say of surrogacy, in sentences."""
@@ -93,7 +108,7 @@ class Assumptions:
         if self.propensity_range is not None:
             low, high = self.propensity_range
             overlap = f"The estimated chance of treatment runs from {low:.3f} to {high:.3f}."
-        return [overlap, *(_dropout_text(dropout) for dropout in self.dropout)]
+        return [overlap, *map(str, self.dropout)]
 
 
 def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptions:
@@ -104,21 +119,8 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
     dropout = _dropout(study)
     cautions = []
     if direct is not None and direct.p_value < LEVEL:
-        cautions.append(
-            Weight.FAULT.of(
-                "The treatment seems to affect the outcome by a path that the surrogates miss: at "
-                f"fixed covariates and surrogates the arm still changes it by {direct.effect}, "
-                f"{p_text(direct.p_value)}. No endpoint made of these surrogates can capture that "
-                "part."
-            )
-        )
-    cautions += [
-        Weight.BIAS.of(
-            f"Drop-out differs by arm, which can bias every effect shown. {_dropout_text(lost)}"
-        )
-        for lost in dropout
-        if lost.p_value < LEVEL
-    ]
+        cautions.append(Finding.of("direct-effect", effect=direct.effect, p_value=direct.p_value))
+    cautions += [Finding.of("dropout-differs", shares=x) for x in dropout if x.p_value < LEVEL]
     overlap = None
     if not study.randomized:
         propensity = nuisances_of(study, None, seed).propensity
@@ -126,11 +128,6 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
         overlap = facts.get("lowest", float(values[0])), facts.get("highest", float(values[0]))
         cautions += propensity.cautions
     return Assumptions(direct, _bias_bound(joint or study), overlap, dropout, tuple(cautions))
-
-
-def p_text(p_value: float) -> str:
-    """A p-value as it is reported."""
-    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
 
 
 def _joint_study(study: Study) -> Study | None:
@@ -155,19 +152,19 @@ def direct_effect(cohort: Cohort) -> DirectEffect | None:
     logistic = models.logistic(SCORE_PENALTY, solver="newton-cholesky")
     surrogate_score = logistic.fit(terms, cohort.treatment).predict_proba(terms)[:, 1]
     design = np.column_stack([cohort.treatment, terms, surrogate_score])
-    try:
-        fit = LeastSquares(design, cohort.outcome, weights)
-    except TooFewSubjects:
-        return None
+    fit = LeastSquares(design, weights, stratum=cohort.stratum, cluster=cohort.clusters)
     arm = np.eye(design.shape[1])[0]
-    if not fit.determines(arm):
+    if fit.df < FEWEST_RESIDUALS or not fit.determines(arm):
         return None
-    effect, variance = float(fit.coefficients[0]), fit.variance(arm)
+    try:
+        found = fit.estimate(arm, cohort.outcome)
+    except NotEstimable:
+        return None
+    df = np.clip(effective_sample_size(fit.subject_weights(arm) ** 2), 1, found.df)
     # An outcome that the terms fit exactly leaves only rounding error, which is no evidence.
-    error = max(variance.value**0.5, ROUNDING * float(np.abs(cohort.outcome).max()))
-    margin = float(stats.t.isf(LEVEL / 2, variance.df)) * error
-    p_value = float(2 * stats.t.sf(abs(effect) / error, variance.df)) if error else 1.0
-    return DirectEffect(Interval(effect, effect - margin, effect + margin), p_value)
+    error = max(found.std_error, ROUNDING * float(np.abs(cohort.outcome).max()))
+    found = Estimate(found.effect, error, float(df))
+    return DirectEffect(found.interval, found.p_value)
 
 
 def _bias_bound(study: Study) -> BiasBound:
@@ -175,7 +172,7 @@ def _bias_bound(study: Study) -> BiasBound:
 
     def left_over(values: Floats, cohort: Cohort, with_surrogates: bool = True) -> Floats:
         """Residuals times the root of each weight's share: their squares add up to a variance."""
-        adjusted = bool(study.trial) or not study.randomized
+        adjusted = bool(study.trial or study.strata) or not study.randomized
         given = [cohort.surrogates] * with_surrogates + [cohort.covariates] * adjusted
         X = np.column_stack([np.zeros(len(cohort)), *given])
         shares = cohort.weight / cohort.weight.sum()
@@ -194,29 +191,24 @@ def _bias_bound(study: Study) -> BiasBound:
     return BiasBound(float(scale), float(arm @ outcome / spread) ** 2 if spread else 0.0)
 
 
-def _dropout(study: Study) -> tuple[Dropout, ...]:
+def _dropout(study: Study) -> tuple[MissingShares, ...]:
     cohort, found = study.treatment_cohort.take(study.treatment_cohort.in_population), []
-    kept = np.array([(cohort.treatment == arm).sum() for arm in (1, 0)])
-    lost = study.dropped_out
     # With imputation, a subject is lost only for lack of all the surrogates.
-    imputes = study.incomplete == "impute"
-    lacked, had = ("every", "any") if imputes else ("a", "every")
-    if lost is not None and lost.treated is not None:
-        found.append(_compared(f"{lacked} surrogate", np.array([lost.treated, lost.control]), kept))
-    seen = np.array([(cohort.has_outcome & (cohort.treatment == arm)).sum() for arm in (1, 0)])
-    if 0 < seen.sum() < kept.sum():
+    lacked, had = ("every", "any") if study.incomplete == "impute" else ("a", "every")
+    if study.dropped_out is not None:
+        everyone = replace(stack([cohort, study.dropped_out]), clustered=cohort.clustered)
+        lost = np.arange(len(everyone)) >= len(cohort)
+        found.append(_compared(f"{lacked} surrogate", everyone, lost))
+    if 0 < cohort.has_outcome.sum() < len(cohort):
         what = f"the outcome, among those with {had} surrogate,"
-        found.append(_compared(what, kept - seen, seen))
+        found.append(_compared(what, cohort, ~cohort.has_outcome))
     return tuple(found)
 
 
-def _compared(what: str, lost: Floats, kept: Floats) -> Dropout:
-    treated, control = (lost / (lost + kept)).tolist()
-    return Dropout(what, treated, control, float(stats.fisher_exact([lost, kept]).pvalue))
-
-
-def _dropout_text(dropout: Dropout) -> str:
-    return (
-        f"{dropout.what[0].upper()}{dropout.what[1:]} is missing for {dropout.treated:.1%} of the "
-        f"treated and {dropout.control:.1%} of the controls ({p_text(dropout.p_value)})."
-    )
+def _compared(what: str, cohort: Cohort, lost: Flags) -> MissingShares:
+    """By Fisher's exact test, or with strata or clusters as any effect is."""
+    subjects = AnalysisSet.of(replace(cohort, weight=np.ones(len(cohort))))
+    counts = [np.bincount(lost[arm], minlength=2) for arm in (subjects.treated, ~subjects.treated)]
+    p_value = stats.fisher_exact(counts).pvalue if subjects.is_simple else subjects.effect(lost * 1.0).p_value
+    treated, control = (float(arm[1] / arm.sum()) for arm in counts)
+    return MissingShares(what, treated, control, float(p_value))

@@ -1,8 +1,14 @@
 """Treatment effects and CATE risks on held-out subjects, with one paired bootstrap for them all."""
 
+from functools import partial
+from scipy import stats
+from treesurr.arrays import Integers
+from treesurr.figures import Interval
+from treesurr.nuisance.basis import Basis
+from treesurr.estimation.analysis_set import AnalysisSet, mean_of
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -15,37 +21,13 @@ from treesurr.nuisance.settings import DEFAULT_CLIP
 from treesurr.study.cohort import Cohort
 
 SUBJECTS_PER_TERM = 50
-COUNTS_AT_ONCE, RESAMPLES_AT_ONCE, SUBJECTS_AT_ONCE = 2**26, 500, 256
+COUNTS_AT_ONCE, RESAMPLES_AT_ONCE, UNITS_AT_ONCE = 2**26, 500, 256
 
 
-@dataclass(frozen=True)
-class Interval:
-    """An estimate with its 95% interval."""
-
-    value: float
-    low: float
-    high: float
-
-    @classmethod
-    def of(cls, replicates: Floats) -> "Interval":
-        """From an estimate followed by its bootstrap replicates: the percentile interval."""
-        low, high = np.quantile(replicates[1:], [0.025, 0.975], method="nearest")
-        return cls(float(replicates[0]), float(low), float(high))
-
-    @property
-    def excludes_zero(self) -> bool:
-        """Whether the data settle the sign."""
-        return self.low > 0 or self.high < 0
-
-    def __str__(self) -> str:
-        return f"{self.shown(self.value)} ({self.shown(self.low)} to {self.shown(self.high)})"
-
-    def shown(self, number: float) -> str:
-        """A number to the precision that the interval's width warrants."""
-        width = self.high - self.low
-        width = width if 0 < width < np.inf else abs(self.value)
-        decimals = max(0, 1 - int(np.floor(np.log10(width)))) if 0 < width < np.inf else 0
-        return f"{round(number, decimals) + 0.0:,.{min(decimals, 30)}f}"
+def percentiles(replicates: Floats) -> Interval:
+    """From an estimate followed by its bootstrap replicates: the 95% percentile interval."""
+    low, high = np.quantile(replicates[1:], [0.025, 0.975], method="nearest")
+    return Interval(float(replicates[0]), float(low), float(high))
 
 
 def two_digits(number: float) -> str:
@@ -59,13 +41,15 @@ class Replicates:
 
     `effects` and `variances` have a column for the outcome and then one for each method; `risks`
     has only the latter, as has `model_risks`, which is measured against ĥ in place of the outcome.
-    A variance is the sum of the two arms' in a randomized trial.
+    A variance is the sum of the two arms' in a randomized trial. `df` is that of the effect on the
+    outcome.
     """
 
     effects: Floats
     risks: Floats
     model_risks: Floats
     variances: Floats
+    df: float
 
     @property
     def missed(self) -> Floats:
@@ -76,80 +60,90 @@ class Replicates:
 
 
 def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
-    """Estimate, and bootstrap with the fitted endpoints held fixed."""
+    """Estimate, and bootstrap the influence values, with the fitted endpoints held fixed.
+
+    Strata and clusters cost degrees of freedom that no bootstrap sees. So with those, the influence
+    values are the corrected ones, and the replicates are spread as widely as Student's t.
+    """
     cohort = held.cohort
     outcomes = cohort.outcome if held.outcome_seen else held.modelled
     values = np.column_stack([outcomes, held.scores, held.modelled])
     values = values - values[0]
     weights = cohort.weight / cohort.weight.sum()
+    corrected = cohort.clustered or bool(held.randomized and np.ptp(cohort.stratum))
     if held.randomized:
-        propensity = cohort.trial_mean(cohort.treatment, weights)
-        arms = (weights * (cohort.treatment == arm) for arm in (0, 1))
-        means = [np.column_stack([cohort.trial_mean(v, arm) for v in values.T]) for arm in arms]
+        subjects = AnalysisSet.of(cohort)
+        balance = subjects.balance
+        estimates = [subjects.effect(column, corrected=corrected) for column in values.T]
     else:
-        propensity, means = _cross_fitted(cohort, values, seed)
-    # Each arm's subjects, reweighted to stand for everyone.
-    stand_ins = [(1 - cohort.treatment) / (1 - propensity), cohort.treatment / propensity]
-    stretch = _for_small_trials(cohort) if held.randomized else 1.0
-    control, treated = (
-        m + (stretch * s)[:, None] * (values - m) for m, s in zip(means, stand_ins, strict=True)
-    )
-    pseudo = treated - control
-    variances = sum(_variance(values, weights * stand_in) for stand_in in stand_ins)
+        balance, doubly_robust = _doubly_robust(cohort, values, seed)
+        estimates = mean_of([*doubly_robust.T], cohort, corrected=corrected)
+    influence = np.column_stack([each.influence for each in estimates])
+    # A pseudo-effect for each subject, whose weighted mean is the estimate.
+    pseudo = [e.effect for e in estimates] + influence / weights[:, None] - influence.sum(axis=0)
+    variances = sum(_variance(values, weights * balance * (cohort.treatment == t)) for t in (0, 1))
 
-    basis = _basis(cohort.covariates, weights)
-    resamples = _resamples(cohort, held.randomized, n_bootstrap, np.random.default_rng(seed))
-    parts = [_on_resamples(counts, weights, pseudo, basis) for counts in resamples]
-    effects, risks = map(np.vstack, zip(*parts, strict=True))
+    unit = np.unique(cohort.cluster, return_inverse=True)[1] if cohort.clustered else None
+    arms = cohort.treatment if unit is None else np.bincount(unit, cohort.treatment) > 0
+    resamples = _resamples(arms * held.randomized, n_bootstrap, np.random.default_rng(seed))
+    terms = partial(_terms, weights, pseudo, _basis(cohort.covariates, weights), unit)
+    df = estimates[0].df
+    spread = stats.t.ppf(0.975, df) / stats.norm.ppf(0.975) if corrected else 1.0
+    parts = zip(*(_on_resamples(counts, terms()) for counts in resamples), strict=True)
+    effects, risks = (rows[0] + spread * (rows - rows[0]) for rows in map(np.vstack, parts))
     risk, model_risk = np.hsplit(risks, 2)
-    return Replicates(effects, risk, model_risk, np.asarray(variances)[:-1])
+    return Replicates(effects, risk, model_risk, np.asarray(variances)[:-1], df)
 
 
-def _on_resamples(
-    counts: Codes, weights: Floats, pseudo: Floats, basis: Floats
-) -> tuple[Floats, Floats]:
+def _terms(
+    weights: Floats, pseudo: Floats, basis: Floats, cluster: Integers | None
+) -> Iterator[tuple[Floats, Floats]]:
+    """Some subjects or clusters at a time: their weights, and their Σ weight · pseudo · basis."""
+    unit = np.arange(len(weights)) if cluster is None else cluster
+    order = np.argsort(unit, kind="stable")
+    starts = np.searchsorted(unit[order], np.arange(unit.max() + 2))
+    for first in range(0, len(starts) - 1, UNITS_AT_ONCE):
+        edges = starts[first : first + UNITS_AT_ONCE + 1]
+        rows, places = order[edges[0] : edges[-1]], edges[:-1] - edges[0]
+        weighted = weights[rows, None] * basis[rows]
+        if cluster is None:
+            yield weights[rows], pseudo[rows, :, None] * weighted[:, None]
+        else:
+            sums = [np.add.reduceat(each[:, None] * weighted, places) for each in pseudo[rows].T]
+            yield np.add.reduceat(weights[rows], places), np.stack(sums, axis=1)
+
+
+def _on_resamples(counts: Codes, terms: Iterator[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
     """The effects, and the risks against the first column of `pseudo` and then against the last.
 
-    A risk is the squared length of the errors' projection on the basis, less each subject's product
-    with themselves: what remains is unbiased, however noisy a single subject is.
+    A risk is the squared length of the errors' projection on the basis, minus each unit's product
+    with itself: what remains is unbiased, however noisy a single subject is.
     """
 
-    def errors(columns: Floats) -> Floats:
-        return np.concatenate([columns[:, [target]] - columns[:, 1:-1] for target in (0, -1)], 1)
+    def squared_errors(columns: Floats) -> Floats:
+        errors = (columns[:, [target]] - columns[:, 1:-1] for target in (0, -1))
+        return np.hstack([np.vecdot(each, each) for each in errors])
 
-    totals, sums = np.zeros(len(counts)), np.zeros((len(counts), pseudo.shape[1] * basis.shape[1]))
-    own = np.zeros((len(counts), 2 * pseudo.shape[1] - 4))
-    for start in range(0, len(weights), SUBJECTS_AT_ONCE):
-        rows = slice(start, start + SUBJECTS_AT_ONCE)
-        drawn, weighted = counts[:, rows].astype(float), weights[rows, None] * basis[rows]
-        totals += drawn @ weights[rows]
-        sums += drawn @ (pseudo[rows, :, None] * weighted[:, None]).reshape(len(weighted), -1)
-        drawn *= drawn
-        own += drawn @ (errors(pseudo[rows]) ** 2 * np.vecdot(weighted, weighted)[:, None])
-    projections = (sums / totals[:, None]).reshape(len(counts), pseudo.shape[1], -1)
+    done, totals, sums, own = 0, *np.zeros((3, 1))
+    for weights, products in terms:
+        drawn = counts[:, done : (done := done + len(weights))].astype(float)
+        totals = totals + drawn @ weights
+        sums = sums + np.tensordot(drawn, products, 1)
+        own = own + drawn**2 @ squared_errors(products)
+    projections = sums / totals[:, None, None]
     # The basis begins with the constant 1.
-    return projections[:, :-1, 0], (errors(projections) ** 2).sum(2) - own / totals[:, None] ** 2
-
-
-def _for_small_trials(cohort: Cohort) -> Floats | float:
-    """What gives residuals back the variance that they lose to their arm's mean in their trial.
-
-    They add up to 0 in each, so no estimate moves. With k in the arm and m in the trial, resampling
-    finds (m/k)²(k − 1) σ² in the residuals and (m/k) σ² in the means, and should find m²σ²/k.
-    """
-    if not np.ptp(cohort.trial):
-        return 1.0
-    cells = 2 * cohort.trial + cohort.treatment.astype(int)
-    k, m = np.bincount(cells)[cells], np.bincount(cohort.trial)[cohort.trial]
-    return np.sqrt((m - 1) * k / (m * np.maximum(k - 1, 1)))
+    return projections[:, :-1, 0], squared_errors(projections) - own / totals[:, None] ** 2
 
 
 def _variance(values: Floats, weights: Floats) -> Floats:
     return np.average((values - np.average(values, 0, weights)) ** 2, 0, weights)
 
 
-def _cross_fitted(cohort: Cohort, values: Floats, seed: int) -> tuple[Floats, list[Floats]]:
-    """The propensity, and each arm's mean of `values` given X, none from the subject's own row."""
+def _doubly_robust(cohort: Cohort, values: Floats, seed: int) -> tuple[Floats, Floats]:
+    """Each subject's inverse propensity of their own arm, and their augmented (AIPW) effect.
+
+    No model that a subject's row enters has learned from it.
+    """
     X = cohort.covariates
     model = choose_mean_model(families(), X, cohort.treatment, nuisance_folds(cohort, seed), seed)
     spread = np.where(values.std(axis=0) > 0, values.std(axis=0), 1.0)
@@ -164,7 +158,10 @@ def _cross_fitted(cohort: Cohort, values: Floats, seed: int) -> tuple[Floats, li
         predicted[rows] = mean.held_out
         means.append(spread * predicted)
     assert model.held_out is not None
-    return np.clip(model.held_out, *DEFAULT_CLIP["auto"]), means
+    propensity, treated = np.clip(model.held_out, *DEFAULT_CLIP["auto"]), cohort.treatment == 1
+    signed = np.where(treated, 1 / propensity, 1 / (propensity - 1))
+    residuals = values - np.where(treated[:, None], means[1], means[0])
+    return np.abs(signed), means[1] - means[0] + signed[:, None] * residuals
 
 
 def _basis(X: Floats, weights: Floats) -> Floats:
@@ -175,20 +172,17 @@ def _basis(X: Floats, weights: Floats) -> Floats:
     # An indicator of a few subjects would let them alone decide a term.
     X = X[:, weights @ X**4 < len(X) / 10]
     if X.shape[1] * (X.shape[1] + 3) // 2 <= min(most, 60):
-        products = [X[:, i] * X[:, j] for i, j in combinations(range(X.shape[1]), 2)]
-        X = np.column_stack([X, X**2, *products])
+        pairs = combinations_with_replacement(range(X.shape[1]), 2)
+        X = Basis(np.zeros(X.shape[1]), np.ones(X.shape[1]), tuple(pairs), ()).expand(X)
     root = np.sqrt(weights)[:, None]
     directions, strengths, _ = np.linalg.svd(root * (X - weights @ X), full_matrices=False)
     kept = directions[:, strengths > 1e-6][:, :most]
     return np.column_stack([np.ones(len(X)), kept / root])
 
 
-def _resamples(
-    cohort: Cohort, by_arm: bool, n_bootstrap: int, rng: np.random.Generator
-) -> Iterator[Codes]:
-    """How often each subject is drawn, some resamples at a time. First comes everyone once."""
-    n = len(cohort)
-    groups = [np.flatnonzero(cohort.treatment == t) for t in (0, 1)] if by_arm else [np.arange(n)]
+def _resamples(arms: Floats, n_bootstrap: int, rng: np.random.Generator) -> Iterator[Codes]:
+    """How often each unit is drawn within its arm, some resamples at a time, after each once."""
+    n, groups = len(arms), [np.flatnonzero(arms == arm) for arm in np.unique(arms)]
     places = np.argsort(np.concatenate(groups))
     yield np.ones((1, n), dtype=np.uint8)
     step = min(max(1, COUNTS_AT_ONCE // n), RESAMPLES_AT_ONCE)

@@ -75,7 +75,7 @@ def score_held_out(
     everyone, joint = judged.blinded(), joint_rows(judged.cohort)
     eligible = everyone.has_treatment & everyone.in_population if joint is None else joint
     splits, design = _splits(everyone, n_folds, holdout, trial is not None, seed)
-    # Arms are compared within a trial, so one that is judged must have both.
+    # Arms are compared within a stratum, so one that is judged must have both.
     held_rows = np.concatenate([held[eligible[held]] for _, held in splits])
     eligible = np.isin(everyone.person, everyone.take(held_rows).comparable().person) & eligible
     splits = [(learn, held[eligible[held]]) for learn, held in splits if eligible[held].any()]
@@ -119,33 +119,14 @@ def _splits(
         if holdout is not None:
             raise TreesurrError("Give a hold-out share or a validation trial, not both.")
         return [(None, np.arange(len(cohort)))], "a separate validation trial"
+    whole = " of whole strata" if cohort.matched else " of whole clusters" * cohort.clustered
     if holdout is None:
         check_number("n_folds", n_folds, 2, 100, whole=True)
         if len(np.unique(cohort.trial[cohort.has_treatment])) >= max(n_folds, FEWEST_TRIALS):
-            return trial_folds(cohort, n_folds, seed), f"{n_folds} folds of whole trials"
-        return list(cohort.folds(n_folds, seed)), f"{n_folds}-fold cross-fitting"
+            return list(cohort.trial_folds(n_folds, seed)), f"{n_folds} folds of whole trials"
+        return list(cohort.folds(n_folds, seed)), f"{n_folds}-fold cross-fitting{whole}"
     check_number("holdout", holdout, 0.05, 0.8)
-    rng, strata, held = (
-        np.random.default_rng(seed),
-        cohort.strata,
-        np.zeros(len(cohort), dtype=bool),
-    )
-    for stratum in np.unique(strata):
-        rows = rng.permutation(np.flatnonzero(strata == stratum))
-        held[rows[: round(holdout * len(rows))]] = True
-    return [(np.flatnonzero(~held), np.flatnonzero(held))], f"a stratified {holdout:.0%} hold-out"
-
-
-def trial_folds(cohort: Cohort, n_folds: int, seed: int) -> Splits:
-    """Each trial, the largest first, joins the smallest fold. A trial without arms only teaches."""
-    sizes = np.bincount(cohort.trial, cohort.has_treatment)
-    shuffled = np.random.default_rng(seed).permutation(len(sizes))
-    filled, fold = np.zeros(n_folds), np.full(len(sizes), -1)
-    for trial in shuffled[np.argsort(-sizes[shuffled], kind="stable")][: np.count_nonzero(sizes)]:
-        fold[trial] = filled.argmin()
-        filled[fold[trial]] += sizes[trial]
-    held = (fold[cohort.trial] == k for k in range(n_folds))
-    return [(np.flatnonzero(~rows), np.flatnonzero(rows)) for rows in held]
+    return list(cohort.holdout(holdout, seed)), f"a stratified {holdout:.0%} hold-out{whole}"
 
 
 def _fit_and_score(

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import is_dataclass
 from enum import IntEnum
 from itertools import islice
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
-from treesurr.figures import Interval
 from treesurr.findings.wording import catalogue, worded
 
 Side = Literal["for", "against", "undecided"]
@@ -121,12 +120,12 @@ def _as_json(fact: Any) -> Any:
         return fact
     if isinstance(fact, Real):
         return int(fact) if isinstance(fact, Integral) else _rounded(float(fact))
-    if isinstance(fact, Interval | Mapping):
-        entries = asdict(fact) if isinstance(fact, Interval) else fact
-        return {str(name): _as_json(value) for name, value in entries.items()}
+    if isinstance(fact, Mapping):
+        return {str(name): _as_json(value) for name, value in fact.items()}
     if isinstance(fact, list | tuple):
         return [_as_json(item) for item in islice(fact, MOST_ITEMS_KEPT)]
-    return str(fact)
+    is_record = is_dataclass(fact) or hasattr(fact, "model_dump")
+    return _as_json(vars(fact)) if is_record else str(fact)
 
 
 def _rounded(figure: float) -> float | None:

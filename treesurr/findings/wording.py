@@ -2,9 +2,10 @@
 
 A sentence is a `str.format` template. Beside Python's own formats, a field may have one of these:
 
-    {rows:#row}            "1 row" or "2,687 rows"; an odd plural follows, as in #value is|values are
+    {rows:#row}            "1 row" or "2,687 rows"; an odd plural follows a bar: #row is|rows are
     {names:list}           "a, b, c", cut short after 8 items, or after 3 with list3
     {names:quoted}         the same, with each item in quotation marks
+    {columns:counts}       a mapping of names to counts, as the list "a (3), b (1,200)"
     {effect:plain3}        3 significant digits and no exponent; plain alone is exact
     {p_value:p}            "p = 0.0312" or "p < 0.0001"
     {flag:?if no|if yes}   one of the phrases, chosen by a flag or by a position
@@ -51,13 +52,15 @@ class _Sentences(Formatter):
             return counted(value, *spec[1:].split("|"))
         if spec.startswith("?"):
             return spec[1:].split("|")[int(value)]
-        if not (named := re.fullmatch(r"(list|quoted|plain|p)(\d*)", spec)):
+        if not (named := re.fullmatch(r"(list|quoted|counts|plain|p)(\d*)", spec)):
             return format(value, spec)
         kind, size = named[1], int(named[2] or 0)
         if kind == "p":
             return p_text(value)
         if kind == "plain":
             return plain(value, size or None)
+        if kind == "counts":
+            value = (f"{name} ({count:,})" for name, count in value.items())
         items = (f'"{item}"' for item in value) if kind == "quoted" else value
         return listing(items, size or MOST_LISTED)
 

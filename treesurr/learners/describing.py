@@ -1,5 +1,9 @@
 """The summaries of the learning data that go with a rule. None is one subject's value."""
 
+from treesurr.findings.finding import Finding
+from contextlib import suppress
+from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.estimator import NotEstimable
 import math
 from dataclasses import replace
 
@@ -16,7 +20,6 @@ from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
 from treesurr.study.study import Study
 
-WRONG_WAY = "The endpoint points the wrong way"
 
 
 def describe_on(study: Study, rule: TreeRule | LinearRule) -> Description:
@@ -74,9 +77,9 @@ def _arm(study: Study, rule: TreeRule | LinearRule, code: int, name: str) -> Arm
 
 
 def _balanced(cohort: Cohort) -> Cohort:
-    """The eligible subjects with an arm, weighted so that the arms have the same mix of trials."""
+    """The eligible subjects with an arm, weighted so that the arms have the same mix of strata."""
     cohort = cohort.comparable()
-    return replace(cohort, weight=cohort.balanced_weights())
+    return replace(cohort, weight=cohort.weight * AnalysisSet.of(cohort).balance)
 
 
 def _spread(values: Floats, weights: Floats) -> float | None:
@@ -86,41 +89,26 @@ def _spread(values: Floats, weights: Floats) -> float | None:
     return float(f"{math.sqrt(variance):.6g}") if np.isfinite(variance) else None
 
 
-def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
+def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[Finding]:
     """A caution if, in a randomized study, the rule contradicts a clear effect on the outcome.
 
     This looks at the learning data themselves, so passing it is no evidence for the rule.
     """
-    cohort = _balanced(study.cohort.with_known_outcome())
-    arms = [cohort.take(cohort.treatment == code) for code in (1, 0)]
-    if not study.randomized or not rule.inputs or min(map(len, arms)) < MIN_SUBJECTS_PER_ARM:
+    cohort = study.cohort.with_known_outcome().comparable()
+    smaller = min((cohort.treatment == arm).sum() for arm in (0, 1))
+    if not study.randomized or not rule.inputs or smaller < MIN_SUBJECTS_PER_ARM:
         return []
-    means, variance = [], 0.0
-    for arm in arms:
-        shares = arm.weight / arm.weight.sum()
-        means.append(shares @ np.column_stack([arm.outcome, scores_on(rule, study, arm)]))
-        variance += shares**2 @ (arm.outcome - means[-1][0]) ** 2
-    on_outcome, on_score = means[0] - means[1]
-    if on_outcome * on_score >= 0 or on_outcome**2 <= 1.96**2 * variance:
-        return []
-    return [
-        Weight.FATAL.of(
-            f"{WRONG_WAY}: in the learning data the treatment changes it by {_signed(on_score)}, "
-            f"but the outcome by {_signed(on_outcome)}. Do not use it."
-        )
-    ]
+    subjects = AnalysisSet.of(cohort)
+    on_score, on_outcome = subjects.effect_weights @ np.column_stack([scores_on(rule, study, cohort), cohort.outcome])
+    with suppress(NotEstimable):
+        if on_outcome * on_score < 0 and subjects.effect(cohort.outcome).interval.excludes_zero:
+            return [Finding.of("wrong-way", score=on_score, outcome=on_outcome)]
+    return []
 
 
-def _signed(change: float) -> str:
-    return "+" * bool(change > 0) + plain(change, 3)
-
-
-def scale_cautions(study: Study, rule: TreeRule | LinearRule) -> list[str]:
+def scale_cautions(study: Study, rule: TreeRule | LinearRule) -> list[Finding]:
     """A caution if the outcome is 0 or 1 and a score is not between them."""
     scores = scores_on(rule, study, study.cohort.take(study.cohort.passes))
     if is_binary(study.outcome_cohort.outcome) and (scores.min() < 0 or scores.max() > 1):
-        return [
-            "Some scores are outside 0 to 1. A difference in mean score estimates a difference in "
-            "risk, but one subject's score is not a probability."
-        ]
+        return [Finding.of("scores-not-probabilities")]
     return []

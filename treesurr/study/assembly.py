@@ -1,5 +1,11 @@
 """A study's one or two tables become one cohort, checked as a whole."""
 
+from dataclasses import replace
+from treesurr.errors import caution, pass_on
+from treesurr.findings.finding import Finding
+from treesurr.study.intake import Places
+from treesurr.study.roles import as_list
+from treesurr.study.randomization import Groups, Randomization, caution_on_blank_strata, refuse_blanks
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,13 +25,13 @@ from treesurr.study.intake import Intake, Measurements, check_enough, stack, tak
 from treesurr.study.population import Population
 from treesurr.study.retention import check_follow_up
 from treesurr.study.survival import censored_time_cautions
-from treesurr.study.trials import trial_numbers, unit_cautions
+from treesurr.study.trials import unit_cautions
 from treesurr.tables.columns import check_unique, find_column, matching_names
 
 
 @dataclass(frozen=True)
 class Design:
-    """Who the rows are: their arms, identifiers, trials and population, and how they are measured.
+    """Who the rows are: their arms, identifiers, randomization and population, and how they are measured.
 
     `vouched` says that the user named the identifiers, or said that there are none.
     """
@@ -36,6 +42,8 @@ class Design:
     subject: str | None
     vouched: bool
     trial: str | None
+    strata: tuple[str, ...]
+    cluster: str | None
     population: Population
     measurements: Measurements
 
@@ -56,8 +64,8 @@ class Assembly:
     cohort: Cohort
     arms: Arms
     trial_names: tuple[str, ...]
-    losses: tuple[RowCount, ...]
-    dropped_out: RowCount
+    exclusions: tuple[RowCount, ...]
+    dropped_out: Cohort
 
 
 def assemble(frames: Sequence[pd.DataFrame], design: Design) -> Assembly:
@@ -65,32 +73,59 @@ def assemble(frames: Sequence[pd.DataFrame], design: Design) -> Assembly:
     reading, outcome = design.measurements, design.measurements.outcome.name
     arms = assign_arms(find_column(frames[0], design.treatment), *design.arm_names)
     if len(frames) == 2 and matching_names(frames[0], outcome) and not reading.gating.survival:
-        old_caution(
-            f'The first table\'s column "{outcome}" is not used, since outcomes come from the '
-            "outcome table. To use both, stack them into one table."
-        )
-    trials: list[Integers] = [np.zeros(len(frame), dtype=int) for frame in frames]
-    names: list[str] = []
-    if design.trial:
-        trials, names = trial_numbers(frames, design.trial)
+        caution("outcome-not-used", column=outcome)
+    places, names, randomization = _places(frames, design, arms)
     intakes = [
-        _intake(frame, design, None if at else arms, at == len(frames) - 1, trials[at], names)
+        _intake(frame, design, None if at else arms, at == len(frames) - 1, places[at], names)
         for at, frame in enumerate(frames)
     ]
     enrolled, cohort = stack([i.enrolled for i in intakes]), stack([i.cohort for i in intakes])
+    enrolled, cohort = (_laid_out(each, design, randomization) for each in (enrolled, cohort))
     if reading.gating.survival:
         check_follow_up(enrolled, reading.gating.survival, arms, names)
     check_enough(cohort, arms, outcome)
     check_imputable(cohort, design.surrogates, (arms.control_name, arms.treated_name))
     cohort = imputed(cohort, design.surrogates, with_outcome=True)
-    old_caution(*_doubts(cohort, design, names))
+    pass_on(*_doubts(cohort, design, names))
     if len(intakes) == 2 and look_like_the_same_people(*(i.cohort for i in intakes)):
-        old_caution(
-            "The two tables seem to hold the same people, so a comparison would not be held out. "
-            "Give one table, with a row a person."
-        )
-    losses = tuple(line for intake in intakes for line in intake.accounting)
-    return Assembly(enrolled, cohort, arms, tuple(names), losses, intakes[0].dropped_out)
+        caution("same-people")
+    exclusions = tuple(line for intake in intakes for line in intake.accounting)
+    return Assembly(enrolled, cohort, arms, tuple(names), exclusions, intakes[0].dropped_out)
+
+
+def _places(
+    frames: Sequence[pd.DataFrame], design: Design, arms: Arms
+) -> tuple[list[Places], list[str], Randomization]:
+    """Each table's places, the trials' names, and how those with an arm were randomized.
+
+    Strata and clusters lie within trials, so two trials may use the same names for theirs.
+    """
+    for name, what in ((design.trial, "trial"), (design.cluster, "cluster")):
+        for frame in frames if name else ():
+            refuse_blanks(frame, str(name), what)
+    within, with_arm = as_list(design.trial), np.flatnonzero(~np.isnan(arms.treatment))
+    trials, strata, clusters = (
+        Groups.read(frames, [*within, *names])
+        for names in ((), design.strata, as_list(design.cluster))
+    )
+    randomization = Randomization(
+        arms.treatment[with_arm] == 1,
+        strata.take(with_arm),
+        clusters.take(with_arm) if design.cluster else None,
+    )
+    if design.strata or design.cluster:
+        caution_on_blank_strata(frames[0].iloc[with_arm], design.strata)
+        randomization.check()
+    if design.strata:
+        randomization.caution_on_one_arm()
+    numbers = (np.split(each.numbers, [len(frames[0])]) for each in (trials, strata, clusters))
+    return [*map(Places, *numbers)], trials.labels if design.trial else [], randomization
+
+
+def _laid_out(cohort: Cohort, design: Design, randomization: Randomization) -> Cohort:
+    cluster = cohort.cluster if design.cluster else cohort.person
+    matched = bool(design.strata) and randomization.matched
+    return replace(cohort, cluster=cluster, clustered=bool(design.cluster), matched=matched)
 
 
 def _intake(
@@ -98,13 +133,13 @@ def _intake(
     design: Design,
     arms: Arms | None,
     with_outcome: bool,
-    trial: Integers,
+    places: Places,
     trial_names: Sequence[str],
 ) -> Intake:
     reading, outcome = design.measurements, design.measurements.outcome.name
     if design.subject and (arms is not None or matching_names(frame, design.subject)):
-        for number in np.unique(trial):
-            check_unique(find_column(frame, design.subject)[trial == number])
+        for number in np.unique(places.trial):
+            check_unique(find_column(frame, design.subject)[places.trial == number])
     if with_outcome:
         check_different_people(
             frame,
@@ -122,17 +157,17 @@ def _intake(
         arms=arms,
         with_outcome=with_outcome,
         population_weight=design.population.weights(frame) if weighted else np.ones(len(frame)),
-        trial=trial,
+        places=places,
         trial_names=trial_names,
     )
     if with_outcome and not reading.gating.survival:
         used = (design.treatment, outcome, *design.surrogates, *design.covariates)
         beside = (*used, *reading.gating.stated)
-        old_caution(*censored_time_cautions(frame, outcome, intake.enrolled.outcome, beside))
+        pass_on(*censored_time_cautions(frame, outcome, intake.enrolled.outcome, beside))
     return intake
 
 
-def _doubts(cohort: Cohort, design: Design, trial_names: Sequence[str]) -> list[str]:
+def _doubts(cohort: Cohort, design: Design, trial_names: Sequence[str]) -> list[Finding]:
     reading = design.measurements
     doubts = [
         *range_cautions(cohort.take(cohort.passes), reading.covariates, design.surrogates),
@@ -150,11 +185,8 @@ def _doubts(cohort: Cohort, design: Design, trial_names: Sequence[str]) -> list[
     return doubts
 
 
-def _weight_cautions(cohort: Cohort) -> list[str]:
+def _weight_cautions(cohort: Cohort) -> list[Finding]:
     weights = cohort.weight[cohort.has_treatment & cohort.in_population]
-    size = effective_sample_size(weights)
-    uneven = (
-        f"The density ratios rest on few subjects: the effective sample size is {size:,.0f} of "
-        f"{len(weights):,}. The data hold few people like the trial's."
-    )
-    return [uneven] if size < len(weights) / 4 else []
+    if (size := effective_sample_size(weights)) >= len(weights) / 4:
+        return []
+    return [Finding.of("density-ratios-uneven", effective=size, subjects=len(weights))]

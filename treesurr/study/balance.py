@@ -1,5 +1,6 @@
 """Whether arms that are said to be randomized look it: the covariates must not predict them."""
 
+from treesurr.findings.finding import Finding
 from collections.abc import Sequence
 
 import numpy as np
@@ -16,7 +17,7 @@ MOST_SUBJECTS = 50_000  # a random sample of this size shows any imbalance that 
 FEWEST_EXPECTED = 3  # in the smaller arm, of those off a column's commonest value
 
 
-def imbalance_cautions(cohort: Cohort, coding: Sequence[Covariate]) -> list[str]:
+def imbalance_cautions(cohort: Cohort, coding: Sequence[Covariate]) -> list[Finding]:
     """A caution if the covariates predict the arm beyond chance, in the trial population."""
     p_value, by_column = balance_test(cohort)
     if p_value >= FALSE_ALARM_RATE:
@@ -24,15 +25,7 @@ def imbalance_cautions(cohort: Cohort, coding: Sequence[Covariate]) -> list[str]
     owners = [covariate.variable.name for covariate in coding for _ in range(covariate.width)]
     clear = max(FALSE_ALARM_RATE, by_column.min())
     names = dict.fromkeys(owners[at] for at in by_column.argsort() if by_column[at] <= clear)
-    return [
-        Weight.BIAS.of(
-            "The arms are said to be randomized, but the covariates predict them beyond chance "
-            f"(p < {FALSE_ALARM_RATE}), above all {listing(names, 3)}. If the chance of treatment "
-            "differed between trials, sites or strata, effects are confounded: name that column as "
-            '"trial", or keep it as a covariate and do not set randomized. Check too that no '
-            "covariate was measured after treatment began."
-        )
-    ]
+    return [Finding.of("design-imbalance", level=FALSE_ALARM_RATE, covariates=[*names])]
 
 
 def balance_test(cohort: Cohort) -> tuple[float, Floats]:
@@ -44,7 +37,12 @@ def balance_test(cohort: Cohort) -> tuple[float, Floats]:
     rows = np.flatnonzero(cohort.has_treatment & cohort.in_population)
     if len(rows) > MOST_SUBJECTS:
         rows = np.random.default_rng(0).choice(rows, MOST_SUBJECTS, replace=False)
-    arm, columns, n = cohort.treatment[rows], cohort.covariates[rows], len(rows)
+    arm, columns, stratum = cohort.treatment[rows], cohort.covariates[rows], cohort.stratum[rows]
+    if cohort.clustered:  # A cluster's subjects in one arm count once, at their mean.
+        means = pd.DataFrame(columns).groupby([arm, stratum, cohort.cluster[rows]]).mean()
+        arm, stratum = (means.index.get_level_values(level).to_numpy() for level in (0, 1))
+        columns = means.to_numpy()
+    n = len(arm)
     by_column = np.ones(columns.shape[1])
     if n < 2 * FEWEST_EXPECTED or not columns.size:
         return 1.0, by_column
@@ -53,10 +51,10 @@ def balance_test(cohort: Cohort) -> tuple[float, Floats]:
     tested = unusual * min(arm.mean(), 1 - arm.mean()) >= FEWEST_EXPECTED
     if not tested.any():
         return 1.0, by_column
-    # Arms are compared within trials, which may differ both in allocation and in who they enrol.
+    # Arms are compared within strata, which may differ both in allocation and in whom they enrol.
     both = pd.DataFrame(columns[:, tested]).rank().assign(arm=arm)
-    by_trial = both.groupby(cohort.trial[rows])
-    centred, n = (both - by_trial.transform("mean")).to_numpy(), n - by_trial.ngroups + 1
+    by_stratum = both.groupby(stratum)
+    centred, n = (both - by_stratum.transform("mean")).to_numpy(), n - by_stratum.ngroups + 1
     lengths = np.linalg.norm(centred, axis=0)
     unit = centred / np.where(lengths > 1e-6, lengths, np.inf)
     ranks, arm = unit[:, :-1], unit[:, -1]

@@ -1,6 +1,7 @@
 """Subjects as arrays, ready for arithmetic."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -26,7 +27,10 @@ class Cohort:
     trial : (n,) a number for each trial; 0 if there is only one.
     time, event : (n,) the end of follow-up, and 1 if an event ended it; NaN for other outcomes.
     imputed : (n, d) the surrogates that were not measured.
-    outcome_weight : (n,) what makes those who have an outcome stand for those who lack it.
+    outcome_weight : (n,) the inverse probability of having an outcome.
+    stratum : (n,) a number for each combination of trial and strata.
+    cluster : (n,) a number for each cluster; each person's own, unless the study is `clustered`.
+    matched : whether the strata are so small, as pairs are, that resampling keeps them whole.
     """
 
     covariates: Floats
@@ -41,6 +45,10 @@ class Cohort:
     event: Floats
     imputed: Flags
     outcome_weight: Floats
+    stratum: Integers
+    cluster: Integers
+    clustered: bool = False
+    matched: bool = False
 
     def __len__(self) -> int:
         return len(self.person)
@@ -52,7 +60,18 @@ class Cohort:
             chosen = np.arange(len(self))[chosen]
             if len(chosen) == len(self):
                 return self
-        return type(self)(*(values.take(chosen, axis=0) for values in vars(self).values()))
+        arrays = (values.take(chosen, axis=0) for values in self.arrays)
+        return type(self)(*arrays, self.clustered, self.matched)  # type: ignore[call-arg]
+
+    @property
+    def arrays(self) -> list[Any]:
+        """The fields that have a row for each subject."""
+        return [values for values in vars(self).values() if isinstance(values, np.ndarray)]
+
+    @property
+    def clusters(self) -> Integers | None:
+        """`cluster`, if there are clusters."""
+        return self.cluster if self.clustered else None
 
     @property
     def has_treatment(self) -> Flags:
@@ -80,76 +99,95 @@ class Cohort:
         return replace(self, weight=weights).take(self.has_outcome)
 
     def comparable(self) -> Self:
-        """The eligible subjects with an arm, less those of a trial that has only one arm here."""
+        """The eligible subjects with an arm, except those of a stratum with only one arm here."""
         eligible = self.has_treatment & self.in_population
-        sizes = [np.bincount(self.trial, eligible & (self.treatment == arm)) for arm in (0, 1)]
-        return self.take(eligible & (np.minimum(*sizes) > 0)[self.trial])
+        return self.take(eligible & (self.smaller_arms(eligible) > 0)[self.stratum])
 
-    def trial_mean(self, values: Floats, weights: Floats) -> Floats:
-        """For each row, the weighted mean of `values` (n,) in its trial; 0 without weight."""
-        totals = np.bincount(self.trial, weights)
-        return (np.bincount(self.trial, weights * values) / np.where(totals, totals, 1))[self.trial]
-
-    @property
-    def stratum(self) -> Integers:
-        return self.trial
+    def smaller_arms(self, rows: Flags) -> Floats:
+        """For each stratum, how many of these rows are in its smaller arm."""
+        sizes = [np.bincount(self.stratum, rows & (self.treatment == arm)) for arm in (0, 1)]
+        return np.asarray(np.minimum(*sizes))
 
     @property
     def treated_shares(self) -> Floats:
-        return self.trial_mean(self.treatment, np.ones(len(self)))
-
-    def balanced_weights(self) -> Floats:
-        """ω, adjusted so that each arm has the same mix of trials. The rows must be `comparable`.
-
-        A difference in means under these weights compares the arms within each trial.
-        """
-        treated = self.trial_mean(self.treatment, self.weight)
-        return self.weight / np.where(self.treatment == 1, treated, 1 - treated)
+        """For each row, the share of its stratum that is treated. All rows must have an arm."""
+        sizes = np.bincount(self.stratum).clip(1)
+        return (np.bincount(self.stratum, self.treatment) / sizes)[self.stratum]
 
     @property
     def predictors(self) -> Floats:
         """X and S side by side."""
         return np.hstack([self.covariates, self.surrogates])
 
-    @property
-    def strata(self) -> Integers:
-        """A number for each combination of trial, passing, arm, known outcome and eligibility."""
-        arm = np.where(self.has_treatment, self.treatment, 2).astype(int)
-        kind = 4 * arm + 2 * self.has_outcome + self.in_population
-        return kind + 12 * ~self.passes + 24 * self.trial
+    def blocks(self) -> tuple[Integers, Integers]:
+        """Each row's block, from 0, and each block's cell.
 
-    def folds(
-        self, n_folds: int, seed: int | None, strata: Integers | None = None
-    ) -> list[tuple[Integers, Integers]]:
-        """Rows to learn from and rows to hold out, for each fold.
-
-        Each stratum is dealt out evenly, and the copies of a person stay in one fold.
+        A block is a person with their copies, a cluster or a matched set. Folds and resamples take
+        whole blocks, and take from every cell in proportion.
         """
-        strata = self.strata if strata is None else strata
-        _, first, person = np.unique(self.person, return_index=True, return_inverse=True)
-        shuffled = np.random.default_rng(seed).permutation(len(first))
-        order = shuffled[np.argsort(strata[first][shuffled], kind="stable")]
-        fold = np.empty(len(order), dtype=np.intp)
-        fold[order] = np.arange(len(order)) % n_folds
-        held = (fold[person] == k for k in range(min(n_folds, len(order))))
-        return [(np.flatnonzero(~rows), np.flatnonzero(rows)) for rows in held]
+        whole = np.where(self.matched & self.has_treatment, -1 - self.stratum, self.cluster)
+        _, first, block = np.unique(whole, return_index=True, return_inverse=True)
+        arm = np.where(self.has_treatment, self.treatment, 2).astype(int)
+        if self.matched:
+            cells = self.has_treatment + 2 * self.trial
+        elif self.clustered:
+            cells = arm + 3 * self.stratum
+        else:
+            kind = 4 * arm + 2 * self.has_outcome + self.in_population
+            cells = kind + 12 * ~self.passes + 24 * self.stratum
+        return block, cells[first]
+
+    def folds(self, n_folds: int, seed: int | None) -> list[tuple[Integers, Integers]]:
+        """Rows to learn from and rows to hold out, for each fold."""
+        block, cells = self.blocks()
+        if len(cells) == 1 and (self.clustered or self.matched):  # as a resample's arm may be
+            alone = replace(self, cluster=self.person, clustered=False, matched=False)
+            return alone.folds(n_folds, seed)
+        shuffled = np.random.default_rng(seed).permutation(len(cells))
+        fold = np.empty(len(cells), dtype=np.intp)
+        fold[shuffled[np.argsort(cells[shuffled], kind="stable")]] = np.arange(len(cells)) % n_folds
+        return _splits(fold[block], min(n_folds, len(cells)))
+
+    def trial_folds(self, n_folds: int, seed: int) -> list[tuple[Integers, Integers]]:
+        """Each trial, the largest first, joins the smallest fold. One without arms only teaches."""
+        sizes = np.bincount(self.trial, self.has_treatment)
+        shuffled = np.random.default_rng(seed).permutation(len(sizes))
+        filled, fold = np.zeros(n_folds), np.full(len(sizes), -1)
+        for trial in shuffled[np.argsort(-sizes[shuffled], kind="stable")][: (sizes > 0).sum()]:
+            fold[trial] = filled.argmin()
+            filled[fold[trial]] += sizes[trial]
+        return _splits(fold[self.trial], n_folds)
+
+    def holdout(self, share: float, seed: int) -> list[tuple[Integers, Integers]]:
+        """One fold, which holds out this share of each cell."""
+        rng = np.random.default_rng(seed)
+        times = self._drawn(lambda cell: rng.permutation(cell)[: round(share * len(cell))])
+        return _splits(1 - times, 1)
 
     def resample(self, rng: np.random.Generator) -> Integers:
-        """The rows of a bootstrap resample that keeps the size of each stratum."""
-        strata = self.strata
-        groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
-        return np.sort(np.concatenate([rng.choice(group, len(group)) for group in groups]))
+        """The rows of a bootstrap resample."""
+        return np.arange(len(self)).repeat(self._drawn(lambda cell: rng.choice(cell, len(cell))))
+
+    def _drawn(self, draw: Callable[[Integers], Integers]) -> Integers:
+        """How often each row is taken, if `draw` takes from the blocks of each cell."""
+        block, cells = self.blocks()
+        taken = [draw(np.flatnonzero(cells == cell)) for cell in np.unique(cells)]
+        return np.bincount(np.concatenate(taken), minlength=len(cells))[block]
 
     def digest(self, n_fields: int = 6) -> str:
         """The SHA-256 of the values of the first fields, whatever file they came from."""
         digest = hashlib.sha256()
-        for field in fields(self)[:n_fields]:
-            values = getattr(self, field.name).astype(float)
+        for column in self.arrays[:n_fields]:
+            values = column.astype(float)
             # NaN and zero each have several bit patterns.
             digest.update(
                 (np.where(np.isnan(values), np.inf, values) + 0.0).astype("<f8").tobytes()
             )
         return digest.hexdigest()
+
+
+def _splits(fold: Integers, n_folds: int) -> list[tuple[Integers, Integers]]:
+    return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_folds)]
 
 
 def effective_sample_size(weights: Floats) -> float:

@@ -12,7 +12,7 @@ from treesurr.endpoint.arithmetic import event_flags
 from treesurr.endpoint.gates import UNKNOWN
 from treesurr.endpoint.record import RowCount
 from treesurr.endpoint.variable import Variable
-from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
+from treesurr.errors import TreesurrError, caution, counted
 from treesurr.study.arms import Arms
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import Covariate, encode_covariates
@@ -23,6 +23,7 @@ from treesurr.study.trials import in_unusable_trials
 
 MIN_SUBJECTS_PER_ARM = 10
 MIN_OUTCOMES = 20
+MIN_CLUSTERS_PER_ARM = 4
 LACKS_SURROGATE = "Left out: a surrogate is missing"
 LACKS_ALL = "Left out: every surrogate is missing"
 
@@ -42,10 +43,17 @@ class Measurements:
         survival = self.gating.survival
         late = [v.name for v in self.surrogates if survival and not survival.is_known(v.name)]
         if late:
-            old_caution(
-                Weight.NOTE.of(f"Not used, as measured after the landmark: {listing(late)}.")
-            )
+            caution("surrogates-after-landmark", columns=late)
         return replace(self, surrogates=tuple(v for v in self.surrogates if v.name not in late))
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Each row's trial, stratum and cluster, as in `Cohort`."""
+
+    trial: Integers
+    stratum: Integers
+    cluster: Integers
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +61,13 @@ class Intake:
     """What came of a table.
 
     `enrolled` has everyone in the arms and trials compared, as read, and `cohort` the usable among
-    them. `dropped_out` counts the eligible who are lost for lack of surrogates.
+    them. `dropped_out` has the eligible who are lost for lack of surrogates.
     """
 
     enrolled: Cohort
     cohort: Cohort
     accounting: tuple[RowCount, ...]
-    dropped_out: RowCount
+    dropped_out: Cohort
 
 
 def take_in(
@@ -69,7 +77,7 @@ def take_in(
     arms: Arms | None,
     with_outcome: bool,
     population_weight: Floats,
-    trial: Integers,
+    places: Places,
     trial_names: Sequence[str],
 ) -> Intake:
     """Read the roles' columns and leave out the rows that serve neither cohort."""
@@ -85,11 +93,13 @@ def take_in(
         weight=population_weight,
         person=np.arange(len(frame)),
         gate=gate.clip(UNKNOWN),
-        trial=trial,
+        trial=places.trial,
         time=time,
         event=event,
         imputed=np.isnan(surrogates) & (gate == 0)[:, None],
         outcome_weight=np.ones(len(frame)),
+        stratum=places.stratum,
+        cluster=places.cluster,
     )
     gaps = everyone.imputed
     lacking = gaps.sum(axis=1) >= max(gaps.shape[1] if reading.impute else 1, 1)
@@ -103,7 +113,7 @@ def take_in(
         lost = lost & kept
         if lost.any():
             accounting.append(count_rows(step, everyone, lost))
-            old_caution(_loss(accounting[-1], accounting[0], table, arms))
+            _caution_on(accounting[-1], accounting[0], arms)
             kept[lost] = False
         return lost
 
@@ -122,14 +132,23 @@ def take_in(
         unusable = in_unusable_trials(everyone, kept, trial_names)
         leave_out("Left out: in a trial that cannot compare the arms", unusable)
         elsewhere |= unusable
+    if arms is not None and np.ptp(places.stratum):
+        lone = (everyone.smaller_arms(kept) == 0)[places.stratum] & everyone.has_treatment
+        if not (kept & everyone.has_treatment & ~lone).any():
+            raise TreesurrError(
+                "No stratum has both arms, so the arms cannot be compared within one. If whole "
+                "groups were randomized, name that column as the cluster."
+            )
+        elsewhere |= leave_out("Left out: in a stratum with only one arm", lone)
 
-    _tell_of_filling("covariates", filled, kept, f"in the {table} were imputed, with an indicator")
-    by_name = {variable.name: gaps[:, j] for j, variable in enumerate(reading.surrogates)}
-    _tell_of_filling("surrogates", by_name, kept, f"in the {table} were imputed")
+    if told := _gaps(filled, kept):
+        caution("covariates-imputed", outcome_table=arms is None, columns=told)
+    if told := _gaps({v.name: gaps[:, j] for j, v in enumerate(reading.surrogates)}, kept):
+        caution("surrogates-imputed", outcome_table=arms is None, columns=told)
     enrolled, cohort = everyone.take(~elsewhere), everyone.take(kept)
     if gating.stated or reading.impute:
         cohort = retained(enrolled, kept[~elsewhere], gate[~elsewhere], gating, arms)
-    dropped_out = count_rows(lacks, everyone, lacking & everyone.in_population)
+    dropped_out = everyone.take(lacking & everyone.in_population & everyone.has_treatment)
     return Intake(enrolled, cohort, tuple(accounting), dropped_out)
 
 
@@ -141,19 +160,16 @@ def _follow_up(frame: pd.DataFrame, gating: Gating) -> tuple[Floats, Floats]:
     return time, event_flags(outcome, read_variable(frame, outcome.event))
 
 
-def _tell_of_filling(what: str, gaps: dict[str, Flags], kept: Flags, how: str) -> None:
-    if told := [f"{name} ({n:,})" for name, rows in gaps.items() if (n := (rows & kept).sum())]:
-        old_caution(f"Missing {what} {how}: {listing(told)}.")
+def _gaps(gaps: dict[str, Flags], kept: Flags) -> dict[str, int]:
+    return {name: n for name, rows in gaps.items() if (n := int((rows & kept).sum()))}
 
 
-def _loss(lost: RowCount, total: RowCount, table: str, arms: Arms | None) -> str:
-    text = f"{lost.step} ({lost.rows:,} of {counted(total.rows, 'row')} in the {table}"
-    if arms is not None and lost.treated is not None:
-        text += (
-            f"; {arms.treated_name}: {lost.treated:,} of {total.treated:,}, "
-            f"{arms.control_name}: {lost.control:,} of {total.control:,}"
-        )
-    return text + ")."
+def _caution_on(lost: RowCount, total: RowCount, arms: Arms | None) -> None:
+    if arms is None or lost.treated is None:
+        caution("rows-left-out", lost=lost, total=total, outcome_table=arms is None)
+    else:
+        names = arms.treated_name, arms.control_name
+        caution("rows-left-out-by-arm", lost=lost, total=total, arms=names)
 
 
 def count_rows(step: str, cohort: Cohort, rows: Flags) -> RowCount:
@@ -167,7 +183,7 @@ def count_rows(step: str, cohort: Cohort, rows: Flags) -> RowCount:
 
 def stack(cohorts: Sequence[Cohort]) -> Cohort:
     """The tables' rows as one cohort of different people."""
-    both = Cohort(*(np.concatenate([getattr(c, f.name) for c in cohorts]) for f in fields(Cohort)))
+    both = Cohort(*map(np.concatenate, zip(*(each.arrays for each in cohorts), strict=True)))
     return replace(both, person=np.arange(len(both)))
 
 
@@ -175,13 +191,19 @@ def check_enough(cohort: Cohort, arms: Arms, outcome: str) -> None:
     """Refuse a cohort from which nothing can be learned."""
     cohort = cohort.take(cohort.passes)
     for code, name in ((1, arms.treated_name), (0, arms.control_name)):
-        size = int(((cohort.treatment == code) & cohort.in_population).sum())
-        if size < MIN_SUBJECTS_PER_ARM:
+        rows = (cohort.treatment == code) & cohort.in_population
+        if (size := int(rows.sum())) < MIN_SUBJECTS_PER_ARM:
             where = "" if cohort.in_population.all() else " in the trial population"
             raise TreesurrError(
                 f'Too few rows: arm "{name}" has {counted(size, "subject")}{where} with every '
                 f"surrogate known, and at least {MIN_SUBJECTS_PER_ARM} are needed. Add data, or "
                 "leave out surrogates that are often missing."
+            )
+        if (clusters := len(np.unique(cohort.cluster[rows]))) < MIN_CLUSTERS_PER_ARM:
+            raise TreesurrError(
+                f'Too few clusters: arm "{name}" has {clusters}, and learning needs at least '
+                f"{MIN_CLUSTERS_PER_ARM}, so that some can be held out. If subjects were "
+                "randomized within these groups, name the column under strata instead."
             )
     outcomes = cohort.outcome[cohort.has_outcome]
     if len(outcomes) < MIN_OUTCOMES:

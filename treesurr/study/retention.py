@@ -1,8 +1,4 @@
-"""The subjects who remain are made to stand for those who were lost, arm by arm.
-
-This matters most with gates. Nobody behind a gate can lack a measurement, so without weights the
-early events would count for more than their share.
-"""
+"""A study's subjects who remain, weighted for those who were lost, and freed of censoring."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
-from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
+from treesurr.errors import TreesurrError, caution
+from treesurr.study.attrition import EXTREME_WEIGHT, Attrition, Dropout
 from treesurr.study.arms import Arms
 from treesurr.study.censoring import (
     LARGEST_WEIGHT,
@@ -24,8 +21,7 @@ from treesurr.study.gates import Gating
 from treesurr.study.likelihood import fit_chance
 from treesurr.study.survival import Survival
 
-# Weights are extreme if those above the first number stand for this share of the subjects.
-EXTREME_WEIGHT, EXTREME_SHARE = 20, 0.05
+EXTREME_SHARE = 0.05  # of the subjects, that extreme weights may make up without a caution
 FEW_EVENTS, FEW_AT_RISK = 30, 10
 
 
@@ -37,23 +33,23 @@ def retained(
     `gate` is as `Gating.read` gives it, and so says where an answer is missing.
     """
     outcome = everyone.outcome.copy()
-    weight, outcome_weight, censoring_weight = np.ones((3, len(everyone)))
+    early = Attrition(np.nan_to_num(everyone.treatment, nan=2).astype(int), ())
+    if gating.survival:
+        early = early.then(_before_the_landmark(everyone, gating.survival))
+    weight = early.weights * Attrition(early.arm, _unanswered(everyone, kept, gate, gating)).weights
+    outcome_weight, censoring_weight = np.ones((2, len(everyone)))
     for name, rows in _groups(everyone, arms):
-        if not kept[rows].any():
+        if not len(stay := rows[kept[rows]]):
             continue
-        arm, stay = everyone.take(rows), rows[kept[rows]]
-        early = _early_weights(arm, gating.survival)
-        weight[rows] = early * _one_over_chance(arm.covariates, kept[rows], among=arm.passes)
-        weight[rows] *= _answer_weights(arm, gate[rows], gating)
         # Each arm keeps its size, so that its share of the subjects is still the propensity.
         weight[stay] /= weight[stay].mean()
         arm = everyone.take(stay)
         if gating.survival:
             outcome[stay], late = _survival_outcomes(arm, gating.survival, name)
-            censoring_weight[stay] = early[kept[rows]] * late
+            censoring_weight[stay] = early.weights[stay] * late
         outcome[stay], outcome_weight[stay] = _with_missing_outcomes(arm, outcome[stay], gating)
-    _caution_on_weights("censoring", censoring_weight[kept])
-    _caution_on_weights("missing values", (weight * outcome_weight)[kept])
+    _caution_on_weights(censoring_weight[kept], censoring=True)
+    _caution_on_weights((weight * outcome_weight)[kept], censoring=False)
     weight *= everyone.weight
     allowed = replace(everyone, weight=weight, outcome=outcome, outcome_weight=outcome_weight)
     return allowed.take(kept)
@@ -66,33 +62,21 @@ def _groups(cohort: Cohort, arms: Arms | None) -> Iterator[tuple[str, Integers]]
     yield "the subjects without an arm", np.flatnonzero(~cohort.has_treatment)
 
 
-def _early_weights(arm: Cohort, survival: Survival | None) -> Floats:
-    weights, timed = np.ones(len(arm)), ~np.isnan(arm.time)
-    if survival is not None and timed.any():
-        # Past the landmark it does not matter how follow-up ended.
-        timed &= ~np.isnan(arm.event) | (arm.time > survival.scale.landmark)
-        known = arm.take(timed)
-        weights[timed], _ = weights_to(
-            survival.scale.landmark, known.time, known.event == 1, known.covariates
-        )
-    return weights
+def _before_the_landmark(cohort: Cohort, survival: Survival) -> Dropout:
+    landmark = survival.scale.landmark
+    # Past the landmark it does not matter how follow-up ended.
+    known = ~np.isnan(cohort.event) | (cohort.time > landmark)
+    time = np.where(known, cohort.time, np.nan)
+    return Dropout(time, cohort.event == 1, landmark, cohort.covariates)
 
 
-def _answer_weights(arm: Cohort, gate: Integers, gating: Gating) -> Floats:
-    """At each gate, those who answer stand for all who come that far."""
-    weights = np.ones(len(arm))
-    # An unknown answer at the gate of a time to an event is censoring, which has its own weights.
-    for number in range(2 if gating.survival else 1, len(gating.stated) + 1):
-        asked = arm.passes | (np.abs(gate) >= number)
-        weights *= _one_over_chance(arm.covariates, gate != -number, among=asked)
-    return weights
-
-
-def _one_over_chance(predictors: Floats, seen: Flags, among: Flags) -> Floats:
-    weights = np.ones(len(seen))
-    if seen[among].any():
-        weights[among] = inverse(fit_chance(predictors[among], seen[among])(predictors[among]))
-    return weights
+def _unanswered(cohort: Cohort, kept: Flags, gate: Integers, gating: Gating) -> tuple[Dropout, ...]:
+    """Each gate, and then the measurements. At the gate of a time to an event, it is censoring."""
+    at_gates = [
+        Dropout.at_once(cohort.passes | (np.abs(gate) >= k), gate == -k, cohort.covariates)
+        for k in range(2 if gating.survival else 1, len(gating.stated) + 1)
+    ]
+    return *at_gates, Dropout.at_once(cohort.passes, ~kept, cohort.covariates)
 
 
 def _filled_predictors(arm: Cohort) -> Floats:
@@ -138,26 +122,16 @@ def _with_missing_outcomes(arm: Cohort, outcome: Floats, gating: Gating) -> tupl
     with_outcome = np.bincount(arm.trial, arm.passes & ~np.isnan(outcome))
     stated[((passing >= FEW_AT_RISK) & (with_outcome == 0))[arm.trial]] = np.nan
     if (np.isnan(outcome) & ~np.isnan(stated)).any():
-        old_caution(
-            Weight.NOTE.of(
-                "A subject who is stopped at a gate and has no outcome counts at the gate's stated "
-                "score in the outcome too."
-            )
-        )
+        caution("outcome-from-gate")
     outcome = np.where(np.isnan(outcome), stated, outcome)
-    predictors, seen = _filled_predictors(arm), ~np.isnan(outcome)
-    weights = [_one_over_chance(predictors, seen, arm.gate == gate) for gate in np.unique(arm.gate)]
-    return outcome, np.prod(weights, axis=0)
+    lacking = Dropout.at_once(np.ones(len(arm), bool), np.isnan(outcome), _filled_predictors(arm))
+    return outcome, Attrition(arm.gate, (lacking,)).weights
 
 
-def _caution_on_weights(cause: str, weights: Floats) -> None:
+def _caution_on_weights(weights: Floats, *, censoring: bool) -> None:
     extreme = weights[weights > EXTREME_WEIGHT]
     if extreme.sum() > EXTREME_SHARE * len(weights):
-        old_caution(
-            f"The weights for {cause} are extreme: over {EXTREME_WEIGHT} for "
-            f"{counted(len(extreme), 'subject')} (cut at {LARGEST_WEIGHT:g}), so estimates are "
-            f"unstable.{' Choose an earlier horizon.' if cause == 'censoring' else ''}"
-        )
+        caution("weights-extreme", censoring=censoring, subjects=len(extreme), above=EXTREME_WEIGHT, cut=LARGEST_WEIGHT)
 
 
 def check_follow_up(cohort: Cohort, survival: Survival, arms: Arms, trials: Sequence[str]) -> None:
@@ -167,25 +141,13 @@ def check_follow_up(cohort: Cohort, survival: Survival, arms: Arms, trials: Sequ
         _refuse_horizon(scale.horizon, longest)
     later = (timed.event == 1) & (timed.time > scale.landmark) & (timed.time <= scale.horizon)
     if later.sum() < FEW_EVENTS:
-        old_caution(
-            f"There are few events to learn from: {later.sum():,} between the landmark and the "
-            "horizon. The rule may be mostly noise."
-        )
+        caution("few-events", events=later.sum())
     for name, rows in _groups(timed, arms):
         at_risk = int((timed.time[rows] >= scale.horizon).sum())
         if at_risk < FEW_AT_RISK and (timed.time[rows] > scale.landmark).any():
-            old_caution(
-                f"Few are still at risk at the horizon: {at_risk} of {name}. Estimates there are "
-                "unstable; consider an earlier horizon."
-            )
+            caution("few-at-risk", at_risk=at_risk, whose=name)
     # A small centre may have nobody left by chance; a larger one was not followed for so long.
     censored = np.bincount(timed.trial, timed.event == 0, len(trials))
     reaching = np.bincount(timed.trial, timed.time >= scale.horizon, len(trials))
     if short := [n for k, n in enumerate(trials) if censored[k] >= FEW_AT_RISK and not reaching[k]]:
-        old_caution(
-            Weight.BIAS.of(
-                f"Nobody is followed to the horizon in {counted(len(short), 'trial')} "
-                f"({listing(short)}), so outcomes there are extrapolated from the other trials. "
-                "Choose an earlier horizon, or leave out what ends sooner."
-            )
-        )
+        caution("horizon-not-reached", count=len(short), trials=short)

@@ -1,5 +1,9 @@
 """Past data with a role for each column."""
 
+from treesurr.errors import caution, pass_on
+from treesurr.findings.finding import Finding
+from treesurr.study.covariates import MAX_CATEGORIES
+from treesurr.study.randomization import Groups
 import copy
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -41,7 +45,7 @@ class Study:
     surrogates, covariates : list of str
         The early measurements S and the baseline covariates X, by name or pattern (`*_24m`).
     randomized : bool
-        Whether treatment was assigned at random, with one probability for everyone in a trial.
+        Whether treatment was assigned at random, with one probability within a trial and stratum.
     treated, control : value or list of values
         The arms to compare; a list pools arms. Not needed for 0/1, true/false or yes/no.
     outcome_data : DataFrame, optional
@@ -69,6 +73,11 @@ class Study:
         What becomes of a subject who has only some of the surrogates.
     trial : str, optional
         The column of trials, or of centres, within which the arms are compared.
+    strata : str or list of str, optional
+        The columns that stratified the randomization. The arms are compared within each
+        combination of their values, and the allocation ratio may differ between them.
+    cluster : str, optional
+        The column of clusters, if whole groups were randomized or subjects are not independent.
 
     Attributes
     ----------
@@ -101,6 +110,8 @@ class Study:
         survival: Mapping[str, Any] | None = None,
         incomplete: str = "exclude",
         trial: str | None = None,
+        strata: str | Iterable[str] | None = None,
+        cluster: str | None = None,
     ) -> None:
         surrogates = as_list(surrogates)
         tables = [data] if outcome_data is None else [data, outcome_data]
@@ -116,10 +127,12 @@ class Study:
         self.treatment = str(find_column(first, treatment).name)
         self.outcome = str(find_column(last, outcome).name)
         self.trial = None if trial is None else str(find_column(first, trial).name)
-        if self.trial and not matching_names(last, self.trial):
-            frames[-1] = last.assign(**{self.trial: "outcome table"})
-        trials = as_list(self.trial)
-        self.covariates = tuple(dict.fromkeys((*expand(first, covariates), *trials)))
+        self.strata = tuple(name for name in expand(first, strata) if name != self.trial)
+        self.cluster = None if cluster is None else str(find_column(first, cluster).name)
+        frames[-1] = self._with_design_columns(last, "outcome table")
+        # The nuisance models must know where the allocation may differ.
+        groups = [*as_list(self.trial), *(n for n in self.strata if _has_few_values(first, n))]
+        self.covariates = tuple(dict.fromkeys((*expand(first, covariates), *groups)))
         self.population = Population(inclusion, density_ratio)
         file_labels = {k: v for frame in frames for k, v in frame.attrs.get("labels", {}).items()}
         self.labels = file_labels | by_column(frames, labels, "labels")
@@ -135,8 +148,9 @@ class Study:
             gating = Gating.of(composite, self.survival, first)
             named = gating.with_times(expand(first, surrogates))
             beside = (self.treatment, self.outcome, *self.covariates)
+            taken = (*beside, *named, *self.design_columns)
             self.subject = subject_column(
-                first, subject, (*beside, *named), measured=named, beside=beside, within=self.trial
+                first, subject, taken, measured=named, beside=beside, within=self.trial
             )
         self._check_roles(first, named, gating)
         cut = gating.cut_variables
@@ -147,7 +161,7 @@ class Study:
             ),
             outcome=measure(find_column(last, outcome), levels.get(self.outcome)),
             covariates=learn_covariates(
-                frames, self.covariates, levels, (*expand(first, categorical), *trials)
+                frames, self.covariates, levels, (*expand(first, categorical), *groups)
             ),
             gating=gating,
             impute=incomplete == "impute",
@@ -159,12 +173,26 @@ class Study:
             subject=self.subject,
             vouched=subject is not None,
             trial=self.trial,
+            strata=self.strata,
+            cluster=self.cluster,
             population=self.population,
             measurements=measurements,
         )
         # Another landmark stops other subjects, so it needs the tables again.
         self._tables = ([frame.copy() for frame in frames], design) if self.survival else None
         self._take_in(frames, design, doubts)
+
+    @property
+    def design_columns(self) -> tuple[str, ...]:
+        """The columns of trials, strata and clusters."""
+        return (*as_list(self.trial), *self.strata, *as_list(self.cluster))
+
+    def _with_design_columns(self, frame: pd.DataFrame, label: str) -> pd.DataFrame:
+        """A further table that lacks them is one trial and one stratum, of independent subjects."""
+        absent = [name for name in self.design_columns if not matching_names(frame, name)]
+        own = [f"{label}, row {row}" for row in range(len(frame))] if self.cluster in absent else []
+        filled = {name: own if name == self.cluster else label for name in absent}
+        return frame.assign(**filled) if absent else frame
 
     def _check_roles(self, frame: pd.DataFrame, surrogates: Sequence[str], gating: Gating) -> None:
         if not surrogates:
@@ -179,6 +207,7 @@ class Study:
         check_one_role_each(
             after_baseline | {"covariate": self.covariates, "subject identifier": identifier}
         )
+        check_one_role_each(after_baseline | {"stratum or cluster": self.design_columns})
         eligibility = [str(find_column(frame, name).name) for name in self.population.columns]
         role = "definition of the trial population (which may use only baseline columns)"
         check_one_role_each(after_baseline | {role: eligibility})
@@ -187,11 +216,11 @@ class Study:
         self,
         frames: Sequence[pd.DataFrame],
         design: Design,
-        doubts: Sequence[str] = (),
+        doubts: Sequence[Finding] = (),
         known_gates: Sequence[Gate] = (),
     ) -> None:
         with collecting() as cautions:
-            old_caution(*doubts)
+            pass_on(*doubts)
             design = replace(design, measurements=design.measurements.by_the_landmark())
             found = assemble(frames, design)
         self._design, reading = design, design.measurements
@@ -200,12 +229,12 @@ class Study:
         self.gating, self.survival = reading.gating, reading.gating.survival
         self.enrolled, self.trial_names = found.enrolled, found.trial_names
         self.treated_name, self.control_name = found.arms.treated_name, found.arms.control_name
-        self.dropped_out: RowCount | None = found.dropped_out
-        self.losses, self.cautions = found.losses, tuple(cautions)
+        self.dropped_out: Cohort | None = found.dropped_out
+        self.exclusions, self.cautions = found.exclusions, tuple(cautions)
         self.files: dict[str, str] = {}
         self._hold(found.cohort)
         self.gates = self.gating.gates(self.cohort, otherwise=known_gates)
-        old_caution(*self.cautions)
+        pass_on(*self.cautions)
 
     def _hold(self, cohort: Cohort) -> None:
         self.cohort = cohort
@@ -215,7 +244,7 @@ class Study:
     def subset(self, rows: Integers | Flags) -> Self:
         """The study of some rows of `cohort`, such as a fold, with its gaps imputed from these."""
         part = copy.copy(self)
-        part.losses, part.cautions, part.files, part.dropped_out = (), (), {}, None
+        part.exclusions, part.cautions, part.files, part.dropped_out = (), (), {}, None
         part._tables, part.enrolled = None, self.cohort.take(rows)
         part._hold(imputed(part.enrolled, self.surrogates, with_outcome=True))
         part.gates = self.gating.gates(part.cohort, otherwise=self.gates)
@@ -234,12 +263,14 @@ class Study:
             other.population = Population(None, None)
         if self.subject and not matching_names(frame, self.subject):
             other.subject = None
-        if self.trial and not matching_names(frame, self.trial):
-            frame = frame.assign(**{self.trial: "validation"})
-        changes = {name: getattr(other, name) for name in ("randomized", "population", "subject")}
+        if self.cluster and not matching_names(frame, self.cluster):
+            other.cluster = None
+        frame = other._with_design_columns(frame, "validation")
+        names = ("randomized", "population", "subject", "cluster")
+        changes = {name: getattr(other, name) for name in names}
         other._take_in([frame], replace(self._design, **changes), known_gates=self.gates)
         if look_like_the_same_people(self.cohort, other.cohort):
-            old_caution("Its subjects seem to be the study's own, so the results are not held out.")
+            caution("validation-same-people")
         return other
 
     def at_landmark(self, landmark: float) -> Self:
@@ -264,12 +295,14 @@ class Study:
     @property
     def digest(self) -> str:
         """The SHA-256 of the data as they are analysed, whatever file they came from."""
-        if not (self.gates or self.trial or self.incomplete == "impute"):
+        if not (self.gates or self.design_columns or self.incomplete == "impute"):
             return self.cohort.digest()
         # Weights and imputations may differ between machines in their last digit, so take what
         # they are made from.
         scale = self.survival and tuple(dict(self.survival.scale).values())
-        made_from = self.enrolled.digest(n_fields=10), self.gating.stated, scale, self.incomplete
+        # Version 0.2 hashed ten fields, and knew neither strata nor clusters.
+        enrolled = self.enrolled.digest(14 if self.strata or self.cluster else 10)
+        made_from = enrolled, self.gating.stated, scale, self.incomplete
         return hashlib.sha256(repr(made_from).encode()).hexdigest()
 
     @property
@@ -288,7 +321,7 @@ class Study:
             steps["Treatment cohort in the trial population"] = (
                 cohort.has_treatment & cohort.in_population
             )
-        return (*self.losses, *(count_rows(step, cohort, rows) for step, rows in steps.items()))
+        return (*self.exclusions, *(count_rows(step, cohort, rows) for step, rows in steps.items()))
 
     def column(self, name: str) -> Column:
         """How the column `name` is shown."""
@@ -300,6 +333,11 @@ class Study:
             f"{len(self.covariates)} covariates, {self.cohort.has_treatment.sum():,} subjects "
             f"with an arm, {self.cohort.has_outcome.sum():,} with an outcome)"
         )
+
+
+def _has_few_values(frame: pd.DataFrame, name: str) -> bool:
+    """Whether each value can be a category of a covariate, as matched pairs of subjects cannot."""
+    return len(Groups.read([frame], [name]).labels) <= min(MAX_CATEGORIES, len(frame) / 10)
 
 
 def check_study(study: Any) -> None:

@@ -1,5 +1,7 @@
-"""Several trials in one table: which row is in which, and which trials can be used."""
+"""Several trials in one table: which can be used, and whether they share their units."""
 
+from treesurr.errors import caution
+from treesurr.findings.finding import Finding
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -18,22 +20,6 @@ OTHER_UNITS = 4.0
 FEWEST_FOR_UNITS = 20
 
 
-def trial_numbers(frames: Sequence[pd.DataFrame], name: str) -> tuple[list[Integers], list[str]]:
-    """For each table, each row's position in the sorted list of trials; and that list."""
-    texts = []
-    for frame in frames:
-        column = find_column(frame, name)
-        texts.append(as_texts(column))
-        refuse_cells(column, pd.isna(texts[-1]), "which names no trial. Fill it in.")
-    shown = {normalized(text): text for cells in texts for text in pd.unique(cells)[::-1]}
-    keys = sorted(shown, key=lambda key: (float(key) if is_number(key) else np.inf, key))
-    position = {key: at for at, key in enumerate(keys)}
-    numbers = [
-        np.array([position[normalized(text)] for text in cells], dtype=int) for cells in texts
-    ]
-    return numbers, [shown[key] for key in keys]
-
-
 def in_unusable_trials(cohort: Cohort, kept: Flags, names: Sequence[str]) -> Flags:
     """The rows with an arm whose trial cannot compare the arms. The user is told the trials."""
     counts = [
@@ -44,24 +30,17 @@ def in_unusable_trials(cohort: Cohort, kept: Flags, names: Sequence[str]) -> Fla
     if not (smaller >= FEWEST_IN_AN_ARM).any():
         raise TreesurrError(
             f"No trial has {FEWEST_IN_AN_ARM} subjects in each arm, so the arms cannot be compared "
-            "within one. If whole centres were randomized, do not name them as the trial."
+            "within one. If whole centres were randomized, name them as the cluster."
         )
-    faults = {
-        "only one arm": present & (smaller == 0),
-        f"under {FEWEST_IN_AN_ARM} subjects in an arm": (smaller > 0)
-        & (smaller < FEWEST_IN_AN_ARM),
-    }
-    for fault, trials in faults.items():
+    for alone, trials in ((True, present & (smaller == 0)), (False, smaller == 1)):
         if which := [names[at] for at in np.flatnonzero(trials).tolist()]:
-            old_caution(
-                f"Left out: {counted(len(which), 'trial')} with {fault} ({listing(which)})."
-            )
+            caution("design-trial-left-out", one_arm=alone, count=len(which), trials=which)
     return (smaller < FEWEST_IN_AN_ARM)[cohort.trial] & cohort.has_treatment
 
 
 def unit_cautions(
     columns: Mapping[str, Floats], trial: Integers, names: Sequence[str]
-) -> list[str]:
+) -> list[Finding]:
     """A caution for each column in which some trial's values are unlike the other trials'."""
     found = []
     for column, values in columns.items():
@@ -78,10 +57,5 @@ def unit_cautions(
                 odd.append(f"{names[at]} (median {middle[at]:.4g})")
                 reference = middle[others].median()
         if odd:
-            found.append(
-                Weight.FAULT.of(
-                    f'"{column}" seems to be in other units in trial {listing(odd, 4)}: elsewhere '
-                    f"its median is about {reference:.4g}. Convert it to the same units."
-                )
-            )
+            found.append(Finding.of("units-differ", column=column, trials=odd, median=reference))
     return found

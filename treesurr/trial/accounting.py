@@ -1,5 +1,7 @@
 """Who is in each arm, who has no score and what became of them, and what the user must be told."""
 
+from dataclasses import dataclass
+from treesurr.errors import caution
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,12 +10,10 @@ from scipy.stats import fisher_exact
 
 from treesurr.arrays import Flags
 from treesurr.errors import TreesurrError, counted, old_caution
-from treesurr.study.retention import EXTREME_WEIGHT
-from treesurr.trial.contrast import fewest_clusters, fewest_effective_clusters
+from treesurr.study.attrition import EXTREME_WEIGHT
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 
-FEW_CLUSTERS = 15
 MANY_MISSING, UNEQUAL = 0.05, 0.05  # a share of an arm, and a level for Fisher's test
 
 
@@ -66,60 +66,33 @@ def _moments(subjects: Subjects, arm: Flags) -> tuple[float, float]:
 def caution_on_missing(trial: Trial, subjects: Subjects, *, imputing: bool) -> None:
     """Say what became of the subjects who have no score."""
     if (censored := _censored(trial)).any():
-        given = " and the covariates."
-        if not trial.baseline.shape[1]:
-            given = ". If it depends on baseline columns too, name them as covariates."
-        old_caution(
-            "Follow-up ended before the landmark without an event, or is not recorded, for "
-            f"{_in_arms(trial, censored)}. Those followed for longer are weighted to stand for "
-            "them, which assumes that "
-            f"censoring depends only on the arm{given}"
-        )
+        adjusted = bool(trial.baseline.shape[1])
+        caution("trial-censored", arms=_in_arms(trial, censored), adjusted=adjusted)
     if extreme := int((subjects.weights > EXTREME_WEIGHT).sum()):
-        old_caution(
-            f"The weights for subjects without a score are extreme: {counted(extreme, 'subject')} "
-            f"each stand for over {EXTREME_WEIGHT}, so the effect and its interval are unstable."
-        )
+        caution("trial-weights-extreme", subjects=extreme, above=EXTREME_WEIGHT)
     if imputing or not (missing := imputable(trial)).any():
         return
-    fate = "Those subjects are left out, which"
-    if subjects.follow_up is not None:
-        fate = "Others who came as far through the gates are weighted to stand for them, which"
-    old_caution(
-        f"Scores are missing for {_in_arms(trial, missing)}. {fate} biases the effect if being "
-        f"missing is related to the score.{_remedy(trial, missing)}"
+    arms = _in_arms(trial, missing)
+    many = any(arm.lacking > MANY_MISSING * arm.subjects for arm in arms)
+    unequal = fisher_exact([[arm.lacking, arm.subjects - arm.lacking] for arm in arms]).pvalue
+    caution(
+        "trial-scores-missing",
+        arms=arms,
+        weighted=subjects.attrition is not None,
+        concern=many + 2 * (unequal < UNEQUAL),
+        remedy=many or unequal < UNEQUAL,
     )
 
 
-def _in_arms(trial: Trial, chosen: Flags) -> str:
-    counts = (f'{chosen[arm].sum():,} of {arm.sum():,} in "{n}"' for n, arm in trial.arms.items())
-    return " and ".join(counts)
+@dataclass(frozen=True)
+class _Count:
+    arm: str
+    lacking: int
+    subjects: int
+
+    def __str__(self) -> str:
+        return f'{self.lacking:,} of {self.subjects:,} in "{self.arm}"'
 
 
-def _remedy(trial: Trial, missing: Flags) -> str:
-    counts = [[missing[arm].sum(), (~missing[arm]).sum()] for arm in trial.arms.values()]
-    findings = {
-        "many": max(missing[arm].mean() for arm in trial.arms.values()) > MANY_MISSING,
-        "unequal between the arms": fisher_exact(counts).pvalue < UNEQUAL,
-    }
-    if not any(findings.values()):
-        return ""
-    return (
-        f" They are {' and '.join(word for word, found in findings.items() if found)}: keep those "
-        'subjects by multiple imputation, with --impute mar (impute="mar" in Python).'
-    )
-
-
-def caution_on_clusters(subjects: Subjects, whose: str) -> None:
-    """Say so if the clusters are too few for their standard error."""
-    too_narrow = (
-        f"With fewer than {FEW_CLUSTERS}, clustered intervals tend to be too narrow and p-values "
-        "too small."
-    )
-    if (fewest := fewest_clusters(subjects)) < FEW_CLUSTERS:
-        old_caution(f"{whose} has only {fewest} clusters in an arm. {too_narrow}")
-    elif (worth := fewest_effective_clusters(subjects)) < FEW_CLUSTERS:
-        old_caution(
-            f"{whose} has clusters of such unequal size that an arm is worth only {int(worth)} "
-            f"equal ones. {too_narrow}"
-        )
+def _in_arms(trial: Trial, chosen: Flags) -> list[_Count]:
+    return [_Count(name, int(chosen[arm].sum()), int(arm.sum())) for name, arm in trial.arms.items()]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from treesurr.errors import caution, pass_on
+from treesurr.study.arms import Arms, active_arms
+from treesurr.trial.effects import Effects, effects_in
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -17,17 +20,18 @@ from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame, check_unique, find_column
 from treesurr.trial.accounting import (
     by_arm,
-    caution_on_clusters,
     caution_on_missing,
     check_scored,
     imputable,
 )
-from treesurr.trial.contrast import Contrast, contrast
+from treesurr.estimation.analysis_set import caution_on_clusters
+from treesurr.estimation.estimator import Estimate
+from treesurr.trial.each_arm import contrasts
 from treesurr.trial.imputing import Strategy, completed_tables, has_gaps, strategy_for
 from treesurr.trial.leaf_shares import place_shares
 from treesurr.trial.past_trials import predicted
-from treesurr.trial.result import Analysis, Estimate
-from treesurr.trial.rubins_rules import missing_information, monte_carlo_error, pooled
+from treesurr.trial.result import Analysis
+from treesurr.estimation.rubins_rules import missing_information, monte_carlo_error, pooled
 from treesurr.trial.subgroups import by_subgroup
 from treesurr.trial.subjects import Names, Plan, Subjects, plan_for
 from treesurr.trial.table import Trial
@@ -44,6 +48,7 @@ def analyze(
     treatment: str,
     treated: ArmNames = None,
     control: ArmNames = None,
+    each_arm: bool = False,
     covariates: Names = None,
     strata: Names = None,
     cluster: str | None = None,
@@ -68,11 +73,13 @@ def analyze(
         others are weighted to stand for those who are censored or have no score.
     treatment, treated, control
         The column of arms and the arms to compare, as in `Study`.
+    each_arm : bool
+        Compare each active arm with the `control`, in the result's `contrasts`.
     covariates, strata : list of str, optional
-        Baseline columns to adjust for by least squares, with robust (HC2) errors. Each
-        combination of the strata's values gets its own intercept.
+        Baseline columns to adjust for by least squares, with robust (HC2) errors. The arms are
+        compared within each combination of the strata's values.
     cluster : str, optional
-        The column of groups whose subjects are not independent.
+        The column of groups whose subjects are not independent. The errors are then CR2.
     subgroups : list of str, optional
         Baseline columns within each of whose values the analysis is repeated.
     subject : str, optional
@@ -108,7 +115,9 @@ def analyze(
         )
     if subject:
         check_unique(find_column(frame, subject))
-    arms = assign_arms(find_column(frame, treatment), treated, control)
+    column = find_column(frame, treatment)
+    active = active_arms(column, treated, control) if each_arm else []
+    arms = assign_arms(column, active or treated, control)
     strategy = strategy_for(
         endpoint,
         frame,
@@ -118,43 +127,35 @@ def analyze(
         n_imputations=n_imputations,
         seed=random_state,
     )
+    if study is not None:
+        check_number("n_refits", n_refits, 2, 100_000, whole=True)
+
+    def compared(arms: Arms) -> Effects:
+        return effects_in(Trial.read(endpoint, frame, plan, arms, study), endpoint, strategy, study)
+
     with collecting() as cautions, one_blas_thread:
-        read = Trial.read(endpoint, frame, plan, arms, study)
-        # Without imputation there is one table, and pooling leaves its results as they are.
-        if strategy is not None and has_gaps(read):
-            tables = completed_tables(read, strategy)
-        else:
-            check_scored(read)
-            tables = [read.subjects(read.values)]
-        each = [contrast(table) for table in tables]
-        found = pooled(each)
-        caution_on_missing(read, tables[0], imputing=strategy is not None)
-        caution_on_clusters(tables[0], "The trial")
+        effects = compared(arms)
+        read, tables, found = effects.trial, effects.tables, effects.on_score.at(confidence)
+        on_outcome = effects.on_outcome and effects.on_outcome.at(confidence)
         at_gates, in_leaves = place_shares(read, tables, endpoint.description)
         groups = [by_subgroup(read.rows, tables, name, confidence) for name in plan.subgroups]
-        on_outcome, outcome_method = None, None
-        if study is not None:
-            # Imported here so that an analysis without a study never waits for scikit-learn.
-            from treesurr.trial.outcome_interval import effect_on_outcome
-
-            check_number("n_refits", n_refits, 2, 100_000, whole=True)
-            on_outcome, outcome_method = effect_on_outcome(endpoint, study, read, tables, found)
-        prediction = predicted(endpoint, found.effect, found.std_error)
-        imputation = _imputation(read, strategy, tables, each, confidence) if strategy else {}
-    old_caution(*cautions)
+        imputation = _imputation(effects, strategy, confidence) if strategy else {}
+        pairs = [assign_arms(column, arm, control) for arm in active]
+        each = contrasts(pairs, compared, confidence) if each_arm else None
+    pass_on(*cautions)
     return Analysis(
         effect=found.effect,
         std_error=found.std_error,
         df=found.df,
-        ci=found.interval(confidence),
+        ci=found.ci,
         p_value=found.p_value,
         confidence=float(confidence),
-        method=_method(plan, weighted=not tables[0].counted.all()),
+        method=_method(plan, tables[0]),
         outcome=_outcome(endpoint.description),
         outcome_effect=on_outcome.effect if on_outcome else None,
-        outcome_ci=on_outcome.interval(confidence) if on_outcome else None,
+        outcome_ci=on_outcome.ci if on_outcome else None,
         outcome_std_error=on_outcome.std_error if on_outcome else None,
-        outcome_method=outcome_method,
+        outcome_method=effects.outcome_method,
         n_refits=int(n_refits) if on_outcome else None,
         arms=by_arm(read, tables),
         leaf_shares=in_leaves,
@@ -162,7 +163,8 @@ def analyze(
         subgroups=pd.concat(groups, ignore_index=True) if groups else None,
         fingerprint=endpoint.fingerprint,
         cautions=(*doubts, *cautions),
-        predicted=prediction,
+        predicted=effects.predicted,
+        contrasts=each,
         **imputation,
     )
 
@@ -174,14 +176,9 @@ def _after_baseline(endpoint: Endpoint, study: Study | None) -> list[str]:
     return [*endpoint.variables, *others, endpoint.description.outcome.name]
 
 
-def _imputation(
-    trial: Trial,
-    strategy: Strategy,
-    tables: list[Subjects],
-    found: list[Contrast],
-    confidence: float,
-) -> dict[str, Any]:
+def _imputation(effects: Effects, strategy: Strategy, confidence: float) -> dict[str, Any]:
     """The attributes of an `Analysis` that describe its imputation."""
+    trial, tables, found = effects.trial, effects.tables, effects.by_table
     imputed = imputable(trial)
     point, curve = None, None
     if (shifted := imputed & trial.treated).any():
@@ -189,23 +186,16 @@ def _imputation(
     try:
         with collecting():
             check_scored(trial)
-            plain = contrast(trial.subjects(trial.values))
-        complete_case = Estimate(
-            plain.effect, plain.std_error, plain.interval(confidence), plain.p_value
-        )
+            complete_case = trial.subjects(trial.values).contrast().at(confidence)
     except TreesurrError as error:
-        old_caution(f"There is no complete-case estimate. {error}")
+        caution("trial-no-complete-cases", reason=str(error))
         complete_case = None
     information = missing_information(found)
     if information > len(found) / 100:
-        old_caution(
-            f"With {information:.0%} of the information missing, {len(found)} imputations leave "
-            f"much to the seed. Ask for at least {100 * information:.0f} (--imputations, or "
-            "n_imputations in Python)."
-        )
+        caution("trial-few-imputations", information=information, imputations=len(found), needed=100 * information)
     return {
         "imputation": str(strategy) if imputed.any() else "No score needed imputing.",
-        "imputations": pd.DataFrame(found),
+        "imputations": pd.DataFrame({name: [getattr(each, name) for each in found] for name in ("effect", "std_error", "df")}),
         "missing_information": information,
         "monte_carlo_error": monte_carlo_error(found),
         "complete_case": complete_case,
@@ -222,7 +212,8 @@ def _outcome(description: Description) -> str:
     return f"the chance of being event-free at {horizon(description)}"
 
 
-def _method(plan: Plan, *, weighted: bool) -> str:
+def _method(plan: Plan, subjects: Subjects) -> str:
+    weighted = not subjects.counted.all()
     if not (plan.covariates or plan.strata or plan.cluster):
         if weighted:
             return "Difference in means, weighted for subjects without a score, with robust errors"
@@ -234,5 +225,11 @@ def _method(plan: Plan, *, weighted: bool) -> str:
         parts.append(f"adjusted for {listing(plan.covariates, 50)}")
     if plan.strata:
         parts.append(f"within strata of {' × '.join(plan.strata)}")
-    errors = f"errors clustered by {plan.cluster} (CR1)" if plan.cluster else "robust errors (HC2)"
-    return ", ".join([*parts, f"with {errors}"])
+    errors = "robust errors (HC2)"
+    if plan.cluster:
+        errors = f"errors clustered by {plan.cluster} (CR2, with Satterthwaite's degrees of freedom)"
+    averaged = (
+        ". The allocation ratio differs between the strata, so each counts by its size, and the "
+        "estimate is the average effect over subjects"
+    )
+    return ", ".join([*parts, f"with {errors}"]) + averaged * subjects.averaged

@@ -1,5 +1,6 @@
 """Completed tables for a trial: which values are imputed, for whom and from what."""
 
+from treesurr.study.randomization import Groups
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -16,7 +17,7 @@ from treesurr.study.imputation import FEWEST_OBSERVED, completed
 from treesurr.study.roles import expand
 from treesurr.tables.words import normalized
 from treesurr.trial.accounting import imputable
-from treesurr.trial.subjects import Names, Plan, Subjects, levels_of
+from treesurr.trial.subjects import Names, Plan, Subjects
 from treesurr.trial.table import Columns, Trial
 
 STRATEGIES = {
@@ -109,8 +110,8 @@ class _Imputer:
         self.trial, self.reference = trial, strategy.name == "reference"
         given = [trial.baseline]
         for name in trial.plan.subgroups:
-            numbers, levels = levels_of(trial.rows, name)
-            given.append(np.eye(len(levels))[numbers])
+            groups = Groups.read([trial.rows], [name])
+            given.append(np.eye(len(groups.labels))[groups.numbers])
         self.auxiliary: Columns = {}
         read = {normalized(name) for name in trial.values}
         others = [name for name in strategy.auxiliary if normalized(name) not in read]

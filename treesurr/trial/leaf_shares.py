@@ -1,5 +1,6 @@
 """Where a trial's subjects fall among a rule's gates and leaves, here and in learning."""
 
+from treesurr.errors import caution
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,9 +40,9 @@ def place_shares(
     if not isinstance(rule, TreeRule):
         return gates, None
     leaves = numbered(shares[n_gates:], "leaf")
-    n_controls = int(np.isfinite(trial.observed[~trial.treated]).sum())
-    if message := _shift_caution(leaves, n_controls, description):
-        old_caution(message)
+    controls, clusters = np.isfinite(trial.observed) & ~trial.treated, trial.design.clusters
+    n_controls = len(np.unique(clusters.numbers[controls])) if clusters else int(controls.sum())
+    _caution_on_shift(leaves, n_controls, description)
     return gates, leaves
 
 
@@ -73,7 +74,7 @@ def _learned(arm: Arm, rule: Rule) -> Floats:
     return np.full(_n_places(rule), np.nan)
 
 
-def _shift_caution(shares: pd.DataFrame, n_controls: int, description: Description) -> str | None:
+def _caution_on_shift(shares: pd.DataFrame, n_controls: int, description: Description) -> None:
     """A caution if the control arm fills the leaves very differently from learning.
 
     The treated arm is not judged, since a treatment that works moves subjects between leaves.
@@ -82,11 +83,11 @@ def _shift_caution(shares: pd.DataFrame, n_controls: int, description: Descripti
     """
     learned = shares[["learning_treated", "learning_control"]].to_numpy()
     if np.isnan(learned).any():
-        return None
+        return
     found = shares["control"].to_numpy()
     excess = found - found.clip(learned.min(axis=1), learned.max(axis=1))
     if max(excess[excess > 0].sum(), -excess[excess < 0].sum()) < GREAT_SHIFT:
-        return None
+        return
     sizes = description.treated.subjects, description.control.subjects
 
     def p_value(leaf: int) -> float:
@@ -96,14 +97,9 @@ def _shift_caution(shares: pd.DataFrame, n_controls: int, description: Descripti
         )
 
     leaf = min(map(int, np.flatnonzero(excess)), key=p_value)
-    if p_value(leaf) > FALSE_ALARM_RATE / len(found):
-        return None
-    return (
-        f"The control arm's leaf shares differ greatly from learning: leaf {leaf + 1} holds "
-        f"{found[leaf]:.0%} of it, against {learned[leaf, 1]:.0%} of controls and "
-        f"{learned[leaf, 0]:.0%} of treated subjects then. The population or the measurements may "
-        "have changed, and the endpoint may not stand for the outcome here."
-    )
+    if p_value(leaf) <= FALSE_ALARM_RATE / len(found):
+        treated, control = learned[leaf]
+        caution("trial-leaf-shares", leaf=leaf + 1, share=found[leaf], treated=treated, control=control)
 
 
 def _counts(share: float, size: int) -> list[int]:

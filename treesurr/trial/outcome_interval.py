@@ -1,5 +1,6 @@
 """A trial's effect on the outcome: what its table allows, and what the user must be told."""
 
+from treesurr.errors import caution
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,21 +14,21 @@ from treesurr.errors import counted, listing, old_caution
 from treesurr.evaluation.held_out import joint_rows
 from treesurr.evaluation.refits import check_learned_from
 from treesurr.learners.locking import scores_on
-from treesurr.nuisance.series import FEWEST_RESIDUALS, TooFewSubjects
 from treesurr.parallel import on_one_thread
 from treesurr.study.agreement import MOSTLY_OUTSIDE
 from treesurr.study.censoring import uncensored_outcome
 from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
-from treesurr.trial.contrast import Contrast, NotEstimable
+from treesurr.estimation.estimator import Estimate, NotEstimable, added
 from treesurr.trial.outcome_model import (
-    OutcomeModel,
+    FlexibleRegression,
     Prediction,
-    corrected_effect,
+    FEWEST_RESIDUALS,
+    missed_effect,
     predicted_effect,
 )
-from treesurr.trial.rubins_rules import pooled
+from treesurr.estimation.rubins_rules import pooled
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 
@@ -46,28 +47,24 @@ CORRECTED = (
 
 @on_one_thread
 def effect_on_outcome(
-    endpoint: Endpoint, study: Study, trial: Trial, tables: Sequence[Subjects], found: Contrast
-) -> tuple[Contrast, str] | tuple[None, None]:
+    endpoint: Endpoint, study: Study, trial: Trial, tables: Sequence[Subjects], found: Estimate
+) -> tuple[Estimate, str] | tuple[None, None]:
     """The effect and its method in words. `found` is the pooled analysis of the `tables`."""
     check_learned_from(endpoint, study)
     try:
         return _predicted(study, trial, tables), PREDICTED
-    except (NotEstimable, TooFewSubjects) as error:
+    except NotEstimable as error:
         reason = str(error)
     try:
-        corrected = _corrected(endpoint, study, found)
-    except TooFewSubjects as error:
-        old_caution(f"There is no interval for the outcome. {error}")
+        corrected = added(found, _missed(endpoint, study))
+    except NotEstimable as error:
+        caution("trial-no-outcome-interval", reason=str(error))
         return None, None
-    old_caution(
-        f"The outcome cannot be predicted for the trial's subjects. {reason} Its interval rests "
-        "instead on the effect that the endpoint missed in the study, which assumes a like "
-        "treatment at a like dose."
-    )
+    caution("trial-outcome-fall-back", reason=reason)
     return corrected, CORRECTED
 
 
-def _predicted(study: Study, trial: Trial, tables: Sequence[Subjects]) -> Contrast:
+def _predicted(study: Study, trial: Trial, tables: Sequence[Subjects]) -> Estimate:
     assert trial.of_study is not None
     if trial.of_study.problem:
         raise NotEstimable(trial.of_study.problem)
@@ -85,11 +82,7 @@ def _predicted(study: Study, trial: Trial, tables: Sequence[Subjects]) -> Contra
         for prediction, table in zip(unfitted, tables, strict=True)
     ]
     if lacking.any():
-        old_caution(
-            f"The effect on the outcome leaves out {counted(int(lacking.sum()), 'subject')} "
-            "with a score, who lack another of the study's surrogates. That biases it if being "
-            "missing is related to the outcome."
-        )
+        caution("trial-surrogates-missing", subjects=lacking.sum())
     _caution_on_covariates(
         study, [block[subjects.row[complete]] for block in trial.of_study.blocks]
     )
@@ -117,7 +110,7 @@ def _early_outcomes(study: Study, stopped: Integers, time: Floats | None) -> Flo
     return np.where(early, uncensored_outcome(study.survival.scale, time, early), np.nan)
 
 
-def _corrected(endpoint: Endpoint, study: Study, found: Contrast) -> Contrast:
+def _missed(endpoint: Endpoint, study: Study) -> Estimate:
     everyone, joint = study.cohort, joint_rows(study.cohort)
     if joint is None:
         cohort = _measured(everyone.take(everyone.has_treatment & everyone.in_population))
@@ -125,12 +118,11 @@ def _corrected(endpoint: Endpoint, study: Study, found: Contrast) -> Contrast:
         prediction = Prediction(_models(study), cohort.predictors, cohort.gate, known)
     else:
         cohort, prediction = _measured(everyone.take(joint).with_known_outcome()), None
-    return corrected_effect(
-        found,
+    return missed_effect(
         cohort,
         scores_on(endpoint.rule, study, cohort),
         n_fitted=endpoint.rule.size,
-        randomized=study.randomized and study.trial is None,
+        adjusted=bool(study.trial) or not study.randomized,
         prediction=prediction,
     )
 
@@ -145,14 +137,14 @@ def _measured(cohort: Cohort) -> Cohort:
     for arm in (0, 1):
         rows = cohort.passes & (cohort.treatment == arm)
         if (rows & kept).sum() <= FEWEST_RESIDUALS:
-            raise TooFewSubjects("Too few subjects of an arm have all of the study's surrogates.")
+            raise NotEstimable("Too few subjects of an arm have all of the study's surrogates.")
         weights[rows] *= weights[rows].sum() / weights[rows & kept].sum()
     return replace(cohort, weight=weights).take(kept)
 
 
-def _models(study: Study) -> list[OutcomeModel | float]:
+def _models(study: Study) -> list[FlexibleRegression | float]:
     """The outcome's model for those who pass, and for each gate one that reads X alone."""
-    models: list[OutcomeModel | float] = [_outcome_model(study)]
+    models: list[FlexibleRegression | float] = [_outcome_model(study)]
     known = study.cohort.with_known_outcome()
     for number, gate in enumerate(study.gates, 1):
         stopped = known.take((known.gate == number) & known.in_population)
@@ -161,43 +153,31 @@ def _models(study: Study) -> list[OutcomeModel | float]:
             continue
         k = stopped.covariates.shape[1]
         X = stopped.covariates * (len(stopped) >= SUBJECTS_PER_COVARIATE * (k + 1))
-        predictors = np.hstack([X, np.zeros_like(stopped.surrogates)])
-        models.append(OutcomeModel(predictors, stopped.outcome, stopped.weight, k))
+        baseline = replace(stopped, covariates=X, surrogates=np.zeros_like(stopped.surrogates))
+        models.append(FlexibleRegression(baseline, stopped.outcome))
     return models
 
 
-def _outcome_model(study: Study) -> OutcomeModel:
+def _outcome_model(study: Study) -> FlexibleRegression:
     cohort = study.outcome_cohort.take(_unimputed(study.outcome_cohort))
     if len(cohort) <= FEWEST_RESIDUALS:
-        raise TooFewSubjects("Too few of the study's subjects have all of its surrogates.")
+        raise NotEstimable("Too few of the study's subjects have all of its surrogates.")
     if cohort.in_population.sum() < MIN_OUTCOMES:
-        old_caution(
-            "Too few subjects of the trial population have an outcome, so the effect on the "
-            "outcome rests on subjects outside it."
-        )
+        caution("trial-population-too-small")
         cohort = replace(cohort, weight=np.ones(len(cohort)))
     cohort = cohort.take(cohort.in_population)
-    model = OutcomeModel(
-        cohort.predictors, cohort.outcome, cohort.weight, cohort.covariates.shape[1]
-    )
+    model = FlexibleRegression(cohort, cohort.outcome)
     if model.terms.straight:
-        old_caution(
-            "The study has too few subjects to fit curves in so many surrogates. The interval for "
-            "the outcome assumes that the outcome is linear in them."
-        )
+        caution("trial-outcome-linear")
     return model
 
 
 def _caution_on_covariates(study: Study, blocks: list[Floats]) -> None:
     unknown = (int(np.isnan(block).any(axis=1).sum()) for block in blocks)
     counts = dict(zip(study.covariates, unknown, strict=True))
-    counts.pop(study.trial or "", None)  # a new trial is none of the past ones
-    if gaps := [f'"{name}" ({counted(n, "subject")})' for name, n in counts.items() if n]:
-        old_caution(
-            "Covariates of the study are missing from the trial, or coded otherwise: "
-            f"{listing(gaps)}. For the effect on the outcome the study's mean stands in, which "
-            "assumes that the surrogates act alike at every value of those covariates."
-        )
+    # A new trial is none of the past ones, and has strata of its own.
+    if gaps := {name: n for name, n in counts.items() if n and name not in study.design_columns}:
+        caution("trial-study-covariates-missing", columns=gaps)
 
 
 def _caution_on_ranges(study: Study, predictors: Floats, treated: Flags) -> None:
@@ -205,10 +185,5 @@ def _caution_on_ranges(study: Study, predictors: Floats, treated: Flags) -> None
     outside = (predictors < seen.min(axis=0)) | (predictors > seen.max(axis=0))
     shares = np.maximum(outside[treated].mean(axis=0), outside[~treated].mean(axis=0))
     names = [*(c.variable.name for c in study.coding for _ in range(c.width)), *study.surrogates]
-    far = [f'"{name}"' for name, share in zip(names, shares, strict=True) if share > MOSTLY_OUTSIDE]
-    if far:
-        old_caution(
-            f"Over {MOSTLY_OUTSIDE:.0%} of an arm lie outside the study's range of "
-            f"{listing(dict.fromkeys(far))}, so the effect on the outcome is an extrapolation. "
-            "Check the units."
-        )
+    if far := [name for name, share in zip(names, shares, strict=True) if share > MOSTLY_OUTSIDE]:
+        caution("trial-extrapolation", share=MOSTLY_OUTSIDE, columns=[*dict.fromkeys(far)])

@@ -1,16 +1,17 @@
 """What the relation in an endpoint's record says of a new trial: a prediction, and a threshold."""
 
+from treesurr.figures import Interval
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError
-from treesurr.evaluation.meta.relation import Line, Prediction, relation_in
+from treesurr.evaluation.meta.relation import Line, relation_in
 from treesurr.figures import plain
 
 
-def predicted(endpoint: Endpoint, effect: float, std_error: float) -> Prediction | None:
+def predicted(endpoint: Endpoint, effect: float, std_error: float) -> Interval | None:
     """The effect on the outcome that past trials predict; None if the record has no relation."""
     relation = relation_in(endpoint.record)
     return relation.predict(effect, std_error) if relation else None

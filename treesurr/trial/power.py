@@ -1,5 +1,7 @@
 """How many subjects a two-arm trial needs, on the endpoint and on the outcome."""
 
+from treesurr.errors import caution, holding
+from treesurr.findings.finding import Finding, as_dicts
 import math
 from bisect import bisect_left
 from dataclasses import asdict, dataclass
@@ -46,6 +48,7 @@ class Power:
     target_power: float | None
     notes: tuple[str, ...] = ()
     threshold_effect: float | None = None
+    cautions: tuple[Finding, ...] = ()
 
     @property
     def n_per_arm(self) -> int:
@@ -59,7 +62,7 @@ class Power:
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON."""
-        return {"n_per_arm": self.n_per_arm, "power": self.power} | asdict(self)
+        return {"n_per_arm": self.n_per_arm, "power": self.power} | asdict(self) | {"findings": as_dicts(self.cautions)}
 
     def __str__(self) -> str:
         lines = [f"{'':10}{'Effect':>10}{'SD treated':>12}{'SD control':>12}{'Per arm':>12}  Power"]
@@ -116,45 +119,43 @@ def power(
     clear_threshold : bool
         Size the trial on the endpoint so that past trials will predict an effect on the outcome.
     """
-    check_endpoint(endpoint)
-    check_number("alpha", alpha, 1e-12, 0.5)
-    check_number("dropout", dropout, 0, 0.99)
-    outcome_effect = effect if outcome_effect is None else outcome_effect
-    for name, value in (("effect", effect), ("outcome_effect", outcome_effect)):
-        check_number(name, value, -math.inf)
-        _check_possible(endpoint, name, value)
-    target = _target(n_per_arm, power, alpha, dropout)
+    with holding() as cautions:
+        check_endpoint(endpoint)
+        check_number("alpha", alpha, 1e-12, 0.5)
+        check_number("dropout", dropout, 0, 0.99)
+        outcome_effect = effect if outcome_effect is None else outcome_effect
+        for name, value in (("effect", effect), ("outcome_effect", outcome_effect)):
+            check_number(name, value, -math.inf)
+            _check_possible(endpoint, name, value)
+        target = _target(n_per_arm, power, alpha, dropout)
 
-    def design(difference: float, spreads: Spreads, threshold: Threshold | None = None) -> Design:
-        size = n_per_arm
-        if size is None:
-            size = subjects_per_arm(
-                difference, spreads, power=target or 0, alpha=alpha, threshold=threshold
+        def design(difference: float, spreads: Spreads, threshold: Threshold | None = None) -> Design:
+            size = n_per_arm
+            if size is None:
+                size = subjects_per_arm(
+                    difference, spreads, power=target or 0, alpha=alpha, threshold=threshold
+                )
+                # Rounded first, so that 63 / (1 − 0.3) is 90 and not a hair above.
+                size = math.ceil(round(size / (1 - dropout), 6))
+            reached = _chance(difference, spreads, size * (1 - dropout), alpha, threshold)
+            return Design(float(difference), spreads, int(size), reached)
+
+        arms = endpoint.description.treated, endpoint.description.control
+        of_score = _spreads("sd", sd, *(arm.score_sd for arm in arms))
+        of_outcome = _spreads("outcome_sd", outcome_sd, *(arm.outcome_sd for arm in arms))
+        if of_score is None:
+            raise TreesurrError(
+                "The score was constant in learning, or its standard deviation was not recorded. "
+                "Give one with --sd (sd in Python)."
             )
-            # Rounded first, so that 63 / (1 − 0.3) is 90 and not a hair above.
-            size = math.ceil(round(size / (1 - dropout), 6))
-        reached = _chance(difference, spreads, size * (1 - dropout), alpha, threshold)
-        return Design(float(difference), spreads, int(size), reached)
-
-    arms = endpoint.description.treated, endpoint.description.control
-    of_score = _spreads("sd", sd, *(arm.score_sd for arm in arms))
-    of_outcome = _spreads("outcome_sd", outcome_sd, *(arm.outcome_sd for arm in arms))
-    if of_score is None:
-        raise TreesurrError(
-            "The score was constant in learning, or its standard deviation was not recorded. "
-            "Give one with --sd (sd in Python)."
-        )
-    if of_outcome is None:
-        old_caution(
-            "The outcome's standard deviation was not recorded, so the outcome is left out. "
-            "Give one with --outcome-sd (outcome_sd in Python)."
-        )
-    threshold = Threshold.of(endpoint, effect) if clear_threshold else None
-    on_endpoint = design(effect, of_score, threshold)
-    on_outcome = None if of_outcome is None else design(outcome_effect, of_outcome)
-    notes = (*([threshold.note] if threshold else []), *_notes(endpoint, outcome_sd))
-    bar = threshold.at(0) if threshold else None
-    return Power(on_endpoint, on_outcome, float(alpha), float(dropout), target, notes, bar)
+        if of_outcome is None:
+            caution("trial-outcome-sd-unknown")
+        threshold = Threshold.of(endpoint, effect) if clear_threshold else None
+        on_endpoint = design(effect, of_score, threshold)
+        on_outcome = None if of_outcome is None else design(outcome_effect, of_outcome)
+        notes = (*([threshold.note] if threshold else []), *_notes(endpoint, outcome_sd))
+        bar = threshold.at(0) if threshold else None
+    return Power(on_endpoint, on_outcome, float(alpha), float(dropout), target, notes, bar, tuple(cautions))
 
 
 def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
@@ -172,11 +173,7 @@ def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
             f"got {plain(effect, 6)}."
         )
     if scale.measure == "survival" and abs(effect) >= LIKE_A_HAZARD_RATIO:
-        old_caution(
-            f"An {name} of {plain(effect, 6)} is {100 * effect:g} percentage points in the chance "
-            "of being event-free. If it is a hazard ratio, give the difference in that chance "
-            "instead."
-        )
+        caution("trial-like-a-hazard-ratio", name=name, effect=effect, points=100 * effect)
 
 
 def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:

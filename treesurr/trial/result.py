@@ -1,5 +1,9 @@
 """What the analysis of a trial found, as numbers and as text."""
 
+from treesurr.estimation.estimator import Estimate
+from treesurr.evaluation.tabulating import aligned
+from treesurr.figures import Interval, p_figure, p_text
+from treesurr.findings.finding import Finding, as_dicts
 import math
 from dataclasses import asdict, dataclass, fields
 from typing import Any
@@ -7,18 +11,9 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.text import harmless, paragraphs
-from treesurr.evaluation.meta.relation import Prediction
 from treesurr.figures import plain
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """An effect, with its interval and two-sided test."""
-
-    effect: float
-    std_error: float
-    ci: tuple[float, float]
-    p_value: float
+DIGITS = 3  # of an interval's width
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +28,7 @@ class Analysis:
         The interval for the effect on the endpoint's score.
     outcome_effect, outcome_std_error, outcome_ci, outcome_method
         The effect on the outcome, its interval and how they were had; None without the study.
-    predicted : Prediction or None
+    predicted : Interval or None
         The `effect` on the outcome that past trials predict, with its 95% `ci` whatever the
         confidence; None unless the endpoint's record has evidence across trials.
     n_refits : int or None
@@ -45,6 +40,9 @@ class Analysis:
         Each arm's share in each leaf of a tree, and at each gate, here and in learning.
     subgroups : DataFrame or None
         A row for each value of each subgroup column, with the column's interaction test.
+    contrasts : DataFrame or None
+        With `each_arm`, a row for each active arm, with plain and Dunnett-adjusted intervals and
+        p-values. The other attributes are then of the active arms pooled.
     imputation : str or None
         How missing measurements were imputed. This and the rest are None without `impute`.
     imputations : DataFrame
@@ -77,7 +75,7 @@ class Analysis:
     leaf_shares: pd.DataFrame | None
     subgroups: pd.DataFrame | None
     fingerprint: str
-    cautions: tuple[str, ...]
+    cautions: tuple[Finding, ...]
     gate_shares: pd.DataFrame | None = None
     imputation: str | None = None
     imputations: pd.DataFrame | None = None
@@ -86,17 +84,20 @@ class Analysis:
     complete_case: Estimate | None = None
     tipping_point: float | None = None
     tipping_curve: pd.DataFrame | None = None
-    predicted: Prediction | None = None
+    predicted: Interval | None = None
+    contrasts: pd.DataFrame | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
-        return {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
+        content = {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
+        return content | {"findings": as_dicts(self.cautions)}
 
     def __repr__(self) -> str:
-        return f"<Analysis: effect {plain(self.effect, 4)}, {self._interval(self.ci)}>"
+        return f"<Analysis: effect {self._interval(self.effect, self.ci)}>"
 
     def __str__(self) -> str:
         blocks = [
+            *self._on_each_arm(),
             self._on_endpoint(),
             *self._on_imputation(),
             *self._on_past_trials(),
@@ -110,20 +111,42 @@ class Analysis:
         if self.subgroups is not None:
             shown = self.subgroups.drop(columns="std_error")
             for name in ("p_value", "interaction_p"):
-                shown[name] = shown[name].map(_p_cell, na_action="ignore")
+                shown[name] = shown[name].map(p_figure, na_action="ignore")
             blocks.append(f"Subgroups, not adjusted for multiplicity\n{_table(shown)}")
         blocks += [paragraphs(f"Caution: {message}") for message in self.cautions]
         return "\n\n".join([*blocks, f"Endpoint fingerprint: {self.fingerprint}"])
 
-    def _interval(self, limits: tuple[float, float]) -> str:
-        return f"{100 * self.confidence:g}% CI {plain(limits[0], 4)} to {plain(limits[1], 4)}"
+    def _interval(self, effect: float, limits: tuple[float, float], kind: str | None = None) -> str:
+        kind = f"{100 * self.confidence:g}% CI" if kind is None else kind
+        return Interval(effect, *limits).text(kind, DIGITS)
+
+    def _on_each_arm(self) -> list[str]:
+        if self.contrasts is None:
+            return []
+        level = f"{100 * self.confidence:g}%"
+        rows = [("Arm", f"Effect ({level} CI)", "p", "Adjusted CI", "Adjusted p")]
+        on_outcome = [("Arm", f"Effect on the outcome ({level} CI)")]
+        for row in self.contrasts.to_dict("records"):
+            arm, plainly = harmless(row["arm"]), Interval(row["effect"], row["low"], row["high"])
+            adjusted = (plainly.shown(row[f"adjusted_{end}"], DIGITS) for end in ("low", "high"))
+            p_values = p_figure(row["p_value"]), p_figure(row["adjusted_p_value"])
+            rows.append((arm, plainly.text("", DIGITS), p_values[0], " to ".join(adjusted), p_values[1]))
+            if not math.isnan(effect := row["outcome_effect"]):
+                on_outcome.append((arm, self._interval(effect, (row["outcome_low"], row["outcome_high"]), "")))
+        heading = f"Effect on the endpoint, each arm minus {self.arms.loc['control', 'name']}"
+        note = (
+            f"Dunnett's adjustment makes the intervals hold together with {level} confidence. "
+            "What follows pools the active arms."
+        )
+        blocks = [f"{paragraphs(heading)}\n{aligned(rows)}", *[aligned(on_outcome)] * (len(on_outcome) > 1)]
+        return [*blocks, paragraphs(note)]
 
     def _on_endpoint(self) -> str:
         lines = [
-            f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: {plain(self.effect, 4)} "
-            f"({self._interval(self.ci)})",
+            f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: "
+            f"{self._interval(self.effect, self.ci)}",
             f"Standard error {plain(self.std_error, 4)}, {self.df:.1f} degrees of freedom, "
-            f"{_p(self.p_value)}.",
+            f"{p_text(self.p_value)}.",
             f"{self.method}.",
             "This interval covers the effect on the locked score, which may differ from the "
             f"effect on {self.outcome}.",
@@ -141,8 +164,8 @@ class Analysis:
             )
         if (complete := self.complete_case) and complete.ci != self.ci:
             lines.append(
-                f"Complete cases alone: {plain(complete.effect, 4)} "
-                f"({self._interval(complete.ci)}), {_p(complete.p_value)}."
+                f"Complete cases alone: {self._interval(complete.effect, complete.ci)}, "
+                f"{p_text(complete.p_value)}."
             )
         if self.tipping_point is not None:
             lines.append(
@@ -159,11 +182,10 @@ class Analysis:
     def _on_past_trials(self) -> list[str]:
         if self.predicted is None:
             return []
-        low, high = self.predicted.ci
         sentence = (
             f"Past trials predict an effect on {self.outcome} of "
-            f"{plain(self.predicted.effect, 4)} (95% prediction interval {plain(low, 4)} to "
-            f"{plain(high, 4)}), if this treatment is like theirs."
+            f"{self.predicted.text('95% prediction interval', DIGITS)}, if this treatment is like "
+            "theirs."
         )
         return [paragraphs(sentence)]
 
@@ -174,21 +196,11 @@ class Analysis:
                 f"{kind} interval for the outcome needs the study that the rule was learned from."
             )
         return paragraphs(
-            f"Effect on {self.outcome}: {plain(self.outcome_effect, 4)} "
-            f"({self._interval(self.outcome_ci)})",
+            f"Effect on {self.outcome}: {self._interval(self.outcome_effect, self.outcome_ci)}",
             f"Standard error {plain(self.outcome_std_error, 4)}, from both the trial and the "
             "study.",
             str(self.outcome_method),
         )
-
-
-def _p(p_value: float) -> str:
-    cell = _p_cell(p_value)
-    return f"p {cell}" if cell.startswith("<") else f"p = {cell}"
-
-
-def _p_cell(p_value: float) -> str:
-    return "< 0.0001" if p_value < 1e-4 else plain(p_value, 3)
 
 
 def _table(table: pd.DataFrame) -> str:
@@ -200,8 +212,9 @@ def _for_json(value: Any) -> Any:
     if isinstance(value, pd.DataFrame):
         rows = value.reset_index(drop=value.index.name is None).to_dict("records")
         return [{name: _for_json(cell) for name, cell in row.items()} for row in rows]
-    if isinstance(value, Estimate | Prediction):
-        return {name: _for_json(cell) for name, cell in asdict(value).items()}
+    if isinstance(value, Estimate | Interval):
+        names = ("effect", "std_error", "ci", "p_value")
+        return {name: _for_json(getattr(value, name)) for name in names if hasattr(value, name)}
     if isinstance(value, tuple):
         return list(value)
     return None if isinstance(value, float) and math.isnan(value) else value

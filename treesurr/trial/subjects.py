@@ -1,5 +1,11 @@
 """A trial's table becomes scored subjects, with the baseline columns that the analysis uses."""
 
+from treesurr.errors import caution
+from treesurr.figures import plain
+from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.estimator import Estimate, NotEstimable
+from treesurr.study.attrition import Dropout
+from treesurr.study.randomization import Randomization, refuse_blanks, caution_on_blank_strata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeAlias
@@ -19,13 +25,9 @@ from treesurr.tables.columns import (
     refuse_cells,
 )
 from treesurr.tables.words import normalized
-from treesurr.trial.follow_up import FollowUp
 
 Names: TypeAlias = str | Iterable[str] | None
 
-MISSING_LEVEL = "(missing)"
-MAX_STRATA = 1000
-MAX_SUBGROUPS = 20
 
 
 @dataclass(frozen=True)
@@ -40,56 +42,44 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class Subjects:
-    """Subjects who have an arm, and either a score or others whose weights stand for them.
+class Subjects(AnalysisSet):
+    """A trial's analysis set, with each subject's `score` and the `values` that it comes from.
 
-    Attributes
-    ----------
-    row : (n,) their positions among the subjects of the two arms.
-    treated, score : (n,) T and f(S).
-    adjustment : (n, k) covariates and indicators of strata; k is 0 in an unadjusted analysis.
-    cluster : (n,) a number for each cluster, or None.
-    values : the columns that the scores come from.
-    follow_up : who is stopped or lost at a gate; None for a rule without gates or event times.
+    `row` is a subject's position among those of the two arms. Under a rule with gates, those who
+    are `measurable` pass them all and are not lost.
     """
 
-    row: Integers
-    treated: Flags
     score: Floats
-    adjustment: Floats
-    cluster: Integers | None
-    values: dict[str, Floats] = field(default_factory=dict)
-    follow_up: FollowUp | None = None
-
-    def take(self, rows: Flags) -> Self:
-        """The chosen subjects."""
-        return type(self)(
-            self.row[rows],
-            self.treated[rows],
-            self.score[rows],
-            self.adjustment[rows],
-            None if self.cluster is None else self.cluster[rows],
-            {name: column[rows] for name, column in self.values.items()},
-            None if self.follow_up is None else self.follow_up.take(rows),
-        )
+    values: dict[str, Floats]
+    measurable: Flags
 
     def with_scores(self, scores: Floats) -> Self:
-        """With these scores. Whoever has NaN is left out or, past a gate, stood for by others."""
+        """With these scores. Whoever has NaN is left out or, past a gate, weighted for."""
         lacking = np.isnan(scores)
-        if self.follow_up is not None:
-            return replace(self, score=scores, follow_up=self.follow_up.without(lacking))
+        if self.attrition is not None:
+            attrition = self.attrition.then(Dropout.at_once(self.measurable, lacking))
+            measurable = self.measurable & ~lacking
+            return replace(self, score=scores, attrition=attrition, measurable=measurable)
         rescored = replace(self, score=scores)
         return rescored.take(~lacking) if lacking.any() else rescored
 
-    @property
-    def counted(self) -> Flags:
-        """Those whose own scores enter the effect."""
-        return np.ones_like(self.treated) if self.follow_up is None else ~self.follow_up.lost
-
-    @property
-    def weights(self) -> Floats:
-        """For how many subjects each one stands."""
-        return np.ones(len(self.row)) if self.follow_up is None else self.follow_up.weights
+    def contrast(self) -> Estimate:
+        """The effect on the scores, unless they cannot give one."""
+        self.check()
+        treated, control = (self.score[arm & self.counted] for arm in (self.treated, ~self.treated))
+        if np.ptp(treated) == 0 and np.ptp(control) == 0:
+            raise NotEstimable(
+                f"The score is constant within each arm ({plain(treated[0], 6)} treated, "
+                f"{plain(control[0], 6)} control), so there is no standard error. Check that the "
+                "rule is not a constant, and that its columns are in the units of learning."
+            )
+        found = self.effect(self.score)
+        if not found.std_error > 1e-8 * max(treated.std(), control.std()) / len(self.row) ** 0.5:
+            raise NotEstimable(
+                "The arm, covariates, strata and clusters leave no variation in the scores, so "
+                "there is no standard error. Check that they are all baseline columns."
+            )
+        return found
 
 
 def plan_for(
@@ -130,38 +120,25 @@ def plan_for(
     return plan
 
 
-def subjects_of(rows: pd.DataFrame, plan: Plan, treated: Flags, scores: Floats) -> Subjects:
+def subjects_of(rows: pd.DataFrame, plan: Plan, design: Randomization, scores: Floats) -> Subjects:
     """The subjects of these rows, with the plan's columns as numbers."""
-    blocks = [_covariates(rows, plan.covariates), _strata(rows, plan.strata)]
-    cluster = None if plan.cluster is None else _clusters(rows, plan.cluster)
-    return Subjects(np.arange(len(rows)), treated, scores, np.hstack(blocks), cluster)
-
-
-def levels_of(frame: pd.DataFrame, name: str) -> tuple[Integers, list[str]]:
-    """Each row's position in the list of a column's values, which is sorted with missing last."""
-    column = find_column(frame, name)
-    positions, texts = distinct_texts(column)
-    keys = [_sort_key(text) for text in texts]
-    shown = {keys[at]: texts[at] or MISSING_LEVEL for at in np.unique(positions)[::-1]}
-    order = {key: number for number, key in enumerate(sorted(shown))}
-    return np.array([order.get(key, -1) for key in keys])[positions], [shown[k] for k in order]
-
-
-def subgroups_of(frame: pd.DataFrame, name: str) -> tuple[Integers, list[str]]:
-    """As `levels_of`, for a column that must have few values."""
-    numbers, levels = levels_of(frame, name)
-    if len(levels) > MAX_SUBGROUPS:
-        raise TreesurrError(
-            f'Column "{name}" has {len(levels):,} different values, and subgroups may have '
-            f"{MAX_SUBGROUPS}. Add a column that groups them as the protocol says."
-        )
-    return numbers, levels
-
-
-def _sort_key(text: str | None) -> tuple[int, float, str]:
-    if text is None:
-        return 2, 0, ""
-    return (0, float(text), text) if is_number(text) else (1, 0, normalized(text))
+    if plan.cluster:
+        refuse_blanks(rows, plan.cluster, "cluster")
+    caution_on_blank_strata(rows, plan.strata)
+    design.check()
+    return Subjects(
+        row=np.arange(len(rows)),
+        treated=design.treated,
+        stratum=design.strata.numbers,
+        cluster=design.clusters.numbers if design.clusters else None,
+        covariates=_covariates(rows, plan.covariates),
+        weight=np.ones(len(rows)),
+        averaged=design.ratios_differ,
+        attrition=None,
+        score=scores,
+        values={},
+        measurable=np.ones(len(rows), dtype=bool),
+    )
 
 
 def _covariates(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
@@ -171,50 +148,15 @@ def _covariates(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
         name = covariate.variable.name
         block, missing = encode_covariates(frame, [covariate])
         if missing[name].any():
-            filled = "the median and " if covariate.categories is None else ""
-            old_caution(
-                f'Covariate "{name}" is missing for {counted(missing[name].sum(), "subject")}. '
-                f"They stay in the analysis, with {filled}an indicator of being missing."
-            )
+            number = covariate.categories is None
+            caution("trial-covariate-missing", column=name, subjects=missing[name].sum(), number=number)
         matrix = np.hstack([matrix, _standardized(block)])
         before, rank = rank, np.linalg.matrix_rank(matrix, rtol=1e-8)
         if rank == before:
-            old_caution(
-                f'Covariate "{name}" adds nothing: it is constant, or collinear with the '
-                "covariates before it. It is left out."
-            )
+            caution("trial-covariate-redundant", column=name)
     return matrix
 
 
 def _standardized(block: Floats) -> Floats:
     varying = np.ptp(block, axis=0) > 0
     return (block - block.mean(axis=0)) * varying / np.where(varying, block.std(axis=0), 1)
-
-
-def _strata(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
-    """An indicator for each combination of the columns' values."""
-    if not names:
-        return np.empty((len(frame), 0))
-    codes = []
-    for name in names:
-        numbers, levels = levels_of(frame, name)
-        codes.append(numbers)
-        if levels[-1] == MISSING_LEVEL:
-            lacking = counted(int((numbers == len(levels) - 1).sum()), "subject")
-            old_caution(
-                f'Stratum "{name}" is missing for {lacking}. Missing counts as one more value.'
-            )
-    combinations, stratum = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    if len(combinations) > MAX_STRATA:
-        raise TreesurrError(
-            f"There are {len(combinations):,} strata, and the limit is {MAX_STRATA:,}. Pool small "
-            "ones, or give a measurement as a covariate."
-        )
-    return np.eye(len(combinations))[stratum.ravel()]
-
-
-def _clusters(frame: pd.DataFrame, name: str) -> Integers:
-    numbers, levels = levels_of(frame, name)
-    missing = (numbers == len(levels) - 1) & (levels[-1] == MISSING_LEVEL)
-    refuse_cells(find_column(frame, name), missing, "which names no cluster. Fill it in.")
-    return numbers

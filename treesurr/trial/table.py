@@ -1,5 +1,8 @@
 """A trial's table, read once into the numbers that every part of the analysis works on."""
 
+from treesurr.errors import caution
+from treesurr.arrays import Integers
+from treesurr.study.randomization import Groups, Randomization
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -29,7 +32,8 @@ class Trial:
 
     Attributes
     ----------
-    rows : their part of the user's table.
+    rows, positions : their part of the user's table, and where in it they stand.
+    design : their strata and clusters, numbered as in the whole table.
     arms : each arm's name and rows, the treated first.
     values : the rule's columns, with times not yet cut, and the study's other surrogates.
     of_study : what the table has of the endpoint's study, if that was given.
@@ -38,6 +42,8 @@ class Trial:
     rule: Rule
     plan: Plan
     rows: pd.DataFrame
+    positions: Integers
+    design: Randomization
     arms: dict[str, Flags]
     values: Columns
     of_study: StudyColumns | None
@@ -48,12 +54,9 @@ class Trial:
     ) -> Self:
         """Rows outside the two arms are counted, and not read."""
         compared = ~np.isnan(arms.treatment)
-        for out, why in (
-            (arms.other, "in other arms"),
-            (~compared & ~arms.other, "without an arm"),
-        ):
+        for has_arm, out in ((True, arms.other), (False, ~compared & ~arms.other)):
             if out.any():
-                old_caution(f"Left out: {counted(int(out.sum()), 'row')} {why}.")
+                caution("trial-rows-left-out", rows=out.sum(), other_arms=has_arm)
         rows, treated, rule = frame[compared], arms.treatment[compared] == 1, endpoint.rule
         endpoint.score(rows)  # For its refusals, and its cautions on values unlike learning.
         values = {
@@ -65,12 +68,15 @@ class Trial:
         control = arms.control_name + " (control)" * (arms.control_name == arms.treated_name)
         sides = {arms.treated_name: treated, control: ~treated}
         others = {} if of_study is None else of_study.surrogates
-        return cls(rule, plan, rows, sides, others | values, of_study)
+        strata = Groups.read([frame], plan.strata).take(compared)
+        clusters = Groups.read([frame], [plan.cluster]).take(compared) if plan.cluster else None
+        design = Randomization(treated, strata, clusters)
+        return cls(rule, plan, rows, np.flatnonzero(compared), design, sides, others | values, of_study)
 
     @property
     def treated(self) -> Flags:
         """Each subject's arm."""
-        return next(iter(self.arms.values()))
+        return self.design.treated
 
     @property
     def timed(self) -> set[str]:
@@ -81,7 +87,7 @@ class Trial:
     @cached_property
     def everyone(self) -> Subjects:
         """All subjects, with the scores that they have as the table stands."""
-        return subjects_of(self.rows, self.plan, self.treated, self.observed)
+        return subjects_of(self.rows, self.plan, self.design, self.observed)
 
     @cached_property
     def observed(self) -> Floats:
@@ -92,7 +98,9 @@ class Trial:
     def baseline(self) -> Floats:
         """What may explain who is lost: the analysis's covariates and strata, and the study's."""
         blocks = [] if self.of_study is None else [self.of_study.baseline]
-        return np.hstack([self.everyone.adjustment, *blocks])
+        stratum = self.everyone.stratum
+        strata = stratum[:, None] == np.unique(stratum)[: None if self.plan.strata else 0]
+        return np.hstack([self.everyone.covariates, strata, *blocks])
 
     def seen(self, values: Mapping[str, Floats]) -> Columns:
         """The values as the rule sees them."""
@@ -111,9 +119,13 @@ class Trial:
     def subjects(self, values: Columns) -> Subjects:
         """Those who enter the analysis with these values, which may be partly imputed."""
         scores, follow_up = self.scores(values), self.follow_up(values)
-        if follow_up is None and not (scored := ~np.isnan(scores)).all():
-            # The covariates are coded among those who are analyzed.
-            some = subjects_of(self.rows[scored], self.plan, self.treated[scored], scores[scored])
-            kept = {name: column[scored] for name, column in values.items()}
-            return replace(some, row=np.flatnonzero(scored), values=kept)
-        return replace(self.everyone, values=values, follow_up=follow_up).with_scores(scores)
+        if follow_up is not None:
+            attrition, measurable = follow_up.attrition, follow_up.measurable
+            asked = replace(self.everyone, values=values, attrition=attrition, measurable=measurable)
+            return asked.with_scores(scores)
+        if (scored := ~np.isnan(scores)).all():
+            return replace(self.everyone, values=values, score=scores)
+        # The covariates are coded among those who are analyzed.
+        some = subjects_of(self.rows[scored], self.plan, self.design.take(scored), scores[scored])
+        kept = {name: column[scored] for name, column in values.items()}
+        return replace(some, row=np.flatnonzero(scored), values=kept)

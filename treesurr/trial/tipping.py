@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from treesurr.arrays import Flags
-from treesurr.trial.contrast import Contrast, contrast
-from treesurr.trial.rubins_rules import pooled
+from treesurr.estimation.estimator import Estimate
+from treesurr.estimation.rubins_rules import pooled
 from treesurr.trial.subjects import Subjects
 
 N_SHIFTS = 61
@@ -18,7 +18,7 @@ REACH = 1.0
 
 
 def tipping(
-    tables: Sequence[Subjects], found: Sequence[Contrast], imputed: Flags, confidence: float
+    tables: Sequence[Subjects], found: Sequence[Estimate], imputed: Flags, confidence: float
 ) -> tuple[float | None, pd.DataFrame]:
     """The tipping point, and the analysis at each of a range of shifts around it.
 
@@ -30,7 +30,7 @@ def tipping(
     unit = float(np.nanstd(tables[0].score))
     sides = [
         [
-            contrast(replace(table, score=table.score + shift * imputed[table.row]))
+            table.effect(table.score + shift * imputed[table.row])
             for table in tables
         ]
         for shift in (-unit, unit)
@@ -39,9 +39,9 @@ def tipping(
     lines = np.polyfit([-1, 0, 1], [[each.effect for each in lot] for lot in three], 1)
     curves = np.polyfit([-1, 0, 1], [[each.std_error**2 for each in lot] for lot in three], 2)
 
-    def at(shift: float) -> Contrast:
+    def at(shift: float) -> Estimate:
         effects, errors = np.polyval(lines, shift / unit), np.polyval(curves, shift / unit) ** 0.5
-        return pooled([*map(Contrast, effects, errors, [each.df for each in found])])
+        return pooled([*map(Estimate, effects, errors, [each.df for each in found])])
 
     def margin(shift: float) -> float:
         return at(shift).p_value - (1 - confidence)
@@ -53,7 +53,7 @@ def tipping(
         far = np.sign(point) * max(1.5 * abs(point), REACH * unit / 2)
         shifts = np.sort(np.linspace(-0.2, 1, N_SHIFTS).round(2) * far) + 0.0
     rows = [
-        (shift, each.effect, *each.interval(confidence), each.p_value)
+        (shift, each.effect, *each.at(confidence).ci, each.p_value)
         for shift, each in zip(shifts, map(at, shifts), strict=True)
     ]
     return point, pd.DataFrame(rows, columns=["shift", "effect", "low", "high", "p_value"])

@@ -1,5 +1,6 @@
 """The checks of a submission that need its data: hashes, learning again, and a second solver."""
 
+from treesurr.findings.finding import has_code
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -74,7 +75,7 @@ def _learn_again(endpoint: Endpoint, study: Study) -> Check:
     if again.fingerprint == endpoint.fingerprint:
         return Check(name, True, "It gives the same fingerprint.")
     detail = f"It gives the fingerprint {again.fingerprint}."
-    if any("time limit" in text for text in (*record.cautions, *again.record.cautions)):
+    if has_code((*record.cautions, *again.record.cautions), "time-limit"):
         detail += " A search stopped by its time limit depends on the machine."
     if any("forest" in str(facts) for facts in record.nuisances.values()):
         detail += " A forest can break ties otherwise on another kind of processor."

@@ -1,5 +1,7 @@
 """The main job: from a study file to a submission folder."""
 
+from treesurr.errors import caution, pass_on
+from treesurr.findings.finding import by_severity
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,7 +18,6 @@ from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.refits import bootstrap_refits
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.base import as_seed
-from treesurr.learners.describing import WRONG_WAY
 from treesurr.nuisance.fitted import forget_draws
 from treesurr.parallel import Assistant, assisted
 from treesurr.study.file.schema import MAX_BYTES, read_study_file
@@ -59,7 +60,7 @@ def run(
     folder, study_text = Path(out), read_bytes(study_file, most=MAX_BYTES)
     check_is_folder(folder)
     with assisted(warm_up, n_jobs) as assistant:
-        with holding() as on_learning:
+        with holding():
             job = prepare(read_study_file(study_file), Path(study_file).parent)
             compile_ahead(n_jobs)
             endpoint = job.learner.fit(job.study).endpoint_
@@ -70,7 +71,7 @@ def run(
         if not force:
             check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
 
-        submission, plots = _examined(job, on_learning, assistant, n_jobs)
+        submission, plots = _examined(job, assistant, n_jobs)
         progress.report("Writing the dossier")
         writing = assistant.start(contents.files_of, job, submission, plots(), font)
         files = {STUDY: study_text, **writing()}
@@ -101,12 +102,9 @@ def _users_texts(job: Job) -> list[str]:
 
 
 def _examined(
-    job: Job, on_learning: list[str], assistant: Assistant, n_jobs: int | None
+    job: Job, assistant: Assistant, n_jobs: int | None
 ) -> tuple[Submission, Callable[[], dict[str, str]]]:
-    """The endpoint with every caution in its record, the weightiest first; and plots to come.
-
-    A record keeps no weights, so `on_learning` has the cautions of the fit as they were given.
-    """
+    """The endpoint with every caution in its record, the gravest first; and plots to come."""
     endpoint, study = job.learner.endpoint_, job.study
     seed, n_refits = as_seed(endpoint.record.seed), job.described.comparison.n_refits
     with bootstrap_refits(
@@ -121,14 +119,14 @@ def _examined(
             endpoint, job.learner.method, study, comparison, refits(), seed
         )
     # The diagnostics say which way this endpoint points; the other methods' are in the table.
-    others = [text for text in comparison.cautions if not text.startswith(WRONG_WAY)]
-    old_caution(*(text for text in others if text not in diagnostics.cautions))
+    others = [each for each in comparison.cautions if each.code != "methods-wrong-way"]
+    pass_on(*(each for each in others if each not in diagnostics.cautions))
     with holding() as on_trials:
         meta = _across_trials(job, n_jobs)
     endpoint = meta.kept_in(endpoint) if meta else endpoint
     others += on_trials
-    cautions = by_weight(*diagnostics.cautions, *on_learning, *endpoint.record.cautions, *others)
-    record = endpoint.record.model_copy(update={"cautions": tuple(map(str, cautions))})
+    cautions = by_severity(*diagnostics.cautions, *endpoint.record.cautions, *others)
+    record = endpoint.record.model_copy(update={"cautions": cautions})
     endpoint = replace(endpoint, record=record)
     return Submission(endpoint, comparison, diagnostics, meta, landmarks), plots
 
@@ -137,7 +135,7 @@ def _across_trials(job: Job, n_jobs: int | None) -> MetaAnalysis | None:
     try:
         return job.meta_analyze(n_jobs) if job.study.trial else None
     except TreesurrError as error:
-        old_caution(f"There is no evidence across trials. {error}")
+        caution("trials-unavailable", reason=str(error))
         return None
 
 

@@ -1,5 +1,7 @@
 """What `run` found, on one screen or in full."""
 
+from typing import Any
+from treesurr.findings.finding import as_dicts
 import textwrap
 from dataclasses import dataclass
 
@@ -51,6 +53,16 @@ class Submission:
             f"Fingerprint: {endpoint.fingerprint}",
         ]
         return "\n\n".join(filter(None, sections))
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, as JSON's types. `findings` are the cautions in the endpoint's record."""
+        parts = ("comparison", "diagnostics", "meta", "landmarks")
+        return {
+            "fingerprint": self.endpoint.fingerprint,
+            "verdict": self.verdict.to_dict(),
+            **{name: (part := getattr(self, name)) and part.to_dict() for name in parts},
+            "findings": as_dicts(self.endpoint.record.cautions),
+        }
 
     def _opening(self) -> str:
         verdict = self.verdict

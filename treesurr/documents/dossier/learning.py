@@ -96,6 +96,7 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
     if study.survival:
         # Its column may be CNSR, whose name would say that the censored are stopped.
         gates[0] = "An event by the landmark"
+    within = [name for name in study.design_columns if name != study.cluster]
     population = [criterion.text for criterion in study.population.criteria]
     if study.population.density_ratio:
         population.append(f"Weighted by the column {study.population.density_ratio}")
@@ -108,8 +109,9 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
         *_follow_up(study),
         *([("Gates, in order", "; ".join(gates))] if study.gates else []),
         ("Surrogates offered", named(study.surrogates)),
-        ("Baseline covariates", named(c for c in study.covariates if c != study.trial) or "None"),
-        *([("Arms compared within", named([study.trial]))] if study.trial else []),
+        ("Baseline covariates", named(c for c in study.covariates if c not in study.design_columns) or "None"),
+        *([("Arms compared within", named(within))] if within else []),
+        *([("Clusters", named([study.cluster]))] if study.cluster else []),
         ("Trial population", tuple(population) or "As in the past study"),
     ]
 

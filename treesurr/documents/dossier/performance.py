@@ -25,7 +25,9 @@ from treesurr.trial.power import Power, power
 _LIMITS = (
     "Each method is judged by rules that were not learned from the subjects who judge them; the "
     "locked rule is learned from all. The intervals hold those rules fixed. They are not corrected "
-    "for the number of methods, and choosing the best-looking method flatters it."
+    "for the number of methods, and choosing the best-looking method flatters it. Folds and "
+    "resamples use quicker greedy trees and forests than a locked rule does, and keep to the kinds "
+    "of supporting model that were chosen on the whole study."
 )
 _STRESS = (
     "A new treatment may move the surrogates in other proportions. So each is moved alone among "

@@ -17,7 +17,7 @@ from treesurr.documents.dossier.model import (
 )
 from treesurr.endpoint import column_text, text
 from treesurr.evaluation.diagnosing.curves import Curves
-from treesurr.evaluation.effects import Interval
+from treesurr.figures import Interval
 from treesurr.figures import plain
 
 _NONE = "n/a"
@@ -35,8 +35,8 @@ _COMPETING = (
 )
 _UNADJUSTED = (
     "The curves are plain Kaplan-Meier estimates. Unlike the effects elsewhere in this dossier, "
-    "they allow neither for censoring that depends on covariates nor for any weights, trials or "
-    "confounding, so the two can differ."
+    "they allow neither for censoring that depends on covariates nor for any weights, trials, strata, "
+    "clusters or confounding, so the two can differ."
 )
 _WHO = {
     "arm": "everyone whose follow-up is known, with or without measurements.",

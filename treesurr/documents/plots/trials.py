@@ -19,7 +19,7 @@ from treesurr.documents.plots.style import (
     tick,
 )
 from treesurr.errors import TreesurrError
-from treesurr.evaluation.effects import Interval
+from treesurr.figures import Interval
 from treesurr.evaluation.meta.relation import Z
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.figures import plain

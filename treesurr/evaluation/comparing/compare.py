@@ -1,5 +1,8 @@
 """Comparing methods on subjects that they did not learn from."""
 
+from treesurr.findings.finding import Finding, has_code
+from treesurr.errors import pass_on
+from treesurr.estimation.analysis_set import caution_on_clusters
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -66,16 +69,18 @@ def compare(
     with collecting() as cautions, single_threaded():
         with collecting() as on_reading:
             trial = None if validation is None else study.on_trial(validation)
-        old_caution(*(f"Validation trial: {text}" for text in on_reading))
+        pass_on(*(each.within("Validation trial") for each in on_reading))
         held = score_held_out(
             study, learners, n_folds=n_folds, holdout=holdout, trial=trial, seed=seed, n_jobs=n_jobs
         )
         standings = Standings(held, replicate(held, n_bootstrap, seed))
+        if held.cohort.clustered:
+            caution_on_clusters(standings.replicates.df, "The study")
         assumptions = check_assumptions(study, trial, seed)
-        old_caution(*_cautions(held, standings), *assumptions.cautions)
+        pass_on(*_cautions(held, standings), *assumptions.cautions)
         truth = {} if simulation is None else _against_truth(simulation, held)
         across_trials = associations(held) if study.trial else {}
-    old_caution(*cautions)
+    pass_on(*cautions)
     scale = study.survival.scale if study.survival else None
     outcome = study.column(study.outcome)
     return Comparison(standings, assumptions, outcome, truth, tuple(cautions), across_trials, scale)
@@ -101,14 +106,11 @@ def by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str, 
     return learners
 
 
-def _cautions(held: HeldOut, standings: Standings) -> list[str]:
+def _cautions(held: HeldOut, standings: Standings) -> list[Finding]:
     """Notes on the field of methods. What stands against one of them is for its diagnostics."""
     cautions = []
     if wrong := [entry.method for entry in standings.wrong_way() if entry.rival]:
-        cautions.append(
-            f"The endpoint points the wrong way for {listing(wrong, 12)}: its effect has the "
-            f"opposite sign to the effect on the outcome, {standings.outcome_effect}."
-        )
+        cautions.append(Finding.of("methods-wrong-way", methods=wrong, outcome=standings.outcome_effect))
     endpoints = {
         name: [fit for fit in fits if isinstance(fit, Endpoint)] for name, fits in held.fits.items()
     }
@@ -118,18 +120,16 @@ def _cautions(held: HeldOut, standings: Standings) -> list[str]:
         if any(not fit.rule.variables for fit in fits) and not standings.entries[name].reference
     ]
     if flat:
-        what = "had nothing but the gates" if endpoints[flat[0]][0].rule.gates else "was constant"
-        cautions.append(f"In the comparison, at least one fit {what} for {listing(flat, 12)}.")
+        gates = bool(endpoints[flat[0]][0].rule.gates)
+        cautions.append(Finding.of("methods-constant", methods=flat, gates=gates))
     hurried = [
         name
         for name, fits in endpoints.items()
-        if any("time limit" in text for fit in fits for text in fit.record.cautions)
+        if any(has_code(fit.record.cautions, "time-limit") for fit in fits)
     ]
     if hurried:
-        cautions.append(
-            f"In the comparison, the time limit stopped a search for {listing(hurried)}."
-        )
-    return [Weight.NOTE.of(text) for text in cautions]
+        cautions.append(Finding.of("methods-time-limit", methods=hurried))
+    return cautions
 
 
 def _against_truth(simulation: Simulation, held: HeldOut) -> dict[str, dict[str, float]]:

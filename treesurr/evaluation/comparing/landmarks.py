@@ -1,5 +1,7 @@
 """How long to wait: the effect that an endpoint captures at each of several landmarks."""
 
+from treesurr.findings.finding import Finding, Severity, as_dicts
+from treesurr.errors import pass_on
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +14,10 @@ from treesurr.errors import TreesurrError, Weight, check_number, collecting, old
 from treesurr.evaluation.comparing.compare import by_name
 from treesurr.evaluation.comparing.report import interval_columns, measure_of
 from treesurr.evaluation.comparing.standings import Standings
-from treesurr.evaluation.effects import Interval, replicate
+from treesurr.evaluation.effects import replicate
+from treesurr.figures import Interval
 from treesurr.evaluation.held_out import score_held_out
-from treesurr.evaluation.tabulating import aligned
+from treesurr.evaluation.tabulating import aligned, as_json
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
 from treesurr.parallel import single_threaded
@@ -48,7 +51,7 @@ class Landmarks:
     measure: str
     unit: str | None
     design: str
-    cautions: tuple[str, ...]
+    cautions: tuple[Finding, ...]
 
     @property
     def table(self) -> pd.DataFrame:
@@ -79,20 +82,21 @@ class Landmarks:
                 str(len(wait.surrogates)),
                 str(wait.early_events),
                 str(wait.effect),
-                _percent(wait.captured),
+                wait.captured.in_percent if wait.captured else "n/a",
             )
             for wait in self.waits
         ]
         return [("Landmark", "Surrogates", "Early events alone", "Endpoint", "Captured"), *rows]
 
+    def to_dict(self) -> dict[str, Any]:
+        """The table and the findings, as JSON's types."""
+        rows = self.table.to_dict("records")
+        return as_json({"method": self.method, "table": rows, "findings": as_dicts(self.cautions)})
+
     def __str__(self) -> str:
         return f"{paragraphs(self.basis)}\n\n{aligned(self.shown())}"
 
     __repr__ = __str__
-
-
-def _percent(share: Interval | None) -> str:
-    return f"{share.value:z.0%} ({share.low:z.0%} to {share.high:z.0%})" if share else "n/a"
 
 
 def compare_landmarks(
@@ -135,10 +139,7 @@ def compare_landmarks(
         raise TreesurrError(f'"{name}" is no endpoint. Name a method that gives a tree or formula.')
     waits, cautions = [], []
     if len(study.gates) > 1 and times[0] < survival.scale.landmark:
-        cautions.append(
-            "The gates of composite have no times, so an earlier landmark is credited with events "
-            "that may have come after it."
-        )
+        cautions.append(Finding.of("gates-without-times"))
     for time in times:
         at = f"At the landmark of {moment(time, outcome.unit)}"
         try:
@@ -158,8 +159,8 @@ def compare_landmarks(
             raise TreesurrError(f"{at}: {error}") from None
         waits.append(_wait(time, then, standings))
         new = [text for text in doubts if text in then.cautions and text not in study.cautions]
-        cautions += [f"{at}: {text}" for text in new if weight_of(text) is not Weight.NOTE]
-    old_caution(*cautions)
+        cautions += [each.within(at) for each in new if each.severity > Severity.NOTE]
+    pass_on(*cautions)
     measure = measure_of(outcome, survival.scale)
     return Landmarks(tuple(waits), name, measure, outcome.unit, standings.design, tuple(cautions))
 

@@ -1,5 +1,6 @@
 """A comparison as tables, text and JSON."""
 
+from treesurr.findings.finding import Finding, as_dicts
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -11,7 +12,8 @@ from treesurr.endpoint.text import harmless, moment, paragraphs, titled
 from treesurr.errors import counted
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparing.standings import Entry, Standings
-from treesurr.evaluation.effects import Interval, two_digits
+from treesurr.evaluation.effects import two_digits
+from treesurr.figures import Interval
 from treesurr.evaluation.meta.association import Association
 from treesurr.evaluation.tabulating import aligned, as_json
 
@@ -40,7 +42,7 @@ class Comparison:
     assumptions: Assumptions
     outcome: Column
     truth: dict[str, dict[str, float]]
-    cautions: tuple[str, ...]
+    cautions: tuple[Finding, ...]
     across_trials: dict[str, Association | None]
     scale: SurvivalScale | None = None
 
@@ -103,6 +105,8 @@ class Comparison:
     def basis(self) -> str:
         """On whom, and how, the methods were judged."""
         standings, subjects = self.standings, counted(self.standings.subjects, "subject")
+        if standings.clusters:
+            subjects += f" in {standings.clusters:,} clusters"
         if standings.effective_subjects < standings.subjects:
             subjects += f" (weighted, so as informative as {standings.effective_subjects:,})"
         return (
@@ -122,7 +126,9 @@ class Comparison:
             "differences": self.differences.to_dict("records"),
             "summary": self.summary,
             "assumptions": asdict(self.assumptions),
+            "shortcuts": self.standings.shortcuts,
             "cautions": self.cautions,
+            "findings": as_dicts(self.cautions),
         }
         return as_json(content)
 

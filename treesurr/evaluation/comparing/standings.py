@@ -1,5 +1,6 @@
 """The methods' held-out results side by side, and what may be said of them in words."""
 
+from treesurr.findings.finding import Finding
 from dataclasses import dataclass
 from statistics import median_low
 
@@ -7,10 +8,10 @@ import numpy as np
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import Weight, listing
-from treesurr.evaluation.effects import Interval, Replicates
+from treesurr.evaluation.effects import Replicates, percentiles
+from treesurr.figures import Interval
 from treesurr.evaluation.held_out import HeldOut
 from treesurr.learners.baselines import GatesAlone
-from treesurr.learners.describing import WRONG_WAY
 from treesurr.study.cohort import effective_sample_size
 
 # The adjusted tree has no formula of its own. This one is fitted to the effect, as its scores are.
@@ -71,8 +72,12 @@ class Standings:
         self.design, self.subjects = held.design, len(held.cohort)
         self.effective_subjects = round(effective_sample_size(held.cohort.weight))
         self.randomized = held.randomized
+        self.shortcuts = held.shortcuts.recorded if held.shortcuts else {}
+        self.clusters = len(np.unique(held.cohort.cluster)) if held.cohort.clustered else None
         self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
-        self.outcome_effect = Interval.of(replicates.effects[:, 0]) if held.outcome_seen else None
+        if held.randomized and (held.cohort.stratum != held.cohort.trial).any():
+            self.estimator += " within strata, averaged over subjects"
+        self.outcome_effect = percentiles(replicates.effects[:, 0]) if held.outcome_seen else None
         self.entries = {name: self._entry(name, held) for name in self._names}
         self.gates_alone = next((e for e in self.entries.values() if e.reference), None)
 
@@ -97,12 +102,12 @@ class Standings:
         return Entry(
             method=name,
             form=rules[0].form if rules else "index",
-            effect=Interval.of(on_score),
-            missed=Interval.of(replicates.missed[:, position]) if seen else None,
+            effect=percentiles(on_score),
+            missed=percentiles(replicates.missed[:, position]) if seen else None,
             captured=float(on_score[0] / on_outcome[0]) if seen and on_outcome[0] else None,
-            risk=Interval.of(replicates.risks[:, position].clip(0)),
-            model_risk=Interval.of(replicates.model_risks[:, position].clip(0)),
-            trial_size=Interval.of(sizes) if seen else None,
+            risk=percentiles(replicates.risks[:, position].clip(0)),
+            model_risk=percentiles(replicates.model_risks[:, position].clip(0)),
+            trial_size=percentiles(sizes) if seen else None,
             size=median_low(rule.size for rule in rules) if rules else None,
             measurements=measurements,
             reference=isinstance(first, Endpoint) and first.record.method == GatesAlone.method,
@@ -124,7 +129,7 @@ class Standings:
         if self.gates_alone is None:
             return None
         whole, early = (1 + self._names.index(name) for name in (method, self.gates_alone.method))
-        return Interval.of(self.replicates.effects[:, whole] - self.replicates.effects[:, early])
+        return percentiles(self.replicates.effects[:, whole] - self.replicates.effects[:, early])
 
     def share_captured(self, method: str) -> Interval:
         """The effect on the score as a share of that on the outcome, which must be clear."""
@@ -133,14 +138,14 @@ class Standings:
         # In a resample without that effect there is nothing to capture, and no finite share.
         clear = on_outcome * on_outcome[0] > 0
         endless = np.copysign(np.inf, on_score * on_outcome[0])
-        return Interval.of(np.divide(on_score, on_outcome, out=endless, where=clear))
+        return percentiles(np.divide(on_score, on_outcome, out=endless, where=clear))
 
     def difference(self, first: str, second: str) -> Difference:
         """How much worse `first` is than `second`, on the same resamples."""
         i, j = self._names.index(first), self._names.index(second)
         missed, risks = np.abs(self.replicates.missed), self.replicates.risks
-        in_missed = Interval.of(missed[:, i] - missed[:, j]) if self.outcome_effect else None
-        in_risk = Interval.of(risks[:, i] - risks[:, j])
+        in_missed = percentiles(missed[:, i] - missed[:, j]) if self.outcome_effect else None
+        in_risk = percentiles(risks[:, i] - risks[:, j])
         return Difference(self.entries[first], self.entries[second], in_missed, in_risk)
 
     def tree_against_linear(self) -> list[Difference]:
@@ -197,45 +202,26 @@ class Standings:
         varying = [entry for entry in self.entries.values() if entry.usable]
         return [entry for entry in varying if entry.effect.value * truth.value < 0]
 
-    def cautions_on(self, method: str) -> list[str]:
+    def cautions_on(self, method: str) -> list[Finding]:
         """What stands against one method's endpoint."""
-        entry, truth = self.entries[method], self.outcome_effect
-        effects = f"on held-out subjects its effect is {entry.effect}, and the outcome's {truth}"
-        cautions = []
+        entry, truth, cautions = self.entries[method], self.outcome_effect, []
         if entry in self.wrong_way():
-            cautions.append(Weight.FATAL.of(f"{WRONG_WAY}: {effects}. Do not use it."))
+            cautions.append(Finding.of("wrong-way-held-out", score=entry.effect, outcome=truth))
         elif entry.missed and entry.missed.excludes_zero:
-            text = f"The endpoint misstates the effect: {effects}, a difference of {entry.missed}."
-            cautions.append(Weight.FAULT.of(text))
+            cautions.append(Finding.of("effect-misstated", score=entry.effect, outcome=truth, missed=entry.missed))
         elif truth and not truth.excludes_zero:
-            text = (
-                f"The data show no clear effect on the outcome, {truth}, so they cannot show that "
-                "the endpoint captures one."
-            )
-            cautions.append(Weight.FAULT.of(text))
+            cautions.append(Finding.of("no-effect-on-outcome", outcome=truth))
         return cautions + self._beaten(method)
 
-    def _beaten(self, method: str) -> list[str]:
+    def _beaten(self, method: str) -> list[Finding]:
         rivals = [e.method for e in self.entries.values() if e.rival and e.method != method]
         differences = [self.difference(method, rival) for rival in rivals]
         cautions = []
-        for measure, words in (
-            ("missed", "misses less of the effect"),
-            ("risk", "has a lower risk"),
-        ):
+        for measure in ("missed", "risk"):
             gaps = {d.second.method: getattr(d, measure) for d in differences}
-            better = {name: gap for name, gap in gaps.items() if gap and gap.low > 0}
-            if better:
-                best, *others = sorted(better, key=lambda name: -better[name].value)
-                also = (
-                    f" So {'does' if len(others) == 1 else 'do'} {listing(others)}."
-                    if others
-                    else ""
-                )
-                cautions.append(
-                    f"Another method beats {method} on held-out subjects: {best} {words}, by "
-                    f"{better[best]}.{also}"
-                )
+            if better := {name: gap for name, gap in gaps.items() if gap and gap.low > 0}:
+                ranked = sorted(better, key=lambda name: -better[name].value)
+                cautions.append(Finding.of("method-beaten", method=method, better=ranked, in_risk=measure == "risk", lead=better[ranked[0]]))
         return cautions
 
     def standing_of(self, method: str) -> str:

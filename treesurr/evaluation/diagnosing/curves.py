@@ -1,5 +1,6 @@
 """Kaplan-Meier curves of a study's subjects, by arm and by what an endpoint makes of them."""
 
+from treesurr.findings.finding import Finding
 from dataclasses import dataclass
 from typing import Self
 
@@ -148,7 +149,7 @@ def curves_by_score(endpoint: Endpoint, study: Study) -> Curves:
     return _curves(study, groups, from_landmark=True)
 
 
-def prognosis_cautions(endpoint: Endpoint, study: Study) -> list[str]:
+def prognosis_cautions(endpoint: Endpoint, study: Study) -> list[Finding]:
     """A caution if some group's score reads as a prognosis that its own curve contradicts."""
     if study.survival is None:
         return []
@@ -161,11 +162,7 @@ def prognosis_cautions(endpoint: Endpoint, study: Study) -> list[str]:
         f"{row['group']} scores {plain(row['score'], 3)} against {plain(row[measure], 3)}"
         for row in table[off].to_dict("records")
     ]
-    words = (
-        f"Some scores are far from their subjects' Kaplan-Meier estimate: {listing(far)}. A score "
-        "serves to compare the arms; do not read it as a subject's prognosis."
-    )
-    return [words] if far else []
+    return [Finding.of("score-not-prognosis", groups=far)] if far else []
 
 
 def _score_groups(scores: Floats, among: Flags) -> dict[str, Flags]:

@@ -1,5 +1,9 @@
 """Whether one endpoint deserves trust."""
 
+from treesurr.findings.finding import Finding, Severity, as_dicts, by_severity
+from dataclasses import asdict
+from treesurr.errors import pass_on
+from treesurr.evaluation.tabulating import as_json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -28,7 +32,7 @@ from treesurr.evaluation.diagnosing.stability import (
     stability_cautions,
 )
 from treesurr.evaluation.diagnosing.stress import Stress, stress
-from treesurr.evaluation.effects import Interval
+from treesurr.figures import Interval
 from treesurr.evaluation.refits import bootstrap_refits, learner_of
 from treesurr.figures import plain
 from treesurr.learners.base import Learner, as_seed
@@ -47,8 +51,8 @@ class Diagnostics:
     assumptions : Assumptions
         The `direct_effect` test, the `bias_bound`, the `propensity_range` and `dropout` by arm.
     stability : Stability
-    cautions : tuple of str
-        The weightiest first.
+    cautions : tuple of Finding
+        The gravest first.
     added : Interval or None
         With gates, the effect on the endpoint less that of early events alone.
     stress_test : DataFrame
@@ -58,7 +62,7 @@ class Diagnostics:
     held_out: Entry
     assumptions: Assumptions
     stability: Stability
-    cautions: tuple[str, ...]
+    cautions: tuple[Finding, ...]
     stress: Stress
     added: Interval | None = None
 
@@ -92,6 +96,17 @@ class Diagnostics:
             f"Moving one surrogate alone changes score and outcome by: {listing(moves, 60)}.",
             f"Recurring in {stability.n_refits} refits: {listing(recurring, 60)}.",
         ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The checks and their findings, as JSON's types."""
+        content = {
+            "held_out": asdict(self.held_out),
+            "assumptions": asdict(self.assumptions),
+            "stress_test": self.stress_test.to_dict("records"),
+            "stability": self.stability.variables,
+            "findings": as_dicts(self.cautions),
+        }
+        return as_json(content)
 
     def __str__(self) -> str:
         return paragraphs(
@@ -157,15 +172,15 @@ def diagnostics_of(
     """`diagnose`, given its slow parts: a comparison that includes `method`, and the refits."""
     stability = measure_stability(locked, refits, study)
     stressed = stress(locked, study, seed)
-    cautions = by_weight(
+    cautions = by_severity(
         *comparison.standings.cautions_on(method),
         *stressed.cautions,
         *comparison.assumptions.cautions,
-        *(text for text in study.cautions if weight_of(text) is Weight.BIAS),
+        *(each for each in (*study.cautions, *comparison.cautions) if each.severity is Severity.BIAS),
         *stability_cautions(locked, stability),
         *prognosis_cautions(locked, study),
     )
-    old_caution(*cautions)
+    pass_on(*cautions)
     entry = comparison.standings.entries[method]
     added = comparison.standings.added_by_measurements(method) if locked.rule.variables else None
     return Diagnostics(entry, comparison.assumptions, stability, cautions, stressed, added)

@@ -1,5 +1,6 @@
 """How often an endpoint's variables and thresholds recur when it is learned from other subjects."""
 
+from treesurr.findings.finding import Finding
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -50,20 +51,15 @@ def measure_stability(endpoint: Endpoint, refits: Sequence[Endpoint], study: Stu
     )
 
 
-def stability_cautions(endpoint: Endpoint, stability: Stability) -> list[str]:
+def stability_cautions(endpoint: Endpoint, stability: Stability) -> list[Finding]:
     """A caution if the rule's variables, or most of its thresholds, seldom recur."""
     shares = {name: stability.variables[name] for name in _read(endpoint)}
     if rare := [f"{name} ({share:.0%})" for name, share in shares.items() if share < RARELY]:
-        return [
-            "The rule is unstable: refits on resampled subjects seldom choose some of its "
-            f"measurements: {listing(rare)}. Do not read it as showing which measurements matter."
-        ]
+        return [Finding.of("variables-unstable", columns=rare)]
     n_rare = sum(share < RARELY for share in stability.thresholds.values())
     if 2 * n_rare > len(stability.thresholds):
-        return [
-            f"The thresholds are unstable: {n_rare} of {len(stability.thresholds)} recur in under "
-            "half of the refits on resampled subjects. Do not read them as clinical cut-offs."
-        ]
+        total = len(stability.thresholds)
+        return [Finding.of("thresholds-unstable", rare=n_rare, thresholds=total)]
     return []
 
 

@@ -3,6 +3,7 @@
 A decoy then moves the score but not the outcome, and an ignored mediator the outcome alone.
 """
 
+from treesurr.findings.finding import Finding
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,7 +15,7 @@ from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import Weight
-from treesurr.evaluation.effects import Interval
+from treesurr.figures import Interval
 from treesurr.figures import plain
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import nuisances_of
@@ -85,14 +86,10 @@ class Stress:
         return pd.DataFrame.from_dict(rows, orient="index")
 
     @property
-    def cautions(self) -> list[str]:
+    def cautions(self) -> list[Finding]:
         """One for each decoy."""
         return [
-            Weight.FAULT.of(
-                f'The score follows "{r.surrogate}", but the outcome does not. Moving it alone, as '
-                f"far as the treatment did, changes the score by {plain(r.score, 2)} and the "
-                f"outcome by {r.outcome}."
-            )
+            Finding.of("decoy", column=r.surrogate, score=r.score, outcome=r.outcome)
             for r in self.decoys
         ]
 
@@ -124,7 +121,7 @@ def stress(endpoint: Endpoint, study: Study, seed: int) -> Stress:
             centre = float(shares @ modelled + shift * slopes[j])
             margin = float(_Z * abs(shift) * errors[j]) if shift else 0.0
             outcome = Interval(centre, centre - margin, centre + margin)
-            error = float(np.linalg.norm(shares * (score - change)))
+            error = float(_error(shares * (score - change), controls))
             responses.append(Response(name, shift, change, error, outcome))
     return Stress(tuple(responses))
 
@@ -164,6 +161,15 @@ def _expected(
     return start + way * (at(upper) - start)
 
 
+def _error(influence: Floats, cohort: Cohort) -> float:
+    """A standard error, enlarged with clusters so that the normal quantile gives Student's."""
+    error = float(np.linalg.norm(np.bincount(cohort.cluster, influence)))
+    if not cohort.clustered:
+        return error
+    count = len(np.unique(cohort.cluster))
+    return error * float(np.sqrt(count / (count - 1)) * stats.t.ppf(0.975, count - 1)) / _Z
+
+
 def _slopes_left_over(model: MeanModel, cohort: Cohort) -> tuple[Floats, Floats]:
     """Each surrogate's slope in the regression of Y − ĥ on X and S, and its standard error.
 
@@ -178,5 +184,5 @@ def _slopes_left_over(model: MeanModel, cohort: Cohort) -> tuple[Floats, Floats]
     distinct = np.diag(precision)[columns] < 1 / _OWN_VARIANCE
     influence = standard @ precision[:, columns] / spread[columns] / n * distinct
     assert model.held_out is not None
-    errors = np.sqrt((cohort.outcome - model.held_out) ** 2 @ influence**2)
+    errors = [_error(each * (cohort.outcome - model.held_out), cohort) for each in influence.T]
     return (cohort.outcome - model.predict(X)) @ influence, np.where(distinct, errors, np.inf)

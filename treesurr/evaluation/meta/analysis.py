@@ -1,5 +1,7 @@
 """Judging a score on several trials."""
 
+from treesurr.findings.finding import Finding
+from treesurr.errors import pass_on
 import re
 
 import numpy as np
@@ -76,8 +78,8 @@ def meta_analyze(
                 "The score must be a learner such as AdjustedTree(), an endpoint, or the name of a "
                 f"surrogate; got {type(score).__name__}."
             )
-        association = Association.of(_effects(cohort, scores.values))
-        old_caution(*_on_the_study(study, cohort), *_on_the_fit(association))
+        association = Association.of(trial_effects(cohort, scores.values))
+        pass_on(*_on_the_study(study, cohort), *_on_the_fit(association))
     return MetaAnalysis(
         association,
         names=tuple(study.trial_names[code] for code in association.trials.codes),
@@ -97,47 +99,26 @@ def associations(held: HeldOut) -> dict[str, Association | None]:
     """
     possible = held.unseen_trials and held.outcome_seen and held.randomized
     return {
-        name: Association.of(_effects(held.cohort, scores))
+        name: Association.of(trial_effects(held.cohort, scores))
         if possible and all(fit.variables for fit in fits if isinstance(fit, Endpoint))
         else None
         for (name, fits), scores in zip(held.fits.items(), held.scores.T, strict=True)
     }
 
 
-def _effects(cohort: Cohort, scores: Floats) -> TrialEffects:
-    """The effects on these scores and on the outcome, in the trials that have scores."""
-    rows = ~np.isnan(scores)
-    values = np.column_stack([scores, cohort.outcome])
-    return trial_effects(
-        cohort.trial[rows], cohort.treatment[rows], values[rows], cohort.weight[rows]
-    )
-
-
-def _on_the_study(study: Study, judged: Cohort) -> list[str]:
+def _on_the_study(study: Study, judged: Cohort) -> list[Finding]:
     cautions = []
     if len(lost := np.setdiff1d(study.cohort.trial[study.cohort.has_treatment], judged.trial)):
-        cautions.append(
-            f"Left out of the evidence across trials: {counted(len(lost), 'trial')} with no "
-            f"outcome in one of the arms ({listing(study.trial_names[i] for i in lost)})."
-        )
+        names = [study.trial_names[number] for number in lost]
+        cautions.append(Finding.of("trials-without-outcomes", count=len(lost), trials=names))
     if not study.randomized:
-        cautions.append(
-            "The study is not marked as randomized, and each trial's effects are plain differences "
-            "between its arms. Confounding can move both together, so they cannot support a score. "
-            "If the trials were randomized, say so."
-        )
+        cautions.append(Finding.of("trials-not-randomized"))
     if _NAMES_OF_CENTRES.search(study.trial or ""):
-        cautions.append(f'"{study.trial}" seems to name centres. {CENTRES}')
+        cautions.append(Finding.of("trials-are-centres", column=study.trial))
     return cautions
 
 
-def _on_the_fit(association: Association) -> list[str]:
-    cautions = []
+def _on_the_fit(association: Association) -> list[Finding]:
     if association.obstacle:
-        cautions.append(f"There is no trial-level R²: {WHY_NO_R2[association.obstacle]}.")
-    elif association.fit and association.fit.boundary:
-        cautions.append(
-            "The fit across trials sits on the boundary, with a correlation of ±1 that the trials "
-            "cannot establish. Read the interval of R², and no single value."
-        )
-    return [Weight.NOTE.of(text) for text in cautions]
+        return [Finding.of("trials-no-r2", reason=WHY_NO_R2[association.obstacle])]
+    return [Finding.of("trials-boundary")] if association.fit and association.fit.boundary else []

@@ -3,6 +3,8 @@
 `analyze` and `power` predict from them, so nothing here needs scikit-learn or any past data.
 """
 
+from treesurr.figures import Interval
+from treesurr.errors import caution
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -16,14 +18,6 @@ from treesurr.errors import TreesurrError, check_number, old_caution
 
 KEY = "across_trials"
 Z = NormalDist().inv_cdf(0.975)
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """The true effect on the outcome that past trials predict, with its 95% interval."""
-
-    effect: float
-    ci: tuple[float, float]
 
 
 class Line(Frozen):
@@ -51,12 +45,12 @@ class Line(Frozen):
         doubt = (self.slope_high - self.slope_low) / 2
         return self.margin**2 + std_error**2 * ((Z * self.slope) ** 2 + doubt**2)
 
-    def band(self, effect: float, std_error: float = 0.0) -> Prediction:
+    def band(self, effect: float, std_error: float = 0.0) -> Interval:
         """The line and the band at `effect`."""
         distance, fixed = effect - self.centre, math.sqrt(self._squared_margin(std_error))
         value = self.level + self.slope * distance
         down, up = sorted(distance * (end - self.slope) for end in self._slopes)
-        return Prediction(value, (value - math.hypot(fixed, down), value + math.hypot(fixed, up)))
+        return Interval(value, value - math.hypot(fixed, down), value + math.hypot(fixed, up))
 
     def threshold(self, direction: int, std_error: float = 0.0) -> float | None:
         """The effect on the score beyond which the whole band has the sign of `direction`.
@@ -91,7 +85,7 @@ class Relation(Frozen):
     high: float
     supported: bool
 
-    def predict(self, effect: float, std_error: float = 0.0) -> Prediction:
+    def predict(self, effect: float, std_error: float = 0.0) -> Interval:
         """For a new trial whose effect on the score is estimated with this standard error."""
         check_number("effect", effect, -math.inf)
         check_number("std_error", std_error, 0)
@@ -101,15 +95,9 @@ class Relation(Frozen):
     def caution_on(self, effect: float) -> None:
         """Say what weakens a prediction at this effect on the score."""
         if not self.supported:
-            old_caution(
-                f"The {self.trials:,} past trials did not show that the effect on the score "
-                "predicts that on the outcome, so do not lean on their prediction."
-            )
+            caution("past-trials-unsupportive", trials=self.trials)
         if not self.low <= effect <= self.high:
-            old_caution(
-                "The effect on the score lies beyond those of all past trials, so their "
-                "prediction extends the line to where it has not been tested."
-            )
+            caution("past-trials-exceeded")
 
     def kept_in(self, record: Record) -> Record:
         """The record with this relation, among the entries that any version may leave unread."""

@@ -1,5 +1,6 @@
 """The evidence across trials as numbers, a table, words and JSON."""
 
+from treesurr.findings.finding import Finding, as_dicts
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -12,11 +13,11 @@ from treesurr.endpoint.record import Column, SurvivalScale
 from treesurr.endpoint.text import harmless, paragraphs
 from treesurr.errors import TreesurrError, counted
 from treesurr.evaluation.comparing.report import measure_of
-from treesurr.evaluation.effects import Interval
+from treesurr.figures import Interval
 from treesurr.evaluation.meta.association import STRONG, WHY_NO_R2, Association
-from treesurr.evaluation.meta.relation import Prediction, Relation, Z
+from treesurr.evaluation.meta.relation import Relation, Z
 from treesurr.evaluation.meta.scores import Judged
-from treesurr.evaluation.meta.trial_effects import SUBJECTS_FOR_A_COVARIANCE
+from treesurr.evaluation.meta.trial_effects import UNITS_FOR_A_COVARIANCE
 from treesurr.evaluation.tabulating import aligned, as_json
 from treesurr.figures import plain
 from treesurr.tables.writing.spreadsheet import defused
@@ -43,7 +44,7 @@ class MetaAnalysis:
     design: str
     judged: Judged
     flattered: bool
-    cautions: tuple[str, ...]
+    cautions: tuple[Finding, ...]
 
     @property
     def measure(self) -> str:
@@ -125,7 +126,7 @@ class MetaAnalysis:
             line=line, trials=len(effects), low=low, high=high, supported=self.supported
         )
 
-    def predict(self, effect: float, std_error: float = 0.0) -> Prediction:
+    def predict(self, effect: float, std_error: float = 0.0) -> Interval:
         """A new trial's true effect on the outcome, from its effect on the score."""
         if (relation := self.relation) is None:
             why = WHY_NO_R2[self.association.obstacle or "failed"]
@@ -149,8 +150,8 @@ class MetaAnalysis:
         trials = self.association.trials
         small = (
             f" In {counted(int(trials.pooled.sum()), 'trial')} an arm has under "
-            f"{SUBJECTS_FOR_A_COVARIANCE} subjects or does not vary, so the standard errors draw "
-            "on the other trials."
+            f"{UNITS_FOR_A_COVARIANCE} subjects or clusters, or does not vary, so the standard "
+            "errors draw on the other trials."
         )
         return (
             f"Judged on {counted(int(trials.subjects.sum()), 'subject')} in "
@@ -258,6 +259,7 @@ class MetaAnalysis:
             "score": self.design,
             **{name: getattr(self, name) for name in names},
             "summary": " ".join(self.findings()),
+            "findings": as_dicts(self.cautions),
             "reml": fit and {name: np.asarray(value).tolist() for name, value in vars(fit).items()},
             "relation": relation and relation.model_dump(),
             "trials": self.trials.to_dict("records"),

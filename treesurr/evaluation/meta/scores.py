@@ -1,5 +1,7 @@
 """Every trial's subjects, scored by a learner's refits, by a locked endpoint or by one column."""
 
+from treesurr.errors import caution, pass_on
+from treesurr.findings.finding import has_code
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +13,6 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.ranges import range_caution
 from treesurr.endpoint.text import harmless
 from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution, suggestion
-from treesurr.evaluation.held_out import trial_folds
 from treesurr.learners.base import Learner
 from treesurr.learners.locking import scores_on
 from treesurr.parallel import map_tasks
@@ -65,7 +66,7 @@ def by_refits(
         )
     folds = [
         (learn, rows)
-        for learn, held in trial_folds(study.cohort, n_folds, seed)
+        for learn, held in study.cohort.trial_folds(n_folds, seed)
         if (rows := np.isin(cohort.trial, study.cohort.trial[held])).any()
     ]
     work = partial(_refit, learner, study)
@@ -81,25 +82,18 @@ def by_refits(
         raise TreesurrError(f"No trial can be judged, since no refit gave an endpoint. {lost[0]}")
     if lost:
         names = [study.trial_names[code] for code in np.unique(cohort.trial[np.isnan(values)])]
-        old_caution(
-            Weight.FAULT.of(
-                f"Across trials, {counted(len(names), 'trial')} could not be judged "
-                f"({listing(names)}), since the refit without them gave no endpoint. {lost[0]} "
-                "The other trials may flatter the method."
-            )
-        )
+        caution("trials-not-judged", count=len(names), trials=names, reason=lost[0])
     records = [refit.record for refit in refits if isinstance(refit, Endpoint)]
-    if any("time limit" in text for record in records for text in record.cautions):
-        old_caution(Weight.NOTE.of("Across trials, the time limit stopped the search of a refit."))
+    if any(has_code(record.cautions, "time-limit") for record in records):
+        caution("trials-time-limit")
     without = "each trial" if len(folds) == n_trials else f"each of {len(folds)} groups of trials"
     design = f"that of {learner.method}, learned again without {without}"
     judged = Judged(method=learner.method, data=study.digest)
     return Scores(values, design, judged, flattered=bool(lost))
 
 
-def _refit(learner: Learner, study: Study, rows: Integers | None) -> Endpoint | str:
+def _refit(learner: Learner, study: Study, rows: Integers) -> Endpoint | str:
     """The endpoint, or a sentence on why there is none."""
-    assert rows is not None
     try:
         endpoint: Endpoint = clone(learner).fit(study.subset(rows)).endpoint_
     except TreesurrError as error:
@@ -114,16 +108,13 @@ def by_endpoint(endpoint: Endpoint, study: Study, cohort: Cohort) -> Scores:
         values = cohort.surrogates[cohort.passes, study.surrogates.index(variable.name)]
         shown = endpoint.description.column(variable.name)
         if variable.kind == "number" and (message := range_caution(values, shown)):
-            old_caution(message)
+            pass_on(message)
     if normalized(outcome := endpoint.description.outcome.name) != normalized(study.outcome):
-        old_caution(f'The endpoint stands in for "{outcome}", and is judged on "{study.outcome}".')
+        caution("trials-other-outcome", learned=outcome, judged=study.outcome)
     inputs = endpoint.record.inputs.values()
     own = any(digest in inputs for digest in (study.digest, *study.files.values()))
     if own:
-        old_caution(
-            "The endpoint was learned from these data, which flatters it. Judge its method "
-            "instead, which is then learned again without each trial."
-        )
+        caution("trials-own-data")
     design = f"that of the locked endpoint {endpoint.fingerprint[:12]}"
     judged = Judged(fingerprint=endpoint.fingerprint)
     return Scores(scores_on(endpoint.rule, study, cohort), design, judged, flattered=own)

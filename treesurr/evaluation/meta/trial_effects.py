@@ -1,5 +1,8 @@
 """Each trial's effect on a score and on the outcome, with their sampling covariance."""
 
+from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.estimator import NotEstimable
+from treesurr.study.cohort import Cohort, effective_sample_size
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,8 +10,8 @@ import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
 
-# A smaller arm is made up to this size with the covariance that is pooled over all trials.
-SUBJECTS_FOR_A_COVARIANCE = 20
+# The covariance of an arm with fewer subjects or clusters is shrunk toward the pooled one.
+UNITS_FOR_A_COVARIANCE = 20
 # A larger arm borrows this many if its own is singular, as when nobody in it had the event.
 BORROWED_IF_SINGULAR = 4
 
@@ -45,50 +48,37 @@ class TrialEffects:
         return np.diagonal(self.covariances, axis1=1, axis2=2)
 
 
-def trial_effects(
-    trial: Integers, treatment: Floats, values: Floats, weights: Floats
-) -> TrialEffects:
-    """Differences in the weighted means of `values` (n, 2), in each trial that has both arms."""
-    codes = np.intersect1d(trial[treatment == 0], trial[treatment == 1])
-    arms = []
-    for arm in (0, 1):
-        rows = (treatment == arm) & np.isin(trial, codes)
-        arms.append(_arm(np.searchsorted(codes, trial[rows]), values[rows], weights[rows]))
-    subjects, means, covariances, pooled = zip(*arms, strict=True)
-    return TrialEffects(
-        codes,
-        np.column_stack(subjects),
-        means[1] - means[0],
-        covariances[0] + covariances[1],
-        pooled[0] | pooled[1],
-    )
-
-
-def _arm(
-    trial: Integers, values: Floats, weights: Floats
-) -> tuple[Integers, Floats, Floats, Flags]:
-    """For one arm of each trial: subjects, means, their covariance, and whether it borrows."""
-    subjects = np.bincount(trial)
-
-    def sums(terms: Floats) -> Floats:
-        totals = np.zeros((len(subjects), *terms.shape[1:]))
-        np.add.at(totals, trial, terms)
-        return totals
-
-    shares = (weights / sums(weights)[trial])[:, None]
-    # Measured from one of the arm's own subjects, a constant leaves residuals of exactly 0.
-    origins = values[np.unique(trial, return_index=True)[1]]
-    means = origins + sums(shares * (values - origins[trial]))
-    errors = shares * (values - means[trial])
-    size = 1 / sums(shares**2)[:, :, None]  # Kish's effective number of subjects
-    squares = size**2 * sums(errors[:, :, None] * errors[:, None, :])
-    common = squares.sum(axis=0) / max((size - 1).sum(), 1)
-    borrowed = np.maximum(
-        (SUBJECTS_FOR_A_COVARIANCE - size).round(6),
-        BORROWED_IF_SINGULAR * singular(squares)[:, None, None],
-    )
+def trial_effects(cohort: Cohort, scores: Floats) -> TrialEffects:
+    """The effects on `scores` (n,) and on the outcome, in each trial that has scores."""
+    values, everyone = np.column_stack([scores, cohort.outcome]), AnalysisSet.of(cohort)
+    codes = np.unique(cohort.trial[~np.isnan(scores)])
+    found = [_in_one(everyone.take(rows := cohort.trial == code), values[rows]) for code in codes]
+    effects, subjects, sizes, squares = map(np.array, zip(*found, strict=True))
+    size = sizes[:, :, None, None]
+    common = squares.sum(axis=0) / np.maximum((size - 1).sum(axis=0), 1)
+    is_singular = singular(squares.reshape(-1, 2, 2)).reshape(size.shape)
+    borrowed = np.maximum((UNITS_FOR_A_COVARIANCE - size).round(6), BORROWED_IF_SINGULAR * is_singular)
     covariances = (squares + borrowed * common) / (size - 1 + borrowed) / size
-    return subjects, means, covariances, borrowed.ravel() > 0
+    return TrialEffects(codes, subjects, effects, covariances.sum(axis=1), borrowed.any(axis=(1, 2, 3)))
+
+
+def _in_one(trial: AnalysisSet, values: Floats) -> tuple[Floats, Integers, Floats, Floats]:
+    """A trial's two effects; and by arm its subjects, effective size and sum of squares (2, 2).
+
+    The size counts clusters, if there are any. The squares are scaled as those of a plain sample.
+    """
+    corrected = not trial.is_simple
+    try:
+        estimates = [trial.effect(column, corrected=corrected) for column in values.T]
+    except NotEstimable:  # Its covariance is then wholly the other trials'.
+        estimates = [trial.effect(column, corrected=False) for column in values.T]
+    unit = np.unique(estimates[0].unit, return_inverse=True)[1]
+    totals = np.array([np.bincount(unit, each.influence) for each in estimates])
+    weights = np.array([np.bincount(unit, trial.weights * (trial.treated == t)) for t in (0, 1)])
+    sizes = np.array([*map(effective_sample_size, weights)])
+    variances = (totals * (weights / weights.sum(axis=0))[:, None]) @ totals.T
+    squares = variances * (sizes * (sizes - corrected))[:, None, None]
+    return np.array([each.effect for each in estimates]), np.bincount(trial.treated), sizes, squares
 
 
 def singular(covariances: Floats) -> Flags:

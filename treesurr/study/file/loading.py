@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from treesurr import progress
-from treesurr.errors import TreesurrError, collecting, old_caution
+from treesurr.errors import TreesurrError, collecting, pass_on
 from treesurr.files import PathLike, sha256_of
 from treesurr.study.file.schema import StudyFile, read_study_file
 from treesurr.study.file.sources import Locate, file_names, main_source, outcome_table
@@ -12,7 +12,7 @@ from treesurr.study.study import Study
 _REQUIRED = ("treatment", "outcome", "surrogates")
 _OPTIONAL = (
     *("treated", "control", "randomized", "covariates", "subject", "categorical", "ordinal"),
-    *("labels", "units", "composite", "survival", "incomplete", "trial"),
+    *("labels", "units", "composite", "survival", "incomplete", "trial", "strata", "cluster"),
 )
 
 
@@ -44,7 +44,7 @@ def open_study(described: StudyFile, locate: Locate) -> Study:
         source, outcomes = main_source(described, locate), None
         if described.outcome_data is not None:
             outcomes = outcome_table(described, locate(described.outcome_data))
-    old_caution(*cautions)
+    pass_on(*cautions)
     study = Study(
         source.table,
         outcome_data=outcomes,
@@ -52,6 +52,6 @@ def open_study(described: StudyFile, locate: Locate) -> Study:
         **described.population.model_dump(),
     )
     study.cautions = (*cautions, *study.cautions)
-    study.losses = (*source.accounting, *study.losses)
+    study.exclusions = (*source.accounting, *study.exclusions)
     study.files = {name: sha256_of(locate(file)) for file, name in input_names(described).items()}
     return study

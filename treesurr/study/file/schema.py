@@ -74,6 +74,8 @@ class StudyFile(Section):
     control: Values | None = None
     randomized: bool = False
     trial: str | None = None
+    strata: Names = Field(default_factory=list)
+    cluster: str | None = None
     outcome: str = ""
     surrogates: Names = Field(default_factory=list)
     covariates: Names = Field(default_factory=list)

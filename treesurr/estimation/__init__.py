@@ -1,0 +1,1 @@
+"""One estimator of an effect and its error, for the past study and for the new trial."""

@@ -1,0 +1,53 @@
+"""One comparison of two arms: its effect on the score, and what that says of the outcome."""
+
+from dataclasses import dataclass
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.estimation.analysis_set import caution_on_clusters
+from treesurr.estimation.estimator import Estimate
+from treesurr.estimation.rubins_rules import pooled
+from treesurr.figures import Interval
+from treesurr.study.study import Study
+from treesurr.trial.accounting import caution_on_missing, check_scored
+from treesurr.trial.imputing import Strategy, completed_tables, has_gaps
+from treesurr.trial.past_trials import predicted
+from treesurr.trial.subjects import Subjects
+from treesurr.trial.table import Trial
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """`by_table` has the effect on the score in each of the `tables`: one, or one an imputation."""
+
+    trial: Trial
+    tables: list[Subjects]
+    by_table: list[Estimate]
+    on_score: Estimate
+    on_outcome: Estimate | None
+    outcome_method: str | None
+    predicted: Interval | None
+
+
+def effects_in(
+    trial: Trial, endpoint: Endpoint, strategy: Strategy | None, study: Study | None
+) -> Effects:
+    """Estimate them, and caution on what weakens them."""
+    if strategy is not None and has_gaps(trial):
+        tables = completed_tables(trial, strategy)
+    else:
+        check_scored(trial)
+        tables = [trial.subjects(trial.values)]
+    by_table = [table.contrast() for table in tables]
+    found = pooled(by_table)
+    caution_on_missing(trial, tables[0], imputing=strategy is not None)
+    trial.design.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
+    if trial.plan.cluster:
+        caution_on_clusters(found.df, "The trial")
+    on_outcome, method = None, None
+    if study is not None:
+        # Imported here so that an analysis without a study never waits for scikit-learn.
+        from treesurr.trial.outcome_interval import effect_on_outcome
+
+        on_outcome, method = effect_on_outcome(endpoint, study, trial, tables, found)
+    prediction = predicted(endpoint, found.effect, found.std_error)
+    return Effects(trial, tables, by_table, found, on_outcome, method, prediction)
