@@ -13,7 +13,7 @@ from sklearn.utils import check_random_state
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import LinearRule, TreeRule
-from treesurr.errors import Weight, check_number, collecting, old_caution
+from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
 from treesurr.learners.monotone import reversal_cautions
 from treesurr.nuisance.fitted import Estimate, Shortcuts
@@ -56,11 +56,11 @@ class Learner(BaseEstimator):
         with collecting() as cautions, single_threaded():
             solution = self._learn(study, seed, shortcuts)
             rule, description = solution.rule, describe_on(study, solution.rule)
-            old_caution(*direction_cautions(study, rule), *scale_cautions(study, rule))
-            old_caution(*reversal_cautions(rule, description))
+            pass_on(*direction_cautions(study, rule), *scale_cautions(study, rule))
+            pass_on(*reversal_cautions(rule, description))
             for estimate in solution.nuisances.values():
-                old_caution(*estimate.cautions)
-            old_caution(*_constant_cautions(rule, solution.why_constant))
+                pass_on(*estimate.cautions)
+            _caution_if_constant(rule, solution.why_constant)
         record = Record(
             method=self.method,
             settings=recorded_settings(self),
@@ -74,23 +74,20 @@ class Learner(BaseEstimator):
             cautions=(*study.cautions, *cautions),
         )
         self.endpoint_ = Endpoint(rule, description, record)
-        old_caution(*cautions)
+        pass_on(*cautions)
         return self
 
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         raise NotImplementedError
 
 
-def _constant_cautions(rule: TreeRule | LinearRule, why: str | None) -> list[str]:
+def _caution_if_constant(rule: TreeRule | LinearRule, why: str | None) -> None:
     if rule.variables or why is None:
-        return []
+        return
     if rule.gates:
-        text = (
-            f"The endpoint is constant past its gates, because {why}. It shows only early events."
-        )
-        return [Weight.FAULT.of(text)]
-    text = f"The endpoint is constant, because {why}. It cannot show any treatment effect."
-    return [Weight.FATAL.of(text)]
+        caution("constant-past-gates", why=why)
+    else:
+        caution("constant", why=why)
 
 
 def as_seed(random_state: Any) -> int:

@@ -10,7 +10,8 @@ import numpy as np
 from treesurr import progress
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
-from treesurr.errors import TreesurrError, check_choice, counted, old_caution
+from treesurr.errors import TreesurrError, caution, check_choice, counted
+from treesurr.findings.finding import Finding
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.locking import lock_tree
 from treesurr.learners.regression import Regression, solve_linear
@@ -160,10 +161,7 @@ class BoundTree(Learner):
             claim = f"Not proven optimal: it was grown greedily among {trees}."
         else:
             claim = f"Not proven optimal: the time limit cut short the search among {trees}."
-            old_caution(
-                f"The search stopped at its time limit of {self.time_limit:g} s. The tree is no "
-                "worse than the greedy one but is not proven optimal, and a rerun may differ."
-            )
+            caution("time-limit", seconds=self.time_limit)
         return SolverStatus(
             solver=self.solver,
             proven_optimal=result.is_optimal,
@@ -250,9 +248,6 @@ def _weights_report(weighting: str, weights: Floats) -> Estimate:
         "subjects": len(weights),
         "effective_sample_size": round(size),
     }
-    few = (
-        f"The weights rest on few subjects: the effective sample size is {size:,.0f} of "
-        f'{len(weights):,}, so the endpoint may be unstable. The weighting "w+" spreads them more.'
-    )
     is_few = 0 < size < min(len(weights) / 2, max(FEW_EFFECTIVE_SUBJECTS, len(weights) / 20))
+    few = Finding.of("weights-concentrated", effective=round(size), subjects=len(weights))
     return Estimate(None, weights, summary, (few,) if is_few else ())

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from treesurr.arrays import Floats
-from treesurr.errors import Weight, collecting, listing, old_caution
+from treesurr.errors import caution, collecting, listing, pass_on
 from treesurr.learners.base import Solution
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import FittedNuisances
@@ -47,15 +47,14 @@ def without_decoys(
         if not decoys.any():
             break
         allowed &= ~decoys
-    old_caution(*cautions)
+    pass_on(*cautions)
     if allowed.all():
         return solution
     names = [name for name, ok in zip(study.surrogates, allowed, strict=True) if not ok]
     times = {each.time for each in study.gating.event_times}
-    shown = (f"{name} (the time, not the event)" if name in times else name for name in names)
+    shown = [f"{name} (the time, not the event)" if name in times else name for name in names]
+    caution("decoys-left-out", columns=names, decoys=shown)
     told = f"Left out of the search, as likely decoys: {listing(shown)}."
-    why = "A first tree followed them, although the outcome model hardly does."
-    old_caution(Weight.NOTE.of(f"{told} {why}"))
     status = solution.status.model_copy(update={"claim": f"{solution.status.claim} {told}"})
     return replace(solution, status=status, chosen=solution.chosen | {"decoys": names})
 

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso, QuantileRegressor
 
 from treesurr.arrays import Floats
-from treesurr.errors import old_caution
+from treesurr.errors import caution
 
 # Directions weaker than this, relative to the strongest, are repeats of other columns.
 # Fitting them would mistake the rounding of a derived column for signal.
@@ -43,10 +43,7 @@ def caution_on_repeats(surrogates: Floats) -> None:
     varying = surrogates[:, np.ptp(surrogates, axis=0) > 0]
     standard = (varying - varying.mean(axis=0)) / varying.std(axis=0)
     if standard.size and np.linalg.matrix_rank(standard, rtol=RANK_TOLERANCE) < standard.shape[1]:
-        old_caution(
-            "Some surrogates repeat others, or are sums of them, so their coefficients are not "
-            "separately determined. Leave out the derived ones for a simpler formula."
-        )
+        caution("surrogates-collinear")
 
 
 def best_subset(design: Floats, target: Floats, size: int) -> tuple[Floats, bool]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
-from treesurr.errors import TreesurrError, old_caution, suggestion
+from treesurr.errors import TreesurrError, caution, suggestion
 from treesurr.nuisance.draws import Draws
 from treesurr.study.censoring import inverse
 from treesurr.study.roles import as_list
@@ -96,14 +96,8 @@ def matching_for(study: Study, draws: Draws, moderators: str | Iterable[str] | N
     on_all = bool(chosen) and all(chosen)
     matching = Matching(draws, None if on_all else draws.cohort.covariates[:, columns])
     if not (names or study.trial) or not _effect_varies(matching):
-        cause = (
-            "The effect hardly varies with the covariates" if names else "There are no moderators"
-        )
-        cause = cause if study.covariates else "There are no covariates"
-        old_caution(
-            f"{cause}, so only the average effect is matched. Many endpoints would match it; "
-            "this one is the nearest to the outcome model."
-        )
+        cause = 2 if names else 1 if study.covariates else 0
+        caution("average-effect-only", cause=cause)
     return matching
 
 

@@ -8,8 +8,8 @@ from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, LinearRule, TreeRule
 from treesurr.endpoint.rule_text import conditions
-from treesurr.errors import TreesurrError, listing
-from treesurr.figures import plain
+from treesurr.errors import TreesurrError
+from treesurr.findings.finding import Finding
 from treesurr.learners.splitting import by_surrogate
 from treesurr.search.ordering import leaves_in_line
 from treesurr.search.tree import Node
@@ -38,7 +38,7 @@ def required_order(tree: Node, directions: Integers) -> Integers:
     return np.vstack([np.empty((0, 2), dtype=int), *pairs])
 
 
-def reversal_cautions(rule: TreeRule | LinearRule, description: Description) -> list[str]:
+def reversal_cautions(rule: TreeRule | LinearRule, description: Description) -> list[Finding]:
     """A caution, with an example, if the score both rises and falls along some surrogate."""
     if not isinstance(rule, TreeRule):
         return []
@@ -64,11 +64,19 @@ def reversal_cautions(rule: TreeRule | LinearRule, description: Description) -> 
         worded([a for a in leaf.answers if a.variable == name]) for leaf in (low, high)
     )
     return [
-        f"The score reverses direction along {listing(reversals)}. For example, a subject "
-        f"{f'with {others} ' if others else ''}scores {plain(low.value)} if {before} "
-        f"(leaf {low.number}) but {plain(high.value)} if {after} (leaf {high.number}), although "
-        f"elsewhere the score {'rises' if high.value < low.value else 'falls'} with it. If that "
-        'makes no sense, give the adjusted or sampling tree its directions with "monotone".'
+        Finding.of(
+            "score-reverses",
+            columns=list(reversals),
+            has_others=bool(others),
+            others=others,
+            before=before,
+            score_before=low.value,
+            leaf_before=low.number,
+            after=after,
+            score_after=high.value,
+            leaf_after=high.number,
+            rises=high.value < low.value,
+        )
     ]
 
 

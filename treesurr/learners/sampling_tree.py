@@ -9,7 +9,7 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
-from treesurr.errors import TreesurrError, check_number, old_caution
+from treesurr.errors import TreesurrError, caution, check_number
 from treesurr.figures import plain
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import BoundTree, bound_regression
@@ -172,11 +172,7 @@ class SamplingTree(Learner):
             "out of time": f"Not proven optimal: time ran out in the search among {trees}.",
         }
         if result.status == "out of time":
-            old_caution(
-                f"The search was too large for its time limit of {self.time_limit:g} s. The "
-                "tree is no worse than the greedy one but is not proven optimal, and a rerun may "
-                "differ."
-            )
+            caution("time-limit", seconds=self.time_limit)
         return SolverStatus(
             solver="local search" if result.status == "local" else "sampling search",
             proven_optimal=result.status == "optimal",

@@ -13,7 +13,8 @@ import numpy as np
 
 from treesurr import progress
 from treesurr.arrays import Codes, Floats
-from treesurr.errors import TreesurrError, check_number, listing
+from treesurr.errors import TreesurrError, check_number
+from treesurr.findings.finding import Finding
 from treesurr.nuisance.calibration import Mismatch, alarms, mismatches
 from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
@@ -168,7 +169,7 @@ class Draws:
         return codes
 
     @cached_property
-    def _check(self) -> tuple[int, list[str]]:
+    def _check(self) -> tuple[int, list[Finding]]:
         """Fit again without a third of the subjects, and compare their draws with their values."""
         rng, cohort = np.random.default_rng(self.seed), self._everyone
         learn, held = (
@@ -185,11 +186,7 @@ class Draws:
             in_arm = mismatches(real.surrogates, draws, self._surrogates, sizes[arm][0], rng)
             found += in_arm
             if differing := alarms(in_arm):
-                cautions.append(
-                    f'In arm "{name}" the sampler\'s draws differ from the real surrogates of '
-                    f"held-out subjects, in {listing(differing, 4)}. The endpoint is fitted to "
-                    "those draws: check it with compare, and consider transforming the surrogates."
-                )
+                cautions.append(Finding.of("sampler-misfit", arm=name, features=differing))
         return len(found), cautions
 
 

@@ -14,7 +14,8 @@ from sklearn.base import clone, is_classifier
 
 from treesurr import progress
 from treesurr.arrays import Floats
-from treesurr.errors import TreesurrError, Weight, counted
+from treesurr.errors import TreesurrError
+from treesurr.findings.finding import Finding
 from treesurr.nuisance.linear import is_binary
 from treesurr.nuisance.passing import chances_of_passing
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
@@ -52,7 +53,7 @@ class Estimate:
     model: MeanModel | None
     values: Floats
     summary: dict[str, Any]
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Finding, ...] = ()
 
 
 class FittedNuisances:
@@ -100,8 +101,7 @@ class FittedNuisances:
             summary["held_out_r2"] = round(float(explained), 3)
             if explained < 0.01:
                 cautions.append(
-                    "The surrogates and covariates hardly predict the outcome on held-out subjects "
-                    f"(R² = {explained:.2f}), so no endpoint made of them can be relied on."
+                    Finding.of("outcome-hardly-predicted", r2=round(float(explained), 2))
                 )
         values = model.predict(self.treatment_cohort.predictors)
         return Estimate(model, values, summary, tuple(cautions))
@@ -134,11 +134,7 @@ class FittedNuisances:
             span = " to ".join(dict.fromkeys(f"{end:.3f}" for end in (shares.min(), shares.max())))
             within = " within each stratum" if np.ptp(cohort.stratum) else ""
             summary = {"model": f"constant{within} at {span}"}
-            unadjusted = (
-                "The study is not marked as randomized and has no covariates, so nothing adjusts "
-                "for confounding. If it was randomized, say so; if not, name the confounders."
-            )
-            cautions = () if self.randomized else (Weight.BIAS.of(unadjusted),)
+            cautions = () if self.randomized else (Finding.of("confounding-unadjusted"),)
             return Estimate(None, shares[cohort.passes], summary, cautions)
         progress.report("Fitting the propensity")
         model, raw = self._probability_of_treatment("propensity", cohort, cohort.covariates)
@@ -189,17 +185,12 @@ def _clipped(model: MeanModel, raw: Floats, eligible: Any, bounds: tuple[float, 
     cautions = []
     if clipped:
         cautions.append(
-            f"The propensity was clipped to between {low:g} and {high:g} for {clipped:,} of "
-            f"{counted(len(used), 'subject')}."
-        )
-    if extreme > 0.1:
-        cautions.append(
-            Weight.BIAS.of(
-                f"The arms overlap poorly: {extreme:.0%} of subjects have a propensity below 0.05 "
-                "or above 0.95, so effects among them rest on extrapolation. Consider narrowing "
-                "the trial population."
+            Finding.of(
+                "propensity-clipped", low=low, high=high, clipped=clipped, subjects=len(used)
             )
         )
+    if extreme > 0.1:
+        cautions.append(Finding.of("overlap-poor", share=extreme))
     return Estimate(model, np.clip(raw, low, high), summary, tuple(cautions))
 
 

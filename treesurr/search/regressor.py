@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from treesurr.arrays import Codes, Floats, Integers
-from treesurr.errors import TreesurrError, check_choice, old_caution
+from treesurr.errors import TreesurrError, caution, check_choice
 from treesurr.search.inputs import thresholds_for, validated
 from treesurr.search.solve import TreeLimits, solve
 from treesurr.search.thresholds import bin_codes
@@ -97,11 +97,7 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
         self.thresholds_, self.tree_ = thresholds, result.tree
         self.objective_, self.is_optimal_ = result.objective, result.is_optimal
         if not result.is_optimal:
-            old_caution(
-                f"The search reached its time limit of {self.time_limit:g} s. The tree is no worse "
-                "than the greedy one, but is not proven optimal. Raise time_limit, or lower "
-                "max_depth or n_thresholds."
-            )
+            caution("time-limit", seconds=self.time_limit)
         return self
 
     def predict(self, X: Any) -> Floats:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from treesurr.errors import TreesurrError, old_caution
+from treesurr.errors import TreesurrError, caution
 from treesurr.search.kernels import MOST_CUTS as CUTS_PER_COLUMN
 from treesurr.search.problem import TreeLimits
 
@@ -46,12 +46,14 @@ def check_size(n_rows: int, n_cuts: Sequence[int], limits: TreeLimits) -> None:
     if limits.time_limit is not None:
         return
     seconds = estimated_seconds(n_rows, n_cuts, limits)
-    search = f"An exact search of depth {limits.max_depth} over {total:,} thresholds"
-    remedy = "Lower max_depth or n_thresholds, use fewer variables, or set a time_limit."
     if seconds > TOO_LONG:
-        raise TreesurrError(f"{search} is too large: it could take {_span(seconds)}. {remedy}")
+        raise TreesurrError(
+            f"An exact search of depth {limits.max_depth} over {total:,} thresholds is too large: "
+            f"it could take {_span(seconds)}. Lower max_depth or n_thresholds, use fewer "
+            "variables, or set a time_limit."
+        )
     if seconds > LONG:
-        old_caution(f"{search} could take {_span(seconds)} on one core. {remedy}")
+        caution("search-long", depth=limits.max_depth, thresholds=total, duration=_span(seconds))
 
 
 def forecast(seconds: float) -> str:
