@@ -12,7 +12,7 @@ from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.ranges import event_caution, range_caution, time_caution
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule
-from treesurr.errors import TreesurrError, old_caution
+from treesurr.errors import TreesurrError, pass_on
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, refuse_cells
 
 # 2024-01-31, 31/01/2024, 31JAN2024, 31 Jan 24 and 20240131.
@@ -33,15 +33,14 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
         cells, shown = find_column(frame, name), description.column(name)
         if name in times:
             columns[name] = as_durations(cells)
-            message = time_caution(columns[name], times[name].landmark, shown, description.survival)
+            pass_on(*time_caution(columns[name], times[name].landmark, shown, description.survival))
         elif name in events:
             columns[name] = _as_statuses(cells, events[name])
-            message = event_caution(columns[name], events[name], shown)
+            pass_on(*event_caution(columns[name], events[name], shown))
         else:
             columns[name] = as_numbers(cells, variable.kind, variable.levels)
-            message = range_caution(columns[name], shown) if variable.kind == "number" else None
-        if message:
-            old_caution(message)
+            if variable.kind == "number":
+                pass_on(*range_caution(columns[name], shown))
     return at_landmark(columns, rule.event_times)
 
 

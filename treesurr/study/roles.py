@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.rule import Variable
-from treesurr.errors import TreesurrError, listing, old_caution, suggestion
+from treesurr.errors import TreesurrError, listing, pass_on, suggestion
 from treesurr.tables.columns import (
     as_numbers,
     cell_text,
@@ -19,7 +19,7 @@ from treesurr.tables.columns import (
     refuse_cells,
     table_name,
 )
-from treesurr.tables.missing_codes import code_advice, likely_codes
+from treesurr.tables.missing_codes import code_caution, likely_codes
 from treesurr.tables.words import normalized
 
 # Read as declared levels, the absence first, so that the rule itself holds their meaning.
@@ -141,7 +141,7 @@ def read_variable(frame: pd.DataFrame, variable: Variable) -> Any:
     """
     values = as_numbers(find_column(frame, variable.name), variable.kind, variable.levels)
     if variable.kind == "number" and (codes := likely_codes(values)):
-        old_caution(f'Column "{variable.name}": {code_advice(variable.name, codes)}')
+        pass_on(code_caution(variable.name, codes))
     return values
 
 

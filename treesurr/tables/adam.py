@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags
-from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
+from treesurr.errors import TreesurrError, caution, listing
 from treesurr.tables.columns import (
     as_numbers,
     as_texts,
@@ -122,13 +122,14 @@ def pick(bds: pd.DataFrame, measurement: Measurement, subjects: pd.Index) -> Pic
     if lost := len(before - set(ids[used & has_value])):
         counts[ONLY_VALUES][f"without {flags}"] = lost
     if lost > _MANY_LOST * len(before):
-        told = (
-            f"Requiring {flags} takes away the only value of {label} for {lost:,} of "
-            f"{counted(len(before), 'subject')}, and keeps {len(before) - lost:,}. Look up what "
-            "the flag marks in this table; if not the records to analyze, set flags = [] for this "
-            "column."
+        caution(
+            "flag-removes-values",
+            flags=flags,
+            measurement=label,
+            lost=lost,
+            subjects=len(before),
+            kept=len(before) - lost,
         )
-        old_caution(Weight.BIAS.of(told))
 
     records = records[used]
     column = find_column(records, measurement.value)

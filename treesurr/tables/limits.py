@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import counted, listing, old_caution
+from treesurr.errors import caution, listing
 from treesurr.tables.columns import (
     cell_text,
     distinct_texts,
@@ -32,10 +32,12 @@ def with_limits_read(column: pd.Series, rule: str) -> pd.Series:
         return column
     counts = pd.Series(np.array(texts, dtype=object)[positions]).value_counts()
     told = (f'"{text}" as {number:.10g} ({counts[text]:,})' for text, number in numbers.items())
-    old_caution(
-        f'Column "{column.name}" of "{column.attrs["source"]}" has '
-        f"{counted(int(counts[list(numbers)].sum()), 'value')} beyond a limit. Read: "
-        f"{listing(told, 5)}."
+    caution(
+        "values-beyond-limit",
+        column=column.name,
+        file=column.attrs["source"],
+        values=int(counts[list(numbers)].sum()),
+        read=listing(told, 5),
     )
     read = [cell_text(numbers[text]) if text in numbers else text for text in texts]
     is_numeric = all(text is None or is_number(text) for text in read)

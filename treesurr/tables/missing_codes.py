@@ -7,6 +7,7 @@ import numpy as np
 
 from treesurr.arrays import Floats
 from treesurr.errors import counted
+from treesurr.findings.finding import Finding
 
 Ends = tuple[float, float]
 
@@ -89,16 +90,15 @@ def _is_piled(distinct: Floats, counts: np.ndarray, at: int) -> bool:
     return bool(is_nines and len(near) >= _NEIGHBOURS and counts[at] >= _PILE * near.max())
 
 
-def code_advice(name: str, codes: dict[float, int]) -> str:
-    """What a caution about the column `name` says of its likely codes."""
-    spelt = [f"{code:.10g}" for code in codes]
-    found = " or ".join(
-        f"{text} ({counted(count, 'row')})"
-        for text, count in zip(spelt, codes.values(), strict=True)
-    )
-    entry = f"{json.dumps(name, ensure_ascii=False)} = [{', '.join(spelt)}]"
-    return (
-        f"{found} is likely a code for missing, but was read as a measurement. Declare codes with "
-        f"missing = {{ {entry} }} under [reading] in a study file, with missing in read_table, or "
-        f"for all columns with {' '.join(f'--missing {text}' for text in spelt)}."
+def code_caution(name: str, counts: dict[float, int]) -> Finding:
+    """The caution about the likely codes of the column `name`."""
+    rows = {int(code) if code.is_integer() else code: count for code, count in counts.items()}
+    return Finding.of(
+        "missing-code-undeclared",
+        column=name,
+        codes=list(rows),
+        rows=list(rows.values()),
+        found=" or ".join(f"{code} ({counted(count, 'row')})" for code, count in rows.items()),
+        key=json.dumps(name, ensure_ascii=False),
+        options=" ".join(f"--missing {code}" for code in rows),
     )

@@ -7,7 +7,11 @@ from pathlib import Path
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, collecting, counted, listing, old_caution
+from treesurr.errors import (
+    TreesurrError,
+    caution,
+    collecting,
+)
 from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.file.sections import ReadingSection
@@ -50,11 +54,8 @@ def scored_table(
         )
     scores = endpoint.score(source.table)
     if missing := int(scores.isna().sum()):
-        short = " or of follow-up up to the landmark" if endpoint.rule.event_times else ""
-        old_caution(
-            f"The score is missing for {missing:,} of {counted(len(scores), 'row')}, for lack of a "
-            f"value that the rule needs{short}."
-        )
+        has_landmark = bool(endpoint.rule.event_times)
+        caution("score-missing", missing=missing, rows=len(scores), has_landmark=has_landmark)
     table = _as_given(source, described, folder, as_text=suffix in (".csv", ".tsv"))
     if parameter is not None:
         table = as_parameter(
@@ -93,9 +94,7 @@ def _labels(
             cut.append(name)
         labels[name] = label
     if cut:
-        old_caution(
-            f"Labels were cut to fit XPT: {listing(cut)}. Give shorter ones under [labels]."
-        )
+        caution("column-labels-cut", columns=cut)
     return labels
 
 

@@ -9,21 +9,12 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.record import RowCount
-from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
+from treesurr.errors import TreesurrError, caution
 from treesurr.study.file.long_sections import AdamColumn, AdamSection, Occasion, VisitsSection
 from treesurr.tables import adam, visits
 from treesurr.tables.columns import cell_text, matching_names, table_name
 from treesurr.tables.records import NoRecords, Picked, spelling
 from treesurr.tables.words import normalized
-
-_DERIVED = "Carried-forward and other derived records (DTYPE)"
-# How each count of records is told.
-_TOLD = {
-    adam.UNFLAGGED: (Weight.NOTE, "Records that lack a flag were left out"),
-    adam.DERIVED_LEFT_OUT: (Weight.USUAL, f"{_DERIVED} were left out"),
-    adam.DERIVED_USED: (Weight.USUAL, f"{_DERIVED} were used"),
-    visits.UNDATED: (Weight.USUAL, "Values on rows without a visit were left out"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +53,7 @@ def by_subject(
         normalized(long.visit)
     }
     if unread := [name for name in varying if normalized(name) not in read]:
-        told = f"Columns that change from visit to visit were left out: {listing(unread, 12)}."
-        old_caution(Weight.NOTE.of(told))
+        caution("varying-columns-left-out", columns=unread)
     # A column may take the name of the one that it is picked from.
     own = {
         normalized(name)
@@ -98,15 +88,13 @@ def with_adam(
         if not kept.any():
             raise TreesurrError(f"{table_name(table)} has no subject with {flags}.")
         accounting += (RowCount(step=f"Left out first: without {flags}", rows=left_out),)
-        old_caution(f"Left out: {left_out:,} of {counted(len(kept), 'subject')}, without {flags}.")
+        caution("subjects-unflagged", left_out=left_out, subjects=len(kept), flags=flags)
 
     @cache
     def long_table(file: str, text: tuple[str, ...]) -> pd.DataFrame:
         bds = read(file, text)
         if strangers := adam.unknown_subjects(bds, subjects):
-            old_caution(
-                f'Left out: {counted(strangers, "subject")} of "{file}" not in {table_name(table)}.'
-            )
+            caution("subjects-not-in-adsl", subjects=strangers, file=file, table=table_name(table))
         return bds
 
     def pick(name: str) -> Picked:
@@ -156,7 +144,7 @@ def _joined(
         except NoRecords as error:
             if required is None or normalized(name) in map(normalized, required):
                 raise TreesurrError(f'For "{name}": {error}') from None
-            old_caution(f'"{name}" is left out: {error}')
+            caution("measurement-without-records", column=name, why=error)
     uses = Counter(found.label for found in picked.values())
     labels = {
         name: found.label if uses[found.label] == 1 else f"{found.label} ({name})"
@@ -174,9 +162,15 @@ def _counted(picked: Mapping[str, Picked]) -> list[RowCount]:
     for name, found in picked.items():
         for step, kinds in found.counts.items():
             steps[step] |= {f"{kind} for {name}".strip(): n for kind, n in kinds.items()}
-    for step, (weight, told) in _TOLD.items():
-        if counts := [f"{n:,} {what}" for what, n in steps[step].items()]:
-            old_caution(weight.of(f"{told}: {listing(counts, 20)}."))
+    told = {step: [f"{n:,} {what}" for what, n in steps[step].items()] for step in steps}
+    if counts := told.get(adam.UNFLAGGED):
+        caution("records-unflagged", counts=counts)
+    if counts := told.get(adam.DERIVED_LEFT_OUT):
+        caution("derived-records-left-out", counts=counts)
+    if counts := told.get(adam.DERIVED_USED):
+        caution("derived-records-used", counts=counts)
+    if counts := told.get(visits.UNDATED):
+        caution("values-without-visit", counts=counts)
     # Of the records without a flag, the accounting has those that cost a subject their value.
     return [
         RowCount(step=f"{step}: {what}", rows=n)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from treesurr.errors import collecting, old_caution
+from treesurr.errors import collecting, pass_on
 from treesurr.files import PathLike
 from treesurr.study.file.long_sections import VisitsSection
 from treesurr.study.file.long_tables import (
@@ -109,7 +109,7 @@ def outcome_table(described: StudyFile, path: Path) -> pd.DataFrame:
     with collecting() as cautions:
         table = read_another(path, reading, own)
     if section is None or not matching_names(table, section.visit):
-        old_caution(*cautions)
+        pass_on(*cautions)
         return table
     table, roles = read_another(path, reading, _for_visits(own, section)), _roles(described)
     return by_subject(table, section, roles, roles).table

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from treesurr.errors import TreesurrError, Weight, listing, old_caution
+from treesurr.errors import TreesurrError, caution, listing
 from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.roles import expand
@@ -92,11 +92,14 @@ def _value_labels(tables: Mapping[str, pd.DataFrame], used: Sequence[str]) -> di
                 if normalized(first) != normalized(label) and normalized(name) in map(
                     normalized, used
                 ):
-                    text = (
-                        f'In "{name}", {code} means "{label}" in "{file}" but "{first}" in an '
-                        "earlier file. The files are pooled by code, so check that they agree."
+                    caution(
+                        "value-labels-disagree",
+                        column=name,
+                        value=code,
+                        label=label,
+                        file=file,
+                        earlier=first,
                     )
-                    old_caution(Weight.BIAS.of(text))
     return merged
 
 
@@ -110,8 +113,10 @@ def _tell_absent(
         with suppress(TreesurrError):  # No file has it: [adam] may add it, or the study will say.
             names = expand(whole, given)
         for name in names:
-            if lacking := [f'"{file}"' for file, table in tables.items() if name not in table]:
-                text = f'There is no column "{name}" in {listing(lacking)}'
+            if lacking := [file for file, table in tables.items() if name not in table]:
                 if given in needed:
-                    raise TreesurrError(f"{text}. Give it one name in every file.")
-                old_caution(f"{text}, so it counts as missing there.")
+                    files = listing(f'"{file}"' for file in lacking)
+                    raise TreesurrError(
+                        f'There is no column "{name}" in {files}. Give it one name in every file.'
+                    )
+                caution("column-absent", column=name, files=lacking)

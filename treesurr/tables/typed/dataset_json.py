@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import TreesurrError, listing, old_caution
+from treesurr.errors import TreesurrError, caution, listing
 from treesurr.tables.columns import is_number
 from treesurr.tables.compression import file_content
 from treesurr.tables.options import ReadOptions, check_shape, option
@@ -157,9 +157,7 @@ def _column(path: Path, column: dict[str, Any], cells: list[Any]) -> pd.Series:
         try:
             return _seconds(texts) if kind == "time" else _dates(texts)
         except ValueError:
-            old_caution(
-                f'"{name}" in "{path}" was read as text: not every value is a plain {kind}.'
-            )
+            caution("dates-read-as-text", file=path, column=name, kind=kind)
     return text_column(texts)
 
 

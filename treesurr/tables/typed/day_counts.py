@@ -2,11 +2,12 @@
 
 import re
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import old_caution
+from treesurr.errors import caution
 
 DAY, SECOND, MILLISECOND = 86_400_000_000, 1_000_000, 1_000  # in microseconds
 SAS_EPOCH = np.datetime64("1960-01-01", "us")
@@ -55,14 +56,16 @@ def sas_format(display: str, clocks: tuple[Clock, ...]) -> str:
     return next((sas for formats, sas in _IN_SAS.items() if re.fullmatch(formats, display)), "")
 
 
-def with_dates(numbers: pd.Series, display: str, clocks: tuple[Clock, ...], what: str) -> pd.Series:
+def with_dates(
+    numbers: pd.Series, display: str, clocks: tuple[Clock, ...], name: str, path: Path
+) -> pd.Series:
     """The numbers as dates, if their display format says so and all fall in the years 1 to 9999."""
     if (clock := clock_of(display, clocks)) is None:
         return numbers
     counts = numbers.to_numpy(dtype=float, na_value=np.nan)
     low, high = ((end - clock.epoch).astype(np.int64) / clock.tick for end in (_FIRST, _END))
     if ((counts < low) | (counts >= high)).any():
-        old_caution(f"{what} has dates outside the years 1 to 9999, so it was read as numbers.")
+        caution("dates-read-as-numbers", file=path, column=name)
         return numbers
     # Whole ticks are multiplied as integers: a float does not hold centuries in microseconds.
     fraction, whole = np.modf(np.nan_to_num(counts))

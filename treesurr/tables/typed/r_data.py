@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, parse_data
 
-from treesurr.errors import TreesurrError, listing, old_caution, suggestion
+from treesurr.errors import TreesurrError, caution, listing, suggestion
 from treesurr.tables.compression import any_content
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
 from treesurr.tables.typed.common import (
@@ -141,9 +141,7 @@ def _table(path: Path, frame: RObject, encoding: str | None) -> pd.DataFrame:
     for name, vector in zip(names, frame.value, strict=True):
         own = _entries(vector.attributes)
         if vector.info.type not in (*_NUMBERS, RObjectType.STR) or len(vector.value) != n_rows:
-            old_caution(
-                f'Column "{name}" of "{path.name}" is left out: its cells are not single values.'
-            )
+            caution("nested-column-left-out", file=path.name, column=name)
             continue
         columns[name] = _column(vector, own, encoding)
         labels[name] = next(iter(_texts(own.get("label"), encoding)), labels.get(name))

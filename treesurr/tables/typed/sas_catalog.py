@@ -6,7 +6,7 @@ from typing import Any
 
 import pyreadstat
 
-from treesurr.errors import listing, old_caution
+from treesurr.errors import caution
 from treesurr.tables.options import MAX_BYTES
 
 Labels = dict[Any, str]
@@ -26,17 +26,14 @@ def catalog_labels(
         found = {file: catalog[name] for file, catalog in catalogs.items() if name in catalog}
         versions = list(found.values())
         if any(version != versions[0] for version in versions):
-            old_caution(
-                f'The catalogs {listing(found)} label column "{column}" of "{path}" differently, '
-                f'so none was used. Rename the right one to "{path.stem}.sas7bcat".'
+            caution(
+                "catalogs-disagree", file=path, column=column, catalogs=list(found), stem=path.stem
             )
         elif versions:
             labels[column] = versions[0]
             used.update(found)
     if used and not namesakes:
-        old_caution(
-            f'The value labels of "{path}" were taken from {listing(sorted(used))}, beside it.'
-        )
+        caution("catalog-assumed", file=path, catalogs=sorted(used))
     return labels
 
 
@@ -50,8 +47,6 @@ def _read_catalog(path: Path, encoding: str | None) -> dict[str, Labels]:
             raise ValueError("it is too large")
         formats = pyreadstat.read_sas7bcat(str(path), encoding=encoding)[1].value_labels
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, OSError, ValueError) as error:
-        old_caution(
-            f'Cannot read the value labels in "{path}" ({error}). Name arms by their codes.'
-        )
+        caution("catalog-unreadable", file=path, error=error)
         return {}
     return {_format_name(name): labels for name, labels in formats.items()}

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from treesurr.errors import TreesurrError, collecting, old_caution
+from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.files import failing_to
 from treesurr.tables.columns import as_written
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
@@ -92,7 +92,7 @@ def read_statistical(path: Path, options: ReadOptions) -> pd.DataFrame:
         else:
             numbers = _numbers(values, header.readstat_variable_types[stored])
             display = header.original_variable_types.get(stored) or ""
-            columns[name] = with_dates(numbers, display, form.clocks, f'"{name}" in "{path}"')
+            columns[name] = with_dates(numbers, display, form.clocks, name, path)
         # In a numeric column, a code that is text labels a tagged missing value.
         value_labels[name] = {
             _plain(decode(code)): decode(label)
@@ -193,9 +193,12 @@ def _decoded(path: Path, fetched: set[Any], encoding: str | None) -> dict[str, s
             continue
         if candidate != candidates[0]:
             example = min(text for text in decoded.values() if not text.isascii())
-            old_caution(
-                f'"{path}" is not UTF-8, so it was read as {candidate}, which gives '
-                f'"{example[:60]}". If that is wrong, set {option("encoding")}.'
+            caution(
+                "encoding-guessed",
+                file=path,
+                encoding=candidate,
+                has_example=True,
+                example=example[:60],
             )
         return decoded
     raise TreesurrError(

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import old_caution
+from treesurr.errors import caution
 from treesurr.tables.columns import is_number, split_limit
 from treesurr.tables.options import ReadOptions
 from treesurr.tables.untyped.byte_cells import Cells, Positions
@@ -164,8 +164,5 @@ def _typed_columns(
             done[index] = waiting[index].typed(mark)
     for column in kept if "," in marks else ():
         if (doubtful := column.evidence(rows).get("?")) and is_number(doubtful.text):
-            old_caution(
-                f'"{rows.path.name}" has {doubtful}, which is kept as text. If the column is used '
-                "as numbers, do not list it as text: the point would be read as a decimal mark."
-            )
+            caution("decimal-mark-in-text", file=rows.path.name, cell=doubtful)
     return done

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from treesurr.errors import TreesurrError, old_caution
+from treesurr.errors import TreesurrError, caution
 from treesurr.tables.options import option
 
 # UTF-32's mark begins with UTF-16's, so it is tried first.
@@ -51,10 +51,12 @@ def decoded(path: Path, content: bytes, encoding: str | None) -> str:
         )
     if not known and chosen != "utf-8":
         word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)
-        example = f', which gives "{word[0]}"' if word else ""
-        old_caution(
-            f'"{path.name}" is not UTF-8 and was read as {chosen}{example}. If that is wrong, '
-            f"name the encoding with {option('encoding')}."
+        caution(
+            "encoding-guessed",
+            file=path.name,
+            encoding=chosen,
+            has_example=bool(word),
+            example=word[0] if word else "",
         )
     return text
 

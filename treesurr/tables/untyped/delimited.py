@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import TreesurrError, old_caution
+from treesurr.errors import TreesurrError, caution
 from treesurr.tables.compression import file_content
 from treesurr.tables.options import MAX_CELLS, ReadOptions, check_shape, option
 from treesurr.tables.untyped.byte_cells import PackedCells, Positions
@@ -70,10 +70,7 @@ def _has_row_names(grid: Grid, text: str) -> bool:
         return len(set(names)) == len(names) and not is_title
     if width == 1 or names != list(map(str, range(1, len(rows) + 1))):
         return False
-    old_caution(
-        f'"{grid.path.name}" has one name fewer than its rows have cells. The first cells, 1 to '
-        f"{len(rows):,}, were taken as R's row numbers. If another column lacks its name, add it."
-    )
+    caution("row-numbers-assumed", file=grid.path.name, rows=len(rows))
     return True
 
 
@@ -185,10 +182,7 @@ def _split_quoted(path: Path, text: str, delimiter: str) -> Grid:
     try:
         for row in reader:
             if reader.line_num > lines[-1] and _hides_rows(row, delimiter):
-                old_caution(
-                    f'Lines {lines[-1]} to {reader.line_num} of "{path.name}" were read as one '
-                    'row, because a quotation mark (") joins them. Remove it if they are several.'
-                )
+                caution("lines-joined", file=path.name, first=lines[-1], last=reader.line_num)
             cells += row
             widths.append(len(row))
             lines.append(reader.line_num + 1)

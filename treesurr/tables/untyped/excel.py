@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
-from treesurr.errors import TreesurrError, listing, old_caution, suggestion
+from treesurr.errors import TreesurrError, caution, listing, suggestion
 from treesurr.tables.compression import file_content
 from treesurr.tables.options import ReadOptions, option
 from treesurr.tables.untyped.cells import table_of
@@ -41,10 +41,7 @@ def read_excel(path: Path, options: ReadOptions) -> pd.DataFrame:
             name = _sheet_name(path, book.sheet_names, options.sheet)
         grid = _grid(path, *_sheet(path, content, book, name), options.header_rows)
     if content.startswith(_COMPOUND) and has_old_errors(content):
-        old_caution(
-            f'"{path.name}" has error cells such as #DIV/0!, which an .xls file gives as missing. '
-            "Save it as .xlsx to have them named."
-        )
+        caution("error-cells", file=path.name)
     return table_of(find_layout(grid, options), options, None)
 
 
@@ -83,7 +80,7 @@ def _only_sheet(path: Path, content: bytes, book: CalamineWorkbook) -> str:
         problem = "several sheets with data" if filled else "no visible sheet with data"
         raise TreesurrError(f'"{path}" has {problem}: {names}. Name one with {option("sheet")}.')
     if hidden := [sheet.name for sheet in sheets if sheet.name not in visible]:
-        old_caution(f'Read sheet "{filled[0]}" of "{path.name}", not the hidden {listing(hidden)}.')
+        caution("hidden-sheets", file=path.name, sheet=filled[0], hidden=hidden)
     return filled[0]
 
 
@@ -110,12 +107,9 @@ def _grid(
             for column in range(left + 1, min(right + 1, width)):
                 cells[top * width + column] = cells[top * width + left]
         if bottom > top and not (top + 1 in header_rows and bottom + 1 in header_rows):
-            over_rows.append(f"{top + 1} to {bottom + 1}")
+            over_rows.append((top + 1, bottom + 1))
     if over_rows:
-        old_caution(
-            f'"{path.name}" has cells merged over rows {over_rows[0]}. Only the first row of '
-            "merged cells has the value: unmerge them and fill in the others."
-        )
+        caution("merged-cells", file=path.name, first=over_rows[0][0], last=over_rows[0][1])
     grid = Grid.of(path, cells, [width] * len(rows), range(1, len(rows) + 1))
     return replace(grid, unit="row", is_merged=is_merged)
 

@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from treesurr.errors import TreesurrError, counted, listing, old_caution
+from treesurr.errors import TreesurrError, caution, counted, listing
 from treesurr.tables.options import ReadOptions, check_shape, option
 from treesurr.tables.untyped.grid import Grid, spelt
 from treesurr.tables.untyped.headers import both_rows, check_one_row_names, joined_names
@@ -37,23 +37,23 @@ def find_layout(grid: Grid, options: ReadOptions) -> Layout:
     names = joined_names(grid, headers)
     if top and len(headers) == 1:
         check_one_row_names(grid, top)
-    _tell_skipped(
-        grid.take(np.setdiff1d(np.arange(top), headers)),
-        f"above the column names on {grid.unit} {grid.lines[top]}",
-        f"If the names are elsewhere, say where with {option('header_row')}.",
-    )
+    if above := grid.take(np.setdiff1d(np.arange(top), headers)):
+        caution(
+            "title-rows-skipped",
+            file=grid.path.name,
+            rows=len(above),
+            shown=_quoted(above),
+            unit=grid.unit,
+            header=grid.lines[top],
+        )
     table = _without_footer(_without_units(grid.take(slice(top, None)), options))
     _check_widths(table)
     check_shape(grid.path, len(table) - 1, int(table.widths.max()))
     return Layout(table.take(slice(1, None)), _names(table, names))
 
 
-def _tell_skipped(rows: Grid, where: str, remedy: str) -> None:
-    if len(rows):
-        shown = listing(map(rows.quote, range(len(rows))), most=5)
-        old_caution(
-            f'Skipped {counted(len(rows), "row")} of "{rows.path.name}" {where}: {shown}. {remedy}'
-        )
+def _quoted(rows: Grid) -> str:
+    return listing(map(rows.quote, range(len(rows))), most=5)
 
 
 def _row_at(grid: Grid, line: int) -> int:
@@ -128,8 +128,7 @@ def _without_units(table: Grid, options: ReadOptions) -> Grid:
             f"{table.quote(1)}. Say which with {option('header_row')}; a row of units or labels "
             f"under them is then skipped. {both_rows(table, 1)}"
         )
-    remedy = "If it is a subject, declare its words as missing codes."
-    _tell_skipped(table.take([1]), "that holds units or labels", remedy)
+    caution("units-row-skipped", file=table.path.name, shown=table.quote(1))
     return table.take(np.arange(len(table)) != 1)
 
 
@@ -137,8 +136,10 @@ def _without_footer(table: Grid) -> Grid:
     end = len(table)
     while end > max(2, len(table) - _ROWS_SEEN) and _is_footer(table, end - 1):
         end -= 1
-    remedy = "If it is data, move it above the last subject."
-    _tell_skipped(table.take(slice(end, None)), "under the data, as totals or notes", remedy)
+    if footer := table.take(slice(end, None)):
+        caution(
+            "footer-rows-skipped", file=table.path.name, rows=len(footer), shown=_quoted(footer)
+        )
     return table.take(slice(end))
 
 
@@ -194,5 +195,5 @@ def _names(table: Grid, header: list[str]) -> dict[int, str]:
             names[index] = f"column {index + 1}"
             # R and pandas write their row names first, under no name.
             if len(names) > 1:
-                old_caution(f'A column of "{table.path.name}" has no name. It is "{names[index]}".')
+                caution("column-unnamed", file=table.path.name, column=names[index])
     return names

@@ -4,12 +4,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from treesurr.errors import TreesurrError, old_caution
+from treesurr.errors import TreesurrError, caution
 from treesurr.tables.columns import split_limit
 from treesurr.tables.options import option
 
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f\u2009’", "--   '")
-_WORD = {".": "point", ",": "comma"}
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -67,10 +66,13 @@ def decimal_marks(
     # Here "1,2" may as well be a list of answers, and 1.234 is what it seems.
     favours_point = delimiter in (",", None)
     if not declared and "," in marks and (favours_point or "." in marks):
-        other = f" and {seen['.']}" if "." in marks else ""
-        old_caution(
-            f'"{source}" has {seen[","]}{other}. The decimal mark was taken to be the '
-            f"{_WORD[chosen]}. If that is wrong, name it with {option('decimal')}."
+        caution(
+            "decimal-mark-guessed",
+            file=source,
+            with_comma=seen[","],
+            with_point=seen.get(".", ""),
+            mixed="." in marks,
+            comma=chosen == ",",
         )
     is_settled = bool(declared) or (len(marks) == 1 and not (favours_point and chosen == ","))
     result = []

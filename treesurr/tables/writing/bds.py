@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from treesurr.errors import TreesurrError, old_caution
+from treesurr.errors import TreesurrError, caution
 from treesurr.tables.adam import SUBJECT
 from treesurr.tables.columns import as_texts, check_unique, find_column, matching_names, table_name
 
@@ -37,24 +37,18 @@ def as_parameter(
             "with a letter."
         )
     records = pd.DataFrame(index=table.index)
-    lacking = f"The result is not a complete BDS table. {table_name(table)} has no"
     if matching_names(table, "STUDYID"):
         records["STUDYID"] = _text(find_column(table, "STUDYID"))
     else:
-        old_caution(f"{lacking} STUDYID: add that column.")
+        caution("bds-without-study", table=table_name(table))
     if subject := SUBJECT if matching_names(table, SUBJECT) else subject:
         check_unique(ids := find_column(table, subject))
         records[SUBJECT] = _text(ids)
     else:
-        old_caution(
-            f'{lacking} {SUBJECT}: add that column, or name one as "subject" in a study file.'
-        )
+        caution("bds-without-subject", table=table_name(table))
     arms = _treatments(table, treatment)
     if not arms:
-        old_caution(
-            f"{lacking} treatment variable, such as TRT01P: add one, or name one as "
-            '"treatment" in a study file.'
-        )
+        caution("bds-without-treatment", table=table_name(table))
     for arm, column in arms.items():
         records[arm] = column
     records["PARAMCD"], records["PARAM"] = code, name

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import TreesurrError, old_caution
+from treesurr.errors import TreesurrError, caution
 from treesurr.tables.columns import as_frame
 from treesurr.tables.typed.day_counts import SAS_CLOCKS, SECOND, clock_of
 
@@ -35,9 +35,7 @@ class Column:
         """The column, as text if it has an integer beyond the `largest` that the format keeps."""
         if not any(type(cell) is int and abs(cell) > largest for cell in self.cells):
             return self
-        old_caution(
-            f'Column "{self.name}" was written as text: {suffix} would round its long numbers.'
-        )
+        caution("long-numbers-as-text", column=self.name, suffix=suffix)
         return self.as_text()
 
     def refuse(self, is_bad: Callable[[Any], object], problem: str) -> None:

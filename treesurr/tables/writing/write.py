@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from treesurr.errors import TreesurrError, counted, listing, old_caution
+from treesurr.errors import TreesurrError, caution, listing
 from treesurr.files import PathLike, replacing
 from treesurr.tables.typed.parquet import load_pyarrow
 from treesurr.tables.writing.column_values import Column, outgoing_columns
@@ -74,10 +74,7 @@ def _delimited(columns: list[Column], delimiter: str) -> str:
         n_changed += sum(before != after for before, after in zip(texts, safe, strict=True))
         fields.append(map(_quoted, safe))
     if n_changed:
-        old_caution(
-            f"An apostrophe was put before the text of {counted(n_changed, 'cell')} that a "
-            "spreadsheet would run as a formula. Write .xlsx or .parquet to keep text unchanged."
-        )
+        caution("formulas-defused", cells=n_changed)
     # A row of one missing cell is quoted, since readers pass over an empty line.
     return "".join((delimiter.join(row) or '""') + "\n" for row in zip(*fields, strict=True))
 
@@ -93,9 +90,7 @@ def _write_parquet(table: pd.DataFrame, columns: list[Column], draft: Path) -> N
         try:
             array = arrow.array(values, from_pandas=True)
         except (arrow.ArrowException, OverflowError):
-            old_caution(
-                f'Column "{name}" was written as text: no other Parquet type holds all of it.'
-            )
+            caution("mixed-column-as-text", column=name)
             array = arrow.array(column.as_text().cells, arrow.string())
         metadata = {"label": column.label} if column.label else {}
         if codes := table.attrs.get("value_labels", {}).get(name):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 
-from treesurr.errors import TreesurrError, old_caution
+from treesurr.errors import TreesurrError, caution
 from treesurr.tables.typed.day_counts import (
     SAS_CLOCKS,
     SAS_DATE,
@@ -55,7 +55,7 @@ def write_xpt(columns: list[Column], draft: Path, member: str, label: str) -> No
     _check_names(columns)
     columns = [_formatted(_fitted(column)) for column in columns]
     if not fits(label):
-        old_caution(f'The table\'s label was cut to fit XPT: "{shortened(label)}".')
+        caution("table-label-cut", label=shortened(label))
     if all(_ends_blank(column) for column in columns):
         raise TreesurrError(
             "The last row is blank text, which an XPT file cannot tell from its own padding. "
@@ -119,9 +119,7 @@ def _fitted(column: Column) -> Column:
     )
     column.refuse(lambda text: "\0" in text, f"with a null character. Remove it, {_OTHERWISE}")
     if any(cell and cell.endswith(" ") for cell in column.cells):
-        old_caution(
-            f'Column "{column.name}" has text that ends in spaces, which XPT does not keep.'
-        )
+        caution("trailing-spaces-lost", column=column.name)
     return replace(column, cells=[cell or "" for cell in column.cells])
 
 
@@ -135,7 +133,7 @@ def _formatted(column: Column) -> Column:
     if suits and own and len(own["name"]) <= 8:
         return column
     if column.display:
-        old_caution(f'Column "{column.name}" was written without its format, {column.display}')
+        caution("display-format-lost", column=column.name, display=column.display)
     return replace(column, display=_MOMENTS.get(column.kind, ""))
 
 
