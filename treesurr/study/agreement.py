@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import listing
+from treesurr.findings.finding import Finding
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import Covariate
 
@@ -15,19 +15,16 @@ MANY_SHARED = 0.1
 
 def range_cautions(
     cohort: Cohort, coding: Sequence[Covariate], surrogates: Sequence[str]
-) -> list[str]:
+) -> list[Finding]:
     """A caution if ĥ would be used far from the values, or categories, that it learns from."""
     learned = cohort.predictors[cohort.has_outcome]
     used = cohort.predictors[cohort.has_treatment & cohort.in_population]
     outside = (used < learned.min(axis=0)) | (used > learned.max(axis=0))
     owners = np.array([c.variable.name for c in coding for _ in range(c.width)] + list(surrogates))
     shares = {name: outside[:, owners == name].any(axis=1).mean() for name in dict.fromkeys(owners)}
-    if far := [f"{name} ({share:.0%})" for name, share in shares.items() if share > MOSTLY_OUTSIDE]:
-        return [
-            "Many subjects with an arm have values unlike any subject with an outcome, in "
-            f"{listing(far)}. Check that both use the same units and the same words."
-        ]
-    return []
+    far = [name for name, share in shares.items() if share > MOSTLY_OUTSIDE]
+    told = [f"{name} ({shares[name]:.0%})" for name in far]
+    return [Finding.of("outcome-sample-unlike", columns=far, shares=told)] if far else []
 
 
 def look_like_the_same_people(first: Cohort, second: Cohort) -> bool:

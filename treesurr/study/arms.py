@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats
-from treesurr.errors import TreesurrError, listing, old_caution, suggestion
+from treesurr.errors import TreesurrError, caution, listing, suggestion
 from treesurr.tables.columns import cell_text, distinct_texts, is_number
 from treesurr.tables.words import YES_NO, normalized
 
@@ -69,10 +69,7 @@ def _sides(
     if not ones and not zeros and shown.keys() <= YES_NO.keys():
         ones, zeros = ([key for key in shown if YES_NO[key] == code] for code in (1, 0))
         if ones and zeros and normalized(shown[ones[0]]) not in YES_NO:
-            old_caution(
-                f'In column "{column}", "{shown[ones[0]]}" is taken as the treated arm, because '
-                "its code is 1. Name it with --treated to confirm or change that."
-            )
+            caution("treated-arm-assumed", column=column, arm=shown[ones[0]])
     rest = [key for key in shown if key not in ones + zeros]
     if len(rest) == 1:
         ones, zeros = ones or rest, zeros or rest

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.errors import TreesurrError, old_caution, suggestion
+from treesurr.errors import TreesurrError, caution, suggestion
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, is_yes_no
 from treesurr.tables.words import YES_NO, normalized
 
@@ -135,7 +135,5 @@ def _equals_text(column: pd.Series, word: str) -> Floats:
     if TRUE not in truths:
         # A misspelt value would otherwise exclude everyone, or no one, unnoticed.
         hint = suggestion(word, filter(None, texts))
-        old_caution(
-            f'A criterion looks for "{word}" in column "{column.name}", but no row has it. {hint}'
-        )
+        caution("criterion-value-absent", column=column.name, value=word, hint=hint)
     return np.array(truths)[positions]

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from treesurr.errors import TreesurrError, Weight, counted, listing
+from treesurr.errors import TreesurrError, counted
+from treesurr.findings.finding import Finding
 from treesurr.study.cohort import Cohort
 from treesurr.study.imputation import FEWEST_OBSERVED, TooFewObserved, completed
 
@@ -53,16 +54,13 @@ def check_imputable(cohort: Cohort, names: Sequence[str], arms: Sequence[str]) -
                 )
 
 
-def unmeasured_cautions(cohort: Cohort, names: Sequence[str], trials: Sequence[str]) -> list[str]:
+def unmeasured_cautions(
+    cohort: Cohort, names: Sequence[str], trials: Sequence[str]
+) -> list[Finding]:
     """A caution for each surrogate that some trial never measured."""
     passing, found = cohort.take(cohort.passes), []
     for name, gaps in zip(names, passing.imputed.T, strict=True):
         if lacking := np.setdiff1d(passing.trial, passing.trial[~gaps]).tolist():
-            found.append(
-                Weight.FAULT.of(
-                    f'"{name}" is never measured in trial {listing(trials[at] for at in lacking)}. '
-                    "Its values there are imputed from other trials, so they cannot show what that "
-                    "trial's treatment did to it. Leave out the surrogate or the trial."
-                )
-            )
+            without = [trials[at] for at in lacking]
+            found.append(Finding.of("surrogate-unmeasured", column=name, trials=without))
     return found

@@ -13,7 +13,8 @@ from treesurr.endpoint.arithmetic import at_landmark, stopped_at
 from treesurr.endpoint.gates import UNKNOWN, EventTime, Gate
 from treesurr.endpoint.rule import GatedRule
 from treesurr.endpoint.variable import Variable
-from treesurr.errors import TreesurrError, check_number, counted
+from treesurr.errors import TreesurrError, check_number
+from treesurr.findings.finding import Finding
 from treesurr.study.cohort import Cohort
 from treesurr.study.roles import read_variable
 from treesurr.study.survival import Survival, durations
@@ -121,7 +122,7 @@ class Gating:
             "State a number for it in composite."
         )
 
-    def cautions(self, cohort: Cohort) -> list[str]:
+    def cautions(self, cohort: Cohort) -> list[Finding]:
         """On a stated score that the recorded outcomes contradict, and a learned one from few."""
         found = []
         for number, (name, score) in enumerate(self.stated.items(), 1):
@@ -129,16 +130,12 @@ class Gating:
             if self.survival and number == 1:
                 continue
             if score is None and len(outcomes) < 10:
-                subjects = counted(len(outcomes), "subject")
-                found.append(f'The score for "{name}" is learned from only {subjects}.')
+                found.append(Finding.of("event-score-from-few", event=name, subjects=len(outcomes)))
             elif score is not None and len(outcomes) > 1:
-                error = outcomes.std(ddof=1) / math.sqrt(len(outcomes))
-                if abs(outcomes.mean() - score) > CLEAR * error + 1e-9 * abs(score):
+                mean, error = outcomes.mean(), outcomes.std(ddof=1) / math.sqrt(len(outcomes))
+                if abs(mean - score) > CLEAR * error + 1e-9 * abs(score):
                     found.append(
-                        f'Subjects with "{name}" score {score:g}, but their outcomes average '
-                        f"{outcomes.mean():.4g}, so the effects on endpoint and outcome will "
-                        f'differ. To follow their outcomes, set its score to "{LEARN}"; to count '
-                        f"their outcome as {score:g} too, leave it blank."
+                        Finding.of("event-score-contradicted", event=name, score=score, mean=mean)
                     )
         return found
 

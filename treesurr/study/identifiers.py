@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Integers
-from treesurr.errors import TreesurrError, listing, old_caution
-from treesurr.tables.columns import ONE_ROW_EACH, as_texts, find_column, matching_names, table_name
+from treesurr.errors import TreesurrError, caution, pass_on
+from treesurr.findings.finding import Finding
+from treesurr.tables.columns import as_texts, find_column, matching_names, table_name
 from treesurr.tables.words import normalized
 
 # Names without spaces or punctuation, the most trusted first. A repeat under a sure name is always
@@ -63,11 +64,7 @@ def subject_column(
             return None
         if not _groups_strangers(frame.drop(columns=name), people):
             return str(name)
-        old_caution(
-            f'Column "{name}" repeats its values, but the rows that share one have nothing else in '
-            "common, so each row is taken as a different subject. If that is right, name the "
-            'identifiers with --subject ("" if there are none).'
-        )
+        caution("identifier-ignored", column=name)
     return None
 
 
@@ -95,21 +92,24 @@ def check_different_people(
     if (
         name := next((name for name in others if _identifies(used[name], fixed)), None)
     ) is not None:
-        people, sign = _codes(used[name]), f'Rows with the same "{name}"'
-        shared = (*baseline, outcome)
+        people, shared = _codes(used[name]), (*baseline, outcome)
     elif treatment and (alike := _alike_beyond_chance(used, covariates, *fixed)) is not None:
-        people, sign, shared = alike, "Groups of rows", (treatment, outcome, *covariates)
+        people, shared = alike, (treatment, outcome, *covariates)
         vouched = vouched or _nearly_settled(used, outcome, (treatment, *covariates), people)
     else:
         return
-    message = (
-        f"{table_name(frame)} seems to repeat its subjects: {len(used):,} rows hold about "
-        f"{len(used) - _repeats(people):,} people. {sign} agree in {listing(shared)}, far beyond "
-        f"chance. {ONE_ROW_EACH}"
+    finding = Finding.of(
+        "subjects-repeated",
+        table=table_name(frame),
+        rows=len(used),
+        people=len(used) - _repeats(people),
+        by_column=name is not None,
+        column="" if name is None else name,
+        shared=shared,
     )
     if not vouched:
-        raise TreesurrError(message)
-    old_caution(message)
+        raise TreesurrError(finding.text)
+    pass_on(finding)
 
 
 def _identifies(column: pd.Series, fixed: Sequence[Integers]) -> bool:

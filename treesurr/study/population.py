@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.errors import counted, old_caution
+from treesurr.errors import caution
 from treesurr.study.criteria import TRUE, UNKNOWN, Criterion
 from treesurr.study.roles import as_list
 from treesurr.tables.columns import as_numbers, find_column, matching_names, refuse_cells
@@ -35,10 +35,7 @@ class Population:
         for criterion in self.criteria:
             truth = np.minimum(truth, criterion.truth(frame))
         if undecided := int((truth == UNKNOWN).sum()):
-            old_caution(
-                f"Counted as outside the trial population, for lack of a value that the inclusion "
-                f"criteria need: {counted(undecided, 'row')}."
-            )
+            caution("eligibility-unknown", rows=undecided)
         if self.density_ratio is None:
             return (truth == TRUE).astype(float)
         column = find_column(frame, self.density_ratio)

@@ -14,13 +14,13 @@ from treesurr.endpoint.record import SurvivalScale
 from treesurr.endpoint.variable import Variable
 from treesurr.errors import (
     TreesurrError,
-    Weight,
+    caution,
     check_choice,
     check_number,
     listing,
-    old_caution,
     suggestion,
 )
+from treesurr.findings.finding import Finding
 from treesurr.study.roles import as_list, expand
 from treesurr.tables.columns import (
     as_numbers,
@@ -97,13 +97,7 @@ class Survival:
         time, event = self.outcome.time, self.outcome.event.name
         if matching_names(frame, time) or matching_names(frame, event):
             return frame
-        old_caution(
-            Weight.BIAS.of(
-                f'The first table has neither "{time}" nor "{event}", so its subjects all count as '
-                "event-free at the landmark, and any early events that treatment prevents are "
-                "missed. Add both columns; they need reach only the landmark."
-            )
-        )
+        caution("early-follow-up-absent", time=time, event=event)
         return frame.assign(**{time: self.scale.horizon, event: np.nan})
 
     def is_known(self, surrogate: str) -> bool:
@@ -213,11 +207,7 @@ def _coded_status(
             f'event_values must be values of "{name}" ({listing(values)}); got {events!r}.'
         )
     if len(others := [value for value in values if normalized(value) not in wanted]) > 1:
-        old_caution(
-            f'In "{name}", the values {listing(others)} all count as censoring. If one is a '
-            "competing event, such as a transplant or a death from another cause, results speak of "
-            "a world without it. To count it as an event too, add it to event_values."
-        )
+        caution("competing-events-censored", column=name, values=listing(others))
     variable = Variable(name=name, kind="ordinal", levels=tuple(values))
     return variable, tuple(sorted({float(positions[event]) for event in wanted}))
 
@@ -254,18 +244,11 @@ def event_columns(frame: pd.DataFrame, beside_a_time: bool) -> list[str]:
 
 def censored_time_cautions(
     frame: pd.DataFrame, outcome: str, values: Floats, used: Collection[str]
-) -> list[str]:
+) -> list[Finding]:
     """A caution if a plain outcome stands beside what looks like its event column."""
     known = values[~np.isnan(values)]
     if (known < 0).any() or len(np.unique(known[:1000])) <= 5:
         return []
     beside_a_time = bool(_TIME_NAME.search(normalized(outcome)))
     events = [name for name in event_columns(frame, beside_a_time) if name not in used]
-    return [
-        Weight.FAULT.of(
-            f'The outcome "{outcome}" looks like a time to an event, with "{name}" beside it. '
-            "Taken as a plain number, a censored time counts as an event. If so, describe it "
-            "under [survival] (survival= in Python)."
-        )
-        for name in events[:1]
-    ]
+    return [Finding.of("censoring-ignored", outcome=outcome, event=name) for name in events[:1]]
