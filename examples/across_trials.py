@@ -19,6 +19,7 @@ import treesurr as ts
 from treesurr.datasets.many_trials import TRIAL_CASES
 from treesurr.endpoint.record import Column
 from treesurr.errors import collecting
+from treesurr.estimation.analysis_set import AnalysisSet
 from treesurr.evaluation.meta.association import Association
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.meta.scores import Judged
@@ -32,7 +33,7 @@ LINEAR = ts.Nuisances(outcome_model="linear", surrogate_score_model="linear")
 def on_column(data: pd.DataFrame, column: str) -> MetaAnalysis:
     """What `meta_analyze` gives, without a study's checks on the data, which take far longer."""
     trial, arm, values = (data[names].to_numpy() for names in ("trial", "arm", [column, "y"]))
-    effects = trial_effects(trial, arm, values, np.ones(len(data)))
+    effects = trial_effects(AnalysisSet.plain(arm, np.ones(len(data)), trial), trial, values)
     names, judged = tuple(map(str, effects.codes)), Judged(on_outcome_scale=False)
     return MetaAnalysis(
         Association.of(effects), names, Column(name="y"), None, column, judged, False, ()

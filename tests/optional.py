@@ -34,5 +34,18 @@ def need_r_package(name):
     return subprocess.check_output(check) or _absent(f"The R package {name}")
 
 
+def numbers_from_r(packages, code, table):
+    """What the R `code` comes to, given the table as `d`."""
+    for package in packages:
+        need_r_package(package)
+    program = (
+        "".join(f"suppressMessages(library({package}));" for package in packages)
+        + f"d <- read.csv(file('stdin')); cat(format(unlist({{ {code} }}), digits = 15))"
+    )
+    command = [need_program("Rscript"), "--vanilla", "-e", " ".join(program.split())]
+    printed = subprocess.check_output(command, input=table.to_csv(index=False), text=True)
+    return [float(word) for word in printed.split()]
+
+
 def need_program(name):
     return shutil.which(name) or _absent(name)

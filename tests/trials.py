@@ -22,6 +22,29 @@ def trial(n=400, seed=0):
     return pd.DataFrame({"age": age, "sex": sex, "arm": arm, "s1": s1, "s2": s2, "y": y})
 
 
+def cluster_trial(clusters=24, per_stratum=2, treated=1, uneven=0.5, effect=0.0, seed=0):
+    """As `trial`, with so many `treated` clinics in each region. A clinic shifts s1 and y."""
+    rng = np.random.default_rng(seed)
+    clinic = np.arange(clusters).repeat(
+        np.ceil(15 * rng.lognormal(0, uneven, clusters)).astype(int)
+    )
+    data = trial(len(clinic), seed).assign(clinic=clinic, region=clinic // per_stratum)
+    data["arm"] = 1 * (clinic % per_stratum < np.resize(treated, clusters)[data.region])
+    beds, on_s1, on_y = rng.normal(size=(3, clusters))[:, clinic]
+    data["s1"] = effect * data.arm + on_s1 / 2 + data.region % 3 + rng.normal(size=len(data))
+    noise = on_y + rng.normal(size=len(data))
+    return data.assign(beds=beds, y=2 * data.s1 + data.s2 + data.age / 10 + noise)
+
+
+def stratified_trial(n=900, effects=(0, 0, 0), seed=0):
+    """As `trial`, in three sites. Those that treat more of their subjects also do better."""
+    rng, data = np.random.default_rng(seed), trial(n, seed)
+    site = rng.choice(3, n, p=[0.5, 0.3, 0.2])
+    arm = 1 * (rng.random(n) < np.array([0.2, 0.5, 0.85])[site])
+    s1 = site + arm * np.array(effects)[site] + rng.normal(size=n)
+    return data.assign(site=site, arm=arm, s1=s1, y=2 * s1 + data.s2 + site + rng.normal(size=n))
+
+
 def study_of(data=None, **changes):
     return ts.Study(trial() if data is None else data, **{"randomized": True} | ROLES | changes)
 

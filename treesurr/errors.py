@@ -8,11 +8,10 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from enum import IntEnum
 from pathlib import Path
 from typing import Any
 
-from treesurr.findings.finding import Finding, Severity
+from treesurr.findings.finding import Finding
 from treesurr.findings.wording import counted as counted
 from treesurr.findings.wording import listing as listing
 
@@ -26,29 +25,6 @@ class TreesurrError(ValueError):
 
 class TreesurrWarning(UserWarning):
     """A caution: the result stands, but the user should know something about it."""
-
-
-class Weight(IntEnum):  # TRANSITION
-    NOTE = 1
-    USUAL = 2
-    BIAS = 3
-    FAULT = 4
-    FATAL = 5
-
-    def of(self, message: str) -> Finding:
-        return Finding._made(message, "uncoded", Severity(self), {})
-
-
-def weight_of(message: str) -> Weight:  # TRANSITION
-    return Weight(Finding.from_text(message).severity)
-
-
-def by_weight(*messages: str) -> tuple[str, ...]:  # TRANSITION
-    return tuple(sorted(dict.fromkeys(messages), key=weight_of, reverse=True))
-
-
-def old_caution(*messages: str) -> None:  # TRANSITION
-    pass_on(*map(Finding.from_text, messages))
 
 
 def caution(code: str, /, **facts: Any) -> None:

@@ -64,17 +64,18 @@ class Interval:
         """Whether the data settle the sign."""
         return self.low > 0 or self.high < 0
 
-    def shown(self, figure: float, digits: int = 2) -> str:
-        """A number, to the decimals that give the interval's width so many significant digits."""
+    def shown(self, figure: float) -> str:
+        """A number, to the precision that the interval's width warrants."""
         width = self.high - self.low
         width = width if 0 < width < math.inf else abs(self.value)
-        leading = math.floor(math.log10(width)) if 0 < width < math.inf else digits
-        decimals = max(0, digits - 1 - leading)
+        decimals = max(0, 1 - math.floor(math.log10(width))) if 0 < width < math.inf else 0
         return f"{round(figure, decimals) + 0.0:,.{min(decimals, 30)}f}"
 
-    def text(self, kind: str = "", digits: int = 2) -> str:
-        """As in "0.27 (95% CI 0.09 to 0.45)", where the `kind` is "95% CI"."""
-        value, low, high = (self.shown(each, digits) for each in (self.value, *self.ci))
+    def text(self, kind: str = "", digits: int | None = None) -> str:
+        """As in "0.27 (95% CI 0.09 to 0.45)" for the `kind` "95% CI". A trial's own results are
+        given to a fixed number of significant `digits`."""
+        ends = (self.value, self.low, self.high)
+        value, low, high = (plain(each, digits) if digits else self.shown(each) for each in ends)
         return f"{value} ({f'{kind} {low}'.lstrip()} to {high})"
 
     def __str__(self) -> str:

@@ -1,6 +1,5 @@
 """How work is shared among cores and machines, without changing any result."""
 
-from treesurr.findings.finding import Finding
 import numbers
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from treesurr import forking, process, progress
 from treesurr.errors import TreesurrError, collecting, pass_on
+from treesurr.findings.finding import Finding
 from treesurr.version import library_versions
 
 Arguments = ParamSpec("Arguments")
@@ -179,7 +179,9 @@ def assisted(prepare: Callable[[], object], n_jobs: int | None) -> Iterator[Assi
         yield Assistant(pool, prepare)
 
 
-def _with_cautions(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[Finding]]:
+def _with_cautions(
+    function: Callable[..., Result], *arguments: Any
+) -> tuple[Result, list[Finding]]:
     with collecting() as cautions, progress.listening(None):
         return function(*arguments), cautions
 

@@ -1,6 +1,7 @@
 """The code and the catalogue must agree, also for a caution that no other test provokes."""
 
 import ast
+import re
 import tomllib
 from pathlib import Path
 from string import Formatter
@@ -33,7 +34,7 @@ def fields(code):
 
 def test_every_call_gives_the_facts_that_its_sentence_needs():
     for place, code, facts in uses():
-        assert {name for name, _ in fields(code)} <= facts, place
+        assert {re.split(r"[.[]", name)[0] for name, _ in fields(code)} <= facts, place
 
 
 def test_every_code_is_used_and_is_worded_once():

@@ -93,7 +93,7 @@ def test_the_interval_keeps_its_width_in_tiny_centres():
     data = pooled(n=400).assign(site=np.arange(800) // 4, arm=np.arange(800) % 2)
     cohort = study_of(data, trial="site", covariates=[], subject="").cohort
     values = cohort.surrogates[:, :1]
-    held = HeldOut(cohort, True, values, values[:, 0], True, {}, "", False)
+    held = HeldOut(cohort, True, values, values[:, 0], True, {}, "", False, None)
     effects = replicate(held, 2000, 0).effects[:, 0]
     fit = smf.ols("y ~ arm + C(site)", data).fit()
     assert effects[0] == pytest.approx(fit.params["arm"])

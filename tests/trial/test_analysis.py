@@ -59,33 +59,13 @@ def test_the_default_is_welchs_test(linear, new):
     [
         ({"covariates": ["age", "sex"]}, "+ age + sex"),
         ({"strata": ["sex", "region"]}, "+ C(sex) * C(region)"),
-        ({"cluster": "site"}, ""),
-        (
-            {"cluster": "site", "covariates": "age", "strata": "region"},
-            "+ age + C(region)",
-        ),
     ],
 )
-def test_adjusted_and_clustered_analyses_match_a_formula_fit(linear, new, options, terms):
-    errors = {"cov_type": "HC2"}
-    if "cluster" in options:
-        errors = {"cov_type": "cluster", "cov_kwds": {"groups": new.site}}
-    fit = smf.ols(f"score ~ arm {terms}", new).fit(use_t=True, **errors)
+def test_adjusted_analyses_match_a_formula_fit(linear, new, options, terms):
+    fit = smf.ols(f"score ~ arm {terms}", new).fit(use_t=True, cov_type="HC2")
     found = analyze(linear, new, **options)
     assert (found.effect, found.std_error) == pytest.approx((fit.params.arm, fit.bse.arm))
     assert found.ci == pytest.approx(tuple(fit.conf_int().loc["arm"]))
-
-
-def test_few_clusters_get_a_t_reference_and_a_caution(linear, new):
-    found = analyze(linear, new.assign(site=new.site % 6), cluster="site")
-    assert found.df == 5
-    assert told(found, "only 6 clusters")
-
-
-def test_a_few_large_clusters_among_many_get_the_caution(linear, new):
-    assert not analyze(linear, new, cluster="site").cautions
-    found = analyze(linear, new.assign(site=new.site.where(new.index < 120, 0)), cluster="site")
-    assert told(found, "such unequal size")
 
 
 def test_redundant_covariates_and_lone_subjects_change_nothing(linear, new):
@@ -118,9 +98,14 @@ def test_subgroups_match_separate_tests_and_an_interaction_model(linear, new):
 
 def test_the_interaction_test_allows_for_clusters_that_span_subgroups(linear, new):
     table = analyze(linear, new, subgroups="sex", cluster="site").subgroups
-    errors = {"cov_type": "cluster", "cov_kwds": {"groups": new.site}, "use_t": True}
-    fit = smf.ols("score ~ arm * sex", new).fit(**errors)
-    assert table.interaction_p[0] == pytest.approx(fit.pvalues["arm:sex[T.M]"])
+    effects = np.array(
+        [
+            smf.ols("score ~ arm * sex", new[new.site != site]).fit().params["arm:sex[T.M]"]
+            for site in range(40)
+        ]
+    )
+    t = (table.effect[1] - table.effect[0]) / np.sqrt(39 * effects.var())
+    assert stats.t.isf(table.interaction_p[0] / 2, 30) == pytest.approx(abs(t), rel=0.05)
 
 
 def test_a_subgroup_too_small_to_estimate_is_shown_empty(linear, new):

@@ -10,7 +10,7 @@ from tests.endpoint import made_up
 from tests.trial.test_analysis import analyze, told
 from tests.trials import study_of, trial
 from treesurr.endpoint.record import Column
-from treesurr.nuisance.series import Terms
+from treesurr.nuisance.basis import Terms
 
 PAST, NEW = trial(300), trial(200, seed=1).assign(site=np.arange(200) % 40)
 PREDICTORS = ["age", "s1", "s2"]
@@ -30,15 +30,13 @@ def difference(values, table):
     return values[table.arm == 1].mean(axis=0) - values[table.arm == 0].mean(axis=0)
 
 
-@pytest.mark.parametrize("options", [{}, {"covariates": "age"}, {"cluster": "site"}])
+@pytest.mark.parametrize("options", [{}, {"covariates": "age"}])
 def test_the_estimate_and_both_variances_match_two_regressions(options):
     terms = Terms.choose(PAST[PREDICTORS].to_numpy(), 1, np.ones(300))
     past, new = (terms(table[PREDICTORS].to_numpy()) for table in (PAST, NEW))
     model = sm.OLS(PAST.y.to_numpy(), past).fit(cov_type="HC2")
     design = sm.add_constant(NEW[["arm", "age"] if "covariates" in options else ["arm"]]).to_numpy()
     errors = {"cov_type": "HC2"}
-    if "cluster" in options:
-        errors = {"cov_type": "cluster", "cov_kwds": {"groups": NEW.site}}
     in_trial = sm.OLS(model.predict(new), design).fit(**errors)
     in_study = model.t_test(np.linalg.lstsq(design, new)[0][1])
 
@@ -46,6 +44,20 @@ def test_the_estimate_and_both_variances_match_two_regressions(options):
     assert found.outcome_effect == pytest.approx(in_trial.params[1])
     assert found.outcome_std_error == pytest.approx(np.hypot(in_trial.bse[1], in_study.sd.item()))
     assert np.mean(found.outcome_ci) == pytest.approx(found.outcome_effect)
+
+
+def test_its_degrees_of_freedom_are_satterthwaites_over_the_trial_and_the_study():
+    terms = Terms.choose(PAST[PREDICTORS].to_numpy(), 1, np.ones(300))
+    past, new = (terms(table[PREDICTORS].to_numpy()) for table in (PAST, NEW))
+    gamma = difference(new, NEW) @ np.linalg.pinv(past)
+    model = sm.OLS(PAST.y.to_numpy(), past).fit(cov_type="HC2")
+    of_study = model.t_test(difference(new, NEW)).sd.item() ** 2
+    predicted = NEW.assign(h=model.predict(new)).groupby("arm").h
+    variances = np.array([*predicted.sem() ** 2, of_study])
+    dfs = [*predicted.size() - 1, (gamma**2).sum() ** 2 / (gamma**4).sum()]
+    df = variances.sum() ** 2 / (variances**2 / dfs).sum()
+    expected = stats.t.interval(0.95, df, gamma @ PAST.y, variances.sum() ** 0.5)
+    assert on(study_of(PAST)).outcome_ci == pytest.approx(expected)
 
 
 def test_the_outcomes_interval_is_the_same_for_every_endpoint_and_leaves_ci_alone():
@@ -73,14 +85,14 @@ def test_a_curved_outcome_without_noise_gives_the_trials_own_difference():
 def test_a_covariate_that_the_trial_lacks_still_takes_out_confounding(table):
     found = on(study_of(PAST.assign(y=2 * PAST.s1 + PAST.age)), table)
     assert found.outcome_effect == pytest.approx(2 * difference(NEW.s1, NEW))
-    assert told(found, '"age" (200 subjects)')
+    assert told(found, "age (200)")
 
 
 def test_gaps_and_new_categories_are_counted_and_keep_their_subjects():
     table = NEW.assign(age=NEW.age.mask(NEW.index < 7), sex=NEW.sex.mask(NEW.index < 3, "X"))
     found = on(study_of(PAST.assign(y=PAST.s2), covariates=["age", "sex"]), table)
     assert found.outcome_effect == pytest.approx(difference(NEW.s2, NEW))
-    assert told(found, '"age" (7 subjects), "sex" (3 subjects)')
+    assert told(found, "age (7), sex (3)")
 
 
 def test_subjects_who_lack_another_surrogate_are_left_out_of_the_outcome_alone():

@@ -1,6 +1,5 @@
 """The commands that learn from past data."""
 
-from treesurr.findings.finding import Finding
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -12,6 +11,7 @@ from treesurr.cli import options
 from treesurr.cli.console import tell, working
 from treesurr.errors import TreesurrError, check_choice, holding
 from treesurr.files import write_file
+from treesurr.findings.finding import Finding
 
 if TYPE_CHECKING:
     from treesurr.workflow.submission import Submission

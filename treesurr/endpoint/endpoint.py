@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from treesurr.findings.finding import Finding
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +13,7 @@ from treesurr.endpoint.report import describe
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
+from treesurr.findings.finding import Finding
 
 if TYPE_CHECKING:
     import pandas as pd

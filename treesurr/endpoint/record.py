@@ -1,13 +1,19 @@
 """What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
 
-from typing import Annotated, Any
-from pydantic import PlainSerializer, PlainValidator, SerializerFunctionWrapHandler, model_serializer
-from treesurr.findings.finding import Finding, UNCODED, as_dicts
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, JsonValue, model_validator
+from pydantic import (
+    Field,
+    JsonValue,
+    PlainSerializer,
+    PlainValidator,
+    SerializerFunctionWrapHandler,
+    model_serializer,
+    model_validator,
+)
 
 from treesurr.endpoint.variable import Frozen
+from treesurr.findings.finding import UNCODED, Finding, as_dicts
 
 
 class Column(Frozen):

@@ -1,7 +1,7 @@
 """Subjects with their arm, strata, clusters and weights, and the effect on any of their values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
 
@@ -45,16 +45,15 @@ class AnalysisSet:
     @staticmethod
     def of(cohort: Cohort) -> "AnalysisSet":
         """A study's subjects, who must all have an arm. The effect is their average effect."""
-        return AnalysisSet(
-            row=np.arange(len(cohort)),
-            treated=cohort.treatment == 1,
-            stratum=cohort.stratum,
-            cluster=cohort.clusters,
-            covariates=cohort.covariates[:, :0],
-            weight=cohort.weight,
-            averaged=True,
-            attrition=None,
-        )
+        return AnalysisSet.plain(cohort.treatment, cohort.weight, cohort.stratum, cohort.clusters)
+
+    @staticmethod
+    def plain(
+        treatment: Floats, weight: Floats, stratum: Integers, cluster: Integers | None = None
+    ) -> "AnalysisSet":
+        """Subjects with no covariates to adjust for, and of whom none is lost."""
+        rows, nothing = np.arange(len(weight)), np.empty((len(weight), 0))
+        return AnalysisSet(rows, treatment == 1, stratum, cluster, nothing, weight, True, None)
 
     def take(self, rows: Flags) -> Self:
         """The chosen subjects. Weights for attrition are then estimated among themselves."""
@@ -141,7 +140,9 @@ class AnalysisSet:
             )
         for name, rows in (("treated", self.treated), ("control", ~self.treated)):
             if (size := int((rows & self.counted).sum())) < 2:
-                raise NotEstimable(f"The {name} arm has {counted(size, 'score')}, and needs at least 2.")
+                raise NotEstimable(
+                    f"The {name} arm has {counted(size, 'score')}, and needs at least 2."
+                )
             if self.cluster is not None and not np.ptp(self.cluster[rows & self.counted]):
                 raise NotEstimable(
                     "An arm lies within one cluster, so treatment and cluster cannot be told "

@@ -27,7 +27,7 @@ def _adjusted(estimate: Estimate, correlation: Floats) -> tuple[Interval, float]
     joint = stats.multivariate_t(shape=correlation, df=df, allow_singular=True)
 
     def beyond(t: float) -> float:
-        """P(max |T| > t). Far in the tail the lattice is too coarse, and Bonferroni's bound fine."""
+        """P(max |T| > t). Far in the tail, Bonferroni's bound is closer than the lattice."""
         alone, box = 2 * stats.t.sf(t, df), np.full(k, t)
         if k * alone < 1e-4:
             return float(k * alone)

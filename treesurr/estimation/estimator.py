@@ -168,7 +168,7 @@ class LeastSquares:
             enlarged = residuals / np.sqrt(free.clip(FITTED_EXACTLY))
             residuals = np.where(free < FITTED_EXACTLY, typical, enlarged)
         unit = np.arange(len(target)) if self.cluster is None else self.cluster
-        return Estimate.of(effect, loadings * residuals, unit, df)
+        return Estimate.of(float(effect), loadings * residuals, unit, df)
 
     def _totals(self, summing: sparse.csr_array) -> Floats:
         """The product of `summing` and Z."""
@@ -191,14 +191,17 @@ class LeastSquares:
             return np.asarray(1 - leverage)
         K, slopes = self._squared_balance, slice(self._indicators.shape[0], None)
         across = 2 * own[:, None] * K[stratum, slopes] + basis @ K[slopes, slopes]
-        return np.asarray(1 - 2 * leverage + own**2 * np.diag(K)[stratum] + np.vecdot(across, basis))
+        return np.asarray(
+            1 - 2 * leverage + own**2 * np.diag(K)[stratum] + np.vecdot(across, basis)
+        )
 
     @cached_property
     def _corrections(self) -> list[tuple[Integers, Floats, Floats]]:
         """Each cluster's rows, and the generalized inverse square root of its residuals'
         covariance, as directions and their factors. In any other direction the factor is 1."""
         assert self.cluster is not None
-        order, found = np.argsort(self.cluster, kind="stable"), []
+        order = np.argsort(self.cluster, kind="stable")
+        found: list[tuple[Integers, Floats, Floats]] = []
         slopes = self._indicators.shape[0] + np.arange(self._basis.shape[1])
         for rows in np.split(order, 1 + np.flatnonzero(np.diff(self.cluster[order]))):
             present = np.unique(self._stratum[rows])

@@ -1,27 +1,23 @@
 """What the data can say of the assumptions, whichever endpoint is chosen."""
 
-from treesurr.findings.finding import Finding
-from treesurr.arrays import Flags
-from treesurr.figures import p_text
-from treesurr.study.intake import stack
-from treesurr.study.cohort import effective_sample_size
-from treesurr.estimation.analysis_set import AnalysisSet
-from treesurr.estimation.estimator import Estimate, LeastSquares, NotEstimable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
 from treesurr import progress
-from treesurr.arrays import Floats
-from treesurr.errors import Weight
+from treesurr.arrays import Flags, Floats
+from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.estimator import Estimate, LeastSquares, NotEstimable
 from treesurr.evaluation.effects import two_digits
-from treesurr.figures import Interval
 from treesurr.evaluation.held_out import joint_rows
+from treesurr.figures import Interval, p_text
+from treesurr.findings.finding import Finding
 from treesurr.nuisance import models
-from treesurr.nuisance.fitted import nuisances_of
 from treesurr.nuisance.basis import Terms
-from treesurr.study.cohort import Cohort
+from treesurr.nuisance.fitted import nuisances_of
+from treesurr.study.cohort import Cohort, effective_sample_size
+from treesurr.study.intake import stack
 from treesurr.study.study import Study
 
 LEVEL = 0.05
@@ -209,6 +205,10 @@ def _compared(what: str, cohort: Cohort, lost: Flags) -> MissingShares:
     """By Fisher's exact test, or with strata or clusters as any effect is."""
     subjects = AnalysisSet.of(replace(cohort, weight=np.ones(len(cohort))))
     counts = [np.bincount(lost[arm], minlength=2) for arm in (subjects.treated, ~subjects.treated)]
-    p_value = stats.fisher_exact(counts).pvalue if subjects.is_simple else subjects.effect(lost * 1.0).p_value
+    p_value = (
+        stats.fisher_exact(counts).pvalue
+        if subjects.is_simple
+        else subjects.effect(lost * 1.0).p_value
+    )
     treated, control = (float(arm[1] / arm.sum()) for arm in counts)
     return MissingShares(what, treated, control, float(p_value))

@@ -1,19 +1,18 @@
 """Treatment effects and CATE risks on held-out subjects, with one paired bootstrap for them all."""
 
-from functools import partial
-from scipy import stats
-from treesurr.arrays import Integers
-from treesurr.figures import Interval
-from treesurr.nuisance.basis import Basis
-from treesurr.estimation.analysis_set import AnalysisSet, mean_of
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
+from scipy import stats
 
-from treesurr.arrays import Codes, Floats
+from treesurr.arrays import Codes, Floats, Integers
+from treesurr.estimation.analysis_set import AnalysisSet, mean_of
 from treesurr.evaluation.held_out import HeldOut
+from treesurr.figures import Interval
+from treesurr.nuisance.basis import Basis
 from treesurr.nuisance.models import families
 from treesurr.nuisance.sampler import mean_models
 from treesurr.nuisance.selection import choose_mean_model, nuisance_folds
@@ -84,7 +83,7 @@ def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
     variances = sum(_variance(values, weights * balance * (cohort.treatment == t)) for t in (0, 1))
 
     unit = np.unique(cohort.cluster, return_inverse=True)[1] if cohort.clustered else None
-    arms = cohort.treatment if unit is None else np.bincount(unit, cohort.treatment) > 0
+    arms = cohort.treatment if unit is None else np.bincount(unit, cohort.treatment).clip(max=1)
     resamples = _resamples(arms * held.randomized, n_bootstrap, np.random.default_rng(seed))
     terms = partial(_terms, weights, pseudo, _basis(cohort.covariates, weights), unit)
     df = estimates[0].df

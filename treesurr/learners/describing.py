@@ -1,10 +1,7 @@
 """The summaries of the learning data that go with a rule. None is one subject's value."""
 
-from treesurr.findings.finding import Finding
-from contextlib import suppress
-from treesurr.estimation.analysis_set import AnalysisSet
-from treesurr.estimation.estimator import NotEstimable
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,14 +9,14 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import LinearRule, TreeRule
-from treesurr.errors import Weight
-from treesurr.figures import plain
+from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.estimator import NotEstimable
+from treesurr.findings.finding import Finding
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.nuisance.linear import is_binary
 from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
 from treesurr.study.study import Study
-
 
 
 def describe_on(study: Study, rule: TreeRule | LinearRule) -> Description:
@@ -99,7 +96,9 @@ def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[Findin
     if not study.randomized or not rule.inputs or smaller < MIN_SUBJECTS_PER_ARM:
         return []
     subjects = AnalysisSet.of(cohort)
-    on_score, on_outcome = subjects.effect_weights @ np.column_stack([scores_on(rule, study, cohort), cohort.outcome])
+    on_score, on_outcome = subjects.effect_weights @ np.column_stack(
+        [scores_on(rule, study, cohort), cohort.outcome]
+    )
     with suppress(NotEstimable):
         if on_outcome * on_score < 0 and subjects.effect(cohort.outcome).interval.excludes_zero:
             return [Finding.of("wrong-way", score=on_score, outcome=on_outcome)]

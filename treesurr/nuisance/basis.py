@@ -1,16 +1,14 @@
 """Columns that let a least-squares fit bend: lines, squares, hinges and products."""
 
 from collections.abc import Iterable
-from itertools import product
-from typing import TypeVar
-from treesurr.study.cohort import effective_sample_size
 from dataclasses import dataclass
-from itertools import combinations
-from typing import Self
+from itertools import combinations, product
+from typing import Self, TypeVar
 
 import numpy as np
 
 from treesurr.arrays import Floats
+from treesurr.study.cohort import effective_sample_size
 
 Term = TypeVar("Term")
 
@@ -124,5 +122,3 @@ def _taken(lots: Iterable[list[Term]], room: float) -> tuple[Term, ...]:
         if len(taken) + len(lot) <= room:
             taken += lot
     return tuple(taken)
-
-

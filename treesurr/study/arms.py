@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Flags, Floats
+from treesurr.arrays import Flags, Floats, Integers
 from treesurr.errors import TreesurrError, caution, listing, suggestion
 from treesurr.tables.columns import cell_text, distinct_texts, is_number
 from treesurr.tables.words import YES_NO, normalized
@@ -28,8 +28,8 @@ class Arms:
     control_name: str
 
 
-def assign_arms(column: pd.Series, treated: ArmNames = None, control: ArmNames = None) -> Arms:
-    """Read a treatment column. Several names for one side pool those arms."""
+def _read(column: pd.Series) -> tuple[Integers, list[str | None], dict[str, str]]:
+    """Each row's position in a list of keys, and how each key's arm is shown."""
     positions, texts = distinct_texts(column)
     labels = column.attrs.get("value_labels", {}).get(column.name, {})
     value_labels = {_key(code): label for code, label in labels.items()}
@@ -38,8 +38,23 @@ def assign_arms(column: pd.Series, treated: ArmNames = None, control: ArmNames =
     for key, text in zip(keys, texts, strict=True):
         if key is not None and text is not None:
             shown.setdefault(key, value_labels.get(key, text))
-    shown = dict(sorted(shown.items()))
+    return positions, keys, dict(sorted(shown.items()))
 
+
+def active_arms(column: pd.Series, treated: ArmNames, control: ArmNames) -> list[str]:
+    """The arms named as `treated`, or else all but the control."""
+    name, shown = str(column.name), _read(column)[2]
+    if not (controls := _named(name, shown, control)):
+        raise TreesurrError(
+            f'To compare each arm of "{name}" ({listing(shown.values())}) with the control, name '
+            "the control with --control (control in Python)."
+        )
+    return _named(name, shown, treated) or [key for key in shown if key not in controls]
+
+
+def assign_arms(column: pd.Series, treated: ArmNames = None, control: ArmNames = None) -> Arms:
+    """Read a treatment column. Several names for one side pool those arms."""
+    positions, keys, shown = _read(column)
     ones, zeros = _sides(str(column.name), shown, treated, control)
     side = np.array([1.0 if key in ones else 0.0 if key in zeros else np.nan for key in keys])
     other = np.isnan(side) & np.array([key is not None for key in keys])

@@ -1,29 +1,30 @@
 """A study's one or two tables become one cohort, checked as a whole."""
 
-from dataclasses import replace
-from treesurr.errors import caution, pass_on
-from treesurr.findings.finding import Finding
-from treesurr.study.intake import Places
-from treesurr.study.roles import as_list
-from treesurr.study.randomization import Groups, Randomization, caution_on_blank_strata, refuse_blanks
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Integers
 from treesurr.endpoint.record import RowCount
-from treesurr.errors import old_caution
+from treesurr.errors import caution, pass_on
+from treesurr.findings.finding import Finding
 from treesurr.study.agreement import look_like_the_same_people, range_cautions
 from treesurr.study.arms import ArmNames, Arms, assign_arms
 from treesurr.study.balance import imbalance_cautions
 from treesurr.study.cohort import Cohort, effective_sample_size
 from treesurr.study.gaps import check_imputable, imputed, unmeasured_cautions
 from treesurr.study.identifiers import check_different_people
-from treesurr.study.intake import Intake, Measurements, check_enough, stack, take_in
+from treesurr.study.intake import Intake, Measurements, Places, check_enough, stack, take_in
 from treesurr.study.population import Population
+from treesurr.study.randomization import (
+    Groups,
+    Randomization,
+    caution_on_blank_strata,
+    refuse_blanks,
+)
 from treesurr.study.retention import check_follow_up
+from treesurr.study.roles import as_list
 from treesurr.study.survival import censored_time_cautions
 from treesurr.study.trials import unit_cautions
 from treesurr.tables.columns import check_unique, find_column, matching_names
@@ -31,7 +32,7 @@ from treesurr.tables.columns import check_unique, find_column, matching_names
 
 @dataclass(frozen=True)
 class Design:
-    """Who the rows are: their arms, identifiers, randomization and population, and how they are measured.
+    """The rows' arms, identifiers, randomization and population, and how they are measured.
 
     `vouched` says that the user named the identifiers, or said that there are none.
     """

@@ -1,6 +1,5 @@
 """Whether arms that are said to be randomized look it: the covariates must not predict them."""
 
-from treesurr.findings.finding import Finding
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from treesurr.arrays import Floats
-from treesurr.errors import Weight, listing
+from treesurr.findings.finding import Finding
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import Covariate
 

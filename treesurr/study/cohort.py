@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -60,8 +60,8 @@ class Cohort:
             chosen = np.arange(len(self))[chosen]
             if len(chosen) == len(self):
                 return self
-        arrays = (values.take(chosen, axis=0) for values in self.arrays)
-        return type(self)(*arrays, self.clustered, self.matched)  # type: ignore[call-arg]
+        arrays = [values.take(chosen, axis=0) for values in self.arrays]
+        return type(self)(*[*arrays, self.clustered, self.matched])
 
     @property
     def arrays(self) -> list[Any]:

@@ -1,8 +1,8 @@
 """A table becomes a cohort, and every row is accounted for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -183,7 +183,8 @@ def count_rows(step: str, cohort: Cohort, rows: Flags) -> RowCount:
 
 def stack(cohorts: Sequence[Cohort]) -> Cohort:
     """The tables' rows as one cohort of different people."""
-    both = Cohort(*map(np.concatenate, zip(*(each.arrays for each in cohorts), strict=True)))
+    arrays: Any = map(np.concatenate, zip(*(each.arrays for each in cohorts), strict=True))
+    both = Cohort(*arrays)
     return replace(both, person=np.arange(len(both)))
 
 

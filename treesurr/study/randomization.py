@@ -115,7 +115,9 @@ class Randomization:
                 "each its own name."
             )
         if len(mixed := np.flatnonzero(self._arms_by(self.clusters).min(axis=1))):
-            caution("design-cluster-in-both-arms", count=len(mixed), clusters=self.clusters.named(mixed))
+            caution(
+                "design-cluster-in-both-arms", count=len(mixed), clusters=self.clusters.named(mixed)
+            )
 
     def _arms_by(self, groups: Groups, rows: Integers | slice = slice(None)) -> Integers:
         """For each of the groups, how many of these rows are controls and how many are treated."""
@@ -142,7 +144,12 @@ class Randomization:
         """Count the strata that have only one arm, and so say nothing of the effect."""
         sizes = self._arms_by(self.strata)
         if len(lone := np.flatnonzero((sizes > 0).sum(axis=1) == 1)):
-            caution("design-stratum-one-arm", count=len(lone), strata=self.strata.named(lone), subjects=sizes[lone].sum())
+            caution(
+                "design-stratum-one-arm",
+                count=len(lone),
+                strata=self.strata.named(lone),
+                subjects=sizes[lone].sum(),
+            )
 
     @property
     def ratios_differ(self) -> bool:

@@ -7,18 +7,15 @@ import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.errors import TreesurrError, caution
-from treesurr.study.attrition import EXTREME_WEIGHT, Attrition, Dropout
 from treesurr.study.arms import Arms
+from treesurr.study.attrition import EXTREME_WEIGHT, Attrition, Dropout
 from treesurr.study.censoring import (
     LARGEST_WEIGHT,
-    inverse,
     pseudo_outcomes,
     uncensored_outcome,
-    weights_to,
 )
 from treesurr.study.cohort import Cohort
 from treesurr.study.gates import Gating
-from treesurr.study.likelihood import fit_chance
 from treesurr.study.survival import Survival
 
 EXTREME_SHARE = 0.05  # of the subjects, that extreme weights may make up without a caution
@@ -131,7 +128,13 @@ def _with_missing_outcomes(arm: Cohort, outcome: Floats, gating: Gating) -> tupl
 def _caution_on_weights(weights: Floats, *, censoring: bool) -> None:
     extreme = weights[weights > EXTREME_WEIGHT]
     if extreme.sum() > EXTREME_SHARE * len(weights):
-        caution("weights-extreme", censoring=censoring, subjects=len(extreme), above=EXTREME_WEIGHT, cut=LARGEST_WEIGHT)
+        caution(
+            "weights-extreme",
+            censoring=censoring,
+            subjects=len(extreme),
+            above=EXTREME_WEIGHT,
+            cut=LARGEST_WEIGHT,
+        )
 
 
 def check_follow_up(cohort: Cohort, survival: Survival, arms: Arms, trials: Sequence[str]) -> None:

@@ -1,9 +1,5 @@
 """Past data with a role for each column."""
 
-from treesurr.errors import caution, pass_on
-from treesurr.findings.finding import Finding
-from treesurr.study.covariates import MAX_CATEGORIES
-from treesurr.study.randomization import Groups
 import copy
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,17 +12,19 @@ import pandas as pd
 from treesurr.arrays import Flags, Integers
 from treesurr.endpoint.gates import Gate
 from treesurr.endpoint.record import Column, RowCount
-from treesurr.errors import TreesurrError, check_choice, collecting, old_caution
+from treesurr.errors import TreesurrError, caution, check_choice, collecting, pass_on
+from treesurr.findings.finding import Finding
 from treesurr.study.agreement import look_like_the_same_people
 from treesurr.study.arms import ArmNames
 from treesurr.study.assembly import Design, assemble
 from treesurr.study.cohort import Cohort
-from treesurr.study.covariates import learn_covariates
+from treesurr.study.covariates import MAX_CATEGORIES, learn_covariates
 from treesurr.study.gaps import imputed
 from treesurr.study.gates import Gating
 from treesurr.study.identifiers import subject_column
 from treesurr.study.intake import Measurements, count_rows
 from treesurr.study.population import Population
+from treesurr.study.randomization import Groups
 from treesurr.study.roles import as_list, by_column, check_one_role_each, expand, measure, respelt
 from treesurr.study.survival import Survival
 from treesurr.tables.columns import as_frame, find_column, matching_names, table_name

@@ -1,17 +1,14 @@
 """Several trials in one table: which can be used, and whether they share their units."""
 
-from treesurr.errors import caution
-from treesurr.findings.finding import Finding
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats, Integers
-from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution
+from treesurr.errors import TreesurrError, caution
+from treesurr.findings.finding import Finding
 from treesurr.study.cohort import Cohort
-from treesurr.tables.columns import as_texts, find_column, is_number, refuse_cells
-from treesurr.tables.words import normalized
 
 FEWEST_IN_AN_ARM = 2
 # A trial's values seem to be in other units if they spread this many times more or less than the

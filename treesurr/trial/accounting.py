@@ -1,15 +1,14 @@
 """Who is in each arm, who has no score and what became of them, and what the user must be told."""
 
-from dataclasses import dataclass
-from treesurr.errors import caution
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.stats import fisher_exact
 
 from treesurr.arrays import Flags
-from treesurr.errors import TreesurrError, counted, old_caution
+from treesurr.errors import TreesurrError, caution, counted
 from treesurr.study.attrition import EXTREME_WEIGHT
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
@@ -95,4 +94,6 @@ class _Count:
 
 
 def _in_arms(trial: Trial, chosen: Flags) -> list[_Count]:
-    return [_Count(name, int(chosen[arm].sum()), int(arm.sum())) for name, arm in trial.arms.items()]
+    return [
+        _Count(name, int(chosen[arm].sum()), int(arm.sum())) for name, arm in trial.arms.items()
+    ]

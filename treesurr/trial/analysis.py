@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from treesurr.errors import caution, pass_on
-from treesurr.study.arms import Arms, active_arms
-from treesurr.trial.effects import Effects, effects_in
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,26 +9,31 @@ import pandas as pd
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.survival_text import horizon
-from treesurr.errors import TreesurrError, check_number, collecting, holding, listing, old_caution
+from treesurr.errors import (
+    TreesurrError,
+    caution,
+    check_number,
+    collecting,
+    holding,
+    listing,
+    pass_on,
+)
+from treesurr.estimation.rubins_rules import missing_information, monte_carlo_error
 from treesurr.parallel import one_blas_thread
-from treesurr.study.arms import ArmNames, assign_arms
+from treesurr.study.arms import ArmNames, Arms, active_arms, assign_arms
 from treesurr.study.identifiers import subject_column
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame, check_unique, find_column
 from treesurr.trial.accounting import (
     by_arm,
-    caution_on_missing,
     check_scored,
     imputable,
 )
-from treesurr.estimation.analysis_set import caution_on_clusters
-from treesurr.estimation.estimator import Estimate
 from treesurr.trial.each_arm import contrasts
-from treesurr.trial.imputing import Strategy, completed_tables, has_gaps, strategy_for
+from treesurr.trial.effects import Effects, effects_in
+from treesurr.trial.imputing import Strategy, strategy_for
 from treesurr.trial.leaf_shares import place_shares
-from treesurr.trial.past_trials import predicted
 from treesurr.trial.result import Analysis
-from treesurr.estimation.rubins_rules import missing_information, monte_carlo_error, pooled
 from treesurr.trial.subgroups import by_subgroup
 from treesurr.trial.subjects import Names, Plan, Subjects, plan_for
 from treesurr.trial.table import Trial
@@ -192,10 +194,20 @@ def _imputation(effects: Effects, strategy: Strategy, confidence: float) -> dict
         complete_case = None
     information = missing_information(found)
     if information > len(found) / 100:
-        caution("trial-few-imputations", information=information, imputations=len(found), needed=100 * information)
+        caution(
+            "trial-few-imputations",
+            information=information,
+            imputations=len(found),
+            needed=100 * information,
+        )
     return {
         "imputation": str(strategy) if imputed.any() else "No score needed imputing.",
-        "imputations": pd.DataFrame({name: [getattr(each, name) for each in found] for name in ("effect", "std_error", "df")}),
+        "imputations": pd.DataFrame(
+            {
+                name: [getattr(each, name) for each in found]
+                for name in ("effect", "std_error", "df")
+            }
+        ),
         "missing_information": information,
         "monte_carlo_error": monte_carlo_error(found),
         "complete_case": complete_case,
@@ -227,7 +239,9 @@ def _method(plan: Plan, subjects: Subjects) -> str:
         parts.append(f"within strata of {' × '.join(plan.strata)}")
     errors = "robust errors (HC2)"
     if plan.cluster:
-        errors = f"errors clustered by {plan.cluster} (CR2, with Satterthwaite's degrees of freedom)"
+        errors = (
+            f"errors clustered by {plan.cluster} (CR2, with Satterthwaite's degrees of freedom)"
+        )
     averaged = (
         ". The allocation ratio differs between the strata, so each counts by its size, and the "
         "estimate is the average effect over subjects"

@@ -40,7 +40,9 @@ class FollowUp:
                 found = found._through(times.pop(gate.variable), values, X)
                 attrition = found.attrition
             else:
-                attrition = found.attrition.then(Dropout.at_once(found.measurable, np.isnan(answers)))
+                attrition = found.attrition.then(
+                    Dropout.at_once(found.measurable, np.isnan(answers))
+                )
             found = cls(attrition, found.measurable & (answers == 0), found.censored)
         read = {variable.name for variable in rule.variables}
         for each in times.values():

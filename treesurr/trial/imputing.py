@@ -1,6 +1,5 @@
 """Completed tables for a trial: which values are imputed, for whom and from what."""
 
-from treesurr.study.randomization import Groups
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_choice, check_number, counted, listing
 from treesurr.study.covariates import learn_covariates
 from treesurr.study.imputation import FEWEST_OBSERVED, completed
+from treesurr.study.randomization import Groups
 from treesurr.study.roles import expand
 from treesurr.tables.words import normalized
 from treesurr.trial.accounting import imputable

@@ -1,6 +1,5 @@
 """Where a trial's subjects fall among a rule's gates and leaves, here and in learning."""
 
-from treesurr.errors import caution
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,7 +10,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import leaf_numbers, stopped_at
 from treesurr.endpoint.record import Arm, Description
 from treesurr.endpoint.rule import Rule, TreeRule
-from treesurr.errors import old_caution
+from treesurr.errors import caution
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 
@@ -99,7 +98,9 @@ def _caution_on_shift(shares: pd.DataFrame, n_controls: int, description: Descri
     leaf = min(map(int, np.flatnonzero(excess)), key=p_value)
     if p_value(leaf) <= FALSE_ALARM_RATE / len(found):
         treated, control = learned[leaf]
-        caution("trial-leaf-shares", leaf=leaf + 1, share=found[leaf], treated=treated, control=control)
+        caution(
+            "trial-leaf-shares", leaf=leaf + 1, share=found[leaf], treated=treated, control=control
+        )
 
 
 def _counts(share: float, size: int) -> list[int]:

@@ -1,6 +1,5 @@
 """A trial's effect on the outcome: what its table allows, and what the user must be told."""
 
-from treesurr.errors import caution
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,7 +9,9 @@ from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import stopped_at
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.gates import PASSED, UNKNOWN
-from treesurr.errors import counted, listing, old_caution
+from treesurr.errors import caution
+from treesurr.estimation.estimator import Estimate, NotEstimable, added
+from treesurr.estimation.rubins_rules import pooled
 from treesurr.evaluation.held_out import joint_rows
 from treesurr.evaluation.refits import check_learned_from
 from treesurr.learners.locking import scores_on
@@ -20,15 +21,13 @@ from treesurr.study.censoring import uncensored_outcome
 from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
-from treesurr.estimation.estimator import Estimate, NotEstimable, added
 from treesurr.trial.outcome_model import (
+    FEWEST_RESIDUALS,
     FlexibleRegression,
     Prediction,
-    FEWEST_RESIDUALS,
     missed_effect,
     predicted_effect,
 )
-from treesurr.estimation.rubins_rules import pooled
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 

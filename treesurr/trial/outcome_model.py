@@ -25,7 +25,9 @@ class FlexibleRegression:
 
     def __init__(self, cohort: Cohort, target: Floats) -> None:
         self.terms = Terms.choose(cohort.predictors, cohort.covariates.shape[1], cohort.weight)
-        self.fit = LeastSquares(self.terms(cohort.predictors), cohort.weight, cluster=cohort.clusters)
+        self.fit = LeastSquares(
+            self.terms(cohort.predictors), cohort.weight, cluster=cohort.clusters
+        )
         if self.fit.df < FEWEST_RESIDUALS:
             raise NotEstimable(
                 f"{counted(len(cohort), 'subject')} are too few for so many surrogates and "
@@ -71,7 +73,11 @@ class Prediction:
         values = np.full(len(self.stopped), np.nan)
         for number, model in enumerate(self.models):
             rows = self.stopped == number
-            values[rows] = model.predict(self.predictors[rows]) if isinstance(model, FlexibleRegression) else model
+            values[rows] = (
+                model.predict(self.predictors[rows])
+                if isinstance(model, FlexibleRegression)
+                else model
+            )
         return np.where(np.isnan(self.known), values, self.known)
 
     def noise(self, weights: Floats) -> list[Estimate]:

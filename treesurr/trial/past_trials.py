@@ -1,6 +1,5 @@
 """What the relation in an endpoint's record says of a new trial: a prediction, and a threshold."""
 
-from treesurr.figures import Interval
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -8,7 +7,7 @@ from statistics import NormalDist
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.meta.relation import Line, relation_in
-from treesurr.figures import plain
+from treesurr.figures import Interval, plain
 
 
 def predicted(endpoint: Endpoint, effect: float, std_error: float) -> Interval | None:

@@ -1,7 +1,5 @@
 """How many subjects a two-arm trial needs, on the endpoint and on the outcome."""
 
-from treesurr.errors import caution, holding
-from treesurr.findings.finding import Finding, as_dicts
 import math
 from bisect import bisect_left
 from dataclasses import asdict, dataclass
@@ -12,8 +10,9 @@ from scipy import stats
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.survival_text import scale_sentences
 from treesurr.endpoint.text import paragraphs
-from treesurr.errors import TreesurrError, check_number, old_caution
+from treesurr.errors import TreesurrError, caution, check_number, holding
 from treesurr.figures import plain
+from treesurr.findings.finding import Finding, as_dicts
 from treesurr.trial.past_trials import Threshold
 
 Spreads: TypeAlias = tuple[float, float]
@@ -62,7 +61,11 @@ class Power:
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON."""
-        return {"n_per_arm": self.n_per_arm, "power": self.power} | asdict(self) | {"findings": as_dicts(self.cautions)}
+        return (
+            {"n_per_arm": self.n_per_arm, "power": self.power}
+            | asdict(self)
+            | {"findings": as_dicts(self.cautions)}
+        )
 
     def __str__(self) -> str:
         lines = [f"{'':10}{'Effect':>10}{'SD treated':>12}{'SD control':>12}{'Per arm':>12}  Power"]
@@ -129,7 +132,9 @@ def power(
             _check_possible(endpoint, name, value)
         target = _target(n_per_arm, power, alpha, dropout)
 
-        def design(difference: float, spreads: Spreads, threshold: Threshold | None = None) -> Design:
+        def design(
+            difference: float, spreads: Spreads, threshold: Threshold | None = None
+        ) -> Design:
             size = n_per_arm
             if size is None:
                 size = subjects_per_arm(
@@ -155,7 +160,9 @@ def power(
         on_outcome = None if of_outcome is None else design(outcome_effect, of_outcome)
         notes = (*([threshold.note] if threshold else []), *_notes(endpoint, outcome_sd))
         bar = threshold.at(0) if threshold else None
-    return Power(on_endpoint, on_outcome, float(alpha), float(dropout), target, notes, bar, tuple(cautions))
+    return Power(
+        on_endpoint, on_outcome, float(alpha), float(dropout), target, notes, bar, tuple(cautions)
+    )
 
 
 def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:

@@ -1,19 +1,18 @@
 """What the analysis of a trial found, as numbers and as text."""
 
-from treesurr.estimation.estimator import Estimate
-from treesurr.evaluation.tabulating import aligned
-from treesurr.figures import Interval, p_figure, p_text
-from treesurr.findings.finding import Finding, as_dicts
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from typing import Any
 
 import pandas as pd
 
 from treesurr.endpoint.text import harmless, paragraphs
-from treesurr.figures import plain
+from treesurr.estimation.estimator import Estimate
+from treesurr.evaluation.tabulating import aligned
+from treesurr.figures import Interval, p_figure, p_text, plain
+from treesurr.findings.finding import Finding, as_dicts
 
-DIGITS = 3  # of an interval's width
+DIGITS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,17 +127,24 @@ class Analysis:
         on_outcome = [("Arm", f"Effect on the outcome ({level} CI)")]
         for row in self.contrasts.to_dict("records"):
             arm, plainly = harmless(row["arm"]), Interval(row["effect"], row["low"], row["high"])
-            adjusted = (plainly.shown(row[f"adjusted_{end}"], DIGITS) for end in ("low", "high"))
+            adjusted = (plain(row[f"adjusted_{end}"], DIGITS) for end in ("low", "high"))
             p_values = p_figure(row["p_value"]), p_figure(row["adjusted_p_value"])
-            rows.append((arm, plainly.text("", DIGITS), p_values[0], " to ".join(adjusted), p_values[1]))
+            rows.append(
+                (arm, plainly.text("", DIGITS), p_values[0], " to ".join(adjusted), p_values[1])
+            )
             if not math.isnan(effect := row["outcome_effect"]):
-                on_outcome.append((arm, self._interval(effect, (row["outcome_low"], row["outcome_high"]), "")))
+                on_outcome.append(
+                    (arm, self._interval(effect, (row["outcome_low"], row["outcome_high"]), ""))
+                )
         heading = f"Effect on the endpoint, each arm minus {self.arms.loc['control', 'name']}"
         note = (
             f"Dunnett's adjustment makes the intervals hold together with {level} confidence. "
             "What follows pools the active arms."
         )
-        blocks = [f"{paragraphs(heading)}\n{aligned(rows)}", *[aligned(on_outcome)] * (len(on_outcome) > 1)]
+        blocks = [
+            f"{paragraphs(heading)}\n{aligned(rows)}",
+            *[aligned(on_outcome)] * (len(on_outcome) > 1),
+        ]
         return [*blocks, paragraphs(note)]
 
     def _on_endpoint(self) -> str:

@@ -13,7 +13,17 @@ from treesurr.study.randomization import Groups
 from treesurr.trial.subjects import Subjects
 
 MAX_SUBGROUPS = 20
-_COLUMNS = ["column", "level", "treated", "control", "effect", "std_error", "low", "high", "p_value"]
+_COLUMNS = [
+    "column",
+    "level",
+    "treated",
+    "control",
+    "effect",
+    "std_error",
+    "low",
+    "high",
+    "p_value",
+]
 
 
 def by_subgroup(

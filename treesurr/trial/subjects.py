@@ -1,33 +1,27 @@
 """A trial's table becomes scored subjects, with the baseline columns that the analysis uses."""
 
-from treesurr.errors import caution
-from treesurr.figures import plain
-from treesurr.estimation.analysis_set import AnalysisSet
-from treesurr.estimation.estimator import Estimate, NotEstimable
-from treesurr.study.attrition import Dropout
-from treesurr.study.randomization import Randomization, refuse_blanks, caution_on_blank_strata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Flags, Floats, Integers
-from treesurr.errors import TreesurrError, counted, old_caution
+from treesurr.arrays import Flags, Floats
+from treesurr.errors import TreesurrError, caution
+from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.estimator import Estimate, NotEstimable
+from treesurr.figures import plain
+from treesurr.study.attrition import Dropout
 from treesurr.study.covariates import encode_covariates, learn_covariates
+from treesurr.study.randomization import Randomization, caution_on_blank_strata, refuse_blanks
 from treesurr.study.roles import check_one_role_each, expand
 from treesurr.tables.columns import (
-    distinct_texts,
     find_column,
-    is_number,
     matching_names,
-    refuse_cells,
 )
-from treesurr.tables.words import normalized
 
 Names: TypeAlias = str | Iterable[str] | None
-
 
 
 @dataclass(frozen=True)
@@ -149,7 +143,9 @@ def _covariates(frame: pd.DataFrame, names: Sequence[str]) -> Floats:
         block, missing = encode_covariates(frame, [covariate])
         if missing[name].any():
             number = covariate.categories is None
-            caution("trial-covariate-missing", column=name, subjects=missing[name].sum(), number=number)
+            caution(
+                "trial-covariate-missing", column=name, subjects=missing[name].sum(), number=number
+            )
         matrix = np.hstack([matrix, _standardized(block)])
         before, rank = rank, np.linalg.matrix_rank(matrix, rtol=1e-8)
         if rank == before:

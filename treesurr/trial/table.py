@@ -1,8 +1,5 @@
 """A trial's table, read once into the numbers that every part of the analysis works on."""
 
-from treesurr.errors import caution
-from treesurr.arrays import Integers
-from treesurr.study.randomization import Groups, Randomization
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,12 +8,13 @@ from typing import Self, TypeAlias
 import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Flags, Floats
+from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, evaluate
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Rule
-from treesurr.errors import counted, old_caution
+from treesurr.errors import caution
 from treesurr.study.arms import Arms
+from treesurr.study.randomization import Groups, Randomization
 from treesurr.study.study import Study
 from treesurr.tables.columns import as_numbers, find_column
 from treesurr.trial.follow_up import FollowUp
@@ -71,7 +69,9 @@ class Trial:
         strata = Groups.read([frame], plan.strata).take(compared)
         clusters = Groups.read([frame], [plan.cluster]).take(compared) if plan.cluster else None
         design = Randomization(treated, strata, clusters)
-        return cls(rule, plan, rows, np.flatnonzero(compared), design, sides, others | values, of_study)
+        return cls(
+            rule, plan, rows, np.flatnonzero(compared), design, sides, others | values, of_study
+        )
 
     @property
     def treated(self) -> Flags:
@@ -121,7 +121,9 @@ class Trial:
         scores, follow_up = self.scores(values), self.follow_up(values)
         if follow_up is not None:
             attrition, measurable = follow_up.attrition, follow_up.measurable
-            asked = replace(self.everyone, values=values, attrition=attrition, measurable=measurable)
+            asked = replace(
+                self.everyone, values=values, attrition=attrition, measurable=measurable
+            )
             return asked.with_scores(scores)
         if (scored := ~np.isnan(scores)).all():
             return replace(self.everyone, values=values, score=scores)

@@ -1,7 +1,6 @@
 """How much worse the treated arm's imputed scores could be before the finding is lost."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,10 +28,7 @@ def tipping(
     # analyses give them at every shift. The degrees of freedom are kept.
     unit = float(np.nanstd(tables[0].score))
     sides = [
-        [
-            table.effect(table.score + shift * imputed[table.row])
-            for table in tables
-        ]
+        [table.effect(table.score + shift * imputed[table.row]) for table in tables]
         for shift in (-unit, unit)
     ]
     three = sides[0], found, sides[1]

@@ -1,6 +1,5 @@
 """The checks of a submission that need its data: hashes, learning again, and a second solver."""
 
-from treesurr.findings.finding import has_code
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.refits import learner_of
 from treesurr.figures import plain
 from treesurr.files import sha256_of
+from treesurr.findings.finding import has_code
 from treesurr.study.file.loading import input_names, open_study
 from treesurr.study.file.schema import read_study_file
 from treesurr.study.study import Study

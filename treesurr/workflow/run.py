@@ -1,7 +1,5 @@
 """The main job: from a study file to a submission folder."""
 
-from treesurr.errors import caution, pass_on
-from treesurr.findings.finding import by_severity
 import tempfile
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,11 +10,18 @@ from treesurr.datasets import star, survival_demo
 from treesurr.documents.exports.languages import FILE_NAMES
 from treesurr.documents.warming import warm_up
 from treesurr.endpoint.text import titled
-from treesurr.errors import TreesurrError, by_weight, collecting, holding, old_caution
+from treesurr.errors import (
+    TreesurrError,
+    caution,
+    collecting,
+    holding,
+    pass_on,
+)
 from treesurr.evaluation.diagnosing.diagnose import diagnostics_of
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.refits import bootstrap_refits
 from treesurr.files import PathLike, read_bytes, write_file
+from treesurr.findings.finding import by_severity
 from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws
 from treesurr.parallel import Assistant, assisted

@@ -1,9 +1,8 @@
 """What `run` found, on one screen or in full."""
 
-from typing import Any
-from treesurr.findings.finding import as_dicts
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 from treesurr.endpoint import record_text, rule_text, survival_text
 from treesurr.endpoint.endpoint import Endpoint
@@ -14,6 +13,7 @@ from treesurr.evaluation.comparing.report import Comparison
 from treesurr.evaluation.diagnosing.diagnose import Diagnostics
 from treesurr.evaluation.diagnosing.verdict import Verdict, verdict_on
 from treesurr.evaluation.meta.result import MetaAnalysis
+from treesurr.findings.finding import as_dicts
 
 _LINE_WIDTH = 100
 _MOST_LEAVES_OR_TERMS = 16

@@ -4,7 +4,8 @@ import pytest
 import treesurr as ts
 from tests.documents.dossiers import CHEAP, evidence_on
 from tests.trials import study_of, trial
-from treesurr.evaluation.diagnosing.verdict import Finding, Verdict
+from treesurr.evaluation.diagnosing.verdict import Verdict
+from treesurr.findings.finding import Finding
 
 
 def verdict_for(data, **changes):
@@ -44,7 +45,10 @@ def test_anything_less_is_not_support(change, side, reason):
 
 
 def test_one_finding_against_decides_and_one_doubt_withholds_support():
-    good, doubt, bad = (Finding(side, f"{side}.") for side in ("for", "undecided", "against"))
+    good, doubt, bad = (
+        Finding.of(f"verdict-trials-{side}", conclusion=f"{side}.", centres=False)
+        for side in ("for", "undecided", "against")
+    )
     assert Verdict((good, doubt, bad)).reasons == "against."
     assert Verdict((good, doubt)).side == Verdict(()).side == "undecided"
     assert Verdict((good, good)).side == "for"

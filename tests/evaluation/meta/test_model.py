@@ -6,6 +6,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.optional import need_program, need_r_package
+from treesurr.estimation.analysis_set import AnalysisSet
 from treesurr.evaluation.meta import association
 from treesurr.evaluation.meta.association import Association
 from treesurr.evaluation.meta.bivariate import fit_reml
@@ -129,7 +130,7 @@ def test_a_large_arm_has_its_own_covariance_and_a_tiny_or_constant_one_borrows()
     trial, arm = np.repeat([0, 2, 5, 7], [400, 4, 60, 9]), np.r_[np.arange(464) % 2, np.ones(9)]
     values = rng.normal(size=(473, 2)) @ [[1, 0.5], [0, 1]]
     values[trial == 2], values[trial == 5, 0] = 0.1, 0.3
-    found = trial_effects(trial, arm, values, np.full(473, 3.0))
+    found = trial_effects(AnalysisSet.plain(arm, np.full(473, 3.0), trial), trial, values)
     control, treated = (values[:400][arm[:400] == t] for t in (0, 1))
     assert list(found.codes) == [0, 2, 5] and list(found.pooled) == [False, True, True]
     np.testing.assert_allclose(found.effects[0], treated.mean(0) - control.mean(0))
@@ -142,7 +143,8 @@ def test_the_weighted_covariance_matches_the_spread_of_the_estimates():
     rng, n = np.random.default_rng(1), 200 * 1000
     weights = rng.uniform(0.2, 3, n)
     values = rng.normal(size=(n, 2)) @ [[1, 0.8], [0, 1]] * weights[:, None]
-    found = trial_effects(np.arange(n) // 200, np.arange(n) % 2, values, weights)
+    trial = np.arange(n) // 200
+    found = trial_effects(AnalysisSet.plain(np.arange(n) % 2, weights, trial), trial, values)
     np.testing.assert_allclose(found.covariances.mean(0), np.cov(found.effects.T), rtol=0.12)
 
 

@@ -109,7 +109,10 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
         *_follow_up(study),
         *([("Gates, in order", "; ".join(gates))] if study.gates else []),
         ("Surrogates offered", named(study.surrogates)),
-        ("Baseline covariates", named(c for c in study.covariates if c not in study.design_columns) or "None"),
+        (
+            "Baseline covariates",
+            named(c for c in study.covariates if c not in study.design_columns) or "None",
+        ),
         *([("Arms compared within", named(within))] if within else []),
         *([("Clusters", named([study.cluster]))] if study.cluster else []),
         ("Trial population", tuple(population) or "As in the past study"),

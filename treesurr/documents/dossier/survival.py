@@ -17,8 +17,7 @@ from treesurr.documents.dossier.model import (
 )
 from treesurr.endpoint import column_text, text
 from treesurr.evaluation.diagnosing.curves import Curves
-from treesurr.figures import Interval
-from treesurr.figures import plain
+from treesurr.figures import Interval, plain
 
 _NONE = "n/a"
 _CENSORING = (
@@ -35,8 +34,8 @@ _COMPETING = (
 )
 _UNADJUSTED = (
     "The curves are plain Kaplan-Meier estimates. Unlike the effects elsewhere in this dossier, "
-    "they allow neither for censoring that depends on covariates nor for any weights, trials, strata, "
-    "clusters or confounding, so the two can differ."
+    "they allow neither for censoring that depends on covariates nor for any weights, "
+    "trials, strata, clusters or confounding, so the two can differ."
 )
 _WHO = {
     "arm": "everyone whose follow-up is known, with or without measurements.",

@@ -15,8 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from treesurr.documents.picture import Picture
 from treesurr.documents.text_width import FONT_FAMILIES
 from treesurr.endpoint.text import harmless
-from treesurr.figures import Interval
-from treesurr.figures import plain
+from treesurr.figures import Interval, plain
 from treesurr.files import PathLike
 
 WIDTH = 6.5

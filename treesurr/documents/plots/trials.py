@@ -19,10 +19,9 @@ from treesurr.documents.plots.style import (
     tick,
 )
 from treesurr.errors import TreesurrError
-from treesurr.figures import Interval
 from treesurr.evaluation.meta.relation import Z
 from treesurr.evaluation.meta.result import MetaAnalysis
-from treesurr.figures import plain
+from treesurr.figures import Interval, plain
 from treesurr.files import PathLike
 
 MOST_IN_A_FOREST = 30

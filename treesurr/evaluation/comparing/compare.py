@@ -1,8 +1,5 @@
 """Comparing methods on subjects that they did not learn from."""
 
-from treesurr.findings.finding import Finding, has_code
-from treesurr.errors import pass_on
-from treesurr.estimation.analysis_set import caution_on_clusters
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +7,13 @@ import numpy as np
 
 from treesurr.datasets.simulation import Simulation
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, Weight, check_number, collecting, listing, old_caution
+from treesurr.errors import (
+    TreesurrError,
+    check_number,
+    collecting,
+    pass_on,
+)
+from treesurr.estimation.analysis_set import caution_on_clusters
 from treesurr.evaluation.assumptions import check_assumptions
 from treesurr.evaluation.comparing.report import Comparison
 from treesurr.evaluation.comparing.standings import Standings
@@ -18,6 +21,7 @@ from treesurr.evaluation.comparing.truth import errors_against_truth
 from treesurr.evaluation.effects import replicate
 from treesurr.evaluation.held_out import HeldOut, score_held_out
 from treesurr.evaluation.meta.analysis import associations
+from treesurr.findings.finding import Finding, has_code
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.bound import BoundTree
 from treesurr.learners.index import SurrogateIndex
@@ -110,7 +114,9 @@ def _cautions(held: HeldOut, standings: Standings) -> list[Finding]:
     """Notes on the field of methods. What stands against one of them is for its diagnostics."""
     cautions = []
     if wrong := [entry.method for entry in standings.wrong_way() if entry.rival]:
-        cautions.append(Finding.of("methods-wrong-way", methods=wrong, outcome=standings.outcome_effect))
+        cautions.append(
+            Finding.of("methods-wrong-way", methods=wrong, outcome=standings.outcome_effect)
+        )
     endpoints = {
         name: [fit for fit in fits if isinstance(fit, Endpoint)] for name, fits in held.fits.items()
     }

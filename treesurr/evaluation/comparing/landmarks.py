@@ -1,7 +1,5 @@
 """How long to wait: the effect that an endpoint captures at each of several landmarks."""
 
-from treesurr.findings.finding import Finding, Severity, as_dicts
-from treesurr.errors import pass_on
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +8,20 @@ import pandas as pd
 from sklearn.base import clone
 
 from treesurr.endpoint.text import moment, paragraphs
-from treesurr.errors import TreesurrError, Weight, check_number, collecting, old_caution, weight_of
+from treesurr.errors import (
+    TreesurrError,
+    check_number,
+    collecting,
+    pass_on,
+)
 from treesurr.evaluation.comparing.compare import by_name
 from treesurr.evaluation.comparing.report import interval_columns, measure_of
 from treesurr.evaluation.comparing.standings import Standings
 from treesurr.evaluation.effects import replicate
-from treesurr.figures import Interval
 from treesurr.evaluation.held_out import score_held_out
 from treesurr.evaluation.tabulating import aligned, as_json
+from treesurr.figures import Interval
+from treesurr.findings.finding import Finding, Severity, as_dicts
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
 from treesurr.parallel import single_threaded

@@ -1,6 +1,5 @@
 """A comparison as tables, text and JSON."""
 
-from treesurr.findings.finding import Finding, as_dicts
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -13,9 +12,10 @@ from treesurr.errors import counted
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparing.standings import Entry, Standings
 from treesurr.evaluation.effects import two_digits
-from treesurr.figures import Interval
 from treesurr.evaluation.meta.association import Association
 from treesurr.evaluation.tabulating import aligned, as_json
+from treesurr.figures import Interval
+from treesurr.findings.finding import Finding, as_dicts
 
 INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
 _NONE = "n/a"

@@ -1,16 +1,16 @@
 """The methods' held-out results side by side, and what may be said of them in words."""
 
-from treesurr.findings.finding import Finding
 from dataclasses import dataclass
 from statistics import median_low
 
 import numpy as np
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import Weight, listing
+from treesurr.errors import listing
 from treesurr.evaluation.effects import Replicates, percentiles
-from treesurr.figures import Interval
 from treesurr.evaluation.held_out import HeldOut
+from treesurr.figures import Interval
+from treesurr.findings.finding import Finding
 from treesurr.learners.baselines import GatesAlone
 from treesurr.study.cohort import effective_sample_size
 
@@ -208,7 +208,11 @@ class Standings:
         if entry in self.wrong_way():
             cautions.append(Finding.of("wrong-way-held-out", score=entry.effect, outcome=truth))
         elif entry.missed and entry.missed.excludes_zero:
-            cautions.append(Finding.of("effect-misstated", score=entry.effect, outcome=truth, missed=entry.missed))
+            cautions.append(
+                Finding.of(
+                    "effect-misstated", score=entry.effect, outcome=truth, missed=entry.missed
+                )
+            )
         elif truth and not truth.excludes_zero:
             cautions.append(Finding.of("no-effect-on-outcome", outcome=truth))
         return cautions + self._beaten(method)
@@ -221,7 +225,15 @@ class Standings:
             gaps = {d.second.method: getattr(d, measure) for d in differences}
             if better := {name: gap for name, gap in gaps.items() if gap and gap.low > 0}:
                 ranked = sorted(better, key=lambda name: -better[name].value)
-                cautions.append(Finding.of("method-beaten", method=method, better=ranked, in_risk=measure == "risk", lead=better[ranked[0]]))
+                cautions.append(
+                    Finding.of(
+                        "method-beaten",
+                        method=method,
+                        better=ranked,
+                        in_risk=measure == "risk",
+                        lead=better[ranked[0]],
+                    )
+                )
         return cautions
 
     def standing_of(self, method: str) -> str:

@@ -1,6 +1,5 @@
 """Kaplan-Meier curves of a study's subjects, by arm and by what an endpoint makes of them."""
 
-from treesurr.findings.finding import Finding
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,8 +10,8 @@ from treesurr.arrays import Flags, Floats
 from treesurr.endpoint import rule_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
-from treesurr.errors import listing
 from treesurr.figures import plain
+from treesurr.findings.finding import Finding
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study

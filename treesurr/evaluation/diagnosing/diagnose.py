@@ -1,11 +1,7 @@
 """Whether one endpoint deserves trust."""
 
-from treesurr.findings.finding import Finding, Severity, as_dicts, by_severity
-from dataclasses import asdict
-from treesurr.errors import pass_on
-from treesurr.evaluation.tabulating import as_json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import pandas as pd
@@ -14,12 +10,9 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.text import paragraphs
 from treesurr.errors import (
     TreesurrError,
-    Weight,
-    by_weight,
     collecting,
     listing,
-    old_caution,
-    weight_of,
+    pass_on,
 )
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparing.compare import compare
@@ -32,9 +25,10 @@ from treesurr.evaluation.diagnosing.stability import (
     stability_cautions,
 )
 from treesurr.evaluation.diagnosing.stress import Stress, stress
-from treesurr.figures import Interval
 from treesurr.evaluation.refits import bootstrap_refits, learner_of
-from treesurr.figures import plain
+from treesurr.evaluation.tabulating import as_json
+from treesurr.figures import Interval, plain
+from treesurr.findings.finding import Finding, Severity, as_dicts, by_severity
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
 from treesurr.study.study import Study
@@ -176,7 +170,11 @@ def diagnostics_of(
         *comparison.standings.cautions_on(method),
         *stressed.cautions,
         *comparison.assumptions.cautions,
-        *(each for each in (*study.cautions, *comparison.cautions) if each.severity is Severity.BIAS),
+        *(
+            each
+            for each in (*study.cautions, *comparison.cautions)
+            if each.severity is Severity.BIAS
+        ),
         *stability_cautions(locked, stability),
         *prognosis_cautions(locked, study),
     )

@@ -1,6 +1,5 @@
 """How often an endpoint's variables and thresholds recur when it is learned from other subjects."""
 
-from treesurr.findings.finding import Finding
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Split, TreeRule
-from treesurr.errors import listing
+from treesurr.findings.finding import Finding
 from treesurr.study.study import Study
 
 # Two thresholds count as the same if at most this share of the subjects lies between them.

@@ -3,7 +3,6 @@
 A decoy then moves the score but not the outcome, and an ignored mediator the outcome alone.
 """
 
-from treesurr.findings.finding import Finding
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -14,9 +13,8 @@ from scipy import optimize, stats
 from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import Weight
 from treesurr.figures import Interval
-from treesurr.figures import plain
+from treesurr.findings.finding import Finding
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.nuisance.selection import MeanModel

@@ -1,20 +1,16 @@
 """Whether the data support an endpoint, speak against it, or do not say, and why."""
 
-from typing import Any
-from treesurr.findings.finding import as_dicts
-from treesurr.findings.finding import Finding, Severity, Side, has_code
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import Weight, listing, weight_of
 from treesurr.evaluation.comparing.report import Comparison
 from treesurr.evaluation.comparing.standings import Standings
 from treesurr.evaluation.diagnosing.diagnose import Diagnostics
+from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.figures import Interval
-from treesurr.evaluation.meta.result import CENTRES, MetaAnalysis
-
+from treesurr.findings.finding import Finding, Severity, Side, as_dicts, has_code
 
 # To be off by this share of the effect on the outcome is to miss much of it.
 MUCH = 1 / 3

@@ -1,7 +1,5 @@
 """Judging a score on several trials."""
 
-from treesurr.findings.finding import Finding
-from treesurr.errors import pass_on
 import re
 
 import numpy as np
@@ -10,18 +8,17 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import (
     TreesurrError,
-    Weight,
     check_number,
-    counted,
     holding,
-    listing,
-    old_caution,
+    pass_on,
 )
+from treesurr.estimation.analysis_set import AnalysisSet
 from treesurr.evaluation.held_out import HeldOut
 from treesurr.evaluation.meta.association import WHY_NO_R2, Association
-from treesurr.evaluation.meta.result import CENTRES, MetaAnalysis
+from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.meta.scores import by_column, by_endpoint, by_refits
 from treesurr.evaluation.meta.trial_effects import TrialEffects, trial_effects
+from treesurr.findings.finding import Finding
 from treesurr.learners.base import Learner, as_seed
 from treesurr.parallel import single_threaded
 from treesurr.study.cohort import Cohort
@@ -78,7 +75,7 @@ def meta_analyze(
                 "The score must be a learner such as AdjustedTree(), an endpoint, or the name of a "
                 f"surrogate; got {type(score).__name__}."
             )
-        association = Association.of(trial_effects(cohort, scores.values))
+        association = Association.of(_effects(cohort, scores.values))
         pass_on(*_on_the_study(study, cohort), *_on_the_fit(association))
     return MetaAnalysis(
         association,
@@ -99,11 +96,16 @@ def associations(held: HeldOut) -> dict[str, Association | None]:
     """
     possible = held.unseen_trials and held.outcome_seen and held.randomized
     return {
-        name: Association.of(trial_effects(held.cohort, scores))
+        name: Association.of(_effects(held.cohort, scores))
         if possible and all(fit.variables for fit in fits if isinstance(fit, Endpoint))
         else None
         for (name, fits), scores in zip(held.fits.items(), held.scores.T, strict=True)
     }
+
+
+def _effects(cohort: Cohort, scores: Floats) -> TrialEffects:
+    values = np.column_stack([scores, cohort.outcome])
+    return trial_effects(AnalysisSet.of(cohort), cohort.trial, values)
 
 
 def _on_the_study(study: Study, judged: Cohort) -> list[Finding]:

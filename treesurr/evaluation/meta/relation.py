@@ -3,10 +3,7 @@
 `analyze` and `power` predict from them, so nothing here needs scikit-learn or any past data.
 """
 
-from treesurr.figures import Interval
-from treesurr.errors import caution
 import math
-from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Self
 
@@ -14,7 +11,8 @@ from pydantic import Field, ValidationError, model_validator
 
 from treesurr.endpoint.record import Record
 from treesurr.endpoint.variable import Frozen
-from treesurr.errors import TreesurrError, check_number, old_caution
+from treesurr.errors import TreesurrError, caution, check_number
+from treesurr.figures import Interval
 
 KEY = "across_trials"
 Z = NormalDist().inv_cdf(0.975)

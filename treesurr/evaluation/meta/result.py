@@ -1,6 +1,5 @@
 """The evidence across trials as numbers, a table, words and JSON."""
 
-from treesurr.findings.finding import Finding, as_dicts
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -13,13 +12,13 @@ from treesurr.endpoint.record import Column, SurvivalScale
 from treesurr.endpoint.text import harmless, paragraphs
 from treesurr.errors import TreesurrError, counted
 from treesurr.evaluation.comparing.report import measure_of
-from treesurr.figures import Interval
 from treesurr.evaluation.meta.association import STRONG, WHY_NO_R2, Association
 from treesurr.evaluation.meta.relation import Relation, Z
 from treesurr.evaluation.meta.scores import Judged
 from treesurr.evaluation.meta.trial_effects import UNITS_FOR_A_COVARIANCE
 from treesurr.evaluation.tabulating import aligned, as_json
-from treesurr.figures import plain
+from treesurr.figures import Interval, plain
+from treesurr.findings.finding import Finding, as_dicts
 from treesurr.tables.writing.spreadsheet import defused
 
 CENTRES = (

@@ -1,7 +1,5 @@
 """Every trial's subjects, scored by a learner's refits, by a locked endpoint or by one column."""
 
-from treesurr.errors import caution, pass_on
-from treesurr.findings.finding import has_code
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +10,14 @@ from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.ranges import range_caution
 from treesurr.endpoint.text import harmless
-from treesurr.errors import TreesurrError, Weight, counted, listing, old_caution, suggestion
+from treesurr.errors import (
+    TreesurrError,
+    caution,
+    listing,
+    pass_on,
+    suggestion,
+)
+from treesurr.findings.finding import has_code
 from treesurr.learners.base import Learner
 from treesurr.learners.locking import scores_on
 from treesurr.parallel import map_tasks
@@ -107,8 +112,8 @@ def by_endpoint(endpoint: Endpoint, study: Study, cohort: Cohort) -> Scores:
     for variable in endpoint.rule.variables:
         values = cohort.surrogates[cohort.passes, study.surrogates.index(variable.name)]
         shown = endpoint.description.column(variable.name)
-        if variable.kind == "number" and (message := range_caution(values, shown)):
-            pass_on(message)
+        if variable.kind == "number":
+            pass_on(*range_caution(values, shown))
     if normalized(outcome := endpoint.description.outcome.name) != normalized(study.outcome):
         caution("trials-other-outcome", learned=outcome, judged=study.outcome)
     inputs = endpoint.record.inputs.values()

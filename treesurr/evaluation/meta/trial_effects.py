@@ -1,14 +1,14 @@
 """Each trial's effect on a score and on the outcome, with their sampling covariance."""
 
-from treesurr.estimation.analysis_set import AnalysisSet
-from treesurr.estimation.estimator import NotEstimable
-from treesurr.study.cohort import Cohort, effective_sample_size
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
+from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.estimator import NotEstimable
+from treesurr.study.cohort import effective_sample_size
 
 # The covariance of an arm with fewer subjects or clusters is shrunk toward the pooled one.
 UNITS_FOR_A_COVARIANCE = 20
@@ -48,18 +48,22 @@ class TrialEffects:
         return np.diagonal(self.covariances, axis1=1, axis2=2)
 
 
-def trial_effects(cohort: Cohort, scores: Floats) -> TrialEffects:
-    """The effects on `scores` (n,) and on the outcome, in each trial that has scores."""
-    values, everyone = np.column_stack([scores, cohort.outcome]), AnalysisSet.of(cohort)
-    codes = np.unique(cohort.trial[~np.isnan(scores)])
-    found = [_in_one(everyone.take(rows := cohort.trial == code), values[rows]) for code in codes]
+def trial_effects(everyone: AnalysisSet, trial: Integers, values: Floats) -> TrialEffects:
+    """The effects on a score and the outcome, `values` (n, 2), in each trial that has them."""
+    known = ~np.isnan(values[:, 0])
+    codes = np.intersect1d(trial[known & everyone.treated], trial[known & ~everyone.treated])
+    found = [_in_one(everyone.take(rows := trial == code), values[rows]) for code in codes]
     effects, subjects, sizes, squares = map(np.array, zip(*found, strict=True))
     size = sizes[:, :, None, None]
     common = squares.sum(axis=0) / np.maximum((size - 1).sum(axis=0), 1)
     is_singular = singular(squares.reshape(-1, 2, 2)).reshape(size.shape)
-    borrowed = np.maximum((UNITS_FOR_A_COVARIANCE - size).round(6), BORROWED_IF_SINGULAR * is_singular)
+    borrowed = np.maximum(
+        (UNITS_FOR_A_COVARIANCE - size).round(6), BORROWED_IF_SINGULAR * is_singular
+    )
     covariances = (squares + borrowed * common) / (size - 1 + borrowed) / size
-    return TrialEffects(codes, subjects, effects, covariances.sum(axis=1), borrowed.any(axis=(1, 2, 3)))
+    return TrialEffects(
+        codes, subjects, effects, covariances.sum(axis=1), borrowed.any(axis=(1, 2, 3))
+    )
 
 
 def _in_one(trial: AnalysisSet, values: Floats) -> tuple[Floats, Integers, Floats, Floats]:
