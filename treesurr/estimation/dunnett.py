@@ -9,7 +9,7 @@ from treesurr.arrays import Floats
 from treesurr.estimation.estimator import Estimate
 from treesurr.figures import Interval
 
-POINTS = 50_000  # of a fixed lattice, for an error of about 0.00001 in a probability
+POINTS = 5000  # of a fixed lattice, for an error of about 0.00005 in a probability
 
 
 def dunnett(estimates: Sequence[Estimate], correlation: Floats) -> list[tuple[Interval, float]]:

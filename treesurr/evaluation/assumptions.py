@@ -191,7 +191,7 @@ def _dropout(study: Study) -> tuple[MissingShares, ...]:
     cohort, found = study.treatment_cohort.take(study.treatment_cohort.in_population), []
     # With imputation, a subject is lost only for lack of all the surrogates.
     lacked, had = ("every", "any") if study.incomplete == "impute" else ("a", "every")
-    if study.dropped_out is not None:
+    if study.dropped_out:
         everyone = replace(stack([cohort, study.dropped_out]), clustered=cohort.clustered)
         lost = np.arange(len(everyone)) >= len(cohort)
         found.append(_compared(f"{lacked} surrogate", everyone, lost))

@@ -60,8 +60,9 @@ class Cohort:
             chosen = np.arange(len(self))[chosen]
             if len(chosen) == len(self):
                 return self
-        arrays = [values.take(chosen, axis=0) for values in self.arrays]
-        return type(self)(*[*arrays, self.clustered, self.matched])
+        arrays = (values.take(chosen, axis=0) for values in self.arrays)
+        parts: Any = (*arrays, self.clustered, self.matched)
+        return type(self)(*parts)
 
     @property
     def arrays(self) -> list[Any]:
