@@ -7,7 +7,8 @@ from .documents.exports.languages import export as export
 from .documents.plots.comparison import plot_effects as plot_effects
 from .documents.plots.comparison import plot_risk as plot_risk
 from .documents.plots.contrasts import plot_contrasts as plot_contrasts
-from .documents.plots.survival import plot_landmarks as plot_landmarks
+from .documents.plots.timing import plot_landmarks as plot_landmarks
+from .documents.plots.timing import plot_timing as plot_timing
 from .documents.plots.tipping_point import plot_tipping_point as plot_tipping_point
 from .documents.plots.trials import plot_trial_effects as plot_trial_effects
 from .documents.plots.trials import plot_trials as plot_trials
@@ -16,7 +17,8 @@ from .endpoint.endpoint import load_endpoint as load_endpoint
 from .errors import TreesurrError as TreesurrError
 from .errors import TreesurrWarning as TreesurrWarning
 from .evaluation.comparing.compare import compare as compare
-from .evaluation.comparing.landmarks import compare_landmarks as compare_landmarks
+from .evaluation.comparing.timing import compare_landmarks as compare_landmarks
+from .evaluation.comparing.timing import compare_timing as compare_timing
 from .evaluation.diagnosing.diagnose import diagnose as diagnose
 from .evaluation.meta.analysis import meta_analyze as meta_analyze
 from .learners.adjusted import AdjustedTree as AdjustedTree

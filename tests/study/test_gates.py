@@ -6,7 +6,7 @@ from scipy.special import expit
 import treesurr as ts
 from tests.learners.test_adjusted import QUICK, difference
 from tests.trials import study_of, trial
-from treesurr.evaluation.held_out import joint_rows
+from treesurr.study.cohort import joint_rows
 
 
 def with_rescue(n, seed):

@@ -8,7 +8,7 @@ from statsmodels.stats.power import TTestIndPower
 
 import treesurr as ts
 from tests.endpoint import made_up
-from treesurr.trial.power import subjects_per_arm, welch_power
+from treesurr.trial.sizing import Plan
 
 
 def endpoint_with(**spreads):
@@ -16,6 +16,14 @@ def endpoint_with(**spreads):
     arm = endpoint.description.control.model_copy(update=spreads)
     description = endpoint.description.model_copy(update={"treated": arm, "control": arm})
     return replace(endpoint, description=description)
+
+
+def subjects_per_arm(effect, sd):
+    return Plan().design(effect, sd).n_per_arm
+
+
+def welch_power(effect, sd, n_per_arm):
+    return Plan(power=None, n_per_arm=n_per_arm).design(effect, sd).power
 
 
 ENDPOINT = endpoint_with(score_sd=2.0, outcome_sd=5.0)
@@ -98,7 +106,7 @@ def test_an_effect_on_survival_must_be_a_possible_difference():
 
 @pytest.mark.parametrize(("effect", "written"), [(25000, "25000"), (2.5e-5, "0.000025")])
 def test_the_table_has_no_exponents(effect, written):
-    row = str(ts.power(ENDPOINT, effect=effect, sd=effect)).splitlines()[1]
+    row = str(ts.power(ENDPOINT, effect=effect, sd=effect)).splitlines()[3]
     assert row.split()[:4] == ["Endpoint", written, written, written]
 
 

@@ -210,10 +210,41 @@ def landmarks(
         found = job.compare_landmarks(jobs, times, folds)
         if plot is not None:
             treesurr.plot_landmarks(found, plot)
-    if form == "csv":
-        print(found.table.to_csv(index=False, lineterminator="\n"), end="")
-    else:
-        print(found)
+    print(found.to_csv() if form == "csv" else f"{found}\n", end="")
+
+
+@options.taking(options.roles, options.design, options.reading)
+def timing(
+    source: options.Input,
+    *,
+    sets: Annotated[
+        list[str] | None,
+        Option("--timing", metavar="NAME=A,B", help="A set of measurements; may repeat."),
+    ] = None,
+    roles: dict[str, Any],
+    design: dict[str, Any],
+    method: Annotated[str | None, Option(help="As for fit.")] = None,
+    folds: Folds = None,
+    form: Annotated[str, Option("--format", help="table or csv.")] = "table",
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a .svg, .pdf or .png.")] = None,
+    seed: options.Seed = None,
+    jobs: options.Jobs = -1,
+    scheduler: options.Scheduler = None,
+    reading: dict[str, Any],
+) -> None:
+    """Show the share of the effect, and the subjects needed, for sets of measurements."""
+    with working(scheduler):
+        check_choice("--format", form, ["table", "csv"])
+        described = options.described_by(source, roles | design, reading)
+        from treesurr.workflow.job import prepare
+
+        pairs = (each.rpartition("=") for each in sets or ())
+        named = {name.strip() or text: options.names(text) for name, _, text in pairs}
+        job = prepare(described, source.parent, method, random_state=seed)
+        found = job.compare_timing(jobs, named, folds)
+        if plot is not None:
+            treesurr.plot_timing(found, plot)
+    print(found.to_csv() if form == "csv" else f"{found}\n", end="")
 
 
 def verify(
@@ -230,4 +261,4 @@ def verify(
     raise Exit(0 if verification.ok else 1)
 
 
-COMMANDS = (demo, init, run, fit, compare, landmarks, verify)
+COMMANDS = (demo, init, run, fit, compare, timing, landmarks, verify)

@@ -120,7 +120,10 @@ def _past_study(path: Path) -> "treesurr.Study":
 
 def power(
     file: options.EndpointFile,
-    effect: Annotated[float, Option(help="The difference in mean score to detect.")],
+    effect: Annotated[
+        float | None,
+        Option(help="The difference in mean score.  [default: its share of --outcome-effect]"),
+    ] = None,
     n_per_arm: Annotated[int | None, Option(help="Subjects per arm; gives the power.")] = None,
     power: Annotated[float | None, Option(help="The power to reach.  [default: 0.8]")] = None,
     alpha: Annotated[float, Option(help="The two-sided level.")] = 0.05,
@@ -135,6 +138,12 @@ def power(
     clear_threshold: Annotated[
         bool, Option("--clear-threshold", help="Also clear the past trials' threshold effect.")
     ] = False,
+    allocation: Annotated[float, Option(help="The treated subjects for each control.")] = 1.0,
+    cluster_size: Annotated[int | None, Option(help="The subjects in each cluster.")] = None,
+    icc: Annotated[float | None, Option(help="The intracluster correlation.")] = None,
+    margin: Annotated[
+        float, Option(help="A non-inferiority margin; negative if lower values are better.")
+    ] = 0.0,
     as_json: Json = False,
 ) -> None:
     """Size a trial on an endpoint, and on the outcome."""
@@ -150,6 +159,10 @@ def power(
             sd=sd,
             outcome_sd=outcome_sd,
             clear_threshold=clear_threshold,
+            allocation=allocation,
+            cluster_size=cluster_size,
+            icc=icc,
+            margin=margin,
         )
     _print(sizes, as_json)
 

@@ -64,6 +64,7 @@ def score(
 ) -> None:
     """Add each subject's score to a table."""
     with working():
+        from treesurr.endpoint.record_text import verdict_text
         from treesurr.study.file.sources import describe_table
         from treesurr.tables.writing.write import check_writable, csv_text, write_table
         from treesurr.workflow.scoring import scored_table
@@ -72,8 +73,9 @@ def score(
         if out is not None:
             options.check_not_an_input(out, file, data, of=described)
             check_writable(out)
+        endpoint = treesurr.load_endpoint(file)
         table = scored_table(
-            treesurr.load_endpoint(file),
+            endpoint,
             described,
             data.parent,
             suffix=".csv" if out is None else out.suffix.lower(),
@@ -85,6 +87,7 @@ def score(
             write_table(table, out)
         text = csv_text(table) if out is None else ""
     print(text, end="")
+    tell(verdict_text(endpoint.record, brief=True))
     if out is not None:
         tell(f'Wrote "{out}".')
 

@@ -154,6 +154,7 @@ def _notes(endpoint: Endpoint) -> list[str]:
     if isinstance(rule, TreeRule) and rule.inputs:
         notes.insert(0, "Follow the answers to a leaf to find a subject's score. Darker is higher.")
         notes.append("A percentage of an arm is the share of its subjects who end there.")
+    notes.append(record_text.verdict_text(endpoint.record, brief=True))
     if cautions:
         notes.append(f"The endpoint file records {counted(len(cautions), 'caution')}.")
     return [*notes, f"Fingerprint (SHA-256): {endpoint.fingerprint}"]

@@ -14,6 +14,7 @@ from treesurr.endpoint.rule import Rule
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
 from treesurr.findings.finding import Finding
+from treesurr.findings.verdict import Verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,6 +47,14 @@ class Endpoint:
     def fingerprint(self) -> str:
         """The SHA-256 of the rule alone: equal fingerprints mean equal scores."""
         return fingerprint_of(self.rule)
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """What `run` or `diagnose` concluded; None if the endpoint was never judged.
+
+        Its `side` is "for", "against" or "undecided". It is no part of the fingerprint.
+        """
+        return self.record.verdict
 
     def score(self, table: Any) -> pd.Series:
         """Each row's score, on the table's index; NaN where a value that it needs is missing.

@@ -1,5 +1,6 @@
 """What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -13,11 +14,17 @@ from pydantic import (
 )
 
 from treesurr.endpoint.variable import Frozen
-from treesurr.findings.finding import UNCODED, Finding, as_dicts
+from treesurr.findings.finding import Finding, as_dicts
+from treesurr.findings.verdict import Verdict
+
+_STOWED = ("effects", "verdict")
 
 
 class Column(Frozen):
-    """How to show a column. `low` and `high` enclose, roundly, the values seen in learning."""
+    """How to show a column. `low` and `high` enclose, roundly, the values seen in learning.
+
+    The outcome has them only if it is binary.
+    """
 
     name: str
     label: str | None = None
@@ -76,6 +83,14 @@ class Description(Frozen):
     control: Arm
     survival: SurvivalScale | None = None
 
+    @property
+    def largest_effect(self) -> float:
+        """The width of the outcome's range, which no difference between arms can exceed."""
+        if self.survival is not None:
+            return self.survival.horizon if self.survival.measure == "rmst" else 1.0
+        low, high = self.outcome.low, self.outcome.high
+        return math.inf if low is None or high is None else high - low
+
     def column(self, name: str) -> Column:
         """How to show the surrogate `name`."""
         return next((column for column in self.columns if column.name == name), Column(name=name))
@@ -99,6 +114,23 @@ class SolverStatus(Frozen):
     objective: float | None = None
 
 
+class LearnedEffects(Frozen):
+    """The treatment's effects in the learning data: all that a forecast needs of them.
+
+    `score` is a, the effect on the rule's score, and `missed` is b, that on the outcome minus the
+    score. With several `trials`, `between` is the variance of b about the forecast, between them.
+    """
+
+    score: float
+    missed: float
+    score_variance: float = Field(ge=0)
+    missed_variance: float = Field(ge=0)
+    covariance: float
+    df: float = Field(gt=0)
+    trials: int = 1
+    between: float = Field(default=0.0, ge=0)
+
+
 def _as_finding(text: Any) -> Finding:
     if not isinstance(text, str):
         raise ValueError("a caution is not text")
@@ -106,7 +138,11 @@ def _as_finding(text: Any) -> Finding:
 
 
 class Record(Frozen):
-    """How the rule was learned. `settings` are as given; `chosen` are those left to the data."""
+    """How the rule was learned. `settings` are as given; `chosen` are those left to the data.
+
+    `effects` is None if no subject had both an arm and an outcome, and `verdict` if the endpoint
+    was never judged. Versions 0.1 and 0.2 stored neither.
+    """
 
     method: str
     settings: dict[str, JsonValue] = Field(default_factory=dict)
@@ -118,30 +154,34 @@ class Record(Frozen):
     nuisances: dict[str, JsonValue] = Field(default_factory=dict)
     solver: SolverStatus
     cautions: tuple[Annotated[Finding, PlainValidator(_as_finding), PlainSerializer(str)], ...] = ()
+    effects: LearnedEffects | None = None
+    verdict: (
+        Annotated[Verdict, PlainValidator(Verdict.read), PlainSerializer(Verdict.to_dict)] | None
+    ) = None
 
-    # The file's formats have sentences under "cautions". Their codes, severities and facts are
-    # stowed under "chosen", whose entries any version may leave unread.
+    # The file's formats have no place for these two, nor for the cautions' codes and facts. So they
+    # are stowed under "chosen", whose entries any version may leave unread.
 
     @model_serializer(mode="wrap")
     def _stowed(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        written, findings = dump(self), as_dicts(map(Finding.from_text, self.cautions))
-        if any(each["facts"] or each["code"] != UNCODED for each in findings):
-            coded = [{key: each[key] for key in each if key != "text"} for each in findings]
-            written["chosen"] = written["chosen"] | {"findings": coded}
-        return dict(written)
+        written, findings = dict(dump(self)), as_dicts(map(Finding.from_text, self.cautions))
+        stowed = {key: value for key in _STOWED if (value := written.pop(key, None))}
+        if findings != as_dicts(Finding.from_text(str(each)) for each in self.cautions):
+            stowed["findings"] = [{key: f[key] for key in f if key != "text"} for f in findings]
+        return written | {"chosen": written["chosen"] | stowed}
 
     @model_validator(mode="before")
     @classmethod
     def _unstowed(cls, written: Any) -> Any:
-        chosen = written.get("chosen") if isinstance(written, dict) else None
-        if not isinstance(chosen, dict) or "findings" not in chosen:
+        if not isinstance(written, dict) or not isinstance(written.get("chosen"), dict):
             return written
+        chosen = dict(written["chosen"])
+        stowed = {key: chosen.pop(key) for key in _STOWED if key in chosen}
         try:
-            # An earlier version may have added sentences of its own after these.
-            texts = list(written["cautions"])
-            pairs = zip(chosen["findings"], texts, strict=False)
+            # An earlier version may have added sentences of its own after the coded ones.
+            texts = list(written.get("cautions", ()))
+            pairs = zip(chosen.pop("findings", ()), texts, strict=False)
             coded = [Finding.from_dict({**each, "text": text}) for each, text in pairs]
         except (KeyError, TypeError, AttributeError):
             raise ValueError("its findings are damaged") from None
-        rest = {key: value for key, value in chosen.items() if key != "findings"}
-        return written | {"chosen": rest, "cautions": [*coded, *texts[len(coded) :]]}
+        return written | stowed | {"chosen": chosen, "cautions": [*coded, *texts[len(coded) :]]}

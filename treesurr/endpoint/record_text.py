@@ -3,6 +3,7 @@
 from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.text import harmless, titled
 from treesurr.errors import counted
+from treesurr.findings.finding import Finding, by_severity
 
 _FACTS = {
     "model": "",
@@ -20,6 +21,35 @@ _FACTS = {
 def heading(description: Description) -> str:
     """What the endpoint stands in for."""
     return f"Surrogate endpoint for {titled(description.outcome)}"
+
+
+def is_from_before_verdicts(record: Record) -> bool:
+    """Whether a version wrote it that stored neither a verdict nor a forecast's numbers."""
+    return record.versions.get("treesurr", "").startswith(("0.1.", "0.2."))
+
+
+def verdict_text(record: Record, *, brief: bool = False) -> str:
+    """The verdict with its reasons or, if `brief`, its headline; or else what the record has."""
+    if (verdict := record.verdict) is not None:
+        return harmless(f"Verdict: {verdict.headline}." if brief else f"Verdict: {verdict}")
+    absent = "This endpoint was never judged on held-out subjects"
+    if is_from_before_verdicts(record):
+        absent = "The version that wrote this endpoint stored no verdict"
+    against = [each for each in by_severity(*record.cautions) if each.side == "against"]
+    recorded = f" Its record cautions: {against[0]}" if against else ""
+    return harmless(f"Verdict: none. {absent}.{recorded}")
+
+
+def objections(record: Record) -> list[Finding]:
+    """A caution for whoever relies on an endpoint against which its own record speaks."""
+    if (verdict := record.verdict) is not None:
+        against = verdict.side == "against"
+        return (
+            [Finding.of("judged-against", headline=verdict.headline, reasons=verdict.reasons)]
+            if against
+            else []
+        )
+    return [each.within("In learning") for each in record.cautions if each.side == "against"]
 
 
 def learned_from(description: Description) -> str:

@@ -9,7 +9,7 @@ from treesurr.endpoint.text import harmless, paragraphs
 
 
 def describe(rule: Rule, description: Description, record: Record) -> str:
-    """The rule, the solver's claim, the cautions and the fingerprint."""
+    """The verdict, the rule, the solver's claim, the cautions and the fingerprint."""
     method = harmless(f"Method: {record.method} ({rule_text.shape(rule)})")
     notes = [
         rule_text.missing_values(rule),
@@ -22,6 +22,7 @@ def describe(rule: Rule, description: Description, record: Record) -> str:
             method,
             *map(paragraphs, scale_sentences(rule, description)),
         ],
+        [paragraphs(record_text.verdict_text(record))],
         _table_lines(rule, description),
         [] if isinstance(rule, TreeRule) else _formula_lines(rule, description),
         [paragraphs(*notes)],

@@ -8,22 +8,20 @@ from scipy import stats
 from treesurr import progress
 from treesurr.arrays import Flags, Floats
 from treesurr.estimation.analysis_set import AnalysisSet
-from treesurr.estimation.estimator import Estimate, LeastSquares, NotEstimable
+from treesurr.estimation.estimator import LeastSquares, NotEstimable
 from treesurr.evaluation.effects import two_digits
-from treesurr.evaluation.held_out import joint_rows
 from treesurr.figures import Interval, p_text
 from treesurr.findings.finding import Finding
 from treesurr.nuisance import models
-from treesurr.nuisance.basis import Terms
 from treesurr.nuisance.fitted import nuisances_of
-from treesurr.study.cohort import Cohort, effective_sample_size
+from treesurr.nuisance.flexible import FEWEST_RESIDUALS, Terms, with_spread_df
+from treesurr.study.cohort import Cohort, joint_rows
 from treesurr.study.intake import stack
 from treesurr.study.study import Study
 
 LEVEL = 0.05
 SMALL_PARTIAL_R2 = 0.01
 ROUNDING = 1e-8
-FEWEST_RESIDUALS = 5
 # A ridge penalty: without it, ρ follows each subject's own arm in a small study, which costs power.
 SCORE_PENALTY = 30
 
@@ -153,13 +151,12 @@ def direct_effect(cohort: Cohort) -> DirectEffect | None:
     if fit.df < FEWEST_RESIDUALS or not fit.determines(arm):
         return None
     try:
-        found = fit.estimate(arm, cohort.outcome)
+        found = with_spread_df(fit, arm, cohort.outcome)
     except NotEstimable:
         return None
-    df = np.clip(effective_sample_size(fit.subject_weights(arm) ** 2), 1, found.df)
     # An outcome that the terms fit exactly leaves only rounding error, which is no evidence.
     error = max(found.std_error, ROUNDING * float(np.abs(cohort.outcome).max()))
-    found = Estimate(found.effect, error, float(df))
+    found = replace(found, std_error=error)
     return DirectEffect(found.interval, found.p_value)
 
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from treesurr.arrays import Flags, Floats, Integers
+from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number, counted
 from treesurr.learners.index import SurrogateIndex
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import Shortcuts, families_without_outcomes, nuisances_of
 from treesurr.parallel import map_tasks
-from treesurr.study.cohort import Cohort
+from treesurr.study.cohort import Cohort, joint_rows
 from treesurr.study.gates import past_the_gates
 from treesurr.study.study import Study
 
@@ -44,16 +44,6 @@ class HeldOut:
     design: str
     unseen_trials: bool
     shortcuts: Shortcuts | None
-
-
-def joint_rows(cohort: Cohort) -> Flags | None:
-    """The eligible subjects with both an arm and an outcome, if each arm has enough of them.
-
-    Those whom a gate stops do not count as enough: their outcomes alone say nothing of the rest.
-    """
-    rows = cohort.has_treatment & cohort.has_outcome & cohort.in_population
-    enough = _smaller_arm(cohort.treatment[rows & cohort.passes]) >= 2 * FEWEST_IN_AN_ARM
-    return rows if enough else None
 
 
 def _smaller_arm(treatment: Floats) -> int:

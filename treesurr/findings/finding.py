@@ -18,6 +18,9 @@ MOST_ITEMS_KEPT = 20
 _RELEASED = {
     "The endpoint points the wrong way: ": "wrong-way",
     "The endpoint is constant, because ": "constant",
+    "The endpoint misstates the effect: ": "effect-misstated",
+    "The treatment seems to affect the outcome by a path": "direct-effect",
+    'The score follows "': "decoy",
     "The search stopped at its time limit": "time-limit",
     "The search was too large for its time limit": "time-limit",
 }

@@ -15,6 +15,7 @@ from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import LinearRule, TreeRule
 from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
+from treesurr.learners.learned_effects import learned_effects
 from treesurr.learners.monotone import reversal_cautions
 from treesurr.nuisance.fitted import Estimate, Shortcuts
 from treesurr.nuisance.settings import Nuisances
@@ -61,6 +62,7 @@ class Learner(BaseEstimator):
             for estimate in solution.nuisances.values():
                 pass_on(*estimate.cautions)
             _caution_if_constant(rule, solution.why_constant)
+            effects = None if shortcuts else learned_effects(study, rule)
         record = Record(
             method=self.method,
             settings=recorded_settings(self),
@@ -71,6 +73,7 @@ class Learner(BaseEstimator):
             rows=study.accounting,
             nuisances={name: estimate.summary for name, estimate in solution.nuisances.items()},
             solver=solution.status,
+            effects=effects,
             cautions=(*study.cautions, *cautions),
         )
         self.endpoint_ = Endpoint(rule, description, record)

@@ -21,8 +21,11 @@ from treesurr.study.study import Study
 
 def describe_on(study: Study, rule: TreeRule | LinearRule) -> Description:
     """Labels, ranges and each arm's distribution of scores."""
+    binary = not study.survival and is_binary(study.cohort.outcome[study.cohort.has_outcome])
     return Description(
-        outcome=study.column(study.outcome),
+        outcome=study.column(study.outcome).model_copy(
+            update={"low": 0.0, "high": 1.0} if binary else {}
+        ),
         columns=tuple(_with_range(study, variable.name) for variable in rule.inputs),
         treated=_arm(study, rule, 1, study.treated_name),
         control=_arm(study, rule, 0, study.control_name),

@@ -1,24 +1,14 @@
 """Columns that let a least-squares fit bend: lines, squares, hinges and products."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import combinations, product
-from typing import Self, TypeVar
+from itertools import combinations
+from typing import Self
 
 import numpy as np
 
 from treesurr.arrays import Floats
-from treesurr.study.cohort import effective_sample_size
-
-Term = TypeVar("Term")
 
 KNOTS = (0.25, 0.5, 0.75)
-SUBJECTS_PER_TERM = 3
-MOST_CURVES = 300
-# A column that departs from its commonest value in fewer subjects would let them decide a curve.
-FEWEST_UNUSUAL = 20
-# A large study would detect the misfit in a skewed column's tails, so it gets knots there too.
-TAIL_KNOTS, FEWEST_IN_A_TAIL = (0.05, 0.95), 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,65 +50,3 @@ class Basis:
         products = (z[i] * z[j] for i, j in self.products)
         hinges = (np.maximum(z[j] - knot, 0) for j, knot in self.hinges)
         return np.vstack([z, *products, *hinges]).T
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """A constant and a basis. `straight` says that too few subjects kept the squares of S out.
-
-    They are for unpenalized least squares: a penalty would predict better, but no standard error
-    shows its bias. The basis is taken less its `means`, so that no collinear term shares in the
-    target's level.
-    """
-
-    basis: Basis
-    means: Floats
-    straight: bool
-
-    @classmethod
-    def choose(cls, predictors: Floats, n_covariates: int, weights: Floats) -> Self:
-        """The terms for these subjects, whose first `n_covariates` predictors are X and the rest S.
-
-        Every line is taken. Then come squares, products and hinges, those of S before those of X,
-        each lot whole if there is room. No outcome is consulted, so standard errors stay valid.
-        """
-        varies = np.ptp(predictors, axis=0) > 0
-        centre = weights @ predictors / weights.sum()
-        spread = np.where(varies, predictors.std(axis=0), np.inf)
-        standard = (predictors - centre) / spread
-        counts = [np.unique(column, return_counts=True)[1] for column in predictors.T]
-        common = [j for j, n in enumerate(counts) if n.sum() - n.max() >= FEWEST_UNUSUAL]
-        X, S = [j for j in common if j < n_covariates], [j for j in common if j >= n_covariates]
-        squares = [[(j, j) for j in columns if len(counts[j]) > 2] for columns in (S, X)]
-        pairs = [combinations(S, 2), product(S, X), combinations(X, 2)]
-        bends = [
-            [(j, knot) for j in columns for knot in _knots(standard[:, j], shares, fewest)]
-            for shares, fewest in ((KNOTS, FEWEST_UNUSUAL), (TAIL_KNOTS, FEWEST_IN_A_TAIL))
-            for columns in (S, X)
-        ]
-
-        room = effective_sample_size(weights) / SUBJECTS_PER_TERM - 1 - varies.sum()
-        room = min(room, MOST_CURVES)
-        products = _taken([*squares, *map(list, pairs)], room)
-        hinges = _taken(bends, room - len(products))
-        basis = Basis(centre, spread, products, hinges)
-        means = weights @ basis.expand(predictors) / weights.sum()
-        return cls(basis, means, straight=not set(squares[0]) <= set(products))
-
-    def __call__(self, predictors: Floats) -> Floats:
-        """A column for each term. A predictor that is NaN is held at its mean."""
-        filled = np.where(np.isnan(predictors), self.basis.centre, predictors)
-        return np.column_stack([np.ones(len(filled)), self.basis.expand(filled) - self.means])
-
-
-def _knots(values: Floats, shares: tuple[float, ...], fewest: int) -> list[float]:
-    knots = np.unique(np.quantile(values, shares)).tolist()
-    return [k for k in knots if min((values < k).sum(), (values > k).sum()) >= fewest]
-
-
-def _taken(lots: Iterable[list[Term]], room: float) -> tuple[Term, ...]:
-    taken: list[Term] = []
-    for lot in lots:
-        if len(taken) + len(lot) <= room:
-            taken += lot
-    return tuple(taken)

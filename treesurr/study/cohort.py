@@ -9,6 +9,8 @@ import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
 
+FEWEST_JOINT = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
@@ -185,6 +187,16 @@ class Cohort:
                 (np.where(np.isnan(values), np.inf, values) + 0.0).astype("<f8").tobytes()
             )
         return digest.hexdigest()
+
+
+def joint_rows(cohort: Cohort) -> Flags | None:
+    """The eligible subjects with both an arm and an outcome, if each arm has enough of them.
+
+    Those whom a gate stops do not count as enough: their outcomes alone say nothing of the rest.
+    """
+    rows = cohort.has_treatment & cohort.has_outcome & cohort.in_population
+    arms = cohort.treatment[rows & cohort.passes]
+    return rows if min((arms == 0).sum(), (arms == 1).sum()) >= FEWEST_JOINT else None
 
 
 def _splits(fold: Integers, n_folds: int) -> list[tuple[Integers, Integers]]:

@@ -12,7 +12,7 @@ import pandas as pd
 from treesurr.arrays import Flags, Integers
 from treesurr.endpoint.gates import Gate
 from treesurr.endpoint.record import Column, RowCount
-from treesurr.errors import TreesurrError, caution, check_choice, collecting, pass_on
+from treesurr.errors import TreesurrError, caution, check_choice, collecting, pass_on, suggestion
 from treesurr.findings.finding import Finding
 from treesurr.study.agreement import look_like_the_same_people
 from treesurr.study.arms import ArmNames
@@ -247,6 +247,23 @@ class Study:
         part._hold(imputed(part.enrolled, self.surrogates, with_outcome=True))
         part.gates = self.gating.gates(part.cohort, otherwise=self.gates)
         return part
+
+    def with_surrogates(self, names: str | Iterable[str]) -> Self:
+        """The same subjects with only these surrogates, from which alone any gap is imputed."""
+        offered = pd.DataFrame(columns=list(self.surrogates))
+        for name in as_list(names):
+            if not matching_names(offered, name) and not set("*?") & set(str(name)):
+                hint = suggestion(str(name), self.surrogates)
+                raise TreesurrError(f'"{name}" is not one of the study\'s surrogates. {hint}')
+        if not (kept := sorted(map(self.surrogates.index, expand(offered, names)))):
+            raise TreesurrError("No surrogates are named. Name at least one early measurement.")
+        other, cohort = copy.copy(self), self.cohort
+        other.variables = tuple(self.variables[j] for j in kept)
+        other.surrogates = tuple(self.surrogates[j] for j in kept)
+        other.cohort = replace(
+            cohort, surrogates=cohort.surrogates[:, kept], imputed=cohort.imputed[:, kept]
+        )
+        return other.subset(np.arange(len(cohort)))
 
     def blinded(self) -> Cohort:
         """`cohort` for judging a rule on: no subject's outcome has reached an imputed surrogate."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Description
+from treesurr.endpoint.record_text import objections, verdict_text
 from treesurr.endpoint.survival_text import horizon
 from treesurr.errors import (
     TreesurrError,
@@ -95,6 +96,7 @@ def analyze(
         The number of completed tables, and their seed.
     study : Study, optional
         The study that the endpoint was learned from. It adds `outcome_effect` and `outcome_ci`.
+        The `forecast` needs it only for an endpoint of version 0.1 or 0.2.
     learner, n_refits, n_jobs
         Accepted, and without effect: every interval has a closed form.
     """
@@ -136,6 +138,7 @@ def analyze(
         return effects_in(Trial.read(endpoint, frame, plan, arms, study), endpoint, strategy, study)
 
     with collecting() as cautions, one_blas_thread:
+        pass_on(*objections(endpoint.record))
         effects = compared(arms)
         read, tables, found = effects.trial, effects.tables, effects.on_score.at(confidence)
         on_outcome = effects.on_outcome and effects.on_outcome.at(confidence)
@@ -167,6 +170,10 @@ def analyze(
         cautions=(*doubts, *cautions),
         predicted=effects.predicted,
         contrasts=each,
+        forecast=effects.forecaster(found),
+        forecast_method=effects.forecaster.assumption,
+        verdict=endpoint.verdict,
+        verdict_text=verdict_text(endpoint.record),
         **imputation,
     )
 

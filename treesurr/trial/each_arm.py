@@ -11,6 +11,7 @@ from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, collecting, pass_on
 from treesurr.estimation.dunnett import dunnett
 from treesurr.estimation.estimator import Estimate, covariance
+from treesurr.figures import Interval
 from treesurr.study.arms import Arms
 from treesurr.trial.effects import Effects
 
@@ -33,13 +34,23 @@ def contrasts(
     ):
         treated = each.tables[0].treated[each.tables[0].counted]
         outcome = (each.on_outcome or Estimate(math.nan, math.nan, math.nan)).at(confidence)
+        forecast = each.forecaster(estimate) or Interval(math.nan, math.nan, math.nan)
         rows.append(
             {"arm": arms.treated_name, "treated": treated.sum(), "control": (~treated).sum()}
             | {name: getattr(estimate, name) for name in ("effect", "std_error", "df")}
             | {"low": estimate.ci[0], "high": estimate.ci[1], "p_value": estimate.p_value}
             | {"adjusted_low": together.low, "adjusted_high": together.high}
-            | {"adjusted_p_value": p_value, "outcome_effect": outcome.effect}
-            | {"outcome_low": outcome.ci[0], "outcome_high": outcome.ci[1]}
+            | {"adjusted_p_value": p_value}
+            | {
+                "forecast": forecast.value,
+                "forecast_low": forecast.low,
+                "forecast_high": forecast.high,
+            }
+            | {
+                "outcome_effect": outcome.effect,
+                "outcome_low": outcome.ci[0],
+                "outcome_high": outcome.ci[1],
+            }
         )
     return pd.DataFrame(rows, index=[arms.treated_name for arms in pairs])
 

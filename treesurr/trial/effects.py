@@ -1,6 +1,6 @@
 """One comparison of two arms: its effect on the score, and what that says of the outcome."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.estimation.analysis_set import caution_on_clusters
@@ -9,8 +9,8 @@ from treesurr.estimation.rubins_rules import pooled
 from treesurr.figures import Interval
 from treesurr.study.study import Study
 from treesurr.trial.accounting import caution_on_missing, check_scored
+from treesurr.trial.forecasting import Forecaster
 from treesurr.trial.imputing import Strategy, completed_tables, has_gaps
-from treesurr.trial.past_trials import predicted
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 
@@ -26,6 +26,7 @@ class Effects:
     on_outcome: Estimate | None
     outcome_method: str | None
     predicted: Interval | None
+    forecaster: Forecaster
 
 
 def effects_in(
@@ -43,11 +44,15 @@ def effects_in(
     trial.design.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
     if trial.plan.cluster:
         caution_on_clusters(found.df, "The trial")
-    on_outcome, method = None, None
+    on_outcome, method, forecaster = None, None, Forecaster.of(endpoint)
     if study is not None:
         # Imported here so that an analysis without a study never waits for scikit-learn.
+        from treesurr.learners.learned_effects import learned_effects
         from treesurr.trial.outcome_interval import effect_on_outcome
 
         on_outcome, method = effect_on_outcome(endpoint, study, trial, tables, found)
-    prediction = predicted(endpoint, found.effect, found.std_error)
-    return Effects(trial, tables, by_table, found, on_outcome, method, prediction)
+        if forecaster.effects is None:
+            forecaster = replace(forecaster, effects=learned_effects(study, endpoint.rule))
+    relation = forecaster.relation
+    prediction = relation.predict(found.effect, found.std_error) if relation else None
+    return Effects(trial, tables, by_table, found, on_outcome, method, prediction, forecaster)

@@ -12,18 +12,16 @@ from treesurr.endpoint.gates import PASSED, UNKNOWN
 from treesurr.errors import caution
 from treesurr.estimation.estimator import Estimate, NotEstimable, added
 from treesurr.estimation.rubins_rules import pooled
-from treesurr.evaluation.held_out import joint_rows
 from treesurr.evaluation.refits import check_learned_from
 from treesurr.learners.locking import scores_on
+from treesurr.nuisance.flexible import FEWEST_RESIDUALS, FlexibleRegression
 from treesurr.parallel import on_one_thread
 from treesurr.study.agreement import MOSTLY_OUTSIDE
 from treesurr.study.censoring import uncensored_outcome
-from treesurr.study.cohort import Cohort
+from treesurr.study.cohort import Cohort, joint_rows
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
 from treesurr.trial.outcome_model import (
-    FEWEST_RESIDUALS,
-    FlexibleRegression,
     Prediction,
     missed_effect,
     predicted_effect,
@@ -35,8 +33,8 @@ from treesurr.trial.table import Trial
 SUBJECTS_PER_COVARIATE = 10
 LEAST_COMPLETE = 0.5
 PREDICTED = (
-    "This is the effect on the outcome as predicted from all of the study's surrogates, not from "
-    "the rule. It does not allow for an effect that bypasses them."
+    "It is predicted from all of the study's surrogates, not from the rule, and assumes that the "
+    "treatment has no other path to the outcome."
 )
 CORRECTED = (
     "This is the effect on the endpoint, plus the effect that the endpoint missed in the study. It "
@@ -153,7 +151,7 @@ def _models(study: Study) -> list[FlexibleRegression | float]:
         k = stopped.covariates.shape[1]
         X = stopped.covariates * (len(stopped) >= SUBJECTS_PER_COVARIATE * (k + 1))
         baseline = replace(stopped, covariates=X, surrogates=np.zeros_like(stopped.surrogates))
-        models.append(FlexibleRegression(baseline, stopped.outcome))
+        models.append(FlexibleRegression(baseline))
     return models
 
 
@@ -165,7 +163,7 @@ def _outcome_model(study: Study) -> FlexibleRegression:
         caution("trial-population-too-small")
         cohort = replace(cohort, weight=np.ones(len(cohort)))
     cohort = cohort.take(cohort.in_population)
-    model = FlexibleRegression(cohort, cohort.outcome)
+    model = FlexibleRegression(cohort)
     if model.terms.straight:
         caution("trial-outcome-linear")
     return model

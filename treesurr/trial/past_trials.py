@@ -1,19 +1,12 @@
-"""What the relation in an endpoint's record says of a new trial: a prediction, and a threshold."""
+"""What the relation in an endpoint's record asks of a new trial: to clear its threshold effect."""
 
-import math
 from dataclasses import dataclass
 from statistics import NormalDist
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.meta.relation import Line, relation_in
-from treesurr.figures import Interval, plain
-
-
-def predicted(endpoint: Endpoint, effect: float, std_error: float) -> Interval | None:
-    """The effect on the outcome that past trials predict; None if the record has no relation."""
-    relation = relation_in(endpoint.record)
-    return relation.predict(effect, std_error) if relation else None
+from treesurr.figures import plain
 
 
 @dataclass(frozen=True)
@@ -63,9 +56,8 @@ class Threshold:
         """How far the true effect is beyond that."""
         return self._direction * (self.effect - self.at(std_error))
 
-    def power(self, sd: tuple[float, float], n_per_arm: float) -> float:
-        """The chance that a trial of this size clears it."""
-        std_error = math.hypot(*sd) / math.sqrt(n_per_arm)
+    def power(self, std_error: float) -> float:
+        """The chance that a trial with this standard error clears it."""
         return NormalDist().cdf(self.lead(std_error) / std_error)
 
     @property

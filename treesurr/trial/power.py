@@ -1,98 +1,33 @@
 """How many subjects a two-arm trial needs, on the endpoint and on the outcome."""
 
 import math
-from bisect import bisect_left
-from dataclasses import asdict, dataclass
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from contextlib import suppress
 
+import numpy as np
 from scipy import stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.record_text import objections, verdict_text
 from treesurr.endpoint.survival_text import scale_sentences
-from treesurr.endpoint.text import paragraphs
-from treesurr.errors import TreesurrError, caution, check_number, holding
-from treesurr.figures import plain
-from treesurr.findings.finding import Finding, as_dicts
+from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
+from treesurr.estimation.estimator import Estimate
+from treesurr.estimation.forecast import share_shown
+from treesurr.figures import Interval, plain
+from treesurr.trial.forecasting import Forecaster
 from treesurr.trial.past_trials import Threshold
+from treesurr.trial.power_result import Power
+from treesurr.trial.sizing import MOST_SUBJECTS, Design, Plan, Spreads
 
-Spreads: TypeAlias = tuple[float, float]
-
-MOST_SUBJECTS = 10**12
 LIKE_A_HAZARD_RATIO = 0.5
-
-
-@dataclass(frozen=True)
-class Design:
-    """A trial on one measure. `sd` is (treated, control); `n_per_arm` counts drop-outs too."""
-
-    effect: float
-    sd: Spreads
-    n_per_arm: int
-    power: float
-
-
-@dataclass(frozen=True)
-class Power:
-    """A trial on the endpoint beside one on the outcome, which is None if its sd is unknown.
-
-    `target_power` is None when the size was given and the power computed. `notes` say what the
-    sizes assume of a rule's gates and of censoring. `threshold_effect` is set if the trial on the
-    endpoint is sized to clear it.
-    """
-
-    endpoint: Design
-    outcome: Design | None
-    alpha: float
-    dropout: float
-    target_power: float | None
-    notes: tuple[str, ...] = ()
-    threshold_effect: float | None = None
-    cautions: tuple[Finding, ...] = ()
-
-    @property
-    def n_per_arm(self) -> int:
-        """The subjects to enrol in each arm of a trial on the endpoint."""
-        return self.endpoint.n_per_arm
-
-    @property
-    def power(self) -> float:
-        """The power of that trial."""
-        return self.endpoint.power
-
-    def to_dict(self) -> dict[str, Any]:
-        """Every attribute, ready for JSON."""
-        return (
-            {"n_per_arm": self.n_per_arm, "power": self.power}
-            | asdict(self)
-            | {"findings": as_dicts(self.cautions)}
-        )
-
-    def __str__(self) -> str:
-        lines = [f"{'':10}{'Effect':>10}{'SD treated':>12}{'SD control':>12}{'Per arm':>12}  Power"]
-        for name, design in (("Endpoint", self.endpoint), ("Outcome", self.outcome)):
-            if design is not None:
-                effect, treated, control = (plain(each, 4) for each in (design.effect, *design.sd))
-                lines.append(
-                    f"{name:9} {effect:>10} {treated:>11} {control:>11}"
-                    f"{design.n_per_arm:12,}{design.power:7.1%}"
-                )
-        notes = [f"Welch's two-sided test at level {plain(self.alpha, 6)}, with equal arms."]
-        if self.dropout:
-            notes.append(f"The sizes allow for {100 * self.dropout:g}% drop-out.")
-        if self.outcome is not None and self.target_power is not None:
-            ratio = self.n_per_arm / self.outcome.n_per_arm
-            notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
-        notes.append(
-            "Any saving holds only if the endpoint captures the effect on the outcome: one that "
-            "shows half of it needs about four times the subjects."
-        )
-        return "\n".join([*lines, "", paragraphs(" ".join([*notes, *self.notes]))])
+IMPLAUSIBLE = 4  # standard deviations of the outcome
+N_QUANTILES = 200
 
 
 def power(
     endpoint: Endpoint,
     *,
-    effect: float,
+    effect: float | None = None,
     n_per_arm: int | None = None,
     power: float | None = None,
     alpha: float = 0.05,
@@ -101,86 +36,180 @@ def power(
     sd: float | None = None,
     outcome_sd: float | None = None,
     clear_threshold: bool = False,
+    allocation: float = 1.0,
+    cluster_size: int | None = None,
+    icc: float | None = None,
+    margin: float = 0.0,
 ) -> Power:
     """The subjects per arm for a given power, or the power for a given `n_per_arm`.
 
     Parameters
     ----------
-    effect : float
-        The difference in mean score to detect, in the outcome's units. For survival it is a
-        difference in the chance, or in the restricted mean, and never a hazard ratio.
+    effect, outcome_effect : float, optional
+        The difference in mean score, and in mean outcome. For survival they are differences in the
+        probability or the restricted mean, never hazard ratios. Given only `outcome_effect`, the
+        score shows the share of it that it showed in learning. Given only `effect`, both are equal.
     n_per_arm, power : optional
         Give one and get the other. With neither, the power is 0.8.
     alpha : float
         The two-sided level of Welch's test.
-    outcome_effect : float, optional
-        The difference in mean outcome; by default `effect`.
     dropout : float
         The share of enrolled subjects who will give no value, or be censored before a landmark.
     sd, outcome_sd : float, optional
         Standard deviations within an arm, in place of those seen in learning.
     clear_threshold : bool
         Size the trial on the endpoint so that past trials will predict an effect on the outcome.
+    allocation : float
+        The treated subjects for each control. `n_per_arm` then counts the controls.
+    cluster_size, icc : optional
+        For a cluster-randomized trial, the subjects in a cluster and the intracluster correlation.
+    margin : float
+        For non-inferiority, the loss to rule out: positive if higher is better, negative if lower
+        is. Without `effect` it is on the outcome's scale, and shrinks with the share shown.
     """
+    check_endpoint(endpoint)
+    plan = _plan(alpha, power, n_per_arm, dropout, allocation, cluster_size, icc)
     with holding() as cautions:
-        check_endpoint(endpoint)
-        check_number("alpha", alpha, 1e-12, 0.5)
-        check_number("dropout", dropout, 0, 0.99)
-        outcome_effect = effect if outcome_effect is None else outcome_effect
-        for name, value in (("effect", effect), ("outcome_effect", outcome_effect)):
-            check_number(name, value, -math.inf)
-            _check_possible(endpoint, name, value)
-        target = _target(n_per_arm, power, alpha, dropout)
-
-        def design(
-            difference: float, spreads: Spreads, threshold: Threshold | None = None
-        ) -> Design:
-            size = n_per_arm
-            if size is None:
-                size = subjects_per_arm(
-                    difference, spreads, power=target or 0, alpha=alpha, threshold=threshold
-                )
-                # Rounded first, so that 63 / (1 − 0.3) is 90 and not a hair above.
-                size = math.ceil(round(size / (1 - dropout), 6))
-            reached = _chance(difference, spreads, size * (1 - dropout), alpha, threshold)
-            return Design(float(difference), spreads, int(size), reached)
-
-        arms = endpoint.description.treated, endpoint.description.control
-        of_score = _spreads("sd", sd, *(arm.score_sd for arm in arms))
-        of_outcome = _spreads("outcome_sd", outcome_sd, *(arm.outcome_sd for arm in arms))
-        if of_score is None:
+        pass_on(*objections(endpoint.record))
+        for name, value in (
+            ("effect", effect),
+            ("outcome_effect", outcome_effect),
+            ("margin", margin),
+        ):
+            if value is not None:
+                _check_possible(endpoint, name, value)
+        on_outcome = effect if outcome_effect is None else outcome_effect
+        if on_outcome is None and not margin:
             raise TreesurrError(
-                "The score was constant in learning, or its standard deviation was not recorded. "
-                "Give one with --sd (sd in Python)."
+                "Give the effect to detect: on the outcome with --outcome-effect, or on the score "
+                "with --effect (outcome_effect and effect in Python)."
             )
-        if of_outcome is None:
-            caution("trial-outcome-sd-unknown")
-        threshold = Threshold.of(endpoint, effect) if clear_threshold else None
-        on_endpoint = design(effect, of_score, threshold)
-        on_outcome = None if of_outcome is None else design(outcome_effect, of_outcome)
-        notes = (*([threshold.note] if threshold else []), *_notes(endpoint, outcome_sd))
-        bar = threshold.at(0) if threshold else None
+        on_outcome = on_outcome or 0.0
+        if any(margin and (each + margin) * margin <= 0 for each in (on_outcome, effect or 0)):
+            raise TreesurrError(
+                f"The expected effect is itself beyond the margin of {plain(margin, 6)}. A margin "
+                "is positive if higher values are better, and negative if lower ones are."
+            )
+        of_score, of_outcome = _spreads_of(endpoint, sd, outcome_sd)
+
+        def at_share(share: float) -> Design:
+            # A score that overstates effects earns no wider margin.
+            return on_endpoint(share * on_outcome, min(share, 1) * margin)
+
+        def on_endpoint(on_score: float, allowed: float) -> Design:
+            threshold = Threshold.of(endpoint, on_score) if clear_threshold else None
+            return plan.design(on_score, of_score, allowed, threshold)
+
+        share = _share(endpoint) if effect is None else None
+        design = at_share(share.value) if share else on_endpoint(effect or 0.0, margin)
+        at_limits = tuple(_if_any(at_share, end) for end in (share.ci if share else ()))
+        threshold = Threshold.of(endpoint, design.effect) if clear_threshold else None
     return Power(
-        on_endpoint, on_outcome, float(alpha), float(dropout), target, notes, bar, tuple(cautions)
+        endpoint=design,
+        outcome=of_outcome and plan.design(on_outcome, of_outcome, margin),
+        alpha=plan.alpha,
+        dropout=plan.dropout,
+        target_power=plan.power,
+        notes=(*([threshold.note] if threshold else []), *_notes(endpoint, outcome_sd)),
+        threshold_effect=threshold.at(0) if threshold else None,
+        plan=plan,
+        share=share,
+        at_limits=at_limits,
+        forecast_power=_forecast_power(endpoint, design, on_outcome, margin, plan.alpha),
+        verdict=endpoint.verdict,
+        verdict_text=verdict_text(endpoint.record),
+        cautions=tuple(cautions),
     )
 
 
+def _plan(
+    alpha: float,
+    power: float | None,
+    n_per_arm: int | None,
+    dropout: float,
+    allocation: float,
+    cluster_size: int | None,
+    icc: float | None,
+) -> Plan:
+    check_number("alpha", alpha, 1e-12, 0.5)
+    check_number("dropout", dropout, 0, 0.99)
+    check_number("allocation", allocation, 0.01, 100)
+    if (cluster_size is None) != (icc is None):
+        raise TreesurrError("A cluster-randomized trial needs both cluster_size and icc.")
+    cluster_size, icc = 1 if cluster_size is None else cluster_size, icc or 0.0
+    check_number("cluster_size", cluster_size, 1, 10**9, whole=True)
+    check_number("icc", icc, 0, 1)
+    if n_per_arm is None:
+        power = 0.8 if power is None else power
+        check_number("power", power, alpha, 0.999999)
+    elif power is not None:
+        raise TreesurrError("Give n_per_arm or power, not both: one is computed from the other.")
+    else:
+        fewest = 2 * cluster_size if cluster_size > 1 else math.ceil(2 / (1 - dropout))
+        check_number("n_per_arm", n_per_arm, fewest, MOST_SUBJECTS, whole=True)
+    sizes = power and float(power), n_per_arm and int(n_per_arm)
+    return Plan(
+        float(alpha), *sizes, float(dropout), float(allocation), int(cluster_size), float(icc)
+    )
+
+
+def _share(endpoint: Endpoint) -> Interval:
+    """The share of the effect on the outcome that the score showed in learning."""
+    effects = endpoint.record.effects
+    if effects is None:
+        why = "The record has no effects from learning, as with two cohorts or an older file."
+    elif (share := share_shown(effects)) is None:
+        why = "The past study had no statistically significant effect on the outcome."
+    elif share.value <= 0:
+        why = "In learning the score did not move in the same direction as the outcome."
+    else:
+        return share
+    raise TreesurrError(
+        f"The effect on the score cannot be derived from that on the outcome. {why} State it with "
+        "--effect (effect in Python)."
+    )
+
+
+def _if_any(design: Callable[[float], Design], share: float) -> Design | None:
+    with suppress(TreesurrError), collecting():
+        return design(share) if share > 0 else None
+    return None
+
+
+def _forecast_power(
+    endpoint: Endpoint, design: Design, on_outcome: float, margin: float, alpha: float
+) -> float | None:
+    """Over the estimates that the trial may give. The past study's numbers are already known."""
+    forecaster, sign = Forecaster.of(endpoint), math.copysign(1, on_outcome + margin)
+    quantiles = stats.norm.ppf((np.arange(N_QUANTILES) + 0.5) / N_QUANTILES)
+    excluded = 0
+    for estimate in design.effect + design.std_error * quantiles:
+        found = forecaster(Estimate(float(estimate), design.std_error, design.df, 1 - alpha))
+        if found is None:
+            return None
+        excluded += min(sign * (end + margin) for end in found.ci) > 0
+    return excluded / N_QUANTILES
+
+
 def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
-    if (scale := endpoint.description.survival) is None:
-        return
-    if scale.measure == "rmst" and abs(effect) > scale.horizon:
-        raise TreesurrError(
-            f"{name} is a difference in restricted means, so it cannot exceed the horizon "
-            f"({plain(scale.horizon, 6)}); got {plain(effect, 6)}. Give it in the units of the "
-            "times."
-        )
-    if scale.measure == "survival" and abs(effect) >= 1:
+    check_number(name, effect, -math.inf)
+    description = endpoint.description
+    scale, most = description.survival, description.largest_effect
+    if scale and scale.measure == "rmst":
+        if abs(effect) > most:
+            raise TreesurrError(
+                f"{name} is a difference in restricted means, so it cannot exceed the horizon "
+                f"({plain(most, 6)}); got {plain(effect, 6)}. Give it in the units of the times."
+            )
+    elif abs(effect) >= most:
         raise TreesurrError(
             f"{name} is a difference between two chances, such as 0.05 for 5 percentage points; "
             f"got {plain(effect, 6)}."
         )
-    if scale.measure == "survival" and abs(effect) >= LIKE_A_HAZARD_RATIO:
+    elif scale and abs(effect) >= LIKE_A_HAZARD_RATIO:
         caution("trial-like-a-hazard-ratio", name=name, effect=effect, points=100 * effect)
+    elif (spread := description.control.outcome_sd) and abs(effect) > IMPLAUSIBLE * spread:
+        caution("trial-effect-implausible", name=name, effect=effect, times=abs(effect) / spread)
 
 
 def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
@@ -197,55 +226,20 @@ def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
     return tuple(notes)
 
 
-def welch_power(effect: float, sd: Spreads, n_per_arm: float, *, alpha: float = 0.05) -> float:
-    """The power of Welch's two-sided test with equal arms, from the noncentral t distribution."""
-    spread = math.hypot(*sd)
-    df = (n_per_arm - 1) / sum((each / spread) ** 4 for each in sd)
-    # SciPy gives NaN for a huge noncentrality, where the power has long been 1.
-    shift = min(abs(effect) / spread * math.sqrt(n_per_arm), 1e4)
-    critical = stats.t.isf(alpha / 2, df)
-    return min(1.0, float(stats.nct.sf(critical, df, [shift, -shift]).sum()))
-
-
-def _chance(
-    effect: float, sd: Spreads, n_per_arm: float, alpha: float, threshold: Threshold | None
-) -> float:
-    """Significance and the threshold are bars for one estimate, so the higher decides."""
-    significant = welch_power(effect, sd, n_per_arm, alpha=alpha)
-    return min(significant, threshold.power(sd, n_per_arm)) if threshold else significant
-
-
-def subjects_per_arm(
-    effect: float,
-    sd: Spreads,
-    *,
-    power: float = 0.8,
-    alpha: float = 0.05,
-    threshold: Threshold | None = None,
-) -> int:
-    """The fewest subjects in each arm who give this `power`, also to clear any `threshold`."""
-    sizes = range(2, MOST_SUBJECTS)
-    at = bisect_left(sizes, power, key=lambda size: _chance(effect, sd, size, alpha, threshold))
-    if at == len(sizes):
+def _spreads_of(
+    endpoint: Endpoint, sd: float | None, outcome_sd: float | None
+) -> tuple[Spreads, Spreads | None]:
+    arms = endpoint.description.treated, endpoint.description.control
+    of_score = _spreads("sd", sd, *(arm.score_sd for arm in arms))
+    of_outcome = _spreads("outcome_sd", outcome_sd, *(arm.outcome_sd for arm in arms))
+    if of_score is None:
         raise TreesurrError(
-            f"No trial can detect an effect of {plain(effect, 6)}. Give the smallest difference "
-            "that matters, in the outcome's units."
+            "The score was constant in learning, or its standard deviation was not recorded. "
+            "Give one with --sd (sd in Python)."
         )
-    return sizes[at]
-
-
-def _target(
-    n_per_arm: int | None, power: float | None, alpha: float, dropout: float
-) -> float | None:
-    """The power to reach, or None if the size is given."""
-    if n_per_arm is None:
-        target = 0.8 if power is None else power
-        check_number("power", target, alpha, 0.999999)
-        return float(target)
-    if power is not None:
-        raise TreesurrError("Give n_per_arm or power, not both: one is computed from the other.")
-    check_number("n_per_arm", n_per_arm, math.ceil(2 / (1 - dropout)), MOST_SUBJECTS, whole=True)
-    return None
+    if of_outcome is None:
+        caution("trial-outcome-sd-unknown")
+    return of_score, of_outcome
 
 
 def _spreads(name: str, given: float | None, *learned: float | None) -> Spreads | None:

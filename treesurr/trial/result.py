@@ -10,7 +10,8 @@ from treesurr.endpoint.text import harmless, paragraphs
 from treesurr.estimation.estimator import Estimate
 from treesurr.evaluation.tabulating import aligned
 from treesurr.figures import Interval, p_figure, p_text, plain
-from treesurr.findings.finding import Finding, as_dicts
+from treesurr.findings.finding import Finding, as_dicts, has_code
+from treesurr.findings.verdict import Verdict
 
 DIGITS = 4
 
@@ -25,8 +26,14 @@ class Analysis:
         Treated minus control, with its two-sided t test.
     ci : (float, float)
         The interval for the effect on the endpoint's score.
+    forecast : Interval or None
+        The `effect` on the outcome and its `ci`, allowing for what the score missed in the past.
+        `forecast_method` gives its assumption, or says why there is none.
     outcome_effect, outcome_std_error, outcome_ci, outcome_method
-        The effect on the outcome, its interval and how they were had; None without the study.
+        The effect on the outcome if the whole effect passes through the surrogates, its interval
+        and its method; None without the study.
+    verdict : Verdict or None
+        The endpoint's. `verdict_text` is how it is printed.
     predicted : Interval or None
         The `effect` on the outcome that past trials predict, with its 95% `ci` whatever the
         confidence; None unless the endpoint's record has evidence across trials.
@@ -85,6 +92,10 @@ class Analysis:
     tipping_curve: pd.DataFrame | None = None
     predicted: Interval | None = None
     contrasts: pd.DataFrame | None = None
+    forecast: Interval | None = None
+    forecast_method: str = ""
+    verdict: Verdict | None = None
+    verdict_text: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
@@ -98,9 +109,10 @@ class Analysis:
         blocks = [
             *self._on_each_arm(),
             self._on_endpoint(),
+            self._on_forecast(),
+            *self._on_outcome(),
+            paragraphs(self.verdict_text),
             *self._on_imputation(),
-            *self._on_past_trials(),
-            self._on_outcome(),
         ]
         blocks.append(_table(self.arms.reset_index()))
         for title, shares in (("Gate shares", self.gate_shares), ("Leaf shares", self.leaf_shares)):
@@ -124,7 +136,7 @@ class Analysis:
             return []
         level = f"{100 * self.confidence:g}%"
         rows = [("Arm", f"Effect ({level} CI)", "p", "Adjusted CI", "Adjusted p")]
-        on_outcome = [("Arm", f"Effect on the outcome ({level} CI)")]
+        on_outcome = [("Arm", f"Forecast for the outcome ({level} CI)")]
         for row in self.contrasts.to_dict("records"):
             arm, plainly = harmless(row["arm"]), Interval(row["effect"], row["low"], row["high"])
             adjusted = (plain(row[f"adjusted_{end}"], DIGITS) for end in ("low", "high"))
@@ -132,9 +144,9 @@ class Analysis:
             rows.append(
                 (arm, plainly.text("", DIGITS), p_values[0], " to ".join(adjusted), p_values[1])
             )
-            if not math.isnan(effect := row["outcome_effect"]):
+            if not math.isnan(effect := row["forecast"]):
                 on_outcome.append(
-                    (arm, self._interval(effect, (row["outcome_low"], row["outcome_high"]), ""))
+                    (arm, self._interval(effect, (row["forecast_low"], row["forecast_high"]), ""))
                 )
         heading = f"Effect on the endpoint, each arm minus {self.arms.loc['control', 'name']}"
         note = (
@@ -185,28 +197,30 @@ class Analysis:
             lines.append(f"There is no tipping point, since {why}.")
         return [paragraphs(*lines)]
 
-    def _on_past_trials(self) -> list[str]:
-        if self.predicted is None:
-            return []
-        sentence = (
-            f"Past trials predict an effect on {self.outcome} of "
-            f"{self.predicted.text('95% prediction interval', DIGITS)}, if this treatment is like "
-            "theirs."
-        )
-        return [paragraphs(sentence)]
-
-    def _on_outcome(self) -> str:
-        if self.outcome_ci is None or self.outcome_effect is None or self.outcome_std_error is None:
-            kind = "A second" if self.predicted else "An"
-            return (
-                f"{kind} interval for the outcome needs the study that the rule was learned from."
-            )
+    def _on_forecast(self) -> str:
+        if self.forecast is None:
+            return paragraphs(f"There is no forecast for {self.outcome}. {self.forecast_method}")
+        interval = self.forecast.text(f"{100 * self.confidence:g}% interval", DIGITS)
         return paragraphs(
-            f"Effect on {self.outcome}: {self._interval(self.outcome_effect, self.outcome_ci)}",
-            f"Standard error {plain(self.outcome_std_error, 4)}, from both the trial and the "
-            "study.",
-            str(self.outcome_method),
+            f"Forecast of the effect on {self.outcome}: {interval}", self.forecast_method
         )
+
+    def _on_outcome(self) -> list[str]:
+        if self.outcome_ci is None or self.outcome_effect is None or self.outcome_std_error is None:
+            return []
+        condition = "if the whole effect passes through the surrogates"
+        if has_code(self.cautions, "trial-outcome-fall-back"):
+            condition = "if the treatment and dose are like the study's"
+        interval = self._interval(self.outcome_effect, self.outcome_ci)
+        error = (
+            f"Standard error {plain(self.outcome_std_error, 4)}, from both the trial and the study."
+        )
+        return [
+            paragraphs(
+                f"Effect on {self.outcome}: {interval}, {condition}",
+                f"{error} {self.outcome_method}",
+            )
+        ]
 
 
 def _table(table: pd.DataFrame) -> str:
@@ -221,6 +235,8 @@ def _for_json(value: Any) -> Any:
     if isinstance(value, Estimate | Interval):
         names = ("effect", "std_error", "ci", "p_value")
         return {name: _for_json(getattr(value, name)) for name in names if hasattr(value, name)}
+    if isinstance(value, Verdict):
+        return value.to_dict()
     if isinstance(value, tuple):
         return list(value)
     return None if isinstance(value, float) and math.isnan(value) else value

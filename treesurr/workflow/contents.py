@@ -35,6 +35,7 @@ def files_of(
     from treesurr.documents.diagram import render
     from treesurr.documents.dossier.build import Evidence, dossier_files
     from treesurr.documents.dossier.survival import survival_files
+    from treesurr.documents.dossier.timing import timing_files
 
     endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
     evidence = Evidence(
@@ -47,6 +48,7 @@ def files_of(
         described.protocol,
         submission.meta,
         submission.landmarks,
+        submission.timing,
     )
     texts = {
         "tree.svg": render(endpoint).svg,
@@ -54,6 +56,7 @@ def files_of(
         **plots,
         **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),
         **survival_files(evidence),
+        **timing_files(evidence),
         CASES: cases_csv(endpoint),
         **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
     }

@@ -6,8 +6,8 @@ from typing import Any
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.evaluation.comparing.compare import compare
-from treesurr.evaluation.comparing.landmarks import Landmarks, compare_landmarks
 from treesurr.evaluation.comparing.report import Comparison
+from treesurr.evaluation.comparing.timing import Timing, compare_landmarks, compare_timing
 from treesurr.evaluation.meta.analysis import meta_analyze
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.learners.base import Learner
@@ -37,7 +37,7 @@ class Job:
         self, n_jobs: int | None, *, with_own: bool = False, **overrides: Any
     ) -> Comparison:
         """Compare the file's methods, in the manner of its learner. `overrides` win over it."""
-        settings = self.described.comparison.model_dump(exclude={"n_refits"})
+        settings = self.described.comparison.model_dump(exclude={"n_refits", "timing"})
         given = {name: value for name, value in overrides.items() if value}
         if given.keys() & {"n_folds", "holdout", "validation"}:
             settings |= {"holdout": None, "validation": None}
@@ -65,18 +65,28 @@ class Job:
 
     def compare_landmarks(
         self, n_jobs: int | None, landmarks: list[float] | None = None, n_folds: int | None = None
-    ) -> Landmarks:
+    ) -> Timing:
         """The file's learner at each landmark, by default those of the file."""
-        settings = self.described.comparison
-        return compare_landmarks(
-            self.study,
-            landmarks,
-            method=self.learner,
-            n_folds=n_folds or settings.n_folds,
-            n_bootstrap=settings.n_bootstrap,
-            random_state=self.learner.get_params()["random_state"],
-            n_jobs=n_jobs,
-        )
+        return compare_landmarks(self.study, landmarks, **self._for_timing(n_jobs, n_folds))
+
+    def compare_timing(
+        self,
+        n_jobs: int | None,
+        timing: dict[str, list[str]] | None = None,
+        n_folds: int | None = None,
+    ) -> Timing:
+        """The file's learner on each set of measurements, by default those of the file."""
+        sets = timing or self.described.comparison.timing
+        return compare_timing(self.study, sets, **self._for_timing(n_jobs, n_folds))
+
+    def _for_timing(self, n_jobs: int | None, n_folds: int | None) -> dict[str, Any]:
+        return {
+            "method": self.learner,
+            "n_folds": n_folds or self.described.comparison.n_folds,
+            "n_bootstrap": self.described.comparison.n_bootstrap,
+            "random_state": self.learner.get_params()["random_state"],
+            "n_jobs": n_jobs,
+        }
 
     def _validation(self, path: Path) -> Any:
         return (
@@ -95,4 +105,7 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     learner = in_the_manner_of(make_learner(written, settings), method or written)
     given = {name: value for name, value in overrides.items() if value is not None}
     learner = make_learner(learner.method, learner.get_params(deep=False) | given)
-    return Job(described, folder, open_study(described, folder.joinpath), learner)
+    study = open_study(described, folder.joinpath)
+    for names in described.comparison.timing.values():
+        study.with_surrogates(names)  # A mistake is told before the slow work.
+    return Job(described, folder, study, learner)

@@ -12,13 +12,11 @@ from treesurr.documents.warming import warm_up
 from treesurr.endpoint.text import titled
 from treesurr.errors import (
     TreesurrError,
-    caution,
     collecting,
     holding,
     pass_on,
 )
-from treesurr.evaluation.diagnosing.diagnose import diagnostics_of
-from treesurr.evaluation.meta.result import MetaAnalysis
+from treesurr.evaluation.diagnosing.diagnose import across_trials, diagnostics_of
 from treesurr.evaluation.refits import bootstrap_refits
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.findings.finding import by_severity
@@ -120,28 +118,21 @@ def _examined(
             plots = assistant.start(contents.plots_of, comparison, job.learner.method)
             several = study.survival and study.survival.landmarks
             landmarks = job.compare_landmarks(n_jobs) if several else None
+            timing = job.compare_timing(n_jobs) if job.described.comparison.timing else None
+        with holding() as on_trials:
+            meta = across_trials(study, job.learner, seed, n_jobs)
         diagnostics = diagnostics_of(
-            endpoint, job.learner.method, study, comparison, refits(), seed
+            endpoint, job.learner.method, study, comparison, refits(), seed, meta
         )
     # The diagnostics say which way this endpoint points; the other methods' are in the table.
     others = [each for each in comparison.cautions if each.code != "methods-wrong-way"]
     pass_on(*(each for each in others if each not in diagnostics.cautions))
-    with holding() as on_trials:
-        meta = _across_trials(job, n_jobs)
-    endpoint = meta.kept_in(endpoint) if meta else endpoint
-    others += on_trials
-    cautions = by_severity(*diagnostics.cautions, *endpoint.record.cautions, *others)
-    record = endpoint.record.model_copy(update={"cautions": cautions})
+    record = diagnostics.endpoint.record
+    record = record.model_copy(
+        update={"cautions": by_severity(*record.cautions, *others, *on_trials)}
+    )
     endpoint = replace(endpoint, record=record)
-    return Submission(endpoint, comparison, diagnostics, meta, landmarks), plots
-
-
-def _across_trials(job: Job, n_jobs: int | None) -> MetaAnalysis | None:
-    try:
-        return job.meta_analyze(n_jobs) if job.study.trial else None
-    except TreesurrError as error:
-        caution("trials-unavailable", reason=str(error))
-        return None
+    return Submission(endpoint, comparison, diagnostics, meta, landmarks, timing), plots
 
 
 def demo(

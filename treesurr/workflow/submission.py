@@ -8,12 +8,12 @@ from treesurr.endpoint import record_text, rule_text, survival_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.text import paragraphs
-from treesurr.evaluation.comparing.landmarks import Landmarks
 from treesurr.evaluation.comparing.report import Comparison
+from treesurr.evaluation.comparing.timing import Timing
 from treesurr.evaluation.diagnosing.diagnose import Diagnostics
-from treesurr.evaluation.diagnosing.verdict import Verdict, verdict_on
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.findings.finding import as_dicts
+from treesurr.findings.verdict import Verdict
 
 _LINE_WIDTH = 100
 _MOST_LEAVES_OR_TERMS = 16
@@ -25,19 +25,20 @@ class Submission:
 
     `summary` has the `verdict` and the essentials on one screen. Printing gives everything.
     With several trials, `meta` has the evidence across them.
-    `landmarks` compares the candidate landmarks, if the study names any.
+    `landmarks` and `timing` compare the landmarks and sets of measurements that the study names.
     """
 
     endpoint: Endpoint
     comparison: Comparison
     diagnostics: Diagnostics
     meta: MetaAnalysis | None = None
-    landmarks: Landmarks | None = None
+    landmarks: Timing | None = None
+    timing: Timing | None = None
 
     @property
     def verdict(self) -> Verdict:
         """Whether the data support the endpoint, and why. Its `side` is the answer in a word."""
-        return verdict_on(self.endpoint, self.comparison, self.diagnostics, self.meta)
+        return self.diagnostics.verdict
 
     @property
     def summary(self) -> str:
@@ -56,7 +57,7 @@ class Submission:
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as JSON's types. `findings` are the cautions in the endpoint's record."""
-        parts = ("comparison", "diagnostics", "meta", "landmarks")
+        parts = ("comparison", "diagnostics", "meta", "landmarks", "timing")
         return {
             "fingerprint": self.endpoint.fingerprint,
             "verdict": self.verdict.to_dict(),
@@ -66,14 +67,16 @@ class Submission:
 
     def _opening(self) -> str:
         verdict = self.verdict
-        return paragraphs(f"{verdict.headline}.", verdict.reasons)
+        return paragraphs(
+            f"{verdict.headline}.", verdict.reasons, *filter(None, [verdict.next_step])
+        )
 
     def __str__(self) -> str:
         standing = self.comparison.standings.standing_of(self.diagnostics.held_out.method)
         sections = [
             self._opening(),
             self.comparison,
-            *filter(None, [self.meta, self.landmarks]),
+            *filter(None, [self.meta, self.landmarks, self.timing]),
             paragraphs(standing, *self.diagnostics.rule_findings()),
             self.endpoint,
         ]

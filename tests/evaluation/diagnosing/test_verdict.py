@@ -4,8 +4,8 @@ import pytest
 import treesurr as ts
 from tests.documents.dossiers import CHEAP, evidence_on
 from tests.trials import study_of, trial
-from treesurr.evaluation.diagnosing.verdict import Verdict
 from treesurr.findings.finding import Finding
+from treesurr.findings.verdict import Verdict
 
 
 def verdict_for(data, **changes):
@@ -18,7 +18,9 @@ def noise(sd):
 
 def test_a_clear_effect_that_is_captured_is_support():
     verdict = verdict_for(trial(1500))
-    assert verdict.side == "for" and str(verdict).startswith("The data support this endpoint. ")
+    assert verdict.side == "for" and str(verdict).startswith(
+        "This endpoint is consistent with the outcome in this trial. "
+    )
     assert "confounder" not in verdict.reasons
     assert "every confounder" in verdict_for(trial(1500), randomized=False).reasons
 

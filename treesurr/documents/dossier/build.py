@@ -12,6 +12,7 @@ from treesurr.documents.dossier.pdf import REMEDY, pdf_bytes
 from treesurr.documents.dossier.performance import performance
 from treesurr.documents.dossier.summary import first_page
 from treesurr.documents.dossier.survival import early_events, time_to_event
+from treesurr.documents.dossier.timing import timing
 from treesurr.documents.dossier.trials import across_trials
 from treesurr.documents.dossier.word import word_bytes
 from treesurr.documents.typeset import check_covered, fonts_with
@@ -29,6 +30,7 @@ _SECTIONS = (
     performance,
     early_events,
     time_to_event,
+    timing,
     across_trials,
     assumptions.assumptions,
     assumptions.estimand,

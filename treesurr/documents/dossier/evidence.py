@@ -5,14 +5,15 @@ from functools import cached_property
 
 from treesurr.documents.picture import Picture
 from treesurr.documents.plots.comparison import plot_effects, plot_risk
-from treesurr.documents.plots.survival import plot_curves, plot_landmarks
+from treesurr.documents.plots.survival import plot_curves
+from treesurr.documents.plots.timing import plot_landmarks, plot_timing
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.evaluation.comparing.landmarks import Landmarks
 from treesurr.evaluation.comparing.report import Comparison
+from treesurr.evaluation.comparing.timing import Timing
 from treesurr.evaluation.diagnosing.curves import Curves, curves_by_arm, curves_by_score
 from treesurr.evaluation.diagnosing.diagnose import Diagnostics
-from treesurr.evaluation.diagnosing.verdict import Verdict, verdict_on
 from treesurr.evaluation.meta.result import MetaAnalysis
+from treesurr.findings.verdict import Verdict
 from treesurr.study.file.schema import ProtocolSection
 from treesurr.study.study import Study
 
@@ -39,12 +40,13 @@ class Evidence:
     title: str | None
     protocol: ProtocolSection
     meta: MetaAnalysis | None = None
-    landmarks: Landmarks | None = None
+    landmarks: Timing | None = None
+    timing: Timing | None = None
 
-    @cached_property
+    @property
     def verdict(self) -> Verdict:
         """Whether the data support the endpoint, and why."""
-        return verdict_on(self.endpoint, self.comparison, self.diagnostics, self.meta)
+        return self.diagnostics.verdict
 
     @property
     def standing(self) -> str:
@@ -63,6 +65,7 @@ class Evidence:
         return {by: (curves, plot_curves(curves)) for by, curves in both.items() if curves.groups}
 
     @cached_property
-    def landmarks_plot(self) -> Picture | None:
-        """The effect captured against the time waited, if several landmarks were compared."""
-        return plot_landmarks(self.landmarks) if self.landmarks else None
+    def timings(self) -> dict[str, tuple[Timing, Picture]]:
+        """The comparisons of "landmarks" and of "timing" that were made, each with its plot."""
+        both = {"landmarks": (self.landmarks, plot_landmarks), "timing": (self.timing, plot_timing)}
+        return {name: (found, plot(found)) for name, (found, plot) in both.items() if found}

@@ -20,7 +20,8 @@ from treesurr.errors import TreesurrError, collecting, counted
 from treesurr.evaluation.comparing.standings import tree_or_line
 from treesurr.evaluation.diagnosing.stability import NEAR
 from treesurr.figures import plain
-from treesurr.trial.power import Power, power
+from treesurr.trial.power import power
+from treesurr.trial.power_result import Power
 
 _LIMITS = (
     "Each method is judged by rules that were not learned from the subjects who judge them; the "
@@ -31,7 +32,8 @@ _LIMITS = (
 )
 _STRESS = (
     "A new treatment may move the surrogates in other proportions. So each is moved alone among "
-    "the controls, as far as the past treatment moved it. A decoy moves the score but not the "
+    "the controls, as far as the past treatment moved it; closely correlated ones move together. "
+    "A decoy moves the score but not the "
     "outcome, and a treatment that acts on it would look better or worse than it is. A surrogate "
     "that moves the outcome alone is one whose benefit or harm the endpoint would overlook. The "
     "outcome's change comes from a model, which assumes surrogacy."
@@ -138,7 +140,7 @@ def _stress_test(evidence: Evidence) -> list[Block]:
         Paragraph(found),
         Figure(
             "What each surrogate does alone. Its move is given under its name."
-            + most * (len(stress.responses) > MOST_STRESSED),
+            + most * (len(stress.by_group) > MOST_STRESSED),
             plot_stress(stress, evidence.study).svg,
             "For each surrogate, the change in the score beside the change in the outcome.",
         ),

@@ -32,7 +32,7 @@ def first_page(evidence: Evidence) -> list[Block]:
     names, values = zip(*effects, strict=True)
     note = f"{evidence.comparison.effects_are}."
     blocks: list[Block] = [
-        Callout(verdict.headline, verdict.reasons, verdict.side),
+        Callout(verdict.headline, f"{verdict.reasons} {verdict.next_step}".rstrip(), verdict.side),
         facts(_identity(evidence)),
         Table("", names, (values,), (1,) * len(names), "l" * len(names), note),
         Paragraph(f"{evidence.comparison.basis} {evidence.standing} {_PAST_DATA}"),

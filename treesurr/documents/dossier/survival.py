@@ -9,7 +9,6 @@ from treesurr.documents.dossier.model import (
     Block,
     Figure,
     Heading,
-    Items,
     Paragraph,
     Table,
     facts,
@@ -73,7 +72,7 @@ def early_events(evidence: Evidence) -> list[Block]:
 
 
 def time_to_event(evidence: Evidence) -> list[Block]:
-    """The section on censoring, the curves and the landmarks."""
+    """The section on censoring and the curves."""
     if (survival := evidence.study.survival) is None:
         return []
     coding = (
@@ -96,7 +95,7 @@ def time_to_event(evidence: Evidence) -> list[Block]:
             ),
             _at_the_horizon(curves, by),
         ]
-    return blocks + _landmarks(evidence)
+    return blocks
 
 
 def _at_the_horizon(curves: Curves, by: str) -> Table:
@@ -129,28 +128,10 @@ def _with_error(value: float, error: float) -> str:
     return f"{precision.shown(value)} ({precision.shown(error)})"
 
 
-def _landmarks(evidence: Evidence) -> list[Block]:
-    landmarks, picture = evidence.landmarks, evidence.landmarks_plot
-    if landmarks is None or picture is None:
-        return []
-    header, *rows = landmarks.shown()
-    caption = "The effect captured against the time waited."
-    return [
-        Heading("How long to wait"),
-        Paragraph(f"{landmarks.basis} Choosing the best-looking landmark flatters it."),
-        trimmed(Table(caption, header, tuple(rows), (1.2, 1.3, 2.4, 2.4, 2.2), "lrrrr"), _NONE),
-        Figure(caption, picture.svg, "The effects in the table above, against the landmark."),
-        *([Items(landmarks.cautions)] if landmarks.cautions else []),
-    ]
-
-
 def survival_files(evidence: Evidence) -> dict[str, str]:
     """The section's plots and tables, by their names in the submission folder."""
     files = {f"curves-by-{by}.svg": picture.svg for by, (_, picture) in evidence.curves.items()}
-    tables = {}
     if evidence.curves:
-        tables["curves.csv"] = pd.concat(curves.table for curves, _ in evidence.curves.values())
-    if evidence.landmarks and evidence.landmarks_plot:
-        files["landmarks.svg"] = evidence.landmarks_plot.svg
-        tables["landmarks.csv"] = evidence.landmarks.table
-    return files | {name: t.to_csv(index=False, lineterminator="\n") for name, t in tables.items()}
+        table = pd.concat(curves.table for curves, _ in evidence.curves.values())
+        files["curves.csv"] = table.to_csv(index=False, lineterminator="\n")
+    return files

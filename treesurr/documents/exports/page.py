@@ -34,6 +34,8 @@ def web_page(endpoint: Endpoint) -> str:
         short=endpoint.fingerprint[:12],
         title=markup.safe(record_text.heading(description)),
         lead=markup.safe(" ".join([*scale_sentences(rule, description), _INVITATION])),
+        verdict=markup.safe(record_text.verdict_text(endpoint.record)),
+        side=endpoint.verdict.side if endpoint.verdict else "undecided",
         caution_link=[f'<a class="badge" href="#cautions">{count}</a>'] if cautions else [],
         cautions=[*listed, "</ul>"] if cautions else [],
         fields=markup.fields(rule, description),

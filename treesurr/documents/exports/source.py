@@ -88,6 +88,7 @@ def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> lis
         f"Fingerprint: {endpoint.fingerprint}",
         "Written by treesurr. The fingerprint does not cover edits to this code.",
         f"{record_text.heading(endpoint.description)}: {rule_text.shape(rule)}.",
+        record_text.verdict_text(endpoint.record, brief=True),
         *scale_sentences(rule, endpoint.description),
         rule_text.missing_values(rule),
         *landmark_sentences(rule),

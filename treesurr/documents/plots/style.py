@@ -3,14 +3,16 @@
 import io
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 from treesurr.documents.picture import Picture
 from treesurr.documents.text_width import FONT_FAMILIES
@@ -72,9 +74,50 @@ def short(words: str) -> str:
     return words[:29] + "…" * (len(words) > 29)
 
 
+def with_unit(words: str, unit: str | None) -> str:
+    """An axis's label."""
+    return f"{words} ({short(unit)})" if unit else words
+
+
 def tick(value: float, _: float) -> str:
     """A tick's number, with no exponent."""
     return plain(value, 10).replace("-", "−")
+
+
+def share_and_size(
+    figure: Figure, rows: Sequence[tuple[str, Interval | None, Interval | None, str]]
+) -> None:
+    """Two panels with a row each: a name, the share shown, the subjects needed and a colour.
+
+    An interval that runs off its panel, as a ratio's may, is cut there.
+    """
+    shares, sizes = figure.subplots(1, 2, sharey=True)
+    for row, (_, share, size, colour) in enumerate(rows):
+        if share:
+            bar(shares, row, Interval(*np.clip(astuple(share), -9, 9)), colour, "s")
+        if size and np.isfinite(size.value):
+            bar(sizes, row, Interval(*np.clip(astuple(size), 1e-3, 1e3)), colour, "s")
+        elif size:
+            sizes.text(1.1, row, "no size suffices", va="center", color=GREY, fontsize=9)
+    values = [share.value for _, share, _, _ in rows if share]
+    low, high = shares.get_xlim()
+    shares.set_xlim(
+        max(min(low, 0), min([0, *values]) - 0.5) - 0.03,
+        min(max(high, 1.1), max([1, *values]) + 0.8),
+    )
+    as_rows(shares)
+    shares.xaxis.set_major_formatter(PercentFormatter(1))
+    shares.set(title="Share of the effect shown", ylim=(len(rows) - 0.4, -0.6))
+    shares.set_yticks(range(len(rows)), [short(row[0]) for row in rows])
+    values = [size.value for _, _, size, _ in rows if size and np.isfinite(size.value)]
+    limits = min([0.4, *values]) / 2.5, max([2.5, *values]) * 4
+    sizes.set(title="Subjects needed", xscale="log", xlim=limits, xlabel="Relative to the outcome")
+    sizes.xaxis.set(major_formatter=tick, minor_locator=NullLocator())
+    sizes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if limits[1] < 300 * limits[0] else (1,)))
+    sizes.spines["left"].set_visible(False)
+    sizes.tick_params(axis="y", length=0)
+    for panel in (shares, sizes):
+        panel.axvline(1, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
 
 
 def as_rows(panel: Axes) -> None:

@@ -1,6 +1,5 @@
-"""Kaplan-Meier curves with numbers at risk, and the effect captured against the time waited."""
+"""Kaplan-Meier curves with numbers at risk."""
 
-import textwrap
 from itertools import cycle
 
 import numpy as np
@@ -8,11 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from treesurr.documents.picture import Picture
-from treesurr.documents.plots.style import BAND, COLOURS, GREY, INK, WIDTH, drawn, short, tick
-from treesurr.errors import TreesurrError
-from treesurr.evaluation.comparing.landmarks import Landmarks
+from treesurr.documents.plots.style import COLOURS, GREY, INK, WIDTH, drawn, short, tick, with_unit
 from treesurr.evaluation.diagnosing.curves import Curves
-from treesurr.files import PathLike
 
 # Four patterns against three colours: no two of twelve lines look alike.
 _DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
@@ -23,21 +19,6 @@ _CURVES_HEIGHT, _ROW_HEIGHT = 2.7, 0.19
 def plot_curves(curves: Curves) -> Picture:
     """The curves up to the horizon, over their numbers at risk."""
     return drawn("Kaplan-Meier curves", lambda: _curves(curves), None, None)
-
-
-def plot_landmarks(
-    landmarks: Landmarks, path: PathLike | None = None, *, font: PathLike | None = None
-) -> Picture:
-    """The effect captured against the time waited. `path` is a .svg, .pdf or .png file to write."""
-    if not isinstance(landmarks, Landmarks):
-        raise TreesurrError(
-            f"This plot needs the result of compare_landmarks; got {type(landmarks).__name__}."
-        )
-    return drawn("Effect against time waited", lambda: _waits(landmarks), path, font)
-
-
-def _with_unit(words: str, unit: str | None) -> str:
-    return f"{words} ({short(unit)})" if unit else words
 
 
 def _curves(curves: Curves) -> Figure:
@@ -61,38 +42,11 @@ def _curves(curves: Curves) -> Figure:
         panel.axvline(curves.landmark, color=GREY, linewidth=0.8, zorder=1)
         panel.text(curves.landmark + 0.01 * span, 0.03, "Landmark", color=GREY, fontsize=9)
     panel.set(xlim=(start, end + 0.03 * span), ylim=(0, 1.02), ylabel="Event-free", xticks=times)
-    panel.set_xlabel(_with_unit("Time since the start", curves.unit))
+    panel.set_xlabel(with_unit("Time since the start", curves.unit))
     panel.xaxis.set_major_formatter(tick)
     panel.yaxis.set_major_formatter(PercentFormatter(1))
     table.set(xlim=panel.get_xlim(), ylim=(n - 0.5, -0.5), xticks=[], frame_on=False)
     table.set_yticks(range(n), [short(group.name) for group in curves.groups], fontsize=9)
     table.tick_params(axis="y", length=0, pad=66)
     table.set_title("Number at risk", loc="left", fontsize=9)
-    return figure
-
-
-def _waits(landmarks: Landmarks) -> Figure:
-    figure = Figure((WIDTH, 3.7), layout="constrained")
-    panel, waits = figure.subplots(), landmarks.waits
-    times = np.array([wait.landmark for wait in waits])
-    # The outcome is estimated again at each landmark, from the subjects who remain there.
-    if seen := [(wait.landmark, truth) for wait in waits if (truth := wait.outcome_effect)]:
-        at, value, low, high = np.array([(t, i.value, i.low, i.high) for t, i in seen]).T
-        panel.fill_between(at, low, high, color=BAND, linewidth=0)
-        panel.plot(at, value, "--", color=INK, linewidth=1, label="The outcome")
-    series = (
-        ("The endpoint", [w.effect for w in waits], "s-", COLOURS["tree"], COLOURS["tree"], 1),
-        ("Early events alone", [w.early_events for w in waits], "o:", GREY, "white", -1),
-    )
-    for label, effects, shape, colour, fill, side in series:
-        x = times + side * 0.006 * np.ptp(times)
-        panel.vlines(x, [e.low for e in effects], [e.high for e in effects], color=colour)
-        panel.plot(x, [e.value for e in effects], shape, color=colour, mfc=fill, label=label)
-    panel.axhline(0, color=GREY, linewidth=0.8, zorder=1)
-    panel.set(xticks=times, xlabel=_with_unit("Landmark", landmarks.unit), ylabel="Effect")
-    for axis in (panel.xaxis, panel.yaxis):
-        axis.set_major_formatter(tick)
-    figure.legend(loc="outside upper right", ncols=3, frameon=False)
-    note = f"Treated less control in {landmarks.measure}, with 95% intervals"
-    figure.supxlabel(textwrap.fill(note, 80))
     return figure

@@ -14,7 +14,7 @@ from treesurr.evaluation.comparing.standings import Entry, Standings
 from treesurr.evaluation.effects import two_digits
 from treesurr.evaluation.meta.association import Association
 from treesurr.evaluation.tabulating import aligned, as_json
-from treesurr.figures import Interval
+from treesurr.figures import Interval, plain
 from treesurr.findings.finding import Finding, as_dicts
 
 INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
@@ -169,6 +169,14 @@ def measure_of(outcome: Column, scale: SurvivalScale | None) -> str:
     if scale.measure == "rmst":
         return f"the restricted mean time event-free up to {horizon}"
     return f"the probability of being event-free at {horizon}"
+
+
+def relative_size(size: Interval | None) -> str:
+    """The subjects needed, relative to a trial on the outcome: "0.62 (0.30 to 1.9)"."""
+    if size is None or math.isinf(size.value):
+        return _NONE if size is None else "no size"
+    value, low, high = ("∞" if math.isinf(x) else plain(x, 2) for x in (size.value, *size.ci))
+    return f"{value} ({low} to {high})"
 
 
 def _cells(entry: Entry, across_trials: Association | None) -> dict[str, str]:

@@ -5,6 +5,7 @@ from statistics import median_low
 
 import numpy as np
 
+from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import listing
 from treesurr.evaluation.effects import Replicates, percentiles
@@ -83,7 +84,7 @@ class Standings:
 
     def _entry(self, name: str, held: HeldOut) -> Entry:
         replicates, position, fits = self.replicates, self._names.index(name), held.fits[name]
-        on_outcome, on_score = replicates.effects[:, 0], replicates.effects[:, 1 + position]
+        on_outcome, on_score = self.replicated(name)
         rules = [fit.rule for fit in fits if isinstance(fit, Endpoint)]
         first = fits[0]
         if isinstance(first, Endpoint):
@@ -131,10 +132,15 @@ class Standings:
         whole, early = (1 + self._names.index(name) for name in (method, self.gates_alone.method))
         return percentiles(self.replicates.effects[:, whole] - self.replicates.effects[:, early])
 
+    def replicated(self, method: str) -> tuple[Floats, Floats]:
+        """The effects on the outcome and on the method's score, as in `Replicates`."""
+        return self.replicates.effects[:, 0], self.replicates.effects[
+            :, 1 + self._names.index(method)
+        ]
+
     def share_captured(self, method: str) -> Interval:
         """The effect on the score as a share of that on the outcome, which must be clear."""
-        effects = self.replicates.effects
-        on_outcome, on_score = effects[:, 0], effects[:, 1 + self._names.index(method)]
+        on_outcome, on_score = self.replicated(method)
         # In a resample without that effect there is nothing to capture, and no finite share.
         clear = on_outcome * on_outcome[0] > 0
         endless = np.copysign(np.inf, on_score * on_outcome[0])

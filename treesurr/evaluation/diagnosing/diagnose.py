@@ -1,7 +1,7 @@
 """Whether one endpoint deserves trust."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.text import paragraphs
 from treesurr.errors import (
     TreesurrError,
+    caution,
     collecting,
     listing,
     pass_on,
@@ -25,10 +26,14 @@ from treesurr.evaluation.diagnosing.stability import (
     stability_cautions,
 )
 from treesurr.evaluation.diagnosing.stress import Stress, stress
+from treesurr.evaluation.diagnosing.verdict import verdict_on
+from treesurr.evaluation.meta.analysis import meta_analyze
+from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.evaluation.refits import bootstrap_refits, learner_of
 from treesurr.evaluation.tabulating import as_json
 from treesurr.figures import Interval, plain
 from treesurr.findings.finding import Finding, Severity, as_dicts, by_severity
+from treesurr.findings.verdict import Verdict
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
 from treesurr.study.study import Study
@@ -40,6 +45,10 @@ class Diagnostics:
 
     Attributes
     ----------
+    verdict : Verdict
+        Its `side` is "for", "against" or "undecided".
+    endpoint : Endpoint
+        The endpoint with that verdict and these cautions in its record. Save this one.
     held_out : Entry
         The method's `effect`, effect `missed` and proportion `captured` on held-out subjects.
     assumptions : Assumptions
@@ -58,7 +67,9 @@ class Diagnostics:
     stability: Stability
     cautions: tuple[Finding, ...]
     stress: Stress
-    added: Interval | None = None
+    added: Interval | None
+    verdict: Verdict
+    endpoint: Endpoint
 
     @property
     def stress_test(self) -> pd.DataFrame:
@@ -80,7 +91,8 @@ class Diagnostics:
         """The stress test and the stability, in sentences."""
         stability = self.stability
         moves = [
-            f"{r.surrogate} {plain(r.score, 2)} and {r.outcome}" for r in self.stress.responses
+            f"{' with '.join((r.surrogate, *r.companions))} {plain(r.score, 2)} and {r.outcome}"
+            for r in self.stress.by_group
         ]
         recurring = [f"{name} {share:.0%}" for name, share in stability.variables.items()] + [
             f"{name} ≤ {plain(cut)} {share:.0%}"
@@ -94,6 +106,7 @@ class Diagnostics:
     def to_dict(self) -> dict[str, Any]:
         """The checks and their findings, as JSON's types."""
         content = {
+            "verdict": self.verdict.to_dict(),
             "held_out": asdict(self.held_out),
             "assumptions": asdict(self.assumptions),
             "stress_test": self.stress_test.to_dict("records"),
@@ -104,6 +117,7 @@ class Diagnostics:
 
     def __str__(self) -> str:
         return paragraphs(
+            str(self.verdict),
             *self.effect_findings(),
             *self.assumptions.surrogacy_findings(),
             *self.assumptions.comparability_findings(),
@@ -152,7 +166,21 @@ def diagnose(
             comparison = comparison or compare(
                 study, [learner, *reference], random_state=seed, n_jobs=n_jobs
             )
-        return diagnostics_of(locked, method, study, comparison, refits(), seed)
+        meta = across_trials(study, learner, seed, n_jobs)
+        return diagnostics_of(locked, method, study, comparison, refits(), seed, meta)
+
+
+def across_trials(
+    study: Study, learner: Learner, seed: int, n_jobs: int | None
+) -> MetaAnalysis | None:
+    """The method's evidence across the study's trials, if it has any."""
+    try:
+        return (
+            meta_analyze(study, learner, random_state=seed, n_jobs=n_jobs) if study.trial else None
+        )
+    except TreesurrError as error:
+        caution("trials-unavailable", reason=str(error))
+        return None
 
 
 def diagnostics_of(
@@ -162,8 +190,10 @@ def diagnostics_of(
     comparison: Comparison,
     refits: Sequence[Endpoint],
     seed: int,
+    meta: MetaAnalysis | None = None,
 ) -> Diagnostics:
     """`diagnose`, given its slow parts: a comparison that includes `method`, and the refits."""
+    locked = meta.kept_in(locked) if meta else locked
     stability = measure_stability(locked, refits, study)
     stressed = stress(locked, study, seed)
     cautions = by_severity(
@@ -181,4 +211,8 @@ def diagnostics_of(
     pass_on(*cautions)
     entry = comparison.standings.entries[method]
     added = comparison.standings.added_by_measurements(method) if locked.rule.variables else None
-    return Diagnostics(entry, comparison.assumptions, stability, cautions, stressed, added)
+    standings, assumptions = comparison.standings, comparison.assumptions
+    verdict = verdict_on(locked, entry, standings, assumptions, stressed, cautions, meta)
+    recorded = {"verdict": verdict, "cautions": by_severity(*cautions, *locked.record.cautions)}
+    judged = replace(locked, record=locked.record.model_copy(update=recorded))
+    return Diagnostics(entry, assumptions, stability, cautions, stressed, added, verdict, judged)

@@ -1,87 +1,58 @@
-"""Whether the data support an endpoint, speak against it, or do not say, and why."""
+"""Weighing the evidence on an endpoint: the verdict's findings, and the next step."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+
+import numpy as np
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.evaluation.comparing.report import Comparison
-from treesurr.evaluation.comparing.standings import Standings
-from treesurr.evaluation.diagnosing.diagnose import Diagnostics
+from treesurr.evaluation.assumptions import Assumptions
+from treesurr.evaluation.comparing.standings import Entry, Standings
+from treesurr.evaluation.diagnosing.stress import Stress
 from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.figures import Interval
-from treesurr.findings.finding import Finding, Severity, Side, as_dicts, has_code
+from treesurr.findings.finding import Finding, Severity, has_code
+from treesurr.findings.verdict import Verdict
 
 # To be off by this share of the effect on the outcome is to miss much of it.
 MUCH = 1 / 3
-_HEADLINES: dict[Side, str] = {
-    "for": "The data support this endpoint",
-    "against": "The data speak against this endpoint",
-    "undecided": "The data do not say whether this endpoint can be trusted",
-}
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """The findings on an endpoint, and what they come to."""
-
-    findings: tuple[Finding, ...]
-
-    @property
-    def side(self) -> Side:
-        """Any finding against decides. Support needs a finding for, and no doubt left open."""
-        sides = {finding.side for finding in self.findings}
-        return "against" if "against" in sides else "for" if sides == {"for"} else "undecided"
-
-    @property
-    def objection(self) -> str | None:
-        """Why the endpoint must not be used at all, if that is so."""
-        return next((finding.text for finding in self.findings if finding.fatal), None)
-
-    @property
-    def headline(self) -> str:
-        """The verdict in a few words, without a full stop."""
-        return "Do not use this endpoint" if self.objection else _HEADLINES[self.side]
-
-    @property
-    def reasons(self) -> str:
-        """The findings that decide it."""
-        return self.objection or " ".join(f.text for f in self.findings if f.side == self.side)
-
-    def to_dict(self) -> dict[str, Any]:
-        """In JSON's types."""
-        return {"side": self.side, "headline": self.headline, "findings": as_dicts(self.findings)}
-
-    def __str__(self) -> str:
-        return f"{self.headline}. {self.reasons}"
+# An estimate this many standard errors from a line is significantly off it with 80% power.
+DECISIVE = 2.8
+MOST_TIMES_LARGER = 100
 
 
 def verdict_on(
     endpoint: Endpoint,
-    comparison: Comparison,
-    diagnostics: Diagnostics,
-    meta: MetaAnalysis | None = None,
+    entry: Entry,
+    standings: Standings,
+    assumptions: Assumptions,
+    stress: Stress,
+    cautions: tuple[Finding, ...],
+    meta: MetaAnalysis | None,
 ) -> Verdict:
     """Weigh what one study says of an endpoint, with the evidence across its trials if any."""
-    standings = comparison.standings
-    return Verdict(
-        (
-            *_objections(endpoint, standings, diagnostics),
-            *_with_the_trials(_on_the_effect(standings, diagnostics), standings, meta),
-            *_on_surrogacy(standings, diagnostics),
-            *_on_decoys(diagnostics),
-            *_on_bias(diagnostics),
-        )
-    )
+    findings = [
+        *_objections(endpoint, entry, standings),
+        *_with_the_trials(_on_the_effect(entry, standings), standings, meta),
+    ]
+    direct, truth = assumptions.direct_effect, standings.outcome_effect
+    if direct and truth and _is_much(direct.effect, truth):
+        findings.append(Finding.of("verdict-direct-effect"))
+    if decoys := [response.surrogate for response in stress.decoys if response.is_pure]:
+        findings.append(Finding.of("verdict-decoy", columns=decoys))
+    if codes := [each.code for each in cautions if each.severity is Severity.BIAS]:
+        findings.append(Finding.of("verdict-bias", codes=codes))
+    verdict, bypassed = Verdict(tuple(findings)), bool(direct and direct.effect.excludes_zero)
+    deciding = [each for each in findings if each.side == verdict.side]
+    advice = (_advice(each, entry, standings, bypassed) for each in deciding)
+    return Verdict(verdict.findings, tuple(dict.fromkeys(filter(None, advice))))
 
 
-def _objections(
-    endpoint: Endpoint, standings: Standings, diagnostics: Diagnostics
-) -> Iterator[Finding]:
+def _objections(endpoint: Endpoint, entry: Entry, standings: Standings) -> Iterator[Finding]:
     if not endpoint.variables:
         yield Finding.of("verdict-constant")
     on_record = has_code(endpoint.record.cautions, "wrong-way")
-    if on_record or diagnostics.held_out in standings.wrong_way():
+    if on_record or entry in standings.wrong_way():
         yield Finding.of("verdict-wrong-way")
 
 
@@ -89,8 +60,8 @@ def _is_much(part: Interval, whole: Interval) -> bool:
     return part.excludes_zero and abs(part.value) > MUCH * abs(whole.value)
 
 
-def _on_the_effect(standings: Standings, diagnostics: Diagnostics) -> Finding:
-    entry, truth = diagnostics.held_out, standings.outcome_effect
+def _on_the_effect(entry: Entry, standings: Standings) -> Finding:
+    truth = standings.outcome_effect
     if truth is None or entry.missed is None:
         return Finding.of("verdict-two-cohorts")
     if not truth.excludes_zero:
@@ -123,17 +94,43 @@ def _with_the_trials(
     return [across] if meta.supported and cancels else [across, pooled]
 
 
-def _on_surrogacy(standings: Standings, diagnostics: Diagnostics) -> Iterator[Finding]:
-    direct, truth = diagnostics.assumptions.direct_effect, standings.outcome_effect
-    if direct and truth and _is_much(direct.effect, truth):
-        yield Finding.of("verdict-direct-effect")
+def _advice(finding: Finding, entry: Entry, standings: Standings, bypassed: bool) -> Finding | None:
+    """A finding's likely cause and the next step. `bypassed` says that there is a direct effect."""
+    match finding.code:
+        case "verdict-imprecise" | "verdict-no-effect":
+            times = _times_larger(entry, standings)
+            if times > MOST_TIMES_LARGER:
+                return Finding.of("advice-borderline", times=MOST_TIMES_LARGER)
+            subjects = float(f"{times * standings.subjects:.2g}")
+            return Finding.of("advice-subjects", subjects=int(subjects), now=standings.subjects)
+        case "verdict-off" | "verdict-false-effect" | "verdict-wrong-way" if not bypassed:
+            return Finding.of("advice-rule")
+        case "verdict-off" | "verdict-false-effect" | "verdict-wrong-way" | "verdict-direct-effect":
+            overstated = (entry.captured or 0) > 1 and not standings.wrong_way()
+            return Finding.of("advice-confounded") if overstated else Finding.of("advice-bypassed")
+        case "verdict-constant":
+            return Finding.of("advice-constant")
+        case "verdict-decoy":
+            return Finding.of("advice-decoy", columns=finding.facts["columns"])
+        case "verdict-two-cohorts":
+            return Finding.of("advice-two-cohorts")
+        case "verdict-bias":
+            return Finding.of("advice-bias")
+        case "verdict-trials-against" | "verdict-trials-undecided":
+            return Finding.of("advice-trials", against=finding.side == "against")
+    return None
 
 
-def _on_decoys(diagnostics: Diagnostics) -> Iterator[Finding]:
-    if decoys := [response.surrogate for response in diagnostics.stress.decoys]:
-        yield Finding.of("verdict-decoy", columns=decoys)
+def _times_larger(entry: Entry, standings: Standings) -> float:
+    """How many times the subjects would settle the verdict, if the effects are as estimated.
 
-
-def _on_bias(diagnostics: Diagnostics) -> Iterator[Finding]:
-    if codes := [each.code for each in diagnostics.cautions if each.severity is Severity.BIAS]:
-        yield Finding.of("verdict-bias", codes=codes)
+    The effect on the outcome must be significant. So must the share's distance from both ⅔ and 1⅓
+    if it lies between them, and otherwise its distance from 1.
+    """
+    on_outcome, on_score = standings.replicated(entry.method)
+    lines = (1 - MUCH, 1 + MUCH) if abs((entry.captured or 0) - 1) < MUCH else (1,)
+    contrasts = [on_outcome, *(on_score - line * on_outcome for line in lines)]
+    times = (
+        (DECISIVE * np.std(each[1:]) / each[0]) ** 2 if each[0] else math.inf for each in contrasts
+    )
+    return max(1.0, *times)

@@ -36,6 +36,7 @@ class ComparisonSection(Section):
     validation: str | None = None
     n_bootstrap: int = Field(default=1000, ge=40, le=10**6)
     n_refits: int = Field(default=50, ge=2, le=100_000)
+    timing: dict[str, Names] = Field(default_factory=dict)
 
 
 class ProtocolSection(Section):

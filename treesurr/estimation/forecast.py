@@ -1,0 +1,60 @@
+"""From a new trial's effect on the score to its effect on the outcome, when surrogacy is partial.
+
+In the study, the treatment moved the score by a, and the outcome by a + b. The forecast takes the
+missed effect b to scale with the effect on the score, as it does between doses of one drug:
+
+    forecast = a′ + r·s·b,   r = (a′·a + v) / (a² + v),   s = b² / (b² + Var b),
+
+where a′ is the new effect on the score, and v = Var a + Var a′. r is a′/a, pulled toward 1 where
+neither is known well, and s shrinks a b that may be chance.
+"""
+
+import math
+
+from scipy import stats
+
+from treesurr.endpoint.record import LearnedEffects
+from treesurr.estimation.estimator import Estimate, added
+from treesurr.figures import Interval
+
+# Where the score cannot tell a′/a, it is taken as 1 with this standard deviation: wide enough that
+# an inert treatment is well inside.
+DOSE_SD = 1.5
+
+
+def forecast(past: LearnedEffects, new: Estimate) -> Interval:
+    """The effect on the outcome, with an interval at the confidence of the `new` effect.
+
+    The interval is centred on a′ + r·b, since shrinking b would take it off a true bypass.
+    """
+    a, b, v = past.score, past.missed, past.score_variance + new.std_error**2
+    size = a**2 + v
+    r, shrunk = relative_dose(past, new), b**3 / (b**2 + past.missed_variance or 1)
+    # The delta method, with all of Var b however small s is.
+    by_new, by_a = 1 + shrunk * a / size, shrunk * (new.effect - 2 * a * r) / size
+    of_study = by_a**2 * past.score_variance + 2 * by_a * r * past.covariance
+    of_study += r**2 * past.missed_variance + (DOSE_SD * shrunk * v / size) ** 2
+    whole = added(
+        Estimate(new.effect, abs(by_new) * new.std_error, new.df),
+        Estimate(r * b, math.sqrt(max(of_study, 0)), past.df),
+        Estimate(0, math.sqrt(past.between), max(past.trials - 1, 1)),
+    )
+    return Interval(new.effect + r * shrunk, *whole.at(new.confidence).ci)
+
+
+def relative_dose(past: LearnedEffects, new: Estimate) -> float:
+    """r, the new effect on the score relative to the study's."""
+    v = past.score_variance + new.std_error**2
+    return (new.effect * past.score + v) / (past.score**2 + v) if v else 1.0
+
+
+def share_shown(past: LearnedEffects) -> Interval | None:
+    """a / (a + b), with Fieller's 95% interval; None unless a + b is statistically significant."""
+    a, total, squared = past.score, past.score + past.missed, stats.t.ppf(0.975, past.df) ** 2
+    shared = past.score_variance + past.covariance
+    lead = total**2 - squared * (shared + past.covariance + past.missed_variance)
+    if lead <= 0:
+        return None
+    middle = (a * total - squared * shared) / lead
+    reach = math.sqrt(max(middle**2 - (a**2 - squared * past.score_variance) / lead, 0))
+    return Interval(a / total, float(middle - reach), float(middle + reach))
