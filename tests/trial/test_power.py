@@ -1,13 +1,17 @@
+import json
 import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 
 import treesurr as ts
 from tests.endpoint import made_up
+from tests.optional import numbers_from_r
+from treesurr.endpoint.record import LearnedEffects
 from treesurr.trial.sizing import Plan
 
 
@@ -81,6 +85,10 @@ def test_an_unknown_outcome_spread_leaves_the_outcome_out():
         (ENDPOINT, {"power": 0.8, "n_per_arm": 10}, "not both"),
         (ENDPOINT, {"n_per_arm": 1}, "n_per_arm must be"),
         (ENDPOINT, {"dropout": 1}, "dropout must be"),
+        (ENDPOINT, {"effect": None}, "Give the effect"),
+        (ENDPOINT, {"icc": 0.1}, "both cluster_size and icc"),
+        (ENDPOINT, {"margin": -0.5}, "beyond the margin"),
+        (ENDPOINT, {"allocation": 0}, "allocation must be"),
         (ENDPOINT, {"sd": 0}, "sd must be"),
         (endpoint_with(score_sd=0.0), {}, "constant"),
         ("endpoint.json", {}, "load_endpoint"),
@@ -113,3 +121,50 @@ def test_the_table_has_no_exponents(effect, written):
 def test_a_number_without_bounds_is_asked_for_without_any():
     with pytest.raises(ts.TreesurrError, match="effect must be a number; got 'big'"):
         ts.power(ENDPOINT, effect="big")
+
+
+def learned(share):
+    """An endpoint whose score showed this share of an effect of 2."""
+    numbers = {"score_variance": 0.01, "missed_variance": 0.04, "covariance": 0, "df": 500}
+    effects = LearnedEffects(score=2 * share, missed=2 * (1 - share), **numbers)
+    return replace(ENDPOINT, record=ENDPOINT.record.model_copy(update={"effects": effects}))
+
+
+def test_the_effect_on_the_outcome_alone_goes_through_the_share_shown():
+    found = ts.power(learned(0.5), outcome_effect=1)
+    assert found.n_per_arm == ts.power(ENDPOINT, effect=0.5).n_per_arm
+    sizes = [ts.power(ENDPOINT, effect=limit).n_per_arm for limit in found.share.ci]
+    assert [design.n_per_arm for design in found.at_limits] == sizes
+    assert json.dumps(found.to_dict(), allow_nan=False) and "lower limit" in str(found)
+    assert ts.power(learned(0.5), margin=1).endpoint.margin == 0.5
+    assert ts.power(learned(1.5), margin=1).endpoint.margin == 1
+    with pytest.raises(ts.TreesurrError, match="no effects from learning"):
+        ts.power(ENDPOINT, outcome_effect=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"effect": 0.8, "allocation": 2},
+        {"effect": 0.8, "allocation": 0.5, "cluster_size": 12, "icc": 0.1},
+        {"effect": 0.1, "margin": 0.6},
+        {"effect": 0.1, "margin": -0.9},
+    ],
+)
+def test_simulated_trials_of_that_size_have_the_stated_power(options):
+    found, rng = ts.power(ENDPOINT, **options), np.random.default_rng(0)
+    size, icc = options.get("cluster_size", 1), options.get("icc", 0)
+    sd, margin = 2 * math.sqrt(icc + (1 - icc) / size), options.get("margin", 0)
+    treated = rng.normal(options["effect"] + margin, sd, (20_000, found.n_treated // size))
+    control = rng.normal(0, sd, (20_000, found.n_per_arm // size))
+    side = "less" if margin < 0 else "greater"
+    tests = stats.ttest_ind(treated, control, axis=1, equal_var=False, alternative=side)
+    assert (tests.pvalue < 0.025).mean() == pytest.approx(found.power, abs=0.01)
+    assert 0.8 <= found.power < 0.84
+
+
+def test_rpact_gives_the_same_fixed_size_from_what_is_printed():
+    found = ts.power(ENDPOINT, effect=0.2, margin=0.3, allocation=2, dropout=0.1)
+    given = ", ".join(f"{name} = {value}" for name, value in found.sequential["rpact"].items())
+    (total,) = numbers_from_r(["rpact"], f"getSampleSizeMeans({given})$nFixed", pd.DataFrame([0]))
+    assert found.n_total == pytest.approx(total, rel=0.01)

@@ -39,8 +39,9 @@ class Verdict:
 
     @property
     def reasons(self) -> str:
-        """The findings that decide it."""
-        return self.objection or " ".join(f for f in self.findings if f.side == self.side)
+        """The findings against it if there are any, and otherwise all."""
+        against = [finding for finding in self.findings if finding.side == "against"]
+        return self.objection or " ".join(against or self.findings)
 
     @property
     def next_step(self) -> str:

@@ -138,10 +138,10 @@ class Power:
         return [*notes, *self._on_the_saving(), *self.notes]
 
     def _on_the_saving(self) -> list[str]:
-        if any(each.side == "against" for each in self.cautions):
-            return ["The evidence is against this endpoint, so its smaller trial is no saving."]
-        notes = []
-        if self.outcome is not None and self.target_power is not None:
+        notes, against = [], any(each.side == "against" for each in self.cautions)
+        if against:
+            notes.append("The evidence is against this endpoint, so a smaller trial is no saving.")
+        elif self.outcome is not None and self.target_power is not None:
             ratio = self.n_total / self.outcome.n_total
             notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
         if self.share:
@@ -150,7 +150,7 @@ class Power:
                 "outcome. The sizes assume the same of the new treatment, at that share and at "
                 "the limits of its 95% interval."
             )
-        else:
+        elif not against:
             notes.append(
                 "Any saving holds only if the endpoint captures the effect on the outcome: one "
                 "that shows half of it needs about four times the subjects."

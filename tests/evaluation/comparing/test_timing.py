@@ -1,9 +1,12 @@
+import json
+
+import numpy as np
 import pytest
 
 import treesurr as ts
 from tests.learners.test_adjusted import QUICK
 from tests.study.test_survival import described
-from tests.trials import study_of
+from tests.trials import study_of, trial
 
 FEW = {"n_folds": 2, "n_bootstrap": 40}
 
@@ -49,3 +52,47 @@ def test_early_events_alone_are_a_reference_and_no_rival(data):
     assert standings.standing_of("outcome-linear").startswith("No other endpoint")
     added = standings.added_by_measurements("outcome-linear").value
     assert added == pytest.approx(effects["outcome-linear"] - effects["gates-alone"])
+
+
+def test_each_set_of_measurements_is_judged_as_a_study_of_those_alone():
+    sets = {"early": "s2", "=late": ["s*"]}
+    found = ts.compare_timing(study_of(trial()), sets, method="outcome-linear")
+    for name, surrogates in (("early", "s2"), ("=late", ["s1", "s2"])):
+        alone = ts.compare(study_of(trial(), surrogates=surrogates), ["outcome-linear"]).table
+        columns = ["effect_low", "captured", "trial_size", "trial_size_high"]
+        assert list(found.table.loc[name, columns]) == pytest.approx(list(alone.iloc[0][columns]))
+    assert "'=late" in found.to_csv() and "no size" not in str(found).splitlines()[-1]
+    assert "=late" in ts.plot_timing(found).svg
+
+
+def test_a_later_measurement_never_helps_to_impute_an_earlier_one():
+    data = trial().assign(s2=lambda d: d.s1.mask(d.index % 3 == 0))
+    early = study_of(data, incomplete="impute").with_surrogates("s2").blinded()
+    gaps = data.s2.isna() & (data.arm == 0)
+    assert abs(np.corrcoef(early.surrogates[gaps, 0], data.s1[gaps])[0, 1]) < 0.3
+
+
+@pytest.mark.parametrize(
+    ("sets", "message"),
+    [({}, "Name the sets"), ({"a": ["age"]}, 'For "a": "age" is not one'), ({"a": []}, "No surr")],
+)
+def test_a_wrong_set_is_refused(sets, message):
+    with pytest.raises(ts.TreesurrError, match=message):
+        ts.compare_timing(study_of(trial()), sets)
+
+
+def test_the_study_file_the_command_and_the_dossier_have_the_timing(cli, tmp_path):
+    trial().to_csv("d.csv", index=False)
+    (tmp_path / "s.toml").write_text(
+        'data = "d.csv"\ntreatment = "arm"\noutcome = "y"\nsurrogates = ["s1", "s2"]\n'
+        'randomized = true\n[endpoint]\nmethod = "outcome-linear"\n'
+        '[comparison]\nmethods = ["outcome-linear"]\nn_refits = 2\n'
+        '[comparison.timing]\n"year 1" = ["s2"]\n"year 2" = ["s1", "s2"]\n'
+    )
+    printed = cli("timing", "s.toml", "--format", "csv", "--jobs", 1).stdout
+    flags = ["--timing", "year 1=s2", "--timing", "year 2=s1,s2", "--format", "csv", "--jobs", 1]
+    assert cli("timing", "s.toml", *flags).stdout == printed
+    submission = ts.run("s.toml", "out")
+    assert (tmp_path / "out" / "timing.csv").read_text() == printed
+    assert ts.load_endpoint("out/endpoint.json").verdict == submission.verdict
+    assert json.dumps(submission.to_dict(), allow_nan=False)

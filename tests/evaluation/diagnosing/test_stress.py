@@ -20,8 +20,8 @@ def effect_on(data, name):
 
 
 def test_the_changes_are_the_shift_times_the_formulas_and_the_least_squares_coefficients():
-    # Surrogates this alike are where the outcome model's penalty shrinks the most.
-    data = trial().assign(s2=lambda d: d.s1 + d.s2 / 5)
+    # Among correlated surrogates the outcome model's penalty shrinks the most.
+    data = trial().assign(s2=lambda d: 0.8 * d.s1 + d.s2)
     table, endpoint = table_for(data)
     regression = smf.ols("y ~ s1 + s2 + age", data).fit(cov_type="HC3")
     assert table.index.tolist() == table.surrogate.tolist() == ["s1", "s2"]
@@ -66,8 +66,23 @@ def test_confounding_is_not_taken_for_a_move():
     assert abs(table_for(data, randomized=False)[0]["shift"]["s2"]) < 0.35
 
 
-def test_a_copied_surrogate_cannot_be_judged_and_a_constant_one_does_not_move():
+def test_closely_correlated_surrogates_move_together_and_a_constant_one_not_at_all():
     data = trial().assign(copy=lambda d: 2 * d.s1, flat=3.0)
     table, _ = table_for(data, surrogates=["s1", "s2", "copy", "flat"])
-    assert np.isinf(table.outcome_change_high).tolist() == [True, False, True, False]
+    assert table.moved_with.tolist() == ["copy", "", "s1", ""]
+    assert table.score_change["s1"] == pytest.approx(table_for(data)[0].score_change["s1"], 1e-3)
     assert not table.decoy.any() and not table.loc["flat", "shift":].any()
+
+
+def test_a_rule_that_reads_a_close_proxy_of_the_cause_is_no_decoy():
+    data = trial(3000).assign(proxy=lambda d: d.s1 + np.random.default_rng(1).normal(0, 0.3, 3000))
+    study = study_of(data, surrogates=["s1", "s2", "proxy"])
+    on_proxy = ts.OutcomeLinear().fit(study_of(data, surrogates="proxy")).endpoint_
+    assert not stress(on_proxy, study, 0).decoys
+
+
+def test_a_surrogate_that_the_others_determine_cannot_be_judged():
+    data = trial().assign(s3=lambda d: np.random.default_rng(1).normal(size=400) + d.arm)
+    data = data.assign(s4=data.age % 7 / 2, total=lambda d: d.s1 + d.s2 + d.s3 + d.s4)
+    table, _ = table_for(data, surrogates=["s1", "s2", "s3", "s4", "total"])
+    assert np.isinf(table.outcome_change_high).all() and not table.decoy.any()

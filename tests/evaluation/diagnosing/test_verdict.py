@@ -54,3 +54,28 @@ def test_one_finding_against_decides_and_one_doubt_withholds_support():
     assert Verdict((good, doubt, bad)).reasons == "against."
     assert Verdict((good, doubt)).side == Verdict(()).side == "undecided"
     assert Verdict((good, good)).side == "for"
+
+
+@pytest.mark.parametrize(
+    ("change", "advice"),
+    [
+        ({"y": lambda d: d.y + 12 * d.arm}, "advice-bypassed"),
+        ({"y": lambda d: d.y - 1.6 * d.arm}, "advice-confounded"),
+        ({"y": lambda d: d.y + noise(9)}, "advice-subjects"),
+    ],
+)
+def test_a_poor_verdict_names_the_next_step(change, advice):
+    verdict = verdict_for(trial(1500).assign(**change))
+    assert [each.code for each in verdict.advice] == [advice] and verdict.next_step in str(verdict)
+
+
+def test_the_subjects_that_would_decide_it_follow_the_closed_form():
+    data = trial(1500).assign(y=lambda d: d.y + noise(9))
+    study, learner = study_of(data), ts.OutcomeLinear()
+    found = ts.diagnose(learner.fit(study), study, n_refits=2)
+    needed, entry = [], found.held_out
+    for line in (2 / 3, 4 / 3):
+        gaps = (learner.endpoint_.score(data) - line * data.y).groupby(data.arm)
+        distance = entry.effect.value - line * (entry.effect.value + entry.missed.value)
+        needed.append(1500 * 2.8**2 * gaps.sem().pow(2).sum() / distance**2)
+    assert found.verdict.advice[0].facts["subjects"] == pytest.approx(max(needed), rel=0.15)
