@@ -12,14 +12,16 @@ from treesurr.errors import TreesurrError, collecting, pass_on
 from treesurr.estimation.dunnett import dunnett
 from treesurr.estimation.estimator import Estimate, covariance
 from treesurr.figures import Interval
+from treesurr.findings.finding import Finding
 from treesurr.study.arms import Arms
 from treesurr.trial.effects import Effects
 
 # What one arm's comparison may find although the pooled one does not.
 _OF_ONE_ARM = {
-    *("design-few-clusters", "design-stratum-one-arm", "trial-scores-missing"),
+    *("design-few-clusters", "design-stratum-one-arm"),
     *("trial-weights-extreme", "trial-outcome-fall-back", "trial-extrapolation"),
 }
+_UNEQUAL = 2  # the least `concern` about missing scores that says they differ between the arms
 
 
 def contrasts(
@@ -62,8 +64,15 @@ def _alone(arms: Arms, compared: Callable[[Arms], Effects]) -> Effects:
             effects = compared(arms)
     except TreesurrError as error:
         raise TreesurrError(f"{place}: {error}") from None
-    pass_on(*(each.within(place) for each in cautions if each.code in _OF_ONE_ARM))
+    pass_on(*(each.within(place) for each in cautions if _is_news(each)))
     return effects
+
+
+def _is_news(finding: Finding) -> bool:
+    """The pooled analysis counts the missing scores, but may hide that one arm's share differs."""
+    if finding.code == "trial-scores-missing":
+        return bool(finding.facts["concern"] >= _UNEQUAL)
+    return finding.code in _OF_ONE_ARM
 
 
 def _correlation(found: Sequence[Effects]) -> Floats:

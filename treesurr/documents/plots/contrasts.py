@@ -2,6 +2,7 @@
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from treesurr.documents.picture import Picture
 from treesurr.documents.plots.style import COLOURS, WIDTH, as_rows, drawn, short
@@ -31,9 +32,11 @@ def _forest(analysis: Analysis, table: pd.DataFrame) -> Figure:
     panel.hlines(rows, *adjusted, blue, linewidth=1, label="With Dunnett's adjustment")
     panel.plot(table.effect, rows, "s", color=blue, mfc="white", markersize=7)
     as_rows(panel)
+    panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
     names = [f"{short(arm)} ({n:,})" for arm, n in zip(table.arm, table.treated, strict=True)]
     panel.set_yticks(rows, names)
+    panel.set_ylabel("Arm (subjects)")
     control = short(analysis.arms.loc["control", "name"])
-    panel.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"Effect on the endpoint, against {control}")
+    panel.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"Effect on the endpoint, against “{control}”")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure

@@ -4,6 +4,7 @@ import textwrap
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from treesurr.documents.picture import Picture
 from treesurr.documents.plots.style import (
@@ -51,6 +52,8 @@ def _sets(timing: Timing) -> Figure:
     figure = Figure((WIDTH, 1.3 + 0.35 * len(timing.waits)), layout="constrained")
     rows = [(wait.name, wait.captured, wait.trial_size, COLOURS["tree"]) for wait in timing.waits]
     share_and_size(figure, rows)
+    # These steps put a tick at 100%, where the dashed line is.
+    figure.axes[0].xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2.5, 5, 10]))
     if not any(wait.captured for wait in timing.waits):
         figure.supxlabel("There is no statistically significant effect on the outcome to show.")
     return figure

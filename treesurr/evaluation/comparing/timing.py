@@ -94,11 +94,18 @@ class Timing:
         )
         if self.by_landmark:
             how = "At each landmark, {} is learned from what was known by then"
+        # Each landmark has its own estimate of the effect on the outcome; the sets share one.
+        truth = None if self.by_landmark else self.waits[0].outcome_effect
+        where = (
+            f"The effect on the outcome is {truth}. If that"
+            if truth
+            else "Where the effect on the outcome"
+        )
         return (
             f"{how.format(self.method)}, and judged by {self.design}. Effects are treated minus "
-            f"control in {self.measure}, with 95% intervals. Where the effect on the outcome is "
-            "statistically significant, the table gives the share of it shown, and the subjects "
-            "needed relative to a trial on the outcome."
+            f"control in {self.measure}, with 95% intervals. {where} is statistically significant, "
+            "the table gives the share of it shown, and the subjects needed relative to a trial on "
+            "the outcome."
         )
 
     def shown(self) -> list[tuple[str, ...]]:
