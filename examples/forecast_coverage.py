@@ -1,6 +1,6 @@
 """Measure how often the forecast and `outcome_ci` cover the true effect on the outcome.
 
-    python examples/forecast_coverage.py [--replications 120] [--only REGEX] [--jobs 1]
+    python examples/forecast_coverage.py [--replications 300] [--only REGEX] [--jobs 1]
 
 Each replication learns an adjusted tree from a study of 800, and analyzes a new trial of 600 for
 each drug. The errors are computed by study. The settings whose names begin with "with" have half
@@ -138,7 +138,7 @@ def share(flags: pd.Series) -> str:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, replications=120)
+    given = arguments(__doc__, replications=300)
     fewer = copy(given)
     fewer.replications = max(given.replications // 3, 1)
     for name, setting in SETTINGS.items():

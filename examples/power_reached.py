@@ -1,9 +1,10 @@
 """Measure the power that trials reach at the size that `power` gives.
 
-    python examples/power_reached.py [--replications 1600] [--only REGEX] [--jobs 1]
+    python examples/power_reached.py [--replications 2000] [--only REGEX] [--jobs 1]
 
-A third of the effect bypasses the surrogates, and the treated vary more than the controls. An
-adjusted tree is learned once, from 20,000 subjects, so that its share of the effect is well known.
+A third of the effect bypasses the surrogates. An adjusted tree is learned from 200,000 subjects, so
+that its share of the effect is well known. In the "wider" settings the treated vary more than the
+controls at any dose, so the share holds only at the study's own dose.
 "small studies" has a twentieth of the replications, each a study of 800 and 10 trials.
 """
 
@@ -18,17 +19,21 @@ from replications import arguments, replicated
 
 import treesurr as ts
 
-N_STUDY, N_SMALL_STUDY, TRIALS_A_STUDY = 20_000, 800, 10
+N_STUDY, N_SMALL_STUDY, TRIALS_A_STUDY = 200_000, 800, 10
 SHIFTS, SLOPES, DIRECT = np.array([0.4, 0.4]), np.array([1.0, 0.5]), 0.3
 FULL_EFFECT = float(SHIFTS @ SLOPES + DIRECT)
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The true effect on the outcome, and the other arguments of `power`."""
+    """The true effect on the outcome, and the other arguments of `power`.
+
+    `spread` is the surrogates' standard deviation among the treated. Among the controls it is 1.
+    """
 
     effect: float = 0.45
     options: dict[str, Any] = field(default_factory=dict)
+    spread: float = 1.0
 
 
 SETTINGS = {
@@ -36,24 +41,27 @@ SETTINGS = {
     "allocation": Setting(options={"allocation": 2}),
     "clusters": Setting(options={"cluster_size": 10, "icc": 0.1}),
     "margin": Setting(0.0, {"margin": 0.45}),
+    "wider, allocation, full dose": Setting(FULL_EFFECT, {"allocation": 2}, spread=1.2),
+    "wider, half dose": Setting(spread=1.2),
+    "wider, margin": Setting(0.0, {"margin": 0.45}, spread=1.2),
 }
 
 
-def draw(
-    arm: Any, effect: float, rng: np.random.Generator, size: int = 1, icc: float = 0.0
-) -> pd.DataFrame:
-    """A trial of the dose that has this effect. The surrogates have the intracluster `icc`."""
-    n, dose, cluster = len(arm), arm * effect / FULL_EFFECT, np.arange(len(arm)) // size
+def draw(arm: Any, setting: Setting, rng: np.random.Generator) -> pd.DataFrame:
+    """A trial of the dose that has the setting's effect."""
+    size, icc = setting.options.get("cluster_size", 1), setting.options.get("icc", 0.0)
+    n, dose, cluster = len(arm), arm * setting.effect / FULL_EFFECT, np.arange(len(arm)) // size
     own, shared = rng.normal(size=(2, 2, n))
-    noise = np.sqrt(1 - icc) * own + np.sqrt(icc) * shared[:, cluster]
-    s = np.outer(SHIFTS, dose) + (1 + 0.2 * arm) * noise
+    # Some subjects copy their cluster's values, so that any score has exactly this ICC.
+    noise = np.where(rng.random(n) < np.sqrt(icc), shared[:, cluster], own)
+    s = np.outer(SHIFTS, dose) + setting.spread**arm * noise
     y = SLOPES @ s + DIRECT * dose + rng.normal(size=n)
     return pd.DataFrame({"arm": arm, "cluster": cluster, "s1": s[0], "s2": s[1], "y": y})
 
 
-def learned(n: int, rng: np.random.Generator) -> ts.Endpoint:
+def learned(n: int, spread: float, rng: np.random.Generator) -> ts.Endpoint:
     """From a study of the full dose."""
-    table = draw(np.arange(n) % 2, FULL_EFFECT, rng)
+    table = draw(np.arange(n) % 2, Setting(FULL_EFFECT, spread=spread), rng)
     study = ts.Study(table, treatment="arm", outcome="y", surrogates="s?", randomized=True)
     models = ts.Nuisances(outcome_model="linear", surrogate_score_model="linear")
     return ts.AdjustedTree(nuisances=models, sampler="linear", n_draws=10).fit(study).endpoint_
@@ -63,9 +71,9 @@ def trial(endpoint: ts.Endpoint, setting: Setting, sized: Any, seed: Any) -> lis
     """Whether the score and the forecast rule out no effect, or the margin, and their chances."""
     design, options = sized.endpoint, setting.options
     arm = np.repeat([0, 1], [design.n_per_arm, design.n_treated])
-    size, icc = options.get("cluster_size", 1), options.get("icc", 0.0)
-    table = draw(arm, setting.effect, np.random.default_rng(seed), size, icc)
-    found = ts.analyze(endpoint, table, treatment="arm", cluster="cluster" if icc else None)
+    table = draw(arm, setting, np.random.default_rng(seed))
+    cluster = "cluster" if "icc" in options else None
+    found = ts.analyze(endpoint, table, treatment="arm", cluster=cluster)
     row = {
         "subjects": design.n_total,
         "stated": design.power,
@@ -79,18 +87,20 @@ def trial(endpoint: ts.Endpoint, setting: Setting, sized: Any, seed: Any) -> lis
 def after_a_small_study(seed: int) -> list[dict[str, Any]]:
     """The mean of several trials, sized from a share that is itself uncertain."""
     rng, setting = np.random.default_rng(seed), Setting()
-    endpoint = learned(N_SMALL_STUDY, rng)
+    endpoint = learned(N_SMALL_STUDY, setting.spread, rng)
     sized = ts.power(endpoint, outcome_effect=setting.effect)
     rows = [trial(endpoint, setting, sized, rng)[0] for _ in range(TRIALS_A_STUDY)]
     return [pd.DataFrame(rows).mean().to_dict()]
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, replications=1600)
+    given = arguments(__doc__, replications=2000)
     fewer = copy(given)
     fewer.replications = max(given.replications // 20, 1)
-    endpoint, work = learned(N_STUDY, np.random.default_rng(0)), {}
+    spreads, work = {setting.spread for setting in SETTINGS.values()}, {}
+    endpoints = {each: learned(N_STUDY, each, np.random.default_rng(0)) for each in spreads}
     for name, setting in SETTINGS.items():
+        endpoint = endpoints[setting.spread]
         sized = ts.power(endpoint, outcome_effect=setting.effect, **setting.options)
         work[name] = partial(trial, endpoint, setting, sized), given
     work["small studies"] = after_a_small_study, fewer

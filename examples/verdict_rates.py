@@ -1,6 +1,6 @@
 """Measure how often the verdict goes against an endpoint, with flawed and perfect surrogates.
 
-    python examples/verdict_rates.py [--replications 30] [--only REGEX] [--jobs 1]
+    python examples/verdict_rates.py [--replications 100] [--only REGEX] [--jobs 1]
 
 Each replication is a randomized study of 3,000. The rule is an adjusted tree, but for the decoy,
 which that tree would avoid.
@@ -75,7 +75,7 @@ def replicate(setting: Setting, seed: int) -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, replications=30)
+    given = arguments(__doc__, replications=100)
     for name, setting in SETTINGS.items():
         if given.only.search(name):
             rows = replicated(f"verdict {name}", partial(replicate, setting), given)
