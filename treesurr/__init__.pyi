@@ -28,6 +28,7 @@ from .learners.baselines import SingleSurrogate as SingleSurrogate
 from .learners.bound import BoundLinear as BoundLinear
 from .learners.bound import BoundTree as BoundTree
 from .learners.index import SurrogateIndex as SurrogateIndex
+from .learners.point_table import PointTable as PointTable
 from .learners.sampling_linear import SamplingLinear as SamplingLinear
 from .learners.sampling_tree import SamplingTree as SamplingTree
 from .nuisance.settings import Nuisances as Nuisances

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.gates import EventTime, Gate
+from treesurr.endpoint.parts import Leaf, Split, Term
 from treesurr.endpoint.record import Arm, Column, Description, Record, SolverStatus, SurvivalScale
-from treesurr.endpoint.rule import Leaf, LinearRule, Split, Term, TreeRule, Variable
+from treesurr.endpoint.rule import LinearRule, TreeRule, Variable
 
 VARIABLES = (
     Variable(name="crp"),

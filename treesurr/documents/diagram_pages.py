@@ -11,8 +11,9 @@ from treesurr.documents.layout import lay_out
 from treesurr.documents.text_width import text_width
 from treesurr.documents.typeset import svg_size
 from treesurr.endpoint import rule_text
+from treesurr.endpoint.parts import Answer, Branch, Split
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, Split, TreeRule
+from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import TreesurrError
 from treesurr.figures import plain
 

@@ -11,8 +11,9 @@ import graphviz
 from treesurr.documents.text_width import FONT_FAMILIES, text_width, wrap
 from treesurr.endpoint import record_text, rule_text
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.parts import Answer, Branch, Split
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule
+from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
 from treesurr.endpoint.survival_text import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import check_choice, counted
 

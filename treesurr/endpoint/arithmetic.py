@@ -1,9 +1,9 @@
-"""A rule applied to columns of numbers: landmarks, then gates, then the tree or formula.
+"""A rule applied to columns of numbers: landmarks, then gates, then the sum of its parts.
 
 It stands apart from the rule itself, so that reading, printing and exporting one need no NumPy.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,8 @@ import numpy as np
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.gates import PASSED, UNKNOWN, EventTime
-from treesurr.endpoint.rule import GatedRule, LinearRule, Rule, Split, TreeRule
+from treesurr.endpoint.parts import Part, Split, Term, Tree
+from treesurr.endpoint.rule import GatedRule, Rule
 
 Columns = Mapping[str, Floats]
 
@@ -59,24 +60,26 @@ def stopped_at(rule: GatedRule, columns: Columns, n_rows: int) -> Integers:
     return stopped
 
 
-def leaf_numbers(rule: TreeRule, columns: Columns, n_rows: int) -> Integers:
-    """Each row's leaf; −k if gate k stops it; 0 if a question on its path has no answer."""
-    numbers = np.empty(n_rows, dtype=np.int32)
-    leaves = _leaf_finder(rule)
-    for rows, block in _blocks(rule, columns, n_rows):
-        numbers[rows] = leaves(block)
-    if not rule.gates:
-        return numbers
+def leaf_numbers(rule: Rule, columns: Columns, n_rows: int) -> Integers:
+    """Each row's leaf; −k if gate k stops it; 0 if a question on its path has no answer.
+
+    A sum has no leaves, and counts as one.
+    """
+    numbers = np.ones(n_rows, dtype=np.int32)
+    if rule.branches():
+        _fill(numbers, rule.trees[0], _leaf_finder(rule.trees[0]), columns)
     stopped = stopped_at(rule, columns, n_rows)
     return np.where(stopped == PASSED, numbers, -stopped.clip(0))
 
 
 def evaluate(rule: Rule, columns: Columns, n_rows: int) -> Floats:
     """Each row's score, NaN where a value that it needs is missing. `columns` are cut."""
-    if isinstance(rule, TreeRule):
-        scores = _tree_scores(rule, columns, n_rows)
+    if rule.unit is None:
+        scores = total(rule, columns, n_rows, rule.intercept)
     else:
-        scores = _sums(rule, columns, n_rows)
+        scores = rule.intercept + rule.unit * total(rule, columns, n_rows)
+    if rule.limits is not None:
+        scores = scores.clip(*rule.limits)
     if not rule.gates:
         return scores
     stopped = stopped_at(rule, columns, n_rows)
@@ -84,27 +87,48 @@ def evaluate(rule: Rule, columns: Columns, n_rows: int) -> Floats:
     return np.where(stopped == PASSED, scores, fixed[stopped.clip(0)])
 
 
-def _blocks(rule: Rule, columns: Columns, n_rows: int) -> Iterator[tuple[slice, Columns]]:
-    names = [variable.name for variable in rule.variables]
-    for start in range(0, n_rows, ROWS_AT_ONCE):
+def total(rule: Rule, columns: Columns, n_rows: int, start: float = 0.0) -> Floats:
+    """`start` plus each part in turn, gates aside."""
+    sums = np.full(n_rows, start)
+    for part in rule.parts:
+        sums += part_values(part, columns, n_rows)
+    return sums
+
+
+def part_values(part: Part, columns: Columns, n_rows: int) -> Floats:
+    """What one part gives each row, gates aside; NaN where a value that it needs is missing."""
+    if isinstance(part, Term):
+        return part.coefficient * columns[part.variable]
+    by_leaf = np.array([np.nan, *(branch.value for branch in part.branches())])
+    values, leaves = np.empty(n_rows), _leaf_finder(part)
+    _fill(values, part, lambda block: by_leaf.take(leaves(block)), columns)
+    return values
+
+
+def _fill(results: Any, tree: Tree, function: Callable[[Columns], Any], columns: Columns) -> None:
+    names = tree.reads
+    for start in range(0, len(results), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
-        yield rows, {name: np.ascontiguousarray(columns[name][rows]) for name in names}
+        results[rows] = function(
+            {name: np.ascontiguousarray(columns[name][rows]) for name in names}
+        )
 
 
-def _leaf_finder(rule: TreeRule) -> Callable[[Columns], Any]:
+def _leaf_finder(tree: Tree) -> Callable[[Columns], Any]:
     """A function for each row's leaf, gates aside; 0 if a question on its path has no answer."""
-    return partial(_asking_everything, rule) if rule.size <= FEW_LEAVES else _following_paths(rule)
+    is_small = len(tree.branches()) <= FEW_LEAVES
+    return partial(_asking_everything, tree) if is_small else _following_paths(tree)
 
 
-def _following_paths(rule: TreeRule) -> Callable[[Columns], Any]:
+def _following_paths(tree: Tree) -> Callable[[Columns], Any]:
     """All rows take a step at a time. A place is a leaf's number, or minus a split's."""
-    names, splits = [variable.name for variable in rule.variables], [(0, 0.0, 0, 0)]
+    names, splits = tree.reads, [(0, 0.0, 0, 0)]
 
     def listed(split: Split, _: Any, yes: int, no: int) -> int:
         splits.append((names.index(split.variable), split.threshold, yes, no))
         return 1 - len(splits)
 
-    root = rule.walk(lambda branch: branch.number, listed)
+    root = tree.walk(lambda branch: branch.number, listed)
     variables, thresholds, on_yes, on_no = map(np.array, zip(*splits, strict=True))
 
     def leaves(columns: Columns) -> Integers:
@@ -119,7 +143,7 @@ def _following_paths(rule: TreeRule) -> Callable[[Columns], Any]:
     return leaves
 
 
-def _asking_everything(rule: TreeRule, columns: Columns) -> Any:
+def _asking_everything(tree: Tree, columns: Columns) -> Any:
     """Products of small integers are far quicker than choices."""
 
     def choose(split: Split, _: Any, yes: Any, no: Any) -> Any:
@@ -127,19 +151,4 @@ def _asking_everything(rule: TreeRule, columns: Columns) -> Any:
         # NaN fails both comparisons, so a missing value gives 0.
         return (values <= split.threshold) * yes + (values > split.threshold) * no
 
-    return rule.walk(lambda branch: np.uint8(branch.number), choose)
-
-
-def _tree_scores(rule: TreeRule, columns: Columns, n_rows: int) -> Floats:
-    values = np.array([np.nan, *(branch.value for branch in rule.branches())])
-    scores, leaves = np.empty(n_rows), _leaf_finder(rule)
-    for rows, block in _blocks(rule, columns, n_rows):
-        scores[rows] = values.take(leaves(block))
-    return scores
-
-
-def _sums(rule: LinearRule, columns: Columns, n_rows: int) -> Floats:
-    scores = np.full(n_rows, rule.intercept)
-    for term in rule.terms:
-        scores += term.coefficient * columns[term.variable]
-    return scores if rule.limits is None else scores.clip(*rule.limits)
+    return tree.walk(lambda branch: np.uint8(branch.number), choose)

@@ -26,7 +26,7 @@ class Endpoint:
 
     Attributes
     ----------
-    rule : TreeRule or LinearRule
+    rule : TreeRule, PointRule or LinearRule
         All that decides a score.
     description : Description
         Labels, units, ranges and subject counts, for the reader.
@@ -59,8 +59,8 @@ class Endpoint:
     def score(self, table: Any) -> pd.Series:
         """Each row's score, on the table's index; NaN where a value that it needs is missing.
 
-        A tree needs only the values on the row's own path; a formula needs all of its own. A
-        row that a gate stops needs neither, and a time need reach only its landmark.
+        A tree needs only the values on the row's own path; a point table or a formula needs all
+        of its own. A row that a gate stops needs none, and a time need reach only its landmark.
         """
         from treesurr.endpoint.scoring import scores  # loads pandas
 
@@ -74,6 +74,15 @@ class Endpoint:
         from treesurr.endpoint.scoring import leaves  # loads pandas
 
         return leaves(self.rule, self.description, table)
+
+    def points(self, table: Any) -> pd.Series:
+        """Each row's total in a point table; <NA> if an item is missing or a gate stops the row.
+
+        The score is `rule.intercept + rule.unit * points`, held within any `rule.limits`.
+        """
+        from treesurr.endpoint.scoring import points  # loads pandas
+
+        return points(self.rule, self.description, table)
 
     def save(self, path: PathLike, *, force: bool = False) -> None:
         """Write the endpoint file. Only `force` replaces a file that holds something else."""

@@ -1,6 +1,7 @@
 """The endpoint file: written whole, and read only if it is exactly what was locked."""
 
 import json
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any, NoReturn
@@ -15,10 +16,11 @@ from treesurr.endpoint.variable import Frozen
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike, failing_to, read_bytes, write_file
 
-FORMAT_VERSION = 2
-# What format 2 adds. An endpoint that has none of it is written as format 1.
-_ADDED_TO_RULE = {"event_times", "gates", "limits"}
-_ADDED_TO_ARM = {"gate_subjects", "gate_shares"}
+FORMAT_VERSION = 3
+# The format that brought each key. An endpoint is written in the lowest format that holds it.
+_ADDED_TO_RULE = {"event_times": 2, "gates": 2, "limits": 2, "items": 3}
+_ADDED_TO_ARM = {"gate_subjects": 2, "gate_shares": 2}
+_ADDED_TO_DESCRIPTION = {"survival": 2}
 MOST_BYTES = 16 * 2**20
 MOST_NESTING = 64
 
@@ -60,7 +62,7 @@ def endpoint_bytes(rule: Rule, description: Description, record: Record) -> byte
         "description": _described(description),
         "record": record.model_dump(mode="json"),
     }
-    document = {"format_version": 2 if _keys_of_format_2(document) else 1, **document}
+    document = {"format_version": max(_added_keys(document).values(), default=1), **document}
     text = json.dumps({**document, "checksum": digest(document)}, indent=2, ensure_ascii=False)
     # An undecodable file name leaves lone surrogates in text; this writes them as JSON escapes.
     content = f"{text}\n".encode(errors="backslashreplace")
@@ -72,20 +74,22 @@ def endpoint_bytes(rule: Rule, description: Description, record: Record) -> byte
 
 
 def _described(description: Description) -> dict[str, Any]:
-    """The description without the keys of format 2, where they say nothing."""
+    """The description without the keys of later formats, where they say nothing."""
     written = description.model_dump(mode="json")
     for arm in ("treated", "control"):
         written[arm] = {k: v for k, v in written[arm].items() if v or k not in _ADDED_TO_ARM}
-    return {key: value for key, value in written.items() if value or key != "survival"}
+    return {k: v for k, v in written.items() if v or k not in _ADDED_TO_DESCRIPTION}
 
 
-def _keys_of_format_2(document: dict[str, Any]) -> set[str]:
+def _added_keys(document: dict[str, Any]) -> dict[str, int]:
+    """The keys that format 1 lacks, each with the format that brought it."""
     description = document["description"]
-    return (
-        _ADDED_TO_RULE & {*document["rule"]}
-        | _ADDED_TO_ARM & {*description["treated"], *description["control"]}
-        | {"survival"} & {*description}
-    )
+    places = [
+        (document["rule"], _ADDED_TO_RULE),
+        (description["treated"] | description["control"], _ADDED_TO_ARM),
+        (description, _ADDED_TO_DESCRIPTION),
+    ]
+    return {key: added[key] for present, added in places for key in added if key in present}
 
 
 def read_endpoint(path: PathLike) -> Contents:
@@ -120,9 +124,10 @@ def _parse(content: bytes) -> Contents:
     document = _as_json(content)
     _check_version(document)
     contents = _validated(document)
-    if contents.format_version == 1 and (added := _keys_of_format_2(document)):
+    version = contents.format_version
+    if later := [key for key, since in _added_keys(document).items() if since > version]:
         raise _UnusableError(
-            f'it says that it has format 1, which has no "{min(added)}", so it was edited. '
+            f'it says that it has format {version}, which has no "{min(later)}", so it was edited. '
             f"{_RESTORE}"
         )
     if contents.fingerprint != fingerprint_of(contents.rule):
@@ -207,7 +212,7 @@ def _validated(document: dict[str, Any]) -> Contents:
         drawn = Counter(each["loc"][:-1] for each in problems)
         problem = max(problems, key=lambda each: (len(each["loc"]), -drawn[each["loc"][:-1]]))
         place = ".".join(str(key)[:60] for key in problem["loc"] if key not in ("Leaf", "Split"))
-        place = place.replace("rule.tree", "rule", 1).replace("rule.linear", "rule", 1)
+        place = re.sub(r"^rule\.(tree|linear|points)", "rule", place)
         raise _UnusableError(
             f"it was edited or is not an endpoint file ({place}: {problem['msg'][:200]}). "
             f"{_RESTORE}"

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from typing import Any
 
-from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
+from treesurr.endpoint.rule import LinearRule, PointRule, Rule, TreeRule
 from treesurr.endpoint.variable import Variable
 
 # From here up, Python writes a float with an exponent, and so does the canonical form.
@@ -19,7 +20,7 @@ def fingerprint_of(rule: Rule) -> str:
 def rule_as_json(rule: Rule) -> dict[str, Any]:
     """The rule as the file holds it; spelt out here so that no library decides what is hashed."""
     variables = [_variable(variable) for variable in rule.variables]
-    body = _tree(rule) if isinstance(rule, TreeRule) else _formula(rule)
+    body = _BODIES[rule.form](rule)
     return _whole_as_integers({"form": rule.form, "variables": variables, **_ahead(rule), **body})
 
 
@@ -65,8 +66,26 @@ def _tree(rule: TreeRule) -> dict[str, Any]:
 
 def _formula(rule: LinearRule) -> dict[str, Any]:
     terms = [{"variable": term.variable, "coefficient": term.coefficient} for term in rule.terms]
-    limits = {} if rule.limits is None else {"limits": list(rule.limits)}
-    return {"intercept": rule.intercept, "terms": terms, **limits}
+    return {"intercept": rule.intercept, "terms": terms, **_limits(rule)}
+
+
+def _point_table(rule: PointRule) -> dict[str, Any]:
+    items = [
+        {"variable": item.variable, "thresholds": [*item.thresholds], "points": [*item.points]}
+        for item in rule.items
+    ]
+    return {"intercept": rule.intercept, "unit": rule.unit, "items": items, **_limits(rule)}
+
+
+def _limits(rule: Rule) -> dict[str, Any]:
+    return {} if rule.limits is None else {"limits": list(rule.limits)}
+
+
+_BODIES: dict[str, Callable[[Any], dict[str, Any]]] = {
+    "tree": _tree,
+    "linear": _formula,
+    "points": _point_table,
+}
 
 
 def _whole_as_integers(value: Any) -> Any:

@@ -3,7 +3,7 @@
 from treesurr.endpoint import column_text, record_text, rule_text, text
 from treesurr.endpoint.fingerprint import fingerprint_of
 from treesurr.endpoint.record import Description, Record
-from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.survival_text import landmark_sentences, meaning, scale_sentences
 from treesurr.endpoint.text import harmless, paragraphs
 
@@ -24,7 +24,8 @@ def describe(rule: Rule, description: Description, record: Record) -> str:
         ],
         [paragraphs(record_text.verdict_text(record))],
         _table_lines(rule, description),
-        [] if isinstance(rule, TreeRule) else _formula_lines(rule, description),
+        item_lines(rule, description),
+        _sum_lines(rule, description),
         [paragraphs(*notes)],
         _column_lines(rule, description),
         [paragraphs(f"Solver ({record.solver.solver}): {record.solver.claim}")],
@@ -55,9 +56,18 @@ def _table_lines(rule: Rule, description: Description) -> list[str]:
     return ["  ".join([*map(str.rjust, cells, widths), last]) for cells, last in grid]
 
 
-def _formula_lines(rule: LinearRule, description: Description) -> list[str]:
-    first, *terms = rule_text.sum_lines(rule, description)
-    return [*(["Otherwise:"] if rule.gates else []), first, *(f"      {term}" for term in terms)]
+def item_lines(rule: Rule, description: Description) -> list[str]:
+    """Each item of a point table, and under it the points of each band."""
+    lines = []
+    for item in rule_text.item_table(rule, description):
+        lines += [f"{'':8}{item.title}", *(f"{points:>6}    {band}" for band, points in item.bands)]
+    return ["Points  Item", *lines] if lines else []
+
+
+def _sum_lines(rule: Rule, description: Description) -> list[str]:
+    lines = rule_text.sum_lines(rule, description)
+    opening = ["Otherwise:"] if lines and rule.gates else []
+    return [*opening, *lines[:1], *(f"      {line}" for line in lines[1:])]
 
 
 def _column_lines(rule: Rule, description: Description) -> list[str]:

@@ -1,26 +1,37 @@
-"""The rule itself: a tree or a linear formula over surrogates. `arithmetic.py` applies it."""
+"""The rule itself: an intercept plus parts, behind its gates. `arithmetic.py` applies it.
+
+A tree is one part, a formula's parts are slopes, and a point table's are trees in one variable
+each. The three classes differ only in how the file spells them, so other code reads what all have:
+`intercept`, `parts`, `unit` and `limits`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import count
-from typing import Annotated, Literal, Self, TypeVar
+from collections.abc import Callable
+from typing import Annotated, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from treesurr.endpoint.gates import EventTime, Gate, check_ahead
+from treesurr.endpoint.parts import Answer, Branch, Item, Leaf, Part, Split, Term, Tree, Walked
 from treesurr.endpoint.variable import Frozen, Variable
 
-Walked = TypeVar("Walked")
+
+def _in_order(limits: tuple[float, float]) -> tuple[float, float]:
+    if limits[0] > limits[1]:
+        raise ValueError("the lower limit is above the upper")
+    return limits
+
+
+Limits = Annotated[tuple[float, float], AfterValidator(_in_order)]
 
 
 class GatedRule(Frozen):
-    """What both forms of rule share: the steps ahead of the tree or formula.
+    """The steps ahead of a rule's parts.
 
     First each of `event_times` is cut at its landmark. Then the `gates` are asked in order, and
-    the first yes fixes the score. `variables` are what the tree or formula reads of a subject who
-    passes them all; an event column among them is yes/no, since it is read after the cut.
+    the first yes fixes the score. `variables` are what the parts read of a subject who passes them
+    all; an event column among them is yes/no, since it is read after the cut.
     """
 
     variables: tuple[Variable, ...]
@@ -64,73 +75,73 @@ class GatedRule(Frozen):
         ]
 
 
-class Leaf(Frozen):
-    """The score of every subject who arrives here."""
+class _Sum(GatedRule):
+    """Past the gates, the score is the intercept plus each part in turn, held within any `limits`.
 
-    value: float
+    If there is a `unit`, the parts are totalled first, and the total is multiplied by it.
+    """
+
+    # What a reader calls the form, and what its `size` counts.
+    noun: ClassVar[str]
+    sized_in: ClassVar[str]
+
+    @model_validator(mode="after")
+    def _lists_what_it_reads(self) -> Self:
+        read = {name for part in self.parts for name in part.reads}
+        if sorted(variable.name for variable in self.variables) != sorted(read):
+            raise ValueError("the variables listed are not the ones that the rule reads")
+        return self
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        """What is added up, in order."""
+        raise NotImplementedError
+
+    @property
+    def trees(self) -> list[Tree]:
+        """The parts that are trees."""
+        return [part for part in self.parts if not isinstance(part, Term)]
+
+    def splits(self) -> list[Split]:
+        """The questions of all its trees."""
+        return [split for tree in self.trees for split in tree.splits()]
+
+    def branches(self) -> list[Branch]:
+        """The leaves whose values are scores, in order. Only a tree has any."""
+        return []
 
 
-class Split(Frozen):
-    """The question `variable ≤ threshold`, and what follows each answer."""
-
-    variable: str
-    threshold: float
-    yes: Leaf | Split
-    no: Leaf | Split
-
-
-@dataclass(frozen=True)
-class Answer:
-    """One step from the root: the subject's `variable` is (or is not) at most `threshold`."""
-
-    variable: str
-    threshold: float
-    yes: bool
-
-
-@dataclass(frozen=True)
-class Branch:
-    """A leaf with the answers that lead to it. Leaves are numbered from 1, "yes" before "no"."""
-
-    number: int
-    answers: tuple[Answer, ...]
-    value: float
-
-
-class TreeRule(GatedRule):
+class TreeRule(_Sum):
     """A decision tree."""
+
+    noun: ClassVar[str] = "tree"
+    sized_in: ClassVar[str] = "leaves"
+    intercept: ClassVar[float] = 0.0
+    unit: ClassVar[None] = None
+    limits: ClassVar[None] = None
 
     form: Literal["tree"] = "tree"
     tree: Leaf | Split
 
-    @model_validator(mode="after")
-    def _lists_what_it_reads(self) -> Self:
-        _check_variables(self.variables, {split.variable for split in self.splits()})
-        return self
+    @property
+    def parts(self) -> tuple[Tree]:
+        return (self.tree,)
+
+    def branches(self) -> list[Branch]:
+        return self.tree.branches()
 
     def walk(
         self,
         leaf: Callable[[Branch], Walked],
         split: Callable[[Split, tuple[Answer, ...], Walked, Walked], Walked],
     ) -> Walked:
-        """Combine the tree from its leaves up: the one walk behind text, diagram and code.
-
-        `split` gets the node, the answers that lead to it, and the results for "yes" and "no".
-        """
-        return _walk(self.tree, (), count(1), leaf, split)
-
-    def branches(self) -> list[Branch]:
-        """The leaves, in the order of their numbers."""
-        return self.walk(lambda branch: [branch], lambda _, __, yes, no: yes + no)
-
-    def splits(self) -> list[Split]:
-        """The questions, each before those below it."""
-        return self.walk(lambda _: [], lambda split, _, yes, no: [split, *yes, *no])
+        """The tree's own walk."""
+        return self.tree.walk(leaf, split)
 
     @property
     def depth(self) -> int:
         """The most questions on the way to any leaf."""
-        return self.walk(lambda _: 0, lambda _, __, yes, no: 1 + max(yes, no))
+        return self.tree.depth
 
     @property
     def size(self) -> int:
@@ -138,43 +149,21 @@ class TreeRule(GatedRule):
         return len(self.branches())
 
 
-def _walk(
-    node: Leaf | Split,
-    answers: tuple[Answer, ...],
-    numbers: Iterator[int],
-    leaf: Callable[[Branch], Walked],
-    split: Callable[[Split, tuple[Answer, ...], Walked, Walked], Walked],
-) -> Walked:
-    if isinstance(node, Leaf):
-        return leaf(Branch(next(numbers), answers, node.value))
-    yes, no = (
-        _walk(side, (*answers, Answer(node.variable, node.threshold, reply)), numbers, leaf, split)
-        for side, reply in ((node.yes, True), (node.no, False))
-    )
-    return split(node, answers, yes, no)
+class LinearRule(_Sum):
+    """A linear formula."""
 
-
-class Term(Frozen):
-    """One summand of a linear rule."""
-
-    variable: str
-    coefficient: float
-
-
-class LinearRule(GatedRule):
-    """The intercept plus each term, added in the order listed, then held within any `limits`."""
+    noun: ClassVar[str] = "formula"
+    sized_in: ClassVar[str] = "terms"
+    unit: ClassVar[None] = None
 
     form: Literal["linear"] = "linear"
     intercept: float
     terms: tuple[Term, ...]
-    limits: tuple[float, float] | None = None
+    limits: Limits | None = None
 
-    @model_validator(mode="after")
-    def _lists_what_it_reads(self) -> Self:
-        _check_variables(self.variables, {term.variable for term in self.terms})
-        if self.limits is not None and self.limits[0] > self.limits[1]:
-            raise ValueError("the lower limit is above the upper")
-        return self
+    @property
+    def parts(self) -> tuple[Term, ...]:
+        return self.terms
 
     @property
     def size(self) -> int:
@@ -182,9 +171,32 @@ class LinearRule(GatedRule):
         return len(self.terms)
 
 
-Rule = Annotated[TreeRule | LinearRule, Field(discriminator="form")]
+class PointRule(_Sum):
+    """A point table: each item gives whole points, and each point is worth `unit`."""
+
+    noun: ClassVar[str] = "point table"
+    sized_in: ClassVar[str] = "cuts"
+
+    form: Literal["points"] = "points"
+    intercept: float
+    unit: float = Field(gt=0)
+    items: tuple[Item, ...]
+    limits: Limits | None = None
+
+    @model_validator(mode="after")
+    def _one_item_a_variable(self) -> Self:
+        if len(self.items) != len(self.variables):
+            raise ValueError("a variable has two items")
+        return self
+
+    @property
+    def parts(self) -> tuple[Tree, ...]:
+        return tuple(item.tree for item in self.items)
+
+    @property
+    def size(self) -> int:
+        """The number of cuts."""
+        return sum(len(item.thresholds) for item in self.items)
 
 
-def _check_variables(listed: tuple[Variable, ...], read: set[str]) -> None:
-    if sorted(variable.name for variable in listed) != sorted(read):
-        raise ValueError("the variables listed are not the ones that the rule reads")
+Rule = Annotated[TreeRule | LinearRule | PointRule, Field(discriminator="form")]

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 
 from treesurr.endpoint.column_text import as_seen, coded, level_names
+from treesurr.endpoint.parts import Answer, Split, Term
 from treesurr.endpoint.record import Arm, Column, Description
-from treesurr.endpoint.rule import Answer, LinearRule, Rule, Split, TreeRule, Variable
-from treesurr.endpoint.text import harmless
+from treesurr.endpoint.rule import Rule, Variable
+from treesurr.endpoint.text import harmless, titled
 from treesurr.errors import counted
 from treesurr.figures import plain
 
@@ -48,15 +50,28 @@ class LeafRow:
         return plain(self.value)
 
 
+@dataclass(frozen=True)
+class ItemRows:
+    """An item of a point table in words: its variable, its title, and each band with its points."""
+
+    variable: str
+    title: str
+    bands: tuple[tuple[str, int], ...]
+
+
 def shape(rule: Rule) -> str:
     """The rule's form and size: "tree of depth 3 with 8 leaves"."""
     gates = counted(len(rule.gates), "gate")
     if not rule.variables:
         return f"rule of {gates} alone" if rule.gates else "constant"
     behind = f" behind {gates}" if rule.gates else ""
-    if isinstance(rule, TreeRule):
-        return f"tree of depth {rule.depth} with {rule.size} leaves{behind}"
-    return f"linear formula with {counted(rule.size, 'term')}{behind}"
+    items, depth = counted(len(rule.parts), "item"), max((t.depth for t in rule.trees), default=0)
+    shapes = {
+        "tree": f"tree of depth {depth} with {rule.size} leaves",
+        "points": f"point table of {items} with {counted(rule.size, 'cut')}",
+        "linear": f"linear formula with {counted(rule.size, 'term')}",
+    }
+    return shapes[rule.form] + behind
 
 
 def place(number: int) -> str:
@@ -78,6 +93,14 @@ def question(split: Split | Answer, rule: Rule, description: Description) -> Que
 
 def conditions(answers: Sequence[Answer], rule: Rule, description: Description) -> tuple[str, ...]:
     """A path's answers merged into one condition a variable, such as "3 < Pain ≤ 7"."""
+    return tuple(
+        _condition(*as_seen(rule, description, name), *span)
+        for name, span in _bounds(answers).items()
+    )
+
+
+def _bounds(answers: Sequence[Answer]) -> dict[str, tuple[float, float]]:
+    """What each variable is above, and is at most."""
     bounds: dict[str, tuple[float, float]] = {}
     for answer in answers:
         above, at_most = bounds.get(answer.variable, (-math.inf, math.inf))
@@ -85,9 +108,7 @@ def conditions(answers: Sequence[Answer], rule: Rule, description: Description) 
             bounds[answer.variable] = above, min(at_most, answer.threshold)
         else:
             bounds[answer.variable] = max(above, answer.threshold), at_most
-    return tuple(
-        _condition(*as_seen(rule, description, name), *span) for name, span in bounds.items()
-    )
+    return bounds
 
 
 def rule_table(rule: Rule, description: Description) -> list[LeafRow]:
@@ -95,7 +116,7 @@ def rule_table(rule: Rule, description: Description) -> list[LeafRow]:
 
     Subjects and shares are left out if the description lacks them.
     """
-    branches = rule.gate_branches() + (rule.branches() if isinstance(rule, TreeRule) else [])
+    branches = rule.gate_branches() + rule.branches()
     arms = [description.treated, description.control]
     names = [harmless(arm.name) for arm in arms]
     if any(name.casefold() in _BARE_CODES for name in names):
@@ -116,8 +137,34 @@ def rule_table(rule: Rule, description: Description) -> list[LeafRow]:
     ]
 
 
-def formula(rule: LinearRule, description: Description) -> list[str]:
-    """The lines of a linear rule: "If Rescued is yes: Score = 0" for each gate, then the sum."""
+def item_table(rule: Rule, description: Description) -> list[ItemRows]:
+    """The items whose points are added up; none unless the rule has a unit."""
+    items = []
+    for tree in rule.trees if rule.unit else ():
+        variable, column = as_seen(rule, description, tree.reads[0])
+        bands = (
+            (_band(variable, *_bounds(branch.answers)[variable.name]), round(branch.value))
+            for branch in tree.branches()
+        )
+        items.append(ItemRows(variable.name, titled(column), tuple(bands)))
+    return items
+
+
+def total_scores(rule: Rule) -> list[str]:
+    """The score for each total of points, from 0 to the most; none unless the rule has a unit.
+
+    They are worked in decimals, as by hand, so they lack the last-digit noise of binary arithmetic.
+    """
+    if rule.unit is None:
+        return []
+    most = sum(max(branch.value for branch in tree.branches()) for tree in rule.trees)
+    intercept, unit = Decimal(repr(rule.intercept)), Decimal(repr(rule.unit))
+    low, high = rule.limits or (-math.inf, math.inf)
+    return [plain(min(max(float(intercept + unit * k), low), high)) for k in range(int(most) + 1)]
+
+
+def formula(rule: Rule, description: Description) -> list[str]:
+    """The lines of a sum: "If Rescued is yes: Score = 0" for each gate, then `sum_lines`."""
     gates = [
         f"{'Else if' if row.number < -1 else 'If'} {row.conditions[0]}: Score = {row.score}"
         for row in rule_table(rule, description)
@@ -126,13 +173,20 @@ def formula(rule: LinearRule, description: Description) -> list[str]:
     return [*gates, f"Otherwise: {first}" if gates else first, *rest]
 
 
-def sum_lines(rule: LinearRule, description: Description) -> list[str]:
-    """Past the gates: "Score = 2.5", "− 0.3 × Pain (points)" for each term, then any limits."""
+def sum_lines(rule: Rule, description: Description) -> list[str]:
+    """Past the gates: "Score = 2.5", "− 0.3 × Pain (points)" for each summand, then any limits.
+
+    There are none if the score is a leaf's value.
+    """
+    if rule.branches():
+        return []
     lines = [f"Score = {plain(rule.intercept)}"]
-    for term in rule.terms:
+    for term in (part for part in rule.parts if isinstance(part, Term)):
         sign = "−" if term.coefficient < 0 else "+"
         value = coded(term.variable, rule, description)
         lines.append(f"{sign} {plain(abs(term.coefficient))} × {value}")
+    if rule.unit and rule.parts:
+        lines.append(f"+ {plain(rule.unit)} × total points")
     if rule.limits is not None:
         lines.append("but no less than {} and no more than {}".format(*map(plain, rule.limits)))
     return lines
@@ -142,9 +196,7 @@ def missing_values(rule: Rule) -> str:
     """What becomes of a subject who lacks a value, and first of one who meets a gate."""
     if not rule.variables and not rule.gates:
         return "Every subject gets the same score, so this endpoint cannot show a treatment effect."
-    lacks = "any of these values"
-    if isinstance(rule, TreeRule):
-        lacks = "a value asked for on their own path"
+    lacks = "a value asked for on their own path" if rule.branches() else "any of these values"
     if not rule.gates:
         return f"A subject who lacks {lacks} gets no score."
     gates = (
@@ -169,6 +221,13 @@ def _condition(variable: Variable, column: Column, above: float, at_most: float)
     return f"{lower}{title} ≤ {_amount(at_most, column)}"
 
 
+def _band(variable: Variable, above: float, at_most: float) -> str:
+    if variable.kind != "number":
+        return _levels_between(variable, above, at_most)
+    ends = (f"> {plain(above)}", above), (f"≤ {plain(at_most)}", at_most)
+    return " and ".join(text for text, end in ends if math.isfinite(end))
+
+
 def _levels_between(variable: Variable, above: float, at_most: float) -> str:
     levels = level_names(variable)
     inside = [harmless(level) for code, level in enumerate(levels) if above < code <= at_most]
@@ -180,11 +239,11 @@ def _levels_between(variable: Variable, above: float, at_most: float) -> str:
 
 
 def _counts(arm: Arm, rule: Rule) -> tuple[int, ...]:
-    """The arm's subjects at each gate, then in each leaf or in the formula; none if unknown."""
+    """The arm's subjects at each gate, then in each leaf or in the sum; none if unknown."""
     past = arm.leaf_subjects
     if len(arm.gate_subjects) != len(rule.gates):
         return ()
-    if not isinstance(rule, TreeRule):
+    if not rule.branches():
         return (*arm.gate_subjects, max(arm.subjects - sum(arm.gate_subjects), 0))
     return arm.gate_subjects + past if len(past) == rule.size else ()
 

@@ -1,7 +1,8 @@
 """The adjusted tree: the bound's optimal splits beside a baseline term, with sampled scores."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,14 @@ from treesurr.learners.matching import matching_for
 from treesurr.learners.monotone import Monotone, directions_for
 from treesurr.learners.regression import Regression
 from treesurr.learners.splitting import Cutoffs, thresholds_for
-from treesurr.learners.tuning import N_FOLDS, cross_validate
+from treesurr.learners.tuning import N_FOLDS, Setting, cross_validate
 from treesurr.nuisance.baseline import BaselineTerm, fit_baseline
 from treesurr.nuisance.draws import draws_of
 from treesurr.nuisance.fitted import Shortcuts, nuisances_of
 from treesurr.nuisance.settings import Nuisances
 from treesurr.search.solve import TreeLimits
 from treesurr.search.thresholds import bin_codes
+from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
 # The noise in one subject's draws pulls the scores back to the leaves' means, as an anchor does,
@@ -110,24 +112,25 @@ class AdjustedTree(BoundTree):
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         check_number("anchor", self.anchor, SMALLEST_ANCHOR, 1e6)
         directions = directions_for(study, self.monotone)
-        bound = bound_regression(study, self, seed, shortcuts)
-        baseline, estimate = fit_baseline(bound.cohort, bound.labels, bound.weights)
+        problem, baseline = beside_baseline(bound_regression(study, self, seed, shortcuts))
         fitted = nuisances_of(study, self.nuisances, seed, shortcuts)
         draws = draws_of(study, fitted, self.sampler, self.n_draws)
         matching = matching_for(study, draws, self.moderators)
-        used = {
-            "outcome model": fitted.outcome,
-            "baseline term": estimate,
-            "sampler": draws.estimate,
-        }
-        problem = replace(
-            bound, labels=bound.labels - estimate.values, nuisances=bound.nuisances | used
-        )
+        used = {"outcome model": fitted.outcome, "sampler": draws.estimate}
+        problem = replace(problem, nuisances=problem.nuisances | used)
 
         def learn(thresholds: Sequence[Floats]) -> Solution:
-            limits = self._size(study, problem, baseline, thresholds, seed)
+            @lru_cache(maxsize=2)
+            def codes(cohort: Cohort) -> Codes:
+                return bin_codes(cohort.surrogates, thresholds)
+
+            def predicted(limits: TreeLimits, part: Regression, held: Cohort) -> Floats:
+                return self._search(part, codes(part.cohort), limits).tree.predict(codes(held))
+
+            candidates = self._limits_to_try(problem)
+            limits = by_held_out_outcomes(study, problem, baseline, candidates, predicted, seed)
             progress.report("Searching for the tree")
-            result = self._search(problem, bin_codes(problem.cohort.surrogates, thresholds), limits)
+            result = self._search(problem, codes(problem.cohort), limits)
             scored = score_leaves(
                 result.tree,
                 draws.codes(thresholds),
@@ -146,38 +149,48 @@ class AdjustedTree(BoundTree):
         thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
         return without_decoys(study, fitted, thresholds, learn)
 
-    def _size(
-        self,
-        study: Study,
-        problem: Regression,
-        baseline: BaselineTerm,
-        thresholds: Sequence[Floats],
-        seed: int,
-    ) -> TreeLimits:
-        """The smallest tree that predicts held-out outcomes about as well as the best.
 
-        Against ĥ, which has no noise, a larger tree would always win.
-        """
-        judged = study.outcome_cohort
-        weights = judged.weight if judged.in_population.any() else np.ones(len(judged))
-        codes, judged_codes = (
-            bin_codes(c.surrogates, thresholds) for c in (problem.cohort, judged)
+def beside_baseline(bound: Regression) -> tuple[Regression, BaselineTerm]:
+    """The regression of what the baseline term g(X) leaves of the labels, and that term."""
+    baseline, estimate = fit_baseline(bound.cohort, bound.labels, bound.weights)
+    nuisances = bound.nuisances | {"baseline term": estimate}
+    return replace(bound, labels=bound.labels - estimate.values, nuisances=nuisances), baseline
+
+
+def by_held_out_outcomes(
+    study: Study,
+    problem: Regression,
+    baseline: BaselineTerm,
+    candidates: Sequence[Setting],
+    predicted: Callable[[Setting, Regression, Cohort], Floats],
+    seed: int,
+) -> Setting:
+    """The smallest rule that predicts held-out outcomes about as well as the best.
+
+    Against ĥ, which has no noise, a larger rule would always win. `predicted` learns a candidate
+    on part of the problem, and scores the held-out subjects.
+    """
+    judged = study.outcome_cohort
+    weights = judged.weight if judged.in_population.any() else np.ones(len(judged))
+
+    def parts(held: Integers) -> tuple[Regression, Cohort, Floats, Floats]:
+        learn = np.flatnonzero(~np.isin(problem.cohort.person, judged.person[held]))
+        subjects = judged.take(held)
+        return (
+            problem.take(learn),
+            subjects,
+            subjects.outcome - baseline.at(subjects),
+            weights[held],
         )
-        rest = judged.outcome - baseline.at(judged)
 
-        def parts(held: Integers) -> tuple[Regression, Codes, Integers]:
-            learn = np.flatnonzero(~np.isin(problem.cohort.person, judged.person[held]))
-            return problem.take(learn), np.asfortranarray(codes.take(learn, axis=0)), held
+    def held_out_losses(
+        candidate: Setting, part: Regression, held: Cohort, rest: Floats, weight: Floats
+    ) -> Floats:
+        return weight * (rest - predicted(candidate, part, held)) ** 2
 
-        def held_out_losses(
-            limits: TreeLimits, part: Regression, known: Codes, held: Integers
-        ) -> Floats:
-            tree = self._search(part, known, limits).tree
-            return weights[held] * (rest[held] - tree.predict(judged_codes.take(held, axis=0))) ** 2
-
-        return cross_validate(
-            self._limits_to_try(problem),
-            lambda: (parts(held) for _, held in judged.folds(N_FOLDS, seed)),
-            held_out_losses,
-            CLEARLY_BETTER,
-        )
+    return cross_validate(
+        candidates,
+        lambda: (parts(held) for _, held in judged.folds(N_FOLDS, seed)),
+        held_out_losses,
+        CLEARLY_BETTER,
+    )

@@ -12,7 +12,7 @@ from sklearn.utils import check_random_state
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record, SolverStatus
-from treesurr.endpoint.rule import LinearRule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
 from treesurr.learners.learned_effects import learned_effects
@@ -32,7 +32,7 @@ class Solution:
     It is None if that is intended.
     """
 
-    rule: TreeRule | LinearRule
+    rule: Rule
     status: SolverStatus
     why_constant: str | None
     chosen: dict[str, Any] = field(default_factory=dict)
@@ -84,7 +84,7 @@ class Learner(BaseEstimator):
         raise NotImplementedError
 
 
-def _caution_if_constant(rule: TreeRule | LinearRule, why: str | None) -> None:
+def _caution_if_constant(rule: Rule, why: str | None) -> None:
     if rule.variables or why is None:
         return
     if rule.gates:

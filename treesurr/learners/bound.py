@@ -205,12 +205,13 @@ class BoundLinear(Learner):
 
 
 def bound_regression(
-    study: Study, learner: BoundTree | BoundLinear, seed: int, shortcuts: Shortcuts | None
+    study: Study, learner: Learner, seed: int, shortcuts: Shortcuts | None
 ) -> Regression:
     """The labels and weights of the bound, on the treatment cohort within the trial population."""
     check_choice("weighting", learner.weighting, list(WEIGHTINGS))
     check_choice("label", learner.label, ["model", "outcome"])
-    check_choice("loss", learner.loss, ["squared", "absolute"])
+    loss = getattr(learner, "loss", "squared")
+    check_choice("loss", loss, ["squared", "absolute"])
     fitted, cohort = nuisances_of(study, learner.nuisances, seed, shortcuts), study.treatment_cohort
     if learner.label == "model":
         used, labels = {"outcome model": fitted.outcome}, fitted.outcome.values
@@ -230,7 +231,7 @@ def bound_regression(
         "surrogate score": fitted.surrogate_score,
         "weights": _weights_report(learner.weighting, weights[rows]),
     }
-    problem = Regression(cohort, labels, weights, learner.loss, used).take(rows)
+    problem = Regression(cohort, labels, weights, loss, used).take(rows)
     if not weights[rows].any():
         flat = np.full(len(rows), problem.labels.mean())
         why = "the surrogates say nothing of which arm a subject is in, so every weight is 0"

@@ -8,7 +8,7 @@ import numpy as np
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.record import Arm, Column, Description
-from treesurr.endpoint.rule import LinearRule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.estimation.analysis_set import AnalysisSet
 from treesurr.estimation.estimator import NotEstimable
 from treesurr.findings.finding import Finding
@@ -19,7 +19,7 @@ from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
 from treesurr.study.study import Study
 
 
-def describe_on(study: Study, rule: TreeRule | LinearRule) -> Description:
+def describe_on(study: Study, rule: Rule) -> Description:
     """Labels, ranges and each arm's distribution of scores."""
     binary = not study.survival and is_binary(study.cohort.outcome[study.cohort.has_outcome])
     return Description(
@@ -46,7 +46,7 @@ def _with_range(study: Study, name: str) -> Column:
     return study.column(name).model_copy(update={"low": low, "high": high})
 
 
-def _arm(study: Study, rule: TreeRule | LinearRule, code: int, name: str) -> Arm:
+def _arm(study: Study, rule: Rule, code: int, name: str) -> Arm:
     cohort = _balanced(study.cohort)
     cohort = cohort.take(cohort.treatment == code)
     weights = cohort.weight
@@ -57,9 +57,7 @@ def _arm(study: Study, rule: TreeRule | LinearRule, code: int, name: str) -> Arm
         counts = np.bincount(places[inside], minlength=size)
         return tuple(counts.tolist()), tuple(shares.round(6).tolist())
 
-    by_leaf = (
-        tally(leaves_on(rule, study, cohort), rule.size) if isinstance(rule, TreeRule) else ((), ())
-    )
+    by_leaf = tally(leaves_on(rule, study, cohort), rule.size) if rule.branches() else ((), ())
     by_gate = tally(cohort.gate - 1, len(rule.gates))
     # Where arms and outcomes are never seen together, the outcome cohort stands for both arms.
     outcomes = cohort if cohort.has_outcome.sum() > 1 else study.cohort
@@ -89,7 +87,7 @@ def _spread(values: Floats, weights: Floats) -> float | None:
     return float(f"{math.sqrt(variance):.6g}") if np.isfinite(variance) else None
 
 
-def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[Finding]:
+def direction_cautions(study: Study, rule: Rule) -> list[Finding]:
     """A caution if, in a randomized study, the rule contradicts a clear effect on the outcome.
 
     This looks at the learning data themselves, so passing it is no evidence for the rule.
@@ -108,7 +106,7 @@ def direction_cautions(study: Study, rule: TreeRule | LinearRule) -> list[Findin
     return []
 
 
-def scale_cautions(study: Study, rule: TreeRule | LinearRule) -> list[Finding]:
+def scale_cautions(study: Study, rule: Rule) -> list[Finding]:
     """A caution if the outcome is 0 or 1 and a score is not between them."""
     scores = scores_on(rule, study, study.cohort.take(study.cohort.passes))
     if is_binary(study.outcome_cohort.outcome) and (scores.min() < 0 or scores.max() > 1):

@@ -1,7 +1,7 @@
-"""A fitted tree or formula becomes a rule, rounded once so that what is printed is what is used."""
+"""A fit becomes a rule, rounded once so that what is printed is what is used."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import evaluate, leaf_numbers
 from treesurr.endpoint.gates import UNKNOWN
-from treesurr.endpoint.rule import Leaf, LinearRule, Split, Term, TreeRule
+from treesurr.endpoint.parts import Item, Leaf, Split, Term
+from treesurr.endpoint.rule import LinearRule, PointRule, Rule, TreeRule
 from treesurr.search.tree import Node
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
-SIGNIFICANT_DIGITS = 4
+SIGNIFICANT_DIGITS, UNIT_DIGITS = 4, 3
+LEVELLING_STEPS = 50
 
 
 def lock_tree(study: Study, tree: Node, thresholds: Sequence[Floats], scores: Floats) -> TreeRule:
@@ -60,6 +62,42 @@ def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float
     return LinearRule(**reading, intercept=intercept, terms=terms, limits=score_limits(study))
 
 
+def lock_points(
+    study: Study,
+    cohort: Cohort,
+    items: Mapping[int, tuple[Floats, Integers]],
+    unit: float,
+    level: float,
+    limits: tuple[float, float],
+) -> PointRule:
+    """The table for each surrogate's thresholds and points, whose mean over `cohort` is `level`.
+
+    A cut between equal points is dropped, and so is an item without a cut.
+    """
+    locked = tuple(
+        Item(
+            variable=study.surrogates[j],
+            thresholds=tuple((cuts[differs] + 0.0).tolist()),
+            points=tuple(points[np.append(True, differs)].tolist()),
+        )
+        for j, (cuts, points) in items.items()
+        if (differs := np.diff(points) != 0).any()
+    )
+    rule = PointRule(
+        **_reading(study, {item.variable for item in locked}),
+        intercept=0.0,
+        unit=float(f"{unit:.{UNIT_DIGITS}g}"),
+        items=locked,
+    )
+    sums = scores_on(rule, study, cohort)
+    intercept, bounded = level - np.average(sums, weights=cohort.weight), np.isfinite(limits).all()
+    # Holding the scores within limits moves their mean, and the intercept makes up for that too.
+    for _ in range(LEVELLING_STEPS if bounded else 0):
+        intercept += level - np.average((intercept + sums).clip(*limits), weights=cohort.weight)
+    rounded = round(float(intercept), _decimals(study, sums)) + 0.0
+    return rule.model_copy(update={"intercept": rounded, "limits": limits if bounded else None})
+
+
 def score_limits(study: Study) -> tuple[float, float] | None:
     """The range that the score of a subject who passes the gates must keep to, if there is one."""
     return study.survival.limits if study.survival else None
@@ -73,7 +111,7 @@ def _decimals(study: Study, scores: Floats) -> int:
 
 
 def _reading(study: Study, names: set[str]) -> dict[str, Any]:
-    """What a rule that reads these surrogates needs beside its tree or formula."""
+    """What a rule that reads these surrogates needs beside its parts."""
     read = names | {gate.variable for gate in study.gates}
     return {
         "variables": tuple(variable for variable in study.variables if variable.name in names),
@@ -82,12 +120,12 @@ def _reading(study: Study, names: set[str]) -> dict[str, Any]:
     }
 
 
-def scores_on(rule: TreeRule | LinearRule, study: Study, cohort: Cohort) -> Floats:
+def scores_on(rule: Rule, study: Study, cohort: Cohort) -> Floats:
     """The rule's score for each subject of one of the study's cohorts."""
     return evaluate(rule, _columns(study, cohort), len(cohort))
 
 
-def leaves_on(rule: TreeRule, study: Study, cohort: Cohort) -> Integers:
+def leaves_on(rule: Rule, study: Study, cohort: Cohort) -> Integers:
     """The leaf, counted from 0, of each subject who passes the gates; negative for the others."""
     return leaf_numbers(rule, _columns(study, cohort), len(cohort)) - 1
 

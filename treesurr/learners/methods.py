@@ -11,6 +11,7 @@ from treesurr.learners.base import Learner
 from treesurr.learners.baselines import GatesAlone, OutcomeLinear, OutcomeTree, SingleSurrogate
 from treesurr.learners.bound import BoundLinear, BoundTree
 from treesurr.learners.index import NOT_AN_ENDPOINT, SurrogateIndex
+from treesurr.learners.point_table import PointTable
 from treesurr.learners.sampling_linear import SamplingLinear
 from treesurr.learners.sampling_tree import SamplingTree
 from treesurr.learners.tuning import grid
@@ -23,7 +24,7 @@ class Method:
     """How to make a method's learner. An "index" yields no endpoint."""
 
     make: Callable[[], Any]
-    form: Literal["tree", "linear", "index"]
+    form: Literal["tree", "points", "linear", "index"]
     baseline: bool = True
 
 
@@ -33,6 +34,7 @@ def _index(model: str) -> Method:
 
 METHODS = {
     "adjusted-tree": Method(AdjustedTree, "tree", baseline=False),
+    "point-table": Method(PointTable, "points", baseline=False),
     "bound-tree": Method(BoundTree, "tree", baseline=False),
     "bound-linear": Method(BoundLinear, "linear", baseline=False),
     "sampling-tree": Method(SamplingTree, "tree", baseline=False),

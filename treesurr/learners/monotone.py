@@ -5,10 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
+from treesurr.endpoint.parts import Answer, Branch, Tree
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, LinearRule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.rule_text import conditions
-from treesurr.errors import TreesurrError
+from treesurr.errors import TreesurrError, counted
+from treesurr.figures import plain
 from treesurr.findings.finding import Finding
 from treesurr.learners.splitting import by_surrogate
 from treesurr.search.ordering import leaves_in_line
@@ -38,26 +40,30 @@ def required_order(tree: Node, directions: Integers) -> Integers:
     return np.vstack([np.empty((0, 2), dtype=int), *pairs])
 
 
-def reversal_cautions(rule: TreeRule | LinearRule, description: Description) -> list[Finding]:
+def reversal_cautions(rule: Rule, description: Description) -> list[Finding]:
     """A caution, with an example, if the score both rises and falls along some surrogate."""
-    if not isinstance(rule, TreeRule):
-        return []
-    names, branches = [variable.name for variable in rule.variables], rule.branches()
-    values, boxes = np.array([branch.value for branch in branches]), _boxes(rule, names)
     reversals = {}
-    for j, name in enumerate(names):
-        pairs = leaves_in_line(*boxes, j)
+    for tree, name in ((part, name) for part in rule.trees for name in part.reads):
+        branches = tree.branches()
+        values = np.array([branch.value for branch in branches])
+        pairs = leaves_in_line(*_boxes(tree), tree.reads.index(name))
         steps = values[pairs[:, 1]] - values[pairs[:, 0]]
         if steps.min(initial=0) < 0 < steps.max(initial=0):
             worst = np.argmin(steps if steps.sum() >= 0 else -steps)
-            reversals[name] = abs(steps[worst]), pairs[worst]
+            reversals[name] = abs(steps[worst]), [branches[leaf] for leaf in pairs[worst]]
     if not reversals:
         return []
-    name = max(reversals, key=lambda each: reversals[each][0])
-    low, high = (branches[leaf] for leaf in reversals[name][1])
+    names = [variable.name for variable in rule.variables if variable.name in reversals]
+    name = max(names, key=lambda each: reversals[each][0])
+    low, high = reversals[name][1]
 
     def worded(answers: list[Answer]) -> str:
         return " and ".join(conditions(answers, rule, description))
+
+    def valued(leaf: Branch) -> str:
+        if rule.unit:
+            return f"earns {counted(round(leaf.value), 'point')}"
+        return f"scores {plain(leaf.value)} (leaf {leaf.number})"
 
     others = worded([a for a in (*low.answers, *high.answers) if a.variable != name])
     before, after = (
@@ -66,24 +72,23 @@ def reversal_cautions(rule: TreeRule | LinearRule, description: Description) -> 
     return [
         Finding.of(
             "score-reverses",
-            columns=list(reversals),
+            columns=names,
             has_others=bool(others),
             others=others,
             before=before,
-            score_before=low.value,
-            leaf_before=low.number,
+            value_before=valued(low),
             after=after,
-            score_after=high.value,
-            leaf_after=high.number,
+            value_after=valued(high),
             rises=high.value < low.value,
         )
     ]
 
 
-def _boxes(rule: TreeRule, names: list[str]) -> tuple[Floats, Floats]:
+def _boxes(tree: Tree) -> tuple[Floats, Floats]:
     """The value of each variable that a leaf's subjects are above, and are at most."""
-    above, at_most = (np.full((rule.size, len(names)), end) for end in (-np.inf, np.inf))
-    for leaf, branch in enumerate(rule.branches()):
+    names, branches = tree.reads, tree.branches()
+    above, at_most = (np.full((len(branches), len(names)), end) for end in (-np.inf, np.inf))
+    for leaf, branch in enumerate(branches):
         for answer in branch.answers:
             place = leaf, names.index(answer.variable)
             if answer.yes:

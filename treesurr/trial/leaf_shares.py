@@ -9,7 +9,7 @@ from scipy.stats import fisher_exact
 from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import leaf_numbers, stopped_at
 from treesurr.endpoint.record import Arm, Description
-from treesurr.endpoint.rule import Rule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
@@ -36,7 +36,7 @@ def place_shares(
         return rows.set_axis(pd.RangeIndex(1, len(rows) + 1, name=name))
 
     gates = numbered(shares[:n_gates], "gate") if n_gates else None
-    if not isinstance(rule, TreeRule):
+    if not rule.branches():
         return gates, None
     leaves = numbered(shares[n_gates:], "leaf")
     controls, clusters = np.isfinite(trial.observed) & ~trial.treated, trial.design.clusters
@@ -46,14 +46,14 @@ def place_shares(
 
 
 def _n_places(rule: Rule) -> int:
-    """The gates and then the leaves, a formula counting as one leaf."""
-    return len(rule.gates) + (rule.size if isinstance(rule, TreeRule) else 1)
+    """The gates and then the leaves, a sum counting as one leaf."""
+    return len(rule.gates) + (len(rule.branches()) or 1)
 
 
 def _found(trial: Trial, subjects: Subjects) -> list[Floats]:
     rule, columns, n = trial.rule, trial.seen(subjects.values), len(subjects.row)
     stopped = stopped_at(rule, columns, n)
-    leaves = leaf_numbers(rule, columns, n) if isinstance(rule, TreeRule) else 1
+    leaves = leaf_numbers(rule, columns, n)
     places = np.where(stopped > 0, stopped, len(rule.gates) + leaves) - 1
     arms = (arm & subjects.counted for arm in (subjects.treated, ~subjects.treated))
     totals = [np.bincount(places[arm], subjects.weights[arm], _n_places(rule)) for arm in arms]
@@ -61,7 +61,7 @@ def _found(trial: Trial, subjects: Subjects) -> list[Floats]:
 
 
 def _learned(arm: Arm, rule: Rule) -> Floats:
-    if isinstance(rule, TreeRule):
+    if rule.branches():
         shares = (*arm.gate_shares, *arm.leaf_shares)
         counts = (*arm.gate_subjects, *arm.leaf_subjects)
     else:

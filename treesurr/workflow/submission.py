@@ -6,7 +6,6 @@ from typing import Any
 
 from treesurr.endpoint import record_text, rule_text, survival_text
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.text import paragraphs
 from treesurr.evaluation.comparing.report import Comparison
 from treesurr.evaluation.comparing.timing import Timing
@@ -88,7 +87,7 @@ class Submission:
 def _rule_in_brief(endpoint: Endpoint) -> str:
     """A line for each leaf or term, unless they would crowd out the rest."""
     rule, description = endpoint.rule, endpoint.description
-    if isinstance(rule, TreeRule):
+    if rule.branches():
         leaves = rule_text.rule_table(rule, description)
         rows = [("Score", "Conditions" + " (the first line that applies)" * bool(rule.gates))]
         rows += [(leaf.score, _when(leaf, bool(rule.gates))) for leaf in leaves]
@@ -97,7 +96,11 @@ def _rule_in_brief(endpoint: Endpoint) -> str:
         lines = [wrapper.fill(f"{score:>{width}}  {conditions}") for score, conditions in rows]
     else:
         lines = [f"  {line}" for line in rule_text.formula(rule, description)]
-    if rule.size > _MOST_LEAVES_OR_TERMS:
+        lines += [
+            f"  {item.title}: " + "; ".join(f"{points} if {band}" for band, points in item.bands)
+            for item in rule_text.item_table(rule, description)
+        ]
+    if len(rule.branches() or rule.parts) > _MOST_LEAVES_OR_TERMS:
         lines = ["  The rule is too long to show here. It is in the dossier."]
     method = f"Method: {endpoint.record.method} ({rule_text.shape(rule)})"
     scale = survival_text.scale_sentences(rule, description)

@@ -10,8 +10,9 @@ from treesurr.documents.exports.case_subjects import moved, subject_with
 from treesurr.endpoint import column_text, rule_text
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.parts import Answer
 from treesurr.endpoint.record import Column, Description
-from treesurr.endpoint.rule import Answer, LinearRule, Rule, TreeRule, Variable
+from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
 from treesurr.endpoint.survival_text import meaning, with_meaning
 from treesurr.figures import plain
 

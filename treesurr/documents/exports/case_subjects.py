@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from treesurr.documents.exports.names import by_code, level_codes
+from treesurr.endpoint.parts import Answer, Branch, Split
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule, Variable
+from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
 from treesurr.figures import number
 
 # Spreadsheets keep 15 significant digits, and SAS shows 12.

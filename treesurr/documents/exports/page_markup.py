@@ -12,8 +12,9 @@ from treesurr.documents.exports.case_subjects import codes_of, level_name
 from treesurr.documents.exports.gate_cases import statuses
 from treesurr.endpoint import column_text, rule_text, text
 from treesurr.endpoint.gates import EventTime
+from treesurr.endpoint.parts import Answer, Branch, Split
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, LinearRule, Rule, Split, TreeRule, Variable
+from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
 from treesurr.endpoint.survival_text import meaning
 from treesurr.figures import number, plain
 

@@ -12,7 +12,8 @@ from typing import Literal, TypeVar
 
 from treesurr.documents.exports.names import unused
 from treesurr.endpoint.gates import EventTime
-from treesurr.endpoint.rule import Branch, LinearRule, Rule, TreeRule
+from treesurr.endpoint.parts import Branch
+from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
 from treesurr.endpoint.rule_text import place
 
 Walked = TypeVar("Walked")

@@ -9,7 +9,6 @@ import pandas as pd
 from treesurr.arrays import Flags, Floats
 from treesurr.endpoint import rule_text
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import TreeRule
 from treesurr.figures import plain
 from treesurr.findings.finding import Finding
 from treesurr.learners.locking import leaves_on, scores_on
@@ -133,7 +132,7 @@ def curves_by_score(endpoint: Endpoint, study: Study) -> Curves:
         rule_text.place(-number): scored & (followed.gate == number)
         for number in range(2, len(rule.gates) + 1)
     }
-    if isinstance(rule, TreeRule) and rule.size <= MOST_LEAVES:
+    if 0 < len(rule.branches()) <= MOST_LEAVES:
         leaves = leaves_on(rule, study, followed)
         members |= {
             rule_text.place(leaf + 1): passing & (leaves == leaf) for leaf in range(rule.size)

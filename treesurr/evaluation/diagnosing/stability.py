@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Split, TreeRule
+from treesurr.endpoint.parts import Split
 from treesurr.findings.finding import Finding
 from treesurr.study.study import Study
 
@@ -17,7 +17,7 @@ RARELY = 0.5
 
 @dataclass(frozen=True)
 class Stability:
-    """The share of refits that read each surrogate, and that repeat each of the tree's splits."""
+    """The share of refits that read each surrogate, and that repeat each of the rule's splits."""
 
     n_refits: int
     variables: dict[str, float]
@@ -33,7 +33,7 @@ def measure_stability(endpoint: Endpoint, refits: Sequence[Endpoint], study: Stu
         ]
         return any(
             np.mean((values <= split.threshold) != (values <= other.threshold)) <= NEAR
-            for other in _splits(refit)
+            for other in refit.rule.splits()
             if other.variable == split.variable
         )
 
@@ -45,7 +45,7 @@ def measure_stability(endpoint: Endpoint, refits: Sequence[Endpoint], study: Stu
         },
         thresholds={
             (split.variable, split.threshold): sum(recurs(split, r) for r in refits) / len(refits)
-            for split in _splits(endpoint)
+            for split in endpoint.rule.splits()
         },
     )
 
@@ -65,7 +65,3 @@ def stability_cautions(endpoint: Endpoint, stability: Stability) -> list[Finding
 def _read(endpoint: Endpoint) -> list[str]:
     """The surrogates that the rule reads; its gates are not chosen, and so always recur."""
     return [variable.name for variable in endpoint.rule.variables]
-
-
-def _splits(endpoint: Endpoint) -> list[Split]:
-    return endpoint.rule.splits() if isinstance(endpoint.rule, TreeRule) else []

@@ -1,0 +1,198 @@
+"""The point table: a sum of optimal one-variable trees, in whole points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from treesurr import progress
+from treesurr.arrays import Floats, Integers
+from treesurr.endpoint.parts import MOST_POINTS
+from treesurr.endpoint.record import SolverStatus
+from treesurr.endpoint.rule import PointRule
+from treesurr.errors import check_choice, check_number, counted
+from treesurr.figures import plain
+from treesurr.learners.adjusted import beside_baseline, by_held_out_outcomes
+from treesurr.learners.base import Learner, Solution
+from treesurr.learners.bound import bound_regression
+from treesurr.learners.decoys import without_decoys
+from treesurr.learners.locking import lock_points, scores_on
+from treesurr.learners.monotone import Monotone, directions_for
+from treesurr.learners.points import band_heights, whole_points
+from treesurr.learners.regression import Regression
+from treesurr.learners.splitting import Cutoffs, leaf_size, thresholds_for
+from treesurr.learners.tuning import grid
+from treesurr.nuisance.additive import AdditiveModel
+from treesurr.nuisance.fitted import FittedNuisances, Shortcuts, nuisances_of
+from treesurr.nuisance.settings import Nuisances
+from treesurr.search.steps import StepProblem, Steps, bands_of, best_steps
+from treesurr.search.steps_milp import milp_steps
+from treesurr.search.thresholds import bin_codes
+from treesurr.study.cohort import Cohort
+from treesurr.study.study import Study
+
+SOLVERS = {"native": best_steps, "milp": milp_steps}
+
+
+class PointTable(Learner):
+    """A table of whole points for bands of each measurement, added up as in Child-Pugh.
+
+    An additive model g(X) + Σ m_j(S_j) is fitted with the bound's weights. The cuts are proven
+    optimal for its curves m_j. The score is an intercept plus a unit times the total of points.
+
+    Parameters
+    ----------
+    max_cuts : int, list of int or "cv"
+        The most cuts in the whole table. A list, or "cv" for 4, 8, 16 and 24, is chosen by how well
+        the table predicts held-out outcomes.
+    max_points : int
+        The most points for one item. Fewer are easier to add, but lose more in rounding.
+    monotone : dict, optional
+        By surrogate: 1 if the score must never fall as the value rises, −1 if it must never rise.
+    min_samples_leaf : int, optional
+        The fewest subjects in a band; by default a twentieth of them, kept within 5 and 50.
+    solver : {"native", "milp"}
+        Dynamic programming, or the slower integer program with which `verify` confirms it.
+    n_thresholds, cutoffs, weighting, label, nuisances, random_state
+        As in `BoundTree`.
+    """
+
+    method = "point-table"
+
+    def __init__(
+        self,
+        *,
+        max_cuts: int | Sequence[int] | str = 16,
+        max_points: int = 20,
+        monotone: Monotone = None,
+        min_samples_leaf: int | None = None,
+        n_thresholds: int = 9,
+        cutoffs: Cutoffs = None,
+        solver: str = "native",
+        weighting: str = "w2",
+        label: str = "model",
+        nuisances: Nuisances | str | None = None,
+        random_state: int | None = 0,
+    ) -> None:
+        self.max_cuts = max_cuts
+        self.max_points = max_points
+        self.monotone = monotone
+        self.min_samples_leaf = min_samples_leaf
+        self.n_thresholds = n_thresholds
+        self.cutoffs = cutoffs
+        self.solver = solver
+        self.weighting = weighting
+        self.label = label
+        self.nuisances = nuisances
+        self.random_state = random_state
+
+    def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
+        sizes = grid("max_cuts", self.max_cuts, [4, 8, 16, 24], rising=True)
+        for size in sizes:
+            check_number("max_cuts", size, 0, whole=True)
+        check_number("max_points", self.max_points, 1, MOST_POINTS, whole=True)
+        check_choice("solver", self.solver, list(SOLVERS))
+        directions = directions_for(study, self.monotone)
+        problem, baseline = beside_baseline(bound_regression(study, self, seed, shortcuts))
+        min_rows = leaf_size(self.min_samples_leaf, len(problem.cohort))
+        check_number("min_samples_leaf", min_rows, 1, whole=True)
+        fitted = nuisances_of(study, self.nuisances, seed, shortcuts)
+        search = _Search(
+            study, directions, fitted.outcome_limits, _item_penalty(fitted), min_rows, self
+        )
+
+        def learn(thresholds: Sequence[Floats]) -> Solution:
+            def predicted(size: int, part: Regression, held: Cohort) -> Floats:
+                return scores_on(search.table(part, thresholds, size)[0], study, held)
+
+            size = by_held_out_outcomes(study, problem, baseline, sizes, predicted, seed)
+            progress.report("Searching for the point table")
+            return search.solution(problem, thresholds, int(size))
+
+        thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
+        return without_decoys(study, fitted, thresholds, learn)
+
+
+def _item_penalty(fitted: FittedNuisances) -> float:
+    """Mallows' price for one more parameter, 2σ²/n: chance alone would earn an item half of it."""
+    cohort, model = fitted.outcome_cohort, fitted.outcome.model
+    assert model is not None
+    predicted = model.predict(cohort.predictors) if model.held_out is None else model.held_out
+    return float(f"{2 * np.mean((cohort.outcome - predicted) ** 2) / len(cohort):.2g}")
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """What stays the same over folds, sizes and the rounds that leave out decoys."""
+
+    study: Study
+    directions: Integers
+    limits: tuple[float, float]
+    item_penalty: float
+    min_rows: int
+    settings: PointTable
+
+    def table(
+        self, problem: Regression, thresholds: Sequence[Floats], max_cuts: int
+    ) -> tuple[PointRule, Steps]:
+        """The curves are fitted again without any measurement that gets no cut, until all have."""
+        cohort, values = problem.cohort, problem.cohort.surrogates
+        model = AdditiveModel.of(values, problem.labels, problem.weights)
+        codes, allowed = bin_codes(values, thresholds), np.array([len(t) > 0 for t in thresholds])
+        while True:
+            curves = model.curves(allowed, self.directions).at(values)
+            steps = SOLVERS[self.settings.solver](
+                StepProblem(
+                    codes, curves, problem.weights, max_cuts, self.min_rows, self.item_penalty
+                )
+            )
+            is_cut = np.array([len(cuts) > 0 for cuts in steps.cuts])
+            if (is_cut >= allowed).all():
+                break
+            allowed &= is_cut
+        read = np.flatnonzero(allowed).tolist()
+        bands = [bands_of(codes[:, j], steps.cuts[j]) for j in read]
+        heights = [
+            band_heights(band, values[:, j], curves[:, j], cohort.weight)
+            for j, band in zip(read, bands, strict=True)
+        ]
+        points = whole_points(heights, bands, cohort.weight, int(self.settings.max_points))
+        items = {
+            j: (thresholds[j][list(steps.cuts[j])], by_band)
+            for j, by_band in zip(read, points.by_band, strict=True)
+        }
+        level = float(np.average(problem.labels, weights=cohort.weight))
+        return lock_points(self.study, cohort, items, points.unit, level, self.limits), steps
+
+    def solution(
+        self, problem: Regression, thresholds: Sequence[Floats], max_cuts: int
+    ) -> Solution:
+        """The locked table, with what its record says."""
+        rule, steps = self.table(problem, thresholds, max_cuts)
+        claim = (
+            "Cuts proven optimal: the steps have the least sum of weighted squared errors to the "
+            f"additive model's curves, among all tables of at most {counted(max_cuts, 'cut')}, "
+            f"with at least {counted(self.min_rows, 'subject')} a band, that cut at the "
+            f"{counted(sum(map(len, thresholds)), 'threshold')} fixed beforehand, at a penalty of "
+            f"{plain(self.item_penalty)} an item. The proof does not cover the curves, nor the "
+            "points, which are scaled to the effect and rounded afterwards."
+        )
+        status = SolverStatus(
+            solver=self.settings.solver,
+            proven_optimal=True,
+            claim=claim,
+            objective=steps.objective,
+        )
+        chosen = {
+            "max_cuts": max_cuts,
+            "min_samples_leaf": int(self.min_rows),
+            "item_penalty": self.item_penalty,
+            "thresholds": dict(
+                zip(self.study.surrogates, map(np.ndarray.tolist, thresholds), strict=True)
+            ),
+        }
+        why = problem.hopeless or (
+            "within max_cuts, min_samples_leaf and monotone, no item explains more of the outcome "
+            "than chance would"
+        )
+        return Solution(rule, status, why, chosen, problem.nuisances)
