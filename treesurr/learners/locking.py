@@ -90,12 +90,19 @@ def lock_points(
         items=locked,
     )
     sums = scores_on(rule, study, cohort)
-    intercept, bounded = level - np.average(sums, weights=cohort.weight), np.isfinite(limits).all()
-    # Holding the scores within limits moves their mean, and the intercept makes up for that too.
-    for _ in range(LEVELLING_STEPS if bounded else 0):
-        intercept += level - np.average((intercept + sums).clip(*limits), weights=cohort.weight)
-    rounded = round(float(intercept), _decimals(study, sums)) + 0.0
-    return rule.model_copy(update={"intercept": rounded, "limits": limits if bounded else None})
+    intercept = round(levelled(sums, cohort.weight, level, limits), _decimals(study, sums)) + 0.0
+    bounds = limits if np.isfinite(limits).all() else None
+    return rule.model_copy(update={"intercept": intercept, "limits": bounds})
+
+
+def levelled(sums: Floats, weights: Floats, level: float, limits: tuple[float, float]) -> float:
+    """The intercept at which the sums, held within the limits, have the mean `level`."""
+    values, position = np.unique(sums, return_inverse=True)
+    shares = np.bincount(position, weights) / weights.sum()
+    intercept = level - shares @ values
+    for _ in range(LEVELLING_STEPS if np.isfinite(limits).any() else 0):
+        intercept += level - shares @ (intercept + values).clip(*limits)
+    return float(intercept)
 
 
 def score_limits(study: Study) -> tuple[float, float] | None:

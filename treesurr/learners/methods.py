@@ -97,6 +97,8 @@ def in_the_manner_of(learner: Learner, method: str) -> Any:
     if isinstance(learner, AdjustedTree) and isinstance(settings.get("max_depth"), list):
         # The others judge a depth against ĥ, which has no noise, and would take the greatest.
         settings["max_depth"] = grid("max_depth", settings["max_depth"], [], rising=True)[-1]
+    if settings.get("weighting") == type(learner)().get_params().get("weighting"):
+        settings.pop("weighting", None)  # each has its own default
     return other.set_params(**settings)
 
 

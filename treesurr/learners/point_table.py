@@ -15,10 +15,9 @@ from treesurr.figures import plain
 from treesurr.learners.adjusted import beside_baseline, by_held_out_outcomes
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import bound_regression
-from treesurr.learners.decoys import without_decoys
 from treesurr.learners.locking import lock_points, scores_on
 from treesurr.learners.monotone import Monotone, directions_for
-from treesurr.learners.points import band_heights, whole_points
+from treesurr.learners.points import band_heights, matched_unit, whole_points
 from treesurr.learners.regression import Regression
 from treesurr.learners.splitting import Cutoffs, leaf_size, thresholds_for
 from treesurr.learners.tuning import grid
@@ -53,7 +52,9 @@ class PointTable(Learner):
         The fewest subjects in a band; by default a twentieth of them, kept within 5 and 50.
     solver : {"native", "milp"}
         Dynamic programming, or the slower integer program with which `verify` confirms it.
-    n_thresholds, cutoffs, weighting, label, nuisances, random_state
+    weighting : {"w+", "w2", "w1"}
+        The bound's weight. "w+" is the most even, which suits a rule meant for other drugs too.
+    n_thresholds, cutoffs, label, nuisances, random_state
         As in `BoundTree`.
     """
 
@@ -69,7 +70,7 @@ class PointTable(Learner):
         n_thresholds: int = 9,
         cutoffs: Cutoffs = None,
         solver: str = "native",
-        weighting: str = "w2",
+        weighting: str = "w+",
         label: str = "model",
         nuisances: Nuisances | str | None = None,
         random_state: int | None = 0,
@@ -101,16 +102,14 @@ class PointTable(Learner):
             study, directions, fitted.outcome_limits, _item_penalty(fitted), min_rows, self
         )
 
-        def learn(thresholds: Sequence[Floats]) -> Solution:
-            def predicted(size: int, part: Regression, held: Cohort) -> Floats:
-                return scores_on(search.table(part, thresholds, size)[0], study, held)
-
-            size = by_held_out_outcomes(study, problem, baseline, sizes, predicted, seed)
-            progress.report("Searching for the point table")
-            return search.solution(problem, thresholds, int(size))
-
         thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
-        return without_decoys(study, fitted, thresholds, learn)
+
+        def predicted(size: int, part: Regression, held: Cohort) -> Floats:
+            return scores_on(search.table(part, thresholds, size)[0], study, held)
+
+        size = by_held_out_outcomes(study, problem, baseline, sizes, predicted, seed)
+        progress.report("Searching for the point table")
+        return search.solution(problem, thresholds, int(size))
 
 
 def _item_penalty(fitted: FittedNuisances) -> float:
@@ -123,7 +122,7 @@ def _item_penalty(fitted: FittedNuisances) -> float:
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """What stays the same over folds, sizes and the rounds that leave out decoys."""
+    """What stays the same over folds and sizes."""
 
     study: Study
     directions: Integers
@@ -162,7 +161,13 @@ class _Search:
             for j, by_band in zip(read, points.by_band, strict=True)
         }
         level = float(np.average(problem.labels, weights=cohort.weight))
-        return lock_points(self.study, cohort, items, points.unit, level, self.limits), steps
+        unit = points.unit
+        if read:
+            totals = np.sum(
+                [p[band] for p, band in zip(points.by_band, bands, strict=True)], axis=0
+            )
+            unit = matched_unit(problem, totals, unit, self.limits, self.study.randomized)
+        return lock_points(self.study, cohort, items, unit, level, self.limits), steps
 
     def solution(
         self, problem: Regression, thresholds: Sequence[Floats], max_cuts: int

@@ -1,15 +1,22 @@
 """From an additive model's curves and their best cuts to whole points with one common unit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 from scipy.special import ndtri
 
 from treesurr.arrays import Floats, Integers
+from treesurr.estimation.estimator import NotEstimable
+from treesurr.learners.locking import levelled
+from treesurr.learners.regression import Regression
+from treesurr.nuisance.flexible import study_effects
 
 # Fewer points serve if rounding to them adds at most this share to the score's variance.
 HARMLESS = 0.001
+# The prior's standard deviation for the factor on the unit, and the limits of that factor.
+STRETCH_SD, STRETCH_LIMITS = 0.25, (0.5, 2.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,3 +73,37 @@ def whole_points(
         if error <= HARMLESS:
             break
     return best
+
+
+def matched_unit(
+    problem: Regression, totals: Floats, unit: float, limits: tuple[float, float], randomized: bool
+) -> float:
+    """The unit at which the treatment's effect on the scores matches its effect on the labels.
+
+    This makes up for items left out, for interactions and for the limits. The gap is shrunk by James and
+    Stein's factor, and a normal prior holds the unit where the effect is too weak to tell.
+    """
+    cohort = replace(problem.cohort, outcome=problem.labels)
+    level = float(np.average(problem.labels, weights=cohort.weight))
+    usable = (cohort.smaller_arms(cohort.in_population) > 0)[cohort.stratum]
+
+    def scores(unit: float) -> Floats:
+        sums = unit * totals
+        return (levelled(sums, cohort.weight, level, limits) + sums).clip(*limits)[usable]
+
+    subjects = cohort.take(usable)
+    try:
+        missed = subjects.outcome - scores(unit)
+        (error,), contrast = study_effects(subjects, [missed], adjusted=not randomized)
+    except NotEstimable:
+        return unit
+
+    if abs(error.effect) <= error.std_error:
+        return unit
+    by_chance = error.std_error**2 / error.effect
+
+    def cost(stretch: float) -> float:
+        miss = contrast @ (subjects.outcome - scores(stretch * unit)) - by_chance
+        return float(miss**2 + (error.std_error * (stretch - 1) / STRETCH_SD) ** 2)
+
+    return unit * round(minimize_scalar(cost, bounds=STRETCH_LIMITS).x, 3)

@@ -33,6 +33,7 @@ from treesurr.trial.accounting import (
 from treesurr.trial.each_arm import contrasts
 from treesurr.trial.effects import Effects, effects_in
 from treesurr.trial.imputing import Strategy, strategy_for
+from treesurr.trial.item_effects import item_effects
 from treesurr.trial.leaf_shares import place_shares
 from treesurr.trial.result import Analysis
 from treesurr.trial.subgroups import by_subgroup
@@ -143,6 +144,7 @@ def analyze(
         read, tables, found = effects.trial, effects.tables, effects.on_score.at(confidence)
         on_outcome = effects.on_outcome and effects.on_outcome.at(confidence)
         at_gates, in_leaves = place_shares(read, tables, endpoint.description)
+        items = item_effects(read, tables, confidence)
         groups = [by_subgroup(read.rows, tables, name, confidence) for name in plan.subgroups]
         imputation = _imputation(effects, strategy, confidence) if strategy else {}
         pairs = [assign_arms(column, arm, control) for arm in active]
@@ -165,6 +167,7 @@ def analyze(
         arms=by_arm(read, tables),
         leaf_shares=in_leaves,
         gate_shares=at_gates,
+        item_effects=items,
         subgroups=pd.concat(groups, ignore_index=True) if groups else None,
         fingerprint=endpoint.fingerprint,
         cautions=(*doubts, *cautions),

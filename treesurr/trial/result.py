@@ -44,6 +44,9 @@ class Analysis:
         With a landmark, `censored` counts those of the missing who were not followed to it.
     leaf_shares, gate_shares : DataFrame or None
         Each arm's share in each leaf of a tree, and at each gate, here and in learning.
+    item_effects : DataFrame or None
+        For each item of a point table or term of a formula: its `effect` on the score, that
+        effect's interval, and its `share` of the whole effect.
     subgroups : DataFrame or None
         A row for each value of each subgroup column, with the column's interaction test.
     contrasts : DataFrame or None
@@ -96,6 +99,7 @@ class Analysis:
     forecast_method: str = ""
     verdict: Verdict | None = None
     verdict_text: str = ""
+    item_effects: pd.DataFrame | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
@@ -119,6 +123,9 @@ class Analysis:
             if shares is not None:
                 percents = shares.map("{:.1%}".format, na_action="ignore")
                 blocks.append(f"{title}\n{_table(percents.reset_index())}")
+        if (items := self.item_effects) is not None and len(items) > 1:
+            shown = items.assign(share=items["share"].map("{:.0%}".format, na_action="ignore"))
+            blocks.append(f"Each item's part in the effect\n{_table(shown.reset_index())}")
         if self.subgroups is not None:
             shown = self.subgroups.drop(columns="std_error")
             for name in ("p_value", "interaction_p"):

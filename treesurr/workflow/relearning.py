@@ -22,6 +22,11 @@ from treesurr.workflow.manifest import STUDY
 # PyDL8.5 compares errors in single precision.
 SOLVER_TOLERANCE = 1e-6
 _NEEDING_DATA = ("Learning again", "Second solver")
+_SECOND_SOLVERS = {
+    "tree": {"native": "The native solver", "pydl85": "PyDL8.5"},
+    "points": {"native": "The native solver", "milp": "An integer program (HiGHS)"},
+}
+_SET_AGAIN = ("solver", "time_limit", "max_depth", "leaf_penalty", "max_cuts")
 
 
 def check_against_data(
@@ -89,20 +94,18 @@ def _second_solver(endpoint: Endpoint, study: Study, time_limit: int) -> Check:
     name, record = _NEEDING_DATA[1], endpoint.record
     if "solver" not in record.settings or not record.solver.proven_optimal:
         return Check(
-            name, None, "It applies only to a bound or adjusted tree that is proven optimal."
+            name,
+            None,
+            "It applies only to a point table, or to a proven bound or adjusted tree.",
         )
-    other, title = (
-        ("native", "The native solver")
-        if record.solver.solver == "pydl85"
-        else ("pydl85", "PyDL8.5")
-    )
+    solvers = _SECOND_SOLVERS[endpoint.rule.form]
+    other, title = next(each for each in solvers.items() if each[0] != record.solver.solver)
     progress.report(f"{title} is solving the same problem")
-    chosen = {key: record.chosen[key] for key in ("max_depth", "leaf_penalty")}
+    given = record.chosen | {"solver": other, "time_limit": time_limit}
+    settings = {key: given[key] for key in _SET_AGAIN if key in record.settings}
     try:
         with collecting():
-            learner = clone(learner_of(endpoint)).set_params(
-                solver=other, time_limit=time_limit, **chosen
-            )
+            learner = clone(learner_of(endpoint)).set_params(**settings)
             second = learner.fit(study).endpoint_.record.solver
     except TreesurrError as error:
         return Check(name, None, str(error))
