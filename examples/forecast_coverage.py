@@ -1,6 +1,6 @@
 """Measure how often the forecast and `outcome_ci` cover the true effect on the outcome.
 
-    python examples/forecast_coverage.py [--replications 300] [--only REGEX] [--jobs 1]
+    python examples/forecast_coverage.py [--replications 450] [--only REGEX] [--jobs 1]
 
 Each replication learns an adjusted tree from a study of 800, and analyzes a new trial of 600 for
 each drug. The errors are computed by study. The settings whose names begin with "with" have half
@@ -119,7 +119,9 @@ def replicate(
     past = draw(setting, N_STUDY, (1, 1), rng, bias=setting.feature == "confounded")
     roles = {"treatment": "arm", "outcome": "y", "surrogates": "s?", "covariates": "x"}
     study = ts.Study(past, **roles | {"randomized": True} | setting.study)
-    models = ts.Nuisances(outcome_model="linear", surrogate_score_model="linear")
+    models = ts.Nuisances(
+        outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
+    )
     endpoint = ts.AdjustedTree(nuisances=models, sampler="linear", n_draws=10).fit(study).endpoint_
     for name, drug in drugs.items():
         trial = draw(setting, N_TRIAL, drug, rng)
@@ -138,7 +140,7 @@ def share(flags: pd.Series) -> str:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, replications=300)
+    given = arguments(__doc__, replications=450)
     fewer = copy(given)
     fewer.replications = max(given.replications // 3, 1)
     for name, setting in SETTINGS.items():

@@ -1,11 +1,11 @@
 """Measure the power that trials reach at the size that `power` gives.
 
-    python examples/power_reached.py [--replications 2000] [--only REGEX] [--jobs 1]
+    python examples/power_reached.py [--replications 1000] [--only REGEX] [--jobs 1]
 
 A third of the effect bypasses the surrogates. An adjusted tree is learned from 200,000 subjects, so
 that its share of the effect is well known. In the "wider" settings the treated vary more than the
-controls at any dose, so the share holds only at the study's own dose.
-"small studies" has a twentieth of the replications, each a study of 800 and 10 trials.
+controls at any dose, so the share holds only at the study's own dose. "small studies" has a
+twentieth of the replications, each a study of 800 and 10 trials.
 """
 
 from copy import copy
@@ -94,7 +94,7 @@ def after_a_small_study(seed: int) -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, replications=2000)
+    given = arguments(__doc__, replications=1000)
     fewer = copy(given)
     fewer.replications = max(given.replications // 20, 1)
     spreads, work = {setting.spread for setting in SETTINGS.values()}, {}

@@ -60,7 +60,7 @@ def test_the_forecast_is_its_formula_with_the_delta_methods_variance():
     def r(a, new):
         return (new * a + v) / (a**2 + v)
 
-    by_a, by_new = (s * b * (r(a + h, new + k) - r(a, new)) / 1e-7 for h, k in np.eye(2) * 1e-7)
+    by_a, by_new = (b * (r(a + h, new + k) - r(a, new)) / 1e-7 for h, k in np.eye(2) * 1e-7)
     slopes = np.array([by_a, r(a, new)])
     variance = slopes @ [[var_a, covariance], [covariance, var_b]] @ slopes
     variance += (1 + by_new) ** 2 * var_new + (1.5 * s * b * v / (a**2 + v)) ** 2

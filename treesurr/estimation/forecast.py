@@ -30,8 +30,8 @@ def forecast(past: LearnedEffects, new: Estimate) -> Interval:
     a, b, v = past.score, past.missed, past.score_variance + new.std_error**2
     size = a**2 + v
     r, shrunk = relative_dose(past, new), b**3 / (b**2 + past.missed_variance or 1)
-    # The delta method, with all of Var b however small s is.
-    by_new, by_a = 1 + shrunk * a / size, shrunk * (new.effect - 2 * a * r) / size
+    # The delta method for the interval's centre, which has all of b however small s is.
+    by_new, by_a = 1 + b * a / size, b * (new.effect - 2 * a * r) / size
     of_study = by_a**2 * past.score_variance + 2 * by_a * r * past.covariance
     of_study += r**2 * past.missed_variance + (DOSE_SD * shrunk * v / size) ** 2
     whole = added(
