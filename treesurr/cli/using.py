@@ -22,11 +22,14 @@ def render(
     file: options.EndpointFile,
     out: Annotated[Path, Option("--out", "-o", metavar="PICTURE", help=".svg, .pdf, .png or .dot")],
     font: options.Font = None,
+    sheet: Annotated[
+        bool, Option("--sheet", help="Write a point table's scoring sheet (.pdf) instead.")
+    ] = False,
 ) -> None:
     """Draw an endpoint."""
     with working():
         options.check_not_an_input(out, file)
-        treesurr.render(treesurr.load_endpoint(file), out, font=font)
+        treesurr.render(treesurr.load_endpoint(file), out, font=font, sheet=sheet)
     tell(f'Wrote "{out}".')
 
 

@@ -1,4 +1,4 @@
-"""A tree's diagram cut to fit the page. It is turned or divided, and never scaled.
+"""A rule's diagram cut to fit the page. It is turned or divided, and never scaled.
 
 The boxes are leaner than those of dot.py: on paper, the rule table beside it has the counts.
 """
@@ -7,13 +7,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from treesurr.documents import dot
+from treesurr.documents.fans import Fan, fan_rows
 from treesurr.documents.layout import lay_out
 from treesurr.documents.text_width import text_width
 from treesurr.documents.typeset import svg_size
 from treesurr.endpoint import rule_text
 from treesurr.endpoint.parts import Answer, Branch, Split
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.errors import TreesurrError
 from treesurr.figures import plain
 
@@ -23,6 +24,7 @@ _SIZE = 10
 # Widths for a question's text, in points: narrow boxes fit more leaves, wide ones longer labels.
 _QUESTION_ROOMS = (100, 120, 210, 440)
 _MOST_LEVELS = 6
+_MOST_ROWS = 6
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class _Fork:
 
 
 def paged_diagram(
-    rule: TreeRule, description: Description, portrait: Room, landscape: Room
+    rule: Rule, description: Description, portrait: Room, landscape: Room
 ) -> list[Part]:
     """The whole tree if it fits either room, or else parts that each fit `portrait`."""
 
@@ -58,7 +60,7 @@ def paged_diagram(
     def leaf(branch: Branch) -> _Fork | Branch:
         return branch
 
-    root = rule.walk(leaf, fork)
+    root = rule.trees[0].walk(leaf, fork)
     for gate in reversed(rule.gate_branches()):
         asked = replace(
             rule_text.question(gate.answers[0], rule, description), at_most="yes", above="no"
@@ -77,6 +79,30 @@ def paged_diagram(
         waiting += [(node, number) for node in rest]
         parts.append(Part(number, svg, False, parent, tuple(range(first, first + len(rest)))))
     return parts
+
+
+def paged_items(rule: Rule, description: Description, room: Room) -> list[Part]:
+    """A point table's small trees, as many rows to a part as fit, and last its equation."""
+    rows = fan_rows(rule, description, room[0])
+    parts: list[Part] = []
+    while rows:
+        for taken in range(min(len(rows), _MOST_ROWS), 0, -1):
+            equation = "" if rows[taken:] else rule_text.equation(rule, description)
+            width, height = svg_size(svg := _rows_drawn(rows[:taken], equation))
+            if width <= room[0] and height <= room[1]:
+                break
+        else:
+            raise TreesurrError("An item of the table is too long for a page. Shorten its label.")
+        parts.append(Part(len(parts) + 1, svg))
+        rows = rows[taken:]
+    return parts
+
+
+def _rows_drawn(rows: list[list[Fan]], equation: str) -> str:
+    graph = dot.empty_graph(sideways=False)
+    graph.attr(pad="0.02", ranksep=dot.FAN_SPACING)
+    dot.add_fans(graph, rows, equation)
+    return lay_out(graph.source)
 
 
 def _depth(node: _Fork | Branch) -> int:

@@ -8,17 +8,20 @@ import re
 
 import graphviz
 
+from treesurr.documents.fans import TEXT_SIZE, Fan, fan_rows
 from treesurr.documents.text_width import FONT_FAMILIES, text_width, wrap
 from treesurr.endpoint import record_text, rule_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.parts import Answer, Branch, Split
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.survival_text import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import check_choice, counted
 
 DIRECTIONS = ("top-down", "left-to-right")
 _MOST_LEAVES_ACROSS = 8
+FAN_SPACING = "0.16"
+POINTS_GUIDE = "Take the points of one band from each item, and add them up. Darker is more points."
 
 _INK, _LINE = "#16222e", "#5b6b7b"
 # The shade darkens steadily with the score, so that it survives printing in greyscale.
@@ -26,6 +29,7 @@ _LOWEST_RGB, _HIGHEST_RGB = (243, 248, 252), (158, 196, 226)
 # templates/diagram.css sets the score at the same size.
 _SMALL, _BODY, _SCORE, _TITLE = 10, 12, 13, 16
 _QUESTION_ROOM, _ARM_ROOM, _FORMULA_ROOM, _CAPTION_ROOM = 180, 135, 460, 560
+_EQUATION_ROOM = 400
 _PADDING = 4
 _POINTS_PER_INCH = 72
 _SPACE_EMS = 0.25
@@ -41,14 +45,20 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
     if direction is None:
         direction = "left-to-right" if rule.size > _MOST_LEAVES_ACROSS else "top-down"
     check_choice("direction", direction, DIRECTIONS)
-    sideways = direction == "left-to-right" and isinstance(rule, TreeRule)
+    sideways = direction == "left-to-right" and bool(rule.branches())
     graph = empty_graph(sideways)
     # A graph has one label, so the title goes on an unseen frame and the caption on the graph.
     with graph.subgraph(name="cluster_rule") as frame:
         title = _title(description) if caption else ""
         frame.attr(label=title, labelloc="t", fontsize=str(_TITLE), peripheries="0", margin="0")
         frame.graph_attr.update({"class": "treesurr-title", "labeljust": "c"})
-        _add_rule(frame, rule, description, sideways)
+        if rule.unit:
+            rows = fan_rows(rule, description, _CAPTION_ROOM)
+            add_fans(frame, rows, rule_text.equation(rule, description))
+        else:
+            _add_rule(frame, rule, description, sideways)
+    if rule.unit:
+        graph.attr(ranksep=FAN_SPACING)
     if caption:
         graph.attr(label=_caption(endpoint), labelloc="b", fontsize=str(_SMALL))
     return graph.source
@@ -72,8 +82,7 @@ def _add_rule(
 ) -> None:
     rows = {row.number: row for row in rule_text.rule_table(rule, description)}
     values = [row.value for row in rows.values()]
-    if isinstance(rule, LinearRule):
-        values += rule.limits or ()
+    values += rule.limits or ()
 
     def add_leaf(branch: Branch) -> str:
         name = rule_text.place(branch.number).lower().replace(" ", "_")
@@ -95,13 +104,53 @@ def _add_rule(
         question = rule_text.question(split, rule, description)
         return add_question(name, question, [(at_most, question.at_most), (above, question.above)])
 
-    if isinstance(rule, TreeRule):
-        top = rule.walk(add_leaf, add_split)
+    if rule.branches():
+        top = rule.trees[0].walk(add_leaf, add_split)
     else:
-        top = _add_formula(graph, rule, description)
+        top = _add_formula(graph, rule_text.sum_lines(rule, description))
     for gate in reversed(rule.gate_branches()):
         question = rule_text.question(gate.answers[0], rule, description)
         top = add_question(f"ask_{-gate.number}", question, [(add_leaf(gate), "yes"), (top, "no")])
+
+
+def add_fans(graph: graphviz.Digraph, rows: list[list[Fan]], equation: str = "") -> None:
+    """A point table's small trees, and under them any `equation`. Unseen joints stack the rows."""
+    unseen, above = {"style": "invis"}, list[str]()
+    for y, row in enumerate(rows):
+        joint, tips = f"row_{y}", []
+        graph.node(joint, "", shape="point", width="0.01", **unseen)
+        for name in above:
+            graph.edge(name, joint, **unseen)
+        for x, fan in enumerate(row):
+            root = f"tree_{y}_{x}"
+            tips += _add_fan(graph, root, fan)
+            graph.edge(joint, root, weight="0", **unseen)
+        above = tips
+        graph.edge(joint, f"row_{y + 1}", minlen="3", weight="50", **unseen)
+    graph.node(f"row_{len(rows)}", "", shape="point", width="0.01", **unseen)
+    for name in above:
+        graph.edge(name, f"row_{len(rows)}", **unseen)
+    if equation:
+        graph.edge(f"row_{len(rows)}", _add_formula(graph, [equation], _EQUATION_ROOM), **unseen)
+
+
+def _add_fan(graph: graphviz.Digraph, root: str, fan: Fan) -> list[str]:
+    """One small tree. Returns the names of its leaves."""
+
+    def sized(lines: list[str]) -> dict[str, str]:
+        width = box_width([text_width(line, TEXT_SIZE) for line in lines])
+        return {"width": width, "height": "0.25", "fontsize": str(TEXT_SIZE), "margin": "0.04,0.04"}
+
+    label = "\\n".join(map(literal, fan.root))
+    graph.node(root, label, shape="box", style="rounded", penwidth="1.2", **sized(fan.root))
+    names = [f"{root}_{at}" for at in range(len(fan.tips))]
+    for name, tip in zip(names, fan.tips, strict=True):
+        fields = "|".join("\\n".join(map(_in_record, part)) for part in (tip.answer, tip.result))
+        fill = "white" if tip.shade is None else _blend(tip.shade)
+        look = {"shape": "record", "style": "filled", "fillcolor": fill}
+        graph.node(name, f"{{{fields}}}", **look, **sized(tip.answer + tip.result))
+        graph.edge(root, name, arrowhead="none", headport="n", weight="20")
+    return names
 
 
 def _question_box(question: rule_text.Question) -> dict[str, str]:
@@ -137,8 +186,8 @@ def _leaf_card(row: rule_text.LeafRow, words: str, sideways: bool) -> dict[str, 
     }
 
 
-def _add_formula(graph: graphviz.Digraph, rule: LinearRule, description: Description) -> str:
-    fields = [wrap(part, _FORMULA_ROOM, _BODY) for part in rule_text.sum_lines(rule, description)]
+def _add_formula(graph: graphviz.Digraph, parts: list[str], room: int = _FORMULA_ROOM) -> str:
+    fields = [wrap(part, room, _BODY) for part in parts]
     widths = [
         text_width(line, _BODY, bold=field is fields[0]) for field in fields for line in field
     ]
@@ -152,7 +201,9 @@ def _notes(endpoint: Endpoint) -> list[str]:
     rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
     notes = [*scale_sentences(rule, description), rule_text.missing_values(rule)]
     notes += [*landmark_sentences(rule), record_text.learned_from(description)]
-    if isinstance(rule, TreeRule) and rule.inputs:
+    if rule.unit and rule.parts:
+        notes.insert(0, POINTS_GUIDE)
+    if rule.branches() and rule.inputs:
         notes.insert(0, "Follow the answers to a leaf to find a subject's score. Darker is higher.")
         notes.append("A percentage of an arm is the share of its subjects who end there.")
     notes.append(record_text.verdict_text(endpoint.record, brief=True))

@@ -150,6 +150,16 @@ def item_table(rule: Rule, description: Description) -> list[ItemRows]:
     return items
 
 
+def item_sentences(rule: Rule, description: Description) -> list[str]:
+    """Each item in a sentence: "Points for Pain: 0 if none or mild; 3 if severe."."""
+    return [
+        f"Points for {item.title}: "
+        + "; ".join(f"{points} if {band}" for band, points in item.bands)
+        + "."
+        for item in item_table(rule, description)
+    ]
+
+
 def total_scores(rule: Rule) -> list[str]:
     """The score for each total of points, from 0 to the most; none unless the rule has a unit.
 
@@ -190,6 +200,11 @@ def sum_lines(rule: Rule, description: Description) -> list[str]:
     if rule.limits is not None:
         lines.append("but no less than {} and no more than {}".format(*map(plain, rule.limits)))
     return lines
+
+
+def equation(rule: Rule, description: Description) -> str:
+    """`sum_lines` on one line."""
+    return " ".join(sum_lines(rule, description))
 
 
 def missing_values(rule: Rule) -> str:

@@ -36,6 +36,7 @@ def files_of(
     from treesurr.documents.dossier.build import Evidence, dossier_files
     from treesurr.documents.dossier.survival import survival_files
     from treesurr.documents.dossier.timing import timing_files
+    from treesurr.documents.sheet import has_sheet, sheet_pdf
 
     endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
     evidence = Evidence(
@@ -63,5 +64,6 @@ def files_of(
     return {
         ENDPOINT: endpoint_bytes(endpoint.rule, endpoint.description, endpoint.record),
         **{name: text.encode() for name, text in texts.items()},
+        **({"scoring-sheet.pdf": sheet_pdf(endpoint, font)} if has_sheet(endpoint) else {}),
         **dossier_files(evidence, font=font),
     }

@@ -1,12 +1,14 @@
 """Checking a submission folder, as a second programmer would."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from treesurr.documents.exports.cases import check_cases
 from treesurr.documents.exports.languages import FILE_NAMES, export
 from treesurr.endpoint.endpoint import Endpoint, load_endpoint
+from treesurr.endpoint.record_text import is_from_before_verdicts
 from treesurr.errors import TreesurrError, check_number, counted, listing
 from treesurr.files import PathLike, read_bytes, sha256_of
 from treesurr.version import __version__
@@ -17,6 +19,11 @@ MAX_TEXT_BYTES = 2**28
 # Folders of release 0.1 have no web page.
 _CODE_OF_0_1 = [name for language, name in FILE_NAMES.items() if language != "html"]
 _ALWAYS_WRITTEN = (ENDPOINT, STUDY, CASES, "tree.svg", "dossier.pdf", *_CODE_OF_0_1)
+# What exports gained with the verdict: a sentence of the heading, which may be wrapped, and on the
+# web page a paragraph and its style.
+_VERDICT = re.compile(
+    r'^(?:(# |-- |   |)Verdict: .*\n(?:\1    .*\n)*|#verdict\b.*\n|  <p id="verdict".*\n)', re.M
+)
 
 
 def verify(
@@ -89,11 +96,19 @@ def _check_cases(folder: Path, endpoint: Endpoint) -> Check:
     )
 
 
+def _forms(endpoint: Endpoint, language: str) -> list[str]:
+    """The fresh export; and also without its verdict, if the endpoint's version wrote none."""
+    code = export(endpoint, language)
+    return [code, _VERDICT.sub("", code)] if is_from_before_verdicts(endpoint.record) else [code]
+
+
 def _check_code(folder: Path, endpoint: Endpoint) -> Check:
     """The exported code is compared with a fresh export. It is never run, as it may be anyone's."""
     present = {kind: name for kind, name in FILE_NAMES.items() if (folder / name).is_file()}
     texts = {kind: _text_of(folder / name) for kind, name in present.items()}
-    differing = [name for kind, name in present.items() if texts[kind] != export(endpoint, kind)]
+    differing = [
+        name for kind, name in present.items() if texts[kind] not in _forms(endpoint, kind)
+    ]
     writer = endpoint.record.versions.get("treesurr", "")
     if not differing:
         expected = _CODE_OF_0_1 if writer.startswith("0.1.") else FILE_NAMES.values()

@@ -64,7 +64,8 @@ def _surrogacy(evidence: Evidence) -> list[Block]:
         evidence.diagnostics.assumptions.surrogacy_findings(),
         "That no path from treatment to outcome bypasses the surrogates, or that no unrecorded "
         "factor affects both them and the outcome. A test can miss a small direct effect, or ones "
-        "that cancel. The bound does not cover a tree's own approximation error.",
+        f"that cancel. The bound does not cover a {evidence.endpoint.rule.noun}'s own "
+        "approximation error.",
     )
 
 

@@ -1,6 +1,6 @@
 """The endpoint's definition: enough to score a subject by hand, and words for the protocol."""
 
-from treesurr.documents.diagram_pages import Part, paged_diagram
+from treesurr.documents.diagram_pages import Part, paged_diagram, paged_items
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.example import worked_example
 from treesurr.documents.dossier.gaps import strategy
@@ -19,11 +19,12 @@ from treesurr.documents.dossier.model import (
     trimmed,
 )
 from treesurr.documents.dossier.summary import objection
+from treesurr.documents.dot import POINTS_GUIDE
 from treesurr.endpoint import column_text, record_text, rule_text, text
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Rule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.survival_text import (
     landmark_sentences,
     meaning,
@@ -34,6 +35,10 @@ from treesurr.figures import plain
 from treesurr.tables.words import normalized
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
+_BY_POINTS = (
+    "Each item gives whole points for one measurement, and their total gives the score. The file "
+    "scoring-sheet.pdf is a form for doing this by hand, with the score for every total."
+)
 _NO_UNIT = "none given"
 _ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
 _NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
@@ -72,7 +77,9 @@ def _rule(endpoint: Endpoint) -> list[Block]:
         opening = " ".join([f"The endpoint is a {rule_text.shape(rule)}.", *scale])
     if rule.gates:
         opening += " A gate is a question that is asked first, and whose yes fixes the score."
-    if not isinstance(rule, TreeRule):
+    if not rule.branches():
+        if rule.unit and rule.parts:
+            return [Paragraph(f"{opening} {_BY_POINTS}"), *_items(rule, description)]
         return [Paragraph(opening), Panel(tuple(rule_text.formula(rule, description)))]
     parts = paged_diagram(rule, description, PORTRAIT_ROOM, LANDSCAPE_ROOM)
     return [
@@ -80,6 +87,35 @@ def _rule(endpoint: Endpoint) -> list[Block]:
         *(_figure(part, len(parts)) for part in parts),
         _rule_table(rule, description),
     ]
+
+
+def _items(rule: Rule, description: Description) -> list[Block]:
+    """The point table, the score from its total, and the same as small trees."""
+    items = rule_text.item_table(rule, description)
+    rows = tuple(
+        ("" if at else item.title, band, str(points))
+        for item in items
+        for at, (band, points) in enumerate(item.bands)
+    )
+    table = Table(
+        "The point table. A subject is in exactly one band of each item.",
+        ("Item", "Band", "Points"),
+        rows,
+        (5, 3.5, 1),
+        "llr",
+        note=record_text.learned_from(description),
+    )
+    gates = rule_text.formula(rule, description)[: len(rule.gates)]
+    equation = "Otherwise: " * bool(gates) + rule_text.equation(rule, description)
+    blocks: list[Block] = [table, Panel((*gates, equation))]
+    parts = paged_items(rule, description, PORTRAIT_ROOM)
+    for part in parts:
+        name = "The point table as a diagram"
+        name += f", part {part.number} of {len(parts)}" if parts[1:] else ""
+        guide = f" {POINTS_GUIDE}" if part.number == 1 else ""
+        alt = f"{name}. The table above gives the same bands and points as text."
+        blocks.append(Figure(f"{name}.{guide}", part.svg, alt))
+    return blocks
 
 
 def _figure(part: Part, n_parts: int) -> Figure:
@@ -97,7 +133,7 @@ def _figure(part: Part, n_parts: int) -> Figure:
     )
 
 
-def _rule_table(rule: TreeRule, description: Description) -> Table:
+def _rule_table(rule: Rule, description: Description) -> Table:
     leaves = rule_text.rule_table(rule, description)
     counts = ("Subjects", "Share of treated", "Share of control") if leaves[0].shares else ()
     rows: tuple[tuple[Cell, ...], ...] = tuple(
@@ -162,7 +198,7 @@ def _measurements(endpoint: Endpoint) -> Table:
 
 def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
     return (
-        *([_BOUNDARY] if isinstance(endpoint.rule, TreeRule) and endpoint.rule.variables else []),
+        *([_BOUNDARY] if endpoint.rule.splits() else []),
         _ROUNDING,
         f"{rule_text.missing_values(endpoint.rule)} The endpoint imputes nothing.",
         *landmark_sentences(endpoint.rule),
@@ -192,8 +228,10 @@ def _protocol_text(endpoint: Endpoint) -> str:
 
 def _past_the_gates(rule: Rule, description: Description) -> str:
     it = "Otherwise it" if rule.gates else "It"
-    if not isinstance(rule, TreeRule):
-        return f"{it} is computed as follows: {' '.join(rule_text.sum_lines(rule, description))}."
+    if not rule.branches():
+        computed = f"{it} is computed as follows: {rule_text.equation(rule, description)}."
+        items = rule_text.item_sentences(rule, description)
+        return " ".join([computed, *items, *([_BOUNDARY] if items else [])])
     if not rule.variables:
         return f"{it} is {with_meaning(rule.branches()[0].value, rule, description)}."
     labels = "; ".join(

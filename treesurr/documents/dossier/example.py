@@ -6,22 +6,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from treesurr.documents.dossier.model import Block, Paragraph, Table
-from treesurr.documents.exports.case_subjects import moved, subject_with
+from treesurr.documents.exports.case_subjects import branch_met, moved, subject_with
 from treesurr.endpoint import column_text, rule_text
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.parts import Answer
+from treesurr.endpoint.parts import Answer, Term
 from treesurr.endpoint.record import Column, Description
-from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
+from treesurr.endpoint.rule import Rule, Variable
 from treesurr.endpoint.survival_text import meaning, with_meaning
 from treesurr.figures import plain
 
 
 def worked_example(endpoint: Endpoint) -> list[Block]:
     """One made-up subject, who passes any gates, scored step by step by the rule itself."""
-    if isinstance(endpoint.rule, TreeRule):
-        return _through_tree(endpoint.rule, endpoint.description)
-    return _through_formula(endpoint.rule, endpoint.description)
+    rule = endpoint.rule
+    if rule.branches():
+        return _through_tree(rule, endpoint.description)
+    through = _through_items if rule.unit and rule.parts else _through_formula
+    return through(rule, endpoint.description)
 
 
 def _gate_questions(rule: Rule, description: Description) -> list[str]:
@@ -30,7 +32,7 @@ def _gate_questions(rule: Rule, description: Description) -> list[str]:
     ]
 
 
-def _through_tree(rule: TreeRule, description: Description) -> list[Block]:
+def _through_tree(rule: Rule, description: Description) -> list[Block]:
     # The longest path, and of those one with both answers, shows the most.
     branch = max(
         (b for b in rule.branches() if subject_with(rule, b.answers, description, {}) is not None),
@@ -80,12 +82,44 @@ def _meeting(answers: list[Answer], variable: Variable) -> float:
     return moved(above, 1, 0) if variable.kind == "number" else math.floor(above) + 1
 
 
-def _through_formula(rule: LinearRule, description: Description) -> list[Block]:
+def _through_items(rule: Rule, description: Description) -> list[Block]:
+    variables, wanted = {variable.name: variable for variable in rule.variables}, {}
+    for at, tree in enumerate(rule.trees):
+        # Each item in another band, so that the example adds up different points.
+        bands = [b for b in tree.branches() if subject_with(rule, b.answers, description, {})]
+        name = tree.reads[0]
+        wanted[name] = _meeting(list(bands[(at + 1) % len(bands)].answers), variables[name])
+    values = _as_far_as_possible(wanted, rule, (), description)
+    rows, total = [], 0
+    for tree, item in zip(rule.trees, rule_text.item_table(rule, description), strict=True):
+        band, points = item.bands[branch_met(tree.branches(), values).number - 1]
+        column = column_text.seen_as(item.variable, rule, description)
+        shown = _shown(values[item.variable], variables[item.variable], column)
+        rows.append((column.title, shown, band, str(points)))
+        total += points
+    rows.append(("Total points", "", "", str(total)))
+    header, widths = ("Item", "Subject's value", "Band", "Points"), (3.5, 2, 2.2, 0.9)
+    note = " ".join(f"{question} No." for question in _gate_questions(rule, description))
+    score = float(rule_text.total_scores(rule)[total])
+    free = rule_text.total_scores(rule.model_copy(update={"limits": None}))[total]
+    worked = f"{plain(rule.intercept)} + {plain(rule.unit or 0)} × {total}"
+    result = with_meaning(score, rule, description)
+    return [
+        Table("Scoring a made-up subject.", header, tuple(rows), widths, "lllr", note, len(wanted)),
+        Paragraph(
+            f"The subject scores {worked} = {result}."
+            if float(free) == score
+            else f"{worked} = {free}, which is beyond a limit. So the subject scores {result}."
+        ),
+    ]
+
+
+def _through_formula(rule: Rule, description: Description) -> list[Block]:
     variables = {variable.name: variable for variable in rule.variables}
     wanted = {name: _middling(v, description.column(name)) for name, v in variables.items()}
     values = _as_far_as_possible(wanted, rule, (), description)
     rows = [("Constant", "", "", plain(rule.intercept))]
-    for term in rule.terms:
+    for term in (part for part in rule.parts if isinstance(part, Term)):
         variable, value = variables[term.variable], values[term.variable]
         column = column_text.seen_as(term.variable, rule, description)
         code = "" if variable.kind == "number" else f" = {plain(value)}"

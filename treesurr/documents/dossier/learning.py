@@ -37,6 +37,11 @@ FAMILIES = {
     "what the covariates do to the outcome other than through the surrogates. That guards against "
     "a split on a mere marker of baseline risk. Its scores then come from surrogate sampling, so "
     "that the effect on the tree matches the effect on a model of the outcome.",
+    "point": "The point table starts from an additive model of the outcome, fitted with the weights "
+    "of bound regression: a term for the baseline covariates, plus a curve for each surrogate. Each "
+    "curve is replaced by steps, at the cuts that fit the curves best among all tables of the size "
+    "allowed. The steps are then rounded to whole points of one common unit. A surrogate that earns "
+    "no points is left out.",
     "bound": "Bound regression fits the endpoint to the outcome, or to a model of it, giving most "
     "weight to subjects whose surrogates reveal their arm. That weighted error bounds the error "
     "in the treatment effect.",
@@ -49,6 +54,8 @@ FAMILIES = {
     "pass the gates, and so shows what early events capture without any measurement.",
     "index": "The surrogate index predicts the outcome from covariates and surrogates together.",
 }
+_BUILT_ON = {"adjusted": ("bound", "sampling"), "point": ("bound",)}
+_PROVEN = {"adjusted": "The splits only", "point": "The cuts only"}
 
 
 def family_of(method: str) -> str:
@@ -59,7 +66,7 @@ def family_of(method: str) -> str:
 def families_behind(method: str) -> tuple[str, ...]:
     """The method's own family, and then any that it builds on."""
     family = family_of(method)
-    return (family, "bound", "sampling") if family == "adjusted" else (family,)
+    return (family, *_BUILT_ON.get(family, ()))
 
 
 def data(evidence: Evidence) -> list[Block]:
@@ -188,7 +195,7 @@ def _setting(value: Any) -> str:
 
 def _proof(record: Record) -> list[Block]:
     status = record.solver
-    proven = "The splits only" if family_of(record.method) == "adjusted" else "Yes"
+    proven = _PROVEN.get(family_of(record.method), "Yes")
     rows: list[tuple[str, Cell]] = [
         ("Solver", status.solver),
         ("Proven optimal", f"{proven}, as stated below" if status.proven_optimal else "No"),

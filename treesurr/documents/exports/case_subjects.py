@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from decimal import Decimal
 
 from treesurr.documents.exports.names import by_code, level_codes
-from treesurr.endpoint.parts import Answer, Branch, Split
+from treesurr.endpoint.parts import Answer, Branch, Split, Term
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
+from treesurr.endpoint.rule import Rule, Variable
 from treesurr.figures import number
 
 # Spreadsheets keep 15 significant digits, and SAS shows 12.
@@ -32,7 +32,7 @@ def level_name(variable: Variable, code: float) -> str:
     return " ".join((variable.levels or ("no", "yes"))[int(code)].split())
 
 
-def tree_cases(rule: TreeRule, description: Description) -> Iterator[Case]:
+def tree_cases(rule: Rule, description: Description) -> Iterator[Case]:
     """Each leaf that can be reached, each threshold, each level and each missing value."""
     leaves = _targets(rule, description)
     for leaf in leaves:
@@ -53,18 +53,22 @@ def tree_cases(rule: TreeRule, description: Description) -> Iterator[Case]:
                 yield Case(purpose, leaf.values | blank, leaf.branch.value)
 
 
-def linear_cases(rule: LinearRule, description: Description) -> Iterator[Case]:
-    """A typical subject, then each variable in turn changed and missing, then each limit."""
+def sum_cases(rule: Rule, description: Description) -> Iterator[Case]:
+    """A typical subject, each variable changed (around any thresholds) and missing, and the ends."""
     typical = subject_with(rule, (), description, {}) or {}
     changes: list[tuple[str, dict[str, float]]] = [("typical values", {})]
     for variable in rule.variables:
         name = variable.name
         for code in codes_of(variable):
             changes.append((f"level {level_name(variable, code)} of {name}", {name: code}))
-        if variable.kind == "number":
+        if variable.kind != "number":
+            continue
+        cuts = sorted(split.threshold for split in rule.splits() if split.variable == name)
+        changes += [(purpose, {name: value}) for cut in cuts for purpose, value in _near(name, cut)]
+        if not cuts:
             for purpose, step in (("lower", -1), ("higher", 1)):
                 changes.append((f"{purpose} {name}", {name: moved(typical[name], step, 0)}))
-    for purpose, fixed in [*changes, *_beyond_limits(rule, description)]:
+    for purpose, fixed in [*changes, *_ends(rule, description), *_beyond_limits(rule, description)]:
         if case := case_with(rule, description, fixed):
             yield replace(case, purpose=purpose)
     for variable in rule.variables:
@@ -73,31 +77,51 @@ def linear_cases(rule: LinearRule, description: Description) -> Iterator[Case]:
 
 def case_with(rule: Rule, description: Description, fixed: dict[str, float]) -> Case | None:
     """A subject who passes the gates and whose score needs these values, if there can be one."""
-    if isinstance(rule, TreeRule):
+    if rule.branches():
         asking = [leaf for leaf in _targets(rule, description) if any(map(leaf.asks, fixed))]
         return next(_aimed("", fixed, asking), None)
     values = subject_with(rule, (), description, fixed)
-    if values is None or (fixed and not any(term.variable in fixed for term in rule.terms)):
+    if values is None or (fixed and not any(variable.name in fixed for variable in rule.variables)):
         return None
     low, high = rule.limits or (-math.inf, math.inf)
     return Case("", values, min(max(_total(rule, values), low), high))
 
 
-def _total(rule: LinearRule, values: dict[str, float]) -> float:
-    total = rule.intercept
-    for term in rule.terms:
-        total += term.coefficient * values[term.variable]
-    return total
+def _total(rule: Rule, values: dict[str, float]) -> float:
+    total = 0.0 if rule.unit else rule.intercept
+    for part in rule.parts:
+        if isinstance(part, Term):
+            total += part.coefficient * values[part.variable]
+        else:
+            total += branch_met(part.branches(), values).value
+    return rule.intercept + rule.unit * total if rule.unit else total
 
 
-def _beyond_limits(
-    rule: LinearRule, description: Description
-) -> Iterator[tuple[str, dict[str, float]]]:
+def branch_met(branches: list[Branch], values: dict[str, float]) -> Branch:
+    """The one leaf of a tree whose answers these values give."""
+    return next(
+        branch
+        for branch in branches
+        if all((values[a.variable] <= a.threshold) == a.yes for a in branch.answers)
+    )
+
+
+def _ends(rule: Rule, description: Description) -> Iterator[tuple[str, dict[str, float]]]:
+    """Values for the lowest and the highest total of points, if a subject can have them."""
+    for word, pick in (("lowest", min), ("highest", max)) if rule.trees else ():
+        bands = [pick(tree.branches(), key=lambda band: band.value) for tree in rule.trees]
+        answers = [answer for band in bands for answer in band.answers]
+        if values := subject_with(rule, answers, description, {}):
+            yield f"the {word} total", values
+
+
+def _beyond_limits(rule: Rule, description: Description) -> Iterator[tuple[str, dict[str, float]]]:
     """Values whose sum passes each limit: levels at their extremes, and one number far out."""
     ahead = {name for each in rule.event_times for name in (each.time, each.event.name)}
     ahead |= {gate.variable for gate in rule.gates}
     codes = {variable.name: codes_of(variable) for variable in rule.variables}
-    terms = [term for term in rule.terms if term.coefficient and term.variable not in ahead]
+    slopes = [part for part in rule.parts if isinstance(part, Term)]
+    terms = [term for term in slopes if term.coefficient and term.variable not in ahead]
     for limit, side, word in zip(rule.limits or (), (-1, 1), ("lower", "upper"), strict=False):
         values = subject_with(rule, (), description, {}) or {}
         for term in terms:
@@ -114,7 +138,7 @@ def _beyond_limits(
 class _Target:
     """A leaf, with a subject who reaches it."""
 
-    rule: TreeRule
+    rule: Rule
     description: Description
     branch: Branch
     values: dict[str, float]
@@ -123,7 +147,7 @@ class _Target:
         return any(answer.variable == name for answer in self.branch.answers)
 
 
-def _targets(rule: TreeRule, description: Description) -> list[_Target]:
+def _targets(rule: Rule, description: Description) -> list[_Target]:
     return [
         _Target(rule, description, branch, values)
         for branch in rule.branches()
@@ -131,17 +155,21 @@ def _targets(rule: TreeRule, description: Description) -> list[_Target]:
     ]
 
 
-def _questions(rule: TreeRule) -> list[tuple[Split, tuple[Answer, ...]]]:
-    return rule.walk(lambda _: [], lambda split, path, yes, no: [(split, path), *yes, *no])
+def _questions(rule: Rule) -> list[tuple[Split, tuple[Answer, ...]]]:
+    return rule.trees[0].walk(lambda _: [], lambda split, path, yes, no: [(split, path), *yes, *no])
+
+
+def _near(name: str, cut: float) -> list[tuple[str, float]]:
+    places = {"just below": moved(cut, -1, 2), "exactly": cut, "just above": moved(cut, 1, 2)}
+    return [(f"{name} is {place} {number(cut)}", value) for place, value in places.items()]
 
 
 def _around(split: Split, variable: Variable, below: list[_Target]) -> Iterator[Case]:
     """The cases of one question. For levels, the nearest on each side stand in for a step."""
     name, cut = split.variable, split.threshold
     if variable.kind == "number":
-        places = {"just below": moved(cut, -1, 2), "exactly": cut, "just above": moved(cut, 1, 2)}
-        for place, value in places.items():
-            yield from _aimed(f"{name} is {place} {number(cut)}", {name: value}, below)
+        for purpose, value in _near(name, cut):
+            yield from _aimed(purpose, {name: value}, below)
     else:
         low = [code for code in codes_of(variable) if code <= cut]
         high = [code for code in codes_of(variable) if code > cut]

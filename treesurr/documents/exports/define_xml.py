@@ -7,7 +7,6 @@ from treesurr.documents.exports.sas import data_step
 from treesurr.documents.exports.source import filled, heading
 from treesurr.endpoint import rule_text
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import TreeRule
 from treesurr.endpoint.survival_text import with_meaning
 
 
@@ -25,8 +24,8 @@ def method_def(endpoint: Endpoint, table: str) -> str:
 
 def _in_words(endpoint: Endpoint) -> list[str]:
     rule, description = endpoint.rule, endpoint.description
-    if not isinstance(rule, TreeRule):
-        return rule_text.formula(rule, description)
+    if not rule.branches():
+        return [*rule_text.formula(rule, description), *rule_text.item_sentences(rule, description)]
     return [
         f"{rule_text.place(row.number)}: the score is {with_meaning(row.value, rule, description)}"
         + (f" if {' and '.join(row.conditions)}." if row.conditions else ".")

@@ -10,22 +10,19 @@ from treesurr.documents.exports.case_subjects import (
     case_with,
     codes_of,
     level_name,
-    linear_cases,
     moved,
+    sum_cases,
     tree_cases,
 )
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Rule, TreeRule
+from treesurr.endpoint.rule import Rule
 from treesurr.figures import number
 
 
 def all_cases(rule: Rule, description: Description) -> Iterator[Case]:
-    """The cases of the tree or formula, the gates and the landmarks, with values before any cut."""
-    if isinstance(rule, TreeRule):
-        past = list(tree_cases(rule, description))
-    else:
-        past = list(linear_cases(rule, description))
+    """The cases of the tree or sum, the gates and the landmarks, with values before any cut."""
+    past = list((tree_cases if rule.branches() else sum_cases)(rule, description))
     for case in (*past, *_gate_cases(rule, past[0])):
         yield replace(case, values=_recorded(rule, case.values))
     for timed in rule.event_times:

@@ -12,9 +12,10 @@ from treesurr.documents.exports.steps import TOO_SHORT, Sum, program_of
 from treesurr.endpoint import column_text, record_text, rule_text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
+from treesurr.endpoint.rule import Rule, Variable
 from treesurr.endpoint.survival_text import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import counted
+from treesurr.figures import plain
 from treesurr.tables.words import MISSING_WORDS
 
 _INVITATION = "Enter a subject's values, and follow them through the rule to the score."
@@ -25,7 +26,7 @@ def web_page(endpoint: Endpoint) -> str:
     """A file that needs no other, and whose script defines `score(row)`."""
     rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
     notes = [rule_text.missing_values(rule), *landmark_sentences(rule)]
-    notes += [_BOUNDARY] if isinstance(rule, TreeRule) and rule.variables else []
+    notes += [_BOUNDARY] if rule.splits() else []
     count = counted(len(cautions), "caution")
     listed = [f'<h2 id="cautions">{count} from learning</h2>', "<ul>", *markup.items(cautions)]
     return filled(
@@ -41,7 +42,7 @@ def web_page(endpoint: Endpoint) -> str:
         fields=markup.fields(rule, description),
         rule=markup.outline(rule, description),
         notes=markup.items([*notes, record_text.learned_from(description)]),
-        style=template_text("page.css"),
+        style=template_text("page.css") + (template_text("page-points.css") if rule.unit else ""),
         # With no "<" in it, no name can end the script or begin a comment.
         data=json.dumps(_data(endpoint), allow_nan=False).replace("<", "\\u003c"),
         scoring=template_text("page-scoring.js"),
@@ -96,10 +97,12 @@ def _ends(rule: Rule, description: Description) -> dict[str, dict[str, str]]:
         }
         for row in rule_text.rule_table(rule, description)
     }
-    if isinstance(rule, LinearRule):
-        ends[""] = {"reason": "The score is the sum of the formula's parts."}
+    if not rule.branches():
+        whole, how = "The formula's sum", "The score is the sum of the formula's parts."
+        if rule.unit:
+            whole = f"{plain(rule.intercept)} + {plain(rule.unit)} × total points"
+            how = f"The score is {whole}."
+        ends[""] = {"reason": how}
         for limit in ("lower limit", "upper limit") if rule.limits else ():
-            ends[limit] = {
-                "reason": f"The formula's sum is beyond its {limit}, which is the score."
-            }
+            ends[limit] = {"reason": f"{whole} is beyond its {limit}, which is the score."}
     return ends

@@ -12,9 +12,9 @@ from treesurr.documents.exports.case_subjects import codes_of, level_name
 from treesurr.documents.exports.gate_cases import statuses
 from treesurr.endpoint import column_text, rule_text, text
 from treesurr.endpoint.gates import EventTime
-from treesurr.endpoint.parts import Answer, Branch, Split
+from treesurr.endpoint.parts import Answer, Branch, Split, Term
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import LinearRule, Rule, TreeRule, Variable
+from treesurr.endpoint.rule import Rule, Variable
 from treesurr.endpoint.survival_text import meaning
 from treesurr.figures import number, plain
 
@@ -99,7 +99,7 @@ def _choices(variable: Variable, timed: EventTime | None) -> list[tuple[str, str
 
 
 def outline(rule: Rule, description: Description) -> list[str]:
-    """The gates, then the tree or the formula's table."""
+    """The gates, then the tree, the point table or the formula's table."""
     lines, path = [], ""
     for gate in rule.gate_branches():
         lines += [
@@ -109,9 +109,8 @@ def outline(rule: Rule, description: Description) -> list[str]:
             f'<div class="onward" data-path="{path}n">{_reply("no")}</div>',
         ]
         path += "n"
-    if isinstance(rule, TreeRule):
-        return lines + _tree(rule, description, path)
-    return lines + _formula(rule, description, path)
+    body = _tree if rule.branches() else _points if rule.unit else _formula
+    return lines + body(rule, description, path)
 
 
 def _question(question: rule_text.Question) -> str:
@@ -131,7 +130,7 @@ def _end(branch: Branch, rule: Rule, description: Description) -> str:
     return f'<span class="box end">{score}{small}</span>'
 
 
-def _tree(rule: TreeRule, description: Description, start: str) -> list[str]:
+def _tree(rule: Rule, description: Description, start: str) -> list[str]:
     def split(node: Split, answers: tuple[Answer, ...], yes: list[str], no: list[str]) -> list[str]:
         question = rule_text.question(node, rule, description)
         path = start + "".join("y" if answer.yes else "n" for answer in answers)
@@ -142,17 +141,40 @@ def _tree(rule: TreeRule, description: Description, start: str) -> list[str]:
             "</li></ul>",
         ]
 
-    inside = rule.walk(lambda branch: [_end(branch, rule, description)], split)
-    look = "chart" if rule.depth <= _DEEPEST_CHART else "outline"
+    (tree,) = rule.trees
+    inside = tree.walk(lambda branch: [_end(branch, rule, description)], split)
+    look = "chart" if tree.depth <= _DEEPEST_CHART else "outline"
     return [f'<ul class="{look}"><li data-path="{start}">', *inside, "</li></ul>"]
 
 
-def _formula(rule: LinearRule, description: Description, path: str) -> list[str]:
+def _points(rule: Rule, description: Description, path: str) -> list[str]:
+    """Laid out for the script as a formula is, whose terms are the items' points, each times 1."""
+    rows = []
+    for item in rule_text.item_table(rule, description):
+        bands = "".join(f"<li>{safe(band)}: <b>{points}</b></li>" for band, points in item.bands)
+        rows.append(
+            f'<tr class="term"><th scope="row">{safe(item.title)}</th>'
+            f'<td><ol class="bands">{bands}</ol></td><td hidden></td><td></td></tr>'
+        )
+    header = "".join(f'<th scope="col">{w}</th>' for w in ("Item", "Points by band", "Points"))
+    # Without an item, the script's one sum is the score itself.
+    total = "Total points" if rows else "Score"
+    return [
+        f'<table id="formula" data-path="{path}"><thead><tr>{header}</tr></thead><tbody>',
+        *rows,
+        f'</tbody><tfoot><tr><th scope="row" colspan="2">{total}</th><td id="total"></td></tr>',
+        "</tfoot></table>",
+        f'<p class="equation">{safe(rule_text.equation(rule, description))}</p>',
+    ]
+
+
+def _formula(rule: Rule, description: Description, path: str) -> list[str]:
     terms = [
         '<tr class="term">'
         f'<th scope="row">{safe(column_text.coded(term.variable, rule, description))}</th>'
         f"<td>{plain(term.coefficient)}</td><td></td><td></td></tr>"
-        for term in rule.terms
+        for term in rule.parts
+        if isinstance(term, Term)
     ]
     header = "".join(f'<th scope="col">{w}</th>' for w in ("Term", "Coefficient", "Value", "Adds"))
     total = "Sum"

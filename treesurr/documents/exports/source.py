@@ -7,7 +7,7 @@ from fractions import Fraction
 from importlib.resources import files
 from string import Template
 
-from treesurr.documents.exports.steps import Result, Sum
+from treesurr.documents.exports.steps import Result, Sum, Total
 from treesurr.endpoint import column_text, record_text, rule_text, text
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
@@ -15,6 +15,7 @@ from treesurr.endpoint.survival_text import landmark_sentences, scale_sentences
 from treesurr.figures import number
 
 _COMMENT_WIDTH = 92
+_BY_POINTS = "Each item gives the points of one band. The score is worked out from their total."
 
 
 def filled(template: str, **parts: str | list[str]) -> str:
@@ -66,6 +67,9 @@ def summands(
     total: Sum, names: Mapping[str, str], number: Callable[[float], str] = decimal
 ) -> list[str]:
     """The intercept, then "- 0.25 * crp" for each term: the order in which `score` adds them."""
+    if isinstance(total, Total):
+        first, *others = (names[name] for _, name in total.terms)
+        return [first, *(f"+ {name}" for name in others)]
     return [number(total.intercept)] + [
         f"{'-' if coefficient < 0 else '+'} {number(abs(coefficient))} * {names[name]}"
         for coefficient, name in total.terms
@@ -90,6 +94,7 @@ def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> lis
         f"{record_text.heading(endpoint.description)}: {rule_text.shape(rule)}.",
         record_text.verdict_text(endpoint.record, brief=True),
         *scale_sentences(rule, endpoint.description),
+        *([_BY_POINTS] if rule.unit and rule.parts else []),
         rule_text.missing_values(rule),
         *landmark_sentences(rule),
     ]

@@ -6,14 +6,15 @@ comparison and a sum.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import chain
 from typing import Literal, TypeVar
 
 from treesurr.documents.exports.names import unused
 from treesurr.endpoint.gates import EventTime
-from treesurr.endpoint.parts import Branch
-from treesurr.endpoint.rule import LinearRule, Rule, TreeRule
+from treesurr.endpoint.parts import Branch, Term, Tree
+from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.rule_text import place
 
 Walked = TypeVar("Walked")
@@ -48,6 +49,11 @@ class Sum:
     terms: tuple[tuple[float, str], ...]
 
 
+@dataclass(frozen=True)
+class Total(Sum):
+    """A sum from 0 whose coefficients are all 1, and so are not spelt."""
+
+
 Step = Ask | Result | Sum
 
 
@@ -79,14 +85,14 @@ def program_of(rule: Rule) -> Program:
                 seen[name] = unused(f"cut {name}", [*seen, *cuts])
                 cuts[seen[name]] = step
     stages = [cuts] if cuts else []
-    if isinstance(rule, TreeRule):
-        score = _tree(rule, seen)
-    elif rule.gates or rule.limits:
-        total = unused("sum", [*seen, *cuts])
-        stages.append({total: _sum(rule, seen)})
-        score = _limited(total, rule.limits)
+    if rule.branches():
+        score = _tree(rule.trees[0], seen, _end)
     else:
-        return Program(tuple(stages), _sum(rule, seen), seen)
+        summed = _sum(rule, seen, stages)
+        if not (rule.gates or rule.limits):
+            return Program(tuple(stages), summed, seen)
+        (name,) = _add_stage(stages, seen, {"sum": summed})
+        score = _limited(name, rule.limits)
     for gate in reversed(rule.gate_branches()):
         score = Ask(seen[gate.answers[0].variable], "==", 1, _end(gate), score)
     return Program(tuple(stages), score, seen)
@@ -119,16 +125,35 @@ def _end(branch: Branch) -> Ask | Result:
     return Result(branch.value, place(branch.number).lower())
 
 
-def _tree(rule: TreeRule, seen: dict[str, str]) -> Ask | Result:
-    return rule.walk(
-        _end, lambda split, _, yes, no: Ask(seen[split.variable], "<=", split.threshold, yes, no)
+def _band(branch: Branch) -> Ask | Result:
+    return Result(branch.value, f"band {branch.number}")
+
+
+def _tree(tree: Tree, seen: dict[str, str], end: Callable[[Branch], Ask | Result]) -> Ask | Result:
+    return tree.walk(
+        end, lambda split, _, yes, no: Ask(seen[split.variable], "<=", split.threshold, yes, no)
     )
 
 
-def _sum(rule: LinearRule, seen: dict[str, str]) -> Sum:
-    return Sum(
-        rule.intercept, tuple((term.coefficient, seen[term.variable]) for term in rule.terms)
-    )
+def _sum(rule: Rule, seen: dict[str, str], stages: list[dict[str, Step]]) -> Sum:
+    """The sum of the parts. Each item's points, and then their total, are added to `stages`."""
+    terms = [(p.coefficient, seen[p.variable]) for p in rule.parts if isinstance(p, Term)]
+    if rule.unit and rule.trees:
+        items = {f"points {tree.reads[0]}": _tree(tree, seen, _band) for tree in rule.trees}
+        total = Total(0, tuple((1, name) for name in _add_stage(stages, seen, items)))
+        (name,) = _add_stage(stages, seen, {"total points": total})
+        terms.append((rule.unit, name))
+    return Sum(rule.intercept, tuple(terms))
+
+
+def _add_stage(
+    stages: list[dict[str, Step]], seen: dict[str, str], steps: Mapping[str, Step]
+) -> list[str]:
+    """Append the steps under names that nothing else has, and return those names."""
+    stages.append({})
+    for name, step in steps.items():
+        stages[-1][unused(name, chain(seen, *stages))] = step
+    return list(stages[-1])
 
 
 def _limited(total: str, limits: tuple[float, float] | None) -> Ask | Result:
