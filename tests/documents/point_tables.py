@@ -36,6 +36,15 @@ def no_items():
     return made_up.locked(PointRule(variables=(), intercept=2.5, unit=1, items=()))
 
 
+def named_like_the_steps():
+    """Columns with the names that the exported code would give to its own values."""
+    names = ["x", "points x", "total points", "sum"]
+    items = [item(name, (0.3,), (0, 2**at)) for at, name in enumerate(names)]
+    variables = [Variable(name=name) for name in names]
+    rule = PointRule(variables=variables, intercept=0.1, unit=0.1, items=items, limits=(0, 1))
+    return made_up.locked(rule)
+
+
 def with_cuts(cuts, label="Marker {} at week 12", unit="mg/dL"):
     """An item for each of these numbers of cuts."""
     columns = [Column(name=f"m{j}", label=label.format(j), unit=unit) for j in range(len(cuts))]
@@ -48,6 +57,6 @@ def with_cuts(cuts, label="Marker {} at week 12", unit="mg/dL"):
     return made_up.locked(rule, columns)
 
 
-def hostile():
+def awkward():
     label = '#panic("x") *{{a|b}}* <b>&amp; \\N $x$ ]] \u202e\n' + "W" * 50 + " long" * 12 + " {}"
     return with_cuts([2, 9, 1], label, "</script> µg")

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import treesurr as ts
+from tests.documents import point_tables
 from tests.documents.test_exports_common import endpoints
 from tests.endpoint import made_up
 from treesurr.documents.exports.cases import cases_csv, check_cases, example_cases
@@ -106,6 +107,22 @@ def test_the_cases_cover_each_leaf_threshold_level_and_missing_value():
     for name in endpoint.variables:
         assert cases.expected_score[cases[name].isna()].isna().any()
     assert cases.expected_score[cases.pain.isna()].notna().any()
+
+
+def test_a_point_table_s_cases_cover_each_cut_level_missing_item_and_both_ends():
+    endpoint = point_tables.plain()
+    cases = example_cases(endpoint)
+    assert set(cases.crp) >= {2.99, 3, 3.01, 7.499, 7.5, 7.501, 39.99, 40, 40.01}
+    assert set(cases.pain.dropna()) == {"none", "mild", "severe"}
+    lacking = cases[endpoint.variables].isna()
+    assert lacking.any().all() and cases.expected_score.isna().equals(lacking.any(axis=1))
+    assert set(cases.expected_score) >= {300.1, 300.1 + 7.3 * (7 + 3 + 5)}
+
+
+def test_define_xml_gives_a_point_table_in_words():
+    words = " ".join(ts.export(point_tables.plain(), "define-xml").split())
+    assert "Score = 300.1 + 7.3 × total points" in words
+    assert "Points for Pain: 5 if none; 1 if mild; 0 if severe." in words
 
 
 @pytest.mark.parametrize(

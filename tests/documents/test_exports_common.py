@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 import treesurr as ts
+from tests.documents import point_tables
 from tests.endpoint import made_up
 from tests.optional import need_module, need_postgres, need_program
 from treesurr.documents.exports.cases import example_cases
 from treesurr.endpoint.gates import EventTime, Gate
 from treesurr.endpoint.parts import Term
 from treesurr.endpoint.record import Column
-from treesurr.endpoint.rule import LinearRule, TreeRule, Variable
+from treesurr.endpoint.rule import LinearRule, PointRule, TreeRule, Variable
 
 NAMES = [
     *("crp", "score", "test_case", "expected_score", "Week 4 (mg/dL)", "größe", "血圧", "2nd"),
@@ -38,7 +39,7 @@ LEVELS = [
 NUMBERS = [0.00116619, -0.000964643, 0.1, 0.3, 7.5, -2, 0, 3e-9, 2e10, 1e20, 1 / 3, 123456.789]
 
 
-def _endpoint(seed, gated=False):
+def _endpoint(seed, gated=False, points=False):
     rng = np.random.default_rng(seed)
 
     def pick(items):
@@ -71,7 +72,18 @@ def _endpoint(seed, gated=False):
         cuts = NUMBERS if variable.kind == "number" else [0, 0.5, 1, 2][: len(variable.levels) or 2]
         return made_up.split(variable.name, pick(cuts), grow(depth - 1), grow(depth - 1))
 
-    if seed % 3:
+    def item(variable):
+        codes = np.arange(len(variable.levels) - 1 if variable.levels else 1) + 0.5
+        cuts = np.unique(rng.choice(NUMBERS if variable.kind == "number" else codes, 5))
+        given = rng.integers(20, size=len(cuts) + 1)
+        return point_tables.item(variable.name, cuts.tolist(), (given - given.min()).tolist())
+
+    if points:
+        sizes = {"intercept": pick(NUMBERS), "unit": pick([0.00116619, 0.1, 1 / 3, 7.5])}
+        limits = (-0.000964643, 7.5) if gated and seed % 2 else None
+        items = list(map(item, variables))
+        rule = PointRule(variables=variables, items=items, limits=limits, **sizes, **ahead)
+    elif seed % 3:
         tree = grow(4)
         rule = TreeRule(variables=[v for v in variables if v.name in used], tree=tree, **ahead)
     else:
@@ -100,8 +112,13 @@ def endpoints():
     no_terms = made_up.locked(LinearRule(variables=(), intercept=-2.5, terms=()))
     fixed = [made_up.tree(), made_up.linear(), made_up.constant(), no_terms]
     fixed += [made_up.gated_tree(), made_up.gated_linear(), made_up.gates_alone()]
+    fixed += [point_tables.plain(), point_tables.gated(), point_tables.no_items()]
+    fixed += [point_tables.named_like_the_steps()]
     generated = [_endpoint(seed) for seed in range(28)]
-    return fixed + generated + [_endpoint(seed, gated=True) for seed in range(13)]
+    generated += [_endpoint(seed, gated=True) for seed in range(13)]
+    generated += [_endpoint(seed, gated=seed % 3 == 0, points=True) for seed in range(0, 14, 2)]
+    generated += [_endpoint(seed, gated=True, points=True) for seed in (3, 9)]
+    return fixed + generated
 
 
 @functools.cache
@@ -125,8 +142,20 @@ def subjects(position):
             varied = [form for word in words for form in (word, f" {word.upper()} ", word.lower())]
             cells = np.array([*varied, None, " NA"], dtype=object)
         table[variable.name] = rng.choice(cells, len(table))
-    table = pd.concat([example_cases(endpoint)[endpoint.variables], table], ignore_index=True)
+    cases = example_cases(endpoint)[endpoint.variables]
+    table = pd.concat([cases, table, *_beside_cuts(endpoint.rule, cases)], ignore_index=True)
     return table.assign(id=range(len(table)))
+
+
+def _beside_cuts(rule, cases):
+    """For a point table, the typical subject moved to each cut and to one float on either side."""
+    numbers = {variable.name for variable in rule.variables if variable.kind == "number"}
+    for split in rule.splits() if rule.unit else ():
+        if split.variable in numbers:
+            values = np.nextafter(split.threshold, [-np.inf, split.threshold, np.inf])
+            if split.variable in rule.never_negative:
+                values = values[values > 1e-300]
+            yield cases.iloc[[0] * len(values)].assign(**{split.variable: values})
 
 
 def python_score(endpoint):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import treesurr as ts
+from tests.documents import point_tables
 from tests.documents.test_exports_common import endpoints, subjects
 from tests.endpoint import made_up
 from tests.optional import need_module, need_program
@@ -82,8 +83,8 @@ def cells_of(table):
 
 
 def test_the_script_and_the_form_agree_with_score_at_every_boundary(opened):
-    # The seven written by hand, and every other one of those generated.
-    for position in [*range(7), *range(7, len(endpoints()), 2)]:
+    # The eleven made up one by one, and every other one of those generated.
+    for position in [*range(11), *range(11, len(endpoints()), 2)]:
         endpoint = endpoints()[position]
         page, table = opened(endpoint), subjects(position)
         rows = json.dumps(cells_of(table).to_dict("records"))
@@ -137,6 +138,22 @@ def test_a_formula_shows_each_term_s_part_and_its_limits(opened):
     assert result(page).startswith("180 180 days The formula's sum is beyond its lower limit")
 
 
+def test_a_point_table_shows_each_item_s_points_and_their_total(opened):
+    page = opened(point_tables.plain())
+    enter(page, C="7,5", Fever="no")
+    assert page.locator(".term td:last-child").all_inner_texts() == ["4", "3", ""]
+    assert (result(page), page.inner_text("#total")) == ("No score yet The rule needs: Pain.", "")
+    enter(page, Pain="mild")
+    assert page.inner_text("#total") == "8"
+    assert result(page) == "358.5 The score is 300.1 + 7.3 × total points."
+    page = opened(point_tables.gated())
+    enter(page, Overall="400", Rescue="no", Time="400", C="3")
+    assert page.inner_text("#total") == "13"
+    assert result(page).startswith("1 100% alive at 5 years") and "upper limit" in result(page)
+    enter(page, Rescue="yes")
+    assert result(page).startswith("0.25 ") and page.inner_text("#total") == ""
+
+
 def test_the_keyboard_alone_scores_a_subject(opened):
     page = opened(made_up.tree())
     for key in ("Tab", "Tab", "Tab", "3", "Enter", "Tab", "ArrowLeft"):
@@ -170,7 +187,7 @@ def test_an_edited_rule_fails_its_own_cases(opened):
 
 def test_nothing_sticks_out_of_a_phone_s_width(opened):
     long = made_up.full_tree([Column(name=f"{'x' * 60}{at}") for at in range(5)])
-    for endpoint in (made_up.gated_tree(), made_up.gated_linear(), long):
+    for endpoint in (made_up.gated_tree(), made_up.gated_linear(), long, point_tables.awkward()):
         page = opened(endpoint)
         page.set_viewport_size({"width": 320, "height": 640})
         page.click("#example")

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.documents import point_tables
 from tests.documents.test_exports_common import (
     connect,
     endpoints,
@@ -147,8 +148,9 @@ def test_an_absent_column_is_an_error(database):
         python_score(made_up.tree())({"crp": 1, "fever": "no"})
 
 
-@pytest.mark.parametrize("endpoint", [made_up.tree(), made_up.linear()], ids=["tree", "linear"])
-def test_in_sql_a_bad_value_takes_no_branch(database, endpoint):
+@pytest.mark.parametrize("make", [made_up.tree, made_up.linear, point_tables.plain])
+def test_in_sql_a_bad_value_takes_no_branch(database, make):
+    endpoint = make()
     rows = [(value, "no", "none") for value in (np.nan, np.inf, -np.inf, None)]
     rows += [(1, "maybe", "none"), (9, "no", "sev")]
     assert sql_scores(database, endpoint, TYPES, rows) == [None] * len(rows)
@@ -265,7 +267,7 @@ def sas_score(program, row):
     return np.nan if names["score"] == -np.inf else names["score"]
 
 
-@pytest.mark.parametrize("position", [0, 1, 4, 5, 6])
+@pytest.mark.parametrize("position", [0, 1, 4, 5, 6, 7, 8])
 def test_the_logic_of_the_sas_step_agrees_with_score(position):
     program = ts.export(endpoints()[position], "sas")
     rows = subjects(position).to_dict("records")
