@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.gates import EventTime, Gate
-from treesurr.endpoint.parts import Leaf, Split, Term
+from treesurr.endpoint.parts import Item, Leaf, Split, Term
 from treesurr.endpoint.record import Arm, Column, Description, Record, SolverStatus, SurvivalScale
-from treesurr.endpoint.rule import LinearRule, TreeRule, Variable
+from treesurr.endpoint.rule import LinearRule, PointRule, TreeRule, Variable
 
 VARIABLES = (
     Variable(name="crp"),
@@ -52,6 +52,15 @@ def linear():
     coefficients = {"crp": -0.25, "fever": 12, "pain": -30.5}
     terms = [Term(variable=name, coefficient=value) for name, value in coefficients.items()]
     return locked(LinearRule(variables=VARIABLES, intercept=400, terms=terms), COLUMNS)
+
+
+def points():
+    items = [
+        Item(variable="crp", thresholds=(3, 7.5), points=(5, 2, 0)),
+        Item(variable="fever", thresholds=(0.5,), points=(1, 0)),
+        Item(variable="pain", thresholds=(1,), points=(3, 0)),
+    ]
+    return locked(PointRule(variables=VARIABLES, intercept=300, unit=12.5, items=items), COLUMNS)
 
 
 def constant():

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.endpoint.made_up import constant, linear, locked, split, stump, tree
+from tests.endpoint.made_up import constant, linear, locked, points, split, stump, tree
 from treesurr.endpoint.endpoint import load_endpoint
 from treesurr.endpoint.file import MOST_BYTES
 from treesurr.endpoint.record import Column
@@ -18,12 +18,17 @@ from treesurr.errors import TreesurrError
 
 SAMPLES = Path(__file__).parent / "samples"
 TREE = (SAMPLES / "tree-format-1.json").read_text(encoding="utf-8")
+POINTS = (SAMPLES / "points-format-3.json").read_text(encoding="utf-8")
 PINNED = {
-    "tree": (
+    "points-format-3": (
+        "cb573e8234f69359d75c66e8b8bb2b62e1c0b434dffcb116479f77ba755f6950",
+        [400, 375, 312.5, np.nan],
+    ),
+    "tree-format-1": (
         "73917401e3641f850f0796b142cd9d3554caa2b7c163994dc9e119447ffd267c",
         [395, 380, -12, np.nan],
     ),
-    "linear": (
+    "linear-format-1": (
         "bf10c9bdd38f272bb048dc0f36c5ac2864a91687334de7b3b030f560673bf9e7",
         [411.25, 367.625, 337, np.nan],
     ),
@@ -47,8 +52,8 @@ def load(tmp_path_factory):
 
 
 @pytest.mark.parametrize("form", PINNED)
-def test_files_of_format_1_keep_their_fingerprints_and_scores(form):
-    endpoint = load_endpoint(SAMPLES / f"{form}-format-1.json")
+def test_stored_files_keep_their_fingerprints_and_scores(form):
+    endpoint = load_endpoint(SAMPLES / f"{form}.json")
     table = pd.DataFrame(
         {
             "crp": [3, 7.5, 8, None],
@@ -60,7 +65,9 @@ def test_files_of_format_1_keep_their_fingerprints_and_scores(form):
     np.testing.assert_array_equal(endpoint.score(table), PINNED[form][1])
 
 
-@pytest.mark.parametrize("endpoint", [tree(), linear(), constant(), stump(Column(name='µ "痛"'))])
+@pytest.mark.parametrize(
+    "endpoint", [tree(), linear(), points(), constant(), stump(Column(name='µ "痛"'))]
+)
 def test_a_saved_endpoint_comes_back_and_json_and_hashlib_give_its_hashes(endpoint, tmp_path):
     endpoint.save(tmp_path / "e.json")
     assert load_endpoint(tmp_path / "e.json") == endpoint
@@ -93,7 +100,11 @@ REFUSALS = {
     "match its fingerprint": TREE.replace('"threshold": 7.5', '"threshold": 7.6'),
     "match its checksum": TREE.replace("mg/L", "g/L"),
     "record were edited": TREE.replace('"proven_optimal": false', '"proven_optimal": true'),
-    "newer format version 3": '{"format_version": 3}',
+    "newer format version 4": '{"format_version": 4}',
+    'format 2, which has no "items"': POINTS.replace('"format_version": 3', '"format_version": 2'),
+    "thresholds do not rise": POINTS.replace("7.5", "2.5"),
+    "valid integer": POINTS.replace(" 5,", " 5.5,"),
+    "unit: Input should be greater than 0": POINTS.replace("12.5", "-12.5"),
     "truncated": TREE[:-20],
     "empty": " ",
     '"threshold" is repeated': TREE.replace('"threshold": 3', '"threshold": 9, "threshold": 3'),

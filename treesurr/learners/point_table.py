@@ -31,6 +31,8 @@ from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
 SOLVERS = {"native": best_steps, "milp": milp_steps}
+# As a share of the outcome's variance. Under a perfect fit, rounding errors must not earn an item.
+LEAST_NOISE = 1e-4
 
 
 class PointTable(Learner):
@@ -117,7 +119,8 @@ def _item_penalty(fitted: FittedNuisances) -> float:
     cohort, model = fitted.outcome_cohort, fitted.outcome.model
     assert model is not None
     predicted = model.predict(cohort.predictors) if model.held_out is None else model.held_out
-    return float(f"{2 * np.mean((cohort.outcome - predicted) ** 2) / len(cohort):.2g}")
+    noise = max(np.mean((cohort.outcome - predicted) ** 2), LEAST_NOISE * cohort.outcome.var())
+    return float(f"{2 * noise / len(cohort):.2g}")
 
 
 @dataclass(frozen=True, eq=False)

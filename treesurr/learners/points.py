@@ -80,8 +80,8 @@ def matched_unit(
 ) -> float:
     """The unit at which the treatment's effect on the scores matches its effect on the labels.
 
-    This makes up for items left out, for interactions and for the limits. The gap is shrunk by James and
-    Stein's factor, and a normal prior holds the unit where the effect is too weak to tell.
+    This makes up for items left out, for interactions and for the limits. The gap is shrunk by
+    James and Stein's factor, and a normal prior holds the unit if the effect is too weak to tell.
     """
     cohort = replace(problem.cohort, outcome=problem.labels)
     level = float(np.average(problem.labels, weights=cohort.weight))

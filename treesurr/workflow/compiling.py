@@ -12,6 +12,7 @@ from treesurr.search.regressor import OptimalTreeRegressor
 from treesurr.search.sampling.problem import Sample, SamplingProblem
 from treesurr.search.sampling.solve import solve_sampling
 from treesurr.search.solve import TreeLimits
+from treesurr.search.steps import StepProblem, best_steps
 
 _X = np.arange(8.0).reshape(4, 2)
 
@@ -24,6 +25,7 @@ def compile_ahead(n_jobs: int | None) -> None:
 
 def _search() -> None:
     OptimalTreeRegressor().fit(_X.reshape(-1, 1), _X.ravel())
+    best_steps(StepProblem(_X.astype(np.uint8), _X, np.ones(4), max_cuts=1))
 
 
 def _boosting() -> None:
