@@ -1,6 +1,6 @@
 """Measure the point table's error for new drugs, beside the tree, the formula and its peers.
 
-    python examples/point_table_accuracy.py [--replications 20] [--only REGEX] [--jobs 1]
+    python examples/point_table_accuracy.py [--replications 10] [--only REGEX] [--jobs 1]
 
 Each replication draws a new confounded model with six mediators and a decoy, which the treatment
 and the covariates move, but which does nothing. An error is the true effect on the score minus that
@@ -23,7 +23,7 @@ from replications import arguments, replicated
 
 import treesurr as ts
 
-N_MEDIATORS, N_COVARIATES, N_TRUTH, CUTS = 6, 3, 100_000, 16
+N_MEDIATORS, N_COVARIATES, N_TRUTH, CUTS = 6, 3, 50_000, 16
 SURROGATES = [*(f"m{j}" for j in range(N_MEDIATORS)), "decoy"]
 COVARIATES = [f"x{j}" for j in range(N_COVARIATES)]
 BENDS = [
@@ -39,7 +39,10 @@ Score = Callable[[pd.DataFrame], Any]
 
 @dataclass(frozen=True)
 class World:
-    """One model. "skewed" has lognormal measurements, and "interacting" breaks additivity."""
+    """One model. "skewed" has lognormal measurements, and "interacting" breaks additivity.
+
+    The measurements share a source of noise, unless the shape is "independent".
+    """
 
     shape: str
     loadings: np.ndarray
@@ -58,10 +61,11 @@ class World:
         rng = np.random.default_rng(seed)
         x = rng.normal(size=(n, N_COVARIATES))
         arm = rng.random(n) < 1 / (1 + np.exp(-x.sum(axis=1) / 2))
-        noise = rng.normal(size=(n, N_MEDIATORS + 1)) + rng.normal(0, 0.4, (n, 1))
+        shared = 0 if "independent" in self.shape else 0.4
+        noise = rng.normal(size=(n, N_MEDIATORS + 1)) + rng.normal(0, shared, (n, 1))
         s = x @ self.loadings + noise + (np.outer(arm, self.drug) if shift is None else shift)
         paths = s[:, :N_MEDIATORS]
-        if self.shape == "bending":
+        if "bending" in self.shape:
             paths = np.column_stack([bend(each) for bend, each in zip(BENDS, paths.T, strict=True)])
         y = paths @ self.slopes + x.sum(axis=1)
         if self.shape == "interacting":
@@ -152,11 +156,13 @@ def errors(shape: str, n: int, methods: dict[str, Any], seed: int) -> list[dict[
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, replications=20)
+    given = arguments(__doc__, replications=10)
     peers = {name: learn for name, learn in PEERS.items() if find_spec(name)}
     shapes = ("linear", "bending", "skewed", "interacting", "binary")
     settings = {f"{shape}, {n}": (shape, n, OURS) for n in (6000, 600) for shape in shapes}
-    settings |= {f"peers, {shape}": (shape, 6000, OURS | peers) for shape in shapes[:2]}
+    for shape in shapes[:2]:
+        settings[f"{shape}, 6000"] = (shape, 6000, OURS | peers)
+        settings[f"independent {shape}, 6000"] = (f"independent {shape}", 6000, OURS)
     for name, setting in settings.items():
         if given.only.search(name):
             errors(setting[0], 300, setting[2], 0)  # loads the kernels, outside the timing

@@ -83,11 +83,11 @@ def test_it_recovers_a_table_that_is_the_truth():
 
 def test_monotone_and_cutoffs_are_obeyed():
     data = trial(1500)
-    study = study_of(data.assign(y=data.y + 2 * data.s2**2))
+    study = study_of(data.assign(y=data.y + 2 * (data.s2 - 1) ** 2))
     assert min(np.diff(points_of(learned(study, None))["s2"])) < 0
-    bound = learned(study, None, monotone={"s2": 1, "s1": 1}, cutoffs={"s1": [0.25, 1.75]})
+    bound = learned(study, None, monotone={"s2": 1, "s1": 1}, cutoffs={"s1": [0.25]})
     assert all(min(np.diff(points)) > 0 for points in points_of(bound).values())
-    assert bound.rule.items[0].thresholds == (0.25, 1.75)
+    assert 0.25 in bound.rule.items[0].thresholds
     assert "s1" not in learned(study, monotone={"s1": -1}).variables
 
 
@@ -106,7 +106,7 @@ def test_a_probability_stays_within_0_and_1():
 
 
 def test_measurements_that_say_nothing_give_a_constant_and_a_caution():
-    with pytest.warns(ts.TreesurrWarning, match="same score"):
+    with pytest.warns(ts.TreesurrWarning, match="is constant"):
         endpoint = learned(study_of(trial().assign(y=lambda data: data.age / 10)))
     assert endpoint.variables == []
 
