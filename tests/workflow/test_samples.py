@@ -1,12 +1,15 @@
 """A study file and a submission folder of each released format. Never regenerate these."""
 
+import shutil
 from pathlib import Path
 
 import pytest
 
 import treesurr as ts
+from tests.workflow.test_submission import findings, forge_manifest
 
 FORMAT_1 = Path(__file__).parent / "samples" / "format-1"
+FORMAT_2 = FORMAT_1.with_name("format-2")
 FINGERPRINT = "e16e6d10dad789def247c30dbab6a1ea215dae3a35c3a9435d94114662029f9d"
 
 
@@ -23,3 +26,13 @@ def test_the_study_file_still_gives_the_study_that_the_endpoint_records():
     study = ts.load_study(FORMAT_1 / "study.toml")
     assert study.files | {"analysis data": study.cohort.digest()} == record.inputs
     assert study.accounting == record.rows
+
+
+@pytest.mark.parametrize("sample", [FORMAT_1, FORMAT_2], ids=lambda path: path.name)
+def test_code_written_without_a_verdict_is_still_confirmed_line_by_line(sample, tmp_path):
+    assert ts.verify(sample / "submission").ok
+    assert findings(sample / "submission")["Exported code"] is True
+    folder = shutil.copytree(sample / "submission", tmp_path / "edited")
+    (folder / "score.R").write_bytes((folder / "score.R").read_bytes().replace(b"<=", b"<"))
+    forge_manifest(folder)
+    assert findings(folder)["Exported code"] is not True

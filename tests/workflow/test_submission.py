@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import treesurr as ts
+from tests.documents.dossiers import both_texts
 from tests.optional import need_module
 from tests.trials import trial
 from treesurr.workflow.manifest import manifest_for
@@ -147,6 +148,25 @@ def test_a_changed_score_is_caught_even_with_a_new_manifest(folder, name, check)
     (folder / name).write_text((folder / name).read_text("utf-8").replace(value, "99"), "utf-8")
     forge_manifest(folder)
     assert [name for name, passed in findings(folder).items() if passed is False] == [check]
+
+
+def test_a_new_folder_s_code_needs_its_verdict_even_with_a_new_manifest(folder):
+    lines = (folder / "score.R").read_bytes().splitlines(keepends=True)
+    (folder / "score.R").write_bytes(b"".join(line for line in lines if b"Verdict" not in line))
+    forge_manifest(folder)
+    assert findings(folder)["Exported code"] is False
+
+
+def test_a_point_table_s_folder_has_a_sheet_which_goes_when_a_tree_replaces_it(home, tmp_path):
+    (home / "points.toml").write_text(STUDY.replace("max_depth = 2", 'method = "point-table"'))
+    ts.run(home / "points.toml", tmp_path)
+    assert "scoring-sheet.pdf" in json.loads((tmp_path / "manifest.json").read_text())["files"]
+    assert set(findings(tmp_path, data=home).values()) == {True}
+    files = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+    assert all("The cuts only" in text for text in both_texts(files))
+    (tmp_path / "notes.txt").write_text("mine")
+    ts.run(home / "study.toml", tmp_path, force=True)
+    assert not (tmp_path / "scoring-sheet.pdf").exists() and (tmp_path / "notes.txt").exists()
 
 
 def test_a_new_folder_needs_its_page_even_with_a_new_manifest(folder):

@@ -87,8 +87,8 @@ def paged_items(rule: Rule, description: Description, room: Room) -> list[Part]:
     parts: list[Part] = []
     while rows:
         for taken in range(min(len(rows), _MOST_ROWS), 0, -1):
-            equation = "" if rows[taken:] else rule_text.equation(rule, description)
-            width, height = svg_size(svg := _rows_drawn(rows[:taken], equation))
+            summed = [] if rows[taken:] else rule_text.sum_lines(rule, description)
+            width, height = svg_size(svg := _rows_drawn(rows[:taken], summed))
             if width <= room[0] and height <= room[1]:
                 break
         else:
@@ -98,10 +98,10 @@ def paged_items(rule: Rule, description: Description, room: Room) -> list[Part]:
     return parts
 
 
-def _rows_drawn(rows: list[list[Fan]], equation: str) -> str:
+def _rows_drawn(rows: list[list[Fan]], summed: list[str]) -> str:
     graph = dot.empty_graph(sideways=False)
     graph.attr(pad="0.02", ranksep=dot.FAN_SPACING)
-    dot.add_fans(graph, rows, equation)
+    dot.add_fans(graph, rows, summed)
     return lay_out(graph.source)
 
 

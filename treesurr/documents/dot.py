@@ -29,7 +29,6 @@ _LOWEST_RGB, _HIGHEST_RGB = (243, 248, 252), (158, 196, 226)
 # templates/diagram.css sets the score at the same size.
 _SMALL, _BODY, _SCORE, _TITLE = 10, 12, 13, 16
 _QUESTION_ROOM, _ARM_ROOM, _FORMULA_ROOM, _CAPTION_ROOM = 180, 135, 460, 560
-_EQUATION_ROOM = 400
 _PADDING = 4
 _POINTS_PER_INCH = 72
 _SPACE_EMS = 0.25
@@ -53,12 +52,11 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
         frame.attr(label=title, labelloc="t", fontsize=str(_TITLE), peripheries="0", margin="0")
         frame.graph_attr.update({"class": "treesurr-title", "labeljust": "c"})
         if rule.unit:
+            graph.attr(ranksep=FAN_SPACING)
             rows = fan_rows(rule, description, _CAPTION_ROOM)
-            add_fans(frame, rows, rule_text.equation(rule, description))
+            add_fans(frame, rows, rule_text.sum_lines(rule, description))
         else:
             _add_rule(frame, rule, description, sideways)
-    if rule.unit:
-        graph.attr(ranksep=FAN_SPACING)
     if caption:
         graph.attr(label=_caption(endpoint), labelloc="b", fontsize=str(_SMALL))
     return graph.source
@@ -113,25 +111,28 @@ def _add_rule(
         top = add_question(f"ask_{-gate.number}", question, [(add_leaf(gate), "yes"), (top, "no")])
 
 
-def add_fans(graph: graphviz.Digraph, rows: list[list[Fan]], equation: str = "") -> None:
-    """A point table's small trees, and under them any `equation`. Unseen joints stack the rows."""
-    unseen, above = {"style": "invis"}, list[str]()
+def add_fans(graph: graphviz.Digraph, rows: list[list[Fan]], summed: list[str]) -> None:
+    """A point table's small trees, and under them any lines of its sum."""
+    above: list[str] = []
     for y, row in enumerate(rows):
-        joint, tips = f"row_{y}", []
-        graph.node(joint, "", shape="point", width="0.01", **unseen)
-        for name in above:
-            graph.edge(name, joint, **unseen)
-        for x, fan in enumerate(row):
-            root = f"tree_{y}_{x}"
-            tips += _add_fan(graph, root, fan)
-            graph.edge(joint, root, weight="0", **unseen)
+        roots = [f"tree_{y}_{x}" for x in range(len(row))]
+        tips = [
+            tip for root, fan in zip(roots, row, strict=True) for tip in _add_fan(graph, root, fan)
+        ]
+        _stack(graph, above, roots)
         above = tips
-        graph.edge(joint, f"row_{y + 1}", minlen="3", weight="50", **unseen)
-    graph.node(f"row_{len(rows)}", "", shape="point", width="0.01", **unseen)
-    for name in above:
-        graph.edge(name, f"row_{len(rows)}", **unseen)
-    if equation:
-        graph.edge(f"row_{len(rows)}", _add_formula(graph, [equation], _EQUATION_ROOM), **unseen)
+    if summed:
+        _stack(graph, above, [_add_formula(graph, [" ".join(summed[:2]), *summed[2:]])])
+
+
+def _stack(graph: graphviz.Digraph, above: list[str], below: list[str]) -> None:
+    """Put one row under another, by unseen edges through an unseen joint."""
+    if not above:
+        return
+    joint = f"above_{below[0]}"
+    graph.node(joint, "", shape="point", width="0.01", style="invis")
+    for tail, head in [*((name, joint) for name in above), *((joint, name) for name in below)]:
+        graph.edge(tail, head, style="invis")
 
 
 def _add_fan(graph: graphviz.Digraph, root: str, fan: Fan) -> list[str]:
@@ -186,8 +187,8 @@ def _leaf_card(row: rule_text.LeafRow, words: str, sideways: bool) -> dict[str, 
     }
 
 
-def _add_formula(graph: graphviz.Digraph, parts: list[str], room: int = _FORMULA_ROOM) -> str:
-    fields = [wrap(part, room, _BODY) for part in parts]
+def _add_formula(graph: graphviz.Digraph, parts: list[str]) -> str:
+    fields = [wrap(part, _FORMULA_ROOM, _BODY) for part in parts]
     widths = [
         text_width(line, _BODY, bold=field is fields[0]) for field in fields for line in field
     ]

@@ -48,7 +48,11 @@ def fan_rows(rule: Rule, description: Description, room: float) -> list[list[Fan
     most = max((points for item in items for _, points in item.bands), default=0) or 1
     fans = []
     for item in items:
-        tips = [Tip(_band(band), [counted(n, "point")], n / most) for band, n in item.bands]
+        # If one band needs two lines, each with two ends gets two, so that the boxes match.
+        stacked = any(len(_band(band, stacked=False)) > 1 for band, _ in item.bands)
+        tips = [
+            Tip(_band(band, stacked), [counted(n, "point")], n / most) for band, n in item.bands
+        ]
         fans += _divided(item.title, tips, room)
     return _in_rows(_gates(rule, description), room) + _in_rows(fans, room)
 
@@ -67,8 +71,10 @@ def _gates(rule: Rule, description: Description) -> list[Fan]:
     return fans
 
 
-def _band(band: str) -> list[str]:
+def _band(band: str, stacked: bool) -> list[str]:
     """A threshold stays on one line with its sign."""
+    if stacked and (ends := re.fullmatch(r"(> [-\d.,]+ and) (≤ [-\d.,]+)", band)):
+        return list(ends.groups())
     tied = re.sub("([>≤]) ", rf"\1{_TIE}", band)
     return [line.replace(_TIE, " ") for line in wrap(tied, _BAND_ROOM, TEXT_SIZE)]
 

@@ -17,7 +17,7 @@ _NOTES = (
     "A value equal to a threshold counts as at most (≤). Do not round before scoring.",
     "This is an endpoint for comparing the arms of a trial, and no guide to one patient's care.",
 )
-_LETTERS_ACROSS, _MOST_PAIRS_ACROSS, _MOST_ROWS = 100, 10, 40
+_LETTERS_ACROSS, _MOST_ROWS = 90, 40
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,8 @@ def _content(endpoint: Endpoint) -> str:
 def _totals(scores: list[str]) -> list[list[list[tuple[str, str]]]]:
     """Tables that each fit a page, as columns of totals with their scores."""
     pairs = [(str(total), score) for total, score in enumerate(scores)]
-    letters = max(len(pairs[-1][0]), 4) + max(4, *map(len, scores)) + 3
-    across = max(min(_LETTERS_ACROSS // letters, _MOST_PAIRS_ACROSS), 1)
-    down = min(math.ceil(len(pairs) / across), _MOST_ROWS)
+    letters = max(len(pairs[-1][0]), 4) + max(4, *map(len, scores)) + 5
+    across = max(_LETTERS_ACROSS // letters, 1)
+    down = min(5 * math.ceil(len(pairs) / across / 5), _MOST_ROWS)  # Columns start at round totals.
     columns = [pairs[start : start + down] for start in range(0, len(pairs), down)]
     return [columns[start : start + across] for start in range(0, len(columns), across)]

@@ -74,3 +74,14 @@ def check_nothing_is_lost(folder: Path, fingerprint: str, names: Iterable[str]) 
                 f'"{path}" was edited, or is not from an earlier run. Move it, choose another '
                 "folder, or replace it with --force (force=True in Python)."
             )
+
+
+def files_of_another(folder: Path, fingerprint: str) -> list[Path]:
+    """What an earlier run wrote for another endpoint, and nobody has edited since."""
+    try:
+        earlier = read_manifest(folder)
+    except TreesurrError:
+        return []
+    files = earlier.files if earlier.fingerprint != fingerprint else {}
+    paths = [folder / name for name in files if (folder / name).is_file()]
+    return [path for path in paths if sha256_of(path) == files[path.name]]

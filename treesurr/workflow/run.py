@@ -18,7 +18,7 @@ from treesurr.errors import (
 )
 from treesurr.evaluation.diagnosing.diagnose import across_trials, diagnostics_of
 from treesurr.evaluation.refits import bootstrap_refits
-from treesurr.files import PathLike, read_bytes, write_file
+from treesurr.files import PathLike, failing_to, read_bytes, write_file
 from treesurr.findings.finding import by_severity
 from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws
@@ -31,6 +31,7 @@ from treesurr.workflow.manifest import (
     MANIFEST,
     STUDY,
     check_nothing_is_lost,
+    files_of_another,
     manifest_for,
 )
 from treesurr.workflow.publishing import check_is_folder, publish
@@ -81,7 +82,12 @@ def run(
     files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
     if not force:
         check_nothing_is_lost(folder, endpoint.fingerprint, files)
+    # A replaced endpoint's scoring sheet, say, must not lie beside the new endpoint.
+    outdated = [p for p in files_of_another(folder, endpoint.fingerprint) if p.name not in files]
     publish(folder, files)
+    for path in outdated:
+        with failing_to("remove", path):
+            path.unlink()
     return submission
 
 

@@ -37,11 +37,12 @@ FAMILIES = {
     "what the covariates do to the outcome other than through the surrogates. That guards against "
     "a split on a mere marker of baseline risk. Its scores then come from surrogate sampling, so "
     "that the effect on the tree matches the effect on a model of the outcome.",
-    "point": "The point table starts from an additive model of the outcome, fitted with the weights "
-    "of bound regression: a term for the baseline covariates, plus a curve for each surrogate. Each "
-    "curve is replaced by steps, at the cuts that fit the curves best among all tables of the size "
-    "allowed. The steps are then rounded to whole points of one common unit. A surrogate that earns "
-    "no points is left out.",
+    "point": "The point table starts from an additive model of the outcome, fitted with the "
+    "weights of bound regression: a term for the baseline covariates, plus a curve for each "
+    "surrogate. Each curve is replaced by steps, at the cuts that fit the curves best among all "
+    "tables of the size allowed. The steps are rounded to whole points, and a surrogate that earns "
+    "none is left out. The value of one point is then adjusted toward that at which the "
+    "treatment's effect on the score matches its effect on the outcome, or on a model of it.",
     "bound": "Bound regression fits the endpoint to the outcome, or to a model of it, giving most "
     "weight to subjects whose surrogates reveal their arm. That weighted error bounds the error "
     "in the treatment effect.",

@@ -138,11 +138,11 @@ def _tree(tree: Tree, seen: dict[str, str], end: Callable[[Branch], Ask | Result
 def _sum(rule: Rule, seen: dict[str, str], stages: list[dict[str, Step]]) -> Sum:
     """The sum of the parts. Each item's points, and then their total, are added to `stages`."""
     terms = [(p.coefficient, seen[p.variable]) for p in rule.parts if isinstance(p, Term)]
-    if rule.unit and rule.trees:
+    if rule.trees:
         items = {f"points {tree.reads[0]}": _tree(tree, seen, _band) for tree in rule.trees}
         total = Total(0, tuple((1, name) for name in _add_stage(stages, seen, items)))
         (name,) = _add_stage(stages, seen, {"total points": total})
-        terms.append((rule.unit, name))
+        terms.append((rule.unit or 1, name))
     return Sum(rule.intercept, tuple(terms))
 
 

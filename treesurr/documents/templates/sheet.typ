@@ -22,8 +22,8 @@
 #show heading: set block(above: 12pt, below: 6pt)
 #set heading(numbering: "1.")
 
-// A word wider than its column may break anywhere; otherwise it would cross the margin.
-#let flow(words) = words.split(" ").map(word => if word.len() < 16 { word } else {
+// A short word, such as a unit, stays whole. A long one may break anywhere, to keep in its column.
+#let flow(words) = words.split(" ").map(word => if word.len() < 16 { box(word) } else {
   word.clusters().map(box).join()
 }).join(" ")
 #let tick(body) = grid(
@@ -52,8 +52,7 @@
 #let across = calc.min(5, calc.max(..sheet.items.map(item => item.bands.len())))
 // A threshold stays on one line with its sign.
 #let band((words, points)) = tick[
-  #show regex("[>≤] \S{1,15}"): box
-  #flow(words) \ *#points* #if points == 1 [point] else [points]
+  #flow(words.replace(regex("[>≤] "), sign => sign.text.first() + sym.space.nobreak)) \ *#points* #if points == 1 [point] else [points]
 ]
 #table(
   columns: (112pt, 42pt, 1fr, 40pt), align: horizon,
@@ -77,13 +76,16 @@
 #for columns in sheet.totals {
   set text(size: 9pt)
   block(breakable: false, table(
-    columns: (auto, 1fr) * columns.len(), align: right, inset: 3pt,
+    // A gap after each score, so that it is not read with the next column's total.
+    columns: (auto, auto) * columns.len(), column-gutter: (0pt, 7pt) * columns.len(),
+    align: (right, left), inset: (x: 4pt, y: 3pt),
     fill: (x, _) => if calc.even(x) { wash },
     ..([*Total*], [*Score*]) * columns.len(),
     ..for y in range(columns.first().len()) {
       for column in columns {
-        let (total, score) = column.at(y, default: ("", ""))
-        (strong(total), score)
+        if y < column.len() { (strong(column.at(y).first()), column.at(y).last()) } else {
+          (table.cell(colspan: 2, stroke: none, fill: none)[],)
+        }
       }
     },
   ))
