@@ -64,7 +64,7 @@ def _content(endpoint: Endpoint) -> str:
     if not has_sheet(endpoint):
         raise TreesurrError(
             "A scoring sheet needs a point table with at least one item, and this endpoint is a "
-            f"{rule_text.shape(rule)}. Draw its diagram instead, without --sheet (sheet= in Python)."
+            f"{rule_text.shape(rule)}. For its diagram, leave out --sheet (sheet= in Python)."
         )
     gates = [
         {

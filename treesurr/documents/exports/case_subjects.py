@@ -54,7 +54,7 @@ def tree_cases(rule: Rule, description: Description) -> Iterator[Case]:
 
 
 def sum_cases(rule: Rule, description: Description) -> Iterator[Case]:
-    """A typical subject, each variable changed (around any thresholds) and missing, and the ends."""
+    """A typical subject, each variable changed (around any thresholds) and missing; the ends."""
     typical = subject_with(rule, (), description, {}) or {}
     changes: list[tuple[str, dict[str, float]]] = [("typical values", {})]
     for variable in rule.variables:
