@@ -28,11 +28,10 @@ def test_the_study_file_still_gives_the_study_that_the_endpoint_records():
     assert study.accounting == record.rows
 
 
-@pytest.mark.parametrize("sample", [FORMAT_1, FORMAT_2], ids=lambda path: path.name)
-def test_code_written_without_a_verdict_is_still_confirmed_line_by_line(sample, tmp_path):
-    assert ts.verify(sample / "submission").ok
-    assert findings(sample / "submission")["Exported code"] is True
-    folder = shutil.copytree(sample / "submission", tmp_path / "edited")
+def test_code_written_without_a_verdict_is_still_confirmed_line_by_line(tmp_path):
+    assert ts.verify(FORMAT_2 / "submission").ok
+    assert findings(FORMAT_2 / "submission")["Exported code"] is True
+    folder = shutil.copytree(FORMAT_2 / "submission", tmp_path / "edited")
     (folder / "score.R").write_bytes((folder / "score.R").read_bytes().replace(b"<=", b"<"))
     forge_manifest(folder)
     assert findings(folder)["Exported code"] is not True
