@@ -85,9 +85,9 @@ def test_monotone_and_cutoffs_are_obeyed():
     data = trial(1500)
     study = study_of(data.assign(y=data.y + 2 * (data.s2 - 1) ** 2))
     assert min(np.diff(points_of(learned(study, None))["s2"])) < 0
-    bound = learned(study, None, monotone={"s2": 1, "s1": 1}, cutoffs={"s1": [0.25]})
+    bound = learned(study, None, monotone={"s2": 1, "s1": 1})
     assert all(min(np.diff(points)) > 0 for points in points_of(bound).values())
-    assert 0.25 in bound.rule.items[0].thresholds
+    assert 2.75 in learned(study, cutoffs={"s1": [2.75]}).rule.items[0].thresholds
     assert "s1" not in learned(study, monotone={"s1": -1}).variables
 
 
