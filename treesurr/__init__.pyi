@@ -7,6 +7,7 @@ from .documents.exports.languages import export as export
 from .documents.plots.comparison import plot_effects as plot_effects
 from .documents.plots.comparison import plot_risk as plot_risk
 from .documents.plots.contrasts import plot_contrasts as plot_contrasts
+from .documents.plots.forms import plot_sizes as plot_sizes
 from .documents.plots.timing import plot_landmarks as plot_landmarks
 from .documents.plots.timing import plot_timing as plot_timing
 from .documents.plots.tipping_point import plot_tipping_point as plot_tipping_point

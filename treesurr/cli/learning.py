@@ -98,19 +98,28 @@ def fit(
     method: Annotated[
         str | None,
         Option(
-            help="adjusted-tree, bound-tree, sampling-tree, bound-linear, sampling-linear, …  "
+            help="adjusted-tree, point-table, bound-tree, sampling-tree, sampling-linear, …  "
             "[default: the study file's, or bound-tree]"
         ),
     ] = None,
     roles: dict[str, Any],
     design: dict[str, Any],
     max_depth: Annotated[int | None, Option(help="A tree's depth.  [default: 3]")] = None,
-    min_samples_leaf: Annotated[int | None, Option(help="The fewest subjects in a leaf.")] = None,
+    max_cuts: Annotated[int | None, Option(help="A point table's cuts.  [default: 16]")] = None,
+    max_points: Annotated[
+        int | None, Option(help="The most points for an item.  [default: 20]")
+    ] = None,
+    min_samples_leaf: Annotated[
+        int | None, Option(help="The fewest subjects in a leaf or a band.")
+    ] = None,
     monotone: Annotated[
         str | None, Option(metavar="A=1,B=-1", help="1: the score never falls as A rises.")
     ] = None,
     solver: Annotated[
-        str | None, Option(help="For adjusted-tree and bound-tree: native, pydl85 or cart.")
+        str | None,
+        Option(
+            help="native; pydl85 or cart for adjusted-tree and bound-tree; milp for point-table."
+        ),
     ] = None,
     time_limit: Annotated[float | None, Option(help="Seconds allowed for a search.")] = None,
     seed: options.Seed = None,
@@ -128,6 +137,8 @@ def fit(
             source.parent,
             method,
             max_depth=max_depth,
+            max_cuts=max_cuts,
+            max_points=max_points,
             min_samples_leaf=min_samples_leaf,
             monotone=options.pairs(monotone, "--monotone") or None,
             solver=solver,
@@ -152,14 +163,14 @@ def compare(
     validation: Annotated[Path | None, Option(help="Judge on this randomized trial.")] = None,
     form: Annotated[str, Option("--format", help="table, csv or json.")] = "table",
     plots: Annotated[
-        Path | None, Option(metavar="DIR", help="Draw effects.svg and risk.svg.")
+        Path | None, Option(metavar="DIR", help="Draw effects.svg, risk.svg and sizes.svg.")
     ] = None,
     seed: options.Seed = None,
     jobs: options.Jobs = -1,
     scheduler: options.Scheduler = None,
     reading: dict[str, Any],
 ) -> None:
-    """Compare tree and linear endpoints on held-out subjects."""
+    """Compare trees, point tables and formulas on held-out subjects."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
         described = options.described_by(source, roles | design, reading)
@@ -171,10 +182,13 @@ def compare(
             n_folds=folds,
             holdout=holdout,
             validation=validation and validation.resolve(),
+            sizes=plots is not None,
         )
         if plots is not None:
             treesurr.plot_effects(comparison, plots / "effects.svg")
             treesurr.plot_risk(comparison, plots / "risk.svg")
+            if comparison.by_size:
+                treesurr.plot_sizes(comparison, plots / "sizes.svg")
     if form == "csv":
         print(comparison.table.to_csv(index=False, lineterminator="\n"), end="")
     else:

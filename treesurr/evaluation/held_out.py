@@ -1,7 +1,7 @@
 """Scores for subjects that neither the endpoint nor its nuisances learned from."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -44,6 +44,11 @@ class HeldOut:
     design: str
     unseen_trials: bool
     shortcuts: Shortcuts | None
+
+    def of(self, methods: Sequence[str]) -> "HeldOut":
+        """With these methods alone."""
+        scores = self.scores.take([list(self.fits).index(name) for name in methods], axis=1)
+        return replace(self, scores=scores, fits={name: self.fits[name] for name in methods})
 
 
 def _smaller_arm(treatment: Floats) -> int:

@@ -114,7 +114,7 @@ def _examined(
         endpoint, study, learner=job.learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
     ) as refits:
         with collecting():
-            comparison = job.compare(n_jobs, with_own=True)
+            comparison = job.compare(n_jobs, with_own=True, sizes=True)
             plots = assistant.start(contents.plots_of, comparison, job.learner.method)
             several = study.survival and study.survival.landmarks
             landmarks = job.compare_landmarks(n_jobs) if several else None

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from treesurr.documents.dossier import assumptions, learning
+from treesurr.documents.dossier.comparison import all_methods
 from treesurr.documents.dossier.definition import definition
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.gaps import gaps
@@ -34,6 +35,7 @@ _SECTIONS = (
     across_trials,
     assumptions.assumptions,
     assumptions.estimand,
+    all_methods,
 )
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 from treesurr.documents.picture import Picture
 from treesurr.documents.plots.comparison import plot_effects, plot_risk
+from treesurr.documents.plots.forms import plot_forms, plot_sizes
 from treesurr.documents.plots.survival import plot_curves
 from treesurr.documents.plots.timing import plot_landmarks, plot_timing
 from treesurr.endpoint.endpoint import Endpoint
@@ -18,11 +19,14 @@ from treesurr.study.file.schema import ProtocolSection
 from treesurr.study.study import Study
 
 EFFECTS_PLOT, RISK_PLOT = "effects.svg", "risk.svg"
+FORMS_PLOT, SIZES_PLOT = "forms.svg", "sizes.svg"
 
 
 def comparison_plots(comparison: Comparison, method: str) -> dict[str, str]:
     """The `plots` of the evidence for one method: SVG, by file name."""
     return {
+        **({FORMS_PLOT: plot_forms(comparison).svg} if comparison.profiles else {}),
+        **({SIZES_PLOT: plot_sizes(comparison).svg} if comparison.by_size else {}),
         EFFECTS_PLOT: plot_effects(comparison, highlight=method).svg,
         RISK_PLOT: plot_risk(comparison).svg,
     }

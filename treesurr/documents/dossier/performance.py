@@ -1,12 +1,11 @@
 """How the endpoint did: against other methods, under resampling, and in trial size."""
 
-from treesurr.documents.dossier.evidence import EFFECTS_PLOT, RISK_PLOT, Evidence
-from treesurr.documents.dossier.learning import FAMILIES, families_behind, family_of
+from treesurr.documents.dossier.comparison import which_form
+from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.model import (
     Block,
     Figure,
     Heading,
-    Items,
     Paragraph,
     Table,
     ToComplete,
@@ -15,21 +14,12 @@ from treesurr.documents.dossier.model import (
 from treesurr.documents.dossier.summary import objection
 from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
 from treesurr.endpoint import rule_text
-from treesurr.endpoint.rule import TreeRule
 from treesurr.errors import TreesurrError, collecting, counted
-from treesurr.evaluation.comparing.standings import tree_or_line
 from treesurr.evaluation.diagnosing.stability import NEAR
 from treesurr.figures import plain
 from treesurr.trial.power import power
 from treesurr.trial.power_result import Power
 
-_LIMITS = (
-    "Each method is judged by rules that were not learned from the subjects who judge them; the "
-    "locked rule is learned from all. The intervals hold those rules fixed. They are not corrected "
-    "for the number of methods, and choosing the best-looking method flatters it. Folds and "
-    "resamples use quicker greedy trees and forests than a locked rule does, and keep to the kinds "
-    "of supporting model that were chosen on the whole study."
-)
 _STRESS = (
     "A new treatment may move the surrogates in other proportions. So each is moved alone among "
     "the controls, as far as the past treatment moved it; closely correlated ones move together. "
@@ -48,10 +38,8 @@ def performance(evidence: Evidence) -> list[Block]:
     """The section on the comparison, the diagnostics, stability and sample size."""
     return [
         Heading("Performance", 1),
-        Heading("The methods compared"),
-        *_comparison(evidence),
-        Heading("Tree against linear"),
-        *_tree_against_linear(evidence),
+        Heading("Tree, point table or formula"),
+        *which_form(evidence),
         Heading("Diagnostics"),
         *_diagnostics(evidence),
         Heading("What would fool it"),
@@ -60,58 +48,6 @@ def performance(evidence: Evidence) -> list[Block]:
         *_stability(evidence),
         Heading("Sample size"),
         *_sample_size(evidence),
-    ]
-
-
-def _comparison(evidence: Evidence) -> list[Block]:
-    comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
-    standings, entries = comparison.standings, comparison.standings.entries.values()
-    paired = [tree_or_line(difference) for difference in standings.tree_against_linear()]
-    findings = [sentence for sentence in standings.findings() if sentence not in paired]
-    rivals = {family_of(entry.method) for entry in entries} - set(families_behind(own))
-    (header, *rows), notes = comparison.shown()
-    table = Table(
-        "Held-out results, with 95% intervals. The candidate's method is in bold.",
-        header,
-        tuple(rows),
-        tuple(map(_width, zip(*rows, strict=True))),
-        "l".ljust(len(header), "r"),
-        note=" ".join(notes),
-        strong=list(standings.entries).index(own),
-    )
-    band = " The band is the interval for the outcome." if standings.outcome_effect else ""
-    others = tuple(words for name, words in FAMILIES.items() if name in rivals)
-    return [
-        Paragraph(f"{comparison.basis} {_LIMITS}"),
-        *([Items(others)] if others else []),
-        table,
-        Paragraph(" ".join([*findings, evidence.standing])),
-        Figure(
-            f"The treatment's effect on each method's score, in the table's order.{band}",
-            evidence.plots[EFFECTS_PLOT],
-            "A forest plot of the effects in the table of held-out results.",
-        ),
-    ]
-
-
-def _width(column: tuple[str, ...]) -> int:
-    """In characters: room for a heading's word and a whole number. A long interval may wrap."""
-    return min(max(6, *map(len, column)), 17) + 2
-
-
-def _tree_against_linear(evidence: Evidence) -> list[Block]:
-    comparison = evidence.comparison
-    sentences = tuple(map(tree_or_line, comparison.standings.tree_against_linear()))
-    if not sentences:
-        return [Paragraph("The comparison did not include both a tree and a linear formula.")]
-    return [
-        Paragraph("Each difference is paired, and is positive where the tree does worse."),
-        Items(sentences),
-        Figure(
-            "Risk against size. Trees have filled marks and formulas open ones. Lower is better.",
-            evidence.plots[RISK_PLOT],
-            "A plot of each endpoint's risk against its number of leaves or terms.",
-        ),
     ]
 
 
@@ -168,7 +104,7 @@ def _stability(evidence: Evidence) -> list[Block]:
         ),
     ]
     rule = endpoint.rule
-    if isinstance(rule, TreeRule) and stability.thresholds:
+    if rule.splits() and stability.thresholds:
         splits = {(split.variable, split.threshold): split for split in rule.splits()}
         cuts = tuple(
             (str(rule_text.question(splits[key], rule, endpoint.description)), f"{share:.0%}")

@@ -13,6 +13,7 @@ from treesurr.documents.plots.style import (
     COLOURS,
     GREY,
     INK,
+    SHAPES,
     WIDTH,
     as_rows,
     bar,
@@ -30,7 +31,7 @@ from treesurr.study.study import Study
 
 MOST_STRESSED = 12
 
-_SHAPES = {"tree": "s", "linear": "o", "index": "D"}
+_FILLS = {"tree": "full", "points": "left", "linear": "none"}
 _FAMILY_SHAPES = "os^vDPX"
 
 
@@ -45,7 +46,7 @@ def plot_effects(
 
     `path` is a .svg, .pdf or .png file to write, and `highlight` a method to set in bold.
     """
-    _check(comparison)
+    check_comparison(comparison)
     return drawn("Effects", lambda: _forest(comparison, highlight), path, font)
 
 
@@ -53,7 +54,7 @@ def plot_risk(
     comparison: Comparison, path: PathLike | None = None, *, font: PathLike | None = None
 ) -> Picture:
     """Each endpoint's CATE risk against its size. `path` is a .svg, .pdf or .png file to write."""
-    _check(comparison)
+    check_comparison(comparison)
     return drawn("Risk against size", lambda: _scatter(comparison), path, font)
 
 
@@ -62,7 +63,8 @@ def plot_stress(stress: Stress, study: Study) -> Picture:
     return drawn("Stress test", lambda: _pairs(stress, study), None, None)
 
 
-def _check(comparison: Any) -> None:
+def check_comparison(comparison: Any) -> None:
+    """Refuse anything but the result of `compare`."""
     if not isinstance(comparison, Comparison):
         raise TreesurrError(f"A plot needs the result of compare; got {type(comparison).__name__}.")
 
@@ -86,7 +88,7 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     for row, entry in enumerate(entries, 1):
         for panel, interval in zip(panels, (entry.effect, entry.missed), strict=False):
             assert interval is not None
-            bar(panel, row, interval, COLOURS[entry.form], _SHAPES[entry.form])
+            bar(panel, row, interval, COLOURS[entry.form], SHAPES[entry.form])
     for panel in panels:
         as_rows(panel)
     panels[0].set_yticks(
@@ -131,11 +133,11 @@ def _scatter(comparison: Comparison) -> Figure:
                 risk.value,
                 _FAMILY_SHAPES[family % len(_FAMILY_SHAPES)],
                 color=colour,
-                mfc=colour if entry.form == "tree" else "white",
+                fillstyle=_FILLS[entry.form],
                 label=_label(entry),
             )
         ticks = [2**k for k in range(0, max(sizes).bit_length() + 1, 1 + (max(sizes) > 64))]
-        panel.set(title=title, xscale="log", xlabel="Leaves or terms")
+        panel.set(title=title, xscale="log", xlabel="Leaves, cuts or terms")
         panel.set_xticks(ticks, list(map(str, ticks)))
         panel.xaxis.set_minor_locator(NullLocator())
         panel.yaxis.set_major_formatter(tick)

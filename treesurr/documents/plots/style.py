@@ -11,7 +11,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_svg import FigureCanvasSVG
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 from treesurr.documents.picture import Picture
@@ -22,7 +22,8 @@ from treesurr.files import PathLike
 
 WIDTH = 6.5
 INK, GREY, BAND, BLUSH = "#16222e", "#6b7785", "#dfe9f3", "#f8e3d3"
-COLOURS = {"tree": "#17548a", "linear": "#b5541c", "index": GREY}
+COLOURS = {"tree": "#17548a", "points": "#2e8b6b", "linear": "#b5541c", "index": GREY}
+SHAPES = {"tree": "s", "points": "^", "linear": "o", "index": "D"}
 _STYLE = {
     "font.size": 10,
     "axes.titlesize": 11,
@@ -85,7 +86,7 @@ def tick(value: float, _: float) -> str:
 
 
 def share_and_size(
-    figure: Figure, rows: Sequence[tuple[str, Interval | None, Interval | None, str]]
+    figure: FigureBase, rows: Sequence[tuple[str, Interval | None, Interval | None, str]]
 ) -> None:
     """Two panels with a row each: a name, the share shown, the subjects needed and a colour.
 

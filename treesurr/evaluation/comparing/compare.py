@@ -15,7 +15,9 @@ from treesurr.errors import (
 )
 from treesurr.estimation.analysis_set import caution_on_clusters
 from treesurr.evaluation.assumptions import check_assumptions
+from treesurr.evaluation.comparing.forms import Profile, measurements_that_matter
 from treesurr.evaluation.comparing.report import Comparison
+from treesurr.evaluation.comparing.sizes import Resized, resized
 from treesurr.evaluation.comparing.standings import Standings
 from treesurr.evaluation.comparing.truth import errors_against_truth
 from treesurr.evaluation.effects import replicate
@@ -37,6 +39,7 @@ def compare(
     n_folds: int = 5,
     holdout: float | None = None,
     validation: Any = None,
+    sizes: bool = False,
     n_bootstrap: int = 1000,
     random_state: int | None = 0,
     n_jobs: int | None = None,
@@ -48,13 +51,16 @@ def compare(
     study : Study, or the result of `simulate`
         A simulation is judged on its own trial, and against its true effects.
     methods : list of names or learners, or a dict of them by name, optional
-        By default all: both trees, both formulas and the paper's baselines.
+        By default all: the trees, the point table, the formulas and the paper's baselines. Their
+        order decides which stands for each form in the leading table.
     n_folds : int
         The folds of cross-fitting, the default design.
     holdout : float, optional
         Judge on one stratified hold-out of this share instead; the paper's is 0.3.
     validation : DataFrame, optional
         Judge on a separate randomized trial with the study's columns instead.
+    sizes : bool
+        Also learn the tree and the point table at other sizes in each fold, for `plot_sizes`.
     n_bootstrap : int
         Resamples for the 95% intervals.
     random_state : int
@@ -70,24 +76,39 @@ def compare(
     check_number("n_bootstrap", n_bootstrap, 40, 10**6, whole=True)
     seed = as_seed(random_state)
     learners = by_name(usual_methods(study) if methods is None else methods, seed)
+    series = resized(learners) if sizes else []
+    every = learners | {name: each for one in series for name, each in one.learners.items()}
     with collecting() as cautions, single_threaded():
         with collecting() as on_reading:
             trial = None if validation is None else study.on_trial(validation)
         pass_on(*(each.within("Validation trial") for each in on_reading))
-        held = score_held_out(
-            study, learners, n_folds=n_folds, holdout=holdout, trial=trial, seed=seed, n_jobs=n_jobs
+        scored = score_held_out(
+            study, every, n_folds=n_folds, holdout=holdout, trial=trial, seed=seed, n_jobs=n_jobs
         )
+        held = scored.of(list(learners))
         standings = Standings(held, replicate(held, n_bootstrap, seed))
         if held.cohort.clustered:
             caution_on_clusters(standings.replicates.df, "The study")
         assumptions = check_assumptions(study, trial, seed)
         pass_on(*_cautions(held, standings), *assumptions.cautions)
+        matter = measurements_that_matter(study, seed)
+        by_size = _by_size(series, scored, matter, n_bootstrap, seed)
         truth = {} if simulation is None else _against_truth(simulation, held)
         across_trials = associations(held) if study.trial else {}
     pass_on(*cautions)
     scale = study.survival.scale if study.survival else None
     outcome = study.column(study.outcome)
-    return Comparison(standings, assumptions, outcome, truth, tuple(cautions), across_trials, scale)
+    return Comparison(
+        standings,
+        assumptions,
+        outcome,
+        truth,
+        tuple(cautions),
+        across_trials,
+        scale,
+        matter,
+        by_size,
+    )
 
 
 def by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str, Any]:
@@ -136,6 +157,17 @@ def _cautions(held: HeldOut, standings: Standings) -> list[Finding]:
     if hurried:
         cautions.append(Finding.of("methods-time-limit", methods=hurried))
     return cautions
+
+
+def _by_size(
+    series: list[Resized], scored: HeldOut, matter: tuple[str, ...], n_bootstrap: int, seed: int
+) -> dict[str, tuple[Profile, ...]]:
+    """They are estimated apart from the methods, so that asking for them changes no other figure."""
+    if not series:
+        return {}
+    held = scored.of([name for one in series for name in (one.method, *one.learners)])
+    standings = Standings(held, replicate(held, n_bootstrap, seed))
+    return {one.method: one.profiles(standings, matter) for one in series}
 
 
 def _against_truth(simulation: Simulation, held: HeldOut) -> dict[str, dict[str, float]]:

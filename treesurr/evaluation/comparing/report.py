@@ -1,15 +1,17 @@
 """A comparison as tables, text and JSON."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from treesurr.endpoint.record import Column, SurvivalScale
 from treesurr.endpoint.text import harmless, moment, paragraphs, titled
-from treesurr.errors import counted
+from treesurr.errors import counted, listing
 from treesurr.evaluation.assumptions import Assumptions
+from treesurr.evaluation.comparing.forms import Profile, profile_of, representatives
+from treesurr.evaluation.comparing.preference import preference
 from treesurr.evaluation.comparing.standings import Entry, Standings
 from treesurr.evaluation.effects import two_digits
 from treesurr.evaluation.meta.association import Association
@@ -19,24 +21,39 @@ from treesurr.findings.finding import Finding, as_dicts
 
 INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
 _NONE = "n/a"
+_MOST_NAMED = 4
 _KEYS = {
     "Risk": "Risk is the mean squared error of the effect within covariate groups; 0 means too "
     "small to detect.",
     "Model risk": "Model risk is the mean squared error of the effect within covariate groups, "
     "against the outcome model, so it assumes surrogacy; 0 means too small to detect.",
-    "Size": "Size is the median count of leaves or terms over the folds, so the locked rule's may "
-    "differ.",
+    "Size": "Size is the median count of leaves, cuts or terms over the folds, so the locked rule's "
+    "may differ.",
     "Reads": "Reads counts the columns needed.",
     "Trial size": "Trial size is relative to a trial on the outcome.",
     "Trial R²": "Trial R² is the 95% interval of the squared correlation between the trials' true "
     "effects on endpoint and outcome. It comes from these folds, so it can differ from that of "
     "leaving out one trial at a time.",
 }
+_CHOSEN = (
+    "Each form's method was fixed by the order of the methods, not by their results: it is the "
+    "first listed, but a tree that precedes the formulas brings the formula of its own kind."
+)
+_RATIOS = "The share shown and the subjects needed are relative to a trial on the outcome."
+_MATTERS = (
+    "Ignores names the measurements that matter but that the rule does not read. One matters if "
+    "the outcome model depends on it over a quarter as much as on the most important. Counts "
+    "are medians over the folds, and the names are those most often left out."
+)
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """The result of `compare`. Print it, or take its `table`, `differences` and `summary`."""
+    """The result of `compare`. Print it, or take its `forms`, `preference` and `table`.
+
+    `matter` has the measurements on which the outcome model depends. `by_size` has a method's
+    figures at each size, if they were asked for.
+    """
 
     standings: Standings
     assumptions: Assumptions
@@ -45,6 +62,8 @@ class Comparison:
     cautions: tuple[Finding, ...]
     across_trials: dict[str, Association | None]
     scale: SurvivalScale | None = None
+    matter: tuple[str, ...] = ()
+    by_size: dict[str, tuple[Profile, ...]] = field(default_factory=dict)
 
     @property
     def measure(self) -> str:
@@ -61,6 +80,23 @@ class Comparison:
     def contest(self) -> Standings:
         """`standings`, under the name that version 0.1 gave it."""
         return self.standings
+
+    @property
+    def profiles(self) -> list[Profile]:
+        """The tree, the point table and the formula, as far as they were compared."""
+        methods = representatives(self.standings)
+        return [profile_of(self.standings, method, self.matter) for method in methods]
+
+    @property
+    def forms(self) -> pd.DataFrame:
+        """A row a form: the leading table."""
+        rows = {each.entry.form: _figures(each.entry.method, each) for each in self.profiles}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    @property
+    def preference(self) -> str:
+        """Which form to prefer and why, or that the data cannot tell them apart."""
+        return preference(self.standings, self.profiles)
 
     @property
     def table(self) -> pd.DataFrame:
@@ -99,7 +135,7 @@ class Comparison:
     @property
     def summary(self) -> str:
         """What the data do and do not show."""
-        return " ".join(self.standings.findings())
+        return " ".join([*self.standings.findings(), self.preference])
 
     @property
     def basis(self) -> str:
@@ -116,7 +152,11 @@ class Comparison:
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as JSON's types. A number that is missing or infinite is None."""
+        sizes = [_figures(name, each) for name, curve in self.by_size.items() for each in curve]
         content = {
+            "forms": self.forms.to_dict("records"),
+            "preference": self.preference,
+            **({"sizes": sizes} if sizes else {}),
             "outcome": self.outcome.name,
             **({"survival": dict(self.scale)} if self.scale else {}),
             "design": self.standings.design,
@@ -131,6 +171,13 @@ class Comparison:
             "findings": as_dicts(self.cautions),
         }
         return as_json(content)
+
+    def forms_shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
+        """The leading table in words, headings first; and its notes."""
+        rows = [_form_cells(each) for each in self.profiles]
+        ratios = [_RATIOS] * ("Share shown" in rows[0])
+        notes = [self.standings.on_the_outcome(), *ratios, _MATTERS, _CHOSEN]
+        return [tuple(rows[0]), *(tuple(row.values()) for row in rows)], notes
 
     def shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
         """The table in words, headings first, less any column that says nothing; and its notes."""
@@ -150,13 +197,15 @@ class Comparison:
     def __str__(self) -> str:
         rows, notes = self.shown()
         checks = self.assumptions.surrogacy_findings() + self.assumptions.comparability_findings()
-        return "\n\n".join(
-            [
-                paragraphs(f"Endpoints for {self.measure}", self.basis),
-                aligned(rows),
-                *(paragraphs(*part) for part in (notes, self.standings.findings(), checks)),
-            ]
-        )
+        parts = [paragraphs(f"Endpoints for {self.measure}", self.basis)]
+        findings = self.standings.findings()
+        if self.profiles:
+            forms, on_forms = self.forms_shown()
+            parts += [aligned(forms), paragraphs(*on_forms), paragraphs(self.preference)]
+            parts.append("Appendix: all the methods, and the assumptions")
+            findings = [sentence for sentence in findings if sentence not in on_forms]
+        parts += [aligned(rows), *(paragraphs(*part) for part in (notes, findings, checks))]
+        return "\n\n".join(filter(None, parts))
 
     __repr__ = __str__
 
@@ -177,6 +226,33 @@ def relative_size(size: Interval | None) -> str:
         return _NONE if size is None else "no size"
     value, low, high = ("∞" if math.isinf(x) else plain(x, 2) for x in (size.value, *size.ci))
     return f"{value} ({low} to {high})"
+
+
+def _figures(method: str, profile: Profile) -> dict[str, Any]:
+    return {
+        "form": profile.entry.form,
+        "method": method,
+        "size": profile.entry.size,
+        "measurements": profile.entry.measurements,
+        **interval_columns("effect", profile.entry.effect),
+        **interval_columns("captured", profile.share),
+        **interval_columns("trial_size", profile.subjects),
+        "ignores": list(profile.ignores),
+    }
+
+
+def _form_cells(profile: Profile) -> dict[str, str]:
+    entry, figures = profile.entry, {"Effect on endpoint": str(profile.entry.effect)}
+    if profile.share:
+        subjects = relative_size(profile.subjects)
+        figures = {"Share shown": profile.share.in_percent, "Subjects needed": subjects}
+    return {
+        "Form": profile.noun.capitalize(),
+        "Method": harmless(entry.method),
+        "Reads": str(entry.measurements),
+        **figures,
+        "Ignores": harmless(listing(profile.ignores, _MOST_NAMED)) or "none",
+    }
 
 
 def _cells(entry: Entry, across_trials: Association | None) -> dict[str, str]:

@@ -23,7 +23,7 @@ _TWINS = {"adjusted-tree": "sampling-linear"}
 class Entry:
     """One method's results. Those that need the outcome are None if it is not seen with the arm.
 
-    `size` counts leaves or terms and `measurements` the columns read, both as medians over folds.
+    `size` counts leaves, cuts or terms, and `measurements` the columns read, as medians over folds.
     A `reference` shows what early events do alone, and is no rival to an endpoint.
     """
 
@@ -80,6 +80,12 @@ class Standings:
             self.estimator += " within strata, averaged over subjects"
         self.outcome_effect = percentiles(replicates.effects[:, 0]) if held.outcome_seen else None
         self.entries = {name: self._entry(name, held) for name in self._names}
+        self.read = {
+            name: [
+                {each.name for each in f.rule.variables} for f in fits if isinstance(f, Endpoint)
+            ]
+            for name, fits in held.fits.items()
+        }
         self.gates_alone = next((e for e in self.entries.values() if e.reference), None)
 
     def _entry(self, name: str, held: HeldOut) -> Entry:
@@ -91,14 +97,6 @@ class Standings:
             measurements = median_low(len(rule.inputs) for rule in rules)
         else:
             measurements = len(first.coding_) + len(first.variables_)
-        # No number of subjects makes up for an effect in the wrong direction, or for none.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            spread = replicates.variances[1 + position] / replicates.variances[0]
-            sizes = np.where(
-                (on_outcome * on_score > 0) & (measurements > 0),
-                spread * (on_outcome / on_score) ** 2,
-                np.inf,
-            )
         seen = held.outcome_seen
         return Entry(
             method=name,
@@ -108,11 +106,28 @@ class Standings:
             captured=float(on_score[0] / on_outcome[0]) if seen and on_outcome[0] else None,
             risk=percentiles(replicates.risks[:, position].clip(0)),
             model_risk=percentiles(replicates.model_risks[:, position].clip(0)),
-            trial_size=percentiles(sizes) if seen else None,
+            trial_size=percentiles(self._trial_sizes(name, measurements)) if seen else None,
             size=median_low(rule.size for rule in rules) if rules else None,
             measurements=measurements,
             reference=isinstance(first, Endpoint) and first.record.method == GatesAlone.method,
         )
+
+    def _trial_sizes(self, method: str, measurements: int) -> Floats:
+        """No number of subjects makes up for an effect in the wrong direction, or for none."""
+        (on_outcome, on_score), variances = self.replicated(method), self.replicates.variances
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = variances[1 + self._names.index(method)] / variances[0]
+            return np.where(
+                (on_outcome * on_score > 0) & (measurements > 0),
+                spread * (on_outcome / on_score) ** 2,
+                np.inf,
+            )
+
+    def subjects_ratio(self, first: str, second: str) -> Interval:
+        """The subjects that `first` needs over those that `second` does, on the same resamples."""
+        above, below = (self._trial_sizes(m, self.entries[m].measurements) for m in (first, second))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return percentiles(np.where(above == below, 1.0, above / below))
 
     def effects_of(self, method: str) -> list[tuple[str, str]]:
         """One method's effect beside the outcome's, as names and values."""
@@ -160,13 +175,12 @@ class Standings:
             [e.method for e in self.entries.values() if e.form == form and not e.reference]
             for form in ("tree", "linear")
         )
-        twins = {tree: _TWINS.get(tree, tree.replace("tree", "linear")) for tree in trees}
-        pairs = [(tree, twin) for tree, twin in twins.items() if twin in lines]
+        pairs = [(tree, twin_of(tree)) for tree in trees if twin_of(tree) in lines]
         return [self.difference(*pair) for pair in pairs or zip(trees[:1], lines[:1], strict=False)]
 
     def findings(self) -> list[str]:
         """What the data do and do not show."""
-        sentences = [self._on_the_outcome()]
+        sentences = [self.on_the_outcome()]
         endpoints = [e for e in self.entries.values() if e.plug_in and e.missed and not e.reference]
         off = [entry.method for entry in endpoints if entry.missed and entry.missed.excludes_zero]
         if off:
@@ -183,9 +197,10 @@ class Standings:
             sentences.append(
                 f"Early events alone, with no measurement, show {self.gates_alone.effect}."
             )
-        return sentences + [tree_or_line(difference) for difference in self.tree_against_linear()]
+        return sentences
 
-    def _on_the_outcome(self) -> str:
+    def on_the_outcome(self) -> str:
+        """The effect on the outcome, and what cannot be said without one."""
         if self.outcome_effect is None:
             return (
                 "Arm and outcome are not known together for enough subjects, so the effect on the "
@@ -259,12 +274,6 @@ class Standings:
         return f"Of the endpoints, {best.method} {words}: it beats {method} by {gap}, {verdict}."
 
 
-def tree_or_line(difference: Difference) -> str:
-    """A tree's cost against a formula, in a sentence."""
-    gap, tree, line = difference.missed or difference.risk, difference.first, difference.second
-    measure = "the size of the effect missed" if difference.missed else "the risk"
-    if gap.excludes_zero:
-        verdict = f"the {'formula' if gap.value > 0 else 'tree'} does better"
-    else:
-        verdict = "the data do not show which is better, nor that they are equal"
-    return f"In {measure}, {tree.method} less {line.method} is {gap}: {verdict}."
+def twin_of(tree: str) -> str:
+    """The name of the formula that is fitted as this tree is."""
+    return _TWINS.get(tree, tree.replace("tree", "linear"))

@@ -1,0 +1,111 @@
+"""Which form to prefer, and the appendix on every method that was compared."""
+
+from treesurr.documents.dossier.evidence import (
+    EFFECTS_PLOT,
+    FORMS_PLOT,
+    RISK_PLOT,
+    SIZES_PLOT,
+    Evidence,
+)
+from treesurr.documents.dossier.learning import FAMILIES, families_behind, family_of
+from treesurr.documents.dossier.model import Block, Figure, Heading, Items, Paragraph, Table
+from treesurr.errors import listing
+
+_HELD_OUT = (
+    "Each method is judged by rules that were not learned from the subjects who judge them; the "
+    "locked rule is learned from all. The intervals hold those rules fixed, and are not corrected "
+    "for the number of comparisons. The appendix has every method."
+)
+_LIMITS = (
+    "Choosing the best-looking of these methods flatters it. Folds and resamples use quicker "
+    "greedy trees and forests than a locked rule does, and keep to the kinds of supporting model "
+    "that were chosen on the whole study."
+)
+
+
+def which_form(evidence: Evidence) -> list[Block]:
+    """The forms side by side, what size buys, and the sentence that says which to prefer."""
+    comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
+    blocks: list[Block] = [Paragraph(f"{comparison.basis} {_HELD_OUT}")]
+    if methods := [each.entry.method for each in comparison.profiles]:
+        (header, *rows), notes = comparison.forms_shown()
+        blocks += [
+            Table(
+                "The forms side by side, on held-out subjects, with 95% intervals."
+                + " The candidate's is in bold." * (own in methods),
+                header,
+                tuple(rows),
+                (1.15, 1.55, 0.7, *[2.1] * (len(header) - 4), 2.2),
+                "ll".ljust(len(header) - 1, "r") + "l",
+                note=" ".join([*notes, _locked(evidence)]),
+                strong=methods.index(own) if own in methods else None,
+            ),
+            Figure(
+                "The forms side by side, with 95% intervals.",
+                evidence.plots[FORMS_PLOT],
+                "The figures in the table above.",
+            ),
+        ]
+    if SIZES_PLOT in evidence.plots:
+        blocks.append(
+            Figure(
+                "What each further leaf or cut buys, on the same held-out subjects, with 95% "
+                "intervals, which may run off a panel. A size is the median over the folds. "
+                "Choosing the best-looking size flatters it.",
+                evidence.plots[SIZES_PLOT],
+                "The figures in the table above, against the number of leaves or cuts.",
+            )
+        )
+    return [*blocks, Paragraph(comparison.preference)]
+
+
+def _locked(evidence: Evidence) -> str:
+    read = {variable.name for variable in evidence.endpoint.rule.variables}
+    ignored = [name for name in evidence.comparison.matter if name not in read]
+    return f"The locked rule ignores: {listing(ignored) or 'none'}."
+
+
+def all_methods(evidence: Evidence) -> list[Block]:
+    """The appendix."""
+    comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
+    standings, entries = comparison.standings, comparison.standings.entries.values()
+    rivals = {family_of(entry.method) for entry in entries} - set(families_behind(own))
+    (header, *rows), notes = comparison.shown()
+    table = Table(
+        "Held-out results, with 95% intervals. The candidate's method is in bold.",
+        header,
+        tuple(rows),
+        tuple(map(_width, zip(*rows, strict=True))),
+        "l".ljust(len(header), "r"),
+        note=" ".join(notes),
+        strong=list(standings.entries).index(own),
+    )
+    band = " The band is the interval for the outcome." if standings.outcome_effect else ""
+    others = tuple(words for name, words in FAMILIES.items() if name in rivals)
+    blocks: list[Block] = [
+        Heading("Appendix: all the methods compared", 1),
+        Paragraph(_LIMITS),
+        *([Items(others)] if others else []),
+        table,
+        Paragraph(" ".join([*standings.findings(), evidence.standing])),
+        Figure(
+            f"The treatment's effect on each method's score, in the table's order.{band}",
+            evidence.plots[EFFECTS_PLOT],
+            "A forest plot of the effects in the table of held-out results.",
+        ),
+    ]
+    if len(comparison.profiles) > 1:
+        blocks.append(
+            Figure(
+                "Risk against size. Trees have filled marks, point tables half-filled ones and "
+                "formulas open ones. Lower is better.",
+                evidence.plots[RISK_PLOT],
+                "A plot of each endpoint's risk against its number of leaves, cuts or terms.",
+            )
+        )
+    return blocks
+
+
+def _width(column: tuple[str, ...]) -> int:
+    """In characters: room for a heading's word and a whole number. A long interval may wrap."""
+    return min(max(6, *map(len, column)), 17) + 2
