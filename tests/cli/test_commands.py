@@ -24,6 +24,21 @@ def test_fit_gives_the_endpoint_of_the_python_interface(cli, fitted):
     assert fitted.fingerprint in cli("show", "endpoint.json").stdout
 
 
+def test_flags_and_the_study_file_give_a_point_table_its_settings(cli, fitted):
+    expected = ts.PointTable(max_cuts=3, max_points=5).fit(study_of()).endpoint_
+    flags = ["--method", "point-table", "--max-cuts", 3, "--max-points", 5]
+    result = cli("fit", "trial.csv", *ROLES, "--randomized", *flags, "-o", "flags.json")
+    assert expected.fingerprint in result.stdout
+    Path("study.toml").write_text(
+        'data = "trial.csv"\ntreatment = "arm"\noutcome = "y"\nrandomized = true\n'
+        'surrogates = ["s1", "s2"]\ncovariates = ["age"]\n'
+        '[endpoint]\nmethod = "point-table"\nmax_cuts = 3\nmax_points = 5\n'
+    )
+    assert expected.fingerprint in cli("fit", "study.toml", "-o", "file.json").stdout
+    refusal = cli("fit", "trial.csv", *ROLES, "--max-cuts", 3, "-o", "x.json", status=1).stderr
+    assert 'has no setting "max_cuts"' in refusal
+
+
 def test_a_locked_endpoint_is_replaced_only_by_force(cli, fitted):
     again = ["fit", "trial.csv", *ROLES, "--method", "bound-linear", "-o", "endpoint.json"]
     assert "--force" in cli(*again, status=1).stderr
@@ -94,7 +109,7 @@ def test_compare_writes_a_table_csv_or_json(cli, fitted):
     command += ["--methods", "bound-tree,bound-linear"]
     expected = ts.compare(study_of(), ["bound-tree", "bound-linear"], holdout=0.3)
     assert cli(*command, "--plots", "plots").stdout == f"{expected}\n"
-    assert {path.name for path in Path("plots").iterdir()} == {"effects.svg", "risk.svg"}
+    assert {path.stem for path in Path("plots").iterdir()} == {"effects", "risk", "sizes"}
     assert json.loads(cli(*command, "--format", "json").stdout) == expected.to_dict()
     table = pd.read_csv(io.StringIO(cli(*command, "--format", "csv").stdout))
     np.testing.assert_allclose(table.missed, expected.table.missed)

@@ -23,9 +23,10 @@ SUBJECTS_PER_TERM = 50
 COUNTS_AT_ONCE, RESAMPLES_AT_ONCE, UNITS_AT_ONCE = 2**26, 500, 256
 
 
-def percentiles(replicates: Floats) -> Interval:
-    """From an estimate followed by its bootstrap replicates: the 95% percentile interval."""
-    low, high = np.quantile(replicates[1:], [0.025, 0.975], method="nearest")
+def percentiles(replicates: Floats, level: float = 0.95) -> Interval:
+    """From an estimate followed by its bootstrap replicates: the percentile interval."""
+    tail = round((1 - level) / 2, 10)
+    low, high = np.quantile(replicates[1:], [tail, 1 - tail], method="nearest")
     return Interval(float(replicates[0]), float(low), float(high))
 
 

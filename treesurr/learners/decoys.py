@@ -32,11 +32,7 @@ def without_decoys(
     learn: Callable[[Sequence[Floats]], Solution],
 ) -> Solution:
     """Learn a tree on these thresholds; then again without those of any decoy that it follows."""
-    everyone, model = study.treatment_cohort, fitted.outcome.model
-    assert model is not None
-    rows = np.random.default_rng(fitted.seed).permutation(np.flatnonzero(everyone.in_population))
-    cohort = everyone.take(rows[:MOST_SUBJECTS])
-    of_outcome = _sensitivity(cohort, lambda subjects: model.predict(subjects.predictors))
+    cohort, of_outcome = outcome_sensitivity(study, fitted)
     allowed = np.ones(len(thresholds), dtype=bool)
     while True:
         kept = [cuts if ok else cuts[:0] for cuts, ok in zip(thresholds, allowed, strict=True)]
@@ -57,6 +53,15 @@ def without_decoys(
     told = f"Left out of the search, as likely decoys: {listing(shown)}."
     status = solution.status.model_copy(update={"claim": f"{solution.status.claim} {told}"})
     return replace(solution, status=status, chosen=solution.chosen | {"decoys": names})
+
+
+def outcome_sensitivity(study: Study, fitted: FittedNuisances) -> tuple[Cohort, Floats]:
+    """A sample of the trial population, and how far each surrogate moves ĥ in it."""
+    everyone, model = study.treatment_cohort, fitted.outcome.model
+    assert model is not None
+    rows = np.random.default_rng(fitted.seed).permutation(np.flatnonzero(everyone.in_population))
+    cohort = everyone.take(rows[:MOST_SUBJECTS])
+    return cohort, _sensitivity(cohort, lambda subjects: model.predict(subjects.predictors))
 
 
 def _sensitivity(cohort: Cohort, function: Callable[[Cohort], Floats]) -> Floats:

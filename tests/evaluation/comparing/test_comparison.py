@@ -139,7 +139,7 @@ def test_a_stump_is_shown_to_lose_to_a_formula():
     comparison = ts.compare(study_of(data), methods, n_folds=2)
     gap, missed = comparison.differences.iloc[0], comparison.table.missed.abs()
     assert gap.missed == pytest.approx(missed["stump"] - missed["line"]) and gap.missed_low > 0
-    assert "the formula does better" in comparison.summary
+    assert "Prefer the formula: the tree's error in the effect" in comparison.summary
     assert any("beats stump" in text for text in comparison.standings.cautions_on("stump"))
     assert not any("beats" in text for text in comparison.standings.cautions_on("line"))
 

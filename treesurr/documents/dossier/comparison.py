@@ -13,13 +13,13 @@ from treesurr.errors import listing
 
 _HELD_OUT = (
     "Each method is judged by rules that were not learned from the subjects who judge them; the "
-    "locked rule is learned from all. The intervals hold those rules fixed, and are not corrected "
-    "for the number of comparisons. The appendix has every method."
+    "locked rule is learned from all. The intervals hold those rules fixed. The appendix has "
+    "every method."
 )
 _LIMITS = (
-    "Choosing the best-looking of these methods flatters it. Folds and resamples use quicker "
-    "greedy trees and forests than a locked rule does, and keep to the kinds of supporting model "
-    "that were chosen on the whole study."
+    "The intervals are not corrected for the number of methods, and choosing the best-looking "
+    "method flatters it. Folds and resamples use quicker greedy trees and forests than a locked "
+    "rule does, and keep to the kinds of supporting model that were chosen on the whole study."
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from treesurr.endpoint.rule import LinearRule, PointRule, TreeRule
 from treesurr.evaluation.comparing.standings import Entry, Standings, twin_of
 from treesurr.figures import Interval
-from treesurr.learners.decoys import MOST_SUBJECTS, SLIGHT, _sensitivity
+from treesurr.learners.decoys import SLIGHT, outcome_sensitivity
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.study.study import Study
 
@@ -41,12 +41,7 @@ class Profile:
 
 def measurements_that_matter(study: Study, seed: int) -> tuple[str, ...]:
     """The surrogates on which ĥ depends more than slightly, the most important first."""
-    everyone, model = study.treatment_cohort, nuisances_of(study, None, seed).outcome.model
-    assert model is not None
-    rows = np.random.default_rng(seed).permutation(np.flatnonzero(everyone.in_population))
-    moves = _sensitivity(
-        everyone.take(rows[:MOST_SUBJECTS]), lambda subjects: model.predict(subjects.predictors)
-    )
+    _, moves = outcome_sensitivity(study, nuisances_of(study, None, seed))
     ranked = np.argsort(-moves, kind="stable")
     return tuple(study.surrogates[j] for j in ranked if moves[j] > SLIGHT * moves.max())
 

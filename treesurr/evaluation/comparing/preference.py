@@ -1,4 +1,4 @@
-"""Which form to prefer, from paired intervals, in one sentence."""
+"""Which form to prefer, from paired intervals, in words."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -8,26 +8,30 @@ from treesurr.evaluation.comparing.forms import Profile
 from treesurr.evaluation.comparing.standings import Standings
 from treesurr.figures import plain
 
+# Three pairs of forms are compared in two ways each, so a 95% interval would often find a winner.
+LEVEL = 0.99
+_KIND = f"{LEVEL:.0%} CI"
+
 
 def preference(standings: Standings, forms: Sequence[Profile]) -> str:
     """One form beats another if it is significantly better in some way, and worse in none."""
     rivals = [each for each in forms if each.entry.usable]
     if len(rivals) < 2:
-        which = f"Only the {rivals[0].noun}" if rivals else "No method"
-        return f"{which} gave an endpoint that varies, so there is no choice of form to make."
+        which = f"Only the {rivals[0].noun}" if rivals else "No form"
+        return f"{which} was compared and reads a measurement, so there is no choice to make."
     faults = {
         (worse, better): fault
         for worse, better in permutations(rivals, 2)
         if (fault := _fault(standings, worse, better))
     }
-    defeats = [pair for pair in faults if pair[::-1] not in faults]
-    best = [each for each in rivals if all(worse != each for worse, _ in defeats)]
     if not faults:
         return (
             f"These data cannot tell {_named(rivals, 'and')} apart: no paired difference in "
-            f"{_measures(rivals[0])} is statistically significant, which does not show that they "
-            "are equal."
+            f"{_measures(rivals[0])} is significant at the {1 - LEVEL:.0%} level, which does not "
+            f"show that they are equal.{_reservation(rivals)}"
         )
+    defeats = [pair for pair in faults if pair[::-1] not in faults]
+    best = [each for each in rivals if all(worse != each for worse, _ in defeats)]
     if not defeats or not best:
         return f"No form is better in every way: {'; '.join(faults.values())}."
     # One reason for each form that loses, against a preferred form where there is one.
@@ -35,28 +39,26 @@ def preference(standings: Standings, forms: Sequence[Profile]) -> str:
     traded = [fault for pair, fault in faults.items() if {*pair} <= {*best}]
     tied = ", which these data cannot tell apart" * (len(best) > 1 and not traded)
     why = "; ".join([*(reasons[each] for each in rivals if each in reasons), *traded])
-    return f"Prefer {_named(best, 'or')}{tied}: {why}{_reservation(best)}."
+    return f"Prefer {_named(best, 'or')}{tied}: {why}.{_reservation(best)}"
 
 
 def _fault(standings: Standings, worse: Profile, better: Profile) -> str | None:
     """How one form is significantly worse than another, if it is."""
     first, second = worse.entry.method, better.entry.method
-    gap, this, other = standings.difference(first, second), worse.noun, better.noun
-    if gap.missed is None:
-        lead = f"the {this}'s risk against the outcome model exceeds the {other}'s by {gap.risk}"
-        return lead if gap.risk.low > 0 else None
-    if gap.missed.low > 0:
-        return f"the {this}'s error in the effect exceeds the {other}'s by {gap.missed}"
+    gap, this, other = standings.difference(first, second, LEVEL), worse.noun, better.noun
+    measure = "error in the effect" if gap.missed else "risk against the outcome model"
+    if (lead := gap.missed or gap.risk).low > 0:
+        return f"the {this}'s {measure} exceeds the {other}'s by {lead.text(_KIND)}"
     # Overstating the effect also saves subjects, and is no merit.
     if worse.subjects is None or (_overstates(better) and not _overstates(worse)):
         return None
-    ratio = standings.subjects_ratio(first, second)
+    ratio = standings.subjects_ratio(first, second, LEVEL)
     if ratio.low <= 1:
         return None
     if math.isinf(ratio.value):
         return f"no number of subjects suffices for the {this}"
     value, low, high = ("∞" if math.isinf(x) else plain(x, 3) for x in (ratio.value, *ratio.ci))
-    return f"the {this} needs {value} ({low} to {high}) times the subjects of the {other}"
+    return f"the {this} needs {value} times the subjects of the {other} ({_KIND} {low} to {high})"
 
 
 def _overstates(profile: Profile) -> bool:
@@ -70,13 +72,13 @@ def _measures(profile: Profile) -> str:
 
 
 def _reservation(best: Sequence[Profile]) -> str:
-    """The better form need not be a good one."""
-    if all(each.entry.missed and each.entry.missed.excludes_zero for each in best):
-        verb = "misstate" if best[1:] else "misstates"
-        return f"; but {_named(best, 'and')} {verb} the effect on the outcome"
+    """The better form need not be a good one, and the past treatment is not the next."""
+    if off := [each for each in best if each.entry.missed and each.entry.missed.excludes_zero]:
+        verb = "misstate" if off[1:] else "misstates"
+        return f" But {_named(off, 'and')} {verb} the effect on the outcome."
     if blind := [each for each in best if each.ignores]:
-        verb = "ignore" if blind[1:] else "ignores"
-        return f"; but {_named(blind, 'and')} {verb} some of what matters to the outcome"
+        subject = "they ignore" if blind[1:] else "it ignores"
+        return f" But {_named(blind, 'and')} could miss a drug that acts through what {subject}."
     return ""
 
 

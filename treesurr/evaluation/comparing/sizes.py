@@ -30,8 +30,10 @@ class Resized:
 
 
 def resized(learners: Mapping[str, Any]) -> list[Resized]:
-    """The first adjusted or bound tree and the first point table. Other trees are too slow to
-    learn again, or have no limit on their leaves."""
+    """The first adjusted or bound tree, and the first point table.
+
+    Other trees are too slow to learn again, or have no limit on their leaves.
+    """
     found, mark = [], "+" * max(map(len, learners))
     for kind, settings_for in ((BoundTree, _tree_settings), (PointTable, _table_settings)):
         for name in [name for name, each in learners.items() if isinstance(each, kind)][:1]:
@@ -46,8 +48,8 @@ def resized(learners: Mapping[str, Any]) -> list[Resized]:
 
 
 def _tree_settings(tree: BoundTree) -> Iterator[dict[str, Any]]:
-    """No tree is deeper than the learner allows, so no search is slower than its own."""
-    deepest = min(grid("max_depth", tree.max_depth, [3], rising=True)[-1], 3)
+    """Depth 3 is slow with many surrogates, so it is tried only if the learner allows it."""
+    deepest = 3 if grid("max_depth", tree.max_depth, [3], rising=True)[-1] >= 3 else 2
     for leaves in LEAVES:
         depth = min(leaves - 1, deepest)
         if leaves == 2**depth:

@@ -123,11 +123,11 @@ class Standings:
                 np.inf,
             )
 
-    def subjects_ratio(self, first: str, second: str) -> Interval:
+    def subjects_ratio(self, first: str, second: str, level: float) -> Interval:
         """The subjects that `first` needs over those that `second` does, on the same resamples."""
         above, below = (self._trial_sizes(m, self.entries[m].measurements) for m in (first, second))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return percentiles(np.where(above == below, 1.0, above / below))
+            return percentiles(np.where(above == below, 1.0, above / below), level)
 
     def effects_of(self, method: str) -> list[tuple[str, str]]:
         """One method's effect beside the outcome's, as names and values."""
@@ -161,12 +161,12 @@ class Standings:
         endless = np.copysign(np.inf, on_score * on_outcome[0])
         return percentiles(np.divide(on_score, on_outcome, out=endless, where=clear))
 
-    def difference(self, first: str, second: str) -> Difference:
+    def difference(self, first: str, second: str, level: float = 0.95) -> Difference:
         """How much worse `first` is than `second`, on the same resamples."""
         i, j = self._names.index(first), self._names.index(second)
         missed, risks = np.abs(self.replicates.missed), self.replicates.risks
-        in_missed = percentiles(missed[:, i] - missed[:, j]) if self.outcome_effect else None
-        in_risk = percentiles(risks[:, i] - risks[:, j])
+        in_missed = percentiles(missed[:, i] - missed[:, j], level) if self.outcome_effect else None
+        in_risk = percentiles(risks[:, i] - risks[:, j], level)
         return Difference(self.entries[first], self.entries[second], in_missed, in_risk)
 
     def tree_against_linear(self) -> list[Difference]:
