@@ -107,7 +107,7 @@ def test_no_ratio_is_shown_without_an_effect_on_the_outcome():
     found = ts.compare(study_of(), methods, validation=both_arms_alike, sizes=True)
     assert found.forms[["captured", "trial_size"]].isna().all(axis=None)
     assert "Share shown" not in str(found) and "cannot tell" in found.preference
-    assert "Effect on the endpoint" in ts.plot_sizes(found).svg
+    assert "Effect on endpoint" in ts.plot_sizes(found).svg
 
 
 def test_the_order_of_the_methods_chooses_who_stands_for_a_form():

@@ -41,7 +41,8 @@ def which_form(evidence: Evidence) -> list[Block]:
                 strong=methods.index(own) if own in methods else None,
             ),
             Figure(
-                "The forms side by side, with 95% intervals.",
+                "The forms side by side, with 95% intervals. The hatched measurements matter, but "
+ "are ignored.",
                 evidence.plots[FORMS_PLOT],
                 "The figures in the table above.",
             ),
@@ -50,7 +51,8 @@ def which_form(evidence: Evidence) -> list[Block]:
         blocks.append(
             Figure(
                 "What each further leaf or cut buys, on the same held-out subjects, with 95% "
-                "intervals, which may run off a panel. A size is the median over the folds. "
+                "intervals, which may run off a panel. Subjects are relative to a trial on the "
+ "outcome. A size is the median over the folds. "
                 "Choosing the best-looking size flatters it.",
                 evidence.plots[SIZES_PLOT],
                 "The figures in the table above, against the number of leaves or cuts.",

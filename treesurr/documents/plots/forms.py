@@ -29,8 +29,6 @@ from treesurr.evaluation.comparing.report import Comparison
 from treesurr.figures import Interval
 from treesurr.files import PathLike
 
-_READ, _IGNORED = "Read", "Matter, but are ignored"
-
 
 def plot_forms(comparison: Comparison) -> Picture:
     """The figures of the comparison's leading table."""
@@ -54,30 +52,29 @@ def plot_sizes(
 
 
 def _side_by_side(forms: Sequence[Profile]) -> Figure:
-    figure = Figure((WIDTH, 1.75 + 0.55 * len(forms)), layout="constrained")
-    upper, lower = figure.subfigures(2, 1)
+    figure = Figure((WIDTH, 1.1 + 0.25 * len(forms)), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(3, 1))
     names, rows = [each.noun.capitalize() for each in forms], range(len(forms))
-    colours = [COLOURS[each.entry.form] for each in forms]
+    colours, limits = [COLOURS[each.entry.form] for each in forms], (len(forms) - 0.4, -0.6)
     if forms[0].share:
         ratios = zip(names, forms, colours, strict=True)
-        share_and_size(upper, [(name, f.share, f.subjects, colour) for name, f, colour in ratios])
+        share_and_size(left, [(name, f.share, f.subjects, colour) for name, f, colour in ratios])
     else:
-        panel = upper.subplots()
+        panel = left.subplots()
         for row, each in enumerate(forms):
             bar(panel, row, each.entry.effect, colours[row], SHAPES[each.entry.form])
         as_rows(panel)
         panel.set_yticks(rows, names)
-        panel.set(title="Effect on the endpoint", ylim=(len(forms) - 0.4, -0.6))
-    panel, read = lower.subplots(), [each.entry.measurements for each in forms]
-    panel.barh(rows, read, 0.6, color=GREY, edgecolor=GREY, label=_READ)
+        panel.set(title="Effect on the endpoint", xlabel="Treated minus control", ylim=limits)
+    panel, read = right.subplots(), [each.entry.measurements for each in forms]
+    panel.barh(rows, read, 0.6, color=GREY, edgecolor=GREY)
     ignored = [len(each.ignores) for each in forms]
-    panel.barh(rows, ignored, 0.6, read, color="white", edgecolor=GREY, hatch="///", label=_IGNORED)
+    panel.barh(rows, ignored, 0.6, read, color="white", edgecolor=GREY, hatch="///")
     most = max(1, *np.add(read, ignored))
-    panel.set(title="Measurements", xlim=(0, 1.02 * most), ylim=(len(forms) - 0.4, -0.6))
+    panel.set(title="Measurements", xlabel="Read + ignored", xlim=(0, 1.02 * most), ylim=limits)
     as_rows(panel)
-    panel.set_yticks(rows, names)
-    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-    panel.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    panel.set_yticks([])
+    panel.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     return figure
 
 
@@ -85,14 +82,14 @@ def _against_size(comparison: Comparison) -> Figure:
     curves = comparison.by_size
     formula = next((each for each in comparison.profiles if each.entry.form == "linear"), None)
     measures: dict[str, Callable[[Profile], Interval | None]] = {
-        "Share of the effect shown": lambda each: each.share,
-        "Subjects needed, relative": lambda each: each.subjects,
+        "Share shown": lambda each: each.share,
+        "Subjects needed": lambda each: each.subjects,
     }
     ratios = all(curve[0].share for curve in curves.values())
     if not ratios:
-        measures = {"Effect on the endpoint": lambda each: each.entry.effect}
-    figure = Figure((WIDTH, 2.1 + 1.8 * len(measures)), layout="constrained")
-    heights = [1.0] * len(measures) + [0.7]
+        measures = {"Effect on endpoint": lambda each: each.entry.effect}
+    figure = Figure((WIDTH, 1.9 + 1.3 * len(measures)), layout="constrained")
+    heights = [1.0] * len(measures) + [0.85]
     panels = figure.subplots(
         len(heights), len(curves), sharex="col", sharey="row", squeeze=False, height_ratios=heights
     )
@@ -100,16 +97,15 @@ def _against_size(comparison: Comparison) -> Figure:
         for panel, measure in zip(column, measures.values(), strict=False):
             _curve(panel, curve, list(map(measure, curve)))
             if formula and (level := measure(formula)) and np.isfinite(level.value):
-                style = {"color": COLOURS["linear"], "linestyle": "--", "linewidth": 1.2}
-                panel.axhline(level.value, label="The formula", **style)
+                _formula_line(panel, level.value)
         _counts(column[-1], curve, formula)
         column[0].set_title(f"{curve[0].noun.capitalize()}: {short(method)}"[:36])
     for panel, label in zip(panels[:, 0], [*measures, "Measurements"], strict=True):
         panel.set_ylabel(label)
         panel.yaxis.set_major_formatter(tick)
     if ratios:
-        shown = [each for curve in curves.values() for each in curve] + [formula] * bool(formula)
-        _ratio_axes(panels[0, 0], panels[1, 0], [each for each in shown if each])
+        shown = [each for curve in curves.values() for each in curve]
+        _ratio_axes(panels[0, 0], panels[1, 0], [*shown, formula] if formula else shown)
     marks, names = panels[-1, 0].get_legend_handles_labels()
     figure.legend(marks, names, loc="outside lower center", ncols=3, frameon=False)
     return figure
@@ -126,14 +122,17 @@ def _curve(panel: Axes, curve: Sequence[Profile], figures: Sequence[Interval | N
     panel.grid(axis="y", color=GREY, linewidth=0.4, alpha=0.3)
 
 
+def _formula_line(panel: Axes, level: float) -> None:
+    panel.axhline(level, color=COLOURS["linear"], ls="--", linewidth=1.2, label="The formula")
+
+
 def _counts(panel: Axes, curve: Sequence[Profile], formula: Profile | None) -> None:
     sizes = [each.entry.size or 0 for each in curve]
     read = [each.entry.measurements for each in curve]
-    panel.plot(sizes, read, "o-", color=INK, markersize=4, label=_READ)
-    panel.plot(sizes, [len(each.ignores) for each in curve], "x:", color=INK, label=_IGNORED)
+    panel.plot(sizes, read, "o-", color=INK, markersize=4, label="Read")
+    panel.plot(sizes, [len(each.ignores) for each in curve], "x:", color=INK, label="Matter, but are ignored")
     if formula:
-        style = {"color": COLOURS["linear"], "linestyle": "--", "linewidth": 1.2}
-        panel.axhline(formula.entry.measurements, label="The formula", **style)
+        _formula_line(panel, formula.entry.measurements)
     panel.set(xticks=sizes, xlabel=FORMS[curve[0].entry.form].sized_in.capitalize())
     panel.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     panel.margins(y=0.12)

@@ -35,10 +35,7 @@ _KEYS = {
     "effects on endpoint and outcome. It comes from these folds, so it can differ from that of "
     "leaving out one trial at a time.",
 }
-_CHOSEN = (
-    "Each form's method was fixed by the order of the methods, not by their results: it is the "
-    "first listed, but a tree that precedes the formulas brings the formula of its own kind."
-)
+_CHOSEN = "The order of the methods, and not their results, chose the method for each form."
 _RATIOS = "The share shown and the subjects needed are relative to a trial on the outcome."
 _MATTERS = (
     "Ignores names the measurements that matter but that the rule does not read. One matters if "
