@@ -4,8 +4,8 @@
 
 "equal": three yes/no mediators are alike, and each form may read a different one, so any
 preference is false. "one step": one yes/no mediator beside two useless measurements, which every
-form can read exactly. "six lines": six linear mediators, too many for a tree. "both high": the
-outcome rises only if two measurements are both high, which only a tree can say.
+form can read exactly. "six lines": six linear mediators, too many for a tree. "agreeing": the
+treatment makes two yes/no measurements agree, and that raises the outcome, which no sum can say.
 """
 
 from functools import partial
@@ -40,11 +40,14 @@ def study_in(world: str, seed: int) -> ts.Study:
     s = rng.normal(size=(SUBJECTS, 6 if world == "six lines" else 3)) + 0.6 * arm[:, None]
     steps = {"equal": 3, "one step": 1}.get(world, 0)
     s[:, :steps] = s[:, :steps] > 0.3
+    if world == "agreeing":
+        s[:, 0] = rng.random(SUBJECTS) < 0.5
+        s[:, 1] = s[:, 0] == (rng.random(SUBJECTS) < 0.35 + 0.3 * arm)
     mean = {
         "equal": 2 * s.sum(axis=1),
         "one step": 4 * s[:, 0],
         "six lines": s.sum(axis=1),
-        "both high": 6 * (s[:, :2] > 0.6).all(axis=1),
+        "agreeing": 4 * (s[:, 0] == s[:, 1]),
     }[world]
     names = [f"s{j}" for j in range(s.shape[1])]
     table = pd.DataFrame(s, columns=names)
@@ -65,7 +68,7 @@ def preferred(world: str, seed: int) -> list[dict[str, Any]]:
 
 def main() -> None:
     given = arguments(__doc__, 100)
-    for world in filter(given.only.search, ("equal", "one step", "six lines", "both high")):
+    for world in filter(given.only.search, ("equal", "one step", "six lines", "agreeing")):
         advice = replicated(f"preference {world}", partial(preferred, world), given).advice
         for words, share in advice.value_counts(normalize=True).items():
             error = np.sqrt(share * (1 - share) / len(advice))

@@ -13,6 +13,7 @@ from tests.optional import need_module
 from tests.trials import study_of
 from treesurr.documents.dossier.build import Evidence
 from treesurr.documents.dossier.evidence import comparison_plots
+from treesurr.evaluation.diagnosing.verdict import verdict_on
 from treesurr.study.file.schema import ProtocolSection
 
 CHEAP = ts.Nuisances(
@@ -20,10 +21,10 @@ CHEAP = ts.Nuisances(
 )
 
 
-def evidence_on(study, *learners):
+def evidence_on(study, *learners, **settings):
     """The evidence for the first learner's endpoint."""
     own = learners[0].fit(study)
-    comparison = ts.compare(study, list(learners), n_folds=2, n_bootstrap=40)
+    comparison = ts.compare(study, list(learners), n_folds=2, n_bootstrap=40, **settings)
     diagnostics = ts.diagnose(own, study, comparison=comparison, n_refits=2)
     endpoint = own.endpoint_.with_cautions(*diagnostics.cautions)
     plots = comparison_plots(comparison, diagnostics.held_out.method)
@@ -40,9 +41,10 @@ def around(endpoint):
     """The usual evidence with a made-up endpoint, to try its layout."""
     diagnostics = usual().diagnostics
     stability = replace(diagnostics.stability, thresholds={})
-    return replace(
-        usual(), endpoint=endpoint, diagnostics=replace(diagnostics, stability=stability)
-    )
+    facts = diagnostics.held_out, usual().comparison.standings, diagnostics.assumptions
+    verdict = verdict_on(endpoint, *facts, diagnostics.stress, diagnostics.cautions, None)
+    diagnostics = replace(diagnostics, stability=stability, verdict=verdict)
+    return replace(usual(), endpoint=endpoint, diagnostics=diagnostics)
 
 
 def pages(files):

@@ -87,7 +87,7 @@ def test_the_word_file_has_headings_header_rows_alt_text_and_working_links():
     assert set(links) <= set(file.element.xpath("//w:bookmarkStart/@w:name"))
     rule_table = next(table for table in file.tables if table.cell(0, 0).text == "Leaf")
     assert rule_table.rows[0]._tr.xpath("w:trPr/w:tblHeader")
-    assert len(file.element.xpath("//wp:docPr/@descr")) == len(file.inline_shapes) == 4
+    assert len(file.element.xpath("//wp:docPr/@descr")) == len(file.inline_shapes) == 5
     assert file.element.xpath("//w:noBreakHyphen")
     assert "PAGE" in file.sections[0].footer._element.xpath("//w:instrText/text()")
 
@@ -123,8 +123,7 @@ def test_awkward_text_stays_literal_and_inside_the_margins():
 def test_a_wrong_way_endpoint_says_so_first_and_loses_none_of_many_cautions():
     cautions = [f"Caution number {k} is long. " + "It goes on. " * 15 for k in range(30)]
     endpoint = usual().endpoint.with_cautions(*cautions, "The endpoint points the wrong way: x.")
-    evidence = replace(usual(), endpoint=endpoint)
-    files = dossier_files(evidence)
+    files = dossier_files(around(endpoint))
     first = page_texts(files)[0]
     assert first.index("Do not use this endpoint") < first.index("Candidate endpoint")
     assert f"{len(endpoint.record.cautions)}, all listed below" in first
@@ -155,7 +154,18 @@ def test_an_adjusted_tree_claims_only_its_splits_and_states_its_directions():
         text = text.replace("\u2011", "-")
         assert "The splits only" in text and "Baseline term: " in text
         assert "The score never falls with a higher value of: s1." in text
-        assert "adjusted-tree less sampling-linear" in text
+        assert "Tree adjusted-tree" in text and "Formula sampling-linear" in text
+
+
+def test_the_forms_and_the_choice_come_before_the_appendix_of_other_methods():
+    learners = ts.BoundTree(max_depth=1, nuisances=CHEAP), ts.PointTable(nuisances=CHEAP)
+    evidence = evidence_on(study_of(), *learners, ts.OutcomeLinear(), "outcome-tree", sizes=True)
+    files = dossier_files(evidence)
+    check_page_rules(files)
+    for text in both_texts(files):
+        lead, _, appendix = text.replace("\u2011", "-").rpartition("Appendix: all the methods")
+        assert "Point table point-table" in lead and "What each further leaf or cut buys" in lead
+        assert evidence.comparison.preference[:30] in lead and "Outcome regression" in appendix
 
 
 def test_a_constant_endpoint_gets_no_text_for_the_protocol():

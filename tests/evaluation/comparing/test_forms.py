@@ -116,3 +116,15 @@ def test_the_order_of_the_methods_chooses_who_stands_for_a_form():
     assert representatives(found.standings) == ["outcome-tree", "outcome-linear"]
     alone = ts.compare(study_of(), ["index-linear"], holdout=0.3, n_bootstrap=40)
     assert alone.forms.empty and "index-linear" in str(alone)
+
+
+def test_a_formula_gets_no_credit_for_the_subjects_that_a_decoy_saves():
+    def with_decoy(n, seed):
+        """Among the learners the decoy mirrors the outcome; in the new trial the arm moves it."""
+        data, noise = trial(n, seed), np.random.default_rng(seed + 9).normal(size=n)
+        return data.assign(s2=data.y + noise + 8 * data.arm * seed)
+
+    methods = [ts.OutcomeLinear(), ts.BoundTree(max_depth=1)]
+    found = ts.compare(study_of(with_decoy(400, 0)), methods, validation=with_decoy(2000, 1))
+    assert found.forms.trial_size.idxmin() == "linear" and found.forms.captured_low["linear"] > 2
+    assert found.preference.startswith("Prefer the tree: the formula's error")

@@ -10,11 +10,13 @@ from treesurr.figures import plain
 
 # Three pairs of forms are compared in two ways each, so a 95% interval would often find a winner.
 LEVEL = 0.99
+# Rules that are all but the same can differ significantly, by too little to choose between them.
+MARGIN = 0.05
 _KIND = f"{LEVEL:.0%} CI"
 
 
 def preference(standings: Standings, forms: Sequence[Profile]) -> str:
-    """One form beats another if it is significantly better in some way, and worse in none."""
+    """One form beats another if it is better beyond the margin in some way, and worse in none."""
     rivals = [each for each in forms if each.entry.usable]
     if len(rivals) < 2:
         which = f"Only the {rivals[0].noun}" if rivals else "No form"
@@ -26,9 +28,9 @@ def preference(standings: Standings, forms: Sequence[Profile]) -> str:
     }
     if not faults:
         return (
-            f"These data cannot tell {_named(rivals, 'and')} apart: no paired difference in "
-            f"{_measures(rivals[0])} is significant at the {1 - LEVEL:.0%} level, which does not "
-            f"show that they are equal.{_reservation(rivals)}"
+            f"These data cannot tell {_named(rivals, 'and')} apart: with paired {LEVEL:.0%} "
+            f"intervals, none is shown to {_measures(rivals[0])}. That does not show that they are "
+            f"equal.{_reservation(rivals)}"
         )
     defeats = [pair for pair in faults if pair[::-1] not in faults]
     best = [each for each in rivals if all(worse != each for worse, _ in defeats)]
@@ -43,17 +45,18 @@ def preference(standings: Standings, forms: Sequence[Profile]) -> str:
 
 
 def _fault(standings: Standings, worse: Profile, better: Profile) -> str | None:
-    """How one form is significantly worse than another, if it is."""
+    """How one form is worse than another by more than the margin, if it is."""
     first, second = worse.entry.method, better.entry.method
     gap, this, other = standings.difference(first, second, LEVEL), worse.noun, better.noun
     measure = "error in the effect" if gap.missed else "risk against the outcome model"
-    if (lead := gap.missed or gap.risk).low > 0:
+    slight = MARGIN * abs(standings.replicated(first)[0][0])
+    if (lead := gap.missed or gap.risk).low > (slight if gap.missed else slight**2):
         return f"the {this}'s {measure} exceeds the {other}'s by {lead.text(_KIND)}"
-    # Overstating the effect also saves subjects, and is no merit.
-    if worse.subjects is None or (_overstates(better) and not _overstates(worse)):
+    if worse.subjects is None:
         return None
     ratio = standings.subjects_ratio(first, second, LEVEL)
-    if ratio.low <= 1:
+    # Overstating the effect also saves subjects, by its square, and is no merit.
+    if ratio.low <= (1 + MARGIN) * max(1, _overstatement(better) / _overstatement(worse)) ** 2:
         return None
     if math.isinf(ratio.value):
         return f"no number of subjects suffices for the {this}"
@@ -61,14 +64,15 @@ def _fault(standings: Standings, worse: Profile, better: Profile) -> str | None:
     return f"the {this} needs {value} times the subjects of the {other} ({_KIND} {low} to {high})"
 
 
-def _overstates(profile: Profile) -> bool:
-    return profile.share is not None and profile.share.low > 1
+def _overstatement(profile: Profile) -> float:
+    return profile.share.value if profile.share and profile.share.low > 1 else 1.0
 
 
 def _measures(profile: Profile) -> str:
     if profile.entry.missed is None:
-        return "the risk against the outcome model"
-    return "the error in the effect" + " or in the subjects needed" * bool(profile.subjects)
+        return "have a materially greater risk against the outcome model than another"
+    subjects = f", or to need over {MARGIN:.0%} more subjects" * bool(profile.subjects)
+    return f"err by over {MARGIN:.0%} of the effect more than another{subjects}"
 
 
 def _reservation(best: Sequence[Profile]) -> str:
