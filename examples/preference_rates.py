@@ -5,7 +5,8 @@
 "equal": three yes/no mediators are alike, and each form may read a different one, so any
 preference is false. "one step": one yes/no mediator beside two useless measurements, which every
 form can read exactly. "six lines": six linear mediators, too many for a tree. "agreeing": the
-treatment makes two yes/no measurements agree, and that raises the outcome, which no sum can say.
+treatment makes two yes/no measurements agree, and that raises the outcome, which no sum can say;
+its tree is fitted to the outcome itself, since the supporting models miss much of such an effect.
 """
 
 from functools import partial
@@ -60,6 +61,8 @@ def preferred(world: str, seed: int) -> list[dict[str, Any]]:
     learners: list[Any] = [ts.AdjustedTree(), ts.PointTable(), ts.SamplingLinear()]
     if world == "equal":
         learners = [Reading(learner=each, name=f"s{j}") for j, each in enumerate(learners)]
+    if world == "agreeing":
+        learners[0] = ts.BoundTree(max_depth=2, label="outcome", weighting="w+")
     methods = dict(zip(NOUNS, learners, strict=True))
     sentence = ts.compare(study_in(world, seed), methods, n_folds=2).preference
     advice = sentence.partition(":")[0].partition(", which")[0]

@@ -105,7 +105,8 @@ def beside(other: Path, case: str, folder: Path, first: bool, repeats: int) -> d
     """Median times. The runs take turns, so that a slow spell of the machine hits all alike."""
     own, theirs = study_file(HERE, folder, case), study_file(other, folder, case)
     methods = python(other, folder, "-c", LIST_METHODS)
-    same = f"{theirs.replace('[comparison]', '')}\n[comparison]\nmethods = {methods}"
+    unlisted = re.sub(r"(?ms)^\[comparison\]$|^methods = \[.*?^\]$", "", theirs)
+    same = f"{unlisted}\n[comparison]\nmethods = {methods}"
     runs = {"other": (other, same), "this": (HERE, same), "own": (HERE, own)}
     times, locked = defaultdict(list), defaultdict(set)
     for repeat in range(repeats):

@@ -42,7 +42,7 @@ def which_form(evidence: Evidence) -> list[Block]:
             ),
             Figure(
                 "The forms side by side, with 95% intervals. The hatched measurements matter, but "
- "are ignored.",
+                "are ignored.",
                 evidence.plots[FORMS_PLOT],
                 "The figures in the table above.",
             ),
@@ -52,7 +52,7 @@ def which_form(evidence: Evidence) -> list[Block]:
             Figure(
                 "What each further leaf or cut buys, on the same held-out subjects, with 95% "
                 "intervals, which may run off a panel. Subjects are relative to a trial on the "
- "outcome. A size is the median over the folds. "
+                "outcome. A size is the median over the folds. "
                 "Choosing the best-looking size flatters it.",
                 evidence.plots[SIZES_PLOT],
                 "The figures in the table above, against the number of leaves or cuts.",

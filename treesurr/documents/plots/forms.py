@@ -130,7 +130,13 @@ def _counts(panel: Axes, curve: Sequence[Profile], formula: Profile | None) -> N
     sizes = [each.entry.size or 0 for each in curve]
     read = [each.entry.measurements for each in curve]
     panel.plot(sizes, read, "o-", color=INK, markersize=4, label="Read")
-    panel.plot(sizes, [len(each.ignores) for each in curve], "x:", color=INK, label="Matter, but are ignored")
+    panel.plot(
+        sizes,
+        [len(each.ignores) for each in curve],
+        "x:",
+        color=INK,
+        label="Matter, but are ignored",
+    )
     if formula:
         _formula_line(panel, formula.entry.measurements)
     panel.set(xticks=sizes, xlabel=FORMS[curve[0].entry.form].sized_in.capitalize())

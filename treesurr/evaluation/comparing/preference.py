@@ -16,7 +16,7 @@ _KIND = f"{LEVEL:.0%} CI"
 
 
 def preference(standings: Standings, forms: Sequence[Profile]) -> str:
-    """One form beats another if it is better beyond the margin in some way, and worse in none."""
+    """One form beats another if it errs less or, failing a difference there, needs fewer subjects."""
     rivals = [each for each in forms if each.entry.usable]
     if len(rivals) < 2:
         which = f"Only the {rivals[0].noun}" if rivals else "No form"
@@ -32,15 +32,13 @@ def preference(standings: Standings, forms: Sequence[Profile]) -> str:
             f"intervals, none is shown to {_measures(rivals[0])}. That does not show that they are "
             f"equal.{_reservation(rivals)}"
         )
-    defeats = [pair for pair in faults if pair[::-1] not in faults]
-    best = [each for each in rivals if all(worse != each for worse, _ in defeats)]
-    if not defeats or not best:
+    best = [each for each in rivals if all(worse != each for worse, _ in faults)]
+    if not best:
         return f"No form is better in every way: {'; '.join(faults.values())}."
     # One reason for each form that loses, against a preferred form where there is one.
-    reasons = {pair[0]: faults[pair] for pair in sorted(defeats, key=lambda p: p[1] in best)}
-    traded = [fault for pair, fault in faults.items() if {*pair} <= {*best}]
-    tied = ", which these data cannot tell apart" * (len(best) > 1 and not traded)
-    why = "; ".join([*(reasons[each] for each in rivals if each in reasons), *traded])
+    reasons = {pair[0]: faults[pair] for pair in sorted(faults, key=lambda p: p[1] in best)}
+    tied = ", which these data cannot tell apart" * (len(best) > 1)
+    why = "; ".join(reasons[each] for each in rivals if each in reasons)
     return f"Prefer {_named(best, 'or')}{tied}: {why}.{_reservation(best)}"
 
 
@@ -52,7 +50,7 @@ def _fault(standings: Standings, worse: Profile, better: Profile) -> str | None:
     slight = MARGIN * abs(standings.replicated(first)[0][0])
     if (lead := gap.missed or gap.risk).low > (slight if gap.missed else slight**2):
         return f"the {this}'s {measure} exceeds the {other}'s by {lead.text(_KIND)}"
-    if worse.subjects is None:
+    if worse.subjects is None or lead.high < -slight:
         return None
     ratio = standings.subjects_ratio(first, second, LEVEL)
     # Overstating the effect also saves subjects, by its square, and is no merit.
