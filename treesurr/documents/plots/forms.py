@@ -53,7 +53,8 @@ def plot_sizes(
 
 def _side_by_side(forms: Sequence[Profile]) -> Figure:
     figure = Figure((WIDTH, 1.1 + 0.25 * len(forms)), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=(3, 1))
+    grid = figure.add_gridspec(1, 2, width_ratios=(3, 1))
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     names, rows = [each.noun.capitalize() for each in forms], range(len(forms))
     colours, limits = [COLOURS[each.entry.form] for each in forms], (len(forms) - 0.4, -0.6)
     if forms[0].share:

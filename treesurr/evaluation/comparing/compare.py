@@ -162,7 +162,7 @@ def _cautions(held: HeldOut, standings: Standings) -> list[Finding]:
 def _by_size(
     series: list[Resized], scored: HeldOut, matter: tuple[str, ...], n_bootstrap: int, seed: int
 ) -> dict[str, tuple[Profile, ...]]:
-    """They are estimated apart from the methods, so that asking for them changes no other figure."""
+    """They are estimated apart from the methods, so asking for them changes no other figure."""
     if not series:
         return {}
     held = scored.of([name for one in series for name in (one.method, *one.learners)])

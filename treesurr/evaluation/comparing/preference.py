@@ -16,7 +16,7 @@ _KIND = f"{LEVEL:.0%} CI"
 
 
 def preference(standings: Standings, forms: Sequence[Profile]) -> str:
-    """One form beats another if it errs less or, failing a difference there, needs fewer subjects."""
+    """One form beats another if it errs less, or errs no more and needs fewer subjects."""
     rivals = [each for each in forms if each.entry.usable]
     if len(rivals) < 2:
         which = f"Only the {rivals[0].noun}" if rivals else "No form"

@@ -27,8 +27,8 @@ _KEYS = {
     "small to detect.",
     "Model risk": "Model risk is the mean squared error of the effect within covariate groups, "
     "against the outcome model, so it assumes surrogacy; 0 means too small to detect.",
-    "Size": "Size is the median count of leaves, cuts or terms over the folds, so the locked rule's "
-    "may differ.",
+    "Size": "Size is the median count of leaves, cuts or terms over the folds, so the locked "
+    "rule's may differ.",
     "Reads": "Reads counts the columns needed.",
     "Trial size": "Trial size is relative to a trial on the outcome.",
     "Trial R²": "Trial R² is the 95% interval of the squared correlation between the trials' true "
