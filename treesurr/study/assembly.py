@@ -13,6 +13,7 @@ from treesurr.study.agreement import look_like_the_same_people, range_cautions
 from treesurr.study.arms import ArmNames, Arms, assign_arms
 from treesurr.study.balance import imbalance_cautions
 from treesurr.study.cohort import Cohort, effective_sample_size
+from treesurr.study.event_codes import censored_time_cautions
 from treesurr.study.gaps import check_imputable, imputed, unmeasured_cautions
 from treesurr.study.identifiers import check_different_people
 from treesurr.study.intake import Intake, Measurements, Places, check_enough, stack, take_in
@@ -25,7 +26,6 @@ from treesurr.study.randomization import (
 )
 from treesurr.study.retention import check_follow_up
 from treesurr.study.roles import as_list
-from treesurr.study.survival import censored_time_cautions
 from treesurr.study.trials import unit_cautions
 from treesurr.tables.columns import check_unique, find_column, matching_names
 

@@ -17,7 +17,8 @@ from treesurr.errors import TreesurrError, check_number
 from treesurr.findings.finding import Finding
 from treesurr.study.cohort import Cohort
 from treesurr.study.roles import read_variable
-from treesurr.study.survival import Survival, durations
+from treesurr.study.survival import Survival
+from treesurr.study.times import durations
 from treesurr.tables.columns import find_column
 
 LEARN = "learn"

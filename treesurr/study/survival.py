@@ -1,6 +1,5 @@
-"""An outcome that is a time to an event: what the user says of it, and how its columns are read."""
+"""An outcome that is a time to an event: what the user says of it."""
 
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -8,10 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Floats
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import SurvivalScale
-from treesurr.endpoint.variable import Variable
 from treesurr.errors import (
     TreesurrError,
     caution,
@@ -20,26 +17,13 @@ from treesurr.errors import (
     listing,
     suggestion,
 )
-from treesurr.findings.finding import Finding
+from treesurr.study.event_codes import EVENT_KEYS, event_time
 from treesurr.study.roles import as_list, expand
 from treesurr.tables.columns import (
-    as_numbers,
-    cell_text,
-    distinct_texts,
-    find_column,
-    is_number,
     matching_names,
-    refuse_cells,
 )
-from treesurr.tables.words import YES_NO, normalized
 
-_EVENT_KEYS = ("event", "censored", "event_values")
-_KEYS = (*_EVENT_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
-_CENSORED_NAME = re.compile(r"cnsr|censor")
-_STATUS_NAME = re.compile(r"(\w+_)?cnsr|censor(ed|ing)?|status|event")
-_DEATH_NAME = re.compile(r"status|event|died|dead|death|cens|ind$")
-_TIME_NAME = re.compile(r"time|days|weeks|months|years|surv|aval|(\b|_)(os|pfs|dfs|tte)(\b|_)")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./-]\w{1,3}[./-]\d{2,4}|\d\d?[a-z]{3}\d{2,4}", re.I)
+_KEYS = (*EVENT_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
 
 
 @dataclass(frozen=True)
@@ -68,8 +52,8 @@ class Survival:
         surrogates = []
         for time, event in given.get("surrogates", {}).items():
             columns = {"event": event} if isinstance(event, str) else event
-            _check_keys(f'survival\'s surrogate "{time}"', columns, _EVENT_KEYS)
-            surrogates.append(_event_time(frames[0], time, columns, scale.landmark))
+            _check_keys(f'survival\'s surrogate "{time}"', columns, EVENT_KEYS)
+            surrogates.append(event_time(frames[0], time, columns, scale.landmark))
         measured: dict[str, float] = {}
         for name, when in given.get("measured", {}).items():
             check_number(f'The time at which "{name}" is measured', when, 0)
@@ -77,9 +61,9 @@ class Survival:
         landmarks = as_list(given.get("landmarks"))
         for landmark in landmarks:
             _check_landmark(landmark, scale.horizon)
-        event_time = _event_time(frames[-1], outcome, given, scale.landmark)
+        timed = event_time(frames[-1], outcome, given, scale.landmark)
         candidates = tuple(sorted({*landmarks}))
-        return cls(scale, event_time, tuple(surrogates), measured, candidates, scale.landmark)
+        return cls(scale, timed, tuple(surrogates), measured, candidates, scale.landmark)
 
     def at_landmark(self, landmark: float) -> Self:
         """The same, at another landmark."""
@@ -143,112 +127,3 @@ def _check_landmark(landmark: Any, horizon: float) -> None:
             f"The landmark ({landmark:g}) must be after 0 and before the horizon ({horizon:g}). "
             "Give the time of the early measurements as the landmark, and a later horizon."
         )
-
-
-def _event_time(
-    frame: pd.DataFrame, time: str, given: Mapping[str, Any], landmark: float
-) -> EventTime:
-    if ("event" in given) == ("censored" in given):
-        raise TreesurrError(
-            f'For the time "{time}", give either "event" (a column that is 1 for an event) or '
-            '"censored" (one that is 0 for an event, as ADaM\'s CNSR).'
-        )
-    column = find_column(frame, given.get("event", given.get("censored")))
-    if not (values := _values_of(column)):
-        raise TreesurrError(
-            f'Column "{column.name}" is empty. It must say, for each time in "{time}", whether an '
-            "event or censoring ended it."
-        )
-    if "event_values" in given:
-        if "censored" in given:
-            raise TreesurrError('"event_values" goes with "event", not with "censored".')
-        variable, events = _coded_status(str(column.name), values, as_list(given["event_values"]))
-    else:
-        variable, events = _plain_status(column, values, censored="censored" in given)
-    durations(times := find_column(frame, time))
-    return EventTime(time=str(times.name), event=variable, events=events, landmark=landmark)
-
-
-def _values_of(column: pd.Series) -> list[str]:
-    texts = {normalized(text): text for text in distinct_texts(column)[1] if text is not None}
-    return sorted(texts.values(), key=lambda text: (float(text) if is_number(text) else 0, text))
-
-
-def _plain_status(
-    column: pd.Series, values: list[str], *, censored: bool
-) -> tuple[Variable, tuple[float, ...]]:
-    name = str(column.name)
-    if censored and all(map(is_number, values)):
-        advice = "but a censoring flag is 0 for an event and above 0 for censoring."
-        refuse_cells(column, as_numbers(column) < 0, advice)
-        if "0" in values:
-            return Variable(name=name), (0.0,)
-    elif not censored and marks_censoring(name):
-        raise TreesurrError(
-            f'"{name}" is given as the event column, but its name says censoring. Give it as '
-            '"censored"; or, if 1 does mean an event, add event_values = [1].'
-        )
-    elif {normalized(value) for value in values} <= YES_NO.keys():
-        return Variable(name=name, kind="yes-no"), (0.0 if censored else 1.0,)
-    example = values[-1] if is_number(values[-1]) else f'"{values[-1]}"'
-    raise TreesurrError(
-        f'Column "{name}" has the values {listing(values)}, so it is not plain which are events. '
-        f'Give it as "event", and name them, as in event_values = [{example}].'
-    )
-
-
-def _coded_status(
-    name: str, values: list[str], events: list[Any]
-) -> tuple[Variable, tuple[float, ...]]:
-    positions = {normalized(value): at for at, value in enumerate(values)}
-    wanted = [normalized(cell_text(event)) for event in events]
-    if not wanted or not set(wanted) <= positions.keys():
-        raise TreesurrError(
-            f'event_values must be values of "{name}" ({listing(values)}); got {events!r}.'
-        )
-    if len(others := [value for value in values if normalized(value) not in wanted]) > 1:
-        caution("competing-events-censored", column=name, values=listing(others))
-    variable = Variable(name=name, kind="ordinal", levels=tuple(values))
-    return variable, tuple(sorted({float(positions[event]) for event in wanted}))
-
-
-def durations(column: pd.Series) -> Floats:
-    """A column of times since randomization, as numbers."""
-    texts = [] if pd.api.types.is_numeric_dtype(column) else distinct_texts(column.dropna()[:20])[1]
-    if any(text and not is_number(text) and _DATE.fullmatch(text) for text in texts):
-        raise TreesurrError(
-            f'Column "{column.name}" holds dates, but a time to an event is a duration. Subtract '
-            "the date of randomization, and give the number of days."
-        )
-    times = as_numbers(column)
-    advice = "but a time cannot be negative. Count from randomization, or leave it blank."
-    refuse_cells(column, times < 0, advice)
-    return times
-
-
-def marks_censoring(name: str) -> bool:
-    """Whether a column's name says that it is 0, not 1, for an event."""
-    return bool(_CENSORED_NAME.search(normalized(name)))
-
-
-def event_columns(frame: pd.DataFrame, beside_a_time: bool) -> list[str]:
-    """The columns that look like a time's event column. More names count beside a known time."""
-    return [
-        str(name)
-        for name in frame.columns
-        if _STATUS_NAME.fullmatch(normalized(name))
-        or (beside_a_time and _DEATH_NAME.search(normalized(name)))
-        if not normalized(name).startswith("redcap_") and 2 <= len(_values_of(frame[name])) <= 4
-    ]
-
-
-def censored_time_cautions(
-    frame: pd.DataFrame, outcome: str, values: Floats, used: Collection[str]
-) -> list[Finding]:
-    """A caution if a plain outcome stands beside what looks like its event column."""
-    known = values[~np.isnan(values)]
-    if (known < 0).any() or len(np.unique(known[:1000])) <= 5:
-        return []
-    beside_a_time = bool(_TIME_NAME.search(normalized(outcome)))
-    events = [name for name in event_columns(frame, beside_a_time) if name not in used]
-    return [Finding.of("censoring-ignored", outcome=outcome, event=name) for name in events[:1]]

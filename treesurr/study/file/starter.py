@@ -10,8 +10,8 @@ import pandas as pd
 
 from treesurr.errors import counted, listing
 from treesurr.files import PathLike
+from treesurr.study.event_codes import event_columns, marks_censoring
 from treesurr.study.file.drafting import long_section, quoted
-from treesurr.study.survival import event_columns, marks_censoring
 from treesurr.tables.columns import distinct_texts
 from treesurr.tables.read import read_table
 
