@@ -85,7 +85,7 @@ def test_run_gives_the_verdict_first_and_each_caution_once_by_weight(cli, verbos
     Path("study.toml").write_text(STUDY.replace("data/", ""))
     result = cli("run", "study.toml", "--jobs", 1, *verbose)
     assert result.stdout.startswith("Do not use this endpoint.\nThe endpoint points the wrong way")
-    assert ("bound-tree less bound-linear" in result.stdout) == bool(verbose)
+    assert ("Appendix: all the methods" in result.stdout) == bool(verbose)
     assert str(Path("submission/dossier.pdf")) in result.stderr
     told = " ".join((result.stderr + result.stdout).split())
     cautions = ts.load_endpoint("submission/endpoint.json").record.cautions

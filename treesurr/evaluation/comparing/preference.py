@@ -47,13 +47,15 @@ def _fault(standings: Standings, worse: Profile, better: Profile) -> str | None:
     first, second = worse.entry.method, better.entry.method
     gap, this, other = standings.difference(first, second, LEVEL), worse.noun, better.noun
     measure = "error in the effect" if gap.missed else "risk against the outcome model"
-    slight = MARGIN * abs(standings.replicated(first)[0][0])
-    if (lead := gap.missed or gap.risk).low > (slight if gap.missed else slight**2):
+    lead, slight = gap.missed or gap.risk, MARGIN * abs(standings.replicated(first)[0][0])
+    errors_differ = lead.excludes_zero and abs(lead.value) > (slight if gap.missed else slight**2)
+    if errors_differ and lead.value > 0:
         return f"the {this}'s {measure} exceeds the {other}'s by {lead.text(_KIND)}"
-    if worse.subjects is None or lead.high < -slight:
+    if worse.subjects is None or errors_differ:
         return None
     ratio = standings.subjects_ratio(first, second, LEVEL)
-    # Overstating the effect also saves subjects, by its square, and is no merit.
+    # The interval holds the scores' variances fixed, so its end must clear the margin. Overstating
+    # the effect also saves subjects, by its square, and is no merit.
     if ratio.low <= (1 + MARGIN) * max(1, _overstatement(better) / _overstatement(worse)) ** 2:
         return None
     if math.isinf(ratio.value):
