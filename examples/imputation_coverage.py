@@ -36,6 +36,7 @@ SETTINGS = {
     "a covariate and 20 strata": Setting(1, {"covariates": "baseline", "strata": "site"}),
     "a gate": Setting(1, gate=True),
     "reference, no effect": Setting(0, {"impute": "reference"}),
+    "jump, no effect": Setting(0, {"impute": "jump"}),
 }
 
 

@@ -123,6 +123,40 @@ def test_reference_imputation_gives_the_treated_who_left_the_controls_mean():
     assert "wide intervals" in found.imputation
 
 
+@pytest.mark.parametrize("impute", ["reference", "jump"])
+def test_both_arms_share_one_draw_of_the_control_model(impute):
+    table = whole().assign(s2=0.0)
+    gappy = table.assign(s1=table.s1.mask(table.index >= 200))
+    found = analyze(formula(), gappy, impute=impute, n_imputations=200)
+    # Only the noise of 100 draws in each arm of 200 is left. Separate draws would double this.
+    expected = 2 * 100 * gappy.s1[gappy.arm == 0].var() / 200**2
+    assert found.imputations.effect.var() == pytest.approx(expected, rel=0.3)
+
+
+def test_a_jump_forfeits_the_early_benefit_that_copy_reference_keeps(tables):
+    table = whole(20_000)
+    gappy = with_drop_out(table)
+    left = gappy.s1.isna() & (table.arm == 1)
+    # A control's mean score is 2 + week4. Treatment adds 0.4 to week4, of the leavers too.
+    for impute, forfeit in (("reference", 0), ("jump", 0.4)):
+        options = {"impute": impute, "n_imputations": 3, "covariates": "frailty"}
+        found = analyze(formula(), gappy, **MAR | options)
+        imputed = np.mean([each.score[left] for each in tables])
+        assert imputed == pytest.approx(2 + table.week4[left].mean() - forfeit, abs=0.05)
+        seen = gappy.s1.notna()
+        assert (tables[0].values["s1"][seen] == gappy.s1[seen]).all()
+    assert "jump to reference" in found.imputation and found.tipping_point
+
+
+def test_a_jump_agrees_with_rbmi_on_its_antidepressant_trial():
+    table = ts.read_table(public_file("trials/antidepressant.csv"))
+    table = table.rename(columns={"change_w6": "s1"}).assign(s2=0.0)
+    options = {"impute": "jump", "auxiliary": "change_w?", "covariates": "hamd0"}
+    found = analyze(formula(), table, **options, control="placebo")
+    # rbmi's model has one covariance for both arms, and ours has one for each.
+    assert found.effect == pytest.approx(-2.126, abs=0.1 + 3 * found.monte_carlo_error)
+
+
 def test_observed_values_stay_and_the_seed_decides_the_rest(tables):
     before, found = GAPPY.copy(), analyze(tree(), GAPPY, **MAR)
     pd.testing.assert_frame_equal(GAPPY, before)
@@ -150,6 +184,8 @@ def test_a_tree_needs_no_values_of_a_question_that_nobody_reaches():
     low = GAPPY.assign(s1=GAPPY.s1.where(GAPPY.arm == 0, GAPPY.s1 - 9))
     low["s2"] = low.s2.mask(low.arm == 1)
     assert analyze(tree(), low, **MAR).arms["mean"]["treated"] == 1
+    low.loc[low.arm == 1, "s1"] = -9
+    assert analyze(tree(), low, **MAR | {"impute": "jump"}).arms["mean"]["treated"] == 1
 
 
 def test_the_tipping_point_is_where_the_shifted_tables_lose_significance(tables):
@@ -189,6 +225,7 @@ def test_subgroups_are_pooled_and_keep_their_interaction():
     [
         ({"s1": lambda t: t.s1.mask(t.arm == 1)}, {}, '"s1" is wholly missing in arm "Treated"'),
         ({"s1": lambda t: t.s1.mask(t.arm == 1)}, {"impute": "reference"}, "wholly missing"),
+        ({"s1": lambda t: t.s1.mask(t.arm == 1)}, {"impute": "jump"}, "wholly missing"),
         ({"week4": lambda t: t.week4.mask(t.arm == 0)}, {}, '"week4" is wholly missing'),
         ({"s2": lambda t: t.s2.where(t.index < 12)}, {}, '"s2" has only . observed values'),
         ({"Y": 1.0}, {"auxiliary": "Y"}, "is the outcome"),

@@ -54,10 +54,7 @@ def completed(
     # The first pass predicts each column from those that have fewer gaps. If the gaps are nested,
     # as when subjects only drop out, that is already a draw from the joint distribution.
     nested = (gaps[:, order[:-1]] <= gaps[:, order[1:]]).all()
-    # Hundreds of strata must not flatten the slope on an earlier visit, so each kind of predictor
-    # is penalized for its own number: measurements, indicators, and the rest.
-    indicators = ((given == given.min(axis=0)) | (given == given.max(axis=0))).all(axis=0)
-    kinds = np.concatenate([np.zeros(values.shape[1], dtype=int), 1 + indicators])
+    kinds = np.concatenate([np.zeros(values.shape[1], dtype=int), _kinds(given)])
     for j in order * (1 if nested else 1 + SWEEPS):
         ready[j] = False
         predictors, seen = table[:, ready], donors & ~gaps[:, j]
@@ -65,6 +62,46 @@ def completed(
         table[gaps[:, j], j] = _draw(predictors[seen], table[seen, j], wanted, kinds[ready], rng)
         ready[j] = True
     return table[:, : values.shape[1]]
+
+
+@on_one_thread
+def without_effect(
+    values: Floats, given: Floats, treated: Flags, rng: np.random.Generator
+) -> Floats:
+    """A copy of `values` in which the treated rows lack one draw of the treatment's effect.
+
+    That is the difference between the arms' regressions of a column on `given`, if gaps are missing
+    at random. Where too few treated subjects have a column to estimate it, theirs become NaN.
+    """
+    known = np.isfinite(values[treated]).sum(axis=0) >= FEWEST_OBSERVED
+    effects, kinds = np.full(values[treated].shape, np.nan), _kinds(given)
+
+    def means(arm: Flags) -> Floats:
+        table, weights = completed(values[arm][:, known], given[arm], rng), _weights(arm.sum(), rng)
+        fits = [_regress(given[arm], column, weights, given[treated], kinds) for column in table.T]
+        return np.column_stack([predicted for _, _, predicted in fits])
+
+    if known.any():
+        effects[:, known] = means(treated) - means(~treated)
+    untreated = values.copy()
+    untreated[treated] -= effects
+    return untreated
+
+
+def _kinds(given: Floats) -> Integers:
+    """2 for an indicator and 1 for any other predictor; the measurements are of kind 0.
+
+    Hundreds of strata must not flatten the slope on an earlier visit, so each kind of predictor is
+    penalized for its own number.
+    """
+    indicators = ((given == given.min(axis=0)) | (given == given.max(axis=0))).all(axis=0)
+    return np.asarray(1 + indicators)
+
+
+def _weights(n: int, rng: np.random.Generator) -> Floats:
+    """A Bayesian bootstrap's, with a mean of 1."""
+    weights = rng.exponential(size=n)
+    return np.asarray(weights / weights.mean())
 
 
 def _draw(
@@ -75,8 +112,7 @@ def _draw(
     The weights are a Bayesian bootstrap. They draw the coefficients and the residuals'
     distribution together, without assuming that it is normal or of constant variance.
     """
-    weights = rng.exponential(size=len(observed))
-    weights /= weights.mean()
+    weights = _weights(len(observed), rng)
     fitted, residuals, predicted = _regress(known, observed, weights, wanted, kinds)
     draws = predicted + residuals[_neighbours(fitted, weights, predicted, rng)]
     support = np.unique(observed)

@@ -88,9 +88,9 @@ def analyze(
         Baseline columns within each of whose values the analysis is repeated.
     subject : str, optional
         A column of identifiers, which must not repeat.
-    impute : {"mar", "reference"}, optional
-        Keeps the subjects who lack a measurement, by multiple imputation: within each arm, or
-        from the control arm's model. The result then has a `tipping_point`.
+    impute : {"mar", "reference", "jump"}, optional
+        Keeps the subjects who lack a measurement, by multiple imputation: within each arm, by copy
+        reference or by jump to reference. The result then has a `tipping_point`.
     auxiliary : list of str, optional
         Further columns to impute from, such as earlier visits.
     n_imputations, random_state : int

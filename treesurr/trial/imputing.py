@@ -12,7 +12,7 @@ from treesurr.endpoint.arithmetic import at_landmark
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_choice, check_number, counted, listing
 from treesurr.study.covariates import learn_covariates
-from treesurr.study.imputation import FEWEST_OBSERVED, completed
+from treesurr.study.imputation import FEWEST_OBSERVED, completed, without_effect
 from treesurr.study.randomization import Groups
 from treesurr.study.roles import expand
 from treesurr.tables.words import normalized
@@ -23,6 +23,8 @@ from treesurr.trial.table import Columns, Trial
 STRATEGIES = {
     "mar": "each arm from its own subjects (missing at random)",
     "reference": "both arms from the control arm's model (copy reference)",
+    "jump": "both arms from the control arm's model, with no effect of treatment carried over from "
+    "the observed values (jump to reference)",
 }
 
 
@@ -41,7 +43,7 @@ class Strategy:
         return (
             f"Missing measurements were imputed {self.n_imputations:,} times, "
             f"{STRATEGIES[self.name]}{helped}, and the results pooled by Rubin's rules."
-        ) + wide * (self.name == "reference")
+        ) + wide * (self.name != "mar")
 
 
 def strategy_for(
@@ -107,7 +109,8 @@ class _Imputer:
     """Fills in the gates' answers in order, and then the measurements of those who pass."""
 
     def __init__(self, trial: Trial, strategy: Strategy) -> None:
-        self.trial, self.reference = trial, strategy.name == "reference"
+        self.trial, self.reference = trial, strategy.name != "mar"
+        self.jump = strategy.name == "jump"
         given = [trial.baseline]
         for name in trial.plan.subgroups:
             groups = Groups.read([trial.rows], [name])
@@ -159,28 +162,39 @@ class _Imputer:
         known = {name: self.trial.values[name] for name in (*names, *self.measurements)}
         known |= self.auxiliary
         filled = {name: known[name].copy() for name in names}
-        for arm, rows in self.trial.arms.items():
-            own = among & rows
-            if not any(np.isnan(known[name][own]).any() for name in names):
-                continue
+        arms = {arm: among & rows for arm, rows in self.trial.arms.items()}
+        lacking = [arm for arm in arms if any(np.isnan(known[n][arms[arm]]).any() for n in names)]
+        for arm in lacking:
             for name in (*needed, *self.auxiliary):
                 self._check(name, known[name], among, arm)
-            usable = [name for name in known if not self._shortage(known[name], among, arm)]
-            if not usable:
-                continue
+        # Arms that share a model share one draw of its parameters, whose error then cancels.
+        for sharing in [lacking] if self.reference else [[arm] for arm in lacking]:
+            usable = {
+                name: [arm for arm in sharing if not self._shortage(known[name], among, arm)]
+                for name in known
+            }
+            columns = {name: known[name] for name in known if usable[name]}
+            own = np.any([arms[arm] for arm in sharing], axis=0)
             donors = among & ~self.trial.treated if self.reference else own
-            both = own | donors
-            times = [time for time in self.times.values() if not np.isnan(time[both]).any()]
-            table = completed(
-                np.column_stack([known[name] for name in usable])[both],
-                np.column_stack([self.given, *times])[both],
-                rng,
-                donors=donors[both],
-            )
-            for name, column in zip(usable, table[own[both]].T, strict=True):
-                if name in filled:
-                    filled[name][own] = column
+            if not columns or donors.sum() < FEWEST_OBSERVED:
+                continue
+            for name, drawn in self._drawn(columns, own | donors, donors, rng).items():
+                for arm in usable[name] if name in filled else ():
+                    gaps = arms[arm] & np.isnan(known[name])
+                    filled[name][gaps] = drawn[gaps]
         return filled
+
+    def _drawn(
+        self, columns: Columns, rows: Flags, donors: Flags, rng: np.random.Generator
+    ) -> Columns:
+        """The columns with a draw in each gap of these `rows`, from the model of the `donors`."""
+        table, treated = np.column_stack([*columns.values()]), self.trial.treated[rows]
+        times = [time for time in self.times.values() if not np.isnan(time[rows]).any()]
+        values, given = table[rows], np.column_stack([self.given, *times])[rows]
+        if self.jump:
+            values = without_effect(values, given, treated, rng)
+        table[rows] = completed(values, given, rng, donors=donors[rows])
+        return dict(zip(columns, table.T, strict=True))
 
     def _shortage(self, column: Floats, among: Flags, arm: str) -> tuple[str, int] | None:
         """The arm, if any, with too few values for the column to be imputed in `arm`."""

@@ -16,6 +16,9 @@ _STRATEGIES = {
     f"the assumption that they are missing at random. {_IMPUTED}",
     "reference": "For the analysis, missing measurements in both arms will be multiply imputed "
     f"from the control arm's model (copy reference). {_IMPUTED}",
+    "jump": "For the analysis, missing measurements in both arms will be multiply imputed from the "
+    "control arm's model, with no effect of treatment carried over from the observed values (jump "
+    f"to reference). {_IMPUTED}",
     "exclude": "Subjects without a score will be left out of the analysis, and counted by arm. "
     "That assumes that they are like those who have one.",
 }

@@ -51,7 +51,7 @@ class ProtocolSection(Section):
     endpoint: str | None = None
     summary: str | None = None
     intercurrent_events: str | None = None
-    missing: Literal["mar", "reference", "exclude"] | None = None
+    missing: Literal["mar", "reference", "jump", "exclude"] | None = None
     rationale: str | None = None
     confirmation: str | None = None
     effect: float | None = Field(default=None, allow_inf_nan=False)
