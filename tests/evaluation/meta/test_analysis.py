@@ -192,6 +192,7 @@ def test_a_file_for_each_trial_is_run_verified_and_judged(cli, tmp_path):
     check_page_rules(dossier)
     for text in both_texts(dossier):
         assert "Evidence across trials" in text and "=trial 12" in text and "slope_low" not in text
+        assert "conventional" in text
 
     assert "the same fingerprint" in str(ts.verify("out", data=".")).replace("\n", " ")
     printed = cli("meta", "study.toml", "--format", "csv", "--jobs", 1, "--plots", "plots").stdout

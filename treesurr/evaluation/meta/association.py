@@ -25,7 +25,7 @@ WHY_NO_R2: dict[Obstacle, str] = {
     "few": f"it takes at least {FEWEST_TRIALS} trials",
     "singular": "within the arms the score or the outcome is constant, or one fixes the other",
     "failed": "the fit of the model did not converge",
-    "flat": "the true effects hardly vary between the trials",
+    "flat": "the true effects on both the score and the outcome hardly vary between the trials",
     "flat score": "the true effects on the score hardly vary between the trials",
     "flat outcome": "the true effects on the outcome hardly vary between the trials",
 }
@@ -68,6 +68,13 @@ class Association:
     def line(self) -> Line | None:
         """The prediction for a new trial."""
         return self.posterior.line() if self.posterior else None
+
+    @property
+    def heterogeneity(self) -> dict[str, float] | None:
+        """The p-values of Cochran's Q, on which it depends whether a fit has an R²."""
+        if self.fit is None:
+            return None
+        return dict(zip(("score", "outcome"), homogeneity(self.trials).tolist(), strict=True))
 
     @property
     def r2_span(self) -> str:

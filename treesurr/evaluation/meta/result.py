@@ -12,12 +12,13 @@ from treesurr.endpoint.record import Column, SurvivalScale
 from treesurr.endpoint.text import harmless, paragraphs
 from treesurr.errors import TreesurrError, counted
 from treesurr.evaluation.comparing.report import measure_of
-from treesurr.evaluation.meta.association import STRONG, WHY_NO_R2, Association
+from treesurr.evaluation.meta.association import LEVEL, STRONG, WHY_NO_R2, Association
 from treesurr.evaluation.meta.relation import Relation, Z
 from treesurr.evaluation.meta.scores import Judged
 from treesurr.evaluation.meta.trial_effects import UNITS_FOR_A_COVARIANCE
+from treesurr.evaluation.meta.two_stage import TwoStage
 from treesurr.evaluation.tabulating import aligned, as_json
-from treesurr.figures import Interval, plain
+from treesurr.figures import Interval, p_text, plain
 from treesurr.findings.finding import Finding, as_dicts
 from treesurr.tables.writing.spreadsheet import defused
 
@@ -81,6 +82,12 @@ class MetaAnalysis:
     def r2_ci(self) -> tuple[float, float] | None:
         """Its 95% interval."""
         return self.association.r2_ci
+
+    @property
+    def two_stage_r2(self) -> float | None:
+        """The conventional R² of the estimated effects, weighted by trial size. It is biased."""
+        two_stage = TwoStage.of(self.association.trials)
+        return two_stage.r2 if two_stage else None
 
     @property
     def threshold_effect(self) -> float | None:
@@ -182,19 +189,37 @@ class MetaAnalysis:
 
     def findings(self) -> list[str]:
         """What the trials do and do not show."""
+        two_stage = TwoStage.of(self.association.trials)
+        return [
+            self.conclusion,
+            *self._on_heterogeneity(),
+            *self._on_the_line(),
+            *([str(two_stage)] if two_stage else []),
+            CENTRES,
+        ]
+
+    def _on_heterogeneity(self) -> list[str]:
+        if not self.association.obstacle or not (p_values := self.association.heterogeneity):
+            return []
+        score, outcome = (
+            f"on the {name} {'differ by more' if p < LEVEL else 'differ no more'} than chance "
+            f"explains ({p_text(p)})"
+            for name, p in p_values.items()
+        )
+        return [f"By Cochran's Q, the trials' effects {score}, and those {outcome}."]
+
+    def _on_the_line(self) -> list[str]:
         line = self.association.line
         if line is None or not self.association.has_slope:
-            return [self.conclusion, "There is no threshold effect either.", CENTRES]
+            return ["There is no threshold effect either."]
         slope = Interval(line.slope, line.slope_low, line.slope_high)
         covered = self.trials["covered"].dropna()
         return [
-            self.conclusion,
             f"A unit of effect on the score goes with {slope} on the outcome.",
             self._on_the_threshold(),
             f"Left out in turn, {covered.sum():,} of {counted(len(covered), 'trial')} had an "
             "effect on the outcome within the 95% interval that the others predicted. That checks "
             "the intervals, and does not favour the score: a wide interval is easily met.",
-            CENTRES,
         ]
 
     def _on_the_threshold(self) -> str:
@@ -257,6 +282,8 @@ class MetaAnalysis:
             "measure": self.measure,
             "score": self.design,
             **{name: getattr(self, name) for name in names},
+            "two_stage_r2": self.two_stage_r2,
+            "heterogeneity_p": self.association.heterogeneity,
             "summary": " ".join(self.findings()),
             "findings": as_dicts(self.cautions),
             "reml": fit and {name: np.asarray(value).tolist() for name, value in vars(fit).items()},
