@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -41,6 +43,7 @@ def test_analyze_gives_the_results_of_the_python_interface(cli, endpoint):
         random_state=2,
     )
     assert json.loads(printed) == expected.to_dict()
+    assert json.loads(printed)["n_refits"] == 0
     assert json.loads(printed)["outcome_effect"] == pytest.approx(sum(expected.outcome_ci) / 2)
     assert f"Effect on y: {expected.outcome_effect:.4g} (95% CI" in cli(*ANALYZE, *options).stdout
 
@@ -62,6 +65,10 @@ def test_on_a_terminal_analyze_tells_a_caution_once(cli, endpoint, monkeypatch):
     monkeypatch.setattr("treesurr.cli.trial.sys", terminal)
     result = cli(*ANALYZE)
     assert "Caution" in result.stdout and "Caution" not in result.stderr
+    merged = subprocess.check_output(
+        [sys.executable, "-m", "treesurr", *ANALYZE], stderr=subprocess.STDOUT
+    )
+    assert merged.count(b"Caution") == 1
 
 
 def test_analyze_says_what_its_interval_covers_and_refuses_a_surrogate(cli, endpoint):

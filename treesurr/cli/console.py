@@ -1,6 +1,7 @@
 """Results go to standard output; progress, cautions and refusals to standard error."""
 
 import io
+import os
 import sys
 import time
 import warnings
@@ -61,6 +62,14 @@ def tell(message: str) -> None:
     print(
         "".join(c if c.isprintable() or c == "\n" else "\ufffd" for c in message), file=sys.stderr
     )
+
+
+def streams_are_one() -> bool:
+    """Whether standard output and standard error go to one place, as after `2>&1`."""
+    try:
+        return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
+    except OSError:  # A stream in memory is no file.
+        return False
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typer import Option
 
 import treesurr
 from treesurr.cli import options
-from treesurr.cli.console import working
+from treesurr.cli.console import streams_are_one, working
 from treesurr.errors import TreesurrError, holding
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
@@ -42,7 +42,8 @@ def analyze(
     impute: Annotated[
         str | None,
         Option(
-            metavar="mar|reference", help="Keep subjects who lack a measurement, by imputation."
+            metavar="mar|reference|jump",
+            help="Keep subjects who lack a measurement, by imputation.",
         ),
     ] = None,
     auxiliary: Annotated[
@@ -99,8 +100,8 @@ def analyze(
             random_state=seed,
             n_jobs=jobs,
         )
-        if sys.stdout.isatty() and not as_json:
-            # The report ends with these, on the same screen.
+        if (sys.stdout.isatty() or streams_are_one()) and not as_json:
+            # The report ends with these, on the same screen or in the same log.
             cautions[:] = [message for message in cautions if message not in analysis.cautions]
     _print(analysis, as_json)
     with working():

@@ -38,7 +38,8 @@ class Analysis:
         The `effect` on the outcome that past trials predict, with its 95% `ci` whatever the
         confidence; None unless the endpoint's record has evidence across trials.
     n_refits : int or None
-        The argument of that name, if there is an `outcome_ci`. Nothing depends on it.
+        The argument of that name, if there is an `outcome_ci`. Nothing is refitted, so `to_dict`
+        reports 0.
     arms : DataFrame
         For "treated" and "control": name, subjects, missing scores, and the scores' mean and sd.
         With a landmark, `censored` counts those of the missing who were not followed to it.
@@ -104,6 +105,7 @@ class Analysis:
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
         content = {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
+        content["n_refits"] = None if self.n_refits is None else 0
         return content | {"findings": as_dicts(self.cautions)}
 
     def __repr__(self) -> str:
