@@ -25,7 +25,7 @@ from treesurr.documents.exports.cases import cases_csv, example_cases
 from treesurr.documents.exports.source import decimal
 from treesurr.endpoint.parts import Term
 from treesurr.endpoint.record import Column
-from treesurr.endpoint.rule import LinearRule, Variable
+from treesurr.endpoint.rule import LinearRule, TreeRule, Variable
 
 DOUBLE = "DOUBLE PRECISION"
 TYPES = {"crp": DOUBLE, "fever": "TEXT", "pain": "TEXT"}
@@ -199,6 +199,16 @@ def test_sql_takes_levels_that_are_numbers_in_any_type(database, declared):
     rows = [[0], [1], [1.5], [10], [100]]
     scores = sql_scores(database, made_up.locked(rule), {"x": declared}, rows)
     assert scores == [0, 0.1, 0.2, 0.1 * 3, None]
+
+
+@pytest.mark.parametrize("level", ["\u00e9lev\u00e9", "e\u0301leve\u0301"])
+def test_a_level_may_be_spelt_with_or_without_combining_accents(database, level):
+    grade = Variable(name="x", kind="ordinal", levels=("nul", level))
+    endpoint = made_up.locked(TreeRule(variables=[grade], tree=made_up.split("x", 0, 1, 2)))
+    table = pd.DataFrame({"x": ["nul", "\u00e9lev\u00e9", "e\u0301leve\u0301"]})
+    assert list(endpoint.score(table)) == [1, 2, 2]
+    assert [*map(python_score(endpoint), table.to_dict("records"))] == [1, 2, 2]
+    assert sql_scores(database, endpoint, {"x": "TEXT"}, table.to_numpy().tolist()) == [1, 2, 2]
 
 
 def test_sql_computes_in_floating_point_whatever_the_columns(database):

@@ -20,7 +20,7 @@ d <- data.frame(
   pain = ordered(c("severe", "none", NA), c("none", "mild", "severe")),
   day = as.Date(c("2020-02-29", NA, "1500-01-01")),
   at = as.POSIXct(c("2020-06-01 08:30:00", NA, "2020-12-01 23:00:00"), tz = "America/New_York"),
-  spelt = as.character(c(7L, NA, 12L))
+  spelt = as.character(c(7L, NA, 100000L)), real = as.character(c(0.1 + 0.2, NA, 1e5))
 )
 attr(d$x, "label") <- "CRP"
 d$sex <- structure(c(1, 2, 9), labels = c(Male = 1, Female = 2), na_values = 9,
@@ -51,7 +51,8 @@ EXPECTED = {
     "pain": ["severe", "none", None],
     "day": [pd.Timestamp("2020-02-29"), None, pd.Timestamp(np.datetime64("1500-01-01"))],
     "at": [pd.Timestamp("2020-06-01 08:30"), None, pd.Timestamp("2020-12-01 23:00")],
-    "spelt": ["7", None, "12"],
+    "spelt": ["7", None, "100000"],
+    "real": ["0.3", None, "1e+05"],
     "sex": [1, 2, None],
 }
 

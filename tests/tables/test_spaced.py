@@ -63,9 +63,23 @@ def test_unquoted_row_numbers_are_told(read):
     assert table.y.tolist() == [6, 8] and "R's row numbers" in read.told[0]
 
 
+@pytest.mark.parametrize("mark", " ,;\t")
+@pytest.mark.parametrize("names", [("9", "2", "40"), ("Ann", "Bo", "Cy")])
+def test_unquoted_row_names_in_any_order_are_told(read, names, mark):
+    header, *rows = SPACED.splitlines()
+    lines = [header, *map(" ".join, zip(names, rows, strict=True))]
+    table = read("\n".join(lines).replace(" ", mark))
+    pd.testing.assert_frame_equal(table.drop(columns="column 1"), EXPECTED)
+    assert 'column "id" begins with "101"' in read.told[0]
+
+
 @pytest.mark.parametrize(
     "content",
     [
+        "id arm y\n101 High dose 0.5\n102 Low dose 1\n103 Low dose 2\n",
+        "id\tx\n101\t0.5\t3\n102\t1.5\t4\n103\t2.5\t5\n",
+        "x\ty\n0.5\t1\t3\n1.5\t2\t4\n2.5\t3\t5\n",
+        "arm\ty\nA\t1\t3\nB\t2\t4\nA\t3\t5\n",
         "id arm y\n101 High dose 0.5\n102 Low dose 1\n",
         "id arm y\n101 Placebo 0.5\n102 1.5\n103 Drug 2\n",
         "id,y\n101,0,5\n102,1,5\n",

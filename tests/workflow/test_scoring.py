@@ -73,6 +73,20 @@ def test_other_formats_keep_their_times_and_label_in_xpt(cli):
         assert header.file_label == "Trial"
 
 
+def test_dataset_json_1_0_keeps_its_label_and_formats(cli):
+    items = [
+        {"name": "ITEMGROUPDATASEQ", "type": "integer"},
+        {"name": "X", "type": "float", "displayFormat": "8.2"},
+        {"name": "ADT", "type": "integer", "displayFormat": "DATE9."},
+    ]
+    group = {"label": "Trial", "records": 1, "items": items, "itemData": [[1, 0.5, 366]]}
+    Path("a.json").write_text(json.dumps({"clinicalData": {"itemGroupData": {"IG.A": group}}}))
+    cli("score", "e.json", "a.json", "-o", "out.xpt")
+    table, header = pyreadstat.read_xport("out.xpt")
+    assert (header.file_label, header.original_variable_types["X"]) == ("Trial", "8.2")
+    assert str(table.ADT[0]) == "1961-01-01"
+
+
 def test_a_label_that_we_made_is_cut_to_fit_or_replaced(cli):
     Path("adsl.csv").write_text("USUBJID,AGE\nA,50\n")
     Path("bds.csv").write_text(f"USUBJID,PARAMCD,PARAM,AVAL\nA,P,{'é' * 30},1\n")

@@ -1,5 +1,6 @@
 """Which rows are treated and which are controls."""
 
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -65,7 +66,9 @@ def assign_arms(column: pd.Series, treated: ArmNames = None, control: ArmNames =
 
 
 def _key(name: object) -> str:
-    text = normalized(name)
+    """Labels that look alike are one arm, though one has full-width or invisible characters."""
+    visible = "".join(each for each in str(name) if unicodedata.category(each) != "Cf")
+    text = normalized(unicodedata.normalize("NFKC", visible))
     return str(cell_text(float(text))) if is_number(text) else text
 
 

@@ -12,7 +12,7 @@ from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError, collecting
 from treesurr.study.roles import measure, read_variable
 from treesurr.tables.columns import distinct_texts, find_column, is_meant_as_numbers, is_yes_no
-from treesurr.tables.words import normalized
+from treesurr.tables.words import folded, normalized
 
 MAX_CATEGORIES = 200
 
@@ -79,7 +79,9 @@ def _learn(
         return Covariate(variable, None, float(np.median(values[~missing])), bool(missing.any()))
     words = np.concatenate([_words(frame, name) for frame in frames])
     _check_present(name, words == "")
-    categories = tuple(sorted(set(words) - {""}))
+    texts = [text for frame in frames for text in distinct_texts(find_column(frame, name))[1]]
+    order = {normalized(text): folded(text) for text in texts if text}
+    categories = tuple(sorted(order, key=order.__getitem__))
     if len(categories) > min(MAX_CATEGORIES, max(10, len(words) // 2)):
         raise TreesurrError(
             f'Covariate "{name}" is text with {len(categories):,} different values, too many to be '

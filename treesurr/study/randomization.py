@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from treesurr.arrays import Flags, Integers
 from treesurr.errors import TreesurrError, caution, counted, listing
 from treesurr.tables.columns import distinct_texts, find_column, is_number, refuse_cells
-from treesurr.tables.words import normalized
+from treesurr.tables.words import folded, normalized
 
 MISSING_LEVEL = "(missing)"
 MOST_STRATA = 1000
@@ -64,7 +64,8 @@ def _levels(columns: Sequence[pd.Series]) -> tuple[Integers, list[str | None]]:
 
     cells = [distinct_texts(column) for column in columns]
     shown = {key(texts[at]): texts[at] for used, texts in cells for at in np.unique(used)[::-1]}
-    order = {each: number for number, each in enumerate(sorted(shown))}
+    in_order = sorted(shown, key=lambda each: (*each[:2], folded(shown[each] or "")))
+    order = {each: number for number, each in enumerate(in_order)}
     numbers = [np.array([order.get(key(text), -1) for text in texts])[at] for at, texts in cells]
     return np.concatenate(numbers), [shown[each] for each in order]
 

@@ -1,6 +1,5 @@
 """A trial's table with the endpoint added, or the endpoint as an ADaM parameter."""
 
-import re
 from collections.abc import Collection
 from pathlib import Path
 
@@ -20,11 +19,9 @@ from treesurr.study.identifiers import subject_column
 from treesurr.tables.columns import as_texts, is_number, matching_names, table_name
 from treesurr.tables.read import format_of
 from treesurr.tables.typed.display import read_display
-from treesurr.tables.words import normalized
+from treesurr.tables.words import NAMES_OF_IDENTIFIERS, normalized
 from treesurr.tables.writing import xpt
 from treesurr.tables.writing.bds import as_parameter
-
-_NAMES_OF_IDENTIFIERS = re.compile(r"id$|^id|subj|patient|participant|number", re.I)
 
 
 def scored_table(
@@ -131,7 +128,7 @@ def _as_spelt(
             continue
         identifier = normalized(name) == normalized(
             described.subject
-        ) or _NAMES_OF_IDENTIFIERS.search(str(name))
+        ) or NAMES_OF_IDENTIFIERS.search(str(name))
         is_key = read.is_unique or normalized(name) == "studyid"
         changed = identifier and is_key and (texts != as_texts(distinct["read"])).any()
         if everywhere or changed:

@@ -4,7 +4,7 @@ import re
 import string
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from itertools import count
+from itertools import count, product
 
 from treesurr.endpoint.rule import Variable
 from treesurr.tables.words import MISSING_WORDS, YES_NO, normalized
@@ -59,8 +59,8 @@ def spellings(variable: Variable) -> dict[str, int]:
     """`level_codes` for a language that can be trusted to lower A to Z, and no other letter."""
     codes = level_codes(variable)
     found = dict(codes)
-    for level in variable.levels:
-        tidy = " ".join(level.split())
+    for level, form in product(variable.levels, ("NFC", "NFD")):
+        tidy = unicodedata.normalize(form, " ".join(level.split()))
         for text in (tidy, tidy.lower(), tidy.upper(), tidy.capitalize(), tidy.title()):
             if normalized(text) in codes:
                 found[text.translate(_ASCII_LOWER)] = codes[normalized(text)]

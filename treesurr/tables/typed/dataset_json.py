@@ -28,6 +28,7 @@ _NUMERIC = ("integer", "float", "double", "decimal")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")  # the standard allows these commas
 _DATETIME = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _TIME = re.compile(r"(\d\d):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
+_TIME_FORMATS = {"datetime": "DATETIME20.", "time": "TIME8."}
 _SPACE = re.compile(r"[ \t\r\n]*")
 
 
@@ -44,6 +45,19 @@ def read_dataset_json(path: Path, options: ReadOptions) -> pd.DataFrame:
         if column["name"] != "ITEMGROUPDATASEQ"
     }
     return labelled(table, {column["name"]: column.get("label") for column in columns}, {})
+
+
+def label_and_formats(path: Path, encoding: str | None) -> tuple[str, dict[str, str]]:
+    """The table's label and each column's SAS display format, of a file that can be read."""
+    header = _header(path, _next_value(path, _text(path, encoding), 0)[0])
+    formats = {column["name"]: _format(column) for column in header["columns"]}
+    return str(header.get("label") or ""), formats
+
+
+def _format(column: dict[str, Any]) -> str:
+    is_number = column.get("targetDataType") == "integer"
+    usual = _TIME_FORMATS.get(str(column.get("dataType")), "") if is_number else ""
+    return str(column.get("displayFormat") or usual)
 
 
 def _text(path: Path, encoding: str | None) -> str:
@@ -123,7 +137,7 @@ def _from_version_1_0(path: Path, document: dict[str, Any]) -> dict[str, Any]:
             )
         group = groups[0][1]
         columns = [{**item, "dataType": item.get("type")} for item in group["items"]]
-        return {"columns": columns, "records": group["records"], "rows": group["itemData"]}
+        return {**group, "columns": columns, "rows": group["itemData"]}
     except (LookupError, TypeError, AttributeError) as error:
         raise damaged(path, "it lacks the layout of Dataset-JSON 1.0") from error
 

@@ -1,5 +1,6 @@
 """A data frame saved by R. The file is only parsed: no function or promise in it is run."""
 
+import math
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -54,7 +55,17 @@ def _sequence(state: RObject) -> tuple[Any, Any]:
 
 
 def _spelt_numbers(state: RObject) -> tuple[Any, Any]:
-    """R stores as.character(x) as the numbers x. rdata 1.1 spells NA among them as "nan"."""
+    """R stores as.character(x) as the numbers x, and its reluctance to use an exponent.
+
+    R gives an integer no exponent and a fraction 15 digits. rdata 1.1 does neither, and spells NA
+    as "nan".
+    """
+    numbers, scipen = state.value
+    if numbers.info.type is RObjectType.INT:
+        scipen = replace(scipen, value=math.inf)
+    exact = np.ma.filled(numbers.value.astype(float), np.nan).tolist()
+    rounded = [number if number.is_integer() else float(f"{number:.15g}") for number in exact]
+    state = replace(state, value=(replace(numbers, value=rounded), scipen))
     info, cells = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
     return info, [replace(cell, value=None) if cell.value == b"nan" else cell for cell in cells]
 

@@ -21,6 +21,7 @@ from treesurr.tables.untyped.decoding import decoded
 from treesurr.tables.untyped.grid import Grid
 from treesurr.tables.untyped.layout import find_layout
 from treesurr.tables.untyped.numerals import is_numeral
+from treesurr.tables.untyped.row_names import has_row_names
 from treesurr.tables.untyped.spaced import split_aligned, tidied
 
 _DELIMITERS = ",;\t|"
@@ -46,32 +47,10 @@ def read_delimited(path: Path, options: ReadOptions) -> pd.DataFrame:
     grid = _split(path, text, delimiter)
     if delimiter == " " and len(set(grid.widths[grid.widths > 0])) > 1:
         grid = split_aligned(path, text, max(options.header_rows, default=None)) or grid
-    if options.header_rows in ((), (1,)) and _has_row_names(grid, text):
+    if options.header_rows in ((), (1,)) and has_row_names(grid, text):
         grid = _split(path, f'""{delimiter}{text.lstrip(" ")}', delimiter)
     check_shape(path, 1, int(grid.widths.max(initial=0)))
     return table_of(find_layout(grid, options), options, delimiter)
-
-
-def _has_row_names(grid: Grid, text: str) -> bool:
-    """Whether R's write.table has put each row's name first, with no cell above it.
-
-    A name may as well be lacking elsewhere, so the names must be quoted, or the rows' numbers.
-    """
-    width = int(grid.widths[0]) if len(grid) > 1 else 0
-    if not width or grid.widths[1] != width + 1:
-        return False
-    rows = grid.take(slice(1, None)).without_empty_rows()
-    # A delimiter that ends every row leaves the last cells empty.
-    if (rows.widths != width + 1).any() or not any(rows.column(width)):
-        return False
-    names = rows.column(0).tolist()
-    if re.match(r'"[^\r\n]*"(\r\n?|\n)"', text):
-        is_title = width == 1 and not names[0].isdigit()
-        return len(set(names)) == len(names) and not is_title
-    if width == 1 or names != list(map(str, range(1, len(rows) + 1))):
-        return False
-    caution("row-numbers-assumed", file=grid.path.name, rows=len(rows))
-    return True
 
 
 def _reader(text: str, delimiter: str, *, strict: bool) -> Any:

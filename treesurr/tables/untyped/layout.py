@@ -180,7 +180,7 @@ def _check_widths(table: Grid) -> None:
             f'"{table.path}" has {counted(int(rows.widths[first]), "cell")} on '
             f"{rows.quote(first)}, but {usual} on {table.quote(0)}, which names the columns. "
             f"Correct the line, or check {option('delimiter')} and {option('header_row')}."
-            + " If R wrote it, use row.names = FALSE."
+            + " If the first cells are R's row names, name their column, or use row.names = FALSE."
             * bool((rows.widths == usual + 1).all())
         )
 
