@@ -12,7 +12,7 @@ from treesurr.figures import Interval
 from treesurr.findings import wording
 from treesurr.findings.finding import Finding, Severity, by_severity
 
-DECOY = Finding.of("decoy", column="{s}|", score=0.314, outcome=Interval(0.0, -0.1, 0.1))
+DECOY = Finding.of("decoy", columns=["{s}|"], score=0.314, outcome=Interval(0.0, -0.1, 0.1))
 OPPOSED = trial().assign(y=lambda data: data.y - 6 * data.arm)
 
 

@@ -152,7 +152,7 @@ def test_a_reversal_is_named_with_an_example_that_is_true():
     (text,) = (text for text in endpoint.record.cautions if "reverses direction along s1" in text)
     named = [branch for branch in endpoint.rule.branches() if f"(leaf {branch.number})" in text]
     low, high = (branch.value for branch in named)
-    assert f"scores {low:g} if" in text
+    assert f"scores {low:g} (leaf {named[0].number}) if" in text
     assert ("score rises" in text) == (high < low)
 
 

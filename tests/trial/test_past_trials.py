@@ -26,7 +26,7 @@ def test_an_analysis_predicts_from_the_saved_record(cli):
     margin = np.sqrt(0.4**2 + (0.2 * distance) ** 2 + (1.959964**2 + 0.25**2) * error**2)
     assert found["predicted"]["effect"] == pytest.approx(0.9 + distance)
     assert found["predicted"]["ci"][0] == pytest.approx(0.9 + distance - margin)
-    assert "Past trials predict" in cli(*command).stdout
+    assert "line through 12 past trials" in " ".join(cli(*command).stdout.split())
     sized = cli("power", "e.json", "--effect", 1, "--clear-threshold", "--json").stdout
     assert json.loads(sized)["threshold_effect"] == LINE.threshold(1)
 

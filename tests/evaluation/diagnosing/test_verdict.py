@@ -61,7 +61,7 @@ def test_one_finding_against_decides_and_one_doubt_withholds_support():
     [
         ({"y": lambda d: d.y + 12 * d.arm}, "advice-bypassed"),
         ({"y": lambda d: d.y - 1.6 * d.arm}, "advice-confounded"),
-        ({"y": lambda d: d.y + noise(9)}, "advice-subjects"),
+        ({"y": lambda d: d.y + noise(12)}, "advice-subjects"),
     ],
 )
 def test_a_poor_verdict_names_the_next_step(change, advice):
@@ -70,7 +70,7 @@ def test_a_poor_verdict_names_the_next_step(change, advice):
 
 
 def test_the_subjects_that_would_decide_it_follow_the_closed_form():
-    data = trial(1500).assign(y=lambda d: d.y + noise(9))
+    data = trial(1500).assign(y=lambda d: d.y + noise(12))
     study, learner = study_of(data), ts.OutcomeLinear()
     found = ts.diagnose(learner.fit(study), study, n_refits=2)
     needed, entry = [], found.held_out
