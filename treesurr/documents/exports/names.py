@@ -4,10 +4,10 @@ import re
 import string
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from itertools import count, product
+from itertools import chain, count
 
 from treesurr.endpoint.rule import Variable
-from treesurr.tables.words import MISSING_WORDS, YES_NO, normalized
+from treesurr.tables.words import MISSING_WORDS, YES_NO, folded, normalized
 
 # SAS allows 32 characters, and a name may yet get a prefix and a number.
 _LONGEST_STEM = 26
@@ -47,11 +47,17 @@ def column_names(names: Sequence[str], is_legal: Callable[[str], object]) -> dic
     return {name: mapped.get(name, name) for name in names}
 
 
+def _forms(level: str) -> tuple[str, str]:
+    """With accented letters whole, and with combining accents. Exported code lists both."""
+    return unicodedata.normalize("NFC", level), unicodedata.normalize("NFD", level)
+
+
 def level_codes(variable: Variable) -> dict[str, int]:
-    """The code of each text that `score` accepts, normalized. A level like "N/A" means missing."""
+    """The code of each text that `score` accepts, folded. A level like "N/A" means missing."""
     if variable.kind == "yes-no":
         return YES_NO
-    codes = {normalized(level): code for code, level in enumerate(variable.levels)}
+    levels = enumerate(variable.levels)
+    codes = {folded(text): code for code, level in levels for text in _forms(level)}
     return {text: code for text, code in codes.items() if text not in MISSING_WORDS}
 
 
@@ -59,8 +65,8 @@ def spellings(variable: Variable) -> dict[str, int]:
     """`level_codes` for a language that can be trusted to lower A to Z, and no other letter."""
     codes = level_codes(variable)
     found = dict(codes)
-    for level, form in product(variable.levels, ("NFC", "NFD")):
-        tidy = unicodedata.normalize(form, " ".join(level.split()))
+    for level in chain.from_iterable(map(_forms, variable.levels)):
+        tidy = " ".join(level.split())
         for text in (tidy, tidy.lower(), tidy.upper(), tidy.capitalize(), tidy.title()):
             if normalized(text) in codes:
                 found[text.translate(_ASCII_LOWER)] = codes[normalized(text)]

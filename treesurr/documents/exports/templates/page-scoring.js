@@ -14,7 +14,7 @@ function score(row) {
 
 /** No stray spaces and no letter case. Going through capitals makes a sharp s "ss". */
 function fold(text) {
-  return String(text).normalize("NFC").trim().replace(/\s+/g, " ").toUpperCase().toLowerCase();
+  return String(text).trim().replace(/\s+/g, " ").toUpperCase().toLowerCase();
 }
 
 function cellOf(row, name) {
