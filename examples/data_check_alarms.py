@@ -1,6 +1,6 @@
 """How often the checks on a study's data speak, where they should and should not.
 
-python examples/data_check_alarms.py [REPLICATIONS]
+python examples/data_check_alarms.py [REPLICATIONS [CHECK]]
 """
 
 import sys
@@ -12,6 +12,7 @@ import pandas as pd
 import treesurr as ts
 from treesurr.errors import TreesurrError, collecting
 from treesurr.study.balance import FALSE_ALARM_RATE, balance_test
+from treesurr.study.dominance import dominating
 from treesurr.study.identifiers import check_different_people
 from treesurr.tables.missing_codes import likely_codes
 
@@ -50,6 +51,27 @@ def coded(rng: Random, n: int) -> bool:
     return bool(likely_codes(rng.lognormal(rng.uniform(0, 6), 1, n).round()))
 
 
+COLUMNS = {
+    "normal, mean 5 and sd 1": lambda rng, n: rng.normal(5, 1, n),
+    "lognormal costs, σ = 1": lambda rng, n: rng.lognormal(7, 1, n),
+    "lognormal costs, σ = 2": lambda rng, n: rng.lognormal(7, 2, n),
+    "earnings, 40% zero": lambda rng, n: rng.lognormal(9, 1, n) * (rng.random(n) > 0.4),
+    "earnings, 80% zero": lambda rng, n: rng.lognormal(9, 1, n) * (rng.random(n) > 0.8),
+    "overdispersed counts": lambda rng, n: 1.0 * rng.negative_binomial(0.5, 0.2, n),
+    "Pareto, index 1.5": lambda rng, n: rng.pareto(1.5, n),
+}
+
+
+def dominated(rng: Random, column: str, n: int, factor: float) -> bool:
+    """Whether any value is named or, if one that is not 0 is multiplied, whether that one is."""
+    values = COLUMNS[column](rng, n)
+    if factor == 1:
+        return bool(dominating(values))
+    slip = rng.choice(np.flatnonzero(values))
+    values[slip] *= factor
+    return slip in dominating(values)
+
+
 SETTINGS = {
     "randomized 1:1, 60 subjects": (imbalance, 60, (0.5, 0.5)),
     "randomized 1:1, 400": (imbalance, 400, (0.5, 0.5)),
@@ -63,11 +85,19 @@ SETTINGS = {
     "100 people twice, unnumbered, whole outcomes": (repeated, 100, 2, 0, False),
     "skewed counts without a code, 50": (coded, 50),
     "skewed counts without a code, 1,000": (coded, 1000),
+    **{
+        f"{column}, {n:,}, {kind}": (dominated, column, n, factor)
+        for column in COLUMNS
+        for kind, factor in (("no slip", 1), ("one × 1,000", 1000))
+        for n in (100, 1000)
+    },
 }
 
 if __name__ == "__main__":
     replications = int(sys.argv[1]) if len(sys.argv) > 1 else 5000
     for name, (check, *arguments) in SETTINGS.items():
+        if sys.argv[2:] not in ([], [check.__name__]):
+            continue
         rng = np.random.default_rng(2026)
         rate = np.mean([check(rng, *arguments) for _ in range(replications)])
         error = np.sqrt(rate * (1 - rate) / replications)

@@ -15,12 +15,12 @@ from treesurr.study.file.schema import ProtocolSection
         (
             made_up.gated_tree(),
             [
-                "If Died by 180 days is yes, the score is 0 (0% alive at 5 years). Otherwise, if "
+                "If Died by 180 days is yes, the score is 0. Otherwise, if "
                 "Rescue therapy is yes, the score is 0.25",
                 "the horizon, 1,825 days (5 years)",
                 "the landmark, 180 days",
             ],
-            "reaches leaf 2 and scores 0.7215 (72% alive at 5 years)",
+            "reaches leaf 2 and scores 0.7215.",
         ),
         (
             made_up.gated_linear(),
@@ -28,7 +28,7 @@ from treesurr.study.file.schema import ProtocolSection
             # 1400 − 8.5 × 100 + 2.25 × 90 − 310
             "('Score', '', '', '442.5')",
         ),
-        (made_up.gates_alone(), ["Otherwise it is 0.7 (70% event-free"], "scores 0.7"),
+        (made_up.gates_alone(), ["Otherwise it is 0.7."], "scores 0.7"),
     ],
     ids=["tree", "linear", "gates alone"],
 )
@@ -36,6 +36,8 @@ def test_the_protocol_and_the_example_state_what_comes_first(
     monkeypatch, endpoint, protocol, example
 ):
     monkeypatch.setattr(section, "objection", lambda _: [])
-    blocks = section.definition(SimpleNamespace(endpoint=endpoint, protocol=ProtocolSection()))
+    blocks = section.definition(
+        SimpleNamespace(endpoint=endpoint, protocol=ProtocolSection(), observed={})
+    )
     assert all(words in blocks[-1].lines[0] for words in protocol)
     assert example in str(blocks)

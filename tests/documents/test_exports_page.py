@@ -114,10 +114,10 @@ def test_a_reader_is_led_through_gates_and_tree(opened):
     enter(page, Overall="179,5", Died="no")
     assert result(page) == "No score Follow-up ends before the landmark, without an event."
     enter(page, Died="yes")
-    assert result(page) == "0 0% alive at 5 years Gate 1: Died by 180 days is yes."
+    assert result(page) == "0 Gate 1: Died by 180 days is yes."
     assert page.locator(".idle").count() == 4
     enter(page, Overall="400", Rescue="no", Time="400", C="3,01")
-    assert result(page).startswith("0.7215 72% alive at 5 years Leaf 2: ")
+    assert result(page).startswith("0.7215 Leaf 2: ")
     enter(page, C="3000")
     assert result(page).endswith("Outside the range seen in learning: C-reactive protein.")
     for bad, remark in (("1,825", "1825 or 1.825"), ("<5", "not a number"), ("1e999", "finite")):
@@ -132,10 +132,10 @@ def test_a_formula_shows_each_term_s_part_and_its_limits(opened):
     page = opened(made_up.gated_linear())
     enter(page, Overall="400", Rescue="no", Time="90", Progression="0 (event)", C="2")
     assert page.locator(".term td:last-child").all_inner_texts() == ["-17", "202.5", "-310"]
-    assert result(page).startswith("1275.5 1,276 days")
+    assert result(page).startswith("1275.5 The score")
     enter(page, C="200")
     assert page.inner_text("#total") == "-407.5"
-    assert result(page).startswith("180 180 days The formula's sum is beyond its lower limit")
+    assert result(page).startswith("180 The formula's sum is beyond its lower limit")
 
 
 def test_a_point_table_shows_each_item_s_points_and_their_total(opened):
@@ -149,7 +149,7 @@ def test_a_point_table_shows_each_item_s_points_and_their_total(opened):
     page = opened(point_tables.gated())
     enter(page, Overall="400", Rescue="no", Time="400", C="3")
     assert page.inner_text("#total") == "13"
-    assert result(page).startswith("1 100% alive at 5 years") and "upper limit" in result(page)
+    assert result(page).startswith("1 ") and "upper limit" in result(page)
     enter(page, Rescue="yes")
     assert result(page).startswith("0.25 ") and page.inner_text("#total") == ""
 

@@ -57,7 +57,7 @@ def test_the_diagram_has_a_small_tree_for_each_item_with_its_bands_in_order():
 def test_the_diagram_asks_the_gates_above_the_items():
     svg = ts.render(point_tables.gated()).svg
     stop, onward = small_trees(svg)["Gate 1: Died by 180 days?"]
-    assert (stop, onward) == ("yes Stop: score 0 0% alive at 5 years", "no Ask gate 2")
+    assert (stop, onward) == ("yes Stop: score 0", "no Ask gate 2")
     assert corners(groups(svg)["tree_0_0"])[1] < corners(groups(svg)["tree_1_0"])[1]
 
 

@@ -137,8 +137,9 @@ def test_the_text_states_gates_landmark_and_horizon():
     shown = " ".join(str(gated_tree()).split())
     for words in (
         "behind 2 gates",
-        "Gate 1 0 0% alive at 5 years 10 4.5% 5.6% Died by 180 days is yes",
-        "Leaf 2 0.7215 72% alive at 5 years",
+        "Gate 1 0 10 4.5% 5.6% Died by 180 days is yes",
+        "Leaf 2 0.7215 ",
+        "on the scale of the chance of being alive",
         "Event by 180 days (Progression censored = 0) is yes",
         "the horizon, 1,825 days (5 years)",
     ):
@@ -164,7 +165,9 @@ def test_a_score_is_put_in_its_own_terms(label, unit, measure, horizon, score, w
     timed = EventTime(time="t", event=STATUS, events=[2], landmark=1)
     rule = TreeRule(variables=(), tree=Leaf(value=score), event_times=[timed])
     endpoint = surviving(rule, measure, horizon, Column(name="t", label=label, unit=unit))
-    assert meaning(score, rule, endpoint.description) == words
+    as_means = endpoint.description.model_copy(update={"leaf_means": True})
+    assert meaning(score, rule, as_means) == words
+    assert meaning(score, rule, endpoint.description) == ""
 
 
 @pytest.mark.parametrize("endpoint", [gated_tree(), gated_linear()], ids=["tree", "linear"])

@@ -59,3 +59,12 @@ def test_refusals():
     ]:
         with pytest.raises(ts.TreesurrError, match=message):
             ts.power(endpoint, effect=effect, clear_threshold=True)
+
+
+def test_a_threshold_beyond_the_outcome_s_range_is_none():
+    endpoint = endpoint_with(LINE.model_copy(update={"centre": 3.0}))
+    assert LINE.model_copy(update={"centre": 3.0}).threshold(1) > 1
+    binary = endpoint.description.outcome.model_copy(update={"low": 0.0, "high": 1.0})
+    description = endpoint.description.model_copy(update={"outcome": binary})
+    with pytest.raises(ts.TreesurrError, match="no threshold effect"):
+        ts.power(replace(endpoint, description=description), effect=0.5, clear_threshold=True)

@@ -11,6 +11,7 @@ from treesurr.endpoint.fingerprint import fingerprint_of
 from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.report import describe
 from treesurr.endpoint.rule import Rule
+from treesurr.endpoint.survival_text import scores_are_means
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
 from treesurr.findings.finding import Finding
@@ -37,6 +38,11 @@ class Endpoint:
     rule: Rule
     description: Description
     record: Record
+
+    def __post_init__(self) -> None:
+        if self.description.survival and self.description.leaf_means is None:
+            known = {"leaf_means": scores_are_means(self.rule, self.record.method)}
+            object.__setattr__(self, "description", self.description.model_copy(update=known))
 
     @property
     def variables(self) -> list[str]:

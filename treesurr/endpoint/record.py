@@ -75,13 +75,18 @@ class SurvivalScale(Frozen):
 
 
 class Description(Frozen):
-    """The words and summaries that let a reader make sense of the rule."""
+    """The words and summaries that let a reader make sense of the rule.
+
+    `leaf_means` says whether each score is its own subjects' mean outcome. It is not stored:
+    `Endpoint` works it out from the method.
+    """
 
     outcome: Column
     columns: tuple[Column, ...] = ()
     treated: Arm
     control: Arm
     survival: SurvivalScale | None = None
+    leaf_means: bool | None = Field(default=None, exclude=True)
 
     @property
     def largest_effect(self) -> float:

@@ -3,7 +3,7 @@
 from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.text import harmless, titled
 from treesurr.errors import counted
-from treesurr.findings.finding import Finding, by_severity
+from treesurr.findings.finding import Finding, Severity, by_severity
 
 _FACTS = {
     "model": "",
@@ -35,8 +35,8 @@ def verdict_text(record: Record, *, brief: bool = False) -> str:
     absent = "This endpoint was never judged on held-out subjects"
     if is_from_before_verdicts(record):
         absent = "The version that wrote this endpoint stored no verdict"
-    against = [each for each in by_severity(*record.cautions) if each.side == "against"]
-    recorded = f" Its record cautions: {against[0]}" if against else ""
+    grave = [each for each in by_severity(*record.cautions) if each.severity >= Severity.BIAS]
+    recorded = f" Its record cautions: {grave[0]}" if grave else ""
     return harmless(f"Verdict: none. {absent}.{recorded}")
 
 

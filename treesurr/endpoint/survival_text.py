@@ -16,12 +16,18 @@ _NOT_ONLY_DEATH = {
     *("cardiovascular", "cv", "cardiac", "cancer", "specific", "related", "due", "from", "cell"),
     *("pfs", "dfs", "efs", "rfs", "mace", "hospitalization", "hospitalisation", "failure"),
 }
+_BY_LEAF_MEANS = {"outcome-tree", "single-tree", "gates-alone"}
+
+
+def scores_are_means(rule: Rule, method: str) -> bool:
+    """Whether every score is its subjects' mean outcome. A second gate's may be merely stated."""
+    return method in _BY_LEAF_MEANS and len(rule.gates) <= 1
 
 
 def meaning(score: float, rule: Rule, description: Description) -> str:
-    """A score in its own terms, rounded: "72% alive at 5 years". Empty if it has no such terms."""
+    """A leaf's mean in its own terms, rounded: "72% alive at 5 years". Empty for other scores."""
     scale, unit = description.survival, description.outcome.unit
-    if scale is None:
+    if scale is None or not description.leaf_means:
         return ""
     if scale.measure == "rmst":
         rounded = f"{score:,.0f}" if abs(score) >= 100 else plain(score, 3)
@@ -64,6 +70,8 @@ def scale_sentences(rule: Rule, description: Description) -> list[str]:
     what = f"the chance of being {state} at the horizon, {when}"
     if scale.measure == "rmst":
         what = f"the restricted mean time {state} up to the horizon, {when}"
+    if not description.leaf_means:
+        what = f"on the scale of {what}"
     return [
         f"The score is {what}, from what is known by the landmark, {moment(scale.landmark, unit)}.",
         "It is fitted to compare arms, and is not one subject's prognosis.",

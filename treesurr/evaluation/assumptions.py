@@ -3,12 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import stats
 
 from treesurr import progress
-from treesurr.arrays import Flags, Floats
-from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.arrays import Floats
 from treesurr.estimation.estimator import LeastSquares, NotEstimable
+from treesurr.estimation.losses import MissingShares, gate_loss_cautions, missing_shares
 from treesurr.evaluation.effects import two_digits
 from treesurr.figures import Interval, p_text
 from treesurr.findings.finding import Finding
@@ -45,22 +44,6 @@ class BiasBound:
     def at(self, partial_r2: float) -> float:
         """The bound at a given k."""
         return float(self.scale * np.sqrt(partial_r2))
-
-
-@dataclass(frozen=True)
-class MissingShares:
-    """The share of each arm that lacks `what`, and the test that the shares are equal."""
-
-    what: str
-    treated: float
-    control: float
-    p_value: float
-
-    def __str__(self) -> str:
-        return (
-            f"{self.what[0].upper()}{self.what[1:]} is missing for {self.treated:.1%} of the "
-            f"treated and {self.control:.1%} of the controls ({p_text(self.p_value)})."
-        )
 
 
 @dataclass(frozen=True)
@@ -115,6 +98,9 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
     if direct is not None and direct.p_value < LEVEL:
         cautions.append(Finding.of("direct-effect", effect=direct.effect, p_value=direct.p_value))
     cautions += [Finding.of("dropout-differs", shares=x) for x in dropout if x.p_value < LEVEL]
+    cautions += gate_loss_cautions(study)
+    if trial is not None:
+        cautions += [each.within("Validation trial") for each in gate_loss_cautions(trial)]
     overlap = None
     if not study.randomized:
         propensity = nuisances_of(study, None, seed).propensity
@@ -191,21 +177,8 @@ def _dropout(study: Study) -> tuple[MissingShares, ...]:
     if study.dropped_out:
         everyone = replace(stack([cohort, study.dropped_out]), clustered=cohort.clustered)
         lost = np.arange(len(everyone)) >= len(cohort)
-        found.append(_compared(f"{lacked} surrogate", everyone, lost))
+        found.append(missing_shares(f"{lacked} surrogate", everyone, lost))
     if 0 < cohort.has_outcome.sum() < len(cohort):
         what = f"the outcome, among those with {had} surrogate,"
-        found.append(_compared(what, cohort, ~cohort.has_outcome))
+        found.append(missing_shares(what, cohort, ~cohort.has_outcome))
     return tuple(found)
-
-
-def _compared(what: str, cohort: Cohort, lost: Flags) -> MissingShares:
-    """By Fisher's exact test, or with strata or clusters as any effect is."""
-    subjects = AnalysisSet.of(replace(cohort, weight=np.ones(len(cohort))))
-    counts = [np.bincount(lost[arm], minlength=2) for arm in (subjects.treated, ~subjects.treated)]
-    p_value = (
-        stats.fisher_exact(counts).pvalue
-        if subjects.is_simple
-        else subjects.effect(lost * 1.0).p_value
-    )
-    treated, control = (float(arm[1] / arm.sum()) for arm in counts)
-    return MissingShares(what, treated, control, float(p_value))

@@ -11,6 +11,7 @@ from sklearn.base import clone
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number, counted
+from treesurr.learners.describing import outcome_range
 from treesurr.learners.index import SurrogateIndex
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import Shortcuts, families_without_outcomes, nuisances_of
@@ -44,6 +45,7 @@ class HeldOut:
     design: str
     unseen_trials: bool
     shortcuts: Shortcuts | None
+    outcome_range: float = np.inf
 
     def of(self, methods: Sequence[str]) -> "HeldOut":
         """With these methods alone."""
@@ -100,6 +102,7 @@ def score_held_out(
         fits={name: [fits[i] for fits, _ in results] for i, name in enumerate(learners)},
         design=design,
         shortcuts=shortcuts,
+        outcome_range=outcome_range(judged if joint is not None else study),
         unseen_trials=all(
             learn is None or not np.isin(everyone.trial[held], everyone.trial[learn]).any()
             for learn, held in splits

@@ -14,7 +14,13 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, check_number, collecting, pass_on
-from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
+from treesurr.estimation.losses import gate_loss_cautions
+from treesurr.learners.describing import (
+    describe_on,
+    direction_cautions,
+    nuisance_cautions,
+    scale_cautions,
+)
 from treesurr.learners.learned_effects import learned_effects
 from treesurr.learners.monotone import reversal_cautions
 from treesurr.nuisance.fitted import Estimate, Shortcuts
@@ -60,8 +66,9 @@ class Learner(BaseEstimator):
             pass_on(*direction_cautions(study, rule), *scale_cautions(study, rule))
             pass_on(*reversal_cautions(rule, description))
             for estimate in solution.nuisances.values():
-                pass_on(*estimate.cautions)
+                pass_on(*nuisance_cautions(study, estimate.cautions))
             _caution_if_constant(rule, solution.why_constant)
+            pass_on(*([] if shortcuts else gate_loss_cautions(study)))
             effects = None if shortcuts else learned_effects(study, rule)
         record = Record(
             method=self.method,

@@ -1,6 +1,7 @@
 """The summaries of the learning data that go with a rule. None is one subject's value."""
 
 import math
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from treesurr.endpoint.record import Arm, Column, Description
 from treesurr.endpoint.rule import Rule
 from treesurr.estimation.analysis_set import AnalysisSet
 from treesurr.estimation.estimator import NotEstimable
-from treesurr.findings.finding import Finding
+from treesurr.findings.finding import Finding, has_code
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.nuisance.linear import is_binary
 from treesurr.study.cohort import Cohort
@@ -31,6 +32,13 @@ def describe_on(study: Study, rule: Rule) -> Description:
         control=_arm(study, rule, 0, study.control_name),
         survival=study.survival.scale if study.survival else None,
     )
+
+
+def outcome_range(study: Study) -> float:
+    """The width of the outcome's range, which no difference between arms can exceed."""
+    if study.survival:
+        return study.survival.limits[1]
+    return float(np.ptp(study.cohort.outcome[study.cohort.has_outcome]))
 
 
 def _with_range(study: Study, name: str) -> Column:
@@ -104,6 +112,12 @@ def direction_cautions(study: Study, rule: Rule) -> list[Finding]:
         if on_outcome * on_score < 0 and subjects.effect(cohort.outcome).interval.excludes_zero:
             return [Finding.of("wrong-way", score=on_score, outcome=on_outcome)]
     return []
+
+
+def nuisance_cautions(study: Study, cautions: Iterable[Finding]) -> list[Finding]:
+    """A model's cautions, except one that would blame the surrogates for a typing slip."""
+    slipped = has_code(study.cautions, "value-dominates")
+    return [each for each in cautions if not (slipped and each.code == "outcome-hardly-predicted")]
 
 
 def scale_cautions(study: Study, rule: Rule) -> list[Finding]:

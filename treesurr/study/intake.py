@@ -12,10 +12,11 @@ from treesurr.endpoint.arithmetic import event_flags
 from treesurr.endpoint.gates import UNKNOWN
 from treesurr.endpoint.record import RowCount
 from treesurr.endpoint.variable import Variable
-from treesurr.errors import TreesurrError, caution, counted
+from treesurr.errors import TreesurrError, caution, counted, pass_on
 from treesurr.study.arms import Arms
 from treesurr.study.cohort import Cohort
 from treesurr.study.covariates import Covariate, encode_covariates
+from treesurr.study.dominance import dominance_cautions, numeric_covariates
 from treesurr.study.gates import Gating
 from treesurr.study.retention import retained
 from treesurr.study.roles import read_variable
@@ -145,6 +146,7 @@ def take_in(
         caution("covariates-imputed", outcome_table=arms is None, columns=told)
     if told := _gaps({v.name: gaps[:, j] for j, v in enumerate(reading.surrogates)}, kept):
         caution("surrogates-imputed", outcome_table=arms is None, columns=told)
+    pass_on(*dominance_cautions(frame, _fitted_columns(everyone, kept, reading)))
     enrolled, cohort = everyone.take(~elsewhere), everyone.take(kept)
     if gating.stated or reading.impute:
         cohort = retained(enrolled, kept[~elsewhere], gate[~elsewhere], gating, arms)
@@ -158,6 +160,14 @@ def _follow_up(frame: pd.DataFrame, gating: Gating) -> tuple[Floats, Floats]:
     outcome = gating.survival.outcome
     time = read_variable(frame, Variable(name=outcome.time))
     return time, event_flags(outcome, read_variable(frame, outcome.event))
+
+
+def _fitted_columns(everyone: Cohort, kept: Flags, reading: Measurements) -> dict[str, Floats]:
+    """The numbers that enter a fit, NaN in other rows. A time enters only up to the horizon."""
+    columns = {} if reading.gating.survival else {reading.outcome.name: everyone.outcome}
+    columns |= {v.name: everyone.surrogates[:, j] for j, v in enumerate(reading.surrogates)}
+    columns |= numeric_covariates(everyone.covariates, reading.covariates)
+    return {name: np.where(kept, values, np.nan) for name, values in columns.items()}
 
 
 def _gaps(gaps: dict[str, Flags], kept: Flags) -> dict[str, int]:

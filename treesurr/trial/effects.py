@@ -11,6 +11,7 @@ from treesurr.study.study import Study
 from treesurr.trial.accounting import caution_on_missing, check_scored
 from treesurr.trial.forecasting import Forecaster
 from treesurr.trial.imputing import Strategy, completed_tables, has_gaps
+from treesurr.trial.slips import caution_on_slips
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 
@@ -41,6 +42,7 @@ def effects_in(
     by_table = [table.contrast() for table in tables]
     found = pooled(by_table)
     caution_on_missing(trial, tables[0], imputing=strategy is not None)
+    caution_on_slips(trial, strategy.auxiliary if strategy else (), study)
     trial.design.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
     if trial.plan.cluster:
         caution_on_clusters(found.df, "The trial")

@@ -27,7 +27,8 @@ class Threshold:
                 "The endpoint's record has no evidence across trials, so there is no threshold "
                 'effect to clear. It comes from treesurr run on a study with "trial".'
             )
-        if relation.line.slope_low <= 0:
+        reach, direction = endpoint.description.largest_effect, -1 if effect < 0 else 1
+        if relation.line.slope_low <= 0 or relation.line.threshold_within(reach, direction) is None:
             raise TreesurrError(
                 "The past trials give no threshold effect: however large the effect on the "
                 "endpoint, they do not assure a like effect on the outcome."

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from treesurr.documents.exports.cases import check_cases
@@ -97,9 +98,15 @@ def _check_cases(folder: Path, endpoint: Endpoint) -> Check:
 
 
 def _forms(endpoint: Endpoint, language: str) -> list[str]:
-    """The fresh export; and also without its verdict, if the endpoint's version wrote none."""
-    code = export(endpoint, language)
-    return [code, _VERDICT.sub("", code)] if is_from_before_verdicts(endpoint.record) else [code]
+    """The fresh export; and for an endpoint of version 0.1 or 0.2, that version's own wording.
+
+    It had no verdict, and worded every score as a leaf's mean.
+    """
+    forms = [export(endpoint, language)]
+    if is_from_before_verdicts(endpoint.record):
+        as_means = endpoint.description.model_copy(update={"leaf_means": True})
+        forms.append(_VERDICT.sub("", export(replace(endpoint, description=as_means), language)))
+    return forms
 
 
 def _check_code(folder: Path, endpoint: Endpoint) -> Check:

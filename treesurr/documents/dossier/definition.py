@@ -39,6 +39,11 @@ _BY_POINTS = (
     "Each item gives whole points for one measurement, and their total gives the score. The file "
     "scoring-sheet.pdf is a form for doing this by hand, with the score for every total."
 )
+_OBSERVED = (
+    " Observed is the estimate at the horizon from the Kaplan-Meier curve of the subjects who end "
+    "there, in both arms together."
+)
+_BY_SCORE = " The section on the time to the event sets the scores beside the observed figures."
 _NO_UNIT = "none given"
 _ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
 _NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
@@ -53,7 +58,7 @@ def definition(evidence: Evidence) -> list[Block]:
         return [*blocks, Panel((f"Score = {plain(score)}",)), Paragraph(_NOTHING_TO_DEFINE)]
     return [
         *blocks,
-        *_rule(endpoint),
+        *_rule(endpoint, evidence.observed),
         *_directions(endpoint),
         Heading("Measurements and units"),
         _measurements(endpoint),
@@ -67,7 +72,7 @@ def definition(evidence: Evidence) -> list[Block]:
     ]
 
 
-def _rule(endpoint: Endpoint) -> list[Block]:
+def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
     rule, description = endpoint.rule, endpoint.description
     opening = (
         f"The endpoint is a {rule_text.shape(rule)}. It gives each subject a score on the scale "
@@ -78,6 +83,7 @@ def _rule(endpoint: Endpoint) -> list[Block]:
     if rule.gates:
         opening += " A gate is a question that is asked first, and whose yes fixes the score."
     if not rule.branches():
+        opening += _BY_SCORE * bool(scale)
         if rule.unit and rule.parts:
             return [Paragraph(f"{opening} {_BY_POINTS}"), *_items(rule, description)]
         return [Paragraph(opening), Panel(tuple(rule_text.formula(rule, description)))]
@@ -85,7 +91,7 @@ def _rule(endpoint: Endpoint) -> list[Block]:
     return [
         Paragraph(f"{opening} The diagram and the rule table say the same thing."),
         *(_figure(part, len(parts)) for part in parts),
-        _rule_table(rule, description),
+        _rule_table(rule, description, observed),
     ]
 
 
@@ -133,16 +139,14 @@ def _figure(part: Part, n_parts: int) -> Figure:
     )
 
 
-def _rule_table(rule: Rule, description: Description) -> Table:
+def _rule_table(rule: Rule, description: Description, observed: dict[str, float]) -> Table:
     leaves = rule_text.rule_table(rule, description)
     counts = ("Subjects", "Share of treated", "Share of control") if leaves[0].shares else ()
     rows: tuple[tuple[Cell, ...], ...] = tuple(
         (
             rule_text.place(leaf.number) if rule.gates else str(leaf.number),
             (leaf.conditions[0], *(f"and {other}" for other in leaf.conditions[1:])),
-            (leaf.score, words)
-            if (words := meaning(leaf.value, rule, description))
-            else leaf.score,
+            _score_cell(leaf, meaning(leaf.value, rule, description), observed),
             *([f"{leaf.subjects:,}", *(share for _, share in leaf.shares)] if counts else []),
         )
         for leaf in leaves
@@ -159,8 +163,15 @@ def _rule_table(rule: Rule, description: Description) -> Table:
             *[1.15] * len(counts),
         ),
         "llr" + "r" * len(counts),
-        note=f"{record_text.learned_from(description)} A share is of that arm's subjects.",
+        note=f"{record_text.learned_from(description)} A share is of that arm's subjects."
+        + _OBSERVED * bool(observed),
     )
+
+
+def _score_cell(leaf: rule_text.LeafRow, words: str, observed: dict[str, float]) -> Cell:
+    figure = observed.get(rule_text.place(leaf.number))
+    lines = [*filter(None, [words]), *([] if figure is None else [f"observed {plain(figure, 3)}"])]
+    return (leaf.score, *lines) if lines else leaf.score
 
 
 def _directions(endpoint: Endpoint) -> list[Block]:

@@ -69,6 +69,15 @@ class Evidence:
         return {by: (curves, plot_curves(curves)) for by, curves in both.items() if curves.groups}
 
     @cached_property
+    def observed(self) -> dict[str, float]:
+        """For a time to an event, each leaf's own estimate at the horizon, where it has one."""
+        if self.study.survival is None or not (leaves := self.endpoint.rule.branches()):
+            return {}
+        table = curves_by_score(self.endpoint, self.study, len(leaves)).table.set_index("group")
+        estimates = table[self.study.survival.scale.measure].dropna()
+        return {str(place): float(value) for place, value in estimates.items()}
+
+    @cached_property
     def timings(self) -> dict[str, tuple[Timing, Picture]]:
         """The comparisons of "landmarks" and of "timing" that were made, each with its plot."""
         both = {"landmarks": (self.landmarks, plot_landmarks), "timing": (self.timing, plot_timing)}

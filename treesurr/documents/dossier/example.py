@@ -13,7 +13,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.parts import Answer, Term
 from treesurr.endpoint.record import Column, Description
 from treesurr.endpoint.rule import Rule, Variable
-from treesurr.endpoint.survival_text import meaning, with_meaning
+from treesurr.endpoint.survival_text import with_meaning
 from treesurr.figures import plain
 
 
@@ -133,8 +133,6 @@ def _through_formula(rule: Rule, description: Description) -> list[Block]:
     header = ("Term", "Subject's value", "Coefficient", "Adds")
     caption, last = "Scoring a made-up subject.", len(rows) - 1
     notes = [f"{question} No." for question in _gate_questions(rule, description)]
-    if words := meaning(score, rule, description):
-        notes.append(f"The score stands for {words}.")
     widths, note = (3.5, 2, 1.4, 1.6), " ".join(notes)
     return [Table(caption, header, tuple(rows), widths, "lrrr", note=note, strong=last)]
 

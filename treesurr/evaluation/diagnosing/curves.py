@@ -122,7 +122,7 @@ def curves_by_arm(study: Study) -> Curves:
     return _curves(study, groups, from_landmark=False)
 
 
-def curves_by_score(endpoint: Endpoint, study: Study) -> Curves:
+def curves_by_score(endpoint: Endpoint, study: Study, most_leaves: int = MOST_LEAVES) -> Curves:
     """Those event-free at the landmark whose own measurements give a score, from the landmark."""
     followed, rule = _followed(study), endpoint.rule
     scores = scores_on(rule, study, followed)
@@ -132,7 +132,7 @@ def curves_by_score(endpoint: Endpoint, study: Study) -> Curves:
         rule_text.place(-number): scored & (followed.gate == number)
         for number in range(2, len(rule.gates) + 1)
     }
-    if 0 < len(rule.branches()) <= MOST_LEAVES:
+    if 0 < len(rule.branches()) <= most_leaves:
         leaves = leaves_on(rule, study, followed)
         members |= {
             rule_text.place(leaf + 1): passing & (leaves == leaf) for leaf in range(rule.size)

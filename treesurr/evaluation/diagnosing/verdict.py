@@ -40,8 +40,15 @@ def verdict_on(
         findings.append(Finding.of("verdict-direct-effect"))
     if decoys := [response.surrogate for response in stress.decoys if response.is_pure]:
         findings.append(Finding.of("verdict-decoy", columns=decoys))
-    if codes := [each.code for each in cautions if each.severity is Severity.BIAS]:
+    biases = [each for each in cautions if each.severity is Severity.BIAS]
+    if codes := [each.code for each in biases if each.code != "value-dominates"]:
         findings.append(Finding.of("verdict-bias", codes=codes))
+    if slips := [each.facts for each in biases if each.code == "value-dominates"]:
+        # Any other cause that the figures suggest may be the slip's doing.
+        columns = list(dict.fromkeys(slip["column"] for slip in slips))
+        cells = [f'"{slip["column"]}" in {slip["row"]}' for slip in slips]
+        findings.append(Finding.of("verdict-dominated", columns=columns))
+        return Verdict(tuple(findings), (Finding.of("advice-dominated", cells=cells),))
     verdict, bypassed = Verdict(tuple(findings)), bool(direct and direct.effect.excludes_zero)
     deciding = [each for each in findings if each.side == verdict.side]
     advice = (_advice(each, entry, standings, bypassed) for each in deciding)

@@ -1,6 +1,7 @@
 """Judging a score on several trials."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from treesurr.errors import (
     pass_on,
 )
 from treesurr.estimation.analysis_set import AnalysisSet
+from treesurr.estimation.losses import gate_loss_cautions
 from treesurr.evaluation.held_out import HeldOut
 from treesurr.evaluation.meta.association import WHY_NO_R2, Association
 from treesurr.evaluation.meta.result import MetaAnalysis
@@ -20,6 +22,7 @@ from treesurr.evaluation.meta.scores import by_column, by_endpoint, by_refits
 from treesurr.evaluation.meta.trial_effects import TrialEffects, trial_effects
 from treesurr.findings.finding import Finding
 from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.describing import outcome_range
 from treesurr.parallel import single_threaded
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study, check_study
@@ -76,7 +79,10 @@ def meta_analyze(
                 f"surrogate; got {type(score).__name__}."
             )
         association = Association.of(_effects(cohort, scores.values))
+        reach = outcome_range(study) if scores.judged.on_outcome_scale else np.ptp(scores.values)
+        association = replace(association, reach=float(reach))
         pass_on(*_on_the_study(study, cohort), *_on_the_fit(association))
+        pass_on(*(distortions := _distortions(study)))
     return MetaAnalysis(
         association,
         names=tuple(study.trial_names[code] for code in association.trials.codes),
@@ -84,7 +90,7 @@ def meta_analyze(
         scale=study.survival.scale if study.survival else None,
         design=scores.design,
         judged=scores.judged,
-        flattered=scores.flattered or not study.randomized,
+        flattered=scores.flattered or not study.randomized or bool(distortions),
         cautions=tuple(cautions),
     )
 
@@ -96,7 +102,7 @@ def associations(held: HeldOut) -> dict[str, Association | None]:
     """
     possible = held.unseen_trials and held.outcome_seen and held.randomized
     return {
-        name: Association.of(_effects(held.cohort, scores))
+        name: replace(Association.of(_effects(held.cohort, scores)), reach=held.outcome_range)
         if possible and all(fit.variables for fit in fits if isinstance(fit, Endpoint))
         else None
         for (name, fits), scores in zip(held.fits.items(), held.scores.T, strict=True)
@@ -118,6 +124,12 @@ def _on_the_study(study: Study, judged: Cohort) -> list[Finding]:
     if _NAMES_OF_CENTRES.search(study.trial or ""):
         cautions.append(Finding.of("trials-are-centres", column=study.trial))
     return cautions
+
+
+def _distortions(study: Study) -> list[Finding]:
+    """What can move both effects of a trial together, and so flatter the score."""
+    slips = [each for each in study.cautions if each.code == "value-dominates"]
+    return [*slips, *gate_loss_cautions(study)]
 
 
 def _on_the_fit(association: Association) -> list[Finding]:

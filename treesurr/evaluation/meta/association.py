@@ -36,6 +36,7 @@ class Association:
     """The model of `bivariate.py` for these trials. Where there is an `obstacle`, R² is None.
 
     On the boundary REML's own R² is 1 or undefined, so `r2` is the posterior's median instead.
+    No effect on the score can exceed `reach`.
     """
 
     trials: TrialEffects
@@ -44,6 +45,7 @@ class Association:
     posterior: Posterior | None = None
     r2: float | None = None
     r2_ci: tuple[float, float] | None = None
+    reach: float = math.inf
 
     @classmethod
     def of(cls, trials: TrialEffects) -> "Association":
@@ -82,7 +84,8 @@ class Association:
 
     def threshold(self, direction: int) -> float | None:
         """The threshold effect for a rise (1) or fall (−1) in the outcome. It needs an R²."""
-        return None if self.obstacle or not self.line else self.line.threshold(direction)
+        line = None if self.obstacle else self.line
+        return line.threshold_within(self.reach, direction) if line else None
 
     @property
     def direction(self) -> int:

@@ -69,6 +69,11 @@ class Line(Frozen):
             distance = (root - slope * level) / (slope**2 - doubt**2)
         return self.centre + direction * math.copysign(1, self.slope) * distance
 
+    def threshold_within(self, reach: float, direction: int) -> float | None:
+        """`threshold`, or none if it is beyond `reach`, the largest effect that is possible."""
+        found = self.threshold(direction)
+        return found if found is not None and abs(found) <= reach else None
+
     @property
     def _slopes(self) -> tuple[float, float]:
         return self.slope_low, self.slope_high

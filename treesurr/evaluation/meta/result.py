@@ -205,8 +205,10 @@ class MetaAnalysis:
         def beyond(direction: int) -> str:
             assert association.line is not None
             side = "above" if direction * association.line.slope > 0 else "below"
-            value = plain(association.threshold(direction) or 0.0, 3)
-            return f"{side} {value} predicts a {'rise' if direction > 0 else 'fall'}"
+            value, change = association.threshold(direction), "rise" if direction > 0 else "fall"
+            if value is None:
+                return f"that predicts a {change} would be beyond the score's range"
+            return f"{side} {plain(value, 3)} predicts a {change}"
 
         return (
             f"The threshold effect is {plain(self.threshold_effect, 3)}: a true effect on the "
