@@ -29,7 +29,7 @@ def codes(findings):
 
 def test_an_arm_that_loses_all_who_stop_is_told_everywhere_and_not_supported():
     study = study_of(table(lost=(0, 120)))
-    with pytest.warns(ts.TreesurrWarning, match='None of the 120 subjects of arm "1"'):
+    with pytest.warns(ts.TreesurrWarning, match='None of the 120 subjects of arm "Treated"'):
         endpoint = ts.OutcomeLinear().fit(study).endpoint_
     verdict = ts.diagnose(endpoint, study, n_refits=2).verdict
     assert codes(verdict.findings) == ["verdict-consistent", "verdict-bias"]
@@ -52,7 +52,7 @@ def test_a_validation_trial_is_checked_too():
 def test_unequal_loss_is_tested_by_fisher_s_test(lost, counts):
     (found,) = gate_loss_cautions(study_of(table(lost=lost)))
     assert found.code == "gate-outcomes-lost"
-    assert found.facts["shares"]["p_value"] == pytest.approx(fisher_exact(counts).pvalue, abs=0)
+    assert found.facts["shares"]["p_value"] == pytest.approx(fisher_exact(counts).pvalue, 1e-6, 0)
 
 
 def test_equal_loss_a_stated_score_and_a_trial_without_outcomes_draw_no_caution():

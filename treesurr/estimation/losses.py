@@ -104,7 +104,7 @@ def _if_unequal(what: str, cohort: Cohort, lost: Flags) -> MissingShares | None:
     if lost[both].all() or not lost[both].any():
         return None
     cohort, lost = cohort.take(both), lost[both]
-    # The robust test for strata and clusters is too ready where few are lost, so Fisher's must agree.
+    # With few lost, the robust test for strata and clusters rejects too often. Fisher's must agree.
     unstratified = replace(cohort, stratum=np.zeros_like(cohort.stratum), clustered=False)
     try:
         tests = [missing_shares(what, each, lost) for each in (cohort, unstratified)]

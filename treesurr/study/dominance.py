@@ -13,8 +13,8 @@ from treesurr.tables.columns import find_column, row_name
 from treesurr.tables.missing_codes import likely_codes
 
 MOST_SLIPS = 3  # Looking for a few at once keeps one from hiding another.
-LEAST_GAP = 5
-LEVEL = 0.001
+LEAST_GAP = 12  # Real liver tests have had one patient ten times as far out as any other.
+LEVEL = 0.01
 FEWEST_IN_TAIL = 8
 LEAST_SLOPE = 0.5  # About a normal distribution's. Tied values would otherwise give a flat tail.
 
