@@ -45,3 +45,4 @@ def test_the_simulation_of_the_data_checks_runs_and_finds_plain_faults():
     assert not example["imbalance"](rng, 400, (0.5, 0.5))
     assert example["repeated"](rng, 100, 2, 0, numbered=True)
     assert not example["coded"](rng, 50)
+    assert example["dominated"](rng, "normal, mean 5 and sd 1", 100, 1000)
