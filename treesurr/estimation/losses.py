@@ -69,7 +69,7 @@ def _on_outcomes(study: Study) -> Iterator[Finding]:
     cohort = study.cohort.take(followed).comparable()
     seen = cohort.has_outcome
     if study.survival:
-        seen &= (cohort.event == 1) | (cohort.time >= study.survival.scale.horizon)
+        seen &= (cohort.event > 0) | (cohort.time >= study.survival.scale.horizon)
     for number, gate in enumerate(study.gates, 1):
         stopped = cohort.gate == number
         arms = {

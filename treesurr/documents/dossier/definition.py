@@ -40,7 +40,7 @@ _BY_POINTS = (
     "scoring-sheet.pdf is a form for doing this by hand, with the score for every total."
 )
 _OBSERVED = (
-    " Observed is the estimate at the horizon from the Kaplan-Meier curve of the subjects who end "
+    " Observed is the estimate at the horizon from the survival curve of the subjects who end "
     "there, in both arms together."
 )
 _BY_SCORE = " The section on the time to the event sets the scores beside the observed figures."
