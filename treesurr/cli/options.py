@@ -91,6 +91,9 @@ def design(
     censored: Annotated[
         str | None, Option(metavar="COLUMN", help="In place of --event: 0 for an event.")
     ] = None,
+    competing: Annotated[
+        str | None, Option(metavar="A,B", help="The values that are competing events.")
+    ] = None,
     landmark: Annotated[
         float | None, Option(metavar="TIME", help="When the surrogates are measured.")
     ] = None,
@@ -109,6 +112,7 @@ def design(
 ) -> dict[str, Any]:
     """Survival, gates and gaps in a data file, under the study file's keys."""
     survival = {"event": event, "event_values": names(event_values) or None, "censored": censored}
+    survival["competing"] = names(competing) or None
     times = {"landmark": landmark, "horizon": horizon, "measure": measure}
     given = {
         "survival": {key: value for key, value in (survival | times).items() if value is not None},

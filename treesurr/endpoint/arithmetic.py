@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.gates import PASSED, UNKNOWN, EventTime
+from treesurr.endpoint.gates import CENSORED, COMPETING, EVENT, PASSED, UNKNOWN, EventTime
 from treesurr.endpoint.parts import Part, Split, Term, Tree
 from treesurr.endpoint.rule import GatedRule, Rule
 
@@ -21,30 +21,32 @@ FEW_LEAVES = 128  # up to here, asking each row every question is quicker than f
 
 
 def event_flags(timed: EventTime, status: Floats) -> Floats:
-    """1 for an event, 0 for none and NaN for unknown, from the event column's numbers."""
-    return np.where(np.isnan(status), np.nan, np.isin(status, timed.events))
+    """EVENT, COMPETING, CENSORED or NaN for unknown, from the event column's numbers."""
+    cases = [np.isnan(status), np.isin(status, timed.events), np.isin(status, timed.competing)]
+    return np.select(cases, [np.nan, EVENT, COMPETING], CENSORED)
 
 
 def at_landmark(columns: Columns, times: Sequence[EventTime]) -> dict[str, Floats]:
     """The columns, with each time and event column replaced by its cut."""
     seen = dict(columns)
     for each in times:
-        names = each.time, each.event.name
-        seen |= zip(names, _cut(each, *(columns[name] for name in names)), strict=True)
+        seen |= _cut(each, columns[each.time], columns[each.event.name])
     return seen
 
 
-def _cut(timed: EventTime, time: Floats, status: Floats) -> tuple[Floats, Floats]:
-    """The time, at most the landmark, and 1 or 0 for an event by the landmark.
+def _cut(timed: EventTime, time: Floats, status: Floats) -> dict[str, Floats]:
+    """The time of the event, at most the landmark, and 1 or 0 for each of `timed.answers`.
 
-    Both are NaN if that is unknown, as when follow-up ended earlier without an event.
+    All are NaN if that is unknown, as when follow-up ended earlier without an event.
     Follow-up that ends on the landmark itself is long enough.
     """
-    happened, landmark = event_flags(timed, status), timed.landmark
-    early = (happened == 1) & (time <= landmark)
-    free = (time > landmark) | ((time == landmark) & (happened == 0))
-    known = early | free
-    return np.where(known, time.clip(max=landmark), np.nan), np.where(known, early, np.nan)
+    ending, landmark = event_flags(timed, status), timed.landmark
+    early, competed = ((ending == kind) & (time <= landmark) for kind in (EVENT, COMPETING))
+    free = (time > landmark) | ((time == landmark) & (ending == CENSORED))
+    known = early | competed | free
+    cuts = {timed.time: np.where(early, time, landmark)}
+    cuts |= zip(timed.answers, (early, competed), strict=False)
+    return {name: np.where(known, cut, np.nan) for name, cut in cuts.items()}
 
 
 def stopped_at(rule: GatedRule, columns: Columns, n_rows: int) -> Integers:

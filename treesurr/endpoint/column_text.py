@@ -8,28 +8,34 @@ from treesurr.endpoint.rule import Rule, Variable
 from treesurr.endpoint.text import harmless, moment, titled
 from treesurr.figures import plain
 
+BLANK_IS_NO = "; a blank is no"
+
 
 def event_coding(timed: EventTime) -> str:
     """How an event column is read: "0 for an event, and any other number for censoring"."""
     event = timed.event
     names = ("no (0)", "yes (1)") if event.kind == "yes-no" else event.levels
-    others = [name for code, name in enumerate(names) if code not in timed.events]
+    named = {*timed.events, *timed.competing}
+    others = [name for code, name in enumerate(names) if code not in named]
     censoring = " or ".join(others) if names else "any other number from 0 up"
-    events = _events(timed, names)
-    return harmless(f"{events} for an event" + (censoring and f", and {censoring} for censoring"))
+    words = f"{_named(timed.events, names)} for an event"
+    if timed.competing:
+        words += f", {_named(timed.competing, names)} for a competing event"
+    return harmless(words + (censoring and f", and {censoring} for censoring"))
 
 
 def contents(variable: Variable, rule: Rule, description: Description) -> str:
     """What a column of the table holds, for one of the rule's `inputs`."""
     column = description.column(variable.name)
+    blank = BLANK_IS_NO * (variable.name in rule.flags)
     for each in rule.event_times:
         if variable.name == each.time:
             landmark = _landmark(each, description)
             return f"time to the event or to censoring, needed only up to the landmark, {landmark}"
         if variable.name == each.event.name:
-            return harmless(f"at the time in {each.time}, {event_coding(each)}")
+            return harmless(f"at the time in {each.time}, {event_coding(each)}{blank}")
     if variable.kind != "number":
-        return harmless(" < ".join(variable.levels)) or "yes or no"
+        return harmless(" < ".join(variable.levels)) or f"yes or no{blank}"
     if column.low is None or column.high is None:
         return "a number"
     return f"learned on {plain(column.low)} to {plain(column.high)}"
@@ -57,6 +63,10 @@ def as_seen(rule: Rule, description: Description, name: str) -> tuple[Variable, 
             title = f"{title} (cut at {landmark})"
         elif name == each.event.name:
             title = _event_by(each, title, landmark)
+        elif name in each.answers:
+            status = distinct_title(each.event.name, rule, description)
+            codes = _named(each.competing, level_names(each.event))
+            title = f"Competing event by {landmark} ({status} = {codes})"
     return variables[name], column.model_copy(update={"label": title})
 
 
@@ -70,11 +80,11 @@ def _event_by(timed: EventTime, title: str, landmark: str) -> str:
     """The column's label names the event only if it is a yes/no whose yes is the event."""
     if timed.event.kind == "yes-no" and timed.events == (1,) and "status" not in title.casefold():
         return f"{title.removesuffix('?')} by {landmark}"
-    return f"Event by {landmark} ({title} = {_events(timed, level_names(timed.event))})"
+    return f"Event by {landmark} ({title} = {_named(timed.events, level_names(timed.event))})"
 
 
-def _events(timed: EventTime, names: Sequence[str]) -> str:
-    return " or ".join(names[int(code)] if names else plain(code) for code in timed.events)
+def _named(codes: Sequence[float], names: Sequence[str]) -> str:
+    return " or ".join(names[int(code)] if names else plain(code) for code in codes)
 
 
 def level_names(variable: Variable) -> tuple[str, ...]:

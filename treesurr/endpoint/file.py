@@ -18,7 +18,9 @@ from treesurr.files import PathLike, failing_to, read_bytes, write_file
 
 FORMAT_VERSION = 3
 # The format that brought each key. An endpoint is written in the lowest format that holds it.
-_ADDED_TO_RULE = {"event_times": 2, "gates": 2, "limits": 2, "items": 3}
+_ADDED_TO_RULE = {"event_times": 2, "gates": 2, "limits": 2, "items": 3, "flags": 3}
+_ADDED_TO_EVENT_TIME = {"competing": 3}
+_ADDED_TO_COLUMN = {"codes": 3}
 _ADDED_TO_ARM = {"gate_subjects": 2, "gate_shares": 2}
 _ADDED_TO_DESCRIPTION = {"survival": 2}
 MOST_BYTES = 16 * 2**20
@@ -78,6 +80,9 @@ def _described(description: Description) -> dict[str, Any]:
     written = description.model_dump(mode="json")
     for arm in ("treated", "control"):
         written[arm] = {k: v for k, v in written[arm].items() if v or k not in _ADDED_TO_ARM}
+    for column in (written["outcome"], *written["columns"]):
+        for key in [key for key in _ADDED_TO_COLUMN if not column[key]]:
+            del column[key]
     return {k: v for k, v in written.items() if v or k not in _ADDED_TO_DESCRIPTION}
 
 
@@ -86,6 +91,8 @@ def _added_keys(document: dict[str, Any]) -> dict[str, int]:
     description = document["description"]
     places = [
         (document["rule"], _ADDED_TO_RULE),
+        *((each, _ADDED_TO_EVENT_TIME) for each in document["rule"].get("event_times", ())),
+        *((each, _ADDED_TO_COLUMN) for each in description.get("columns", ())),
         (description["treated"] | description["control"], _ADDED_TO_ARM),
         (description, _ADDED_TO_DESCRIPTION),
     ]

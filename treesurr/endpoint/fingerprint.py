@@ -44,9 +44,11 @@ def _ahead(rule: Rule) -> dict[str, Any]:
                 "events": list(each.events),
                 "landmark": each.landmark,
             }
+            | ({"competing": list(each.competing)} if each.competing else {})
             for each in rule.event_times
         ],
         "gates": [{"variable": gate.variable, "score": gate.score} for gate in rule.gates],
+        "flags": list(rule.flags),
     }
     return {key: part for key, part in parts.items() if part}
 

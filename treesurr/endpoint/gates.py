@@ -8,6 +8,8 @@ from pydantic import Field, model_validator
 from treesurr.endpoint.variable import Frozen, Variable
 
 PASSED, UNKNOWN = 0, -1
+# What ended a subject's follow-up.
+CENSORED, EVENT, COMPETING = 0, 1, 2
 
 
 class Gate(Frozen):
@@ -21,27 +23,42 @@ class EventTime(Frozen):
     """A time and its event column, of which a rule sees only what was known by the `landmark`.
 
     `event` says how the event column's cells become numbers, and `events` which of those numbers
-    are an event. Any other number means that follow-up ended then without one.
+    are an event. After a `competing` one the event can never happen. Any other number means that
+    follow-up ended then without either.
     """
 
     time: str
     event: Variable
     events: tuple[float, ...] = Field(min_length=1)
     landmark: float = Field(ge=0)
+    competing: tuple[float, ...] = ()
 
     @model_validator(mode="after")
     def _events_can_occur(self) -> Self:
         codes = range(len(self.event.levels) or 2)
-        if min(self.events) < 0 or (self.event.kind != "number" and {*self.events} - {*codes}):
+        named = {*self.events, *self.competing}
+        if min(named) < 0 or (self.event.kind != "number" and named - {*codes}):
             raise ValueError("an event is not among the values that the event column can take")
+        if {*self.events} & {*self.competing}:
+            raise ValueError("an event competes with itself")
         return self
+
+    @property
+    def competing_name(self) -> str:
+        """What a gate calls a competing event by the landmark. No table has such a column."""
+        return f"{self.event.name} (competing)"
+
+    @property
+    def answers(self) -> tuple[str, ...]:
+        """The yes/no values that the cut gives: an event by the landmark, and a competing one."""
+        return (self.event.name, self.competing_name) if self.competing else (self.event.name,)
 
 
 def check_ahead(
     times: Sequence[EventTime], gates: Sequence[Gate], variables: Sequence[Variable]
 ) -> None:
     """Refuse steps that could be read in two ways."""
-    timed = [name for each in times for name in (each.time, each.event.name)]
+    timed = [name for each in times for name in (each.time, *each.answers)]
     asked = [gate.variable for gate in gates]
     if len({*timed}) < len(timed):
         raise ValueError("a column stands twice among the times and their events")

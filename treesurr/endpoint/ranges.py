@@ -83,7 +83,7 @@ def event_caution(statuses: Floats, timed: EventTime, column: Column) -> list[Fi
     # Without a learned range, only 0 and 1 go without saying.
     highest = 1 if column.high is None else column.high
     unseen = (statuses > highest) | (statuses % 1 > 0)
-    unseen &= ~np.isin(statuses, timed.events)
+    unseen &= ~np.isin(statuses, [*timed.events, *(float(code) for code, _ in column.codes)])
     if not unseen.any():
         return []
     return [

@@ -8,10 +8,12 @@ import pandas as pd
 from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import at_landmark
 from treesurr.endpoint.column_text import event_coding
+from treesurr.endpoint.flags import caution_on_flags
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.ranges import event_caution, range_caution, time_caution
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule
+from treesurr.endpoint.statuses import check_labels, check_timed
 from treesurr.errors import TreesurrError, pass_on
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, refuse_cells
 
@@ -41,6 +43,11 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
             columns[name] = as_numbers(cells, variable.kind, variable.levels)
             if variable.kind == "number":
                 pass_on(*range_caution(columns[name], shown))
+    columns |= {name: np.nan_to_num(columns[name]) for name in rule.flags}
+    check_labels(frame, rule, lambda name: dict(description.column(name).codes))
+    for each in rule.event_times:
+        check_timed(each, columns[each.time], columns[each.event.name])
+    caution_on_flags(frame, rule)
     return at_landmark(columns, rule.event_times)
 
 

@@ -23,7 +23,8 @@ _STOWED = ("effects", "verdict")
 class Column(Frozen):
     """How to show a column. `low` and `high` enclose, roundly, the values seen in learning.
 
-    The outcome has them only if it is binary.
+    The outcome has them only if it is binary. An event column has the `codes` seen in learning,
+    each with its value label or "", if they have labels or are numbers other than 0 and 1.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Column(Frozen):
     unit: str | None = None
     low: float | None = None
     high: float | None = None
+    codes: tuple[tuple[str, str], ...] = ()
 
     @property
     def title(self) -> str:

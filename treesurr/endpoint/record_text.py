@@ -28,6 +28,12 @@ def is_from_before_verdicts(record: Record) -> bool:
     return record.versions.get("treesurr", "").startswith(("0.1.", "0.2."))
 
 
+def competing_sentences(record: Record) -> list[str]:
+    """What the treatment did to the competing event in learning, if there is one."""
+    codes = ("competing-effect", "competing-effect-unknown", "competing-raised")
+    return [harmless(str(each)) for each in record.cautions if each.code in codes]
+
+
 def verdict_text(record: Record, *, brief: bool = False) -> str:
     """The verdict with its reasons or, if `brief`, its headline; or else what the record has."""
     if (verdict := record.verdict) is not None:

@@ -31,17 +31,27 @@ class GatedRule(Frozen):
 
     First each of `event_times` is cut at its landmark. Then the `gates` are asked in order, and
     the first yes fixes the score. `variables` are what the parts read of a subject who passes them
-    all; an event column among them is yes/no, since it is read after the cut.
+    all; an event column among them is yes/no, since it is read after the cut. In the gates and
+    event columns that are `flags`, a blank means no.
     """
 
     variables: tuple[Variable, ...]
     event_times: tuple[EventTime, ...] = ()
     gates: tuple[Gate, ...] = ()
+    flags: tuple[str, ...] = ()
 
     @model_validator(mode="after")
     def _steps_fit_together(self) -> Self:
         check_ahead(self.event_times, self.gates, self.variables)
+        if {*self.flags} - {*self.asked}:
+            raise ValueError("a flag is neither a gate nor an event column of yes and no")
         return self
+
+    @property
+    def asked(self) -> tuple[str, ...]:
+        """The `inputs` of yes and no that are gates or event columns."""
+        ahead = {gate.variable for gate in self.gates} | {t.event.name for t in self.event_times}
+        return tuple(v.name for v in self.inputs if v.kind == "yes-no" and v.name in ahead)
 
     @property
     def inputs(self) -> tuple[Variable, ...]:
@@ -50,16 +60,15 @@ class GatedRule(Frozen):
         inputs = {variable.name: variable for variable in (*asked, *self.variables)}
         for each in self.event_times:
             inputs |= {each.time: Variable(name=each.time), each.event.name: each.event}
-        return tuple(inputs.values())
+        worked_out = {name for each in self.event_times for name in each.answers[1:]}
+        return tuple(each for name, each in inputs.items() if name not in worked_out)
 
     @property
     def seen(self) -> tuple[Variable, ...]:
-        """The `inputs` after the cut, when an event column is yes/no."""
-        events = {each.event.name for each in self.event_times}
-        return tuple(
-            Variable(name=each.name, kind="yes-no") if each.name in events else each
-            for each in self.inputs
-        )
+        """The `inputs` after the cut, when an event column is yes/no, as is a competing event."""
+        answers = (name for each in self.event_times for name in each.answers)
+        seen = {each.name: each for each in self.inputs}
+        return tuple((seen | {n: Variable(name=n, kind="yes-no") for n in answers}).values())
 
     @property
     def never_negative(self) -> set[str]:

@@ -74,7 +74,11 @@ def landmark_sentences(rule: Rule) -> list[str]:
     """How times are cut, if the rule reads any."""
     if not rule.event_times:
         return []
-    return [
+    competing = (
+        "A subject who has the competing event never has the event, and so counts as without it "
+        "up to the horizon. A treatment that causes competing events therefore raises the score."
+    )
+    return [competing] * any(each.competing for each in rule.event_times) + [
         "An event on the landmark itself counts, a later one does not, and a later time counts as "
         "the landmark. Follow-up that ends on the landmark is long enough; if it ends earlier "
         "without an event, the answer is unknown."
@@ -87,6 +91,8 @@ def _state(rule: Rule, description: Description) -> str:
     texts = [outcome.name, outcome.title]
     for each in rule.event_times:
         if each.time == outcome.name:
+            if each.competing:
+                return "without the event"
             if each.event.levels and len(each.events) > 1:
                 return "event-free"
             texts += [each.event.name, description.column(each.event.name).title]

@@ -14,6 +14,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, check_number, collecting, pass_on
+from treesurr.learners.competing import competing_findings
 from treesurr.learners.describing import describe_on, direction_cautions, scale_cautions
 from treesurr.learners.learned_effects import learned_effects
 from treesurr.learners.monotone import reversal_cautions
@@ -62,6 +63,7 @@ class Learner(BaseEstimator):
             for estimate in solution.nuisances.values():
                 pass_on(*estimate.cautions)
             _caution_if_constant(rule, solution.why_constant)
+            pass_on(*(() if shortcuts else competing_findings(study)))
             effects = None if shortcuts else learned_effects(study, rule)
         record = Record(
             method=self.method,

@@ -120,10 +120,13 @@ def _decimals(study: Study, scores: Floats) -> int:
 def _reading(study: Study, names: set[str]) -> dict[str, Any]:
     """What a rule that reads these surrogates needs beside its parts."""
     read = names | {gate.variable for gate in study.gates}
+    times = tuple(t for t in study.gating.event_times if read & {t.time, t.event.name})
+    read |= {each.event.name for each in times}
     return {
         "variables": tuple(variable for variable in study.variables if variable.name in names),
-        "event_times": tuple(t for t in study.gating.event_times if read & {t.time, t.event.name}),
+        "event_times": times,
         "gates": study.gates,
+        "flags": tuple(name for name in study.gating.flags if name in read),
     }
 
 

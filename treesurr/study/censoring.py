@@ -7,6 +7,7 @@ come before censorings.
 import numpy as np
 
 from treesurr.arrays import Flags, Floats
+from treesurr.endpoint.gates import CENSORED, COMPETING, EVENT
 from treesurr.endpoint.record import SurvivalScale
 from treesurr.study.likelihood import Hazard
 
@@ -31,14 +32,14 @@ def weights_to(limit: float, time: Floats, event: Flags, X: Floats) -> tuple[Flo
 
 
 def uncensored_outcome(scale: SurvivalScale, time: Floats, event: Flags) -> Floats:
-    """The outcome of subjects followed to their event or to the horizon."""
+    """The outcome of subjects followed to their event, a competing one or the horizon."""
     if scale.measure == "rmst":
-        return np.minimum(time, scale.horizon)
+        return np.where(event, np.minimum(time, scale.horizon), scale.horizon)
     return 1.0 - (event & (time <= scale.horizon))
 
 
 def pseudo_outcomes(
-    scale: SurvivalScale, time: Floats, event: Flags, X: Floats
+    scale: SurvivalScale, time: Floats, ending: Floats, X: Floats
 ) -> tuple[Floats, Floats]:
     """For subjects past the landmark, a number with the outcome's mean given X; and the weights.
 
@@ -46,13 +47,15 @@ def pseudo_outcomes(
     subject is seen to survive, it adds the change in that expectation, over the chance of still
     being followed; and last, the surprise of the outcome itself. So its mean is right if either
     model is. Where nobody is censored, the steps add up to the outcome.
+
+    `ending` is as `event_flags` gives it. A competing event settles the outcome at its best.
     """
-    outcome = uncensored_outcome(scale, time, event)
-    weights, censoring = weights_to(scale.horizon, time, event, X)
+    outcome = uncensored_outcome(scale, time, ending == EVENT)
+    weights, censoring = weights_to(scale.horizon, time, ending > CENSORED, X)
     if not len(censoring.times):
         return outcome, weights
     steps = np.linspace(scale.landmark, scale.horizon, N_STEPS + 1)
-    expected = _expected_outcomes(scale, steps, time, event, X)
+    expected = _expected_outcomes(scale, steps, time, ending, X)
     pseudo, latest = expected[0].copy(), expected[0]
     for step, now in zip(steps[1:-1], expected[1:], strict=True):
         seen = time > step
@@ -62,14 +65,24 @@ def pseudo_outcomes(
 
 
 def _expected_outcomes(
-    scale: SurvivalScale, steps: Floats, time: Floats, event: Flags, X: Floats
+    scale: SurvivalScale, steps: Floats, time: Floats, ending: Floats, X: Floats
 ) -> Floats:
     """(steps − 1, n): each subject's expected outcome, were they event-free after each step."""
-    hazard = Hazard.fit(np.minimum(time, scale.horizon), event & (time <= scale.horizon), X)
-    free = np.array([hazard.beyond(step, X) for step in steps])
-    through = free[1:] / np.maximum(free[:-1], np.finfo(float).tiny)
-    expected = [np.full(len(time), scale.horizon if scale.measure == "rmst" else 1.0)]
-    for start, end, chance in zip(steps[-2::-1], steps[:0:-1], through[::-1], strict=True):
-        if_event = (start + end) / 2 if scale.measure == "rmst" else 0.0
-        expected.append(chance * expected[-1] + (1 - chance) * if_event)
+
+    def spared(kind: int) -> Floats:
+        """The chance of passing each step without an ending of this kind, under its own hazard."""
+        if not (ended := (ending == kind) & (time <= scale.horizon)).any():
+            return np.ones((N_STEPS, 1))
+        hazard = Hazard.fit(np.minimum(time, scale.horizon), ended, X)
+        free = np.array([hazard.beyond(step, X) for step in steps])
+        return np.asarray(free[1:] / np.maximum(free[:-1], np.finfo(float).tiny))
+
+    best = scale.horizon if scale.measure == "rmst" else 1.0
+    expected, no_event, no_other = [np.full(len(time), best)], spared(EVENT), spared(COMPETING)
+    for k in reversed(range(N_STEPS)):
+        if_event = (steps[k] + steps[k + 1]) / 2 if scale.measure == "rmst" else 0.0
+        # Where both would come within one step, each is as likely to come first.
+        event = (1 - no_event[k]) * ((1 + no_other[k]) / 2)
+        other = (1 - no_other[k]) * ((1 + no_event[k]) / 2)
+        expected.append(no_event[k] * no_other[k] * expected[-1] + event * if_event + other * best)
     return np.array(expected[:0:-1])

@@ -1,4 +1,4 @@
-"""Which codes of a status column are events, and which are censoring."""
+"""Which codes of a status column are events, which compete with them, and which are censoring."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
+from treesurr.endpoint.column_text import event_coding
+from treesurr.endpoint.flags import blanks, is_flag
 from treesurr.endpoint.gates import EventTime
+from treesurr.endpoint.statuses import FEWEST_UNTIMED, contradicts, quoted, value_labels
 from treesurr.endpoint.variable import Variable
 from treesurr.errors import (
     TreesurrError,
@@ -29,6 +32,7 @@ from treesurr.tables.columns import (
 from treesurr.tables.words import YES_NO, normalized
 
 EVENT_KEYS = ("event", "censored", "event_values")
+OUTCOME_KEYS = (*EVENT_KEYS, "competing")
 _CENSORED_NAME = re.compile(r"cnsr|censor")
 _STATUS_NAME = re.compile(r"(\w+_)?cnsr|censor(ed|ing)?|status|event")
 _DEATH_NAME = re.compile(r"status|event|died|dead|death|cens|ind$")
@@ -38,6 +42,7 @@ _TIME_NAME = re.compile(r"time|days|weeks|months|years|surv|aval|(\b|_)(os|pfs|d
 def event_time(
     frame: pd.DataFrame, time: str, given: Mapping[str, Any], landmark: float
 ) -> EventTime:
+    """The time with its event column, read as the `given` keys say."""
     if ("event" in given) == ("censored" in given):
         raise TreesurrError(
             f'For the time "{time}", give either "event" (a column that is 1 for an event) or '
@@ -49,14 +54,44 @@ def event_time(
             f'Column "{column.name}" is empty. It must say, for each time in "{time}", whether an '
             "event or censoring ended it."
         )
-    if "event_values" in given:
-        if "censored" in given:
-            raise TreesurrError('"event_values" goes with "event", not with "censored".')
-        variable, events = _coded_status(str(column.name), values, as_list(given["event_values"]))
-    else:
-        variable, events = _plain_status(column, values, censored="censored" in given)
+    if "event_values" in given and "censored" in given:
+        raise TreesurrError('"event_values" goes with "event", not with "censored".')
     durations(times := find_column(frame, time))
-    return EventTime(time=str(times.name), event=variable, events=events, landmark=landmark)
+    competing = (
+        _named(column, values, given, "competing") if as_list(given.get("competing")) else []
+    )
+    if "event_values" in given:
+        events = _named(column, values, given, "event_values")
+    else:
+        others = [value for value in values if value not in competing]
+        variable, events = _plain_status(column, others or values, censored="censored" in given)
+    if "event_values" in given and is_flag(column, times):
+        variable = Variable(name=str(column.name), kind="yes-no")
+    elif "event_values" in given or (competing and variable.kind != "number"):
+        variable = Variable(name=str(column.name), kind="ordinal", levels=tuple(values))
+    _check_codes(column, times, values, events, competing, variable)
+    timed = EventTime(
+        time=str(times.name),
+        event=variable,
+        events=_numbers(events, variable),
+        competing=_numbers(competing, variable),
+        landmark=landmark,
+    )
+    if "event_values" not in given and contradicts(labels := value_labels(column), timed):
+        raise TreesurrError(
+            f'Column "{column.name}" has the value labels {quoted(labels)}, but would be read as '
+            f'{event_coding(timed)}. Give it as "event", and name the event by its label or code '
+            "with --event-values (event_values in a study file or Python)."
+        )
+    return timed
+
+
+def codes_seen(column: pd.Series, variable: Variable) -> dict[str, str]:
+    """What an endpoint remembers of an event column beside its rule, as `Column.codes`."""
+    labels, values = value_labels(column), _values_of(column)
+    if not labels and (variable.kind != "number" or {*values} <= {"0", "1"}):
+        return {}
+    return {value: labels.get(value, "") for value in values}
 
 
 def _values_of(column: pd.Series) -> list[str]:
@@ -66,40 +101,75 @@ def _values_of(column: pd.Series) -> list[str]:
 
 def _plain_status(
     column: pd.Series, values: list[str], *, censored: bool
-) -> tuple[Variable, tuple[float, ...]]:
+) -> tuple[Variable, list[str]]:
+    """How to read a column whose events are not named, and the values that are events."""
     name = str(column.name)
     if censored and all(map(is_number, values)):
         advice = "but a censoring flag is 0 for an event and above 0 for censoring."
         refuse_cells(column, as_numbers(column) < 0, advice)
         if "0" in values:
-            return Variable(name=name), (0.0,)
+            return Variable(name=name), ["0"]
     elif not censored and marks_censoring(name):
         raise TreesurrError(
             f'"{name}" is given as the event column, but its name says censoring. Give it as '
             '"censored"; or, if 1 does mean an event, add event_values = [1].'
         )
     elif {normalized(value) for value in values} <= YES_NO.keys():
-        return Variable(name=name, kind="yes-no"), (0.0 if censored else 1.0,)
+        events = [value for value in values if YES_NO[normalized(value)] != censored]
+        return Variable(name=name, kind="yes-no"), events or ["0" if censored else "1"]
     example = values[-1] if is_number(values[-1]) else f'"{values[-1]}"'
+    shown = quoted(value_labels(column)) or listing(values)
     raise TreesurrError(
-        f'Column "{name}" has the values {listing(values)}, so it is not plain which are events. '
+        f'Column "{name}" has the values {shown}, so it is not plain which are events. '
         f'Give it as "event", and name them, as in event_values = [{example}].'
     )
 
 
-def _coded_status(
-    name: str, values: list[str], events: list[Any]
-) -> tuple[Variable, tuple[float, ...]]:
-    positions = {normalized(value): at for at, value in enumerate(values)}
-    wanted = [normalized(cell_text(event)) for event in events]
-    if not wanted or not set(wanted) <= positions.keys():
+def _named(column: pd.Series, values: list[str], given: Mapping[str, Any], key: str) -> list[str]:
+    """The values that a setting names, each by itself or else by its label."""
+    labels, found = value_labels(column), []
+    for name in as_list(given[key]):
+        wanted = normalized(cell_text(name))
+        by_label = [value for value in values if normalized(labels.get(value, "")) == wanted]
+        found.append([value for value in values if normalized(value) == wanted] or by_label)
+    if not found or not all(found):
+        shown = listing(values) + (f"; labelled {quoted(labels)}" if labels else "")
         raise TreesurrError(
-            f'event_values must be values of "{name}" ({listing(values)}); got {events!r}.'
+            f'{key} must be values of "{column.name}" ({shown}); got {as_list(given[key])!r}.'
         )
-    if len(others := [value for value in values if normalized(value) not in wanted]) > 1:
-        caution("competing-events-censored", column=name, values=listing(others))
-    variable = Variable(name=name, kind="ordinal", levels=tuple(values))
-    return variable, tuple(sorted({float(positions[event]) for event in wanted}))
+    return [value for each in found for value in each]
+
+
+def _numbers(values: list[str], variable: Variable) -> tuple[float, ...]:
+    cells = pd.Series(values, dtype=object, name=variable.name)
+    return tuple(np.unique(as_numbers(cells, variable.kind, variable.levels)).tolist())
+
+
+def _check_codes(
+    column: pd.Series,
+    times: pd.Series,
+    values: list[str],
+    events: list[str],
+    competing: list[str],
+    variable: Variable,
+) -> None:
+    """Refuse a code with two meanings, or censoring without a code; caution on several codes."""
+    if both := [value for value in competing if value in events]:
+        raise TreesurrError(
+            f'In "{column.name}", {listing(both)} cannot be both the event and competing. Name '
+            'the event under "event_values", and other values under "competing".'
+        )
+    if variable.kind == "yes-no":
+        return
+    censoring = [value for value in values if value not in (*events, *competing)]
+    if len(censoring) > 1:
+        caution("competing-events-censored", column=str(column.name), values=listing(censoring))
+    if not censoring and (blank := blanks(column) & ~blanks(times)).sum() >= FEWEST_UNTIMED:
+        advice = (
+            "although the row has a time, and no value of the column means censoring. If a blank "
+            "does, write a code in its place. If the status is unknown, leave the time blank too."
+        )
+        refuse_cells(column, blank, advice)
 
 
 def marks_censoring(name: str) -> bool:

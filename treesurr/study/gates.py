@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -10,12 +11,15 @@ import pandas as pd
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, stopped_at
+from treesurr.endpoint.flags import flag_columns, with_blanks_as_no
 from treesurr.endpoint.gates import UNKNOWN, EventTime, Gate
 from treesurr.endpoint.rule import GatedRule
+from treesurr.endpoint.statuses import check_labels, check_timed
 from treesurr.endpoint.variable import Variable
 from treesurr.errors import TreesurrError, check_number
 from treesurr.findings.finding import Finding
 from treesurr.study.cohort import Cohort
+from treesurr.study.event_codes import codes_seen
 from treesurr.study.roles import read_variable
 from treesurr.study.survival import Survival
 from treesurr.study.times import durations
@@ -28,14 +32,19 @@ CLEAR = 3.0  # standard errors
 
 @dataclass(frozen=True)
 class Gating:
-    """The gates' columns in order, each with its stated score, or None if that is to be learned."""
+    """The gates' columns in order, each with its stated score, or None if that is to be learned.
+
+    In the `flags` a blank is no. `codes` are what an endpoint remembers of each event column.
+    """
 
     stated: dict[str, float | None]
     survival: Survival | None
+    flags: tuple[str, ...] = ()
+    codes: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, composite: Any, survival: Survival | None, frame: pd.DataFrame) -> Self:
-        """An event by the landmark comes first, and then `composite` in its own order."""
+    def of(cls, composite: Any, survival: Survival | None, frames: Sequence[pd.DataFrame]) -> Self:
+        """An event by the landmark comes first, then a competing one, then `composite` in order."""
         if composite is not None and not isinstance(composite, Mapping):
             raise TreesurrError(
                 f'composite must map yes/no columns to a score or to "{LEARN}"; got {composite!r}.'
@@ -45,15 +54,48 @@ class Gating:
         if survival:
             stated[survival.outcome.event.name] = None if survival.scale.measure == "rmst" else 0.0
             low, high = 0, survival.limits[1]
+            stated |= dict.fromkeys(survival.outcome.answers[1:], high)
         for given, score in (composite or {}).items():
-            name = str(find_column(frame, given).name)
+            name = str(find_column(frames[0], given).name)
             if name in stated:
                 raise TreesurrError(f'"{name}" is a gate already. Take it out of composite.')
             learned = isinstance(score, str) and score == LEARN
             if not learned:
                 check_number(f'The score for "{name}", unless it is "{LEARN}",', score, low, high)
             stated[name] = None if learned else float(score)
-        return cls(stated, survival)
+        gating = cls(stated, survival)
+        flags = dict.fromkeys(name for f in frames for name in flag_columns(f, gating.rule()))
+        codes: dict[str, dict[str, str]] = {}
+        for each, frame in product(gating.event_times, frames):
+            seen = codes_seen(find_column(frame, each.event.name), each.event)
+            known = codes.setdefault(each.event.name, {})
+            known |= {code: label for code, label in seen.items() if label or code not in known}
+        return replace(gating, flags=tuple(flags), codes=codes)
+
+    def rule(self, variables: Sequence[Variable] = ()) -> GatedRule:
+        """The steps ahead of any rule of this study, with no scores yet."""
+        gates = tuple(Gate(variable=name, score=0) for name in self.stated)
+        return GatedRule(variables=tuple(variables), event_times=self.event_times, gates=gates)
+
+    @property
+    def n_timed(self) -> int:
+        """How many of the first gates are the outcome's own: its event, and any competing one."""
+        return len(self.survival.outcome.answers) if self.survival else 0
+
+    def checked(self, frame: pd.DataFrame, trials: Integers) -> pd.DataFrame:
+        """The table with its flags filled in, unless its events cannot be read as they stand."""
+        rule = self.rule()
+        check_labels(frame, rule, lambda name: self.codes.get(name, {}))
+        frame = with_blanks_as_no(frame, rule, trials)
+        for each in self.event_times:
+            time, status = (
+                durations(find_column(frame, each.time)),
+                read_variable(frame, each.event),
+            )
+            for trial in np.unique(trials):
+                check_timed(each, time[trials == trial], status[trials == trial])
+            check_timed(each, time, status)
+        return frame
 
     @property
     def event_times(self) -> tuple[EventTime, ...]:
@@ -87,10 +129,10 @@ class Gating:
 
         That is k if gate k stops the row, −k if it has no answer there, and 0 if it passes all.
         """
-        gates = tuple(Gate(variable=name, score=0) for name in self.stated)
-        rule = GatedRule(variables=tuple(variables), event_times=self.event_times, gates=gates)
+        rule = self.rule(variables)
         times = {each.time: durations(find_column(frame, each.time)) for each in self.event_times}
         others = {v.name: read_variable(frame, v) for v in rule.inputs if v.name not in times}
+        others |= {name: np.nan_to_num(others[name]) for name in self.flags}
         columns = at_landmark(times | others, self.event_times)
         stopped = stopped_at(rule, columns, len(frame))
         if (unknown := stopped == UNKNOWN).any():
@@ -128,7 +170,7 @@ class Gating:
         found = []
         for number, (name, score) in enumerate(self.stated.items(), 1):
             outcomes = cohort.outcome[(cohort.gate == number) & cohort.has_outcome]
-            if self.survival and number == 1:
+            if number <= self.n_timed:
                 continue
             if score is None and len(outcomes) < 10:
                 found.append(Finding.of("event-score-from-few", event=name, subjects=len(outcomes)))

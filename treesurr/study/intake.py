@@ -82,6 +82,7 @@ def take_in(
 ) -> Intake:
     """Read the roles' columns and leave out the rows that serve neither cohort."""
     unknown, gating = np.full(len(frame), np.nan), reading.gating
+    frame = gating.checked(frame, places.trial)
     matrix, filled = encode_covariates(frame, reading.covariates)
     surrogates, gate = gating.read(frame, reading.surrogates)
     time, event = _follow_up(frame, gating)

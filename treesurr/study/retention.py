@@ -64,7 +64,7 @@ def _before_the_landmark(cohort: Cohort, survival: Survival) -> Dropout:
     # Past the landmark it does not matter how follow-up ended.
     known = ~np.isnan(cohort.event) | (cohort.time > landmark)
     time = np.where(known, cohort.time, np.nan)
-    return Dropout(time, cohort.event == 1, landmark, cohort.covariates)
+    return Dropout(time, cohort.event > 0, landmark, cohort.covariates)
 
 
 def _unanswered(cohort: Cohort, kept: Flags, gate: Integers, gating: Gating) -> tuple[Dropout, ...]:
@@ -87,7 +87,7 @@ def _survival_outcomes(arm: Cohort, survival: Survival, name: str) -> tuple[Floa
     """Each subject's pseudo-outcome, and the censoring weight after the landmark."""
     scale, weights = survival.scale, np.ones(len(arm))
     known = arm.has_outcome & (~np.isnan(arm.event) | (arm.time > scale.horizon))
-    later = known & (arm.gate != 1)
+    later = known & ~((arm.event > 0) & (arm.time <= scale.landmark))
     if not (arm.time[later] > scale.landmark).any():
         return np.full(len(arm), np.nan), weights  # They were followed only to the landmark.
     outcome = np.where(known, uncensored_outcome(scale, arm.time, arm.event == 1), np.nan)
@@ -97,7 +97,7 @@ def _survival_outcomes(arm: Cohort, survival: Survival, name: str) -> tuple[Floa
         _refuse_horizon(scale.horizon, longest, f" of {name}")
     behind = followed.gate[:, None] == np.unique(followed.gate)[1:]
     outcome[later], weights[later] = pseudo_outcomes(
-        scale, followed.time, followed.event == 1, np.hstack([_filled_predictors(followed), behind])
+        scale, followed.time, followed.event, np.hstack([_filled_predictors(followed), behind])
     )
     return outcome, weights
 

@@ -64,7 +64,8 @@ class Study:
         Gates: yes/no columns, asked in order, each with the score that a yes fixes, or "learn".
     survival : dict, optional
         For a time to an event: its "event" column (with "event_values", unless it is 0/1) or its
-        "censored" column; the "landmark" and the "horizon"; and optionally the "measure"
+        "censored" column, with any values that are "competing" events;
+        the "landmark" and the "horizon"; and optionally the "measure"
         ("survival" or "rmst"), "surrogates" that are times, each with its event column, the time
         at which surrogates are "measured", and other "landmarks" to compare.
     incomplete : {"exclude", "impute"}
@@ -143,7 +144,7 @@ class Study:
             )
             if self.survival:
                 frames[0] = self.survival.with_early_follow_up(first)
-            gating = Gating.of(composite, self.survival, first)
+            gating = Gating.of(composite, self.survival, frames)
             named = gating.with_times(expand(first, surrogates))
             beside = (self.treatment, self.outcome, *self.covariates)
             taken = (*beside, *named, *self.design_columns)
@@ -327,6 +328,8 @@ class Study:
         stops = [f"Stopped at the gate {gate.variable}" for gate in self.gates]
         if self.survival:
             stops[0] = "Stopped at the first gate: an event by the landmark"
+        if self.gating.n_timed > 1:
+            stops[1] = "Stopped at the second gate: a competing event by the landmark"
         steps = {step: cohort.gate == number for number, step in enumerate(stops, 1)}
         if cohort.imputed.any():
             steps["Kept with some surrogates imputed"] = cohort.imputed.any(axis=1)
@@ -340,7 +343,10 @@ class Study:
 
     def column(self, name: str) -> Column:
         """How the column `name` is shown."""
-        return Column(name=name, label=self.labels.get(name), unit=self.units.get(name))
+        codes = tuple(self.gating.codes.get(name, {}).items())
+        return Column(
+            name=name, label=self.labels.get(name), unit=self.units.get(name), codes=codes
+        )
 
     def __repr__(self) -> str:
         return (

@@ -17,13 +17,13 @@ from treesurr.errors import (
     listing,
     suggestion,
 )
-from treesurr.study.event_codes import EVENT_KEYS, event_time
+from treesurr.study.event_codes import EVENT_KEYS, OUTCOME_KEYS, event_time
 from treesurr.study.roles import as_list, expand
 from treesurr.tables.columns import (
     matching_names,
 )
 
-_KEYS = (*EVENT_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
+_KEYS = (*OUTCOME_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
 
 
 @dataclass(frozen=True)

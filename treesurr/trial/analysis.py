@@ -168,6 +168,7 @@ def analyze(
         leaf_shares=in_leaves,
         gate_shares=at_gates,
         item_effects=items,
+        competing=effects.competing and effects.competing.at(confidence),
         subgroups=pd.concat(groups, ignore_index=True) if groups else None,
         fingerprint=endpoint.fingerprint,
         cautions=(*doubts, *cautions),

@@ -20,6 +20,7 @@ from treesurr.trial.effects import Effects
 _OF_ONE_ARM = {
     *("design-few-clusters", "design-stratum-one-arm"),
     *("trial-weights-extreme", "trial-outcome-fall-back", "trial-extrapolation"),
+    "competing-raised",
 }
 _UNEQUAL = 2  # the least `concern` about missing scores that says they differ between the arms
 
@@ -53,8 +54,16 @@ def contrasts(
                 "outcome_low": outcome.ci[0],
                 "outcome_high": outcome.ci[1],
             }
+            | _on_competing(each.competing, confidence)
         )
     return pd.DataFrame(rows, index=[arms.treated_name for arms in pairs])
+
+
+def _on_competing(found: Estimate | None, confidence: float) -> dict[str, float]:
+    if found is None:
+        return {}
+    low, high = found.at(confidence).ci
+    return {"competing": found.effect, "competing_low": low, "competing_high": high}
 
 
 def _alone(arms: Arms, compared: Callable[[Arms], Effects]) -> Effects:

@@ -9,6 +9,7 @@ from treesurr.estimation.rubins_rules import pooled
 from treesurr.figures import Interval
 from treesurr.study.study import Study
 from treesurr.trial.accounting import caution_on_missing, check_scored
+from treesurr.trial.competing import competing_effect
 from treesurr.trial.forecasting import Forecaster
 from treesurr.trial.imputing import Strategy, completed_tables, has_gaps
 from treesurr.trial.subjects import Subjects
@@ -27,6 +28,7 @@ class Effects:
     outcome_method: str | None
     predicted: Interval | None
     forecaster: Forecaster
+    competing: Estimate | None
 
 
 def effects_in(
@@ -55,4 +57,7 @@ def effects_in(
             forecaster = replace(forecaster, effects=learned_effects(study, endpoint.rule))
     relation = forecaster.relation
     prediction = relation.predict(found.effect, found.std_error) if relation else None
-    return Effects(trial, tables, by_table, found, on_outcome, method, prediction, forecaster)
+    competing = competing_effect(trial, endpoint.description)
+    return Effects(
+        trial, tables, by_table, found, on_outcome, method, prediction, forecaster, competing
+    )

@@ -54,7 +54,7 @@ class FollowUp:
         time, happened = values[timed.time], event_flags(timed, values[timed.event.name])
         asked = self.measurable
         blank = np.isnan(time) | (np.isnan(happened) & (time <= timed.landmark))
-        waiting = Dropout(np.where(asked & ~blank, time, np.nan), happened == 1, timed.landmark, X)
+        waiting = Dropout(np.where(asked & ~blank, time, np.nan), happened > 0, timed.landmark, X)
         attrition = self.attrition.then(Dropout.at_once(asked, blank)).then(waiting)
         lost = (asked & blank) | waiting.lost
         return type(self)(attrition, asked & ~lost, self.censored | lost)

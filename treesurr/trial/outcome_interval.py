@@ -100,11 +100,11 @@ def _unfitted(study: Study, trial: Trial, subjects: Subjects) -> Prediction:
 
 
 def _early_outcomes(study: Study, stopped: Integers, time: Floats | None) -> Floats:
-    """An event by the landmark, which is the first gate, is itself the outcome."""
+    """An event by the landmark, which is the first gate, or a competing one fixes the outcome."""
     if study.survival is None or time is None:
         return np.full(len(stopped), np.nan)
-    early = stopped == 1
-    return np.where(early, uncensored_outcome(study.survival.scale, time, early), np.nan)
+    early = (stopped > 0) & (stopped <= study.gating.n_timed)
+    return np.where(early, uncensored_outcome(study.survival.scale, time, stopped == 1), np.nan)
 
 
 def _missed(endpoint: Endpoint, study: Study) -> Estimate:

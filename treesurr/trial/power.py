@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
-from treesurr.endpoint.record_text import objections, verdict_text
+from treesurr.endpoint.record_text import competing_sentences, objections, verdict_text
 from treesurr.endpoint.survival_text import scale_sentences
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
 from treesurr.estimation.estimator import Estimate
@@ -218,11 +218,14 @@ def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
         notes.append("The effect and the standard deviations include those stopped at a gate.")
     if endpoint.description.survival is not None:
         notes.append("Count subjects censored before the landmark as drop-outs.")
+        competing = competing_sentences(endpoint.record)
+        test = "Gray's test" if competing else "A log-rank test"
         censored = ", with censoring as in the study" * (outcome_sd is None)
         notes.append(
-            f"The outcome's trial compares the arms on that same scale{censored}. A log-rank test "
+            f"The outcome's trial compares the arms on that same scale{censored}. {test} "
             "may need fewer subjects."
         )
+        notes += competing
     return tuple(notes)
 
 

@@ -32,6 +32,8 @@ class Analysis:
     outcome_effect, outcome_std_error, outcome_ci, outcome_method
         The effect on the outcome if the whole effect passes through the surrogates, its interval
         and its method; None without the study.
+    competing : Estimate or None
+        The effect on the competing event's cumulative incidence by the landmark, if there is one.
     verdict : Verdict or None
         The endpoint's. `verdict_text` is how it is printed.
     predicted : Interval or None
@@ -100,6 +102,7 @@ class Analysis:
     verdict: Verdict | None = None
     verdict_text: str = ""
     item_effects: pd.DataFrame | None = None
+    competing: Estimate | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
@@ -113,6 +116,7 @@ class Analysis:
         blocks = [
             *self._on_each_arm(),
             self._on_endpoint(),
+            *self._on_competing(),
             self._on_forecast(),
             *self._on_outcome(),
             paragraphs(self.verdict_text),
@@ -177,6 +181,19 @@ class Analysis:
             f"effect on {self.outcome}.",
         ]
         return paragraphs(*lines)
+
+    def _on_competing(self) -> list[str]:
+        if self.competing is None:
+            return []
+        lines = [
+            "Effect on the competing event's cumulative incidence by the landmark: "
+            + self._interval(self.competing.effect, self.competing.ci)
+        ]
+        for row in [] if self.contrasts is None else self.contrasts.to_dict("records"):
+            ends = row["competing_low"], row["competing_high"]
+            lines.append(f"{harmless(row['arm'])}: {self._interval(row['competing'], ends)}")
+        note = "A competing event has the best score, so more of them flatter the treatment."
+        return [paragraphs(*lines, note)]
 
     def _on_imputation(self) -> list[str]:
         if self.imputation is None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import at_landmark
+from treesurr.endpoint.flags import with_blanks_as_no
 from treesurr.endpoint.rule import GatedRule
 from treesurr.errors import TreesurrError, listing
 from treesurr.study.covariates import Covariate
@@ -57,8 +58,10 @@ def _surrogates(study: Study, rows: pd.DataFrame) -> dict[str, Floats]:
     if absent := [f'"{name}"' for name in study.surrogates if not matching_names(rows, name)]:
         raise TreesurrError(f"The trial lacks {listing(absent)}, of the study's surrogates.")
     times = study.survival.surrogates if study.survival else ()
-    inputs = GatedRule(variables=study.variables, event_times=times).inputs
-    cut = at_landmark({variable.name: read_variable(rows, variable) for variable in inputs}, times)
+    flags = tuple(each.event.name for each in times if each.event.name in study.gating.flags)
+    rule = GatedRule(variables=study.variables, event_times=times, flags=flags)
+    rows = with_blanks_as_no(rows, rule)
+    cut = at_landmark({each.name: read_variable(rows, each) for each in rule.inputs}, times)
     return {name: cut[name] for name in study.surrogates}
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, evaluate
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.flags import with_blanks_as_no
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution
 from treesurr.study.arms import Arms
@@ -56,6 +57,7 @@ class Trial:
             if out.any():
                 caution("trial-rows-left-out", rows=out.sum(), other_arms=has_arm)
         rows, treated, rule = frame[compared], arms.treatment[compared] == 1, endpoint.rule
+        rows = with_blanks_as_no(rows, rule)
         endpoint.score(rows)  # For its refusals, and its cautions on values unlike learning.
         values = {
             each.name: as_numbers(find_column(rows, each.name), each.kind, each.levels)
@@ -81,7 +83,7 @@ class Trial:
     @property
     def timed(self) -> set[str]:
         """The columns of times and their events. They can be censored, and are never imputed."""
-        names = {name for each in self.rule.event_times for name in (each.time, each.event.name)}
+        names = {name for each in self.rule.event_times for name in (each.time, *each.answers)}
         return names if self.of_study is None else names | self.of_study.timed
 
     @cached_property

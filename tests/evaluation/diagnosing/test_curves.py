@@ -12,11 +12,11 @@ import treesurr as ts
 from tests.optional import need_module, need_program, need_r_package
 from tests.study.test_survival import described, formula
 from treesurr.evaluation.diagnosing.curves import (
-    KaplanMeier,
     curves_by_arm,
     curves_by_score,
     prognosis_cautions,
 )
+from treesurr.evaluation.diagnosing.product_limit import ProductLimit
 
 R_CURVES = """
 d <- read.csv(file("stdin"))
@@ -40,7 +40,7 @@ def test_curves_restricted_means_and_errors_equal_those_of_r_with_ties():
     table = pd.DataFrame({"time": rng.integers(1, 21, 150), "event": rng.integers(0, 2, 150)})
     command = [need_program("Rscript"), "--vanilla", "-e", R_CURVES]
     printed = subprocess.check_output(command, input=table.to_csv(), text=True)
-    curve = KaplanMeier.of(table.time.to_numpy(float), table.event.to_numpy(bool))
+    curve = ProductLimit.of(table.time.to_numpy(float), table.event.to_numpy(bool))
     theirs = np.loadtxt(io.StringIO(printed))
     ours = [
         (t, curve.at_risk(t), *curve.survival(t), *curve.restricted_mean(t)) for t in theirs[:, 0]
@@ -51,11 +51,11 @@ def test_curves_restricted_means_and_errors_equal_those_of_r_with_ties():
 
 def test_without_censoring_they_are_a_share_and_a_mean():
     time = np.random.default_rng(0).integers(1, 30, 80).astype(float)
-    curve, cut, alive = KaplanMeier.of(time, time > 0), time.clip(max=20), time > 20
+    curve, cut, alive = ProductLimit.of(time, time > 0), time.clip(max=20), time > 20
     assert curve.survival(20) == pytest.approx((alive.mean(), alive.std() / 80**0.5))
     assert curve.restricted_mean(20) == pytest.approx((cut.mean(), cut.std() / 80**0.5))
     assert curve.restricted_mean(99)[0] == pytest.approx(time.mean())
-    assert np.isnan(KaplanMeier.of(time, time < 20).survival(99)).all()
+    assert np.isnan(ProductLimit.of(time, time < 20).survival(99)).all()
 
 
 def test_the_pbc_trial_through_its_visits_has_the_figures_of_r(tmp_path):

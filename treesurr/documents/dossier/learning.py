@@ -103,7 +103,8 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
     gates = [named([name]) for name in study.gating.stated]
     if study.survival:
         # Its column may be CNSR, whose name would say that the censored are stopped.
-        gates[0] = "An event by the landmark"
+        timed = ["An event by the landmark", "A competing event by the landmark"]
+        gates[: study.gating.n_timed] = timed[: study.gating.n_timed]
     within = [name for name in study.design_columns if name != study.cluster]
     population = [criterion.text for criterion in study.population.criteria]
     if study.population.density_ratio:

@@ -14,7 +14,7 @@ from treesurr.documents.dossier.model import (
     facts,
     trimmed,
 )
-from treesurr.endpoint import column_text, text
+from treesurr.endpoint import column_text, record_text, text
 from treesurr.evaluation.diagnosing.curves import Curves
 from treesurr.figures import Interval, plain
 
@@ -31,8 +31,14 @@ _COMPETING = (
     "competing event, such as a transplant or a death from another cause, the results speak of a "
     "world without it, and are not cumulative incidences."
 )
+_INCIDENCE = (
+    "A competing event is a known outcome, not censoring: that subject never has the event. The "
+    "outcome is one minus the event's cumulative incidence or, as a restricted mean, the horizon "
+    "minus the time lost to the event. A treatment that causes competing events therefore looks "
+    "better, so read each effect together with that on the competing event."
+)
 _UNADJUSTED = (
-    "The curves are plain Kaplan-Meier estimates. Unlike the effects elsewhere in this dossier, "
+    "The curves are plain {} estimates. Unlike the effects elsewhere in this dossier, "
     "they allow neither for censoring that depends on covariates nor for any weights, "
     "trials, strata, clusters or confounding, so the two can differ."
 )
@@ -78,22 +84,28 @@ def time_to_event(evidence: Evidence) -> list[Block]:
     coding = (
         f"Column {survival.outcome.event.name} has {column_text.event_coding(survival.outcome)}."
     )
+    competing = record_text.competing_sentences(evidence.endpoint.record)
+    name = "Aalen-Johansen" if survival.outcome.competing else "Kaplan-Meier"
     blocks: list[Block] = [
         Heading("Time to the event", 1),
         Heading("Censoring and competing events"),
         Paragraph(_CENSORING),
-        Paragraph(f"{coding} {_COMPETING}"),
-        Heading("Kaplan-Meier curves"),
-        Paragraph(_UNADJUSTED if evidence.curves else "No subject's follow-up gives a curve."),
+        Paragraph(f"{coding} {_INCIDENCE if survival.outcome.competing else _COMPETING}"),
+        *map(Paragraph, competing),
+        Heading(f"{name} curves"),
+        Paragraph(
+            _UNADJUSTED.format(name) if evidence.curves else "No subject's follow-up gives a curve."
+        ),
     ]
     for by, (curves, picture) in evidence.curves.items():
         blocks += [
             Figure(
-                f"Kaplan-Meier curves by {by}, for {_WHO[by]}",
+                f"{name} curves by {by}, for {_WHO[by]}",
                 picture.svg,
-                "Kaplan-Meier curves with numbers at risk. The next table has their last values.",
+                f"{name} curves with numbers at risk. The next table has their last values.",
             ),
             _at_the_horizon(curves, by),
+            *([_competing_table(curves, by)] if curves.has_competing else []),
         ]
     return blocks
 
@@ -119,6 +131,19 @@ def _at_the_horizon(curves: Curves, by: str) -> Table:
         f"follow-up ends before the horizon, there is no estimate ({_NONE}).",
     )
     return trimmed(table, _NONE)
+
+
+def _competing_table(curves: Curves, by: str) -> Table:
+    rows = tuple(
+        (
+            row["group"],
+            _with_error(1 - row["survival"], row["survival_se"]),
+            _with_error(row["competing"], row["competing_se"]),
+        )
+        for row in curves.table.to_dict("records")
+    )
+    caption = f"Cumulative incidences at the horizon, by {by}, with their standard errors."
+    return Table(caption, ("Group", "Event", "Competing event"), rows, (2, 2, 2), "lrr")
 
 
 def _with_error(value: float, error: float) -> str:

@@ -32,6 +32,7 @@ def all_cases(rule: Rule, description: Description) -> Iterator[Case]:
 def _gate_cases(rule: Rule, passing: Case) -> Iterator[Case]:
     """Each gate alone, with nothing else known, ahead of the later ones, and unanswered."""
     names = [gate.variable for gate in rule.gates]
+    flags = {*rule.flags} - {timed.event.name for timed in rule.event_times}
     for at, gate in enumerate(rule.gates):
         title, name = f"gate {at + 1}", gate.variable
         yield Case(f"{title}: {name} is yes", passing.values | {name: 1}, gate.score)
@@ -40,7 +41,12 @@ def _gate_cases(rule: Rule, passing: Case) -> Iterator[Case]:
         later = passing.values | dict.fromkeys(names[at:], 1.0)
         if names[at + 1 :]:
             yield Case(f"{title}: it comes before the later gates", later, gate.score)
-        yield Case(f"no score: {title} has no answer", later | {name: math.nan}, math.nan)
+        if name in flags:
+            yield Case(
+                f"{title}: a blank is no", passing.values | {name: math.nan}, passing.expected
+            )
+        else:
+            yield Case(f"no score: {title} has no answer", later | {name: math.nan}, math.nan)
 
 
 def _recorded(rule: Rule, seen: dict[str, float]) -> dict[str, float]:
@@ -48,10 +54,13 @@ def _recorded(rule: Rule, seen: dict[str, float]) -> dict[str, float]:
     values = dict(seen)
     for timed in rule.event_times:
         time, event = timed.time, timed.event.name
+        competed = values.pop(timed.competing_name) if timed.competing else 0
         if seen[event] == 1:
             values[time] = timed.landmark if math.isnan(seen[time]) else seen[time]
             values[event] = timed.events[0]
-        elif seen[event] == 0:
+        elif seen[event] == 0 and competed == 1:
+            values[time], values[event] = timed.landmark, timed.competing[0]
+        elif seen[event] == 0 and competed == 0:
             values[time], values[event] = moved(2 * timed.landmark, 1, 0), statuses(timed)[-1]
         else:
             values[time] = values[event] = math.nan
@@ -59,10 +68,10 @@ def _recorded(rule: Rule, seen: dict[str, float]) -> dict[str, float]:
 
 
 def statuses(timed: EventTime) -> list[float]:
-    """What the event column may hold: the events, then the ways of being censored."""
-    lowest = next(code for code in count() if code not in timed.events)
-    others = [code for code in codes_of(timed.event) or [lowest] if code not in timed.events]
-    return [*timed.events, *others]
+    """What the event column may hold: the events, competing ones, then the ways of censoring."""
+    named = [*timed.events, *timed.competing]
+    lowest = next(code for code in count() if code not in named)
+    return named + [code for code in codes_of(timed.event) or [lowest] if code not in named]
 
 
 def _landmark_cases(
@@ -80,18 +89,24 @@ def _landmark_cases(
     before, after = moved(landmark, -1, 2), moved(landmark, 1, 2)
     free, early = seeing(landmark, 0), seeing(max(before, 0), 1)
     unknown = (some := free or early) and replace(some, expected=math.nan)
-    # For each time: the case if the status is an event, if it is censoring, and if it is missing.
+    scores = {each.variable: each.score for each in rule.gates}
+    competed = free
+    if timed.competing_name in scores:
+        competed = replace(passing, expected=scores[timed.competing_name])
+    # For each time: the case if the status is an event, competing, censoring and missing.
     places = [
-        ("just before the landmark", before, early, unknown, unknown),
-        ("on the landmark", landmark, seeing(landmark, 1), free, unknown),
-        ("just after the landmark", after, free, free, free),
-        ("missing", math.nan, unknown, unknown, unknown),
+        ("just before the landmark", before, early, competed, unknown, unknown),
+        ("on the landmark", landmark, seeing(landmark, 1), competed, free, unknown),
+        ("just after the landmark", after, free, free, free, free),
+        ("missing", math.nan, unknown, unknown, unknown, unknown),
     ]
-    for place, when, if_event, if_censored, if_missing in places:
-        named = {"missing": (math.nan, if_missing)}
+    for place, when, if_event, if_competing, if_censored, if_missing in places:
+        cases = dict.fromkeys(timed.events, if_event) | dict.fromkeys(timed.competing, if_competing)
+        blank = cases.get(0, if_censored) if event.name in rule.flags else if_missing
+        named = {"missing": (math.nan, blank)}
         for code in statuses(timed):
             name = number(code) if event.kind == "number" else level_name(event, code)
-            named[name] = code, if_event if code in timed.events else if_censored
+            named[name] = code, cases.get(code, if_censored)
         for name, (status, case) in named.items():
             if case is not None and not when < 0:
                 values = _recorded(rule, case.values) | {time: when, event.name: status}

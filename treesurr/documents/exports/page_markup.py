@@ -65,10 +65,11 @@ def _field(at: int, variable: Variable, rule: Rule, description: Description) ->
             *below,
             "</div>",
         ]
+    blank = "blank, which is no" if name in rule.flags else "not known"
     choices = [
         f'<label><input type="radio" name="value-{at}" value="{_exactly(value)}"'
         f"{'' if value else ' checked'}>{safe(label)}</label>"
-        for value, label in [*_choices(variable, timed), ("", "not known")]
+        for value, label in [*_choices(variable, timed), ("", blank)]
     ]
     return [
         f'<fieldset class="field" id="field-{at}" {described}>',
@@ -92,10 +93,8 @@ def _choices(variable: Variable, timed: EventTime | None) -> list[tuple[str, str
         code: number(code) if variable.kind == "number" else level_name(variable, code)
         for code in sorted(statuses(timed))
     }
-    return [
-        (name, f"{name} ({'event' if code in timed.events else 'censored'})")
-        for code, name in names.items()
-    ]
+    roles = dict.fromkeys(timed.events, "event") | dict.fromkeys(timed.competing, "competing event")
+    return [(name, f"{name} ({roles.get(code, 'censored')})") for code, name in names.items()]
 
 
 def outline(rule: Rule, description: Description) -> list[str]:

@@ -25,7 +25,8 @@ def python_function(endpoint: Endpoint) -> str:
 
 def _reading(variable: Variable, rule: Rule) -> str:
     if variable.kind != "number":
-        return f"_code(row, {variable.name!a}, {level_codes(variable)!a})"
+        blank = " or 0  # a blank is no" * (variable.name in rule.flags)
+        return f"_code(row, {variable.name!a}, {level_codes(variable)!a}){blank}"
     least = ", signed=False" if variable.name in rule.never_negative else ""
     return f"_number(row, {variable.name!a}{least})"
 

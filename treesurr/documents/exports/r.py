@@ -51,7 +51,8 @@ def _reading(variable: Variable, name: str, rule: Rule) -> list[str]:
         f'"{code}" = {_strings(texts)}' for code, texts in by_code(spellings(variable)).items()
     ]
     listed = [f"{level}," for level in levels[:-1]] + levels[-1:]
-    return [f"{name} <- read_code({_string(variable.name)}, list(", *indented(listed), "))"]
+    blank = [f"{name}[is.na({name})] <- 0  # a blank is no"] * (variable.name in rule.flags)
+    return [f"{name} <- read_code({_string(variable.name)}, list(", *indented(listed), "))", *blank]
 
 
 def _assignment(target: str, step: Step, names: dict[str, str]) -> list[str]:

@@ -61,7 +61,7 @@ def data_step(endpoint: Endpoint, table: str) -> str:
         output=unused("scored", [table.split(".")[-1]]),
         result=result,
         checks=_checks(table, taken, numbers, result),
-        readings=_readings(copied, columns, working, text),
+        readings=_readings(copied, columns, working, text, rule.flags),
         rule=[line for name, step in steps.items() for line in _assignment(name, step, values)],
     )
 
@@ -107,17 +107,25 @@ def _checks(table: str, columns: list[str], numbers: list[str], result: str) -> 
 
 
 def _readings(
-    variables: list[Variable], columns: dict[str, str], codes: dict[str, str], text: str
+    variables: list[Variable],
+    columns: dict[str, str],
+    codes: dict[str, str],
+    text: str,
+    flags: tuple[str, ...],
 ) -> list[str]:
     if not codes:
         return []
     lines = ["", f"length {text} $ 32767;", *_listed("drop", [text, *codes.values()], ";")]
     for variable in variables:
-        lines += ["", *_reading(variable, columns[variable.name], codes[variable.name], text)]
+        blank = "0" if variable.name in flags else "."
+        lines += [
+            "",
+            *_reading(variable, columns[variable.name], codes[variable.name], text, blank),
+        ]
     return lines
 
 
-def _reading(variable: Variable, column: str, code: str, text: str) -> list[str]:
+def _reading(variable: Variable, column: str, code: str, text: str, blank: str) -> list[str]:
     if variable.kind == "number":
         return filled_lines("unsigned.sas", column=column, code=code)
     levels = []
@@ -130,6 +138,7 @@ def _reading(variable: Variable, column: str, code: str, text: str) -> list[str]
         column=column,
         code=code,
         text=text,
+        blank=blank,
         missing_words=" ".join(f"'{word}'" for word in sorted(MISSING_WORDS) if word),
         levels=levels,
     )

@@ -97,6 +97,7 @@ def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> lis
         *([_BY_POINTS] if rule.unit and rule.parts else []),
         rule_text.missing_values(rule),
         *landmark_sentences(rule),
+        *record_text.competing_sentences(endpoint.record),
     ]
     if rule.inputs:
         lines += ["", "Columns read:"]
@@ -127,4 +128,6 @@ def _contents(endpoint: Endpoint, variable: Variable) -> str:
     kind = "a number" if variable.kind == "number" else f"text, coded here as {', '.join(codes)}"
     if any(variable.name in (each.time, each.event.name) for each in endpoint.rule.event_times):
         kind += f"; {column_text.contents(variable, endpoint.rule, endpoint.description)}"
+    elif variable.name in endpoint.rule.flags:
+        kind += column_text.BLANK_IS_NO
     return f"{text.titled(column)}; {kind}" if column.label or column.unit else kind

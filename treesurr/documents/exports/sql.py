@@ -26,7 +26,7 @@ from treesurr.documents.exports.source import (
 from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
-from treesurr.tables.words import normalized
+from treesurr.tables.words import MISSING_WORDS, normalized
 
 _Path = tuple[list[str], Result]
 # Each comparison, and its opposite.
@@ -50,7 +50,7 @@ def select(endpoint: Endpoint, table: str) -> str:
             parts = {"text": text, "exact": exact, "least": least, "name": _quoted(alias)}
             readings.append(filled_lines("number.sql", **parts))
         else:
-            readings.append(_level(variable, text, _quoted(alias)))
+            readings.append(_level(variable, text, _quoted(alias), variable.name in rule.flags))
     rows = filled_lines("values.sql", values=_listed(readings), cells=_listed(cells))
     for stage in program.stages:
         rows = _with_stage(rows, stage, aliases)
@@ -80,7 +80,7 @@ def _double(value: float) -> str:
     return digits if "e" in digits else f"{digits}e0"
 
 
-def _level(variable: Variable, text: str, name: str) -> list[str]:
+def _level(variable: Variable, text: str, name: str, is_flag: bool) -> list[str]:
     """The code of the level that `text` spells."""
     codes = spellings(variable)
     # SQL cannot close up the spaces inside a level.
@@ -101,6 +101,8 @@ def _level(variable: Variable, text: str, name: str) -> list[str]:
         for tested, known in tests.items()
         for code, texts in by_code(known).items()
     ]
+    if is_flag:
+        cases.append(f"WHEN COALESCE({text}, '') {_among(sorted(MISSING_WORDS))} THEN 0")
     return [
         "CAST(CASE",
         *indented(cases or ["WHEN FALSE THEN 0"]),

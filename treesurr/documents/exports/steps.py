@@ -110,12 +110,18 @@ def walk(
 
 
 def _cut(timed: EventTime) -> Iterator[tuple[str, Step]]:
-    """`EventTime.cut`, for the time and then for the event."""
+    """`EventTime.cut`, for the time, the event and any competing event."""
     time, status, landmark = timed.time, timed.event.name, timed.landmark
-    outcomes: list[tuple[str, float | str, float]] = [(time, time, landmark), (status, 1, 0)]
-    for name, if_event, if_free in outcomes:
+    outcomes: list[tuple[str, float | str, float, float]] = [
+        (time, time, landmark, landmark),
+        (status, 1, 0, 0),
+        *((name, 0, 1, 0) for name in timed.answers[1:]),
+    ]
+    for name, if_event, if_competing, if_free in outcomes:
         too_short = Result(None, TOO_SHORT)
         early = Ask(time, "<", landmark, too_short, Result(if_free, "censored on the landmark"))
+        for code in reversed(timed.competing):
+            early = Ask(status, "==", code, Result(if_competing, "a competing event"), early)
         for code in reversed(timed.events):
             early = Ask(status, "==", code, Result(if_event, "an event by the landmark"), early)
         yield name, Ask(time, "<=", landmark, early, Result(if_free, "followed past the landmark"))

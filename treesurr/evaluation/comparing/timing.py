@@ -209,7 +209,7 @@ def compare_landmarks(
         raise TreesurrError(
             'There is only one landmark. Name others: "landmarks" under survival, or --at.'
         )
-    untimed = len(study.gates) > 1 and times[0] < survival.scale.landmark
+    untimed = len(study.gates) > study.gating.n_timed and times[0] < survival.scale.landmark
     doubts = [Finding.of("gates-without-times")] if untimed else []
 
     def then(time: float) -> Study:

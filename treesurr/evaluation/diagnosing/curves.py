@@ -1,7 +1,6 @@
-"""Kaplan-Meier curves of a study's subjects, by arm and by what an endpoint makes of them."""
+"""Survival curves of a study's subjects, by arm and by what an endpoint makes of them."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from treesurr.arrays import Flags, Floats
 from treesurr.endpoint import rule_text
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.evaluation.diagnosing.product_limit import ProductLimit
 from treesurr.figures import plain
 from treesurr.findings.finding import Finding
 from treesurr.learners.locking import leaves_on, scores_on
@@ -21,63 +21,12 @@ MOST_LEAVES, N_SCORE_GROUPS = 8, 4
 FAR, CLEAR = 0.1, 3.0
 
 
-@dataclass(frozen=True, eq=False)
-class KaplanMeier:
-    """The product-limit estimate. At a tied time, events come before censorings.
-
-    `ends` are all the subjects' times, in order. At each of the distinct `times` of events there
-    are so many `events`, among so many `exposed`.
-    """
-
-    ends: Floats
-    times: Floats
-    events: Floats
-    exposed: Floats
-
-    @classmethod
-    def of(cls, time: Floats, event: Flags) -> Self:
-        """From each subject's end of follow-up, and whether an event ended it."""
-        ends, (times, events) = np.sort(time), np.unique(time[event], return_counts=True)
-        return cls(ends, times, events.astype(float), 1.0 * len(ends) - ends.searchsorted(times))
-
-    def at_risk(self, time: float) -> int:
-        """The subjects followed to `time` or beyond."""
-        return int((self.ends >= time).sum())
-
-    def steps(self, start: float, end: float) -> tuple[Floats, Floats]:
-        """`start`, each event up to `end`, and `end`; and the curve's height from each onwards."""
-        so_far = self.times <= end
-        heights = np.cumprod(np.r_[1.0, 1 - self.events[so_far] / self.exposed[so_far]])
-        return np.r_[start, self.times[so_far], end], np.r_[heights, heights[-1]]
-
-    def survival(self, time: float) -> tuple[float, float]:
-        """The chance of being event-free after `time`, and Greenwood's standard error."""
-        height = self.steps(0, time)[1][-1]
-        return self._if_followed(time, height, height**2 * self._greenwood(time).sum())
-
-    def restricted_mean(self, horizon: float) -> tuple[float, float]:
-        """The area under the curve from 0 to `horizon`, and its standard error."""
-        times, heights = self.steps(0, horizon)
-        areas_left = np.cumsum((np.diff(times) * heights[:-1])[::-1])[::-1]
-        variance = float(areas_left[1:] ** 2 @ self._greenwood(horizon))
-        return self._if_followed(horizon, areas_left[0], variance)
-
-    def _greenwood(self, end: float) -> Floats:
-        events, exposed = self.events[self.times <= end], self.exposed[self.times <= end]
-        return events / exposed / np.where(exposed > events, exposed - events, np.inf)
-
-    def _if_followed(self, time: float, value: float, variance: float) -> tuple[float, float]:
-        """Beyond the last subject a curve is unknown, unless it has reached 0."""
-        known = self.at_risk(time) or (self.events == self.exposed).any()
-        return (float(value), float(np.sqrt(variance))) if known else (np.nan, np.nan)
-
-
 @dataclass(frozen=True)
 class Group:
     """Some subjects' curve, and their mean score if it is the score that groups them."""
 
     name: str
-    curve: KaplanMeier
+    curve: ProductLimit
     score: float = np.nan
 
 
@@ -90,6 +39,12 @@ class Curves:
     landmark: float
     horizon: float
     unit: str | None
+    has_competing: bool = False
+
+    @property
+    def estimator(self) -> str:
+        """The name of the curves."""
+        return "Aalen-Johansen" if self.has_competing else "Kaplan-Meier"
 
     @property
     def table(self) -> pd.DataFrame:
@@ -107,7 +62,12 @@ class Curves:
             for group in self.groups
         ]
         counts = ["group", "score", "subjects", "events", "at_risk"]
-        return pd.DataFrame(rows, columns=[*counts, "survival", "survival_se", "rmst", "rmst_se"])
+        table = pd.DataFrame(rows, columns=[*counts, "survival", "survival_se", "rmst", "rmst_se"])
+        if self.has_competing:
+            others = [group.curve.of_competing.survival(self.horizon) for group in self.groups]
+            table["competing"] = [1 - free for free, _ in others]
+            table["competing_se"] = [error for _, error in others]
+        return table
 
 
 def curves_by_arm(study: Study) -> Curves:
@@ -130,7 +90,7 @@ def curves_by_score(endpoint: Endpoint, study: Study) -> Curves:
     passing = scored & followed.passes
     members = {
         rule_text.place(-number): scored & (followed.gate == number)
-        for number in range(2, len(rule.gates) + 1)
+        for number in range(study.gating.n_timed + 1, len(rule.gates) + 1)
     }
     if 0 < len(rule.branches()) <= MOST_LEAVES:
         leaves = leaves_on(rule, study, followed)
@@ -182,13 +142,12 @@ def _followed(study: Study) -> Cohort:
     return everyone.take(known & ~np.isnan(everyone.time) & everyone.in_population)
 
 
-def _curve(cohort: Cohort, rows: Flags) -> KaplanMeier:
-    return KaplanMeier.of(cohort.time[rows], cohort.event[rows] == 1)
+def _curve(cohort: Cohort, rows: Flags) -> ProductLimit:
+    return ProductLimit.of(cohort.time[rows], cohort.event[rows])
 
 
 def _curves(study: Study, groups: list[Group], *, from_landmark: bool) -> Curves:
     assert study.survival is not None
     scale, unit = study.survival.scale, study.units.get(study.outcome)
-    return Curves(
-        tuple(groups), scale.landmark * from_landmark, scale.landmark, scale.horizon, unit
-    )
+    start, competing = scale.landmark * from_landmark, bool(study.survival.outcome.competing)
+    return Curves(tuple(groups), start, scale.landmark, scale.horizon, unit, competing)

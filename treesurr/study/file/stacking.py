@@ -3,16 +3,18 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from treesurr.endpoint.statuses import disagree, quoted, value_labels
 from treesurr.errors import TreesurrError, caution, listing
 from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.roles import expand
-from treesurr.tables.columns import as_texts
+from treesurr.tables.columns import as_texts, matching_names
 from treesurr.tables.words import normalized
 
 
@@ -39,6 +41,7 @@ def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:
     _check_different(tables)
     _name_the_trials(tables, spelling.get(normalized(described.trial), described.trial))
     whole = pd.concat(tables.values())
+    _check_one_coding(tables, described)
     whole.attrs = {
         "labels": {k: v for t in reversed(tables.values()) for k, v in t.attrs["labels"].items()},
         "value_labels": _value_labels(
@@ -101,6 +104,27 @@ def _value_labels(tables: Mapping[str, pd.DataFrame], used: Sequence[str]) -> di
                         earlier=first,
                     )
     return merged
+
+
+def _check_one_coding(tables: Mapping[str, pd.DataFrame], described: StudyFile) -> None:
+    """Refuse files that code the event column or a gate differently."""
+    survival = described.survival or {}
+    names = [
+        *described.composite,
+        *(str(survival[key]) for key in survival.keys() & {"event", "censored"}),
+    ]
+    for name in names:
+        labelled = {
+            file: value_labels(table[found])
+            for file, table in tables.items()
+            for found in matching_names(table, name)
+        }
+        for (file, labels), (other, theirs) in combinations(labelled.items(), 2):
+            if disagree(labels, theirs):
+                raise TreesurrError(
+                    f'Column "{name}" has the value labels {quoted(labels)} in "{file}", and '
+                    f'{quoted(theirs)} in "{other}". Recode one file to match the other.'
+                )
 
 
 def _tell_absent(

@@ -1,7 +1,7 @@
 $text = cats($column);
 $text = lowcase(compbl($text));
-if missing($column) then $code = .;
-else if $text in ($missing_words) then $code = .;
+if missing($column) then $code = $blank;
+else if $text in ($missing_words) then $code = $blank;
 $levels
 else do;
   $code = .;
