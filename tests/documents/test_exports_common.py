@@ -113,7 +113,7 @@ def endpoints():
     fixed = [made_up.tree(), made_up.linear(), made_up.constant(), no_terms]
     fixed += [made_up.gated_tree(), made_up.gated_linear(), made_up.gates_alone()]
     fixed += [point_tables.plain(), point_tables.gated(), point_tables.no_items()]
-    fixed += [point_tables.named_like_the_steps()]
+    fixed += [point_tables.named_like_the_steps(), made_up.competing_and_flags()]
     generated = [_endpoint(seed) for seed in range(28)]
     generated += [_endpoint(seed, gated=True) for seed in range(13)]
     generated += [_endpoint(seed, gated=seed % 3 == 0, points=True) for seed in range(0, 14, 2)]

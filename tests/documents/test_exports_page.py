@@ -83,8 +83,8 @@ def cells_of(table):
 
 
 def test_the_script_and_the_form_agree_with_score_at_every_boundary(opened):
-    # The eleven made up one by one, and every other one of those generated.
-    for position in [*range(11), *range(11, len(endpoints()), 2)]:
+    # The twelve made up one by one, and every other one of those generated.
+    for position in [*range(12), *range(12, len(endpoints()), 2)]:
         endpoint = endpoints()[position]
         page, table = opened(endpoint), subjects(position)
         rows = json.dumps(cells_of(table).to_dict("records"))

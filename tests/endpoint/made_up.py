@@ -138,6 +138,21 @@ def gated_linear():
     return surviving(rule, "rmst")
 
 
+def competing_and_flags():
+    """Status 1 competes with status 2, and rescue and progression are flags of Y or blank."""
+    timed = EventTime(time="os_days", event=STATUS, events=[2], competing=[1], landmark=180)
+    progressed = Variable(name="progressed", kind="yes-no")
+    scores = {"status": 0, "status (competing)": 1, "rescued": 0.25}
+    rule = TreeRule(
+        variables=[VARIABLES[0], progressed],
+        event_times=[timed, EventTime(time="pfs_days", event=progressed, events=[1], landmark=180)],
+        gates=[Gate(variable=name, score=score) for name, score in scores.items()],
+        flags=["rescued", "progressed"],
+        tree=split("progressed", 0.5, split("crp", 3, 0.8125, 0.7215), 0.31),
+    )
+    return surviving(rule)
+
+
 def gates_alone():
     """Death is status 2 of a coded column, and nothing is asked of those who pass."""
     timed = EventTime(time="futime", event=STATUS, events=[2], landmark=180)

@@ -32,10 +32,22 @@ def blanks(cells: pd.Series) -> Flags:
     return np.asarray(pd.isna(as_texts(cells)))
 
 
+def _words_for_no(rule: GatedRule) -> dict[str, str]:
+    """Each column that could be a flag. Named events make levels of Y and N."""
+    words = dict.fromkeys(rule.asked, "N")
+    for event in (each.event for each in rule.event_times):
+        answers = [YES_NO.get(normalized(level)) for level in event.levels]
+        if answers == [0, 1]:
+            words[event.name] = event.levels[0]
+    return words
+
+
 def flag_columns(frame: pd.DataFrame, rule: GatedRule) -> list[str]:
     """The rule's gates and event columns that are flags in this table."""
     times = {each.event.name: find_column(frame, each.time) for each in rule.event_times}
-    return [name for name in rule.asked if is_flag(find_column(frame, name), times.get(name))]
+    return [
+        name for name in _words_for_no(rule) if is_flag(find_column(frame, name), times.get(name))
+    ]
 
 
 def with_blanks_as_no(
@@ -43,7 +55,7 @@ def with_blanks_as_no(
 ) -> pd.DataFrame:
     """The table with no in the blanks of each flag, be it one in all rows or in one trial's."""
     whole, filled = flag_columns(frame, rule), frame.copy(deep=False)
-    for name in rule.asked:
+    for name, no in _words_for_no(rule).items():
         cells = find_column(frame, name)
         blank = blanks(cells)
         rows = blank & (name in whole or name in rule.flags)
@@ -53,17 +65,16 @@ def with_blanks_as_no(
                 rows |= blank & within & (name in flag_columns(frame[within], rule))
         if rows.any():
             caution("blank-is-no", column=name, rows=rows.sum())
-            filled[cells.name] = np.where(rows, 0.0, as_numbers(cells, "yes-no"))
+            filled[cells.name] = np.where(rows, no, as_texts(cells))
     return filled
 
 
 def caution_on_flags(frame: pd.DataFrame, rule: GatedRule) -> None:
     """A score depends on its own row alone, so a table that writes flags otherwise is only told."""
-    for name in rule.asked:
-        cells = find_column(frame, name)
-        if name in rule.flags and (blank := blanks(cells)).any():
-            if (as_numbers(cells, "yes-no") == 0).any():
-                caution("blank-beside-no", column=name, rows=blank.sum())
+    for name in rule.flags:
+        answers = as_numbers(find_column(frame, name), "yes-no")
+        if (answers == 0).any() and (blank := np.isnan(answers)).any():
+            caution("blank-beside-no", column=name, rows=blank.sum())
     for name in flag_columns(frame, rule):
         if name not in rule.flags:
             caution("blank-is-unknown", column=name)

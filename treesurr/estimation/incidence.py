@@ -32,7 +32,7 @@ class Incidence:
         recorded = Dropout.at_once(np.ones(len(time), dtype=bool), blank)
         followed = Dropout(np.where(blank, np.nan, time), ending > CENSORED, limit, X)
         attrition = Attrition(subjects.treated * 1, (recorded, followed))
-        if attrition.stranded() is not None:
+        if attrition.stranded() is not None or np.isnan(ending).all():
             raise NotEstimable("An arm is not followed for so long.")
         subjects = replace(subjects, attrition=attrition)
         subjects.check()

@@ -64,7 +64,8 @@ class Gating:
                 check_number(f'The score for "{name}", unless it is "{LEARN}",', score, low, high)
             stated[name] = None if learned else float(score)
         gating = cls(stated, survival)
-        flags = dict.fromkeys(name for f in frames for name in flag_columns(f, gating.rule()))
+        rule = gating.rule()
+        flags = [n for n in rule.asked if any(n in flag_columns(frame, rule) for frame in frames)]
         codes: dict[str, dict[str, str]] = {}
         for each, frame in product(gating.event_times, frames):
             seen = codes_seen(find_column(frame, each.event.name), each.event)
@@ -75,7 +76,9 @@ class Gating:
     def rule(self, variables: Sequence[Variable] = ()) -> GatedRule:
         """The steps ahead of any rule of this study, with no scores yet."""
         gates = tuple(Gate(variable=name, score=0) for name in self.stated)
-        return GatedRule(variables=tuple(variables), event_times=self.event_times, gates=gates)
+        return GatedRule(
+            variables=tuple(variables), event_times=self.event_times, gates=gates, flags=self.flags
+        )
 
     @property
     def n_timed(self) -> int:

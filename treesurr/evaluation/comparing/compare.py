@@ -26,6 +26,7 @@ from treesurr.evaluation.meta.analysis import associations
 from treesurr.findings.finding import Finding, has_code
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.bound import BoundTree
+from treesurr.learners.competing import competing_findings
 from treesurr.learners.index import SurrogateIndex
 from treesurr.learners.methods import in_the_manner_of, usual_methods
 from treesurr.parallel import single_threaded
@@ -90,7 +91,7 @@ def compare(
         if held.cohort.clustered:
             caution_on_clusters(standings.replicates.df, "The study")
         assumptions = check_assumptions(study, trial, seed)
-        pass_on(*_cautions(held, standings), *assumptions.cautions)
+        pass_on(*_cautions(held, standings), *assumptions.cautions, *competing_findings(study))
         matter = measurements_that_matter(study, seed)
         by_size = _by_size(series, scored, matter, n_bootstrap, seed)
         truth = {} if simulation is None else _against_truth(simulation, held)

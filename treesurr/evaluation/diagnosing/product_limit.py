@@ -55,7 +55,9 @@ class ProductLimit:
     def restricted_mean(self, horizon: float) -> tuple[float, float]:
         """The area under the curve from 0 to `horizon`, and its standard error."""
         times, heights = self.steps(0, horizon)
-        return self._with_error(horizon, np.diff(times) @ heights[:-1], horizon - times[1:-1])
+        return self._with_error(
+            horizon, float(np.diff(times) @ heights[:-1]), horizon - times[1:-1]
+        )
 
     def _hazards(self, end: float) -> tuple[Floats, Floats, Floats]:
         """Each kind's hazard at each time up to `end`; the chance of neither, from 1 at first."""
@@ -65,7 +67,7 @@ class ProductLimit:
             self.competing[so_far],
             self.exposed[so_far],
         )
-        free = np.cumprod(np.r_[1.0, 1 - (events + competing) / exposed])
+        free = np.append(1.0, np.cumprod(1 - (events + competing) / exposed))
         return events / exposed, competing / exposed, free
 
     def _with_error(self, end: float, value: float, loss: Floats | float) -> tuple[float, float]:

@@ -20,6 +20,7 @@ from treesurr.evaluation.meta.scores import by_column, by_endpoint, by_refits
 from treesurr.evaluation.meta.trial_effects import TrialEffects, trial_effects
 from treesurr.findings.finding import Finding
 from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.competing import competing_findings
 from treesurr.parallel import single_threaded
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study, check_study
@@ -76,7 +77,9 @@ def meta_analyze(
                 f"surrogate; got {type(score).__name__}."
             )
         association = Association.of(_effects(cohort, scores.values))
-        pass_on(*_on_the_study(study, cohort), *_on_the_fit(association))
+        pass_on(
+            *_on_the_study(study, cohort), *_on_the_fit(association), *competing_findings(study)
+        )
     return MetaAnalysis(
         association,
         names=tuple(study.trial_names[code] for code in association.trials.codes),
