@@ -2,13 +2,14 @@
 
 Usage: python examples/competing_coverage.py [REPLICATIONS]
 
-The treatment raises a marker, which lowers the hazards of the event and of the competing event after
-the landmark. Before the landmark it also causes competing events. Censoring depends on the arm and
-on age. Each replication has a new study and a new trial, of 1,000 subjects each.
+The treatment raises a marker, which lowers the hazards of the event and of the competing event
+after the landmark. Before the landmark it also causes competing events. Censoring depends on the
+arm and on age. Each replication has a new study and a new trial, of 1,000 subjects each.
 """
 
 import sys
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,11 +20,11 @@ LANDMARK, HORIZON, N = 1.0, 4.0, 1000
 SURVIVAL = {"event": "status", "competing": [2], "landmark": LANDMARK, "horizon": HORIZON}
 
 
-def subjects(rng, n, censored=True):
+def subjects(rng: np.random.Generator, n: int, censored: bool = True) -> pd.DataFrame:
     arm, age = np.arange(n) % 2, rng.normal(size=n)
     marker = 0.6 * arm + rng.normal(size=n)
 
-    def ending(early_hazard, late_hazard):
+    def ending(early_hazard: Any, late_hazard: Any) -> Any:
         early = rng.exponential(1 / early_hazard, n)
         return np.where(early <= LANDMARK, early, LANDMARK + rng.exponential(1 / late_hazard, n))
 
@@ -37,14 +38,14 @@ def subjects(rng, n, censored=True):
     return pd.DataFrame(columns)
 
 
-def main(replications):
+def main(replications: int) -> None:
     rng = np.random.default_rng(0)
     everyone = subjects(rng, 400_000, censored=False)
 
-    def effect(values):
+    def effect(values: pd.Series) -> float:
         return values[everyone.arm == 1].mean() - values[everyone.arm == 0].mean()
 
-    def incidence(status, limit):
+    def incidence(status: int, limit: float) -> float:
         return effect((everyone.status == status) & (everyone.years <= limit))
 
     on_outcome, late, early = -incidence(1, HORIZON), incidence(2, HORIZON), incidence(2, LANDMARK)

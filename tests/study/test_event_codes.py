@@ -108,7 +108,7 @@ def test_censoring_that_is_a_blank_among_named_events_is_refused(data):
 
 def test_a_value_label_names_the_event_and_one_against_the_default_is_refused(data):
     table = labelled(data.assign(status=1 - data.status), status={0: "Dead", 1: "Alive"})
-    with pytest.raises(ts.TreesurrError, match='0 = "Dead", 1 = "Alive".*--event-values'):
+    with pytest.raises(ts.TreesurrError, match=r'0 = "Dead", 1 = "Alive".*--event-values'):
         described(table)
     endpoint = learned(table, {"event": "status", "event_values": ["dead"]})
     pd.testing.assert_series_equal(endpoint.score(table), learned(data).score(data))
@@ -144,7 +144,7 @@ def test_pooled_files_with_opposite_labels_are_refused(data, tmp_path):
         'data = ["a.sav", "b.sav"]\ntrial = "trial"\ntreatment = "arm"\noutcome = "days"\n'
         'surrogates = ["marker"]\n[survival]\nevent = "status"\nlandmark = 180\nhorizon = 730\n'
     )
-    with pytest.raises(ts.TreesurrError, match='1 = "Dead" in "a.sav".*"b.sav"'):
+    with pytest.raises(ts.TreesurrError, match=r'1 = "Dead" in "a.sav".*"b.sav"'):
         ts.load_study(tmp_path / "study.toml")
 
 
