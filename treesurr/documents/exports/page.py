@@ -45,7 +45,8 @@ def web_page(endpoint: Endpoint) -> str:
         style=template_text("page.css") + (template_text("page-points.css") if rule.unit else ""),
         # With no "<" in it, no name can end the script or begin a comment.
         data=json.dumps(_data(endpoint), allow_nan=False).replace("<", "\\u003c"),
-        scoring=template_text("page-scoring.js"),
+        scoring=template_text("page-scoring.js")
+        + template_text("page-blanks.js") * bool(rule.flags),
         form=template_text("page-form.js"),
     )
 
@@ -82,9 +83,8 @@ def _input(variable: Variable, rule: Rule, description: Description) -> dict[str
         "title": column_text.distinct_title(variable.name, rule, description),
         "codes": None if variable.kind == "number" else list(level_codes(variable).items()),
         "signed": signed,
-        "blank": 0 if variable.name in rule.flags else None,
         "range": [column.low, column.high] if is_ranged else None,
-    }
+    } | ({"blank": 0} if variable.name in rule.flags else {})
 
 
 def _ends(rule: Rule, description: Description) -> dict[str, dict[str, str]]:
