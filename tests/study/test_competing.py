@@ -151,3 +151,22 @@ def test_the_stored_sample_keeps_its_fingerprint_and_scores(tmp_path):
     (tmp_path / "e.json").write_text(json.dumps(earlier))
     with pytest.raises(ts.TreesurrError, match="format 2, which has no"):
         ts.load_endpoint(tmp_path / "e.json")
+
+
+def test_a_trial_without_a_competing_event_by_the_landmark_is_analyzed(data, endpoint):
+    found = ts.analyze(
+        endpoint, data[(data.status != 2) | (data.months > LANDMARK)], treatment="arm"
+    )
+    assert (found.competing.effect, *found.competing.ci) == (0, 0, 0)
+    assert found.to_dict()["competing"]["effect"] == 0
+
+
+def test_arms_that_are_followed_only_to_the_landmark_give_the_effect_there(data, theirs):
+    late = data.months > LANDMARK
+    arms = data.assign(months=data.months.clip(upper=LANDMARK), status=data.status.mask(late, 0))
+    survival = {"event": "status", "competing": [2], "landmark": LANDMARK, "horizon": HORIZON}
+    roles = {"treatment": "arm", "outcome": "months", "surrogates": "mspike", "randomized": True}
+    study = ts.Study(arms, outcome_data=data.drop(columns="arm"), survival=survival, **roles)
+    cautions = ts.OutcomeLinear().fit(study).endpoint_.record.cautions
+    (told,) = (each for each in cautions if each.code == "competing-effect")
+    assert told.facts["effect"] == pytest.approx(difference(theirs, "other_early")[0])

@@ -29,7 +29,7 @@ def competing_findings(study: Study) -> list[Finding]:
             when=when,
             treated=found.treated,
             control=found.control,
-            adjusted=not study.randomized,
+            adjusted=bool(subjects.covariates.size),
             effect=found.effect.effect,
             low=low,
             high=high,
