@@ -15,6 +15,7 @@ from treesurr.endpoint.record import Record, SolverStatus
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.estimation.losses import gate_loss_cautions
+from treesurr.learners.competing import competing_findings
 from treesurr.learners.describing import (
     describe_on,
     direction_cautions,
@@ -68,7 +69,8 @@ class Learner(BaseEstimator):
             for estimate in solution.nuisances.values():
                 pass_on(*nuisance_cautions(study, estimate.cautions))
             _caution_if_constant(rule, solution.why_constant)
-            pass_on(*([] if shortcuts else gate_loss_cautions(study)))
+            if not shortcuts:
+                pass_on(*gate_loss_cautions(study), *competing_findings(study))
             effects = None if shortcuts else learned_effects(study, rule)
         record = Record(
             method=self.method,

@@ -22,6 +22,7 @@ from treesurr.evaluation.meta.scores import by_column, by_endpoint, by_refits
 from treesurr.evaluation.meta.trial_effects import TrialEffects, trial_effects
 from treesurr.findings.finding import Finding
 from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.competing import competing_findings
 from treesurr.learners.describing import outcome_range
 from treesurr.parallel import single_threaded
 from treesurr.study.cohort import Cohort
@@ -82,7 +83,7 @@ def meta_analyze(
         reach = outcome_range(study) if scores.judged.on_outcome_scale else np.ptp(scores.values)
         association = replace(association, reach=float(reach))
         pass_on(*_on_the_study(study, cohort), *_on_the_fit(association))
-        pass_on(*(distortions := _distortions(study)))
+        pass_on(*(distortions := _distortions(study)), *competing_findings(study))
     return MetaAnalysis(
         association,
         names=tuple(study.trial_names[code] for code in association.trials.codes),
