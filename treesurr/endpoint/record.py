@@ -23,7 +23,8 @@ _STOWED = ("effects", "verdict")
 class Column(Frozen):
     """How to show a column. `low` and `high` enclose, roundly, the values seen in learning.
 
-    The outcome has them only if it is binary.
+    The outcome has them only if it is binary. An event column has the `codes` seen in learning,
+    each with its value label or "", if they have labels or are numbers other than 0 and 1.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Column(Frozen):
     unit: str | None = None
     low: float | None = None
     high: float | None = None
+    codes: tuple[tuple[str, str], ...] = ()
 
     @property
     def title(self) -> str:
@@ -75,13 +77,18 @@ class SurvivalScale(Frozen):
 
 
 class Description(Frozen):
-    """The words and summaries that let a reader make sense of the rule."""
+    """The words and summaries that let a reader make sense of the rule.
+
+    `leaf_means` says whether each score is its own subjects' mean outcome. It is not stored:
+    `Endpoint` works it out from the method.
+    """
 
     outcome: Column
     columns: tuple[Column, ...] = ()
     treated: Arm
     control: Arm
     survival: SurvivalScale | None = None
+    leaf_means: bool | None = Field(default=None, exclude=True)
 
     @property
     def largest_effect(self) -> float:
