@@ -24,7 +24,6 @@ Result = TypeVar("Result")
 
 SECONDS_TO_CONNECT = 10
 
-_in_a_task = ContextVar("in_a_task", default=False)
 _on_a_cluster = ContextVar("on_a_cluster", default=False)
 
 
@@ -187,22 +186,8 @@ def _with_cautions(
 
 
 def _alone(work: Callable[[Task], Result], task: Task) -> Result:
-    with single_threaded(), collecting(), progress.listening(None), _while(_in_a_task):
+    with single_threaded(), collecting(), progress.listening(None):
         return work(task)
-
-
-@contextmanager
-def _while(state: ContextVar[bool]) -> Iterator[None]:
-    token = state.set(True)
-    try:
-        yield
-    finally:
-        state.reset(token)
-
-
-def in_a_task() -> bool:
-    """Whether this is a fold or a refit, whose cautions nobody will hear."""
-    return _in_a_task.get()
 
 
 @contextmanager
@@ -228,9 +213,10 @@ def cluster(scheduler: str | None) -> Iterator[None]:
             f'Cannot reach a Dask scheduler at "{scheduler}": {error}. Give the address that it '
             "printed when it started, such as tcp://HOST:8786."
         ) from None
-    with client:
+    with client, ExitStack() as after:
         _check_workers(client)
-        with parallel_config("dask", client=client, n_jobs=-1), _while(_on_a_cluster):
+        after.callback(_on_a_cluster.reset, _on_a_cluster.set(True))
+        with parallel_config("dask", client=client, n_jobs=-1):
             yield
 
 

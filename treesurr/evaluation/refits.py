@@ -8,15 +8,17 @@ import numpy as np
 from sklearn.base import clone
 
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import Record
 from treesurr.errors import TreesurrError, check_number
 from treesurr.learners.adjusted import AdjustedTree
-from treesurr.learners.base import Learner
+from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.methods import make_learner
-from treesurr.nuisance.fitted import Shortcuts
-from treesurr.parallel import background_tasks
+from treesurr.nuisance.fitted import Shortcuts, nuisances_of
+from treesurr.parallel import background_tasks, single_threaded
 from treesurr.study.study import Study, check_study
 
 DRAWS_FOR_SCORES = 2
+HALVED_FROM = 10_000  # subjects
 
 
 def learner_of(endpoint: Endpoint) -> Learner:
@@ -59,28 +61,52 @@ def bootstrap_refits(
 ) -> AbstractContextManager[Callable[[], list[Endpoint]]]:
     """The endpoint as it might have come out from other subjects like the study's.
 
-    Every nuisance is fitted again, within the family that was chosen for the endpoint itself.
-    These are `background_tasks`.
+    The outcome model is fitted again, within the family that was chosen for the endpoint itself.
+    So are the other nuisances, but for those that `_borrowed` names. These are `background_tasks`.
     """
     check_learned_from(endpoint, study)
     check_number("n_refits", n_refits, 2, 100_000, whole=True)
-    families = {
-        role: str(facts.get("model"))
-        for role, facts in endpoint.record.nuisances.items()
-        if isinstance(facts, dict)
-    }
     learner = clone(learner or learner_of(endpoint))
     if "n_jobs" in learner.get_params(deep=False):
         learner.set_params(n_jobs=None)
     if isinstance(learner, AdjustedTree):
         # Refits are read for their splits, which the draws do not choose.
         learner.set_params(sampler="linear", n_draws=min(learner.n_draws, DRAWS_FOR_SCORES))
-    work = partial(_refit, study, learner, Shortcuts(families), seed)
+    work = partial(_refit, study, learner, _borrowed(study, learner, endpoint.record), seed)
     return background_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
+
+
+def _borrowed(study: Study, learner: Learner, record: Record) -> Shortcuts:
+    """What is slow to fit again, and hardly bears on which splits recur."""
+    families = {
+        role: str(facts.get("model"))
+        for role, facts in record.nuisances.items()
+        if isinstance(facts, dict)
+    }
+    if "surrogate score" not in families:
+        return Shortcuts(families)
+    with single_threaded():
+        whole = nuisances_of(study, learner.nuisances, as_seed(record.seed))
+        sampler = whole.sampler("linear") if isinstance(learner, AdjustedTree) else None
+        return Shortcuts(families, sampler=sampler, chances=whole.costly_chances())
+
+
+def _takes_halves(study: Study, learner: Learner) -> bool:
+    """A random half varies about the whole study as a bootstrap resample does, at half the cost.
+
+    That holds to first order, so only for many subjects, and not with a stated size of leaf.
+    """
+    cohort, fewest = study.cohort, min(len(study.treatment_cohort), len(study.outcome_cohort))
+    is_sized = learner.get_params(deep=False).get("min_samples_leaf") is not None
+    return fewest >= HALVED_FROM and not (cohort.clustered or cohort.matched or is_sized)
 
 
 def _refit(
     study: Study, learner: Learner, shortcuts: Shortcuts, seed: int, number: int
 ) -> Endpoint:
-    rows = study.cohort.resample(np.random.default_rng([seed, number]))
+    rng = np.random.default_rng([seed, number])
+    if _takes_halves(study, learner):
+        rows = study.cohort.folds(2, int(rng.integers(2**32)))[0][0]
+    else:
+        rows = study.cohort.resample(rng)
     return clone(learner).fit(study.subset(rows), shortcuts=shortcuts).endpoint_

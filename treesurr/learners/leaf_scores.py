@@ -10,7 +10,6 @@ from treesurr.learners.monotone import required_order
 from treesurr.nuisance.draws import Draws
 from treesurr.search.ordering import ordered_least_squares
 from treesurr.search.tree import Node
-from treesurr.study.cohort import Cohort
 
 SMALLEST_ANCHOR = 1e-6
 # A leaf that no draw reaches is held at the value that it came with, by this much weight.
@@ -53,7 +52,7 @@ def score_leaves(
     shares, means = matching.group_means(matching.everyone, by_subject)
     trials = np.unique(draws.cohort.trial, return_inverse=True)[1]
     trial_shares, trial_means = matching.group_means(matching.everyone, by_subject, trials)
-    real = _beyond_chance(draws.cohort, trials, occupancy)
+    real = _beyond_chance(draws, trials, occupancy)
     shares = np.append(shares, average_weight * real * trial_shares)
     means = np.vstack([means, trial_means])
     contrasts, effects = np.sqrt(shares)[:, None] * means[:, :-1], np.sqrt(shares) * means[:, -1]
@@ -98,7 +97,7 @@ def _in_leaves(
     return occupancy, moments
 
 
-def _beyond_chance(cohort: Cohort, trials: Integers, occupancy: Floats) -> Floats:
+def _beyond_chance(draws: Draws, trials: Integers, occupancy: Floats) -> Floats:
     """For each trial, the share of its arms' χ² between leaves that chance does not explain.
 
     To match an average effect that is all noise, the scores would have to be bent out of shape.
@@ -106,8 +105,8 @@ def _beyond_chance(cohort: Cohort, trials: Integers, occupancy: Floats) -> Float
     shares = []
     for trial in range(trials.max() + 1):
         control, treated = occupancy[trials == trial].mean(axis=0)
-        arms, either = cohort.treatment[trials == trial], (control + treated) / 2
+        arms, either = draws.cohort.treatment[trials == trial], (control + treated) / 2
         gaps = (treated - control)[either > 0] ** 2 / either[either > 0]
-        chi_squared, by_chance = gaps.sum() * len(arms) * arms.var(), len(gaps) - 1
+        chi_squared, by_chance = gaps.sum() * len(arms) / draws.share * arms.var(), len(gaps) - 1
         shares.append(1 - by_chance / chi_squared if chi_squared > by_chance else 0.0)
     return np.array(shares)

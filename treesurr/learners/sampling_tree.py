@@ -1,5 +1,6 @@
 """Surrogate sampling with a tree: match the conditional effect itself, on counterfactual draws."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -109,16 +110,17 @@ class SamplingTree(Learner):
         directions = directions_for(study, self.monotone)
         bound = bound_regression(study, BoundTree(nuisances=self.nuisances), seed, shortcuts)
         cohort, fitted = bound.cohort, nuisances_of(study, self.nuisances, seed, shortcuts)
-        candidates = self._settings_to_try(len(cohort))
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
         draws = draws_of(study, fitted, self.sampler, self.n_draws, as_released=True)
         matching = matching_for(study, draws, self.moderators)
+        candidates = self._settings_to_try(len(cohort), draws.share)
         used = {"outcome model": fitted.outcome, "propensity": fitted.propensity}
         baseline: Floats = np.zeros(len(cohort))
         if guarded := self._is_guarded(study):
             _, used["baseline term"] = fit_baseline(cohort, bound.labels, bound.weights)
             baseline = used["baseline term"].values
-        start = replace(bound, labels=bound.labels - baseline)
+        start = replace(bound, labels=bound.labels - baseline).take(draws.rows)
+        cohort, baseline = start.cohort, baseline[draws.rows]
 
         def learn(thresholds: Sequence[Floats]) -> Solution:
             observed, drawn = bin_codes(cohort.surrogates, thresholds), draws.codes(thresholds)
@@ -151,13 +153,17 @@ class SamplingTree(Learner):
             raise TreesurrError(f"guard must be True or False; got {self.guard!r}.")
         return not study.cohort.passes.all() if self.guard is None else self.guard
 
-    def _settings_to_try(self, n_subjects: int) -> list[tuple[TreeLimits, float]]:
+    def _settings_to_try(
+        self, n_subjects: int, share_drawn: float
+    ) -> list[tuple[TreeLimits, float]]:
         depths = grid("max_depth", self.max_depth, [1, 2, 3, 4], rising=True)
         leaves = grid("max_leaves", self.max_leaves, [2, 3, 4, 6, 8], rising=True)
         anchors = grid("anchor", self.anchor, ANCHORS, rising=False)
         for anchor in anchors:
             check_number("anchor", anchor, SMALLEST_ANCHOR, 1e6)
         size = leaf_size(self.min_samples_leaf, n_subjects)
+        check_number("min_samples_leaf", size, 1, whole=True)
+        size = math.ceil(size * share_drawn)
         return [
             (TreeLimits(depth, size, 0.0, most, self.time_limit), anchor)
             for most, depth, anchor in product(leaves, depths, anchors)

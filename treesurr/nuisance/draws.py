@@ -18,7 +18,6 @@ from treesurr.findings.finding import Finding
 from treesurr.nuisance.calibration import Mismatch, alarms, mismatches
 from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
-from treesurr.parallel import in_a_task
 from treesurr.search.thresholds import bin_codes
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
@@ -34,6 +33,8 @@ class Draws:
 
     Attributes
     ----------
+    rows, share : the places of those subjects in the trial population, and their share of it. That
+        is 1, but for a large study's folds and resamples, which take a random sample.
     outcomes : (n, 2, L) ĥ at each draw; the middle axis is the arm.
     means : (n, 2, d) each subject's mean draw in each arm.
     centre, covariance : the ω-weighted moments over all draws of the d surrogates and, last, ĥ.
@@ -45,9 +46,12 @@ class Draws:
         self, study: Study, fitted: FittedNuisances, sampler: Any, n_draws: int, as_released: bool
     ) -> None:
         everyone = study.treatment_cohort
-        self.cohort, self.n_draws = everyone.take(everyone.in_population), n_draws
-        self.passing = fitted.passing[everyone.in_population]
-        self.seed, self._given = fitted.seed, sampler
+        self.seed, self._given, self._unheard = fitted.seed, sampler, bool(fitted.shortcuts)
+        eligible = np.flatnonzero(everyone.in_population)
+        most = fitted.shortcuts.most_drawn if fitted.shortcuts else None
+        self.rows = np.sort(np.random.default_rng(self.seed).permutation(len(eligible))[:most])
+        self.cohort, self.share = everyone.take(eligible[self.rows]), len(self.rows) / len(eligible)
+        self.passing, self.n_draws = fitted.passing[eligible[self.rows]], n_draws
         if 2 * n_draws * len(self.cohort) > MOST_DRAWS:
             raise TreesurrError(
                 f"{n_draws:,} draws an arm for {len(self.cohort):,} subjects exceed the limit of "
@@ -91,7 +95,7 @@ class Draws:
     def estimate(self) -> Estimate:
         """What the record should say of the sampler."""
         # The check costs a second fit, which is wasted where nobody will read its cautions.
-        n_checks, cautions = (0, []) if in_a_task() else self._check
+        n_checks, cautions = (0, []) if self._unheard else self._check
         summary = {
             "model": " / ".join(dict.fromkeys(self.names)),
             "draws": self.n_draws,

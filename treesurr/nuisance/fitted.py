@@ -2,8 +2,8 @@
 
 import pickle
 import secrets
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -27,23 +27,35 @@ from treesurr.study.study import Study
 # These cannot follow one subject's own arm, so their in-sample probabilities serve as they are.
 _RIGID = {"linear", "the paper's logistic regression"}
 # Each study's fits by their settings, for as long as the study lives.
-_FITTED: "WeakKeyDictionary[Study, dict[str, FittedNuisances]]" = WeakKeyDictionary()
+_FITTED: "WeakKeyDictionary[Study, dict[Hashable, FittedNuisances]]" = WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Shortcuts:
     """The cheaper models of a fold or a resample, whose endpoint nobody keeps.
 
     Each role in `families` keeps to the family that was chosen on the whole study. Greedy trees
     and forests are our own, which are quicker than scikit-learn's and break ties otherwise.
+    Counterfactuals are drawn for at most `most_drawn` subjects, from models fitted to them all.
+    A resample may also borrow the whole study's `sampler`, and its `chances` of treatment, which
+    are given for each role by person.
     """
 
     families: Mapping[str, str]
+    most_drawn: int = 4000
+    sampler: ResidualSampler | None = None
+    chances: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def recorded(self) -> dict[str, str]:
         """What a record says of them."""
-        return {**self.families, "greedy trees": "treesurr's own"}
+        borrowed = [*self.chances, *(["sampler"] if self.sampler else [])]
+        return {
+            **self.families,
+            **dict.fromkeys(borrowed, "as fitted on the whole study"),
+            "greedy trees": "treesurr's own",
+            "draws": f"for at most {self.most_drawn:,} subjects",
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +89,8 @@ class FittedNuisances:
 
     def sampler(self, given: Any, as_released: bool = False) -> ResidualSampler:
         """The sampler of the surrogates, whose mean is `given` or else as the preset says."""
+        if self.shortcuts and self.shortcuts.sampler:
+            return self.shortcuts.sampler
         if (key := cache_key(given, as_released)) not in self._samplers:
             models = mean_models(given, self.settings.preset, as_released)
             candidates = [self._narrowed("sampler", models)] * 2
@@ -137,8 +151,8 @@ class FittedNuisances:
             cautions = () if self.randomized else (Finding.of("confounding-unadjusted"),)
             return Estimate(None, shares[cohort.passes], summary, cautions)
         progress.report("Fitting the propensity")
-        model, raw = self._probability_of_treatment("propensity", cohort, cohort.covariates)
-        estimate = _clipped(model, raw, cohort.in_population, clip_bounds(self.settings))
+        name, raw = self._probability_of_treatment("propensity", cohort, cohort.covariates)
+        estimate = _clipped(name, raw, cohort.in_population, clip_bounds(self.settings))
         return replace(estimate, values=estimate.values[cohort.passes])
 
     @cached_property
@@ -151,31 +165,45 @@ class FittedNuisances:
         """ρ(x, s) = P(T=1 | x, s). It is never a denominator, so it is not clipped."""
         progress.report("Fitting the surrogate score")
         cohort = self.treatment_cohort
-        model, values = self._probability_of_treatment("surrogate score", cohort, cohort.predictors)
-        return Estimate(model, values, {"model": model.name})
+        name, values = self._probability_of_treatment("surrogate score", cohort, cohort.predictors)
+        return Estimate(None, values, {"model": name})
 
-    def _probability_of_treatment(
-        self, role: str, cohort: Cohort, X: Floats
-    ) -> tuple[MeanModel, Floats]:
+    def _probability_of_treatment(self, role: str, cohort: Cohort, X: Floats) -> tuple[str, Floats]:
+        if self.shortcuts and role in self.shortcuts.chances:
+            return self.shortcuts.families[role], self.shortcuts.chances[role][cohort.person]
         models = self._narrowed(role, candidates(self.settings, f"{role}_model".replace(" ", "_")))
         folds = None if models.keys() <= _RIGID else nuisance_folds(cohort, self.seed)
         model = choose_mean_model(models, X, cohort.treatment, folds, self.seed)
         if model.held_out is None or model.name in _RIGID:
-            return model, model.predict(X)
-        return model, model.held_out
+            return model.name, model.predict(X)
+        return model.name, model.held_out
+
+    def costly_chances(self) -> dict[str, Floats]:
+        """e and ρ by person, for resamples to borrow; none if both are cheap to fit again.
+
+        They only weigh the subjects. A weight compares the two, so they are borrowed together.
+        """
+        estimates = {"propensity": self.propensity, "surrogate score": self.surrogate_score}
+        names = [str(estimate.summary["model"]) for estimate in estimates.values()]
+        if all(name in _RIGID or name.startswith("constant") for name in names):
+            return {}
+        chances = {role: np.full(self.with_an_arm.person.max() + 1, 0.5) for role in estimates}
+        for role, estimate in estimates.items():
+            chances[role][self.treatment_cohort.person] = estimate.values
+        return chances
 
 
 def _is_classifier(model: Any) -> bool:
     return hasattr(model, "__sklearn_tags__") and is_classifier(model)
 
 
-def _clipped(model: MeanModel, raw: Floats, eligible: Any, bounds: tuple[float, float]) -> Estimate:
+def _clipped(name: str, raw: Floats, eligible: Any, bounds: tuple[float, float]) -> Estimate:
     low, high = bounds
     used = raw[eligible]
     clipped = int(((used < low) | (used > high)).sum())
     extreme = float(np.mean((used < 0.05) | (used > 0.95)))
     summary = {
-        "model": model.name,
+        "model": name,
         "lowest": round(float(used.min()), 3),
         "highest": round(float(used.max()), 3),
         "share_extreme": round(extreme, 3),
@@ -191,7 +219,7 @@ def _clipped(model: MeanModel, raw: Floats, eligible: Any, bounds: tuple[float, 
         )
     if extreme > 0.1:
         cautions.append(Finding.of("overlap-poor", share=extreme))
-    return Estimate(model, np.clip(raw, low, high), summary, tuple(cautions))
+    return Estimate(None, np.clip(raw, low, high), summary, tuple(cautions))
 
 
 def cache_key(*settings: Any) -> str:
@@ -207,7 +235,7 @@ def nuisances_of(
 ) -> FittedNuisances:
     """The study's nuisances under these settings: the same object each time that it is asked."""
     checked = as_nuisances(settings)
-    key = cache_key(*checked.get_params(deep=False).values(), seed, shortcuts)
+    key = cache_key(*checked.get_params(deep=False).values(), seed), shortcuts
     fitted = _FITTED.setdefault(study, {})
     if key not in fitted:
         fitted[key] = FittedNuisances(study, checked, seed, shortcuts)

@@ -95,7 +95,7 @@ def _stability(evidence: Evidence) -> list[Block]:
         )
         for name, share in stability.variables.items()
     )
-    refits = counted(stability.n_refits, "bootstrap resample")
+    refits = counted(stability.n_refits, "resample")
     header = ("Measurement", "Column", "In the endpoint", "Refits that read it")
     blocks: list[Block] = [
         Paragraph(f"The endpoint was learned again on {refits} of the subjects."),
