@@ -66,7 +66,7 @@ def effects(seed: int) -> list[dict[str, Any]]:
 
 if __name__ == "__main__":
     given = arguments(__doc__, replications=100)
-    for n in (3000, 10_000):
+    for n in (3000, 10_000, 30_000):
         if given.only.search(name := f"refits, {n}"):
             found = recurrence(n, max(given.replications, 2), given.jobs)
             print(f"\n{name}\n{found.round(2)}", flush=True)

@@ -18,7 +18,8 @@ from treesurr.parallel import background_tasks, single_threaded
 from treesurr.study.study import Study, check_study
 
 DRAWS_FOR_SCORES = 2
-HALVED_FROM = 10_000  # subjects
+# Independent subjects. With 3,000, borrowing the surrogate score made the splits seem too stable.
+LARGE = 10_000
 
 
 def learner_of(endpoint: Endpoint) -> Learner:
@@ -76,6 +77,11 @@ def bootstrap_refits(
     return background_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
 
 
+def _is_large(study: Study) -> bool:
+    fewest = min(len(study.treatment_cohort), len(study.outcome_cohort))
+    return fewest >= LARGE and not (study.cohort.clustered or study.cohort.matched)
+
+
 def _borrowed(study: Study, learner: Learner, record: Record) -> Shortcuts:
     """What is slow to fit again, and hardly bears on which splits recur."""
     families = {
@@ -88,7 +94,8 @@ def _borrowed(study: Study, learner: Learner, record: Record) -> Shortcuts:
     with single_threaded():
         whole = nuisances_of(study, learner.nuisances, as_seed(record.seed))
         sampler = whole.sampler("linear") if isinstance(learner, AdjustedTree) else None
-        return Shortcuts(families, sampler=sampler, chances=whole.costly_chances())
+        chances = whole.costly_chances() if _is_large(study) else {}
+        return Shortcuts(families, sampler=sampler, chances=chances)
 
 
 def _takes_halves(study: Study, learner: Learner) -> bool:
@@ -96,9 +103,8 @@ def _takes_halves(study: Study, learner: Learner) -> bool:
 
     That holds to first order, so only for many subjects, and not with a stated size of leaf.
     """
-    cohort, fewest = study.cohort, min(len(study.treatment_cohort), len(study.outcome_cohort))
     is_sized = learner.get_params(deep=False).get("min_samples_leaf") is not None
-    return fewest >= HALVED_FROM and not (cohort.clustered or cohort.matched or is_sized)
+    return _is_large(study) and not is_sized
 
 
 def _refit(
