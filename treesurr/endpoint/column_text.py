@@ -24,10 +24,13 @@ def contents(variable: Variable, rule: Rule, description: Description) -> str:
     column = description.column(variable.name)
     for each in rule.event_times:
         if variable.name == each.time:
-            landmark = _landmark(each, description)
+            landmark = _landmark(each.time, rule, description)
             return f"time to the event or to censoring, needed only up to the landmark, {landmark}"
         if variable.name == each.event.name:
             return harmless(f"at the time in {each.time}, {event_coding(each)}")
+    if variable.cut_at:
+        landmark = _landmark(variable.name, rule, description)
+        return f"time of the event, or blank if there was none by the landmark, {landmark}"
     if variable.kind != "number":
         return harmless(" < ".join(variable.levels)) or "yes or no"
     if column.low is None or column.high is None:
@@ -51,19 +54,22 @@ def as_seen(rule: Rule, description: Description, name: str) -> tuple[Variable, 
     """A variable after the cut at its landmark, and how to show it."""
     variables = {variable.name: variable for variable in rule.seen}
     column, title = description.column(name), distinct_title(name, rule, description)
+    if name in rule.landmarks:
+        title = f"{title} (cut at {_landmark(name, rule, description)})"
     for each in rule.event_times:
-        landmark = _landmark(each, description)
-        if name == each.time:
-            title = f"{title} (cut at {landmark})"
-        elif name == each.event.name:
-            title = _event_by(each, title, landmark)
+        if name == each.event.name:
+            title = _event_by(each, title, _landmark(each.time, rule, description))
     return variables[name], column.model_copy(update={"label": title})
 
 
-def _landmark(timed: EventTime, description: Description) -> str:
+def unit_of(name: str, rule: Rule, description: Description) -> str | None:
     """All of a study's times are in one unit, so the outcome's serves for a time without one."""
-    shared = description.outcome.unit if description.survival else None
-    return moment(timed.landmark, description.column(timed.time).unit or shared)
+    is_time = description.survival and name in rule.landmarks
+    return description.column(name).unit or (description.outcome.unit if is_time else None)
+
+
+def _landmark(time: str, rule: Rule, description: Description) -> str:
+    return moment(rule.landmarks[time], unit_of(time, rule, description))
 
 
 def _event_by(timed: EventTime, title: str, landmark: str) -> str:

@@ -19,6 +19,7 @@ from treesurr.files import PathLike, failing_to, read_bytes, write_file
 FORMAT_VERSION = 3
 # The format that brought each key. An endpoint is written in the lowest format that holds it.
 _ADDED_TO_RULE = {"event_times": 2, "gates": 2, "limits": 2, "items": 3}
+_ADDED_TO_VARIABLE = {"cut_at": 3}
 _ADDED_TO_ARM = {"gate_subjects": 2, "gate_shares": 2}
 _ADDED_TO_DESCRIPTION = {"survival": 2}
 MOST_BYTES = 16 * 2**20
@@ -86,6 +87,7 @@ def _added_keys(document: dict[str, Any]) -> dict[str, int]:
     description = document["description"]
     places = [
         (document["rule"], _ADDED_TO_RULE),
+        *((variable, _ADDED_TO_VARIABLE) for variable in document["rule"]["variables"]),
         (description["treated"] | description["control"], _ADDED_TO_ARM),
         (description, _ADDED_TO_DESCRIPTION),
     ]

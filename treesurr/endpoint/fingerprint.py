@@ -31,7 +31,8 @@ def digest(value: Any) -> str:
 
 
 def _variable(variable: Variable) -> dict[str, Any]:
-    return {"name": variable.name, "kind": variable.kind, "levels": list(variable.levels)}
+    cut = {} if variable.cut_at is None else {"cut_at": variable.cut_at}
+    return {"name": variable.name, "kind": variable.kind, "levels": list(variable.levels), **cut}
 
 
 def _ahead(rule: Rule) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from treesurr.endpoint.column_text import event_coding
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.ranges import event_caution, range_caution, time_caution
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Rule
+from treesurr.endpoint.rule import Rule, Variable
 from treesurr.errors import TreesurrError, pass_on
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, refuse_cells
 
@@ -38,10 +38,17 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
             columns[name] = _as_statuses(cells, events[name])
             pass_on(*event_caution(columns[name], events[name], shown))
         else:
-            columns[name] = as_numbers(cells, variable.kind, variable.levels)
-            if variable.kind == "number":
+            columns[name] = as_values(cells, variable)
+            if variable.kind == "number" and not variable.cut_at:
                 pass_on(*range_caution(columns[name], shown))
     return at_landmark(columns, rule.event_times)
+
+
+def as_values(cells: pd.Series, variable: Variable) -> Floats:
+    """The variable's cells as numbers, with NaN for missing."""
+    if variable.cut_at:
+        return np.fmin(as_durations(cells), variable.cut_at)  # Of NaN and a number, the number.
+    return as_numbers(cells, variable.kind, variable.levels)
 
 
 def as_durations(cells: pd.Series) -> Floats:

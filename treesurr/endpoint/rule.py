@@ -62,10 +62,16 @@ class GatedRule(Frozen):
         )
 
     @property
+    def landmarks(self) -> dict[str, float]:
+        """Each column of times, with the landmark at which it is cut."""
+        alone = {variable.name: variable.cut_at for variable in self.variables if variable.cut_at}
+        return alone | {each.time: each.landmark for each in self.event_times}
+
+    @property
     def never_negative(self) -> set[str]:
         """The times, and the event columns that are numbers."""
         coded = {each.event.name for each in self.event_times if each.event.kind == "number"}
-        return coded | {each.time for each in self.event_times}
+        return coded | self.landmarks.keys()
 
     def gate_branches(self) -> list[Branch]:
         """The gates as leaves numbered −1, −2 and so on, each with the answer that stops there."""

@@ -77,7 +77,12 @@ def landmark_sentences(rule: Rule) -> list[str]:
     return [
         "An event on the landmark itself counts, a later one does not, and a later time counts as "
         "the landmark. Follow-up that ends on the landmark is long enough; if it ends earlier "
-        "without an event, the answer is unknown."
+        "without an event, the answer is unknown.",
+        *(
+            harmless(f"A blank in {each.name} means no event, and counts as the landmark.")
+            for each in rule.variables
+            if each.cut_at
+        ),
     ]
 
 

@@ -39,12 +39,14 @@ class Measurements:
     impute: bool
 
     def by_the_landmark(self) -> Self:
-        """Without the surrogates that are measured only after the landmark."""
+        """Without the surrogates that are measured only after the landmark, and with times cut."""
         survival = self.gating.survival
         late = [v.name for v in self.surrogates if survival and not survival.is_known(v.name)]
         if late:
             caution("surrogates-after-landmark", columns=late)
-        return replace(self, surrogates=tuple(v for v in self.surrogates if v.name not in late))
+        cut = survival.lone_times if survival else {}
+        known = (cut.get(v.name, v) for v in self.surrogates if v.name not in late)
+        return replace(self, surrogates=tuple(known))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from treesurr.endpoint.reading import as_values
 from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError, listing, pass_on, suggestion
 from treesurr.tables.columns import (
@@ -139,8 +140,8 @@ def read_variable(frame: pd.DataFrame, variable: Variable) -> Any:
 
     A value that looks like a code for missing is read as it stands, with a caution.
     """
-    values = as_numbers(find_column(frame, variable.name), variable.kind, variable.levels)
-    if variable.kind == "number" and (codes := likely_codes(values)):
+    values = as_values(find_column(frame, variable.name), variable)
+    if variable.kind == "number" and not variable.cut_at and (codes := likely_codes(values)):
         pass_on(code_caution(variable.name, codes))
     return values
 

@@ -65,8 +65,8 @@ class Study:
     survival : dict, optional
         For a time to an event: its "event" column (with "event_values", unless it is 0/1) or its
         "censored" column; the "landmark" and the "horizon"; and optionally the "measure"
-        ("survival" or "rmst"), "surrogates" that are times, each with its event column, the time
-        at which surrogates are "measured", and other "landmarks" to compare.
+        ("survival" or "rmst"), "surrogates" that are times, each with its event column or
+        {"blank": "never"}, the time at which surrogates are "measured", and other "landmarks".
     incomplete : {"exclude", "impute"}
         What becomes of a subject who has only some of the surrogates.
     trial : str, optional
@@ -144,14 +144,15 @@ class Study:
             if self.survival:
                 frames[0] = self.survival.with_early_follow_up(first)
             gating = Gating.of(composite, self.survival, first)
-            named = gating.with_times(expand(first, surrogates))
+            lone = self.survival.lone_times if self.survival else {}
+            named = gating.with_times((*expand(first, surrogates), *lone))
             beside = (self.treatment, self.outcome, *self.covariates)
             taken = (*beside, *named, *self.design_columns)
             self.subject = subject_column(
                 first, subject, taken, measured=named, beside=beside, within=self.trial
             )
         self._check_roles(first, named, gating)
-        cut = gating.cut_variables
+        cut = gating.cut_variables | lone
         measurements = Measurements(
             surrogates=tuple(
                 cut.get(name) or measure(find_column(first, name), levels.get(name))

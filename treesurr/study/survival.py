@@ -9,6 +9,7 @@ import pandas as pd
 
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import SurvivalScale
+from treesurr.endpoint.variable import Variable
 from treesurr.errors import (
     TreesurrError,
     caution,
@@ -19,9 +20,7 @@ from treesurr.errors import (
 )
 from treesurr.study.event_codes import EVENT_KEYS, event_time
 from treesurr.study.roles import as_list, expand
-from treesurr.tables.columns import (
-    matching_names,
-)
+from treesurr.tables.columns import find_column, matching_names
 
 _KEYS = (*EVENT_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
 
@@ -32,6 +31,7 @@ class Survival:
 
     `measured` says when some surrogates are known, and `landmarks` are other candidates. Any
     other surrogate is known by the landmark that the user gave, `stated_landmark`, and no sooner.
+    `blank_if_never` names the surrogates that are times without an event column.
     """
 
     scale: SurvivalScale
@@ -40,6 +40,7 @@ class Survival:
     measured: dict[str, float]
     landmarks: tuple[float, ...]
     stated_landmark: float
+    blank_if_never: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, given: Any, outcome: str, frames: list[pd.DataFrame]) -> Self:
@@ -49,11 +50,19 @@ class Survival:
         for key in ("surrogates", "measured"):
             if not isinstance(given.get(key, {}), Mapping):
                 raise TreesurrError(f'survival\'s "{key}" must map columns; got {given[key]!r}.')
-        surrogates = []
+        surrogates, never = [], []
         for time, event in given.get("surrogates", {}).items():
             columns = {"event": event} if isinstance(event, str) else event
-            _check_keys(f'survival\'s surrogate "{time}"', columns, EVENT_KEYS)
-            surrogates.append(event_time(frames[0], time, columns, scale.landmark))
+            _check_keys(f'survival\'s surrogate "{time}"', columns, (*EVENT_KEYS, "blank"))
+            if "blank" not in columns:
+                surrogates.append(event_time(frames[0], time, columns, scale.landmark))
+            elif columns == {"blank": "never"}:
+                never.append(str(find_column(frames[0], time).name))
+            else:
+                raise TreesurrError(
+                    f'For the time "{time}", give either its event column, or blank = "never" '
+                    f"alone; got {columns!r}."
+                )
         measured: dict[str, float] = {}
         for name, when in given.get("measured", {}).items():
             check_number(f'The time at which "{name}" is measured', when, 0)
@@ -63,7 +72,9 @@ class Survival:
             _check_landmark(landmark, scale.horizon)
         timed = event_time(frames[-1], outcome, given, scale.landmark)
         candidates = tuple(sorted({*landmarks}))
-        return cls(scale, timed, tuple(surrogates), measured, candidates, scale.landmark)
+        return cls(
+            scale, timed, tuple(surrogates), measured, candidates, scale.landmark, tuple(never)
+        )
 
     def at_landmark(self, landmark: float) -> Self:
         """The same, at another landmark."""
@@ -86,9 +97,23 @@ class Survival:
 
     def is_known(self, surrogate: str) -> bool:
         """Whether the surrogate is measured by the landmark. A time is cut there, so always is."""
-        if any(surrogate in (each.time, each.event.name) for each in self.surrogates):
-            return True
-        return self.measured.get(surrogate, self.stated_landmark) <= self.scale.landmark
+        known = self.measured.get(surrogate, self.stated_landmark)
+        return self.is_cut(surrogate) or known <= self.scale.landmark
+
+    def is_cut(self, column: str) -> bool:
+        """Whether the column is a time, or a time's event column."""
+        events = [each.event.name for each in (self.outcome, *self.surrogates)]
+        return column in (*self.times, *events)
+
+    @property
+    def times(self) -> tuple[str, ...]:
+        """The columns of times, the outcome's first. They share the landmark's unit."""
+        return (*(each.time for each in (self.outcome, *self.surrogates)), *self.blank_if_never)
+
+    @property
+    def lone_times(self) -> dict[str, Variable]:
+        """How each time that is blank if never is read."""
+        return {n: Variable(name=n, cut_at=self.scale.landmark) for n in self.blank_if_never}
 
     @property
     def limits(self) -> tuple[float, float]:

@@ -11,12 +11,13 @@ import pandas as pd
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, evaluate
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.reading import as_values
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution
 from treesurr.study.arms import Arms
 from treesurr.study.randomization import Groups, Randomization
 from treesurr.study.study import Study
-from treesurr.tables.columns import as_numbers, find_column
+from treesurr.tables.columns import find_column
 from treesurr.trial.follow_up import FollowUp
 from treesurr.trial.study_columns import StudyColumns
 from treesurr.trial.subjects import Plan, Subjects, subjects_of
@@ -57,10 +58,7 @@ class Trial:
                 caution("trial-rows-left-out", rows=out.sum(), other_arms=has_arm)
         rows, treated, rule = frame[compared], arms.treatment[compared] == 1, endpoint.rule
         endpoint.score(rows)  # For its refusals, and its cautions on values unlike learning.
-        values = {
-            each.name: as_numbers(find_column(rows, each.name), each.kind, each.levels)
-            for each in rule.inputs
-        }
+        values = {each.name: as_values(find_column(rows, each.name), each) for each in rule.inputs}
         of_study = None if study is None else StudyColumns.read(study, rows)
         # Two arms may share a label, and must not share a key.
         control = arms.control_name + " (control)" * (arms.control_name == arms.treated_name)

@@ -117,7 +117,7 @@ def _ends(rule: Rule, description: Description) -> Iterator[tuple[str, dict[str,
 
 def _beyond_limits(rule: Rule, description: Description) -> Iterator[tuple[str, dict[str, float]]]:
     """Values whose sum passes each limit: levels at their extremes, and one number far out."""
-    ahead = {name for each in rule.event_times for name in (each.time, each.event.name)}
+    ahead = {*rule.landmarks, *(each.event.name for each in rule.event_times)}
     ahead |= {gate.variable for gate in rule.gates}
     codes = {variable.name: codes_of(variable) for variable in rule.variables}
     slopes = [part for part in rule.parts if isinstance(part, Term)]
@@ -199,8 +199,7 @@ def subject_with(
 ) -> dict[str, float] | None:
     """Values, `fixed` among them, that pass the gates and give these answers; None if none do."""
     answers = [*(Answer(gate.variable, 0.5, yes=True) for gate in rule.gates), *answers]
-    landmarks = {each.time: each.landmark for each in rule.event_times}
-    options = {}
+    landmarks, options = rule.landmarks, {}
     for variable in rule.seen:
         name, column = variable.name, description.column(variable.name)
         above, at_most = _bounds(name, answers)
@@ -212,6 +211,8 @@ def subject_with(
             candidates = _numbers(above, at_most, column.low, column.high)
         else:
             candidates = codes_of(variable)
+        if variable.cut_at:
+            candidates = [value for value in candidates if 0 <= value <= variable.cut_at]
         options[name] = [value for value in candidates if above < value <= at_most]
         if not options[name]:
             return None

@@ -23,8 +23,16 @@ from treesurr.figures import number
 def all_cases(rule: Rule, description: Description) -> Iterator[Case]:
     """The cases of the tree or sum, the gates and the landmarks, with values before any cut."""
     past = list((tree_cases if rule.branches() else sum_cases)(rule, description))
+    # These times are never missing: a blank says that there was no event.
+    never = {variable.name: variable.cut_at for variable in rule.variables if variable.cut_at}
     for case in (*past, *_gate_cases(rule, past[0])):
-        yield replace(case, values=_recorded(rule, case.values))
+        if not (math.isnan(case.expected) and any(math.isnan(case.values[n]) for n in never)):
+            yield replace(case, values=_recorded(rule, case.values))
+    for name, landmark in never.items():
+        if free := case_with(rule, description, {name: landmark}):
+            for place, when in (("blank", math.nan), ("after the landmark", 2 * landmark)):
+                values = _recorded(rule, free.values) | {name: when}
+                yield Case(f"{name} is {place}", values, free.expected)
     for timed in rule.event_times:
         yield from _landmark_cases(timed, rule, description, past[0])
 

@@ -82,6 +82,7 @@ def _input(variable: Variable, rule: Rule, description: Description) -> dict[str
         "title": column_text.distinct_title(variable.name, rule, description),
         "codes": None if variable.kind == "number" else list(level_codes(variable).items()),
         "signed": signed,
+        "blank": variable.cut_at,
         "range": [column.low, column.high] if is_ranged else None,
     }
 

@@ -27,7 +27,10 @@ def _reading(variable: Variable, rule: Rule) -> str:
     if variable.kind != "number":
         return f"_code(row, {variable.name!a}, {level_codes(variable)!a})"
     least = ", signed=False" if variable.name in rule.never_negative else ""
-    return f"_number(row, {variable.name!a}{least})"
+    number = f"_number(row, {variable.name!a}{least})"
+    if variable.cut_at:
+        return f"{variable.cut_at!r} if _cell(row, {variable.name!a}) is None else {number}"
+    return number
 
 
 def _statement(start: str, step: Step, names: dict[str, str]) -> list[str]:

@@ -46,7 +46,8 @@ def _strings(texts: Iterable[str]) -> str:
 def _reading(variable: Variable, name: str, rule: Rule) -> list[str]:
     if variable.kind == "number":
         signed = ", signed = FALSE" if variable.name in rule.never_negative else ""
-        return [f"{name} <- read_number({_string(variable.name)}{signed})"]
+        never = [f"{name}[is.na({name})] <- {decimal(variable.cut_at)}"] if variable.cut_at else []
+        return [f"{name} <- read_number({_string(variable.name)}{signed})", *never]
     levels = [
         f'"{code}" = {_strings(texts)}' for code, texts in by_code(spellings(variable)).items()
     ]

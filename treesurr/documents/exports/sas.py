@@ -119,7 +119,10 @@ def _readings(
 
 def _reading(variable: Variable, column: str, code: str, text: str) -> list[str]:
     if variable.kind == "number":
-        return filled_lines("unsigned.sas", column=column, code=code)
+        lines = filled_lines("unsigned.sas", column=column, code=code)
+        if variable.cut_at:
+            lines.append(f"if missing({column}) then {code} = {decimal(variable.cut_at)};")
+        return lines
     levels = []
     for number, texts in by_code(spellings(variable)).items():
         for *first, last in map(_string, texts):

@@ -125,6 +125,7 @@ def _contents(endpoint: Endpoint, variable: Variable) -> str:
     column = endpoint.description.column(variable.name)
     codes = (f"{level} = {code}" for code, level in enumerate(variable.levels or ("no", "yes")))
     kind = "a number" if variable.kind == "number" else f"text, coded here as {', '.join(codes)}"
-    if any(variable.name in (each.time, each.event.name) for each in endpoint.rule.event_times):
+    events = [each.event.name for each in endpoint.rule.event_times]
+    if variable.name in (*endpoint.rule.landmarks, *events):
         kind += f"; {column_text.contents(variable, endpoint.rule, endpoint.description)}"
     return f"{text.titled(column)}; {kind}" if column.label or column.unit else kind

@@ -26,7 +26,7 @@ from treesurr.documents.exports.source import (
 from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
-from treesurr.tables.words import normalized
+from treesurr.tables.words import MISSING_WORDS, normalized
 
 _Path = tuple[list[str], Result]
 # Each comparison, and its opposite.
@@ -49,6 +49,9 @@ def select(endpoint: Endpoint, table: str) -> str:
             least = "0" if variable.name in rule.never_negative else "-1e308"
             parts = {"text": text, "exact": exact, "least": least, "name": _quoted(alias)}
             readings.append(filled_lines("number.sql", **parts))
+            if variable.cut_at:
+                blank = f"COALESCE({text}, '') {_among(sorted(MISSING_WORDS))}"
+                readings[-1].insert(1, f"  WHEN {blank} THEN {_double(variable.cut_at)}")
         else:
             readings.append(_level(variable, text, _quoted(alias)))
     rows = filled_lines("values.sql", values=_listed(readings), cells=_listed(cells))

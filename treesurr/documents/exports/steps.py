@@ -84,6 +84,12 @@ def program_of(rule: Rule) -> Program:
             if name in used:
                 seen[name] = unused(f"cut {name}", [*seen, *cuts])
                 cuts[seen[name]] = step
+    for variable in rule.variables:
+        # Each language reads a blank as the landmark: only there can it tell one from a bad cell.
+        if landmark := variable.cut_at:
+            name, late = variable.name, Result(landmark, "no event by the landmark")
+            seen[name] = unused(f"cut {name}", [*seen, *cuts])
+            cuts[seen[name]] = Ask(name, "<", landmark, Result(name), late)
     stages = [cuts] if cuts else []
     if rule.branches():
         score = _tree(rule.trees[0], seen, _end)

@@ -131,7 +131,8 @@ def _check_fits(endpoint: Endpoint, study: Study) -> None:
     if not endpoint.variables:
         raise TreesurrError("The endpoint is constant, so it has no effect in any trial.")
     scale = study.survival and study.survival.scale
-    if endpoint.description.survival != scale or {*rule.event_times} - {*study.gating.event_times}:
+    cut = {*rule.event_times, *(variable for variable in rule.variables if variable.cut_at)}
+    if endpoint.description.survival != scale or cut - {*study.gating.event_times, *study.variables}:
         raise TreesurrError(
             "The study's \"survival\" differs from the endpoint's. Give it the same landmark, "
             "horizon, measure and columns, which treesurr show lists."
