@@ -118,7 +118,7 @@ def endpoints():
     generated += [_endpoint(seed, gated=True) for seed in range(13)]
     generated += [_endpoint(seed, gated=seed % 3 == 0, points=True) for seed in range(0, 14, 2)]
     generated += [_endpoint(seed, gated=True, points=True) for seed in (3, 9)]
-    return fixed + generated
+    return fixed + generated + [made_up.blank_if_never(form) for form in ("tree", "linear")]
 
 
 @functools.cache
@@ -126,7 +126,7 @@ def subjects(position):
     """The endpoint's own cases, then rows at and one float beside every threshold."""
     endpoint, rng = endpoints()[position], np.random.default_rng(position)
     table = pd.DataFrame({"id": range(60)})
-    landmarks = {each.time: each.landmark for each in endpoint.rule.event_times}
+    landmarks = endpoint.rule.landmarks
     for variable in endpoint.rule.inputs:
         if variable.name in landmarks:
             times = np.abs([*NUMBERS, *[landmarks[variable.name]] * 8, *[1e6] * 8, np.nan])

@@ -138,6 +138,22 @@ def gated_linear():
     return surviving(rule, "rmst")
 
 
+def blank_if_never(form):
+    """The day of a relapse, which has no event column."""
+    variables = [VARIABLES[0], Variable(name="relapse", cut_at=180)]
+    ahead = {
+        "variables": variables,
+        "event_times": [DIED],
+        "gates": [Gate(variable="died", score=0)],
+    }
+    if form == "tree":
+        return surviving(
+            TreeRule(tree=split("relapse", 179, 0.3, split("crp", 3, 0.8, 0.7)), **ahead)
+        )
+    terms = [Term(variable="relapse", coefficient=0.002), Term(variable="crp", coefficient=-0.01)]
+    return surviving(LinearRule(intercept=0.4, terms=terms, limits=(0, 1), **ahead))
+
+
 def gates_alone():
     """Death is status 2 of a coded column, and nothing is asked of those who pass."""
     timed = EventTime(time="futime", event=STATUS, events=[2], landmark=180)

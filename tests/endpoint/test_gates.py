@@ -106,7 +106,7 @@ def test_steps_that_make_no_sense_are_refused(parts, message):
         ("os_days", -1, "negative time. Count time from randomization"),
         ("os_days", pd.Timestamp("2024-01-31"), "a date, not a duration. Subtract"),
         *(("pfs_days", d, "a date") for d in ("31JAN2024", "1/31/24", "2024-01-31T10", 20240131)),
-        ("os_days", pd.Timedelta(days=3), "Divide it by its unit"),
+        ("crp", pd.Timedelta(days=3), "in days according to the table, but in mg/L"),
         ("died", 2, r"yes \(1\) for an event, and no \(0\) for censoring. Recode"),
         ("CNSR", -1, "negative. The endpoint reads this column as 0 for an event"),
     ],

@@ -1,11 +1,13 @@
 """Noticing values so unlike those seen in learning that they are probably codes or other units."""
 
+import math
+
 import numpy as np
 
 from treesurr.arrays import Floats
 from treesurr.endpoint.column_text import event_coding
 from treesurr.endpoint.gates import EventTime
-from treesurr.endpoint.record import Column, SurvivalScale
+from treesurr.endpoint.record import Column, Description, SurvivalScale
 from treesurr.endpoint.text import harmless, moment
 from treesurr.errors import listing
 from treesurr.figures import plain
@@ -18,6 +20,10 @@ FAR_SMALLER = 1 / 3
 SLIVER = 1 / 50
 # Fewer values than this can lie close together by chance.
 FEWEST_FOR_SLIVER = 10
+# Follow-up is far longer than in learning if a tenth of it lasts this many times the longest then.
+FAR_LONGER = 2
+# The rate of early events is unlike learning beyond this factor, and this many standard errors.
+OTHER_RATE, CLEARLY = 3, 3.3
 
 
 def range_caution(values: Floats, column: Column) -> list[Finding]:
@@ -74,6 +80,36 @@ def time_caution(
         return []
     name, when = harmless(column.name), moment(landmark, column.unit)
     return [Finding.of("landmark-not-reached", column=name, landmark=when, longest=times.max())]
+
+
+def follow_up_caution(times: Floats, happened: Floats, description: Description) -> list[Finding]:
+    """A caution if the outcome's times, or its events by the landmark, suggest another unit."""
+    scale, column = description.survival, description.column(description.outcome.name)
+    happened, times = happened[~np.isnan(times)], times[~np.isnan(times)]
+    if scale is None or times.size < FEWEST_FOR_SLIVER:
+        return []
+    name = harmless(column.name)
+    if column.high and np.quantile(times, 0.9) > FAR_LONGER * column.high:
+        learned = moment(column.high, column.unit)
+        return [Finding.of("follow-up-longer", column=name, longest=times.max(), learned=learned)]
+    arms = [arm for arm in (description.treated, description.control) if arm.gate_shares]
+    if not (learned_events := sum(arm.gate_subjects[0] for arm in arms)) or not scale.landmark:
+        return []
+    # At a constant hazard, so that subjects who are censored early count for their time at risk.
+    at_risk = times.clip(max=scale.landmark).sum() / scale.landmark
+    ends = [-at_risk * math.log1p(-min(arm.gate_shares[0], 0.99)) for arm in arms]
+    events, expected = int(((happened == 1) & (times <= scale.landmark)).sum()), np.mean(ends)
+    # The square root of a Poisson count has a variance of 1/4, here and in learning.
+    error = math.sqrt(1 + expected / learned_events) / 2
+    is_clear = abs(math.sqrt(events) - math.sqrt(expected)) > CLEARLY * error
+    if not is_clear or min(ends) / OTHER_RATE <= events <= max(ends) * OTHER_RATE:
+        return []
+    when = moment(scale.landmark, column.unit)
+    return [
+        Finding.of(
+            "early-events-unlike", column=name, events=events, landmark=when, expected=expected
+        )
+    ]
 
 
 def event_caution(statuses: Floats, timed: EventTime, column: Column) -> list[Finding]:

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.endpoint.arithmetic import at_landmark
-from treesurr.endpoint.column_text import event_coding
+from treesurr.endpoint.arithmetic import at_landmark, event_flags
+from treesurr.endpoint.column_text import event_coding, unit_of
 from treesurr.endpoint.gates import EventTime
-from treesurr.endpoint.ranges import event_caution, range_caution, time_caution
+from treesurr.endpoint.ranges import event_caution, follow_up_caution, range_caution, time_caution
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule, Variable
 from treesurr.errors import TreesurrError, pass_on
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, refuse_cells
+from treesurr.tables.occasions import check_taken_by
+from treesurr.tables.units import in_units
 
 # 2024-01-31, 31/01/2024, 31JAN2024, 31 Jan 24 and 20240131.
 _DATE = re.compile(
@@ -27,7 +29,7 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
     """Each column that the rule reads, with times and events cut at their landmarks."""
     times = {each.time: each for each in rule.event_times}
     events = {each.event.name: each for each in rule.event_times}
-    columns = {}
+    frame, columns = in_learned_units(frame, rule, description), {}
     for variable in rule.inputs:
         name = variable.name
         cells, shown = find_column(frame, name), description.column(name)
@@ -41,7 +43,19 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
             columns[name] = as_values(cells, variable)
             if variable.kind == "number" and not variable.cut_at:
                 pass_on(*range_caution(columns[name], shown))
+    if description.survival and (timed := times.get(description.outcome.name)):
+        cut = {*rule.landmarks, *events}
+        for name in (variable.name for variable in rule.inputs if variable.name not in cut):
+            check_taken_by(frame, name, timed.landmark, timed.time, description.outcome.unit)
+        happened = event_flags(timed, columns[timed.event.name])
+        pass_on(*follow_up_caution(columns[timed.time], happened, description))
     return at_landmark(columns, rule.event_times)
+
+
+def in_learned_units(frame: pd.DataFrame, rule: Rule, description: Description) -> pd.DataFrame:
+    """The table with the rule's columns in the endpoint's units, wherever both state one."""
+    units = {variable.name: unit_of(variable.name, rule, description) for variable in rule.inputs}
+    return in_units(frame, units, "the endpoint")
 
 
 def as_values(cells: pd.Series, variable: Variable) -> Floats:
@@ -53,11 +67,6 @@ def as_values(cells: pd.Series, variable: Variable) -> Floats:
 
 def as_durations(cells: pd.Series) -> Floats:
     """A column of times since the start of follow-up. Dates and negative times are refused."""
-    if pd.api.types.is_timedelta64_dtype(cells):
-        raise TreesurrError(
-            f'Column "{cells.name}" holds spans of time, not numbers. Divide it by its unit, as '
-            "in column / pd.Timedelta(days=1)."
-        )
     # Of numbers, only the largest can tell: the column may be long, and every value distinct.
     suspects = cells.nlargest(1) if pd.api.types.is_numeric_dtype(cells) else cells
     positions, texts = distinct_texts(suspects)

@@ -31,7 +31,7 @@ def titled(column: Column) -> str:
     """A column's label with its unit: "Albumin (g/dL)"."""
     unit = f" ({column.unit})" if column.unit else ""
     # ADaM's labels often hold the unit already.
-    return harmless(column.title.removesuffix(unit) + unit)
+    return harmless(column.title + unit * (unit.casefold() not in column.title.casefold()))
 
 
 def moment(time: float, unit: str | None) -> str:

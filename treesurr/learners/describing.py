@@ -35,9 +35,12 @@ def describe_on(study: Study, rule: Rule) -> Description:
 
 def _with_range(study: Study, name: str) -> Column:
     cut = {column for each in study.gating.event_times for column in (each.time, each.event.name)}
-    if name in cut or name not in study.surrogates:
-        return study.column(name)  # A trial's follow-up may be of any length.
-    values = study.cohort.surrogates[study.cohort.passes, study.surrogates.index(name)]
+    if study.survival and name == study.outcome:
+        values = np.array([0, np.nanmax(study.enrolled.time)])
+    elif name in cut or name not in study.surrogates:
+        return study.column(name)
+    else:
+        values = study.cohort.surrogates[study.cohort.passes, study.surrogates.index(name)]
     # Rounded outwards to the range's leading digit, so that the extremes stay private.
     decimals = -math.floor(math.log10(np.ptp(values) / 2 or 1.0))
     step = 10.0**-decimals

@@ -21,6 +21,7 @@ from treesurr.study.covariates import encode_covariates
 from treesurr.study.gates import past_the_gates
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame
+from treesurr.tables.units import in_units
 
 NOT_AN_ENDPOINT = (
     "The surrogate index reads baseline covariates, so it is not a plug-in endpoint: "
@@ -68,7 +69,7 @@ class SurrogateIndex(BaseEstimator):
             else:
                 self.model_ = fit_mean(paper_boosting(), X, y, seed)
         self.coding_, self.variables_ = study.coding, study.variables
-        self.gating_, self.gates_ = study.gating, study.gates
+        self.gating_, self.gates_, self.units_ = study.gating, study.gates, study.units
         return self
 
     @on_one_thread
@@ -76,7 +77,7 @@ class SurrogateIndex(BaseEstimator):
         """The index for each row of a table; NaN where a surrogate is missing."""
         if not hasattr(self, "model_"):
             raise TreesurrError("The index is not fitted yet. Call fit(study) first.")
-        frame = as_frame(table)
+        frame = in_units(as_frame(table), self.units_, "the study")
         surrogates, stopped = self.gating_.read(frame, self.variables_)
         X = np.hstack([encode_covariates(frame, self.coding_)[0], surrogates])
         values = past_the_gates(self.gates_, stopped, X, self.model_.predict)

@@ -27,6 +27,7 @@ from treesurr.study.randomization import (
 from treesurr.study.retention import check_follow_up
 from treesurr.study.roles import as_list
 from treesurr.study.trials import unit_cautions
+from treesurr.study.units import follow_up_cautions
 from treesurr.tables.columns import check_unique, find_column, matching_names
 
 
@@ -83,6 +84,10 @@ def assemble(frames: Sequence[pd.DataFrame], design: Design) -> Assembly:
     enrolled, cohort = stack([i.enrolled for i in intakes]), stack([i.cohort for i in intakes])
     enrolled, cohort = (_laid_out(each, design, randomization) for each in (enrolled, cohort))
     if reading.gating.survival:
+        group, groups = enrolled.trial, names
+        if len(intakes) == 2 and not names:
+            group, groups = ~enrolled.has_treatment * 1, ["the data", "the outcome data"]
+        pass_on(*follow_up_cautions(enrolled, reading.gating.survival, group, groups))
         check_follow_up(enrolled, reading.gating.survival, arms, names)
     check_enough(cohort, arms, outcome)
     check_imputable(cohort, design.surrogates, (arms.control_name, arms.treated_name))

@@ -77,7 +77,7 @@ def respelt(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     renamed = frame.set_axis([spelling.get(name, name) for name in frame.columns], axis=1)
     renamed.attrs = frame.attrs | {
         key: {spelling.get(name, name): label for name, label in frame.attrs[key].items()}
-        for key in ("labels", "value_labels")
+        for key in ("labels", "value_labels", "units", "taken")
         if key in frame.attrs
     }
     return renamed

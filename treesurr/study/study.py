@@ -23,11 +23,14 @@ from treesurr.study.gaps import imputed
 from treesurr.study.gates import Gating
 from treesurr.study.identifiers import subject_column
 from treesurr.study.intake import Measurements, count_rows
+from treesurr.study.leaks import check_known_by_the_landmark
 from treesurr.study.population import Population
 from treesurr.study.randomization import Groups
 from treesurr.study.roles import as_list, by_column, check_one_role_each, expand, measure, respelt
 from treesurr.study.survival import Survival
+from treesurr.study.units import in_common_units
 from treesurr.tables.columns import as_frame, find_column, matching_names, table_name
+from treesurr.tables.units import in_units
 
 
 class Study:
@@ -59,7 +62,8 @@ class Study:
     density_ratio : str, optional
         A column of p_trial(x) / p_observed(x).
     labels, units : dict, optional
-        How columns are shown in diagrams and documents.
+        How columns are shown in diagrams and documents. A unit is stored with the endpoint, and
+        a new trial's must agree. By default it is the one that the table states.
     composite : dict, optional
         Gates: yes/no columns, asked in order, each with the score that a yes fixes, or "learn".
     survival : dict, optional
@@ -134,7 +138,6 @@ class Study:
         self.population = Population(inclusion, density_ratio)
         file_labels = {k: v for frame in frames for k, v in frame.attrs.get("labels", {}).items()}
         self.labels = file_labels | by_column(frames, labels, "labels")
-        self.units = by_column(frames, units, "units")
         levels = by_column(frames, ordinal, "ordinal")
 
         with collecting() as doubts:
@@ -146,6 +149,12 @@ class Study:
             gating = Gating.of(composite, self.survival, first)
             lone = self.survival.lone_times if self.survival else {}
             named = gating.with_times((*expand(first, surrogates), *lone))
+            used, given = (
+                (self.outcome, *named, *self.covariates),
+                by_column(frames, units, "units"),
+            )
+            frames, self.units = in_common_units(frames, given, used, self.survival)
+            first, last = frames[0], frames[-1]
             beside = (self.treatment, self.outcome, *self.covariates)
             taken = (*beside, *named, *self.design_columns)
             self.subject = subject_column(
@@ -220,6 +229,9 @@ class Study:
     ) -> None:
         with collecting() as cautions:
             pass_on(*doubts)
+            reading = design.measurements
+            for frame in frames:
+                check_known_by_the_landmark(frame, reading.surrogates, reading.gating, self.units)
             design = replace(design, measurements=design.measurements.by_the_landmark())
             found = assemble(frames, design)
         self._design, reading = design, design.measurements
@@ -272,7 +284,7 @@ class Study:
 
     def on_trial(self, trial: Any) -> Self:
         """A randomized trial with the same columns, read with this study's roles and coding."""
-        frame, other = as_frame(trial), copy.copy(self)
+        frame, other = in_units(as_frame(trial), self.units, "the study"), copy.copy(self)
         other.randomized, other._tables = True, None
         if not self.population.applies_to(frame) or self.population.density_ratio:
             # A trial's subjects are the trial population, whatever weights led to it.

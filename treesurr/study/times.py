@@ -11,6 +11,7 @@ from treesurr.errors import (
 from treesurr.tables.columns import (
     as_numbers,
     distinct_texts,
+    holds_durations,
     is_number,
     refuse_cells,
 )
@@ -19,7 +20,9 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|\d\d?[./-]\w{1,3}[./-]\d{2,4}|\d\d?[a-z]{
 
 
 def durations(column: pd.Series) -> Floats:
-    """A column of times since randomization, as numbers."""
+    """A column of times since randomization, as numbers. Spans of time count in days."""
+    if holds_durations(column):
+        column = pd.to_timedelta(column) / pd.Timedelta(days=1)
     texts = [] if pd.api.types.is_numeric_dtype(column) else distinct_texts(column.dropna()[:20])[1]
     if any(text and not is_number(text) and _DATE.fullmatch(text) for text in texts):
         raise TreesurrError(

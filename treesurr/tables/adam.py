@@ -20,7 +20,9 @@ from treesurr.tables.columns import (
     matching_names,
     table_name,
 )
+from treesurr.tables.occasions import Taken, at_visit, latest
 from treesurr.tables.records import NoRecords, Picked, having, identifiers, one_each, worded
+from treesurr.tables.units import stated_unit
 from treesurr.tables.words import normalized
 
 SUBJECT = "USUBJID"
@@ -136,7 +138,20 @@ def pick(bds: pd.DataFrame, measurement: Measurement, subjects: pd.Index) -> Pic
     if normalized(measurement.value) in _NUMERIC:
         column = pd.Series(as_numbers(column), name=column.name)
     remedy = _remedy(records, ids[used], measurement)
-    return Picked(one_each(records, SUBJECT, column, subjects, label, remedy), label, counts)
+    values = one_each(records, SUBJECT, column, subjects, label, remedy)
+    taken = None if normalized(measurement.value) == "base" else _taken(records)
+    return Picked(values, label, counts, stated_unit(records, measurement.value), taken)
+
+
+def _taken(records: pd.DataFrame) -> Taken | None:
+    """The time in the visit's name, or else the median study day of the records."""
+    names = as_texts(find_column(records, "AVISIT")) if matching_names(records, "AVISIT") else ()
+    if named := latest(*(at_visit(name, name) for name in set(names) if name)):
+        return named
+    if matching_names(records, "ADY"):
+        day = pd.to_numeric(find_column(records, "ADY"), errors="coerce").median()
+        return None if pd.isna(day) else at_visit(f"a median ADY of {day:g}", f"Day {day:g}")
+    return None
 
 
 def _remedy(records: pd.DataFrame, ids: Any, measurement: Measurement) -> str:

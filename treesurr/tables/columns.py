@@ -142,6 +142,14 @@ def is_yes_no(column: pd.Series) -> bool:
     return words <= YES_NO.keys() and not words <= {"0", "1"}
 
 
+def holds_durations(column: pd.Series) -> bool:
+    """Whether the cells are spans of time, such as pandas' Timedelta, rather than numbers."""
+    is_object = pd.api.types.is_object_dtype(column)
+    return column.dtype.kind == "m" or (
+        is_object and pd.api.types.infer_dtype(column) == "timedelta"
+    )
+
+
 def is_meant_as_numbers(column: pd.Series) -> bool:
     """Whether the column holds measurements, even if some are spoilt, as in "<0.5" or "12 mg".
 
@@ -169,6 +177,11 @@ def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = 
     if kind == "ordinal":
         codes = {normalized(level): code for code, level in enumerate(levels)}
         return _decode(column, codes, f"which is not one of its levels: {listing(levels, 20)}.")
+    if holds_durations(column):
+        raise TreesurrError(
+            f'Column "{column.name}" holds spans of time, and no unit is stated in which to count '
+            "them. Divide it by its unit, as in column / pd.Timedelta(days=1)."
+        )
     width = getattr(column.dtype, "itemsize", 8)
     if pd.api.types.is_float_dtype(column) and width < 8:
         values = as_written(column.to_numpy(dtype=f"f{width}", na_value=np.nan))

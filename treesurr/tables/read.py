@@ -98,7 +98,7 @@ def _named(path: Path, table: pd.DataFrame) -> pd.DataFrame:
         names[normalized(name)] = name
     table.columns, table.index = pd.Index(names.values()), pd.RangeIndex(len(table))
     table.attrs["source"] = path.name
-    for key in ("labels", "value_labels"):
+    for key in ("labels", "value_labels", "units"):
         table.attrs[key] = {_trimmed(name): it for name, it in table.attrs.get(key, {}).items()}
     return table
 

@@ -16,6 +16,7 @@ from treesurr.tables.columns import (
     refuse_cells,
     table_name,
 )
+from treesurr.tables.occasions import Taken
 from treesurr.tables.words import normalized
 
 
@@ -30,6 +31,8 @@ class Picked:
     values: Any
     label: str
     counts: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
+    unit: str | None = None
+    taken: Taken | None = None
 
 
 def identifiers(table: pd.DataFrame, subject: str) -> Any:

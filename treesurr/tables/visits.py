@@ -12,6 +12,7 @@ import pandas as pd
 from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError, listing
 from treesurr.tables.columns import as_numbers, find_column, matching_names, table_name
+from treesurr.tables.occasions import EARLY, Taken, at_visit, latest
 from treesurr.tables.records import (
     NoRecords,
     Picked,
@@ -22,6 +23,8 @@ from treesurr.tables.records import (
     spelling,
     worded,
 )
+from treesurr.tables.unit_names import time_unit, time_unit_within
+from treesurr.tables.units import stated_unit
 
 UNDATED = "Values without a visit left out"
 _REMEDY = "Correct the data, or single one out under [visits.columns] with where = { … }."
@@ -99,7 +102,17 @@ class Visits:
             time = f"change from {self._words(minus)} to {time}"
         undated = int((comparable(records[self.visit]) < 0).sum()) if when != When() else 0
         label = ", ".join(filter(None, (title, time, *worded(where))))
-        return Picked(values, label, {UNDATED: {"": undated}} if undated else {})
+        taken = latest(self._taken(records, when), minus and self._taken(records, minus))
+        counts = {UNDATED: {"": undated}} if undated else {}
+        return Picked(values, label, counts, stated_unit(records, name), taken)
+
+    def _taken(self, records: pd.DataFrame, when: When) -> Taken | None:
+        words = self._words(when)
+        unit = time_unit(stated_unit(self.table, self.visit)) or time_unit_within(self.visit)
+        if when.window is None:
+            return latest(*(at_visit(words, spelling(visit), unit) for visit in when.visit or ()))
+        times = as_numbers(self._nearest(records, when.window, when.target)[self.visit])
+        return Taken(f"the window {words}", when.window[1], float(np.quantile(times, EARLY)), unit)
 
     def _values(self, records: pd.DataFrame, name: str, when: When, as_number: bool) -> Any:
         what = " at ".join(filter(None, (f'"{name}"', self._words(when))))

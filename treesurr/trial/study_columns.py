@@ -14,6 +14,8 @@ from treesurr.study.covariates import Covariate
 from treesurr.study.roles import read_variable
 from treesurr.study.study import Study
 from treesurr.tables.columns import matching_names
+from treesurr.tables.occasions import check_taken_by
+from treesurr.tables.units import in_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class StudyColumns:
     @classmethod
     def read(cls, study: Study, rows: pd.DataFrame) -> Self:
         """Nothing is refused, since the effect on the endpoint needs none of these columns."""
-        blocks = [_covariate(rows, covariate) for covariate in study.coding]
+        blocks = [_covariate(study, rows, covariate) for covariate in study.coding]
         covariates = np.hstack([np.empty((len(rows), 0)), *blocks])
         times = study.gating.event_times
         timed = {name for each in times for name in (each.time, each.event.name)}
@@ -58,13 +60,22 @@ def _surrogates(study: Study, rows: pd.DataFrame) -> dict[str, Floats]:
         raise TreesurrError(f"The trial lacks {listing(absent)}, of the study's surrogates.")
     times = study.survival.surrogates if study.survival else ()
     inputs = GatedRule(variables=study.variables, event_times=times).inputs
+    rows = _in_study_units(study, rows, [variable.name for variable in inputs])
+    for name in study.surrogates:
+        if (survival := study.survival) and not survival.is_cut(name):
+            unit = study.units.get(study.outcome)
+            check_taken_by(rows, name, survival.scale.landmark, study.outcome, unit)
     cut = at_landmark({variable.name: read_variable(rows, variable) for variable in inputs}, times)
     return {name: cut[name] for name in study.surrogates}
 
 
-def _covariate(rows: pd.DataFrame, covariate: Covariate) -> Floats:
+def _in_study_units(study: Study, rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    return in_units(rows, {name: study.units.get(name) for name in names}, "the study")
+
+
+def _covariate(study: Study, rows: pd.DataFrame, covariate: Covariate) -> Floats:
     try:
-        block, missing = covariate.encode(rows)
+        block, missing = covariate.encode(_in_study_units(study, rows, [covariate.variable.name]))
     except TreesurrError:
         return np.full((len(rows), covariate.width), np.nan)
     new_category = (covariate.categories is not None) & ~block.any(axis=1)

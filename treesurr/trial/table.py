@@ -11,7 +11,7 @@ import pandas as pd
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, evaluate
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.reading import as_values
+from treesurr.endpoint.reading import as_values, in_learned_units
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution
 from treesurr.study.arms import Arms
@@ -58,8 +58,9 @@ class Trial:
                 caution("trial-rows-left-out", rows=out.sum(), other_arms=has_arm)
         rows, treated, rule = frame[compared], arms.treatment[compared] == 1, endpoint.rule
         endpoint.score(rows)  # For its refusals, and its cautions on values unlike learning.
-        values = {each.name: as_values(find_column(rows, each.name), each) for each in rule.inputs}
         of_study = None if study is None else StudyColumns.read(study, rows)
+        rows = in_learned_units(rows, rule, endpoint.description)
+        values = {each.name: as_values(find_column(rows, each.name), each) for each in rule.inputs}
         # Two arms may share a label, and must not share a key.
         control = arms.control_name + " (control)" * (arms.control_name == arms.treated_name)
         sides = {arms.treated_name: treated, control: ~treated}

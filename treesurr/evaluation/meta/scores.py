@@ -8,7 +8,7 @@ from sklearn.base import clone
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.ranges import range_caution
+from treesurr.endpoint.ranges import follow_up_caution, range_caution
 from treesurr.endpoint.text import harmless
 from treesurr.errors import (
     TreesurrError,
@@ -24,6 +24,7 @@ from treesurr.parallel import map_tasks
 from treesurr.study.cohort import Cohort
 from treesurr.study.gates import past_the_gates
 from treesurr.study.study import Study
+from treesurr.tables.units import common_unit
 from treesurr.tables.words import normalized
 
 
@@ -114,6 +115,7 @@ def by_endpoint(endpoint: Endpoint, study: Study, cohort: Cohort) -> Scores:
         shown = endpoint.description.column(variable.name)
         if variable.kind == "number":
             pass_on(*range_caution(values, shown))
+    pass_on(*follow_up_caution(study.enrolled.time, study.enrolled.event, endpoint.description))
     if normalized(outcome := endpoint.description.outcome.name) != normalized(study.outcome):
         caution("trials-other-outcome", learned=outcome, judged=study.outcome)
     inputs = endpoint.record.inputs.values()
@@ -130,9 +132,15 @@ def _check_fits(endpoint: Endpoint, study: Study) -> None:
     rule, levels = endpoint.rule, {variable.name: variable.levels for variable in study.variables}
     if not endpoint.variables:
         raise TreesurrError("The endpoint is constant, so it has no effect in any trial.")
+    for column in (endpoint.description.outcome, *endpoint.description.columns):
+        units = {"the endpoint": column.unit, "the study": study.units.get(column.name)}
+        common_unit(column.name, units, "Convert the study's column to the endpoint's unit.")
     scale = study.survival and study.survival.scale
     cut = {*rule.event_times, *(variable for variable in rule.variables if variable.cut_at)}
-    if endpoint.description.survival != scale or cut - {*study.gating.event_times, *study.variables}:
+    if endpoint.description.survival != scale or cut - {
+        *study.gating.event_times,
+        *study.variables,
+    }:
         raise TreesurrError(
             "The study's \"survival\" differs from the endpoint's. Give it the same landmark, "
             "horizon, measure and columns, which treesurr show lists."

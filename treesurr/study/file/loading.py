@@ -12,7 +12,7 @@ from treesurr.study.study import Study
 _REQUIRED = ("treatment", "outcome", "surrogates")
 _OPTIONAL = (
     *("treated", "control", "randomized", "covariates", "subject", "categorical", "ordinal"),
-    *("labels", "units", "composite", "survival", "incomplete", "trial", "strata", "cluster"),
+    *("labels", "composite", "survival", "incomplete", "trial", "strata", "cluster"),
 )
 
 
@@ -45,9 +45,13 @@ def open_study(described: StudyFile, locate: Locate) -> Study:
         if described.outcome_data is not None:
             outcomes = outcome_table(described, locate(described.outcome_data))
     pass_on(*cautions)
+    visits = described.visits
     study = Study(
         source.table,
         outcome_data=outcomes,
+        units={
+            n: unit for n, unit in described.units.items() if not (visits and visits.is_visit(n))
+        },
         **described.model_dump(include={*_REQUIRED, *_OPTIONAL}),
         **described.population.model_dump(),
     )

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from treesurr.study.file.sections import Names, Section, Values
+from treesurr.tables.words import normalized
 
 Conditions = dict[str, str | int | float]
 
@@ -50,6 +51,10 @@ class VisitsSection(Section):
     subject: str
     visit: str
     columns: dict[str, VisitColumn] = Field(default_factory=dict)
+
+    def is_visit(self, name: str) -> bool:
+        """Whether this is the column of visits, which the table with a row a subject lacks."""
+        return normalized(name) == normalized(self.visit)
 
 
 class AdamColumn(Section):

@@ -152,7 +152,12 @@ def _joined(
     }
     added = pd.DataFrame({name: found.values for name, found in picked.items()}, index=table.index)
     wide = pd.concat([table, added], axis=1)
-    wide.attrs = table.attrs | {"labels": table.attrs.get("labels", {}) | labels}
+    facts: dict[str, dict[str, Any]] = {
+        "labels": labels,
+        "units": {name: found.unit or "" for name, found in picked.items()},
+        "taken": {name: found.taken for name, found in picked.items()},
+    }
+    wide.attrs = table.attrs | {key: table.attrs.get(key, {}) | facts[key] for key in facts}
     return Source(wide, (*source.accounting, *_counted(picked)), (*source.made, *picked))
 
 

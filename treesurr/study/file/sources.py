@@ -1,6 +1,7 @@
 """The tables that a study file names, read and joined as it says."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from treesurr.study.file.sections import ReadingSection
 from treesurr.study.file.stacking import stacked
 from treesurr.tables.columns import matching_names
 from treesurr.tables.read import read_table
+from treesurr.tables.units import in_units
 
 Locate = Callable[[str], Path]
 
@@ -91,16 +93,33 @@ def main_source(
     sources = {}
     for file in described.data:
         table = read_as(locate(file), _for_visits(reading, described.visits))
-        visits = described.visits
-        sources[file] = by_subject(table, visits, required, roles) if visits else Source(table)
-    source = stacked(sources, described) if len(sources) > 1 else sources[file]
+        sources[file] = _a_row_each(table, described, described.visits, required, roles)
+    source = stacked(sources, described, roles) if len(sources) > 1 else sources[file]
     if not section.population and not section.columns:
         return source
 
     def read(file: str, text: tuple[str, ...]) -> pd.DataFrame:
         return read_another(locate(file), reading, ReadingSection(text=list(text)))
 
-    return with_adam(source, section, read, required)
+    return _in_stated_units(with_adam(source, section, read, required), described)
+
+
+def _a_row_each(
+    table: pd.DataFrame,
+    described: StudyFile,
+    visits: VisitsSection | None,
+    required: Collection[str] | None,
+    roles: Collection[str],
+) -> Source:
+    if visits is None:
+        return _in_stated_units(Source(table), described)
+    of_visits = {name: unit for name, unit in described.units.items() if visits.is_visit(name)}
+    table = in_units(table, of_visits, "[units]")
+    return _in_stated_units(by_subject(table, visits, required, roles), described)
+
+
+def _in_stated_units(source: Source, described: StudyFile) -> Source:
+    return replace(source, table=in_units(source.table, described.units, "[units]"))
 
 
 def outcome_table(described: StudyFile, path: Path) -> pd.DataFrame:
@@ -110,9 +129,9 @@ def outcome_table(described: StudyFile, path: Path) -> pd.DataFrame:
         table = read_another(path, reading, own)
     if section is None or not matching_names(table, section.visit):
         pass_on(*cautions)
-        return table
+        return _in_stated_units(Source(table), described).table
     table, roles = read_another(path, reading, _for_visits(own, section)), _roles(described)
-    return by_subject(table, section, roles, roles).table
+    return _a_row_each(table, described, section, roles, roles).table
 
 
 def _roles(described: StudyFile) -> list[str]:

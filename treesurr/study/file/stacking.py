@@ -12,12 +12,17 @@ from treesurr.errors import TreesurrError, caution, listing
 from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.roles import expand
+from treesurr.study.units import POOLING
 from treesurr.tables.columns import as_texts
+from treesurr.tables.units import common_unit, in_units, stated_unit
 from treesurr.tables.words import normalized
 
 
-def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:
-    """The `sources`, by file name, one under another. Names match whatever their letter case."""
+def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[str]) -> Source:
+    """The `sources`, by file name, one under another. Names match whatever their letter case.
+
+    The columns that are `used` must have one unit.
+    """
     assert described.trial is not None
     spelling: dict[str, str] = {}
     tables = {}
@@ -33,14 +38,21 @@ def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:
         table.index = pd.Index([f'{row + 1} of "{file}"' for row in table.index])
         table.attrs = {
             key: {names.get(name, name): it for name, it in source.table.attrs.get(key, {}).items()}
-            for key in ("labels", "value_labels")
+            for key in ("labels", "value_labels", "units", "taken")
         }
         tables[file] = table
     _check_different(tables)
     _name_the_trials(tables, spelling.get(normalized(described.trial), described.trial))
+    units = _shared_units(tables, used, described)
+    for file, table in tables.items():  # Durations become numbers, like those of other files.
+        tables[file] = in_units(table, units, "an earlier file")
     whole = pd.concat(tables.values())
     whole.attrs = {
-        "labels": {k: v for t in reversed(tables.values()) for k, v in t.attrs["labels"].items()},
+        **{
+            key: {k: v for t in reversed(tables.values()) for k, v in t.attrs[key].items()}
+            for key in ("labels", "taken")
+        },
+        "units": units,
         "value_labels": _value_labels(
             tables,
             [described.treatment, described.outcome, *described.surrogates, *described.covariates],
@@ -54,6 +66,19 @@ def stacked(sources: Mapping[str, Source], described: StudyFile) -> Source:
     made = dict.fromkeys(name for source in sources.values() for name in source.made)
     _tell_absent(whole, tables, described)
     return Source(whole, tuple(accounting), tuple(made))
+
+
+def _shared_units(
+    tables: Mapping[str, pd.DataFrame], used: Sequence[str], described: StudyFile
+) -> dict[str, str]:
+    times = (described.survival or {}).get("surrogates")
+    columns = pd.concat([table[:0] for table in tables.values()])
+    names: list[str] = []
+    for given in filter(None, (*used, *(times if isinstance(times, dict) else ()))):
+        with suppress(TreesurrError):  # No file has it: [adam] may add it, or the study will say.
+            names += expand(columns, given)
+    own = {n: {f'"{file}"': stated_unit(t, n) for file, t in tables.items()} for n in names}
+    return {name: common_unit(name, units, POOLING) or "" for name, units in own.items()}
 
 
 def _check_different(tables: Mapping[str, pd.DataFrame]) -> None:

@@ -19,6 +19,7 @@ from treesurr.tables.typed.common import (
     labelled,
     text_column,
 )
+from treesurr.tables.unit_names import time_unit
 
 _WORKSPACE, _SINGLE = (b"RDX", b"RDA", b"RDB"), (b"X\n", b"A\n", b"A\r\n", b"B\n")
 _NUMBERS = (RObjectType.LGL, RObjectType.INT, RObjectType.REAL)
@@ -133,7 +134,7 @@ def _table(path: Path, frame: RObject, encoding: str | None) -> pd.DataFrame:
     # Rows that are only numbered are stored as NA and their number.
     n_rows = abs(int(rows[1])) if np.ma.is_masked(rows) else len(rows)
     check_shape(path, n_rows, len(names))
-    columns, value_labels = {}, {}
+    columns, value_labels, units = {}, {}, {}
     # As foreign::read.spss leaves them; haven and Hmisc label each column.
     labels = dict(zip(names, _texts(about.get("variable.labels"), encoding), strict=False))
     if row_names := _texts(about["row.names"], encoding):
@@ -145,11 +146,15 @@ def _table(path: Path, frame: RObject, encoding: str | None) -> pd.DataFrame:
             continue
         columns[name] = _column(vector, own, encoding)
         labels[name] = next(iter(_texts(own.get("label"), encoding)), labels.get(name))
+        if any(unit := _texts(own.get("units"), encoding)):  # of a difftime, or from Hmisc
+            units[name] = time_unit(unit[0]) or unit[0]
         if (codes := own.get("labels")) is not None:
             words = _texts(_entries(codes.attributes).get("names"), encoding)
             pairs = zip(_column(codes, {}, encoding).tolist(), words, strict=False)
             value_labels[name] = {code: word for code, word in pairs if pd.notna(code)}
-    return labelled(columns, labels, value_labels)
+    table = labelled(columns, labels, value_labels)
+    table.attrs["units"] = units
+    return table
 
 
 def _column(vector: RObject, about: dict[str, RObject], encoding: str | None) -> pd.Series:
