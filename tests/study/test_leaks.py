@@ -21,7 +21,7 @@ def relapses():
 def with_visits(folder, pick, name="day", spelt=lambda day: day, units='os = "days"'):
     data = deaths().assign(id=range(300))
     long = pd.concat(
-        data[data.os >= day].assign(**{name: spelt(day)}, lab=data.marker + day)
+        data[data.os >= day].assign(**{name: spelt(day)}, lab=data.marker * day)
         for day in (0, 84, 168, 364)
     )
     long.drop(columns="marker").to_csv(folder / "long.csv", index=False)

@@ -8,6 +8,7 @@ import treesurr as ts
 from tests.documents.test_exports_common import run_r
 from treesurr.errors import collecting
 from treesurr.tables.unit_names import are_same, unit_in_label
+from treesurr.tables.writing.write import write_table
 
 SURVIVAL = {"event": "died", "landmark": 180, "horizon": 730}
 ROLES = 'treatment = "arm"\noutcome = "os"\nsurrogates = ["marker"]\n'
@@ -82,7 +83,7 @@ def test_a_difftime_that_r_switched_to_seconds_counts_in_days(tmp_path, endpoint
     data.to_csv(tmp_path / "days.csv", index=False)
     script = """d <- read.csv("days.csv"); start <- as.POSIXct("2020-01-01", tz = "UTC")
         d$os <- (start + d$os * 86400) - start; saveRDS(d, "secs.rds")"""
-    run_r(script, tmp_path)
+    run_r(tmp_path, script)
     table = ts.read_table(tmp_path / "secs.rds")
     assert table.attrs["units"] == {"os": "seconds"}
     for units in (None, {"os": "days"}):
@@ -147,10 +148,10 @@ def test_pooled_tables_must_share_their_units(tmp_path):
     for name, table, unit, factor in (("a", first, "days", 1), ("b", second, "hours", 24)):
         table = table.assign(os=table.os * factor)
         table.attrs["labels"] = {"os": f"Survival ({unit})"}
-        ts.write_table(table, tmp_path / f"{name}.xpt")
+        write_table(table, tmp_path / f"{name}.xpt")
     file, text = tmp_path / "study.toml", f'data = ["a.xpt", "b.xpt"]\n{ROLES}{SECTION}'
     file.write_text(text)
-    with pytest.raises(ts.TreesurrError, match='in days according to "a.xpt", but in hours'):
+    with pytest.raises(ts.TreesurrError, match=r'in days according to "a\.xpt", but in hours'):
         ts.load_study(file)
     file.write_text(f'{text}[units]\nos = "days"')
     np.testing.assert_array_equal(ts.load_study(file).enrolled.time, [*first.os, *second.os])
