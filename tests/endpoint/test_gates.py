@@ -123,10 +123,12 @@ def test_a_status_that_learning_did_not_see_is_refused_or_told():
     assert '"CNSR" has 2 in 7 rows, which learning did not see' in told
 
 
-def test_short_or_long_follow_up_is_no_sign_of_other_units_but_too_short_is():
+def test_follow_up_suggests_other_units_only_if_short_of_the_landmark_or_far_longer():
     table = pd.concat([TABLE] * 3).assign(crp=np.linspace(0, 150, 3 * len(TABLE)))
-    for times in (180, table.os_days.clip(upper=180), table.os_days * 50):
+    for times in (180, table.os_days.clip(upper=180), table.os_days * 4):
         assert not cautions(gated_tree(), table.assign(os_days=times, pfs_days=times))
+    (told,) = cautions(gated_tree(), table.assign(os_days=table.os_days * 50))
+    assert "follow-up in learning ended by 2,000 days" in told
     (told,) = cautions(gated_tree(), table.assign(os_days=table.os_days / 30))
     assert "no time reaches the landmark, 180 days" in told
     (told,) = cautions(gated_tree(), table.assign(os_days=table.os_days.fillna(9999)))

@@ -29,6 +29,7 @@ def web_page(endpoint: Endpoint) -> str:
     notes += [_BOUNDARY] if rule.splits() else []
     count = counted(len(cautions), "caution")
     listed = [f'<h2 id="cautions">{count} from learning</h2>', "<ul>", *markup.items(cautions)]
+    never = any(variable.cut_at for variable in rule.variables)
     return filled(
         "page.html",
         fingerprint=endpoint.fingerprint,
@@ -45,7 +46,7 @@ def web_page(endpoint: Endpoint) -> str:
         style=template_text("page.css") + (template_text("page-points.css") if rule.unit else ""),
         # With no "<" in it, no name can end the script or begin a comment.
         data=json.dumps(_data(endpoint), allow_nan=False).replace("<", "\\u003c"),
-        scoring=template_text("page-scoring.js"),
+        scoring=template_text("page-scoring.js") + (template_text("page-never.js") if never else ""),
         form=template_text("page-form.js"),
     )
 
@@ -82,7 +83,7 @@ def _input(variable: Variable, rule: Rule, description: Description) -> dict[str
         "title": column_text.distinct_title(variable.name, rule, description),
         "codes": None if variable.kind == "number" else list(level_codes(variable).items()),
         "signed": signed,
-        "blank": variable.cut_at,
+        **({"blank": variable.cut_at} if variable.cut_at else {}),
         "range": [column.low, column.high] if is_ranged else None,
     }
 

@@ -24,9 +24,9 @@ function cellOf(row, name) {
   return keys.length ? row[keys[0]] : null;
 }
 
-/** A cell as a number or as the code of its level. A blank is null, or else the landmark. */
+/** A cell as a number or as the code of its level; null if it is missing. */
 function readCell(input, cell) {
-  if (cell === null || cell === undefined || ENDPOINT.missing.includes(fold(cell))) return input.blank;
+  if (cell === null || cell === undefined || ENDPOINT.missing.includes(fold(cell))) return null;
   if (input.codes !== null) {
     const level = input.codes.find(([text]) => fold(text) === fold(cell));
     if (!level) throw new Error(`"${cell}" is not one of its levels.`);
