@@ -14,7 +14,7 @@ from treesurr.tables.columns import as_numbers, find_column
 from treesurr.tables.occasions import check_taken_by
 from treesurr.tables.unit_names import SECONDS_IN, time_unit
 
-OFTEN = 0.05  # the share of a column's values that lie past the landmark
+OFTEN = 0.02  # the share of a column's values that lie past the landmark
 # How many values would exceed their subject's follow-up by chance, for it to be suspect, and
 # conclusive, that none does. A few in a hundred of those are allowed as slips in the data.
 SUSPECT, CONCLUSIVE, SLIPS = 7, 20, 0.03

@@ -20,7 +20,7 @@ POOLING = (
 # The median follow-up, in horizons, from which the two seem to be in different units; and from
 # which times in a unit under a day cannot be in the horizon's.
 LONG_FOLLOW_UP, ABSURD_FOLLOW_UP = 10, 100
-FAR_APART, FEWEST_EVENTS = 3, 10
+FAR_APART, FEWEST_EVENTS = 4, 10
 
 
 def in_common_units(
