@@ -2,10 +2,12 @@
 
     python examples/unit_alarms.py [RUNS]
 
-Each line is a share of RUNS simulated studies of 300 subjects, with a landmark of 180 days.
+Each line counts among RUNS simulated studies of 300 subjects, with a landmark of 180 days.
 """
 
 import sys
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,7 @@ CODES |= {"follow-up-differs", "horizon-early", "surrogate-like-a-time"}
 rng = np.random.default_rng(0)
 
 
-def trial(hazard=1.0, end=(600, 1800), per_day=1.0, n=300):
+def trial(hazard: float = 1, end: tuple[int, int] = (600, 1800), per_day: float = 1, n: int = 300) -> pd.DataFrame:
     marker = rng.normal(size=n)
     death = 800 / hazard * np.exp(marker / 2) * rng.exponential(size=n)
     censoring = rng.uniform(*end, n)
@@ -26,28 +28,28 @@ def trial(hazard=1.0, end=(600, 1800), per_day=1.0, n=300):
     return pd.DataFrame({"arm": np.arange(n) % 2, "marker": marker, "time": time, "died": died})
 
 
-def study(data, **more):
+def study(data: pd.DataFrame, **more: Any) -> ts.Study:
     survival = {"event": "died", "landmark": 180, "horizon": 730}
     roles = {"treatment": "arm", "outcome": "time", "surrogates": "marker", "randomized": True}
     return ts.Study(data, survival=survival, **roles, **more)
 
 
-def measured(value, **design):
+def measured(value: Callable[[pd.DataFrame], pd.Series], **design: Any) -> ts.Study:
     """A study whose surrogate is recorded for those who reach the landmark."""
     data = trial(**design)
     return study(data.assign(marker=value(data).round().where(data.time > 180)))
 
 
-def pooled(**design):
+def pooled(**design: Any) -> ts.Study:
     return study(pd.concat([trial().assign(k=1), trial(**design).assign(k=2)]), trial="k")
 
 
-def relapse(data):
+def relapse(data: pd.DataFrame) -> pd.Series:
     day = data.time * rng.exponential(0.8, len(data))
     return day.where(day <= data.time)
 
 
-def speaks(job, endpoint):
+def speaks(job: Callable[[ts.Endpoint], Any], endpoint: ts.Endpoint) -> bool:
     try:
         with collecting() as told:
             job(endpoint)

@@ -44,7 +44,8 @@ def stated_unit(table: pd.DataFrame, name: str) -> str | None:
 
 
 def _unit_of_records(bds: pd.DataFrame, name: str) -> str | None:
-    records, units = bds[bds[name].notna()], {}
+    records = bds[bds[name].notna()]
+    units: dict[str, str | None] = {}
     for column, read in (("AVALU", lambda text: time_unit(text) or text), ("PARAM", unit_in_label)):
         if matching_names(records, column):
             texts = filter(None, dict.fromkeys(as_texts(find_column(records, column))))

@@ -102,7 +102,7 @@ class Visits:
             time = f"change from {self._words(minus)} to {time}"
         undated = int((comparable(records[self.visit]) < 0).sum()) if when != When() else 0
         label = ", ".join(filter(None, (title, time, *worded(where))))
-        taken = latest(self._taken(records, when), minus and self._taken(records, minus))
+        taken = latest(*(self._taken(records, each) for each in (when, minus) if each))
         counts = {UNDATED: {"": undated}} if undated else {}
         return Picked(values, label, counts, stated_unit(records, name), taken)
 

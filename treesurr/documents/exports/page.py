@@ -46,7 +46,8 @@ def web_page(endpoint: Endpoint) -> str:
         style=template_text("page.css") + (template_text("page-points.css") if rule.unit else ""),
         # With no "<" in it, no name can end the script or begin a comment.
         data=json.dumps(_data(endpoint), allow_nan=False).replace("<", "\\u003c"),
-        scoring=template_text("page-scoring.js") + (template_text("page-never.js") if never else ""),
+        scoring=template_text("page-scoring.js")
+        + (template_text("page-never.js") if never else ""),
         form=template_text("page-form.js"),
     )
 
