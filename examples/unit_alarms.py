@@ -20,7 +20,9 @@ CODES |= {"follow-up-differs", "horizon-early", "surrogate-like-a-time"}
 rng = np.random.default_rng(0)
 
 
-def trial(hazard: float = 1, end: tuple[int, int] = (600, 1800), per_day: float = 1, n: int = 300) -> pd.DataFrame:
+def trial(
+    hazard: float = 1, end: tuple[int, int] = (600, 1800), per_day: float = 1, n: int = 300
+) -> pd.DataFrame:
     marker = rng.normal(size=n)
     death = 800 / hazard * np.exp(marker / 2) * rng.exponential(size=n)
     censoring = rng.uniform(*end, n)

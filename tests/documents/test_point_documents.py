@@ -57,7 +57,7 @@ def test_the_diagram_has_a_small_tree_for_each_item_with_its_bands_in_order():
 def test_the_diagram_asks_the_gates_above_the_items():
     svg = ts.render(point_tables.gated()).svg
     stop, onward = small_trees(svg)["Gate 1: Died by 180 days?"]
-    assert (stop, onward) == ("yes Stop: score 0 0% alive at 5 years", "no Ask gate 2")
+    assert (stop, onward) == ("yes Stop: score 0", "no Ask gate 2")
     assert corners(groups(svg)["tree_0_0"])[1] < corners(groups(svg)["tree_1_0"])[1]
 
 
@@ -129,7 +129,9 @@ def test_the_worked_example_adds_up_to_the_endpoint_s_score():
 
 def test_the_protocol_text_has_the_gates_the_equation_and_every_item(monkeypatch):
     monkeypatch.setattr(section, "objection", lambda _: [])
-    evidence = SimpleNamespace(endpoint=point_tables.gated(), protocol=ProtocolSection())
+    evidence = SimpleNamespace(
+        endpoint=point_tables.gated(), protocol=ProtocolSection(), observed={}
+    )
     text = section.definition(evidence)[-1].lines[0]
     assert text.index("If Died by 180 days is yes") < text.index("0.087 × total points")
     assert text.count("Points for ") == 3 and "6 if ≤ 3; 2 if > 3 and ≤ 10; 0 if > 10." in text

@@ -78,6 +78,9 @@ def test_a_time_among_the_surrogates_is_refused_and_a_measurement_of_that_size_i
     data = relapses()
     with pytest.raises(ts.TreesurrError, match=r'"relapse" seems to be a time.*blank = "never"'):
         described(data, surrogates="relapse")
+    early = data.assign(crtime=data.relapse.where(data.relapse < 200))
+    told = codes(described, early[early.os > 200], surrogates="crtime")
+    assert "surrogate-like-a-time" in told
     shuffled = data.assign(relapse=np.random.default_rng(0).permutation(data.relapse))
     assert "surrogate-like-a-time" not in codes(described, shuffled, surrogates="relapse")
 

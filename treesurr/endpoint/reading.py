@@ -8,10 +8,12 @@ import pandas as pd
 from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import at_landmark, event_flags
 from treesurr.endpoint.column_text import event_coding, unit_of
+from treesurr.endpoint.flags import caution_on_flags
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.ranges import event_caution, follow_up_caution, range_caution, time_caution
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule, Variable
+from treesurr.endpoint.statuses import check_labels, check_timed
 from treesurr.errors import TreesurrError, pass_on
 from treesurr.tables.columns import as_numbers, distinct_texts, find_column, refuse_cells
 from treesurr.tables.occasions import check_taken_by
@@ -43,6 +45,11 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
             columns[name] = as_values(cells, variable)
             if variable.kind == "number" and not variable.cut_at:
                 pass_on(*range_caution(columns[name], shown))
+    columns |= {name: np.nan_to_num(columns[name]) for name in rule.flags}
+    check_labels(frame, rule, lambda name: dict(description.column(name).codes))
+    for each in rule.event_times:
+        check_timed(each, columns[each.time], columns[each.event.name])
+    caution_on_flags(frame, rule)
     if description.survival and (timed := times.get(description.outcome.name)):
         cut = {*rule.landmarks, *events}
         for name in (variable.name for variable in rule.inputs if variable.name not in cut):

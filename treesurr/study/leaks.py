@@ -1,5 +1,6 @@
 """Nothing from after the landmark may reach the rule: no late visit, and no uncut time."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -18,6 +19,7 @@ OFTEN = 0.02  # the share of a column's values that lie past the landmark
 # How many values would exceed their subject's follow-up by chance, for it to be suspect, and
 # conclusive, that none does. A few in a hundred of those are allowed as slips in the data.
 SUSPECT, CONCLUSIVE, SLIPS = 7, 20, 0.03
+_NAME_OF_A_TIME = re.compile(r"time|(day|week|month|year)s?$|(day|week|month)s_to", re.I)
 
 
 def check_known_by_the_landmark(
@@ -57,7 +59,8 @@ def _check_no_time(name: str, values: Floats, follow_up: Floats, landmark: float
     above = np.searchsorted(ordered, values, "left").mean()
     tied = np.searchsorted(ordered, values, "right").mean() - above
     evidence = above + max((values == follow_up).sum() - tied, 0)
-    if evidence < SUSPECT or (values > follow_up).sum() > SLIPS * evidence:
+    is_suspect = evidence >= SUSPECT or _NAME_OF_A_TIME.search(name)
+    if not is_suspect or (values > follow_up).sum() > SLIPS * evidence:
         return
     if evidence < CONCLUSIVE:
         caution("surrogate-like-a-time", column=name, late=late, landmark=landmark)

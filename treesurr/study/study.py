@@ -68,7 +68,8 @@ class Study:
         Gates: yes/no columns, asked in order, each with the score that a yes fixes, or "learn".
     survival : dict, optional
         For a time to an event: its "event" column (with "event_values", unless it is 0/1) or its
-        "censored" column; the "landmark" and the "horizon"; and optionally the "measure"
+        "censored" column, with any values that are "competing" events;
+        the "landmark" and the "horizon"; and optionally the "measure"
         ("survival" or "rmst"), "surrogates" that are times, each with its event column or
         {"blank": "never"}, the time at which surrogates are "measured", and other "landmarks".
     incomplete : {"exclude", "impute"}
@@ -146,13 +147,11 @@ class Study:
             )
             if self.survival:
                 frames[0] = self.survival.with_early_follow_up(first)
-            gating = Gating.of(composite, self.survival, first)
+            gating = Gating.of(composite, self.survival, frames)
             lone = self.survival.lone_times if self.survival else {}
             named = gating.with_times((*expand(first, surrogates), *lone))
-            used, given = (
-                (self.outcome, *named, *self.covariates),
-                by_column(frames, units, "units"),
-            )
+            used = (self.outcome, *named, *self.covariates)
+            given = by_column(frames, units, "units")
             frames, self.units = in_common_units(frames, given, used, self.survival)
             first, last = frames[0], frames[-1]
             beside = (self.treatment, self.outcome, *self.covariates)
@@ -340,6 +339,8 @@ class Study:
         stops = [f"Stopped at the gate {gate.variable}" for gate in self.gates]
         if self.survival:
             stops[0] = "Stopped at the first gate: an event by the landmark"
+        if self.gating.n_timed > 1:
+            stops[1] = "Stopped at the second gate: a competing event by the landmark"
         steps = {step: cohort.gate == number for number, step in enumerate(stops, 1)}
         if cohort.imputed.any():
             steps["Kept with some surrogates imputed"] = cohort.imputed.any(axis=1)
@@ -353,7 +354,10 @@ class Study:
 
     def column(self, name: str) -> Column:
         """How the column `name` is shown."""
-        return Column(name=name, label=self.labels.get(name), unit=self.units.get(name))
+        codes = tuple(self.gating.codes.get(name, {}).items())
+        return Column(
+            name=name, label=self.labels.get(name), unit=self.units.get(name), codes=codes
+        )
 
     def __repr__(self) -> str:
         return (

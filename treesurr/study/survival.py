@@ -18,11 +18,11 @@ from treesurr.errors import (
     listing,
     suggestion,
 )
-from treesurr.study.event_codes import EVENT_KEYS, event_time
+from treesurr.study.event_codes import EVENT_KEYS, OUTCOME_KEYS, event_time
 from treesurr.study.roles import as_list, expand
 from treesurr.tables.columns import find_column, matching_names
 
-_KEYS = (*EVENT_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
+_KEYS = (*OUTCOME_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Survival:
 
     def is_cut(self, column: str) -> bool:
         """Whether the column is a time, or a time's event column."""
-        events = [each.event.name for each in (self.outcome, *self.surrogates)]
+        events = [name for each in (self.outcome, *self.surrogates) for name in each.answers]
         return column in (*self.times, *events)
 
     @property

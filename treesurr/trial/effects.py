@@ -9,8 +9,10 @@ from treesurr.estimation.rubins_rules import pooled
 from treesurr.figures import Interval
 from treesurr.study.study import Study
 from treesurr.trial.accounting import caution_on_missing, check_scored
+from treesurr.trial.competing import competing_effect
 from treesurr.trial.forecasting import Forecaster
 from treesurr.trial.imputing import Strategy, completed_tables, has_gaps
+from treesurr.trial.slips import caution_on_slips
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 
@@ -27,6 +29,7 @@ class Effects:
     outcome_method: str | None
     predicted: Interval | None
     forecaster: Forecaster
+    competing: Estimate | None
 
 
 def effects_in(
@@ -41,6 +44,7 @@ def effects_in(
     by_table = [table.contrast() for table in tables]
     found = pooled(by_table)
     caution_on_missing(trial, tables[0], imputing=strategy is not None)
+    caution_on_slips(trial, strategy.auxiliary if strategy else (), study)
     trial.design.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
     if trial.plan.cluster:
         caution_on_clusters(found.df, "The trial")
@@ -55,4 +59,7 @@ def effects_in(
             forecaster = replace(forecaster, effects=learned_effects(study, endpoint.rule))
     relation = forecaster.relation
     prediction = relation.predict(found.effect, found.std_error) if relation else None
-    return Effects(trial, tables, by_table, found, on_outcome, method, prediction, forecaster)
+    competing = competing_effect(trial, endpoint.description)
+    return Effects(
+        trial, tables, by_table, found, on_outcome, method, prediction, forecaster, competing
+    )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import at_landmark
+from treesurr.endpoint.flags import with_blanks_as_no
 from treesurr.endpoint.rule import GatedRule
 from treesurr.errors import TreesurrError, listing
 from treesurr.study.covariates import Covariate
@@ -59,13 +60,15 @@ def _surrogates(study: Study, rows: pd.DataFrame) -> dict[str, Floats]:
     if absent := [f'"{name}"' for name in study.surrogates if not matching_names(rows, name)]:
         raise TreesurrError(f"The trial lacks {listing(absent)}, of the study's surrogates.")
     times = study.survival.surrogates if study.survival else ()
-    inputs = GatedRule(variables=study.variables, event_times=times).inputs
-    rows = _in_study_units(study, rows, [variable.name for variable in inputs])
+    flags = tuple(each.event.name for each in times if each.event.name in study.gating.flags)
+    rule = GatedRule(variables=study.variables, event_times=times, flags=flags)
+    rows = with_blanks_as_no(rows, rule)
+    rows = _in_study_units(study, rows, [variable.name for variable in rule.inputs])
     for name in study.surrogates:
         if (survival := study.survival) and not survival.is_cut(name):
             unit = study.units.get(study.outcome)
             check_taken_by(rows, name, survival.scale.landmark, study.outcome, unit)
-    cut = at_landmark({variable.name: read_variable(rows, variable) for variable in inputs}, times)
+    cut = at_landmark({each.name: read_variable(rows, each) for each in rule.inputs}, times)
     return {name: cut[name] for name in study.surrogates}
 
 

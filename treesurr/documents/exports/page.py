@@ -29,7 +29,6 @@ def web_page(endpoint: Endpoint) -> str:
     notes += [_BOUNDARY] if rule.splits() else []
     count = counted(len(cautions), "caution")
     listed = [f'<h2 id="cautions">{count} from learning</h2>', "<ul>", *markup.items(cautions)]
-    never = any(variable.cut_at for variable in rule.variables)
     return filled(
         "page.html",
         fingerprint=endpoint.fingerprint,
@@ -47,7 +46,7 @@ def web_page(endpoint: Endpoint) -> str:
         # With no "<" in it, no name can end the script or begin a comment.
         data=json.dumps(_data(endpoint), allow_nan=False).replace("<", "\\u003c"),
         scoring=template_text("page-scoring.js")
-        + (template_text("page-never.js") if never else ""),
+        + template_text("page-blanks.js") * bool(_blanks(rule)),
         form=template_text("page-form.js"),
     )
 
@@ -84,9 +83,14 @@ def _input(variable: Variable, rule: Rule, description: Description) -> dict[str
         "title": column_text.distinct_title(variable.name, rule, description),
         "codes": None if variable.kind == "number" else list(level_codes(variable).items()),
         "signed": signed,
-        **({"blank": variable.cut_at} if variable.cut_at else {}),
         "range": [column.low, column.high] if is_ranged else None,
-    }
+    } | ({"blank": _blanks(rule)[variable.name]} if variable.name in _blanks(rule) else {})
+
+
+def _blanks(rule: Rule) -> dict[str, float]:
+    """The columns in which a blank is not missing, with the value that it stands for."""
+    never = {variable.name: variable.cut_at for variable in rule.variables if variable.cut_at}
+    return never | dict.fromkeys(rule.flags, 0)
 
 
 def _ends(rule: Rule, description: Description) -> dict[str, dict[str, str]]:

@@ -53,7 +53,7 @@ def select(endpoint: Endpoint, table: str) -> str:
                 blank = f"COALESCE({text}, '') {_among(sorted(MISSING_WORDS))}"
                 readings[-1].insert(1, f"  WHEN {blank} THEN {_double(variable.cut_at)}")
         else:
-            readings.append(_level(variable, text, _quoted(alias)))
+            readings.append(_level(variable, text, _quoted(alias), variable.name in rule.flags))
     rows = filled_lines("values.sql", values=_listed(readings), cells=_listed(cells))
     for stage in program.stages:
         rows = _with_stage(rows, stage, aliases)
@@ -83,7 +83,7 @@ def _double(value: float) -> str:
     return digits if "e" in digits else f"{digits}e0"
 
 
-def _level(variable: Variable, text: str, name: str) -> list[str]:
+def _level(variable: Variable, text: str, name: str, is_flag: bool) -> list[str]:
     """The code of the level that `text` spells."""
     codes = spellings(variable)
     # SQL cannot close up the spaces inside a level.
@@ -104,6 +104,8 @@ def _level(variable: Variable, text: str, name: str) -> list[str]:
         for tested, known in tests.items()
         for code, texts in by_code(known).items()
     ]
+    if is_flag:
+        cases.append(f"WHEN COALESCE({text}, '') {_among(sorted(MISSING_WORDS))} THEN 0")
     return [
         "CAST(CASE",
         *indented(cases or ["WHEN FALSE THEN 0"]),

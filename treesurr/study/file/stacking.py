@@ -3,17 +3,19 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from treesurr.endpoint.statuses import disagree, quoted, value_labels
 from treesurr.errors import TreesurrError, caution, listing
 from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.roles import expand
 from treesurr.study.units import POOLING
-from treesurr.tables.columns import as_texts
+from treesurr.tables.columns import as_texts, matching_names
 from treesurr.tables.units import common_unit, in_units, stated_unit
 from treesurr.tables.words import normalized
 
@@ -47,6 +49,7 @@ def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[
     for file, table in tables.items():  # Durations become numbers, like those of other files.
         tables[file] = in_units(table, units, "an earlier file")
     whole = pd.concat(tables.values())
+    _check_one_coding(tables, described)
     whole.attrs = {
         **{
             key: {k: v for t in reversed(tables.values()) for k, v in t.attrs[key].items()}
@@ -126,6 +129,27 @@ def _value_labels(tables: Mapping[str, pd.DataFrame], used: Sequence[str]) -> di
                         earlier=first,
                     )
     return merged
+
+
+def _check_one_coding(tables: Mapping[str, pd.DataFrame], described: StudyFile) -> None:
+    """Refuse files that code the event column or a gate differently."""
+    survival = described.survival or {}
+    names = [
+        *described.composite,
+        *(str(survival[key]) for key in survival.keys() & {"event", "censored"}),
+    ]
+    for name in names:
+        labelled = {
+            file: value_labels(table[found])
+            for file, table in tables.items()
+            for found in matching_names(table, name)
+        }
+        for (file, labels), (other, theirs) in combinations(labelled.items(), 2):
+            if disagree(labels, theirs):
+                raise TreesurrError(
+                    f'Column "{name}" has the value labels {quoted(labels)} in "{file}", and '
+                    f'{quoted(theirs)} in "{other}". Recode one file to match the other.'
+                )
 
 
 def _tell_absent(
