@@ -138,6 +138,22 @@ def gated_linear():
     return surviving(rule, "rmst")
 
 
+def blank_if_never(form):
+    """The day of a relapse, which has no event column."""
+    variables = [VARIABLES[0], Variable(name="relapse", cut_at=180)]
+    ahead = {
+        "variables": variables,
+        "event_times": [DIED],
+        "gates": [Gate(variable="died", score=0)],
+    }
+    if form == "tree":
+        return surviving(
+            TreeRule(tree=split("relapse", 179, 0.3, split("crp", 3, 0.8, 0.7)), **ahead)
+        )
+    terms = [Term(variable="relapse", coefficient=0.002), Term(variable="crp", coefficient=-0.01)]
+    return surviving(LinearRule(intercept=0.4, terms=terms, limits=(0, 1), **ahead))
+
+
 def competing_and_flags():
     """Status 1 competes with status 2, and rescue and progression are flags of Y or blank."""
     timed = EventTime(time="os_days", event=STATUS, events=[2], competing=[1], landmark=180)

@@ -21,6 +21,7 @@ FORMAT_VERSION = 3
 _ADDED_TO_RULE = {"event_times": 2, "gates": 2, "limits": 2, "items": 3, "flags": 3}
 _ADDED_TO_EVENT_TIME = {"competing": 3}
 _ADDED_TO_COLUMN = {"codes": 3}
+_ADDED_TO_VARIABLE = {"cut_at": 3}
 _ADDED_TO_ARM = {"gate_subjects": 2, "gate_shares": 2}
 _ADDED_TO_DESCRIPTION = {"survival": 2}
 MOST_BYTES = 16 * 2**20
@@ -91,6 +92,7 @@ def _added_keys(document: dict[str, Any]) -> dict[str, int]:
     description = document["description"]
     places = [
         (document["rule"], _ADDED_TO_RULE),
+        *((variable, _ADDED_TO_VARIABLE) for variable in document["rule"]["variables"]),
         *((each, _ADDED_TO_EVENT_TIME) for each in document["rule"].get("event_times", ())),
         *((each, _ADDED_TO_COLUMN) for each in description.get("columns", ())),
         (description["treated"] | description["control"], _ADDED_TO_ARM),

@@ -15,6 +15,8 @@ from treesurr.study.covariates import Covariate
 from treesurr.study.roles import read_variable
 from treesurr.study.study import Study
 from treesurr.tables.columns import matching_names
+from treesurr.tables.occasions import check_taken_by
+from treesurr.tables.units import in_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class StudyColumns:
     @classmethod
     def read(cls, study: Study, rows: pd.DataFrame) -> Self:
         """Nothing is refused, since the effect on the endpoint needs none of these columns."""
-        blocks = [_covariate(rows, covariate) for covariate in study.coding]
+        blocks = [_covariate(study, rows, covariate) for covariate in study.coding]
         covariates = np.hstack([np.empty((len(rows), 0)), *blocks])
         times = study.gating.event_times
         timed = {name for each in times for name in (each.time, each.event.name)}
@@ -61,13 +63,22 @@ def _surrogates(study: Study, rows: pd.DataFrame) -> dict[str, Floats]:
     flags = tuple(each.event.name for each in times if each.event.name in study.gating.flags)
     rule = GatedRule(variables=study.variables, event_times=times, flags=flags)
     rows = with_blanks_as_no(rows, rule)
+    rows = _in_study_units(study, rows, [variable.name for variable in rule.inputs])
+    for name in study.surrogates:
+        if (survival := study.survival) and not survival.is_cut(name):
+            unit = study.units.get(study.outcome)
+            check_taken_by(rows, name, survival.scale.landmark, study.outcome, unit)
     cut = at_landmark({each.name: read_variable(rows, each) for each in rule.inputs}, times)
     return {name: cut[name] for name in study.surrogates}
 
 
-def _covariate(rows: pd.DataFrame, covariate: Covariate) -> Floats:
+def _in_study_units(study: Study, rows: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    return in_units(rows, {name: study.units.get(name) for name in names}, "the study")
+
+
+def _covariate(study: Study, rows: pd.DataFrame, covariate: Covariate) -> Floats:
     try:
-        block, missing = covariate.encode(rows)
+        block, missing = covariate.encode(_in_study_units(study, rows, [covariate.variable.name]))
     except TreesurrError:
         return np.full((len(rows), covariate.width), np.nan)
     new_category = (covariate.categories is not None) & ~block.any(axis=1)

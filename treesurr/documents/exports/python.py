@@ -28,7 +28,10 @@ def _reading(variable: Variable, rule: Rule) -> str:
         blank = " or 0  # a blank is no" * (variable.name in rule.flags)
         return f"_code(row, {variable.name!a}, {level_codes(variable)!a}){blank}"
     least = ", signed=False" if variable.name in rule.never_negative else ""
-    return f"_number(row, {variable.name!a}{least})"
+    number = f"_number(row, {variable.name!a}{least})"
+    if variable.cut_at:
+        return f"{variable.cut_at!r} if _cell(row, {variable.name!a}) is None else {number}"
+    return number
 
 
 def _statement(start: str, step: Step, names: dict[str, str]) -> list[str]:
