@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import treesurr as ts
 from treesurr.errors import collecting
-from treesurr.tables.untyped import cells, delimited, fast_fractions
+from treesurr.tables.untyped import cells, delimited
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 
@@ -88,24 +88,23 @@ ODD += ["0.1250", "-0", '"2.5"', "2.5 ", "+.5", "5.", "1e400", "1e-400", "1" * 1
     st.lists(st.sampled_from(ODD) | st.floats(-1e3, 1e3).map(repr), max_size=4),
     st.sampled_from(["\n", "\r\n", "\n\n", "\n;;\n"]),
 )
-def test_parsing_in_bulk_changes_nothing(path, later, line_end):
+def test_an_odd_cell_among_fractions_is_read_as_without_the_short_cut(path, later, line_end):
     column = ["-0.0625", "0.125", *later]
     rows = [f"{cell};é{at};{at}.015625" for at, cell in enumerate(column)]
     path.write_bytes(line_end.join(["Title", "x;id;y", *rows, "Total;1;2"]).encode())
-    slow = outcome(path)
-    with mock.patch.multiple(fast_fractions, FEWEST_ROWS=1, _SAMPLE=2, _CELLS_AT_ONCE=6):
-        quick = outcome(path)
+    quick = outcome(path)
+    with mock.patch.object(cells, "plain_numbers", return_value=None):
+        slow = outcome(path)
     pd.testing.assert_frame_equal(quick, slow, check_exact=True)
 
 
-def test_a_long_file_of_exact_numbers_is_parsed_in_bulk(path):
+def test_a_long_file_of_exact_numbers_comes_back_exactly(path):
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(6000, 2)), columns=["x", "y"])
     table.mask(table > 2, inplace=True)
     table.assign(id=10**16 + table.index).to_csv(path, index=False)
-    with mock.patch.object(cells, "plain_numbers", wraps=cells.plain_numbers) as one_by_one:
-        read = ts.read_table(path)
+    read = ts.read_table(path)
     pd.testing.assert_frame_equal(read[["x", "y"]], table, check_exact=True)
-    assert read.id[1] == "10000000000000001" and one_by_one.call_count == 1
+    assert read.id[1] == "10000000000000001"
 
 
 @settings(seeded, max_examples=100)

@@ -9,7 +9,8 @@ import pytest
 from tests.trials import public_file
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.typed.statistical import SUFFIXES, read_statistical
+from treesurr.tables.read import format_of
+from treesurr.tables.typed.statistical import read_statistical
 
 WRITERS = {
     ".xpt": lambda *args, **more: pyreadstat.write_xport(*args, file_format_version=5, **more),
@@ -163,7 +164,7 @@ def test_catalogs_are_used_only_where_they_leave_no_doubt(tmp_path):
 
 def test_real_files_agree_with_the_readers_of_pandas():
     for path in public_file("formats").iterdir():
-        if path.suffix not in SUFFIXES:
+        if format_of(path) != "statistical":
             continue
         table = read(path)
         assert len(table) > 0

@@ -22,8 +22,6 @@ from treesurr.tables.typed.common import (
     text_column,
 )
 
-SUFFIXES = (".json", ".ndjson", ".dsjc")
-
 _NUMERIC = ("integer", "float", "double", "decimal")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")  # the standard allows these commas
 _DATETIME = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?)?")

@@ -20,8 +20,6 @@ from treesurr.tables.typed.common import (
     text_column,
 )
 
-SUFFIXES = (".parquet",)
-
 
 def load_pyarrow() -> Any:
     """The optional library, with its Parquet module."""

@@ -61,7 +61,6 @@ _FORMATS = {
     ".por": _POR,
     ".dta": _DTA,
 }
-SUFFIXES = tuple(_FORMATS)
 
 
 def read_statistical(path: Path, options: ReadOptions) -> pd.DataFrame:

@@ -63,11 +63,6 @@ class PackedCells:
         examples[positions] = which
         return positions, self[examples]
 
-    def heads(self, which: Positions) -> NDArray[np.uint32]:
-        """The three bytes at the start of each cell, as one little-endian integer."""
-        words = np.ndarray(len(self.content) - 3, "<u4", self.content, strides=(1,))
-        return words[self.starts[which]] & np.uint32(0xFFFFFF)
-
     def begin_visibly(self, which: Positions) -> Flags:
         """Which cells begin with a visible ASCII character, and so are surely not blank."""
         starts = self.starts[which]

@@ -12,7 +12,6 @@ from treesurr.tables.columns import is_number, split_limit
 from treesurr.tables.options import ReadOptions
 from treesurr.tables.untyped.byte_cells import Cells, Positions
 from treesurr.tables.untyped.fast_columns import plain_numbers, plain_words
-from treesurr.tables.untyped.fast_fractions import fractions_in_bulk
 from treesurr.tables.untyped.grid import Grid, spelt
 from treesurr.tables.untyped.layout import Layout
 from treesurr.tables.untyped.numerals import (
@@ -135,18 +134,14 @@ def _typed_columns(
 ) -> dict[int, pd.Series]:
     rows, is_sheet = layout.rows, delimiter is None
     done, waiting, kept, evidence = {}, {}, [], {}
-    numeric = (index for index, name in layout.names.items() if not options.is_text(name))
-    in_bulk = fractions_in_bulk(rows, numeric, delimiter, options.decimal)
     for index, name in layout.names.items():
-        positions, cells = (rows.take(slice(0)) if index in in_bulk else rows).coded_column(index)
+        positions, cells = rows.coded_column(index)
         usual = MISSING_WORDS - {"na"} if _TEST_CODES.fullmatch(name) else MISSING_WORDS
         missing = usual | options.missing_words(name)
         if options.is_text(name):
             kept.append(_Column.of(name, positions, cells, frozenset({""})))
             done[index] = kept[-1].as_text()
-        elif not is_sheet and (
-            plain := in_bulk.get(index) or plain_numbers(positions, cells, options.decimal)
-        ):
+        elif not is_sheet and (plain := plain_numbers(positions, cells, options.decimal)):
             done[index], row = plain
             if row is not None:
                 evidence[index] = {

@@ -16,7 +16,7 @@ from treesurr.tables.untyped.numerals import mark_shown
 
 _LEADING_ZERO = re.compile(rb"\n0\d")
 _STAYS_TEXT = re.compile(r"0\d|\d{16,}$")
-USUAL_GAPS = dict.fromkeys(("", ".", "NA", "NaN"), "nan")
+_USUAL_GAPS = dict.fromkeys(("", ".", "NA", "NaN"), "nan")
 _IN_NUMBERS = b"0123456789.+-eENAa"
 _IN_WORDS = f"{string.ascii_letters}{string.digits}-_/:".encode()
 _SAMPLE = 1000
@@ -26,7 +26,7 @@ def plain_numbers(
     positions: Positions, cells: Cells, decimal: str | None
 ) -> tuple[pd.Series, int | None] | None:
     """The numbers and, if any has a point, a row which proves that it is the decimal mark."""
-    if not len(cells) or not (is_number(cells[0]) or cells[0] in USUAL_GAPS):
+    if not len(cells) or not (is_number(cells[0]) or cells[0] in _USUAL_GAPS):
         return None
     if _STAYS_TEXT.match(cells[0]):
         return None
@@ -34,7 +34,7 @@ def plain_numbers(
     if joined is None or values is None or _LEADING_ZERO.search(joined.translate(None, b"+-")):
         return None
     is_known = ~np.isnan(values)
-    if (np.abs(values) >= 1e15).any() or not set(cells[~is_known]) <= USUAL_GAPS.keys():
+    if (np.abs(values) >= 1e15).any() or not set(cells[~is_known]) <= _USUAL_GAPS.keys():
         return None
     if _has_twins(cells[is_known], values[is_known]) and _all_differ(positions, is_known):
         return None
@@ -66,7 +66,7 @@ def _joined(cells: Cells, allowed: bytes) -> bytes | None:
 
 
 def _floats(texts: list[str]) -> Floats | None:
-    for spelling in (texts, map(USUAL_GAPS.get, texts, texts)):
+    for spelling in (texts, map(_USUAL_GAPS.get, texts, texts)):
         try:
             return np.fromiter(map(float, spelling), float, len(texts))
         except ValueError:
