@@ -19,7 +19,6 @@ from typing import Any
 from treesurr.errors import TreesurrError
 
 _SET_SIGNAL_ON_PARENTS_DEATH = 1
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _NICENESS = 19
 
 _inherited: Sequence[Callable[[], Any]] = ()
@@ -31,7 +30,6 @@ def forked_pool(
 ) -> Iterator[ProcessPoolExecutor]:
     """A pool whose workers inherit `calls`, which `inherited_call` then makes by number."""
     sys.stdout.flush()
-    _keep_freed_memory()
     gc.freeze()  # or a worker's search for garbage would copy every page that it shares
     context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(n_workers, context, _start, (calls, in_background))
@@ -43,13 +41,6 @@ def forked_pool(
         ) from None
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _keep_freed_memory() -> None:
-    """Let the next array reuse the last one's pages. Fresh ones cost more than most sums do."""
-    if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
-        set_option(_MMAP_THRESHOLD, 32 * 2**20)
-        set_option(_TRIM_THRESHOLD, 128 * 2**20)
 
 
 def _start(calls: Sequence[Callable[[], Any]], in_background: bool) -> None:
