@@ -1,12 +1,13 @@
 """How much longer a whole command takes when code that exists only for speed is switched off.
 
-    python examples/benchmarks/speed_paths.py run|first-run|score [--turns N]
+    python examples/benchmarks/speed_paths.py run|first-run|score|read [--turns N]
 
-The variants take turns, so that a slow spell of the machine hits all alike. It is meant for Linux.
+The variants take turns, so that a slow spell of the machine hits all alike. It needs Linux.
 """
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,10 +20,12 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 from run_benchmark import HERE, bending_trial, study_file
 
 PROGRAM = """
+import atexit, sys, treesurr
 from treesurr import cli, process
+atexit.register(lambda: print(open("/proc/self/status").read()))
 process.take_over()
 {switch}
-cli.main()
+treesurr.read_table(sys.argv[2]) if sys.argv[1] == "read" else cli.main()
 """
 SCIKIT_LEARN = """
 from sklearn.linear_model import LogisticRegression, RidgeCV
@@ -56,6 +59,7 @@ CELL_BY_CELL = """
 from treesurr.tables.untyped import cells
 cells.plain_numbers = cells.plain_words = lambda *_: None
 """
+READING = {"cells as bytes": CELLS_AS_STRINGS, "plain columns": CELL_BY_CELL}
 SWITCHES = {
     "run": {
         "forked workers": "process.may_fork, process.take_over = False, lambda: None",
@@ -66,22 +70,28 @@ SWITCHES = {
     "first-run": {
         "compiling ahead": "from treesurr.workflow import run; run.compile_ahead = lambda _: None",
     },
-    "score": {"cells as bytes": CELLS_AS_STRINGS, "plain columns": CELL_BY_CELL},
+    "score": READING,
+    "read": READING,
 }
 RUN = ["run", "study.toml", "--force"]
-SCORE = ["score", "endpoint.json", "large.csv", "-o", "scored.csv"]
+COMMANDS = {
+    "score": ["score", "endpoint.json", "large.csv", "-o", "scored.csv"],
+    "read": ["read", "large.csv"],
+}
 
 
 def measured(switch: str, command: list[str], folder: Path, first: bool = False) -> dict:
-    """The command's times, in a new process. A `first` run finds no compiled kernel."""
+    """The command's times and its main process's memory. A `first` run finds no compiled kernel."""
     with TemporaryDirectory() as cache:
         environment = os.environ | {"PYTHONPATH": str(HERE)}
         environment |= {"NUMBA_CACHE_DIR": cache} if first else {}
         arguments = [sys.executable, "-c", PROGRAM.format(switch=switch), *command]
         before = os.times()
-        subprocess.run(arguments, cwd=folder, env=environment, check=True, capture_output=True)
+        options = {"cwd": folder, "env": environment, "check": True, "capture_output": True}
+        printed = subprocess.run(arguments, text=True, **options).stdout
         *_, user, system, elapsed = np.subtract(os.times(), before)
-    return {"seconds": elapsed, "CPU seconds": user + system}
+    peak = int(re.findall(r"VmHWM:\s+(\d+)", printed)[-1])
+    return {"seconds": elapsed, "CPU seconds": user + system, "MB": peak / 1024}
 
 
 def write_large_table(path: Path, n: int = 200_000) -> None:
@@ -97,7 +107,7 @@ def main() -> None:
     parser.add_argument("job", choices=SWITCHES)
     parser.add_argument("--turns", type=int, default=3)
     given = parser.parse_args()
-    switches, command = {"nothing": ""} | SWITCHES[given.job], RUN
+    switches, command = {"nothing": ""} | SWITCHES[given.job], COMMANDS.get(given.job, RUN)
     with TemporaryDirectory() as scratch:
         folder = Path(scratch)
         (folder / "study.toml").write_text(study_file(HERE, folder, "3000"), "utf-8")
@@ -105,14 +115,15 @@ def main() -> None:
             measured("", RUN, folder)  # to compile the kernels
         if given.job == "score":
             measured("", ["fit", "study.toml", "-o", "endpoint.json"], folder)
+        if given.job in COMMANDS:
             write_large_table(folder / "large.csv")
-            command = SCORE
         times = [
             {"switched off": name, **measured(switch, command, folder, given.job == "first-run")}
             for name, switch in [*switches.items()] * given.turns
         ]
     medians = pd.DataFrame(times).groupby("switched off", sort=False).median()
-    print(medians.join(medians / medians.iloc[0], rsuffix=", ratio").round(2).to_string())
+    ratios = (medians / medians.iloc[0]).add_suffix(", ratio")
+    print(pd.concat([medians, ratios], axis=1).round(2).to_string())
 
 
 if __name__ == "__main__":
