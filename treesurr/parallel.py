@@ -3,8 +3,7 @@
 import numbers
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial, wraps
 from importlib import import_module
@@ -14,8 +13,7 @@ from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from threadpoolctl import ThreadpoolController
 
 from treesurr import forking, process, progress
-from treesurr.errors import TreesurrError, collecting, pass_on
-from treesurr.findings.finding import Finding
+from treesurr.errors import TreesurrError, collecting
 from treesurr.version import library_versions
 
 Arguments = ParamSpec("Arguments")
@@ -144,45 +142,6 @@ def _workers(
     with forking.forked_pool(min(cores, len(calls)), calls, in_background) as pool:
         results = pool.map(forking.inherited_call, range(len(calls)))
         yield lambda: results
-
-
-class Assistant:
-    """Calls functions in another process, in turn. Where there is none, it calls them here."""
-
-    def __init__(self, pool: Executor | None, prepare: Callable[[], object]) -> None:
-        self._pool, self._prepared = pool, pool.submit(prepare) if pool else None
-
-    @property
-    def is_preparing(self) -> bool:
-        """Whether a call would have to wait."""
-        return self._prepared is not None and not self._prepared.done()
-
-    def start(self, function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
-        """A function that waits for the call's result, and gives its cautions."""
-        if self._pool is None:
-            return partial(function, *arguments)
-        started = self._pool.submit(_with_cautions, function, *arguments)
-
-        def finish() -> Result:
-            result, cautions = started.result()
-            pass_on(*cautions)
-            return result
-
-        return finish
-
-
-@contextmanager
-def assisted(prepare: Callable[[], object], n_jobs: int | None) -> Iterator[Assistant]:
-    """An assistant that first runs `prepare`, if it has a process of its own."""
-    with forking.forked_pool(1) if _cores_to_fork_for(n_jobs) else nullcontext() as pool:
-        yield Assistant(pool, prepare)
-
-
-def _with_cautions(
-    function: Callable[..., Result], *arguments: Any
-) -> tuple[Result, list[Finding]]:
-    with collecting() as cautions, progress.listening(None):
-        return function(*arguments), cautions
 
 
 def _alone(work: Callable[[Task], Result], task: Task) -> Result:

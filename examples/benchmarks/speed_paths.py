@@ -46,11 +46,6 @@ from contextlib import nullcontext
 from treesurr import parallel
 parallel.background_tasks = lambda *a, **k: nullcontext(lambda: parallel.map_tasks(*a, **k))
 """
-NO_ASSISTANT = """
-from contextlib import nullcontext
-from treesurr import parallel
-parallel.assisted = lambda prepare, _: nullcontext(parallel.Assistant(None, prepare))
-"""
 CELLS_AS_STRINGS = """
 from treesurr.tables.untyped import delimited
 delimited._split_simple = lambda *_: None
@@ -63,7 +58,6 @@ READING = {"cells as bytes": CELLS_AS_STRINGS, "plain columns": CELL_BY_CELL}
 SWITCHES = {
     "run": {
         "forked workers": "process.may_fork, process.take_over = False, lambda: None",
-        "assistant": NO_ASSISTANT,
         "background refits": REFITS_IN_TURN,
         "own regressions": SCIKIT_LEARN,
     },

@@ -1,14 +1,12 @@
 """The main job: from a study file to a submission folder."""
 
 import tempfile
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from treesurr import progress
 from treesurr.datasets import star, survival_demo
 from treesurr.documents.exports.languages import FILE_NAMES
-from treesurr.documents.warming import warm_up
 from treesurr.endpoint.text import titled
 from treesurr.errors import (
     TreesurrError,
@@ -22,7 +20,6 @@ from treesurr.files import PathLike, failing_to, read_bytes, write_file
 from treesurr.findings.finding import by_severity
 from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws
-from treesurr.parallel import Assistant, assisted
 from treesurr.study.file.schema import MAX_BYTES, read_study_file
 from treesurr.workflow import contents
 from treesurr.workflow.compiling import compile_ahead
@@ -63,22 +60,20 @@ def run(
     """
     folder, study_text = Path(out), read_bytes(study_file, most=MAX_BYTES)
     check_is_folder(folder)
-    with assisted(warm_up, n_jobs) as assistant:
-        with holding():
-            job = prepare(read_study_file(study_file), Path(study_file).parent)
-            compile_ahead(n_jobs)
-            endpoint = job.learner.fit(job.study).endpoint_
-        forget_draws(job.study)
-        font = font or (job.folder / job.described.font if job.described.font else None)
-        if not assistant.is_preparing:  # or else the job is small, and the dossier will soon tell
-            assistant.start(contents.check_fonts, _users_texts(job), font)()
-        if not force:
-            check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
+    with holding():
+        job = prepare(read_study_file(study_file), Path(study_file).parent)
+        compile_ahead(n_jobs)
+        endpoint = job.learner.fit(job.study).endpoint_
+    forget_draws(job.study)
+    font = font or (job.folder / job.described.font if job.described.font else None)
+    contents.check_fonts(_users_texts(job), font)
+    if not force:
+        check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
 
-        submission, plots = _examined(job, assistant, n_jobs)
-        progress.report("Writing the dossier")
-        writing = assistant.start(contents.files_of, job, submission, plots(), font)
-        files = {STUDY: study_text, **writing()}
+    submission = _examined(job, n_jobs)
+    progress.report("Writing the dossier")
+    plots = contents.plots_of(submission.comparison, job.learner.method)
+    files = {STUDY: study_text, **contents.files_of(job, submission, plots, font)}
     files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
     if not force:
         check_nothing_is_lost(folder, endpoint.fingerprint, files)
@@ -110,10 +105,8 @@ def _users_texts(job: Job) -> list[str]:
     ]
 
 
-def _examined(
-    job: Job, assistant: Assistant, n_jobs: int | None
-) -> tuple[Submission, Callable[[], dict[str, str]]]:
-    """The endpoint with every caution in its record, the gravest first; and plots to come."""
+def _examined(job: Job, n_jobs: int | None) -> Submission:
+    """The endpoint with every caution in its record, the gravest first."""
     endpoint, study = job.learner.endpoint_, job.study
     seed, n_refits = as_seed(endpoint.record.seed), job.described.comparison.n_refits
     with bootstrap_refits(
@@ -121,7 +114,6 @@ def _examined(
     ) as refits:
         with collecting():
             comparison = job.compare(n_jobs, with_own=True, sizes=True)
-            plots = assistant.start(contents.plots_of, comparison, job.learner.method)
             several = study.survival and study.survival.landmarks
             landmarks = job.compare_landmarks(n_jobs) if several else None
             timing = job.compare_timing(n_jobs) if job.described.comparison.timing else None
@@ -138,7 +130,7 @@ def _examined(
         update={"cautions": by_severity(*record.cautions, *others, *on_trials)}
     )
     endpoint = replace(endpoint, record=record)
-    return Submission(endpoint, comparison, diagnostics, meta, landmarks, timing), plots
+    return Submission(endpoint, comparison, diagnostics, meta, landmarks, timing)
 
 
 def demo(

@@ -58,17 +58,6 @@ def drawn(title: str, draw: Callable[[], Figure], path: Any, font: PathLike | No
     return picture
 
 
-def specimen() -> Picture:
-    """A small plot of nothing, which makes Matplotlib load its fonts."""
-
-    def draw() -> Figure:
-        figure = Figure((1, 1), layout="constrained")
-        figure.subplots().set(title="0", xlabel="0", xticks=[], yticks=[])
-        return figure
-
-    return drawn("Specimen", draw, None, None)
-
-
 def short(words: str) -> str:
     """A user's words, cut to fit beside an axis."""
     words = harmless(words)

@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 import treesurr as ts
-from treesurr.documents.warming import warm_up
 
 SAMPLE = Path(__file__).parents[1] / "endpoint" / "samples" / "tree-format-2.json"
 DRAW = f"import treesurr as ts; ts.render(ts.load_endpoint({str(SAMPLE)!r}), 'tree.svg')"
@@ -47,8 +46,3 @@ def test_the_cache_can_be_turned_off(tmp_path, expected):
 def test_a_cache_folder_that_cannot_be_made_is_no_obstacle(tmp_path, expected):
     (tmp_path / "cache").write_text("a file")
     assert drawn_anew(tmp_path) == expected
-
-
-def test_warming_up_changes_no_picture(expected):
-    warm_up()
-    assert ts.render(ts.load_endpoint(SAMPLE)).svg == expected
