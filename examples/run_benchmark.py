@@ -1,10 +1,10 @@
 """How long `treesurr run` takes, against another checkout of treesurr, in one run.
 
-    git worktree add ../treesurr-0.1 76a3517
-    python examples/run_benchmark.py ../treesurr-0.1 [--cases demo 300 3000 30000] [--first demo]
+    git worktree add ../treesurr-0.2 7cf8d7e
+    python examples/run_benchmark.py ../treesurr-0.2 [--cases demo 300 3000 30000] [--first demo]
     python examples/run_benchmark.py --cases 30000 300000
 
-Both get the other checkout's study file and its methods. "own" is the study file that this
+Both get the other checkout's study file. "own" is the study file that this
 checkout's `init` or demo writes. --first adds, for those cases, runs with no compiled kernel.
 """
 
@@ -32,7 +32,6 @@ ROLES = {
     "covariates = []": 'covariates = ["x?"]',
     "randomized = false": "randomized = true",
 }
-LIST_METHODS = "from treesurr.learners.methods import METHODS; print(list(METHODS))"
 
 
 def bending_trial(n: int) -> pd.DataFrame:
@@ -103,10 +102,7 @@ def alone(case: str, folder: Path, first: bool) -> dict[str, object]:
 
 def beside(other: Path, case: str, folder: Path, first: bool, repeats: int) -> dict[str, object]:
     """Median times. The runs take turns, so that a slow spell of the machine hits all alike."""
-    own, theirs = study_file(HERE, folder, case), study_file(other, folder, case)
-    methods = python(other, folder, "-c", LIST_METHODS)
-    unlisted = re.sub(r"(?ms)^\[comparison\]$|^methods = \[.*?^\]$", "", theirs)
-    same = f"{unlisted}\n[comparison]\nmethods = {methods}"
+    own, same = study_file(HERE, folder, case), study_file(other, folder, case)
     runs = {"other": (other, same), "this": (HERE, same), "own": (HERE, own)}
     times, locked = defaultdict(list), defaultdict(set)
     for repeat in range(repeats):
