@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from treesurr import progress
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import check_number
-from treesurr.learners.base import Solution
+from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import BoundTree, bound_regression
 from treesurr.learners.decoys import without_decoys
 from treesurr.learners.leaf_scores import SMALLEST_ANCHOR, score_leaves
@@ -112,7 +112,7 @@ class AdjustedTree(BoundTree):
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         check_number("anchor", self.anchor, SMALLEST_ANCHOR, 1e6)
         directions = directions_for(study, self.monotone)
-        problem, baseline = beside_baseline(bound_regression(study, self, seed, shortcuts))
+        problem, baseline = beside_baseline(study, self, seed, shortcuts)
         fitted = nuisances_of(study, self.nuisances, seed, shortcuts)
         draws = draws_of(study, fitted, self.sampler, self.n_draws)
         matching = matching_for(study, draws, self.moderators)
@@ -150,9 +150,15 @@ class AdjustedTree(BoundTree):
         return without_decoys(study, fitted, thresholds, learn)
 
 
-def beside_baseline(bound: Regression) -> tuple[Regression, BaselineTerm]:
+def beside_baseline(
+    study: Study, learner: Learner, seed: int, shortcuts: Shortcuts | None
+) -> tuple[Regression, BaselineTerm]:
     """The regression of what the baseline term g(X) leaves of the labels, and that term."""
-    baseline, estimate = fit_baseline(bound.cohort, bound.labels, bound.weights)
+    bound = bound_regression(study, learner, seed, shortcuts)
+    baseline, estimate = nuisances_of(study, learner.nuisances, seed, shortcuts).once(
+        ("baseline term", learner.weighting, learner.label),
+        partial(fit_baseline, bound.cohort, bound.labels, bound.weights),
+    )
     nuisances = bound.nuisances | {"baseline term": estimate}
     return replace(bound, labels=bound.labels - estimate.values, nuisances=nuisances), baseline
 

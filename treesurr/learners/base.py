@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import Record, SolverStatus
+from treesurr.endpoint.record import Description, Record, SolverStatus
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.estimation.losses import gate_loss_cautions
@@ -64,13 +64,8 @@ class Learner(BaseEstimator):
         with collecting() as cautions, single_threaded():
             solution = self._learn(study, seed, shortcuts)
             rule, description = solution.rule, describe_on(study, solution.rule)
-            pass_on(*direction_cautions(study, rule), *scale_cautions(study, rule))
-            pass_on(*reversal_cautions(rule, description))
-            for estimate in solution.nuisances.values():
-                pass_on(*nuisance_cautions(study, estimate.cautions))
-            _caution_if_constant(rule, solution.why_constant)
-            if not shortcuts:
-                pass_on(*gate_loss_cautions(study), *competing_findings(study))
+            if not shortcuts:  # nobody hears these of a fold or a resample
+                _give_cautions(study, solution, description)
             effects = None if shortcuts else learned_effects(study, rule)
         record = Record(
             method=self.method,
@@ -91,6 +86,16 @@ class Learner(BaseEstimator):
 
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         raise NotImplementedError
+
+
+def _give_cautions(study: Study, solution: Solution, description: Description) -> None:
+    rule = solution.rule
+    pass_on(*direction_cautions(study, rule), *scale_cautions(study, rule))
+    pass_on(*reversal_cautions(rule, description))
+    for estimate in solution.nuisances.values():
+        pass_on(*nuisance_cautions(study, estimate.cautions))
+    _caution_if_constant(rule, solution.why_constant)
+    pass_on(*gate_loss_cautions(study), *competing_findings(study))
 
 
 def _caution_if_constant(rule: Rule, why: str | None) -> None:

@@ -32,7 +32,7 @@ def without_decoys(
     learn: Callable[[Sequence[Floats]], Solution],
 ) -> Solution:
     """Learn a tree on these thresholds; then again without those of any decoy that it follows."""
-    cohort, of_outcome = outcome_sensitivity(study, fitted)
+    cohort, of_outcome = fitted.once(("sensitivity",), partial(outcome_sensitivity, study, fitted))
     allowed = np.ones(len(thresholds), dtype=bool)
     while True:
         kept = [cuts if ok else cuts[:0] for cuts, ok in zip(thresholds, allowed, strict=True)]

@@ -23,13 +23,14 @@ from treesurr.study.study import Study
 def describe_on(study: Study, rule: Rule) -> Description:
     """Labels, ranges and each arm's distribution of scores."""
     binary = not study.survival and is_binary(study.cohort.outcome[study.cohort.has_outcome])
+    balanced = _balanced(study.cohort)
     return Description(
         outcome=study.column(study.outcome).model_copy(
             update={"low": 0.0, "high": 1.0} if binary else {}
         ),
         columns=tuple(_with_range(study, variable.name) for variable in rule.inputs),
-        treated=_arm(study, rule, 1, study.treated_name),
-        control=_arm(study, rule, 0, study.control_name),
+        treated=_arm(study, rule, balanced.take(balanced.treatment == 1), study.treated_name),
+        control=_arm(study, rule, balanced.take(balanced.treatment == 0), study.control_name),
         survival=study.survival.scale if study.survival else None,
     )
 
@@ -57,9 +58,7 @@ def _with_range(study: Study, name: str) -> Column:
     return study.column(name).model_copy(update={"low": low, "high": high})
 
 
-def _arm(study: Study, rule: Rule, code: int, name: str) -> Arm:
-    cohort = _balanced(study.cohort)
-    cohort = cohort.take(cohort.treatment == code)
+def _arm(study: Study, rule: Rule, cohort: Cohort, name: str) -> Arm:
     weights = cohort.weight
 
     def tally(places: Integers, size: int) -> tuple[tuple[int, ...], tuple[float, ...]]:

@@ -14,7 +14,6 @@ from treesurr.errors import check_choice, check_number, counted
 from treesurr.figures import plain
 from treesurr.learners.adjusted import beside_baseline, by_held_out_outcomes
 from treesurr.learners.base import Learner, Solution
-from treesurr.learners.bound import bound_regression
 from treesurr.learners.locking import lock_points, scores_on
 from treesurr.learners.monotone import Monotone, directions_for
 from treesurr.learners.points import band_heights, matched_unit, whole_points
@@ -96,7 +95,7 @@ class PointTable(Learner):
         check_number("max_points", self.max_points, 1, MOST_POINTS, whole=True)
         check_choice("solver", self.solver, list(SOLVERS))
         directions = directions_for(study, self.monotone)
-        problem, baseline = beside_baseline(bound_regression(study, self, seed, shortcuts))
+        problem, baseline = beside_baseline(study, self, seed, shortcuts)
         min_rows = leaf_size(self.min_samples_leaf, len(problem.cohort))
         check_number("min_samples_leaf", min_rows, 1, whole=True)
         fitted = nuisances_of(study, self.nuisances, seed, shortcuts)

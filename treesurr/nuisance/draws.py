@@ -6,7 +6,7 @@ the same seeds when a tree needs their bin codes.
 
 import copy
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from treesurr.arrays import Codes, Floats
 from treesurr.errors import TreesurrError, check_number
 from treesurr.findings.finding import Finding
 from treesurr.nuisance.calibration import Mismatch, alarms, mismatches
-from treesurr.nuisance.fitted import Estimate, FittedNuisances, cache_key
+from treesurr.nuisance.fitted import Estimate, FittedNuisances
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
 from treesurr.search.thresholds import bin_codes
 from treesurr.study.cohort import Cohort
@@ -207,7 +207,5 @@ def draws_of(
     """
     check_number("n_draws", n_draws, 1, 10_000, whole=True)
     as_released = as_released and not fitted.shortcuts
-    key = cache_key(sampler, n_draws, as_released)
-    if key not in fitted.draws:
-        fitted.draws[key] = Draws(study, fitted, sampler, int(n_draws), as_released)
-    return fitted.draws[key]
+    make = partial(Draws, study, fitted, sampler, int(n_draws), as_released)
+    return fitted.once(("draws", sampler, n_draws, as_released), make)

@@ -2,10 +2,10 @@
 
 import pickle
 import secrets
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import joblib
@@ -23,6 +23,8 @@ from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_f
 from treesurr.nuisance.settings import Nuisances, as_nuisances, candidates, clip_bounds
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
+
+Made = TypeVar("Made")
 
 # These cannot follow one subject's own arm, so their in-sample probabilities serve as they are.
 _RIGID = {"linear", "the paper's logistic regression"}
@@ -79,8 +81,14 @@ class FittedNuisances:
         # The arms are comparable among everyone, not among those who pass the gates.
         self.with_an_arm = study.cohort.take(study.cohort.has_treatment)
         self.randomized, self.survival = study.randomized, study.survival
-        self.draws: dict[str, Any] = {}
+        self.shared: dict[str, Any] = {}
         self._samplers: dict[str, ResidualSampler] = {}
+
+    def once(self, settings: tuple[Any, ...], make: Callable[[], Made]) -> Made:
+        """Something that follows from these fits, made once for all learners with its settings."""
+        if (key := cache_key(*settings)) not in self.shared:
+            self.shared[key] = make()
+        return self.shared[key]
 
     def _narrowed(self, role: str, models: dict[str, Any]) -> dict[str, Any]:
         """The candidates for a role; only one, if its family was chosen on the whole study."""
@@ -245,7 +253,7 @@ def nuisances_of(
 def forget_draws(study: Study) -> None:
     """Free the study's draws, which are most of its memory. They are made again if asked for."""
     for fitted in _FITTED.get(study, {}).values():
-        fitted.draws.clear()
+        fitted.shared.clear()
 
 
 def families_without_outcomes(study: Study, seed: int, settings: Collection[str]) -> dict[str, str]:

@@ -3,6 +3,7 @@
 import io
 import zipfile
 from concurrent.futures import Future, ThreadPoolExecutor
+from copy import deepcopy
 from typing import Any
 
 from docx.document import Document as WordFile
@@ -141,33 +142,45 @@ def _add_table(file: WordFile, table: model.Table) -> None:
     grid.autofit = False
     for column, width in zip(grid.columns, table.widths, strict=True):
         column.width = Pt(_TEXT_WIDTH * width / sum(table.widths))
+    blank = {keep: _blank_row(grid, table, keep) for keep in (False, True)}
     if table.header:
-        add(_add_row(grid, table, table.header, bold=True, keep=True), "tblHeader")
+        add(_add_row(grid, table, table.header, blank[True], bold=True), "tblHeader")
     short = len(table.rows) <= _MOST_ROWS_KEPT_TOGETHER
     for position, cells in enumerate(table.rows):
         keep = short and position < len(table.rows) - 1
-        _add_row(grid, table, cells, bold=position == table.strong, keep=keep)
+        _add_row(grid, table, cells, blank[keep], bold=position == table.strong)
     # Without a paragraph between them, Word would join two tables.
     note = _add_text(file, table.note, "Table Note").paragraph_format
     if not table.note:
         note.space_before = note.space_after = Pt(0)
 
 
-def _add_row(
-    grid: Any, table: model.Table, cells: tuple[model.Cell, ...], *, bold: bool, keep: bool
-) -> Any:
-    """Append a row, and return its properties. `keep` holds it on the next row's page."""
+def _blank_row(grid: Any, table: model.Table, keep: bool) -> Any:
+    """A row to copy, which is quicker than styling each. `keep` holds it on the next row's page."""
     row = grid.add_row()
-    for position, (box, cell) in enumerate(zip(row.cells, cells, strict=True)):
-        for number, line in enumerate(cell if isinstance(cell, tuple) else (cell,)):
-            paragraph = box.add_paragraph() if number else box.paragraphs[0]
-            styles.set_style(paragraph, "Table Text")
-            if keep:
-                paragraph.paragraph_format.keep_with_next = True
-            if table.align[position] == "r":
-                paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-            _add_line(paragraph, line, bold or (position == 0 and not table.header))
-    properties = row._tr.get_or_add_trPr()
+    for box, align in zip(row.cells, table.align, strict=True):
+        paragraph = box.paragraphs[0]
+        styles.set_style(paragraph, "Table Text")
+        if keep:
+            paragraph.paragraph_format.keep_with_next = True
+        if align == "r":
+            paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+    grid._tbl.remove(row._tr)
+    return row._tr
+
+
+def _add_row(
+    grid: Any, table: model.Table, cells: tuple[model.Cell, ...], blank: Any, *, bold: bool
+) -> Any:
+    """Append a row, and return its properties."""
+    grid._tbl.append(row := deepcopy(blank))
+    for position, (box, cell) in enumerate(zip(row.tc_lst, cells, strict=True)):
+        lines = cell if isinstance(cell, tuple) else (cell,)
+        box.extend(deepcopy(box[-1]) for _ in lines[1:])
+        for paragraph, line in zip(box.p_lst, lines, strict=False):
+            is_bold = bold or (position == 0 and not table.header)
+            _add_line(Paragraph(paragraph, grid), line, is_bold)
+    properties = row.get_or_add_trPr()
     if all(isinstance(cell, str) for cell in cells) or table.header:
         add(properties, "cantSplit")
     return properties
