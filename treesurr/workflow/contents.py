@@ -1,7 +1,7 @@
 """The files of a submission folder, made from what `run` found.
 
-The libraries behind the documents are slow to load, and `run` may have another process load them
-while it computes. So they are imported only here, by whichever process does the work.
+The libraries behind the documents are slow to load, so they are imported only when `run` has
+started its refits.
 """
 
 from treesurr.documents.exports.cases import cases_csv

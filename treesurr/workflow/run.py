@@ -66,13 +66,11 @@ def run(
         endpoint = job.learner.fit(job.study).endpoint_
     forget_draws(job.study)
     font = font or (job.folder / job.described.font if job.described.font else None)
-    contents.check_fonts(_users_texts(job), font)
     if not force:
         check_nothing_is_lost(folder, endpoint.fingerprint, _EDITABLE)
 
-    submission = _examined(job, n_jobs)
+    submission, plots = _examined(job, font, n_jobs)
     progress.report("Writing the dossier")
-    plots = contents.plots_of(submission.comparison, job.learner.method)
     files = {STUDY: study_text, **contents.files_of(job, submission, plots, font)}
     files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
     if not force:
@@ -105,13 +103,19 @@ def _users_texts(job: Job) -> list[str]:
     ]
 
 
-def _examined(job: Job, n_jobs: int | None) -> Submission:
-    """The endpoint with every caution in its record, the gravest first."""
+def _examined(
+    job: Job, font: PathLike | None, n_jobs: int | None
+) -> tuple[Submission, dict[str, str]]:
+    """The endpoint with every caution in its record, the gravest first; and the comparison's plots.
+
+    The refits run meanwhile, so the work that has only one core is done beside them.
+    """
     endpoint, study = job.learner.endpoint_, job.study
     seed, n_refits = as_seed(endpoint.record.seed), job.described.comparison.n_refits
     with bootstrap_refits(
         endpoint, study, learner=job.learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
     ) as refits:
+        contents.check_fonts(_users_texts(job), font)
         with collecting():
             comparison = job.compare(n_jobs, with_own=True, sizes=True)
             several = study.survival and study.survival.landmarks
@@ -119,6 +123,7 @@ def _examined(job: Job, n_jobs: int | None) -> Submission:
             timing = job.compare_timing(n_jobs) if job.described.comparison.timing else None
         with holding() as on_trials:
             meta = across_trials(study, job.learner, seed, n_jobs)
+        plots = contents.plots_of(comparison, job.learner.method)
         diagnostics = diagnostics_of(
             endpoint, job.learner.method, study, comparison, refits(), seed, meta
         )
@@ -130,7 +135,7 @@ def _examined(job: Job, n_jobs: int | None) -> Submission:
         update={"cautions": by_severity(*record.cautions, *others, *on_trials)}
     )
     endpoint = replace(endpoint, record=record)
-    return Submission(endpoint, comparison, diagnostics, meta, landmarks, timing)
+    return Submission(endpoint, comparison, diagnostics, meta, landmarks, timing), plots
 
 
 def demo(
