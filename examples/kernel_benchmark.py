@@ -153,7 +153,8 @@ def share_of_peak() -> None:
     rng = np.random.default_rng(0)
     columns = rng.integers(0, CUTS + 1, (40, 600), dtype=np.uint8)
     stats = row_statistics(rng.normal(size=600), np.full(600, 1 / 600))
-    cuts, crew = useful_cuts(columns, stats, 20)[0], Crew(1, lambda: None, lambda: None)
+    cuts = useful_cuts(columns, stats, np.arange(600), 20)[0]
+    crew = Crew(1, lambda: None, lambda: None)
     screen, sides = Screen.of(columns, stats, cuts, 20), np.full((len(cuts), 2, 4), -np.inf)
     numbers = aligned((101, LANES), np.float32, 1.0)
     leaves = 8 * math.comb(len(cuts), 3) / seconds(lambda: screen.rate(sides, crew), 9)[0]

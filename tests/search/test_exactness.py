@@ -123,6 +123,19 @@ def test_the_tree_is_the_same_with_too_many_cuts_for_the_table(depth, monkeypatc
     assert solve(*problem, TreeLimits(depth, 8)) == first
 
 
+@pytest.mark.parametrize(("penalty", "most"), [(0, None), (0.02, None), (0, 5), (0, 7)])
+def test_second_cuts_from_the_screen_give_the_same_tree_as_histograms(penalty, most, monkeypatch):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        codes = rng.integers(0, 5, (150, 5), dtype=np.uint8)
+        y = (codes[:, 0] > codes[:, 1]) + seed % 3 * rng.integers(0, 2, 150) * 1.0  # many ties
+        problem = codes, y, rng.integers(0, 3, 150) * 1.0, TreeLimits(3, 4, penalty, most)
+        monkeypatch.setattr(native, "FEW_CONTENDERS", -1)
+        first = solve(*problem)
+        monkeypatch.setattr(native, "FEW_CONTENDERS", 1000)
+        assert solve(*problem) == first
+
+
 @pytest.mark.parametrize("depth", [4, 5])
 def test_searches_that_the_bound_prunes_still_find_the_optimum(depth, monkeypatch):
     is_beaten, verdicts = native.Splitting._is_beaten, []

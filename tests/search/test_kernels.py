@@ -49,7 +49,7 @@ def test_histogram_scores_equal_scores_taken_from_the_rows(bins):
     columns = np.array([rng.integers(0, size, 200) for size in bins], dtype=np.uint8)
     y, weights = rng.normal(size=200), rng.integers(0, 3, 200) / 256
     stats = kernels.row_statistics(y, weights)
-    cuts, leaves, as_leaf = kernels.useful_cuts(columns, stats, 3)
+    cuts, leaves, as_leaf = kernels.useful_cuts(columns, stats, np.arange(200), 3)
     recoded, offsets = kernels.recode(columns, cuts)
     exact, rough = np.full((len(cuts), 2, 2), -np.inf), np.full((len(cuts), 2, 4), -np.inf)
     room = np.empty((kernels.most_cells(offsets), kernels.SLOTS))
@@ -73,7 +73,7 @@ def test_the_screen_allows_the_same_trees_and_stays_within_its_error(orders):
         weights = 10 ** rng.uniform(-orders, 0, 300) * (rng.random(300) < [1, 1, 0.5][seed % 3])
         y = rng.standard_t(2, 300) / np.maximum(weights, 1e-14) ** [0, 0.25][seed // 5]
         stats = kernels.row_statistics(y, weights)
-        cuts = kernels.useful_cuts(columns, stats, least)[0]
+        cuts = kernels.useful_cuts(columns, stats, np.arange(300), least)[0]
         screen, rough = Screen.of(columns, stats, cuts, least), np.full((len(cuts), 2, 4), -np.inf)
         screen.rate(rough, CREW)
         answers = np.array([[columns[j] <= cut, columns[j] > cut] for j, cut in cuts])

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
-from treesurr.search.compiled import kernel
-from treesurr.search.kernels import YES, gathered, join_sides
+from treesurr.search.kernels import gathered, join_sides
 from treesurr.search.problem import TIE
+from treesurr.search.tree import divided
 
 Conditions: TypeAlias = frozenset[tuple[int, int, int]]  # each is (variable, side, cut)
 
@@ -32,8 +32,7 @@ class Branch:
     conditions: Conditions = frozenset()
 
     def child(self, columns: Codes, variable: int, side: int, cut: int) -> "Branch":
-        rows = np.empty(len(self.rows), dtype=np.int64)
-        rows = rows[: _keep_side(columns[variable], self.rows, side, cut, rows)]
+        rows = divided(columns[variable], self.rows, cut)[side]
         return Branch(rows, narrowed(self.conditions, variable, side, cut))
 
     def table(self, columns: Codes, stats: Floats) -> tuple[Codes, Floats]:
@@ -41,16 +40,6 @@ class Branch:
         if not self.conditions:
             return columns, stats
         return gathered(columns, self.rows), stats.take(self.rows, axis=0)
-
-
-@kernel
-def _keep_side(codes: Codes, rows: Integers, side: int, cut: int, kept: Integers) -> int:
-    """Begin `kept` with the rows on this side of the cut, and say how many they are."""
-    count = 0
-    for k in range(len(rows)):
-        kept[count] = rows[k]  # and is overwritten unless it counts, which spares a branch
-        count += (codes[rows[k]] <= cut) == (side == YES)
-    return count
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import heapq
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
 from treesurr.arrays import Integers
@@ -37,16 +38,16 @@ def fallback_tree(problem: Problem) -> Node:
 
 def _grown_from_histograms(problem: Problem) -> Node:
     """Split the leaf that gains most, until none is left. Node n has children 2n and 2n + 1."""
-    columns, stats = problem.codes.T, kernels.row_statistics(problem.y, problem.weights)
-    limits = problem.limits
+    columns = np.require(problem.codes.T, requirements=["C", "W"])
+    stats = kernels.row_statistics(problem.y, problem.weights)
+    limits, min_rows = problem.limits, int(problem.limits.min_samples_leaf)
     offers: list[tuple[float, int, Node, Integers]] = []
     splits: dict[int, Node] = {}
 
     def offer(number: int, rows: Integers) -> None:
         if number.bit_length() > limits.max_depth or problem.leaf_loss(rows) == 0:
             return
-        table = columns.take(rows, axis=1), stats.take(rows, axis=0)
-        cuts, leaves, as_leaf = kernels.useful_cuts(*table, int(limits.min_samples_leaf))
+        cuts, leaves, as_leaf = kernels.useful_cuts(columns, stats, rows, min_rows)
         if len(cuts):
             best = leaves.sum(axis=1).argmax()
             split = Node(0.0, *cuts[best].tolist())

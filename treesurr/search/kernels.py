@@ -16,7 +16,16 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.search.compiled import inlined, kernel
-from treesurr.search.vectors import Vector, lane, larger, load_four, store, zeros_like
+from treesurr.search.vectors import (
+    Vector,
+    aligned,
+    lane,
+    larger,
+    load_four,
+    store,
+    vector_of,
+    zeros_like,
+)
 
 COUNT, WEIGHT, FINE_WEIGHT, MOMENT = range(4)
 SLOTS = 4
@@ -24,6 +33,7 @@ CODES = 256
 YES, NO = range(2)
 # A variable with more cuts is divided into several, so that a histogram of two stays small.
 MOST_CUTS = 32
+VARIABLES_AT_ONCE = 4  # that share one pass over the rows
 
 
 def row_statistics(y: Floats, weights: Floats) -> Floats:
@@ -34,18 +44,34 @@ def row_statistics(y: Floats, weights: Floats) -> Floats:
     equal sets of rows get equal merits. The weight takes two slots so that light rows keep their
     digits beside heavy ones; its remainder is rounded up so that a positive weight stays positive.
     """
-    stats = np.empty((len(y), SLOTS))
-    stats[:, COUNT] = 1
-    stats[:, WEIGHT] = coarse = _on_grid(weights, np.floor)
-    stats[:, FINE_WEIGHT] = _on_grid(weights - coarse, np.ceil)
-    stats[:, MOMENT] = _on_grid(weights * y, np.rint)
+    stats, coarse = np.empty((len(y), SLOTS)), _grid_step(weights.sum())
+    moments = weights * y
+    steps = coarse, _grid_step(_remainder(weights, coarse)), _grid_step(np.abs(moments).sum())
+    _round_to_grids(weights, moments, steps, stats)
     return stats
 
 
-def _on_grid(values: Floats, rounding: np.ufunc) -> Floats:
-    step = 2.0 ** max(math.frexp(np.abs(values).sum())[1] - 52, -1022)
-    scaled = values * (1 / step)
-    return np.multiply(rounding(scaled, out=scaled), step, out=scaled)
+def _grid_step(total: float) -> float:
+    return 2.0 ** max(math.frexp(total)[1] - 52, -1022)
+
+
+@kernel
+def _remainder(weights: Floats, step: float) -> float:
+    total = 0.0
+    for row in range(len(weights)):
+        total += weights[row] - np.floor(weights[row] * (1 / step)) * step
+    return total
+
+
+@kernel
+def _round_to_grids(
+    weights: Floats, moments: Floats, steps: tuple[float, float, float], stats: Floats
+) -> None:
+    for row in range(len(stats)):
+        coarse = np.floor(weights[row] * (1 / steps[0])) * steps[0]
+        fine = np.ceil((weights[row] - coarse) * (1 / steps[1])) * steps[1]
+        moment = np.rint(moments[row] * (1 / steps[2])) * steps[2]
+        store(stats, (row, 0), vector_of((1.0, coarse, fine, moment)))
 
 
 @inlined
@@ -57,37 +83,46 @@ def leaf_merit(sums: Vector, min_rows: int) -> float:
 
 @inlined
 def add_to(histogram: Floats, cell: int, sums: Vector) -> None:
-    store(histogram, (cell, 0), load_four(histogram, (cell, 0)) + sums)
+    at = 0, SLOTS * cell  # which spares looking up the length of a row
+    store(histogram, at, load_four(histogram, at) + sums)
 
 
-def useful_cuts(columns: Codes, stats: Floats, min_rows: int) -> tuple[Integers, Floats, float]:
+def useful_cuts(
+    columns: Codes, stats: Floats, rows: Integers, min_rows: int
+) -> tuple[Integers, Floats, float]:
     """Depth 1: each (variable, cut), the merits of its two sides, and the merit of a single leaf.
 
-    Two kinds of cut are left out, since no tree on these rows uses them at any level. A side that
+    Two kinds of cut are left out, since no tree on `rows` uses them at any level. A side that
     is not allowed as a leaf has no part that is. A cut above an empty bin repeats the one below
     it, which wins the tie.
     """
-    most = len(columns) * min(len(stats), CODES)
+    most = len(columns) * min(len(rows), CODES)
     cuts, leaves = np.empty((most, 2), dtype=np.int64), np.empty((most, 2))
-    n_cuts, as_leaf = _list_cuts(columns, stats, min_rows, np.zeros((CODES, SLOTS)), cuts, leaves)
+    sums = aligned((CODES * VARIABLES_AT_ONCE, SLOTS), np.float64)
+    n_cuts, as_leaf = _list_cuts(columns, stats, rows, min_rows, sums, cuts, leaves)
     return cuts[:n_cuts], leaves[:n_cuts], as_leaf
 
 
 @kernel
 def _list_cuts(
-    columns: Codes, stats: Floats, min_rows: int, sums: Floats, cuts: Integers, leaves: Floats
+    columns: Codes,
+    stats: Floats,
+    rows: Integers,
+    min_rows: int,
+    sums: Floats,
+    cuts: Integers,
+    leaves: Floats,
 ) -> tuple[int, float]:
     n_cuts = 0
     whole = nothing = load_four(sums, (0, 0))
-    for row in range(len(stats)):
-        whole = whole + load_four(stats, (row, 0))
     for variable in range(len(columns)):
-        for row in range(len(stats)):
-            add_to(sums, columns[variable, row], load_four(stats, (row, 0)))
+        place = variable % VARIABLES_AT_ONCE
+        if place == 0:
+            whole = sum_singly(columns, variable, stats, rows, sums)
         yes, code = nothing, np.int64(0)
-        while lane(yes, COUNT) < len(stats):
-            in_bin = load_four(sums, (code, 0))
-            store(sums, (code, 0), nothing)
+        while lane(yes, COUNT) < len(rows):
+            in_bin = load_four(sums, (code * VARIABLES_AT_ONCE + place, 0))
+            store(sums, (code * VARIABLES_AT_ONCE + place, 0), nothing)
             yes = yes + in_bin
             on_yes, on_no = leaf_merit(yes, min_rows), leaf_merit(whole - yes, min_rows)
             if lane(in_bin, COUNT) > 0 and on_yes + on_no > -np.inf:
@@ -96,6 +131,23 @@ def _list_cuts(
                 n_cuts += 1
             code += 1
     return n_cuts, leaf_merit(whole, min_rows)
+
+
+@inlined
+def sum_singly(columns: Codes, first: int, stats: Floats, rows: Integers, sums: Floats) -> Vector:
+    """Σ stats over `rows`, and the histograms of the variables from `first` on.
+
+    That of variable first + k is sums[code · VARIABLES_AT_ONCE + k]. The last fills spare places.
+    """
+    whole, last = zeros_like(load_four(sums, (0, 0))), len(columns) - 1
+    for position in range(len(rows)):
+        row = np.uint64(rows[position])
+        own = load_four(stats, (0, SLOTS * rows[position]))
+        whole = whole + own
+        for k in range(VARIABLES_AT_ONCE):
+            code = columns[np.uint64(first + k if first + k < last else last), row]
+            add_to(sums, code * VARIABLES_AT_ONCE + k, own)
+    return whole
 
 
 def gathered(columns: Codes, rows: Integers) -> Codes:
@@ -223,3 +275,18 @@ def join_sides(
             while sides[cut, YES, yes] + sides[cut, NO, k - 1 - yes] < best - tie:
                 cut, yes = (cut, yes + 1) if yes + 1 < high else (cut + 1, low)
             choices[k, 0], choices[k, 1], choices[k, 2] = cuts[cut, 0], cuts[cut, 1], yes + 1
+
+
+@kernel
+def list_cuts_above(sides: Floats, needed: Floats, found: Integers) -> int:
+    """Begin `found` with the cuts that have a tree of k + 1 leaves over `needed[k]`; count them."""
+    n_found = 0
+    for cut in range(len(sides)):
+        is_above = False
+        for yes in range(sides.shape[2]):
+            for no in range(sides.shape[2]):
+                if yes + no + 1 < len(needed):
+                    is_above |= sides[cut, YES, yes] + sides[cut, NO, no] > needed[yes + no + 1]
+        found[n_found] = cut
+        n_found += is_above
+    return n_found

@@ -4,22 +4,24 @@ A *branch* is the set of rows that meet some conditions. Its *frontier* is the b
 `kernels`) for each number of leaves. Merits add over leaves, so a frontier follows from those on
 the two sides of each cut, and the leaf penalty and leaf limit only pick a point on the root's.
 Branches with one or two levels to go are solved from histograms. With three or four, the `screen`
-rules out most cuts first, so a frontier is exact only where the best tree could use it.
+rules out most cuts first, also of the branches just below, so a frontier is exact only where the
+best tree could use it.
 """
 
 import functools
 import math
+from collections.abc import Callable
 from time import monotonic
 
 import numpy as np
 
 from treesurr import progress
-from treesurr.arrays import Floats
+from treesurr.arrays import Codes, Floats
 from treesurr.search import kernels
 from treesurr.search.branches import ROUGH, Branch, Cache, Conditions, Frontier, narrowed
 from treesurr.search.kernels import NO, SLOTS, YES
 from treesurr.search.problem import TIE, Problem, TreeLimits
-from treesurr.search.screen import Screen
+from treesurr.search.screen import Preview, Screen
 from treesurr.search.size import MOST_TABLE_CUTS
 from treesurr.search.sweeps import Crew, Step
 from treesurr.search.threads import Stopped
@@ -28,6 +30,7 @@ from treesurr.search.vectors import aligned
 
 # A bound must win by more than rounding and the tie rule can account for.
 BOUND_MARGIN = 1e-9
+FEW_CONTENDERS = 3  # with two levels to go, histograms of all cuts are quicker than solving more
 
 
 def native_tree(problem: Problem, n_threads: int, note: str = "") -> tuple[Node, bool]:
@@ -58,6 +61,9 @@ def _compile(depth: int) -> None:
     codes, y = np.arange(4, dtype=np.uint8)[:, None], np.arange(4.0)
     problem = Problem(codes, y, np.full(4, 0.25), "squared", TreeLimits(depth, 1))
     Search(problem, 1).best_tree(depth, math.inf, None)
+    if depth == 3:  # which needs histograms of two levels only now and then
+        _compile(2)
+        kernels.gathered(codes.T.copy(), problem.rows)
 
 
 class Search:
@@ -86,28 +92,31 @@ class Search:
         frontier = split.frontier()
         values = self.penalized(frontier.merits)
         n_leaves = int(np.argmax(values >= values.max() - TIE)) + 1
-        return self._tree(root, depth, n_leaves, frontier), finished
+        return self._tree(root.conditions, depth, n_leaves, frontier), finished
 
     def _tree(
-        self, branch: Branch, depth: int, n_leaves: int, frontier: Frontier | None = None
+        self, conditions: Conditions, depth: int, n_leaves: int, frontier: Frontier | None = None
     ) -> Node:
-        frontier = frontier or self.cache.get(branch.conditions, depth) or self.solve(branch, depth)
         if n_leaves == 1:
             return Node(0.0)
+        frontier = frontier or self.cache.get(conditions, depth)
+        if frontier is None:
+            branch = Branch(self.problem.rows)
+            for condition in conditions:
+                branch = branch.child(self.columns, *condition)
+            frontier = self.solve(branch, depth)
         variable, cut, n_yes = frontier.choices[n_leaves - 1].tolist()
         yes, no = (
-            self._tree(branch.child(self.columns, variable, side, cut), depth - 1, size)
-            if size > 1
-            else Node(0.0)
+            self._tree(narrowed(conditions, variable, side, cut), depth - 1, size)
             for side, size in ((YES, n_yes), (NO, n_leaves - n_yes))
         )
         return Node(0.0, variable, cut, yes, no)
 
-    def solve(self, branch: Branch, depth: int) -> Frontier:
+    def solve(self, branch: Branch, depth: int, preview: Preview | None = None) -> Frontier:
         """Work out a branch's frontier, and keep it."""
         room = min(self.most_leaves, len(branch.rows) // self.min_rows)
         split = Splitting(self, branch, min(depth, max(1, room - 1)))
-        split.rate()
+        split.rate(preview)
         frontier = split.frontier()
         self.cache.put(branch.conditions, depth, frontier)
         return frontier
@@ -134,18 +143,18 @@ class Splitting:
     def __init__(self, search: Search, branch: Branch, depth: int) -> None:
         self.search, self.branch, self.depth = search, branch, depth
         self.is_root = not branch.conditions
-        self.columns, self.stats = branch.table(search.columns, search.stats)
         if self.is_root:
             self.crew = Crew(search.n_threads, search.check_time, search.stop, search.report)
         else:
             self.crew = Crew(1, search.check_time, search.stop)
         self.cuts, self.leaves, self.as_leaf = kernels.useful_cuts(
-            self.columns, self.stats, search.min_rows
+            search.columns, search.stats, branch.rows, search.min_rows
         )
         self.size = min(2**depth, search.most_leaves, len(branch.rows) // search.min_rows)
         self.sides = np.full((len(self.cuts), 2, min(2 ** (depth - 1), self.size)), -np.inf)
+        self.preview: Callable[[int, int], Preview | None] = lambda number, side: None
 
-    def rate(self) -> None:
+    def rate(self, preview: Preview | None = None) -> None:
         """Fill `sides`. A cut left at −∞ is never chosen."""
         search = self.search
         search.check_time()
@@ -158,35 +167,47 @@ class Splitting:
         # When time runs out in a screen of four levels, it has no tree to show.
         deepest_screen = 3 if self.is_root and search.deadline < math.inf else 4
         if self.depth == 2:
-            self._from_histograms()
+            self._two_levels(preview)
         elif self.depth <= deepest_screen and len(self.cuts) <= MOST_TABLE_CUTS:
             self._screen_and_confirm()
         else:
-            del self.columns, self.stats  # or each level of the recursion would hold a copy
             self.crew.share(self._solve_unless_beaten, range(len(self.cuts)))
         self.crew.report(1.0)
 
     def frontier(self) -> Frontier:
         return Frontier.joining(self.sides, self.cuts, self.as_leaf, self.size)
 
+    def _table(self) -> tuple[Codes, Floats]:
+        return self.branch.table(self.search.columns, self.search.stats)
+
+    def _two_levels(self, preview: Preview | None) -> None:
+        """Solve the cuts that the parent's screen leaves, if they are few, and otherwise all."""
+        if preview:
+            rough = self.sides.copy()
+            rough[:, :, 1] = preview.at(self.cuts)
+            contenders = self._contenders(rough, preview.error)
+            if len(contenders) <= FEW_CONTENDERS:
+                return self.crew.share(self._solve_sides, contenders)
+        return self._from_histograms()
+
     def _from_histograms(self) -> None:
-        columns, offsets = kernels.recode(self.columns, self.cuts)
+        columns, stats = self._table()
+        columns, offsets = kernels.recode(columns, self.cuts)
 
         def new_step() -> Step:
             sums = aligned((kernels.most_cells(offsets), SLOTS), np.float64)
-            table = columns, offsets, self.stats
+            table = columns, offsets, stats
             return functools.partial(kernels.rate_pairs, *table, self.search.min_rows, sums)
 
         self.crew.sweep(new_step, len(columns), self.sides)
 
     def _screen_and_confirm(self) -> None:
-        screen = Screen.of(self.columns, self.stats, self.cuts, self.search.min_rows)
-        del self.columns, self.stats
+        screen = Screen.of(*self._table(), self.cuts, self.search.min_rows)
         rough = np.full((len(self.cuts), 2, 2 ** (self.depth - 1)), -np.inf)
         rough[:, :, 0] = self.leaves
         try:
             if self.depth == 3:
-                screen.rate(rough, self.crew)
+                self.preview = functools.partial(screen.preview, screen.rate(rough, self.crew))
             error = screen.error if self.depth == 3 else self._screen_sides(screen, rough)
             self.crew.quiet().share(self._solve_sides, self._contenders(rough, error))
         except Stopped:
@@ -213,17 +234,14 @@ class Splitting:
 
     def _contenders(self, rough: Floats, error: float) -> list[int]:
         """The cuts that may be the best, if every tree's merit is within `error` of `rough`."""
-        search, yes = self.search, np.arange(rough.shape[2])
+        search, found = self.search, np.empty(len(rough), dtype=np.int64)
         best = Frontier.joining(rough, self.cuts, self.as_leaf, self.size).merits
         # Under a leaf limit, the branch above may need the best tree of any size.
         if self.is_root or not search.problem.limits.limits_leaves:
-            values = search.penalized(best)
-            best = values[1:].max() + search.penalty * np.arange(1, self.size + 1)
-        needed = np.full(2 * len(yes), np.inf)
-        needed[: self.size] = best - 2 * error - BOUND_MARGIN
-        merits = rough[:, YES, :, None] + rough[:, NO, None, :]
-        is_close = merits > needed[yes[:, None] + yes + 1]
-        return np.flatnonzero(is_close.any(axis=(1, 2))).tolist()
+            prices = search.penalty * np.arange(self.size)
+            best = max((best - prices).tolist()[1:]) + prices
+        needed = best - (2 * error + BOUND_MARGIN)
+        return found[: kernels.list_cuts_above(rough, needed, found)].tolist()
 
     def _solve_sides(self, number: int) -> None:
         self._solve_side(number, YES)
@@ -242,7 +260,8 @@ class Splitting:
         search, depth, (variable, cut) = self.search, self.depth - 1, self.cuts[number].tolist()
         frontier = search.cache.get(self._conditions(number, side), depth)
         if frontier is None:
-            frontier = search.solve(self.branch.child(search.columns, variable, side, cut), depth)
+            child = self.branch.child(search.columns, variable, side, cut)
+            frontier = search.solve(child, depth, self.preview(number, side))
         self.sides[number, side, : len(frontier.merits)] = frontier.merits
 
     def _is_beaten(self, number: int) -> bool:

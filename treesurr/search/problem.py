@@ -1,5 +1,6 @@
 """What every solver is asked: the rows, the limits on the tree, and the objective."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError, check_number
-from treesurr.search.compiled import inlined, kernel
+from treesurr.search.compiled import kernel
 from treesurr.search.tree import Node
 
 # Objectives tie when they differ by less than this share of the loss of a single leaf.
@@ -70,13 +71,13 @@ class Problem:
     def leaf_value(self, rows: Integers) -> float:
         """The best constant for `rows`: their weighted mean, or median under absolute loss."""
         if self.loss == "squared":
-            return _mean_and_loss(self.y, self.weights, rows)[0]
+            return _mean(self.y, self.weights, rows)
         return _weighted_median(self.y[rows], self.weights[rows])
 
     def leaf_loss(self, rows: Integers) -> float:
         """Σ w·loss over `rows`, when they share one leaf."""
         if self.loss == "squared":
-            return _mean_and_loss(self.y, self.weights, rows)[1]
+            return self.as_leaf(rows)[1]
         if not self.weights[rows].any():
             return 0.0
         return float((self.weights[rows] * np.abs(self.y[rows] - self.leaf_value(rows))).sum())
@@ -84,7 +85,9 @@ class Problem:
     def as_leaf(self, rows: Integers) -> tuple[float, float]:
         """`leaf_value` and `leaf_loss` together."""
         if self.loss == "squared":
-            return _mean_and_loss(self.y, self.weights, rows)
+            mean = self.leaf_value(rows)
+            total, _, loss = _moments(self.y, self.weights, rows, mean)
+            return mean, loss if total > 0 else 0.0
         return self.leaf_value(rows), self.leaf_loss(rows)
 
     def objective(self, tree: Node, rows: Integers) -> float:
@@ -140,21 +143,25 @@ class Problem:
         return tree
 
 
-@kernel
-def _mean_and_loss(y: Floats, weights: Floats, rows: Integers) -> tuple[float, float]:
-    """The weighted mean of `rows`, and Σw·(y − mean)²."""
+def _mean(y: Floats, weights: Floats, rows: Integers) -> float:
+    """The weighted mean of `rows`."""
     # Measured from one of the values, the mean of equal values is exact and an offset is harmless.
-    origin = heaviest = 0.0
+    origin = _at_heaviest(y, weights, rows)
+    total, first, _ = _moments(y, weights, rows, origin)
+    return origin + first / total if total > 0 else math.nan
+
+
+@kernel
+def _at_heaviest(y: Floats, weights: Floats, rows: Integers) -> float:
+    value = heaviest = 0.0
     for k in range(len(rows)):
         row = np.uint64(rows[k])  # which spares the check for a negative index
         if weights[row] > heaviest:
-            origin, heaviest = y[row], weights[row]
-    total, first, _ = _moments(y, weights, rows, origin)
-    mean = origin + first / total
-    return mean, _moments(y, weights, rows, mean)[2] if total > 0 else 0.0
+            value, heaviest = y[row], weights[row]
+    return value
 
 
-@inlined
+@kernel
 def _moments(
     y: Floats, weights: Floats, rows: Integers, origin: float
 ) -> tuple[float, float, float]:

@@ -96,14 +96,15 @@ def checked_weights(weights: Any, n_rows: int) -> Floats:
             f"sample_weight must hold one number for each of the {n_rows:,} rows; "
             f"got shape {array.shape}."
         )
-    bad = np.flatnonzero(~np.isfinite(array) | (array < 0))
-    if bad.size:
+    largest = array.max(initial=0)
+    if not (array.min(initial=0) == 0 and largest < np.inf):
+        bad = np.flatnonzero(~np.isfinite(array) | (array < 0))[0]
         raise TreesurrError(
-            f"sample_weight must be finite and not negative; row {bad[0]} has {array[bad[0]]}."
+            f"sample_weight must be finite and not negative; row {bad} has {array[bad]}."
         )
-    if not array.any():
+    if largest == 0:
         raise TreesurrError("Every weight is zero. Give at least one row a positive weight.")
-    return np.ldexp(array, -math.frexp(array.max())[1])
+    return array * 2.0 ** min(-math.frexp(largest)[1], 1023)
 
 
 def _finite_table(X: Floats) -> Floats:
@@ -190,9 +191,9 @@ def _shortest_decimal(low: float, aim: float, high: float) -> float:
         # A grid wider than the interval has at most one point in it, so no coarser one is needed.
         coarsest = math.floor(math.log10(high - low)) + 1
         for exponent in (coarsest, coarsest - 1, coarsest - 2):
-            digits = math.floor(aim / 10.0**exponent)
+            step, times, over = _power_of_ten(exponent)
+            digits = math.floor(aim / step)
             # Dividing whole numbers rounds once, just as reading the decimal does.
-            times, over = (10**exponent, 1) if exponent > 0 else (1, 10**-exponent)
             below, above = digits * times / over, (digits + 1) * times / over
             if low <= above < high:
                 is_nearer = low <= below and abs(below - aim) <= abs(above - aim)
@@ -200,6 +201,12 @@ def _shortest_decimal(low: float, aim: float, high: float) -> float:
             if low <= below < high:
                 return below
     return aim
+
+
+@functools.cache
+def _power_of_ten(exponent: int) -> tuple[float, int, int]:
+    """As a float, and as the numerator and denominator of a fraction."""
+    return 10.0**exponent, 10 ** max(exponent, 0), 10 ** max(-exponent, 0)
 
 
 def _with_cutoffs(values: Floats, cuts: list[float], cutoffs: Floats | None) -> Floats:

@@ -8,9 +8,27 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
+from treesurr.search.compiled import kernel
 
 # Up to this many, asking every row every question is quicker than following each on its path.
 FEW_LEAVES = 32
+
+
+def divided(column: Codes, rows: Integers, cut: int) -> tuple[Integers, Integers]:
+    """Those of `rows` whose code is at most `cut`, and the others."""
+    yes, no = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    n_yes = _divide(np.ascontiguousarray(column), rows, cut, yes, no)
+    return yes[:n_yes], no[: len(rows) - n_yes]
+
+
+@kernel
+def _divide(column: Codes, rows: Integers, cut: int, yes: Integers, no: Integers) -> int:
+    n_yes = 0
+    for k in range(len(rows)):
+        # The copy on the wrong side is overwritten later, which spares a branch.
+        yes[np.uint64(n_yes)] = no[np.uint64(k - n_yes)] = rows[k]
+        n_yes += column[np.uint64(rows[k])] <= cut
+    return n_yes
 
 
 @dataclass(frozen=True)
@@ -45,8 +63,7 @@ class Node:
 
     def divide(self, codes: Codes, rows: Integers) -> tuple[Integers, Integers]:
         """Those of `rows` that answer yes to this split, and those that answer no."""
-        is_yes = codes[:, self.feature][rows] <= self.cut
-        return rows.compress(is_yes), rows.compress(~is_yes)
+        return divided(codes[:, self.feature], rows, self.cut)
 
     def leaves(self, codes: Codes, rows: Integers) -> Iterator[tuple[Node, Integers]]:
         """Each leaf, yes before no, with those of `rows` that reach it."""
@@ -58,8 +75,9 @@ class Node:
 
     def leaf_indices(self, codes: Codes) -> Integers:
         """The leaf of each row, counted from 0, yes before no."""
+        codes = np.asfortranarray(codes)
         if self.n_leaves <= FEW_LEAVES:
-            return self._counted_leaves(np.asfortranarray(codes)).astype(np.intp)
+            return self._counted_leaves(codes).astype(np.intp)
         indices = np.empty(len(codes), dtype=np.intp)
         for index, (_, rows) in enumerate(self.leaves(codes, np.arange(len(codes)))):
             indices[rows] = index

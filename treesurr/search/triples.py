@@ -7,8 +7,8 @@ LANES cuts at a time. Sums are of 32-bit integers, and exact; merits are in sing
 - `stats[row]` is a row's rounded (1, weight, moment, 0).
 - `planes[r, i · n_b + j]` sums the rows with a = i and b = j that answer yes to the third cut r.
   Every row answers yes to the spare cuts that fill the last block, of which there is at least one.
-- `sums[i · n_b + j]` holds LANES counts, LANES weights and LANES moments: of the rows with a ≤ i
-  and b ≤ j that answer yes to each cut of a block.
+- `sums[i · n_b + j, side]` holds LANES counts, LANES weights and LANES moments: of the rows with
+  a ≤ i and b ≤ j on that side of each cut of a block.
 - `table[k, p, side of p, side of q, q]`, for cuts p ≤ q, is that quadrant's best merit with
   k + 1 leaves.
 
@@ -44,7 +44,7 @@ from treesurr.search.vectors import (
 ONE_LEAF, TWO_LEAVES = range(2)
 CELLS_AT_ONCE = LANES // 4
 
-Halves: TypeAlias = tuple[Vector, Vector]  # the merits on the yes and no sides of the third cuts
+Octants: TypeAlias = tuple[Vector, Vector, Vector, Vector]  # yes-yes, yes-no, no-yes and no-no
 
 
 @kernel
@@ -77,9 +77,9 @@ def rate_triples(
         fill_planes(columns, offsets, stats, a, b, lowest, n_a, n_b, places, planes)
         sums, third = last_sums, len(planes) - LANES
         while third + LANES > offsets[lowest]:
-            cumulate(planes, third, n_a, n_b, sums)
+            cumulate(planes, third, n_a, n_b, sums, last_sums)
             cuts = offsets[a], offsets[b], offsets[lowest], third
-            rate_octants(sums, last_sums, cuts, n_a, n_b, min_rows, table)
+            rate_octants(sums, cuts, n_a, n_b, min_rows, table)
             work -= 2 * len(stats) + 50 * n_a * n_b
             sums, third = other_sums, third - LANES
 
@@ -101,12 +101,14 @@ def fill_planes(
 
     A variable's top bin borrows the next plane, which the next variable then empties. `places` is
     room for where each row's cell begins in a plane: indices of one term make the faster loop.
+    The planes of a and b themselves follow from the last, without a pass over the rows.
     """
     nothing = zeros_like(load_lanes(planes, (0, 0, 0)))
     plane_size = 4 * planes.shape[1]
     for row in range(len(stats)):
         places[row] = 4 * (columns[a, row] * n_b + columns[b, row])
-    for c in range(lowest, len(columns)):
+    counted = b + 1 if b + 1 < len(columns) else b
+    for c in range(counted, len(columns)):
         first, stop = offsets[c], offsets[c + 1] + 1 if c + 1 < len(columns) else len(planes)
         for plane in range(first, stop):
             for cell in range(0, n_a * n_b, CELLS_AT_ONCE):
@@ -119,22 +121,33 @@ def fill_planes(
             for plane in range(first, stop):
                 running = running + load_lanes(planes, (plane, cell, 0))
                 store(planes, (plane, cell, 0), running)
+    for plane in range(offsets[lowest], offsets[counted]):
+        last_i = plane - offsets[a] if plane < offsets[b] else n_a
+        last_j = n_b if plane < offsets[b] else plane - offsets[b]
+        for i in range(n_a):
+            for j in range(n_b):
+                total = load_four(planes, (len(planes) - 1, i * n_b + j, 0))
+                is_yes = (i <= last_i) & (j <= last_j)
+                store(planes, (plane, i * n_b + j, 0), total if is_yes else zeros_like(total))
 
 
 @inlined
-def cumulate(planes: Integers, third: int, n_a: int, n_b: int, sums: Integers) -> None:
+def cumulate(
+    planes: Integers, third: int, n_a: int, n_b: int, sums: Integers, last_sums: Integers
+) -> None:
     """Fill `sums` from the block of planes that begins at `third`."""
     for i in range(n_a):
-        running = zeros_like(load_thrice(sums, (0, 0)))
+        running = zeros_like(load_thrice(sums, (0, YES, 0)))
         for cell in range(i * n_b, (i + 1) * n_b):
             running = running + load_across(planes, (third, cell, 0))
-            store(sums, (cell, 0), running + load_thrice(sums, (cell - n_b, 0)) if i else running)
+            yes = running + load_thrice(sums, (cell - n_b, YES, 0)) if i else running
+            store(sums, (cell, YES, 0), yes)
+            store(sums, (cell, NO, 0), last_lanes(load_thrice(last_sums, (cell, YES, 0))) - yes)
 
 
 @inlined
 def rate_octants(
     sums: Integers,
-    last_sums: Integers,
     cuts: tuple[int, int, int, int],
     n_a: int,
     n_b: int,
@@ -153,30 +166,24 @@ def rate_octants(
             else:
                 back = first_b + n_b - 1 - q
                 corners = just_p - back, just_p, whole - back, whole
-            parts, totals = quadrants(sums, corners), quadrants(last_sums, corners)
-            yy, yn = halves(parts[0], totals[0], too_few), halves(parts[1], totals[1], too_few)
-            ny, nn = halves(parts[2], totals[2], too_few), halves(parts[3], totals[3], too_few)
-            raise_lanes(table, p, YES, third, yy, yn)
-            raise_lanes(table, p, NO, third, ny, nn)
-            raise_lanes(table, q, YES, third, yy, ny)
-            raise_lanes(table, q, NO, third, yn, nn)
-            raise_quadrant(table, p, YES, YES, q, third, yy)
-            raise_quadrant(table, p, YES, NO, q, third, yn)
-            raise_quadrant(table, p, NO, YES, q, third, ny)
-            raise_quadrant(table, p, NO, NO, q, third, nn)
+            yes = octant_merits(sums, corners, YES, too_few)
+            raise_sides(table, p, q, YES, third, yes)
+            no = octant_merits(sums, corners, NO, too_few)
+            raise_sides(table, p, q, NO, third, no)
+            raise_quadrant(table, p, YES, YES, q, third, yes[0], no[0])
+            raise_quadrant(table, p, YES, NO, q, third, yes[1], no[1])
+            raise_quadrant(table, p, NO, YES, q, third, yes[2], no[2])
+            raise_quadrant(table, p, NO, NO, q, third, yes[3], no[3])
 
 
 @inlined
-def quadrants(sums: Integers, corners: tuple[int, ...]) -> tuple[Vector, Vector, Vector, Vector]:
-    """The sums of the rows that answer yes-yes, yes-no, no-yes and no-no to cuts of a and b."""
-    both, first = load_thrice(sums, (corners[0], 0)), load_thrice(sums, (corners[1], 0))
-    second, whole = load_thrice(sums, (corners[2], 0)), load_thrice(sums, (corners[3], 0))
-    return both, first - both, second - both, (whole - first) - (second - both)
-
-
-@inlined
-def halves(yes: Vector, totals: Vector, too_few: Vector) -> Halves:
-    return leaf_merits(yes, too_few), leaf_merits(last_lanes(totals) - yes, too_few)
+def octant_merits(sums: Integers, corners: tuple[int, ...], side: int, too_few: Vector) -> Octants:
+    """The merits of the four quadrants that cuts of a and b make on one side of the third cuts."""
+    both, first = load_thrice(sums, (corners[0], side, 0)), load_thrice(sums, (corners[1], side, 0))
+    yy, yn = leaf_merits(both, too_few), leaf_merits(first - both, too_few)
+    no_yes = load_thrice(sums, (corners[2], side, 0)) - both
+    no_no = load_thrice(sums, (corners[3], side, 0)) - first - no_yes
+    return yy, yn, leaf_merits(no_yes, too_few), leaf_merits(no_no, too_few)
 
 
 @inlined
@@ -188,23 +195,30 @@ def leaf_merits(sums: Vector, too_few: Vector) -> Vector:
 
 
 @inlined
-def raise_lanes(table: Floats, cut: int, side: int, third: int, one: Halves, other: Halves) -> None:
-    """Try two leaves for each quadrant that this side of `cut` makes with the third cuts."""
-    on_yes, on_no = (TWO_LEAVES, cut, side, YES, third), (TWO_LEAVES, cut, side, NO, third)
-    store(table, on_yes, larger(load_lanes(table, on_yes), one[0] + other[0]))
-    store(table, on_no, larger(load_lanes(table, on_no), one[1] + other[1]))
+def raise_sides(table: Floats, p: int, q: int, side: int, third: int, merits: Octants) -> None:
+    """Try q on each quadrant that p makes with this side of the third cuts, and p on those of q."""
+    yy, yn, ny, nn = merits
+    raise_lanes(table, (TWO_LEAVES, p, YES, side, third), yy + yn)
+    raise_lanes(table, (TWO_LEAVES, p, NO, side, third), ny + nn)
+    raise_lanes(table, (TWO_LEAVES, q, YES, side, third), yy + ny)
+    raise_lanes(table, (TWO_LEAVES, q, NO, side, third), yn + nn)
+
+
+@inlined
+def raise_lanes(table: Floats, at: tuple[int, ...], merits: Vector) -> None:
+    store(table, at, larger(load_lanes(table, at), merits))
 
 
 @inlined
 def raise_quadrant(
-    table: Floats, p: int, side_p: int, side_q: int, q: int, third: int, merits: Halves
+    table: Floats, p: int, side_p: int, side_q: int, q: int, third: int, yes: Vector, no: Vector
 ) -> None:
     """Try each third cut on a quadrant. In the last block, the last lane leaves it whole."""
     at = TWO_LEAVES, np.uint64(p), side_p, side_q, np.uint64(q)
-    table[at] = larger(table[at], largest(merits[0] + merits[1]))
+    table[at] = larger(table[at], largest(yes + no))
     if third + LANES == table.shape[4]:
         at = ONE_LEAF, np.uint64(p), side_p, side_q, np.uint64(q)
-        table[at] = larger(table[at], lane(merits[0], LANES - 1))
+        table[at] = larger(table[at], lane(yes, LANES - 1))
 
 
 @kernel
