@@ -73,6 +73,20 @@ def _picked(builder: Any, vector: Any, positions: Iterable[int], more: Any = Non
     return builder.shuffle_vector(vector, more or vector, order)
 
 
+def _joined(builder: Any, parts: list[Any]) -> Any:
+    """Two, four or eight vectors of one width, end to end."""
+    while len(parts) > 1:
+        pairs = zip(parts[::2], parts[1::2], strict=True)
+        parts = [_picked(builder, a, range(2 * a.type.count), b) for a, b in pairs]
+    return parts[0]
+
+
+def _mixed(builder: Any, one: Any, other: Any, pattern: Iterable[int]) -> Any:
+    """In each run of four lanes, those that `pattern` names: 0 to 3 of `one`, 4 to 7 of `other`."""
+    lanes = [run + k % 4 + k // 4 * LANES for run in range(0, LANES, 4) for k in pattern]
+    return _picked(builder, one, lanes, other)
+
+
 def _select_larger(builder: Any, old: Any, new: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", new, old), new, old)
 
@@ -109,11 +123,13 @@ def load_across(_: Any, array: Any, index: Any) -> Any:
         for _ in range(LANES):
             parts.append(builder.load(address, align=4))
             address = cgutils.pointer_add(builder, address, builder.extract_value(strides, 0))
-        while len(parts) > 1:
-            pairs = zip(parts[::2], parts[1::2], strict=True)
-            parts = [_picked(builder, a, range(2 * a.type.count), b) for a, b in pairs]
-        order = [4 * i + k for k in range(3) for i in range(LANES)]
-        return _padded(builder, _picked(builder, parts[0], order))
+        # Transposed four by four, for which every processor has instructions.
+        a, b, c, d = (_joined(builder, parts[k::4]) for k in range(4))
+        front = [_mixed(builder, *two, (0, 4, 1, 5)) for two in ((a, b), (c, d))]
+        back = [_mixed(builder, *two, (2, 6, 3, 7)) for two in ((a, b), (c, d))]
+        plan = (front, (0, 1, 4, 5)), (front, (2, 3, 6, 7)), (back, (0, 1, 4, 5))
+        runs = [_mixed(builder, two[0], two[1], pattern) for two, pattern in plan]
+        return _joined(builder, [*runs, a.type(None)])
 
     return _VectorType(array.dtype, 3 * LANES)(array, index), emit
 
