@@ -76,7 +76,7 @@ def synthetic(name: str, n_rows: int, n_variables: int, depth: int, leaf: int) -
 
 def real(name: str, depth: int = 3, leaf: int = 20) -> Case:
     with collecting():  # what the trials leave out is no matter for timing
-        bound = bound_regression(TRIALS[name](), ts.BoundTree(), 0)
+        bound = bound_regression(TRIALS[name](), ts.BoundTree(), 0, None)
     return Case(name.upper(), bound.cohort.surrogates, bound.labels, depth, leaf, bound.weights)
 
 
