@@ -7,7 +7,7 @@ import pandas as pd
 
 import treesurr as ts
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[1] / "examples" / "validation"
 
 
 def test_the_ihdp_study_file_and_protocol_run_on_a_made_up_table(tmp_path, monkeypatch, capsys):

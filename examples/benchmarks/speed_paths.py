@@ -15,8 +15,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-
-sys.path.append(str(Path(__file__).resolve().parents[1]))
 from run_benchmark import HERE, bending_trial, study_file
 
 PROGRAM = """
