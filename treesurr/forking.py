@@ -55,6 +55,10 @@ def _keep_freed_memory() -> None:
 def _start(calls: Sequence[Callable[[], Any]], in_background: bool) -> None:
     global _inherited
     _inherited = calls
+    # The spinner's thread may have held the streams' locks, and is not here to release them.
+    sys.stdout, sys.stderr = (
+        os.fdopen(number, "w", 1, "utf-8", "replace", closefd=False) for number in (1, 2)
+    )
     os.nice(_NICENESS * in_background)
     # A worker ends without a word on Ctrl-C, and never outlives its parent.
     signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -3,6 +3,7 @@
 from functools import cache
 
 __version__ = "0.3.0"
+LIBRARIES = ("numpy", "scipy", "scikit-learn", "numba", "llvmlite", "pandas")
 
 
 @cache
@@ -11,5 +12,5 @@ def library_versions() -> dict[str, str]:
     from importlib.metadata import version
     from platform import python_version
 
-    libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "numba")}
+    libraries = {name: version(name) for name in LIBRARIES}
     return {"treesurr": __version__, "python": python_version(), **libraries}

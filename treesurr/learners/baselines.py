@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from treesurr import ties
 from treesurr.arrays import Floats
 from treesurr.endpoint.record import SolverStatus
 from treesurr.errors import TreesurrError, check_choice, check_number, counted
@@ -94,18 +95,28 @@ class OutcomeTree(Learner):
         self, study: Study, problem: Regression, seed: int, shortcuts: Shortcuts | None
     ) -> Solution:
         """Tune, grow and lock the tree for a regression."""
+        with ties.left_to_last_bits(_is_plain_data(study, problem)):
+            return self._solve(study, problem, seed, shortcuts)
+
+    def _solve(
+        self, study: Study, problem: Regression, seed: int, shortcuts: Shortcuts | None
+    ) -> Solution:
         cohort = problem.cohort
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
         codes, level = bin_codes(cohort.surrogates, thresholds), problem.labels.mean()
         model, pruning = best_greedy_tree(
             codes,
-            problem.labels - level,
-            problem.weights,
+            ties.coarse(problem.labels - level),
+            ties.coarse(problem.weights),
             self.prunings(),
             cohort.folds(N_FOLDS, seed),
             quick=shortcuts is not None,
         )
         tree = as_node(model.tree_, level)
+        if ties.slack():  # its values are then the means of coarse labels
+            leaves = tree.leaves(codes, np.arange(len(codes)))
+            means = (np.average(problem.labels[r], weights=problem.weights[r]) for _, r in leaves)
+            tree = tree.with_values(means)
         scores = tree.predict(codes)
         status = SolverStatus(
             solver="cart",
@@ -147,7 +158,8 @@ class SingleSurrogate(Learner):
         problem = outcome_regression(study)
         S = problem.cohort.surrogates
         spread = np.nan_to_num(standardizing(S, problem.weights)[1], posinf=0.0)
-        best = int(np.argmax(np.abs(fit_formula(problem).coefficients) * spread))
+        sizes = np.abs(fit_formula(problem).coefficients) * spread
+        best = int(np.argmax(sizes >= sizes.max() - ties.slack(sizes.max())))
         # The others are made constant, so that neither a formula nor a tree can use them.
         alone: Floats = np.where(np.arange(S.shape[1]) == best, S, 0.0)
         problem = replace(problem, cohort=replace(problem.cohort, surrogates=alone))
@@ -177,7 +189,13 @@ class GatesAlone(Learner):
         level = float(np.average(problem.labels, weights=problem.weights))
         claim = "Nothing was searched: those who pass the gates score their mean outcome."
         status = SolverStatus(solver="mean", proven_optimal=False, claim=claim)
-        return Solution(lock_tree(study, Node(level), (), problem.labels), status, None)
+        with ties.left_to_last_bits(_is_plain_data(study, problem)):
+            return Solution(lock_tree(study, Node(level), (), problem.labels), status, None)
+
+
+def _is_plain_data(study: Study, problem: Regression) -> bool:
+    """Whether no model had a part in the labels or the weights."""
+    return not study.survival and bool((problem.weights == 1).all())
 
 
 def outcome_regression(study: Study) -> Regression:

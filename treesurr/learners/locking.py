@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import evaluate, leaf_numbers
 from treesurr.endpoint.gates import UNKNOWN
@@ -27,7 +28,7 @@ def lock_tree(study: Study, tree: Node, thresholds: Sequence[Floats], scores: Fl
 
     def lock(node: Node) -> Leaf | Split:
         if node.yes is None or node.no is None:
-            return Leaf(value=min(max(round(float(node.value), decimals), low), high) + 0.0)
+            return Leaf(value=min(max(ties.to_decimals(node.value, decimals), low), high) + 0.0)
         yes, no = lock(node.yes), lock(node.no)
         if yes == no:
             return yes
@@ -48,7 +49,7 @@ def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float
     matters = np.abs(coefficients) * np.ptp(surrogates, axis=0) >= 10.0**-decimals / 2
     # Large coefficients that cancel need more digits, or the rounded score would be another score.
     for digits in range(SIGNIFICANT_DIGITS, 18):
-        rounded = np.array([float(f"{c:.{digits}g}") for c in coefficients]) * matters
+        rounded = np.array([ties.to_digits(c, digits) for c in coefficients]) * matters
         if (surrogates @ (rounded - coefficients * matters)).std() <= 1e-3 * scores.std():
             break
     terms = tuple(
@@ -57,7 +58,7 @@ def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float
         if coefficient
     )
     # The intercept comes last, so that it makes up for the rounding of the coefficients.
-    intercept = round(float(level - rounded @ centre), decimals) + 0.0
+    intercept = ties.to_decimals(level - rounded @ centre, decimals)
     reading = _reading(study, {term.variable for term in terms})
     return LinearRule(**reading, intercept=intercept, terms=terms, limits=score_limits(study))
 
@@ -86,11 +87,13 @@ def lock_points(
     rule = PointRule(
         **_reading(study, {item.variable for item in locked}),
         intercept=0.0,
-        unit=float(f"{unit:.{UNIT_DIGITS}g}"),
+        unit=ties.to_digits(unit, UNIT_DIGITS),
         items=locked,
     )
     sums = scores_on(rule, study, cohort)
-    intercept = round(levelled(sums, cohort.weight, level, limits), _decimals(study, sums)) + 0.0
+    intercept = ties.to_decimals(
+        levelled(sums, cohort.weight, level, limits), _decimals(study, sums)
+    )
     bounds = limits if np.isfinite(limits).all() else None
     return rule.model_copy(update={"intercept": intercept, "limits": bounds})
 
@@ -114,7 +117,7 @@ def _decimals(study: Study, scores: Floats) -> int:
     """Decimals that keep four digits of the scores' spread, and none of mere rounding noise."""
     outcomes = study.outcome_cohort.outcome
     spread = max(scores.std(), 1e-3 * outcomes.std(), 1e-9 * np.abs(outcomes).max()) or 1.0
-    return SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread))
+    return SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread) + ties.slack())
 
 
 def _reading(study: Study, names: set[str]) -> dict[str, Any]:

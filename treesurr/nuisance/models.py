@@ -1,6 +1,9 @@
 """The families of models for a conditional mean, and the paper's own settings."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from copy import copy
 from typing import Any, Self
 
@@ -20,9 +23,7 @@ from treesurr.nuisance.forest import Forest
 from treesurr.nuisance.linear import Limits, Linear
 
 _VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
-# Our boosting gives what scikit-learn 1.9 gives. Earlier versions bin otherwise, and an endpoint
-# that was locked with one must still verify, so there its own serves.
-_BEFORE_1_9 = _VERSION < (1, 9)
+_borrowing: ContextVar[bool] = ContextVar("borrowing", default=False)
 
 SMALL_FOREST: dict[str, Any] = {
     "n_estimators": 40,
@@ -66,8 +67,22 @@ def logistic(penalty: float, **settings: Any) -> LogisticRegression:
     return LogisticRegression(**strength, **settings)
 
 
+@contextmanager
+def boosting_of_scikit_learn(condition: bool) -> Iterator[None]:
+    """Inside the block, if `condition` holds, the installed scikit-learn does the boosting.
+
+    Ours gives what its version 1.9 gives. Earlier ones bin otherwise, and `verify` needs them for
+    an endpoint that treesurr 0.1 or 0.2 locked with one.
+    """
+    token = _borrowing.set(condition)
+    try:
+        yield
+    finally:
+        _borrowing.reset(token)
+
+
 def _boosted_trees(**settings: Any) -> Any:
-    if _BEFORE_1_9:
+    if _borrowing.get():
         return HistGradientBoostingRegressor(**settings, early_stopping=True)
     return BoostedTrees(**settings)
 

@@ -1,8 +1,7 @@
-"""The sampler's models as version 0.1 fitted them, to the last bit.
+"""The sampler's models as version 0.1 fitted them.
 
-Its forest chooses between equally good splits by their rounding errors, and every later split
-follows from that choice. So a sampling endpoint keeps its fingerprint only if the forest, and the
-line whose residuals it is given, are scikit-learn's own.
+A sampling endpoint keeps its fingerprint only if the forest is scikit-learn's own. So is the line
+whose residuals it is given, since their last bits broke the forest's ties in released endpoints.
 """
 
 from typing import Any, Self
@@ -12,6 +11,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import StandardScaler
 
+from treesurr import ties
 from treesurr.arrays import Floats
 from treesurr.nuisance.models import SMALL_FOREST, Stacked
 from treesurr.nuisance.ridge import PENALTIES
@@ -28,7 +28,19 @@ class _Linear(RegressorMixin, BaseEstimator):
         return self.model_.predict(self.scaler_.transform(X))
 
 
+class _Forest(RegressorMixin, BaseEstimator):
+    def __init__(self, random_state: int | None = None) -> None:
+        self.random_state = random_state
+
+    def fit(self, X: Floats, y: Floats) -> Self:
+        forest = RandomForestRegressor(**SMALL_FOREST, random_state=self.random_state)
+        self.model_ = forest.fit(X, ties.summable(y))
+        return self
+
+    def predict(self, X: Floats) -> Floats:
+        return self.model_.predict(X)
+
+
 def sampler_families() -> dict[str, Any]:
     """The candidates for the sampler's mean, simplest first."""
-    forest = RandomForestRegressor(**SMALL_FOREST)
-    return {"linear": _Linear(), "linear+forest": Stacked(_Linear(), forest)}
+    return {"linear": _Linear(), "linear+forest": Stacked(_Linear(), _Forest())}

@@ -10,6 +10,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 
+from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, check_choice
 from treesurr.nuisance import models, released
@@ -67,9 +68,8 @@ class _Ranked:
     def of(cls, values: Floats, held_out: Floats, fitted: Floats, order_of_ties: Floats) -> Self:
         n = len(values)
         n_strata = max(1, min(round(n ** (1 / 3)), n // 25))
-        strata = (
-            np.argsort(np.lexsort((np.random.default_rng(0).random(n), held_out))) * n_strata // n
-        )
+        by_mean = np.lexsort((np.random.default_rng(0).random(n), held_out))
+        strata = np.argsort(by_mean) * n_strata // n
         order = np.lexsort((order_of_ties, values, strata))
         starts = np.searchsorted(strata[order], np.arange(n_strata + 1))
         ranks = (np.argsort(order) - starts[strata] + 0.5) / np.diff(starts)[strata]
@@ -131,15 +131,13 @@ class ResidualSampler:
         # Centred so that the arm's draws average to the arm's real surrogates.
         residuals = standard - mean.held_out
         residuals += (standard - fitted).mean(axis=0) - residuals.mean(axis=0)
-        ranked = {
-            j: _Ranked.of(
-                cohort.surrogates[:, j],
-                mean.held_out[:, j],
-                fitted[:, j],
-                _latent(residuals, j, rng),
-            )
-            for j in np.flatnonzero(self.discrete).tolist()
-        }
+        ranked = {}
+        for j in np.flatnonzero(self.discrete).tolist():
+            # Without covariates, a held-out mean is a plain sum of the data.
+            with ties.left_to_last_bits(X.shape[1] == 0):
+                held_out = ties.ranks(mean.held_out[:, j])
+            latent = ties.ranks(_latent(residuals, j, rng))
+            ranked[j] = _Ranked.of(cohort.surrogates[:, j], held_out, fitted[:, j], latent)
         return _Arm(mean, np.ascontiguousarray((self.spread * residuals).T), ranked)
 
     def sample(

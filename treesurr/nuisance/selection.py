@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from treesurr import ties
 from treesurr.arrays import Floats, Folds
 from treesurr.nuisance.linear import is_binary
 from treesurr.nuisance.models import fit_mean, mean_at_draws, predict_mean
@@ -83,5 +84,6 @@ def simplest_near_best(losses: Sequence[Floats], errors: float = 1) -> int:
     difference. Candidates come simplest first.
     """
     best = min(losses, key=np.mean)
-    excesses = (loss - best for loss in losses)
+    bar = best + ties.slack(best.mean())
+    excesses = (loss - bar for loss in losses)
     return next(i for i, x in enumerate(excesses) if x.mean() <= errors * x.std() / np.sqrt(len(x)))

@@ -1,6 +1,9 @@
 """The one way in which this package compiles a function."""
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -25,17 +28,25 @@ def kernel(function: Function) -> Function:
     so a kernel's caller should hand it the room that it needs.
     """
     try:
-        return cast(Function, numba.njit(cache=True, nogil=True, **OPTIONS)(function))
-    except RuntimeError:  # numba found no folder that it may write to
-        return cast(Function, numba.njit(nogil=True, **OPTIONS)(function))
+        compiled = numba.njit(cache=True, nogil=True, **OPTIONS)(function)
+        # numba stamps the code with the kernel's own file alone, and pip leaves it behind on an
+        # upgrade. There is no public way to add to the stamp.
+        stored = compiled._cache._cache_file
+        stored._source_stamp = stored._source_stamp, _shared_sources()
+    except (RuntimeError, AttributeError):  # no folder to write to, or no such stamp
+        compiled = numba.njit(nogil=True, **OPTIONS)(function)
+    return cast(Function, compiled)
+
+
+@cache
+def _shared_sources() -> bytes:
+    """A hash of this folder, which has all that a kernel takes from a file other than its own."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"\0".join(sources)).digest()
 
 
 def inlined(function: Function) -> Function:
-    """Compile `function` into each kernel that calls it, so that the call costs nothing.
-
-    A kernel on disk is renewed only when its own file changes. After editing a function that
-    kernels in other files call, delete the `__pycache__` folders.
-    """
+    """Compile `function` into each kernel that calls it, so that the call costs nothing."""
     return register_jitable(forceinline=True, **OPTIONS)(function)
 
 

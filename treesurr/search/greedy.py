@@ -6,6 +6,7 @@ from typing import Any
 
 from sklearn.tree import DecisionTreeRegressor
 
+from treesurr import ties
 from treesurr.arrays import Integers
 from treesurr.search import kernels
 from treesurr.search.problem import Problem
@@ -24,7 +25,7 @@ def greedy_tree(problem: Problem) -> Node:
         max_leaf_nodes=limits.max_leaves if limits.limits_leaves else None,
         random_state=0,  # it breaks ties between variables at random
     )
-    model.fit(problem.codes, problem.y, sample_weight=problem.weights)
+    model.fit(problem.codes, ties.coarse(problem.y), sample_weight=ties.coarse(problem.weights))
     return problem.pruned(as_node(model.tree_), problem.rows)
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, stopped_at
 from treesurr.endpoint.flags import flag_columns, with_blanks_as_no
@@ -154,7 +155,8 @@ class Gating:
             stopped = cohort.take(cohort.gate == number).with_known_outcome()
             if score is None and len(stopped):
                 weights = stopped.weight if stopped.in_population.any() else None
-                score = _rounded(float(np.average(stopped.outcome, weights=weights)), cohort)
+                with ties.left_to_last_bits(bool((stopped.weight == 1).all())):
+                    score = _rounded(float(np.average(stopped.outcome, weights=weights)), cohort)
             elif score is None:
                 score = otherwise[number - 1].score if otherwise else self._unseen(number, name)
             gates.append(Gate(variable=name, score=score))
@@ -188,7 +190,7 @@ class Gating:
 
 def _rounded(score: float, cohort: Cohort) -> float:
     spread = float(np.nanstd(cohort.outcome)) or abs(score) or 1.0
-    return round(score, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread))) + 0.0
+    return ties.to_decimals(score, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread)))
 
 
 def past_the_gates(

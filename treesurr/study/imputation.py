@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from treesurr import ties
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.errors import TreesurrError, counted
 from treesurr.parallel import on_one_thread
@@ -145,8 +146,9 @@ def _neighbours(
     """For each prediction, a subject whose fitted value is near or equal, chosen by weight."""
     order = np.argsort(fitted, kind="stable")
     ranks = np.concatenate([[0], weights[order].cumsum()])
-    first = ranks[np.searchsorted(fitted[order], predicted, side="left")]
-    last = ranks[np.searchsorted(fitted[order], predicted, side="right")]
+    slack = ties.slack(np.abs(fitted).max())
+    first = ranks[np.searchsorted(fitted[order], predicted - slack, side="left")]
+    last = ranks[np.searchsorted(fitted[order], predicted + slack, side="right")]
     middle = (first + last) / 2
     low = np.minimum(first, middle - NEIGHBOURS).clip(min=0)
     high = np.maximum(last, middle + NEIGHBOURS).clip(max=ranks[-1])

@@ -11,6 +11,7 @@ from treesurr.evaluation.comparing.report import Comparison
 from treesurr.files import PathLike
 from treesurr.workflow.job import Job
 from treesurr.workflow.manifest import CASES, ENDPOINT
+from treesurr.workflow.requirements import REQUIREMENTS, requirements_text
 from treesurr.workflow.submission import Submission
 
 
@@ -59,6 +60,7 @@ def files_of(
         **survival_files(evidence),
         **timing_files(evidence),
         CASES: cases_csv(endpoint),
+        REQUIREMENTS: requirements_text(),
         **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
     }
     return {

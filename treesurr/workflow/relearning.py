@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from sklearn.base import clone
 
-from treesurr import progress
+from treesurr import progress, ties
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import Record
+from treesurr.endpoint.record_text import is_from_before_verdicts
 from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.refits import learner_of
 from treesurr.figures import plain
 from treesurr.files import sha256_of
-from treesurr.findings.finding import has_code
+from treesurr.nuisance.models import boosting_of_scikit_learn
 from treesurr.study.file.loading import input_names, open_study
 from treesurr.study.file.schema import read_study_file
 from treesurr.study.study import Study
 from treesurr.workflow.checks import Check
+from treesurr.workflow.differences import explanation
 from treesurr.workflow.manifest import STUDY
 
 # PyDL8.5 compares errors in single precision.
@@ -26,6 +30,8 @@ _SECOND_SOLVERS = {
     "tree": {"native": "The native solver", "pydl85": "PyDL8.5"},
     "points": {"native": "The native solver", "milp": "An integer program (HiGHS)"},
 }
+# The versions of scikit-learn whose boosting is not ours.
+_OTHER_BINS = tuple(f"1.{minor}." for minor in range(9))
 _SET_AGAIN = ("solver", "time_limit", "max_depth", "leaf_penalty", "max_cuts")
 
 
@@ -48,15 +54,25 @@ def check_against_data(
             yield Check("Data", None, f"Give {listing(lacking)} with --data.")
             yield from (Check(name, None, "It needs the data.") for name in _NEEDING_DATA)
             return
-        with collecting():
-            study = open_study(described, lambda written: Path(found[written] or written))
+
+        def opened() -> Study:
+            with collecting():
+                return open_study(described, lambda written: Path(found[written] or written))
+
+        with _as_locked(endpoint.record):
+            study = opened()
     except TreesurrError as error:
         yield Check("Data", False, str(error))
         yield from (Check(name, None, "It needs the right data.") for name in _NEEDING_DATA)
         return
     yield Check("Data", True, f"The hash is as recorded for {listing(names.values())}.")
-    yield _learn_again(endpoint, study)
-    yield _second_solver(endpoint, study, time_limit)
+    with _as_locked(endpoint.record):
+        learned, solved = _learn_again(endpoint, study), _second_solver(endpoint, study, time_limit)
+    if learned.passed is False and is_from_before_verdicts(endpoint.record):
+        # This processor's rounding errors may have broken a tie that the first one's left alone.
+        settled = _learn_again(endpoint, opened())
+        learned = settled if settled.passed else learned
+    yield from (learned, solved)
 
 
 def _find(written: str, digest: str | None, places: Sequence[Path]) -> Path | None:
@@ -69,8 +85,17 @@ def _find(written: str, digest: str | None, places: Sequence[Path]) -> Path | No
     return None
 
 
+@contextmanager
+def _as_locked(record: Record) -> Iterator[None]:
+    """Inside the block, studies are made and learned from as by the version that wrote `record`."""
+    is_early = is_from_before_verdicts(record)
+    borrowed = is_early and record.versions.get("scikit-learn", "").startswith(_OTHER_BINS)
+    with ties.left_to_last_bits(is_early), boosting_of_scikit_learn(borrowed):
+        yield
+
+
 def _learn_again(endpoint: Endpoint, study: Study) -> Check:
-    name, record = _NEEDING_DATA[0], endpoint.record
+    name = _NEEDING_DATA[0]
     progress.report(name)
     try:
         with collecting():
@@ -79,15 +104,7 @@ def _learn_again(endpoint: Endpoint, study: Study) -> Check:
         return Check(name, None, str(error))
     if again.fingerprint == endpoint.fingerprint:
         return Check(name, True, "It gives the same fingerprint.")
-    detail = f"It gives the fingerprint {again.fingerprint}."
-    if has_code((*record.cautions, *again.record.cautions), "time-limit"):
-        detail += " A search stopped by its time limit depends on the machine."
-    if any("forest" in str(facts) for facts in record.nuisances.values()):
-        detail += " A forest can break ties otherwise on another kind of processor."
-    changed = [f"{k} {v}" for k, v in record.versions.items() if again.record.versions.get(k) != v]
-    if changed:
-        detail += f" The endpoint was learned with other versions; try {listing(changed)}."
-    return Check(name, False, detail)
+    return Check(name, False, explanation(endpoint, again, study))
 
 
 def _second_solver(endpoint: Endpoint, study: Study, time_limit: int) -> Check:
