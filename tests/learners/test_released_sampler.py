@@ -10,6 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import treesurr as ts
+from treesurr import ties
 
 
 class MeanOfVersionOne(RegressorMixin, BaseEstimator):
@@ -45,11 +46,12 @@ def study(nudge=0.0):
 
 
 @pytest.mark.parametrize("learner", [ts.SamplingTree, ts.SamplingLinear])
-def test_a_released_learner_samples_as_it_did(learner):
-    ours, theirs = (
-        learner(sampler=sampler, n_draws=5).fit(study()).endpoint_
-        for sampler in ("linear+forest", MeanOfVersionOne())
-    )
+def test_verify_can_sample_as_a_released_learner_did(learner):
+    with ties.left_to_last_bits():
+        ours, theirs = (
+            learner(sampler=sampler, n_draws=5).fit(study()).endpoint_
+            for sampler in ("linear+forest", MeanOfVersionOne())
+        )
     assert ours.fingerprint == theirs.fingerprint
     assert ours.record.solver.objective == theirs.record.solver.objective
 

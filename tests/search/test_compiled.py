@@ -1,9 +1,13 @@
 import os
+import re
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
+import treesurr
 from treesurr.search.compiled import COMPILING
 
 PROGRAM = """
@@ -30,3 +34,27 @@ def test_only_the_first_run_compiles_and_says_so_even_if_the_source_folder_takes
     assert first.splitlines() == [COMPILING, "42"]
     assert second.splitlines() == ["42"]
     assert list((tmp_path / "cache").rglob("*.nbc"))
+
+
+PACKAGE = Path(treesurr.__file__).parent
+SCALED = """
+from treesurr.search.compiled import kernel
+from treesurr.search.factor import FACTOR
+
+print(kernel(lambda x: FACTOR * x)(7))
+"""
+
+
+def test_a_kernel_is_renewed_when_what_it_takes_from_another_file_changes(tmp_path):
+    shutil.copytree(PACKAGE, tmp_path / "treesurr", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "program.py").write_text(SCALED)
+    for factor in (2, 30):
+        (tmp_path / "treesurr/search/factor.py").write_text(f"FACTOR = {factor}")
+        assert int(subprocess.check_output([sys.executable, tmp_path / "program.py"])) == 7 * factor
+
+
+def test_kernels_take_nothing_from_outside_the_folder_that_stamps_them():
+    for path in PACKAGE.rglob("*.py"):
+        source = path.read_text("utf-8")
+        if re.search("^@(kernel|inlined)", source, re.M) and "search" not in path.parts[-3:]:
+            assert set(re.findall(r"^from treesurr\.(\w+)", source, re.M)) <= {"search", "arrays"}

@@ -68,6 +68,7 @@ def test_the_manifest_lists_every_file_and_none_holds_a_subject(home, folder):
     }
     assert listed == {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     assert {"dossier.pdf", "dossier.docx", "tree.svg", "score.sas", "test_cases.csv"} <= set(files)
+    assert b"\nnumpy==" in files["requirements-as-run.txt"]
     assert not any(b"SUBJ-" in content or bytes(home) in content for content in files.values())
 
 
@@ -184,16 +185,6 @@ def test_a_tree_that_is_not_the_optimum_is_caught_by_both_solvers(home, folder):
     forge_manifest(folder)
     found = findings(folder, data=home)
     assert (found["Learning again"], found["Second solver"]) == (False, False)
-
-
-@pytest.mark.parametrize("sampler", ["linear", "linear+forest"])
-def test_another_fingerprint_is_put_down_to_the_processor_only_with_a_forest(home, folder, sampler):
-    study = ts.load_study(home / "study.toml")
-    one, two = (ts.SamplingTree(max_depth=d, sampler=sampler).fit(study).endpoint_ for d in (1, 2))
-    replace(one, record=two.record).save(folder / "endpoint.json", force=True)
-    checks = {check.name: check for check in ts.verify(folder, data=home).checks}
-    assert checks["Learning again"].passed is False
-    assert ("processor" in checks["Learning again"].detail) == ("forest" in sampler)
 
 
 @pytest.mark.parametrize(

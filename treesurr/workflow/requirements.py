@@ -9,7 +9,8 @@ from packaging.utils import canonicalize_name
 
 from treesurr.version import LIBRARIES, library_versions
 
-REQUIREMENTS = "requirements.txt"
+# Not "requirements.txt", which the folder may have of its own.
+REQUIREMENTS = "requirements-as-run.txt"
 # The extras that read a study's data or check its endpoint.
 _OPTIONAL = ("pyarrow", "pydl8.5")
 
