@@ -48,7 +48,9 @@ def test_a_model_that_is_better_only_by_rounding_is_not_chosen():
 def test_the_sampling_learners_forest_follows_last_bits_only_as_released():
     rng = np.random.default_rng(0)
     site, sex = rng.integers(0, [[3], [2]], (2, 600))
-    X, y = np.column_stack([np.eye(3)[site], sex]), rng.normal(size=600) + sex * (site == 1)
+    # Within two sites, either one's indicator makes the same split, with its sides exchanged.
+    X = np.column_stack([np.eye(3)[site], sex, rng.normal(size=600)])
+    y = rng.normal(size=600) + sex * (site == 1)
 
     def change():
         forest = sampler_families()["linear+forest"]

@@ -45,6 +45,8 @@ STUDIES: dict[str, dict[str, Any]] = {
     "lost": ORDINAL | {"outcome": "followed", "composite": {"rescued": "learn"}},
     "continuous": {"covariates": ["age", "sex"]},
 }
+# This tree is scikit-learn's, whose versions grow it differently. The record names the version.
+FOLLOWS_VERSION = "bound tree, absolute"
 QUICK = ("ordinal", "repeated", "survival", "halves")
 
 
@@ -118,8 +120,8 @@ def with_lowest_versions() -> dict[str, str]:
         python = str(Path(folder, "Scripts" if os.name == "nt" else "bin", "python"))
         subprocess.run(["uv", "venv", "-q", "--python", sys.executable, folder], check=True)
         install = ["uv", "pip", "install", "-q", "--resolution", "lowest-direct"]
-        subprocess.run([*install, "--python", python, ROOT], check=True)
-        return learned_by(python, {})
+        subprocess.run([*install, "--python", python, "--editable", ROOT], check=True)
+        return learned_by(python, {"NUMBA_CACHE_DIR": folder})
 
 
 def main() -> None:
@@ -140,11 +142,12 @@ def main() -> None:
     expected = learned_by(sys.executable, {})
     found = {name: learned_by(sys.executable, each) for name, each in machines.items()}
     if options.lowest:
-        found["lowest versions"] = with_lowest_versions()
+        lowest = with_lowest_versions().items()
+        found["lowest versions"] = {k: v for k, v in lowest if not k.startswith(FOLLOWS_VERSION)}
     for name, theirs in found.items():
-        differing = [fit for fit in expected if theirs[fit] != expected[fit]]
-        print(f"{name}: {len(differing)} of {len(expected)} differ", *differing, sep="\n  ")
-    sys.exit(any(theirs != expected for theirs in found.values()))
+        differing = [fit for fit in theirs if theirs[fit] != expected[fit]]
+        print(f"{name}: {len(differing)} of {len(theirs)} differ", *differing, sep="\n  ")
+    sys.exit(any(theirs.items() - expected.items() for theirs in found.values()))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 import sklearn
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from sklearn.linear_model import LogisticRegression
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
@@ -68,17 +68,24 @@ def logistic(penalty: float, **settings: Any) -> LogisticRegression:
 
 
 @contextmanager
-def boosting_of_scikit_learn(condition: bool) -> Iterator[None]:
-    """Inside the block, if `condition` holds, the installed scikit-learn does the boosting.
+def as_older_scikit_learn(condition: bool) -> Iterator[None]:
+    """Inside the block, if `condition` holds, the models follow the installed scikit-learn.
 
-    Ours gives what its version 1.9 gives. Earlier ones bin otherwise, and `verify` needs them for
-    an endpoint that treesurr 0.1 or 0.2 locked with one.
+    Otherwise they give what its version 1.9 gives. Earlier ones bin and sample differently, and
+    `verify` needs them for an endpoint that treesurr 0.1 or 0.2 locked with one.
     """
     token = _borrowing.set(condition)
     try:
         yield
     finally:
         _borrowing.reset(token)
+
+
+def small_forest(n_rows: int, seed: int | None) -> RandomForestRegressor:
+    """scikit-learn's forest. It gets a count of rows, as its versions round a share otherwise."""
+    count = {"max_samples": max(int(SMALL_FOREST["max_samples"] * n_rows), 1)}
+    settings = SMALL_FOREST if _borrowing.get() else SMALL_FOREST | count
+    return RandomForestRegressor(**settings, random_state=seed)
 
 
 def _boosted_trees(**settings: Any) -> Any:

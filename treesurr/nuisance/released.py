@@ -7,13 +7,12 @@ whose residuals it is given, since their last bits broke the forest's ties in re
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import StandardScaler
 
 from treesurr import ties
 from treesurr.arrays import Floats
-from treesurr.nuisance.models import SMALL_FOREST, Stacked
+from treesurr.nuisance.models import Stacked, small_forest
 from treesurr.nuisance.ridge import PENALTIES
 
 
@@ -33,8 +32,7 @@ class _Forest(RegressorMixin, BaseEstimator):
         self.random_state = random_state
 
     def fit(self, X: Floats, y: Floats) -> Self:
-        forest = RandomForestRegressor(**SMALL_FOREST, random_state=self.random_state)
-        self.model_ = forest.fit(X, ties.summable(y))
+        self.model_ = small_forest(len(y), self.random_state).fit(X, ties.summable(y))
         return self
 
     def predict(self, X: Floats) -> Floats:

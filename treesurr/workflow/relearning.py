@@ -15,7 +15,7 @@ from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.refits import learner_of
 from treesurr.figures import plain
 from treesurr.files import sha256_of
-from treesurr.nuisance.models import boosting_of_scikit_learn
+from treesurr.nuisance.models import as_older_scikit_learn
 from treesurr.study.file.loading import input_names, open_study
 from treesurr.study.file.schema import read_study_file
 from treesurr.study.study import Study
@@ -30,8 +30,7 @@ _SECOND_SOLVERS = {
     "tree": {"native": "The native solver", "pydl85": "PyDL8.5"},
     "points": {"native": "The native solver", "milp": "An integer program (HiGHS)"},
 }
-# The versions of scikit-learn whose boosting is not ours.
-_OTHER_BINS = tuple(f"1.{minor}." for minor in range(9))
+_OLDER_SCIKIT_LEARN = tuple(f"1.{minor}." for minor in range(9))
 _SET_AGAIN = ("solver", "time_limit", "max_depth", "leaf_penalty", "max_cuts")
 
 
@@ -89,8 +88,8 @@ def _find(written: str, digest: str | None, places: Sequence[Path]) -> Path | No
 def _as_locked(record: Record) -> Iterator[None]:
     """Inside the block, studies are made and learned from as by the version that wrote `record`."""
     is_early = is_from_before_verdicts(record)
-    borrowed = is_early and record.versions.get("scikit-learn", "").startswith(_OTHER_BINS)
-    with ties.left_to_last_bits(is_early), boosting_of_scikit_learn(borrowed):
+    borrowed = is_early and record.versions.get("scikit-learn", "").startswith(_OLDER_SCIKIT_LEARN)
+    with ties.left_to_last_bits(is_early), as_older_scikit_learn(borrowed):
         yield
 
 
