@@ -116,7 +116,7 @@ class OutcomeTree(Learner):
         if ties.slack():  # its values are then the means of coarse labels
             leaves = tree.leaves(codes, np.arange(len(codes)))
             means = (np.average(problem.labels[r], weights=problem.weights[r]) for _, r in leaves)
-            tree = tree.with_values(means)
+            tree = tree.with_values(map(float, means))
         scores = tree.predict(codes)
         status = SolverStatus(
             solver="cart",

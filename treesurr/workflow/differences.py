@@ -64,7 +64,7 @@ def _in_scores(locked: Rule, again: Rule, study: Study) -> str:
     return (
         f"The scores differ for {np.count_nonzero(gaps):,} of {len(gaps):,} subjects, by at most "
         f"{plain(gaps.max(), 3)}; the locked scores have a standard deviation of "
-        f"{plain(np.nanstd(was), 3)}."
+        f"{plain(float(np.nanstd(was)), 3)}."
     )
 
 
