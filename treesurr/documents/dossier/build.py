@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from treesurr.documents.dossier import assumptions, learning
+from treesurr.documents.dossier.checklist import checklist
 from treesurr.documents.dossier.comparison import all_methods
 from treesurr.documents.dossier.definition import definition
 from treesurr.documents.dossier.evidence import Evidence
@@ -11,7 +12,7 @@ from treesurr.documents.dossier.gaps import gaps
 from treesurr.documents.dossier.model import Document, numbered, stated_date
 from treesurr.documents.dossier.pdf import REMEDY, pdf_bytes
 from treesurr.documents.dossier.performance import performance
-from treesurr.documents.dossier.summary import first_page
+from treesurr.documents.dossier.summary import cautions, first_page
 from treesurr.documents.dossier.survival import early_events, time_to_event
 from treesurr.documents.dossier.timing import timing
 from treesurr.documents.dossier.trials import across_trials
@@ -23,7 +24,9 @@ from treesurr.files import PathLike
 
 __all__ = ["Evidence", "check_fonts", "dossier_files"]
 
+# The first page refers to the first two by their numbers.
 _SECTIONS = (
+    cautions,
     definition,
     learning.data,
     gaps,
@@ -35,18 +38,21 @@ _SECTIONS = (
     across_trials,
     assumptions.assumptions,
     assumptions.estimand,
+    checklist,
+    assumptions.scope,
     all_methods,
 )
 
 
 def dossier_files(evidence: Evidence, *, font: PathLike | None = None) -> dict[str, bytes]:
     """The dossier as PDF and as Word, by file name. `font` adds to the built-in fonts."""
+    title = evidence.title or heading(evidence.endpoint.description)
     document = Document(
         kind="Surrogate endpoint dossier",
-        title=evidence.title or heading(evidence.endpoint.description),
+        title=title,
         fingerprint=evidence.endpoint.fingerprint,
         date=stated_date(),
-        front=tuple(first_page(evidence)),
+        front=tuple(first_page(evidence, title)),
         body=numbered(block for section in _SECTIONS for block in section(evidence)),
     )
     # Typst lets Python run meanwhile. If both fail, the PDF's refusal is the one to tell.

@@ -12,14 +12,15 @@ from treesurr.documents.dossier.model import Block, Figure, Heading, Items, Para
 from treesurr.errors import listing
 
 _HELD_OUT = (
-    "Each method is judged by rules that were not learned from the subjects who judge them; the "
-    "locked rule is learned from all. The intervals hold those rules fixed. The appendix has "
-    "every method."
+    "Each method is evaluated on held-out subjects, who were not used to learn the rule that "
+    "scores them; the locked rule is then learned from all subjects. The confidence intervals "
+    "treat the learned rules as fixed. The appendix reports every method."
 )
 _LIMITS = (
-    "The intervals are not corrected for the number of methods, and choosing the best-looking "
-    "method flatters it. Folds and resamples use quicker greedy trees and forests than a locked "
-    "rule does, and keep to the kinds of supporting model that were chosen on the whole study."
+    "The confidence intervals are not adjusted for multiplicity, and the estimates of a method "
+    "that is chosen for its results will be optimistic. To save time, folds and resamples use "
+    "faster greedy trees and forests than the locked rule does, and keep the types of nuisance "
+    "model that were chosen on the whole study."
 )
 
 
@@ -31,8 +32,8 @@ def which_form(evidence: Evidence) -> list[Block]:
         (header, *rows), notes = comparison.forms_shown()
         blocks += [
             Table(
-                "The forms side by side, on held-out subjects, with 95% intervals."
-                + " The candidate's is in bold." * (own in methods),
+                "The forms of rule compared on held-out subjects, with 95% confidence intervals."
+                + " The proposed form is in bold." * (own in methods),
                 header,
                 tuple(rows),
                 (1.15, 1.55, 0.7, *[2.1] * (len(header) - 4), 2.2),
@@ -41,8 +42,8 @@ def which_form(evidence: Evidence) -> list[Block]:
                 strong=methods.index(own) if own in methods else None,
             ),
             Figure(
-                "The forms side by side, with 95% intervals. The hatched measurements matter, but "
-                "are ignored.",
+                "The forms of rule compared, with 95% confidence intervals. Hatching counts the "
+                "measurements that predict the outcome but that the rule omits.",
                 evidence.plots[FORMS_PLOT],
                 "The figures in the table above.",
             ),
@@ -50,10 +51,10 @@ def which_form(evidence: Evidence) -> list[Block]:
     if SIZES_PLOT in evidence.plots:
         blocks.append(
             Figure(
-                "What each further leaf or cut buys, on the same held-out subjects, with 95% "
-                "intervals, which may run off a panel. Subjects are relative to a trial on the "
-                "outcome. A size is the median over the folds. "
-                "Choosing the best-looking size flatters it.",
+                "Performance by the number of leaves or cut points (the median over the folds), "
+                "on the same held-out subjects. The 95% confidence intervals may extend beyond a "
+                "panel. The subjects needed are relative to a trial on the outcome. The estimates "
+                "of a size that is chosen for its results will be optimistic.",
                 evidence.plots[SIZES_PLOT],
                 "The figures in the table above, against the number of leaves or cuts.",
             )
@@ -64,7 +65,7 @@ def which_form(evidence: Evidence) -> list[Block]:
 def _locked(evidence: Evidence) -> str:
     read = {variable.name for variable in evidence.endpoint.rule.variables}
     ignored = [name for name in evidence.comparison.matter if name not in read]
-    return f"The locked rule ignores: {listing(ignored) or 'none'}."
+    return f"Of the important measurements, the locked rule omits {listing(ignored) or 'none'}."
 
 
 def all_methods(evidence: Evidence) -> list[Block]:
@@ -72,9 +73,10 @@ def all_methods(evidence: Evidence) -> list[Block]:
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
     standings, entries = comparison.standings, comparison.standings.entries.values()
     rivals = {family_of(entry.method) for entry in entries} - set(families_behind(own))
-    (header, *rows), notes = comparison.shown()
+    (header, *figures), notes = comparison.shown()
+    rows = [tuple(map(_risk_in_words, header, row)) for row in figures]
     table = Table(
-        "Held-out results, with 95% intervals. The candidate's method is in bold.",
+        "Held-out results, with 95% confidence intervals. The proposed method is in bold.",
         header,
         tuple(rows),
         tuple(map(_width, zip(*rows, strict=True))),
@@ -82,7 +84,7 @@ def all_methods(evidence: Evidence) -> list[Block]:
         note=" ".join(notes),
         strong=list(standings.entries).index(own),
     )
-    band = " The band is the interval for the outcome." if standings.outcome_effect else ""
+    band = " The band is the outcome's confidence interval." * bool(standings.outcome_effect)
     others = tuple(words for name, words in FAMILIES.items() if name in rivals)
     blocks: list[Block] = [
         Heading("Appendix: all the methods compared", 1),
@@ -99,13 +101,18 @@ def all_methods(evidence: Evidence) -> list[Block]:
     if len(comparison.profiles) > 1:
         blocks.append(
             Figure(
-                "Risk against size. Trees have filled marks, point tables half-filled ones and "
-                "formulas open ones. Lower is better.",
+                "CATE risk against the size of the rule. Trees have filled marks, point tables "
+                "half-filled ones and formulas open ones. A lower risk is better.",
                 evidence.plots[RISK_PLOT],
                 "A plot of each endpoint's risk against its number of leaves, cuts or terms.",
             )
         )
     return blocks
+
+
+def _risk_in_words(heading: str, cell: str) -> str:
+    """An estimated risk is truncated at 0, and a bare 0 would read as a claim of no error."""
+    return "not detected" if cell == "0" and "risk" in heading.lower() else cell
 
 
 def _width(column: tuple[str, ...]) -> int:

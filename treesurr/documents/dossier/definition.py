@@ -40,10 +40,14 @@ _BY_POINTS = (
     "scoring-sheet.pdf is a form for doing this by hand, with the score for every total."
 )
 _OBSERVED = (
-    " Observed is the estimate at the horizon from the survival curve of the subjects who end "
-    "there, in both arms together."
+    " The observed value is the estimate at the horizon from the survival curve of the leaf's "
+    "subjects, with both arms pooled."
 )
-_BY_SCORE = " The section on the time to the event sets the scores beside the observed figures."
+_BY_SCORE = " The section “Time to the event” compares the scores with the observed survival."
+_GATES = (
+    " A gate is an intercurrent event handled by the composite strategy of ICH E9(R1): it is "
+    "checked first, and a subject who has the event gets a fixed score."
+)
 _NO_UNIT = "none given"
 _ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
 _NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
@@ -81,7 +85,7 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
     if scale := scale_sentences(rule, description):
         opening = " ".join([f"The endpoint is a {rule_text.shape(rule)}.", *scale])
     if rule.gates:
-        opening += " A gate is a question that is asked first, and whose yes fixes the score."
+        opening += _GATES
     if not rule.branches():
         opening += _BY_SCORE * bool(scale)
         if rule.unit and rule.parts:
@@ -89,7 +93,7 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
         return [Paragraph(opening), Panel(tuple(rule_text.formula(rule, description)))]
     parts = paged_diagram(rule, description, PORTRAIT_ROOM, LANDSCAPE_ROOM)
     return [
-        Paragraph(f"{opening} The diagram and the rule table say the same thing."),
+        Paragraph(f"{opening} The diagram and the rule table are equivalent."),
         *(_figure(part, len(parts)) for part in parts),
         _rule_table(rule, description, observed),
     ]
@@ -126,7 +130,9 @@ def _items(rule: Rule, description: Description) -> list[Block]:
 
 def _figure(part: Part, n_parts: int) -> Figure:
     name = "The tree" if n_parts == 1 else f"The tree, part {part.number} of {n_parts}"
-    guide = " Follow the answers to a leaf, which gives the score. Darker is higher."
+    guide = (
+        " Follow the answers to a leaf, which gives the score. Darker leaves have higher scores."
+    )
     links = [Link(f"From part {part.parent}", f"part{part.parent}")] if part.parent else []
     links += [Link(f"To part {child}", f"part{child}") for child in part.children]
     return Figure(
@@ -141,7 +147,7 @@ def _figure(part: Part, n_parts: int) -> Figure:
 
 def _rule_table(rule: Rule, description: Description, observed: dict[str, float]) -> Table:
     leaves = rule_text.rule_table(rule, description)
-    counts = ("Subjects", "Share of treated", "Share of control") if leaves[0].shares else ()
+    counts = ("Subjects", "Treated", "Control") if leaves[0].shares else ()
     rows: tuple[tuple[Cell, ...], ...] = tuple(
         (
             rule_text.place(leaf.number) if rule.gates else str(leaf.number),
@@ -151,7 +157,7 @@ def _rule_table(rule: Rule, description: Description, observed: dict[str, float]
         )
         for leaf in leaves
     )
-    who = "who passes the gates, in order, " if rule.gates else ""
+    who = "to whom no gate applies " if rule.gates else ""
     return Table(
         f"The rule table. A subject {who}meets the conditions of exactly one leaf.",
         ("Ends at" if rule.gates else "Leaf", "Conditions", "Score", *counts),
@@ -163,7 +169,7 @@ def _rule_table(rule: Rule, description: Description, observed: dict[str, float]
             *[1.15] * len(counts),
         ),
         "llr" + "r" * len(counts),
-        note=f"{record_text.learned_from(description)} A share is of that arm's subjects."
+        note=f"{record_text.learned_from(description)} Percentages are of the subjects in that arm."
         + _OBSERVED * bool(observed),
     )
 
@@ -175,7 +181,7 @@ def _score_cell(leaf: rule_text.LeafRow, words: str, observed: dict[str, float])
 
 
 def _directions(endpoint: Endpoint) -> list[Block]:
-    """The directions that the authors required, for the measurements that the rule reads."""
+    """The directions that the sponsor required, for the measurements that the rule reads."""
     stated = endpoint.record.settings.get("monotone")
     if not isinstance(stated, dict):
         return []
@@ -184,8 +190,8 @@ def _directions(endpoint: Endpoint) -> list[Block]:
         names = [name for name in endpoint.variables if signs.get(normalized(name)) == sign]
         if titles := "; ".join(endpoint.description.column(name).title for name in names):
             promises.append(f"The score never {verb} with a higher value of: {titles}.")
-    why = "The authors required this, and it holds for any values of the other measurements"
-    why += " past the gates." if endpoint.rule.gates else "."
+    why = "The sponsor specified this constraint, and it holds for any values of the other measurements"
+    why += " if no gate applies." if endpoint.rule.gates else "."
     return [Paragraph(" ".join([*promises, why]))] if promises else []
 
 
@@ -194,7 +200,7 @@ def _measurements(endpoint: Endpoint) -> Table:
     pairs = [(v, description.column(v.name)) for v in rule.inputs]
     has_range = any(description.column(v.name).low is not None for v in rule.variables)
     table = Table(
-        "What the endpoint reads.",
+        "The measurements from which the endpoint is computed.",
         ("Measurement", "Column", "Unit", "Values"),
         tuple(
             (c.title, v.name, c.unit or _NO_UNIT, column_text.contents(v, rule, description))
@@ -202,7 +208,7 @@ def _measurements(endpoint: Endpoint) -> Table:
         ),
         (3, 1.5, 1.2, 2.5),
         "llll",
-        note="Ranges are rounded outwards, so that no subject's value is given away." * has_range,
+        note="Ranges are rounded outwards, so that no subject's value is disclosed." * has_range,
     )
     return trimmed(table, _NO_UNIT)
 
@@ -213,15 +219,16 @@ def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
         _ROUNDING,
         f"{rule_text.missing_values(endpoint.rule)} The endpoint imputes nothing.",
         *landmark_sentences(endpoint.rule),
-        "A value beyond those seen in learning is scored by the same rule, but the past data say "
-        "nothing of it. Check its unit.",
+        "A value outside the range of the learning data is scored by the same rule, but that is "
+        "an extrapolation. Check the unit of such a value.",
     )
 
 
 def _protocol_text(endpoint: Endpoint) -> str:
     rule, description = endpoint.rule, endpoint.description
     sentences = [
-        f"The surrogate endpoint is a score that stands in for {text.titled(description.outcome)}.",
+        "The surrogate endpoint is a score that substitutes for the target outcome, "
+        f"{text.titled(description.outcome)}.",
         *scale_sentences(rule, description),
         *(
             f"{'Otherwise, if' if row.number < -1 else 'If'} {row.conditions[0]}, the score is "

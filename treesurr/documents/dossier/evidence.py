@@ -9,6 +9,7 @@ from treesurr.documents.plots.forms import plot_forms, plot_sizes
 from treesurr.documents.plots.survival import plot_curves
 from treesurr.documents.plots.timing import plot_landmarks, plot_timing
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, collecting
 from treesurr.evaluation.comparing.report import Comparison
 from treesurr.evaluation.comparing.timing import Timing
 from treesurr.evaluation.diagnosing.curves import Curves, curves_by_arm, curves_by_score
@@ -17,6 +18,8 @@ from treesurr.evaluation.meta.result import MetaAnalysis
 from treesurr.findings.verdict import Verdict
 from treesurr.study.file.schema import ProtocolSection
 from treesurr.study.study import Study
+from treesurr.trial.power import power
+from treesurr.trial.power_result import Power
 
 EFFECTS_PLOT, RISK_PLOT = "effects.svg", "risk.svg"
 FORMS_PLOT, SIZES_PLOT = "forms.svg", "sizes.svg"
@@ -56,6 +59,28 @@ class Evidence:
     def standing(self) -> str:
         """Where the endpoint's method stands among those compared."""
         return self.comparison.standings.standing_of(self.diagnostics.held_out.method)
+
+    @property
+    def effect_to_detect(self) -> float | None:
+        """The protocol's effect or else, if statistically significant, that on the past outcome."""
+        seen = self.comparison.standings.outcome_effect
+        if self.protocol.effect is None and seen is not None and seen.excludes_zero:
+            return float(seen.shown(seen.value).replace(",", ""))
+        return self.protocol.effect
+
+    @cached_property
+    def sizes(self) -> Power | None:
+        """The trial that detects that effect, unless the endpoint is unusable or none does."""
+        effect, protocol = self.effect_to_detect, self.protocol
+        if effect is None or self.verdict.objection:
+            return None
+        try:
+            with collecting():
+                return power(
+                    self.endpoint, effect=effect, power=protocol.power, alpha=protocol.alpha
+                )
+        except TreesurrError:
+            return None
 
     @cached_property
     def curves(self) -> dict[str, tuple[Curves, Picture]]:

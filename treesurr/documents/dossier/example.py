@@ -53,7 +53,7 @@ def _through_tree(rule: Rule, description: Description) -> list[Block]:
     header = ("Step", "Question", "Subject's value", "Answer")
     score = with_meaning(_score(rule, values), rule, description)
     return [
-        Table("Scoring a made-up subject.", header, rows, (0.7, 5, 2, 1), "llll"),
+        Table("Scoring a hypothetical subject.", header, rows, (0.7, 5, 2, 1), "llll"),
         Paragraph(f"The subject reaches leaf {branch.number} and scores {score}."),
     ]
 
@@ -105,7 +105,15 @@ def _through_items(rule: Rule, description: Description) -> list[Block]:
     worked = f"{plain(rule.intercept)} + {plain(rule.unit or 0)} × {total}"
     result = with_meaning(score, rule, description)
     return [
-        Table("Scoring a made-up subject.", header, tuple(rows), widths, "lllr", note, len(wanted)),
+        Table(
+            "Scoring a hypothetical subject.",
+            header,
+            tuple(rows),
+            widths,
+            "lllr",
+            note,
+            len(wanted),
+        ),
         Paragraph(
             f"The subject scores {worked} = {result}."
             if float(free) == score
@@ -130,8 +138,8 @@ def _through_formula(rule: Rule, description: Description) -> list[Block]:
     if score != total:
         rows.append(("Sum, which is beyond a limit", "", "", _tidy(total)))
     rows.append(("Score", "", "", _tidy(score)))
-    header = ("Term", "Subject's value", "Coefficient", "Adds")
-    caption, last = "Scoring a made-up subject.", len(rows) - 1
+    header = ("Term", "Subject's value", "Coefficient", "Contribution")
+    caption, last = "Scoring a hypothetical subject.", len(rows) - 1
     notes = [f"{question} No." for question in _gate_questions(rule, description)]
     widths, note = (3.5, 2, 1.4, 1.6), " ".join(notes)
     return [Table(caption, header, tuple(rows), widths, "lrrr", note=note, strong=last)]

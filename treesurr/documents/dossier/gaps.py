@@ -8,7 +8,7 @@ from treesurr.evaluation.diagnosing.missingness import gaps_in
 from treesurr.study.study import Study
 
 _IMPUTED = (
-    "The locked rule will score each completed table, and the results will be pooled by Rubin's "
+    "The locked rule will score each imputed data set, and the results will be pooled by Rubin's "
     "rules. The complete-case estimate and a tipping-point analysis will be reported beside them."
 )
 _STRATEGIES = {
@@ -20,12 +20,12 @@ _STRATEGIES = {
     "control arm's model, with no effect of treatment carried over from the observed values (jump "
     f"to reference). {_IMPUTED}",
     "exclude": "Subjects without a score will be left out of the analysis, and counted by arm. "
-    "That assumes that they are like those who have one.",
+    "This complete-case analysis assumes that scores are missing completely at random.",
 }
 
 
 def strategy(evidence: Evidence) -> list[str]:
-    """The protocol's words on subjects without a score, if the authors chose a strategy."""
+    """The protocol's words on subjects without a score, if the sponsor chose a strategy."""
     return [_STRATEGIES[evidence.protocol.missing]] if evidence.protocol.missing else []
 
 
@@ -36,8 +36,8 @@ def gaps(evidence: Evidence) -> list[Block]:
     if not found.by_surrogate:
         return []
     whole = found.passing
-    among = "those who pass the gates" if study.gates else "the subjects"
-    note = f"Shares are of {among}, in all and in each arm."
+    among = "the subjects to whom no gate applies" if study.gates else "the subjects"
+    note = f"Percentages are of {among}, overall and in each arm."
     others = whole.rows - sum(count.rows for count in found.patterns.values())
     rest = f" Another {counted(others, 'subject')} had rarer patterns." if others else ""
     singly = {study.column(name).title: count for name, count in found.by_surrogate.items()}
@@ -47,8 +47,8 @@ def gaps(evidence: Evidence) -> list[Block]:
     return [
         Heading("Missing measurements"),
         Paragraph(_handling(study)),
-        _table("Subjects who lack each surrogate.", [*singly.items()], whole, note),
-        _table("The patterns of gaps, the commonest first.", together, whole, note + rest),
+        _table("Missing values, by surrogate.", [*singly.items()], whole, note),
+        _table("Patterns of missing values, by frequency.", together, whole, note + rest),
     ]
 
 
@@ -60,18 +60,22 @@ def _lacking(names: tuple[str, ...], study: Study) -> str:
 
 def _handling(study: Study) -> str:
     weights = (
-        "Those who remain are weighted, within each arm, to stand for those left out, as far as "
-        "the covariates explain who is missing."
+        "The exclusions are handled by inverse-probability weighting within each arm, given the "
+        "baseline covariates."
     )
     if study.incomplete == "impute":
         return (
-            "A subject with some of the surrogates was kept, and the others were drawn once by "
-            "chained equations. For a held-out subject, the draw did not use the outcome. A "
-            f"subject with none was left out. {weights} All this assumes that values are missing "
-            "at random, which the data cannot show."
+            "A subject with some of the surrogates was kept, and the missing ones were imputed "
+            "once by chained equations. For a held-out subject, the imputation did not use the "
+            "outcome. A subject with no surrogate was excluded. {weights} All this assumes that "
+            "values are missing at random, which the data cannot show."
         )
-    assumed = weights if study.gates else "That assumes that they are like those who remain."
-    return f"Subjects who lack any surrogate were left out. {assumed}"
+    assumed = (
+        weights
+        if study.gates
+        else "This assumes that they do not differ systematically from the others."
+    )
+    return f"Subjects with any missing surrogate were excluded. {assumed}"
 
 
 def _table(caption: str, counts: list[tuple[str, RowCount]], whole: RowCount, note: str) -> Table:

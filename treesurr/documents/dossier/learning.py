@@ -1,9 +1,7 @@
 """Where the endpoint came from: the data, the method, and what the solver proved."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable
 from pathlib import PureWindowsPath
-from typing import Any
 
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.model import (
@@ -16,16 +14,18 @@ from treesurr.documents.dossier.model import (
     Table,
     facts,
 )
+from treesurr.documents.dossier.settings import settings, solver_name
 from treesurr.endpoint import column_text, record_text, text
 from treesurr.endpoint.record import Record
-from treesurr.evaluation.meta import relation
 from treesurr.figures import plain
 from treesurr.study.study import Study
 
 _AIM = (
-    "A good endpoint responds to treatment as the outcome does, in every kind of subject. Its "
-    "risk, or CATE risk, is the mean squared difference between the two treatment effects among "
-    "subjects with the same baseline covariates. Predicting the outcome well is a different aim."
+    "A good endpoint responds to treatment as the outcome does, in every kind of subject. The "
+    "criterion is the conditional average treatment effect (CATE), which is the effect among "
+    "subjects with the same baseline covariates. An endpoint's CATE risk is the mean squared "
+    "difference between the CATE on the endpoint and that on the outcome. Predicting the outcome "
+    "well is a different aim."
 )
 _PAPER = (
     "Bound regression and surrogate sampling are from “Learning plug-in surrogate endpoints for "
@@ -33,10 +33,11 @@ _PAPER = (
 )
 # By the first word of a method's name.
 FAMILIES = {
-    "adjusted": "The adjusted tree takes its splits from bound regression, less a baseline term: "
-    "what the covariates do to the outcome other than through the surrogates. That guards against "
-    "a split on a mere marker of baseline risk. Its scores then come from surrogate sampling, so "
-    "that the effect on the tree matches the effect on a model of the outcome.",
+    "adjusted": "The adjusted tree takes its splits from bound regression on the outcome minus a "
+    "baseline term, which is the part of the outcome that the covariates explain other than "
+    "through the surrogates. This guards against a split on a mere marker of baseline risk. Its "
+    "scores then come from surrogate sampling, so that the effect on the tree matches the effect "
+    "on a model of the outcome.",
     "point": "The point table starts from an additive model of the outcome, fitted with the "
     "weights of bound regression: a term for the baseline covariates, plus a curve for each "
     "surrogate. Each curve is replaced by steps, at the cuts that fit the curves best among all "
@@ -44,15 +45,16 @@ FAMILIES = {
     "none is left out. The value of one point is then adjusted toward that at which the "
     "treatment's effect on the score matches its effect on the outcome, or on a model of it.",
     "bound": "Bound regression fits the endpoint to the outcome, or to a model of it, giving most "
-    "weight to subjects whose surrogates reveal their arm. That weighted error bounds the error "
-    "in the treatment effect.",
+    "weight to subjects whose surrogate values are much more likely in one arm than in the other. "
+    "That weighted error bounds the error in the treatment effect.",
     "sampling": "Surrogate sampling draws each subject's surrogates under both arms from a fitted "
     "model, and matches the effect on the endpoint to that on a model of the outcome.",
-    "outcome": "Outcome regression predicts the outcome from the surrogates. It is a baseline, "
+    "outcome": "Outcome regression predicts the outcome from the surrogates. It is a comparator, "
     "and does not aim at the treatment effect.",
-    "single": "The single-surrogate baseline predicts the outcome from one surrogate alone.",
-    "gates": "The method gates-alone is a reference, not a rival. It gives one score to all who "
-    "pass the gates, and so shows what early events capture without any measurement.",
+    "single": "The single-surrogate comparator predicts the outcome from one surrogate alone.",
+    "gates": "The method gates-alone is a reference, not a candidate. It gives one score to every "
+    "subject without an intercurrent event, and so shows how much of the effect those events "
+    "explain without any measurement.",
     "index": "The surrogate index predicts the outcome from covariates and surrogates together.",
 }
 _BUILT_ON = {"adjusted": ("bound", "sampling"), "point": ("bound",)}
@@ -116,13 +118,13 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
         ("Control arm", study.control_name),
         ("Outcome", named([study.outcome])),
         *_follow_up(study),
-        *([("Gates, in order", "; ".join(gates))] if study.gates else []),
-        ("Surrogates offered", named(study.surrogates)),
+        *([("Intercurrent events (gates), in order", "; ".join(gates))] if study.gates else []),
+        ("Candidate surrogates", named(study.surrogates)),
         (
             "Baseline covariates",
             named(c for c in study.covariates if c not in study.design_columns) or "None",
         ),
-        *([("Arms compared within", named(within))] if within else []),
+        *([("Strata", named(within))] if within else []),
         *([("Clusters", named([study.cluster]))] if study.cluster else []),
         ("Trial population", tuple(population) or "As in the past study"),
     ]
@@ -145,7 +147,8 @@ def method(evidence: Evidence) -> list[Block]:
     record = evidence.endpoint.record
     how, *built_on = (FAMILIES.get(name, "") for name in families_behind(record.method))
     lines = tuple(record_text.nuisance_lines(record))
-    models: list[Block] = [Heading("Supporting models"), Items(lines)] if lines else []
+    models: list[Block] = [Heading("Nuisance models"), Items(lines)] if lines else []
+    seed = "not set" if record.seed is None else record.seed
     software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     return [
         Heading("Method", 1),
@@ -154,52 +157,19 @@ def method(evidence: Evidence) -> list[Block]:
         *([Items(tuple(built_on))] if built_on else []),
         Paragraph(_PAPER),
         Heading("Settings"),
-        *_settings(record),
-        Paragraph(f"The seed was {_setting(record.seed)}. Software: {software or 'not recorded'}."),
+        *settings(record, evidence.study),
+        Paragraph(f"The random seed was {seed}. Software: {software or 'not recorded'}."),
         *models,
-        Heading("What was proven"),
+        Heading("Optimality of the rule"),
         *_proof(record),
     ]
-
-
-def _settings(record: Record) -> list[Block]:
-    settled = {name: v for name, v in record.chosen.items() if v != record.settings.get(name)}
-    settled.pop(relation.KEY, None)  # It has a section of its own.
-    unset = [name for name, value in record.settings.items() if value is None]
-    given = {name: value for name, value in record.settings.items() if value is not None}
-    note = f"Not set: {', '.join(unset)}." if unset else ""
-    tables: list[tuple[str, Mapping[str, Any], str]] = [
-        ("Settings, as given or by default.", given, note),
-        ("What the data settled.", settled, ""),
-    ]
-    return [
-        replace(facts(((name, _lines(v)) for name, v in values.items()), caption), note=note)
-        for caption, values, note in tables
-        if values
-    ]
-
-
-def _lines(value: Any) -> Cell:
-    if isinstance(value, Mapping) and value:
-        return tuple(f"{name}: {_setting(item)}" for name, item in value.items())
-    return _setting(value)
-
-
-def _setting(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return "; ".join(f"{name}: {_setting(item)}" for name, item in value.items())
-    if isinstance(value, list):
-        return f"[{', '.join(map(_setting, value))}]"
-    if isinstance(value, float):
-        return plain(value)
-    return "not set" if value is None else str(value)
 
 
 def _proof(record: Record) -> list[Block]:
     status = record.solver
     proven = _PROVEN.get(family_of(record.method), "Yes")
     rows: list[tuple[str, Cell]] = [
-        ("Solver", status.solver),
+        ("Solver", solver_name(status.solver)),
         ("Proven optimal", f"{proven}, as stated below" if status.proven_optimal else "No"),
         ("Claim", status.claim),
     ]
@@ -209,6 +179,6 @@ def _proof(record: Record) -> list[Block]:
         facts(rows),
         Paragraph(
             "The claim concerns the method's objective on the learning data. It does not say that "
-            "the supporting models are right, or that the endpoint is a valid surrogate."
+            "the nuisance models are correct, or that the endpoint is a valid surrogate."
         ),
     ]

@@ -63,10 +63,10 @@ class Cautions:
 
 @dataclass(frozen=True)
 class ToComplete:
-    """A gap that only the study's authors can fill. `prompt` says with what."""
+    """A gap that only the sponsor can fill. `prompt` says with what."""
 
     prompt: str
-    mark: str = "To be completed by the authors:"
+    mark: str = "To be completed by the sponsor:"
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,14 @@ class Code:
     text: str
 
 
-Cell = str | tuple[str, ...] | Code | ToComplete
+@dataclass(frozen=True)
+class See:
+    """A reference to the sections with these titles, which `numbered` turns into text."""
+
+    titles: tuple[str, ...]
+
+
+Cell = str | tuple[str, ...] | Code | ToComplete | See
 
 
 @dataclass(frozen=True)
@@ -121,7 +128,7 @@ Block = Heading | Paragraph | Items | Panel | Callout | Cautions | ToComplete | 
 
 @dataclass(frozen=True)
 class Document:
-    """The title, `front` and the contents make the first page; `body` follows."""
+    """The title and `front` make the first page; the contents and `body` follow."""
 
     kind: str
     title: str
@@ -137,7 +144,7 @@ def facts(rows: Iterable[tuple[str, Cell]], caption: str = "") -> Table:
 
 
 def trimmed(table: Table, blank: str | None = None) -> Table:
-    """The table less any column that repeats the first, or holds only `blank`."""
+    """The table without any column that repeats the first, or holds only `blank`."""
     first, *others = zip(*table.rows, strict=True)
     kept = [0] + [i for i, cells in enumerate(others, 1) if cells != first and {*cells} != {blank}]
     return replace(
@@ -152,19 +159,27 @@ def trimmed(table: Table, blank: str | None = None) -> Table:
 def numbered(blocks: Iterable[Block]) -> tuple[Block, ...]:
     """The blocks with numbers on their headings and captions, alike in every format."""
     seen: Counter[str] = Counter()
-    result = []
+    result, sections = [], {}
     for block in blocks:
         if isinstance(block, Heading):
             seen["section"] += block.level == 1
             seen["subsection"] = 0 if block.level == 1 else seen["subsection"] + 1
             number = f"{seen['section']}.{seen['subsection']}".removesuffix(".0")
-            block = replace(block, text=f"{number}  {block.text}")
+            sections[block.text] = f"{number}  {block.text}"
+            block = replace(block, text=sections[block.text])
         elif isinstance(block, Table | Figure) and block.caption:
             kind = type(block).__name__
             seen[kind] += 1
             block = replace(block, caption=f"{kind} {seen[kind]}. {block.caption}")
         result.append(block)
-    return tuple(result)
+    return tuple(_resolved(b, sections) if isinstance(b, Table) else b for b in result)
+
+
+def _resolved(table: Table, sections: dict[str, str]) -> Table:
+    def resolved(cell: Cell) -> Cell:
+        return tuple(sections[title] for title in cell.titles) if isinstance(cell, See) else cell
+
+    return replace(table, rows=tuple(tuple(map(resolved, row)) for row in table.rows))
 
 
 def stated_date() -> datetime | None:

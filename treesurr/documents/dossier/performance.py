@@ -14,19 +14,19 @@ from treesurr.documents.dossier.model import (
 from treesurr.documents.dossier.summary import objection
 from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
 from treesurr.endpoint import rule_text
-from treesurr.errors import TreesurrError, collecting, counted
+from treesurr.errors import counted
 from treesurr.evaluation.diagnosing.stability import NEAR
 from treesurr.figures import plain
-from treesurr.trial.power import power
 from treesurr.trial.power_result import Power
 
 _STRESS = (
-    "A new treatment may move the surrogates in other proportions. So each is moved alone among "
-    "the controls, as far as the past treatment moved it; closely correlated ones move together. "
-    "A decoy moves the score but not the "
-    "outcome, and a treatment that acts on it would look better or worse than it is. A surrogate "
-    "that moves the outcome alone is one whose benefit or harm the endpoint would overlook. The "
-    "outcome's change comes from a model, which assumes surrogacy."
+    "A new treatment may change the surrogates in other proportions than the past one did. In this "
+    "analysis each surrogate is therefore shifted alone among the controls, by the past "
+    "treatment's effect on it; closely correlated surrogates are shifted together. A decoy is a "
+    "surrogate that changes the score but not the outcome, so a treatment that acts on it would "
+    "look better or worse than it is. Conversely, the endpoint would overlook a benefit or harm "
+    "through a surrogate that changes only the outcome. The change in the outcome is predicted by "
+    "a model, which assumes surrogacy."
 )
 _CENSORED = (
     " The outcome's SD is that of the pseudo-outcome, so a trial on the outcome is taken to be "
@@ -42,7 +42,7 @@ def performance(evidence: Evidence) -> list[Block]:
         *which_form(evidence),
         Heading("Diagnostics"),
         *_diagnostics(evidence),
-        Heading("What would fool it"),
+        Heading("Sensitivity to a different mechanism"),
         *_stress_test(evidence),
         Heading("Stability"),
         *_stability(evidence),
@@ -54,11 +54,11 @@ def performance(evidence: Evidence) -> list[Block]:
 def _diagnostics(evidence: Evidence) -> list[Block]:
     diagnostics = evidence.diagnostics
     checks = (
-        "The diagnostics look, where the data allow, at the direction of the effect, the effect "
-        "missed, rival methods, decoys, a direct effect of treatment, overlap, drop-out and "
-        "stability. They raised"
+        "Where the data allow, the diagnostics examine the direction of the effect, the residual "
+        "effect (the effect on the outcome minus that on the endpoint), other methods, decoys, a "
+        "direct effect of treatment, overlap, drop-out and stability. They raised"
     )
-    raised = f"{counted(len(diagnostics.cautions), 'caution')}, listed in the summary"
+    raised = f"{counted(len(diagnostics.cautions), 'caution')}, listed in section 1"
     return [
         Paragraph(" ".join(diagnostics.effect_findings())),
         Paragraph(f"{checks} {raised if diagnostics.cautions else 'no caution'}."),
@@ -68,14 +68,16 @@ def _diagnostics(evidence: Evidence) -> list[Block]:
 def _stress_test(evidence: Evidence) -> list[Block]:
     stress = evidence.diagnostics.stress
     found = " ".join(stress.cautions) or (
-        "The rule follows no clear decoy. Where an interval is wide, one could be hidden."
+        "No surrogate in the rule was identified as a decoy, although a wide confidence interval "
+        "does not exclude one."
     )
-    most = f" Only the {MOST_STRESSED} that matter most are shown."
+    gated = " The analysis is of the subjects to whom no gate applies."
+    most = f" Only the {MOST_STRESSED} most influential are shown."
     return [
-        Paragraph(_STRESS + " It concerns those who pass the gates." * bool(evidence.study.gates)),
+        Paragraph(_STRESS + gated * bool(evidence.study.gates)),
         Paragraph(found),
         Figure(
-            "What each surrogate does alone. Its move is given under its name."
+            "The result of shifting each surrogate alone, by the amount under its name."
             + most * (len(stress.by_group) > MOST_STRESSED),
             plot_stress(stress, evidence.study).svg,
             "For each surrogate, the change in the score beside the change in the outcome.",
@@ -96,11 +98,13 @@ def _stability(evidence: Evidence) -> list[Block]:
         for name, share in stability.variables.items()
     )
     refits = counted(stability.n_refits, "resample")
-    header = ("Measurement", "Column", "In the endpoint", "Refits that read it")
+    header = ("Measurement", "Column", "In the endpoint", "Resamples that use it")
     blocks: list[Block] = [
         Paragraph(f"The endpoint was learned again on {refits} of the subjects."),
         trimmed(
-            Table("How often each measurement recurs.", header, rows, (3, 1.5, 1.3, 1.5), "llrr")
+            Table(
+                "How often each measurement was selected.", header, rows, (3, 1.5, 1.3, 1.5), "llrr"
+            )
         ),
     ]
     rule = endpoint.rule
@@ -111,38 +115,42 @@ def _stability(evidence: Evidence) -> list[Block]:
             for key, share in stability.thresholds.items()
         )
         note = (
-            "A question recurs if a refit splits the same measurement with at most "
-            f"{NEAR:.0%} of the subjects between the two thresholds."
+            "A split counts as selected if the resample's rule splits the same measurement, with "
+            f"at most {NEAR:.0%} of the subjects between the two thresholds."
         )
-        caption, titles = "How often each question recurs.", ("Question", "Refits that ask it")
+        caption, titles = "How often each split was selected.", ("Split", "Resamples that use it")
         blocks.append(Table(caption, titles, cuts, (5.8, 1.5), "lr", note=note))
     return blocks
 
 
 def _sample_size(evidence: Evidence) -> list[Block]:
-    protocol, seen = evidence.protocol, evidence.comparison.standings.outcome_effect
+    protocol, sizes = evidence.protocol, evidence.sizes
     if evidence.verdict.objection:
         return [*objection(evidence), Paragraph("No sample size is given for such an endpoint.")]
     blocks: list[Block] = []
-    effect = protocol.effect
-    if effect is None:
+    if protocol.effect is None:
         blocks.append(ToComplete("the smallest effect that the trial must detect."))
-        if seen is None or not seen.excludes_zero:
-            return blocks
-        effect = float(seen.shown(seen.value).replace(",", ""))
-    try:
-        with collecting():
-            sizes = power(
-                evidence.endpoint, effect=effect, power=protocol.power, alpha=protocol.alpha
-            )
-    except TreesurrError:
+    if evidence.effect_to_detect is None:
+        return blocks
+    if sizes is None:
         reason = "the effect is too small to detect, or the score did not vary within the arms"
         return [*blocks, ToComplete(f"the sample size. None can be computed, since {reason}.")]
     if protocol.effect is None:
+        seen = evidence.comparison.standings.outcome_effect
         basis = f"the held-out effect on the outcome, {seen}"
         blocks.append(Paragraph(f"As an illustration only, the sizes below are for {basis}."))
     saving = _saving(evidence) + _CENSORED * bool(evidence.study.survival)
-    return [*blocks, _sizes(sizes, protocol.effect is None), Paragraph(saving)]
+    return [*blocks, _sizes(sizes, protocol.effect is None), Paragraph(saving + _benefit(sizes))]
+
+
+def _benefit(sizes: Power) -> str:
+    if sizes.forecast_power is None:
+        return ""
+    return (
+        " The trial on the endpoint is sized to detect an effect on the score. The probability "
+        "that its forecast for the outcome will also exclude zero, in the same direction, is "
+        f"{sizes.forecast_power:.0%}."
+    )
 
 
 def _sizes(sizes: Power, illustration: bool) -> Table:
@@ -157,17 +165,18 @@ def _sizes(sizes: Power, illustration: bool) -> Table:
         rows,
         (1.3, 1, 1.1, 1.1, 1.5, 0.9),
         "lrrrrr",
-        note=f"Welch's two-sided test at level {plain(sizes.alpha)}, with equal arms and no "
-        "allowance for drop-out. The standard deviations (SD) are those of the learning data.",
+        note=f"The sizes are for Welch's two-sided test at level {plain(sizes.alpha)}, with equal "
+        "arms and no allowance for drop-out. The standard deviations (SD) are those of the "
+        "learning data.",
     )
 
 
 def _saving(evidence: Evidence) -> str:
     entry, seen = evidence.diagnostics.held_out, evidence.comparison.standings.outcome_effect
     warning = (
-        "These sizes suppose that the endpoint captures the whole effect on the outcome. One that "
-        "shows half of it needs about four times the subjects."
+        "The two rows assume the same effect, that is, that the endpoint shows the whole effect on "
+        "the outcome. An endpoint that shows half of it needs about four times as many subjects."
     )
     if entry.captured is None or seen is None or not seen.excludes_zero:
-        return f"{warning} These data cannot show how much it captures."
-    return f"{warning} On held-out subjects it captured {entry.captured:.0%}."
+        return f"{warning} These data cannot estimate the proportion that this one shows."
+    return f"{warning} On held-out subjects this one showed {entry.captured:.0%}."

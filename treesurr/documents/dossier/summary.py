@@ -1,45 +1,64 @@
-"""The first page, which must not mislead someone who reads no further."""
+"""The first page, which must not mislead someone who reads no further, and all the cautions."""
+
+import math
 
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.model import (
     Block,
     Callout,
     Cautions,
-    Cell,
-    Code,
+    Heading,
     Paragraph,
     Table,
     facts,
 )
 from treesurr.endpoint import record_text, rule_text, text
-from treesurr.errors import counted, listing
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import counted
+from treesurr.evaluation.comparing.forms import profile_of
+from treesurr.evaluation.comparing.report import relative_size
+from treesurr.figures import plain
 
-_MOST_LABELS = 6
-_MOST_LABEL_LETTERS = 400
+_MOST_CAUTIONS = 3
+# The first page's layout in dossier.typ, in points, with a margin for error.
+_ROOM, _TITLE_LINE, _LINE, _ROW_PADDING, _FRAME = 600, 24, 12, 2, 40
+_LETTERS_IN_A_LINE, _LETTERS_IN_A_TITLE_LINE = 108, 48
 _PAST_DATA = (
-    "These results judge the method on past data. That the endpoint will capture the effect of a "
-    "new treatment rests on three assumptions, which no past data can prove."
+    "These results come from past data. They carry over to a new treatment only under the three "
+    "conditions in the section “Assumptions”, which no past data can prove."
 )
 
 
-def first_page(evidence: Evidence) -> list[Block]:
-    """The verdict, the endpoint, its effect beside the outcome's, and every caution.
+def first_page(evidence: Evidence, title: str) -> list[Block]:
+    """The verdict, the main results, the rule and the most serious cautions, on one page.
 
-    Many cautions run on to a second page, so their count comes earlier.
+    Room goes first to one caution, then to the rule in full, then to further cautions.
     """
-    verdict, cautions = evidence.verdict, evidence.endpoint.record.cautions
-    effects = evidence.comparison.standings.effects_of(evidence.diagnostics.held_out.method)
-    names, values = zip(*effects, strict=True)
-    note = f"{evidence.comparison.effects_are}."
-    blocks: list[Block] = [
+    verdict, endpoint = evidence.verdict, evidence.endpoint
+    opening: list[Block] = [
         Callout(verdict.headline, f"{verdict.reasons} {verdict.next_step}".rstrip(), verdict.side),
-        facts(_identity(evidence)),
-        Table("", names, (values,), (1,) * len(names), "l" * len(names), note),
-        Paragraph(f"{evidence.comparison.basis} {evidence.standing} {_PAST_DATA}"),
+        facts(_results(evidence)),
     ]
-    if cautions:
-        blocks.append(Cautions(counted(len(cautions), "caution"), cautions))
-    return blocks
+    room = _ROOM - _TITLE_LINE * math.ceil(len(title) / _LETTERS_IN_A_TITLE_LINE)
+    pages = [
+        [*opening, rule, _main_cautions(endpoint, n), Paragraph(_PAST_DATA)]
+        for counts in (range(_MOST_CAUTIONS, 0, -1), [0])
+        for rule in (_whole_rule(endpoint), _rule_in_brief(endpoint))
+        for n in counts
+    ]
+    return next((page for page in pages if sum(map(_height, page)) <= room), pages[-1])
+
+
+def cautions(evidence: Evidence) -> list[Block]:
+    """The section that lists every caution."""
+    raised = evidence.endpoint.record.cautions
+    order = ", the most serious first" * (len(raised) > 1)
+    return [
+        Heading("Cautions", 1),
+        Cautions(counted(len(raised), "caution") + order, raised)
+        if raised
+        else Paragraph("No caution was raised."),
+    ]
 
 
 def objection(evidence: Evidence) -> list[Block]:
@@ -48,32 +67,113 @@ def objection(evidence: Evidence) -> list[Block]:
     return [Cautions(verdict.headline, (verdict.objection,))] if verdict.objection else []
 
 
-def _identity(evidence: Evidence) -> list[tuple[str, Cell]]:
-    endpoint, study = evidence.endpoint, evidence.study
-    description, n_cautions = endpoint.description, len(endpoint.record.cautions)
+def _results(evidence: Evidence) -> list[tuple[str, str]]:
+    description, study = evidence.endpoint.description, evidence.study
     design = "Randomized" if study.randomized else "Observational, not randomized"
     terms = f", as {evidence.comparison.measure}" if study.survival else ""
     return [
-        (
-            "Candidate endpoint",
-            f"A {rule_text.shape(endpoint.rule)}, learned by the method {endpoint.record.method}",
-        ),
-        ("Computed from", _measurements(evidence)),
-        ("In place of", text.titled(description.outcome) + terms),
+        ("Target outcome", text.titled(description.outcome) + terms),
         ("Past study", f"{design}. {record_text.learned_from(description)}"),
-        (
-            "Cautions",
-            f"{n_cautions}, all listed below, the weightiest first"
-            if n_cautions
-            else "None was raised",
-        ),
-        ("Fingerprint", Code(endpoint.fingerprint)),
+        ("Share of the effect", _effect_explained(evidence)),
+        ("Subjects needed", _subjects_needed(evidence)),
     ]
 
 
-def _measurements(evidence: Evidence) -> str:
-    endpoint = evidence.endpoint
-    labels = [text.titled(endpoint.description.column(name)) for name in endpoint.variables]
-    if len(labels) > _MOST_LABELS or len("".join(labels)) > _MOST_LABEL_LETTERS:
-        return f"{counted(len(labels), 'measurement')}, in columns {listing(endpoint.variables)}"
-    return "; ".join(labels) or "No measurement"
+def _effect_explained(evidence: Evidence) -> str:
+    entry, standings = evidence.diagnostics.held_out, evidence.comparison.standings
+    effects = f"On held-out subjects, treated minus control is {entry.effect} on the endpoint"
+    intervals = "Brackets give 95% confidence intervals."
+    if (truth := standings.outcome_effect) is None:
+        share = "Not estimable, because too few subjects have both an arm and an outcome."
+        return f"{share} {effects}. {intervals}"
+    share = (
+        f"The endpoint shows {standings.share_captured(entry.method).in_percent} of the treatment "
+        "effect on the outcome (the proportion explained)."
+        if truth.excludes_zero
+        else "Not estimable, because the effect on the outcome is not statistically significant."
+    )
+    return f"{share} {effects} and {truth} on the outcome. {intervals}"
+
+
+def _subjects_needed(evidence: Evidence) -> str:
+    if evidence.verdict.objection:
+        return "No sample size is given for an endpoint that must not be used."
+    if (sizes := evidence.sizes) is None:
+        return "No sample size could be computed; see the section “Sample size”."
+    basis = " (an illustration, at the past effect)" * (evidence.protocol.effect is None)
+    needed = (
+        f"{sizes.n_per_arm:,} per arm give {plain(100 * evidence.protocol.power, 4)}% power to "
+        f"detect an effect of {plain(sizes.endpoint.effect, 4)} on the endpoint{basis}, at the "
+        f"two-sided level {plain(sizes.alpha)}."
+    )
+    method = evidence.diagnostics.held_out.method
+    ratio = profile_of(evidence.comparison.standings, method, ()).subjects
+    if ratio is None or math.isinf(ratio.value):
+        return needed
+    return (
+        f"{needed} For the past treatment, the endpoint needs {relative_size(ratio)} times as many "
+        "subjects as the outcome."
+    )
+
+
+def _whole_rule(endpoint: Endpoint) -> Table:
+    """The gates, and then a row for each leaf or item and for any equation."""
+    rule, description = endpoint.rule, endpoint.description
+    rows = [
+        (
+            rule_text.place(leaf.number),
+            f"If {' and '.join(leaf.conditions)}" if leaf.conditions else "Every subject",
+            leaf.score,
+        )
+        for leaf in rule_text.rule_table(rule, description)
+    ]
+    title = f"The rule: a {rule_text.shape(rule)}"
+    note = (
+        "A gate is an intercurrent event that fixes the score. Gates are checked first, in order."
+    )
+    note *= bool(rule.gates)
+    if rule.branches():
+        return Table("", ("", title, "Score"), tuple(rows), (0.8, 8.2, 1), "llr", note)
+    lines = [f"{place}. {condition}, the score is {score}." for place, condition, score in rows]
+    lines += rule_text.item_sentences(rule, description)
+    lines.append("Otherwise: " * bool(rule.gates) + rule_text.equation(rule, description))
+    return Table("", (title,), tuple((line,) for line in lines), (1,), "l", note)
+
+
+def _rule_in_brief(endpoint: Endpoint) -> Paragraph:
+    return Paragraph(
+        f"The rule is a {rule_text.shape(endpoint.rule)}, computed from "
+        f"{counted(len(endpoint.variables), 'measurement')}. It is too long for this page, and "
+        "section 2 gives it in full."
+    )
+
+
+def _main_cautions(endpoint: Endpoint, most: int) -> Block:
+    raised = endpoint.record.cautions
+    if not raised:
+        return Paragraph("No caution was raised.")
+    if not most:
+        return Cautions(counted(len(raised), "caution"), ("Read section 1 before going on.",))
+    if len(raised) <= most:
+        return Cautions(counted(len(raised), "caution"), raised)
+    title = f"The most serious of {len(raised):,} cautions (section 1 lists them all)"
+    return Cautions(title, raised[:most])
+
+
+def _height(block: Block) -> float:
+    """About how many points the block takes. It is worked out here so that both formats agree."""
+
+    def lines(words: object, share_of_width: float = 1.0) -> int:
+        return math.ceil(len(str(words)) / (_LETTERS_IN_A_LINE * share_of_width))
+
+    match block:
+        case Callout():
+            return _FRAME + _LINE * lines(block.text, 0.95)
+        case Cautions():
+            return _FRAME + sum(_LINE * lines(item, 0.92) + _ROW_PADDING for item in block.items)
+        case Table():
+            shares = [width / sum(block.widths) for width in block.widths]
+            rows = [max(map(lines, row, shares)) for row in (block.header, *block.rows) if row]
+            return _LINE * (1 + sum(rows) + lines(block.note)) + _ROW_PADDING * len(rows)
+    assert isinstance(block, Paragraph)
+    return _LINE * (0.5 + lines(block.text))

@@ -20,16 +20,17 @@ from treesurr.figures import Interval, plain
 
 _NONE = "n/a"
 _CENSORING = (
-    "Subjects who were censored before the landmark have no score, and others of their arm are "
-    "weighted to stand for them. After the landmark, each subject's outcome is replaced by a "
-    "doubly robust pseudo-outcome. Censoring may depend on the arm and the covariates, and after "
-    "the landmark on the surrogates, but on nothing unrecorded. These models are fitted once, on "
-    "the whole study, and are held fixed in folds and resamples."
+    "Subjects who were censored before the landmark have no score, which is handled by "
+    "inverse-probability-of-censoring weighting within each arm. After the landmark, each "
+    "subject's outcome is replaced by a doubly robust pseudo-outcome. Censoring may depend on the "
+    "arm and the covariates, and after the landmark on the surrogates, but not on unmeasured "
+    "factors. These models are fitted once, on the whole study, and are held fixed in folds and "
+    "resamples."
 )
 _COMPETING = (
     "Whatever ends follow-up without being an event counts as censoring. If that includes a "
-    "competing event, such as a transplant or a death from another cause, the results speak of a "
-    "world without it, and are not cumulative incidences."
+    "competing event, such as a transplant or a death from another cause, the results describe a "
+    "hypothetical setting without that event, and are not cumulative incidences."
 )
 _INCIDENCE = (
     "A competing event is a known outcome, not censoring: that subject never has the event. The "
@@ -38,14 +39,15 @@ _INCIDENCE = (
     "better, so read each effect together with that on the competing event."
 )
 _UNADJUSTED = (
-    "The curves are plain {} estimates. Unlike the effects elsewhere in this dossier, "
+    "The curves are unadjusted {} estimates. Unlike the effects elsewhere in this dossier, "
     "they allow neither for censoring that depends on covariates nor for any weights, "
     "trials, strata, clusters or confounding, so the two can differ."
 )
 _WHO = {
     "arm": "everyone whose follow-up is known, with or without measurements.",
     "score": "those of both arms who were event-free at the landmark, and whose own measurements "
-    "give a score. The rule was learned from them, so new subjects may separate less.",
+    "give a score. The rule was learned from them, so the curves of new subjects may separate "
+    "less.",
 }
 
 
@@ -55,23 +57,26 @@ def early_events(evidence: Evidence) -> list[Block]:
     if standings.gates_alone is None:
         return []
     effects = {
-        "Early events alone": standings.gates_alone.effect,
+        "Intercurrent events alone": standings.gates_alone.effect,
         "Added by measurements": added,
         "The whole endpoint": evidence.diagnostics.held_out.effect,
         "The outcome": standings.outcome_effect,
     }
     if added is None:
-        finding = "The locked rule reads no measurement, so it shows early events and no more."
+        finding = (
+            "The locked rule uses no measurement, so it reflects only the intercurrent events."
+        )
     elif added.excludes_zero:
-        finding = "The measurements clearly change the effect that the endpoint shows."
+        finding = "The measurements' contribution is statistically significant at the 5% level."
     else:
-        finding = "The data do not show that the measurements add anything to the early events."
+        finding = "The measurements' contribution is not statistically significant at the 5% level."
     rows = [(name, str(effect)) for name, effect in effects.items() if effect]
     return [
         Heading("What the measurements add"),
         Paragraph(
-            "Early events alone are the gates, with one score for all who pass them. A trial "
-            f"could count those without measuring anything. {finding}"
+            "A trial could count the intercurrent events (the gates) without taking any "
+            "measurement, and give one score to all other subjects. The table compares that score "
+            "with the whole endpoint. {finding}"
         ),
         facts(rows, f"{evidence.comparison.effects_are}."),
     ]

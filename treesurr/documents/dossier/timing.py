@@ -11,7 +11,7 @@ from treesurr.documents.dossier.model import (
     trimmed,
 )
 
-_TITLES = {"landmarks": "How long to wait", "timing": "When to measure"}
+_TITLES = {"landmarks": "Choice of landmark", "timing": "When to measure"}
 
 
 def timing(evidence: Evidence) -> list[Block]:
@@ -19,11 +19,13 @@ def timing(evidence: Evidence) -> list[Block]:
     blocks: list[Block] = []
     for name, (found, picture) in evidence.timings.items():
         header, *rows = found.shown()
-        caption = "The effect that the endpoint shows, against what is known by then."
+        caption = "The treatment effect on the endpoint, by the time at which it is measured."
         widths = (1.3, 1.3, *[2.2] * (len(header) - 2))
         blocks += [
             Heading(_TITLES[name], 1),
-            Paragraph(f"{found.basis} Choosing the best-looking row flatters it."),
+            Paragraph(
+                f"{found.basis} The estimates of a row that is chosen for its results will be optimistic."
+            ),
             trimmed(
                 Table(caption, header, tuple(rows), widths, "l".ljust(len(header), "r")), "n/a"
             ),

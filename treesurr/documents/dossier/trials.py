@@ -1,15 +1,25 @@
 """The evidence across trials, for a study that has several."""
 
+import math
+
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.model import Block, Figure, Heading, Items, Paragraph, Table
 from treesurr.documents.plots.trials import MOST_IN_A_FOREST, plot_trial_effects, plot_trials
+from treesurr.evaluation.meta.result import MetaAnalysis
 
+_HIGH, _LOW = 0.85, 0.7
+_IQWIG = (
+    "Germany's Institute for Quality and Efficiency in Health Care (IQWiG) rates a trial-level "
+    f"correlation as high if the lower limit of its 95% interval is at least {_HIGH}, as low if "
+    f"the upper limit is at most {_LOW}, and otherwise as medium, which leaves validity unclear."
+)
 _MODEL = (
     "The two effects of each trial enter a bivariate random-effects model, fitted by restricted "
-    "maximum likelihood. The trial-level R² is the squared correlation of the true effects, apart "
-    "from sampling error. Its interval and the prediction band allow for the uncertainty of the "
-    "variances. The threshold effect is the least effect on the score for which the band excludes "
-    "0. The results judge the method; the locked rule is learned from all trials."
+    "maximum likelihood. The trial-level R² is the squared correlation of the true effects, "
+    "corrected for sampling error. Its interval and the prediction band allow for the uncertainty "
+    "of the variances. The surrogate threshold effect (STE) is the smallest effect on the score "
+    "for which the band excludes 0. The results evaluate the method; the locked rule is learned "
+    "from all trials."
 )
 
 
@@ -22,13 +32,14 @@ def across_trials(evidence: Evidence) -> list[Block]:
     band = (
         " The band is for true effects, so a small trial's estimate may well lie outside it."
         if meta.association.has_slope
-        else " These trials give no line."
+        else " No line can be fitted."
     )
     most = f" Only the {MOST_IN_A_FOREST} largest are shown." * (len(rows) > MOST_IN_A_FOREST)
     return [
         Heading("Evidence across trials", 1),
         Paragraph(conclusion),
         *([Items(tuple(findings))] if findings else []),
+        Paragraph(_iqwig(meta)),
         Figure(
             f"Each trial's effect on the outcome against its effect on the score.{band}",
             plot_trials(meta).svg,
@@ -49,3 +60,22 @@ def across_trials(evidence: Evidence) -> list[Block]:
             note=meta.key,
         ),
     ]
+
+
+def iqwig_rating(low: float, high: float) -> str:
+    """The rating of a trial-level correlation with these 95% limits."""
+    return "high" if low >= _HIGH else "low" if high <= _LOW else "medium"
+
+
+def _iqwig(meta: MetaAnalysis) -> str:
+    posterior = meta.association.posterior
+    if meta.r2_ci is None or posterior is None:
+        return f"{_IQWIG} These trials give no estimate of the correlation, and so no rating."
+    low, high = posterior.correlation_ci()
+    # Rounded outwards, so that the limits shown give the same rating.
+    limits = f"{math.floor(100 * low) / 100:.2f} to {math.ceil(100 * high) / 100:.2f}"
+    optimistic = " The cautions explain why it may be optimistic." * meta.flattered
+    return (
+        f"{_IQWIG} Here the interval is {limits}, so the rating is {iqwig_rating(low, high)}."
+        f"{optimistic} IQWiG also weighs the reliability of the evidence, which is not rated here."
+    )

@@ -175,6 +175,7 @@ def _add_row(
     """Append a row, and return its properties."""
     grid._tbl.append(row := deepcopy(blank))
     for position, (box, cell) in enumerate(zip(row.tc_lst, cells, strict=True)):
+        assert not isinstance(cell, model.See)
         lines = cell if isinstance(cell, tuple) else (cell,)
         box.extend(deepcopy(box[-1]) for _ in lines[1:])
         for paragraph, line in zip(box.p_lst, lines, strict=False):

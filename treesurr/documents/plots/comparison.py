@@ -42,7 +42,7 @@ def plot_effects(
     highlight: str | None = None,
     font: PathLike | None = None,
 ) -> Picture:
-    """A forest plot of the effect on each endpoint, and of the effect that it misses.
+    """A forest plot of the effect on each endpoint, and of the residual effect.
 
     `path` is a .svg, .pdf or .png file to write, and `highlight` a method to set in bold.
     """
@@ -82,7 +82,7 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     panels = figure.subplots(1, 2 if truth else 1, sharey=True, squeeze=False)[0]
     panels[0].set_title("Effect on the endpoint")
     if truth:
-        panels[1].set_title("Effect missed")
+        panels[1].set_title("Effect missed (residual)")
         panels[0].axvspan(truth.low, truth.high, color=BAND, linewidth=0)
         bar(panels[0], 0, truth, INK, "d")
     for row, entry in enumerate(entries, 1):
@@ -97,7 +97,8 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     panels[0].set_ylim(len(entries) + 0.6, -0.6 if truth else 0.4)
     for text, entry in zip(panels[0].get_yticklabels()[1:], entries, strict=True):
         text.set_fontweight("bold" if entry.method == highlight else "normal")
-    notes = textwrap.wrap(f"Treated less control in {comparison.measure}, with 95% intervals", 80)
+    note = f"Treated minus control in {comparison.measure}, with 95% confidence intervals"
+    notes = textwrap.wrap(note, 80)
     figure.supxlabel("\n".join(notes + [INDEX_NOTE] * any(not e.plug_in for e in entries)))
     return figure
 
@@ -110,7 +111,7 @@ def _scatter(comparison: Comparison) -> Figure:
         )
     # Early events alone are no endpoint, and their risk would flatten all the others.
     entries = [entry for entry in entries if not entry.reference] or entries
-    measures = {"risk": "Against the outcome", "model_risk": "Against its model"}
+    measures = {"risk": "Against the outcome", "model_risk": "Against the outcome model"}
     if comparison.standings.outcome_effect is None:
         del measures["risk"]
     figure = Figure((WIDTH, 3.0 + 0.22 * -(-len(entries) // 2)), layout="constrained")
@@ -141,7 +142,7 @@ def _scatter(comparison: Comparison) -> Figure:
         panel.set_xticks(ticks, list(map(str, ticks)))
         panel.xaxis.set_minor_locator(NullLocator())
         panel.yaxis.set_major_formatter(tick)
-    panels[0].set_ylabel("CATE risk (95% interval)")
+    panels[0].set_ylabel("CATE risk (95% CI)")
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )
@@ -174,7 +175,7 @@ def _pairs(stress: Stress, study: Study) -> Figure:
             "d",
             color=INK,
             mfc="white",
-            label="The outcome (95% interval)",
+            label="The outcome (95% CI)",
         )
         if response in decoys:
             panel.axhspan(row - 0.45, row + 0.45, color=BLUSH, linewidth=0, zorder=0)

@@ -32,7 +32,9 @@ from treesurr.files import PathLike
 
 def plot_forms(comparison: Comparison) -> Picture:
     """The figures of the comparison's leading table."""
-    return drawn("The forms side by side", lambda: _side_by_side(comparison.profiles), None, None)
+    return drawn(
+        "The forms of rule compared", lambda: _side_by_side(comparison.profiles), None, None
+    )
 
 
 def plot_sizes(
@@ -48,7 +50,7 @@ def plot_sizes(
             "This comparison has no sizes to plot. Call compare with sizes=True, and with "
             "adjusted-tree, bound-tree or point-table among its methods."
         )
-    return drawn("What size buys", lambda: _against_size(comparison), path, font)
+    return drawn("Performance by size", lambda: _against_size(comparison), path, font)
 
 
 def _side_by_side(forms: Sequence[Profile]) -> Figure:
@@ -72,7 +74,7 @@ def _side_by_side(forms: Sequence[Profile]) -> Figure:
     ignored = [len(each.ignores) for each in forms]
     panel.barh(rows, ignored, 0.6, read, color="white", edgecolor=GREY, hatch="///")
     most = max(1, *np.add(read, ignored))
-    panel.set(title="Measurements", xlabel="Read + ignored", xlim=(0, 1.02 * most), ylim=limits)
+    panel.set(title="Measurements", xlabel="Used + omitted", xlim=(0, 1.02 * most), ylim=limits)
     as_rows(panel)
     panel.set_yticks([])
     panel.xaxis.set_major_locator(MaxNLocator(4, integer=True))
@@ -130,13 +132,13 @@ def _formula_line(panel: Axes, level: float) -> None:
 def _counts(panel: Axes, curve: Sequence[Profile], formula: Profile | None) -> None:
     sizes = [each.entry.size or 0 for each in curve]
     read = [each.entry.measurements for each in curve]
-    panel.plot(sizes, read, "o-", color=INK, markersize=4, label="Read")
+    panel.plot(sizes, read, "o-", color=INK, markersize=4, label="Used")
     panel.plot(
         sizes,
         [len(each.ignores) for each in curve],
         "x:",
         color=INK,
-        label="Matter, but are ignored",
+        label="Important but omitted",
     )
     if formula:
         _formula_line(panel, formula.entry.measurements)

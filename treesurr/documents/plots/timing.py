@@ -45,7 +45,7 @@ def plot_landmarks(
         raise TreesurrError(
             f"This plot needs the result of compare_landmarks; got {type(landmarks).__name__}."
         )
-    return drawn("Effect against time waited", lambda: _waits(landmarks), path, font)
+    return drawn("Effect by landmark", lambda: _waits(landmarks), path, font)
 
 
 def _sets(timing: Timing) -> Figure:
@@ -55,7 +55,7 @@ def _sets(timing: Timing) -> Figure:
     # These steps put a tick at 100%, where the dashed line is.
     figure.axes[0].xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2.5, 5, 10]))
     if not any(wait.captured for wait in timing.waits):
-        figure.supxlabel("There is no statistically significant effect on the outcome to show.")
+        figure.supxlabel("There is no statistically significant effect on the outcome.")
     return figure
 
 
@@ -71,7 +71,7 @@ def _waits(landmarks: Timing) -> Figure:
     series = (
         ("The endpoint", [w.effect for w in waits], "s-", COLOURS["tree"], COLOURS["tree"], 1),
         (
-            "Early events alone",
+            "Intercurrent events alone",
             [w.early_events for w in waits if w.early_events],
             "o:",
             GREY,
@@ -88,6 +88,6 @@ def _waits(landmarks: Timing) -> Figure:
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter(tick)
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
-    note = f"Treated less control in {landmarks.measure}, with 95% intervals"
+    note = f"Treated minus control in {landmarks.measure}, with 95% confidence intervals"
     figure.supxlabel(textwrap.fill(note, 80))
     return figure

@@ -33,7 +33,7 @@ def _curve(analysis: Analysis) -> Figure:
     assert curve is not None
     figure = Figure((WIDTH, 4.0), layout="constrained")
     panel, shifts = figure.subplots(), curve["shift"]
-    interval = f"{100 * analysis.confidence:g}% interval"
+    interval = f"{100 * analysis.confidence:g}% CI"
     panel.plot(shifts, curve.effect, color=blue, label="Effect")
     panel.fill_between(shifts, curve.low, curve.high, color=BAND, linewidth=0, label=interval)
     panel.axhline(0, color=GREY, linewidth=0.8)

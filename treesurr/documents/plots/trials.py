@@ -66,12 +66,12 @@ def _bubbles(meta: MetaAnalysis) -> Figure:
         edgecolors=INK,
         linewidths=0.8,
         zorder=3,
-        label="A trial; its area counts subjects",
+        label="Trial (area proportional to size)",
     )
     for rule in (panel.axhline, panel.axvline):
         rule(0, color=GREY, linewidth=0.8, zorder=1)
     if threshold is not None:
-        label = f"Threshold effect, {plain(threshold, 3)}"
+        label = f"Surrogate threshold effect, {plain(threshold, 3)}"
         panel.axvline(threshold, color=COLOURS["linear"], linestyle="--", label=label)
     panel.margins(0.1)
     panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
@@ -109,5 +109,5 @@ def _forest(meta: MetaAnalysis) -> Figure:
     labels = [f"{short(meta.names[at])} ({sizes[at]:,})" for at in shown]
     panels[0].set_yticks(range(len(shown)), labels, fontsize=9)
     panels[0].set(ylim=(len(shown) - 0.4, -0.6), ylabel="Trial (subjects)")
-    figure.supxlabel("Treated less control, with 95% intervals")
+    figure.supxlabel("Treated minus control, with 95% confidence intervals")
     return figure

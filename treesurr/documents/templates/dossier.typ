@@ -45,7 +45,8 @@
   text(size: 9.5pt)[#text(weight: "bold", fill: navy, name + ".") #rest.join(". ")]
 }
 
-#let tabulate(it) = {
+// The first page is set `tight`; summary.py estimates its height from these sizes.
+#let tabulate(it, tight: false) = {
   let named = it.header.len() == 0
   let rows = it.rows.enumerate().map(((y, row)) => row.enumerate().map(((x, entry)) => {
     let strong = y == it.strong or (named and x == 0)
@@ -58,13 +59,14 @@
   }))
   let header = it.header.map(name => table.cell(align: bottom, strong(name)))
   let short = it.rows.len() <= 12 and json.encode(it.rows, pretty: false).len() < 2000
-  block(above: 13pt, below: 14pt, breakable: not short, {
+  let (above, below) = if tight { (10pt, 10pt) } else { (13pt, 14pt) }
+  block(above: above, below: below, breakable: not short, {
     if it.caption != "" { block(sticky: true, below: 7pt, caption(it.caption)) }
     set text(size: if it.align.len() > 6 { 9pt } else { 9.5pt })
     block(spacing: 0pt, stroke: (y: 0.7pt + navy), table(
       columns: it.widths.map(width => width * 1fr),
       align: (x, _) => if it.align.at(x) == "r" { right } else { left },
-      inset: (x: 4pt, y: 4.5pt),
+      inset: (x: 4pt, y: if tight { 3.5pt } else { 4.5pt }),
       stroke: (_, y) => if y > 0 { (top: 0.4pt + hairline) },
       ..if not named { (table.header(..header, table.hline(stroke: 0.5pt + navy)),) },
       ..rows.flatten(),
@@ -127,10 +129,13 @@
   if doc.date != none { h(1fr) + text(fill: grey, doc.date) }
   let size = if doc.title.len() > 90 { 14pt } else { 21pt }
   block(above: 12pt, below: 16pt, text(size: size, weight: "bold", fill: navy, flow(doc.title)))
-  doc.front.map(set-block).join()
+  {
+    set text(size: 10pt)
+    set par(leading: 0.52em)
+    for it in doc.front { if it.type == "Table" { tabulate(it, tight: true) } else { set-block(it) } }
+  }
+  pagebreak()
   show outline.entry: set block(above: 0.7em)
-  block(breakable: false, above: 22pt)[#outline(title: "Contents", depth: 1)#metadata(none)<contents>]
-  // Contents that had to move to the next page do not get it to themselves.
-  context if locate(<contents>).page() == 1 { pagebreak() }
+  outline(title: "Contents", depth: 1)
   doc.body.map(set-block).join()
 }

@@ -74,6 +74,13 @@ class Posterior:
         The correlation's interval has equal tails. Since those could never hold ±1, a tail is
         added to it where the angle arcsin(correlation) is denser than at the other end.
         """
+        ends, angles = np.array(self.correlation_ci()), np.arctan2(self.factor[1], self.factor[2])
+        low = 0.0 if ends.prod() < 0 else float((ends**2).min())
+        median = _quantiles(np.sin(angles) ** 2, self.weights, np.array([0.5]))[0]
+        return float(median), low, float((ends**2).max())
+
+    def correlation_ci(self) -> tuple[float, float]:
+        """The 95% interval of the signed correlation, as `r2` describes it."""
         angles, weights = np.arctan2(self.factor[1], self.factor[2]), self.weights
         first, second, third, fourth = _quantiles(angles, weights, np.array(_TAILS))
         ends = np.sin([first, fourth])
@@ -81,9 +88,7 @@ class Posterior:
             ends[0] = -1
         if math.pi / 2 - fourth < second - first:
             ends[1] = 1
-        low = 0.0 if ends.prod() < 0 else float((ends**2).min())
-        median = _quantiles(np.sin(angles) ** 2, weights, np.array([0.5]))[0]
-        return float(median), low, float((ends**2).max())
+        return float(ends[0]), float(ends[1])
 
     def predict(self, effect: float, sampling: Floats) -> list[float]:
         """The 2.5%, 50% and 97.5% points of a new trial's effect on the outcome.
