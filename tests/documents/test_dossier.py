@@ -32,7 +32,7 @@ from treesurr.endpoint.record import Column
 from treesurr.study.file.schema import ProtocolSection
 
 AWKWARD = r'#emph[a] *b* _c_ $x^2$ <d> &amp; @e `f` \n "g" // h -- ~ {i} ≤ µ'
-GAP = "To be completed by the authors:"
+GAP = "To be completed by the sponsor:"
 LONG = "Change from baseline to week 24 in the centrally read score of domain"
 
 
@@ -66,22 +66,23 @@ def test_both_formats_give_the_comparisons_own_numbers_and_the_solvers_claim():
             assert f"{entry.effect} {entry.missed}" in text
         assert "Proven optimal: it has the least" in text
         assert "As an illustration only" in text
-        assert text.count(GAP) == 4
-        assert "Not set: cutoffs, max_leaves, min_samples_leaf, time_limit." in text
-        assert "cutoffs not set" not in text and "none given" not in text
+        assert text.count(GAP) == 4 + 7  # in the sections, and in the checklist
+        assert "Maximum depth of the tree 2" in text and "none given" not in text
+        assert not re.search(r"[a-z]_[a-z]|[{}]", text)
+        assert re.search(r"was chosen 5\.1\s+Tree, point table or formula", text)
 
 
 def test_both_formats_open_with_the_verdict_and_the_tree_is_drawn_once():
     verdict = usual().verdict
     for text in both_texts(usual_files()):
-        assert text.index(f"{verdict.headline} {verdict.reasons}") < text.index("Candidate")
-    assert " ".join(page_texts(usual_files())).count("Leaf 1 ") == 1
+        assert text.index(f"{verdict.headline} {verdict.reasons}") < text.index("Target outcome")
+    assert " ".join(page_texts(usual_files())[1:]).count("Leaf 1 ") == 1
 
 
 def test_the_word_file_has_headings_header_rows_alt_text_and_working_links():
     file = word_file(usual_files())
     sections = [p.text for p in file.paragraphs if p.style.name == "Heading 1"]
-    assert sections[0] == "1  Definition of the endpoint"
+    assert sections[:2] == ["1  Cautions", "2  Definition of the endpoint"]
     links = file.element.xpath("//w:hyperlink/@w:anchor")
     assert len(links) == len(sections)
     assert set(links) <= set(file.element.xpath("//w:bookmarkStart/@w:name"))
@@ -125,8 +126,8 @@ def test_a_wrong_way_endpoint_says_so_first_and_loses_none_of_many_cautions():
     endpoint = usual().endpoint.with_cautions(*cautions, "The endpoint points the wrong way: x.")
     files = dossier_files(around(endpoint))
     first = page_texts(files)[0]
-    assert first.index("Do not use this endpoint") < first.index("Candidate endpoint")
-    assert f"{len(endpoint.record.cautions)}, all listed below" in first
+    assert first.index("Do not use this endpoint") < first.index("Target outcome")
+    assert f"{len(endpoint.record.cautions)} cautions (section 1 lists them all)" in first
     assert "The endpoint points the wrong way: treatment moves" in first
     for text in both_texts(files):
         assert all(f"Caution number {k} is" in text for k in range(30))
@@ -141,10 +142,10 @@ def test_a_linear_endpoint_alone_on_separate_observational_cohorts():
     subjects = ts.power(evidence.endpoint, effect=0.5, power=0.9).n_per_arm
     first = page_texts(files)[0]
     assert "Observational, not randomized" in first and "The data do not say" in first
-    assert "No other endpoint was compared" in first and "Effect missed" not in first
+    assert "Not estimable" in first
     for text in both_texts(files):
         assert re.search(rf"The endpoint 0.5 \S+ \S+ {subjects} ", text)
-        assert "illustration" not in text
+        assert "illustration" not in text and "No forecast can be made" in text
 
 
 def test_an_adjusted_tree_claims_only_its_splits_and_states_its_directions():

@@ -71,9 +71,9 @@ def test_the_dossier_has_the_curves_the_landmarks_the_gaps_and_the_strategy(subm
     lacking = (data.med1.isna() & data.med2.notna() & ~data.rescued).sum()
     for text in both_texts(files):
         assert f"Added by measurements {submission.diagnostics.added}" in text
-        assert f"med1 {lacking} (" in text
-        assert "Gates, in order An event by the landmark; rescued" in text
-        for words in ("Kaplan-Meier curves by arm", "How long to wait", "(copy reference)"):
+        assert f"med1 {lacking} (" in text and "{" not in text
+        assert "(gates), in order An event by the landmark; rescued" in text
+        for words in ("Kaplan-Meier curves by arm", "Choice of landmark", "(copy reference)"):
             assert words in text
     check_page_rules(files)
 

@@ -192,12 +192,12 @@ def test_a_file_for_each_trial_is_run_verified_and_judged(cli, tmp_path):
     check_page_rules(dossier)
     for text in both_texts(dossier):
         assert "Evidence across trials" in text and "=trial 12" in text and "slope_low" not in text
-        assert "conventional" in text
+        assert "conventional" in text and "so the rating is" in text and "exchangeable" in text
 
     assert "the same fingerprint" in str(ts.verify("out", data=".")).replace("\n", " ")
     printed = cli("meta", "study.toml", "--format", "csv", "--jobs", 1, "--plots", "plots").stdout
     assert printed == (tmp_path / "out" / "trials.csv").read_text() and "\n'=trial 1," in printed
-    assert "Threshold effect" in (tmp_path / "plots" / "trials.svg").read_text()
+    assert "Surrogate threshold effect" in (tmp_path / "plots" / "trials.svg").read_text()
     files["=trial 7.csv"].to_csv("=trial 7.csv")
     assert not ts.verify("out", data=".").ok
 

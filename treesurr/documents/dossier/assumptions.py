@@ -69,7 +69,7 @@ def _surrogacy(evidence: Evidence) -> list[Block]:
         "The data cannot show that no path from treatment to outcome bypasses the surrogates, or "
         "that no unmeasured factor affects both them and the outcome. A test can miss a small "
         "direct effect, or direct effects that cancel. The error bound does not cover a "
-        "{evidence.endpoint.rule.noun}'s own approximation error.",
+        f"{evidence.endpoint.rule.noun}'s own approximation error.",
     )
 
 
@@ -100,7 +100,9 @@ def estimand(evidence: Evidence) -> list[Block]:
     return [
         Heading("Use in the trial", 1),
         Paragraph(
-            "The estimand, the rationale and the plan for confirmation are the sponsor's own statements, taken from the study file."
+            "The estimand, the rationale and the plan for confirmation are the sponsor's own "
+            "statements, taken from the study file. The boxed text on the forecast can be copied "
+            "into the protocol."
         ),
         Heading("Estimand"),
         *([facts(rows)] if rows else []),

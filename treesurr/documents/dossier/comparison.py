@@ -22,6 +22,7 @@ _LIMITS = (
     "faster greedy trees and forests than the locked rule does, and keep the types of nuisance "
     "model that were chosen on the whole study."
 )
+_UNDETECTED = " A risk that was estimated as 0 is shown as “not detected”."
 
 
 def which_form(evidence: Evidence) -> list[Block]:
@@ -81,7 +82,7 @@ def all_methods(evidence: Evidence) -> list[Block]:
         tuple(rows),
         tuple(map(_width, zip(*rows, strict=True))),
         "l".ljust(len(header), "r"),
-        note=" ".join(notes),
+        note=" ".join(notes) + _UNDETECTED * (rows != figures),
         strong=list(standings.entries).index(own),
     )
     band = " The band is the outcome's confidence interval." * bool(standings.outcome_effect)

@@ -36,7 +36,6 @@ def forecast(evidence: Evidence) -> list[Block]:
     )
     return [
         heading,
-        Paragraph("The following text can be copied into the protocol."),
         Panel((protocol,)),
         *equation,
         *_example(evidence, forecaster),

@@ -67,7 +67,7 @@ def _handling(study: Study) -> str:
         return (
             "A subject with some of the surrogates was kept, and the missing ones were imputed "
             "once by chained equations. For a held-out subject, the imputation did not use the "
-            "outcome. A subject with no surrogate was excluded. {weights} All this assumes that "
+            f"outcome. A subject with no surrogate was excluded. {weights} All this assumes that "
             "values are missing at random, which the data cannot show."
         )
     assumed = (

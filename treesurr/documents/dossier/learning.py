@@ -124,7 +124,7 @@ def _roles(study: Study) -> list[tuple[str, Cell]]:
             "Baseline covariates",
             named(c for c in study.covariates if c not in study.design_columns) or "None",
         ),
-        *([("Strata", named(within))] if within else []),
+        *([("Arms compared within", named(within))] if within else []),
         *([("Clusters", named([study.cluster]))] if study.cluster else []),
         ("Trial population", tuple(population) or "As in the past study"),
     ]

@@ -58,7 +58,7 @@ def _diagnostics(evidence: Evidence) -> list[Block]:
         "effect (the effect on the outcome minus that on the endpoint), other methods, decoys, a "
         "direct effect of treatment, overlap, drop-out and stability. They raised"
     )
-    raised = f"{counted(len(diagnostics.cautions), 'caution')}, listed in section 1"
+    raised = f"{counted(len(diagnostics.cautions), 'caution')}, which section 1 includes"
     return [
         Paragraph(" ".join(diagnostics.effect_findings())),
         Paragraph(f"{checks} {raised if diagnostics.cautions else 'no caution'}."),
@@ -98,12 +98,16 @@ def _stability(evidence: Evidence) -> list[Block]:
         for name, share in stability.variables.items()
     )
     refits = counted(stability.n_refits, "resample")
-    header = ("Measurement", "Column", "In the endpoint", "Resamples that use it")
+    header = ("Measurement", "Column", "In the endpoint", "Selected in")
     blocks: list[Block] = [
         Paragraph(f"The endpoint was learned again on {refits} of the subjects."),
         trimmed(
             Table(
-                "How often each measurement was selected.", header, rows, (3, 1.5, 1.3, 1.5), "llrr"
+                "The percentage of resamples in which each measurement was selected.",
+                header,
+                rows,
+                (3, 1.5, 1.3, 1.5),
+                "llrr",
             )
         ),
     ]
@@ -118,7 +122,8 @@ def _stability(evidence: Evidence) -> list[Block]:
             "A split counts as selected if the resample's rule splits the same measurement, with "
             f"at most {NEAR:.0%} of the subjects between the two thresholds."
         )
-        caption, titles = "How often each split was selected.", ("Split", "Resamples that use it")
+        caption = "The percentage of resamples in which each split was selected."
+        titles = ("Split", "Selected in")
         blocks.append(Table(caption, titles, cuts, (5.8, 1.5), "lr", note=note))
     return blocks
 

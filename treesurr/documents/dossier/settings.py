@@ -46,7 +46,7 @@ LABELS = {
 }
 _CODES = {
     "cv": "chosen by cross-validation",
-    "auto": "by cross-validation",
+    "auto": "by cross-validation, except as named below",
     "paper": "as in the paper",
     "native": "treesurr's exact search",
     "pydl85": "DL8.5",

@@ -104,7 +104,7 @@ def _subjects_needed(evidence: Evidence) -> str:
     needed = (
         f"{sizes.n_per_arm:,} per arm give {plain(100 * evidence.protocol.power, 4)}% power to "
         f"detect an effect of {plain(sizes.endpoint.effect, 4)} on the endpoint{basis}, at the "
-        f"two-sided level {plain(sizes.alpha)}."
+        f"two-sided level {plain(sizes.alpha)}, with no allowance for drop-out."
     )
     method = evidence.diagnostics.held_out.method
     ratio = profile_of(evidence.comparison.standings, method, ()).subjects

@@ -11,7 +11,6 @@ from treesurr.documents.dossier.model import (
     Heading,
     Paragraph,
     Table,
-    facts,
     trimmed,
 )
 from treesurr.endpoint import column_text, record_text, text
@@ -57,15 +56,13 @@ def early_events(evidence: Evidence) -> list[Block]:
     if standings.gates_alone is None:
         return []
     effects = {
-        "Intercurrent events alone": standings.gates_alone.effect,
+        "Early events alone": standings.gates_alone.effect,
         "Added by measurements": added,
         "The whole endpoint": evidence.diagnostics.held_out.effect,
         "The outcome": standings.outcome_effect,
     }
     if added is None:
-        finding = (
-            "The locked rule uses no measurement, so it reflects only the intercurrent events."
-        )
+        finding = "The locked rule uses no measurement, so it reflects only the early events."
     elif added.excludes_zero:
         finding = "The measurements' contribution is statistically significant at the 5% level."
     else:
@@ -74,11 +71,11 @@ def early_events(evidence: Evidence) -> list[Block]:
     return [
         Heading("What the measurements add"),
         Paragraph(
-            "A trial could count the intercurrent events (the gates) without taking any "
-            "measurement, and give one score to all other subjects. The table compares that score "
-            "with the whole endpoint. {finding}"
+            "A trial could count the early events (the intercurrent events that the gates check) "
+            "without taking any measurement, and give one score to all other subjects. The table "
+            f"compares that score with the whole endpoint. {finding}"
         ),
-        facts(rows, f"{evidence.comparison.effects_are}."),
+        Table(f"{evidence.comparison.effects_are}.", (), tuple(rows), (2, 3), "ll"),
     ]
 
 

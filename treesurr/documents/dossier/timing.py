@@ -12,6 +12,7 @@ from treesurr.documents.dossier.model import (
 )
 
 _TITLES = {"landmarks": "Choice of landmark", "timing": "When to measure"}
+_SELECTION = "The estimates of a row that is chosen for its results will be optimistic."
 
 
 def timing(evidence: Evidence) -> list[Block]:
@@ -24,7 +25,8 @@ def timing(evidence: Evidence) -> list[Block]:
         blocks += [
             Heading(_TITLES[name], 1),
             Paragraph(
-                f"{found.basis} The estimates of a row that is chosen for its results will be optimistic."
+                f"{found.basis} The estimates of a row that is chosen for its results will be "
+                "optimistic."
             ),
             trimmed(
                 Table(caption, header, tuple(rows), widths, "l".ljust(len(header), "r")), "n/a"

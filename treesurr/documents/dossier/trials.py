@@ -10,8 +10,9 @@ from treesurr.evaluation.meta.result import MetaAnalysis
 _HIGH, _LOW = 0.85, 0.7
 _IQWIG = (
     "Germany's Institute for Quality and Efficiency in Health Care (IQWiG) rates a trial-level "
-    f"correlation as high if the lower limit of its 95% interval is at least {_HIGH}, as low if "
-    f"the upper limit is at most {_LOW}, and otherwise as medium, which leaves validity unclear."
+    f"correlation (R, not R²) as high if the lower limit of its 95% interval is at least {_HIGH}, "
+    f"as low if the upper limit is at most {_LOW}, and otherwise as medium, which leaves validity "
+    "unclear."
 )
 _MODEL = (
     "The two effects of each trial enter a bivariate random-effects model, fitted by restricted "
@@ -40,12 +41,12 @@ def across_trials(evidence: Evidence) -> list[Block]:
         Paragraph(conclusion),
         *([Items(tuple(findings))] if findings else []),
         Paragraph(_iqwig(meta)),
+        Paragraph(f"{meta.basis} {_MODEL}" if meta.association.fit else meta.basis),
         Figure(
             f"Each trial's effect on the outcome against its effect on the score.{band}",
             plot_trials(meta).svg,
             "A bubble plot of the effects in the table of trials.",
         ),
-        Paragraph(f"{meta.basis} {_MODEL}" if meta.association.fit else meta.basis),
         Figure(
             f"The trials in the order of their effect on the score.{most}",
             plot_trial_effects(meta).svg,

@@ -97,8 +97,7 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     panels[0].set_ylim(len(entries) + 0.6, -0.6 if truth else 0.4)
     for text, entry in zip(panels[0].get_yticklabels()[1:], entries, strict=True):
         text.set_fontweight("bold" if entry.method == highlight else "normal")
-    note = f"Treated minus control in {comparison.measure}, with 95% confidence intervals"
-    notes = textwrap.wrap(note, 80)
+    notes = textwrap.wrap(f"Treated minus control in {comparison.measure} (95% CI)", 80)
     figure.supxlabel("\n".join(notes + [INDEX_NOTE] * any(not e.plug_in for e in entries)))
     return figure
 

@@ -71,7 +71,7 @@ def _waits(landmarks: Timing) -> Figure:
     series = (
         ("The endpoint", [w.effect for w in waits], "s-", COLOURS["tree"], COLOURS["tree"], 1),
         (
-            "Intercurrent events alone",
+            "Early events alone",
             [w.early_events for w in waits if w.early_events],
             "o:",
             GREY,
@@ -88,6 +88,6 @@ def _waits(landmarks: Timing) -> Figure:
     for axis in (panel.xaxis, panel.yaxis):
         axis.set_major_formatter(tick)
     figure.legend(loc="outside upper right", ncols=3, frameon=False)
-    note = f"Treated minus control in {landmarks.measure}, with 95% confidence intervals"
+    note = f"Treated minus control in {landmarks.measure} (95% CI)"
     figure.supxlabel(textwrap.fill(note, 80))
     return figure
