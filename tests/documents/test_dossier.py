@@ -165,7 +165,7 @@ def test_the_forms_and_the_choice_come_before_the_appendix_of_other_methods():
     check_page_rules(files)
     for text in both_texts(files):
         lead, _, appendix = text.replace("\u2011", "-").rpartition("Appendix: all the methods")
-        assert "Point table point-table" in lead and "What each further leaf or cut buys" in lead
+        assert "Point table point-table" in lead and "Performance by the number of leaves" in lead
         assert evidence.comparison.preference[:30] in lead and "Outcome regression" in appendix
 
 

@@ -21,7 +21,7 @@ from treesurr.documents.dossier.summary import first_page
 from treesurr.documents.dossier.trials import _iqwig, iqwig_rating
 from treesurr.endpoint.record import Column
 from treesurr.learners.base import recorded_settings
-from treesurr.learners.methods import METHODS
+from treesurr.learners.methods import METHODS, make_learner
 from treesurr.study.file.schema import ProtocolSection
 
 CAUTION = "Drop-out differs between the arms, which can bias every effect shown. "
@@ -111,7 +111,7 @@ def test_iqwigs_rating_is_of_the_signed_correlation(sign, rating):
 
 
 def test_every_setting_of_every_method_has_a_label():
-    estimators = [ts.Nuisances(), *(learner() for learner in METHODS.values())]
+    estimators = [ts.Nuisances(), *(make_learner(name, {}) for name in METHODS)]
     names = {name for each in estimators for name in recorded_settings(each)}
     assert names - settings.LABELS.keys() == {"nuisances", "random_state"}
 

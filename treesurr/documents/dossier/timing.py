@@ -24,10 +24,7 @@ def timing(evidence: Evidence) -> list[Block]:
         widths = (1.3, 1.3, *[2.2] * (len(header) - 2))
         blocks += [
             Heading(_TITLES[name], 1),
-            Paragraph(
-                f"{found.basis} The estimates of a row that is chosen for its results will be "
-                "optimistic."
-            ),
+            Paragraph(f"{found.basis} {_SELECTION}"),
             trimmed(
                 Table(caption, header, tuple(rows), widths, "l".ljust(len(header), "r")), "n/a"
             ),
