@@ -190,7 +190,7 @@ def _directions(endpoint: Endpoint) -> list[Block]:
         names = [name for name in endpoint.variables if signs.get(normalized(name)) == sign]
         if titles := "; ".join(endpoint.description.column(name).title for name in names):
             promises.append(f"The score never {verb} with a higher value of: {titles}.")
-    why = "This was a prespecified constraint, and holds for any values of the other measurements"
+    why = "This constraint was imposed, and it holds for any values of the other measurements"
     why += " if no gate applies." if endpoint.rule.gates else "."
     return [Paragraph(" ".join([*promises, why]))] if promises else []
 

@@ -56,7 +56,8 @@ def _from_one_study(past: LearnedEffects) -> tuple[str, list[Block]]:
         "score, and v = Var a + Var a′. The factor r is the ratio a′/a, shrunk toward 1 when both "
         "are imprecise, and s shrinks a residual effect that may be due to chance. The interval "
         "comes from the delta method and is centred on a′ + r·b. Both a and b are estimated for "
-        "the locked rule on all the learning data, so they differ from the held-out estimates."
+        "the locked rule on the subjects from whom it was learned, so they can differ from the "
+        "held-out estimates."
     )
     equation = (
         "forecast = a′ + r·s·b,  where  r = (a′·a + v) / (a² + v)  and  s = b² / (b² + Var b)"
@@ -67,9 +68,8 @@ def _from_one_study(past: LearnedEffects) -> tuple[str, list[Block]]:
 def _across_trials(relation: Relation) -> tuple[str, list[Block]]:
     line = relation.line
     assumption = (
-        "The forecast comes from the regression of the effect on the outcome on the effect on the "
-        f"score across {relation.trials:,} past trials, and assumes that the new trial and its "
-        "treatment are exchangeable with those."
+        f"The forecast comes from the line fitted to the two effects in {relation.trials:,} past "
+        "trials, and assumes that the new trial and its treatment are exchangeable with those."
     )
     slope, centre = (plain(abs(each), 3) for each in (line.slope, line.centre))
     equation = (

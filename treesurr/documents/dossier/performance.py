@@ -116,7 +116,7 @@ def _stability(evidence: Evidence) -> list[Block]:
         splits = {(split.variable, split.threshold): split for split in rule.splits()}
         cuts = tuple(
             (str(rule_text.question(splits[key], rule, endpoint.description)), f"{share:.0%}")
-            for key, share in stability.thresholds.items()
+            for key, share in sorted(stability.thresholds.items())
         )
         note = (
             "A split counts as selected if the resample's rule splits the same measurement, with "

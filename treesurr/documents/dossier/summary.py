@@ -111,8 +111,8 @@ def _subjects_needed(evidence: Evidence) -> str:
     if ratio is None or math.isinf(ratio.value):
         return needed
     return (
-        f"{needed} For the past treatment, the endpoint needs {relative_size(ratio)} times as many "
-        "subjects as the outcome."
+        f"{needed} Given the share shown, a trial of the past treatment needs "
+        f"{relative_size(ratio)} times as many subjects on the endpoint as on the outcome."
     )
 
 
