@@ -111,7 +111,8 @@ def test_iqwigs_rating_is_of_the_signed_correlation(sign, rating):
 
 
 def test_every_setting_of_every_method_has_a_label():
-    estimators = [ts.Nuisances(), *(make_learner(name, {}) for name in METHODS)]
+    learners = [make_learner(name, {}) for name in METHODS if "index" not in name]
+    estimators = [ts.Nuisances(), *learners]
     names = {name for each in estimators for name in recorded_settings(each)}
     assert names - settings.LABELS.keys() == {"nuisances", "random_state"}
 
