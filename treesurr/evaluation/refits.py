@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,8 +19,7 @@ from treesurr.parallel import background_tasks, single_threaded
 from treesurr.study.study import Study, check_study
 
 DRAWS_FOR_SCORES = 2
-# Independent subjects. With 3,000, borrowing the surrogate score made the splits seem too stable.
-LARGE = 10_000
+HALVED_FROM = 10_000  # subjects
 
 
 def learner_of(endpoint: Endpoint) -> Learner:
@@ -62,8 +62,8 @@ def bootstrap_refits(
 ) -> AbstractContextManager[Callable[[], list[Endpoint]]]:
     """The endpoint as it might have come out from other subjects like the study's.
 
-    The outcome model is fitted again, within the family that was chosen for the endpoint itself.
-    So are the other nuisances, but for those that `_borrowed` names. These are `background_tasks`.
+    The nuisances are fitted again, each within the family that was chosen for the endpoint itself.
+    These are `background_tasks`.
     """
     check_learned_from(endpoint, study)
     check_number("n_refits", n_refits, 2, 100_000, whole=True)
@@ -73,46 +73,44 @@ def bootstrap_refits(
     if isinstance(learner, AdjustedTree):
         # Refits are read for their splits, which the draws do not choose.
         learner.set_params(sampler="linear", n_draws=min(learner.n_draws, DRAWS_FOR_SCORES))
-    work = partial(_refit, study, learner, _borrowed(study, learner, endpoint.record), seed)
+    work = partial(_refit, study, learner, _shortcuts(study, learner, endpoint.record), seed)
     return background_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
 
 
-def _is_large(study: Study) -> bool:
-    fewest = min(len(study.treatment_cohort), len(study.outcome_cohort))
-    return fewest >= LARGE and not (study.cohort.clustered or study.cohort.matched)
-
-
-def _borrowed(study: Study, learner: Learner, record: Record) -> Shortcuts:
-    """What is slow to fit again, and hardly bears on which splits recur."""
+def _shortcuts(study: Study, learner: Learner, record: Record) -> Shortcuts:
     families = {
         role: str(facts.get("model"))
         for role, facts in record.nuisances.items()
         if isinstance(facts, dict)
     }
-    if "surrogate score" not in families:
+    if not isinstance(learner, AdjustedTree):
         return Shortcuts(families)
     with single_threaded():
         whole = nuisances_of(study, learner.nuisances, as_seed(record.seed))
-        sampler = whole.sampler("linear") if isinstance(learner, AdjustedTree) else None
-        chances = whole.costly_chances() if _is_large(study) else {}
-        return Shortcuts(families, sampler=sampler, chances=chances)
+        return Shortcuts(families, sampler=whole.sampler("linear"))
 
 
 def _takes_halves(study: Study, learner: Learner) -> bool:
     """A random half varies about the whole study as a bootstrap resample does, at half the cost.
 
-    That holds to first order, so only for many subjects, and not with a stated size of leaf.
+    That holds to first order, so only for many independent subjects, and no stated size of leaf.
     """
+    cohort, fewest = study.cohort, min(len(study.treatment_cohort), len(study.outcome_cohort))
     is_sized = learner.get_params(deep=False).get("min_samples_leaf") is not None
-    return _is_large(study) and not is_sized
+    return fewest >= HALVED_FROM and not (cohort.clustered or cohort.matched or is_sized)
 
 
 def _refit(
     study: Study, learner: Learner, shortcuts: Shortcuts, seed: int, number: int
 ) -> Endpoint:
     rng = np.random.default_rng([seed, number])
-    if _takes_halves(study, learner):
-        rows = study.cohort.folds(2, int(rng.integers(2**32)))[0][0]
-    else:
+    if not _takes_halves(study, learner):
         rows = study.cohort.resample(rng)
+    else:
+        rows, others = study.cohort.folds(2, int(rng.integers(2**32)))[0]
+        # A fitted propensity must share the surrogate score's errors, which then cancel.
+        if study.randomized:
+            everyone = study.treatment_cohort
+            other_half = everyone.take(np.isin(everyone.person, study.cohort.person[others]))
+            shortcuts = replace(shortcuts, other_half=other_half)
     return clone(learner).fit(study.subset(rows), shortcuts=shortcuts).endpoint_

@@ -3,7 +3,7 @@
 import pickle
 import secrets
 from collections.abc import Callable, Collection, Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -39,22 +39,21 @@ class Shortcuts:
     Each role in `families` keeps to the family that was chosen on the whole study. Greedy trees
     and forests are our own, which are quicker than scikit-learn's and break ties otherwise.
     Counterfactuals are drawn for at most `most_drawn` subjects, from models fitted to them all.
-    A resample may also borrow the whole study's `sampler`, and its `chances` of treatment, which
-    are given for each role by person.
+    A resample may also borrow the whole study's `sampler`, and a random half may learn a flexible
+    surrogate score from the `other_half`, in place of cross-fitting it.
     """
 
     families: Mapping[str, str]
     most_drawn: int = 4000
     sampler: ResidualSampler | None = None
-    chances: Mapping[str, Floats] = field(default_factory=dict)
+    other_half: Cohort | None = None
 
     @property
     def recorded(self) -> dict[str, str]:
         """What a record says of them."""
-        borrowed = [*self.chances, *(["sampler"] if self.sampler else [])]
         return {
             **self.families,
-            **dict.fromkeys(borrowed, "as fitted on the whole study"),
+            **({"sampler": "the whole study's"} if self.sampler else {}),
             "greedy trees": "treesurr's own",
             "draws": f"for at most {self.most_drawn:,} subjects",
         }
@@ -177,28 +176,16 @@ class FittedNuisances:
         return Estimate(None, values, {"model": name})
 
     def _probability_of_treatment(self, role: str, cohort: Cohort, X: Floats) -> tuple[str, Floats]:
-        if self.shortcuts and role in self.shortcuts.chances:
-            return self.shortcuts.families[role], self.shortcuts.chances[role][cohort.person]
         models = self._narrowed(role, candidates(self.settings, f"{role}_model".replace(" ", "_")))
-        folds = None if models.keys() <= _RIGID else nuisance_folds(cohort, self.seed)
+        is_rigid, other = models.keys() <= _RIGID, self.shortcuts and self.shortcuts.other_half
+        if other and role == "surrogate score" and len(models) == 1 and not is_rigid:
+            model = choose_mean_model(models, other.predictors, other.treatment, None, self.seed)
+            return model.name, model.predict(X)
+        folds = None if is_rigid else nuisance_folds(cohort, self.seed)
         model = choose_mean_model(models, X, cohort.treatment, folds, self.seed)
         if model.held_out is None or model.name in _RIGID:
             return model.name, model.predict(X)
         return model.name, model.held_out
-
-    def costly_chances(self) -> dict[str, Floats]:
-        """e and ρ by person, for resamples to borrow; none if both are cheap to fit again.
-
-        They only weigh the subjects. A weight compares the two, so they are borrowed together.
-        """
-        estimates = {"propensity": self.propensity, "surrogate score": self.surrogate_score}
-        names = [str(estimate.summary["model"]) for estimate in estimates.values()]
-        if all(name in _RIGID or name.startswith("constant") for name in names):
-            return {}
-        chances = {role: np.full(self.with_an_arm.person.max() + 1, 0.5) for role in estimates}
-        for role, estimate in estimates.items():
-            chances[role][self.treatment_cohort.person] = estimate.values
-        return chances
 
 
 def _is_classifier(model: Any) -> bool:

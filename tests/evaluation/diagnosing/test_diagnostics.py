@@ -6,6 +6,8 @@ from scipy import stats
 import treesurr as ts
 from tests.trials import public_file, study_of, trial
 from treesurr.evaluation.assumptions import check_assumptions
+from treesurr.evaluation.refits import bootstrap_refits
+from treesurr.nuisance.fitted import Shortcuts
 
 
 def diagnosed(learner, study, **settings):
@@ -99,3 +101,19 @@ def test_with_imputation_drop_out_speaks_of_those_who_lack_every_surrogate():
     lost, unfollowed = check_assumptions(study_of(data, incomplete="impute"), None, 0).dropout
     assert lost.what == "every surrogate" and "any surrogate" in unfollowed.what
     assert lost.treated == pytest.approx(data.s2[data.arm == 1].isna().mean())
+
+
+def test_a_large_study_is_refitted_on_halves_and_drawn_for_a_sample():
+    study = study_of(trial(10_000))
+    models = ts.Nuisances(outcome_model="linear", surrogate_score_model="boosting")
+    learner = ts.AdjustedTree(max_depth=1, nuisances=models, sampler="linear", n_draws=4)
+    whole = learner.fit(study).endpoint_
+    with bootstrap_refits(whole, study, n_refits=2, seed=0, n_jobs=None) as refits:
+        halves = refits()
+    for half in halves:
+        arms = half.description.treated, half.description.control
+        assert sum(arm.subjects for arm in arms) == 5000
+        assert half.variables == ["s1"]
+    sampled = learner.fit(study, shortcuts=Shortcuts({})).endpoint_
+    values = [[leaf.value for leaf in each.rule.branches()] for each in (whole, sampled)]
+    assert values[1] == pytest.approx(values[0], abs=0.1) and values[1] != values[0]
