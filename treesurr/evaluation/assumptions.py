@@ -61,7 +61,7 @@ class Assumptions:
         bound, direct = self.bias_bound, self.direct_effect
         small = (
             f"If the arm explained {SMALL_PARTIAL_R2:.0%} of the outcome's variance that the "
-            f"surrogates leave, a linear endpoint's effect could be off by up to "
+            "surrogates leave unexplained, a linear endpoint's effect could be off by up to "
             f"{two_digits(bound.at(SMALL_PARTIAL_R2))}."
         )
         if bound.partial_r2 is None:
@@ -69,14 +69,15 @@ class Assumptions:
         if direct is None:
             untested = (
                 "Surrogacy cannot be tested: the covariates and surrogates are too many for the "
-                "subjects, or tell the arms apart exactly."
+                "subjects, or separate the arms perfectly."
             )
             return [untested, small]
         return [
-            f"At fixed covariates and surrogates, the arm changes the outcome by {direct.effect}, "
-            f"{p_text(direct.p_value)}. Surrogacy requires 0.",
-            f"{small} In these data it explains {bound.partial_r2:.2%}, which allows "
-            f"{two_digits(bound.at(bound.partial_r2))}.",
+            "Adjusted for the covariates and the surrogates, the direct effect of treatment on "
+            f"the outcome is {direct.effect}, {p_text(direct.p_value)}. Surrogacy (Prentice's "
+            "criterion) requires it to be 0.",
+            f"{small} In these data it explains {bound.partial_r2:.2%}, which allows a bias of up "
+            f"to {two_digits(bound.at(bound.partial_r2))}.",
         ]
 
     def comparability_findings(self) -> list[str]:
@@ -84,7 +85,7 @@ class Assumptions:
         overlap = "Treatment is declared randomized, so the arms overlap by design."
         if self.propensity_range is not None:
             low, high = self.propensity_range
-            overlap = f"The estimated chance of treatment runs from {low:.3f} to {high:.3f}."
+            overlap = f"The estimated propensity score runs from {low:.3f} to {high:.3f}."
         return [overlap, *map(str, self.dropout)]
 
 

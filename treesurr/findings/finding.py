@@ -78,7 +78,7 @@ class Finding(str):
     def within(self, place: str) -> Self:
         """The same finding, said of a `place` such as "Validation trial"."""
         facts = self.facts | {"within": place}
-        return self._made(f"{place}: {self}", self.code, self.severity, facts)
+        return self._made(f"[{place}] {self}", self.code, self.severity, facts)
 
     @property
     def text(self) -> str:

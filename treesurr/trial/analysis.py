@@ -239,10 +239,11 @@ def _method(plan: Plan, subjects: Subjects) -> str:
     weighted = not subjects.counted.all()
     if not (plan.covariates or plan.strata or plan.cluster):
         if weighted:
-            return "Difference in means, weighted for subjects without a score, with robust errors"
+            return ("Difference in means, with inverse-probability weighting for missing scores and "
+            "robust standard errors")
         return "Difference in means, with Welch's t test"
     parts = [
-        "Least squares, weighted for subjects without a score" if weighted else "Least squares"
+        "Least squares, with inverse-probability weighting for missing scores" if weighted else "Least squares"
     ]
     if plan.covariates:
         parts.append(f"adjusted for {listing(plan.covariates, 50)}")
@@ -254,7 +255,7 @@ def _method(plan: Plan, subjects: Subjects) -> str:
             f"errors clustered by {plan.cluster} (CR2, with Satterthwaite's degrees of freedom)"
         )
     averaged = (
-        ". The allocation ratio differs between the strata, so each counts by its size, and the "
-        "estimate is the average effect over subjects"
+        ". The allocation ratio differs between the strata, so each is weighted by its size, and "
+        "the estimate is the average effect over subjects"
     )
     return ", ".join([*parts, f"with {errors}"]) + averaged * subjects.averaged

@@ -46,15 +46,16 @@ class Forecaster:
         """What the forecast assumes, or why there is none."""
         if self.relation is not None:
             return (
-                f"It comes from the line through {self.relation.trials:,} past trials, and assumes "
-                "that this treatment is like theirs."
+                f"It comes from the regression across {self.relation.trials:,} past trials, and "
+                "assumes that this treatment is similar to theirs."
             )
         if self.effects is not None:
             return (
-                f"In the past study the score showed an effect of {plain(self.effects.score, 3)} "
-                f"and missed {plain(self.effects.missed, 3)}. The forecast assumes that this "
-                "treatment bypasses the score in the same proportion, which one with another "
-                "mechanism may not."
+                f"In the past study the effect on the score was {plain(self.effects.score, 3)}, "
+                "and the residual effect on the outcome, which the score missed, was "
+                f"{plain(self.effects.missed, 3)}. The forecast assumes that this treatment "
+                "bypasses the score in the same proportion, which may not hold for a treatment "
+                "with another mechanism."
             )
         if is_from_before_verdicts(self.endpoint.record):
             return (

@@ -38,8 +38,8 @@ class Strategy:
     seed: int
 
     def __str__(self) -> str:
-        helped = f", with the help of {listing(self.auxiliary, 50)}" * bool(self.auxiliary)
-        wide = " Under this assumption those rules err on the side of wide intervals."
+        helped = f", with the auxiliary variables {listing(self.auxiliary, 50)}" * bool(self.auxiliary)
+        wide = " Under this assumption Rubin's rules give conservative confidence intervals."
         return (
             f"Missing measurements were imputed {self.n_imputations:,} times, "
             f"{STRATEGIES[self.name]}{helped}, and the results pooled by Rubin's rules."

@@ -1,4 +1,4 @@
-"""What the relation in an endpoint's record asks of a new trial: to clear its threshold effect."""
+"""What the relation in an endpoint's record asks of a new trial: to exceed its threshold effect."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -25,20 +25,20 @@ class Threshold:
         if (relation := relation_in(endpoint.record)) is None:
             raise TreesurrError(
                 "The endpoint's record has no evidence across trials, so there is no threshold "
-                'effect to clear. It comes from treesurr run on a study with "trial".'
+                'effect to exceed. It comes from treesurr run on a study with "trial".'
             )
         reach, direction = endpoint.description.largest_effect, -1 if effect < 0 else 1
         if relation.line.slope_low <= 0 or relation.line.threshold_within(reach, direction) is None:
             raise TreesurrError(
-                "The past trials give no threshold effect: however large the effect on the "
-                "endpoint, they do not assure a like effect on the outcome."
+                "The past trials give no surrogate threshold effect: however large the effect on "
+                "the endpoint, they do not predict a benefit on the outcome."
             )
         threshold = cls(relation.line, effect)
         if threshold.lead(0) <= 0:
             raise TreesurrError(
-                f"An effect of {plain(effect, 6)} does not pass the threshold effect, "
+                f"An effect of {plain(effect, 6)} does not exceed the surrogate threshold effect, "
                 f"{plain(threshold.at(0), 4)}, so no number of subjects makes a trial likely to "
-                "clear it."
+                "exceed it."
             )
         relation.caution_on(effect)
         return threshold
@@ -65,7 +65,7 @@ class Threshold:
     def note(self) -> str:
         """What a trial that is sized so will show."""
         return (
-            "The trial on the endpoint must also clear the threshold effect, "
-            f"{plain(self.at(0), 4)}, by enough that the 95% interval which past trials predict "
-            "for the outcome excludes 0."
+            "The trial on the endpoint must also exceed the surrogate threshold effect, "
+            f"{plain(self.at(0), 4)}, by enough that the 95% prediction interval for the effect "
+            "on the outcome, from the past trials, excludes 0."
         )

@@ -161,7 +161,7 @@ def _share(endpoint: Endpoint) -> Interval:
     elif (share := share_shown(effects)) is None:
         why = "The past study had no statistically significant effect on the outcome."
     elif share.value <= 0:
-        why = "In learning the score did not move in the same direction as the outcome."
+        why = "In the past study the score did not move in the same direction as the outcome."
     else:
         return share
     raise TreesurrError(
@@ -215,7 +215,8 @@ def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
 def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
     notes = scale_sentences(endpoint.rule, endpoint.description)
     if endpoint.rule.gates:
-        notes.append("The effect and the standard deviations include those stopped at a gate.")
+        notes.append("The effect and the standard deviations include subjects with an intercurrent event "
+        "(a gate).")
     if endpoint.description.survival is not None:
         notes.append("Count subjects censored before the landmark as drop-outs.")
         competing = competing_sentences(endpoint.record)

@@ -26,7 +26,7 @@ class Power:
     forecast_power : float or None
         The chance that the trial's forecast for the outcome will exclude no benefit, or the margin.
     threshold_effect : float or None
-        Set if the trial on the endpoint is sized to clear it.
+        The surrogate threshold effect, if the trial on the endpoint is sized to exceed it.
     """
 
     endpoint: Design
@@ -123,7 +123,7 @@ class Power:
             if plan.allocation == 1
             else f"{plan.allocation:g} treated for each control"
         )
-        notes = [f"{test}, with {arms}."]
+        notes = [f"The calculation assumes {test}, with {arms}."]
         if plan.cluster_size > 1:
             treated, control = (
                 n // plan.cluster_size for n in (design.n_treated, design.n_per_arm)
@@ -131,7 +131,8 @@ class Power:
             notes.append(
                 f"That is {treated:,} treated and {control:,} control clusters of "
                 f"{plan.cluster_size:,}, with an intracluster correlation of {plan.icc:g} and a "
-                f"design effect of {plan.design_effect:.2f}. Unequal clusters need more."
+                f"design effect of {plan.design_effect:.2f}. Clusters of unequal size need more "
+                "subjects."
             )
         if self.dropout:
             notes.append(f"The sizes allow for {100 * self.dropout:g}% drop-out.")
@@ -140,15 +141,16 @@ class Power:
     def _on_the_saving(self) -> list[str]:
         notes, against = [], any(each.side == "against" for each in self.cautions)
         if against:
-            notes.append("The evidence is against this endpoint, so a smaller trial is no saving.")
+            notes.append("The evidence is against this endpoint, so a smaller trial on it is no real "
+            "saving.")
         elif self.outcome is not None and self.target_power is not None:
             ratio = self.n_total / self.outcome.n_total
             notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
         if self.share:
             notes.append(
-                f"In learning the score showed {self.share.in_percent} of the effect on the "
+                f"In the past study the score showed {self.share.in_percent} of the effect on the "
                 "outcome. The sizes assume the same of the new treatment, at that share and at "
-                "the limits of its 95% interval."
+                "the limits of its 95% confidence interval."
             )
         elif not against:
             notes.append(
@@ -161,7 +163,7 @@ class Power:
         blocks = [
             paragraphs(self.verdict_text),
             aligned(self.shown()),
-            paragraphs(" ".join(self.assumptions())),
+            paragraphs(*self.assumptions()),
         ]
         if self.forecast_power is not None:
             excluded = "the margin" if self.endpoint.margin else "no benefit"
@@ -171,4 +173,4 @@ class Power:
             f"{package}: " + ", ".join(f"{name} = {plain(x, 6)}" for name, x in given.items())
             for package, given in self.sequential.items()
         )
-        return "\n\n".join([*blocks, paragraphs("For interim looks, give R these:", *looks)])
+        return "\n\n".join([*blocks, paragraphs("For a group-sequential design, pass these arguments to R:", *looks)])

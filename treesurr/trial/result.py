@@ -131,7 +131,7 @@ class Analysis:
                 blocks.append(f"{title}\n{_table(percents.reset_index())}")
         if (items := self.item_effects) is not None and len(items) > 1:
             shown = items.assign(share=items["share"].map("{:.0%}".format, na_action="ignore"))
-            blocks.append(f"Each item's part in the effect\n{_table(shown.reset_index())}")
+            blocks.append(f"Each item's contribution to the effect\n{_table(shown.reset_index())}")
         if self.subgroups is not None:
             shown = self.subgroups.drop(columns="std_error")
             for name in ("p_value", "interaction_p"):
@@ -163,8 +163,8 @@ class Analysis:
                 )
         heading = f"Effect on the endpoint, each arm minus {self.arms.loc['control', 'name']}"
         note = (
-            f"Dunnett's adjustment makes the intervals hold together with {level} confidence. "
-            "What follows pools the active arms."
+            f"The adjusted intervals are simultaneous {level} confidence intervals, by Dunnett's "
+            "method. What follows pools the active arms."
         )
         blocks = [
             f"{paragraphs(heading)}\n{aligned(rows)}",
@@ -179,8 +179,8 @@ class Analysis:
             f"Standard error {plain(self.std_error, 4)}, {self.df:.1f} degrees of freedom, "
             f"{p_text(self.p_value)}.",
             f"{self.method}.",
-            "This interval covers the effect on the locked score, which may differ from the "
-            f"effect on {self.outcome}.",
+            "This confidence interval is for the effect on the locked score, which may differ "
+            f"from the effect on {self.outcome}.",
         ]
         return paragraphs(*lines)
 
@@ -194,7 +194,8 @@ class Analysis:
         for row in [] if self.contrasts is None else self.contrasts.to_dict("records"):
             ends = row["competing_low"], row["competing_high"]
             lines.append(f"{harmless(row['arm'])}: {self._interval(row['competing'], ends)}")
-        note = "A competing event has the best score, so more of them flatter the treatment."
+        note = ("A competing event has the best score, so a treatment that causes more of them looks "
+        "better than it is.")
         return [paragraphs(*lines, note)]
 
     def _on_imputation(self) -> list[str]:

@@ -77,7 +77,7 @@ def _check_files(folder: Path, manifest: Manifest) -> Iterator[Check]:
             faults.append(f"{name} is missing")
         elif sha256_of(folder / name) != digest:
             faults.append(f"{name} has changed")
-    fine = f"All {len(manifest.files)} have the hashes in the manifest."
+    fine = f"All {len(manifest.files)} files have the hashes in the manifest."
     yield Check("Files", not faults, "; ".join(faults) + "." if faults else fine)
     if others := sorted({path.name for path in folder.iterdir()} - {*manifest.files, MANIFEST}):
         yield Check("Other files", None, f"The manifest does not list {listing(others)}.")

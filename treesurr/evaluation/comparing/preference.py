@@ -29,8 +29,8 @@ def preference(standings: Standings, forms: Sequence[Profile]) -> str:
     if not faults:
         return (
             f"These data cannot tell {_named(rivals, 'and')} apart: with paired {LEVEL:.0%} "
-            f"intervals, none is shown to {_measures(rivals[0])}. That does not show that they are "
-            f"equal.{_reservation(rivals)}"
+            f"confidence intervals, none is shown to {_measures(rivals[0])}. That does not show "
+            f"that they are equal.{_reservation(rivals)}"
         )
     best = [each for each in rivals if all(worse != each for worse, _ in faults)]
     if not best:

@@ -30,17 +30,20 @@ _KEYS = {
     "Size": "Size is the median count of leaves, cuts or terms over the folds, so the locked "
     "rule's may differ.",
     "Reads": "Reads counts the columns needed.",
-    "Trial size": "Trial size is relative to a trial on the outcome.",
-    "Trial R²": "Trial R² is the 95% interval of the squared correlation between the trials' true "
-    "effects on endpoint and outcome. It comes from these folds, so it can differ from that of "
-    "leaving out one trial at a time.",
+    "Trial size": "Trial size is the sample size needed, relative to a trial on the outcome.",
+    "Trial R²": "Trial R² is the 95% confidence interval of the squared correlation between the trials' "
+    "true effects on endpoint and outcome. It comes from these folds, so it can differ from "
+    "that of leaving out one trial at a time.",
 }
-_CHOSEN = "The order of the methods, and not their results, chose the method for each form."
-_RATIOS = "The share shown and the subjects needed are relative to a trial on the outcome."
+_CHOSEN = "Each form is represented by the first of its methods in the list, whatever the results."
+_RATIOS = ("The share shown is the effect on the endpoint divided by the effect on the outcome (the "
+"proportion of the treatment effect explained). The subjects needed are relative to a trial "
+"on the outcome.")
 _MATTERS = (
-    "Ignores names the measurements that matter but that the rule does not read. One matters if "
-    "the outcome model depends on it over a quarter as much as on the most important. Counts "
-    "are medians over the folds, and the names are those most often left out."
+    "Ignores names the measurements that matter but that the rule does not read. A measurement "
+    "matters if the outcome model depends on it more than a quarter as much as on the most "
+    "important one. Counts are medians over the folds, and the names are those most often left "
+    "out."
 )
 
 
@@ -71,7 +74,7 @@ class Comparison:
     def effects_are(self) -> str:
         """A heading for a list of effects."""
         terms = f" in {self.measure}" if self.scale else ""
-        return f"Treated less control{terms}, on held-out subjects, with 95% intervals"
+        return f"Treated minus control{terms}, on held-out subjects, with 95% confidence intervals"
 
     @property
     def contest(self) -> Standings:
@@ -121,7 +124,7 @@ class Comparison:
 
     @property
     def differences(self) -> pd.DataFrame:
-        """Tree less linear, paired: in the size of the effect missed, and in CATE risk."""
+        """Tree minus linear, paired: in the size of the effect missed, and in CATE risk."""
         return pd.DataFrame(
             {"tree": d.first.method, "linear": d.second.method}
             | interval_columns("missed", d.missed)
@@ -143,8 +146,8 @@ class Comparison:
         if standings.effective_subjects < standings.subjects:
             subjects += f" (weighted, so as informative as {standings.effective_subjects:,})"
         return (
-            f"Judged on {subjects} by {standings.design}. "
-            f"Each effect is a {standings.estimator}, with a 95% paired bootstrap interval."
+            f"Judged on {subjects} by {standings.design}. Each effect is a {standings.estimator}, "
+            "with a 95% paired bootstrap confidence interval."
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -177,7 +180,7 @@ class Comparison:
         return [tuple(rows[0]), *(tuple(row.values()) for row in rows)], notes
 
     def shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
-        """The table in words, headings first, less any column that says nothing; and its notes."""
+        """The table in words, headings first and without empty columns; and its notes."""
         entries = self.standings.entries.values()
         rows = [_cells(entry, self.across_trials.get(entry.method)) for entry in entries]
         headings = [name for name in rows[0] if any(row[name] != _NONE for row in rows)]
@@ -186,7 +189,7 @@ class Comparison:
             headings.remove("Risk")  # It is the model risk.
         elif not any(entry.risk.excludes_zero for entry in entries):
             headings.remove("Risk")
-            notes.append("Against the outcome itself, no method's risk can be told from 0.")
+            notes.append("Against the outcome itself, no method's risk differs significantly from 0.")
         notes = [_KEYS[name] for name in headings if name in _KEYS] + notes
         notes += [INDEX_NOTE] * any(not entry.plug_in for entry in entries)
         return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes

@@ -154,7 +154,7 @@ class Standings:
         ]
 
     def share_captured(self, method: str) -> Interval:
-        """The effect on the score as a share of that on the outcome, which must be clear."""
+        """The effect on the score as a share of that on the outcome, which must be significant."""
         on_outcome, on_score = self.replicated(method)
         # In a resample without that effect there is nothing to capture, and no finite share.
         clear = on_outcome * on_outcome[0] > 0
@@ -185,13 +185,15 @@ class Standings:
         off = [entry.method for entry in endpoints if entry.missed and entry.missed.excludes_zero]
         if off:
             sentences.append(
-                f"The endpoint's effect clearly differs from it for: {listing(off, 12)}."
+                "The effect on the endpoint differs significantly from the effect on the outcome "
+                f"for: {listing(off, 12)}."
             )
         # Named, since the table also has rows that are no endpoints, which this does not cover.
         if rest := [entry.method for entry in endpoints if entry.method not in off]:
             sentences.append(
-                f"The interval of the effect missed includes 0 for: {listing(rest, 12)}. That does "
-                "not show that nothing is missed: read its ends."
+                "The confidence interval of the effect missed includes 0 for: "
+                f"{listing(rest, 12)}. That does not show that nothing is missed: read the "
+                "confidence limits."
             )
         if self.gates_alone:
             sentences.append(
@@ -203,20 +205,22 @@ class Standings:
         """The effect on the outcome, and what cannot be said without one."""
         if self.outcome_effect is None:
             return (
-                "Arm and outcome are not known together for enough subjects, so the effect on the "
-                "outcome, the effect missed, the proportion captured and the trial size cannot be "
-                "had. The risk is measured against the outcome model, and so assumes surrogacy."
+                "Arm and outcome are not known together for enough subjects, so the effect on "
+                "the outcome, the effect missed, the proportion captured and the trial size "
+                "cannot be estimated. The risk is measured against the outcome model, and so "
+                "assumes surrogacy."
             )
         sentence = f"The treatment's effect on the outcome is {self.outcome_effect}."
         if not self.outcome_effect.excludes_zero:
             sentence += (
-                " Its interval includes 0, so these data cannot show that an endpoint captures it, "
-                "and the proportion captured and the trial size mean little."
+                " Its confidence interval includes 0, so these data cannot show that an endpoint "
+                "captures it, and the proportion captured and the trial size mean little."
             )
         return sentence
 
     def wrong_way(self) -> list[Entry]:
-        """The endpoints whose effect has the opposite sign to a clear effect on the outcome."""
+        """The endpoints whose effect has the opposite sign to a significant effect on the
+        outcome."""
         truth = self.outcome_effect
         if truth is None or not truth.excludes_zero:
             return []
@@ -258,7 +262,7 @@ class Standings:
         return cautions
 
     def standing_of(self, method: str) -> str:
-        """Where one method stands among the endpoints, also if no difference is clear."""
+        """How one method ranks among the endpoints, even if no difference is significant."""
         measure = "missed" if self.outcome_effect else "risk"
         endpoints = [e for e in self.entries.values() if e.rival or e.method == method]
         if len(endpoints) == 1:
@@ -270,7 +274,7 @@ class Standings:
                 f"Of the endpoints compared, {method} {words}, though ranks can change by chance."
             )
         gap = getattr(self.difference(method, best.method), measure)
-        verdict = "a clear lead" if gap.low > 0 else "a lead that chance could explain"
+        verdict = "a statistically significant lead" if gap.low > 0 else "a lead that chance could explain"
         return f"Of the endpoints, {best.method} {words}: it beats {method} by {gap}, {verdict}."
 
 

@@ -103,9 +103,9 @@ class Timing:
         )
         return (
             f"{how.format(self.method)}, and judged by {self.design}. Effects are treated minus "
-            f"control in {self.measure}, with 95% intervals. {where} is statistically significant, "
-            "the table gives the share of it shown, and the subjects needed relative to a trial on "
-            "the outcome."
+            f"control in {self.measure}, with 95% confidence intervals. {where} is statistically "
+            "significant, the table gives the share of it shown, and the subjects needed "
+            "relative to a trial on the outcome."
         )
 
     def shown(self) -> list[tuple[str, ...]]:
@@ -254,7 +254,7 @@ def _compared(
     seed, outcome = as_seed(random_state), study.column(study.outcome)
     ((name, learner),) = by_name([method], seed).items()
     if not isinstance(learner, Learner):
-        raise TreesurrError(f'"{name}" is no endpoint. Name a method that gives a tree or formula.')
+        raise TreesurrError(f'"{name}" is not an endpoint. Name a method that gives a tree or formula.')
     waits, cautions = [], [*doubts]
     for stage in stages:
         with stage.naming(), collecting(), single_threaded():

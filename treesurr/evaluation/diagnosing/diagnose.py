@@ -83,7 +83,8 @@ class Diagnostics:
         if self.added is not None:
             effect += f" Beyond early events alone, the measurements add {self.added}."
         if entry.missed is None:
-            return [effect, "The effect that it misses cannot be had."]
+            return [effect, "The missed effect cannot be estimated, because too few subjects have both an "
+            "arm and an outcome."]
         share = "" if entry.captured is None else f", so it captures {entry.captured:z.0%}"
         return [effect, f"Of the effect on the outcome it misses {entry.missed}{share}."]
 
@@ -99,8 +100,9 @@ class Diagnostics:
             for (name, cut), share in stability.thresholds.items()
         ]
         return [
-            f"Moving one surrogate alone changes score and outcome by: {listing(moves, 60)}.",
-            f"Recurring in {stability.n_refits} refits: {listing(recurring, 60)}.",
+            "Changing one surrogate alone changes the score and the outcome by: "
+            f"{listing(moves, 60)}.",
+            f"Thresholds that recur in {stability.n_refits} refits: {listing(recurring, 60)}.",
         ]
 
     def to_dict(self) -> dict[str, Any]:

@@ -80,7 +80,7 @@ class MetaAnalysis:
 
     @property
     def r2_ci(self) -> tuple[float, float] | None:
-        """Its 95% interval."""
+        """Its 95% confidence interval."""
         return self.association.r2_ci
 
     @property
@@ -91,9 +91,10 @@ class MetaAnalysis:
 
     @property
     def threshold_effect(self) -> float | None:
-        """The least effect on the score that predicts one on the outcome; None if there is none.
+        """The surrogate threshold effect (STE), or None if there is none.
 
-        It is for a rise in the outcome, unless the past treatments clearly lowered that.
+        It is the smallest effect on the score that predicts a rise in the outcome, unless the past
+        treatments significantly lowered the outcome, and then a fall.
         """
         return self.association.threshold(self.association.direction)
 
@@ -104,7 +105,7 @@ class MetaAnalysis:
 
     @property
     def side(self) -> Literal["for", "against", "undecided"]:
-        """What the trials come to."""
+        """Whether the trials support the score, speak against it, or leave that undecided."""
         low, high = self.r2_ci or (0, 1)
         if high < STRONG or self._contradicted:
             return "against"
@@ -118,7 +119,7 @@ class MetaAnalysis:
 
     @property
     def supported(self) -> bool:
-        """Whether R² is clearly above a half, and there is a threshold effect."""
+        """Whether R² is significantly above 0.5, and there is a surrogate threshold effect."""
         return self.side == "for"
 
     @property
@@ -155,9 +156,9 @@ class MetaAnalysis:
         """On whom, and how, the score was judged."""
         trials = self.association.trials
         small = (
-            f" In {counted(int(trials.pooled.sum()), 'trial')} an arm has under "
-            f"{UNITS_FOR_A_COVARIANCE} subjects or clusters, or does not vary, so the standard "
-            "errors draw on the other trials."
+            f" In {counted(int(trials.pooled.sum()), 'trial')} an arm has fewer than "
+            f"{UNITS_FOR_A_COVARIANCE} subjects or clusters, or does not vary, so its covariance "
+            "is shrunk toward the pooled one."
         )
         return (
             f"Judged on {counted(int(trials.subjects.sum()), 'subject')} in "
@@ -172,16 +173,19 @@ class MetaAnalysis:
         if association.obstacle:
             found = f"{across} there is no trial-level R²: {WHY_NO_R2[association.obstacle]}."
         elif association.fit and association.fit.boundary:
-            found = f"{across} the trial-level R² has the 95% interval {association.r2_span}."
+            found = (f"{across} the trial-level R² has the 95% confidence interval "
+            f"{association.r2_span}.")
         else:
-            value = f"{association.r2:.2f} (95% interval {association.r2_span})"
+            value = f"{association.r2:.2f} (95% CI {association.r2_span})"
             found = f"{across} the trial-level R² is {value}."
         if self._contradicted:
-            return f"{found} Where the score moved more, the outcome hardly followed, if at all."
+            return (f"{found} Trials with a larger effect on the score had little or no larger effect "
+            "on the outcome.")
         meaning = {
-            "for": "That is clearly above a half: where the score moved, the outcome moved.",
-            "against": "That is clearly under a half: the effect on the score says little of that "
-            "on the outcome.",
+            "for": "The whole confidence interval is above 0.5, so the effect on the score predicts "
+            "the effect on the outcome.",
+            "against": "The whole confidence interval is below 0.5, so the effect on the score says "
+            "little about the effect on the outcome.",
             "undecided": "The trials do not settle how well the effect on the score predicts that "
             "on the outcome" + " (see the cautions)" * self.flattered + ".",
         }
@@ -211,21 +215,23 @@ class MetaAnalysis:
     def _on_the_line(self) -> list[str]:
         line = self.association.line
         if line is None or not self.association.has_slope:
-            return ["There is no threshold effect either."]
+            return ["There is no surrogate threshold effect either."]
         slope = Interval(line.slope, line.slope_low, line.slope_high)
         covered = self.trials["covered"].dropna()
         return [
-            f"A unit of effect on the score goes with {slope} on the outcome.",
+            f"The slope of the effect on the outcome against the effect on the score is {slope}.",
             self._on_the_threshold(),
             f"Left out in turn, {covered.sum():,} of {counted(len(covered), 'trial')} had an "
-            "effect on the outcome within the 95% interval that the others predicted. That checks "
-            "the intervals, and does not favour the score: a wide interval is easily met.",
+            "effect on the outcome within the 95% prediction interval from the other trials. "
+            "That checks the intervals, but is no evidence for the score, because a wide "
+            "interval is easily met.",
         ]
 
     def _on_the_threshold(self) -> str:
         association = self.association
         if association.line is None or self.threshold_effect is None:
-            return "There is no threshold effect: no effect on the score assures a benefit."
+            return ("There is no surrogate threshold effect (STE): no effect on the score is large "
+            "enough to predict a benefit.")
 
         def beyond(direction: int) -> str:
             assert association.line is not None
@@ -236,9 +242,10 @@ class MetaAnalysis:
             return f"{side} {plain(value, 3)} predicts a {change}"
 
         return (
-            f"The threshold effect is {plain(self.threshold_effect, 3)}: a true effect on the "
-            f"score {beyond(association.direction)} in the outcome, and one "
-            f"{beyond(-association.direction)}. An estimate must go further, by its own error."
+            f"The surrogate threshold effect (STE) is {plain(self.threshold_effect, 3)}: a true "
+            f"effect on the score {beyond(association.direction)} in the outcome, and one "
+            f"{beyond(-association.direction)}. An estimated effect must be larger still, to "
+            "allow for its standard error."
         )
 
     def shown(self) -> list[tuple[str, ...]]:
@@ -265,10 +272,10 @@ class MetaAnalysis:
     def key(self) -> str:
         """The note to that table."""
         predicted = (
-            " Predicted is the effect on the outcome as the other trials predict it; a star marks "
-            "a miss."
+            " Predicted is the effect on the outcome as the other trials predict it; a star "
+            "marks an effect outside its 95% prediction interval."
         )
-        return "Treated less control, with 95% intervals." + predicted * self.association.has_slope
+        return "Effects are treated minus control, with 95% confidence intervals." + predicted * self.association.has_slope
 
     def to_csv(self) -> str:
         """The table of `trials`, with no name that a spreadsheet would run."""
