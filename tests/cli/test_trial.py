@@ -54,7 +54,7 @@ def test_analyze_tells_the_past_studys_cautions_from_the_trials(cli, endpoint):
     past.to_csv("past.csv", index=False)
     cli("fit", "study.toml", "--method", "outcome-linear", "-o", "endpoint.json", "--force")
     told = cli(*ANALYZE, "--study", "study.toml").stderr
-    assert 'Caution: In the past study, "study.toml": Left out' in told
+    assert 'Caution: [In the past study, "study.toml"] Left out' in told
     assert "Caution: Left out" not in told
 
 
@@ -72,7 +72,7 @@ def test_on_a_terminal_analyze_tells_a_caution_once(cli, endpoint, monkeypatch):
 
 
 def test_analyze_says_what_its_interval_covers_and_refuses_a_surrogate(cli, endpoint):
-    assert "covers the effect on the locked score" in cli(*ANALYZE).stdout
+    assert "is for the effect on the locked score" in cli(*ANALYZE).stdout
     assert "after baseline" in cli(*ANALYZE, "--covariates", "s1", status=1).stderr
 
 

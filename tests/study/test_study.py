@@ -146,7 +146,7 @@ def test_folds_are_balanced_and_keep_copies_of_a_person_together():
     [
         (
             trial(seed=1).assign(s1=lambda d: 18 * d.s1 + 100),
-            r"unlike any subject with an outcome, in s1",
+            r"unlike those of any subject with an outcome, in s1",
         ),
         (trial(seed=1).replace({"F": "Female", "M": "Male"}), r"in sex \(100%\)"),
         (trial(), "same people"),

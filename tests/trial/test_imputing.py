@@ -120,7 +120,7 @@ def test_reference_imputation_gives_the_treated_who_left_the_controls_mean():
     gappy = table.assign(s1=table.s1.mask(left), s2=table.s2.mask(left))
     found = analyze(formula(), gappy, impute="reference", n_imputations=3)
     assert found.effect == pytest.approx(analyze(formula(), table).effect / 2, abs=0.03)
-    assert "wide intervals" in found.imputation
+    assert "conservative confidence intervals" in found.imputation
 
 
 @pytest.mark.parametrize("impute", ["reference", "jump"])
@@ -250,5 +250,5 @@ def test_many_or_unequal_missing_scores_bring_the_option_up():
 
     assert cautioned(table.index < 20) == ""
     assert cautioned(table.index < 400).startswith(" They are many: ")
-    assert "are unequal between the arms" in cautioned((table.index < 60) & (table.arm == 1))
+    assert "is unequal between the arms" in cautioned((table.index < 60) & (table.arm == 1))
     assert "--impute mar" in cautioned(table.index < 400)

@@ -115,7 +115,7 @@ def test_extrapolation_and_a_straight_model_are_told():
     wide = PAST.assign(**noise)
     assert told(on(study_of(wide[:200], surrogates=["s1", *noise]), wide[200:]), "is linear in")
     crowded = on(study_of(wide[:50], surrogates=["s1", *noise]), wide[200:])
-    assert told(crowded, "50 subjects are too few") and told(crowded, "like treatment")
+    assert told(crowded, "50 subjects are too few") and told(crowded, "similar treatment")
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_without_the_other_surrogates_the_effect_missed_in_the_study_is_added(ta
     variance = gaps.groupby(PAST.arm).sem().pow(2).sum() * 300 / (300 - 2)
     assert found.outcome_effect == pytest.approx(found.effect + difference(gaps, PAST))
     assert found.outcome_std_error**2 == pytest.approx(found.std_error**2 + variance)
-    assert told(found, "like treatment") and "missed in the study" in found.outcome_method
+    assert told(found, "similar treatment") and "missed in the study" in found.outcome_method
 
 
 def test_the_effect_missed_is_adjusted_for_confounding():

@@ -26,13 +26,13 @@ def test_an_analysis_predicts_from_the_saved_record(cli):
     margin = np.sqrt(0.4**2 + (0.2 * distance) ** 2 + (1.959964**2 + 0.25**2) * error**2)
     assert found["predicted"]["effect"] == pytest.approx(0.9 + distance)
     assert found["predicted"]["ci"][0] == pytest.approx(0.9 + distance - margin)
-    assert "line through 12 past trials" in " ".join(cli(*command).stdout.split())
+    assert "regression across 12 past trials" in " ".join(cli(*command).stdout.split())
     sized = cli("power", "e.json", "--effect", 1, "--clear-threshold", "--json").stdout
     assert json.loads(sized)["threshold_effect"] == LINE.threshold(1)
 
 
 def test_a_relation_that_supported_nothing_predicts_with_a_caution():
-    with pytest.warns(ts.TreesurrWarning, match="do not lean"):
+    with pytest.warns(ts.TreesurrWarning, match="do not rely"):
         ts.analyze(endpoint_with(supported=False), trial(seed=3), treatment="arm")
 
 
@@ -54,7 +54,7 @@ def test_refusals():
     for endpoint, effect, message in [
         (plain, 1, "no evidence across trials"),
         (damaged, 1, "is damaged"),
-        (endpoint_with(), 0.3, "does not pass the threshold"),
+        (endpoint_with(), 0.3, "does not exceed the surrogate threshold"),
         (endpoint_with(LINE.model_copy(update={"slope_low": -0.1})), 1, "no threshold effect"),
     ]:
         with pytest.raises(ts.TreesurrError, match=message):

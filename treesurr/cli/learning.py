@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 Verbose = Annotated[
     bool, Option("--verbose", "-v", help="Also print the comparison and the diagnostics.")
 ]
-Folds = Annotated[int | None, Option(min=2, help="Folds of cross-fitting.  [default: 5]")]
+Folds = Annotated[
+    int | None, Option(min=2, help="The number of cross-fitting folds.  [default: 5]")
+]
 Folder = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to write.")]
 
 
@@ -33,7 +35,7 @@ def demo(
     scheduler: options.Scheduler = None,
     verbose: Verbose = False,
 ) -> None:
-    """Run the whole job on a real trial, Tennessee STAR."""
+    """Learn and evaluate an endpoint on a real trial, Tennessee STAR."""
     with working(scheduler), holding() as cautions:
         from treesurr.workflow.run import demo
 
@@ -81,7 +83,7 @@ def run(
     scheduler: options.Scheduler = None,
     verbose: Verbose = False,
 ) -> None:
-    """Learn, compare and lock a study's endpoint, and write its folder."""
+    """Learn, compare and lock a study's endpoint, and write the submission folder."""
     with working(scheduler), holding() as cautions:
         from treesurr.workflow.run import run
 
@@ -104,16 +106,22 @@ def fit(
     ] = None,
     roles: dict[str, Any],
     design: dict[str, Any],
-    max_depth: Annotated[int | None, Option(help="A tree's depth.  [default: 3]")] = None,
-    max_cuts: Annotated[int | None, Option(help="A point table's cuts.  [default: 16]")] = None,
+    max_depth: Annotated[int | None, Option(help="A tree's maximum depth.  [default: 3]")] = None,
+    max_cuts: Annotated[
+        int | None, Option(help="The most cut-points in a point table.  [default: 16]")
+    ] = None,
     max_points: Annotated[
-        int | None, Option(help="The most points for an item.  [default: 20]")
+        int | None, Option(help="The most points for one item of a point table.  [default: 20]")
     ] = None,
     min_samples_leaf: Annotated[
-        int | None, Option(help="The fewest subjects in a leaf or a band.")
+        int | None, Option(help="The fewest subjects in a tree's leaf or a point table's band.")
     ] = None,
     monotone: Annotated[
-        str | None, Option(metavar="A=1,B=-1", help="1: the score never falls as A rises.")
+        str | None,
+        Option(
+            metavar="A=1,B=-1",
+            help="With 1 the score never falls as the surrogate rises; with -1 it never rises.",
+        ),
     ] = None,
     solver: Annotated[
         str | None,
@@ -157,10 +165,21 @@ def compare(
     *,
     roles: dict[str, Any],
     design: dict[str, Any],
-    methods: Annotated[str | None, Option(metavar="A,B", help="By default all.")] = None,
+    methods: Annotated[
+        str | None,
+        Option(metavar="A,B", help="The methods to compare.  [default: the study file's, or all]"),
+    ] = None,
     folds: Folds = None,
-    holdout: Annotated[float | None, Option(min=0.05, help="Hold out this share, say 0.3.")] = None,
-    validation: Annotated[Path | None, Option(help="Judge on this randomized trial.")] = None,
+    holdout: Annotated[
+        float | None,
+        Option(
+            min=0.05,
+            help="Hold out this share of subjects, such as 0.3, in place of cross-fitting.",
+        ),
+    ] = None,
+    validation: Annotated[
+        Path | None, Option(help="Evaluate on this separate randomized trial.")
+    ] = None,
     form: Annotated[str, Option("--format", help="table, csv or json.")] = "table",
     plots: Annotated[
         Path | None, Option(metavar="DIR", help="Draw effects.svg, risk.svg and sizes.svg.")
@@ -204,7 +223,9 @@ def landmarks(
     ] = None,
     roles: dict[str, Any],
     design: dict[str, Any],
-    method: Annotated[str | None, Option(help="As for fit.")] = None,
+    method: Annotated[
+        str | None, Option(help="The method of learning, as for treesurr fit.")
+    ] = None,
     folds: Folds = None,
     form: Annotated[str, Option("--format", help="table or csv.")] = "table",
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a .svg, .pdf or .png.")] = None,
@@ -213,7 +234,7 @@ def landmarks(
     scheduler: options.Scheduler = None,
     reading: dict[str, Any],
 ) -> None:
-    """Show the effect on survival that is captured against the time waited."""
+    """Compare landmark times by the share of the survival effect that each shows."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
         described = options.described_by(source, roles | design, reading)
@@ -233,11 +254,17 @@ def timing(
     *,
     sets: Annotated[
         list[str] | None,
-        Option("--timing", metavar="NAME=A,B", help="A set of measurements; may repeat."),
+        Option(
+            "--timing",
+            metavar="NAME=A,B",
+            help="A named set of measurements. Repeat the option for each set.",
+        ),
     ] = None,
     roles: dict[str, Any],
     design: dict[str, Any],
-    method: Annotated[str | None, Option(help="As for fit.")] = None,
+    method: Annotated[
+        str | None, Option(help="The method of learning, as for treesurr fit.")
+    ] = None,
     folds: Folds = None,
     form: Annotated[str, Option("--format", help="table or csv.")] = "table",
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a .svg, .pdf or .png.")] = None,
@@ -246,7 +273,7 @@ def timing(
     scheduler: options.Scheduler = None,
     reading: dict[str, Any],
 ) -> None:
-    """Show the share of the effect, and the subjects needed, for sets of measurements."""
+    """Compare sets of measurements by the share of the effect and the sample size."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
         described = options.described_by(source, roles | design, reading)
@@ -264,9 +291,15 @@ def timing(
 def verify(
     folder: Annotated[Path, Argument(metavar="DIR", help="A submission folder.")],
     data: Annotated[
-        list[Path] | None, Option(metavar="PATH", help="A data file, or their folder; may repeat.")
+        list[Path] | None,
+        Option(
+            metavar="PATH",
+            help="A data file of the study, or a folder of them. Repeat the option for several.",
+        ),
     ] = None,
-    time_limit: Annotated[int, Option(help="Seconds allowed to the second solver.")] = 300,
+    time_limit: Annotated[
+        int, Option(help="Seconds allowed to the independent solver that confirms the optimum.")
+    ] = 300,
 ) -> None:
     """Check a submission folder and, given the data, learn its endpoint again."""
     with working():

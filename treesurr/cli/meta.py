@@ -25,7 +25,9 @@ def meta(
         Path | None, Option(metavar="FILE", help="Judge this locked endpoint instead.")
     ] = None,
     column: Annotated[str | None, Option(help="Judge this one surrogate instead.")] = None,
-    folds: Annotated[int, Option(min=2, help="The most groups of trials to leave out.")] = 10,
+    folds: Annotated[
+        int, Option(min=2, help="With more trials than this, leave them out in this many groups.")
+    ] = 10,
     form: Annotated[str, Option("--format", help="table, csv or json.")] = "table",
     plots: Annotated[
         Path | None, Option(metavar="DIR", help="Draw trials.svg and trial-effects.svg.")
@@ -35,7 +37,7 @@ def meta(
     scheduler: options.Scheduler = None,
     reading: dict[str, Any],
 ) -> None:
-    """Show whether a trial's effect on the endpoint predicts its effect on the outcome."""
+    """Assess trial-level surrogacy (R² and threshold effect) across trials."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
         if [method, endpoint, column].count(None) < 2:

@@ -18,23 +18,34 @@ Command = Callable[..., None]
 
 EndpointFile = Annotated[Path, Argument(metavar="FILE", help="An endpoint file.")]
 DataFile = Annotated[
-    Path, Argument(metavar="DATA", help="A table with a row a subject, or a study file for one.")
+    Path,
+    Argument(
+        metavar="DATA", help="A table with one row per subject, or a study file that describes one."
+    ),
 ]
 Input = Annotated[
-    Path, Argument(metavar="INPUT", help="A study file (.toml), or a data file with its roles.")
+    Path,
+    Argument(
+        metavar="INPUT", help="A study file (.toml), or a data file whose columns the options name."
+    ),
 ]
-Force = Annotated[bool, Option("--force", help="Replace what is there.")]
-Font = Annotated[Path | None, Option(help="A font file, for characters that ours lack.")]
-Treatment = Annotated[str | None, Option(metavar="COLUMN", help="The column of arms.")]
-Covariates = Annotated[str | None, Option(metavar="C,D", help="Baseline columns, or patterns.")]
+Force = Annotated[bool, Option("--force", help="Overwrite existing output.")]
+Font = Annotated[
+    Path | None, Option(help="A font file, for characters that the built-in fonts lack.")
+]
+Treatment = Annotated[str | None, Option(metavar="COLUMN", help="The column of treatment arms.")]
+Covariates = Annotated[
+    str | None, Option(metavar="C,D", help="Baseline covariates, by name or by pattern.")
+]
 Treated = Annotated[
-    list[str] | None, Option(metavar="ARM", help="The treated arm; repeat to pool.")
+    list[str] | None, Option(metavar="ARM", help="The treated arm. Repeat the option to pool arms.")
 ]
 Control = Annotated[
-    list[str] | None, Option(metavar="ARM", help="The control arm; repeat to pool.")
+    list[str] | None, Option(metavar="ARM", help="The control arm. Repeat the option to pool arms.")
 ]
 Subject = Annotated[
-    str | None, Option(metavar="COLUMN", help="Identifiers, which must not repeat.")
+    str | None,
+    Option(metavar="COLUMN", help="The column of subject identifiers, which must be unique."),
 ]
 Strata = Annotated[
     str | None, Option(metavar="A,B", help="The columns that stratified the randomization.")
@@ -43,8 +54,10 @@ Cluster = Annotated[
     str | None, Option(metavar="COLUMN", help="The column of clusters, if groups were randomized.")
 ]
 Jobs = Annotated[int, Option(help="Processes to use; -1 is all cores. No result depends on it.")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Refit on this Dask cluster.")]
-Seed = Annotated[int | None, Option(help="The seed of all that is random.  [default: 0]")]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run the folds and refits on this Dask cluster.")
+]
+Seed = Annotated[int | None, Option(help="The random seed.  [default: 0]")]
 
 
 def names(text: str | None) -> list[str]:
@@ -54,15 +67,28 @@ def names(text: str | None) -> list[str]:
 
 def roles(
     treatment: Treatment = None,
-    outcome: Annotated[str | None, Option(metavar="COLUMN", help="The late outcome.")] = None,
-    surrogates: Annotated[str | None, Option(metavar="A,B", help="Early measurements.")] = None,
+    outcome: Annotated[
+        str | None,
+        Option(metavar="COLUMN", help="The true outcome, which the endpoint is to replace."),
+    ] = None,
+    surrogates: Annotated[
+        str | None,
+        Option(
+            metavar="A,B",
+            help="The candidate surrogates (early measurements), by name or by pattern.",
+        ),
+    ] = None,
     covariates: Covariates = None,
     treated: Treated = None,
     control: Control = None,
     randomized: Annotated[bool, Option("--randomized", help="Treatment was randomized.")] = False,
     subject: Subject = None,
     categorical: Annotated[
-        str | None, Option(metavar="C,D", help="Covariates that only look like numbers.")
+        str | None,
+        Option(
+            metavar="C,D",
+            help="Covariates to treat as categories although they are coded as numbers.",
+        ),
     ] = None,
     trial: Annotated[
         str | None, Option(metavar="COLUMN", help="The column of trials, or of centres.")
@@ -83,34 +109,60 @@ def roles(
 
 def design(
     event: Annotated[
-        str | None, Option(metavar="COLUMN", help="If the outcome is a time: 1 for an event.")
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="For a time-to-event outcome, the event indicator (1 for an event).",
+        ),
     ] = None,
     event_values: Annotated[
         str | None, Option(metavar="A,B", help="The values of --event that are events.")
     ] = None,
     censored: Annotated[
-        str | None, Option(metavar="COLUMN", help="In place of --event: 0 for an event.")
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="In place of --event, a censoring indicator such as CNSR (0 for an event).",
+        ),
     ] = None,
     competing: Annotated[
-        str | None, Option(metavar="A,B", help="The values that are competing events.")
+        str | None,
+        Option(metavar="A,B", help="The values of the indicator that are competing events."),
     ] = None,
     landmark: Annotated[
-        float | None, Option(metavar="TIME", help="When the surrogates are measured.")
+        float | None,
+        Option(
+            metavar="TIME",
+            help="The time by which the surrogates are measured, in the outcome's unit.",
+        ),
     ] = None,
     horizon: Annotated[
-        float | None, Option(metavar="TIME", help="When the outcome is judged.")
+        float | None,
+        Option(
+            metavar="TIME", help="The time at which survival is compared, in the outcome's unit."
+        ),
     ] = None,
     measure: Annotated[
-        str | None, Option(help="survival, or rmst for the restricted mean.  [default: survival]")
+        str | None,
+        Option(
+            help="survival for the survival probability, or rmst for the restricted mean survival "
+            "time.  [default: survival]"
+        ),
     ] = None,
     composite: Annotated[
-        str | None, Option(metavar="A=0,B=learn", help="Yes/no columns that fix the score.")
+        str | None,
+        Option(
+            metavar="A=0,B=learn",
+            help="Intercurrent events (gates): yes/no columns, each with the score that a subject "
+            "with the event gets.",
+        ),
     ] = None,
     incomplete: Annotated[
-        str | None, Option(help="exclude or impute those with gaps.  [default: exclude]")
+        str | None,
+        Option(help="For subjects who lack a surrogate: exclude or impute.  [default: exclude]"),
     ] = None,
 ) -> dict[str, Any]:
-    """Survival, gates and gaps in a data file, under the study file's keys."""
+    """Survival, intercurrent events and missing values, under the study file's keys."""
     survival = {"event": event, "event_values": names(event_values) or None, "censored": censored}
     survival["competing"] = names(competing) or None
     times = {"landmark": landmark, "horizon": horizon, "measure": measure}
@@ -149,14 +201,22 @@ def reading(
     delimiter: Annotated[str | None, Option(help="What separates a text file's cells.")] = None,
     decimal: Annotated[str | None, Option(help='The decimal mark: "." or ",".')] = None,
     header_row: Annotated[
-        str | None, Option(metavar="ROW", help="The row of column names, from 1; or two, as 1,2.")
+        str | None,
+        Option(
+            metavar="ROW", help="The row of column names, counted from 1. Give two rows as 1,2."
+        ),
     ] = None,
     missing: Annotated[
-        list[str] | None, Option(metavar="CODE", help="A code for a missing value; may repeat.")
+        list[str] | None,
+        Option(metavar="CODE", help="A code for a missing value. Repeat the option for several."),
     ] = None,
     text: Annotated[str | None, Option(metavar="A,B", help="Columns to keep as text.")] = None,
     limits: Annotated[
-        str | None, Option(metavar="RULE", help='Read <0.5 as "half" the limit, or as the "limit".')
+        str | None,
+        Option(
+            metavar="RULE",
+            help='Read a value such as <0.5 as "half" the detection limit, or as the "limit".',
+        ),
     ] = None,
 ) -> dict[str, Any]:
     """How to read a data file, under the keys of [reading]."""

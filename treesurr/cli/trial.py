@@ -35,22 +35,24 @@ def analyze(
     strata: options.Strata = None,
     cluster: options.Cluster = None,
     subgroups: Annotated[
-        str | None, Option(metavar="A,B", help="Baseline columns to analyze within.")
+        str | None, Option(metavar="A,B", help="Baseline columns that define subgroups.")
     ] = None,
     subject: options.Subject = None,
-    confidence: Annotated[float, Option(help="The level of the intervals.")] = 0.95,
+    confidence: Annotated[float, Option(help="The confidence level.")] = 0.95,
     impute: Annotated[
         str | None,
         Option(
             metavar="mar|reference|jump",
-            help="Keep subjects who lack a measurement, by imputation.",
+            help="Use multiple imputation for missing measurements: missing at random, copy "
+            "reference or jump to reference.",
         ),
     ] = None,
     auxiliary: Annotated[
-        str | None, Option(metavar="A,B", help="Further columns to impute from, such as visits.")
+        str | None,
+        Option(metavar="A,B", help="Auxiliary variables for the imputation, such as other visits."),
     ] = None,
     imputations: Annotated[
-        int, Option("--imputations", "--n-imputations", help="The number of completed tables.")
+        int, Option("--imputations", "--n-imputations", help="The number of imputations.")
     ] = 50,
     seed: Annotated[int, Option(help="The seed of the imputations.")] = 0,
     tipping_plot: Annotated[
@@ -58,7 +60,11 @@ def analyze(
     ] = None,
     study: Annotated[
         Path | None,
-        Option(metavar="FILE", help="The endpoint's study file; adds the effect on the outcome."),
+        Option(
+            metavar="FILE",
+            help="The past study's file. Adds an estimate of the effect on the outcome that "
+            "assumes surrogacy.",
+        ),
     ] = None,
     refits: Annotated[int, UNUSED] = 200,
     jobs: Annotated[int, UNUSED] = -1,
@@ -123,31 +129,46 @@ def power(
     file: options.EndpointFile,
     effect: Annotated[
         float | None,
-        Option(help="The difference in mean score.  [default: its share of --outcome-effect]"),
+        Option(
+            help="The difference in mean score to detect.  [default: --outcome-effect times the "
+            "share that the score showed in the past study]"
+        ),
     ] = None,
-    n_per_arm: Annotated[int | None, Option(help="Subjects per arm; gives the power.")] = None,
+    n_per_arm: Annotated[
+        int | None, Option(help="Compute the power for this number of subjects per arm.")
+    ] = None,
     power: Annotated[float | None, Option(help="The power to reach.  [default: 0.8]")] = None,
-    alpha: Annotated[float, Option(help="The two-sided level.")] = 0.05,
+    alpha: Annotated[float, Option(help="The two-sided significance level.")] = 0.05,
     outcome_effect: Annotated[
-        float | None, Option(help="The difference in mean outcome.  [default: --effect]")
+        float | None, Option(help="The difference in mean outcome to detect.  [default: --effect]")
     ] = None,
-    dropout: Annotated[float, Option(help="The share of subjects who will give no value.")] = 0.0,
-    sd: Annotated[float | None, Option(help="The score's SD, if not as in learning.")] = None,
+    dropout: Annotated[
+        float, Option(help="The expected proportion of subjects who drop out.")
+    ] = 0.0,
+    sd: Annotated[
+        float | None, Option(help="The score's standard deviation.  [default: the past study's]")
+    ] = None,
     outcome_sd: Annotated[
-        float | None, Option(help="The outcome's SD, if not as in learning.")
+        float | None, Option(help="The outcome's standard deviation.  [default: the past study's]")
     ] = None,
     clear_threshold: Annotated[
-        bool, Option("--clear-threshold", help="Also clear the past trials' threshold effect.")
+        bool,
+        Option(
+            "--clear-threshold",
+            help="Size the trial to exceed the past trials' surrogate threshold effect (STE).",
+        ),
     ] = False,
-    allocation: Annotated[float, Option(help="The treated subjects for each control.")] = 1.0,
-    cluster_size: Annotated[int | None, Option(help="The subjects in each cluster.")] = None,
+    allocation: Annotated[float, Option(help="The allocation ratio, treated to control.")] = 1.0,
+    cluster_size: Annotated[
+        int | None, Option(help="The number of subjects in each cluster.")
+    ] = None,
     icc: Annotated[float | None, Option(help="The intracluster correlation.")] = None,
     margin: Annotated[
         float, Option(help="A non-inferiority margin; negative if lower values are better.")
     ] = 0.0,
     as_json: Json = False,
 ) -> None:
-    """Size a trial on an endpoint, and on the outcome."""
+    """Compute the sample size or power, for the endpoint and for the outcome."""
     with working():
         sizes = treesurr.power(
             treesurr.load_endpoint(file),

@@ -20,13 +20,18 @@ def show(file: options.EndpointFile) -> None:
 
 def render(
     file: options.EndpointFile,
-    out: Annotated[Path, Option("--out", "-o", metavar="PICTURE", help=".svg, .pdf, .png or .dot")],
+    out: Annotated[
+        Path,
+        Option(
+            "--out", "-o", metavar="PICTURE", help="The file to write: .svg, .pdf, .png or .dot."
+        ),
+    ],
     font: options.Font = None,
     sheet: Annotated[
         bool, Option("--sheet", help="Write a point table's scoring sheet (.pdf) instead.")
     ] = False,
 ) -> None:
-    """Draw an endpoint."""
+    """Draw an endpoint as a diagram."""
     with working():
         options.check_not_an_input(out, file)
         treesurr.render(treesurr.load_endpoint(file), out, font=font, sheet=sheet)
@@ -37,7 +42,9 @@ def export(
     file: options.EndpointFile,
     to: Annotated[str, Option(metavar="LANGUAGE", help="sas, r, sql, python, define-xml or html.")],
     out: Annotated[Path | None, Option("--out", "-o", help="The file to write.")] = None,
-    table: Annotated[str, Option(metavar="NAME", help="The table for SAS and SQL.")] = "trial",
+    table: Annotated[
+        str, Option(metavar="NAME", help="The input table's name in SAS and SQL code.")
+    ] = "trial",
 ) -> None:
     """Write an endpoint as code, or as a web page on which to try it."""
     with working():
@@ -57,7 +64,9 @@ def score(
     file: options.EndpointFile,
     data: options.DataFile,
     *,
-    out: Annotated[Path | None, Option("--out", "-o", help=".csv, .xlsx, .xpt or .parquet")] = None,
+    out: Annotated[
+        Path | None, Option("--out", "-o", help="The file to write: .csv, .xlsx, .xpt or .parquet.")
+    ] = None,
     column: Annotated[str | None, Option(help="The new column's name.  [default: score]")] = None,
     parameter: Annotated[
         str | None, Option(metavar="PARAMCD", help="Write the score as this ADaM parameter.")

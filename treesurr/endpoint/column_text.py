@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import Column, Description
 from treesurr.endpoint.rule import Rule, Variable
-from treesurr.endpoint.text import harmless, moment, titled
+from treesurr.endpoint.text import exported_moment, harmless, titled
 from treesurr.figures import plain
 
 BLANK_IS_NO = "; a blank is no"
@@ -80,7 +80,7 @@ def unit_of(name: str, rule: Rule, description: Description) -> str | None:
 
 
 def _landmark(time: str, rule: Rule, description: Description) -> str:
-    return moment(rule.landmarks[time], unit_of(time, rule, description))
+    return exported_moment(rule.landmarks[time], unit_of(time, rule, description))
 
 
 def _event_by(timed: EventTime, title: str, landmark: str) -> str:

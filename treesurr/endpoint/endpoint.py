@@ -66,7 +66,8 @@ class Endpoint:
         """Each row's score, on the table's index; NaN where a value that it needs is missing.
 
         A tree needs only the values on the row's own path; a point table or a formula needs all
-        of its own. A row that a gate stops needs none, and a time need reach only its landmark.
+        of its own. A row with an intercurrent event (a gate) needs none, and a time need reach only
+        its landmark.
         """
         from treesurr.endpoint.scoring import scores  # loads pandas
 

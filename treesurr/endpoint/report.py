@@ -20,7 +20,7 @@ def describe(rule: Rule, description: Description, record: Record) -> str:
         [
             record_text.heading(description),
             method,
-            *map(paragraphs, scale_sentences(rule, description)),
+            *map(paragraphs, scale_sentences(rule, description, text.moment)),
         ],
         [paragraphs(record_text.verdict_text(record))],
         _table_lines(rule, description),

@@ -2,11 +2,14 @@
 
 import math
 import re
+from collections.abc import Callable
 
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Rule
-from treesurr.endpoint.text import harmless, moment
+from treesurr.endpoint.text import exported_moment, harmless
 from treesurr.figures import plain
+
+Moment = Callable[[float, str | None], str]
 
 _IN_A_YEAR = {"d": 365.25, "day": 365.25, "week": 365.25 / 7, "wk": 365.25 / 7, "month": 12}
 _DEATH = {"death", "deaths", "died", "dead", "deceased", "dth", "dthfl", "mortality", "os"}
@@ -44,7 +47,7 @@ def with_meaning(score: float, rule: Rule, description: Description) -> str:
     return f"{plain(score)} ({words})" if words else plain(score)
 
 
-def horizon(description: Description) -> str:
+def horizon(description: Description, moment: Moment = exported_moment) -> str:
     """The horizon, in years if its unit is known and it is a whole number of them."""
     assert description.survival is not None
     time, unit = description.survival.horizon, description.outcome.unit
@@ -56,7 +59,9 @@ def horizon(description: Description) -> str:
     return moment(time, unit)
 
 
-def scale_sentences(rule: Rule, description: Description) -> list[str]:
+def scale_sentences(
+    rule: Rule, description: Description, moment: Moment = exported_moment
+) -> list[str]:
     """What a score is, with the exact horizon and landmark. Nothing for a plain outcome."""
     scale, unit = description.survival, description.outcome.unit
     if scale is None:
@@ -64,7 +69,7 @@ def scale_sentences(rule: Rule, description: Description) -> list[str]:
     state, exact, rounded = (
         _state(rule, description),
         moment(scale.horizon, unit),
-        horizon(description),
+        horizon(description, moment),
     )
     when = exact if exact == rounded else f"{exact} ({rounded})"
     what = f"the chance of being {state} at the horizon, {when}"

@@ -11,6 +11,7 @@ _LINE_WIDTH = 100
 # Marks that reorder the text around them, and two code points that XML forbids.
 _UNSAFE = {*range(0x202A, 0x202F), *range(0x2066, 0x206A), 0x061C, 0x200E, 0x200F, 0xFFFE, 0xFFFF}
 _UNUSUAL = re.compile("[^ -~]")
+_PLURAL_TIMES = {"minutes", "hours", "days", "weeks", "months", "years"}
 
 
 def harmless(text: str) -> str:
@@ -35,7 +36,14 @@ def titled(column: Column) -> str:
 
 
 def moment(time: float, unit: str | None) -> str:
-    """A time since the start: "1,095 days", or "time 1095" if the unit is unknown."""
+    """A time since the start: "1,095 days", "1 year", or "time 1095" if the unit is unknown."""
+    if time == 1 and unit and unit.casefold() in _PLURAL_TIMES:
+        unit = unit[:-1]
+    return exported_moment(time, unit)
+
+
+def exported_moment(time: float, unit: str | None) -> str:
+    """The same with the unit always as given, as `verify` expects it in released code."""
     if not unit:
         return f"time {plain(time)}"
     return harmless(f"{time:,.0f} {unit}" if time == int(time) else f"{plain(time)} {unit}")

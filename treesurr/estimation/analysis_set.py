@@ -134,9 +134,9 @@ class AnalysisSet:
         """Refuse subjects who cannot give an effect with a standard error."""
         if self.attrition is not None and (arm := self.attrition.stranded()) is not None:
             raise NotEstimable(
-                f"Nobody in the {('control', 'treated')[arm]} arm both passes the gates and has a "
-                "score. Check that follow-up reaches any landmark, in the same units, and for "
-                "missing values in the columns that the endpoint reads."
+                f"Nobody in the {('control', 'treated')[arm]} arm is free of intercurrent events "
+                "(gates) and has a score. Check that follow-up reaches any landmark, in the same "
+                "units, and for missing values in the columns that the endpoint reads."
             )
         for name, rows in (("treated", self.treated), ("control", ~self.treated)):
             if (size := int((rows & self.counted).sum())) < 2:
@@ -145,8 +145,8 @@ class AnalysisSet:
                 )
             if self.cluster is not None and not np.ptp(self.cluster[rows & self.counted]):
                 raise NotEstimable(
-                    "An arm lies within one cluster, so treatment and cluster cannot be told "
-                    "apart. Each arm needs at least 2 clusters."
+                    "An arm lies within one cluster, so treatment is confounded with cluster. "
+                    "Each arm needs at least 2 clusters."
                 )
         if not self.regression.determines(self._arm):
             raise NotEstimable(

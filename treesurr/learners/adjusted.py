@@ -36,10 +36,11 @@ CLEARLY_BETTER = 2
 
 
 class AdjustedTree(BoundTree):
-    """The proven optimal splits for Σ ω w (ĥ − g(X) − f)², with scores that match the effect.
+    """A decision tree adjusted for baseline risk, with scores that match the treatment effect.
 
-    The baseline term g keeps the tree from splitting on a marker of baseline risk. The scores then
-    minimize the sampling objective, so that the tree shows the whole effect and not part of it.
+    The splits minimize Σ ω w (ĥ − g(X) − f)², in the notation of `BoundTree`. The baseline
+    term g keeps the tree from splitting on a marker of baseline risk. The scores then minimize the
+    sampling objective, so that the tree shows the whole effect and not part of it.
 
     Parameters
     ----------

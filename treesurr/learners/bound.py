@@ -39,16 +39,19 @@ FEW_EFFECTIVE_SUBJECTS = 30
 class BoundTree(Learner):
     """The tree that minimizes Σ ω w (ĥ − f)², a bound on the error in the conditional effect.
 
+    Here f(S) is the tree's score, ĥ the outcome model E[Y | X, S], w the bound's weight (see
+    `weighting`), and ω the subject's weight in the population of the future trial.
+
     Parameters
     ----------
     max_depth : int, list of int or "cv"
-        The most questions asked of a subject. A list, or "cv" for 1 to 4, is cross-validated.
+        The maximum depth of the tree. A list, or "cv" for 1 to 4, is cross-validated.
     min_samples_leaf : int, optional
-        The fewest subjects in a leaf; by default a twentieth of them, kept within 5 and 50.
+        The fewest subjects in a leaf; by default 5% of all subjects, but from 5 to 50.
     max_leaves : int, optional
-        The most leaves.
+        The maximum number of leaves.
     leaf_penalty : float, list of float or "cv"
-        What a leaf must take off the weighted mean loss to be kept.
+        A leaf is kept only if it lowers the weighted mean loss by this much.
     n_thresholds : int
         Quantiles of each surrogate at which the tree may split.
     cutoffs : dict, optional

@@ -98,7 +98,8 @@ def _spread(values: Floats, weights: Floats) -> float | None:
 
 
 def direction_cautions(study: Study, rule: Rule) -> list[Finding]:
-    """A caution if, in a randomized study, the rule contradicts a clear effect on the outcome.
+    """A caution if, in a randomized study, the rule contradicts a significant effect on the
+    outcome.
 
     This looks at the learning data themselves, so passing it is no evidence for the rule.
     """
@@ -117,7 +118,7 @@ def direction_cautions(study: Study, rule: Rule) -> list[Finding]:
 
 
 def nuisance_cautions(study: Study, cautions: Iterable[Finding]) -> list[Finding]:
-    """A model's cautions, except one that would blame the surrogates for a typing slip."""
+    """A model's cautions, except one that would blame the surrogates for a data-entry error."""
     slipped = has_code(study.cautions, "value-dominates")
     return [each for each in cautions if not (slipped and each.code == "outcome-hardly-predicted")]
 

@@ -47,7 +47,7 @@ def learned_effects(study: Study, rule: Rule) -> LearnedEffects | None:
 
 
 def optimism(n_subjects: int, n_fitted: int) -> float:
-    """The factor on an error, if so many of a rule's numbers were fitted to the same subjects."""
+    """The factor on an error, when some of a rule's parameters were fitted to the same subjects."""
     return math.sqrt(n_subjects / max(n_subjects - n_fitted, 1))
 
 

@@ -42,7 +42,7 @@ def lock_tree(study: Study, tree: Node, thresholds: Sequence[Floats], scores: Fl
 
 
 def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float) -> LinearRule:
-    """The rule `level + coefficients · (s − centre)`, less any term too small to move a score."""
+    """The rule `level + coefficients · (s − centre)`, without terms too small to move a score."""
     surrogates = study.cohort.surrogates[study.cohort.passes]
     scores = surrogates @ coefficients
     decimals = _decimals(study, scores)

@@ -51,7 +51,7 @@ class Matching:
 
     @cached_property
     def weights(self) -> Floats:
-        """ω, such that those who pass the gates stand for everyone with their covariates."""
+        """ω, with inverse-probability weights for having no intercurrent event (gate)."""
         cohort, passing = self.draws.cohort, self.draws.passing
         own_arm = passing[np.arange(len(cohort)), cohort.treatment.astype(int)]
         return cohort.weight * inverse(own_arm)

@@ -35,7 +35,7 @@ LEAST_NOISE = 1e-4
 
 
 class PointTable(Learner):
-    """A table of whole points for bands of each measurement, added up as in Child-Pugh.
+    """A point score such as Child-Pugh: whole points for ranges of each measurement, added up.
 
     An additive model g(X) + Σ m_j(S_j) is fitted with the bound's weights. The cuts are proven
     optimal for its curves m_j. The score is an intercept plus a unit times the total of points.
@@ -43,14 +43,14 @@ class PointTable(Learner):
     Parameters
     ----------
     max_cuts : int, list of int or "cv"
-        The most cuts in the whole table. A list, or "cv" for 4, 8, 16 and 24, is chosen by how well
-        the table predicts held-out outcomes.
+        The maximum number of cut-points in the whole table. A list, or "cv" for 4, 8, 16 and 24, is
+        chosen by how well the table predicts held-out outcomes.
     max_points : int
         The most points for one item. Fewer are easier to add, but lose more in rounding.
     monotone : dict, optional
         By surrogate: 1 if the score must never fall as the value rises, −1 if it must never rise.
     min_samples_leaf : int, optional
-        The fewest subjects in a band; by default a twentieth of them, kept within 5 and 50.
+        The fewest subjects in a band; by default 5% of all subjects, but from 5 to 50.
     solver : {"native", "milp"}
         Dynamic programming, or the slower integer program with which `verify` confirms it.
     weighting : {"w+", "w2", "w1"}

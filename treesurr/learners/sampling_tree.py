@@ -55,12 +55,14 @@ class SamplingTree(Learner):
     monotone : dict, optional
         As in `AdjustedTree`. It constrains the scores, once the splits are chosen.
     guard : bool, optional
-        Whether to guard against decoys as `AdjustedTree` does. By default it does so only where a
-        gate stops some subjects.
+        Whether to guard against decoys as `AdjustedTree` does. By default it does so only if some
+        subjects have an intercurrent event (a gate). A decoy is a surrogate that marks baseline
+        risk but does not affect the outcome.
     anchor : float, list of float or "cv"
         λ: the weight of a second term that keeps leaf values near the outcome model's.
     moderators : list of str, optional
-        The covariates on which the effect is matched; by default all. All adjust for confounding.
+        The effect modifiers: covariates within whose values the effect is matched; by default all.
+        Every covariate is used to adjust for confounding, whether named here or not.
     n_draws : int
         Draws of the surrogates for each subject and arm.
     sampler : str, regressor or Sampler, optional

@@ -1,4 +1,4 @@
-"""Columns that let a least-squares fit bend: lines, squares, hinges and products."""
+"""A regression basis of linear terms, squares, linear splines and interactions."""
 
 from dataclasses import dataclass
 from itertools import combinations
@@ -15,8 +15,8 @@ KNOTS = (0.25, 0.5, 0.75)
 class Basis:
     """Functions of some columns, fixed on one table so that another can be expanded alike.
 
-    `products` are pairs of columns, a square being a column with itself. `hinges` are a column and
-    a knot. Both speak of the standardized columns.
+    `products` are pairs of columns, a square being a column with itself. `hinges` are linear spline
+    terms, each a column and a knot. Both refer to the standardized columns.
     """
 
     centre: Floats
@@ -26,7 +26,7 @@ class Basis:
 
     @classmethod
     def of(cls, values: Floats, most: int) -> Self:
-        """Every line; then all squares, all hinges and all products, if each lot fits in `most`."""
+        """Linear terms; then squares, splines and interactions, while each block fits in `most`."""
         centre, spread = values.mean(axis=0), values.std(axis=0)
         spread = np.where(np.ptp(values, axis=0) > 0, spread, np.inf)
         ordered = np.sort(values.T.copy())

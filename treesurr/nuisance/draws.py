@@ -76,7 +76,7 @@ class Draws:
         self._evaluate(outcome_model)
 
     def batches(self) -> Iterator[slice]:
-        """The subjects, so many at a time that a copy of their draws' outcomes is small."""
+        """The subjects in batches, sized so that a copy of their draws' outcomes is small."""
         step = max(1, DRAWS_AT_ONCE // (2 * self.n_draws))
         return (slice(start, start + step) for start in range(0, len(self.cohort), step))
 
@@ -163,8 +163,8 @@ class Draws:
         for rows, arm, draws in self._kept or self._chunks():
             if not (self._kept or np.allclose(_means(draws), self.means[rows, arm], 1e-9, 0)):
                 raise TreesurrError(
-                    "The sampler gave different draws for the same seed. All its chance must come "
-                    "from the argument rng."
+                    "The sampler gave different draws for the same seed. All its randomness must "
+                    "come from the argument rng."
                 )
             flat = bin_codes(draws.reshape(len(draws), -1).T, thresholds)
             for j, column in enumerate(flat.T):

@@ -30,7 +30,7 @@ class Terms:
     """A constant and a basis. `straight` says that too few subjects kept the squares of S out.
 
     They are for unpenalized least squares: a penalty would predict better, but no standard error
-    shows its bias. The basis is taken less its `means`, so that no collinear term shares in the
+    shows its bias. The basis is centred at its `means`, so that no collinear term shares in the
     target's level.
     """
 
@@ -42,8 +42,9 @@ class Terms:
     def choose(cls, predictors: Floats, n_covariates: int, weights: Floats) -> Self:
         """The terms for these subjects, whose first `n_covariates` predictors are X and the rest S.
 
-        Every line is taken. Then come squares, products and hinges, those of S before those of X,
-        each lot whole if there is room. No outcome is consulted, so standard errors stay valid.
+        Every linear term is included. Squares, interactions and linear splines are then added in
+        blocks, those of S before those of X, while enough subjects per parameter remain. No outcome
+        is consulted, so standard errors stay valid.
         """
         varies = np.ptp(predictors, axis=0) > 0
         centre = weights @ predictors / weights.sum()
@@ -79,11 +80,11 @@ def _knots(values: Floats, shares: tuple[float, ...], fewest: int) -> list[float
     return [k for k in knots if min((values < k).sum(), (values > k).sum()) >= fewest]
 
 
-def _taken(lots: Iterable[list[Term]], room: float) -> tuple[Term, ...]:
+def _taken(blocks: Iterable[list[Term]], room: float) -> tuple[Term, ...]:
     taken: list[Term] = []
-    for lot in lots:
-        if len(taken) + len(lot) <= room:
-            taken += lot
+    for block in blocks:
+        if len(taken) + len(block) <= room:
+            taken += block
     return tuple(taken)
 
 

@@ -78,7 +78,7 @@ def _out_of_fold(template: Any, X: Floats, y: Floats, folds: Folds, seed: int) -
 
 
 def simplest_near_best(losses: Sequence[Floats], errors: float = 1) -> int:
-    """The first candidate whose mean loss is within so many standard `errors` of the lowest.
+    """The first candidate whose mean loss is within `errors` standard errors of the lowest.
 
     Each entry has a loss for every held-out subject, so the standard error is that of a paired
     difference. Candidates come simplest first.

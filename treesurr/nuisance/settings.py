@@ -28,7 +28,7 @@ class Nuisances(BaseEstimator):
     surrogate_score_model
         For ρ(x, s) = P(T=1 | x, s).
     clip : (float, float), optional
-        Bounds on an estimated propensity: (0.02, 0.98) by default, (0.3, 0.7) in the paper.
+        Bounds on an estimated propensity score: (0.02, 0.98) by default, (0.3, 0.7) in the paper.
     """
 
     def __init__(

@@ -97,7 +97,7 @@ class Cohort:
         return self.gate == 0
 
     def with_known_outcome(self) -> Self:
-        """The subjects who have an outcome, weighted to stand for all."""
+        """The subjects who have an outcome, with inverse-probability weights."""
         weights = self.weight * self.outcome_weight
         return replace(self, weight=weights).take(self.has_outcome)
 

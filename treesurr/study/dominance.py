@@ -1,4 +1,4 @@
-"""Noticing a value that outweighs the rest of its column, as a typing slip does."""
+"""Noticing a value that outweighs the rest of its column, as a data-entry error does."""
 
 from collections.abc import Mapping, Sequence
 

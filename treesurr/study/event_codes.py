@@ -120,8 +120,8 @@ def _plain_status(
     example = values[-1] if is_number(values[-1]) else f'"{values[-1]}"'
     shown = quoted(value_labels(column)) or listing(values)
     raise TreesurrError(
-        f'Column "{name}" has the values {shown}, so it is not plain which are events. '
-        f'Give it as "event", and name them, as in event_values = [{example}].'
+        f'Column "{name}" has the values {shown}, so it is unclear which are events. Give it as '
+        f'"event", and name them, as in event_values = [{example}].'
     )
 
 

@@ -166,8 +166,8 @@ class Gating:
         if self.survival and number == 1:
             return self.survival.scale.landmark / 2
         raise TreesurrError(
-            f'The score for "{name}" cannot be learned: no subject who stops there has an outcome. '
-            "State a number for it in composite."
+            f'The score for "{name}" cannot be learned: no subject with that intercurrent event '
+            "has an outcome. State a number for it in composite."
         )
 
     def cautions(self, cohort: Cohort) -> list[Finding]:

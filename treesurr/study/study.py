@@ -39,8 +39,9 @@ class Study:
     Parameters
     ----------
     data : DataFrame
-        A row a subject. A row without an outcome still serves the treatment cohort, and a row
-        without a treatment the outcome cohort. It is read once and never changed.
+        One row per subject. A row without an outcome is still used to learn how treatment changes
+        the surrogates, and a row without a treatment to learn how they predict the outcome. It is
+        read once and never changed.
     treatment, outcome : str
         The columns T and Y. The outcome is continuous, 0/1, yes/no or, with `survival`, a time.
     surrogates, covariates : list of str
@@ -65,7 +66,9 @@ class Study:
         How columns are shown in diagrams and documents. A unit is stored with the endpoint, and
         a new trial's must agree. By default it is the one that the table states.
     composite : dict, optional
-        Gates: yes/no columns, asked in order, each with the score that a yes fixes, or "learn".
+        Intercurrent events (gates), handled by the composite strategy of ICH E9(R1): yes/no
+        columns, checked in order, each with the score that a subject with the event gets, or
+        "learn".
     survival : dict, optional
         For a time to an event: its "event" column (with "event_values", unless it is 0/1) or its
         "censored" column, with any values that are "competing" events;
@@ -73,7 +76,7 @@ class Study:
         ("survival" or "rmst"), "surrogates" that are times, each with its event column or
         {"blank": "never"}, the time at which surrogates are "measured", and other "landmarks".
     incomplete : {"exclude", "impute"}
-        What becomes of a subject who has only some of the surrogates.
+        Whether a subject who lacks some of the surrogates is excluded, or has them imputed.
     trial : str, optional
         The column of trials, or of centres, within which the arms are compared.
     strata : str or list of str, optional
@@ -252,7 +255,8 @@ class Study:
         self.outcome_cohort = cohort.take(cohort.has_outcome & cohort.passes)
 
     def subset(self, rows: Integers | Flags) -> Self:
-        """The study of some rows of `cohort`, such as a fold, with its gaps imputed from these."""
+        """The study of some rows of `cohort`, such as a fold, with missing values imputed from
+        these."""
         part = copy.copy(self)
         part.exclusions, part.cautions, part.files, part.dropped_out = (), (), {}, None
         part._tables, part.enrolled = None, self.cohort.take(rows)
@@ -261,7 +265,7 @@ class Study:
         return part
 
     def with_surrogates(self, names: str | Iterable[str]) -> Self:
-        """The same subjects with only these surrogates, from which alone any gap is imputed."""
+        """The same subjects with only these surrogates, which alone impute any missing value."""
         offered = pd.DataFrame(columns=list(self.surrogates))
         for name in as_list(names):
             if not matching_names(offered, name) and not set("*?") & set(str(name)):

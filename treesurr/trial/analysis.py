@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
-from treesurr.endpoint.record import Description
 from treesurr.endpoint.record_text import objections, verdict_text
 from treesurr.endpoint.survival_text import horizon
+from treesurr.endpoint.text import moment
 from treesurr.errors import (
     TreesurrError,
     caution,
@@ -73,28 +73,30 @@ def analyze(
     Parameters
     ----------
     trial : DataFrame
-        A row a subject. Rows without an arm or a score are counted and left out; with gates,
-        others are weighted to stand for those who are censored or have no score.
+        One row per subject. Rows without an arm or a score are counted and left out. If the
+        endpoint has intercurrent events (gates), censoring and missing scores are handled by
+        inverse-probability weighting.
     treatment, treated, control
         The column of arms and the arms to compare, as in `Study`.
     each_arm : bool
         Compare each active arm with the `control`, in the result's `contrasts`.
     covariates, strata : list of str, optional
-        Baseline columns to adjust for by least squares, with robust (HC2) errors. The arms are
-        compared within each combination of the strata's values.
+        Baseline columns to adjust for by least squares, with robust (HC2) standard errors. The arms
+        are compared within each combination of the strata's values.
     cluster : str, optional
-        The column of groups whose subjects are not independent. The errors are then CR2.
+        The column of groups whose subjects are not independent. The standard errors are then
+        cluster-robust (CR2).
     subgroups : list of str, optional
-        Baseline columns within each of whose values the analysis is repeated.
+        Baseline columns that define subgroups. The analysis is repeated in each subgroup.
     subject : str, optional
         A column of identifiers, which must not repeat.
     impute : {"mar", "reference", "jump"}, optional
         Keeps the subjects who lack a measurement, by multiple imputation: within each arm, by copy
         reference or by jump to reference. The result then has a `tipping_point`.
     auxiliary : list of str, optional
-        Further columns to impute from, such as earlier visits.
+        Auxiliary variables for the imputation model, such as earlier visits.
     n_imputations, random_state : int
-        The number of completed tables, and their seed.
+        The number of imputations, and their seed.
     study : Study, optional
         The study that the endpoint was learned from. It adds `outcome_effect` and `outcome_ci`.
         The `forecast` needs it only for an endpoint of version 0.1 or 0.2.
@@ -158,7 +160,7 @@ def analyze(
         p_value=found.p_value,
         confidence=float(confidence),
         method=_method(plan, tables[0]),
-        outcome=_outcome(endpoint.description),
+        outcome=_outcome(endpoint),
         outcome_effect=on_outcome.effect if on_outcome else None,
         outcome_ci=on_outcome.ci if on_outcome else None,
         outcome_std_error=on_outcome.std_error if on_outcome else None,
@@ -227,23 +229,30 @@ def _imputation(effects: Effects, strategy: Strategy, confidence: float) -> dict
     }
 
 
-def _outcome(description: Description) -> str:
+def _outcome(endpoint: Endpoint) -> str:
+    description = endpoint.description
     if description.survival is None:
         return description.outcome.title
+    when = horizon(description, moment)
     if description.survival.measure == "rmst":
-        return f"the restricted mean time up to {horizon(description)}"
-    return f"the chance of being event-free at {horizon(description)}"
+        return f"the restricted mean time up to {when}"
+    competing = any(each.competing for each in endpoint.rule.event_times)
+    return f"the chance of being {'without the event' if competing else 'event-free'} at {when}"
 
 
 def _method(plan: Plan, subjects: Subjects) -> str:
     weighted = not subjects.counted.all()
     if not (plan.covariates or plan.strata or plan.cluster):
         if weighted:
-            return ("Difference in means, with inverse-probability weighting for missing scores and "
-            "robust standard errors")
+            return (
+                "Difference in means, with inverse-probability weighting for missing scores and "
+                "robust standard errors"
+            )
         return "Difference in means, with Welch's t test"
     parts = [
-        "Least squares, with inverse-probability weighting for missing scores" if weighted else "Least squares"
+        "Least squares, with inverse-probability weighting for missing scores"
+        if weighted
+        else "Least squares"
     ]
     if plan.covariates:
         parts.append(f"adjusted for {listing(plan.covariates, 50)}")

@@ -38,7 +38,9 @@ class Strategy:
     seed: int
 
     def __str__(self) -> str:
-        helped = f", with the auxiliary variables {listing(self.auxiliary, 50)}" * bool(self.auxiliary)
+        helped = f", with the auxiliary variables {listing(self.auxiliary, 50)}" * bool(
+            self.auxiliary
+        )
         wide = " Under this assumption Rubin's rules give conservative confidence intervals."
         return (
             f"Missing measurements were imputed {self.n_imputations:,} times, "

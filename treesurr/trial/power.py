@@ -10,6 +10,7 @@ from scipy import stats
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record_text import competing_sentences, objections, verdict_text
 from treesurr.endpoint.survival_text import scale_sentences
+from treesurr.endpoint.text import moment
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
 from treesurr.estimation.estimator import Estimate
 from treesurr.estimation.forecast import share_shown
@@ -48,7 +49,8 @@ def power(
     effect, outcome_effect : float, optional
         The difference in mean score, and in mean outcome. For survival they are differences in the
         probability or the restricted mean, never hazard ratios. Given only `outcome_effect`, the
-        score shows the share of it that it showed in learning. Given only `effect`, both are equal.
+        effect on the score is taken to be the same share of it as in the past study. Given only
+        `effect`, both are equal.
     n_per_arm, power : optional
         Give one and get the other. With neither, the power is 0.8.
     alpha : float
@@ -56,15 +58,16 @@ def power(
     dropout : float
         The share of enrolled subjects who will give no value, or be censored before a landmark.
     sd, outcome_sd : float, optional
-        Standard deviations within an arm, in place of those seen in learning.
+        Standard deviations within an arm, in place of those in the past study.
     clear_threshold : bool
-        Size the trial on the endpoint so that past trials will predict an effect on the outcome.
+        Size the trial to exceed the surrogate threshold effect (STE), so that the past trials will
+        predict an effect on the outcome.
     allocation : float
-        The treated subjects for each control. `n_per_arm` then counts the controls.
+        The allocation ratio, treated to control. `n_per_arm` then counts the controls.
     cluster_size, icc : optional
         For a cluster-randomized trial, the subjects in a cluster and the intracluster correlation.
     margin : float
-        For non-inferiority, the loss to rule out: positive if higher is better, negative if lower
+        The non-inferiority margin: positive if higher is better, negative if lower
         is. Without `effect` it is on the outcome's scale, and shrinks with the share shown.
     """
     check_endpoint(endpoint)
@@ -213,10 +216,12 @@ def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
 
 
 def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
-    notes = scale_sentences(endpoint.rule, endpoint.description)
+    notes = scale_sentences(endpoint.rule, endpoint.description, moment)
     if endpoint.rule.gates:
-        notes.append("The effect and the standard deviations include subjects with an intercurrent event "
-        "(a gate).")
+        notes.append(
+            "The effect and the standard deviations include subjects with an intercurrent event "
+            "(a gate)."
+        )
     if endpoint.description.survival is not None:
         notes.append("Count subjects censored before the landmark as drop-outs.")
         competing = competing_sentences(endpoint.record)

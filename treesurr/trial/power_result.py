@@ -141,8 +141,9 @@ class Power:
     def _on_the_saving(self) -> list[str]:
         notes, against = [], any(each.side == "against" for each in self.cautions)
         if against:
-            notes.append("The evidence is against this endpoint, so a smaller trial on it is no real "
-            "saving.")
+            notes.append(
+                "The evidence is against this endpoint, so a smaller trial on it is no real saving."
+            )
         elif self.outcome is not None and self.target_power is not None:
             ratio = self.n_total / self.outcome.n_total
             notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
@@ -173,4 +174,9 @@ class Power:
             f"{package}: " + ", ".join(f"{name} = {plain(x, 6)}" for name, x in given.items())
             for package, given in self.sequential.items()
         )
-        return "\n\n".join([*blocks, paragraphs("For a group-sequential design, pass these arguments to R:", *looks)])
+        return "\n\n".join(
+            [
+                *blocks,
+                paragraphs("For a group-sequential design, pass these arguments to R:", *looks),
+            ]
+        )

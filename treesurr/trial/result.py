@@ -194,8 +194,10 @@ class Analysis:
         for row in [] if self.contrasts is None else self.contrasts.to_dict("records"):
             ends = row["competing_low"], row["competing_high"]
             lines.append(f"{harmless(row['arm'])}: {self._interval(row['competing'], ends)}")
-        note = ("A competing event has the best score, so a treatment that causes more of them looks "
-        "better than it is.")
+        note = (
+            "A competing event has the best score, so a treatment that causes more of them looks "
+            "better than it is."
+        )
         return [paragraphs(*lines, note)]
 
     def _on_imputation(self) -> list[str]:

@@ -62,7 +62,8 @@ class Plan:
         """The smallest trial that has the power, or else the trial of the given size."""
 
         def of(controls: int, kept: float) -> Design:
-            """With so many subjects or clusters as controls, of whose subjects a share is kept."""
+            """With this number of subjects or clusters as controls, of whose subjects a share is
+            kept."""
             units = _whole(self.allocation * controls), controls
             sizes = [self.cluster_size * each for each in units]
             dfs = [each * (kept if self.cluster_size == 1 else 1) - 1 for each in units]

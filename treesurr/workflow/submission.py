@@ -6,7 +6,7 @@ from typing import Any
 
 from treesurr.endpoint import record_text, rule_text, survival_text
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.text import paragraphs
+from treesurr.endpoint.text import moment, paragraphs
 from treesurr.evaluation.comparing.report import Comparison
 from treesurr.evaluation.comparing.timing import Timing
 from treesurr.evaluation.diagnosing.diagnose import Diagnostics
@@ -103,7 +103,7 @@ def _rule_in_brief(endpoint: Endpoint) -> str:
     if len(rule.branches() or rule.parts) > _MOST_LEAVES_OR_TERMS:
         lines = ["  The rule is too long to show here. It is in the dossier."]
     method = f"Method: {endpoint.record.method} ({rule_text.shape(rule)})"
-    scale = survival_text.scale_sentences(rule, description)
+    scale = survival_text.scale_sentences(rule, description, moment)
     return "\n".join([paragraphs(record_text.heading(description), method, *scale), *lines])
 
 

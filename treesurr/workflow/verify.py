@@ -39,7 +39,7 @@ def verify(
         The study's data files, or a folder of them. With these, or if they are in `folder`, the
         endpoint is learned again.
     time_limit : int
-        Seconds allowed to the second solver.
+        Seconds allowed to the independent solver that confirms that the rule is optimal.
     """
     check_number("time_limit", time_limit, 1, whole=True)
     folder = Path(folder)

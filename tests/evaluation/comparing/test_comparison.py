@@ -126,7 +126,7 @@ def test_separate_cohorts_say_which_columns_cannot_be_had():
     table = comparison.table
     assert table[["outcome_effect", "missed", "captured", "trial_size"]].isna().all(axis=None)
     assert table[["effect", "cate_risk"]].notna().all(axis=None)
-    assert "cannot be had" in comparison.summary and "cannot be tested" in str(comparison)
+    assert "cannot be estimated" in comparison.summary and "cannot be tested" in str(comparison)
     assert "Effect missed" not in ts.plot_effects(comparison).svg
 
 

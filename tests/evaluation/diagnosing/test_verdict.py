@@ -28,11 +28,15 @@ def test_a_clear_effect_that_is_captured_is_support():
 @pytest.mark.parametrize(
     ("change", "side", "reason"),
     [
-        ({"arm": lambda d: 1 * (noise(1) > 0)}, "undecided", "no clear effect"),
-        ({"y": lambda d: d.y + noise(15)}, "undecided", "could be off by more than a third"),
+        ({"arm": lambda d: 1 * (noise(1) > 0)}, "undecided", "no statistically significant effect"),
+        (
+            {"y": lambda d: d.y + noise(15)},
+            "undecided",
+            "too wide to rule out that the endpoint is off",
+        ),
         ({"s2": lambda d: d.s2.where((d.index > 300) | (d.arm == 0))}, "undecided", "comparable"),
         ({"y": lambda d: d.y + 12 * d.arm}, "against", "a path that the surrogates miss"),
-        ({"y": lambda d: d.y - 2.5 * d.arm}, "against", "no clear effect"),
+        ({"y": lambda d: d.y - 2.5 * d.arm}, "against", "no statistically significant effect"),
         ({"y": lambda d: d.y - 4 * d.arm}, "against", "points the wrong way"),
         (
             {"s2": lambda d: d.age / 10 + d.arm + noise(0.5), "y": lambda d: d.y + d.age / 5},

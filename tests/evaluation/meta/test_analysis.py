@@ -42,7 +42,7 @@ def test_a_faithful_column_is_supported_and_an_unrelated_one_is_not():
     assert np.ptp(good.predict(0.5, 0.2).ci) > np.ptp(good.predict(0.5).ci)
     means = world("faithful", 30).data.groupby(["trial", "arm"]).y.mean().unstack()
     np.testing.assert_allclose(good.trials.outcome_effect, means[1] - means[0])
-    with pytest.warns(ts.TreesurrWarning, match="do not lean"):
+    with pytest.warns(ts.TreesurrWarning, match="do not rely"):
         bad.predict(0.4)
     with pytest.warns(ts.TreesurrWarning, match="beyond those of all past trials"):
         good.predict(9)

@@ -15,7 +15,7 @@ def test_a_threshold_beyond_the_range_is_none_and_supports_nothing():
     short = replace(meta.association, reach=0.99 * abs(meta.threshold_effect))
     beyond = replace(meta, association=short)
     assert beyond.threshold_effect is None and not beyond.supported
-    assert "There is no threshold effect" in " ".join(beyond.findings())
+    assert "There is no surrogate threshold effect" in " ".join(beyond.findings())
 
 
 def test_a_learned_score_has_the_outcome_s_range():

@@ -45,15 +45,15 @@ def compare(
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> Comparison:
-    """Compare methods on subjects that neither their endpoints nor their nuisances learned from.
+    """Compare methods on held-out subjects, who are used to fit neither rules nor nuisance models.
 
     Parameters
     ----------
     study : Study, or the result of `simulate`
         A simulation is judged on its own trial, and against its true effects.
     methods : list of names or learners, or a dict of them by name, optional
-        By default all: the trees, the point table, the formulas and the paper's baselines. Their
-        order decides which stands for each form in the leading table.
+        By default all: the trees, the point table, the formulas and the paper's baselines. The
+        first tree, point table and formula in the list are compared in the first table printed.
     n_folds : int
         The folds of cross-fitting, the default design.
     holdout : float, optional
@@ -63,7 +63,7 @@ def compare(
     sizes : bool
         Also learn the tree and the point table at other sizes in each fold, for `plot_sizes`.
     n_bootstrap : int
-        Resamples for the 95% intervals.
+        Bootstrap resamples for the 95% confidence intervals.
     random_state : int
     n_jobs : int, optional
         Processes for the folds; −1 is all cores. The results do not depend on it.
@@ -109,6 +109,7 @@ def compare(
         scale,
         matter,
         by_size,
+        competing=bool(study.survival and study.survival.outcome.competing),
     )
 
 

@@ -31,14 +31,16 @@ _KEYS = {
     "rule's may differ.",
     "Reads": "Reads counts the columns needed.",
     "Trial size": "Trial size is the sample size needed, relative to a trial on the outcome.",
-    "Trial R²": "Trial R² is the 95% confidence interval of the squared correlation between the trials' "
-    "true effects on endpoint and outcome. It comes from these folds, so it can differ from "
-    "that of leaving out one trial at a time.",
+    "Trial R²": "Trial R² is the 95% confidence interval of the squared correlation between "
+    "the trials' true effects on endpoint and outcome. It comes from these folds, so it can differ "
+    "from that of leaving out one trial at a time.",
 }
 _CHOSEN = "Each form is represented by the first of its methods in the list, whatever the results."
-_RATIOS = ("The share shown is the effect on the endpoint divided by the effect on the outcome (the "
-"proportion of the treatment effect explained). The subjects needed are relative to a trial "
-"on the outcome.")
+_RATIOS = (
+    "The share shown is the effect on the endpoint divided by the effect on the outcome (the "
+    "proportion of the treatment effect explained). The subjects needed are relative to a trial "
+    "on the outcome."
+)
 _MATTERS = (
     "Ignores names the measurements that matter but that the rule does not read. A measurement "
     "matters if the outcome model depends on it more than a quarter as much as on the most "
@@ -64,11 +66,12 @@ class Comparison:
     scale: SurvivalScale | None = None
     matter: tuple[str, ...] = ()
     by_size: dict[str, tuple[Profile, ...]] = field(default_factory=dict)
+    competing: bool = False
 
     @property
     def measure(self) -> str:
         """What an effect is a difference in."""
-        return measure_of(self.outcome, self.scale)
+        return measure_of(self.outcome, self.scale, self.competing)
 
     @property
     def effects_are(self) -> str:
@@ -89,7 +92,7 @@ class Comparison:
 
     @property
     def forms(self) -> pd.DataFrame:
-        """A row a form: the leading table."""
+        """The first table printed, with one row each for the tree, point table and formula."""
         rows = {each.entry.form: _figures(each.entry.method, each) for each in self.profiles}
         return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -100,7 +103,7 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a method; docs/guides/comparison.md explains the columns."""
+        """One row per method; docs/guides/comparison.md explains the columns."""
         rows = [
             {
                 "method": entry.method,
@@ -189,7 +192,9 @@ class Comparison:
             headings.remove("Risk")  # It is the model risk.
         elif not any(entry.risk.excludes_zero for entry in entries):
             headings.remove("Risk")
-            notes.append("Against the outcome itself, no method's risk differs significantly from 0.")
+            notes.append(
+                "Against the outcome itself, no method's risk differs significantly from 0."
+            )
         notes = [_KEYS[name] for name in headings if name in _KEYS] + notes
         notes += [INDEX_NOTE] * any(not entry.plug_in for entry in entries)
         return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes
@@ -210,14 +215,15 @@ class Comparison:
     __repr__ = __str__
 
 
-def measure_of(outcome: Column, scale: SurvivalScale | None) -> str:
+def measure_of(outcome: Column, scale: SurvivalScale | None, competing: bool) -> str:
     """The outcome in its own terms: "the probability of being event-free at 1,095 days"."""
     if scale is None:
         return titled(outcome)
     horizon = moment(scale.horizon, outcome.unit)
+    state = "without the event" if competing else "event-free"
     if scale.measure == "rmst":
-        return f"the restricted mean time event-free up to {horizon}"
-    return f"the probability of being event-free at {horizon}"
+        return f"the restricted mean time {state} up to {horizon}"
+    return f"the probability of being {state} at {horizon}"
 
 
 def relative_size(size: Interval | None) -> str:

@@ -274,7 +274,11 @@ class Standings:
                 f"Of the endpoints compared, {method} {words}, though ranks can change by chance."
             )
         gap = getattr(self.difference(method, best.method), measure)
-        verdict = "a statistically significant lead" if gap.low > 0 else "a lead that chance could explain"
+        verdict = (
+            "a statistically significant lead"
+            if gap.low > 0
+            else "a lead that chance could explain"
+        )
         return f"Of the endpoints, {best.method} {words}: it beats {method} by {gap}, {verdict}."
 
 

@@ -186,14 +186,14 @@ def compare_landmarks(
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> Timing:
-    """The effect captured against the time waited, using at each landmark only what was known.
+    """How much of the effect an endpoint shows at each landmark, from what was known by then.
 
     Parameters
     ----------
     study : Study
         One with `survival`. Its "measured" says when each surrogate becomes known.
     landmarks : list of float, optional
-        The times to set beside the study's own landmark; by default its "landmarks".
+        The times to compare with the study's own landmark; by default its "landmarks".
     method : name or learner
     n_folds, n_bootstrap, random_state, n_jobs
         As in `compare`.
@@ -254,7 +254,9 @@ def _compared(
     seed, outcome = as_seed(random_state), study.column(study.outcome)
     ((name, learner),) = by_name([method], seed).items()
     if not isinstance(learner, Learner):
-        raise TreesurrError(f'"{name}" is not an endpoint. Name a method that gives a tree or formula.')
+        raise TreesurrError(
+            f'"{name}" is not an endpoint. Name a method that gives a tree or formula.'
+        )
     waits, cautions = [], [*doubts]
     for stage in stages:
         with stage.naming(), collecting(), single_threaded():
@@ -268,7 +270,8 @@ def _compared(
         new = (each for each in then.cautions if each not in study.cautions)
         cautions += [each.within(stage.place) for each in new if each.severity > Severity.NOTE]
     pass_on(*cautions)
-    measure = measure_of(outcome, study.survival.scale if study.survival else None)
+    competing = bool(study.survival and study.survival.outcome.competing)
+    measure = measure_of(outcome, study.survival.scale if study.survival else None, competing)
     return Timing(tuple(waits), name, measure, outcome.unit, standings.design, tuple(cautions))
 
 

@@ -83,8 +83,11 @@ class Diagnostics:
         if self.added is not None:
             effect += f" Beyond early events alone, the measurements add {self.added}."
         if entry.missed is None:
-            return [effect, "The missed effect cannot be estimated, because too few subjects have both an "
-            "arm and an outcome."]
+            return [
+                effect,
+                "The missed effect cannot be estimated, because too few subjects have both an "
+                "arm and an outcome.",
+            ]
         share = "" if entry.captured is None else f", so it captures {entry.captured:z.0%}"
         return [effect, f"Of the effect on the outcome it misses {entry.missed}{share}."]
 

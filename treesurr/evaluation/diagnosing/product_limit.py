@@ -14,7 +14,7 @@ class ProductLimit:
     """One minus the event's cumulative incidence. At a tied time, censorings come last.
 
     `ends` are all the subjects' times, in order. At each of the distinct `times` of either kind of
-    event there are so many `events` and `competing` events, among so many `exposed`.
+    event are counted the `events`, the `competing` events and the subjects `exposed` to risk.
     """
 
     ends: Floats

@@ -60,7 +60,7 @@ class Response:
 
     @property
     def unfounded(self) -> bool:
-        """Whether the outcome makes little of the score's move, and clearly not all of it."""
+        """Whether the outcome changes little, and significantly less than the score."""
         along = self.outcome.value * np.sign(self.score)
         margin = np.hypot(self.outcome.high - self.outcome.value, _Z * self.score_error)
         return bool(along < FOLLOWS * abs(self.score) and along + margin < abs(self.score))
@@ -124,7 +124,7 @@ def stress(endpoint: Endpoint, study: Study, seed: int) -> Stress:
         fitted, cohort = nuisances_of(study, None, seed), study.treatment_cohort
         model, propensity = fitted.outcome.model, fitted.propensity.values
         assert model is not None
-        # Each arm's subjects, reweighted to stand for the trial population.
+        # Each arm's subjects, reweighted to represent the trial population.
         treated = cohort.weight * cohort.treatment / propensity
         control = cohort.weight * (1 - cohort.treatment) / (1 - propensity)
         goals = np.average(cohort.surrogates, 0, treated)

@@ -39,7 +39,7 @@ def meta_analyze(
     random_state: int | None = 0,
     n_jobs: int | None = None,
 ) -> MetaAnalysis:
-    """Whether a trial's effect on a score predicts its effect on the outcome.
+    """Assess trial-level surrogacy: whether the effect on a score predicts that on the outcome.
 
     Parameters
     ----------
@@ -48,7 +48,7 @@ def meta_analyze(
     score : learner, Endpoint or str
         A learner is learned again without each trial. A name is one of the study's surrogates.
     n_folds : int
-        With more trials than this, a learner is learned again without each of so many groups.
+        With more trials than this, they are left out in this many groups, and not one at a time.
     random_state : int
         Decides the groups among trials of equal size.
     n_jobs : int, optional
@@ -93,6 +93,7 @@ def meta_analyze(
         judged=scores.judged,
         flattered=scores.flattered or not study.randomized or bool(distortions),
         cautions=tuple(cautions),
+        competing=bool(study.survival and study.survival.outcome.competing),
     )
 
 
@@ -128,7 +129,7 @@ def _on_the_study(study: Study, judged: Cohort) -> list[Finding]:
 
 
 def _distortions(study: Study) -> list[Finding]:
-    """What can move both effects of a trial together, and so flatter the score."""
+    """What can move both effects of a trial together, and so bias R² upward."""
     slips = [each for each in study.cautions if each.code == "value-dominates"]
     return [*slips, *gate_loss_cautions(study)]
 

@@ -17,7 +17,7 @@ from treesurr.parallel import on_one_thread
 FEWEST_TRIALS = 5
 # True effects vary if Cochran's Q says so at this level.
 LEVEL = 0.05
-# The trials support a score if its R² is clearly above this, and speak against it if clearly below.
+# The trials support a score if its R² is significantly above this, and are against it if below.
 STRONG = 0.5
 
 Obstacle = Literal["few", "singular", "failed", "flat", "flat score", "flat outcome"]
@@ -96,7 +96,8 @@ class Association:
 
     @property
     def direction(self) -> int:
-        """−1 if the past treatments clearly lowered the outcome on average, and otherwise 1."""
+        """−1 if the past treatments significantly lowered the outcome on average, and otherwise
+        1."""
         return -1 if self.fit and self.fit.mean[1] < -2 * self.fit.std_errors[1] else 1
 
     @cached_property

@@ -37,7 +37,7 @@ _TAILS = (0.025, 0.05, 0.95, 0.975)
 class Posterior:
     """Nodes `factor` (3, m), and at each the likelihood and log(prior / density of nodes).
 
-    The likelihood is of the effects less `origin`, which keeps its sums small.
+    The likelihood is of the effects minus `origin`, which keeps its sums small.
     """
 
     trials: TrialEffects

@@ -80,7 +80,8 @@ class Line(Frozen):
 
 
 class Relation(Frozen):
-    """The `line` through so many `trials`, whose effects on the score ran from `low` to `high`."""
+    """The `line` through a number of `trials`, whose effects on the score ran from `low` to
+    `high`."""
 
     line: Line
     trials: int

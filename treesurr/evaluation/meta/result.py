@@ -34,7 +34,8 @@ LEAST_SLOPE = 1 / 3
 class MetaAnalysis:
     """The result of `meta_analyze`. Print it, or take its parts.
 
-    A score that is `flattered`, as the `cautions` explain, is never `supported`.
+    `flattered` is true if the results may be optimistic, for a reason that the `cautions` give. The
+    score is then never `supported`.
     """
 
     association: Association
@@ -45,15 +46,16 @@ class MetaAnalysis:
     judged: Judged
     flattered: bool
     cautions: tuple[Finding, ...]
+    competing: bool = False
 
     @property
     def measure(self) -> str:
         """What the effects on the outcome are differences in."""
-        return measure_of(self.outcome, self.scale)
+        return measure_of(self.outcome, self.scale, self.competing)
 
     @property
     def trials(self) -> pd.DataFrame:
-        """A row a trial; docs/guides/trials.md explains the columns."""
+        """One row per trial; docs/guides/trials.md explains the columns."""
         trials, (predicted, low, high) = self.association.trials, self.association.left_out.T
         errors = np.sqrt(np.where(trials.variances > 0, trials.variances, np.nan))
         columns = {
@@ -173,19 +175,23 @@ class MetaAnalysis:
         if association.obstacle:
             found = f"{across} there is no trial-level R²: {WHY_NO_R2[association.obstacle]}."
         elif association.fit and association.fit.boundary:
-            found = (f"{across} the trial-level R² has the 95% confidence interval "
-            f"{association.r2_span}.")
+            found = (
+                f"{across} the trial-level R² has the 95% confidence interval "
+                f"{association.r2_span}."
+            )
         else:
             value = f"{association.r2:.2f} (95% CI {association.r2_span})"
             found = f"{across} the trial-level R² is {value}."
         if self._contradicted:
-            return (f"{found} Trials with a larger effect on the score had little or no larger effect "
-            "on the outcome.")
+            return (
+                f"{found} Trials with a larger effect on the score had little or no larger effect "
+                "on the outcome."
+            )
         meaning = {
-            "for": "The whole confidence interval is above 0.5, so the effect on the score predicts "
-            "the effect on the outcome.",
-            "against": "The whole confidence interval is below 0.5, so the effect on the score says "
-            "little about the effect on the outcome.",
+            "for": "The whole confidence interval is above 0.5, so the effect on the score "
+            "predicts the effect on the outcome.",
+            "against": "The whole confidence interval is below 0.5, so the effect on the score "
+            "says little about the effect on the outcome.",
             "undecided": "The trials do not settle how well the effect on the score predicts that "
             "on the outcome" + " (see the cautions)" * self.flattered + ".",
         }
@@ -230,8 +236,10 @@ class MetaAnalysis:
     def _on_the_threshold(self) -> str:
         association = self.association
         if association.line is None or self.threshold_effect is None:
-            return ("There is no surrogate threshold effect (STE): no effect on the score is large "
-            "enough to predict a benefit.")
+            return (
+                "There is no surrogate threshold effect (STE): no effect on the score is large "
+                "enough to predict a benefit."
+            )
 
         def beyond(direction: int) -> str:
             assert association.line is not None
@@ -275,7 +283,10 @@ class MetaAnalysis:
             " Predicted is the effect on the outcome as the other trials predict it; a star "
             "marks an effect outside its 95% prediction interval."
         )
-        return "Effects are treated minus control, with 95% confidence intervals." + predicted * self.association.has_slope
+        return (
+            "Effects are treated minus control, with 95% confidence intervals."
+            + predicted * self.association.has_slope
+        )
 
     def to_csv(self) -> str:
         """The table of `trials`, with no name that a spreadsheet would run."""

@@ -183,6 +183,8 @@ def by_column(name: str, study: Study, cohort: Cohort) -> Scores:
     root = np.sqrt(cohort.weight[cohort.passes])
     line = np.polynomial.Polynomial.fit(measured, cohort.outcome[cohort.passes], 1, w=root)
     scores = past_the_gates(study.gates, cohort.gate, values[:, None], lambda s: line(s[:, 0]))
-    design = ("fixed for subjects with an intercurrent event (a gate), and otherwise the linear "
-    f"regression of the outcome on {design}")
+    design = (
+        "fixed for subjects with an intercurrent event (a gate), and otherwise the linear "
+        f"regression of the outcome on {design}"
+    )
     return Scores(scores, design, Judged())

@@ -24,7 +24,7 @@ class TrialEffects:
     ----------
     codes : (k,) the trials' numbers in the cohort.
     subjects : (k, 2) in the control and the treated arm.
-    effects : (k, 2) treated less control.
+    effects : (k, 2) treated minus control.
     covariances : (k, 2, 2)
     pooled : (k,) whether the covariance draws on the other trials.
     """

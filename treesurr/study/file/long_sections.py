@@ -38,7 +38,7 @@ def _as_occasion(value: Any) -> Any:
 
 
 class VisitColumn(Occasion):
-    """One measurement in a table of visits, less its value on the occasion `minus` if given."""
+    """One measurement in a table of visits, or its change from the occasion `minus` if given."""
 
     column: str
     where: Conditions = Field(default_factory=dict)

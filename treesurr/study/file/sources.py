@@ -39,7 +39,7 @@ def describe_table(path: PathLike, **reading: Any) -> StudyFile:
 
 
 def load_table(path: PathLike) -> pd.DataFrame:
-    """The table that a study file describes, with a row a subject.
+    """The table that a study file describes, with one row per subject.
 
     The file needs only `data`, with `[reading]`, `[visits]` and `[adam]` if any. A measurement of
     which there is no record, such as a visit still to come, is left out with a caution.
