@@ -124,7 +124,7 @@ def test_a_censoring_code_or_a_label_can_be_the_competing_event(data, endpoint):
     [
         ({"competing": [3]}, "competing must be values of"),
         ({"event_values": [1, 2]}, "both the event and competing"),
-        ({"competing": [1]}, "not plain which are events"),
+        ({"competing": [1]}, "unclear which are events"),
     ],
 )
 def test_codes_that_do_not_fit_are_refused(data, survival, message):
@@ -170,3 +170,18 @@ def test_arms_that_are_followed_only_to_the_landmark_give_the_effect_there(data,
     cautions = ts.OutcomeLinear().fit(study).endpoint_.record.cautions
     (told,) = (each for each in cautions if each.code == "competing-effect")
     assert told.facts["effect"] == pytest.approx(difference(theirs, "other_early")[0])
+
+
+def test_nobody_is_called_event_free_who_may_have_had_the_competing_event(data, endpoint):
+    comparison = ts.compare(described(data), methods=["outcome-linear"], n_folds=2)
+    assert comparison.measure == "the probability of being without the event at time 180"
+    analysis = ts.analyze(endpoint, data, treatment="arm")
+    assert analysis.outcome == "the chance of being without the event at time 180"
+
+
+def test_one_year_is_printed_in_the_singular_and_exported_as_it_was_released(data):
+    table = data.assign(months=data.months / 12)
+    table.attrs["units"] = {"months": "years"}
+    endpoint = ts.OutcomeLinear().fit(described(table, landmark=1, horizon=15)).endpoint_
+    assert "landmark, 1 year." in " ".join(str(endpoint).split())
+    assert "1 years" in ts.export(endpoint, "html")

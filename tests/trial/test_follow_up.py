@@ -105,7 +105,7 @@ def test_those_who_pass_keep_their_share_when_some_have_no_score():
     assert found.std_error == pytest.approx(np.sqrt(variances.sum()))
     assert found.gate_shares.treated[1] == pytest.approx(shares[0])
     assert found.leaf_shares.treated.sum() == pytest.approx(1 - shares[0])
-    assert told(found, "weighted to stand for them") and told(found, "--impute")
+    assert told(found, "handled by inverse-probability weighting") and told(found, "--impute")
 
 
 def test_a_surrogate_that_is_a_time_is_weighted_among_those_who_pass():

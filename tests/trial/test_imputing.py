@@ -249,6 +249,6 @@ def test_many_or_unequal_missing_scores_bring_the_option_up():
         return message.partition("the score.")[2]
 
     assert cautioned(table.index < 20) == ""
-    assert cautioned(table.index < 400).startswith(" They are many: ")
+    assert cautioned(table.index < 400).startswith(" Many scores are missing: ")
     assert "is unequal between the arms" in cautioned((table.index < 60) & (table.arm == 1))
     assert "--impute mar" in cautioned(table.index < 400)

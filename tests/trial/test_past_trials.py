@@ -55,7 +55,11 @@ def test_refusals():
         (plain, 1, "no evidence across trials"),
         (damaged, 1, "is damaged"),
         (endpoint_with(), 0.3, "does not exceed the surrogate threshold"),
-        (endpoint_with(LINE.model_copy(update={"slope_low": -0.1})), 1, "no threshold effect"),
+        (
+            endpoint_with(LINE.model_copy(update={"slope_low": -0.1})),
+            1,
+            "no surrogate threshold effect",
+        ),
     ]:
         with pytest.raises(ts.TreesurrError, match=message):
             ts.power(endpoint, effect=effect, clear_threshold=True)
@@ -66,5 +70,5 @@ def test_a_threshold_beyond_the_outcome_s_range_is_none():
     assert LINE.model_copy(update={"centre": 3.0}).threshold(1) > 1
     binary = endpoint.description.outcome.model_copy(update={"low": 0.0, "high": 1.0})
     description = endpoint.description.model_copy(update={"outcome": binary})
-    with pytest.raises(ts.TreesurrError, match="no threshold effect"):
+    with pytest.raises(ts.TreesurrError, match="no surrogate threshold effect"):
         ts.power(replace(endpoint, description=description), effect=0.5, clear_threshold=True)

@@ -83,7 +83,7 @@ def run(
     scheduler: options.Scheduler = None,
     verbose: Verbose = False,
 ) -> None:
-    """Learn, compare and lock a study's endpoint, and write the submission folder."""
+    """Learn, compare and lock an endpoint, and write its submission."""
     with working(scheduler), holding() as cautions:
         from treesurr.workflow.run import run
 
@@ -234,7 +234,7 @@ def landmarks(
     scheduler: options.Scheduler = None,
     reading: dict[str, Any],
 ) -> None:
-    """Compare landmark times by the share of the survival effect that each shows."""
+    """Compare landmark times by the share of the effect shown."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
         described = options.described_by(source, roles | design, reading)
@@ -273,7 +273,7 @@ def timing(
     scheduler: options.Scheduler = None,
     reading: dict[str, Any],
 ) -> None:
-    """Compare sets of measurements by the share of the effect and the sample size."""
+    """Compare sets of measurements by effect shown and sample size."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
         described = options.described_by(source, roles | design, reading)
@@ -301,7 +301,7 @@ def verify(
         int, Option(help="Seconds allowed to the independent solver that confirms the optimum.")
     ] = 300,
 ) -> None:
-    """Check a submission folder and, given the data, learn its endpoint again."""
+    """Check a submission folder and, given the data, reproduce it."""
     with working():
         verification = treesurr.verify(folder, data=data, time_limit=time_limit)
     print(verification)

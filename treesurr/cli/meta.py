@@ -37,7 +37,7 @@ def meta(
     scheduler: options.Scheduler = None,
     reading: dict[str, Any],
 ) -> None:
-    """Assess trial-level surrogacy (R² and threshold effect) across trials."""
+    """Assess trial-level surrogacy across several trials."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
         if [method, endpoint, column].count(None) < 2:

@@ -168,7 +168,7 @@ def power(
     ] = 0.0,
     as_json: Json = False,
 ) -> None:
-    """Compute the sample size or power, for the endpoint and for the outcome."""
+    """Compute a trial's sample size or power, on endpoint and outcome."""
     with working():
         sizes = treesurr.power(
             treesurr.load_endpoint(file),
