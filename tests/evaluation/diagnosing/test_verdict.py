@@ -41,7 +41,7 @@ def test_a_clear_effect_that_is_captured_is_support():
         (
             {"s2": lambda d: d.age / 10 + d.arm + noise(0.5), "y": lambda d: d.y + d.age / 5},
             "against",
-            'follows "s2"',
+            'depends on "s2"',
         ),
     ],
 )
