@@ -168,7 +168,7 @@ def power(
     ] = 0.0,
     as_json: Json = False,
 ) -> None:
-    """Compute a trial's sample size or power, on endpoint and outcome."""
+    """Compute the sample size or the power of a new trial."""
     with working():
         sizes = treesurr.power(
             treesurr.load_endpoint(file),
