@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from treesurr.endpoint import notebook, rule_text
+from treesurr.endpoint.display import as_html
 from treesurr.endpoint.file import read_endpoint, write_endpoint
 from treesurr.endpoint.fingerprint import fingerprint_of
 from treesurr.endpoint.record import Description, Record
+from treesurr.endpoint.record_text import verdict_text
 from treesurr.endpoint.report import describe
 from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.survival_text import scores_are_means
@@ -110,6 +112,10 @@ class Endpoint:
 
     def _repr_svg_(self) -> str | None:
         return notebook.draw(self) if notebook.draw else None
+
+    def _repr_html_(self) -> str:
+        verdict, cautions = verdict_text(self.record), self.record.cautions
+        return as_html(self, svg=self._repr_svg_(), verdict=verdict, cautions=cautions)
 
 
 def check_endpoint(endpoint: Any) -> None:

@@ -4,6 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from treesurr.endpoint.display import as_html
 from treesurr.endpoint.text import paragraphs
 from treesurr.evaluation.tabulating import aligned, as_json
 from treesurr.figures import Interval, plain
@@ -156,6 +157,10 @@ class Power:
                 "that shows half of it needs about four times the subjects."
             )
         return notes
+
+    def _repr_html_(self) -> str:
+        blocks = self.shown(), " ".join(self.assumptions())
+        return as_html(self, *blocks, verdict=self.verdict_text, cautions=self.cautions)
 
     def __str__(self) -> str:
         blocks = [

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from treesurr.endpoint.display import as_html, unwrapped
 from treesurr.endpoint.text import harmless, paragraphs
 from treesurr.estimation.estimator import Estimate
 from treesurr.evaluation.tabulating import aligned
@@ -113,6 +114,16 @@ class Analysis:
 
     def __repr__(self) -> str:
         return f"<Analysis: effect {self._interval(self.effect, self.ci)}>"
+
+    def _repr_html_(self) -> str:
+        rows = [("Effect on", f"Estimate ({100 * self.confidence:g}% interval)", "Basis")]
+        on_score = f"{self.method}; {' minus '.join(self.arms['name'])}; {p_text(self.p_value)}."
+        rows.append(("The endpoint", self._interval(self.effect, self.ci, ""), on_score))
+        forecast = self.forecast.text("", DIGITS) if self.forecast else "none"
+        rows.append((f"{self.outcome}, forecast", forecast, self.forecast_method))
+        others = unwrapped(*self._on_competing(), *self._on_outcome(), *self._on_imputation())
+        blocks = *self._on_each_arm(), rows, *others
+        return as_html(self, *blocks, verdict=self.verdict_text, cautions=self.cautions)
 
     def __str__(self) -> str:
         blocks = [

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from treesurr.endpoint.display import Block, as_html
 from treesurr.endpoint.record import Column, SurvivalScale
 from treesurr.endpoint.text import harmless, moment, paragraphs, titled
 from treesurr.errors import counted, listing
@@ -205,6 +206,15 @@ class Comparison:
         return "\n\n".join(filter(None, parts))
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        blocks: list[Block] = [f"Endpoints for {self.measure}. {self.basis}"]
+        if self.profiles:
+            blocks.append(self.forms_shown()[0])
+        if len(self.standings.entries) > len(self.profiles):
+            rows, notes = self.shown()
+            blocks += [rows, " ".join(notes)]
+        return as_html(self, *blocks, self.summary, cautions=self.cautions)
 
 
 def measure_of(outcome: Column, scale: SurvivalScale | None) -> str:

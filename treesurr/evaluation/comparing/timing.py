@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from sklearn.base import clone
 
+from treesurr.endpoint.display import as_html
 from treesurr.endpoint.text import harmless, moment, paragraphs
 from treesurr.errors import (
     TreesurrError,
@@ -137,6 +138,9 @@ class Timing:
         return f"{paragraphs(self.basis)}\n\n{aligned(self.shown())}"
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return as_html(self, self.basis, self.shown(), cautions=self.cautions)
 
 
 def compare_timing(

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from treesurr.endpoint.display import as_html
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.text import paragraphs
 from treesurr.errors import (
@@ -126,6 +127,10 @@ class Diagnostics:
         )
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        findings = self.effect_findings() + self.assumptions.surrogacy_findings()
+        return as_html(self, *findings, verdict=str(self.verdict), cautions=self.cautions)
 
 
 def diagnose(

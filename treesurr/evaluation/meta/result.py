@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from treesurr.endpoint.display import as_html
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Column, SurvivalScale
 from treesurr.endpoint.text import harmless, paragraphs
@@ -306,6 +307,10 @@ class MetaAnalysis:
         )
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        blocks = self.basis, self.shown(), self.key, *self.findings()
+        return as_html(self, *blocks, cautions=self.cautions)
 
 
 def _with_interval(effect: float, error: float) -> str:
