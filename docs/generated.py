@@ -1,21 +1,27 @@
-"""A Sphinx extension that ends three pages with what is known elsewhere.
+"""The parts of the manual that are made from what is known elsewhere.
 
-The menu comes from the index's lists, the commands from the Typer app, and the Python interface
-from `treesurr.__all__`.
+    python docs/generated.py
+
+rewrites the page of commands from the Typer app, and that of the Python interface from the
+docstrings of `treesurr.__all__`. As a Sphinx extension, it makes the menu from the index's lists.
 """
 
 import inspect
 import re
+import textwrap
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any, get_args
 
 import typer
-from sphinx.application import Sphinx
 
 import treesurr
 from treesurr.cli import app as command_line
 
+REFERENCE = Path(__file__).parent / "reference"
+MARK = "<!-- `python docs/generated.py` writes the rest of this page. -->"
+LISTS = {"Parameters", "Attributes", "Returns", "Raises"}  # the sections that become tables
 # Members that treesurr's own modules call, and that are no part of the public interface.
 INTERNAL = {
     *("at_landmark", "blinded", "column", "digest", "on_trial", "subset"),  # of a study
@@ -27,12 +33,12 @@ INTERNAL = {
 def menu(index: str) -> Iterator[str]:
     """A part of the menu for each heading, with the pages that are listed under it."""
     for section in index.split("\n## ")[1:]:
-        if pages := re.findall(r"^- \[(.+?)\]\((.+?)\.md\)", section, flags=re.M):
+        if pages := re.findall(r"^- \[(.+?)\]\((.+?)\.(?:md|ipynb)\)", section, flags=re.M):
             entries = "\n".join(f"{title} <{page}>" for title, page in pages)
             yield f"```{{toctree}}\n:hidden:\n:caption: {section.splitlines()[0]}\n\n{entries}\n```"
 
 
-def commands(_: str) -> Iterator[str]:
+def commands() -> Iterator[str]:
     """A table of the commands, and then each one's usage and options."""
     by_name = typer.main.get_command(command_line).commands
     rows = [(f"[`{name}`](#{name})", _plain(each.help)) for name, each in by_name.items()]
@@ -47,8 +53,7 @@ def commands(_: str) -> Iterator[str]:
 
 def _plain(text: str) -> str:
     """Help text as one line of Markdown that shows every character, with its flags as code."""
-    escaped = re.sub(r"([\\`*_<\[])", r"\\\1", " ".join(text.split()))
-    return re.sub(r"--[\w-]+", r"`\g<0>`", escaped)
+    return re.sub(r"--[\w-]+", r"`\g<0>`", _escaped(" ".join(text.split())))
 
 
 def _table(heading: str, rows: list[tuple[str, str]]) -> str:
@@ -56,22 +61,28 @@ def _table(heading: str, rows: list[tuple[str, str]]) -> str:
     return "\n".join([f"| {heading} | Meaning |", "|---|---|", *(f"| {line} |" for line in lines)])
 
 
-def interface(_: str) -> Iterator[str]:
+def interface() -> Iterator[str]:
     """The public functions and classes, and the classes of what those functions return."""
-    public = {name: getattr(treesurr, name) for name in treesurr.__all__}
+    public = {name: getattr(treesurr, name) for name in sorted(treesurr.__all__)}
     classes = {name: each for name, each in public.items() if inspect.isclass(each)}
-    functions = [name for name in public if name not in classes]
-    results = {kind for name in functions for kind in _returned(public[name])}
+    functions = {name: each for name, each in public.items() if name not in classes}
+    returned = {kind for each in functions.values() for kind in _returned(each)}
+    results = {kind.__name__: kind for kind in returned - set(classes.values())}
 
-    summary = "".join(f"\n   {name}" for name in (*functions, *classes))
-    yield _rst(".. currentmodule:: treesurr", f".. autosummary::\n   :signatures: none\n{summary}")
-    yield "## Functions"
-    yield _rst(*(f".. autofunction:: {name}" for name in functions))
-    yield "## Classes"
-    yield _rst(*(_autoclass(name, each) for name, each in classes.items()))
+    summaries = [
+        (f"[`{name}`](#{name.lower()})", next(_docstring(each)))
+        for name, each in (functions | classes).items()
+    ]
+    yield _table("Name", summaries)
+    for heading, group in (("Functions", functions), ("Classes", classes)):
+        yield f"## {heading}"
+        for name, each in group.items():
+            yield f"### {name}\n\n```text\n{_call(f'ts.{name}', each)}\n```"
+            yield from _entry(each)
     yield "## Results\n\nThe functions return these. You do not make or import them yourself."
-    for kind in sorted(results - set(classes.values()), key=lambda kind: kind.__name__):
-        yield _rst(_autoclass(f"{kind.__module__}::{kind.__name__}()", kind))
+    for name, kind in sorted(results.items()):
+        yield f"### {name}"
+        yield from _entry(kind)
 
 
 def _returned(function: Any) -> list[type]:
@@ -85,37 +96,84 @@ def _is_ours(thing: Any) -> bool:
     return getattr(thing, "__module__", "").startswith("treesurr.")
 
 
-def _autoclass(name: str, kind: type) -> str:
-    """A class with the methods and properties that treesurr gives it, and not scikit-learn's."""
+def _entry(thing: Any) -> Iterator[str]:
+    """Its docstring and, for a class, the members that treesurr gives it, not scikit-learn's."""
+    yield from _docstring(thing)
     members = {
-        member
-        for base in filter(_is_ours, kind.__mro__)
-        for member, value in vars(base).items()
+        name: value
+        for base in filter(_is_ours, reversed(getattr(thing, "__mro__", ())))
+        for name, value in vars(base).items()
         if isinstance(value, property | cached_property) or (callable(value) and _is_ours(value))
-        if not member.startswith("_") and value.__doc__
+        if not name.startswith("_") and name not in INTERNAL and value.__doc__
     }
-    listed = ", ".join(sorted(members - INTERNAL))
-    return f".. autoclass:: {name}" + (f"\n   :members: {listed}" if listed else "")
+    for name, value in sorted(members.items()):
+        first, *others = _docstring(value)
+        yield f"**`.{_call(name, value, wrap=False) if callable(value) else name}`**: {first}"
+        yield from others
 
 
-def _rst(*directives: str) -> str:
-    return "```{eval-rst}\n" + "\n\n".join(directives) + "\n```"
+def _call(name: str, function: Any, *, wrap: bool = True) -> str:
+    """How it is called, with defaults and without annotations."""
+    if inspect.isclass(function) and issubclass(function, BaseException):
+        return name
+    given = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
+    call = f"{name}{inspect.Signature(bare)}"
+    return (
+        textwrap.fill(call, 80, subsequent_indent="    ", break_on_hyphens=False) if wrap else call
+    )
 
 
-ENDINGS = {"index": menu, "reference/commands": commands, "reference/python": interface}
+def _docstring(thing: Any) -> Iterator[str]:
+    """A docstring in NumPy's style, as blocks of Markdown."""
+    for block in inspect.cleandoc(thing.__doc__).split("\n\n"):
+        if section := re.match(r"(.+)\n-{3,}\n", block):
+            block = block[section.end() :]
+            if section[1] in LISTS:
+                entries = re.split(r"\n(?=\S)", block)
+                yield _table(section[1].removesuffix("s"), [*map(_row, entries)])
+                continue
+            yield f"**{section[1]}**"
+        is_code = block.startswith((">>>", " "))
+        yield f"```text\n{textwrap.dedent(block)}\n```" if is_code else _prose(block)
 
 
-def _complete(_: Sphinx, page: str, source: list[str]) -> None:
-    if page in ENDINGS:
-        source[0] = "\n\n".join([source[0], *ENDINGS[page](source[0])])
+def _row(entry: str) -> tuple[str, str]:
+    """An entry such as "a, b : float", with its meaning on the lines below."""
+    heading, _, meaning = entry.partition("\n")
+    names, _, kind = heading.partition(" : ")
+    code = ", ".join(f"`{name}`" for name in names.split(", "))
+    return code, f"{f'*{_prose(kind)}.*' if kind else ''} {_prose(meaning)}".strip()
 
 
-def _keep_colons(_: Sphinx, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
-    """Napoleon takes a property's words before the first colon for its type, so give it none."""
-    if what == "property" and lines:
-        lines[0] = f": {lines[0]}"
+def _prose(text: str) -> str:
+    """One line of Markdown that shows every character. What is between backticks stays code."""
+    parts = re.split(r"(`[^`]+`)", " ".join(text.split()))
+    return "".join(each if each.startswith("`") else _escaped(each) for each in parts)
 
 
-def setup(app: Sphinx) -> None:
-    app.connect("autodoc-process-docstring", _keep_colons, priority=0)
-    app.connect("source-read", _complete)
+def _escaped(text: str) -> str:
+    return re.sub(r"[\\`*<$]|\b_|_\b|\](?=\()", r"\\\g<0>", text)
+
+
+def pages() -> dict[Path, str]:
+    """What each generated page should hold: its own opening, the mark, and the rest."""
+    endings = {REFERENCE / "commands.md": commands(), REFERENCE / "python.md": interface()}
+    return {
+        page: "\n\n".join([page.read_text("utf-8").partition(MARK)[0].rstrip(), MARK, *rest]) + "\n"
+        for page, rest in endings.items()
+    }
+
+
+def _add_menu(_: Any, page: str, source: list[str]) -> None:
+    if page == "index":
+        source[0] = "\n\n".join([source[0], *menu(source[0])])
+
+
+def setup(app: Any) -> None:
+    app.connect("source-read", _add_menu)
+
+
+if __name__ == "__main__":
+    for page, text in pages().items():
+        page.write_text(text, "utf-8", newline="\n")

@@ -46,3 +46,9 @@ def test_the_simulation_of_the_data_checks_runs_and_finds_plain_faults():
     assert example["repeated"](rng, 100, 2, 0, numbered=True)
     assert not example["coded"](rng, 50)
     assert example["dominated"](rng, "normal, mean 5 and sd 1", 100, 1000)
+
+
+def test_the_generated_pages_of_the_manual_are_up_to_date():
+    pages = runpy.run_path(str(EXAMPLES.parents[1] / "docs" / "generated.py"))["pages"]()
+    stale = [page.name for page, text in pages.items() if page.read_text("utf-8") != text]
+    assert not stale, "Run  python docs/generated.py"
