@@ -7,25 +7,14 @@ HERE = Path(__file__).parent
 sys.path[:0] = [str(HERE), str(HERE.parent)]  # `generated`, and this checkout's treesurr
 
 project = "treesurr"
-extensions = [
-    "myst_parser",
-    "sphinx.ext.autodoc",
-    "sphinx.ext.autosummary",
-    "sphinx.ext.napoleon",
-    "generated",
-]
+extensions = ["myst_nb", "generated"]
 myst_heading_anchors = 3
 smartquotes_action = "D"  # dashes only: a quotation mark may be Python's
 
-default_role = "literal"
-add_module_names = False
-autodoc_typehints = "none"
-autodoc_preserve_defaults = True
-autosummary_generate = False
-napoleon_google_docstring = False
-napoleon_use_param = False
-napoleon_custom_sections = [("Attributes", "params_style")]
-toc_object_entries_show_parents = "hide"
+# The notebooks are stored without output, and every build runs them.
+nb_execution_mode = "force"
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600  # seconds for a cell, which may have to compile the kernels
 
 html_theme = "furo"
 html_title = "treesurr"
