@@ -47,7 +47,15 @@ RUNS = {
             '"--force")\n    return': '"--force", "--jobs", "1")\n    return',
         },
     ),
-    "sampling_benchmark": ("--seeds 1", "target", {'"abcd"': '"ad"'}),
+    "sampling_benchmark": (
+        "--seeds 1",
+        "target",
+        {
+            '"abcd"': '"ad"',
+            "ts.SamplingTree(), ts": "ts.SamplingTree(max_depth=1), ts",
+            "ts.SamplingTree().fit(ts.simulate(n=500).study)": "",
+        },
+    ),
     "search_benchmark": (
         "",
         "Time grows",

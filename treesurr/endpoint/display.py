@@ -10,6 +10,7 @@ from treesurr.endpoint.text import harmless
 # A paragraph, lines that are already laid out, or the rows of a table with its headings first.
 Block: TypeAlias = str | Sequence[Sequence[str]]
 
+_LONGEST_INTERVAL = 34  # characters; a longer cell is a sentence, and may be wrapped
 _WARNING = ' style="border-left: 4px solid #d98e04; padding-left: 0.7em"'
 
 
@@ -49,11 +50,16 @@ def _element(tag: str, text: str, attributes: str = "") -> str:
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
     def line(tag: str, row: Sequence[str]) -> str:
-        cells = (_element(tag, cell, ' style="text-align: left"') for cell in row)
+        cells = (_element(tag, cell, _cell_style(cell)) for cell in row)
         return f"<tr>{''.join(cells)}</tr>"
 
     body = "".join(line("td", row) for row in rows[1:])
     return f"<table><thead>{line('th', rows[0])}</thead><tbody>{body}</tbody></table>"
+
+
+def _cell_style(text: str) -> str:
+    wrap = "normal" if len(text) > _LONGEST_INTERVAL else "nowrap"
+    return f' style="text-align: left; padding: 0.2em 0.6em; white-space: {wrap}"'
 
 
 def _image(svg: str, description: str) -> str:
