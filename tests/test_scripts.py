@@ -51,9 +51,13 @@ RUNS = {
         "--seeds 1",
         "target",
         {
+            "ts.SamplingTree()": "ts.SamplingTree(max_depth=1, n_draws=2, sampler='linear')",
+            "ts.SamplingLinear()": "ts.SamplingLinear(n_draws=2, sampler='linear')",
+            "fitted, None, ts": "fitted, 'linear', ts",
+            "effect_on(endpoint)": "effect_on(endpoint, n_draws=2)",
+            "n=400": "n=100",
+            "n=500": "n=100",
             '"abcd"': '"ad"',
-            "ts.SamplingTree(), ts": "ts.SamplingTree(max_depth=1), ts",
-            "ts.SamplingTree().fit(ts.simulate(n=500).study)": "",
         },
     ),
     "search_benchmark": (
@@ -71,6 +75,7 @@ RUNS = {
         "ratio",
         {
             "seconds(kind, table[:300], 2, WARM_UP)": "pass",
+            'method = "adjusted-tree"': 'method = "outcome-linear"',
             'methods: str = ""': "methods='n_folds = 2\\nmethods = [\"outcome-linear\"]'",
         },
     ),
