@@ -120,7 +120,7 @@ class Analysis:
         on_score = f"{self.method}; {' minus '.join(self.arms['name'])}; {p_text(self.p_value)}."
         rows.append(("The endpoint", self._interval(self.effect, self.ci, ""), on_score))
         forecast = self.forecast.text("", DIGITS) if self.forecast else "none"
-        rows.append((f"{self.outcome}, forecast", forecast, self.forecast_method))
+        rows.append((f"The outcome, forecast ({self.outcome})", forecast, self.forecast_method))
         others = unwrapped(*self._on_competing(), *self._on_outcome(), *self._on_imputation())
         blocks = *self._on_each_arm(), rows, *others
         return as_html(self, *blocks, verdict=self.verdict_text, cautions=self.cautions)
