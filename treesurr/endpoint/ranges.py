@@ -34,12 +34,34 @@ def range_caution(values: Floats, column: Column) -> list[Finding]:
         # The range stands in for the other values where there are few, as with one subject.
         codes = codes or likely_codes(values, usual=(low, high), ends=ends)
         smaller = _far_smaller(values, ends, low, high)
-        facts = {"column": name, "low": low, "high": high, "unit": unit, "has_unit": bool(unit)}
-        facts |= {"least": ends[0], "greatest": ends[1]}
         if far := _n_far_outside(values, ends, low, high):
-            findings.append(Finding.of("values-out-of-range", values=far, **facts))
+            findings.append(
+                Finding.of(
+                    "values-out-of-range",
+                    column=name,
+                    values=far,
+                    low=low,
+                    high=high,
+                    unit=unit,
+                    has_unit=bool(unit),
+                    least=ends[0],
+                    greatest=ends[1],
+                )
+            )
         elif smaller or _in_a_sliver(values, ends, low, high):
-            findings.append(Finding.of("values-too-small", bunched=not smaller, **facts))
+            findings.append(
+                Finding.of(
+                    "values-too-small",
+                    column=name,
+                    bunched=not smaller,
+                    low=low,
+                    high=high,
+                    unit=unit,
+                    has_unit=bool(unit),
+                    least=ends[0],
+                    greatest=ends[1],
+                )
+            )
     return [*findings, code_caution(name, codes)] if codes else findings
 
 

@@ -67,12 +67,19 @@ def learned_from(description: Description) -> str:
     )
 
 
+def _in_words(fact: object) -> str:
+    weights = {"w1": "the paper's w₁", "w2": "the paper's w₂", "w+": "the paper's w₊"}
+    text = str(fact)
+    return weights.get(text, text.replace("linear+", "linear plus ").replace(" / ", " or "))
+
+
 def nuisance_lines(record: Record) -> list[str]:
     """A line for each nuisance: the model chosen, overlap, clipping, effective sample size."""
     return [
         harmless(f"{name.capitalize()}: ")
         + "; ".join(
-            harmless(f"{_FACTS.get(key, key)} {fact}".strip()) for key, fact in facts.items()
+            harmless(f"{_FACTS.get(key, key)} {_in_words(fact)}".strip())
+            for key, fact in facts.items()
         )
         for name, facts in record.nuisances.items()
         if isinstance(facts, dict)

@@ -104,7 +104,7 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row per method; docs/guides/comparison.md explains the columns."""
+        """One row per method; docs/reference/evaluation.md explains the columns."""
         rows = [
             {
                 "method": entry.method,

@@ -48,7 +48,7 @@ class Curves:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a group, at the horizon; docs/guides/survival.md explains the columns."""
+        """A row a group, at the horizon; docs/reference/survival-data.md explains the columns."""
         rows = [
             (
                 group.name,

@@ -74,7 +74,7 @@ class Diagnostics:
 
     @property
     def stress_test(self) -> pd.DataFrame:
-        """What would fool the endpoint; docs/guides/comparison.md explains the columns."""
+        """What would fool the endpoint; docs/reference/evaluation.md explains the columns."""
         return self.stress.table
 
     def effect_findings(self) -> list[str]:

@@ -56,7 +56,7 @@ class MetaAnalysis:
 
     @property
     def trials(self) -> pd.DataFrame:
-        """One row per trial; docs/guides/trials.md explains the columns."""
+        """One row per trial; docs/reference/evaluation.md explains the columns."""
         trials, (predicted, low, high) = self.association.trials, self.association.left_out.T
         errors = np.sqrt(np.where(trials.variances > 0, trials.variances, np.nan))
         columns = {
