@@ -66,7 +66,7 @@ def test_both_formats_give_the_comparisons_own_numbers_and_the_solvers_claim():
             assert f"{entry.effect} {entry.missed}" in text
         assert "Proven optimal: it has the least" in text
         assert "As an illustration only" in text
-        assert text.count(GAP) == 4 + 7  # in the sections, and in the checklist
+        assert text.count(GAP) == 5 + 7  # in the sections, and in the checklist
         assert "Maximum depth of the tree 2" in text and "none given" not in text
         assert not re.search(r"[a-z]_[a-z]|[{}]", text)
         assert re.search(r"was chosen 5\.1\s+Tree, point table or formula", text)

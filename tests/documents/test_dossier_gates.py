@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.endpoint import made_up
+from tests.trials import study_of
 from treesurr.documents.dossier import definition as section
 from treesurr.study.file.schema import ProtocolSection
 
@@ -37,7 +38,9 @@ def test_the_protocol_and_the_example_state_what_comes_first(
 ):
     monkeypatch.setattr(section, "objection", lambda _: [])
     blocks = section.definition(
-        SimpleNamespace(endpoint=endpoint, protocol=ProtocolSection(), observed={})
+        SimpleNamespace(
+            study=study_of(), endpoint=endpoint, protocol=ProtocolSection(), observed={}
+        )
     )
-    assert all(words in blocks[-1].lines[0] for words in protocol)
+    assert all(words in blocks[-2].lines[0] for words in protocol)
     assert example in str(blocks)

@@ -69,6 +69,21 @@ def test_the_forecast_is_its_formula_with_the_delta_methods_variance():
     assert found.ci == pytest.approx(stats.norm.interval(0.95, new + r(a, new) * b, variance**0.5))
 
 
+def test_the_forecast_has_satterthwaites_degrees_of_freedom():
+    past = effects(3, 0, 0.5, 0.8, 0).model_copy(update={"df": 12, "between": 0.3, "trials": 5})
+    variances, dfs = np.array([0.7, 0.8, 0.3]), np.array([9, 12, 4])
+    df = variances.sum() ** 2 / (variances**2 / dfs).sum()
+    found = forecast(past, Estimate(3, 0.7**0.5, 9))
+    assert found.ci == pytest.approx(stats.t.interval(0.95, df, 3, variances.sum() ** 0.5))
+
+
+def test_power_names_the_direction_and_cautions_against_the_opposite_of_the_past():
+    with pytest.warns(ts.TreesurrWarning, match="opposite sign"):
+        assert "wholly below 0" in str(ts.power(judged(0), effect=-1))
+    agreeing = ts.power(judged(0), effect=1)
+    assert "wholly above 0" in str(agreeing) and not agreeing.cautions
+
+
 @pytest.mark.parametrize(("a", "b", "dose"), [(6, 0, 1), (6, 4, 0.5), (6, -9, 1), (0, 8, 0)])
 def test_it_covers_in_normal_theory_also_where_the_score_hardly_moved(a, b, dose):
     noise = np.random.default_rng(0).normal(size=(600, 3))

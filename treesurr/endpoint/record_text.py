@@ -5,6 +5,7 @@ from treesurr.endpoint.text import harmless, titled
 from treesurr.errors import counted
 from treesurr.findings.finding import Finding, Severity, by_severity
 
+WEIGHTINGS = {"w1": "the paper's w₁", "w2": "the paper's w₂", "w+": "the paper's w₊"}
 _FACTS = {
     "model": "",
     "weighting": "",
@@ -68,9 +69,8 @@ def learned_from(description: Description) -> str:
 
 
 def _in_words(fact: object) -> str:
-    weights = {"w1": "the paper's w₁", "w2": "the paper's w₂", "w+": "the paper's w₊"}
     text = str(fact)
-    return weights.get(text, text.replace("linear+", "linear plus ").replace(" / ", " or "))
+    return WEIGHTINGS.get(text, text.replace("linear+", "linear plus ").replace(" / ", " or "))
 
 
 def nuisance_lines(record: Record) -> list[str]:

@@ -77,8 +77,8 @@ class Assumptions:
             f"the outcome is {direct.effect}, {p_text(direct.p_value)}. Surrogacy (Prentice's "
             "criterion) requires it to be 0.",
             f"{small} In these data it explains {bound.partial_r2:.2%}, which allows a bias of up "
-            f"to {two_digits(bound.at(bound.partial_r2))}. That bound is from a linear model, which "
-            "omits a simple randomized trial's covariates, so it can disagree with the test.",
+            f"to {two_digits(bound.at(bound.partial_r2))}. That bound is from a linear model, "
+            "which omits a simple randomized trial's covariates, so it can differ from the test.",
         ]
 
     def comparability_findings(self) -> list[str]:

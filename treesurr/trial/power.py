@@ -105,6 +105,7 @@ def power(
 
         share = _share(endpoint) if effect is None else None
         design = at_share(share.value) if share else on_endpoint(effect or 0.0, margin)
+        _check_direction(endpoint, design)
         at_limits = tuple(_if_any(at_share, end) for end in (share.ci if share else ()))
         threshold = Threshold.of(endpoint, design.effect) if clear_threshold else None
     return Power(
@@ -168,9 +169,18 @@ def _share(endpoint: Endpoint) -> Interval:
     else:
         return share
     raise TreesurrError(
-        f"The effect on the score cannot be derived from that on the outcome. {why} State it with "
-        "--effect (effect in Python)."
+        f"The effect on the score cannot be derived from that on the outcome. {why} Give the "
+        "difference in mean score with --effect (effect in Python). Any margin is then on the "
+        "score's scale too, and the effect may be 0."
     )
+
+
+def _check_direction(endpoint: Endpoint, design: Design) -> None:
+    """The size is the same for either sign, so a wrong one would otherwise pass unseen."""
+    past = endpoint.record.effects
+    is_plain = past is not None and past.score**2 > past.score_variance and not design.margin
+    if past and is_plain and past.score * design.effect < 0:
+        caution("trial-effect-reversed", effect=design.effect, past=past.score)
 
 
 def _if_any(design: Callable[[float], Design], share: float) -> Design | None:

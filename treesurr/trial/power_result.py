@@ -25,7 +25,8 @@ class Power:
         If the effect on the score came from that on the outcome: the share shown in learning, and
         the trials at its lower and upper limit. No trial suffices at a limit of 0 or less.
     forecast_power : float or None
-        The chance that the trial's forecast for the outcome will exclude no benefit, or the margin.
+        The chance that the forecast's interval will lie wholly on the expected side of 0, or of the
+        margin.
     threshold_effect : float or None
         The surrogate threshold effect, if the trial on the endpoint is sized to exceed it.
     """
@@ -172,8 +173,10 @@ class Power:
             paragraphs(*self.assumptions()),
         ]
         if self.forecast_power is not None:
-            excluded = "the margin" if self.endpoint.margin else "no benefit"
-            chance = f"The chance that the forecast for the outcome will exclude {excluded}"
+            design = self.outcome or self.endpoint
+            side = "above" if design.effect + design.margin > 0 else "below"
+            bound = "the margin" if design.margin else "0"
+            chance = f"The chance that the forecast's interval will lie wholly {side} {bound}"
             blocks.append(paragraphs(f"{chance} is {self.forecast_power:.0%}."))
         looks = (
             f"{package}: " + ", ".join(f"{name} = {plain(x, 6)}" for name, x in given.items())

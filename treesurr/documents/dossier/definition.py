@@ -16,6 +16,7 @@ from treesurr.documents.dossier.model import (
     Panel,
     Paragraph,
     Table,
+    ToComplete,
     trimmed,
 )
 from treesurr.documents.dossier.summary import objection
@@ -48,6 +49,11 @@ _GATES = (
     " A gate is an intercurrent event handled by the composite strategy of ICH E9(R1): it is "
     "checked first, and a subject who has the event gets a fixed score."
 )
+_IMPUTED = "The counts of learning subjects include those whose missing surrogates were imputed."
+_ANALYSIS = (
+    "the direction of benefit, the test and its level, any covariates, and the number and the "
+    "predictors of any imputations."
+)
 _NO_UNIT = "none given"
 _ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
 _NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
@@ -63,6 +69,7 @@ def definition(evidence: Evidence) -> list[Block]:
     return [
         *blocks,
         *_rule(endpoint, evidence.observed),
+        *[Paragraph(_IMPUTED)] * bool(evidence.study.cohort.imputed.any()),
         *_directions(endpoint),
         Heading("Measurements and units"),
         _measurements(endpoint),
@@ -73,6 +80,7 @@ def definition(evidence: Evidence) -> list[Block]:
         Heading("Text for the protocol"),
         *objection(evidence),
         Panel((_protocol_text(endpoint), *strategy(evidence))),
+        ToComplete(_ANALYSIS),
     ]
 
 

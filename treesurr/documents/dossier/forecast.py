@@ -56,8 +56,8 @@ def _from_one_study(past: LearnedEffects) -> tuple[str, list[Block]]:
         "score, and v = Var a + Var a′. The factor r is the ratio a′/a, shrunk toward 1 when both "
         "are imprecise, and s shrinks a residual effect that may be due to chance. The interval "
         "comes from the delta method and is centred on a′ + r·b. Both a and b are estimated for "
-        "the locked rule on the subjects from whom it was learned, so they can differ from the "
-        "held-out estimates."
+        "the locked rule on those learning subjects who have an outcome, weighted for any who "
+        "lack one. So they can differ from the held-out estimates and from the rule table."
     )
     equation = (
         "forecast = a′ + r·s·b,  where  r = (a′·a + v) / (a² + v)  and  s = b² / (b² + Var b)"

@@ -5,6 +5,7 @@ from typing import Any
 
 from treesurr.documents.dossier.model import Block, Cell, Table
 from treesurr.endpoint.record import Record
+from treesurr.endpoint.record_text import WEIGHTINGS
 from treesurr.evaluation.meta import relation
 from treesurr.figures import plain
 from treesurr.study.study import Study
@@ -56,9 +57,7 @@ _CODES = {
     "outcome": "the observed outcome",
     "squared": "squared error",
     "absolute": "absolute error",
-    "w2": "the paper's w₂",
-    "w1": "the paper's w₁",
-    "w+": "the paper's w₊",
+    **WEIGHTINGS,
 }
 _NAMES_COLUMNS = ("decoys", "surrogate", "moderators")
 # The dossier gives these elsewhere.

@@ -71,9 +71,12 @@ def _results(evidence: Evidence) -> list[tuple[str, str]]:
     description, study = evidence.endpoint.description, evidence.study
     design = "Randomized" if study.randomized else "Observational, not randomized"
     terms = f", as {evidence.comparison.measure}" if study.survival else ""
+    learned = study.cohort.comparable()
+    lacking = int((learned.passes & ~learned.has_outcome).sum())
+    missing = f" The outcome is missing for {lacking:,} of them." * bool(lacking)
     return [
         ("Target outcome", text.titled(description.outcome) + terms),
-        ("Past study", f"{design}. {record_text.learned_from(description)}"),
+        ("Past study", f"{design}. {record_text.learned_from(description)}{missing}"),
         ("Share of the effect", _effect_explained(evidence)),
         ("Subjects needed", _subjects_needed(evidence)),
     ]
@@ -98,6 +101,8 @@ def _effect_explained(evidence: Evidence) -> str:
 def _subjects_needed(evidence: Evidence) -> str:
     if evidence.verdict.objection:
         return "No sample size is given for an endpoint that must not be used."
+    if evidence.effect_to_detect is None:
+        return "Not yet sized, because the sponsor has not stated the effect to detect."
     if (sizes := evidence.sizes) is None:
         return "No sample size could be computed; see the section “Sample size”."
     basis = " (an illustration, at the past effect)" * (evidence.protocol.effect is None)

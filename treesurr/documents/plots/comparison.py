@@ -164,7 +164,7 @@ def _pairs(stress: Stress, study: Study) -> Figure:
         amount = f"{move} {short(column.unit or '')}".strip()
         # Long labels can be alike up to the cut, as those of a time and of its event are.
         title = column.title if titles.count(short(column.title)) == 1 else column.name
-        amount += f", with {len(response.companions)} more" * bool(response.companions)
+        amount += f", with {len(response.companions)} correlated" * bool(response.companions)
         labels += [short(title), amount + ": a decoy" * (response in decoys)]
         panel.plot(response.score, row - 0.15, "s", color=COLOURS["tree"], label="The score")
         panel.plot([outcome.low, outcome.high], [row + 0.15] * 2, color=INK, linewidth=1.3)

@@ -89,8 +89,7 @@ class Diagnostics:
                 "The missed effect cannot be estimated, because too few subjects have both an "
                 "arm and an outcome.",
             ]
-        share = "" if entry.captured is None else f", so it captures {entry.captured:z.0%}"
-        return [effect, f"Of the effect on the outcome it misses {entry.missed}{share}."]
+        return [effect, f"Of the effect on the outcome it misses {entry.missed}."]
 
     def rule_findings(self) -> list[str]:
         """The stress test and the stability, in sentences."""
