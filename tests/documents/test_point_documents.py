@@ -12,6 +12,7 @@ from tests.documents.dossiers import around, both_texts, check_page_rules, lette
 from tests.documents.test_diagram import corners, groups, squeezed, words
 from tests.endpoint import made_up
 from tests.optional import need_module
+from tests.trials import study_of
 from treesurr.documents.diagram_pages import paged_items
 from treesurr.documents.dossier import definition as section
 from treesurr.documents.dossier.build import dossier_files
@@ -130,9 +131,9 @@ def test_the_worked_example_adds_up_to_the_endpoint_s_score():
 def test_the_protocol_text_has_the_gates_the_equation_and_every_item(monkeypatch):
     monkeypatch.setattr(section, "objection", lambda _: [])
     evidence = SimpleNamespace(
-        endpoint=point_tables.gated(), protocol=ProtocolSection(), observed={}
+        endpoint=point_tables.gated(), study=study_of(), protocol=ProtocolSection(), observed={}
     )
-    text = section.definition(evidence)[-1].lines[0]
+    text = section.definition(evidence)[-2].lines[0]
     assert text.index("If Died by 180 days is yes") < text.index("0.087 × total points")
     assert text.count("Points for ") == 3 and "6 if ≤ 3; 2 if > 3 and ≤ 10; 0 if > 10." in text
 
