@@ -17,6 +17,11 @@ def number(value: float) -> str:
     return repr(float(value))
 
 
+def as_recorded(value: float) -> float:
+    """To eight digits. The last ones differ between processors, and a stored record should not."""
+    return float(f"{value:.8g}")
+
+
 def plain(value: float, digits: int | None = None) -> str:
     """For people, a number with no exponent: 0.00000005. Exact, or to `digits` significant ones."""
     if digits is not None:

@@ -22,6 +22,9 @@ Verbose = Annotated[
 Folds = Annotated[
     int | None, Option(min=2, help="The number of cross-fitting folds.  [default: 5]")
 ]
+Method = Annotated[str | None, Option(help="The method of learning, as for treesurr fit.")]
+TableOrCsv = Annotated[str, Option("--format", help="table or csv.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw a .svg, .pdf or .png.")]
 Folder = Annotated[Path, Option("--out", "-o", metavar="DIR", help="The folder to write.")]
 
 
@@ -223,12 +226,10 @@ def landmarks(
     ] = None,
     roles: dict[str, Any],
     design: dict[str, Any],
-    method: Annotated[
-        str | None, Option(help="The method of learning, as for treesurr fit.")
-    ] = None,
+    method: Method = None,
     folds: Folds = None,
-    form: Annotated[str, Option("--format", help="table or csv.")] = "table",
-    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a .svg, .pdf or .png.")] = None,
+    form: TableOrCsv = "table",
+    plot: Plot = None,
     seed: options.Seed = None,
     jobs: options.Jobs = -1,
     scheduler: options.Scheduler = None,
@@ -262,12 +263,10 @@ def timing(
     ] = None,
     roles: dict[str, Any],
     design: dict[str, Any],
-    method: Annotated[
-        str | None, Option(help="The method of learning, as for treesurr fit.")
-    ] = None,
+    method: Method = None,
     folds: Folds = None,
-    form: Annotated[str, Option("--format", help="table or csv.")] = "table",
-    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw a .svg, .pdf or .png.")] = None,
+    form: TableOrCsv = "table",
+    plot: Plot = None,
     seed: options.Seed = None,
     jobs: options.Jobs = -1,
     scheduler: options.Scheduler = None,

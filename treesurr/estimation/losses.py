@@ -100,7 +100,7 @@ def _unequal_behind(stopped: Flags, cohort: Cohort) -> MissingShares | None:
 
 def _if_unequal(what: str, cohort: Cohort, lost: Flags) -> MissingShares | None:
     # Few may stop at a gate, so that some strata have only one arm there.
-    both = (cohort.smaller_arms(cohort.has_treatment) > 0)[cohort.stratum]
+    both = cohort.beside_both_arms(cohort.has_treatment)
     if lost[both].all() or not lost[both].any():
         return None
     cohort, lost = cohort.take(both), lost[both]

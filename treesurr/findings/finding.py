@@ -8,6 +8,7 @@ from itertools import islice
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
+from treesurr.figures import as_recorded
 from treesurr.findings.wording import catalogue, worded
 
 Side = Literal["for", "against", "undecided"]
@@ -121,16 +122,13 @@ def _as_json(fact: Any) -> Any:
     fact = fact.tolist() if hasattr(fact, "tolist") else fact  # NumPy's types become Python's
     if fact is None or isinstance(fact, bool):
         return fact
+    if isinstance(fact, Integral):
+        return int(fact)
     if isinstance(fact, Real):
-        return int(fact) if isinstance(fact, Integral) else _rounded(float(fact))
+        return as_recorded(float(fact)) if math.isfinite(fact) else None
     if isinstance(fact, Mapping):
         return {str(name): _as_json(value) for name, value in fact.items()}
     if isinstance(fact, list | tuple):
         return [_as_json(item) for item in islice(fact, MOST_ITEMS_KEPT)]
     is_record = is_dataclass(fact) or hasattr(fact, "model_dump")
     return _as_json(vars(fact)) if is_record else str(fact)
-
-
-def _rounded(figure: float) -> float | None:
-    """The last digits differ between processors, and a stored record should not."""
-    return float(f"{figure:.8g}") if math.isfinite(figure) else None

@@ -10,6 +10,7 @@ from treesurr.endpoint.rule import Rule
 from treesurr.estimation.analysis_set import AnalysisSet
 from treesurr.estimation.estimator import NotEstimable
 from treesurr.estimation.forecast import relative_dose
+from treesurr.figures import as_recorded
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.flexible import study_effects
 from treesurr.study.cohort import Cohort, joint_rows
@@ -42,7 +43,7 @@ def learned_effects(study: Study, rule: Rule) -> LearnedEffects | None:
         "covariance": (total.std_error**2 - a.std_error**2 - b.std_error**2) / 2,
         "df": max(b.df, 1),
     }
-    found = LearnedEffects.model_validate(_rounded(numbers))
+    found = LearnedEffects.model_validate({name: as_recorded(x) for name, x in numbers.items()})
     return _across_trials(found, cohort, scores) if study.randomized else found
 
 
@@ -70,9 +71,4 @@ def _across_trials(pooled: LearnedEffects, cohort: Cohort, scores: Floats) -> Le
     weights = 1 / np.array(variances)
     excess = weights @ np.square(residuals) - (len(weights) - 1)
     between = max(excess / (weights.sum() - weights @ weights / weights.sum()), 0)
-    return pooled.model_copy(update=_rounded({"between": between}) | {"trials": len(weights)})
-
-
-def _rounded(numbers: dict[str, float]) -> dict[str, float]:
-    """The last digits differ between processors, and a stored record should not."""
-    return {name: float(f"{value:.8g}") for name, value in numbers.items()}
+    return pooled.model_copy(update={"between": as_recorded(between), "trials": len(weights)})

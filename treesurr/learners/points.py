@@ -85,7 +85,7 @@ def matched_unit(
     """
     cohort = replace(problem.cohort, outcome=problem.labels)
     level = float(np.average(problem.labels, weights=cohort.weight))
-    usable = (cohort.smaller_arms(cohort.in_population) > 0)[cohort.stratum]
+    usable = cohort.beside_both_arms(cohort.in_population)
 
     def scores(unit: float) -> Floats:
         sums = unit * totals

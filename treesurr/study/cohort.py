@@ -104,12 +104,12 @@ class Cohort:
     def comparable(self) -> Self:
         """The eligible subjects with an arm, except those of a stratum with only one arm here."""
         eligible = self.has_treatment & self.in_population
-        return self.take(eligible & (self.smaller_arms(eligible) > 0)[self.stratum])
+        return self.take(eligible & self.beside_both_arms(eligible))
 
-    def smaller_arms(self, rows: Flags) -> Floats:
-        """For each stratum, how many of these rows are in its smaller arm."""
+    def beside_both_arms(self, rows: Flags) -> Flags:
+        """The subjects whose stratum has both arms among these rows."""
         sizes = [np.bincount(self.stratum, rows & (self.treatment == arm)) for arm in (0, 1)]
-        return np.asarray(np.minimum(*sizes))
+        return np.asarray(np.minimum(*sizes) > 0)[self.stratum]
 
     @property
     def treated_shares(self) -> Floats:

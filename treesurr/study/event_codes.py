@@ -13,11 +13,7 @@ from treesurr.endpoint.flags import blanks, is_flag
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.statuses import FEWEST_UNTIMED, contradicts, quoted, value_labels
 from treesurr.endpoint.variable import Variable
-from treesurr.errors import (
-    TreesurrError,
-    caution,
-    listing,
-)
+from treesurr.errors import TreesurrError, caution, listing
 from treesurr.findings.finding import Finding
 from treesurr.study.roles import as_list
 from treesurr.study.times import durations

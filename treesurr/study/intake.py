@@ -137,7 +137,7 @@ def take_in(
         leave_out("Left out: in a trial that cannot compare the arms", unusable)
         elsewhere |= unusable
     if arms is not None and np.ptp(places.stratum):
-        lone = (everyone.smaller_arms(kept) == 0)[places.stratum] & everyone.has_treatment
+        lone = ~everyone.beside_both_arms(kept) & everyone.has_treatment
         if not (kept & everyone.has_treatment & ~lone).any():
             raise TreesurrError(
                 "No stratum has both arms, so the arms cannot be compared within one. If whole "

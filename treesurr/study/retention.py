@@ -9,11 +9,7 @@ from treesurr.arrays import Flags, Floats, Integers
 from treesurr.errors import TreesurrError, caution
 from treesurr.study.arms import Arms
 from treesurr.study.attrition import EXTREME_WEIGHT, Attrition, Dropout
-from treesurr.study.censoring import (
-    LARGEST_WEIGHT,
-    pseudo_outcomes,
-    uncensored_outcome,
-)
+from treesurr.study.censoring import LARGEST_WEIGHT, pseudo_outcomes, uncensored_outcome
 from treesurr.study.cohort import Cohort
 from treesurr.study.gates import Gating
 from treesurr.study.survival import Survival

@@ -10,14 +10,7 @@ import pandas as pd
 from treesurr.endpoint.gates import EventTime
 from treesurr.endpoint.record import SurvivalScale
 from treesurr.endpoint.variable import Variable
-from treesurr.errors import (
-    TreesurrError,
-    caution,
-    check_choice,
-    check_number,
-    listing,
-    suggestion,
-)
+from treesurr.errors import TreesurrError, caution, check_choice, check_number, listing, suggestion
 from treesurr.study.event_codes import EVENT_KEYS, OUTCOME_KEYS, event_time
 from treesurr.study.roles import as_list, expand
 from treesurr.tables.columns import find_column, matching_names

@@ -5,9 +5,7 @@ import re
 import pandas as pd
 
 from treesurr.arrays import Floats
-from treesurr.errors import (
-    TreesurrError,
-)
+from treesurr.errors import TreesurrError
 from treesurr.tables.columns import (
     as_numbers,
     distinct_texts,

@@ -25,11 +25,7 @@ from treesurr.study.arms import ArmNames, Arms, active_arms, assign_arms
 from treesurr.study.identifiers import subject_column
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame, check_unique, find_column
-from treesurr.trial.accounting import (
-    by_arm,
-    check_scored,
-    imputable,
-)
+from treesurr.trial.accounting import by_arm, check_scored, imputable
 from treesurr.trial.each_arm import contrasts
 from treesurr.trial.effects import Effects, effects_in
 from treesurr.trial.imputing import Strategy, strategy_for

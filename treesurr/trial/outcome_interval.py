@@ -21,11 +21,7 @@ from treesurr.study.censoring import uncensored_outcome
 from treesurr.study.cohort import Cohort, joint_rows
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
-from treesurr.trial.outcome_model import (
-    Prediction,
-    missed_effect,
-    predicted_effect,
-)
+from treesurr.trial.outcome_model import Prediction, missed_effect, predicted_effect
 from treesurr.trial.subjects import Subjects
 from treesurr.trial.table import Trial
 

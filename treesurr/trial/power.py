@@ -178,8 +178,9 @@ def _share(endpoint: Endpoint) -> Interval:
 def _check_direction(endpoint: Endpoint, design: Design) -> None:
     """The size is the same for either sign, so a wrong one would otherwise pass unseen."""
     past = endpoint.record.effects
-    is_plain = past is not None and past.score**2 > past.score_variance and not design.margin
-    if past and is_plain and past.score * design.effect < 0:
+    if past is None or design.margin:
+        return
+    if past.score**2 > past.score_variance and past.score * design.effect < 0:
         caution("trial-effect-reversed", effect=design.effect, past=past.score)
 
 

@@ -16,10 +16,7 @@ from treesurr.study.attrition import Dropout
 from treesurr.study.covariates import encode_covariates, learn_covariates
 from treesurr.study.randomization import Randomization, caution_on_blank_strata, refuse_blanks
 from treesurr.study.roles import check_one_role_each, expand
-from treesurr.tables.columns import (
-    find_column,
-    matching_names,
-)
+from treesurr.tables.columns import find_column, matching_names
 
 Names: TypeAlias = str | Iterable[str] | None
 

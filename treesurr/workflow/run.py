@@ -8,12 +8,7 @@ from treesurr import progress
 from treesurr.datasets import star, survival_demo
 from treesurr.documents.exports.languages import FILE_NAMES
 from treesurr.endpoint.text import titled
-from treesurr.errors import (
-    TreesurrError,
-    collecting,
-    holding,
-    pass_on,
-)
+from treesurr.errors import TreesurrError, collecting, holding, pass_on
 from treesurr.evaluation.diagnosing.diagnose import across_trials, diagnostics_of
 from treesurr.evaluation.refits import bootstrap_refits
 from treesurr.files import PathLike, failing_to, read_bytes, write_file

@@ -6,11 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import (
-    TreesurrError,
-    caution,
-    collecting,
-)
+from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.study.file.long_tables import Source
 from treesurr.study.file.schema import StudyFile
 from treesurr.study.file.sections import ReadingSection

@@ -5,14 +5,7 @@ import math
 import pandas as pd
 
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.model import (
-    Block,
-    Figure,
-    Heading,
-    Paragraph,
-    Table,
-    trimmed,
-)
+from treesurr.documents.dossier.model import Block, Figure, Heading, Paragraph, Table, trimmed
 from treesurr.endpoint import column_text, record_text, text
 from treesurr.evaluation.diagnosing.curves import Curves
 from treesurr.figures import Interval, plain

@@ -7,12 +7,7 @@ import numpy as np
 
 from treesurr.datasets.simulation import Simulation
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import (
-    TreesurrError,
-    check_number,
-    collecting,
-    pass_on,
-)
+from treesurr.errors import TreesurrError, check_number, collecting, pass_on
 from treesurr.estimation.analysis_set import caution_on_clusters
 from treesurr.evaluation.assumptions import check_assumptions
 from treesurr.evaluation.comparing.forms import Profile, measurements_that_matter

@@ -11,12 +11,7 @@ from sklearn.base import clone
 
 from treesurr.endpoint.display import as_html
 from treesurr.endpoint.text import harmless, moment, paragraphs
-from treesurr.errors import (
-    TreesurrError,
-    check_number,
-    collecting,
-    pass_on,
-)
+from treesurr.errors import TreesurrError, check_number, collecting, pass_on
 from treesurr.evaluation.comparing.compare import by_name
 from treesurr.evaluation.comparing.report import interval_columns, measure_of, relative_size
 from treesurr.evaluation.comparing.standings import Standings

@@ -9,13 +9,7 @@ import pandas as pd
 from treesurr.endpoint.display import as_html
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.text import paragraphs
-from treesurr.errors import (
-    TreesurrError,
-    caution,
-    collecting,
-    listing,
-    pass_on,
-)
+from treesurr.errors import TreesurrError, caution, collecting, listing, pass_on
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparing.compare import compare
 from treesurr.evaluation.comparing.report import Comparison

@@ -7,12 +7,7 @@ import numpy as np
 
 from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import (
-    TreesurrError,
-    check_number,
-    holding,
-    pass_on,
-)
+from treesurr.errors import TreesurrError, check_number, holding, pass_on
 from treesurr.estimation.analysis_set import AnalysisSet
 from treesurr.estimation.losses import gate_loss_cautions
 from treesurr.evaluation.held_out import HeldOut

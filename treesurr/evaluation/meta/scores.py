@@ -10,13 +10,7 @@ from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.ranges import follow_up_caution, range_caution
 from treesurr.endpoint.text import harmless
-from treesurr.errors import (
-    TreesurrError,
-    caution,
-    listing,
-    pass_on,
-    suggestion,
-)
+from treesurr.errors import TreesurrError, caution, listing, pass_on, suggestion
 from treesurr.findings.finding import has_code
 from treesurr.learners.base import Learner
 from treesurr.learners.locking import scores_on

@@ -10,13 +10,7 @@ import numpy as np
 
 from treesurr.arrays import Floats
 from treesurr.search.sampling import kernels
-from treesurr.search.sampling.problem import (
-    EVERYWHERE,
-    MASS,
-    MOMENT,
-    SamplingProblem,
-    is_allowed,
-)
+from treesurr.search.sampling.problem import EVERYWHERE, MASS, MOMENT, SamplingProblem, is_allowed
 from treesurr.search.tree import Node
 from treesurr.search.vectors import aligned
 

@@ -9,13 +9,7 @@ import pandas as pd
 import pyreadstat
 
 from treesurr.errors import TreesurrError, caution
-from treesurr.tables.typed.day_counts import (
-    SAS_CLOCKS,
-    SAS_DATE,
-    SAS_DATETIME,
-    SAS_EPOCH,
-    clock_of,
-)
+from treesurr.tables.typed.day_counts import SAS_CLOCKS, SAS_DATE, SAS_DATETIME, SAS_EPOCH, clock_of
 from treesurr.tables.writing.column_values import Column
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]{0,7}")
