@@ -10,6 +10,7 @@ from tests.workflow.test_submission import findings, forge_manifest
 
 FORMAT_1 = Path(__file__).parent / "samples" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
+FORMAT_3 = FORMAT_1.with_name("format-3")
 FINGERPRINT = "e16e6d10dad789def247c30dbab6a1ea215dae3a35c3a9435d94114662029f9d"
 
 
@@ -35,3 +36,8 @@ def test_code_written_without_a_verdict_is_still_confirmed_line_by_line(tmp_path
     (folder / "score.R").write_bytes((folder / "score.R").read_bytes().replace(b"<=", b"<"))
     forge_manifest(folder)
     assert findings(folder)["Exported code"] is not True
+
+
+def test_a_point_table_for_survival_still_verifies_and_is_learned_again():
+    verification = ts.verify(FORMAT_3 / "submission", data=FORMAT_3 / "study.toml")
+    assert verification.ok, str(verification)
