@@ -12,7 +12,7 @@ import treesurr as ts
 from tests.optional import need_module
 from tests.trials import study_of, trial
 from treesurr import parallel
-from treesurr.evaluation.refits import bootstrap_refits
+from treesurr.evaluation.stability import bootstrap_refits
 
 METHODS = ["bound-tree", "outcome-tree", ts.SamplingLinear(sampler="linear")]
 

@@ -13,8 +13,8 @@ import typer
 from typer.testing import CliRunner
 
 from treesurr.cli import app
-from treesurr.datasets import star
-from treesurr.study.file.schema import StudyFile
+from treesurr.datasets import demos
+from treesurr.study.config import StudyFile
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -74,7 +74,7 @@ def follow(page, folder):
 def practice_files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("practice")
     follow(PRACTICE, folder)
-    shutil.copy(star.DATA_FILE, folder)  # as the tutorial's demo leaves it
+    shutil.copy(demos.STAR_DATA_FILE, folder)  # as the tutorial's demo leaves it
     return folder
 
 

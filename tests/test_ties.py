@@ -7,9 +7,8 @@ import pytest
 from scipy.stats import rankdata
 
 from treesurr import ties
-from treesurr.nuisance.models import fit_mean
-from treesurr.nuisance.released import sampler_families
-from treesurr.nuisance.selection import simplest_near_best
+from treesurr.nuisance.models import fit_mean, simplest_near_best
+from treesurr.nuisance.sampler import released_families
 
 
 def nudged(values, seed=0):
@@ -53,7 +52,7 @@ def test_the_sampling_learners_forest_follows_last_bits_only_as_released():
     y = rng.normal(size=600) + sex * (site == 1)
 
     def change():
-        forest = sampler_families()["linear+forest"]
+        forest = released_families()["linear+forest"]
         first, second = (fit_mean(forest, X, each, 0).predict(X) for each in (y, nudged(y)))
         return np.abs(first - second).max()
 

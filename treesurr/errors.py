@@ -11,9 +11,9 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-from treesurr.findings.finding import Finding
-from treesurr.findings.wording import counted as counted
-from treesurr.findings.wording import listing as listing
+from treesurr.report.findings import Finding
+from treesurr.report.findings import counted as counted
+from treesurr.report.findings import listing as listing
 
 _PACKAGE = str(Path(__file__).parent)
 _collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)

@@ -24,7 +24,7 @@ import pandas as pd
 
 import treesurr as ts
 from treesurr.arrays import Floats
-from treesurr.datasets.star import demo_files
+from treesurr.datasets.demos import star_files
 from treesurr.errors import collecting
 
 Clock = Callable[[], float]
@@ -64,7 +64,7 @@ def commands(endpoint: ts.Endpoint, clock: Clock) -> None:
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
     with TemporaryDirectory() as folder:
         endpoint.save(Path(folder) / "endpoint.json")
-        (Path(folder) / "star.csv").write_bytes(demo_files()["star.csv"])
+        (Path(folder) / "star.csv").write_bytes(star_files()["star.csv"])
         run = partial(subprocess.run, cwd=folder, env=environment, check=True, capture_output=True)
         pandas = partial(run, [sys.executable, "-c", "import pandas"])
         for line in COMMANDS:

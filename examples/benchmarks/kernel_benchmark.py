@@ -19,13 +19,13 @@ import treesurr as ts
 from treesurr.arrays import Codes, Floats
 from treesurr.errors import collecting
 from treesurr.parallel import single_threaded
+from treesurr.search.branches import Crew
 from treesurr.search.kernels import row_statistics, useful_cuts
-from treesurr.search.sampling.local import LEAF, LocalSearch
-from treesurr.search.sampling.problem import MOMENT, Sample, SamplingProblem
+from treesurr.search.problem import Node
+from treesurr.search.sampling import LEAF, LocalSearch
+from treesurr.search.sampling_objective import MOMENT, Sample, SamplingProblem
 from treesurr.search.screen import Screen
-from treesurr.search.sweeps import Crew
-from treesurr.search.tree import Node
-from treesurr.search.vectors import LANES, aligned, load_lanes, store
+from treesurr.search.simd import LANES, aligned, load_lanes, store
 
 N, DRAWS, VARIABLES, CUTS, ANCHOR = 10_000, 50, 7, 9, 0.01
 

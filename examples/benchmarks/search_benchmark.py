@@ -30,8 +30,8 @@ import treesurr as ts
 from treesurr.arrays import Floats
 from treesurr.errors import collecting
 from treesurr.learners.bound import bound_regression
+from treesurr.search.binning import bin_codes, choose_thresholds
 from treesurr.search.solve import TreeLimits, solve
-from treesurr.search.thresholds import bin_codes, choose_thresholds
 
 TRIALS = runpy.run_path(str(Path(__file__).parents[1] / "validation" / "trials.py"))["TRIALS"]
 SECONDS_ALLOWED = {"pystreed": 60, "PyDL8.5": 20}

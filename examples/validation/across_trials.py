@@ -16,14 +16,13 @@ import pandas as pd
 from replications import arguments, replicated
 
 import treesurr as ts
-from treesurr.datasets.many_trials import TRIAL_CASES
+from treesurr.datasets.simulation import TRIAL_CASES
 from treesurr.endpoint.record import Column
 from treesurr.errors import collecting
-from treesurr.estimation.analysis_set import AnalysisSet
-from treesurr.evaluation.meta.association import Association
-from treesurr.evaluation.meta.result import MetaAnalysis
-from treesurr.evaluation.meta.scores import Judged
-from treesurr.evaluation.meta.trial_effects import trial_effects
+from treesurr.estimation.estimator import AnalysisSet
+from treesurr.evaluation.meta_analysis import Judged
+from treesurr.evaluation.meta_model import Association, trial_effects
+from treesurr.evaluation.meta_result import MetaAnalysis
 
 # The score, trials, subjects in each, and the share of the replications to run.
 SETTINGS = [("s1", k, n, 1.0) for n in (500, 100) for k in (10, 30)] + [("tree", 10, 300, 0.1)]

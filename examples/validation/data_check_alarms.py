@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 
 import treesurr as ts
+from treesurr.endpoint.checks import likely_codes
 from treesurr.errors import TreesurrError, collecting
-from treesurr.study.balance import FALSE_ALARM_RATE, balance_test
-from treesurr.study.dominance import dominating
+from treesurr.study.data_checks import FALSE_ALARM_RATE, balance_test, dominating
 from treesurr.study.identifiers import check_different_people
-from treesurr.tables.missing_codes import likely_codes
 
 Random = np.random.Generator
 ANY_COHORT = ts.simulate(n=200).study.cohort  # for the fields that the test does not read

@@ -10,7 +10,7 @@ import pandas as pd
 
 import treesurr as ts
 from treesurr.errors import collecting
-from treesurr.evaluation.diagnosing.stress import stress
+from treesurr.evaluation.stress import stress
 
 SIZES = (100, 300, 2000)
 MODELS = ("decoy", "linear", "squared", "correlated", "binary")

@@ -10,7 +10,7 @@ import pandas as pd
 
 import treesurr as ts
 from treesurr.errors import collecting
-from treesurr.estimation.losses import gate_loss_cautions
+from treesurr.estimation.follow_up import gate_loss_cautions
 
 N = 1000
 STOPPING = (0.05, 0.3)  # of the controls, and of the treated

@@ -16,8 +16,7 @@ from replications import arguments, replicated
 from sklearn.base import clone
 
 import treesurr as ts
-from treesurr.evaluation.diagnosing.stability import measure_stability
-from treesurr.evaluation.refits import bootstrap_refits
+from treesurr.evaluation.stability import bootstrap_refits, measure_stability
 from treesurr.nuisance.fitted import Shortcuts
 
 SAMPLING = [ts.AdjustedTree(), ts.SamplingTree(), ts.SamplingLinear()]

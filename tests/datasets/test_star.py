@@ -3,11 +3,11 @@ import pytest
 
 import treesurr as ts
 from tests.optional import need_module
-from treesurr.datasets.star import DATA_FILE
+from treesurr.datasets.demos import STAR_DATA_FILE
 
 
 def test_the_complete_rows_give_the_known_effect():
-    pupils = ts.read_table(DATA_FILE)
+    pupils = ts.read_table(STAR_DATA_FILE)
     complete = pupils.dropna()
     arms = complete.groupby("class_size").score3.agg(["mean", "sem"])
     assert (len(pupils), len(complete)) == (6325, 2687)

@@ -13,8 +13,8 @@ from tests.optional import need_module
 from tests.trials import study_of
 from treesurr.documents.dossier.build import Evidence
 from treesurr.documents.dossier.evidence import comparison_plots
-from treesurr.evaluation.diagnosing.verdict import verdict_on
-from treesurr.study.file.schema import ProtocolSection
+from treesurr.evaluation.verdict import verdict_on
+from treesurr.study.config import ProtocolSection
 
 CHEAP = ts.Nuisances(
     outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"

@@ -1,9 +1,8 @@
 """Made-up point tables."""
 
 from tests.endpoint import made_up
-from treesurr.endpoint.parts import Item
 from treesurr.endpoint.record import Column
-from treesurr.endpoint.rule import PointRule, Variable
+from treesurr.endpoint.rule import Item, PointRule, Variable
 
 
 def item(variable, thresholds, points):

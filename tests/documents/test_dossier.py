@@ -24,12 +24,12 @@ from tests.documents.dossiers import (
 )
 from tests.endpoint import made_up
 from tests.trials import study_of, trial
-from treesurr.documents.diagram_pages import paged_diagram
+from treesurr.documents.diagram import paged_diagram
 from treesurr.documents.dossier.build import check_fonts, dossier_files
-from treesurr.documents.dossier.example import worked_example
-from treesurr.documents.typeset import svg_size
+from treesurr.documents.dossier.definition import worked_example
 from treesurr.endpoint.record import Column
-from treesurr.study.file.schema import ProtocolSection
+from treesurr.report.typeset import svg_size
+from treesurr.study.config import ProtocolSection
 
 AWKWARD = r'#emph[a] *b* _c_ $x^2$ <d> &amp; @e `f` \n "g" // h -- ~ {i} ≤ µ'
 GAP = "To be completed by the sponsor:"

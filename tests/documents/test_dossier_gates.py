@@ -7,7 +7,7 @@ import pytest
 from tests.endpoint import made_up
 from tests.trials import study_of
 from treesurr.documents.dossier import definition as section
-from treesurr.study.file.schema import ProtocolSection
+from treesurr.study.config import ProtocolSection
 
 
 @pytest.mark.parametrize(

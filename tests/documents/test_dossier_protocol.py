@@ -10,19 +10,17 @@ from tests.documents import point_tables
 from tests.documents.dossiers import around, page_texts, usual
 from tests.endpoint import made_up
 from tests.trials import trial
-from treesurr.datasets.many_trials import many_trials
-from treesurr.documents.dossier import settings
-from treesurr.documents.dossier.checklist import checklist
-from treesurr.documents.dossier.comparison import _risk_in_words
-from treesurr.documents.dossier.forecast import forecast
-from treesurr.documents.dossier.model import Document, Panel, See, ToComplete
-from treesurr.documents.dossier.pdf import pdf_bytes
+from treesurr.datasets.simulation import many_trials
+from treesurr.documents.dossier import learning
+from treesurr.documents.dossier.assumptions import checklist, forecast
+from treesurr.documents.dossier.performance import _iqwig, _risk_in_words, iqwig_rating
 from treesurr.documents.dossier.summary import first_page
-from treesurr.documents.dossier.trials import _iqwig, iqwig_rating
 from treesurr.endpoint.record import Column
 from treesurr.learners.base import recorded_settings
 from treesurr.learners.methods import METHODS, make_learner
-from treesurr.study.file.schema import ProtocolSection
+from treesurr.report.blocks import Document, Panel, See, ToComplete
+from treesurr.report.pdf import pdf_bytes
+from treesurr.study.config import ProtocolSection
 
 CAUTION = "Drop-out differs between the arms, which can bias every effect shown. "
 
@@ -114,7 +112,7 @@ def test_every_setting_of_every_method_has_a_label():
     learners = [make_learner(name, {}) for name in METHODS if "index" not in name]
     estimators = [ts.Nuisances(), *learners]
     names = {name for each in estimators for name in recorded_settings(each)}
-    assert names - settings.LABELS.keys() == {"nuisances", "random_state"}
+    assert names - learning.LABELS.keys() == {"nuisances", "random_state"}
 
 
 def test_only_a_risk_of_zero_is_put_in_words():

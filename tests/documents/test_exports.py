@@ -18,7 +18,7 @@ from tests.endpoint import made_up
 from treesurr.documents.exports.cases import cases_csv, check_cases, example_cases
 from treesurr.documents.exports.languages import FILE_NAMES
 from treesurr.endpoint.record import Column
-from treesurr.tables.writing.spreadsheet import defused
+from treesurr.tables.columns import defused
 
 ODM = "{http://www.cdisc.org/ns/odm/v1.3}"
 SAS_COMMENT_OR_STRING = re.compile(r"/\*.*?\*/|'(?:[^'\n]|'')*'x?", re.S)

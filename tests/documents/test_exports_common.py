@@ -13,10 +13,8 @@ from tests.documents import point_tables
 from tests.endpoint import made_up
 from tests.optional import need_module, need_postgres, need_program
 from treesurr.documents.exports.cases import example_cases
-from treesurr.endpoint.gates import EventTime, Gate
-from treesurr.endpoint.parts import Term
 from treesurr.endpoint.record import Column
-from treesurr.endpoint.rule import LinearRule, PointRule, TreeRule, Variable
+from treesurr.endpoint.rule import EventTime, Gate, LinearRule, PointRule, Term, TreeRule, Variable
 
 NAMES = [
     *("crp", "score", "test_case", "expected_score", "Week 4 (mg/dL)", "größe", "血圧", "2nd"),

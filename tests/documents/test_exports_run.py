@@ -22,10 +22,9 @@ from tests.documents.test_exports_common import (
 )
 from tests.endpoint import made_up
 from treesurr.documents.exports.cases import cases_csv, example_cases
-from treesurr.documents.exports.source import decimal
-from treesurr.endpoint.parts import Term
+from treesurr.documents.exports.program import decimal
 from treesurr.endpoint.record import Column
-from treesurr.endpoint.rule import LinearRule, TreeRule, Variable
+from treesurr.endpoint.rule import LinearRule, Term, TreeRule, Variable
 
 DOUBLE = "DOUBLE PRECISION"
 TYPES = {"crp": DOUBLE, "fever": "TEXT", "pain": "TEXT"}

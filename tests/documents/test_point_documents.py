@@ -13,12 +13,12 @@ from tests.documents.test_diagram import corners, groups, squeezed, words
 from tests.endpoint import made_up
 from tests.optional import need_module
 from tests.trials import study_of
-from treesurr.documents.diagram_pages import paged_items
+from treesurr.documents.diagram import paged_items
 from treesurr.documents.dossier import definition as section
 from treesurr.documents.dossier.build import dossier_files
-from treesurr.documents.dossier.example import worked_example
-from treesurr.documents.typeset import svg_size
-from treesurr.study.file.schema import ProtocolSection
+from treesurr.documents.dossier.definition import worked_example
+from treesurr.report.typeset import svg_size
+from treesurr.study.config import ProtocolSection
 
 
 def small_trees(svg):

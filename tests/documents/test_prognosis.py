@@ -9,9 +9,9 @@ from statsmodels.duration.survfunc import SurvfuncRight
 import treesurr as ts
 from tests.documents import point_tables
 from tests.endpoint import made_up
+from treesurr.documents.diagram import _content
 from treesurr.documents.dossier.definition import _rule
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.sheet import _content
 from treesurr.workflow.verify import _forms
 
 

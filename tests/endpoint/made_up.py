@@ -3,10 +3,19 @@
 from dataclasses import replace
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.gates import EventTime, Gate
-from treesurr.endpoint.parts import Item, Leaf, Split, Term
 from treesurr.endpoint.record import Arm, Column, Description, Record, SolverStatus, SurvivalScale
-from treesurr.endpoint.rule import LinearRule, PointRule, TreeRule, Variable
+from treesurr.endpoint.rule import (
+    EventTime,
+    Gate,
+    Item,
+    Leaf,
+    LinearRule,
+    PointRule,
+    Split,
+    Term,
+    TreeRule,
+    Variable,
+)
 
 VARIABLES = (
     Variable(name="crp"),

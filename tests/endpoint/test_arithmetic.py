@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 
 from treesurr.endpoint.arithmetic import ROWS_AT_ONCE, evaluate, leaf_numbers
-from treesurr.endpoint.parts import Leaf, Split
-from treesurr.endpoint.rule import TreeRule
-from treesurr.endpoint.variable import Variable
+from treesurr.endpoint.rule import Leaf, Split, TreeRule, Variable
 
 
 def staircase(first, last):

@@ -10,12 +10,10 @@ import pytest
 import treesurr as ts
 from tests.endpoint import made_up
 from tests.endpoint.made_up import DIED, STATUS, gated_linear, gated_tree, gates_alone, surviving
-from treesurr.endpoint.fingerprint import digest
-from treesurr.endpoint.gates import EventTime, Gate
-from treesurr.endpoint.parts import Leaf
+from treesurr.endpoint.file import digest
 from treesurr.endpoint.record import Column
-from treesurr.endpoint.rule import LinearRule, TreeRule
-from treesurr.endpoint.survival_text import meaning
+from treesurr.endpoint.rule import EventTime, Gate, Leaf, LinearRule, TreeRule
+from treesurr.endpoint.wording import meaning
 from treesurr.errors import collecting
 
 SAMPLES = Path(__file__).parent / "samples"

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.endpoint.made_up import constant, full_tree, linear, stump, tree
-from treesurr.endpoint import rule_text, text
+from treesurr.endpoint import wording
 from treesurr.endpoint.record import Arm, Column
-from treesurr.figures import number, plain
+from treesurr.report import text
+from treesurr.report.numbers import number, plain
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))
@@ -23,7 +24,7 @@ def test_numbers_are_short(value, printed):
 
 
 def test_the_rule_table_merges_conditions_and_names_levels():
-    rows = rule_text.rule_table(tree().rule, tree().description)
+    rows = wording.rule_table(tree().rule, tree().description)
     assert [row.conditions for row in rows[1:4]] == [
         ("C-reactive protein ≤ 3 mg/L", "Fever is yes"),
         ("3 < C-reactive protein ≤ 7.5 mg/L",),
@@ -35,7 +36,7 @@ def test_the_rule_table_merges_conditions_and_names_levels():
 
 def test_variables_that_share_a_label_are_told_apart():
     endpoint = full_tree([Column(name=name, label="Albumin") for name in ("week4", "week8")])
-    first = rule_text.rule_table(endpoint.rule, endpoint.description)[0]
+    first = wording.rule_table(endpoint.rule, endpoint.description)[0]
     assert first.conditions == ("Albumin [week4] ≤ 40.5", "Albumin [week8] ≤ 40.5")
 
 
@@ -49,7 +50,7 @@ def test_counts_that_the_description_lacks_are_left_out():
 
 
 def test_a_formula_shows_the_codes_that_it_multiplies():
-    assert rule_text.formula(linear().rule, linear().description) == [
+    assert wording.formula(linear().rule, linear().description) == [
         "Score = 400",
         "− 0.25 × C-reactive protein (mg/L)",
         "+ 12 × Fever (no = 0, yes = 1)",

@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import fisher_exact
 
 import treesurr as ts
-from treesurr.estimation.losses import gate_loss_cautions
+from treesurr.estimation.follow_up import gate_loss_cautions
 
 
 def table(stopping=(20, 120), lost=(0, 0)):

@@ -7,8 +7,7 @@ from pathlib import Path
 from string import Formatter
 
 import treesurr as ts
-from treesurr.findings.finding import Severity
-from treesurr.findings.wording import catalogue
+from treesurr.report.findings import Severity, catalogue
 
 PACKAGE = Path(ts.__file__).parent
 

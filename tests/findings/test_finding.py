@@ -8,9 +8,9 @@ import treesurr as ts
 from tests.trials import study_of, trial
 from treesurr.endpoint.record import Record
 from treesurr.errors import caution, holding
-from treesurr.figures import Interval
-from treesurr.findings import wording
-from treesurr.findings.finding import Finding, Severity, by_severity
+from treesurr.report import findings
+from treesurr.report.findings import Finding, Severity, by_severity
+from treesurr.report.numbers import Interval
 
 DECOY = Finding.of("decoy", columns=["{s}|"], score=0.314, outcome=Interval(0.0, -0.1, 0.1))
 OPPOSED = trial().assign(y=lambda data: data.y - 6 * data.arm)
@@ -87,6 +87,6 @@ def test_rewording_changes_no_code_and_no_severity(monkeypatch):
 
     study = study_of(OPPOSED)
     before = found()
-    for code, entry in wording.catalogue().items():
+    for code, entry in findings.catalogue().items():
         monkeypatch.setitem(entry, "text", f"Other words for {code}.")
     assert found() == before and before[0][1] is Severity.FATAL

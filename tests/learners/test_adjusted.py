@@ -7,7 +7,7 @@ import pytest
 import treesurr as ts
 from tests.optional import need_module
 from tests.trials import ROLES, study_of, trial
-from treesurr.nuisance.baseline import fit_baseline
+from treesurr.nuisance.additive import fit_baseline
 
 LINEAR = ts.Nuisances(
     outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"

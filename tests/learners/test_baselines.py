@@ -7,7 +7,7 @@ from sklearn.tree import DecisionTreeRegressor
 import treesurr as ts
 from tests.trials import study_of, trial
 from treesurr.learners.methods import METHODS, make_learner
-from treesurr.search.greedy_grid import held_out_errors
+from treesurr.search.greedy import held_out_errors
 
 
 def test_outcome_regression_is_least_squares_weighted_to_the_population():

@@ -6,8 +6,8 @@ import pytest
 
 import treesurr as ts
 from tests.trials import study_of, trial
-from treesurr.datasets.star import DATA_FILE
-from treesurr.learners import least_squares
+from treesurr.datasets.demos import STAR_DATA_FILE
+from treesurr.learners import regression
 
 LINEAR = ts.Nuisances(
     outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
@@ -135,7 +135,7 @@ def test_binary_and_ordinal_surrogates():
 
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_a_real_trial_of_200_gives_a_sensible_endpoint(learner):
-    pupils = ts.read_table(DATA_FILE).dropna()
+    pupils = ts.read_table(STAR_DATA_FILE).dropna()
     few, others = pupils.iloc[::13], pupils.drop(pupils.index[::13])
     roles = {"treatment": "class_size", "treated": "small", "outcome": "score3"}
     study = study_of(few, **roles, surrogates=["read?", "math?"], covariates=["gender", "lunchk"])
@@ -166,11 +166,11 @@ def test_a_sparse_score_keeps_the_surrogate_that_treatment_moves(limit):
 
 @pytest.mark.parametrize("most", [50_000, 1])
 def test_the_best_subset_matches_brute_force(monkeypatch, most):
-    monkeypatch.setattr(least_squares, "MOST_SUBSETS", most)
+    monkeypatch.setattr(regression, "MOST_SUBSETS", most)
     rng = np.random.default_rng(0)
     design = rng.normal(size=(40, 7)) + rng.normal(size=(40, 1))
     target = design @ rng.normal(size=7)
     best = min(np.linalg.lstsq(design[:, c], target)[1][0] for c in combinations(range(7), 3))
-    found, proven = least_squares.best_subset(design, target, 3)
+    found, proven = regression.best_subset(design, target, 3)
     assert ((target - design @ found) ** 2).sum() == pytest.approx(best)
     assert proven == (most > 1)

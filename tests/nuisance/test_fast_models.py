@@ -7,13 +7,10 @@ from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegresso
 from sklearn.linear_model import RidgeCV
 from sklearn.preprocessing import StandardScaler
 
-from treesurr.nuisance.boosting import BoostedTrees
-from treesurr.nuisance.forest import Forest
-from treesurr.nuisance.linear import Linear
 from treesurr.nuisance.models import families, fit_mean, logistic, mean_at_draws
-from treesurr.nuisance.ridge import PENALTIES, Ridge
+from treesurr.nuisance.regressors import PENALTIES, BoostedTrees, Forest, Linear, Ridge
 from treesurr.parallel import single_threaded
-from treesurr.search.fine_bins import bin_edges
+from treesurr.search.greedy import bin_edges
 
 like_version_1_9 = pytest.mark.skipif(
     not sklearn.__version__.startswith(("1.9.", "1.10.")), reason="other bins and samples"

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from treesurr.nuisance.flexible import Terms
+from treesurr.nuisance.basis import Terms
 
 
 def test_the_terms_grow_with_the_subjects_and_curve_the_surrogates_first():

@@ -6,8 +6,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import treesurr as ts
 from tests.trials import study_of, trial
-from treesurr.nuisance.fitted import nuisances_of
-from treesurr.nuisance.weights import WEIGHTINGS
+from treesurr.nuisance.fitted import WEIGHTINGS, nuisances_of
 from treesurr.study.cohort import effective_sample_size
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn.tree import DecisionTreeRegressor
 
-from treesurr.search.cart import COLUMN, MOMENTS, WEIGHT, greedy_trees
+from treesurr.search.greedy import COLUMN, MOMENTS, WEIGHT, greedy_trees
 
 
 @pytest.mark.parametrize("n_targets", [1, 2, 7])

@@ -7,9 +7,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tests.optional import need_module
 from treesurr.errors import TreesurrError, TreesurrWarning
-from treesurr.search import discretizer, regressor
-from treesurr.search.discretizer import QuantileDiscretizer
-from treesurr.search.regressor import OptimalTreeRegressor
+from treesurr.search import estimators
+from treesurr.search.estimators import OptimalTreeRegressor, QuantileDiscretizer
 
 X = pd.DataFrame({"hba1c": [6.0, 7.0, 8.0, 9.0], "smoker": [0, 1, 0, 1]})
 Y = [1.0, 1.0, 4.0, 6.0]
@@ -20,7 +19,7 @@ def test_scikit_learns_estimator_checks_pass(estimator, check):
     check(estimator)
 
 
-@pytest.mark.parametrize("module", [discretizer, regressor])
+@pytest.mark.parametrize("module", [estimators, estimators])
 def test_the_docstring_examples_run(module):
     outcome = doctest.testmod(module)
     assert outcome.attempted and not outcome.failed

@@ -7,7 +7,7 @@ import pytest
 
 from tests.optional import need_module
 from tests.search.reference import BruteForce, awkward_rows, shape_of, without_one_split
-from treesurr.search import branches, native, sweeps
+from treesurr.search import branches, exact
 from treesurr.search.solve import TreeLimits, solve
 
 UNITS = [(1.0, 0.0), (1e-4, 0.0), (1e6, 0.0), (1.0, 1e6), (1e-4, 1e6)]
@@ -91,7 +91,7 @@ def test_the_tree_does_not_depend_on_threads_row_order_or_the_length_of_a_call(d
     first = solve(codes, y, weights, limits)
     assert solve(codes, y, weights, limits, n_jobs=3) == first
     assert shape_of(solve(codes[::-1], y[::-1], weights[::-1], limits).tree) == shape_of(first.tree)
-    monkeypatch.setattr(sweeps, "WORK_PER_CALL", 1)
+    monkeypatch.setattr(branches, "WORK_PER_CALL", 1)
     assert solve(codes, y, weights, limits) == first
 
 
@@ -119,7 +119,7 @@ def test_the_tree_is_the_same_with_too_many_cuts_for_the_table(depth, monkeypatc
     codes = np.column_stack([rng.integers(0, size, 150, dtype=np.uint8) for size in (40, 3, 35)])
     problem = codes, rng.integers(0, 3, 150) * 1.0, rng.integers(0, 3, 150) * 1.0
     first = solve(*problem, TreeLimits(depth, 8))
-    monkeypatch.setattr(native, "MOST_TABLE_CUTS", 0)
+    monkeypatch.setattr(exact, "MOST_TABLE_CUTS", 0)
     assert solve(*problem, TreeLimits(depth, 8)) == first
 
 
@@ -130,22 +130,22 @@ def test_second_cuts_from_the_screen_give_the_same_tree_as_histograms(penalty, m
         codes = rng.integers(0, 5, (150, 5), dtype=np.uint8)
         y = (codes[:, 0] > codes[:, 1]) + seed % 3 * rng.integers(0, 2, 150) * 1.0  # many ties
         problem = codes, y, rng.integers(0, 3, 150) * 1.0, TreeLimits(3, 4, penalty, most)
-        monkeypatch.setattr(native, "FEW_CONTENDERS", -1)
+        monkeypatch.setattr(exact, "FEW_CONTENDERS", -1)
         first = solve(*problem)
-        monkeypatch.setattr(native, "FEW_CONTENDERS", 1000)
+        monkeypatch.setattr(exact, "FEW_CONTENDERS", 1000)
         assert solve(*problem) == first
 
 
 @pytest.mark.parametrize("depth", [4, 5])
 def test_searches_that_the_bound_prunes_still_find_the_optimum(depth, monkeypatch):
-    is_beaten, verdicts = native.Splitting._is_beaten, []
+    is_beaten, verdicts = exact.Splitting._is_beaten, []
 
     def watched(split, number):
         verdicts.append(is_beaten(split, number))
         return verdicts[-1]
 
-    monkeypatch.setattr(native.Splitting, "_is_beaten", watched)
-    monkeypatch.setattr(native, "MOST_TABLE_CUTS", 0 if depth == 4 else 2000)  # 0 for no screen
+    monkeypatch.setattr(exact.Splitting, "_is_beaten", watched)
+    monkeypatch.setattr(exact, "MOST_TABLE_CUTS", 0 if depth == 4 else 2000)  # 0 for no screen
     for seed in range(5):
         rng = np.random.default_rng(seed)
         codes = rng.integers(0, 4, (40, 3), dtype=np.uint8)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from treesurr.search import kernels
+from treesurr.search.branches import Crew
 from treesurr.search.screen import Screen
-from treesurr.search.sweeps import Crew
 
 CREW = Crew(1, lambda: None, lambda: None)
 

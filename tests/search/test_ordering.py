@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 from sklearn.isotonic import isotonic_regression
 
-from treesurr.search.ordering import leaves_in_line, ordered_least_squares
+from treesurr.learners.monotone import leaves_in_line, ordered_least_squares
 from treesurr.search.solve import TreeLimits, solve
 
 FREE = (-np.inf, np.inf)

@@ -5,12 +5,10 @@ from itertools import count, product
 import numpy as np
 import pytest
 
-from treesurr.search.problem import TreeLimits
-from treesurr.search.sampling import solve
-from treesurr.search.sampling.local import LEAF, LocalSearch, grafted, nodes
-from treesurr.search.sampling.problem import EVERYWHERE, Sample, SamplingProblem
-from treesurr.search.sampling.solve import solve_sampling
-from treesurr.search.tree import Node
+from treesurr.search import sampling
+from treesurr.search.problem import Node, TreeLimits
+from treesurr.search.sampling import LEAF, LocalSearch, grafted, nodes, solve_sampling
+from treesurr.search.sampling_objective import EVERYWHERE, Sample, SamplingProblem
 
 
 def random_sample(seed, n=37, n_draws=5, n_cuts=(3, 1, 2), grouped=False):
@@ -128,7 +126,7 @@ def test_a_deeper_tree_beats_its_starts_and_no_single_change_improves_it(seed):
 
 @pytest.mark.parametrize("depth", [2, 3])
 def test_a_search_that_runs_out_of_time_says_so_and_is_no_worse_than_greedy(monkeypatch, depth):
-    monkeypatch.setattr(solve, "monotonic", count().__next__)
+    monkeypatch.setattr(sampling, "monotonic", count().__next__)
     problem = SamplingProblem(random_sample(1, n=120), 0.01)
     result = solve_sampling(problem, TreeLimits(depth, 4, time_limit=1))
     greedy = LocalSearch(problem, depth, 2**depth, 4, lambda: None).grown(LEAF)

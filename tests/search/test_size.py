@@ -3,7 +3,7 @@ import pytest
 
 import treesurr as ts
 from treesurr import progress
-from treesurr.search.size import check_size
+from treesurr.search.exact import check_size
 from treesurr.search.solve import TreeLimits
 
 

@@ -10,10 +10,9 @@ from tests.optional import need_module
 from tests.search.reference import BruteForce, awkward_rows, shape_of
 from treesurr import progress
 from treesurr.errors import TreesurrError
-from treesurr.search import greedy, native, sweeps
-from treesurr.search.problem import Problem
+from treesurr.search import branches, exact, greedy
+from treesurr.search.problem import Node, Problem
 from treesurr.search.solve import SOLVERS, TreeLimits, solve
-from treesurr.search.tree import Node
 
 CODES = np.array([[0], [1], [2], [3]], dtype=np.uint8)
 Y = np.array([0.0, 1.0, 5.0, 9.0])
@@ -99,12 +98,12 @@ def test_the_fallback_for_large_tables_is_scikit_learns_tree_too(most, monkeypat
 def test_wherever_time_runs_out_the_tree_is_unproven_and_no_worse_than_greedy(monkeypatch):
     codes, y, weights = noisy_rows(300, 3, n_bins=6)
     greedy = solve(codes, y, weights, TreeLimits(4, 5), solver="cart")
-    native._compile(3)
+    exact._compile(3)
     # A clock that advances one second each time that it is read.
-    monkeypatch.setattr(native, "monotonic", itertools.count().__next__)
+    monkeypatch.setattr(exact, "monotonic", itertools.count().__next__)
     best = solve(codes, y, weights, TreeLimits(4, 5, time_limit=1e6))
     objectives = []
-    for ticks in np.linspace(0.5, 0.75 * native.monotonic(), 40):
+    for ticks in np.linspace(0.5, 0.75 * exact.monotonic(), 40):
         result = solve(codes, y, weights, TreeLimits(4, 5, time_limit=ticks))
         assert not result.is_optimal
         assert np.bincount(result.tree.leaf_indices(codes)).min() >= 5
@@ -128,11 +127,11 @@ def test_time_that_runs_out_at_depth_three_keeps_the_trees_scored_so_far(monkeyp
     rng = np.random.default_rng(0)
     codes = rng.integers(0, 2, (400, 8), dtype=np.uint8)
     y = codes[:, :3].sum(axis=1) % 2.0  # no shallower or greedy tree finds this
-    native._compile(3)
-    monkeypatch.setattr(sweeps, "WORK_PER_CALL", 1)
-    monkeypatch.setattr(native, "monotonic", itertools.count().__next__)
+    exact._compile(3)
+    monkeypatch.setattr(branches, "WORK_PER_CALL", 1)
+    monkeypatch.setattr(exact, "monotonic", itertools.count().__next__)
     solve(codes, y, None, TreeLimits(2, 1, time_limit=1e6), n_jobs=1)
-    result = solve(codes, y, None, TreeLimits(3, 1, time_limit=native.monotonic() + 10), n_jobs=1)
+    result = solve(codes, y, None, TreeLimits(3, 1, time_limit=exact.monotonic() + 10), n_jobs=1)
     assert (result.objective, result.is_optimal) == (0, False)
 
 
@@ -158,8 +157,8 @@ def test_ctrl_c_ends_a_search_and_the_next_one_works(solver, monkeypatch):
 
 @pytest.mark.parametrize("depth", [2, 3, 4])
 def test_progress_rises_to_one(depth, monkeypatch):
-    native._compile(3)
-    monkeypatch.setattr(sweeps, "WORK_PER_CALL", 1)
+    exact._compile(3)
+    monkeypatch.setattr(branches, "WORK_PER_CALL", 1)
     shares = []
     with progress.listening(lambda stage, done: shares.append(done)):
         solve(*noisy_rows(100, 4, n_bins=3), TreeLimits(depth, 5), n_jobs=1)

@@ -3,8 +3,7 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 
-from treesurr.search.steps import StepProblem, best_steps
-from treesurr.search.steps_milp import milp_steps
+from treesurr.search.steps import StepProblem, best_steps, milp_steps
 
 
 def problem_of(seed, bins=5, n_variables=3):

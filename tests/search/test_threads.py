@@ -1,20 +1,20 @@
 import pytest
 from joblib import Parallel, delayed
 
-from treesurr.search import threads
-from treesurr.search.threads import thread_count
+from treesurr.search import branches
+from treesurr.search.branches import thread_count
 
 
 @pytest.fixture(autouse=True)
 def eight_free_cores(monkeypatch):
-    monkeypatch.setattr(threads, "cpu_count", lambda: 8)
+    monkeypatch.setattr(branches, "cpu_count", lambda: 8)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
 
 
 @pytest.fixture
 def main_process(monkeypatch):
     # The tests themselves may be run by a worker.
-    monkeypatch.setattr(threads, "_is_worker", lambda: False)
+    monkeypatch.setattr(branches, "_is_worker", lambda: False)
 
 
 @pytest.mark.parametrize(

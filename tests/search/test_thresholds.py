@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from treesurr.errors import TreesurrError
-from treesurr.search.thresholds import bin_codes, choose_thresholds
+from treesurr.search.binning import bin_codes, choose_thresholds
 
 
 def cuts_of(values, **options):

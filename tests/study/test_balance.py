@@ -4,7 +4,7 @@ import statsmodels.api as sm
 from scipy import stats
 
 from tests.trials import study_of, trial
-from treesurr.study.balance import balance_test
+from treesurr.study.data_checks import balance_test
 
 
 def pooled():

@@ -8,9 +8,8 @@ from sklearn.linear_model import LogisticRegression
 
 from tests.optional import need_program
 from treesurr.endpoint.record import SurvivalScale
-from treesurr.study import likelihood
-from treesurr.study.censoring import pseudo_outcomes, weights_to
-from treesurr.study.likelihood import Hazard, fit_chance
+from treesurr.study import censoring
+from treesurr.study.censoring import Hazard, fit_chance, pseudo_outcomes, weights_to
 
 
 def follow_up(n, seed, slope=0.0, step=1):
@@ -48,7 +47,7 @@ def test_without_covariates_the_pseudo_outcomes_average_to_kaplan_meier_in_r(tmp
 
 
 def test_the_hazard_has_the_slopes_of_coxph(tmp_path, monkeypatch):
-    monkeypatch.setattr(likelihood, "PENALTY", 1e-9)
+    monkeypatch.setattr(censoring, "PENALTY", 1e-9)
     time, event, X, _ = follow_up(400, 1, slope=0.6)
     table = pd.DataFrame({"time": time, "event": event.astype(int), "a": X[:, 0], "b": X[:, 1]})
     slopes = from_r(tmp_path, table, "coef(coxph(Surv(time, event) ~ a + b, d, ties='breslow'))")
@@ -59,7 +58,7 @@ def test_a_chance_is_scikit_learns_weighted_logistic_regression():
     rng = np.random.default_rng(0)
     X, weights = rng.normal(size=(500, 3)), rng.uniform(0.5, 2, 500)
     X, yes = X / X.std(axis=0), rng.random(500) < expit(1 + X[:, 0])
-    reference = LogisticRegression(C=1 / likelihood.PENALTY, tol=1e-10)
+    reference = LogisticRegression(C=1 / censoring.PENALTY, tol=1e-10)
     reference.fit(X, yes, weights / weights.mean())
     assert fit_chance(X, yes, weights)(X) == pytest.approx(reference.predict_proba(X)[:, 1], 1e-5)
 
@@ -97,5 +96,5 @@ def test_many_strata_do_not_hide_the_covariate_that_drives_censoring(monkeypatch
         return count
 
     with_both, by_chance = found(0.4), found(0.0)
-    monkeypatch.setattr(likelihood, "CLEAREST_LEVEL", 0.0)
+    monkeypatch.setattr(censoring, "CLEAREST_LEVEL", 0.0)
     assert with_both > found(0.4) and with_both >= 32 and by_chance <= 6

@@ -9,7 +9,7 @@ import pytest
 
 import treesurr as ts
 from tests.optional import need_module, numbers_from_r
-from treesurr.evaluation.diagnosing.curves import curves_by_arm
+from treesurr.evaluation.survival_curves import curves_by_arm
 
 LANDMARK, HORIZON = 24, 180
 SAMPLE = Path(__file__).parents[1] / "endpoint" / "samples" / "competing-format-3.json"

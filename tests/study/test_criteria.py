@@ -4,7 +4,7 @@ import pytest
 
 import treesurr as ts
 from tests.trials import study_of, trial
-from treesurr.study.criteria import Criterion
+from treesurr.study.eligibility import Criterion
 
 PEOPLE = pd.DataFrame(
     {

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
-from treesurr.study.dominance import dominating
+from treesurr.study.data_checks import dominating
 
 
 def table(slip=None):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
-from treesurr.endpoint.statuses import sense
+from treesurr.endpoint.checks import sense
 from treesurr.errors import collecting
 
 

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 import treesurr as ts
 from tests.trials import study_of, trial
 from treesurr.learners.methods import make_learner
-from treesurr.study.file.schema import StudyFile, read_study_file
-from treesurr.study.file.sections import ReadingSection
+from treesurr.study.config import ReadingSection, StudyFile, read_study_file
 from treesurr.workflow.job import prepare
 
 BASE = """

@@ -4,7 +4,7 @@ import pytest
 import treesurr as ts
 from tests.learners.test_adjusted import QUICK
 from tests.trials import study_of, trial
-from treesurr.evaluation.held_out import score_held_out
+from treesurr.evaluation.cross_fit import score_held_out
 
 
 def with_gaps(n, seed, share=0.3):

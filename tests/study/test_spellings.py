@@ -3,9 +3,8 @@
 import pandas as pd
 import pytest
 
-from treesurr.study.arms import active_arms, assign_arms
-from treesurr.study.covariates import learn_covariates
-from treesurr.study.randomization import Groups
+from treesurr.study.design import Groups, active_arms, assign_arms
+from treesurr.study.roles import learn_covariates
 from treesurr.tables.columns import as_numbers, find_column
 
 COMPOSED, DECOMPOSED = "\u00c9lev\u00e9", "E\u0301leve\u0301"

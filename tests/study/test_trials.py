@@ -6,8 +6,7 @@ import statsmodels.formula.api as smf
 import treesurr as ts
 from tests.learners.test_adjusted import QUICK
 from tests.trials import public_file, study_of
-from treesurr.evaluation.effects import replicate
-from treesurr.evaluation.held_out import HeldOut
+from treesurr.evaluation.cross_fit import HeldOut, replicate
 from treesurr.nuisance.fitted import nuisances_of
 
 

@@ -7,8 +7,8 @@ import pytest
 import treesurr as ts
 from tests.documents.test_exports_common import run_r
 from treesurr.errors import collecting
-from treesurr.tables.unit_names import are_same, unit_in_label
-from treesurr.tables.writing.write import write_table
+from treesurr.tables.words import are_same, unit_in_label
+from treesurr.tables.write import write_table
 
 SURVIVAL = {"event": "died", "landmark": 180, "horizon": 730}
 ROLES = 'treatment = "arm"\noutcome = "os"\nsurrogates = ["marker"]\n'

@@ -8,7 +8,7 @@ import pytest
 
 import treesurr as ts
 from tests.trials import public_file, study_of, trial
-from treesurr.study.file.schema import read_study_file
+from treesurr.study.config import read_study_file
 
 ROLES = """
 data = "long.csv"

@@ -9,9 +9,9 @@ import pytest
 from tests.tables.test_statistical import cells
 from tests.trials import public_file
 from treesurr.errors import TreesurrError, collecting
+from treesurr.tables.dataset_json import read_dataset_json
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.typed.dataset_json import read_dataset_json
-from treesurr.tables.typed.statistical import read_statistical
+from treesurr.tables.sas_spss_stata import read_sas_spss_stata
 
 COLUMNS = [
     {"name": "ID", "label": "Subject", "dataType": "string"},
@@ -113,7 +113,7 @@ def test_what_disagrees_with_the_standard_or_itself_is_refused(tmp_path, content
 def test_real_tables_equal_their_transport_files(name):
     path = public_file(f"cdisc/{name}")
     table = read_dataset_json(path, ReadOptions())
-    transport = read_statistical(path.with_suffix(".xpt"), ReadOptions())
+    transport = read_sas_spss_stata(path.with_suffix(".xpt"), ReadOptions())
     assert {c: cells(table[c]) for c in table} == {c: cells(transport[c]) for c in transport}
     if name == "adcibc.json":  # the two published files spell this one label differently
         transport.attrs["labels"]["ITTFL"] = "Intent-to-Treat Population Flag"

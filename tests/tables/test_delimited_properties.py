@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import treesurr as ts
 from treesurr.errors import collecting
-from treesurr.tables.untyped import cells, delimited
+from treesurr.tables import cells, delimited
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
 

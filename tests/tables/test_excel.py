@@ -6,8 +6,8 @@ import pytest
 import treesurr as ts
 from tests.optional import need_module
 from tests.trials import public_file
+from treesurr.tables import excel
 from treesurr.tables.columns import as_numbers
-from treesurr.tables.untyped import workbook
 
 
 @pytest.fixture
@@ -76,7 +76,7 @@ def test_a_stray_cell_far_away_is_refused_before_the_sheet_is_loaded(save):
 
 
 def test_the_size_limit_holds_after_unpacking(save, monkeypatch):
-    monkeypatch.setattr(workbook, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(excel, "MAX_BYTES", 10_000)
     with pytest.raises(ts.TreesurrError, match="unpacks to more than"):
         ts.read_table(save(d=[["a"], ["x" * 30_000]]))
 

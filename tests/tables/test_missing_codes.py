@@ -3,7 +3,7 @@ import pytest
 
 import treesurr as ts
 from tests.trials import study_of, trial
-from treesurr.tables.missing_codes import likely_codes
+from treesurr.endpoint.checks import likely_codes
 
 NEAR_ZERO = np.linspace(-2, 2, 50)
 

@@ -9,7 +9,7 @@ from tests.optional import need_module
 from tests.tables.test_statistical import cells
 from treesurr.errors import TreesurrError
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.typed.parquet import read_parquet
+from treesurr.tables.parquet import read_parquet
 
 
 @pytest.fixture
@@ -67,7 +67,7 @@ def test_a_file_that_is_cut_short_is_refused(path):
         read(path)
 
 
-@pytest.mark.parametrize("limit", ["options.MAX_CELLS", "typed.common.MAX_BYTES"])
+@pytest.mark.parametrize("limit", ["options.MAX_CELLS", "options.MAX_BYTES"])
 def test_limits_hold_after_decompression(path, monkeypatch, limit):
     save(path, ["y"], [[f"{row:01000}" for row in range(20)]])
     monkeypatch.setattr(f"treesurr.tables.{limit}", 10 if "CELLS" in limit else path.stat().st_size)

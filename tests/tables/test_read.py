@@ -6,7 +6,7 @@ import pyreadstat
 import pytest
 
 import treesurr as ts
-from treesurr.tables import compression
+from treesurr.tables import options
 
 
 @pytest.fixture
@@ -78,10 +78,10 @@ def test_other_formats_are_finished_alike(tmp_path):
 @pytest.mark.parametrize("pack", [gzip.compress, zlib.compress, lambda b: zlib.compress(b, 3)])
 def test_the_size_limit_holds_after_unpacking(path, monkeypatch, pack):
     content = b"x^2\n" + b"1\n" * 5000
-    monkeypatch.setattr(compression, "_MOST_KEPT_ON_TRUST", 100)
+    monkeypatch.setattr(options, "_MOST_KEPT_ON_TRUST", 100)
     for stored in (content, pack(content)):
         path.write_bytes(stored)
-        assert compression.file_content(path) == content
-    monkeypatch.setattr(compression, "MAX_BYTES", 5000)
+        assert options.file_content(path) == content
+    monkeypatch.setattr(options, "MAX_BYTES", 5000)
     with pytest.raises(ts.TreesurrError, match="unpacks to more than"):
         ts.read_table(path)

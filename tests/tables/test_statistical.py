@@ -10,7 +10,7 @@ from tests.trials import public_file
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.options import ReadOptions
 from treesurr.tables.read import format_of
-from treesurr.tables.typed.statistical import read_statistical
+from treesurr.tables.sas_spss_stata import read_sas_spss_stata
 
 WRITERS = {
     ".xpt": lambda *args, **more: pyreadstat.write_xport(*args, file_format_version=5, **more),
@@ -24,7 +24,7 @@ TRIAL = {"ID": ["001", "", "003"], "YA": [0.0, 1.5, np.nan], "YB": [1.0, 2.0, 3.
 
 
 def read(path, **options):
-    return read_statistical(path, ReadOptions(**options))
+    return read_sas_spss_stata(path, ReadOptions(**options))
 
 
 def saved(folder, suffix, columns=TRIAL, **settings):
@@ -140,7 +140,7 @@ def test_repeated_names_are_refused(tmp_path, suffix):
         read(edited(saved(tmp_path, suffix), b"YB", b"YA"))
 
 
-@pytest.mark.parametrize("limit", ["options.MAX_CELLS", "typed.common.MAX_BYTES"])
+@pytest.mark.parametrize("limit", ["options.MAX_CELLS", "options.MAX_BYTES"])
 @pytest.mark.parametrize("suffix", WRITERS)
 def test_limits_hold(tmp_path, monkeypatch, suffix, limit):
     monkeypatch.setattr(f"treesurr.tables.{limit}", 8)
@@ -164,7 +164,7 @@ def test_catalogs_are_used_only_where_they_leave_no_doubt(tmp_path):
 
 def test_real_files_agree_with_the_readers_of_pandas():
     for path in public_file("formats").iterdir():
-        if format_of(path) != "statistical":
+        if format_of(path) != "sas_spss_stata":
             continue
         table = read(path)
         assert len(table) > 0

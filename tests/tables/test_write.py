@@ -13,8 +13,8 @@ from tests.optional import need_module
 from tests.tables.test_statistical import cells
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.typed.parquet import read_parquet
-from treesurr.tables.writing.write import SUFFIXES, check_writable, csv_text, write_table
+from treesurr.tables.parquet import read_parquet
+from treesurr.tables.write import SUFFIXES, check_writable, csv_text, write_table
 
 FORMULAS = ["=1+1", "+A1", "-A1", "@SUM(A1)", "{=A1}", "mailto:nobody", "<r><t>a</t></r>", "-1.5"]
 
@@ -139,7 +139,7 @@ def test_parquet_keeps_both_kinds_of_label(tmp_path):
 def test_what_does_not_fit_is_refused_and_the_old_file_stays(
     tmp_path, monkeypatch, name, columns, message
 ):
-    monkeypatch.setattr("treesurr.tables.writing.xlsx._MAX_ROWS", 3)
+    monkeypatch.setattr("treesurr.tables.write._XLSX_MAX_ROWS", 3)
     path, table = tmp_path / name, pd.DataFrame(columns)
     table.attrs["labels"] = {"labelled": "é" * 21}
     path.write_text("old")

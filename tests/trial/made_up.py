@@ -4,9 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tests.endpoint.made_up import locked, split
-from treesurr.endpoint.gates import EventTime, Gate
-from treesurr.endpoint.parts import Leaf, Term
-from treesurr.endpoint.rule import LinearRule, TreeRule, Variable
+from treesurr.endpoint.rule import EventTime, Gate, Leaf, LinearRule, Term, TreeRule, Variable
 
 LANDMARK = 20
 S1, S2 = Variable(name="s1"), Variable(name="s2")

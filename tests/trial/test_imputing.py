@@ -11,7 +11,7 @@ from tests.optional import need_r_package
 from tests.trial.made_up import EARLY, RESCUE, formula, tree, whole, with_censoring, with_drop_out
 from tests.trial.test_analysis import analyze, told
 from tests.trials import public_file
-from treesurr.trial import effects
+from treesurr.trial import analysis
 
 GAPPY = with_drop_out(whole())
 MAR = {"impute": "mar", "auxiliary": "week4", "n_imputations": 10}
@@ -20,13 +20,13 @@ MAR = {"impute": "mar", "auxiliary": "week4", "n_imputations": 10}
 @pytest.fixture
 def tables(monkeypatch):
     """The completed tables of the test's last analysis."""
-    made, complete = [], effects.completed_tables
+    made, complete = [], analysis.completed_tables
 
     def keep(*arguments):
         made[:] = complete(*arguments)
         return made
 
-    monkeypatch.setattr(effects, "completed_tables", keep)
+    monkeypatch.setattr(analysis, "completed_tables", keep)
     return made
 
 

@@ -10,7 +10,7 @@ from tests.endpoint import made_up
 from tests.trial.test_analysis import analyze, told
 from tests.trials import study_of, trial
 from treesurr.endpoint.record import Column
-from treesurr.nuisance.flexible import Terms
+from treesurr.nuisance.basis import Terms
 
 PAST, NEW = trial(300), trial(200, seed=1).assign(site=np.arange(200) % 40)
 PREDICTORS = ["age", "s1", "s2"]

@@ -6,7 +6,7 @@ import pytest
 
 import treesurr as ts
 from tests.trials import study_of, trial
-from treesurr.evaluation.meta.relation import KEY, Line, Relation
+from treesurr.evaluation.meta_relation import KEY, Line, Relation
 
 LINE = Line(centre=1, level=0.9, margin=0.4, slope=1, slope_low=0.8, slope_high=1.3)
 

@@ -12,7 +12,7 @@ import treesurr as ts
 from tests.endpoint import made_up
 from tests.optional import numbers_from_r
 from treesurr.endpoint.record import LearnedEffects
-from treesurr.trial.sizing import Plan
+from treesurr.trial.power import SizingPlan
 
 
 def endpoint_with(**spreads):
@@ -23,11 +23,11 @@ def endpoint_with(**spreads):
 
 
 def subjects_per_arm(effect, sd):
-    return Plan().design(effect, sd).n_per_arm
+    return SizingPlan().design(effect, sd).n_per_arm
 
 
 def welch_power(effect, sd, n_per_arm):
-    return Plan(power=None, n_per_arm=n_per_arm).design(effect, sd).power
+    return SizingPlan(power=None, n_per_arm=n_per_arm).design(effect, sd).power
 
 
 ENDPOINT = endpoint_with(score_sd=2.0, outcome_sd=5.0)

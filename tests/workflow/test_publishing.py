@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import treesurr as ts
-from treesurr.workflow.publishing import publish
+from treesurr.workflow.folder import publish
 
 OLD = {"a.txt": b"old a", "b.txt": b"old b", "mine.txt": b"the user's own"}
 NEW = {"a.txt": b"new a", "b.txt": b"new b", "c.txt": b"new c"}

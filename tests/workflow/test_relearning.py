@@ -10,11 +10,10 @@ import treesurr as ts
 from tests.trials import trial
 from tests.workflow.test_submission import STUDY
 from treesurr import ties
-from treesurr.endpoint.parts import Leaf, Split
+from treesurr.endpoint.rule import Leaf, Split
 from treesurr.nuisance import models
-from treesurr.workflow.differences import explanation
-from treesurr.workflow.relearning import check_against_data
-from treesurr.workflow.requirements import requirements_text
+from treesurr.workflow.folder import requirements_text
+from treesurr.workflow.relearning import check_against_data, explanation
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ import treesurr as ts
 from tests.documents.dossiers import both_texts
 from tests.optional import need_module
 from tests.trials import trial
-from treesurr.workflow.manifest import manifest_for
+from treesurr.workflow.folder import manifest_for
 
 STUDY = """
 data = "data/trial.csv"

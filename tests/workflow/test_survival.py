@@ -6,7 +6,7 @@ import treesurr as ts
 from tests.documents.dossiers import both_texts, check_page_rules
 from tests.optional import need_module
 from treesurr.cli import app
-from treesurr.datasets import survival_demo
+from treesurr.datasets import demos
 
 STUDY = """
 data = "data.csv"
@@ -105,7 +105,7 @@ def test_flags_describe_the_same_study_as_the_file(folder, tmp_path):
 
 
 def test_the_demo_says_that_it_is_simulated_and_states_the_true_effect(tmp_path):
-    for name, content in survival_demo.demo_files().items():
+    for name, content in demos.survival_demo_files().items():
         (tmp_path / name).write_bytes(content)
     assert ts.load_study(tmp_path / "study.toml").survival.landmarks
     words = (tmp_path / "study.toml").read_text()

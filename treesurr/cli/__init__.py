@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from treesurr import process
-from treesurr.cli import learning, meta, trial, using
+from treesurr.cli import learning, trial
 from treesurr.version import __version__
 
 app = typer.Typer(
@@ -20,7 +20,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (*learning.COMMANDS, *meta.COMMANDS, *using.COMMANDS, *trial.COMMANDS):
+for command in (*learning.COMMANDS, *trial.COMMANDS):
     app.command(command.__name__.replace("_", "-"))(command)
 
 

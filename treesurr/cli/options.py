@@ -12,7 +12,7 @@ from typer import Argument, BadParameter, Option
 from treesurr.errors import TreesurrError
 
 if TYPE_CHECKING:
-    from treesurr.study.file.schema import StudyFile
+    from treesurr.study.config import StudyFile
 
 Command = Callable[..., None]
 
@@ -270,7 +270,7 @@ def taking(*groups: Callable[..., dict[str, Any]]) -> Callable[[Command], Comman
 
 def described_by(path: Path, roles: dict[str, Any], reading: dict[str, Any]) -> "StudyFile":
     """What INPUT and its options say, as a study file in INPUT's folder."""
-    from treesurr.study.file.sources import describe_table, is_study_file
+    from treesurr.study.sources import describe_table, is_study_file
 
     if is_study_file(path) and roles:
         role = next(iter(roles))
@@ -285,7 +285,7 @@ def described_by(path: Path, roles: dict[str, Any], reading: dict[str, Any]) -> 
 def check_not_an_input(output: Path | None, *inputs: Path, of: "StudyFile | None" = None) -> None:
     """Refuse to write over `inputs`, or over a table `of` the study file that comes last."""
     if of is not None:
-        from treesurr.study.file.sources import file_names
+        from treesurr.study.sources import file_names
 
         inputs = (*inputs, *(inputs[-1].parent / name for name in file_names(of)))
     if output and output.exists() and any(p.exists() and output.samefile(p) for p in inputs):

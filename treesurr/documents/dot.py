@@ -5,18 +5,168 @@ Labels are plain or records: the Graphviz that we carry cannot read HTML-like on
 
 import math
 import re
+import unicodedata
+from dataclasses import dataclass, replace
 
 import graphviz
 
-from treesurr.documents.fans import TEXT_SIZE, Fan, fan_rows
-from treesurr.documents.text_width import FONT_FAMILIES, text_width, wrap
-from treesurr.endpoint import record_text, rule_text
+from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.parts import Answer, Branch, Split
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Rule
-from treesurr.endpoint.survival_text import landmark_sentences, meaning, scale_sentences
+from treesurr.endpoint.rule import Answer, Branch, Rule, Split
+from treesurr.endpoint.wording import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import check_choice, counted
+
+# --------------------------------------------------------------------------------------------------
+# How wide text is, and where to break it, without having a font to measure.
+#
+# The reader's browser chooses the font of an SVG, so widths are estimated for a broad serif face.
+# --------------------------------------------------------------------------------------------------
+
+# Typst carries the first. The others are about as narrow, and come with the common systems.
+FONT_FAMILIES = "Libertinus Serif,Times New Roman,Times,Liberation Serif,serif"
+
+_BOLD_FACTOR = 1.1
+_EMS = {
+    **dict.fromkeys(" .,:;'|ijl", 0.32),
+    **dict.fromkeys('!"()[]/\\-ftrIJ', 0.42),
+    **dict.fromkeys("abcdeghknopqsuvxyz?*_", 0.58),
+    **dict.fromkeys("0123456789", 0.62),
+    **dict.fromkeys("ABCDEFGHKLNOPQRSTUVXYZ", 0.76),
+    **dict.fromkeys("w<>=+−×≤≥&#~^", 0.84),
+}
+_OTHER_EMS = 1.02
+
+
+def text_width(text: str, size: float, *, bold: bool = False) -> float:
+    """The room, in points, that one line needs."""
+    letters = map(_base_letter, text)
+    ems = sum(_EMS.get(letter, _OTHER_EMS) for letter in letters if letter)
+    return ems * size * (_BOLD_FACTOR if bold else 1)
+
+
+def wrap(text: str, room: float, size: float, *, bold: bool = False) -> list[str]:
+    """Lines no wider than `room` points, broken at spaces, and inside a word only if need be."""
+
+    def fits(line: str) -> bool:
+        return text_width(line, size, bold=bold) <= room
+
+    lines = [""]
+    for word in filter(None, text.split(" ")):
+        if fits(joined := f"{lines[-1]} {word}".lstrip(" ")):
+            lines[-1] = joined
+            continue
+        lines.append("")
+        for letter in word:
+            if not fits(lines[-1] + letter):
+                lines.append("")
+            lines[-1] += letter
+    return [line for line in lines if line]
+
+
+def _base_letter(letter: str) -> str:
+    """An accent adds no width."""
+    return "" if unicodedata.combining(letter) else unicodedata.normalize("NFD", letter)[0]
+
+
+# --------------------------------------------------------------------------------------------------
+# A point table as small trees, in rows of a given width. Sizes are in points.
+#
+# An item's tree asks about one measurement, so it is drawn as one root with a leaf for each band.
+# --------------------------------------------------------------------------------------------------
+
+TEXT_SIZE = 10
+_ROOT_ROOM, _BAND_ROOM, _RESULT_ROOM = 200, 90, 130
+# What a box needs beside its text: its padding, and the gap to the next.
+_AROUND = 18
+_TIE = "\0"
+
+
+@dataclass(frozen=True)
+class Tip:
+    """A leaf: the lines of an answer, and of what it gives. `shade` runs from 0 to 1."""
+
+    answer: list[str]
+    result: list[str]
+    shade: float | None = None
+
+
+@dataclass(frozen=True)
+class Fan:
+    """A gate or an item: the lines of its root, and its leaves."""
+
+    root: list[str]
+    tips: list[Tip]
+
+    @property
+    def width(self) -> float:
+        """The room that it takes in a row."""
+        return max(_width(self.root), sum(_width(tip.answer + tip.result) for tip in self.tips))
+
+
+def fan_rows(rule: Rule, description: Description, room: float) -> list[list[Fan]]:
+    """The rows of the gates, then those of the items."""
+    items = wording.item_table(rule, description)
+    most = max((points for item in items for _, points in item.bands), default=0) or 1
+    fans = []
+    for item in items:
+        # If one band needs two lines, each with two ends gets two, so that the boxes match.
+        stacked = any(len(_band(band, stacked=False)) > 1 for band, _ in item.bands)
+        tips = [
+            Tip(_band(band, stacked), [counted(n, "point")], n / most) for band, n in item.bands
+        ]
+        fans += _divided(item.title, tips, room)
+    return _in_rows(_gates(rule, description), room) + _in_rows(fans, room)
+
+
+def _gates(rule: Rule, description: Description) -> list[Fan]:
+    fans = []
+    gates = zip(rule.gate_branches(), wording.rule_table(rule, description), strict=True)
+    for gate, row in gates:
+        asked = wording.question(gate.answers[0], rule, description)
+        words = wrap(meaning(gate.value, rule, description), _RESULT_ROOM, TEXT_SIZE)
+        is_last = -gate.number == len(rule.gates)
+        onward = "Go on" if is_last else f"Ask gate {1 - gate.number}"
+        tips = [Tip(["yes"], [f"Stop: score {row.score}", *words]), Tip(["no"], [onward])]
+        root = wrap(f"{wording.place(gate.number)}: {asked}", _ROOT_ROOM, TEXT_SIZE)
+        fans.append(Fan(root, tips))
+    return fans
+
+
+def _band(band: str, stacked: bool) -> list[str]:
+    """A threshold stays on one line with its sign."""
+    if stacked and (ends := re.fullmatch(r"(> [-\d.,]+ and) (≤ [-\d.,]+)", band)):
+        return list(ends.groups())
+    tied = re.sub("([>≤]) ", rf"\1{_TIE}", band)
+    return [line.replace(_TIE, " ") for line in wrap(tied, _BAND_ROOM, TEXT_SIZE)]
+
+
+def _divided(title: str, tips: list[Tip], room: float) -> list[Fan]:
+    """One fan, or several if the bands do not fit in a row."""
+    fans = [Fan(wrap(title, _ROOT_ROOM, TEXT_SIZE), [])]
+    for tip in tips:
+        if replace(fans[-1], tips=[*fans[-1].tips, tip]).width > room:
+            fans.append(Fan(wrap(f"{title}, continued", _ROOT_ROOM, TEXT_SIZE), []))
+        fans[-1].tips.append(tip)
+    return fans
+
+
+def _in_rows(fans: list[Fan], room: float) -> list[list[Fan]]:
+    rows: list[list[Fan]] = []
+    for fan in fans:
+        if not rows or sum(each.width + _AROUND for each in rows[-1]) + fan.width > room:
+            rows.append([])
+        rows[-1].append(fan)
+    return rows
+
+
+def _width(lines: list[str]) -> float:
+    return max(text_width(line, TEXT_SIZE) for line in lines) + _AROUND
+
+
+# --------------------------------------------------------------------------------------------------
+# An endpoint as Graphviz source. Sizes are in points, and no text is smaller than 10.
+# --------------------------------------------------------------------------------------------------
 
 DIRECTIONS = ("top-down", "left-to-right")
 _MOST_LEAVES_ACROSS = 8
@@ -54,7 +204,7 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
         if rule.unit:
             graph.attr(ranksep=FAN_SPACING)
             rows = fan_rows(rule, description, _CAPTION_ROOM)
-            add_fans(frame, rows, rule_text.sum_lines(rule, description))
+            add_fans(frame, rows, wording.sum_lines(rule, description))
         else:
             _add_rule(frame, rule, description, sideways)
     if caption:
@@ -78,19 +228,17 @@ def empty_graph(sideways: bool) -> graphviz.Digraph:
 def _add_rule(
     graph: graphviz.Digraph, rule: Rule, description: Description, sideways: bool
 ) -> None:
-    rows = {row.number: row for row in rule_text.rule_table(rule, description)}
+    rows = {row.number: row for row in wording.rule_table(rule, description)}
     values = [row.value for row in rows.values()]
     values += rule.limits or ()
 
     def add_leaf(branch: Branch) -> str:
-        name = rule_text.place(branch.number).lower().replace(" ", "_")
+        name = wording.place(branch.number).lower().replace(" ", "_")
         card = _leaf_card(rows[branch.number], meaning(branch.value, rule, description), sideways)
         graph.node(name, fillcolor=shade(branch.value, values), **card)
         return name
 
-    def add_question(
-        name: str, question: rule_text.Question, replies: list[tuple[str, str]]
-    ) -> str:
+    def add_question(name: str, question: wording.Question, replies: list[tuple[str, str]]) -> str:
         graph.node(name, **_question_box(question))
         # Sideways, Graphviz stacks edges from the bottom up, and leaf 1 belongs at the top.
         for child, reply in reversed(replies) if sideways else replies:
@@ -99,15 +247,15 @@ def _add_rule(
 
     def add_split(split: Split, path: tuple[Answer, ...], at_most: str, above: str) -> str:
         name = "question_" + "".join("y" if answer.yes else "n" for answer in path)
-        question = rule_text.question(split, rule, description)
+        question = wording.question(split, rule, description)
         return add_question(name, question, [(at_most, question.at_most), (above, question.above)])
 
     if rule.branches():
         top = rule.trees[0].walk(add_leaf, add_split)
     else:
-        top = _add_formula(graph, rule_text.sum_lines(rule, description))
+        top = _add_formula(graph, wording.sum_lines(rule, description))
     for gate in reversed(rule.gate_branches()):
-        question = rule_text.question(gate.answers[0], rule, description)
+        question = wording.question(gate.answers[0], rule, description)
         top = add_question(f"ask_{-gate.number}", question, [(add_leaf(gate), "yes"), (top, "no")])
 
 
@@ -154,7 +302,7 @@ def _add_fan(graph: graphviz.Digraph, root: str, fan: Fan) -> list[str]:
     return names
 
 
-def _question_box(question: rule_text.Question) -> dict[str, str]:
+def _question_box(question: wording.Question) -> dict[str, str]:
     """The comparison gets a line of its own, so that a threshold stays with its sign and unit."""
     parts = [question.subject, f"{question.test}?"] if question.test else [str(question)]
     lines = wrapped(parts, _QUESTION_ROOM, _BODY)
@@ -167,10 +315,10 @@ def _question_box(question: rule_text.Question) -> dict[str, str]:
     }
 
 
-def _leaf_card(row: rule_text.LeafRow, words: str, sideways: bool) -> dict[str, str]:
+def _leaf_card(row: wording.LeafRow, words: str, sideways: bool) -> dict[str, str]:
     """The leaf's number, its score with any meaning in `words` and, under a rule, who is there."""
     score = f"Score {row.score}"
-    fields = [[rule_text.place(row.number), score, *wrap(words, _ARM_ROOM, _SMALL)]]
+    fields = [[wording.place(row.number), score, *wrap(words, _ARM_ROOM, _SMALL)]]
     if row.subjects is not None:
         shares = [f"{share} of {arm}" for arm, share in row.shares]
         fields.append(wrapped([counted(row.subjects, "subject"), *shares], _ARM_ROOM, _SMALL))
@@ -200,14 +348,14 @@ def _add_formula(graph: graphviz.Digraph, parts: list[str]) -> str:
 
 def _notes(endpoint: Endpoint) -> list[str]:
     rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
-    notes = [*scale_sentences(rule, description), rule_text.missing_values(rule)]
-    notes += [*landmark_sentences(rule), record_text.learned_from(description)]
+    notes = [*scale_sentences(rule, description), wording.missing_values(rule)]
+    notes += [*landmark_sentences(rule), wording.learned_from(description)]
     if rule.unit and rule.parts:
         notes.insert(0, POINTS_GUIDE)
     if rule.branches() and rule.inputs:
         notes.insert(0, "Follow the answers to a leaf to find a subject's score. Darker is higher.")
         notes.append("A percentage of an arm is the share of its subjects who end there.")
-    notes.append(record_text.verdict_text(endpoint.record, brief=True))
+    notes.append(wording.verdict_text(endpoint.record, brief=True))
     if cautions:
         notes.append(f"The endpoint file records {counted(len(cautions), 'caution')}.")
     return [*notes, f"Fingerprint (SHA-256): {endpoint.fingerprint}"]
@@ -219,7 +367,7 @@ def _caption(endpoint: Endpoint) -> str:
 
 
 def _title(description: Description) -> str:
-    lines = wrap(record_text.heading(description), _CAPTION_ROOM, _TITLE, bold=True)
+    lines = wrap(wording.heading(description), _CAPTION_ROOM, _TITLE, bold=True)
     return "\\n".join(map(literal, [*lines, _gap(lines, _TITLE, bold=True)]))
 
 

@@ -10,9 +10,20 @@ from typing import Any
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.gates import CENSORED, COMPETING, EVENT, PASSED, UNKNOWN, EventTime
-from treesurr.endpoint.parts import Part, Split, Term, Tree
-from treesurr.endpoint.rule import GatedRule, Rule
+from treesurr.endpoint.rule import (
+    CENSORED,
+    COMPETING,
+    EVENT,
+    PASSED,
+    UNKNOWN,
+    EventTime,
+    GatedRule,
+    Part,
+    Rule,
+    Split,
+    Term,
+    Tree,
+)
 
 Columns = Mapping[str, Floats]
 

@@ -13,9 +13,8 @@ from pydantic import (
     model_validator,
 )
 
-from treesurr.endpoint.variable import Frozen
-from treesurr.findings.finding import Finding, as_dicts
-from treesurr.findings.verdict import Verdict
+from treesurr.endpoint.rule import Frozen
+from treesurr.report.findings import Finding, Verdict, as_dicts
 
 _STOWED = ("effects", "verdict")
 

@@ -1,20 +1,261 @@
-"""The rule itself: an intercept plus parts, behind its gates. `arithmetic.py` applies it.
-
-A tree is one part, a formula's parts are slopes, and a point table's are trees in one variable
-each. The three classes differ only in how the file spells them, so other code reads what all have:
-`intercept`, `parts`, `unit` and `limits`.
-"""
+"""The rule: an intercept plus trees and slopes, behind its gates. `arithmetic.py` applies it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Annotated, ClassVar, Literal, Self
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count, pairwise
+from typing import Annotated, ClassVar, Literal, Self, TypeVar, cast
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictInt, model_validator
 
-from treesurr.endpoint.gates import EventTime, Gate, check_ahead
-from treesurr.endpoint.parts import Answer, Branch, Item, Leaf, Part, Split, Term, Tree, Walked
-from treesurr.endpoint.variable import Frozen, Variable
+# --------------------------------------------------------------------------------------------------
+# A column that a rule reads, and the base of every part of the endpoint file.
+# --------------------------------------------------------------------------------------------------
+
+
+class Frozen(BaseModel):
+    """A part of the endpoint file: unchangeable, finite, and without unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Variable(Frozen):
+    """A column that the rule reads, and how its cells become numbers.
+
+    "number" is read as it is, "yes-no" as 1 and 0, "ordinal" as the position in `levels` from 0.
+    A number with `cut_at` is a time that is blank if its event never happened: a blank, like any
+    later time, is read as that landmark.
+    """
+
+    name: str
+    kind: Literal["number", "yes-no", "ordinal"] = "number"
+    levels: tuple[str, ...] = ()
+    cut_at: float | None = Field(default=None, gt=0)
+
+    @model_validator(mode="after")
+    def _only_ordinals_have_levels(self) -> Self:
+        if (self.kind == "ordinal") != bool(self.levels):
+            raise ValueError("an ordinal variable, and no other, lists its levels")
+        if self.cut_at is not None and self.kind != "number":
+            raise ValueError("only a number can be cut at a landmark")
+        return self
+
+
+# --------------------------------------------------------------------------------------------------
+# The parts that a rule adds up: trees, and slopes.
+# --------------------------------------------------------------------------------------------------
+
+Walked = TypeVar("Walked")
+
+MOST_POINTS = 1000
+
+
+@dataclass(frozen=True)
+class Answer:
+    """One step from the root: the subject's `variable` is (or is not) at most `threshold`."""
+
+    variable: str
+    threshold: float
+    yes: bool
+
+
+@dataclass(frozen=True)
+class Branch:
+    """A leaf with the answers that lead to it. Leaves are numbered from 1, "yes" before "no"."""
+
+    number: int
+    answers: tuple[Answer, ...]
+    value: float
+
+
+class _Node(Frozen):
+    """A leaf or a split, as the root of the tree below it."""
+
+    def walk(
+        self,
+        leaf: Callable[[Branch], Walked],
+        split: Callable[[Split, tuple[Answer, ...], Walked, Walked], Walked],
+    ) -> Walked:
+        """Combine the tree from its leaves up: the one walk behind text, diagram and code.
+
+        `split` gets the node, the answers that lead to it, and the results for "yes" and "no".
+        """
+        return _walk(cast(Tree, self), (), count(1), leaf, split)
+
+    def branches(self) -> list[Branch]:
+        """The leaves, in the order of their numbers."""
+        return self.walk(lambda branch: [branch], lambda _, __, yes, no: yes + no)
+
+    def splits(self) -> list[Split]:
+        """The questions, each before those below it."""
+        return self.walk(lambda _: [], lambda split, _, yes, no: [split, *yes, *no])
+
+    @property
+    def depth(self) -> int:
+        """The most questions on the way to any leaf."""
+        return self.walk(lambda _: 0, lambda _, __, yes, no: 1 + max(yes, no))
+
+    @property
+    def reads(self) -> list[str]:
+        """The variables that it asks about."""
+        return list(dict.fromkeys(split.variable for split in self.splits()))
+
+
+class Leaf(_Node):
+    """The value for every subject who arrives here."""
+
+    value: float
+
+
+class Split(_Node):
+    """The question `variable ≤ threshold`, and what follows each answer."""
+
+    variable: str
+    threshold: float
+    yes: Leaf | Split
+    no: Leaf | Split
+
+
+class Term(Frozen):
+    """A slope: the coefficient times the variable."""
+
+    variable: str
+    coefficient: float
+
+    @property
+    def reads(self) -> list[str]:
+        """Its one variable."""
+        return [self.variable]
+
+
+Tree = Leaf | Split
+Part = Leaf | Split | Term
+
+
+class Item(Frozen):
+    """A tree in one variable, as a point table lists it.
+
+    A value earns `points[k]`, where k counts the `thresholds` that it is above.
+    """
+
+    variable: str
+    thresholds: tuple[float, ...] = Field(min_length=1, max_length=255)
+    points: tuple[Annotated[StrictInt, Field(le=MOST_POINTS)], ...]
+
+    @model_validator(mode="after")
+    def _bands_are_in_order(self) -> Self:
+        if any(low >= high for low, high in pairwise(self.thresholds)):
+            raise ValueError("an item's thresholds do not rise")
+        if len(self.points) != len(self.thresholds) + 1 or min(self.points) != 0:
+            raise ValueError("an item needs points for each band, of which the least are 0")
+        return self
+
+    @property
+    def tree(self) -> Tree:
+        """The balanced tree whose leaves are the bands, from the lowest values up."""
+
+        def between(first: int, last: int) -> Tree:
+            if first == last:
+                return Leaf(value=self.points[first])
+            cut = (first + last - 1) // 2
+            yes, no = between(first, cut), between(cut + 1, last)
+            return Split(variable=self.variable, threshold=self.thresholds[cut], yes=yes, no=no)
+
+        return between(0, len(self.thresholds))
+
+
+def _walk(
+    node: Tree,
+    answers: tuple[Answer, ...],
+    numbers: Iterator[int],
+    leaf: Callable[[Branch], Walked],
+    split: Callable[[Split, tuple[Answer, ...], Walked, Walked], Walked],
+) -> Walked:
+    if isinstance(node, Leaf):
+        return leaf(Branch(next(numbers), answers, node.value))
+    yes, no = (
+        _walk(side, (*answers, Answer(node.variable, node.threshold, reply)), numbers, leaf, split)
+        for side, reply in ((node.yes, True), (node.no, False))
+    )
+    return split(node, answers, yes, no)
+
+
+# --------------------------------------------------------------------------------------------------
+# What comes ahead of a rule: times cut at a landmark, and the questions that fix a score.
+# --------------------------------------------------------------------------------------------------
+
+PASSED, UNKNOWN = 0, -1
+# What ended a subject's follow-up.
+CENSORED, EVENT, COMPETING = 0, 1, 2
+
+
+class Gate(Frozen):
+    """If the yes/no `variable` is yes, the score is `score`, and no measurement is needed."""
+
+    variable: str
+    score: float
+
+
+class EventTime(Frozen):
+    """A time and its event column, of which a rule sees only what was known by the `landmark`.
+
+    `event` says how the event column's cells become numbers, and `events` which of those numbers
+    are an event. After a `competing` one the event can never happen. Any other number means that
+    follow-up ended then without either.
+    """
+
+    time: str
+    event: Variable
+    events: tuple[float, ...] = Field(min_length=1)
+    landmark: float = Field(ge=0)
+    competing: tuple[float, ...] = ()
+
+    @model_validator(mode="after")
+    def _events_can_occur(self) -> Self:
+        codes = range(len(self.event.levels) or 2)
+        named = {*self.events, *self.competing}
+        if min(named) < 0 or (self.event.kind != "number" and named - {*codes}):
+            raise ValueError("an event is not among the values that the event column can take")
+        if {*self.events} & {*self.competing}:
+            raise ValueError("an event competes with itself")
+        return self
+
+    @property
+    def competing_name(self) -> str:
+        """What a gate calls a competing event by the landmark. No table has such a column."""
+        return f"{self.event.name} (competing)"
+
+    @property
+    def answers(self) -> tuple[str, ...]:
+        """The yes/no values that the cut gives: an event by the landmark, and a competing one."""
+        return (self.event.name, self.competing_name) if self.competing else (self.event.name,)
+
+
+def check_ahead(
+    times: Sequence[EventTime], gates: Sequence[Gate], variables: Sequence[Variable]
+) -> None:
+    """Refuse steps that could be read in two ways."""
+    timed = [name for each in times for name in (each.time, *each.answers)]
+    asked = [gate.variable for gate in gates]
+    if len({*timed}) < len(timed):
+        raise ValueError("a column stands twice among the times and their events")
+    if len({*asked}) < len(asked):
+        raise ValueError("a gate is asked twice")
+    uses = {(variable.name, variable.kind) for variable in variables}
+    uses |= {(name, "yes-no") for name in (*asked, *(each.event.name for each in times))}
+    uses |= {(each.time, "number") for each in times}
+    if len(uses) > len({name for name, _ in uses}):
+        raise ValueError("a gate and an event must be read as yes or no, and a time as a number")
+
+
+# --------------------------------------------------------------------------------------------------
+# The rule itself: an intercept plus parts, behind its gates. `arithmetic.py` applies it.
+#
+# A tree is one part, a formula's parts are slopes, and a point table's are trees in one variable
+# each. The three classes differ only in how the file spells them, so other code reads what all
+# have: `intercept`, `parts`, `unit` and `limits`.
+# --------------------------------------------------------------------------------------------------
 
 
 def _in_order(limits: tuple[float, float]) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from scipy import stats
 
 from treesurr.endpoint.record import LearnedEffects
 from treesurr.estimation.estimator import Estimate, added
-from treesurr.figures import Interval
+from treesurr.report.numbers import Interval
 
 # Where the score cannot tell a′/a, it is taken as 1 with this standard deviation: wide enough that
 # an inert treatment is well inside.

@@ -7,13 +7,13 @@ import numpy as np
 from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.estimation.estimator import LeastSquares, NotEstimable
-from treesurr.estimation.losses import MissingShares, gate_loss_cautions, missing_shares
-from treesurr.evaluation.effects import two_digits
-from treesurr.figures import Interval, p_text
-from treesurr.findings.finding import Finding
+from treesurr.estimation.follow_up import MissingShares, gate_loss_cautions, missing_shares
+from treesurr.evaluation.cross_fit import two_digits
 from treesurr.nuisance import models
+from treesurr.nuisance.basis import FEWEST_RESIDUALS, Terms, with_spread_df
 from treesurr.nuisance.fitted import nuisances_of
-from treesurr.nuisance.flexible import FEWEST_RESIDUALS, Terms, with_spread_df
+from treesurr.report.findings import Finding
+from treesurr.report.numbers import Interval, p_text
 from treesurr.study.cohort import Cohort, joint_rows
 from treesurr.study.intake import stack
 from treesurr.study.study import Study

@@ -12,19 +12,16 @@ from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import check_number
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.bound import BoundTree, bound_regression
-from treesurr.learners.decoys import without_decoys
-from treesurr.learners.leaf_scores import SMALLEST_ANCHOR, score_leaves
-from treesurr.learners.matching import matching_for
+from treesurr.learners.matching import SMALLEST_ANCHOR, matching_for, score_leaves, without_decoys
 from treesurr.learners.monotone import Monotone, directions_for
 from treesurr.learners.regression import Regression
-from treesurr.learners.splitting import Cutoffs, thresholds_for
-from treesurr.learners.tuning import N_FOLDS, Setting, cross_validate
-from treesurr.nuisance.baseline import BaselineTerm, fit_baseline
+from treesurr.learners.tuning import N_FOLDS, Cutoffs, Setting, cross_validate, thresholds_for
+from treesurr.nuisance.additive import BaselineTerm, fit_baseline
 from treesurr.nuisance.draws import draws_of
 from treesurr.nuisance.fitted import Shortcuts, nuisances_of
-from treesurr.nuisance.settings import Nuisances
+from treesurr.nuisance.models import Nuisances
+from treesurr.search.binning import bin_codes
 from treesurr.search.solve import TreeLimits
-from treesurr.search.thresholds import bin_codes
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 

@@ -11,24 +11,26 @@ from treesurr import progress
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
 from treesurr.errors import TreesurrError, caution, check_choice, counted
-from treesurr.findings.finding import Finding
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.locking import lock_tree
 from treesurr.learners.regression import Regression, solve_linear
-from treesurr.learners.splitting import (
+from treesurr.learners.tuning import (
+    N_FOLDS,
     Cutoffs,
     chosen_limits,
+    cross_validate,
+    grid,
     leaf_size,
+    penalty_grid,
     thresholds_for,
     tree_class,
     why_no_split,
 )
-from treesurr.learners.tuning import N_FOLDS, cross_validate, grid, penalty_grid
-from treesurr.nuisance.fitted import Estimate, Shortcuts, nuisances_of
-from treesurr.nuisance.settings import Nuisances
-from treesurr.nuisance.weights import WEIGHTINGS
+from treesurr.nuisance.fitted import WEIGHTINGS, Prediction, Shortcuts, nuisances_of
+from treesurr.nuisance.models import Nuisances
+from treesurr.report.findings import Finding
+from treesurr.search.binning import bin_codes
 from treesurr.search.solve import SearchResult, TreeLimits, solve
-from treesurr.search.thresholds import bin_codes
 from treesurr.study.cohort import effective_sample_size
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
@@ -245,7 +247,7 @@ def bound_regression(
     return problem
 
 
-def _weights_report(weighting: str, weights: Floats) -> Estimate:
+def _weights_report(weighting: str, weights: Floats) -> Prediction:
     size = effective_sample_size(weights)
     summary = {
         "weighting": weighting,
@@ -254,4 +256,4 @@ def _weights_report(weighting: str, weights: Floats) -> Estimate:
     }
     is_few = 0 < size < min(len(weights) / 2, max(FEW_EFFECTIVE_SUBJECTS, len(weights) / 20))
     few = Finding.of("weights-concentrated", effective=round(size), subjects=len(weights))
-    return Estimate(None, weights, summary, (few,) if is_few else ())
+    return Prediction(None, weights, summary, (few,) if is_few else ())

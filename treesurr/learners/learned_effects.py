@@ -7,12 +7,11 @@ import numpy as np
 from treesurr.arrays import Floats
 from treesurr.endpoint.record import LearnedEffects
 from treesurr.endpoint.rule import Rule
-from treesurr.estimation.analysis_set import AnalysisSet
-from treesurr.estimation.estimator import NotEstimable
+from treesurr.estimation.estimator import AnalysisSet, NotEstimable
 from treesurr.estimation.forecast import relative_dose
-from treesurr.figures import as_recorded
 from treesurr.learners.locking import scores_on
-from treesurr.nuisance.flexible import study_effects
+from treesurr.nuisance.basis import study_effects
+from treesurr.report.numbers import as_recorded
 from treesurr.study.cohort import Cohort, joint_rows
 from treesurr.study.study import Study
 

@@ -9,10 +9,18 @@ import numpy as np
 from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import evaluate, leaf_numbers
-from treesurr.endpoint.gates import UNKNOWN
-from treesurr.endpoint.parts import Item, Leaf, Split, Term
-from treesurr.endpoint.rule import LinearRule, PointRule, Rule, TreeRule
-from treesurr.search.tree import Node
+from treesurr.endpoint.rule import (
+    UNKNOWN,
+    Item,
+    Leaf,
+    LinearRule,
+    PointRule,
+    Rule,
+    Split,
+    Term,
+    TreeRule,
+)
+from treesurr.search.problem import Node
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 

@@ -1,18 +1,28 @@
-"""The effect that a sampling learner matches, and the groups of subjects in which it does so."""
+"""Matching the treatment effect: its groups, the leaf scores, and keeping off decoys."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from treesurr.arrays import Floats, Integers
-from treesurr.errors import TreesurrError, caution, suggestion
+from treesurr.arrays import Codes, Floats, Integers
+from treesurr.errors import TreesurrError, caution, collecting, listing, pass_on, suggestion
+from treesurr.learners.base import Solution
+from treesurr.learners.locking import scores_on
+from treesurr.learners.monotone import ordered_least_squares, required_order
 from treesurr.nuisance.draws import Draws
+from treesurr.nuisance.fitted import FittedNuisances
+from treesurr.search.problem import Node
 from treesurr.study.censoring import inverse
+from treesurr.study.cohort import Cohort
 from treesurr.study.roles import as_list
 from treesurr.study.study import Study
 from treesurr.tables.words import normalized
+
+# --------------------------------------------------------------------------------------------------
+# The effect that a sampling learner matches, and the groups of subjects in which it does so.
+# --------------------------------------------------------------------------------------------------
 
 # The effect counts as varying if its variance is this many times what the draws' noise gives.
 VARYING = 1.25
@@ -122,3 +132,171 @@ def _cells(values: Floats, rows: Integers, smallest: int) -> list[Integers]:
             if smallest <= low.sum() <= len(rows) - smallest:
                 return _cells(values, rows[low], smallest) + _cells(values, rows[~low], smallest)
     return [rows]
+
+
+# --------------------------------------------------------------------------------------------------
+# The scores of a tree's leaves that minimize the sampling objective, given its splits.
+# --------------------------------------------------------------------------------------------------
+
+SMALLEST_ANCHOR = 1e-6
+# A leaf that no draw reaches is held at the value that it came with, by this much weight.
+EMPTY_LEAF_MASS = 1e-9
+
+
+@dataclass(frozen=True)
+class Scored:
+    """A tree with its scores, their objective J, and whether a constraint changed any."""
+
+    tree: Node
+    objective: float
+    constrained: bool
+    why_constant: str | None
+
+
+def score_leaves(
+    tree: Node,
+    drawn: Codes,
+    matching: Matching,
+    anchor: float,
+    directions: Integers,
+    *,
+    baseline: Floats | float = 0.0,
+    average_weight: float = 0.0,
+    limits: tuple[float, float] = (-np.inf, np.inf),
+) -> Scored:
+    """Minimize Σ Ω (τ̂ − D·v)² + anchor · mean (ĥ − baseline − f)² over the leaf values v.
+
+    `drawn` (n, 2, L, d) has the draws' bin codes, and `baseline` a number for each subject. The
+    values keep to `directions` and stay within `limits`. `average_weight` is the Ω of further
+    groups: one for each trial, which holds all its subjects, as far as treatment does move them.
+    """
+    draws, level = matching.draws, matching.draws.centre[-1]
+    weights = draws.cohort.weight / draws.cohort.weight.sum()
+    centres = np.broadcast_to(level + baseline, weights.shape)
+    occupancy, moments = _in_leaves(tree, drawn, draws, weights, centres)
+
+    by_subject = np.column_stack([matching.contrast(occupancy), matching.effects])
+    shares, means = matching.group_means(matching.everyone, by_subject)
+    trials = np.unique(draws.cohort.trial, return_inverse=True)[1]
+    trial_shares, trial_means = matching.group_means(matching.everyone, by_subject, trials)
+    real = _beyond_chance(draws, trials, occupancy)
+    shares = np.append(shares, average_weight * real * trial_shares)
+    means = np.vstack([means, trial_means])
+    contrasts, effects = np.sqrt(shares)[:, None] * means[:, :-1], np.sqrt(shares) * means[:, -1]
+
+    mass = weights @ occupancy.mean(axis=1)
+    own = tree.leaf_values() - level
+    hold = EMPTY_LEAF_MASS * (mass == 0)
+
+    gram = contrasts.T @ contrasts + anchor * np.diag(mass + hold)
+    right = contrasts.T @ effects + anchor * (moments + hold * own)
+    # Shifting all scores costs J next to nothing. So that neither a limit nor a gate moves them
+    # all, a last term holds their mean at the outcome's, where it lies anyway without those.
+    firm = 1 + average_weight
+    held = gram + firm * np.outer(mass, mass), right + firm * mass * moments.sum()
+    free = np.linalg.solve(*held)
+    order = required_order(tree, directions)
+    values = ordered_least_squares(held[0], held[1] + level * held[0].sum(axis=1), order, limits)
+
+    centred = values - level
+    squares = draws.arm_squares / draws.n_draws + (draws.arm_means - centres[:, None]) ** 2
+    constant = effects @ effects + anchor * weights @ squares.mean(axis=1)
+    objective = max(float(constant + centred @ gram @ centred - 2 * right @ centred), 0.0)
+    constrained = bool(np.abs(centred - free).max() > 1e-6 * np.ptp(free) > 0)
+    against = "the data go against the directions stated in monotone, so all its scores tie"
+    why = against if constrained and directions.any() else None
+    return Scored(tree.with_values(iter(values.tolist())), objective, constrained, why)
+
+
+def _in_leaves(
+    tree: Node, drawn: Codes, draws: Draws, weights: Floats, centres: Floats
+) -> tuple[Floats, Floats]:
+    """The share (n, 2, leaves) of draws in each leaf, and each leaf's Σ weight · (ĥ − centre)."""
+    (n, _, n_draws, d), size = drawn.shape, tree.n_leaves
+    occupancy, moments = np.empty((n, 2, size)), np.zeros(size)
+    for rows in draws.batches():
+        leaves = tree.leaf_indices(drawn[rows].reshape(-1, d)).reshape(-1, n_draws)
+        cells = (leaves + size * np.arange(len(leaves))[:, None]).ravel()
+        labels = (draws.outcomes[rows] - centres[rows, None, None]).ravel()
+        counts, sums = (np.bincount(cells, each, len(leaves) * size) for each in (None, labels))
+        occupancy[rows] = counts.reshape(-1, 2, size) / n_draws
+        moments += weights[rows].repeat(2) @ sums.reshape(-1, size) / (2 * n_draws)
+    return occupancy, moments
+
+
+def _beyond_chance(draws: Draws, trials: Integers, occupancy: Floats) -> Floats:
+    """For each trial, the share of its arms' χ² between leaves that chance does not explain.
+
+    To match an average effect that is all noise, the scores would have to be bent out of shape.
+    """
+    shares = []
+    for trial in range(trials.max() + 1):
+        control, treated = occupancy[trials == trial].mean(axis=0)
+        arms, either = draws.cohort.treatment[trials == trial], (control + treated) / 2
+        gaps = (treated - control)[either > 0] ** 2 / either[either > 0]
+        chi_squared, by_chance = gaps.sum() * len(arms) / draws.share * arms.var(), len(gaps) - 1
+        shares.append(1 - by_chance / chi_squared if chi_squared > by_chance else 0.0)
+    return np.array(shares)
+
+
+# --------------------------------------------------------------------------------------------------
+# Keeping a tree off surrogates that only stand in for others.
+#
+# The baseline term takes away a decoy's tie to the outcome through the covariates. A decoy may also
+# sum up several true mediators, since the same covariates and the same treatment move them all. A
+# small tree would then ask about it in their place, although ĥ, which reads them all, ignores it.
+# --------------------------------------------------------------------------------------------------
+
+# A decoy moves ĥ by less than the first share of what it moves the score, and by less than the
+# second share of what the most important surrogate moves ĥ.
+UNFOUNDED, SLIGHT = 1 / 2, 1 / 4
+MOST_SUBJECTS = 2000
+
+
+def without_decoys(
+    study: Study,
+    fitted: FittedNuisances,
+    thresholds: Sequence[Floats],
+    learn: Callable[[Sequence[Floats]], Solution],
+) -> Solution:
+    """Learn a tree on these thresholds; then again without those of any decoy that it follows."""
+    cohort, of_outcome = fitted.once(("sensitivity",), partial(outcome_sensitivity, study, fitted))
+    allowed = np.ones(len(thresholds), dtype=bool)
+    while True:
+        kept = [cuts if ok else cuts[:0] for cuts, ok in zip(thresholds, allowed, strict=True)]
+        with collecting() as cautions:
+            solution = learn(kept)
+        of_score = _sensitivity(cohort, partial(scores_on, solution.rule, study))
+        decoys = of_outcome < np.minimum(UNFOUNDED * of_score, SLIGHT * of_outcome.max(initial=0))
+        if not decoys.any():
+            break
+        allowed &= ~decoys
+    pass_on(*cautions)
+    if allowed.all():
+        return solution
+    names = [name for name, ok in zip(study.surrogates, allowed, strict=True) if not ok]
+    times = {each.time for each in study.gating.event_times}
+    shown = [f"{name} (the time, not the event)" if name in times else name for name in names]
+    caution("decoys-left-out", columns=names, decoys=shown)
+    told = f"Left out of the search, as likely decoys: {listing(shown)}."
+    status = solution.status.model_copy(update={"claim": f"{solution.status.claim} {told}"})
+    return replace(solution, status=status, chosen=solution.chosen | {"decoys": names})
+
+
+def outcome_sensitivity(study: Study, fitted: FittedNuisances) -> tuple[Cohort, Floats]:
+    """A sample of the trial population, and how far each surrogate moves ĥ in it."""
+    everyone, model = study.treatment_cohort, fitted.outcome.model
+    assert model is not None
+    rows = np.random.default_rng(fitted.seed).permutation(np.flatnonzero(everyone.in_population))
+    cohort = everyone.take(rows[:MOST_SUBJECTS])
+    return cohort, _sensitivity(cohort, lambda subjects: model.predict(subjects.predictors))
+
+
+def _sensitivity(cohort: Cohort, function: Callable[[Cohort], Floats]) -> Floats:
+    """For each surrogate, the mean size of the function's change if it is another subject's."""
+    before, changes = function(cohort), []
+    for j in range(cohort.surrogates.shape[1]):
+        swapped = cohort.surrogates.copy()
+        swapped[:, j] = np.roll(swapped[:, j], 1)
+        changes.append(np.abs(function(replace(cohort, surrogates=swapped)) - before).mean())
+    return np.array(changes)

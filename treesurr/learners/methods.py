@@ -8,14 +8,19 @@ from typing import Any, Literal
 from treesurr.errors import TreesurrError, suggestion
 from treesurr.learners.adjusted import AdjustedTree
 from treesurr.learners.base import Learner
-from treesurr.learners.baselines import GatesAlone, OutcomeLinear, OutcomeTree, SingleSurrogate
+from treesurr.learners.baselines import (
+    NOT_AN_ENDPOINT,
+    GatesAlone,
+    OutcomeLinear,
+    OutcomeTree,
+    SingleSurrogate,
+    SurrogateIndex,
+)
 from treesurr.learners.bound import BoundLinear, BoundTree
-from treesurr.learners.index import NOT_AN_ENDPOINT, SurrogateIndex
 from treesurr.learners.point_table import PointTable
-from treesurr.learners.sampling_linear import SamplingLinear
-from treesurr.learners.sampling_tree import SamplingTree
+from treesurr.learners.sampling import SamplingLinear, SamplingTree
 from treesurr.learners.tuning import grid
-from treesurr.nuisance.settings import Nuisances, as_nuisances
+from treesurr.nuisance.models import Nuisances, as_nuisances
 from treesurr.study.study import Study
 
 

@@ -1,4 +1,4 @@
-"""An additive model: a smooth curve m_j in each measurement, by penalized linear splines."""
+"""Additive models: the baseline term g(X), and a smooth curve m_j in each measurement."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,7 +8,63 @@ from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
 from treesurr.arrays import Flags, Floats, Integers
-from treesurr.study.cohort import effective_sample_size
+from treesurr.nuisance.basis import Basis
+from treesurr.nuisance.fitted import Prediction
+from treesurr.nuisance.regressors import Ridge
+from treesurr.study.cohort import Cohort, effective_sample_size
+
+# --------------------------------------------------------------------------------------------------
+# The baseline term g(X): what the covariates do to the outcome other than through the surrogates.
+#
+# Subtracting any g(X) changes no treatment effect. Subtracting this one leaves a tree no reason to
+# ask about a surrogate that only mirrors a subject's risk at baseline.
+# --------------------------------------------------------------------------------------------------
+
+SUBJECTS_PER_BEND, MOST_BENDS = 10, 60
+# The bound holds for every g, so a large study need not fit it on everyone.
+MOST_SUBJECTS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class BaselineTerm:
+    """g(X), which averages 0 in the trial population and so leaves the outcome's level alone."""
+
+    basis: Basis
+    slopes: Floats
+    mean: float
+
+    def at(self, cohort: Cohort) -> Floats:
+        """g for each subject."""
+        return self.basis.expand(cohort.covariates) @ self.slopes - self.mean
+
+
+def fit_baseline(
+    cohort: Cohort, labels: Floats, weights: Floats
+) -> tuple[BaselineTerm, Prediction]:
+    """Fit labels ≈ g(X) + m(S) by weighted ridge regression, and keep g.
+
+    Without m, g would also take away what X does through S, which the tree needs.
+    """
+    rows = np.flatnonzero(weights > 0)
+    rows = rows[:: -(-len(rows) // MOST_SUBJECTS)]
+    X, S, shares = cohort.covariates[rows], cohort.surrogates[rows], weights[rows]
+    bends = min(int(effective_sample_size(shares)) // SUBJECTS_PER_BEND, MOST_BENDS)
+    of_x, of_s = (Basis.of(part, part.shape[1] + bends) for part in (X, S))
+    terms = of_x.expand(X)
+    slopes: Floats = np.zeros(terms.shape[1])
+    if terms.size and len(rows) > 2 and np.ptp(labels[rows]) > 0:
+        design = np.hstack([terms, of_s.expand(S)])
+        ridge = Ridge.fit(design, labels[rows], shares / shares.mean())
+        slopes = ridge.slopes[: len(slopes)]
+    values = of_x.expand(cohort.covariates) @ slopes
+    mean = float(np.average(values, weights=cohort.weight))
+    model = f"ridge regression on {len(slopes)} terms" if slopes.any() else "none"
+    return BaselineTerm(of_x, slopes, mean), Prediction(None, values - mean, {"model": model})
+
+
+# --------------------------------------------------------------------------------------------------
+# An additive model: a smooth curve m_j in each measurement, by penalized linear splines.
+# --------------------------------------------------------------------------------------------------
 
 KNOTS = (0.0, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 1.0)
 # On the change of slope at a knot, and on the slopes themselves, in standardized units.
@@ -17,7 +73,7 @@ ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class SplineCurves:
     """Each measurement's knots, and its curve's height at each."""
 
     knots: list[Floats]
@@ -62,7 +118,7 @@ class AdditiveModel:
         size = effective_sample_size(weights)
         return cls(knots, spreads, moments[:-1, :-1], moments[:-1, -1], moments[-1, -1], size)
 
-    def curves(self, allowed: Flags, directions: Integers) -> Curves:
+    def curves(self, allowed: Flags, directions: Integers) -> SplineCurves:
         """The fit in the `allowed` measurements. One whose direction is 1 never falls; −1, rises.
 
         The penalty on bends has the least generalized cross-validation error.
@@ -77,7 +133,7 @@ class AdditiveModel:
             slopes[used] = _signed_solution(self._penalized(gram, cross, bends), cross, signs)
         rises = np.split(slopes / np.repeat(self.spreads, widths), np.cumsum(widths)[:-1])
         heights = [np.cumsum([0, *r * np.diff(k)]) for r, k in zip(rises, self.knots, strict=True)]
-        return Curves(self.knots, heights)
+        return SplineCurves(self.knots, heights)
 
     def _penalized(self, gram: Floats, cross: Floats, bends: Floats) -> Floats:
         def error(system: Floats) -> float:

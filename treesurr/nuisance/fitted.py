@@ -15,14 +15,38 @@ from sklearn.base import clone, is_classifier
 from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError
-from treesurr.findings.finding import Finding
-from treesurr.nuisance.linear import is_binary
-from treesurr.nuisance.passing import chances_of_passing
+from treesurr.nuisance.models import (
+    MeanModel,
+    Nuisances,
+    as_nuisances,
+    candidates,
+    choose_mean_model,
+    clip_bounds,
+    nuisance_folds,
+)
+from treesurr.nuisance.regressors import is_binary
 from treesurr.nuisance.sampler import ResidualSampler, mean_models
-from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
-from treesurr.nuisance.settings import Nuisances, as_nuisances, candidates, clip_bounds
+from treesurr.report.findings import Finding
+from treesurr.search.compiled import kernel
+from treesurr.study.censoring import fit_chance
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
+
+# --------------------------------------------------------------------------------------------------
+# Each subject's chance of passing a study's gates, in either arm.
+# --------------------------------------------------------------------------------------------------
+
+
+def chances_of_passing(everyone: Cohort, covariates: Floats) -> Floats:
+    """P(pass | x, t) at each row of `covariates`, as (n, 2); 1 where there are no gates."""
+    arms = (everyone.take((everyone.treatment == t) & everyone.in_population) for t in (0, 1))
+    chances = (fit_chance(arm.covariates, arm.passes, arm.weight) for arm in arms)
+    return np.column_stack([chance(covariates) for chance in chances])
+
+
+# --------------------------------------------------------------------------------------------------
+# A study's nuisance models: each fitted when first needed, then shared between learners.
+# --------------------------------------------------------------------------------------------------
 
 Made = TypeVar("Made")
 
@@ -60,7 +84,7 @@ class Shortcuts:
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class Prediction:
     """One nuisance at the rows of the treatment cohort, with what the record should say of it."""
 
     model: MeanModel | None
@@ -105,7 +129,7 @@ class FittedNuisances:
         return self._samplers[key]
 
     @cached_property
-    def outcome(self) -> Estimate:
+    def outcome(self) -> Prediction:
         """ĥ(x, s) ≈ E[Y | x, s]."""
         progress.report("Fitting the outcome model")
         cohort, limits = self.outcome_cohort, self.survival.limits if self.survival else None
@@ -125,7 +149,7 @@ class FittedNuisances:
                     Finding.of("outcome-hardly-predicted", r2=round(float(explained), 2))
                 )
         values = model.predict(self.treatment_cohort.predictors)
-        return Estimate(model, values, summary, tuple(cautions))
+        return Prediction(model, values, summary, tuple(cautions))
 
     @property
     def outcome_limits(self) -> tuple[float, float]:
@@ -145,7 +169,7 @@ class FittedNuisances:
         )
 
     @cached_property
-    def propensity(self) -> Estimate:
+    def propensity(self) -> Prediction:
         """e(x) = P(T=1 | x), clipped; each stratum's treated share if randomized."""
         cohort = self.with_an_arm
         if self.randomized or cohort.covariates.shape[1] == 0:
@@ -156,7 +180,7 @@ class FittedNuisances:
             within = " within each stratum" if np.ptp(cohort.stratum) else ""
             summary = {"model": f"constant{within} at {span}"}
             cautions = () if self.randomized else (Finding.of("confounding-unadjusted"),)
-            return Estimate(None, shares[cohort.passes], summary, cautions)
+            return Prediction(None, shares[cohort.passes], summary, cautions)
         progress.report("Fitting the propensity")
         name, raw = self._probability_of_treatment("propensity", cohort, cohort.covariates)
         estimate = _clipped(name, raw, cohort.in_population, clip_bounds(self.settings))
@@ -168,12 +192,12 @@ class FittedNuisances:
         return chances_of_passing(self.with_an_arm, self.treatment_cohort.covariates)
 
     @cached_property
-    def surrogate_score(self) -> Estimate:
+    def surrogate_score(self) -> Prediction:
         """ρ(x, s) = P(T=1 | x, s). It is never a denominator, so it is not clipped."""
         progress.report("Fitting the surrogate score")
         cohort = self.treatment_cohort
         name, values = self._probability_of_treatment("surrogate score", cohort, cohort.predictors)
-        return Estimate(None, values, {"model": name})
+        return Prediction(None, values, {"model": name})
 
     def _probability_of_treatment(self, role: str, cohort: Cohort, X: Floats) -> tuple[str, Floats]:
         models = self._narrowed(role, candidates(self.settings, f"{role}_model".replace(" ", "_")))
@@ -192,7 +216,7 @@ def _is_classifier(model: Any) -> bool:
     return hasattr(model, "__sklearn_tags__") and is_classifier(model)
 
 
-def _clipped(name: str, raw: Floats, eligible: Any, bounds: tuple[float, float]) -> Estimate:
+def _clipped(name: str, raw: Floats, eligible: Any, bounds: tuple[float, float]) -> Prediction:
     low, high = bounds
     used = raw[eligible]
     clipped = int(((used < low) | (used > high)).sum())
@@ -214,7 +238,7 @@ def _clipped(name: str, raw: Floats, eligible: Any, bounds: tuple[float, float])
         )
     if extreme > 0.1:
         cautions.append(Finding.of("overlap-poor", share=extreme))
-    return Estimate(None, np.clip(raw, low, high), summary, tuple(cautions))
+    return Prediction(None, np.clip(raw, low, high), summary, tuple(cautions))
 
 
 def cache_key(*settings: Any) -> str:
@@ -256,3 +280,40 @@ def families_without_outcomes(study: Study, seed: int, settings: Collection[str]
         # The richer family, if the arms differ.
         families["sampler"] = max((arm.mean.name for arm in fitted.sampler(None).arms), key=len)
     return families
+
+
+# --------------------------------------------------------------------------------------------------
+# The weights that turn a bound on the effect's error into a weighted regression.
+# --------------------------------------------------------------------------------------------------
+
+
+def absolute_contrast(propensity: Floats, surrogate_score: Floats) -> Floats:
+    """w1 = |η|, where η = ρ/e − (1−ρ)/(1−e) = (ρ − e) / (e(1−e)). All shapes are (n,)."""
+    _fill_contrasts(propensity, surrogate_score, weights := np.empty(len(propensity)))
+    return weights
+
+
+def squared_contrast(propensity: Floats, surrogate_score: Floats) -> Floats:
+    """w2 = η². All shapes are (n,)."""
+    return absolute_contrast(propensity, surrogate_score) ** 2
+
+
+def summed_ratios(propensity: Floats, surrogate_score: Floats) -> Floats:
+    """w+ = ρ/e + (1−ρ)/(1−e). All shapes are (n,)."""
+    _fill_ratios(propensity, surrogate_score, weights := np.empty(len(propensity)))
+    return weights
+
+
+@kernel
+def _fill_contrasts(e: Floats, rho: Floats, weights: Floats) -> None:
+    for i in range(len(weights)):
+        weights[i] = abs(rho[i] - e[i]) / (e[i] * (1 - e[i]))
+
+
+@kernel
+def _fill_ratios(e: Floats, rho: Floats, weights: Floats) -> None:
+    for i in range(len(weights)):
+        weights[i] = rho[i] / e[i] + (1 - rho[i]) / (1 - e[i])
+
+
+WEIGHTINGS = {"w2": squared_contrast, "w+": summed_ratios, "w1": absolute_contrast}

@@ -1,10 +1,12 @@
-"""The families of models for a conditional mean, and the paper's own settings."""
+"""The models for a conditional mean: the settings, the families, and the choice among them."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -17,10 +19,16 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from treesurr.arrays import Floats
-from treesurr.nuisance.boosting import BoostedTrees
-from treesurr.nuisance.forest import Forest
-from treesurr.nuisance.linear import Limits, Linear
+from treesurr import ties
+from treesurr.arrays import Floats, Folds
+from treesurr.errors import TreesurrError, check_choice, check_number
+from treesurr.nuisance.regressors import BoostedTrees, Forest, Limits, Linear, is_binary
+from treesurr.parallel import on_one_thread
+from treesurr.study.cohort import Cohort
+
+# --------------------------------------------------------------------------------------------------
+# The families of models for a conditional mean, and the paper's own settings.
+# --------------------------------------------------------------------------------------------------
 
 _VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
 _borrowing: ContextVar[bool] = ContextVar("borrowing", default=False)
@@ -177,3 +185,163 @@ def mean_at_draws(model: Any, X: Floats, draws: Floats) -> Floats:
     d, n, n_draws = draws.shape
     table = np.hstack([X.repeat(n_draws, axis=0), draws.reshape(d, -1).T])
     return predict_mean(model, table).reshape(n, n_draws)
+
+
+# --------------------------------------------------------------------------------------------------
+# What the user may say about the nuisance models.
+# --------------------------------------------------------------------------------------------------
+
+DEFAULT_CLIP = {"auto": (0.02, 0.98), "paper": (0.3, 0.7)}
+
+
+class Nuisances(BaseEstimator):
+    """How to estimate the conditional means that a learner needs.
+
+    Each model is None (as the preset says), "linear", "boosting", "linear+boosting", or any
+    scikit-learn estimator.
+
+    Parameters
+    ----------
+    preset : {"auto", "paper"}
+        "auto" chooses each model by cross-validation; "paper" uses the paper's fixed settings.
+    outcome_model
+        For ĥ(x, s) = E[Y | x, s].
+    propensity_model
+        For e(x) = P(T=1 | x). A randomized study uses the treated share instead.
+    surrogate_score_model
+        For ρ(x, s) = P(T=1 | x, s).
+    clip : (float, float), optional
+        Bounds on an estimated propensity score: (0.02, 0.98) by default, (0.3, 0.7) in the paper.
+    """
+
+    def __init__(
+        self,
+        *,
+        preset: str = "auto",
+        outcome_model: Any = None,
+        propensity_model: Any = None,
+        surrogate_score_model: Any = None,
+        clip: tuple[float, float] | None = None,
+    ) -> None:
+        self.preset = preset
+        self.outcome_model = outcome_model
+        self.propensity_model = propensity_model
+        self.surrogate_score_model = surrogate_score_model
+        self.clip = clip
+
+
+def as_nuisances(given: Nuisances | str | None) -> Nuisances:
+    """A learner's `nuisances` argument as checked settings."""
+    if not isinstance(given, Nuisances):
+        given = Nuisances(preset="auto" if given is None else given)
+    check_choice("The nuisance preset", given.preset, list(DEFAULT_CLIP))
+    for role in ("outcome_model", "propensity_model", "surrogate_score_model"):
+        candidates(given, role)
+    clip_bounds(given)
+    return given
+
+
+def candidates(settings: Nuisances, role: str, limits: Limits = None) -> dict[str, Any]:
+    """The models to choose among for one role, by name and simplest first."""
+    given = getattr(settings, role)
+    if given is None and settings.preset == "auto":
+        return families(limits)
+    if given is None and role == "outcome_model":
+        return {"the paper's boosting": paper_boosting()}
+    if given is None:
+        return {"the paper's logistic regression": paper_logistic()}
+    if isinstance(given, str):
+        check_choice(role, given, list(families()))
+        return {given: families(limits)[given]}
+    if isinstance(given, type) or not (hasattr(given, "fit") and hasattr(given, "get_params")):
+        raise TreesurrError(f"{role} must be a name or a scikit-learn estimator; got {given!r}.")
+    return {type(given).__name__: given}
+
+
+def clip_bounds(settings: Nuisances) -> tuple[float, float]:
+    """The lowest and highest propensity allowed."""
+    bounds = DEFAULT_CLIP[settings.preset] if settings.clip is None else settings.clip
+    if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+        raise TreesurrError(f"clip must be two numbers, such as (0.05, 0.95); got {bounds!r}.")
+    check_number("The lower bound of clip", bounds[0], 1e-6, 0.5)
+    check_number("The upper bound of clip", bounds[1], 0.5, 1 - 1e-6)
+    return float(bounds[0]), float(bounds[1])
+
+
+# --------------------------------------------------------------------------------------------------
+# Choosing a model for a conditional mean by cross-validation.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True, eq=False)
+class MeanModel:
+    """A conditional mean, with its out-of-fold predictions if it was cross-validated.
+
+    Those are often all that is wanted, so the `model` on everyone is fitted only when first used.
+    """
+
+    name: str
+    fit: Callable[[], Any]
+    limits: tuple[float, float] | None
+    held_out: Floats | None
+
+    @cached_property
+    def model(self) -> Any:
+        return self.fit()
+
+    @on_one_thread
+    def predict(self, X: Floats) -> Floats:
+        """The mean at each row of X; within any `limits`, as a probability has."""
+        return self._limited(predict_mean(self.model, X))
+
+    @on_one_thread
+    def predict_draws(self, X: Floats, draws: Floats) -> Floats:
+        """Likewise, for each row of X beside each of its draws."""
+        return self._limited(mean_at_draws(self.model, X, draws))
+
+    def _limited(self, means: Floats) -> Floats:
+        return np.clip(means, *self.limits) if self.limits else means
+
+
+def nuisance_folds(cohort: Cohort, seed: int) -> Folds:
+    """Five folds, or three where there are rows enough for that to lose little."""
+    return cohort.folds(5 if len(cohort) < 1000 else 3, seed)
+
+
+@on_one_thread
+def choose_mean_model(
+    candidates: Mapping[str, Any], X: Floats, y: Floats, folds: Folds | None, seed: int
+) -> MeanModel:
+    """Fit the candidate that cross-validation prefers; with no `folds`, the first."""
+    binary = y.ndim == 1 and is_binary(y)
+    name, held_out = next(iter(candidates)), None
+    if folds is not None:
+        tried = {key: _out_of_fold(model, X, y, folds, seed) for key, model in candidates.items()}
+        if binary:
+            tried = {key: np.clip(means, 0, 1) for key, means in tried.items()}
+        misses = ((y - means).reshape(len(y), -1) for means in tried.values())
+        errors = [np.einsum("ij,ij->i", miss, miss) for miss in misses]
+        name = list(tried)[simplest_near_best(errors)]
+        held_out = tried[name]
+    fit = partial(fit_mean, candidates[name], X, y, seed)
+    return MeanModel(name, fit, (0, 1) if binary else None, held_out)
+
+
+def _out_of_fold(template: Any, X: Floats, y: Floats, folds: Folds, seed: int) -> Floats:
+    means = np.empty_like(y)
+    for learn, held in folds:
+        model = fit_mean(template, X.take(learn, axis=0), y.take(learn, axis=0), seed)
+        means[held] = predict_mean(model, X.take(held, axis=0)).reshape(-1, *y.shape[1:])
+    return means
+
+
+def simplest_near_best(losses: Sequence[Floats], errors: float = 1) -> int:
+    """The first candidate whose mean loss is within `errors` standard errors of the lowest.
+
+    Each entry has a loss for every held-out subject, so the standard error is that of a paired
+    difference. Candidates come simplest first.
+    """
+    best = min(losses, key=np.mean)
+    bar = best + ties.slack(best.mean())
+    excesses = (loss - bar for loss in losses)
+    return next(i for i, x in enumerate(excesses) if x.mean() <= errors * x.std() / np.sqrt(len(x)))

@@ -5,17 +5,66 @@ from dataclasses import dataclass
 from typing import Any, Protocol, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import RidgeCV
 from sklearn.multioutput import MultiOutputRegressor
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 
 from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, check_choice
-from treesurr.nuisance import models, released
-from treesurr.nuisance.selection import MeanModel, choose_mean_model, nuisance_folds
+from treesurr.nuisance import models
+from treesurr.nuisance.models import (
+    MeanModel,
+    Stacked,
+    choose_mean_model,
+    nuisance_folds,
+    small_forest,
+)
+from treesurr.nuisance.regressors import PENALTIES
 from treesurr.study.cohort import Cohort
+
+# --------------------------------------------------------------------------------------------------
+# The sampler's models as version 0.1 fitted them.
+#
+# A sampling endpoint keeps its fingerprint only if the forest is scikit-learn's own. So is the line
+# whose residuals it is given, since their last bits broke the forest's ties in released endpoints.
+# --------------------------------------------------------------------------------------------------
+
+
+class _Linear(RegressorMixin, BaseEstimator):
+    def fit(self, X: Floats, y: Floats) -> Self:
+        self.scaler_ = StandardScaler().fit(X)
+        ridge = RidgeCV(alphas=PENALTIES, alpha_per_target=y.ndim > 1)
+        self.model_ = ridge.fit(self.scaler_.transform(X), y)
+        return self
+
+    def predict(self, X: Floats) -> Floats:
+        return self.model_.predict(self.scaler_.transform(X))
+
+
+class _Forest(RegressorMixin, BaseEstimator):
+    def __init__(self, random_state: int | None = None) -> None:
+        self.random_state = random_state
+
+    def fit(self, X: Floats, y: Floats) -> Self:
+        self.model_ = small_forest(len(y), self.random_state).fit(X, ties.summable(y))
+        return self
+
+    def predict(self, X: Floats) -> Floats:
+        return self.model_.predict(X)
+
+
+def released_families() -> dict[str, Any]:
+    """The candidates for the sampler's mean, simplest first."""
+    return {"linear": _Linear(), "linear+forest": Stacked(_Linear(), _Forest())}
+
+
+# --------------------------------------------------------------------------------------------------
+# Drawing the surrogates that a subject might have had in either arm.
+# --------------------------------------------------------------------------------------------------
 
 # A surrogate is drawn by rank if it has this few values, or this share of subjects at one value.
 FEW_VALUES, PILE = 12, 0.1
@@ -36,7 +85,7 @@ class Sampler(Protocol):
 
 def mean_models(given: Any, preset: str, as_released: bool = False) -> dict[str, Any]:
     """The candidates for E[S | x, t], from a name, a regressor or the preset."""
-    families = (released if as_released else models).sampler_families()
+    families = released_families() if as_released else models.sampler_families()
     if given is None:
         return families if preset == "auto" else {"the paper's forest": RandomForestRegressor()}
     if isinstance(given, str):

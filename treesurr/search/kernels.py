@@ -16,7 +16,7 @@ import numpy as np
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.search.compiled import inlined, kernel
-from treesurr.search.vectors import (
+from treesurr.search.simd import (
     Vector,
     aligned,
     lane,

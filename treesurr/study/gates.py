@@ -12,18 +12,13 @@ import pandas as pd
 from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, stopped_at
-from treesurr.endpoint.flags import flag_columns, with_blanks_as_no
-from treesurr.endpoint.gates import UNKNOWN, EventTime, Gate
-from treesurr.endpoint.rule import GatedRule
-from treesurr.endpoint.statuses import check_labels, check_timed
-from treesurr.endpoint.variable import Variable
+from treesurr.endpoint.checks import check_labels, check_timed, flag_columns, with_blanks_as_no
+from treesurr.endpoint.rule import UNKNOWN, EventTime, Gate, GatedRule, Variable
 from treesurr.errors import TreesurrError, check_number
-from treesurr.findings.finding import Finding
+from treesurr.report.findings import Finding
 from treesurr.study.cohort import Cohort
-from treesurr.study.event_codes import codes_seen
 from treesurr.study.roles import read_variable
-from treesurr.study.survival import Survival
-from treesurr.study.times import durations
+from treesurr.study.time_to_event import Survival, codes_seen, durations
 from treesurr.tables.columns import find_column
 
 LEARN = "learn"

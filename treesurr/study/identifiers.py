@@ -9,7 +9,7 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Integers
 from treesurr.errors import TreesurrError, caution, pass_on
-from treesurr.findings.finding import Finding
+from treesurr.report.findings import Finding
 from treesurr.tables.columns import as_texts, find_column, matching_names, table_name
 from treesurr.tables.words import normalized
 

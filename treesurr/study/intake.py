@@ -1,4 +1,4 @@
-"""A table becomes a cohort, and every row is accounted for."""
+"""A study's tables become one checked cohort, and every row is accounted for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,18 +9,42 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import event_flags
-from treesurr.endpoint.gates import UNKNOWN
 from treesurr.endpoint.record import RowCount
-from treesurr.endpoint.variable import Variable
+from treesurr.endpoint.rule import UNKNOWN, Variable
 from treesurr.errors import TreesurrError, caution, counted, pass_on
-from treesurr.study.arms import Arms
-from treesurr.study.cohort import Cohort
-from treesurr.study.covariates import Covariate, encode_covariates
-from treesurr.study.dominance import dominance_cautions, numeric_covariates
+from treesurr.report.findings import Finding
+from treesurr.study.cohort import Cohort, effective_sample_size
+from treesurr.study.data_checks import (
+    dominance_cautions,
+    follow_up_cautions,
+    imbalance_cautions,
+    look_like_the_same_people,
+    numeric_covariates,
+    range_cautions,
+)
+from treesurr.study.design import (
+    ArmNames,
+    Arms,
+    Groups,
+    Randomization,
+    assign_arms,
+    caution_on_blank_strata,
+    in_unusable_trials,
+    refuse_blanks,
+    unit_cautions,
+)
+from treesurr.study.dropout import check_follow_up, retained
+from treesurr.study.eligibility import Population
 from treesurr.study.gates import Gating
-from treesurr.study.retention import retained
-from treesurr.study.roles import read_variable
-from treesurr.study.trials import in_unusable_trials
+from treesurr.study.identifiers import check_different_people
+from treesurr.study.imputation import check_imputable, imputed, unmeasured_cautions
+from treesurr.study.roles import Covariate, as_list, encode_covariates, read_variable
+from treesurr.study.time_to_event import censored_time_cautions
+from treesurr.tables.columns import check_unique, find_column, matching_names
+
+# --------------------------------------------------------------------------------------------------
+# A table becomes a cohort, and every row is accounted for.
+# --------------------------------------------------------------------------------------------------
 
 MIN_SUBJECTS_PER_ARM = 10
 MIN_OUTCOMES = 20
@@ -225,3 +249,175 @@ def check_enough(cohort: Cohort, arms: Arms, outcome: str) -> None:
             f'Too few rows: the outcome "{outcome}" and every surrogate are known together for '
             f"{counted(len(outcomes), 'subject')}, and at least {MIN_OUTCOMES} are needed."
         )
+
+
+# --------------------------------------------------------------------------------------------------
+# A study's one or two tables become one cohort, checked as a whole.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The rows' arms, identifiers, randomization and population, and how they are measured.
+
+    `vouched` says that the user named the identifiers, or said that there are none.
+    """
+
+    treatment: str
+    arm_names: tuple[ArmNames, ArmNames]
+    randomized: bool
+    subject: str | None
+    vouched: bool
+    trial: str | None
+    strata: tuple[str, ...]
+    cluster: str | None
+    population: Population
+    measurements: Measurements
+
+    @property
+    def surrogates(self) -> list[str]:
+        return [variable.name for variable in self.measurements.surrogates]
+
+    @property
+    def covariates(self) -> list[str]:
+        return [covariate.variable.name for covariate in self.measurements.covariates]
+
+
+@dataclass(frozen=True, eq=False)
+class Assembly:
+    """The tables together. `Intake` explains the cohorts and the counts."""
+
+    enrolled: Cohort
+    cohort: Cohort
+    arms: Arms
+    trial_names: tuple[str, ...]
+    exclusions: tuple[RowCount, ...]
+    dropped_out: Cohort
+
+
+def assemble(frames: Sequence[pd.DataFrame], design: Assignment) -> Assembly:
+    """Take in the table with the arms and, if there is one, the table with the outcomes."""
+    reading, outcome = design.measurements, design.measurements.outcome.name
+    arms = assign_arms(find_column(frames[0], design.treatment), *design.arm_names)
+    if len(frames) == 2 and matching_names(frames[0], outcome) and not reading.gating.survival:
+        caution("outcome-not-used", column=outcome)
+    places, names, randomization = _places(frames, design, arms)
+    intakes = [
+        _intake(frame, design, None if at else arms, at == len(frames) - 1, places[at], names)
+        for at, frame in enumerate(frames)
+    ]
+    enrolled, cohort = stack([i.enrolled for i in intakes]), stack([i.cohort for i in intakes])
+    enrolled, cohort = (_laid_out(each, design, randomization) for each in (enrolled, cohort))
+    if reading.gating.survival:
+        group, groups = enrolled.trial, names
+        if len(intakes) == 2 and not names:
+            group, groups = ~enrolled.has_treatment * 1, ["the data", "the outcome data"]
+        pass_on(*follow_up_cautions(enrolled, reading.gating.survival, group, groups))
+        check_follow_up(enrolled, reading.gating.survival, arms, names)
+    check_enough(cohort, arms, outcome)
+    check_imputable(cohort, design.surrogates, (arms.control_name, arms.treated_name))
+    cohort = imputed(cohort, design.surrogates, with_outcome=True)
+    pass_on(*_doubts(cohort, design, names))
+    if len(intakes) == 2 and look_like_the_same_people(*(i.cohort for i in intakes)):
+        caution("same-people")
+    exclusions = tuple(line for intake in intakes for line in intake.accounting)
+    return Assembly(enrolled, cohort, arms, tuple(names), exclusions, intakes[0].dropped_out)
+
+
+def _places(
+    frames: Sequence[pd.DataFrame], design: Assignment, arms: Arms
+) -> tuple[list[Places], list[str], Randomization]:
+    """Each table's places, the trials' names, and how those with an arm were randomized.
+
+    Strata and clusters lie within trials, so two trials may use the same names for theirs.
+    """
+    for name, what in ((design.trial, "trial"), (design.cluster, "cluster")):
+        for frame in frames if name else ():
+            refuse_blanks(frame, str(name), what)
+    within, with_arm = as_list(design.trial), np.flatnonzero(~np.isnan(arms.treatment))
+    trials, strata, clusters = (
+        Groups.read(frames, [*within, *names])
+        for names in ((), design.strata, as_list(design.cluster))
+    )
+    randomization = Randomization(
+        arms.treatment[with_arm] == 1,
+        strata.take(with_arm),
+        clusters.take(with_arm) if design.cluster else None,
+    )
+    if design.strata or design.cluster:
+        caution_on_blank_strata(frames[0].iloc[with_arm], design.strata)
+        randomization.check()
+    if design.strata:
+        randomization.caution_on_one_arm()
+    numbers = (np.split(each.numbers, [len(frames[0])]) for each in (trials, strata, clusters))
+    return [*map(Places, *numbers)], trials.labels if design.trial else [], randomization
+
+
+def _laid_out(cohort: Cohort, design: Assignment, randomization: Randomization) -> Cohort:
+    cluster = cohort.cluster if design.cluster else cohort.person
+    matched = bool(design.strata) and randomization.matched
+    return replace(cohort, cluster=cluster, clustered=bool(design.cluster), matched=matched)
+
+
+def _intake(
+    frame: pd.DataFrame,
+    design: Assignment,
+    arms: Arms | None,
+    with_outcome: bool,
+    places: Places,
+    trial_names: Sequence[str],
+) -> Intake:
+    reading, outcome = design.measurements, design.measurements.outcome.name
+    if design.subject and (arms is not None or matching_names(frame, design.subject)):
+        for number in np.unique(places.trial):
+            check_unique(find_column(frame, design.subject)[places.trial == number])
+    if with_outcome:
+        check_different_people(
+            frame,
+            treatment=None if arms is None else design.treatment,
+            outcome=outcome,
+            covariates=design.covariates,
+            surrogates=design.surrogates,
+            vouched=design.vouched,
+        )
+    # The outcome table only teaches ĥ, which needs no weights, so it may lack their columns.
+    weighted = arms is not None or design.population.applies_to(frame)
+    intake = take_in(
+        frame,
+        reading,
+        arms=arms,
+        with_outcome=with_outcome,
+        population_weight=design.population.weights(frame) if weighted else np.ones(len(frame)),
+        places=places,
+        trial_names=trial_names,
+    )
+    if with_outcome and not reading.gating.survival:
+        used = (design.treatment, outcome, *design.surrogates, *design.covariates)
+        beside = (*used, *reading.gating.stated)
+        pass_on(*censored_time_cautions(frame, outcome, intake.enrolled.outcome, beside))
+    return intake
+
+
+def _doubts(cohort: Cohort, design: Assignment, trial_names: Sequence[str]) -> list[Finding]:
+    reading = design.measurements
+    doubts = [
+        *range_cautions(cohort.take(cohort.passes), reading.covariates, design.surrogates),
+        *_weight_cautions(cohort),
+        *reading.gating.cautions(cohort),
+    ]
+    if design.randomized:
+        doubts += imbalance_cautions(cohort, reading.covariates)
+    if len(trial_names) > 1:
+        columns = dict(zip(design.surrogates, cohort.surrogates.T, strict=True))
+        if not reading.gating.survival:
+            columns[reading.outcome.name] = cohort.outcome
+        doubts += unit_cautions(columns, cohort.trial, trial_names)
+        doubts += unmeasured_cautions(cohort, design.surrogates, trial_names)
+    return doubts
+
+
+def _weight_cautions(cohort: Cohort) -> list[Finding]:
+    weights = cohort.weight[cohort.has_treatment & cohort.in_population]
+    if (size := effective_sample_size(weights)) >= len(weights) / 4:
+        return []
+    return [Finding.of("density-ratios-uneven", effective=size, subjects=len(weights))]

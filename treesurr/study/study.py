@@ -10,25 +10,33 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Integers
-from treesurr.endpoint.gates import Gate
 from treesurr.endpoint.record import Column, RowCount
+from treesurr.endpoint.rule import Gate
 from treesurr.errors import TreesurrError, caution, check_choice, collecting, pass_on, suggestion
-from treesurr.findings.finding import Finding
-from treesurr.study.agreement import look_like_the_same_people
-from treesurr.study.arms import ArmNames
-from treesurr.study.assembly import Design, assemble
+from treesurr.report.findings import Finding
 from treesurr.study.cohort import Cohort
-from treesurr.study.covariates import MAX_CATEGORIES, learn_covariates
-from treesurr.study.gaps import imputed
+from treesurr.study.data_checks import (
+    check_known_by_the_landmark,
+    in_common_units,
+    look_like_the_same_people,
+)
+from treesurr.study.design import ArmNames, Groups
+from treesurr.study.eligibility import Population
 from treesurr.study.gates import Gating
 from treesurr.study.identifiers import subject_column
-from treesurr.study.intake import Measurements, count_rows
-from treesurr.study.leaks import check_known_by_the_landmark
-from treesurr.study.population import Population
-from treesurr.study.randomization import Groups
-from treesurr.study.roles import as_list, by_column, check_one_role_each, expand, measure, respelt
-from treesurr.study.survival import Survival
-from treesurr.study.units import in_common_units
+from treesurr.study.imputation import imputed
+from treesurr.study.intake import Assignment, Measurements, assemble, count_rows
+from treesurr.study.roles import (
+    MAX_CATEGORIES,
+    as_list,
+    by_column,
+    check_one_role_each,
+    expand,
+    learn_covariates,
+    measure,
+    respelt,
+)
+from treesurr.study.time_to_event import Survival
 from treesurr.tables.columns import as_frame, find_column, matching_names, table_name
 from treesurr.tables.units import in_units
 
@@ -176,7 +184,7 @@ class Study:
             gating=gating,
             impute=incomplete == "impute",
         )
-        design = Design(
+        design = Assignment(
             treatment=self.treatment,
             arm_names=(treated, control),
             randomized=self.randomized,
@@ -225,7 +233,7 @@ class Study:
     def _take_in(
         self,
         frames: Sequence[pd.DataFrame],
-        design: Design,
+        design: Assignment,
         doubts: Sequence[Finding] = (),
         known_gates: Sequence[Gate] = (),
     ) -> None:

@@ -12,6 +12,10 @@ from treesurr.arrays import Flags, Floats
 from treesurr.errors import TreesurrError, counted, listing, suggestion
 from treesurr.tables.words import MISSING_WORDS, YES_NO, normalized
 
+# --------------------------------------------------------------------------------------------------
+# Finding a column and reading its cells as numbers or as text, without guessing.
+# --------------------------------------------------------------------------------------------------
+
 ONE_ROW_EACH = (
     "Keep one row a subject. If the table has a row for each visit, describe it under [visits] in "
     "a study file (treesurr init drafts one). If the rows are different people, name the "
@@ -239,3 +243,17 @@ def _decode(column: pd.Series, codes: dict[str, Any], problem: str) -> Floats:
     return np.array([np.nan if text is None else codes[normalized(text)] for text in texts])[
         positions
     ]
+
+
+# --------------------------------------------------------------------------------------------------
+# Keeping text from running as a formula when a spreadsheet opens our CSV.
+# --------------------------------------------------------------------------------------------------
+
+# Apostrophes are passed over too, so that two different texts never come out the same.
+_FORMULA = re.compile(r"[\t\r]|[\s']*[=+\-@＝＋－＠]")
+
+
+def defused(text: str) -> str:
+    """The text, after an apostrophe if it could start a formula. "-1.5" stays a number."""
+    is_numeral = is_number(text) and not text[-1].isalpha()
+    return f"'{text}" if _FORMULA.match(text) and not is_numeral else text

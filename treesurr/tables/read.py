@@ -3,21 +3,75 @@
 from collections.abc import Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from treesurr.errors import TreesurrError
+from treesurr.errors import TreesurrError, caution, listing
 from treesurr.files import PathLike
-from treesurr.tables.columns import as_texts, distinct_texts, find_column, is_number
-from treesurr.tables.limits import with_limits_read
+from treesurr.tables import dataset_json
+from treesurr.tables.columns import (
+    as_texts,
+    cell_text,
+    distinct_texts,
+    find_column,
+    is_meant_as_numbers,
+    is_number,
+    split_limit,
+)
 from treesurr.tables.options import MissingCodes, ReadOptions, checked, option
 from treesurr.tables.words import normalized
+
+# --------------------------------------------------------------------------------------------------
+# Laboratory values beyond a limit, such as "<0.5", become numbers as the user says.
+# --------------------------------------------------------------------------------------------------
+
+
+def with_limits_read(column: pd.Series, rule: str) -> pd.Series:
+    """The column with a number for each such cell, and a caution that counts them.
+
+    Groups such as "<65" and "≥65" are no measurements, and stay as they are.
+    """
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.PeriodDtype):
+        return column
+    positions, texts = distinct_texts(column)
+    parts = {text: split_limit(text) for text in texts if text is not None}
+    numbers = {
+        text: _number(sign, float(rest), rule)
+        for text, (sign, rest) in parts.items()
+        if sign and is_number(rest)
+    }
+    is_one_limit = len(numbers) == len(parts) == 1  # as where one subject is scored
+    if not numbers or not (is_one_limit or is_meant_as_numbers(column)):
+        return column
+    counts = pd.Series(np.array(texts, dtype=object)[positions]).value_counts()
+    told = (f'"{text}" as {number:.10g} ({counts[text]:,})' for text, number in numbers.items())
+    caution(
+        "values-beyond-limit",
+        column=column.name,
+        file=column.attrs["source"],
+        values=int(counts[list(numbers)].sum()),
+        read=listing(told, 5),
+    )
+    read = [cell_text(numbers[text]) if text in numbers else text for text in texts]
+    is_numeric = all(text is None or is_number(text) for text in read)
+    return pd.Series(np.array(read, dtype=float if is_numeric else object)[positions])
+
+
+def _number(sign: str, limit: float, rule: str) -> float:
+    # Half of a negative limit would lie above it.
+    return limit / 2 if rule == "half" and sign[0] in "<≤" and limit > 0 else limit
+
+
+# --------------------------------------------------------------------------------------------------
+# A file of any format becomes a DataFrame.
+# --------------------------------------------------------------------------------------------------
 
 # The module of each format has a function read_<module>. Any other suffix is delimited text.
 _FORMATS = {
     "excel": (".xlsx", ".xlsm", ".xls"),
-    "statistical": (".xpt", ".xpt5", ".xpt8", ".sas7bdat", ".sav", ".zsav", ".por", ".dta"),
+    "sas_spss_stata": (".xpt", ".xpt5", ".xpt8", ".sas7bdat", ".sav", ".zsav", ".por", ".dta"),
     "dataset_json": (".json", ".ndjson", ".dsjc"),
     "parquet": (".parquet",),
     "r_data": (".rds", ".rda", ".rdata"),
@@ -67,8 +121,7 @@ def read_table(
     except TypeError as error:
         raise TreesurrError(f"Expected a file's path, got {type(path).__name__}.") from error
     form = format_of(file)
-    kind = "untyped" if form in ("delimited", "excel") else "typed"
-    reader = getattr(import_module(f"treesurr.tables.{kind}.{form}"), f"read_{form}")
+    reader = getattr(import_module(f"treesurr.tables.{form}"), f"read_{form}")
     table = _named(file, reader(file, options))
     if options.text is not True:
         _apply_declarations(table, options)
@@ -143,3 +196,24 @@ def _is_code(text: str | None, codes: list[str], numbers: list[float]) -> bool:
     return normalized(text) in codes or (
         is_number(text) and not is_padded and float(text) in numbers
     )
+
+
+# --------------------------------------------------------------------------------------------------
+# How a file shows its table: what a DataFrame does not hold, and a copy of the table should.
+# --------------------------------------------------------------------------------------------------
+
+
+def read_display(path: Path, encoding: str | None) -> dict[str, Any]:
+    """The "table_label" and each column's SAS display "formats", as `attrs` for the writers.
+
+    The file must be one that `read_table` accepts.
+    """
+    label = ""
+    formats: dict[str, str] = {}
+    if format_of(path) == "sas_spss_stata":
+        from treesurr.tables.sas_spss_stata import label_and_formats  # loads pyreadstat
+
+        label, formats = label_and_formats(path, encoding)
+    elif format_of(path) == "dataset_json":
+        label, formats = dataset_json.label_and_formats(path, encoding)
+    return {"table_label": label, "formats": {name: it for name, it in formats.items() if it}}

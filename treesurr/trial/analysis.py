@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from treesurr.arrays import Floats
+from treesurr.endpoint.arithmetic import event_flags
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
-from treesurr.endpoint.record_text import objections, verdict_text
-from treesurr.endpoint.survival_text import horizon
-from treesurr.endpoint.text import moment
+from treesurr.endpoint.record import Description
+from treesurr.endpoint.wording import horizon, objections, verdict_text
 from treesurr.errors import (
     TreesurrError,
     caution,
@@ -19,26 +24,200 @@ from treesurr.errors import (
     listing,
     pass_on,
 )
-from treesurr.estimation.rubins_rules import missing_information, monte_carlo_error
+from treesurr.estimation.estimator import Estimate, caution_on_clusters, covariance
+from treesurr.estimation.follow_up import Incidence
+from treesurr.estimation.inference import dunnett, missing_information, monte_carlo_error, pooled
 from treesurr.parallel import one_blas_thread
-from treesurr.study.arms import ArmNames, Arms, active_arms, assign_arms
+from treesurr.report.findings import Finding
+from treesurr.report.numbers import Interval
+from treesurr.report.text import moment
+from treesurr.study.design import ArmNames, Arms, active_arms, assign_arms
 from treesurr.study.identifiers import subject_column
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame, check_unique, find_column
-from treesurr.trial.accounting import by_arm, check_scored, imputable
-from treesurr.trial.each_arm import contrasts
-from treesurr.trial.effects import Effects, effects_in
-from treesurr.trial.imputing import Strategy, strategy_for
-from treesurr.trial.item_effects import item_effects
-from treesurr.trial.leaf_shares import place_shares
-from treesurr.trial.result import Analysis
-from treesurr.trial.subgroups import by_subgroup
-from treesurr.trial.subjects import Names, Plan, Subjects, plan_for
-from treesurr.trial.table import Trial
-from treesurr.trial.tipping import tipping
+from treesurr.trial.data import (
+    AnalysisPlan,
+    Names,
+    Subjects,
+    Trial,
+    by_arm,
+    caution_on_missing,
+    caution_on_slips,
+    check_scored,
+    imputable,
+    plan_for,
+)
+from treesurr.trial.forecast import Forecaster
+from treesurr.trial.imputation import Strategy, completed_tables, has_gaps, strategy_for, tipping
+from treesurr.trial.results import Analysis
+from treesurr.trial.secondary import by_subgroup, item_effects, place_shares
 
 if TYPE_CHECKING:
     from treesurr.learners.base import Learner
+
+# --------------------------------------------------------------------------------------------------
+# A trial's effect on the competing event, which the score counts in the treatment's favour.
+# --------------------------------------------------------------------------------------------------
+
+
+def competing_effect(trial: Trial, description: Description) -> Estimate | None:
+    """On its cumulative incidence by the landmark, under the trial's own design and covariates."""
+    timed = next((each for each in trial.rule.event_times if each.competing), None)
+    if timed is None:
+        return None
+    time, ending = trial.values[timed.time], event_flags(timed, trial.values[timed.event.name])
+    found = Incidence.by(timed.landmark, trial.everyone, time, ending, trial.baseline)
+    if found.is_raised:
+        caution("competing-raised", when=moment(timed.landmark, description.outcome.unit))
+    return found.effect
+
+
+# --------------------------------------------------------------------------------------------------
+# One comparison of two arms: its effect on the score, and what that says of the outcome.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """`by_table` has the effect on the score in each of the `tables`: one, or one an imputation."""
+
+    trial: Trial
+    tables: list[Subjects]
+    by_table: list[Estimate]
+    on_score: Estimate
+    on_outcome: Estimate | None
+    outcome_method: str | None
+    predicted: Interval | None
+    forecaster: Forecaster
+    competing: Estimate | None
+
+
+def effects_in(
+    trial: Trial, endpoint: Endpoint, strategy: Strategy | None, study: Study | None
+) -> Effects:
+    """Estimate them, and caution on what weakens them."""
+    if strategy is not None and has_gaps(trial):
+        tables = completed_tables(trial, strategy)
+    else:
+        check_scored(trial)
+        tables = [trial.subjects(trial.values)]
+    by_table = [table.contrast() for table in tables]
+    found = pooled(by_table)
+    caution_on_missing(trial, tables[0], imputing=strategy is not None)
+    caution_on_slips(trial, strategy.auxiliary if strategy else (), study)
+    trial.design.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
+    if trial.plan.cluster:
+        caution_on_clusters(found.df, "The trial")
+    on_outcome, method, forecaster = None, None, Forecaster.of(endpoint)
+    if study is not None:
+        # Imported here so that an analysis without a study never waits for scikit-learn.
+        from treesurr.learners.learned_effects import learned_effects
+        from treesurr.trial.outcome_interval import effect_on_outcome
+
+        on_outcome, method = effect_on_outcome(endpoint, study, trial, tables, found)
+        if forecaster.effects is None:
+            forecaster = replace(forecaster, effects=learned_effects(study, endpoint.rule))
+    relation = forecaster.relation
+    prediction = relation.predict(found.effect, found.std_error) if relation else None
+    competing = competing_effect(trial, endpoint.description)
+    return Effects(
+        trial, tables, by_table, found, on_outcome, method, prediction, forecaster, competing
+    )
+
+
+# --------------------------------------------------------------------------------------------------
+# Each active arm against the control, with Dunnett's adjustment for their number.
+# --------------------------------------------------------------------------------------------------
+
+# What one arm's comparison may find although the pooled one does not.
+_OF_ONE_ARM = {
+    *("design-few-clusters", "design-stratum-one-arm"),
+    *("trial-weights-extreme", "trial-outcome-fall-back", "trial-extrapolation"),
+    "competing-raised",
+}
+_UNEQUAL = 2  # the least `concern` about missing scores that says they differ between the arms
+
+
+def contrasts(
+    pairs: Sequence[Arms], compared: Callable[[Arms], Effects], confidence: float
+) -> pd.DataFrame:
+    """A row for each pair, which is analyzed as if the trial had no other arm."""
+    found = [_alone(arms, compared) for arms in pairs]
+    estimates = [each.on_score.at(confidence) for each in found]
+    rows = []
+    for arms, each, estimate, (together, p_value) in zip(
+        pairs, found, estimates, dunnett(estimates, _correlation(found)), strict=True
+    ):
+        treated = each.tables[0].treated[each.tables[0].counted]
+        outcome = (each.on_outcome or Estimate(math.nan, math.nan, math.nan)).at(confidence)
+        forecast = each.forecaster(estimate) or Interval(math.nan, math.nan, math.nan)
+        rows.append(
+            {"arm": arms.treated_name, "treated": treated.sum(), "control": (~treated).sum()}
+            | {name: getattr(estimate, name) for name in ("effect", "std_error", "df")}
+            | {"low": estimate.ci[0], "high": estimate.ci[1], "p_value": estimate.p_value}
+            | {"adjusted_low": together.low, "adjusted_high": together.high}
+            | {"adjusted_p_value": p_value}
+            | {
+                "forecast": forecast.value,
+                "forecast_low": forecast.low,
+                "forecast_high": forecast.high,
+            }
+            | {
+                "outcome_effect": outcome.effect,
+                "outcome_low": outcome.ci[0],
+                "outcome_high": outcome.ci[1],
+            }
+            | _on_competing(each.competing, confidence)
+        )
+    return pd.DataFrame(rows, index=[arms.treated_name for arms in pairs])
+
+
+def _on_competing(found: Estimate | None, confidence: float) -> dict[str, float]:
+    if found is None:
+        return {}
+    low, high = found.at(confidence).ci
+    return {"competing": found.effect, "competing_low": low, "competing_high": high}
+
+
+def _alone(arms: Arms, compared: Callable[[Arms], Effects]) -> Effects:
+    place = f'Arm "{arms.treated_name}"'
+    try:
+        with collecting() as cautions:
+            effects = compared(arms)
+    except TreesurrError as error:
+        raise TreesurrError(f"{place}: {error}") from None
+    pass_on(*(each.within(place) for each in cautions if _is_news(each)))
+    return effects
+
+
+def _is_news(finding: Finding) -> bool:
+    """The pooled analysis counts the missing scores, but may hide that one arm's share differs."""
+    if finding.code == "trial-scores-missing":
+        return bool(finding.facts["concern"] >= _UNEQUAL)
+    return finding.code in _OF_ONE_ARM
+
+
+def _correlation(found: Sequence[Effects]) -> Floats:
+    """Of the effects on the score, through the subjects or clusters that they share.
+
+    What imputation adds to a variance counts as not shared, which errs towards wide intervals.
+    """
+
+    def in_the_whole_table(effects: Effects) -> Estimate:
+        first = effects.by_table[0]
+        unit = first.unit if effects.trial.plan.cluster else effects.trial.positions[first.unit]
+        share = min(1.0, effects.on_score.std_error / first.std_error)
+        return replace(first, unit=unit, influence=share * first.influence)
+
+    errors = np.array([each.on_score.std_error for each in found])
+    correlation = covariance([*map(in_the_whole_table, found)]) / np.outer(errors, errors)
+    np.fill_diagonal(correlation, 1)
+    return correlation
+
+
+# --------------------------------------------------------------------------------------------------
+# The effect of treatment on a locked endpoint in a new trial.
+# --------------------------------------------------------------------------------------------------
 
 
 def analyze(
@@ -236,7 +415,7 @@ def _outcome(endpoint: Endpoint) -> str:
     return f"the chance of being {'without the event' if competing else 'event-free'} at {when}"
 
 
-def _method(plan: Plan, subjects: Subjects) -> str:
+def _method(plan: AnalysisPlan, subjects: Subjects) -> str:
     weighted = not subjects.counted.all()
     if not (plan.covariates or plan.strata or plan.cluster):
         if weighted:

@@ -1,29 +1,100 @@
 """A trial's effect on the outcome: what its table allows, and what the user must be told."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import stopped_at
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.gates import PASSED, UNKNOWN
+from treesurr.endpoint.rule import PASSED, UNKNOWN
 from treesurr.errors import caution
 from treesurr.estimation.estimator import Estimate, NotEstimable, added
-from treesurr.estimation.rubins_rules import pooled
-from treesurr.evaluation.refits import check_learned_from
+from treesurr.estimation.inference import pooled
+from treesurr.evaluation.stability import check_learned_from
+from treesurr.learners.learned_effects import optimism
 from treesurr.learners.locking import scores_on
-from treesurr.nuisance.flexible import FEWEST_RESIDUALS, FlexibleRegression
+from treesurr.nuisance.basis import FEWEST_RESIDUALS, FlexibleRegression, study_effects
 from treesurr.parallel import on_one_thread
-from treesurr.study.agreement import MOSTLY_OUTSIDE
 from treesurr.study.censoring import uncensored_outcome
 from treesurr.study.cohort import Cohort, joint_rows
+from treesurr.study.data_checks import MOSTLY_OUTSIDE
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
-from treesurr.trial.outcome_model import Prediction, missed_effect, predicted_effect
-from treesurr.trial.subjects import Subjects
-from treesurr.trial.table import Trial
+from treesurr.trial.data import Subjects, Trial
+
+# --------------------------------------------------------------------------------------------------
+# The arithmetic of `outcome_ci`: a trial's effect on the outcome, by way of a past study.
+#
+# The trial and the study are different people, so their variances add.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Each subject's expected outcome, by the model for where they end.
+
+    Attributes
+    ----------
+    models : for those who pass the gates, and then for each gate; a number if none is fitted.
+    predictors, stopped : (n, k + d) X and S, and (n,) each subject's gate, or 0.
+    known : (n,) outcomes that need no model, as after an early event; elsewhere NaN.
+    """
+
+    models: Sequence[FlexibleRegression | float]
+    predictors: Floats
+    stopped: Integers
+    known: Floats
+
+    @property
+    def values(self) -> Floats:
+        """NaN where `stopped` is negative."""
+        values = np.full(len(self.stopped), np.nan)
+        for number, model in enumerate(self.models):
+            rows = self.stopped == number
+            values[rows] = (
+                model.predict(self.predictors[rows], model.outcome)
+                if isinstance(model, FlexibleRegression)
+                else model
+            )
+        return np.where(np.isnan(self.known), values, self.known)
+
+    def noise(self, weights: Floats) -> list[Estimate]:
+        """What each model's noise adds to Σ weights · values."""
+        modelled = np.where(np.isnan(self.known), self.stopped, -1)
+        return [
+            model.noise(weights[rows] @ model.terms(self.predictors[rows]), model.outcome)
+            for number, model in enumerate(self.models)
+            if isinstance(model, FlexibleRegression) and (rows := modelled == number).any()
+        ]
+
+
+def predicted_effect(prediction: Prediction, subjects: Subjects) -> Estimate:
+    """The trial's own analysis with ĥ for the score, allowing for ĥ's having been estimated."""
+    scored = subjects.with_scores(prediction.values)
+    found, weights = scored.contrast(), np.zeros(len(subjects.row))
+    weights[np.isin(subjects.row, scored.row)] = scored.effect_weights
+    return added(found, *prediction.noise(weights))
+
+
+def missed_effect(
+    cohort: Cohort, scores: Floats, *, n_fitted: int, adjusted: bool, prediction: Prediction | None
+) -> Estimate:
+    """The effect on Y − f(S) in a study's `cohort`, whose `scores` are f(S).
+
+    ĥ stands for Y if there is a `prediction`. The rule's `n_fitted` numbers were fitted to these
+    subjects.
+    """
+    gaps = (cohort.outcome if prediction is None else prediction.values) - scores
+    (found,), weights = study_effects(cohort, [gaps], adjusted=adjusted)
+    found = replace(found, std_error=optimism(len(cohort), n_fitted) * found.std_error)
+    return added(found, *(prediction.noise(weights) if prediction else ()))
+
+
+# --------------------------------------------------------------------------------------------------
+# A trial's effect on the outcome: what its table allows, and what the user must be told.
+# --------------------------------------------------------------------------------------------------
 
 # A gate's outcome follows the covariates if it stopped this many subjects for each.
 SUBJECTS_PER_COVARIATE = 10

@@ -1,24 +1,317 @@
-"""How many subjects a two-arm trial needs, on the endpoint and on the outcome."""
+"""Sample size and power of a two-arm trial, on the endpoint and on the outcome."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import asdict, dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
-from treesurr.endpoint.record_text import competing_sentences, objections, verdict_text
-from treesurr.endpoint.survival_text import scale_sentences
-from treesurr.endpoint.text import moment
+from treesurr.endpoint.wording import competing_sentences, objections, scale_sentences, verdict_text
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
-from treesurr.estimation.estimator import Estimate
+from treesurr.estimation.estimator import Estimate, added
 from treesurr.estimation.forecast import share_shown
-from treesurr.figures import Interval, plain
-from treesurr.trial.forecasting import Forecaster
-from treesurr.trial.past_trials import Threshold
-from treesurr.trial.power_result import Power
-from treesurr.trial.sizing import MOST_SUBJECTS, Design, Plan, Spreads
+from treesurr.report.findings import Finding, Verdict, as_dicts
+from treesurr.report.html import as_html
+from treesurr.report.numbers import Interval, plain
+from treesurr.report.text import aligned, as_json, moment, paragraphs
+from treesurr.trial.forecast import Forecaster, Threshold
+
+# --------------------------------------------------------------------------------------------------
+# A two-arm trial's size and power: Welch's test, with allocation, clusters and drop-out.
+# --------------------------------------------------------------------------------------------------
+
+Spreads: TypeAlias = tuple[float, float]
+
+MOST_SUBJECTS = 10**12
+
+
+@dataclass(frozen=True)
+class SizedTrial:
+    """A trial on one measure. `sd` is (treated, control), and the sizes count drop-outs too.
+
+    `n_per_arm` is the control arm's size. With a `margin`, the null hypothesis is that the effect
+    is minus that or worse. `std_error` is what the trial's estimate will have.
+    """
+
+    effect: float
+    sd: Spreads
+    n_per_arm: int
+    power: float
+    n_treated: int
+    n_total: int
+    margin: float
+    std_error: float
+    df: float
+
+
+@dataclass(frozen=True)
+class SizingPlan:
+    """What the trials on every measure share. `allocation` is the treated for each control.
+
+    Either the `power` or the controls' number, `n_per_arm`, is given.
+    """
+
+    alpha: float = 0.05
+    power: float | None = 0.8
+    n_per_arm: int | None = None
+    dropout: float = 0.0
+    allocation: float = 1.0
+    cluster_size: int = 1
+    icc: float = 0.0
+
+    @property
+    def design_effect(self) -> float:
+        """1 + (m − 1)·ICC, where m subjects of a cluster give a value."""
+        return 1 + max(self.cluster_size * (1 - self.dropout) - 1, 0) * self.icc
+
+    def design(
+        self, effect: float, sd: Spreads, margin: float = 0.0, threshold: Threshold | None = None
+    ) -> SizedTrial:
+        """The smallest trial that has the power, or else the trial of the given size."""
+
+        def of(controls: int, kept: float) -> SizedTrial:
+            """With this number of subjects or clusters as controls, of whose subjects a share is
+            kept."""
+            units = _whole(self.allocation * controls), controls
+            sizes = [self.cluster_size * each for each in units]
+            dfs = [each * (kept if self.cluster_size == 1 else 1) - 1 for each in units]
+            errors = (
+                s * math.sqrt(self.design_effect / n / kept) for s, n in zip(sd, sizes, strict=True)
+            )
+            error = added(*map(Estimate, (0, 0), errors, (max(df, 1) for df in dfs)))
+            power = _power(effect + margin, error, self.alpha, two_sided=not margin)
+            # Significance and the threshold are bars for one estimate, so the higher decides.
+            power = min(power, threshold.power(error.std_error)) if threshold else power
+            return SizedTrial(
+                float(effect),
+                sd,
+                sizes[1],
+                power,
+                sizes[0],
+                sum(sizes),
+                float(margin),
+                error.std_error,
+                error.df,
+            )
+
+        kept = 1 - self.dropout
+        if self.n_per_arm is not None:
+            return of(_whole(self.n_per_arm / self.cluster_size), kept)
+        # Single subjects are counted as they finish, and then made up for those who will not.
+        counted = 1.0 if self.cluster_size == 1 else kept
+        counts = range(max(2, _whole(2 / self.allocation)), MOST_SUBJECTS)
+        at = bisect_left(counts, self.power or 0, key=lambda count: of(count, counted).power)
+        if at == len(counts):
+            raise TreesurrError(
+                f"No trial can detect an effect of {plain(effect + margin, 6)}. Give the smallest "
+                "difference that matters, in the outcome's units."
+            )
+        return of(_whole(counts[at] * counted / kept), kept)
+
+
+def _whole(number: float) -> int:
+    """Rounded up, but so that 63 / (1 − 0.3) is 90 and not a hair above."""
+    return math.ceil(round(number, 6))
+
+
+def _power(distance: float, error: Estimate, alpha: float, *, two_sided: bool) -> float:
+    """From the noncentral t distribution. A one-sided test is at level alpha / 2."""
+    # SciPy gives NaN for a huge noncentrality, where the power has long been 1.
+    shift = min(abs(distance) / error.std_error, 1e4)
+    tails = stats.nct.sf(stats.t.isf(alpha / 2, error.df), error.df, [shift, -shift])
+    return min(1.0, float(tails[: 1 + two_sided].sum()))
+
+
+# --------------------------------------------------------------------------------------------------
+# A trial's size, as numbers and as text.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class Power:
+    """A trial on the endpoint beside one on the outcome, which is None if its sd is unknown.
+
+    Attributes
+    ----------
+    target_power : float or None
+        None when the size was given and the power computed.
+    share, at_limits
+        If the effect on the score came from that on the outcome: the share shown in learning, and
+        the trials at its lower and upper limit. No trial suffices at a limit of 0 or less.
+    forecast_power : float or None
+        The chance that the forecast's interval will lie wholly on the expected side of 0, or of the
+        margin.
+    threshold_effect : float or None
+        The surrogate threshold effect, if the trial on the endpoint is sized to exceed it.
+    """
+
+    endpoint: SizedTrial
+    outcome: SizedTrial | None
+    alpha: float
+    dropout: float
+    target_power: float | None
+    notes: tuple[str, ...]
+    threshold_effect: float | None
+    plan: SizingPlan
+    share: Interval | None
+    at_limits: tuple[SizedTrial | None, ...]
+    forecast_power: float | None
+    verdict: Verdict | None
+    verdict_text: str
+    cautions: tuple[Finding, ...]
+
+    @property
+    def n_per_arm(self) -> int:
+        """The subjects to enrol in each arm of a trial on the endpoint; if unequal, as controls."""
+        return self.endpoint.n_per_arm
+
+    @property
+    def n_treated(self) -> int:
+        """Those to enrol in its treated arm."""
+        return self.endpoint.n_treated
+
+    @property
+    def n_total(self) -> int:
+        """Those to enrol in all."""
+        return self.endpoint.n_total
+
+    @property
+    def power(self) -> float:
+        """The power of that trial."""
+        return self.endpoint.power
+
+    @property
+    def sequential(self) -> dict[str, dict[str, float]]:
+        """The arguments from which R's rpact and gsDesign make it a group-sequential trial."""
+        design, ratio = self.endpoint, self.plan.allocation
+        sign = math.copysign(1, design.effect + design.margin)
+        # The one standard deviation that gives the same standard error for the enrolled subjects.
+        pooled = design.std_error / math.sqrt(1 / design.n_treated + 1 / design.n_per_arm)
+        rates = {"alpha": self.alpha / 2, "beta": 1 - (self.target_power or design.power)}
+        means = {"alternative": sign * design.effect, "thetaH0": -abs(design.margin) + 0.0}
+        return {
+            "rpact": rates | means | {"stDev": pooled, "allocationRatioPlanned": ratio},
+            "gsDesign": rates | {"n.fix": design.n_total},
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every attribute, ready for JSON."""
+        names = ("n_per_arm", "power", "n_treated", "n_total", "sequential")
+        return as_json(
+            {name: getattr(self, name) for name in names}
+            | asdict(self)
+            | {
+                "verdict": self.verdict and self.verdict.to_dict(),
+                "findings": as_dicts(self.cautions),
+            }
+        )
+
+    def shown(self) -> list[tuple[str, ...]]:
+        """The table in words, headings first."""
+        equal = self.plan.allocation == 1
+        trials: list[tuple[str, SizedTrial | None]] = [("Endpoint", self.endpoint)]
+        trials += zip(
+            ("  at the lower limit", "  at the upper limit"), self.at_limits, strict=False
+        )
+        sizes = ("Per arm",) if equal else ("Treated", "Control")
+        rows = [("", "Effect", "SD treated", "SD control", *sizes, "Power")]
+        for name, design in (*trials, *[("Outcome", self.outcome)] * bool(self.outcome)):
+            if design is None:
+                rows.append((name, "none", "", "", *["no size"] * len(sizes), ""))
+                continue
+            figures = (plain(each, 4) for each in (design.effect, *design.sd))
+            counts = (f"{n:,}" for n in (design.n_treated, design.n_per_arm)[equal:])
+            rows.append((name, *figures, *counts, f"{design.power:.1%}"))
+        return rows
+
+    def assumptions(self) -> list[str]:
+        """What the sizes assume and promise, in sentences."""
+        plan, design = self.plan, self.endpoint
+        test = f"Welch's two-sided test at level {plain(self.alpha, 6)}"
+        if design.margin:
+            test = (
+                f"Welch's one-sided test at level {plain(self.alpha / 2, 6)} that the effect on "
+                f"the score is {'above' if design.margin > 0 else 'below'} "
+                f"{plain(-design.margin, 4)}"
+            )
+        arms = (
+            "equal arms"
+            if plan.allocation == 1
+            else f"{plan.allocation:g} treated for each control"
+        )
+        notes = [f"The calculation assumes {test}, with {arms}."]
+        if plan.cluster_size > 1:
+            treated, control = (
+                n // plan.cluster_size for n in (design.n_treated, design.n_per_arm)
+            )
+            notes.append(
+                f"That is {treated:,} treated and {control:,} control clusters of "
+                f"{plan.cluster_size:,}, with an intracluster correlation of {plan.icc:g} and a "
+                f"design effect of {plan.design_effect:.2f}. Clusters of unequal size need more "
+                "subjects."
+            )
+        if self.dropout:
+            notes.append(f"The sizes allow for {100 * self.dropout:g}% drop-out.")
+        return [*notes, *self._on_the_saving(), *self.notes]
+
+    def _on_the_saving(self) -> list[str]:
+        notes, against = [], any(each.side == "against" for each in self.cautions)
+        if against:
+            notes.append(
+                "The evidence is against this endpoint, so a smaller trial on it is no real saving."
+            )
+        elif self.outcome is not None and self.target_power is not None:
+            ratio = self.n_total / self.outcome.n_total
+            notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
+        if self.share:
+            notes.append(
+                f"In the past study the score showed {self.share.in_percent} of the effect on the "
+                "outcome. The sizes assume the same of the new treatment, at that share and at "
+                "the limits of its 95% confidence interval."
+            )
+        elif not against:
+            notes.append(
+                "Any saving holds only if the endpoint captures the effect on the outcome: one "
+                "that shows half of it needs about four times the subjects."
+            )
+        return notes
+
+    def _repr_html_(self) -> str:
+        blocks = self.shown(), " ".join(self.assumptions())
+        return as_html(self, *blocks, verdict=self.verdict_text, cautions=self.cautions)
+
+    def __str__(self) -> str:
+        blocks = [
+            paragraphs(self.verdict_text),
+            aligned(self.shown()),
+            paragraphs(*self.assumptions()),
+        ]
+        if self.forecast_power is not None:
+            design = self.outcome or self.endpoint
+            side = "above" if design.effect + design.margin > 0 else "below"
+            bound = "the margin" if design.margin else "0"
+            chance = f"The chance that the forecast's interval will lie wholly {side} {bound}"
+            blocks.append(paragraphs(f"{chance} is {self.forecast_power:.0%}."))
+        looks = (
+            f"{package}: " + ", ".join(f"{name} = {plain(x, 6)}" for name, x in given.items())
+            for package, given in self.sequential.items()
+        )
+        return "\n\n".join(
+            [
+                *blocks,
+                paragraphs("For a group-sequential design, pass these arguments to R:", *looks),
+            ]
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# How many subjects a two-arm trial needs, on the endpoint and on the outcome.
+# --------------------------------------------------------------------------------------------------
 
 LIKE_A_HAZARD_RATIO = 0.5
 IMPLAUSIBLE = 4  # standard deviations of the outcome
@@ -95,11 +388,11 @@ def power(
             )
         of_score, of_outcome = _spreads_of(endpoint, sd, outcome_sd)
 
-        def at_share(share: float) -> Design:
+        def at_share(share: float) -> SizedTrial:
             # A score that overstates effects earns no wider margin.
             return on_endpoint(share * on_outcome, min(share, 1) * margin)
 
-        def on_endpoint(on_score: float, allowed: float) -> Design:
+        def on_endpoint(on_score: float, allowed: float) -> SizedTrial:
             threshold = Threshold.of(endpoint, on_score) if clear_threshold else None
             return plan.design(on_score, of_score, allowed, threshold)
 
@@ -134,7 +427,7 @@ def _plan(
     allocation: float,
     cluster_size: int | None,
     icc: float | None,
-) -> Plan:
+) -> SizingPlan:
     check_number("alpha", alpha, 1e-12, 0.5)
     check_number("dropout", dropout, 0, 0.99)
     check_number("allocation", allocation, 0.01, 100)
@@ -152,7 +445,7 @@ def _plan(
         fewest = 2 * cluster_size if cluster_size > 1 else math.ceil(2 / (1 - dropout))
         check_number("n_per_arm", n_per_arm, fewest, MOST_SUBJECTS, whole=True)
     sizes = power and float(power), n_per_arm and int(n_per_arm)
-    return Plan(
+    return SizingPlan(
         float(alpha), *sizes, float(dropout), float(allocation), int(cluster_size), float(icc)
     )
 
@@ -175,7 +468,7 @@ def _share(endpoint: Endpoint) -> Interval:
     )
 
 
-def _check_direction(endpoint: Endpoint, design: Design) -> None:
+def _check_direction(endpoint: Endpoint, design: SizedTrial) -> None:
     """The size is the same for either sign, so a wrong one would otherwise pass unseen."""
     past = endpoint.record.effects
     if past is None or design.margin:
@@ -184,14 +477,14 @@ def _check_direction(endpoint: Endpoint, design: Design) -> None:
         caution("trial-effect-reversed", effect=design.effect, past=past.score)
 
 
-def _if_any(design: Callable[[float], Design], share: float) -> Design | None:
+def _if_any(design: Callable[[float], SizedTrial], share: float) -> SizedTrial | None:
     with suppress(TreesurrError), collecting():
         return design(share) if share > 0 else None
     return None
 
 
 def _forecast_power(
-    endpoint: Endpoint, design: Design, on_outcome: float, margin: float, alpha: float
+    endpoint: Endpoint, design: SizedTrial, on_outcome: float, margin: float, alpha: float
 ) -> float | None:
     """Over the estimates that the trial may give. The past study's numbers are already known."""
     forecaster, sign = Forecaster.of(endpoint), math.copysign(1, on_outcome + margin)

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.evaluation.comparing.compare import compare
-from treesurr.evaluation.comparing.report import Comparison
-from treesurr.evaluation.comparing.timing import Timing, compare_landmarks, compare_timing
-from treesurr.evaluation.meta.analysis import meta_analyze
-from treesurr.evaluation.meta.result import MetaAnalysis
+from treesurr.evaluation.comparison import compare
+from treesurr.evaluation.comparison_result import Comparison
+from treesurr.evaluation.meta_analysis import meta_analyze
+from treesurr.evaluation.meta_result import MetaAnalysis
+from treesurr.evaluation.timing import Timing, compare_landmarks, compare_timing
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import (
     DEFAULT_METHOD,
@@ -18,9 +18,8 @@ from treesurr.learners.methods import (
     method_named,
     usual_methods,
 )
-from treesurr.study.file.loading import open_study
-from treesurr.study.file.schema import StudyFile
-from treesurr.study.file.sources import is_study_file, load_table, read_another
+from treesurr.study.config import StudyFile
+from treesurr.study.sources import is_study_file, load_table, open_study, read_another
 from treesurr.study.study import Study
 
 

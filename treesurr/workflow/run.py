@@ -1,33 +1,257 @@
 """The main job: from a study file to a submission folder."""
 
 import tempfile
-from dataclasses import replace
+import textwrap
+from dataclasses import dataclass, replace
+from operator import call
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from treesurr import progress
-from treesurr.datasets import star, survival_demo
-from treesurr.documents.exports.languages import FILE_NAMES
-from treesurr.endpoint.text import titled
+from treesurr.datasets import demos
+from treesurr.documents.exports.cases import cases_csv
+from treesurr.documents.exports.languages import FILE_NAMES, export
+from treesurr.endpoint import wording
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.file import endpoint_bytes
+from treesurr.endpoint.wording import titled
 from treesurr.errors import TreesurrError, collecting, holding, pass_on
-from treesurr.evaluation.diagnosing.diagnose import across_trials, diagnostics_of
-from treesurr.evaluation.refits import bootstrap_refits
+from treesurr.evaluation.comparison_result import Comparison
+from treesurr.evaluation.diagnostics import Diagnostics, across_trials, diagnostics_of
+from treesurr.evaluation.meta_result import MetaAnalysis
+from treesurr.evaluation.stability import bootstrap_refits
+from treesurr.evaluation.timing import Timing
 from treesurr.files import PathLike, failing_to, read_bytes, write_file
-from treesurr.findings.finding import by_severity
 from treesurr.learners.base import as_seed
-from treesurr.nuisance.fitted import forget_draws
-from treesurr.study.file.schema import MAX_BYTES, read_study_file
-from treesurr.workflow import contents
-from treesurr.workflow.compiling import compile_ahead
-from treesurr.workflow.job import Job, prepare
-from treesurr.workflow.manifest import (
+from treesurr.nuisance.fitted import forget_draws, squared_contrast
+from treesurr.nuisance.models import Boosting, sampler_families
+from treesurr.parallel import map_tasks
+from treesurr.report.findings import Verdict, as_dicts, by_severity
+from treesurr.report.text import moment, paragraphs
+from treesurr.search.compiled import COMPILING, is_first_use
+from treesurr.search.estimators import OptimalTreeRegressor
+from treesurr.search.sampling import solve_sampling
+from treesurr.search.sampling_objective import Sample, SamplingProblem
+from treesurr.search.solve import TreeLimits
+from treesurr.search.steps import StepProblem, best_steps
+from treesurr.study.config import MAX_BYTES, read_study_file
+from treesurr.workflow.folder import (
+    CASES,
+    ENDPOINT,
     MANIFEST,
+    REQUIREMENTS,
     STUDY,
+    check_is_folder,
     check_nothing_is_lost,
     files_of_another,
     manifest_for,
+    publish,
+    requirements_text,
 )
-from treesurr.workflow.publishing import check_is_folder, publish
-from treesurr.workflow.submission import Submission
+from treesurr.workflow.job import Job, prepare
+
+# --------------------------------------------------------------------------------------------------
+# Compiling on all cores before the first job, instead of one kernel at a time as it goes.
+# --------------------------------------------------------------------------------------------------
+
+_X = np.arange(8.0).reshape(4, 2)
+
+
+def compile_ahead(n_jobs: int | None) -> None:
+    """Have workers leave the kernels on disk, unless they are there."""
+    if n_jobs not in (None, 1) and is_first_use():
+        map_tasks(call, [_search, _boosting, _forest, _sampling], stage=COMPILING, n_jobs=n_jobs)
+
+
+def _search() -> None:
+    OptimalTreeRegressor().fit(_X.reshape(-1, 1), _X.ravel())
+    best_steps(StepProblem(_X.astype(np.uint8), _X, np.ones(4), max_cuts=1))
+
+
+def _boosting() -> None:
+    Boosting(0).fit(_X, _X[:, 0])
+    squared_contrast(_X[0] + 0.5, _X[0])
+
+
+def _forest() -> None:
+    sampler_families()["linear+forest"].fit(_X, _X).predict(_X)
+
+
+def _sampling() -> None:
+    codes, rows = np.arange(8, dtype=np.uint8).reshape(4, 2, 1, 1), np.arange(4)
+    sample = Sample(codes[:, 0, 0], codes, _X[..., None], np.ones(4), rows, np.array([7]))
+    solve_sampling(SamplingProblem(sample, 1.0), TreeLimits(2, 1))
+
+
+# --------------------------------------------------------------------------------------------------
+# What `run` found, on one screen or in full.
+# --------------------------------------------------------------------------------------------------
+
+_LINE_WIDTH = 100
+_MOST_LEAVES_OR_TERMS = 16
+
+
+@dataclass(frozen=True, repr=False)
+class Submission:
+    """What `run` found: the locked `endpoint`, the `comparison` and the `diagnostics`.
+
+    `summary` has the `verdict` and the essentials on one screen. Printing gives everything.
+    With several trials, `meta` has the evidence across them.
+    `landmarks` and `timing` compare the landmarks and sets of measurements that the study names.
+    """
+
+    endpoint: Endpoint
+    comparison: Comparison
+    diagnostics: Diagnostics
+    meta: MetaAnalysis | None = None
+    landmarks: Timing | None = None
+    timing: Timing | None = None
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the data support the endpoint, and why. Its `side` is the answer in a word."""
+        return self.diagnostics.verdict
+
+    @property
+    def summary(self) -> str:
+        """The verdict, the rule, the effects and the cautions."""
+        endpoint = self.endpoint
+        effects = self.comparison.standings.effects_of(self.diagnostics.held_out.method)
+        heading = paragraphs(f"{self.comparison.effects_are}:")
+        sections = [
+            self._opening(),
+            _rule_in_brief(endpoint),
+            "\n".join([heading, *(f"  {name:24}{value}" for name, value in effects)]),
+            paragraphs(*(f"Caution: {message}" for message in endpoint.record.cautions)),
+            f"Fingerprint: {endpoint.fingerprint}",
+        ]
+        return "\n\n".join(filter(None, sections))
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, as JSON's types. `findings` are the cautions in the endpoint's record."""
+        parts = ("comparison", "diagnostics", "meta", "landmarks", "timing")
+        return {
+            "fingerprint": self.endpoint.fingerprint,
+            "verdict": self.verdict.to_dict(),
+            **{name: (part := getattr(self, name)) and part.to_dict() for name in parts},
+            "findings": as_dicts(self.endpoint.record.cautions),
+        }
+
+    def _opening(self) -> str:
+        verdict = self.verdict
+        return paragraphs(
+            f"{verdict.headline}.", verdict.reasons, *filter(None, [verdict.next_step])
+        )
+
+    def __str__(self) -> str:
+        standing = self.comparison.standings.standing_of(self.diagnostics.held_out.method)
+        sections = [
+            self._opening(),
+            self.comparison,
+            *filter(None, [self.meta, self.landmarks, self.timing]),
+            paragraphs(standing, *self.diagnostics.rule_findings()),
+            self.endpoint,
+        ]
+        return "\n\n".join(map(str, sections))
+
+    __repr__ = __str__
+
+
+def _rule_in_brief(endpoint: Endpoint) -> str:
+    """A line for each leaf or term, unless they would crowd out the rest."""
+    rule, description = endpoint.rule, endpoint.description
+    if rule.branches():
+        leaves = wording.rule_table(rule, description)
+        rows = [("Score", "Conditions" + " (the first line that applies)" * bool(rule.gates))]
+        rows += [(leaf.score, _when(leaf, bool(rule.gates))) for leaf in leaves]
+        width = max(len(score) for score, _ in rows) + 2
+        wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent=" " * (width + 4))
+        lines = [wrapper.fill(f"{score:>{width}}  {conditions}") for score, conditions in rows]
+    else:
+        lines = [f"  {line}" for line in wording.formula(rule, description)]
+        lines += [
+            f"  {item.title}: " + "; ".join(f"{points} if {band}" for band, points in item.bands)
+            for item in wording.item_table(rule, description)
+        ]
+    if len(rule.branches() or rule.parts) > _MOST_LEAVES_OR_TERMS:
+        lines = ["  The rule is too long to show here. It is in the dossier."]
+    method = f"Method: {endpoint.record.method} ({wording.shape(rule)})"
+    scale = wording.scale_sentences(rule, description, moment)
+    return "\n".join([paragraphs(wording.heading(description), method, *scale), *lines])
+
+
+def _when(leaf: wording.LeafRow, gated: bool) -> str:
+    conditions = " and ".join(leaf.conditions) or "every subject"
+    return f"{wording.place(leaf.number)}: {conditions}" if gated else conditions
+
+
+# --------------------------------------------------------------------------------------------------
+# The files of a submission folder, made from what `run` found.
+#
+# The libraries behind the documents are slow to load, so they are imported only when `run` has
+# started its refits.
+# --------------------------------------------------------------------------------------------------
+
+
+def check_fonts(texts: list[str], font: PathLike | None) -> None:
+    """Refuse a character that no font covers."""
+    from treesurr.documents.dossier import build
+
+    build.check_fonts(texts, font)
+
+
+def plots_of(comparison: Comparison, method: str) -> dict[str, str]:
+    """The plots that need only the comparison, and so can be drawn during the refits."""
+    from treesurr.documents.dossier.evidence import comparison_plots
+
+    return comparison_plots(comparison, method)
+
+
+def files_of(
+    job: Job, submission: Submission, plots: dict[str, str], font: PathLike | None
+) -> dict[str, bytes]:
+    """Each file's content, by name."""
+    from treesurr.documents.diagram import has_sheet, render, sheet_pdf
+    from treesurr.documents.dossier.build import Evidence, dossier_files
+    from treesurr.documents.dossier.timing import survival_files, timing_files
+
+    endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
+    evidence = Evidence(
+        endpoint,
+        job.study,
+        comparison,
+        plots,
+        submission.diagnostics,
+        described.title,
+        described.protocol,
+        submission.meta,
+        submission.landmarks,
+        submission.timing,
+    )
+    texts = {
+        "tree.svg": render(endpoint).svg,
+        "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
+        **plots,
+        **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),
+        **survival_files(evidence),
+        **timing_files(evidence),
+        CASES: cases_csv(endpoint),
+        REQUIREMENTS: requirements_text(),
+        **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
+    }
+    return {
+        ENDPOINT: endpoint_bytes(endpoint.rule, endpoint.description, endpoint.record),
+        **{name: text.encode() for name, text in texts.items()},
+        **({"scoring-sheet.pdf": sheet_pdf(endpoint, font)} if has_sheet(endpoint) else {}),
+        **dossier_files(evidence, font=font),
+    }
+
+
+# --------------------------------------------------------------------------------------------------
+# The main job: from a study file to a submission folder.
+# --------------------------------------------------------------------------------------------------
 
 # The files that a user might edit, and so are looked at before the slow work as well as after.
 _EDITABLE = ("dossier.docx", *FILE_NAMES.values())
@@ -66,7 +290,7 @@ def run(
 
     submission, plots = _examined(job, font, n_jobs)
     progress.report("Writing the dossier")
-    files = {STUDY: study_text, **contents.files_of(job, submission, plots, font)}
+    files = {STUDY: study_text, **files_of(job, submission, plots, font)}
     files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
     if not force:
         check_nothing_is_lost(folder, endpoint.fingerprint, files)
@@ -110,7 +334,7 @@ def _examined(
     with bootstrap_refits(
         endpoint, study, learner=job.learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
     ) as refits:
-        contents.check_fonts(_users_texts(job), font)
+        check_fonts(_users_texts(job), font)
         with collecting():
             comparison = job.compare(n_jobs, with_own=True, sizes=True)
             several = study.survival and study.survival.landmarks
@@ -118,7 +342,7 @@ def _examined(
             timing = job.compare_timing(n_jobs) if job.described.comparison.timing else None
         with holding() as on_trials:
             meta = across_trials(study, job.learner, seed, n_jobs)
-        plots = contents.plots_of(comparison, job.learner.method)
+        plots = plots_of(comparison, job.learner.method)
         diagnostics = diagnostics_of(
             endpoint, job.learner.method, study, comparison, refits(), seed, meta
         )
@@ -139,7 +363,7 @@ def demo(
     """`run` on STAR, or on a simulated trial of `survival`. Its inputs are left in `out`."""
     folder = Path(out)
     check_is_folder(folder)
-    inputs = (survival_demo if survival else star).demo_files()
+    inputs = demos.survival_demo_files() if survival else demos.star_files()
     for name, content in inputs.items():
         if not force and (target := folder / name).is_file() and target.read_bytes() != content:
             raise TreesurrError(

@@ -9,12 +9,20 @@ from pathlib import Path
 from treesurr.documents.exports.cases import check_cases
 from treesurr.documents.exports.languages import FILE_NAMES, export
 from treesurr.endpoint.endpoint import Endpoint, load_endpoint
-from treesurr.endpoint.record_text import is_from_before_verdicts
+from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, check_number, counted, listing
 from treesurr.files import PathLike, read_bytes, sha256_of
 from treesurr.version import __version__
-from treesurr.workflow.checks import Check, Verification
-from treesurr.workflow.manifest import CASES, ENDPOINT, MANIFEST, STUDY, Manifest, read_manifest
+from treesurr.workflow.folder import (
+    CASES,
+    ENDPOINT,
+    MANIFEST,
+    STUDY,
+    Check,
+    Manifest,
+    Verification,
+    read_manifest,
+)
 
 MAX_TEXT_BYTES = 2**28
 # Folders of release 0.1 have no web page.

@@ -8,7 +8,7 @@ import pytest
 
 import treesurr as ts
 from tests.trials import study_of, trial
-from treesurr.evaluation.comparing.forms import representatives
+from treesurr.evaluation.ranking import representatives
 
 FORMS = ["adjusted-tree", "point-table", "sampling-linear"]
 MEDIATORS = ["m0", "m1", "m2", "m3"]

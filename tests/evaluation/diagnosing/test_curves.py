@@ -11,12 +11,12 @@ import pytest
 import treesurr as ts
 from tests.optional import need_module, need_program, need_r_package
 from tests.study.test_survival import described, formula
-from treesurr.evaluation.diagnosing.curves import (
+from treesurr.evaluation.survival_curves import (
+    ProductLimit,
     curves_by_arm,
     curves_by_score,
     prognosis_cautions,
 )
-from treesurr.evaluation.diagnosing.product_limit import ProductLimit
 
 R_CURVES = """
 d <- read.csv(file("stdin"))

@@ -6,7 +6,7 @@ from scipy import stats
 import treesurr as ts
 from tests.trials import public_file, study_of, trial
 from treesurr.evaluation.assumptions import check_assumptions
-from treesurr.evaluation.refits import bootstrap_refits
+from treesurr.evaluation.stability import bootstrap_refits
 from treesurr.nuisance.fitted import Shortcuts
 
 

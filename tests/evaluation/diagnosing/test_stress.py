@@ -4,7 +4,7 @@ import statsmodels.formula.api as smf
 
 import treesurr as ts
 from tests.trials import study_of, trial
-from treesurr.evaluation.diagnosing.stress import stress
+from treesurr.evaluation.stress import stress
 
 LINEAR = ts.Nuisances(outcome_model="linear", surrogate_score_model="linear")
 

@@ -4,8 +4,7 @@ import pytest
 import treesurr as ts
 from tests.documents.dossiers import CHEAP, evidence_on
 from tests.trials import study_of, trial
-from treesurr.findings.finding import Finding
-from treesurr.findings.verdict import Verdict
+from treesurr.report.findings import Finding, Verdict
 
 
 def verdict_for(data, **changes):

@@ -9,7 +9,7 @@ import treesurr as ts
 from tests.documents.dossiers import CHEAP, both_texts, check_page_rules
 from tests.trials import public_file, study_of
 from treesurr.errors import collecting
-from treesurr.evaluation.meta.relation import relation_in
+from treesurr.evaluation.meta_relation import relation_in
 
 ROLES = {"covariates": ["x1"], "trial": "trial"}
 

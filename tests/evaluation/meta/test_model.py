@@ -6,13 +6,16 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tests.optional import need_program, need_r_package
-from treesurr.estimation.analysis_set import AnalysisSet
-from treesurr.evaluation.meta import association
-from treesurr.evaluation.meta.association import Association
-from treesurr.evaluation.meta.bivariate import fit_reml
-from treesurr.evaluation.meta.posterior import integrate
-from treesurr.evaluation.meta.relation import Line
-from treesurr.evaluation.meta.trial_effects import TrialEffects, trial_effects
+from treesurr.estimation.estimator import AnalysisSet
+from treesurr.evaluation import meta_model
+from treesurr.evaluation.meta_model import (
+    Association,
+    TrialEffects,
+    fit_reml,
+    integrate,
+    trial_effects,
+)
+from treesurr.evaluation.meta_relation import Line
 
 METAFOR = """
 suppressMessages(library(metafor))
@@ -120,7 +123,7 @@ def test_no_r2_and_no_threshold_where_the_trials_cannot_give_them(trials, obstac
 
 
 def test_a_failed_fit_gives_no_number(monkeypatch):
-    monkeypatch.setattr(association, "fit_reml", lambda trials: None)
+    monkeypatch.setattr(meta_model, "fit_reml", lambda trials: None)
     found = Association.of(made_up(10, 0.9))
     assert (found.obstacle, found.r2, found.line, found.coverage) == ("failed", None, None, None)
 

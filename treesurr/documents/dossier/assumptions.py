@@ -1,10 +1,123 @@
-"""What the data cannot supply: the identifying assumptions, and the sponsor's own statements."""
+"""What a protocol must state: the assumptions, the forecast, and SPIRIT-Surrogate's topics."""
 
 import re
 
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.forecast import forecast
-from treesurr.documents.dossier.model import Block, Heading, Paragraph, ToComplete, facts
+from treesurr.documents.dossier.summary import objection
+from treesurr.endpoint.record import LearnedEffects
+from treesurr.estimation.estimator import Estimate
+from treesurr.evaluation.meta_relation import Relation
+from treesurr.report.blocks import (
+    Block,
+    Cell,
+    Heading,
+    Panel,
+    Paragraph,
+    See,
+    Table,
+    ToComplete,
+    facts,
+)
+from treesurr.report.numbers import plain
+from treesurr.trial.forecast import Forecaster
+
+# --------------------------------------------------------------------------------------------------
+# The forecast of the effect on the outcome: words for the protocol, and the equation.
+# --------------------------------------------------------------------------------------------------
+
+TITLE = "Forecast of the effect on the outcome"
+_NO_FORECAST = (
+    "No forecast can be made, because too few past subjects had both an arm and an outcome. An "
+    "effect on the endpoint can be read as an effect on the outcome only by assuming that none of "
+    "the treatment's effect bypasses the score."
+)
+
+
+def forecast(evidence: Evidence) -> list[Block]:
+    """The subsection. It describes the forecast that `analyze` will report."""
+    forecaster, heading = Forecaster.of(evidence.endpoint), Heading(TITLE)
+    if evidence.verdict.objection:
+        return [heading, *objection(evidence)]
+    if forecaster.relation is not None:
+        assumption, equation = _across_trials(forecaster.relation)
+    elif forecaster.effects is not None:
+        assumption, equation = _from_one_study(forecaster.effects)
+    else:
+        return [heading, Paragraph(_NO_FORECAST)]
+    protocol = (
+        f"The treatment effect on {evidence.comparison.measure} will be forecast from the "
+        f"estimated effect on the score, and reported with its interval. {assumption} The trial's "
+        "data on the endpoint cannot test this assumption, so the forecast does not replace "
+        "follow-up for the outcome."
+    )
+    return [
+        heading,
+        Panel((protocol,)),
+        *equation,
+        *_example(evidence, forecaster),
+    ]
+
+
+def _from_one_study(past: LearnedEffects) -> tuple[str, list[Block]]:
+    a, b = plain(past.score, 3), plain(past.missed, 3)
+    assumption = (
+        f"In the past study, the treatment effect on the score was {a}, and the residual effect "
+        f"(the effect on the outcome minus that on the score) was {b}. The forecast assumes that "
+        "the new treatment's residual effect is in the same proportion to its effect on the score. "
+        "That is plausible for another dose of the same treatment, and may fail for a treatment "
+        "with another mechanism."
+    )
+    terms = (
+        f"Here a = {a} and b = {b} are those two past effects, a′ is the new trial's effect on the "
+        "score, and v = Var a + Var a′. The factor r is the ratio a′/a, shrunk toward 1 when both "
+        "are imprecise, and s shrinks a residual effect that may be due to chance. The interval "
+        "comes from the delta method and is centred on a′ + r·b. Both a and b are estimated for "
+        "the locked rule on those learning subjects who have an outcome, weighted for any who "
+        "lack one. So they can differ from the held-out estimates and from the rule table."
+    )
+    equation = (
+        "forecast = a′ + r·s·b,  where  r = (a′·a + v) / (a² + v)  and  s = b² / (b² + Var b)"
+    )
+    return assumption, [Panel((equation,)), Paragraph(terms)]
+
+
+def _across_trials(relation: Relation) -> tuple[str, list[Block]]:
+    line = relation.line
+    assumption = (
+        f"The forecast comes from the line fitted to the two effects in {relation.trials:,} past "
+        "trials, and assumes that the new trial and its treatment are exchangeable with those."
+    )
+    slope, centre = (plain(abs(each), 3) for each in (line.slope, line.centre))
+    equation = (
+        f"forecast = {plain(line.level, 3)} {'−' if line.slope < 0 else '+'} {slope} × "
+        f"(a′ {'+' if line.centre < 0 else '−'} {centre})"
+    )
+    terms = (
+        "Here a′ is the new trial's effect on the score. The prediction interval allows for its "
+        f"standard error. The past effects on the score ranged from {plain(relation.low, 3)} to "
+        f"{plain(relation.high, 3)}, and a forecast outside that range is an extrapolation."
+    )
+    return assumption, [Panel((equation,)), Paragraph(terms)]
+
+
+def _example(evidence: Evidence, forecaster: Forecaster) -> list[Block]:
+    if (sizes := evidence.sizes) is None:
+        return []
+    design = sizes.endpoint
+    found = forecaster(Estimate(design.effect, design.std_error, design.df, 0.95))
+    assert found is not None
+    return [
+        Paragraph(
+            f"For example, if a trial with {design.n_per_arm:,} subjects per arm estimates an "
+            f"effect of {plain(design.effect, 4)} on the score, the forecast for the outcome is "
+            f"{found.text('95% interval')}."
+        )
+    ]
+
+
+# --------------------------------------------------------------------------------------------------
+# What the data cannot supply: the identifying assumptions, and the sponsor's own statements.
+# --------------------------------------------------------------------------------------------------
 
 _ESTIMAND = {
     "population": ("Population", "the subjects whom the trial's question concerns"),
@@ -138,3 +251,80 @@ def _paragraphs(words: str | None) -> tuple[str, ...]:
     """A blank line starts a paragraph, as does a line that begins like an item of a list."""
     parts = re.split(r"\n\s*\n|\n(?=\s*(?:[-*•]|\d+[.)]) )", words or "")
     return tuple(" ".join(part.split()) for part in parts if part.strip())
+
+
+# --------------------------------------------------------------------------------------------------
+# Where the dossier answers what SPIRIT-Surrogate asks of a protocol, and where it cannot.
+# --------------------------------------------------------------------------------------------------
+
+_SOURCE = (
+    "SPIRIT-Surrogate is the reporting guideline for protocols of trials whose primary outcome is "
+    "a surrogate endpoint (Manyara and others, BMJ 2024;386:e078525). The table paraphrases its "
+    "topics, and shows where this dossier has material for each. It is an aid to drafting and not "
+    "a statement of compliance: complete the published checklist against the protocol itself."
+)
+
+
+def checklist(evidence: Evidence) -> list[Block]:
+    """The section. A topic on which the sponsor has written nothing is a marked blank."""
+    protocol = evidence.protocol
+    across = ["Evidence across trials"] * (evidence.meta is not None)
+
+    def stated(words: str | None, section: str, prompt: str) -> Cell:
+        return See((section,)) if words and words.strip() else ToComplete(prompt)
+
+    rows: tuple[tuple[Cell, ...], ...] = (
+        (
+            "That the primary outcome is a surrogate endpoint, and the target outcome it replaces",
+            See(("Definition of the endpoint",)),
+        ),
+        (
+            "The practical or scientific reasons for using a surrogate endpoint",
+            ToComplete("why the trial cannot use the target outcome."),
+        ),
+        (
+            "The other surrogate endpoints considered, and why this one was chosen",
+            See(("Tree, point table or formula", "Appendix: all the methods compared")),
+        ),
+        (
+            "The evidence for the surrogate's validity, or the lack of it",
+            See(("Cautions", "Performance", *across, "Assumptions")),
+        ),
+        (
+            "Why that evidence applies to this treatment, disease and population",
+            stated(protocol.rationale, "Rationale", "the clinical and biological rationale."),
+        ),
+        (
+            "Whether the trial is sized to detect an effect that predicts benefit on the target "
+            "outcome",
+            See(("Sample size", TITLE))
+            if protocol.effect is not None and evidence.sizes
+            else ToComplete("the effect to detect, and the benefit that it would predict."),
+        ),
+        (
+            "Whether the trial is large and long enough to reveal the treatment's harms",
+            ToComplete("the safety follow-up. This dossier does not assess harms."),
+        ),
+        (
+            "How participants will be told that the trial relies on a surrogate endpoint",
+            ToComplete("the information given before consent."),
+        ),
+        (
+            "The plans to confirm the findings on the target outcome",
+            stated(
+                protocol.confirmation,
+                "Confirmation on the outcome",
+                "the follow-up or later study.",
+            ),
+        ),
+        (
+            "Access for other researchers to the data on the surrogate and the target outcome",
+            ToComplete("the arrangements for sharing data."),
+        ),
+    )
+    header = ("What the protocol should state", "Section of this dossier")
+    return [
+        Heading("SPIRIT-Surrogate topics", 1),
+        Paragraph(_SOURCE),
+        Table("The guideline's topics, and where each is addressed.", header, rows, (1, 1), "ll"),
+    ]

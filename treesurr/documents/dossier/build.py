@@ -4,23 +4,19 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from treesurr.documents.dossier import assumptions, learning
-from treesurr.documents.dossier.checklist import checklist
-from treesurr.documents.dossier.comparison import all_methods
-from treesurr.documents.dossier.definition import definition
+from treesurr.documents.dossier.assumptions import checklist
+from treesurr.documents.dossier.definition import definition, gaps
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.gaps import gaps
-from treesurr.documents.dossier.model import Document, numbered, stated_date
-from treesurr.documents.dossier.pdf import REMEDY, pdf_bytes
-from treesurr.documents.dossier.performance import performance
+from treesurr.documents.dossier.performance import across_trials, all_methods, performance
 from treesurr.documents.dossier.summary import cautions, first_page
-from treesurr.documents.dossier.survival import early_events, time_to_event
-from treesurr.documents.dossier.timing import timing
-from treesurr.documents.dossier.trials import across_trials
-from treesurr.documents.dossier.word import word_bytes
-from treesurr.documents.typeset import check_covered, fonts_with
-from treesurr.endpoint.record_text import heading
-from treesurr.endpoint.text import harmless
+from treesurr.documents.dossier.timing import early_events, time_to_event, timing
+from treesurr.endpoint.wording import heading
 from treesurr.files import PathLike
+from treesurr.report.blocks import Document, numbered, stated_date
+from treesurr.report.pdf import REMEDY, pdf_bytes
+from treesurr.report.text import harmless
+from treesurr.report.typeset import check_covered, fonts_with
+from treesurr.report.word import word_bytes
 
 __all__ = ["Evidence", "check_fonts", "dossier_files"]
 

@@ -1,10 +1,24 @@
 """The endpoint's definition: enough to score a subject by hand, and words for the protocol."""
 
-from treesurr.documents.diagram_pages import Part, paged_diagram, paged_items
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from treesurr.documents.diagram import Part, paged_diagram, paged_items
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.example import worked_example
-from treesurr.documents.dossier.gaps import strategy
-from treesurr.documents.dossier.model import (
+from treesurr.documents.dossier.summary import objection
+from treesurr.documents.dot import POINTS_GUIDE
+from treesurr.documents.exports.cases import branch_met, moved, subject_with
+from treesurr.endpoint import wording
+from treesurr.endpoint.arithmetic import evaluate
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import Column, Description, RowCount
+from treesurr.endpoint.rule import Answer, Rule, Term, Variable
+from treesurr.endpoint.wording import landmark_sentences, meaning, scale_sentences, with_meaning
+from treesurr.errors import counted, listing
+from treesurr.evaluation.diagnostics import gaps_in
+from treesurr.report.blocks import (
     LANDSCAPE_ROOM,
     PORTRAIT_ROOM,
     Block,
@@ -19,21 +33,258 @@ from treesurr.documents.dossier.model import (
     ToComplete,
     trimmed,
 )
-from treesurr.documents.dossier.summary import objection
-from treesurr.documents.dot import POINTS_GUIDE
-from treesurr.endpoint import column_text, record_text, rule_text, text
-from treesurr.endpoint.arithmetic import evaluate
-from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Rule
-from treesurr.endpoint.survival_text import (
-    landmark_sentences,
-    meaning,
-    scale_sentences,
-    with_meaning,
-)
-from treesurr.figures import plain
+from treesurr.report.numbers import plain
+from treesurr.study.study import Study
 from treesurr.tables.words import normalized
+
+# --------------------------------------------------------------------------------------------------
+# A worked example. Its values come from the rule and its rounded ranges, not from a subject.
+# --------------------------------------------------------------------------------------------------
+
+
+def worked_example(endpoint: Endpoint) -> list[Block]:
+    """One made-up subject, who passes any gates, scored step by step by the rule itself."""
+    rule = endpoint.rule
+    if rule.branches():
+        return _through_tree(rule, endpoint.description)
+    through = _through_items if rule.unit and rule.parts else _through_formula
+    return through(rule, endpoint.description)
+
+
+def _gate_questions(rule: Rule, description: Description) -> list[str]:
+    return [
+        str(wording.question(gate.answers[0], rule, description)) for gate in rule.gate_branches()
+    ]
+
+
+def _through_tree(rule: Rule, description: Description) -> list[Block]:
+    # The longest path, and of those one with both answers, shows the most.
+    branch = max(
+        (b for b in rule.branches() if subject_with(rule, b.answers, description, {}) is not None),
+        key=lambda b: (len(b.answers), len({a.yes for a in b.answers})),
+    )
+    variables = {variable.name: variable for variable in rule.variables}
+    wanted = {
+        name: _meeting([a for a in branch.answers if a.variable == name], variables[name])
+        for name in sorted({answer.variable for answer in branch.answers})
+    }
+    values = _as_far_as_possible(wanted, rule, branch.answers, description)
+    steps = [(question, "no", "no") for question in _gate_questions(rule, description)]
+    for answer in branch.answers:
+        question, name = wording.question(answer, rule, description), answer.variable
+        shown = _shown(values[name], variables[name], description.column(name))
+        steps.append((str(question), shown, question.at_most if answer.yes else question.above))
+    rows = tuple((str(number), *step) for number, step in enumerate(steps, 1))
+    header = ("Step", "Question", "Subject's value", "Answer")
+    score = with_meaning(_score(rule, values), rule, description)
+    return [
+        Table("Scoring a hypothetical subject.", header, rows, (0.7, 5, 2, 1), "llll"),
+        Paragraph(f"The subject reaches leaf {branch.number} and scores {score}."),
+    ]
+
+
+def _as_far_as_possible(
+    wanted: dict[str, float], rule: Rule, answers: Sequence[Answer], description: Description
+) -> dict[str, float]:
+    """A subject with the wanted values, but for any that a gate or a landmark rules out."""
+    fixed: dict[str, float] = {}
+    for name, value in wanted.items():
+        if subject_with(rule, answers, description, fixed | {name: value}) is not None:
+            fixed[name] = value
+    return subject_with(rule, answers, description, fixed) or {}
+
+
+def _score(rule: Rule, values: dict[str, float]) -> float:
+    return float(evaluate(rule, {name: np.array([value]) for name, value in values.items()}, 1)[0])
+
+
+def _meeting(answers: list[Answer], variable: Variable) -> float:
+    """A value that gives these answers: on a threshold if it can be, to show the boundary."""
+    limits = [answer.threshold for answer in answers if answer.yes]
+    if limits:
+        return min(limits) if variable.kind == "number" else math.floor(min(limits))
+    above = max(answer.threshold for answer in answers)
+    return moved(above, 1, 0) if variable.kind == "number" else math.floor(above) + 1
+
+
+def _through_items(rule: Rule, description: Description) -> list[Block]:
+    variables, wanted = {variable.name: variable for variable in rule.variables}, {}
+    for at, tree in enumerate(rule.trees):
+        # Each item in another band, so that the example adds up different points.
+        bands = [b for b in tree.branches() if subject_with(rule, b.answers, description, {})]
+        name = tree.reads[0]
+        wanted[name] = _meeting(list(bands[(at + 1) % len(bands)].answers), variables[name])
+    values = _as_far_as_possible(wanted, rule, (), description)
+    rows, total = [], 0
+    for tree, item in zip(rule.trees, wording.item_table(rule, description), strict=True):
+        band, points = item.bands[branch_met(tree.branches(), values).number - 1]
+        column = wording.seen_as(item.variable, rule, description)
+        shown = _shown(values[item.variable], variables[item.variable], column)
+        rows.append((column.title, shown, band, str(points)))
+        total += points
+    rows.append(("Total points", "", "", str(total)))
+    header, widths = ("Item", "Subject's value", "Band", "Points"), (3.5, 2, 2.2, 0.9)
+    note = " ".join(f"{question} No." for question in _gate_questions(rule, description))
+    score = float(wording.total_scores(rule)[total])
+    free = wording.total_scores(rule.model_copy(update={"limits": None}))[total]
+    worked = f"{plain(rule.intercept)} + {plain(rule.unit or 0)} × {total}"
+    result = with_meaning(score, rule, description)
+    return [
+        Table(
+            "Scoring a hypothetical subject.",
+            header,
+            tuple(rows),
+            widths,
+            "lllr",
+            note,
+            len(wanted),
+        ),
+        Paragraph(
+            f"The subject scores {worked} = {result}."
+            if float(free) == score
+            else f"{worked} = {free}, which is beyond a limit. So the subject scores {result}."
+        ),
+    ]
+
+
+def _through_formula(rule: Rule, description: Description) -> list[Block]:
+    variables = {variable.name: variable for variable in rule.variables}
+    wanted = {name: _middling(v, description.column(name)) for name, v in variables.items()}
+    values = _as_far_as_possible(wanted, rule, (), description)
+    rows = [("Constant", "", "", plain(rule.intercept))]
+    for term in (part for part in rule.parts if isinstance(part, Term)):
+        variable, value = variables[term.variable], values[term.variable]
+        column = wording.seen_as(term.variable, rule, description)
+        code = "" if variable.kind == "number" else f" = {plain(value)}"
+        shown = _shown(value, variable, column) + code
+        product = _tidy(term.coefficient * value)
+        rows.append((column.title, shown, plain(term.coefficient), product))
+    score, total = _score(rule, values), _score(rule.model_copy(update={"limits": None}), values)
+    if score != total:
+        rows.append(("Sum, which is beyond a limit", "", "", _tidy(total)))
+    rows.append(("Score", "", "", _tidy(score)))
+    header = ("Term", "Subject's value", "Coefficient", "Contribution")
+    caption, last = "Scoring a hypothetical subject.", len(rows) - 1
+    notes = [f"{question} No." for question in _gate_questions(rule, description)]
+    widths, note = (3.5, 2, 1.4, 1.6), " ".join(notes)
+    return [Table(caption, header, tuple(rows), widths, "lrrr", note=note, strong=last)]
+
+
+def _middling(variable: Variable, column: Column) -> float:
+    if variable.kind != "number":
+        return float(len(variable.levels) // 2 if variable.levels else 1)
+    if column.low is None or column.high is None:
+        return 1.0
+    return float(_tidy((column.low + column.high) / 2)) or column.high / 2
+
+
+def _tidy(value: float) -> str:
+    """Without the last digits, which are only binary arithmetic's."""
+    return plain(value, 12)
+
+
+def _shown(value: float, variable: Variable, column: Column) -> str:
+    if variable.kind == "number":
+        return f"{plain(value)} {column.unit or ''}".rstrip()
+    return (variable.levels or ("no", "yes"))[int(value)]
+
+
+# --------------------------------------------------------------------------------------------------
+# Missing measurements: their pattern in the past study, and the strategy for the trial.
+# --------------------------------------------------------------------------------------------------
+
+_IMPUTATION_STRATEGY = (
+    "The locked rule will score each imputed data set, and the results will be pooled by Rubin's "
+    "rules. The complete-case estimate and a tipping-point analysis will be reported beside them."
+)
+_STRATEGIES = {
+    "mar": "For the analysis, missing measurements will be multiply imputed within each arm, on "
+    f"the assumption that they are missing at random. {_IMPUTATION_STRATEGY}",
+    "reference": "For the analysis, missing measurements in both arms will be multiply imputed "
+    f"from the control arm's model (copy reference). {_IMPUTATION_STRATEGY}",
+    "jump": "For the analysis, missing measurements in both arms will be multiply imputed from the "
+    "control arm's model, with no effect of treatment carried over from the observed values (jump "
+    f"to reference). {_IMPUTATION_STRATEGY}",
+    "exclude": "Subjects without a score will be left out of the analysis, and counted by arm. "
+    "This complete-case analysis assumes that scores are missing completely at random.",
+}
+
+
+def strategy(evidence: Evidence) -> list[str]:
+    """The protocol's words on subjects without a score, if the sponsor chose a strategy."""
+    return [_STRATEGIES[evidence.protocol.missing]] if evidence.protocol.missing else []
+
+
+def gaps(evidence: Evidence) -> list[Block]:
+    """The subsection on the gaps in the surrogates, if there are any."""
+    study = evidence.study
+    found = gaps_in(study)
+    if not found.by_surrogate:
+        return []
+    whole = found.passing
+    among = "the subjects to whom no gate applies" if study.gates else "the subjects"
+    note = f"Percentages are of {among}, overall and in each arm."
+    others = whole.rows - sum(count.rows for count in found.patterns.values())
+    rest = f" Another {counted(others, 'subject')} had rarer patterns." if others else ""
+    singly = {study.column(name).title: count for name, count in found.by_surrogate.items()}
+    together = [(_lacking(names, study), count) for names, count in found.patterns.items()]
+    if len(singly) < len(found.by_surrogate):
+        singly = found.by_surrogate  # Two visits share a label.
+    return [
+        Heading("Missing measurements"),
+        Paragraph(_handling(study)),
+        _table("Missing values, by surrogate.", [*singly.items()], whole, note),
+        _table("Patterns of missing values, by frequency.", together, whole, note + rest),
+    ]
+
+
+def _lacking(names: tuple[str, ...], study: Study) -> str:
+    if len(names) == len(study.surrogates):
+        return "Every surrogate"
+    return listing(names, 8) if names else "Nothing"
+
+
+def _handling(study: Study) -> str:
+    weights = (
+        "The exclusions are handled by inverse-probability weighting within each arm, given the "
+        "baseline covariates."
+    )
+    if study.incomplete == "impute":
+        return (
+            "A subject with some of the surrogates was kept, and the missing ones were imputed "
+            "once by chained equations. For a held-out subject, the imputation did not use the "
+            f"outcome. A subject with no surrogate was excluded. {weights} All this assumes that "
+            "values are missing at random, which the data cannot show."
+        )
+    assumed = (
+        weights
+        if study.gates
+        else "This assumes that they do not differ systematically from the others."
+    )
+    return f"Subjects with any missing surrogate were excluded. {assumed}"
+
+
+def _table(caption: str, counts: list[tuple[str, RowCount]], whole: RowCount, note: str) -> Table:
+    rows = tuple(
+        (
+            name,
+            _share(count.rows, whole.rows),
+            _share(count.treated, whole.treated),
+            _share(count.control, whole.control),
+        )
+        for name, count in counts
+    )
+    header = ("Missing", "Subjects", "Treated", "Control")
+    return Table(caption, header, rows, (3.5, 1.5, 1.5, 1.5), "lrrr", note=note)
+
+
+def _share(count: int | None, whole: int | None) -> str:
+    return f"{count or 0:,} ({(count or 0) / whole:.1%})" if whole else "n/a"
+
+
+# --------------------------------------------------------------------------------------------------
+# The endpoint's definition: enough to score a subject by hand, and words for the protocol.
+# --------------------------------------------------------------------------------------------------
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
 _BY_POINTS = (
@@ -87,18 +338,18 @@ def definition(evidence: Evidence) -> list[Block]:
 def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
     rule, description = endpoint.rule, endpoint.description
     opening = (
-        f"The endpoint is a {rule_text.shape(rule)}. It gives each subject a score on the scale "
-        f"of the outcome, {text.titled(description.outcome)}, from early measurements alone."
+        f"The endpoint is a {wording.shape(rule)}. It gives each subject a score on the scale "
+        f"of the outcome, {wording.titled(description.outcome)}, from early measurements alone."
     )
     if scale := scale_sentences(rule, description):
-        opening = " ".join([f"The endpoint is a {rule_text.shape(rule)}.", *scale])
+        opening = " ".join([f"The endpoint is a {wording.shape(rule)}.", *scale])
     if rule.gates:
         opening += _GATES
     if not rule.branches():
         opening += _BY_SCORE * bool(scale)
         if rule.unit and rule.parts:
             return [Paragraph(f"{opening} {_BY_POINTS}"), *_items(rule, description)]
-        return [Paragraph(opening), Panel(tuple(rule_text.formula(rule, description)))]
+        return [Paragraph(opening), Panel(tuple(wording.formula(rule, description)))]
     parts = paged_diagram(rule, description, PORTRAIT_ROOM, LANDSCAPE_ROOM)
     return [
         Paragraph(f"{opening} The diagram and the rule table are equivalent."),
@@ -109,7 +360,7 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
 
 def _items(rule: Rule, description: Description) -> list[Block]:
     """The point table, the score from its total, and the same as small trees."""
-    items = rule_text.item_table(rule, description)
+    items = wording.item_table(rule, description)
     rows = tuple(
         ("" if at else item.title, band, str(points))
         for item in items
@@ -121,10 +372,10 @@ def _items(rule: Rule, description: Description) -> list[Block]:
         rows,
         (5, 3.5, 1),
         "llr",
-        note=record_text.learned_from(description),
+        note=wording.learned_from(description),
     )
-    gates = rule_text.formula(rule, description)[: len(rule.gates)]
-    equation = "Otherwise: " * bool(gates) + rule_text.equation(rule, description)
+    gates = wording.formula(rule, description)[: len(rule.gates)]
+    equation = "Otherwise: " * bool(gates) + wording.equation(rule, description)
     blocks: list[Block] = [table, Panel((*gates, equation))]
     parts = paged_items(rule, description, PORTRAIT_ROOM)
     for part in parts:
@@ -154,11 +405,11 @@ def _figure(part: Part, n_parts: int) -> Figure:
 
 
 def _rule_table(rule: Rule, description: Description, observed: dict[str, float]) -> Table:
-    leaves = rule_text.rule_table(rule, description)
+    leaves = wording.rule_table(rule, description)
     counts = ("Subjects", "Treated", "Control") if leaves[0].shares else ()
     rows: tuple[tuple[Cell, ...], ...] = tuple(
         (
-            rule_text.place(leaf.number) if rule.gates else str(leaf.number),
+            wording.place(leaf.number) if rule.gates else str(leaf.number),
             (leaf.conditions[0], *(f"and {other}" for other in leaf.conditions[1:])),
             _score_cell(leaf, meaning(leaf.value, rule, description), observed),
             *([f"{leaf.subjects:,}", *(share for _, share in leaf.shares)] if counts else []),
@@ -177,13 +428,13 @@ def _rule_table(rule: Rule, description: Description, observed: dict[str, float]
             *[1.15] * len(counts),
         ),
         "llr" + "r" * len(counts),
-        note=f"{record_text.learned_from(description)} Percentages are of the subjects in that arm."
+        note=f"{wording.learned_from(description)} Percentages are of the subjects in that arm."
         + _OBSERVED * bool(observed),
     )
 
 
-def _score_cell(leaf: rule_text.LeafRow, words: str, observed: dict[str, float]) -> Cell:
-    figure = observed.get(rule_text.place(leaf.number))
+def _score_cell(leaf: wording.LeafRow, words: str, observed: dict[str, float]) -> Cell:
+    figure = observed.get(wording.place(leaf.number))
     lines = [*filter(None, [words]), *([] if figure is None else [f"observed {plain(figure, 3)}"])]
     return (leaf.score, *lines) if lines else leaf.score
 
@@ -211,7 +462,7 @@ def _measurements(endpoint: Endpoint) -> Table:
         "The measurements from which the endpoint is computed.",
         ("Measurement", "Column", "Unit", "Values"),
         tuple(
-            (c.title, v.name, c.unit or _NO_UNIT, column_text.contents(v, rule, description))
+            (c.title, v.name, c.unit or _NO_UNIT, wording.contents(v, rule, description))
             for v, c in pairs
         ),
         (3, 1.5, 1.2, 2.5),
@@ -225,7 +476,7 @@ def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
     return (
         *([_BOUNDARY] if endpoint.rule.splits() else []),
         _ROUNDING,
-        f"{rule_text.missing_values(endpoint.rule)} The endpoint imputes nothing.",
+        f"{wording.missing_values(endpoint.rule)} The endpoint imputes nothing.",
         *landmark_sentences(endpoint.rule),
         "A value outside the range of the learning data is scored by the same rule, but that is "
         "an extrapolation. Check the unit of such a value.",
@@ -236,15 +487,15 @@ def _protocol_text(endpoint: Endpoint) -> str:
     rule, description = endpoint.rule, endpoint.description
     sentences = [
         "The surrogate endpoint is a score that substitutes for the target outcome, "
-        f"{text.titled(description.outcome)}.",
+        f"{wording.titled(description.outcome)}.",
         *scale_sentences(rule, description),
         *(
             f"{'Otherwise, if' if row.number < -1 else 'If'} {row.conditions[0]}, the score is "
             f"{with_meaning(row.value, rule, description)}."
-            for row in rule_text.rule_table(rule, description)[: len(rule.gates)]
+            for row in wording.rule_table(rule, description)[: len(rule.gates)]
         ),
         _past_the_gates(rule, description),
-        rule_text.missing_values(rule),
+        wording.missing_values(rule),
         *landmark_sentences(rule),
         "The rule was learned from earlier data and will not be changed in this trial. Its "
         f"SHA-256 fingerprint is {endpoint.fingerprint}.",
@@ -255,13 +506,13 @@ def _protocol_text(endpoint: Endpoint) -> str:
 def _past_the_gates(rule: Rule, description: Description) -> str:
     it = "Otherwise it" if rule.gates else "It"
     if not rule.branches():
-        computed = f"{it} is computed as follows: {rule_text.equation(rule, description)}."
-        items = rule_text.item_sentences(rule, description)
+        computed = f"{it} is computed as follows: {wording.equation(rule, description)}."
+        items = wording.item_sentences(rule, description)
         return " ".join([computed, *items, *([_BOUNDARY] if items else [])])
     if not rule.variables:
         return f"{it} is {with_meaning(rule.branches()[0].value, rule, description)}."
     labels = "; ".join(
-        text.titled(column_text.seen_as(v.name, rule, description)) for v in rule.variables
+        wording.titled(wording.seen_as(v.name, rule, description)) for v in rule.variables
     )
     return (
         f"{it} is computed from these measurements: {labels}. The accompanying rule table assigns "

@@ -3,23 +3,27 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from treesurr.documents.picture import Picture
-from treesurr.documents.plots.comparison import plot_effects, plot_risk
-from treesurr.documents.plots.forms import plot_forms, plot_sizes
-from treesurr.documents.plots.survival import plot_curves
-from treesurr.documents.plots.timing import plot_landmarks, plot_timing
+from treesurr.documents.plots.comparison import (
+    plot_effects,
+    plot_forms,
+    plot_landmarks,
+    plot_risk,
+    plot_sizes,
+    plot_timing,
+)
+from treesurr.documents.plots.trials import plot_curves
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, collecting
-from treesurr.evaluation.comparing.report import Comparison
-from treesurr.evaluation.comparing.timing import Timing
-from treesurr.evaluation.diagnosing.curves import Curves, curves_by_arm, curves_by_score
-from treesurr.evaluation.diagnosing.diagnose import Diagnostics
-from treesurr.evaluation.meta.result import MetaAnalysis
-from treesurr.findings.verdict import Verdict
-from treesurr.study.file.schema import ProtocolSection
+from treesurr.evaluation.comparison_result import Comparison
+from treesurr.evaluation.diagnostics import Diagnostics
+from treesurr.evaluation.meta_result import MetaAnalysis
+from treesurr.evaluation.survival_curves import Curves, curves_by_arm, curves_by_score
+from treesurr.evaluation.timing import Timing
+from treesurr.report.findings import Verdict
+from treesurr.report.typeset import Picture
+from treesurr.study.config import ProtocolSection
 from treesurr.study.study import Study
-from treesurr.trial.power import power
-from treesurr.trial.power_result import Power
+from treesurr.trial.power import Power, power
 
 EFFECTS_PLOT, RISK_PLOT = "effects.svg", "risk.svg"
 FORMS_PLOT, SIZES_PLOT = "forms.svg", "sizes.svg"

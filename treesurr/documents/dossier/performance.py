@@ -1,23 +1,152 @@
-"""How the endpoint did: against other methods, under resampling, and in trial size."""
+"""How the endpoint did: against other methods, in refits, across trials and in trial size."""
 
-from treesurr.documents.dossier.comparison import which_form
-from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.model import (
+import math
+
+from treesurr.documents.dossier.evidence import (
+    EFFECTS_PLOT,
+    FORMS_PLOT,
+    RISK_PLOT,
+    SIZES_PLOT,
+    Evidence,
+)
+from treesurr.documents.dossier.learning import FAMILIES, families_behind, family_of
+from treesurr.documents.dossier.summary import objection
+from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
+from treesurr.documents.plots.trials import MOST_IN_A_FOREST, plot_trial_effects, plot_trials
+from treesurr.endpoint import wording
+from treesurr.errors import counted, listing
+from treesurr.evaluation.meta_result import MetaAnalysis
+from treesurr.evaluation.stability import NEAR
+from treesurr.report.blocks import (
     Block,
     Figure,
     Heading,
+    Items,
     Paragraph,
     Table,
     ToComplete,
     trimmed,
 )
-from treesurr.documents.dossier.summary import objection
-from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
-from treesurr.endpoint import rule_text
-from treesurr.errors import counted
-from treesurr.evaluation.diagnosing.stability import NEAR
-from treesurr.figures import plain
-from treesurr.trial.power_result import Power
+from treesurr.report.numbers import plain
+from treesurr.trial.power import Power
+
+# --------------------------------------------------------------------------------------------------
+# Which form to prefer, and the appendix on every method that was compared.
+# --------------------------------------------------------------------------------------------------
+
+_HELD_OUT = (
+    "Each method is evaluated on held-out subjects, who were not used to learn the rule that "
+    "scores them; the locked rule is then learned from all subjects. The confidence intervals "
+    "treat the learned rules as fixed. The appendix reports every method."
+)
+_LIMITS = (
+    "The confidence intervals are not adjusted for multiplicity, and the estimates of a method "
+    "that is chosen for its results will be optimistic. To save time, folds and resamples use "
+    "faster greedy trees and forests than the locked rule does, and keep the types of nuisance "
+    "model that were chosen on the whole study."
+)
+_UNDETECTED = " A risk that was estimated as 0 is shown as “not detected”."
+
+
+def which_form(evidence: Evidence) -> list[Block]:
+    """The forms side by side, what size buys, and the sentence that says which to prefer."""
+    comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
+    blocks: list[Block] = [Paragraph(f"{comparison.basis} {_HELD_OUT}")]
+    if methods := [each.entry.method for each in comparison.profiles]:
+        (header, *rows), notes = comparison.forms_shown()
+        blocks += [
+            Table(
+                "The forms of rule compared on held-out subjects, with 95% confidence intervals."
+                + " The proposed form is in bold." * (own in methods),
+                header,
+                tuple(rows),
+                (1.15, 1.55, 0.7, *[2.1] * (len(header) - 4), 2.2),
+                "ll".ljust(len(header) - 1, "r") + "l",
+                note=" ".join([*notes, _locked(evidence)]),
+                strong=methods.index(own) if own in methods else None,
+            ),
+            Figure(
+                "The forms of rule compared, with 95% confidence intervals. Hatching counts the "
+                "measurements that predict the outcome but that the rule omits.",
+                evidence.plots[FORMS_PLOT],
+                "The figures in the table above.",
+            ),
+        ]
+    if SIZES_PLOT in evidence.plots:
+        blocks.append(
+            Figure(
+                "Performance by the number of leaves or cut points (the median over the folds), "
+                "on the same held-out subjects. The 95% confidence intervals may extend beyond a "
+                "panel. The subjects needed are relative to a trial on the outcome. The estimates "
+                "of a size that is chosen for its results will be optimistic.",
+                evidence.plots[SIZES_PLOT],
+                "The figures in the table above, against the number of leaves or cuts.",
+            )
+        )
+    return [*blocks, Paragraph(comparison.preference)]
+
+
+def _locked(evidence: Evidence) -> str:
+    read = {variable.name for variable in evidence.endpoint.rule.variables}
+    ignored = [name for name in evidence.comparison.matter if name not in read]
+    return f"Of the important measurements, the locked rule omits {listing(ignored) or 'none'}."
+
+
+def all_methods(evidence: Evidence) -> list[Block]:
+    """The appendix."""
+    comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
+    standings, entries = comparison.standings, comparison.standings.entries.values()
+    rivals = {family_of(entry.method) for entry in entries} - set(families_behind(own))
+    (header, *figures), notes = comparison.shown()
+    rows = [tuple(map(_risk_in_words, header, row)) for row in figures]
+    table = Table(
+        "Held-out results, with 95% confidence intervals. The proposed method is in bold.",
+        header,
+        tuple(rows),
+        tuple(map(_width, zip(*rows, strict=True))),
+        "l".ljust(len(header), "r"),
+        note=" ".join(notes) + _UNDETECTED * (rows != figures),
+        strong=list(standings.entries).index(own),
+    )
+    band = " The band is the outcome's confidence interval." * bool(standings.outcome_effect)
+    others = tuple(words for name, words in FAMILIES.items() if name in rivals)
+    blocks: list[Block] = [
+        Heading("Appendix: all the methods compared", 1),
+        Paragraph(_LIMITS),
+        *([Items(others)] if others else []),
+        table,
+        Paragraph(" ".join([*standings.findings(), evidence.standing])),
+        Figure(
+            f"The treatment's effect on each method's score, in the table's order.{band}",
+            evidence.plots[EFFECTS_PLOT],
+            "A forest plot of the effects in the table of held-out results.",
+        ),
+    ]
+    if len(comparison.profiles) > 1:
+        blocks.append(
+            Figure(
+                "CATE risk against the size of the rule. Trees have filled marks, point tables "
+                "half-filled ones and formulas open ones. A lower risk is better.",
+                evidence.plots[RISK_PLOT],
+                "A plot of each endpoint's risk against its number of leaves, cuts or terms.",
+            )
+        )
+    return blocks
+
+
+def _risk_in_words(heading: str, cell: str) -> str:
+    """An estimated risk is truncated at 0, and a bare 0 would read as a claim of no error."""
+    return "not detected" if cell == "0" and "risk" in heading.lower() else cell
+
+
+def _width(column: tuple[str, ...]) -> int:
+    """In characters: room for a heading's word and a whole number. A long interval may wrap."""
+    return min(max(6, *map(len, column)), 17) + 2
+
+
+# --------------------------------------------------------------------------------------------------
+# How the endpoint did: against other methods, under resampling, and in trial size.
+# --------------------------------------------------------------------------------------------------
 
 _STRESS = (
     "A new treatment may change the surrogates in other proportions than the past one did. In this "
@@ -115,7 +244,7 @@ def _stability(evidence: Evidence) -> list[Block]:
     if rule.splits() and stability.thresholds:
         splits = {(split.variable, split.threshold): split for split in rule.splits()}
         cuts = tuple(
-            (str(rule_text.question(splits[key], rule, endpoint.description)), f"{share:.0%}")
+            (str(wording.question(splits[key], rule, endpoint.description)), f"{share:.0%}")
             for key, share in sorted(stability.thresholds.items())
         )
         note = (
@@ -185,3 +314,82 @@ def _saving(evidence: Evidence) -> str:
     if entry.captured is None or seen is None or not seen.excludes_zero:
         return f"{warning} These data cannot estimate the proportion that this one shows."
     return f"{warning} On held-out subjects this one showed {entry.captured:.0%}."
+
+
+# --------------------------------------------------------------------------------------------------
+# The evidence across trials, for a study that has several.
+# --------------------------------------------------------------------------------------------------
+
+_HIGH, _LOW = 0.85, 0.7
+_IQWIG = (
+    "Germany's Institute for Quality and Efficiency in Health Care (IQWiG) rates a trial-level "
+    f"correlation (R, not R²) as high if the lower limit of its 95% interval is at least {_HIGH}, "
+    f"as low if the upper limit is at most {_LOW}, and otherwise as medium, which leaves validity "
+    "unclear."
+)
+_MODEL = (
+    "The two effects of each trial enter a bivariate random-effects model, fitted by restricted "
+    "maximum likelihood. The trial-level R² is the squared correlation of the true effects, "
+    "corrected for sampling error. Its interval and the prediction band allow for the uncertainty "
+    "of the variances. The surrogate threshold effect (STE) is the smallest effect on the score "
+    "for which the band excludes 0. The results evaluate the method; the locked rule is learned "
+    "from all trials."
+)
+
+
+def across_trials(evidence: Evidence) -> list[Block]:
+    """The section, or nothing for a single trial."""
+    if (meta := evidence.meta) is None:
+        return []
+    header, *rows = meta.shown()
+    conclusion, *findings = meta.findings()
+    band = (
+        " The band is for true effects, so a small trial's estimate may well lie outside it."
+        if meta.association.has_slope
+        else " No line can be fitted."
+    )
+    most = f" Only the {MOST_IN_A_FOREST} largest are shown." * (len(rows) > MOST_IN_A_FOREST)
+    return [
+        Heading("Evidence across trials", 1),
+        Paragraph(conclusion),
+        *([Items(tuple(findings))] if findings else []),
+        Paragraph(_iqwig(meta)),
+        Paragraph(f"{meta.basis} {_MODEL}" if meta.association.fit else meta.basis),
+        Figure(
+            f"Each trial's effect on the outcome against its effect on the score.{band}",
+            plot_trials(meta).svg,
+            "A bubble plot of the effects in the table of trials.",
+        ),
+        Figure(
+            f"The trials in the order of their effect on the score.{most}",
+            plot_trial_effects(meta).svg,
+            "A paired forest plot of the effects in the table of trials.",
+        ),
+        Table(
+            "The effects in each trial.",
+            header,
+            tuple(rows),
+            (1.2, 0.9, 2, 2, 2)[: len(header)],
+            "l".ljust(len(header), "r"),
+            note=meta.key,
+        ),
+    ]
+
+
+def iqwig_rating(low: float, high: float) -> str:
+    """The rating of a trial-level correlation with these 95% limits."""
+    return "high" if low >= _HIGH else "low" if high <= _LOW else "medium"
+
+
+def _iqwig(meta: MetaAnalysis) -> str:
+    posterior = meta.association.posterior
+    if meta.r2_ci is None or posterior is None:
+        return f"{_IQWIG} These trials give no estimate of the correlation, and so no rating."
+    low, high = posterior.correlation_ci()
+    # Rounded outwards, so that the limits shown give the same rating.
+    limits = f"{math.floor(100 * low) / 100:.2f} to {math.ceil(100 * high) / 100:.2f}"
+    optimistic = " The cautions explain why it may be optimistic." * meta.flattered
+    return (
+        f"{_IQWIG} Here the interval is {limits}, so the rating is {iqwig_rating(low, high)}."
+        f"{optimistic} IQWiG also weighs the reliability of the evidence, which is not rated here."
+    )

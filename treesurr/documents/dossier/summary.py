@@ -3,21 +3,13 @@
 import math
 
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.model import (
-    Block,
-    Callout,
-    Cautions,
-    Heading,
-    Paragraph,
-    Table,
-    facts,
-)
-from treesurr.endpoint import record_text, rule_text, text
+from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import counted
-from treesurr.evaluation.comparing.forms import profile_of
-from treesurr.evaluation.comparing.report import relative_size
-from treesurr.figures import plain
+from treesurr.evaluation.comparison_result import relative_size
+from treesurr.evaluation.ranking import profile_of
+from treesurr.report.blocks import Block, Callout, Cautions, Heading, Paragraph, Table, facts
+from treesurr.report.numbers import plain
 
 _MOST_CAUTIONS = 3
 # The first page's layout in dossier.typ, in points, with a margin for error.
@@ -75,8 +67,8 @@ def _results(evidence: Evidence) -> list[tuple[str, str]]:
     lacking = int((learned.passes & ~learned.has_outcome).sum())
     missing = f" The outcome is missing for {lacking:,} of them." * bool(lacking)
     return [
-        ("Target outcome", text.titled(description.outcome) + terms),
-        ("Past study", f"{design}. {record_text.learned_from(description)}{missing}"),
+        ("Target outcome", wording.titled(description.outcome) + terms),
+        ("Past study", f"{design}. {wording.learned_from(description)}{missing}"),
         ("Share of the effect", _effect_explained(evidence)),
         ("Subjects needed", _subjects_needed(evidence)),
     ]
@@ -126,13 +118,13 @@ def _whole_rule(endpoint: Endpoint) -> Table:
     rule, description = endpoint.rule, endpoint.description
     rows = [
         (
-            rule_text.place(leaf.number),
+            wording.place(leaf.number),
             f"If {' and '.join(leaf.conditions)}" if leaf.conditions else "Every subject",
             leaf.score,
         )
-        for leaf in rule_text.rule_table(rule, description)
+        for leaf in wording.rule_table(rule, description)
     ]
-    title = f"The rule: a {rule_text.shape(rule)}"
+    title = f"The rule: a {wording.shape(rule)}"
     note = (
         "A gate is an intercurrent event that fixes the score. Gates are checked first, in order."
     )
@@ -140,14 +132,14 @@ def _whole_rule(endpoint: Endpoint) -> Table:
     if rule.branches():
         return Table("", ("", title, "Score"), tuple(rows), (0.8, 8.2, 1), "llr", note)
     lines = [f"{place}. {condition}, the score is {score}." for place, condition, score in rows]
-    lines += rule_text.item_sentences(rule, description)
-    lines.append("Otherwise: " * bool(rule.gates) + rule_text.equation(rule, description))
+    lines += wording.item_sentences(rule, description)
+    lines.append("Otherwise: " * bool(rule.gates) + wording.equation(rule, description))
     return Table("", (title,), tuple((line,) for line in lines), (1,), "l", note)
 
 
 def _rule_in_brief(endpoint: Endpoint) -> Paragraph:
     return Paragraph(
-        f"The rule is a {rule_text.shape(endpoint.rule)}, computed from "
+        f"The rule is a {wording.shape(endpoint.rule)}, computed from "
         f"{counted(len(endpoint.variables), 'measurement')}. It is too long for this page, and "
         "section 2 gives it in full."
     )

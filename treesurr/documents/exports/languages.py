@@ -1,12 +1,48 @@
 """The languages that an endpoint can be written in."""
 
-from treesurr.documents.exports.define_xml import method_def
+from html import escape
+
+from treesurr.documents.exports.program import filled, heading
 from treesurr.documents.exports.python import python_function
 from treesurr.documents.exports.r import r_function
 from treesurr.documents.exports.sas import data_step
 from treesurr.documents.exports.sql import select
+from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.wording import with_meaning
 from treesurr.errors import TreesurrError, check_choice
+
+# --------------------------------------------------------------------------------------------------
+# An endpoint as a MethodDef element, to be pasted into a Define-XML 2.1 document.
+# --------------------------------------------------------------------------------------------------
+
+
+def method_def(endpoint: Endpoint, table: str) -> str:
+    """The rule in words, which is what the standard holds binding, then in SAS and in R."""
+    return filled(
+        "define-method.xml",
+        fingerprint=endpoint.fingerprint,
+        short=endpoint.fingerprint[:12],
+        description=escape("\n".join([*heading(endpoint), "", *_in_words(endpoint)]), quote=False),
+        sas=escape(data_step(endpoint, table), quote=False),
+        r=escape(r_function(endpoint), quote=False),
+    )
+
+
+def _in_words(endpoint: Endpoint) -> list[str]:
+    rule, description = endpoint.rule, endpoint.description
+    if not rule.branches():
+        return [*wording.formula(rule, description), *wording.item_sentences(rule, description)]
+    return [
+        f"{wording.place(row.number)}: the score is {with_meaning(row.value, rule, description)}"
+        + (f" if {' and '.join(row.conditions)}." if row.conditions else ".")
+        for row in wording.rule_table(rule, description)
+    ]
+
+
+# --------------------------------------------------------------------------------------------------
+# The languages that an endpoint can be written in.
+# --------------------------------------------------------------------------------------------------
 
 FILE_NAMES = {
     "sas": "score.sas",

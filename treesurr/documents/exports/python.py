@@ -1,8 +1,21 @@
 """An endpoint as a Python function that needs only the standard library."""
 
-from treesurr.documents.exports.names import identifiers, level_codes
-from treesurr.documents.exports.source import commented, filled, heading, indented, spelt, summands
-from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
+from treesurr.documents.exports.program import (
+    Ask,
+    Result,
+    Step,
+    Sum,
+    commented,
+    filled,
+    heading,
+    identifiers,
+    indented,
+    level_codes,
+    program_of,
+    spelt,
+    summands,
+    walk,
+)
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Rule, Variable
 from treesurr.tables.words import MISSING_WORDS

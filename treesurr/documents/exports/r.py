@@ -2,18 +2,25 @@
 
 from collections.abc import Iterable
 
-from treesurr.documents.exports.names import by_code, identifiers, spellings
-from treesurr.documents.exports.source import (
+from treesurr.documents.exports.program import (
+    Ask,
+    Result,
+    Step,
+    Sum,
+    by_code,
     commented,
     decimal,
     filled,
     heading,
+    identifiers,
     in_ascii,
     indented,
+    program_of,
+    spellings,
     spelt,
     summands,
+    walk,
 )
-from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Rule, Variable
 from treesurr.tables.words import MISSING_WORDS

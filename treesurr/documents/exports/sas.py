@@ -4,26 +4,29 @@ import re
 from collections.abc import Iterable
 from itertools import groupby
 
-from treesurr.documents.exports.names import (
+from treesurr.documents.exports.program import (
+    Ask,
+    Result,
+    Step,
+    Sum,
     by_code,
     column_names,
-    identifiers,
-    result_name,
-    spellings,
-    unused,
-)
-from treesurr.documents.exports.source import (
     commented,
     decimal,
     filled,
     filled_lines,
     heading,
+    identifiers,
     in_ascii,
     indented,
+    program_of,
+    result_name,
+    spellings,
     spelt,
     summands,
+    unused,
+    walk,
 )
-from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError

@@ -6,24 +6,27 @@ Each column is read once, whatever its type, into a number or NULL. The rule the
 import re
 from collections.abc import Iterable
 
-from treesurr.documents.exports.names import (
+from treesurr.documents.exports.program import (
+    Ask,
+    Result,
+    Step,
+    Sum,
     by_code,
     column_names,
-    identifiers,
-    result_name,
-    spellings,
-)
-from treesurr.documents.exports.source import (
     commented,
     decimal,
     filled,
     filled_lines,
     heading,
+    identifiers,
     indented,
+    program_of,
+    result_name,
+    spellings,
     spelt,
     summands,
+    walk,
 )
-from treesurr.documents.exports.steps import Ask, Result, Step, Sum, program_of, walk
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Variable
 from treesurr.tables.words import MISSING_WORDS, normalized

@@ -1,12 +1,15 @@
-"""Plots of the comparison and the stress test."""
+"""Plots that compare methods, forms, sizes and times of measurement, and the stress test."""
 
 import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import astuple
 from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
-from treesurr.documents.picture import Picture
 from treesurr.documents.plots.style import (
     BAND,
     BLUSH,
@@ -18,16 +21,24 @@ from treesurr.documents.plots.style import (
     as_rows,
     bar,
     drawn,
+    share_and_size,
     short,
     tick,
+    with_unit,
 )
 from treesurr.errors import TreesurrError
-from treesurr.evaluation.comparing.report import INDEX_NOTE, Comparison
-from treesurr.evaluation.comparing.standings import Entry
-from treesurr.evaluation.diagnosing.stress import Response, Stress
-from treesurr.figures import plain
+from treesurr.evaluation.comparison_result import INDEX_NOTE, Comparison
+from treesurr.evaluation.ranking import FORMS, Entry, Profile
+from treesurr.evaluation.stress import Response, Stress
+from treesurr.evaluation.timing import Timing
 from treesurr.files import PathLike
+from treesurr.report.numbers import Interval, plain
+from treesurr.report.typeset import Picture
 from treesurr.study.study import Study
+
+# --------------------------------------------------------------------------------------------------
+# Plots of the comparison and the stress test.
+# --------------------------------------------------------------------------------------------------
 
 MOST_STRESSED = 12
 
@@ -187,4 +198,214 @@ def _pairs(stress: Stress, study: Study) -> Figure:
     panel.set_xlabel("Mean change, on the outcome's scale")
     marks, names = panel.get_legend_handles_labels()
     figure.legend(marks[:2], names[:2], loc="outside upper right", ncols=2, frameon=False)
+    return figure
+
+
+# --------------------------------------------------------------------------------------------------
+# Tree, point table and formula side by side, and what each further leaf or cut buys.
+# --------------------------------------------------------------------------------------------------
+
+
+def plot_forms(comparison: Comparison) -> Picture:
+    """The figures of the comparison's leading table."""
+    return drawn(
+        "The forms of rule compared", lambda: _side_by_side(comparison.profiles), None, None
+    )
+
+
+def plot_sizes(
+    comparison: Comparison, path: PathLike | None = None, *, font: PathLike | None = None
+) -> Picture:
+    """The share shown, the subjects needed and the measurements read, against leaves and cuts.
+
+    It needs `compare(..., sizes=True)`. `path` is a .svg, .pdf or .png file to write.
+    """
+    check_comparison(comparison)
+    if not comparison.by_size:
+        raise TreesurrError(
+            "This comparison has no sizes to plot. Call compare with sizes=True, and with "
+            "adjusted-tree, bound-tree or point-table among its methods."
+        )
+    return drawn("Performance by size", lambda: _against_size(comparison), path, font)
+
+
+def _side_by_side(forms: Sequence[Profile]) -> Figure:
+    figure = Figure((WIDTH, 1.1 + 0.25 * len(forms)), layout="constrained")
+    grid = figure.add_gridspec(1, 2, width_ratios=(3, 1))
+    left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    names, rows = [each.noun.capitalize() for each in forms], range(len(forms))
+    colours, limits = [COLOURS[each.entry.form] for each in forms], (len(forms) - 0.4, -0.6)
+    if forms[0].share:
+        ratios = zip(names, forms, colours, strict=True)
+        share_and_size(left, [(name, f.share, f.subjects, colour) for name, f, colour in ratios])
+    else:
+        panel = left.subplots()
+        for row, each in enumerate(forms):
+            bar(panel, row, each.entry.effect, colours[row], SHAPES[each.entry.form])
+        as_rows(panel)
+        panel.set_yticks(rows, names)
+        panel.set(title="Effect on the endpoint", xlabel="Treated minus control", ylim=limits)
+    panel, read = right.subplots(), [each.entry.measurements for each in forms]
+    panel.barh(rows, read, 0.6, color=GREY, edgecolor=GREY)
+    ignored = [len(each.ignores) for each in forms]
+    panel.barh(rows, ignored, 0.6, read, color="white", edgecolor=GREY, hatch="///")
+    most = max(1, *np.add(read, ignored))
+    panel.set(title="Measurements", xlabel="Used + omitted", xlim=(0, 1.02 * most), ylim=limits)
+    as_rows(panel)
+    panel.set_yticks([])
+    panel.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    return figure
+
+
+def _against_size(comparison: Comparison) -> Figure:
+    curves = comparison.by_size
+    formula = next((each for each in comparison.profiles if each.entry.form == "linear"), None)
+    measures: dict[str, Callable[[Profile], Interval | None]] = {
+        "Share shown": lambda each: each.share,
+        "Subjects needed": lambda each: each.subjects,
+    }
+    ratios = all(curve[0].share for curve in curves.values())
+    if not ratios:
+        measures = {"Effect on endpoint": lambda each: each.entry.effect}
+    figure = Figure((WIDTH, 1.9 + 1.3 * len(measures)), layout="constrained")
+    heights = [1.0] * len(measures) + [0.85]
+    panels = figure.subplots(
+        len(heights), len(curves), sharex="col", sharey="row", squeeze=False, height_ratios=heights
+    )
+    for column, (method, curve) in zip(panels.T, curves.items(), strict=True):
+        for panel, measure in zip(column, measures.values(), strict=False):
+            _curve(panel, curve, list(map(measure, curve)))
+            if formula and (level := measure(formula)) and np.isfinite(level.value):
+                _formula_line(panel, level.value)
+        _counts(column[-1], curve, formula)
+        column[0].set_title(f"{curve[0].noun.capitalize()}: {short(method)}"[:36])
+    for panel, label in zip(panels[:, 0], [*measures, "Measurements"], strict=True):
+        panel.set_ylabel(label)
+        panel.yaxis.set_major_formatter(tick)
+    if ratios:
+        shown = [each for curve in curves.values() for each in curve]
+        _ratio_axes(panels[0, 0], panels[1, 0], [*shown, formula] if formula else shown)
+    marks, names = panels[-1, 0].get_legend_handles_labels()
+    figure.legend(marks, names, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _curve(panel: Axes, curve: Sequence[Profile], figures: Sequence[Interval | None]) -> None:
+    """A size for which no number of subjects suffices has no mark."""
+    form, sizes = curve[0].entry.form, np.array([each.entry.size for each in curve])
+    value, low, high = np.array([astuple(each) for each in figures if each]).T
+    finite = np.isfinite(value)
+    ends = (end[finite].clip(-1e9, 1e9) for end in (low, high))
+    panel.vlines(sizes[finite], *ends, color=COLOURS[form], linewidth=0.9, alpha=0.6)
+    panel.plot(sizes[finite], value[finite], SHAPES[form] + "-", color=COLOURS[form])
+    panel.grid(axis="y", color=GREY, linewidth=0.4, alpha=0.3)
+
+
+def _formula_line(panel: Axes, level: float) -> None:
+    panel.axhline(level, color=COLOURS["linear"], ls="--", linewidth=1.2, label="The formula")
+
+
+def _counts(panel: Axes, curve: Sequence[Profile], formula: Profile | None) -> None:
+    sizes = [each.entry.size or 0 for each in curve]
+    read = [each.entry.measurements for each in curve]
+    panel.plot(sizes, read, "o-", color=INK, markersize=4, label="Used")
+    panel.plot(
+        sizes,
+        [len(each.ignores) for each in curve],
+        "x:",
+        color=INK,
+        label="Important but omitted",
+    )
+    if formula:
+        _formula_line(panel, formula.entry.measurements)
+    panel.set(xticks=sizes, xlabel=FORMS[curve[0].entry.form].sized_in.capitalize())
+    panel.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    panel.margins(y=0.12)
+
+
+def _ratio_axes(shares: Axes, subjects: Axes, shown: Sequence[Profile]) -> None:
+    """A ratio's interval can be endless, so the limits follow the estimates."""
+    values = [each.share.value for each in shown if each.share]
+    shares.set_ylim(min(0, *values) - 0.05, max(1, *values) + 0.45)
+    shares.yaxis.set_major_formatter(PercentFormatter(1))
+    values = [each.subjects.value for each in shown if each.subjects]
+    values = [value for value in values if 0 < value < np.inf] or [1]
+    low, high = min(values) / 2.5, max(values) * 2.5
+    subjects.set(ylim=(low, high), yscale="log")
+    subjects.yaxis.set(major_formatter=tick, minor_locator=NullLocator())
+    subjects.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,)))
+
+
+# --------------------------------------------------------------------------------------------------
+# What an endpoint shows, against the time waited or the measurements taken.
+# --------------------------------------------------------------------------------------------------
+
+
+def plot_timing(
+    timing: Timing, path: PathLike | None = None, *, font: PathLike | None = None
+) -> Picture:
+    """The share of the effect shown and the subjects needed, for each set of measurements.
+
+    `path` is a .svg, .pdf or .png file to write.
+    """
+    if not isinstance(timing, Timing):
+        raise TreesurrError(
+            f"This plot needs the result of compare_timing; got {type(timing).__name__}."
+        )
+    return drawn("When to measure", lambda: _sets(timing), path, font)
+
+
+def plot_landmarks(
+    landmarks: Timing, path: PathLike | None = None, *, font: PathLike | None = None
+) -> Picture:
+    """The effect captured against the time waited. `path` is a .svg, .pdf or .png file to write."""
+    if not isinstance(landmarks, Timing) or not landmarks.by_landmark:
+        raise TreesurrError(
+            f"This plot needs the result of compare_landmarks; got {type(landmarks).__name__}."
+        )
+    return drawn("Effect by landmark", lambda: _waits(landmarks), path, font)
+
+
+def _sets(timing: Timing) -> Figure:
+    figure = Figure((WIDTH, 1.3 + 0.35 * len(timing.waits)), layout="constrained")
+    rows = [(wait.name, wait.captured, wait.trial_size, COLOURS["tree"]) for wait in timing.waits]
+    share_and_size(figure, rows)
+    # These steps put a tick at 100%, where the dashed line is.
+    figure.axes[0].xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2.5, 5, 10]))
+    if not any(wait.captured for wait in timing.waits):
+        figure.supxlabel("There is no statistically significant effect on the outcome.")
+    return figure
+
+
+def _waits(landmarks: Timing) -> Figure:
+    figure = Figure((WIDTH, 3.7), layout="constrained")
+    panel, waits = figure.subplots(), landmarks.waits
+    times = np.array([wait.landmark for wait in waits])
+    # The outcome is estimated again at each landmark, from the subjects who remain there.
+    if seen := [(wait.landmark, truth) for wait in waits if (truth := wait.outcome_effect)]:
+        at, value, low, high = np.array([(t, i.value, i.low, i.high) for t, i in seen]).T
+        panel.fill_between(at, low, high, color=BAND, linewidth=0)
+        panel.plot(at, value, "--", color=INK, linewidth=1, label="The outcome")
+    series = (
+        ("The endpoint", [w.effect for w in waits], "s-", COLOURS["tree"], COLOURS["tree"], 1),
+        (
+            "Early events alone",
+            [w.early_events for w in waits if w.early_events],
+            "o:",
+            GREY,
+            "white",
+            -1,
+        ),
+    )
+    for label, effects, shape, colour, fill, side in series:
+        x = times + side * 0.006 * np.ptp(times)
+        panel.vlines(x, [e.low for e in effects], [e.high for e in effects], color=colour)
+        panel.plot(x, [e.value for e in effects], shape, color=colour, mfc=fill, label=label)
+    panel.axhline(0, color=GREY, linewidth=0.8, zorder=1)
+    panel.set(xticks=times, xlabel=with_unit("Landmark", landmarks.unit), ylabel="Effect")
+    for axis in (panel.xaxis, panel.yaxis):
+        axis.set_major_formatter(tick)
+    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    note = f"Treated minus control in {landmarks.measure} (95% CI)"
+    figure.supxlabel(textwrap.fill(note, 80))
     return figure

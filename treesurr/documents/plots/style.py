@@ -14,11 +14,11 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
-from treesurr.documents.picture import Picture
-from treesurr.documents.text_width import FONT_FAMILIES
-from treesurr.endpoint.text import harmless
-from treesurr.figures import Interval, plain
+from treesurr.documents.dot import FONT_FAMILIES
 from treesurr.files import PathLike
+from treesurr.report.numbers import Interval, plain
+from treesurr.report.text import harmless
+from treesurr.report.typeset import Picture
 
 WIDTH = 6.5
 INK, GREY, BAND, BLUSH = "#16222e", "#6b7785", "#dfe9f3", "#f8e3d3"

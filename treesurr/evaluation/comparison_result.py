@@ -1,0 +1,309 @@
+"""A comparison as tables, text and JSON."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from treesurr.endpoint.record import Column, SurvivalScale
+from treesurr.endpoint.wording import titled
+from treesurr.errors import counted, listing
+from treesurr.evaluation.assumptions import Assumptions
+from treesurr.evaluation.cross_fit import two_digits
+from treesurr.evaluation.meta_model import Association
+from treesurr.evaluation.ranking import (
+    Entry,
+    Profile,
+    Standings,
+    preference,
+    profile_of,
+    representatives,
+)
+from treesurr.report.findings import Finding, as_dicts
+from treesurr.report.html import Block, as_html
+from treesurr.report.numbers import Interval, plain
+from treesurr.report.text import aligned, as_json, harmless, moment, paragraphs
+
+INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
+_NONE = "n/a"
+_MOST_NAMED = 4
+_KEYS = {
+    "Risk": "Risk is the mean squared error of the effect within covariate groups; 0 means too "
+    "small to detect.",
+    "Model risk": "Model risk is the mean squared error of the effect within covariate groups, "
+    "against the outcome model, so it assumes surrogacy; 0 means too small to detect.",
+    "Size": "Size is the median count of leaves, cuts or terms over the folds, so the locked "
+    "rule's may differ.",
+    "Reads": "Reads counts the columns needed.",
+    "Trial size": "Trial size is the sample size needed, relative to a trial on the outcome.",
+    "Trial R²": "Trial R² is the 95% confidence interval of the squared correlation between "
+    "the trials' true effects on endpoint and outcome. It comes from these folds, so it can differ "
+    "from that of leaving out one trial at a time.",
+}
+_CHOSEN = "Each form is represented by the first of its methods in the list, whatever the results."
+_RATIOS = (
+    "The share shown is the effect on the endpoint divided by the effect on the outcome (the "
+    "proportion of the treatment effect explained). The subjects needed are relative to a trial "
+    "on the outcome."
+)
+_MATTERS = (
+    "Ignores names the measurements that matter but that the rule does not read. A measurement "
+    "matters if the outcome model depends on it more than a quarter as much as on the most "
+    "important one. Counts are medians over the folds, and the names are those most often left "
+    "out."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """The result of `compare`. Print it, or take its `forms`, `preference` and `table`.
+
+    `matter` has the measurements on which the outcome model depends. `by_size` has a method's
+    figures at each size, if they were asked for.
+    """
+
+    standings: Standings
+    assumptions: Assumptions
+    outcome: Column
+    truth: dict[str, dict[str, float]]
+    cautions: tuple[Finding, ...]
+    across_trials: dict[str, Association | None]
+    scale: SurvivalScale | None = None
+    matter: tuple[str, ...] = ()
+    by_size: dict[str, tuple[Profile, ...]] = field(default_factory=dict)
+    competing: bool = False
+
+    @property
+    def measure(self) -> str:
+        """What an effect is a difference in."""
+        return measure_of(self.outcome, self.scale, self.competing)
+
+    @property
+    def effects_are(self) -> str:
+        """A heading for a list of effects."""
+        terms = f" in {self.measure}" if self.scale else ""
+        return f"Treated minus control{terms}, on held-out subjects, with 95% confidence intervals"
+
+    @property
+    def contest(self) -> Standings:
+        """`standings`, under the name that version 0.1 gave it."""
+        return self.standings
+
+    @property
+    def profiles(self) -> list[Profile]:
+        """The tree, the point table and the formula, as far as they were compared."""
+        methods = representatives(self.standings)
+        return [profile_of(self.standings, method, self.matter) for method in methods]
+
+    @property
+    def forms(self) -> pd.DataFrame:
+        """The first table printed, with one row each for the tree, point table and formula."""
+        rows = {each.entry.form: _figures(each.entry.method, each) for each in self.profiles}
+        return pd.DataFrame.from_dict(rows, orient="index")
+
+    @property
+    def preference(self) -> str:
+        """Which form to prefer and why, or that the data cannot tell them apart."""
+        return preference(self.standings, self.profiles)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row per method; docs/reference/evaluation.md explains the columns."""
+        rows = [
+            {
+                "method": entry.method,
+                "form": entry.form,
+                "plug_in": entry.plug_in,
+                **interval_columns("effect", entry.effect),
+                **interval_columns("outcome_effect", self.standings.outcome_effect),
+                **interval_columns("missed", entry.missed),
+                "captured": math.nan if entry.captured is None else entry.captured,
+                **interval_columns("cate_risk", entry.risk),
+                **interval_columns("model_risk", entry.model_risk),
+                "size": entry.size,
+                "measurements": entry.measurements,
+                **interval_columns("trial_size", entry.trial_size),
+                **(_trial_level(self.across_trials[entry.method]) if self.across_trials else {}),
+                **self.truth.get(entry.method, {}),
+            }
+            for entry in self.standings.entries.values()
+        ]
+        return pd.DataFrame(rows, index=list(self.standings.entries)).astype({"size": "Int64"})
+
+    @property
+    def differences(self) -> pd.DataFrame:
+        """Tree minus linear, paired: in the size of the effect missed, and in CATE risk."""
+        return pd.DataFrame(
+            {"tree": d.first.method, "linear": d.second.method}
+            | interval_columns("missed", d.missed)
+            | interval_columns("cate_risk", d.risk)
+            for d in self.standings.tree_against_linear()
+        )
+
+    @property
+    def summary(self) -> str:
+        """What the data do and do not show."""
+        return " ".join([*self.standings.findings(), self.preference])
+
+    @property
+    def basis(self) -> str:
+        """On whom, and how, the methods were judged."""
+        standings, subjects = self.standings, counted(self.standings.subjects, "subject")
+        if standings.clusters:
+            subjects += f" in {standings.clusters:,} clusters"
+        if standings.effective_subjects < standings.subjects:
+            subjects += f" (weighted, so as informative as {standings.effective_subjects:,})"
+        return (
+            f"Judged on {subjects} by {standings.design}. Each effect is a {standings.estimator}, "
+            "with a 95% paired bootstrap confidence interval."
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, as JSON's types. A number that is missing or infinite is None."""
+        sizes = [_figures(name, each) for name, curve in self.by_size.items() for each in curve]
+        content = {
+            "forms": self.forms.to_dict("records"),
+            "preference": self.preference,
+            **({"sizes": sizes} if sizes else {}),
+            "outcome": self.outcome.name,
+            **({"survival": dict(self.scale)} if self.scale else {}),
+            "design": self.standings.design,
+            "estimator": self.standings.estimator,
+            "subjects": self.standings.subjects,
+            "methods": self.table.to_dict("records"),
+            "differences": self.differences.to_dict("records"),
+            "summary": self.summary,
+            "assumptions": asdict(self.assumptions),
+            "shortcuts": self.standings.shortcuts,
+            "cautions": self.cautions,
+            "findings": as_dicts(self.cautions),
+        }
+        return as_json(content)
+
+    def forms_shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
+        """The leading table in words, headings first; and its notes."""
+        rows = [_form_cells(each) for each in self.profiles]
+        ratios = [_RATIOS] * ("Share shown" in rows[0])
+        notes = [self.standings.on_the_outcome(), *ratios, _MATTERS, _CHOSEN]
+        return [tuple(rows[0]), *(tuple(row.values()) for row in rows)], notes
+
+    def shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
+        """The table in words, headings first and without empty columns; and its notes."""
+        entries = self.standings.entries.values()
+        rows = [_cells(entry, self.across_trials.get(entry.method)) for entry in entries]
+        headings = [name for name in rows[0] if any(row[name] != _NONE for row in rows)]
+        notes = []
+        if self.standings.outcome_effect is None:
+            headings.remove("Risk")  # It is the model risk.
+        elif not any(entry.risk.excludes_zero for entry in entries):
+            headings.remove("Risk")
+            notes.append(
+                "Against the outcome itself, no method's risk differs significantly from 0."
+            )
+        notes = [_KEYS[name] for name in headings if name in _KEYS] + notes
+        notes += [INDEX_NOTE] * any(not entry.plug_in for entry in entries)
+        return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes
+
+    def __str__(self) -> str:
+        rows, notes = self.shown()
+        checks = self.assumptions.surrogacy_findings() + self.assumptions.comparability_findings()
+        parts = [paragraphs(f"Endpoints for {self.measure}", self.basis)]
+        findings = self.standings.findings()
+        if self.profiles:
+            forms, on_forms = self.forms_shown()
+            parts += [aligned(forms), paragraphs(*on_forms), paragraphs(self.preference)]
+            parts.append("Appendix: all the methods, and the assumptions")
+            findings = [sentence for sentence in findings if sentence not in on_forms]
+        parts += [aligned(rows), *(paragraphs(*part) for part in (notes, findings, checks))]
+        return "\n\n".join(filter(None, parts))
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        blocks: list[Block] = [f"Endpoints for {self.measure}. {self.basis}"]
+        if self.profiles:
+            blocks.append(self.forms_shown()[0])
+        if len(self.standings.entries) > len(self.profiles):
+            rows, notes = self.shown()
+            blocks += [rows, " ".join(notes)]
+        return as_html(self, *blocks, self.summary, cautions=self.cautions)
+
+
+def measure_of(outcome: Column, scale: SurvivalScale | None, competing: bool) -> str:
+    """The outcome in its own terms: "the probability of being event-free at 1,095 days"."""
+    if scale is None:
+        return titled(outcome)
+    horizon = moment(scale.horizon, outcome.unit)
+    state = "without the event" if competing else "event-free"
+    if scale.measure == "rmst":
+        return f"the restricted mean time {state} up to {horizon}"
+    return f"the probability of being {state} at {horizon}"
+
+
+def relative_size(size: Interval | None) -> str:
+    """The subjects needed, relative to a trial on the outcome: "0.62 (0.30 to 1.9)"."""
+    if size is None or math.isinf(size.value):
+        return _NONE if size is None else "no size"
+    value, low, high = ("∞" if math.isinf(x) else plain(x, 2) for x in (size.value, *size.ci))
+    return f"{value} ({low} to {high})"
+
+
+def _figures(method: str, profile: Profile) -> dict[str, Any]:
+    return {
+        "form": profile.entry.form,
+        "method": method,
+        "size": profile.entry.size,
+        "measurements": profile.entry.measurements,
+        **interval_columns("effect", profile.entry.effect),
+        **interval_columns("captured", profile.share),
+        **interval_columns("trial_size", profile.subjects),
+        "ignores": list(profile.ignores),
+    }
+
+
+def _form_cells(profile: Profile) -> dict[str, str]:
+    entry, figures = profile.entry, {"Effect on endpoint": str(profile.entry.effect)}
+    if profile.share:
+        subjects = relative_size(profile.subjects)
+        figures = {"Share shown": profile.share.in_percent, "Subjects needed": subjects}
+    return {
+        "Form": profile.noun.capitalize(),
+        "Method": harmless(entry.method),
+        "Reads": str(entry.measurements),
+        **figures,
+        "Ignores": harmless(listing(profile.ignores, _MOST_NAMED)) or "none",
+    }
+
+
+def _cells(entry: Entry, across_trials: Association | None) -> dict[str, str]:
+    """One method's results in words, by heading."""
+    size = entry.trial_size
+    return {
+        "Method": harmless(entry.method) + " †" * (not entry.plug_in),
+        "Effect on endpoint": str(entry.effect),
+        "Effect missed": str(entry.missed or _NONE),
+        "Risk": two_digits(entry.risk.value),
+        "Model risk": two_digits(entry.model_risk.value),
+        "Size": str(entry.size) if entry.plug_in else _NONE,
+        "Reads": str(entry.measurements),
+        "Trial size": (
+            _NONE if size is None else "no size" if math.isinf(size.value) else f"{size.value:.2f}"
+        ),
+        "Trial R²": across_trials.r2_span if across_trials and across_trials.r2_ci else _NONE,
+    }
+
+
+def _trial_level(found: Association | None) -> dict[str, float]:
+    names = ("trial_r2", "trial_r2_low", "trial_r2_high", "threshold_effect", "trial_coverage")
+    values: tuple[float | None, ...] = (None,) * len(names)
+    if found is not None:
+        low, high = found.r2_ci or (None, None)
+        values = (found.r2, low, high, found.threshold(found.direction), found.coverage)
+    return {name: math.nan if x is None else x for name, x in zip(names, values, strict=True)}
+
+
+def interval_columns(name: str, interval: Interval | None) -> dict[str, float]:
+    """An estimate and its ends, as columns of a table."""
+    value, low, high = (math.nan,) * 3 if interval is None else asdict(interval).values()
+    return {name: value, f"{name}_low": low, f"{name}_high": high}

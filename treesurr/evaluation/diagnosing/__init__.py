@@ -1,1 +1,0 @@
-"""Whether one endpoint deserves trust."""

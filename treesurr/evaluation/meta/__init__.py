@@ -1,1 +1,0 @@
-"""Evidence across trials: where the endpoint moved, did the outcome move?"""

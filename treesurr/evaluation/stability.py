@@ -1,0 +1,183 @@
+"""How often an endpoint's variables and thresholds recur when it is learned from other subjects."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from sklearn.base import clone
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import Record
+from treesurr.endpoint.rule import Split
+from treesurr.errors import TreesurrError, check_number
+from treesurr.learners.adjusted import AdjustedTree
+from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.methods import make_learner
+from treesurr.nuisance.fitted import Shortcuts, nuisances_of
+from treesurr.parallel import background_tasks, single_threaded
+from treesurr.report.findings import Finding
+from treesurr.study.study import Study, check_study
+
+# --------------------------------------------------------------------------------------------------
+# How often an endpoint's variables and thresholds recur when it is learned from other subjects.
+# --------------------------------------------------------------------------------------------------
+
+# Two thresholds count as the same if at most this share of the subjects lies between them.
+NEAR = 0.05
+RARELY = 0.5
+
+
+@dataclass(frozen=True)
+class Stability:
+    """The share of refits that read each surrogate, and that repeat each of the rule's splits."""
+
+    n_refits: int
+    variables: dict[str, float]
+    thresholds: dict[tuple[str, float], float]
+
+
+def measure_stability(endpoint: Endpoint, refits: Sequence[Endpoint], study: Study) -> Stability:
+    """Count what recurs among the refits."""
+
+    def recurs(split: Split, refit: Endpoint) -> bool:
+        values = study.cohort.surrogates[
+            study.cohort.passes, study.surrogates.index(split.variable)
+        ]
+        return any(
+            np.mean((values <= split.threshold) != (values <= other.threshold)) <= NEAR
+            for other in refit.rule.splits()
+            if other.variable == split.variable
+        )
+
+    return Stability(
+        n_refits=len(refits),
+        variables={
+            name: sum(name in _read(refit) for refit in refits) / len(refits)
+            for name in study.surrogates
+        },
+        thresholds={
+            (split.variable, split.threshold): sum(recurs(split, r) for r in refits) / len(refits)
+            for split in endpoint.rule.splits()
+        },
+    )
+
+
+def stability_cautions(endpoint: Endpoint, stability: Stability) -> list[Finding]:
+    """A caution if the rule's variables, or most of its thresholds, seldom recur."""
+    shares = {name: stability.variables[name] for name in _read(endpoint)}
+    if rare := [f"{name} ({share:.0%})" for name, share in shares.items() if share < RARELY]:
+        return [Finding.of("variables-unstable", columns=rare)]
+    n_rare = sum(share < RARELY for share in stability.thresholds.values())
+    if 2 * n_rare > len(stability.thresholds):
+        total = len(stability.thresholds)
+        return [Finding.of("thresholds-unstable", rare=n_rare, thresholds=total)]
+    return []
+
+
+def _read(endpoint: Endpoint) -> list[str]:
+    """The surrogates that the rule reads; its gates are not chosen, and so always recur."""
+    return [variable.name for variable in endpoint.rule.variables]
+
+
+# --------------------------------------------------------------------------------------------------
+# Learning an endpoint again on bootstrap resamples of its study.
+# --------------------------------------------------------------------------------------------------
+
+DRAWS_FOR_SCORES = 2
+HALVED_FROM = 10_000  # subjects
+
+
+def learner_of(endpoint: Endpoint) -> Learner:
+    """The learner that the endpoint's record describes."""
+    record = endpoint.record
+    if _names_a_custom_object(record.settings):
+        raise TreesurrError(
+            "This endpoint was learned with a model of your own, which its file only names. "
+            "Pass the learner too, in Python."
+        )
+    seed = {"random_state": record.seed} if "random_state" in record.settings else {}
+    return make_learner(record.method, record.settings | seed)
+
+
+def _names_a_custom_object(setting: object) -> bool:
+    if not isinstance(setting, dict):
+        return False
+    return isinstance(setting.get("custom"), str) or any(
+        map(_names_a_custom_object, setting.values())
+    )
+
+
+def check_learned_from(endpoint: Endpoint, study: Study) -> None:
+    """Refuse any study but the endpoint's own."""
+    check_study(study)
+    if endpoint.record.inputs.get("analysis data") != study.digest:
+        raise TreesurrError(
+            "This is not the study that the endpoint was learned from: its data or roles differ."
+        )
+
+
+def bootstrap_refits(
+    endpoint: Endpoint,
+    study: Study,
+    *,
+    learner: Learner | None = None,
+    n_refits: int,
+    seed: int,
+    n_jobs: int | None,
+) -> AbstractContextManager[Callable[[], list[Endpoint]]]:
+    """The endpoint as it might have come out from other subjects like the study's.
+
+    The nuisances are fitted again, each within the family that was chosen for the endpoint itself.
+    These are `background_tasks`.
+    """
+    check_learned_from(endpoint, study)
+    check_number("n_refits", n_refits, 2, 100_000, whole=True)
+    learner = clone(learner or learner_of(endpoint))
+    if "n_jobs" in learner.get_params(deep=False):
+        learner.set_params(n_jobs=None)
+    if isinstance(learner, AdjustedTree):
+        # Refits are read for their splits, which the draws do not choose.
+        learner.set_params(sampler="linear", n_draws=min(learner.n_draws, DRAWS_FOR_SCORES))
+    work = partial(_refit, study, learner, _shortcuts(study, learner, endpoint.record), seed)
+    return background_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
+
+
+def _shortcuts(study: Study, learner: Learner, record: Record) -> Shortcuts:
+    families = {
+        role: str(facts.get("model"))
+        for role, facts in record.nuisances.items()
+        if isinstance(facts, dict)
+    }
+    if not isinstance(learner, AdjustedTree):
+        return Shortcuts(families)
+    with single_threaded():
+        whole = nuisances_of(study, learner.nuisances, as_seed(record.seed))
+        return Shortcuts(families, sampler=whole.sampler("linear"))
+
+
+def _takes_halves(study: Study, learner: Learner) -> bool:
+    """A random half varies about the whole study as a bootstrap resample does, at half the cost.
+
+    That holds to first order, so only for many independent subjects, and no stated size of leaf.
+    """
+    cohort, fewest = study.cohort, min(len(study.treatment_cohort), len(study.outcome_cohort))
+    is_sized = learner.get_params(deep=False).get("min_samples_leaf") is not None
+    return fewest >= HALVED_FROM and not (cohort.clustered or cohort.matched or is_sized)
+
+
+def _refit(
+    study: Study, learner: Learner, shortcuts: Shortcuts, seed: int, number: int
+) -> Endpoint:
+    rng = np.random.default_rng([seed, number])
+    if not _takes_halves(study, learner):
+        rows = study.cohort.resample(rng)
+    else:
+        rows, others = study.cohort.folds(2, int(rng.integers(2**32)))[0]
+        # A fitted propensity must share the surrogate score's errors, which then cancel.
+        if study.randomized:
+            everyone = study.treatment_cohort
+            other_half = everyone.take(np.isin(everyone.person, study.cohort.person[others]))
+            shortcuts = replace(shortcuts, other_half=other_half)
+    return clone(learner).fit(study.subset(rows), shortcuts=shortcuts).endpoint_

@@ -1,0 +1,142 @@
+"""Weighing the evidence on an endpoint: the verdict's findings, and the next step."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.evaluation.assumptions import Assumptions
+from treesurr.evaluation.meta_result import MetaAnalysis
+from treesurr.evaluation.ranking import Entry, Standings
+from treesurr.evaluation.stress import Stress
+from treesurr.report.findings import Finding, Severity, Verdict, has_code
+from treesurr.report.numbers import Interval
+
+# To be off by this share of the effect on the outcome is to miss much of it.
+MUCH = 1 / 3
+# An estimate this many standard errors from a line is significantly off it with 80% power.
+DECISIVE = 2.8
+MOST_TIMES_LARGER = 100
+
+
+def verdict_on(
+    endpoint: Endpoint,
+    entry: Entry,
+    standings: Standings,
+    assumptions: Assumptions,
+    stress: Stress,
+    cautions: tuple[Finding, ...],
+    meta: MetaAnalysis | None,
+) -> Verdict:
+    """Weigh what one study says of an endpoint, with the evidence across its trials if any."""
+    findings = [
+        *_objections(endpoint, entry, standings),
+        *_with_the_trials(_on_the_effect(entry, standings), standings, meta),
+    ]
+    direct, truth = assumptions.direct_effect, standings.outcome_effect
+    if direct and truth and _is_much(direct.effect, truth):
+        findings.append(Finding.of("verdict-direct-effect"))
+    if decoys := [response.surrogate for response in stress.decoys if response.is_pure]:
+        findings.append(Finding.of("verdict-decoy", columns=decoys))
+    biases = [each for each in cautions if each.severity is Severity.BIAS]
+    if codes := [each.code for each in biases if each.code != "value-dominates"]:
+        findings.append(Finding.of("verdict-bias", codes=codes))
+    if slips := [each.facts for each in biases if each.code == "value-dominates"]:
+        # Any other cause that the figures suggest may be the slip's doing.
+        columns = list(dict.fromkeys(slip["column"] for slip in slips))
+        cells = [f'"{slip["column"]}" in {slip["row"]}' for slip in slips]
+        findings.append(Finding.of("verdict-dominated", columns=columns))
+        return Verdict(tuple(findings), (Finding.of("advice-dominated", cells=cells),))
+    verdict, bypassed = Verdict(tuple(findings)), bool(direct and direct.effect.excludes_zero)
+    deciding = [each for each in findings if each.side == verdict.side]
+    advice = (_advice(each, entry, standings, bypassed) for each in deciding)
+    return Verdict(verdict.findings, tuple(dict.fromkeys(filter(None, advice))))
+
+
+def _objections(endpoint: Endpoint, entry: Entry, standings: Standings) -> Iterator[Finding]:
+    if not endpoint.variables:
+        yield Finding.of("verdict-constant")
+    on_record = has_code(endpoint.record.cautions, "wrong-way")
+    if on_record or entry in standings.wrong_way():
+        yield Finding.of("verdict-wrong-way")
+
+
+def _is_much(part: Interval, whole: Interval) -> bool:
+    return part.excludes_zero and abs(part.value) > MUCH * abs(whole.value)
+
+
+def _on_the_effect(entry: Entry, standings: Standings) -> Finding:
+    truth = standings.outcome_effect
+    if truth is None or entry.missed is None:
+        return Finding.of("verdict-two-cohorts")
+    if not truth.excludes_zero:
+        if _is_much(entry.missed, truth):
+            return Finding.of("verdict-false-effect")
+        return Finding.of("verdict-no-effect")
+    share = standings.share_captured(entry.method)
+    if _is_much(entry.missed, truth):
+        return Finding.of("verdict-off", share=share)
+    if not 1 - MUCH <= share.low <= share.high <= 1 + MUCH:
+        return Finding.of("verdict-imprecise", share=share)
+    return Finding.of("verdict-consistent", share=share, randomized=standings.randomized)
+
+
+def _with_the_trials(
+    pooled: Finding, standings: Standings, meta: MetaAnalysis | None
+) -> list[Finding]:
+    """The finding on the pooled effect, and that across trials unless these can say nothing."""
+    if meta is None or (meta.r2 is None and meta.side == "undecided"):
+        return [pooled]
+    conclusion, centres = meta.conclusion, has_code(meta.cautions, "trials-are-centres")
+    across = {
+        "for": Finding.of("verdict-trials-for", conclusion=conclusion, centres=centres),
+        "against": Finding.of("verdict-trials-against", conclusion=conclusion),
+        "undecided": Finding.of("verdict-trials-undecided", conclusion=conclusion),
+    }[meta.side]
+    truth = standings.outcome_effect
+    # Treatments that help and harm may average to nothing, and are the best test that there is.
+    cancels = pooled.side == "undecided" and truth is not None and not truth.excludes_zero
+    return [across] if meta.supported and cancels else [across, pooled]
+
+
+def _advice(finding: Finding, entry: Entry, standings: Standings, bypassed: bool) -> Finding | None:
+    """A finding's likely cause and the next step. `bypassed` says that there is a direct effect."""
+    match finding.code:
+        case "verdict-imprecise" | "verdict-no-effect":
+            times = _times_larger(entry, standings)
+            if times > MOST_TIMES_LARGER:
+                return Finding.of("advice-borderline", times=MOST_TIMES_LARGER)
+            subjects = float(f"{times * standings.subjects:.2g}")
+            return Finding.of("advice-subjects", subjects=int(subjects), now=standings.subjects)
+        case "verdict-off" | "verdict-false-effect" | "verdict-wrong-way" if not bypassed:
+            return Finding.of("advice-rule")
+        case "verdict-off" | "verdict-false-effect" | "verdict-wrong-way" | "verdict-direct-effect":
+            overstated = (entry.captured or 0) > 1 and not standings.wrong_way()
+            return Finding.of("advice-confounded") if overstated else Finding.of("advice-bypassed")
+        case "verdict-constant":
+            return Finding.of("advice-constant")
+        case "verdict-decoy":
+            return Finding.of("advice-decoy", columns=finding.facts["columns"])
+        case "verdict-two-cohorts":
+            return Finding.of("advice-two-cohorts")
+        case "verdict-bias":
+            return Finding.of("advice-bias")
+        case "verdict-trials-against" | "verdict-trials-undecided":
+            return Finding.of("advice-trials", against=finding.side == "against")
+    return None
+
+
+def _times_larger(entry: Entry, standings: Standings) -> float:
+    """How many times the subjects would settle the verdict, if the effects are as estimated.
+
+    The effect on the outcome must be significant. So must the share's distance from both ⅔ and 1⅓
+    if it lies between them, and otherwise its distance from 1.
+    """
+    on_outcome, on_score = standings.replicated(entry.method)
+    lines = (1 - MUCH, 1 + MUCH) if abs((entry.captured or 0) - 1) < MUCH else (1,)
+    contrasts = [on_outcome, *(on_score - line * on_outcome for line in lines)]
+    times = (
+        (DECISIVE * np.std(each[1:]) / each[0]) ** 2 if each[0] else math.inf for each in contrasts
+    )
+    return max(1.0, *times)

@@ -1,0 +1,158 @@
+"""Typesetting through Typst, with its own fonts, so that every machine gives one picture."""
+
+import os
+import re
+import shutil
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from importlib.resources import files
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import typst
+
+from treesurr.errors import TreesurrError, listing
+from treesurr.files import PathLike, failing_to, write_file
+
+# --------------------------------------------------------------------------------------------------
+# SVG to PDF and PNG through Typst, with its own fonts, so that every machine gives one result.
+# --------------------------------------------------------------------------------------------------
+
+_PIXELS_PER_INCH = 200
+_MOST_PIXELS = 50e6
+_POINTS_PER_INCH = 72
+_USE_SVG = "change the label, or write SVG, which uses the reader's fonts"
+
+
+def svg_to_pdf(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
+    """A one-page PDF/A file with searchable text."""
+    return _picture(svg, title, font, pdf_standards="a-2b")
+
+
+def svg_to_png(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
+    """A PNG at 200 pixels an inch, or fewer if a huge tree would not fit in memory."""
+    width, height = svg_size(svg)
+    ppi = min(_PIXELS_PER_INCH, _POINTS_PER_INCH * (_MOST_PIXELS / (width * height)) ** 0.5)
+    return _picture(svg, title, font, format="png", ppi=ppi)
+
+
+def svg_size(svg: str) -> tuple[float, float]:
+    """A drawing's width and height in points."""
+    width, height = map(float, re.findall(r'(?:width|height)="([\d.]+)pt"', svg)[:2])
+    return width, height
+
+
+def document_date() -> datetime:
+    """SOURCE_DATE_EPOCH if it is set, or else the start of 1970: never the clock."""
+    seconds = os.environ.get("SOURCE_DATE_EPOCH") or "0"
+    try:
+        return datetime.fromtimestamp(int(seconds), UTC)
+    except (ValueError, OverflowError, OSError):
+        raise TreesurrError(
+            f"SOURCE_DATE_EPOCH must be a whole number of seconds since 1970; got {seconds!r}."
+        ) from None
+
+
+@contextmanager
+def fonts_with(font: PathLike | None) -> Iterator[typst.Fonts]:
+    """Typst's own fonts, and those in the user's file or folder."""
+    if font is None:
+        yield typst.Fonts(include_system_fonts=False)
+        return
+    # Typst searches only folders, and reads a font when first used: a copy must last the block.
+    with TemporaryDirectory() as scratch:
+        with failing_to("read the font", font):
+            folder = Path(font) if Path(font).is_dir() else Path(shutil.copy(font, scratch)).parent
+        fonts = typst.Fonts(include_system_fonts=False, font_paths=[folder])
+        if not any(face.path for face in fonts.fonts()):
+            raise TreesurrError(
+                f'"{font}" holds no font. Name a .ttf, .otf or .ttc file, or a folder of them.'
+            )
+        yield fonts
+
+
+def check_covered(text: str, fonts: typst.Fonts, remedy: str = _USE_SVG) -> None:
+    """Refuse a character that no font has, where Typst would silently draw a box."""
+    unusual = sorted(character for character in set(text) if not character.isascii())
+    if _covers(fonts, " ".join(unusual)):
+        return
+    missing = [_named(character) for character in unusual if not _covers(fonts, character)]
+    raise TreesurrError(
+        f"No font covers {listing(missing, most=4)}. Give a font file or folder that does with "
+        f"--font (font= in Python), {remedy}."
+    )
+
+
+def _picture(svg: str, title: str, font: PathLike | None, **options: Any) -> bytes:
+    with fonts_with(font) as fonts:
+        check_covered(svg, fonts)
+        return compile_template("picture.typ", {"svg": svg, "title": title}, fonts, **options)
+
+
+def _covers(fonts: typst.Fonts, characters: str) -> bool:
+    try:
+        compile_template("characters.typ", {"characters": characters}, fonts, pdf_standards="a-2b")
+    except _TypesettingError:
+        return False
+    return True
+
+
+def _named(character: str) -> str:
+    return f'"{character}" (U+{ord(character):04X} {unicodedata.name(character, "unnamed")})'
+
+
+class _TypesettingError(TreesurrError):
+    """Typst refused its input."""
+
+
+def compile_template(
+    template: str, inputs: dict[str, str], fonts: typst.Fonts, **options: Any
+) -> bytes:
+    """Run a file of templates/ through Typst. `inputs` reach it as strings, never as markup."""
+    source = (files(__package__) / "templates" / template).read_bytes()
+    try:
+        return typst.compile(
+            source, font_paths=fonts, sys_inputs=inputs, timestamp=document_date(), **options
+        )
+    except typst.TypstError as error:
+        raise _TypesettingError(
+            f"Cannot typeset the text: {error.message}. Look for an unusual character in a label."
+        ) from error
+
+
+# --------------------------------------------------------------------------------------------------
+# A drawing that can be saved in several formats, or shown in a notebook.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A drawing as SVG and, for a diagram, as Graphviz source. A notebook shows it inline."""
+
+    title: str
+    svg: str = field(repr=False)
+    dot: str | None = field(default=None, repr=False)
+
+    def save(self, path: PathLike, *, font: PathLike | None = None) -> None:
+        """Write the picture, whole or not at all, in the format that the suffix names."""
+        match Path(path).suffix.lower():
+            case ".svg":
+                write_file(path, self.svg)
+            case ".dot" if self.dot is not None:
+                write_file(path, self.dot)
+            case ".pdf":
+                write_file(path, svg_to_pdf(self.svg, title=self.title, font=font))
+            case ".png":
+                write_file(path, svg_to_png(self.svg, title=self.title, font=font))
+            case _:
+                endings = ".svg, .pdf, .png or .dot" if self.dot else ".svg, .pdf or .png"
+                raise TreesurrError(
+                    f'Cannot tell the format of "{path}". End the name in {endings}.'
+                )
+
+    def _repr_svg_(self) -> str:
+        return self.svg

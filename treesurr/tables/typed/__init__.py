@@ -1,1 +1,0 @@
-"""SAS, SPSS, Stata, Dataset-JSON and Parquet: files that state their columns' types."""

@@ -1,1 +1,0 @@
-"""Delimited text and Excel: files whose layout and types must be worked out."""

@@ -1,1 +1,0 @@
-"""Tables become files, with nothing cut and no text turned into a formula."""

@@ -1,0 +1,140 @@
+"""Which evidence an endpoint has for a forecast of the outcome, and what that asks of a trial."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Self
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import LearnedEffects
+from treesurr.endpoint.wording import is_from_before_verdicts
+from treesurr.errors import TreesurrError
+from treesurr.estimation.estimator import Estimate
+from treesurr.estimation.forecast import forecast
+from treesurr.evaluation.meta_relation import Line, Relation, Z, relation_in
+from treesurr.report.numbers import Interval, plain
+
+# --------------------------------------------------------------------------------------------------
+# Which evidence an endpoint has for a forecast of the outcome, and what that assumes.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    """The `relation` across past trials if there is one, or else the study's own `effects`."""
+
+    endpoint: Endpoint
+    relation: Relation | None
+    effects: LearnedEffects | None
+
+    @classmethod
+    def of(cls, endpoint: Endpoint) -> Self:
+        """From the endpoint's record alone."""
+        return cls(endpoint, relation_in(endpoint.record), endpoint.record.effects)
+
+    def __call__(self, new: Estimate) -> Interval | None:
+        """The effect on the outcome that goes with this effect on the score."""
+        if self.relation is not None:
+            band = self.relation.line.band(new.effect, new.std_error)
+            stretch = NormalDist().inv_cdf((1 + new.confidence) / 2) / Z
+            found = Interval(
+                band.value, *(band.value + stretch * (end - band.value) for end in band.ci)
+            )
+        elif self.effects is not None:
+            found = forecast(self.effects, new)
+        else:
+            return None
+        most = self.endpoint.description.largest_effect
+        return Interval(*(min(max(each, -most), most) for each in (found.value, *found.ci)))
+
+    @property
+    def assumption(self) -> str:
+        """What the forecast assumes, or why there is none."""
+        if self.relation is not None:
+            return (
+                f"It comes from the regression across {self.relation.trials:,} past trials, and "
+                "assumes that this treatment is similar to theirs."
+            )
+        if self.effects is not None:
+            return (
+                f"In the past study the effect on the score was {plain(self.effects.score, 3)}, "
+                "and the residual effect on the outcome, which the score missed, was "
+                f"{plain(self.effects.missed, 3)}. The forecast assumes that this treatment "
+                "bypasses the score in the same proportion, which may not hold for a treatment "
+                "with another mechanism."
+            )
+        if is_from_before_verdicts(self.endpoint.record):
+            return (
+                "The version that wrote this endpoint did not store what the score missed. Give "
+                "the study that it was learned from, if that has arms and outcomes together."
+            )
+        return (
+            "Too few subjects of the past study had both an arm and an outcome, as with two "
+            "cohorts, so nothing shows how much of the effect the score misses."
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# What the relation in an endpoint's record asks of a new trial: to exceed its threshold effect.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """The bar for a trial whose true effect on the score is `effect`.
+
+    The trial clears it if the outcome's prediction interval lies wholly on that side of 0.
+    """
+
+    line: Line
+    effect: float
+
+    @classmethod
+    def of(cls, endpoint: Endpoint, effect: float) -> "Threshold":
+        """Refuses an endpoint without a threshold, and an effect that falls short of it."""
+        if (relation := relation_in(endpoint.record)) is None:
+            raise TreesurrError(
+                "The endpoint's record has no evidence across trials, so there is no threshold "
+                'effect to exceed. It comes from treesurr run on a study with "trial".'
+            )
+        reach, direction = endpoint.description.largest_effect, -1 if effect < 0 else 1
+        if relation.line.slope_low <= 0 or relation.line.threshold_within(reach, direction) is None:
+            raise TreesurrError(
+                "The past trials give no surrogate threshold effect: however large the effect on "
+                "the endpoint, they do not predict a benefit on the outcome."
+            )
+        threshold = cls(relation.line, effect)
+        if threshold.lead(0) <= 0:
+            raise TreesurrError(
+                f"An effect of {plain(effect, 6)} does not exceed the surrogate threshold effect, "
+                f"{plain(threshold.at(0), 4)}, so no number of subjects makes a trial likely to "
+                "exceed it."
+            )
+        relation.caution_on(effect)
+        return threshold
+
+    @property
+    def _direction(self) -> int:
+        return -1 if self.effect < 0 else 1
+
+    def at(self, std_error: float) -> float:
+        """What an estimate with this standard error must pass; with 0, the threshold effect."""
+        bar = self.line.threshold(self._direction, std_error)
+        assert bar is not None
+        return bar
+
+    def lead(self, std_error: float) -> float:
+        """How far the true effect is beyond that."""
+        return self._direction * (self.effect - self.at(std_error))
+
+    def power(self, std_error: float) -> float:
+        """The chance that a trial with this standard error clears it."""
+        return NormalDist().cdf(self.lead(std_error) / std_error)
+
+    @property
+    def note(self) -> str:
+        """What a trial that is sized so will show."""
+        return (
+            "The trial on the endpoint must also exceed the surrogate threshold effect, "
+            f"{plain(self.at(0), 4)}, by enough that the 95% prediction interval for the effect "
+            "on the outcome, from the past trials, excludes 0."
+        )

@@ -1,0 +1,280 @@
+"""What the analysis of a trial found, as numbers and as text."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import pandas as pd
+
+from treesurr.estimation.estimator import Estimate
+from treesurr.report.findings import Finding, Verdict, as_dicts, has_code
+from treesurr.report.html import as_html, unwrapped
+from treesurr.report.numbers import Interval, p_figure, p_text, plain
+from treesurr.report.text import aligned, harmless, paragraphs
+
+DIGITS = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """The effect of treatment on a locked endpoint in one trial.
+
+    Attributes
+    ----------
+    effect, std_error, df, p_value : float
+        Treated minus control, with its two-sided t test.
+    ci : (float, float)
+        The interval for the effect on the endpoint's score.
+    forecast : Interval or None
+        The `effect` on the outcome and its `ci`, allowing for what the score missed in the past.
+        `forecast_method` gives its assumption, or says why there is none.
+    outcome_effect, outcome_std_error, outcome_ci, outcome_method
+        The effect on the outcome if the whole effect passes through the surrogates, its interval
+        and its method; None without the study.
+    competing : Estimate or None
+        The effect on the competing event's cumulative incidence by the landmark, if there is one.
+    verdict : Verdict or None
+        The endpoint's. `verdict_text` is how it is printed.
+    predicted : Interval or None
+        The `effect` on the outcome that past trials predict, with its 95% `ci` whatever the
+        confidence; None unless the endpoint's record has evidence across trials.
+    n_refits : int or None
+        The argument of that name, if there is an `outcome_ci`. Nothing is refitted, so `to_dict`
+        reports 0.
+    arms : DataFrame
+        For "treated" and "control": name, subjects, missing scores, and the scores' mean and sd.
+        With a landmark, `censored` counts those of the missing who were not followed to it.
+    leaf_shares, gate_shares : DataFrame or None
+        Each arm's share in each leaf of a tree, and at each gate, here and in learning.
+    item_effects : DataFrame or None
+        For each item of a point table or term of a formula: its `effect` on the score, that
+        effect's interval, and its `share` of the whole effect.
+    subgroups : DataFrame or None
+        A row for each value of each subgroup column, with the column's interaction test.
+    contrasts : DataFrame or None
+        With `each_arm`, a row for each active arm, with plain and Dunnett-adjusted intervals and
+        p-values. The other attributes are then of the active arms pooled.
+    imputation : str or None
+        How missing measurements were imputed. This and the rest are None without `impute`.
+    imputations : DataFrame
+        The effect, std_error and df in each completed table.
+    missing_information, monte_carlo_error : float
+        The fraction of missing information, and the effect's standard deviation between seeds.
+    complete_case : Estimate
+        The same analysis without imputation.
+    tipping_point : float or None
+        The shift in the treated arm's imputed scores at which significance is lost; None if the
+        effect is not significant, or that arm has no such score.
+    tipping_curve : DataFrame or None
+        The effect, its interval and its p-value at each of a range of shifts.
+    """
+
+    effect: float
+    std_error: float
+    df: float
+    ci: tuple[float, float]
+    p_value: float
+    confidence: float
+    method: str
+    outcome: str
+    outcome_effect: float | None
+    outcome_ci: tuple[float, float] | None
+    outcome_std_error: float | None
+    outcome_method: str | None
+    n_refits: int | None
+    arms: pd.DataFrame
+    leaf_shares: pd.DataFrame | None
+    subgroups: pd.DataFrame | None
+    fingerprint: str
+    cautions: tuple[Finding, ...]
+    gate_shares: pd.DataFrame | None = None
+    imputation: str | None = None
+    imputations: pd.DataFrame | None = None
+    missing_information: float | None = None
+    monte_carlo_error: float | None = None
+    complete_case: Estimate | None = None
+    tipping_point: float | None = None
+    tipping_curve: pd.DataFrame | None = None
+    predicted: Interval | None = None
+    contrasts: pd.DataFrame | None = None
+    forecast: Interval | None = None
+    forecast_method: str = ""
+    verdict: Verdict | None = None
+    verdict_text: str = ""
+    item_effects: pd.DataFrame | None = None
+    competing: Estimate | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
+        content = {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
+        content["n_refits"] = None if self.n_refits is None else 0
+        return content | {"findings": as_dicts(self.cautions)}
+
+    def __repr__(self) -> str:
+        return f"<Analysis: effect {self._interval(self.effect, self.ci)}>"
+
+    def _repr_html_(self) -> str:
+        rows = [("Effect on", f"Estimate ({100 * self.confidence:g}% interval)", "Basis")]
+        on_score = f"{self.method}; {' minus '.join(self.arms['name'])}; {p_text(self.p_value)}."
+        rows.append(("The endpoint", self._interval(self.effect, self.ci, ""), on_score))
+        forecast = self.forecast.text("", DIGITS) if self.forecast else "none"
+        rows.append((f"The outcome, forecast ({self.outcome})", forecast, self.forecast_method))
+        others = unwrapped(*self._on_competing(), *self._on_outcome(), *self._on_imputation())
+        blocks = *self._on_each_arm(), rows, *others
+        return as_html(self, *blocks, verdict=self.verdict_text, cautions=self.cautions)
+
+    def __str__(self) -> str:
+        blocks = [
+            *self._on_each_arm(),
+            self._on_endpoint(),
+            *self._on_competing(),
+            self._on_forecast(),
+            *self._on_outcome(),
+            paragraphs(self.verdict_text),
+            *self._on_imputation(),
+        ]
+        blocks.append(_table(self.arms.reset_index()))
+        for title, shares in (("Gate shares", self.gate_shares), ("Leaf shares", self.leaf_shares)):
+            if shares is not None:
+                percents = shares.map("{:.1%}".format, na_action="ignore")
+                blocks.append(f"{title}\n{_table(percents.reset_index())}")
+        if (items := self.item_effects) is not None and len(items) > 1:
+            shown = items.assign(share=items["share"].map("{:.0%}".format, na_action="ignore"))
+            blocks.append(f"Each item's contribution to the effect\n{_table(shown.reset_index())}")
+        if self.subgroups is not None:
+            shown = self.subgroups.drop(columns="std_error")
+            for name in ("p_value", "interaction_p"):
+                shown[name] = shown[name].map(p_figure, na_action="ignore")
+            blocks.append(f"Subgroups, not adjusted for multiplicity\n{_table(shown)}")
+        blocks += [paragraphs(f"Caution: {message}") for message in self.cautions]
+        return "\n\n".join([*blocks, f"Endpoint fingerprint: {self.fingerprint}"])
+
+    def _interval(self, effect: float, limits: tuple[float, float], kind: str | None = None) -> str:
+        kind = f"{100 * self.confidence:g}% CI" if kind is None else kind
+        return Interval(effect, *limits).text(kind, DIGITS)
+
+    def _on_each_arm(self) -> list[str]:
+        if self.contrasts is None:
+            return []
+        level = f"{100 * self.confidence:g}%"
+        rows = [("Arm", f"Effect ({level} CI)", "p", "Adjusted CI", "Adjusted p")]
+        on_outcome = [("Arm", f"Forecast for the outcome ({level} CI)")]
+        for row in self.contrasts.to_dict("records"):
+            arm, plainly = harmless(row["arm"]), Interval(row["effect"], row["low"], row["high"])
+            adjusted = (plain(row[f"adjusted_{end}"], DIGITS) for end in ("low", "high"))
+            p_values = p_figure(row["p_value"]), p_figure(row["adjusted_p_value"])
+            rows.append(
+                (arm, plainly.text("", DIGITS), p_values[0], " to ".join(adjusted), p_values[1])
+            )
+            if not math.isnan(effect := row["forecast"]):
+                on_outcome.append(
+                    (arm, self._interval(effect, (row["forecast_low"], row["forecast_high"]), ""))
+                )
+        heading = f"Effect on the endpoint, each arm minus {self.arms.loc['control', 'name']}"
+        note = (
+            f"The adjusted intervals are simultaneous {level} confidence intervals, by Dunnett's "
+            "method. What follows pools the active arms."
+        )
+        blocks = [
+            f"{paragraphs(heading)}\n{aligned(rows)}",
+            *[aligned(on_outcome)] * (len(on_outcome) > 1),
+        ]
+        return [*blocks, paragraphs(note)]
+
+    def _on_endpoint(self) -> str:
+        lines = [
+            f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: "
+            f"{self._interval(self.effect, self.ci)}",
+            f"Standard error {plain(self.std_error, 4)}, {self.df:.1f} degrees of freedom, "
+            f"{p_text(self.p_value)}.",
+            f"{self.method}.",
+            "This confidence interval is for the effect on the locked score, which may differ "
+            f"from the effect on {self.outcome}.",
+        ]
+        return paragraphs(*lines)
+
+    def _on_competing(self) -> list[str]:
+        if self.competing is None:
+            return []
+        lines = [
+            "Effect on the competing event's cumulative incidence by the landmark: "
+            + self._interval(self.competing.effect, self.competing.ci)
+        ]
+        for row in [] if self.contrasts is None else self.contrasts.to_dict("records"):
+            ends = row["competing_low"], row["competing_high"]
+            lines.append(f"{harmless(row['arm'])}: {self._interval(row['competing'], ends)}")
+        note = (
+            "A competing event has the best score, so a treatment that causes more of them looks "
+            "better than it is."
+        )
+        return [paragraphs(*lines, note)]
+
+    def _on_imputation(self) -> list[str]:
+        if self.imputation is None:
+            return []
+        lines = [self.imputation]
+        if self.monte_carlo_error:
+            lines.append(
+                f"Fraction of missing information {self.missing_information:.1%}; Monte Carlo "
+                f"error of the effect {plain(self.monte_carlo_error, 2)}."
+            )
+        if (complete := self.complete_case) and complete.ci != self.ci:
+            lines.append(
+                f"Complete cases alone: {self._interval(complete.effect, complete.ci)}, "
+                f"{p_text(complete.p_value)}."
+            )
+        if self.tipping_point is not None:
+            lines.append(
+                "Tipping point: significance is lost if the treated arm's imputed scores are "
+                f"{plain(abs(self.tipping_point), 4)} "
+                f"{'lower' if self.tipping_point < 0 else 'higher'}."
+            )
+        elif self.monte_carlo_error:
+            why = "no treated subject's score is imputed"
+            why = why if self.tipping_curve is None else "the effect is not significant"
+            lines.append(f"There is no tipping point, since {why}.")
+        return [paragraphs(*lines)]
+
+    def _on_forecast(self) -> str:
+        if self.forecast is None:
+            return paragraphs(f"There is no forecast for {self.outcome}. {self.forecast_method}")
+        interval = self.forecast.text(f"{100 * self.confidence:g}% interval", DIGITS)
+        return paragraphs(
+            f"Forecast of the effect on {self.outcome}: {interval}", self.forecast_method
+        )
+
+    def _on_outcome(self) -> list[str]:
+        if self.outcome_ci is None or self.outcome_effect is None or self.outcome_std_error is None:
+            return []
+        condition = "if the whole effect passes through the surrogates"
+        if has_code(self.cautions, "trial-outcome-fall-back"):
+            condition = "if the treatment and dose are like the study's"
+        interval = self._interval(self.outcome_effect, self.outcome_ci)
+        error = (
+            f"Standard error {plain(self.outcome_std_error, 4)}, from both the trial and the study."
+        )
+        return [
+            paragraphs(
+                f"Effect on {self.outcome}: {interval}, {condition}",
+                f"{error} {self.outcome_method}",
+            )
+        ]
+
+
+def _table(table: pd.DataFrame) -> str:
+    cells = table.map(lambda cell: harmless(cell) if isinstance(cell, str) else cell)
+    return cells.to_string(index=False, float_format=lambda value: plain(value, 4), na_rep="-")
+
+
+def _for_json(value: Any) -> Any:
+    if isinstance(value, pd.DataFrame):
+        rows = value.reset_index(drop=value.index.name is None).to_dict("records")
+        return [{name: _for_json(cell) for name, cell in row.items()} for row in rows]
+    if isinstance(value, Estimate | Interval):
+        names = ("effect", "std_error", "ci", "p_value")
+        return {name: _for_json(getattr(value, name)) for name in names if hasattr(value, name)}
+    if isinstance(value, Verdict):
+        return value.to_dict()
+    if isinstance(value, tuple):
+        return list(value)
+    return None if isinstance(value, float) and math.isnan(value) else value

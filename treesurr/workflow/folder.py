@@ -1,0 +1,285 @@
+"""A submission folder: its manifest, its requirements, and writing it whole or not at all."""
+
+import ctypes
+import hashlib
+import json
+import os
+import re
+import secrets
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, distribution
+from pathlib import Path
+from typing import Annotated, Literal
+
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from pydantic import StringConstraints, ValidationError
+
+from treesurr.endpoint.file import check_replaceable
+from treesurr.endpoint.rule import Frozen
+from treesurr.errors import TreesurrError
+from treesurr.files import PathLike, failing_to, read_bytes, sha256_of
+from treesurr.report.text import harmless
+from treesurr.version import LIBRARIES, library_versions
+
+# --------------------------------------------------------------------------------------------------
+# The list of a submission folder's files, with their hashes.
+# --------------------------------------------------------------------------------------------------
+
+MANIFEST, ENDPOINT, STUDY, CASES = (
+    "manifest.json",
+    "endpoint.json",
+    "study-as-run.toml",
+    "test_cases.csv",
+)
+FORMAT_VERSION = 1
+MAX_BYTES = 2**20
+
+Digest = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
+# A plain name, so that a manifest cannot point outside its folder.
+FileName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,99}$")]
+
+
+class Manifest(Frozen):
+    """The endpoint's fingerprint, and the SHA-256 of each file."""
+
+    format: Literal["treesurr-submission"] = "treesurr-submission"
+    format_version: int = FORMAT_VERSION
+    fingerprint: Digest
+    files: dict[FileName, Digest]
+
+
+def manifest_for(fingerprint: str, files: Mapping[str, bytes]) -> bytes:
+    """The manifest file for these files."""
+    hashes = {name: hashlib.sha256(files[name]).hexdigest() for name in sorted(files)}
+    return (
+        Manifest(fingerprint=fingerprint, files=hashes).model_dump_json(indent=2).encode() + b"\n"
+    )
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """The folder's manifest, or a refusal that says what is wrong with it."""
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise TreesurrError(f'"{folder}" has no {MANIFEST}. Name a folder that treesurr run wrote.')
+    content = read_bytes(path, most=MAX_BYTES)
+    try:
+        parsed = json.loads(content)
+        newer = parsed["format_version"] > FORMAT_VERSION
+        if not newer:
+            return Manifest.model_validate(parsed)
+    except (ValueError, ValidationError, KeyError, TypeError, RecursionError):
+        raise TreesurrError(f'"{path}" is damaged, or is not a treesurr manifest.') from None
+    raise TreesurrError(f'"{folder}" has a newer format than this treesurr reads. Upgrade it.')
+
+
+def check_nothing_is_lost(folder: Path, fingerprint: str, names: Iterable[str]) -> None:
+    """Refuse to write `names` over another endpoint, or over a file that is not as we left it."""
+    check_replaceable(folder / ENDPOINT, fingerprint)
+    try:
+        ours = {MANIFEST: sha256_of(folder / MANIFEST), **read_manifest(folder).files}
+    except TreesurrError:
+        ours = {}
+    for name in names:
+        path = folder / name
+        if name != ENDPOINT and path.is_file() and sha256_of(path) != ours.get(name):
+            raise TreesurrError(
+                f'"{path}" was edited, or is not from an earlier run. Move it, choose another '
+                "folder, or replace it with --force (force=True in Python)."
+            )
+
+
+def files_of_another(folder: Path, fingerprint: str) -> list[Path]:
+    """What an earlier run wrote for another endpoint, and nobody has edited since."""
+    try:
+        earlier = read_manifest(folder)
+    except TreesurrError:
+        return []
+    files = earlier.files if earlier.fingerprint != fingerprint else {}
+    paths = [folder / name for name in files if (folder / name).is_file()]
+    return [path for path in paths if sha256_of(path) == files[path.name]]
+
+
+# --------------------------------------------------------------------------------------------------
+# Putting a set of files into a folder: all of them or none, and touching nothing else there.
+# --------------------------------------------------------------------------------------------------
+
+_CURRENT_FOLDER, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
+
+
+def publish(folder: PathLike, files: Mapping[str, bytes]) -> None:
+    """Write `files` to a draft folder, and only then let them take their places.
+
+    Where it can, one atomic call exchanges the draft with the folder. Otherwise the files are moved
+    in one by one, in the order given, and moved back on any failure.
+    """
+    with failing_to("write", folder):
+        target = Path(folder).resolve()
+        check_is_folder(target)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        beside = not target.exists() or _can_be_exchanged(target)
+        draft = (target.parent if beside else target) / f".draft-{secrets.token_hex(4)}"
+        try:
+            draft.mkdir()
+            for name, content in files.items():
+                with (draft / name).open("wb") as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+            if not target.exists():
+                draft.rename(target)
+            elif not (beside and _exchanged(draft, target)):
+                _move_in(draft, target, list(files))
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
+
+def check_is_folder(path: Path) -> None:
+    """Refuse a path that is taken by a file."""
+    if path.exists() and not path.is_dir():
+        raise TreesurrError(f'"{path}" is a file. Name a folder.')
+
+
+def _can_be_exchanged(folder: Path) -> bool:
+    """Not the folder that the user's shell is in, and none with a life of its own."""
+    return (
+        sys.platform == "linux"
+        and folder != Path.cwd()
+        and not folder.is_mount()
+        and os.access(folder.parent, os.W_OK)
+        and all(path.is_file() and not path.is_symlink() for path in folder.iterdir())
+    )
+
+
+def _exchanged(draft: Path, folder: Path) -> bool:
+    """Give the draft the folder's other files and swap the two; False if the system cannot."""
+    try:
+        for path in folder.iterdir():
+            if not (draft / path.name).exists():
+                (draft / path.name).hardlink_to(path)
+        shutil.copymode(folder, draft)
+        exchange = ctypes.CDLL(None).renameat2
+    except (OSError, AttributeError):
+        return False
+    return bool(
+        exchange(_CURRENT_FOLDER, bytes(draft), _CURRENT_FOLDER, bytes(folder), _EXCHANGE) == 0
+    )
+
+
+def _move_in(draft: Path, folder: Path, names: list[str]) -> None:
+    if taken := [name for name in names if (folder / name).is_dir()]:
+        raise TreesurrError(f'"{folder / taken[0]}" is a folder. Move it, or write elsewhere.')
+    earlier = folder / f".earlier-{secrets.token_hex(4)}"
+    earlier.mkdir()
+    try:
+        for name in names:
+            if (folder / name).exists():
+                (folder / name).replace(earlier / name)
+            (draft / name).replace(folder / name)
+    except BaseException:
+        for name in names:
+            if (earlier / name).exists():
+                (earlier / name).replace(folder / name)
+            elif not (draft / name).exists():
+                (folder / name).unlink()
+        with suppress(OSError):
+            earlier.rmdir()
+        raise
+    shutil.rmtree(earlier, ignore_errors=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# The exact versions behind a submission folder, as a requirements file for pip.
+# --------------------------------------------------------------------------------------------------
+
+# Not "requirements.txt", which the folder may have of its own.
+REQUIREMENTS = "requirements-as-run.txt"
+# The extras that read a study's data or check its endpoint.
+_OPTIONAL = ("pyarrow", "pydl8.5")
+
+
+def pins(versions: Mapping[str, str]) -> list[str]:
+    """Each as name==version. A record may be anyone's, so only what a version can be is passed."""
+    return [
+        f"{name}=={version}"
+        for name, version in sorted(versions.items())
+        if re.fullmatch(r"[0-9][0-9A-Za-z.+]*", version)
+    ]
+
+
+def requirements_text() -> str:
+    """Every installed library that treesurr needs, directly or through another."""
+    found: dict[str, str] = {}
+    waiting = ["treesurr", *LIBRARIES, *_OPTIONAL]
+    while waiting:
+        if (name := canonicalize_name(waiting.pop())) in found:
+            continue
+        try:
+            facts = distribution(name).metadata
+        except PackageNotFoundError:  # an extra, or treesurr itself when run from its source
+            continue
+        found[name] = facts["Version"]
+        needs = map(Requirement, facts.get_all("Requires-Dist", []))
+        waiting += [n.name for n in needs if not n.marker or n.marker.evaluate({"extra": ""})]
+    found.pop("treesurr", None)
+    own = library_versions()
+    heading = [
+        f"# The libraries with which treesurr {own['treesurr']} made this folder, on Python "
+        f"{own['python']}.",
+        f"# In a new virtual environment, run: pip install -r {REQUIREMENTS}",
+        "# Then install that version of treesurr.",
+    ]
+    return "\n".join([*heading, *pins(found), ""])
+
+
+# --------------------------------------------------------------------------------------------------
+# The findings of `verify`.
+# --------------------------------------------------------------------------------------------------
+
+_MARKS = {True: "ok", False: "MISMATCH", None: "not checked"}
+
+
+@dataclass(frozen=True)
+class Check:
+    """One finding. `passed` is None for what could not be checked, and `detail` then says why."""
+
+    name: str
+    passed: bool | None
+    detail: str
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """All the findings on a folder. It is true if none is a mismatch."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def ok(self) -> bool:
+        """Whether nothing that was checked is a mismatch."""
+        return all(check.passed is not False for check in self.checks)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __str__(self) -> str:
+        lines = [
+            textwrap.fill(
+                harmless(f"{_MARKS[check.passed]:<13}{check.name}: {check.detail}"),
+                width=110,
+                subsequent_indent=" " * 13,
+                break_on_hyphens=False,
+            )
+            for check in self.checks
+        ]
+        verdict = (
+            "Everything that was checked agrees." if self.ok else "The folder does NOT verify."
+        )
+        return "\n".join([*lines, "", verdict])
+
+    __repr__ = __str__

@@ -1,0 +1,129 @@
+"""A trial's table with the endpoint added, or the endpoint as an ADaM parameter."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import pandas as pd
+
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.errors import TreesurrError, caution, collecting
+from treesurr.study.config import ReadingSection, StudyFile
+from treesurr.study.identifiers import subject_column
+from treesurr.study.sources import Source, main_source, read_as
+from treesurr.tables import write
+from treesurr.tables.columns import as_texts, is_number, matching_names, table_name
+from treesurr.tables.long_tables import as_parameter
+from treesurr.tables.read import format_of, read_display
+from treesurr.tables.words import NAMES_OF_IDENTIFIERS, normalized
+
+
+def scored_table(
+    endpoint: Endpoint,
+    described: StudyFile,
+    folder: Path,
+    *,
+    suffix: str,
+    column: str | None = None,
+    parameter: str | None = None,
+    visit: str | None = None,
+) -> pd.DataFrame:
+    """The described table, its rows in their order, with the scores in a last `column`.
+
+    With `parameter` it is a BDS table instead. `suffix` is that of the file to be written.
+    """
+    if (visit and not parameter) or (column and parameter):
+        raise TreesurrError("--visit goes with --parameter, and --column without it.")
+    if len(described.data) > 1:
+        raise TreesurrError('"data" lists several files. Score one file at a time.')
+    source = main_source(described, folder.joinpath, endpoint.variables)
+    column = column or "score"
+    if parameter is None and matching_names(source.table, column):
+        raise TreesurrError(
+            f'{table_name(source.table)} already has a column "{column}". Name the new one with '
+            "--column."
+        )
+    scores = endpoint.score(source.table)
+    if missing := int(scores.isna().sum()):
+        has_landmark = bool(endpoint.rule.event_times)
+        caution("score-missing", missing=missing, rows=len(scores), has_landmark=has_landmark)
+    table = _as_given(source, described, folder, as_text=suffix in (".csv", ".tsv"))
+    if parameter is not None:
+        table = as_parameter(
+            table,
+            scores,
+            subject=described.subject or subject_column(table, None, endpoint.variables),
+            treatment=described.treatment,
+            code=parameter,
+            name=f"Surrogate endpoint {endpoint.fingerprint}",
+            visit=visit,
+        )
+        table.attrs["table_label"] = "Surrogate Endpoint Analysis Dataset"
+    else:
+        table[column] = scores
+        label = f"Surrogate endpoint {endpoint.fingerprint[:12]}"
+        table.attrs["labels"] = table.attrs.get("labels", {}) | {column: label}
+        table.attrs |= read_display(folder / described.data[0], described.reading.encoding)
+    table.attrs["labels"] = _labels(table, described, source.made, for_xpt=suffix == ".xpt")
+    return table
+
+
+def _labels(
+    table: pd.DataFrame, described: StudyFile, made: Collection[str], for_xpt: bool
+) -> dict[str, str]:
+    """[labels] renames the columns that we made, and the user's own only where they do not fit."""
+    given = {normalized(name): label for name, label in described.labels.items()}
+    labels, cut = {}, []
+    for name in table.columns:
+        label = table.attrs["labels"].get(name, "")
+        if name in made or (for_xpt and not write.fits(label)):
+            label = given.get(normalized(name), label)
+        if name in made and for_xpt and not write.fits(label):
+            label = write.shortened(
+                f"{name}: {label}"
+            )  # The name keeps apart labels that begin alike.
+            cut.append(name)
+        labels[name] = label
+    if cut:
+        caution("column-labels-cut", columns=cut)
+    return labels
+
+
+def _as_given(source: Source, described: StudyFile, folder: Path, as_text: bool) -> pd.DataFrame:
+    """A copy of the table, in which reading has changed the user's columns as little as can be."""
+    table, path = source.table.copy(), folder / described.data[0]
+    if described.visits is not None:
+        return table
+    if format_of(path) == "delimited":
+        return _as_spelt(table, described, path, everywhere=as_text)
+    plain = ReadingSection(**described.reading.model_dump(exclude={"missing", "limits"}))
+    if plain.model_dump() != described.reading.model_dump() and format_of(path) != "excel":
+        with collecting():
+            for name, cells in read_as(path, plain).loc[table.index].items():
+                table[name] = cells
+    return table
+
+
+def _as_spelt(
+    table: pd.DataFrame, described: StudyFile, path: Path, everywhere: bool
+) -> pd.DataFrame:
+    """The table with its numbers spelt as in the text file, "1.10" and not 1.1: in every column, or
+    only in identifiers that would otherwise change."""
+    with collecting():
+        spelt = read_as(path, described.reading.model_copy(update={"text": True}))
+    for name in spelt.columns:
+        cells, read = spelt[name].loc[table.index], table[name]
+        if not pd.api.types.is_numeric_dtype(read):
+            continue
+        distinct = pd.DataFrame({"cell": cells, "read": read}).dropna().drop_duplicates("cell")
+        texts = distinct["cell"].astype(str).str.strip()
+        # A decimal comma or a thousands separator is not carried into a comma-separated file.
+        if not (texts.map(is_number).all() and (texts.astype(float) == distinct["read"]).all()):
+            continue
+        identifier = normalized(name) == normalized(
+            described.subject
+        ) or NAMES_OF_IDENTIFIERS.search(str(name))
+        is_key = read.is_unique or normalized(name) == "studyid"
+        changed = identifier and is_key and (texts != as_texts(distinct["read"])).any()
+        if everywhere or changed:
+            table[name] = cells
+    return table
