@@ -27,17 +27,17 @@ treesurr.read_table(sys.argv[2]) if sys.argv[1] == "read" else cli.main()
 """
 SCIKIT_LEARN = """
 from sklearn.linear_model import LogisticRegression, RidgeCV
-from treesurr.nuisance import linear, ridge
+from treesurr.nuisance import regressors
 
 def fit_ridge(X, y, weights=None):
-    fit = RidgeCV(ridge.PENALTIES, alpha_per_target=y.ndim > 1).fit(X, y, weights)
-    return ridge.Ridge(fit.coef_.T.reshape(-1, *y.shape[1:]), fit.intercept_, fit.alpha_)
+    fit = RidgeCV(regressors.PENALTIES, alpha_per_target=y.ndim > 1).fit(X, y, weights)
+    return regressors.Ridge(fit.coef_.T.reshape(-1, *y.shape[1:]), fit.intercept_, fit.alpha_)
 
 def fit_logistic(columns, y, penalty, stopping):
     fit = LogisticRegression(C=1 / penalty, max_iter=1000).fit(columns.T, y)
     return fit.coef_[0], fit.intercept_[0]
 
-ridge.Ridge.fit, linear._logistic = fit_ridge, fit_logistic
+regressors.Ridge.fit, regressors._logistic = fit_ridge, fit_logistic
 """
 REFITS_IN_TURN = """
 from contextlib import nullcontext
@@ -45,11 +45,11 @@ from treesurr import parallel
 parallel.background_tasks = lambda *a, **k: nullcontext(lambda: parallel.map_tasks(*a, **k))
 """
 CELLS_AS_STRINGS = """
-from treesurr.tables.untyped import delimited
+from treesurr.tables import delimited
 delimited._split_simple = lambda *_: None
 """
 CELL_BY_CELL = """
-from treesurr.tables.untyped import cells
+from treesurr.tables import cells
 cells.plain_numbers = cells.plain_words = lambda *_: None
 """
 READING = {"cells as bytes": CELLS_AS_STRINGS, "plain columns": CELL_BY_CELL}

@@ -8,7 +8,7 @@ import pytest
 # Another thread holds the spinner's lock at the fork, as the spinner's own does while it draws.
 PROGRAM = """
 import signal, threading, warnings
-from treesurr import forking, progress
+from treesurr import parallel, progress
 from treesurr.cli import console
 
 def warn():
@@ -26,8 +26,8 @@ with console.working():
     lock = progress._listener.get().__self__.spinner.console._lock
     threading.Thread(target=draw).start()
     held.wait()
-    with forking.forked_pool(1, [warn]) as pool:
-        call = pool.submit(forking.inherited_call, 0)
+    with parallel.forked_pool(1, [warn]) as pool:
+        call = pool.submit(parallel.inherited_call, 0)
         forked.set()
         call.result()
 """

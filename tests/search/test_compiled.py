@@ -1,3 +1,4 @@
+import ast
 import os
 import re
 import shutil
@@ -54,7 +55,15 @@ def test_a_kernel_is_renewed_when_what_it_takes_from_another_file_changes(tmp_pa
 
 
 def test_kernels_take_nothing_from_outside_the_folder_that_stamps_them():
-    for path in PACKAGE.rglob("*.py"):
-        source = path.read_text("utf-8")
-        if re.search("^@(kernel|inlined)", source, re.M) and "search" not in path.parts[-3:]:
-            assert set(re.findall(r"^from treesurr\.(\w+)", source, re.M)) <= {"search", "arrays"}
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("search/*.py")):
+        body = ast.parse(path.read_text("utf-8")).body
+        imported = {
+            name.asname or name.name
+            for node in body
+            if isinstance(node, ast.ImportFrom)
+            and re.match(r"treesurr(?!\.search|\.arrays)", node.module)
+            for name in node.names
+        }
+        for node in body:
+            if {"kernel", "inlined"} & set(map(ast.unparse, getattr(node, "decorator_list", []))):
+                assert not imported & {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}

@@ -6,7 +6,7 @@ from datetime import datetime
 import pandas as pd
 import pytest
 
-from tests.tables.test_statistical import cells
+from tests.tables.test_sas_spss_stata import cells
 from tests.trials import public_file
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.dataset_json import read_dataset_json

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from tests.optional import need_module
-from tests.tables.test_statistical import cells
+from tests.tables.test_sas_spss_stata import cells
 from treesurr.errors import TreesurrError
 from treesurr.tables.options import ReadOptions
 from treesurr.tables.parquet import read_parquet

@@ -1,11 +1,15 @@
 import gzip
+import tomllib
 import zlib
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 
 import treesurr as ts
+from tests.trials import study_of, trial
+from treesurr.errors import collecting
 from treesurr.tables import options
 
 
@@ -85,3 +89,62 @@ def test_the_size_limit_holds_after_unpacking(path, monkeypatch, pack):
     monkeypatch.setattr(options, "MAX_BYTES", 5000)
     with pytest.raises(ts.TreesurrError, match="unpacks to more than"):
         ts.read_table(path)
+
+
+# --------------------------------------------------------------------------------------------------
+# Values beyond a laboratory's limit, and other text in a column that is used as numbers.
+# --------------------------------------------------------------------------------------------------
+
+LAB = "crp;age;note\n<0.5;<65;a\n1.5;>=65;b\n< 0.5;<65;<3\n>100;<65;c\n≤2;<65;d\nND;<65;e\n"
+
+
+@pytest.mark.parametrize("decimal", ".,")
+@pytest.mark.parametrize(
+    ("rule", "values"),
+    [("half", [0.25, 1.5, 0.25, 100, 1, np.nan]), ("limit", [0.5, 1.5, 0.5, 100, 2, np.nan])],
+)
+def test_limits_become_numbers_and_are_counted(tmp_path, decimal, rule, values):
+    (path := tmp_path / "t.csv").write_bytes(LAB.replace(".", decimal).encode())
+    with collecting() as told:
+        table = ts.read_table(path, limits=rule, missing="ND")
+    np.testing.assert_array_equal(table.crp, values)
+    assert table.age[0] == "<65" and table.note[2] == "<3"
+    assert len(told) == 1 and '"crp" of "t.csv" has 4 values beyond a limit' in told[0]
+    assert ts.read_table(path, limits=rule, text="crp").crp[3] == ">100"
+
+
+@pytest.mark.parametrize(("cells", "values"), [("<0.5", [0.25]), ("<-3\n-1", [-3, -1])])
+def test_a_lone_limit_is_read_and_a_negative_one_is_not_halved(tmp_path, cells, values):
+    (path := tmp_path / "t.csv").write_text(f"x\n{cells}\n")
+    assert ts.read_table(path, limits="half").x.tolist() == values
+
+
+def test_a_limit_that_could_be_two_numbers_is_refused(tmp_path):
+    (path := tmp_path / "t.csv").write_text("x;y\n>1,000;1\n20;2\n")
+    with pytest.raises(ts.TreesurrError, match=r"could be 1000 or 1\.000"):
+        ts.read_table(path, limits="half")
+    with pytest.raises(ts.TreesurrError, match='"half", "limit"'):
+        ts.read_table(path, limits="zero")
+
+
+def test_the_refusal_names_the_option_which_keeps_every_subject(cli):
+    data = trial().assign(s1=lambda data: data.s1.abs())
+    data.assign(s1=data.s1.astype(object).mask(data.s1 < 0.5, "<0.5")).to_csv("t.csv", index=False)
+    roles = ["--treatment", "arm", "--outcome", "y", "--surrogates", "s1", "-o", "e.json"]
+    roles += ["--method", "outcome-linear"]
+    assert "--limits" in cli("fit", "t.csv", *roles, status=1).stderr
+    cli("fit", "t.csv", *roles, "--limits", "half")
+    halved = study_of(data.assign(s1=data.s1.mask(data.s1 < 0.5, 0.25)), surrogates="s1")
+    assert ts.load_endpoint("e.json").rule == ts.OutcomeLinear().fit(halved).endpoint_.rule
+    cli("init", "t.csv", "--limits", "half")
+    assert ts.load_table("study.toml").s1.min() == 0.25
+
+
+def test_other_text_is_refused_with_the_line_to_paste():
+    levels = ["mild", "none", 'très "fort"']
+    data = trial().assign(**{"pain score": np.resize(levels, 400)})
+    with pytest.raises(ts.TreesurrError) as refusal:
+        study_of(data, surrogates=["pain score"])
+    pasted = tomllib.loads(str(refusal.value).split("\n", 1)[1])
+    assert pasted == {"ordinal": {"pain score": levels}}
+    assert study_of(data, surrogates=["pain score"], **pasted).variables[0].kind == "ordinal"

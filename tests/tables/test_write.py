@@ -10,7 +10,7 @@ import pytest
 from python_calamine import CalamineWorkbook
 
 from tests.optional import need_module
-from tests.tables.test_statistical import cells
+from tests.tables.test_sas_spss_stata import cells
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.options import ReadOptions
 from treesurr.tables.parquet import read_parquet

@@ -8,7 +8,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 import treesurr as ts
 from tests.trials import trial
-from tests.workflow.test_submission import STUDY
+from tests.workflow.test_run import STUDY
 from treesurr import ties
 from treesurr.endpoint.rule import Leaf, Split
 from treesurr.nuisance import models

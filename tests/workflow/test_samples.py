@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import treesurr as ts
-from tests.workflow.test_submission import findings, forge_manifest
+from tests.workflow.test_run import findings, forge_manifest
 
 FORMAT_1 = Path(__file__).parent / "samples" / "format-1"
 FORMAT_2 = FORMAT_1.with_name("format-2")
@@ -39,5 +39,5 @@ def test_code_written_without_a_verdict_is_still_confirmed_line_by_line(tmp_path
 
 
 def test_a_point_table_for_survival_still_verifies_and_is_learned_again():
-    verification = ts.verify(FORMAT_3 / "submission", data=FORMAT_3 / "study.toml")
+    verification = ts.verify(FORMAT_3 / "submission", data=FORMAT_3)
     assert verification.ok, str(verification)

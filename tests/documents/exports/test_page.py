@@ -1,0 +1,194 @@
+"""The exported page in real Chromium, opened as a local file."""
+
+import json
+
+import numpy as np
+import pytest
+
+import treesurr as ts
+from tests.documents import point_tables
+from tests.documents.exports.test_program import endpoints, subjects
+from tests.endpoint import made_up
+from tests.optional import need_module, need_program
+from treesurr.documents.exports.cases import example_cases
+from treesurr.endpoint.record import Column
+from treesurr.endpoint.rule import TreeRule, Variable
+
+QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
+QUIET += ["--disable-component-update", "--disable-sync"]
+
+
+@pytest.fixture(scope="module")
+def tab():
+    program = need_program("chromium")
+    with need_module("playwright.sync_api").sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=QUIET)
+        yield browser.new_context(offline=True).new_page()
+        browser.close()
+
+
+@pytest.fixture
+def opened(tab, tmp_path):
+    """Opens an endpoint's page, which must raise no error and ask for nothing but itself."""
+    seen, addresses = [], []
+    listeners = {
+        "pageerror": lambda error: seen.append(str(error)),
+        "console": lambda message: seen.append(message.text),
+        "request": lambda request: seen.append(request.url),
+    }
+
+    def open_page(endpoint, edit=str):
+        path = tmp_path / f"{len(addresses)}.html"
+        path.write_text(edit(ts.export(endpoint, "html")), "utf-8")
+        addresses.append(path.as_uri())
+        tab.goto(addresses[-1])
+        return tab
+
+    tab.set_viewport_size({"width": 1280, "height": 800})
+    for event, listener in listeners.items():
+        tab.on(event, listener)
+    yield open_page
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
+    assert seen == addresses
+
+
+def enter(page, **values):
+    """Type into the fields, or choose in the groups, whose labels start with these words."""
+    for label, value in values.items():
+        field = page.locator(".field", has=page.locator(f".name:text-matches('^{label}')"))
+        if field.locator("[type=text]").count():
+            field.locator("input").fill(value)
+        else:
+            field.get_by_label(value, exact=True).check()
+
+
+def result(page):
+    return " ".join(page.inner_text("#result").split())
+
+
+# Types each row into the form, and reports the score shown and the box that is lit as the end.
+TYPING = """rows => JSON.parse(rows).map(cells => {
+  const form = document.getElementById("subject");
+  document.getElementById("clear").click();
+  cells.forEach((cell, at) => { form.elements[`value-${at}`].value = String(cell ?? ""); });
+  form.dispatchEvent(new Event("input"));
+  const ends = [...document.querySelectorAll(".lit > .end")].map(end => end.textContent);
+  return [document.getElementById("score").textContent, ends.map(end => end.split(":")[0])];
+})"""
+
+
+def cells_of(table):
+    return table.astype(object).where(table.notna(), None)
+
+
+def test_the_script_and_the_form_agree_with_score_at_every_boundary(opened):
+    # The twelve made up one by one, and every other one of those generated.
+    for position in [*range(12), *range(12, len(endpoints()), 2)]:
+        endpoint = endpoints()[position]
+        page, table = opened(endpoint), subjects(position)
+        rows = json.dumps(cells_of(table).to_dict("records"))
+        answer = "rows => [JSON.stringify(JSON.parse(rows).map(score)), document.body.innerText]"
+        scores, words = page.evaluate(answer, rows)
+        scores = np.array(json.loads(scores), dtype=float)
+        np.testing.assert_array_equal(scores, endpoint.score(table), f"endpoint {position}")
+        assert endpoint.fingerprint in words
+        assert "test cases pass" in words or "test case passes" in words
+
+        cases = example_cases(endpoint)
+        rows = json.dumps(cells_of(cases[endpoint.variables]).to_numpy().tolist())
+        figures, ends = zip(*page.evaluate(TYPING, rows), strict=True)
+        shown = [np.nan if figure.startswith("No") else float(figure) for figure in figures]
+        np.testing.assert_allclose(shown, cases.iloc[:, -1], rtol=1e-11)
+        if isinstance(endpoint.rule, TreeRule):
+            leaves = endpoint.leaves(cases).fillna(0)
+            assert list(ends) == [
+                [f"Leaf {leaf}"] if leaf > 0 else [f"Gate {-leaf}"] if leaf else []
+                for leaf in leaves
+            ]
+
+
+def test_a_reader_is_led_through_gates_and_tree(opened):
+    page = opened(made_up.gated_tree())
+    assert result(page) == "No score yet The rule needs: Overall survival."
+    enter(page, Overall="179,5", Died="no")
+    assert result(page) == "No score Follow-up ends before the landmark, without an event."
+    enter(page, Died="yes")
+    assert result(page) == "0 Gate 1: Died by 180 days is yes."
+    assert page.locator(".idle").count() == 4
+    enter(page, Overall="400", Rescue="no", Time="400", C="3,01")
+    assert result(page).startswith("0.7215 Leaf 2: ")
+    enter(page, C="3000")
+    assert result(page).endswith("Outside the range seen in learning: C-reactive protein.")
+    for bad, remark in (("1,825", "1825 or 1.825"), ("<5", "not a number"), ("1e999", "finite")):
+        enter(page, C=bad)
+        assert remark in page.inner_text(".refused") and result(page).startswith("No score")
+        assert not page.locator(".lit").count()
+    enter(page, C="1", Overall="-1")
+    assert "cannot be negative" in page.inner_text(".refused")
+
+
+def test_a_formula_shows_each_term_s_part_and_its_limits(opened):
+    page = opened(made_up.gated_linear())
+    enter(page, Overall="400", Rescue="no", Time="90", Progression="0 (event)", C="2")
+    assert page.locator(".term td:last-child").all_inner_texts() == ["-17", "202.5", "-310"]
+    assert result(page).startswith("1275.5 The score")
+    enter(page, C="200")
+    assert page.inner_text("#total") == "-407.5"
+    assert result(page).startswith("180 The formula's sum is beyond its lower limit")
+
+
+def test_a_point_table_shows_each_item_s_points_and_their_total(opened):
+    page = opened(point_tables.plain())
+    enter(page, C="7,5", Fever="no")
+    assert page.locator(".term td:last-child").all_inner_texts() == ["4", "3", ""]
+    assert (result(page), page.inner_text("#total")) == ("No score yet The rule needs: Pain.", "")
+    enter(page, Pain="mild")
+    assert page.inner_text("#total") == "8"
+    assert result(page) == "358.5 The score is 300.1 + 7.3 × total points."
+    page = opened(point_tables.gated())
+    enter(page, Overall="400", Rescue="no", Time="400", C="3")
+    assert page.inner_text("#total") == "13"
+    assert result(page).startswith("1 ") and "upper limit" in result(page)
+    enter(page, Rescue="yes")
+    assert result(page).startswith("0.25 ") and page.inner_text("#total") == ""
+
+
+def test_the_keyboard_alone_scores_a_subject(opened):
+    page = opened(made_up.tree())
+    for key in ("Tab", "Tab", "Tab", "3", "Enter", "Tab", "ArrowLeft"):
+        page.keyboard.press(key)
+    assert result(page).startswith("395 Leaf 2")
+    for key in ("Shift+Tab", "Shift+Tab", "Enter"):
+        page.keyboard.press(key)
+    assert result(page).startswith("No score yet")
+    for key in ("Shift+Tab", "Enter"):
+        page.keyboard.press(key)
+    assert result(page).startswith("420.5 Leaf 1")
+
+
+def test_names_and_labels_stay_text(opened):
+    odd = "</script><!--<script>\"'><img src=x onerror=console.log(1)>&amp; $data"
+    variables = [Variable(name="__proto__"), Variable(name=odd, kind="ordinal", levels=("a", odd))]
+    tree = made_up.split("__proto__", 1, 0, made_up.split(odd, 0.5, 1, 2))
+    columns = [Column(name="__proto__", label=f"{odd}!", unit=odd)]
+    rule = TreeRule(variables=variables, tree=tree)
+    page = opened(made_up.locked(rule, columns, (odd, "b"), odd).with_cautions(odd))
+    page.get_by_role("textbox").fill("2")
+    page.get_by_role("radio", name=odd).check()
+    assert result(page).startswith("2 Leaf 3") and odd in result(page) and odd in page.title()
+    assert (page.locator("script").count(), page.locator("img").count()) == (1, 0)
+
+
+def test_an_edited_rule_fails_its_own_cases(opened):
+    page = opened(made_up.tree(), lambda text: text.replace('"number": 7.5', '"number": 7.4'))
+    assert "Do not use this page" in page.inner_text("#self-test")
+
+
+def test_nothing_sticks_out_of_a_phone_s_width(opened):
+    long = made_up.full_tree([Column(name=f"{'x' * 60}{at}") for at in range(5)])
+    for endpoint in (made_up.gated_tree(), made_up.gated_linear(), long, point_tables.awkward()):
+        page = opened(endpoint)
+        page.set_viewport_size({"width": 320, "height": 640})
+        page.click("#example")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 320
