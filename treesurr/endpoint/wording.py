@@ -24,7 +24,7 @@ def titled(column: Column) -> str:
     """A column's label with its unit: "Albumin (g/dL)"."""
     unit = f" ({column.unit})" if column.unit else ""
     # ADaM's labels often hold the unit already.
-    return harmless(column.title + unit * (unit.casefold() not in column.title.casefold()))
+    return harmless(column.title + (unit if unit.casefold() not in column.title.casefold() else ""))
 
 
 def event_coding(timed: EventTime) -> str:
@@ -43,7 +43,7 @@ def event_coding(timed: EventTime) -> str:
 def contents(variable: Variable, rule: Rule, description: Description) -> str:
     """What a column of the table holds, for one of the rule's `inputs`."""
     column = description.column(variable.name)
-    blank = BLANK_IS_NO * (variable.name in rule.flags)
+    blank = BLANK_IS_NO if variable.name in rule.flags else ""
     for each in rule.event_times:
         if variable.name == each.time:
             landmark = _landmark(each.time, rule, description)
@@ -471,7 +471,7 @@ def landmark_sentences(rule: Rule) -> list[str]:
         "A subject who has the competing event never has the event, and so counts as without it "
         "up to the horizon. A treatment that causes competing events therefore raises the score."
     )
-    return [competing] * any(each.competing for each in rule.event_times) + [
+    return ([competing] if any(each.competing for each in rule.event_times) else []) + [
         "An event on the landmark itself counts, a later one does not, and a later time counts as "
         "the landmark. Follow-up that ends on the landmark is long enough; if it ends earlier "
         "without an event, the answer is unknown.",

@@ -154,7 +154,9 @@ def _bias_bound(study: Study) -> BiasBound:
     def left_over(values: Floats, cohort: Cohort, with_surrogates: bool = True) -> Floats:
         """Residuals times the root of each weight's share: their squares add up to a variance."""
         adjusted = bool(study.trial or study.strata) or not study.randomized
-        given = [cohort.surrogates] * with_surrogates + [cohort.covariates] * adjusted
+        given = ([cohort.surrogates] if with_surrogates else []) + (
+            [cohort.covariates] if adjusted else []
+        )
         X = np.column_stack([np.zeros(len(cohort)), *given])
         shares = cohort.weight / cohort.weight.sum()
         X = (X - shares @ X) / np.where(X.std(axis=0) > 0, X.std(axis=0), 1.0)

@@ -184,7 +184,7 @@ class Comparison:
     def forms_shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
         """The leading table in words, headings first; and its notes."""
         rows = [_form_cells(each) for each in self.profiles]
-        ratios = [_RATIOS] * ("Share shown" in rows[0])
+        ratios = [_RATIOS] if "Share shown" in rows[0] else []
         notes = [self.standings.on_the_outcome(), *ratios, _MATTERS, _CHOSEN]
         return [tuple(rows[0]), *(tuple(row.values()) for row in rows)], notes
 
@@ -202,7 +202,7 @@ class Comparison:
                 "Against the outcome itself, no method's risk differs significantly from 0."
             )
         notes = [_KEYS[name] for name in headings if name in _KEYS] + notes
-        notes += [INDEX_NOTE] * any(not entry.plug_in for entry in entries)
+        notes += [INDEX_NOTE] if any(not entry.plug_in for entry in entries) else []
         return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes
 
     def __str__(self) -> str:
@@ -280,7 +280,7 @@ def _cells(entry: Entry, across_trials: Association | None) -> dict[str, str]:
     """One method's results in words, by heading."""
     size = entry.trial_size
     return {
-        "Method": harmless(entry.method) + " †" * (not entry.plug_in),
+        "Method": harmless(entry.method) + (" †" if not entry.plug_in else ""),
         "Effect on endpoint": str(entry.effect),
         "Effect missed": str(entry.missed or _NONE),
         "Risk": two_digits(entry.risk.value),

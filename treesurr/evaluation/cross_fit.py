@@ -128,7 +128,9 @@ def _splits(
         if holdout is not None:
             raise TreesurrError("Give a hold-out share or a validation trial, not both.")
         return [(None, np.arange(len(cohort)))], "a separate validation trial"
-    whole = " of whole strata" if cohort.matched else " of whole clusters" * cohort.clustered
+    whole = (
+        " of whole strata" if cohort.matched else (" of whole clusters" if cohort.clustered else "")
+    )
     if holdout is None:
         check_number("n_folds", n_folds, 2, 100, whole=True)
         if len(np.unique(cohort.trial[cohort.has_treatment])) >= max(n_folds, FEWEST_TRIALS):

@@ -184,7 +184,7 @@ class MetaAnalysis:
         return (
             f"Judged on {counted(int(trials.subjects.sum()), 'subject')} in "
             f"{counted(len(trials), 'trial')}. The score is {self.design}. Each effect is a "
-            f"difference in means within one trial.{small * bool(trials.pooled.any())}"
+            f"difference in means within one trial.{(small if trials.pooled.any() else '')}"
         )
 
     @property
@@ -212,7 +212,7 @@ class MetaAnalysis:
             "against": "The whole confidence interval is below 0.5, so the effect on the score "
             "says little about the effect on the outcome.",
             "undecided": "The trials do not settle how well the effect on the score predicts that "
-            "on the outcome" + " (see the cautions)" * self.flattered + ".",
+            "on the outcome" + (" (see the cautions)" if self.flattered else "") + ".",
         }
         return f"{found} {meaning[self.side]}"
 
@@ -290,7 +290,7 @@ class MetaAnalysis:
                     _with_interval(trial["outcome_effect"], trial["outcome_std_error"]),
                     "n/a"
                     if math.isnan(predicted.value)
-                    else "* " * (not trial["covered"]) + str(predicted),
+                    else ("* " if not trial["covered"] else "") + str(predicted),
                 )
             )
         return rows if self.association.has_slope else [row[:-1] for row in rows]

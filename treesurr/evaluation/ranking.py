@@ -395,7 +395,7 @@ def preference(standings: Standings, forms: Sequence[Profile]) -> str:
         return f"No form is better in every way: {'; '.join(faults.values())}."
     # One reason for each form that loses, against a preferred form where there is one.
     reasons = {pair[0]: faults[pair] for pair in sorted(faults, key=lambda p: p[1] in best)}
-    tied = ", which these data cannot tell apart" * (len(best) > 1)
+    tied = ", which these data cannot tell apart" if len(best) > 1 else ""
     why = "; ".join(reasons[each] for each in rivals if each in reasons)
     return f"Prefer {_named(best, 'or')}{tied}: {why}.{_reservation(best)}"
 
@@ -429,7 +429,7 @@ def _overstatement(profile: Profile) -> float:
 def _measures(profile: Profile) -> str:
     if profile.entry.missed is None:
         return "have a materially greater risk against the outcome model than another"
-    subjects = f", or to need over {MARGIN:.0%} more subjects" * bool(profile.subjects)
+    subjects = f", or to need over {MARGIN:.0%} more subjects" if profile.subjects else ""
     return f"err by over {MARGIN:.0%} of the effect more than another{subjects}"
 
 

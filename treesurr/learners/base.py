@@ -178,7 +178,7 @@ def competing_findings(study: Study) -> list[Finding]:
             low=low,
             high=high,
         )
-        return [told, *[Finding.of("competing-raised", when=when)] * found.is_raised]
+        return [told, *([Finding.of("competing-raised", when=when)] if found.is_raised else [])]
     return [Finding.of("competing-effect-unknown")]
 
 

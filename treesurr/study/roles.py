@@ -207,7 +207,8 @@ class Covariate:
             words = _words(frame, self.variable.name)
             missing = words == ""
             columns = [words == category for category in self.categories]
-        return np.column_stack(columns + [missing] * self.ever_missing).astype(float), missing
+        indicator = [missing] if self.ever_missing else []
+        return np.column_stack(columns + indicator).astype(float), missing
 
 
 def learn_covariates(

@@ -157,7 +157,7 @@ class Grid:
     def quote(self, index: int) -> str:
         """A row as a message shows it: where it is and how it begins."""
         text = " | ".join(filter(None, self.row(index)))
-        return f'{self.unit} {self.lines[index]} ("{text[:60]}{"…" * (len(text) > 60)}")'
+        return f'{self.unit} {self.lines[index]} ("{text[:60]}{("…" if len(text) > 60 else "")}")'
 
 
 # --------------------------------------------------------------------------------------------------
@@ -471,8 +471,12 @@ def _check_widths(table: Grid) -> None:
             f'"{table.path}" has {counted(int(rows.widths[first]), "cell")} on '
             f"{rows.quote(first)}, but {usual} on {table.quote(0)}, which names the columns. "
             f"Correct the line, or check {option('delimiter')} and {option('header_row')}."
-            + " If the first cells are R's row names, name their column, or use row.names = FALSE."
-            * bool((rows.widths == usual + 1).all())
+            + (
+                " If the first cells are R's row names, name their column, or use "
+                "row.names = FALSE."
+                if (rows.widths == usual + 1).all()
+                else ""
+            )
         )
 
 

@@ -114,7 +114,11 @@ def _seconds(times: pd.Series, unit: str) -> pd.Series:
 
 
 def _remedy(unit: str, is_time: bool) -> str:
-    why = "Months and years have no fixed length, so treesurr does not choose one. " * is_time
+    why = (
+        "Months and years have no fixed length, so treesurr does not choose one. "
+        if is_time
+        else ""
+    )
     return (
         f"{why}Convert the column to {unit}, and correct its stated unit (in AVALU, PARAM, its "
         'label or [units]; in Python, table.attrs["units"]).'

@@ -356,7 +356,9 @@ class Trial:
         rows = in_learned_units(rows, rule, endpoint.description)
         values = {each.name: as_values(find_column(rows, each.name), each) for each in rule.inputs}
         # Two arms may share a label, and must not share a key.
-        control = arms.control_name + " (control)" * (arms.control_name == arms.treated_name)
+        control = arms.control_name + (
+            " (control)" if arms.control_name == arms.treated_name else ""
+        )
         sides = {arms.treated_name: treated, control: ~treated}
         others = {} if of_study is None else of_study.surrogates
         strata = Groups.read([frame], plan.strata).take(compared)
@@ -459,8 +461,7 @@ def check_scored(trial: Trial) -> None:
                 f'Arm "{name}" has {counted(scored, "score")} among '
                 f"{counted(int(arm.sum()), 'subject')}, and needs at least 2. Check the column of "
                 "arms, and for missing values in the columns that the endpoint reads."
-                + landmark
-                * bool(trial.rule.event_times)
+                + (landmark if trial.rule.event_times else "")
             )
 
 

@@ -42,14 +42,16 @@ class Strategy:
     seed: int
 
     def __str__(self) -> str:
-        helped = f", with the auxiliary variables {listing(self.auxiliary, 50)}" * bool(
-            self.auxiliary
+        helped = (
+            f", with the auxiliary variables {listing(self.auxiliary, 50)}"
+            if self.auxiliary
+            else ""
         )
         wide = " Under this assumption Rubin's rules give conservative confidence intervals."
         return (
             f"Missing measurements were imputed {self.n_imputations:,} times, "
             f"{STRATEGIES[self.name]}{helped}, and the results pooled by Rubin's rules."
-        ) + wide * (self.name != "mar")
+        ) + (wide if self.name != "mar" else "")
 
 
 def strategy_for(

@@ -220,7 +220,7 @@ class Power:
         )
         sizes = ("Per arm",) if equal else ("Treated", "Control")
         rows = [("", "Effect", "SD treated", "SD control", *sizes, "Power")]
-        for name, design in (*trials, *[("Outcome", self.outcome)] * bool(self.outcome)):
+        for name, design in (*trials, *([("Outcome", self.outcome)] if self.outcome else [])):
             if design is None:
                 rows.append((name, "none", "", "", *["no size"] * len(sizes), ""))
                 continue
@@ -530,7 +530,7 @@ def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
         notes.append("Count subjects censored before the landmark as drop-outs.")
         competing = competing_sentences(endpoint.record)
         test = "Gray's test" if competing else "A log-rank test"
-        censored = ", with censoring as in the study" * (outcome_sd is None)
+        censored = ", with censoring as in the study" if outcome_sd is None else ""
         notes.append(
             f"The outcome's trial compares the arms on that same scale{censored}. {test} "
             "may need fewer subjects."

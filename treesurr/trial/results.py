@@ -177,7 +177,7 @@ class Analysis:
         )
         blocks = [
             f"{paragraphs(heading)}\n{aligned(rows)}",
-            *[aligned(on_outcome)] * (len(on_outcome) > 1),
+            *([aligned(on_outcome)] if len(on_outcome) > 1 else []),
         ]
         return [*blocks, paragraphs(note)]
 

@@ -83,7 +83,7 @@ def item_effects(
     rule = trial.rule
     if rule.branches() or not rule.parts:
         return None
-    names = [part.reads[0] for part in rule.parts] + [REST] * bool(rule.gates or rule.limits)
+    names = [part.reads[0] for part in rule.parts] + ([REST] if rule.gates or rule.limits else [])
     by_table = [[*map(table.effect, _summands(trial, table)[: len(names)])] for table in tables]
     found = [pooled(estimates).at(confidence) for estimates in zip(*by_table, strict=True)]
     table = pd.DataFrame(

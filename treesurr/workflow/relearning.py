@@ -102,8 +102,9 @@ def _in_versions(recorded: dict[str, str], installed: dict[str, str]) -> Iterato
     yield f"It was locked with {', '.join(pairs)}."
     programs = [f"{name} {recorded[name]}" for name in ("python", "treesurr") if name in recorded]
     libraries = pins({name: recorded[name] for name in LIBRARIES if name in recorded})
+    needed = f" with {listing(programs)}" if programs else ""
     yield (
-        f"Verify again in a new virtual environment{' with ' * bool(programs)}{listing(programs)}, "
+        f"Verify again in a new virtual environment{needed}, "
         f"after: pip install {' '.join(libraries)}"
     )
 

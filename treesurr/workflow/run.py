@@ -164,7 +164,7 @@ def _rule_in_brief(endpoint: Endpoint) -> str:
     rule, description = endpoint.rule, endpoint.description
     if rule.branches():
         leaves = wording.rule_table(rule, description)
-        rows = [("Score", "Conditions" + " (the first line that applies)" * bool(rule.gates))]
+        rows = [("Score", "Conditions" + (" (the first line that applies)" if rule.gates else ""))]
         rows += [(leaf.score, _when(leaf, bool(rule.gates))) for leaf in leaves]
         width = max(len(score) for score, _ in rows) + 2
         wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent=" " * (width + 4))

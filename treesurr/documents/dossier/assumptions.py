@@ -268,7 +268,7 @@ _SOURCE = (
 def checklist(evidence: Evidence) -> list[Block]:
     """The section. A topic on which the sponsor has written nothing is a marked blank."""
     protocol = evidence.protocol
-    across = ["Evidence across trials"] * (evidence.meta is not None)
+    across = ["Evidence across trials"] if evidence.meta is not None else []
 
     def stated(words: str | None, section: str, prompt: str) -> Cell:
         return See((section,)) if words and words.strip() else ToComplete(prompt)

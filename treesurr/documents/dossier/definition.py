@@ -320,7 +320,7 @@ def definition(evidence: Evidence) -> list[Block]:
     return [
         *blocks,
         *_rule(endpoint, evidence.observed),
-        *[Paragraph(_IMPUTED)] * bool(evidence.study.cohort.imputed.any()),
+        *([Paragraph(_IMPUTED)] if evidence.study.cohort.imputed.any() else []),
         *_directions(endpoint),
         Heading("Measurements and units"),
         _measurements(endpoint),
@@ -346,7 +346,7 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
     if rule.gates:
         opening += _GATES
     if not rule.branches():
-        opening += _BY_SCORE * bool(scale)
+        opening += _BY_SCORE if scale else ""
         if rule.unit and rule.parts:
             return [Paragraph(f"{opening} {_BY_POINTS}"), *_items(rule, description)]
         return [Paragraph(opening), Panel(tuple(wording.formula(rule, description)))]
@@ -375,7 +375,7 @@ def _items(rule: Rule, description: Description) -> list[Block]:
         note=wording.learned_from(description),
     )
     gates = wording.formula(rule, description)[: len(rule.gates)]
-    equation = "Otherwise: " * bool(gates) + wording.equation(rule, description)
+    equation = ("Otherwise: " if gates else "") + wording.equation(rule, description)
     blocks: list[Block] = [table, Panel((*gates, equation))]
     parts = paged_items(rule, description, PORTRAIT_ROOM)
     for part in parts:
@@ -429,7 +429,7 @@ def _rule_table(rule: Rule, description: Description, observed: dict[str, float]
         ),
         "llr" + "r" * len(counts),
         note=f"{wording.learned_from(description)} Percentages are of the subjects in that arm."
-        + _OBSERVED * bool(observed),
+        + (_OBSERVED if observed else ""),
     )
 
 
@@ -467,7 +467,11 @@ def _measurements(endpoint: Endpoint) -> Table:
         ),
         (3, 1.5, 1.2, 2.5),
         "llll",
-        note="Ranges are rounded outwards, so that no subject's value is disclosed." * has_range,
+        note=(
+            "Ranges are rounded outwards, so that no subject's value is disclosed."
+            if has_range
+            else ""
+        ),
     )
     return trimmed(table, _NO_UNIT)
 

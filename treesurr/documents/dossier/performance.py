@@ -57,7 +57,7 @@ def which_form(evidence: Evidence) -> list[Block]:
         blocks += [
             Table(
                 "The forms of rule compared on held-out subjects, with 95% confidence intervals."
-                + " The proposed form is in bold." * (own in methods),
+                + (" The proposed form is in bold." if own in methods else ""),
                 header,
                 tuple(rows),
                 (1.15, 1.55, 0.7, *[2.1] * (len(header) - 4), 2.2),
@@ -105,10 +105,10 @@ def all_methods(evidence: Evidence) -> list[Block]:
         tuple(rows),
         tuple(map(_width, zip(*rows, strict=True))),
         "l".ljust(len(header), "r"),
-        note=" ".join(notes) + _UNDETECTED * (rows != figures),
+        note=" ".join(notes) + (_UNDETECTED if rows != figures else ""),
         strong=list(standings.entries).index(own),
     )
-    band = " The band is the outcome's confidence interval." * bool(standings.outcome_effect)
+    band = " The band is the outcome's confidence interval." if standings.outcome_effect else ""
     others = tuple(words for name, words in FAMILIES.items() if name in rivals)
     blocks: list[Block] = [
         Heading("Appendix: all the methods compared", 1),
@@ -203,11 +203,11 @@ def _stress_test(evidence: Evidence) -> list[Block]:
     gated = " The analysis is of the subjects to whom no gate applies."
     most = f" Only the {MOST_STRESSED} most influential are shown."
     return [
-        Paragraph(_STRESS + gated * bool(evidence.study.gates)),
+        Paragraph(_STRESS + (gated if evidence.study.gates else "")),
         Paragraph(found),
         Figure(
             "The result of shifting each surrogate alone, by the amount under its name."
-            + most * (len(stress.by_group) > MOST_STRESSED),
+            + (most if len(stress.by_group) > MOST_STRESSED else ""),
             plot_stress(stress, evidence.study).svg,
             "For each surrogate, the change in the score beside the change in the outcome.",
         ),
@@ -273,7 +273,7 @@ def _sample_size(evidence: Evidence) -> list[Block]:
         seen = evidence.comparison.standings.outcome_effect
         basis = f"the held-out effect on the outcome, {seen}"
         blocks.append(Paragraph(f"As an illustration only, the sizes below are for {basis}."))
-    saving = _saving(evidence) + _CENSORED * bool(evidence.study.survival)
+    saving = _saving(evidence) + (_CENSORED if evidence.study.survival else "")
     return [*blocks, _sizes(sizes, protocol.effect is None), Paragraph(saving + _benefit(sizes))]
 
 
@@ -348,7 +348,9 @@ def across_trials(evidence: Evidence) -> list[Block]:
         if meta.association.has_slope
         else " No line can be fitted."
     )
-    most = f" Only the {MOST_IN_A_FOREST} largest are shown." * (len(rows) > MOST_IN_A_FOREST)
+    most = (
+        f" Only the {MOST_IN_A_FOREST} largest are shown." if len(rows) > MOST_IN_A_FOREST else ""
+    )
     return [
         Heading("Evidence across trials", 1),
         Paragraph(conclusion),
@@ -388,7 +390,7 @@ def _iqwig(meta: MetaAnalysis) -> str:
     low, high = posterior.correlation_ci()
     # Rounded outwards, so that the limits shown give the same rating.
     limits = f"{math.floor(100 * low) / 100:.2f} to {math.ceil(100 * high) / 100:.2f}"
-    optimistic = " The cautions explain why it may be optimistic." * meta.flattered
+    optimistic = " The cautions explain why it may be optimistic." if meta.flattered else ""
     return (
         f"{_IQWIG} Here the interval is {limits}, so the rating is {iqwig_rating(low, high)}."
         f"{optimistic} IQWiG also weighs the reliability of the evidence, which is not rated here."

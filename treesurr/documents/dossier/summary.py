@@ -44,7 +44,7 @@ def first_page(evidence: Evidence, title: str) -> list[Block]:
 def cautions(evidence: Evidence) -> list[Block]:
     """The section that lists every caution."""
     raised = evidence.endpoint.record.cautions
-    order = ", the most serious first" * (len(raised) > 1)
+    order = ", the most serious first" if len(raised) > 1 else ""
     return [
         Heading("Cautions", 1),
         Cautions(counted(len(raised), "caution") + order, raised)
@@ -65,7 +65,7 @@ def _results(evidence: Evidence) -> list[tuple[str, str]]:
     terms = f", as {evidence.comparison.measure}" if study.survival else ""
     learned = study.cohort.comparable()
     lacking = int((learned.passes & ~learned.has_outcome).sum())
-    missing = f" The outcome is missing for {lacking:,} of them." * bool(lacking)
+    missing = f" The outcome is missing for {lacking:,} of them." if lacking else ""
     return [
         ("Target outcome", wording.titled(description.outcome) + terms),
         ("Past study", f"{design}. {wording.learned_from(description)}{missing}"),
@@ -97,7 +97,7 @@ def _subjects_needed(evidence: Evidence) -> str:
         return "Not yet sized, because the sponsor has not stated the effect to detect."
     if (sizes := evidence.sizes) is None:
         return "No sample size could be computed; see the section “Sample size”."
-    basis = " (an illustration, at the past effect)" * (evidence.protocol.effect is None)
+    basis = " (an illustration, at the past effect)" if evidence.protocol.effect is None else ""
     needed = (
         f"{sizes.n_per_arm:,} per arm give {plain(100 * evidence.protocol.power, 4)}% power to "
         f"detect an effect of {plain(sizes.endpoint.effect, 4)} on the endpoint{basis}, at the "
@@ -133,7 +133,7 @@ def _whole_rule(endpoint: Endpoint) -> Table:
         return Table("", ("", title, "Score"), tuple(rows), (0.8, 8.2, 1), "llr", note)
     lines = [f"{place}. {condition}, the score is {score}." for place, condition, score in rows]
     lines += wording.item_sentences(rule, description)
-    lines.append("Otherwise: " * bool(rule.gates) + wording.equation(rule, description))
+    lines.append(("Otherwise: " if rule.gates else "") + wording.equation(rule, description))
     return Table("", (title,), tuple((line,) for line in lines), (1,), "l", note)
 
 

@@ -235,7 +235,7 @@ def web_page(endpoint: Endpoint) -> str:
         # With no "<" in it, no name can end the script or begin a comment.
         data=json.dumps(_data(endpoint), allow_nan=False).replace("<", "\\u003c"),
         scoring=template_text("page-scoring.js")
-        + template_text("page-blanks.js") * bool(_blanks(rule)),
+        + (template_text("page-blanks.js") if _blanks(rule) else ""),
         form=template_text("page-form.js"),
     )
 

@@ -38,7 +38,7 @@ def python_function(endpoint: Endpoint) -> str:
 
 def _reading(variable: Variable, rule: Rule) -> str:
     if variable.kind != "number":
-        blank = " or 0  # a blank is no" * (variable.name in rule.flags)
+        blank = " or 0  # a blank is no" if variable.name in rule.flags else ""
         return f"_code(row, {variable.name!a}, {level_codes(variable)!a}){blank}"
     least = ", signed=False" if variable.name in rule.never_negative else ""
     number = f"_number(row, {variable.name!a}{least})"

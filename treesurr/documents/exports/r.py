@@ -59,7 +59,7 @@ def _reading(variable: Variable, name: str, rule: Rule) -> list[str]:
         f'"{code}" = {_strings(texts)}' for code, texts in by_code(spellings(variable)).items()
     ]
     listed = [f"{level}," for level in levels[:-1]] + levels[-1:]
-    blank = [f"{name}[is.na({name})] <- 0  # a blank is no"] * (variable.name in rule.flags)
+    blank = [f"{name}[is.na({name})] <- 0  # a blank is no"] if variable.name in rule.flags else []
     return [f"{name} <- read_code({_string(variable.name)}, list(", *indented(listed), "))", *blank]
 
 

@@ -81,7 +81,7 @@ def check_comparison(comparison: Any) -> None:
 
 
 def _label(entry: Entry) -> str:
-    return short(entry.method) + " †" * (not entry.plug_in)
+    return short(entry.method) + (" †" if not entry.plug_in else "")
 
 
 def _forest(comparison: Comparison, highlight: str | None) -> Figure:
@@ -103,13 +103,15 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     for panel in panels:
         as_rows(panel)
     panels[0].set_yticks(
-        range(len(entries) + 1), ["The outcome" * bool(truth), *map(_label, entries)]
+        range(len(entries) + 1), [("The outcome" if truth else ""), *map(_label, entries)]
     )
     panels[0].set_ylim(len(entries) + 0.6, -0.6 if truth else 0.4)
     for text, entry in zip(panels[0].get_yticklabels()[1:], entries, strict=True):
         text.set_fontweight("bold" if entry.method == highlight else "normal")
     notes = textwrap.wrap(f"Treated minus control in {comparison.measure} (95% CI)", 80)
-    figure.supxlabel("\n".join(notes + [INDEX_NOTE] * any(not e.plug_in for e in entries)))
+    figure.supxlabel(
+        "\n".join(notes + ([INDEX_NOTE] if any(not e.plug_in for e in entries) else []))
+    )
     return figure
 
 
@@ -175,8 +177,8 @@ def _pairs(stress: Stress, study: Study) -> Figure:
         amount = f"{move} {short(column.unit or '')}".strip()
         # Long labels can be alike up to the cut, as those of a time and of its event are.
         title = column.title if titles.count(short(column.title)) == 1 else column.name
-        amount += f", with {len(response.companions)} correlated" * bool(response.companions)
-        labels += [short(title), amount + ": a decoy" * (response in decoys)]
+        amount += f", with {len(response.companions)} correlated" if response.companions else ""
+        labels += [short(title), amount + (": a decoy" if response in decoys else "")]
         panel.plot(response.score, row - 0.15, "s", color=COLOURS["tree"], label="The score")
         panel.plot([outcome.low, outcome.high], [row + 0.15] * 2, color=INK, linewidth=1.3)
         panel.plot(

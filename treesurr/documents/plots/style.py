@@ -61,7 +61,7 @@ def drawn(title: str, draw: Callable[[], Figure], path: Any, font: PathLike | No
 def short(words: str) -> str:
     """A user's words, cut to fit beside an axis."""
     words = harmless(words)
-    return words[:29] + "…" * (len(words) > 29)
+    return words[:29] + ("…" if len(words) > 29 else "")
 
 
 def with_unit(words: str, unit: str | None) -> str:

@@ -230,7 +230,11 @@ def plot_curves(curves: Curves) -> Picture:
 
 def _curves(curves: Curves) -> Figure:
     start, end, n = curves.start, curves.horizon, len(curves.groups)
-    heights = [_CURVES_HEIGHT, *[_COMPETING_HEIGHT] * curves.has_competing, _ROW_HEIGHT * n]
+    heights = [
+        _CURVES_HEIGHT,
+        *([_COMPETING_HEIGHT] if curves.has_competing else []),
+        _ROW_HEIGHT * n,
+    ]
     figure = Figure((WIDTH, sum(heights) + 0.9), layout="constrained")
     *panels, table = figure.subplots(len(heights), 1, height_ratios=heights)
     panel = panels[0]
