@@ -1,18 +1,34 @@
-"""What a dossier is made of. Every string is plain text: no renderer reads markup in it."""
+"""What a report is made of. Every string is plain text: no renderer reads markup in it.
 
-import os
+A result lists its blocks once. `text.text_of`, `html.html_of` and `document.document_files` turn
+them into a terminal's text, a notebook's HTML, and PDF and Word.
+"""
+
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
-
-from treesurr.report.typeset import document_date
 
 # Letter, in points. Figures leave room for their caption and for a heading above them.
 PAGE = (612, 792)
 MARGIN = 72
 PORTRAIT_ROOM = (468, 540)
 LANDSCAPE_ROOM = (648, 410)
+_WIDEST_COLUMN = 17
+
+# Running text. A tuple holds whole sentences: on a screen each item starts a line, and on paper
+# they run together.
+Prose = str | tuple[str, ...]
+
+
+def statements(prose: Prose) -> tuple[str, ...]:
+    """The items of the prose, without any that is empty."""
+    return tuple(filter(None, (prose,) if isinstance(prose, str) else prose))
+
+
+def run_together(prose: Prose) -> str:
+    """The prose as one paragraph."""
+    return " ".join(statements(prose))
 
 
 @dataclass(frozen=True)
@@ -27,7 +43,7 @@ class Heading:
 class Paragraph:
     """Running text."""
 
-    text: str
+    text: Prose
 
 
 @dataclass(frozen=True)
@@ -45,20 +61,31 @@ class Panel:
 
 
 @dataclass(frozen=True)
+class Verbatim:
+    """Lines of code or of a drawing in characters, in a fixed-width font, with their spaces."""
+
+    lines: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Callout:
     """The verdict: a title and its reasons. `tone` is "for", "against" or "undecided"."""
 
     title: str
-    text: str
+    text: Prose
     tone: str
 
 
 @dataclass(frozen=True)
 class Cautions:
-    """Warnings under a title, numbered if there are several."""
+    """Findings under a title, which a screen replaces with "Caution:" before each.
+
+    Those that were `warned` of as they arose are not repeated in a terminal.
+    """
 
     title: str
     items: tuple[str, ...]
+    warned: bool = False
 
 
 @dataclass(frozen=True)
@@ -99,7 +126,7 @@ class Table:
     rows: tuple[tuple[Cell, ...], ...]
     widths: tuple[float, ...]
     align: str
-    note: str = ""
+    note: Prose = ""
     strong: int | None = None
 
 
@@ -123,12 +150,23 @@ class Figure:
     links: tuple[Link, ...] = ()
 
 
-Block = Heading | Paragraph | Items | Panel | Callout | Cautions | ToComplete | Table | Figure
+Block = (
+    Heading
+    | Paragraph
+    | Items
+    | Panel
+    | Verbatim
+    | Callout
+    | Cautions
+    | ToComplete
+    | Table
+    | Figure
+)
 
 
 @dataclass(frozen=True)
 class Document:
-    """The title and `front` make the first page; the contents and `body` follow."""
+    """Any `front` makes a first page with the title, and then the contents precede the `body`."""
 
     kind: str
     title: str
@@ -141,6 +179,27 @@ class Document:
 def facts(rows: Iterable[tuple[str, Cell]], caption: str = "") -> Table:
     """A table of names and what they stand for."""
     return Table(caption, (), tuple(rows), (1, 3.6), "ll")
+
+
+def table_of(
+    rows: Sequence[Sequence[str]], caption: str = "", *, align: str = "l", note: Prose = ""
+) -> Table:
+    """A table of these rows, headings first. Columns that `align` leaves out go to the right."""
+    header, *body = map(tuple, rows)
+    widths = tuple(map(_width, zip(*rows, strict=True)))
+    return Table(caption, header, tuple(body), widths, align.ljust(len(header), "r"), note)
+
+
+def _width(column: Sequence[str]) -> int:
+    """In characters: room for a heading's word and a whole number. A long interval may wrap."""
+    heading, *cells = column
+    return min(max([6, *map(len, heading.split()), *map(len, cells)]), _WIDEST_COLUMN) + 2
+
+
+def caution_blocks(findings: Sequence[str], *, warned: bool = False) -> list[Block]:
+    """The block for these cautions, or none if there are none."""
+    title = "Caution" if len(findings) == 1 else f"{len(findings):,} cautions"
+    return [Cautions(title, tuple(findings), warned)] if findings else []
 
 
 def trimmed(table: Table, blank: str | None = None) -> Table:
@@ -162,6 +221,7 @@ def numbered(blocks: Iterable[Block]) -> tuple[Block, ...]:
     result, sections = [], {}
     for block in blocks:
         if isinstance(block, Heading):
+            block = block if seen["section"] else replace(block, level=1)
             seen["section"] += block.level == 1
             seen["subsection"] = 0 if block.level == 1 else seen["subsection"] + 1
             number = f"{seen['section']}.{seen['subsection']}".removesuffix(".0")
@@ -180,8 +240,3 @@ def _resolved(table: Table, sections: dict[str, str]) -> Table:
         return tuple(sections[title] for title in cell.titles) if isinstance(cell, See) else cell
 
     return replace(table, rows=tuple(tuple(map(resolved, row)) for row in table.rows))
-
-
-def stated_date() -> datetime | None:
-    """The date that SOURCE_DATE_EPOCH gives. Without it a dossier is undated."""
-    return document_date() if os.environ.get("SOURCE_DATE_EPOCH") else None

@@ -13,7 +13,9 @@ from pathlib import Path
 from string import Formatter
 from typing import Any, Literal, Self
 
+from treesurr.report.blocks import Block, Callout
 from treesurr.report.numbers import as_recorded, p_text, plain
+from treesurr.report.result import Report
 
 # --------------------------------------------------------------------------------------------------
 # The catalogue of findings, and how their facts are put into its sentences.
@@ -211,7 +213,7 @@ def _as_json(fact: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(Report):
     """The `findings` for an endpoint, against it or neither, and `advice` on what to do next."""
 
     findings: tuple[Finding, ...]
@@ -267,5 +269,10 @@ class Verdict:
         except (KeyError, TypeError, AttributeError):
             raise ValueError("the verdict is damaged") from None
 
+    def blocks(self) -> list[Block]:
+        """The headline, with the reasons and the next step."""
+        return [Callout(self.headline, (self.reasons, self.next_step), self.side)]
+
     def __str__(self) -> str:
+        """One paragraph, for a message or a program's comment."""
         return f"{self.headline}. {self.reasons} {self.next_step}".rstrip()

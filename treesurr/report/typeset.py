@@ -1,12 +1,13 @@
-"""Typesetting through Typst, with its own fonts, so that every machine gives one picture."""
+"""Pictures and PDF documents through Typst, whose own fonts give every machine one result."""
 
+import json
 import os
 import re
 import shutil
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, is_dataclass
 from datetime import UTC, datetime
 from importlib.resources import files
 from pathlib import Path
@@ -17,6 +18,8 @@ import typst
 
 from treesurr.errors import TreesurrError, listing
 from treesurr.files import PathLike, failing_to, write_file
+from treesurr.report.blocks import MARGIN, Callout, Document, Figure, Paragraph, Table, run_together
+from treesurr.report.text import harmless
 
 # --------------------------------------------------------------------------------------------------
 # SVG to PDF and PNG through Typst, with its own fonts, so that every machine gives one result.
@@ -122,6 +125,39 @@ def compile_template(
         raise _TypesettingError(
             f"Cannot typeset the text: {error.message}. Look for an unusual character in a label."
         ) from error
+
+
+# --------------------------------------------------------------------------------------------------
+# A document as PDF. The template gets it as JSON, so no text can be read as markup.
+# --------------------------------------------------------------------------------------------------
+
+REMEDY = "or change the text"
+
+
+def pdf_bytes(document: Document, font: PathLike | None) -> bytes:
+    """A searchable PDF 1.7 file. PDF/A would demand a date, which a document may lack."""
+    content = json.dumps(_plain(document) | {"margin": MARGIN}, ensure_ascii=False)
+    with fonts_with(font) as fonts:
+        check_covered(content, fonts, REMEDY)
+        return compile_template("document.typ", {"document": content}, fonts, pdf_standards="1.7")
+
+
+def _plain(value: Any) -> Any:
+    """JSON's types, with each part of the model tagged by its class."""
+    if is_dataclass(value):
+        content = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        if isinstance(value, Paragraph | Callout):
+            content["text"] = harmless(run_together(value.text))
+        elif isinstance(value, Table):
+            content["note"] = harmless(run_together(value.note))
+        elif isinstance(value, Figure):
+            content |= {"svg": value.svg, "width": svg_size(value.svg)[0]}
+        return content | {"type": type(value).__name__}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, datetime):
+        return value.date().isoformat()
+    return harmless(value) if isinstance(value, str) else value
 
 
 # --------------------------------------------------------------------------------------------------

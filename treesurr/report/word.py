@@ -48,13 +48,14 @@ _STYLES = {
     "Table Note": (9, GREY, False, 4, 8),
     "Panel": (10.5, INK, False, 0, 4),
     "Caution": (10, INK, False, 0, 4),
+    "Code": (9, INK, False, 0, 0),
 }
 _ASIDES = {"Panel": (NAVY, WASH), "Caution": (RUST, BLUSH)}
 _INTERVAL = re.compile(r"((?:(?<!\S)-[\d.,]+ )?\(-[\d.,]+ to -?[\d.,]+\))")
 
 
 def blank_file() -> WordFile:
-    """An empty Letter document with the dossier's styles."""
+    """An empty Letter document with our styles."""
     file = docx.Document()
     for name, (size, colour, bold, before, after) in _STYLES.items():
         if name not in file.styles:
@@ -69,6 +70,7 @@ def blank_file() -> WordFile:
             _set_aside(style, *_ASIDES[name])
         spacing = style.paragraph_format
         spacing.space_before, spacing.space_after, spacing.line_spacing = Pt(before), Pt(after), 1
+    file.styles["Code"].font.name = "Courier New"
     set_page(file.sections[0], landscape=False)
     return file
 
@@ -87,7 +89,7 @@ def set_style(paragraph: Paragraph, name: str) -> None:
 
 
 def set_page(section: Section, *, landscape: bool) -> None:
-    """Give a section the dossier's paper and margins."""
+    """Give a section our paper and margins."""
     section.orientation = WD_ORIENT.LANDSCAPE if landscape else WD_ORIENT.PORTRAIT
     section.page_width, section.page_height = map(Pt, reversed(PAGE) if landscape else PAGE)
     section.left_margin = section.right_margin = Pt(MARGIN)
@@ -166,8 +168,9 @@ def word_bytes(document: blocks.Document, font: PathLike | None) -> bytes:
     file = blank_file()
     _set_properties(file, document)
     _add_footer(file, document.fingerprint)
-    date = f", {document.date.date().isoformat()}" if document.date else ""
-    _add_text(file, document.kind + date, "Subtitle")
+    date = document.date.date().isoformat() if document.date else ""
+    if above := ", ".join(filter(None, [document.kind, date])):
+        _add_text(file, above, "Subtitle")
     _add_text(file, document.title, "Title")
     with ThreadPoolExecutor(1) as thread:  # Typst lets Python run while it makes the pictures
         pictures = {
@@ -177,7 +180,8 @@ def word_bytes(document: blocks.Document, font: PathLike | None) -> bytes:
         }
         for block in document.front:
             _add_block(file, block, pictures)
-        _add_contents(file, document.body)
+        if document.front:
+            _add_contents(file, document.body)
         for block in document.body:
             _add_block(file, block, pictures)
     return _saved(file)
@@ -194,7 +198,7 @@ def _set_properties(file: WordFile, document: blocks.Document) -> None:
 def _add_footer(file: WordFile, fingerprint: str) -> None:
     footer = file.sections[0].footer.paragraphs[0]
     footer.paragraph_format.tab_stops.add_tab_stop(Pt(_TEXT_WIDTH), WD_TAB_ALIGNMENT.RIGHT)
-    footer.add_run(f"Fingerprint {fingerprint}\tPage ")
+    footer.add_run(f"Fingerprint {fingerprint}\tPage " if fingerprint else "\tPage ")
     begin_field(footer, "PAGE")
     end_field(footer)
 
@@ -203,6 +207,8 @@ def _add_contents(file: WordFile, body: tuple[blocks.Block, ...]) -> None:
     """Linked titles. Only Word knows the page numbers, and adds them when the field is updated."""
     _add_text(file, "Contents", "TOC Heading").paragraph_format.page_break_before = True
     sections = [b for b in body if isinstance(b, blocks.Heading) and b.level == 1]
+    if not sections:
+        return
     lines = [file.add_paragraph() for _ in sections]
     begin_field(lines[0], r'TOC \o "1-1" \h')
     for line, section in zip(lines, sections, strict=True):
@@ -215,10 +221,10 @@ def _anchor(heading: blocks.Heading) -> str:
     return "section" + heading.text.split()[0].replace(".", "_")
 
 
-def _add_text(file: WordFile, words: str, style: str = "Normal") -> Paragraph:
+def _add_text(file: WordFile, words: blocks.Prose, style: str = "Normal") -> Paragraph:
     paragraph = file.add_paragraph()
     set_style(paragraph, style)
-    add_words(paragraph, words)
+    add_words(paragraph, blocks.run_together(words))
     return paragraph
 
 
@@ -237,6 +243,10 @@ def _add_block(
         case blocks.Panel():
             for line in block.lines:
                 _add_text(file, line, "Panel")
+        case blocks.Verbatim():
+            for position, line in enumerate(block.lines, 1):
+                spacing = _add_text(file, line, "Code").paragraph_format
+                spacing.space_after = Pt(8 if position == len(block.lines) else 0)
         case blocks.Callout():
             _add_callout(file, block)
         case blocks.Cautions():

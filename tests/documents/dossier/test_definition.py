@@ -24,7 +24,7 @@ from treesurr.endpoint.record import Column
 from treesurr.learners.base import recorded_settings
 from treesurr.learners.methods import METHODS, make_learner
 from treesurr.report.blocks import Document, Panel, See, ToComplete
-from treesurr.report.pdf import pdf_bytes
+from treesurr.report.typeset import pdf_bytes
 from treesurr.study.config import ProtocolSection
 from treesurr.workflow.verify import _forms
 

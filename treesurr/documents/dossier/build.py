@@ -1,8 +1,5 @@
 """From the evidence to the dossier's two files."""
 
-from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
-
 from treesurr.documents.dossier import assumptions, learning
 from treesurr.documents.dossier.assumptions import checklist
 from treesurr.documents.dossier.definition import definition, gaps
@@ -12,11 +9,7 @@ from treesurr.documents.dossier.summary import cautions, first_page
 from treesurr.documents.dossier.timing import early_events, time_to_event, timing
 from treesurr.endpoint.wording import heading
 from treesurr.files import PathLike
-from treesurr.report.blocks import Document, numbered, stated_date
-from treesurr.report.pdf import REMEDY, pdf_bytes
-from treesurr.report.text import harmless
-from treesurr.report.typeset import check_covered, fonts_with
-from treesurr.report.word import word_bytes
+from treesurr.report.document import check_fonts, document_files
 
 __all__ = ["Evidence", "check_fonts", "dossier_files"]
 
@@ -43,25 +36,12 @@ _SECTIONS = (
 def dossier_files(evidence: Evidence, *, font: PathLike | None = None) -> dict[str, bytes]:
     """The dossier as PDF and as Word, by file name. `font` adds to the built-in fonts."""
     title = evidence.title or heading(evidence.endpoint.description)
-    document = Document(
+    return document_files(
+        "dossier",
+        title,
+        (block for section in _SECTIONS for block in section(evidence)),
         kind="Surrogate endpoint dossier",
-        title=title,
         fingerprint=evidence.endpoint.fingerprint,
-        date=stated_date(),
-        front=tuple(first_page(evidence, title)),
-        body=numbered(block for section in _SECTIONS for block in section(evidence)),
+        front=first_page(evidence, title),
+        font=font,
     )
-    # Typst lets Python run meanwhile. If both fail, the PDF's refusal is the one to tell.
-    with ThreadPoolExecutor(1) as thread:
-        typesetting = thread.submit(pdf_bytes, document, font)
-        try:
-            word = word_bytes(document, font)
-        finally:
-            pdf = typesetting.result()
-    return {"dossier.pdf": pdf, "dossier.docx": word}
-
-
-def check_fonts(texts: Iterable[str], font: PathLike | None) -> None:
-    """Refuse now a character that no font covers, rather than after the slow work."""
-    with fonts_with(font) as fonts:
-        check_covered(harmless(" ".join(texts)), fonts, REMEDY)

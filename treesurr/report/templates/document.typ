@@ -1,4 +1,4 @@
-// The dossier's pages. All text arrives as JSON strings, which Typst never reads as markup.
+// A document's pages. All text arrives as JSON strings, which Typst never reads as markup.
 // No size here is under 9pt, and a figure keeps the size that it was drawn at.
 #let doc = json(bytes(sys.inputs.document))
 #let (ink, navy, grey, hairline) = (rgb("16222e"), rgb("173f66"), rgb("4d5a68"), rgb("c5ced8"))
@@ -15,7 +15,7 @@
   stack(
     spacing: 6pt,
     line(length: 100%, stroke: 0.4pt + hairline),
-    [Fingerprint #doc.fingerprint #h(1fr) Page #counter(page).display("1 of 1", both: true)],
+    [#if doc.fingerprint != "" [Fingerprint #doc.fingerprint] #h(1fr) Page #counter(page).display("1 of 1", both: true)],
   )
 })
 #show heading: set text(fill: navy)
@@ -45,7 +45,7 @@
   text(size: 9.5pt)[#text(weight: "bold", fill: navy, name + ".") #rest.join(". ")]
 }
 
-// The first page is set `tight`; summary.py estimates its height from these sizes.
+// The first page is set `tight`; dossier/summary.py estimates its height from these sizes.
 #let tabulate(it, tight: false) = {
   let named = it.header.len() == 0
   let rows = it.rows.enumerate().map(((y, row)) => row.enumerate().map(((x, entry)) => {
@@ -115,6 +115,7 @@
   Paragraph: it => block(spacing: 1.1em, flow(it.text)),
   Items: it => list(..it.items.map(flow)),
   Panel: it => aside(navy, wash, cell(it.lines), breakable: it.lines.join().len() > 1200),
+  Verbatim: it => block(for line in it.lines { code(line) + linebreak() }),
   Callout: callout,
   Cautions: warn,
   ToComplete: it => block(gap(it)),
@@ -124,18 +125,20 @@
 
 #{
   // The first page has a bookmark and a line in the contents, but no heading of its own.
-  place(hide(heading(level: 1, "Summary")))
+  if doc.front != () { place(hide(heading(level: 1, "Summary"))) }
   text(size: 11pt, weight: "bold", fill: grey, doc.kind)
   if doc.date != none { h(1fr) + text(fill: grey, doc.date) }
   let size = if doc.title.len() > 90 { 14pt } else { 21pt }
   block(above: 12pt, below: 16pt, text(size: size, weight: "bold", fill: navy, flow(doc.title)))
-  {
-    set text(size: 10pt)
-    set par(leading: 0.52em)
-    for it in doc.front { if it.type == "Table" { tabulate(it, tight: true) } else { set-block(it) } }
+  if doc.front != () {
+    {
+      set text(size: 10pt)
+      set par(leading: 0.52em)
+      for it in doc.front { if it.type == "Table" { tabulate(it, tight: true) } else { set-block(it) } }
+    }
+    pagebreak()
+    show outline.entry: set block(above: 0.7em)
+    outline(title: "Contents", depth: 1)
   }
-  pagebreak()
-  show outline.entry: set block(above: 0.7em)
-  outline(title: "Contents", depth: 1)
   doc.body.map(set-block).join()
 }
