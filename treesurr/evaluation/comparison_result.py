@@ -21,7 +21,7 @@ from treesurr.evaluation.ranking import (
     representatives,
 )
 from treesurr.report.findings import Finding, as_dicts
-from treesurr.report.html import Block, as_html
+from treesurr.report.html import as_html
 from treesurr.report.numbers import Interval, plain
 from treesurr.report.text import aligned, as_json, harmless, moment, paragraphs
 
@@ -221,7 +221,7 @@ class Comparison:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        blocks: list[Block] = [f"Endpoints for {self.measure}. {self.basis}"]
+        blocks: list[Any] = [f"Endpoints for {self.measure}. {self.basis}"]
         if self.profiles:
             blocks.append(self.forms_shown()[0])
         if len(self.standings.entries) > len(self.profiles):
