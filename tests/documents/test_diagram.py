@@ -72,8 +72,9 @@ def test_following_the_drawn_answers_leads_to_the_right_leaf(direction):
 
 
 @pytest.mark.parametrize(("direction", "axis"), [("top-down", 0), ("left-to-right", 1)])
-def test_leaves_lie_in_reading_order(direction, axis):
-    drawn = groups(render(long_labelled(), direction=direction).svg)
+@pytest.mark.parametrize("caption", [True, False])
+def test_leaves_lie_in_reading_order(direction, axis, caption):
+    drawn = groups(render(long_labelled(), direction=direction, caption=caption).svg)
     positions = [corners(drawn[f"leaf_{number}"])[axis] for number in range(1, 17)]
     assert positions == sorted(positions)
 

@@ -1,12 +1,18 @@
 """An endpoint as Graphviz source. Sizes are in points, and no text is smaller than 10.
 
-Labels are plain or records: the Graphviz that we carry cannot read HTML-like ones.
+A rule of any form becomes rows of `Box`es joined by `Edge`s, which say what is drawn. A `Layout`
+says how, and `as_dot` writes both. Labels are plain or records: the Graphviz that we carry cannot
+read HTML-like ones.
 """
+
+from __future__ import annotations
 
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import graphviz
 
@@ -14,7 +20,6 @@ from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import Answer, Branch, Rule, Split
-from treesurr.endpoint.wording import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import check_choice, counted
 
 # --------------------------------------------------------------------------------------------------
@@ -70,207 +75,307 @@ def _base_letter(letter: str) -> str:
 
 
 # --------------------------------------------------------------------------------------------------
-# A point table as small trees, in rows of a given width. Sizes are in points.
+# Boxes and edges, and how each kind of box looks.
+# --------------------------------------------------------------------------------------------------
+
+# templates/diagram.css sets a leaf's score at the same size.
+_SMALL, _BODY, _SCORE, _TITLE = 10, 12, 13, 16
+_PADDING = 4
+
+
+@dataclass(frozen=True)
+class Box:
+    """A box, and through its `edges` all that lies below it.
+
+    `kind` names its look. Each of its `fields` is a compartment, in which each phrase starts a
+    line. `shade` runs from 0 to 1.
+    """
+
+    name: str
+    kind: str
+    fields: Sequence[Sequence[str]]
+    shade: float | None = None
+    edges: tuple[Edge, ...] = ()
+
+    @property
+    def depth(self) -> int:
+        """The most edges on the way to a box that has none."""
+        return max((1 + edge.box.depth for edge in self.edges), default=0)
+
+
+@dataclass(frozen=True)
+class Edge:
+    """An arrow to a box, labelled with the answer that leads there; without one, a plain line."""
+
+    box: Box
+    answer: str = ""
+
+
+# Each row lies under the one before it. A tree is one row of one box.
+Rows: TypeAlias = Sequence[Sequence[Box]]
+
+
+@dataclass(frozen=True)
+class Look:
+    """A kind of box: the size of its text, the `room` for a line, and Graphviz's attributes.
+
+    `bold` is the position and size of a line that the style sheet sets in bold.
+    """
+
+    size: int
+    room: float
+    attributes: dict[str, str]
+    bold: tuple[int, int] | None = None
+    flush_left: bool = False
+
+
+_ROUNDED = {"shape": "box", "style": "rounded", "penwidth": "1.2"}
+_CARD = {"shape": "record", "style": "filled"}
+_LOW = {"height": "0.25", "margin": "0.04,0.04"}
+_LOOKS = {
+    "question": Look(_BODY, 180, _ROUNDED),
+    "leaf": Look(_SMALL, 135, _CARD | {"class": "treesurr-leaf"}, bold=(1, _SCORE)),
+    "score": Look(_SMALL, math.inf, {"shape": "box", "style": "filled"}),
+    "link": Look(_SMALL, math.inf, {"shape": "box", "style": "dashed"}),
+    "item": Look(_SMALL, 200, _ROUNDED | _LOW),
+    "band": Look(_SMALL, 90, _CARD | _LOW),
+    "reply": Look(_SMALL, 130, _CARD | _LOW),
+    "formula": Look(_BODY, 460, _CARD | {"class": "treesurr-formula"}, (0, _BODY), flush_left=True),
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How boxes are set out. A `tight` layout, for a page, has small questions and small gaps."""
+
+    sideways: bool = False
+    tight: bool = False
+    question_room: float = _LOOKS["question"].room
+
+    def look(self, box: Box) -> Look:
+        """The look of the box's kind, in this layout."""
+        look = _LOOKS[box.kind]
+        if box.kind == "question":
+            return replace(look, size=_SMALL if self.tight else _BODY, room=self.question_room)
+        return look
+
+    def lines(self, box: Box) -> list[list[str]]:
+        """The lines in each of the box's compartments."""
+        if box.kind == "score" and self.sideways:  # Leaves are stacked, so height is scarce.
+            return [[": ".join(box.fields[0])]]
+        look = self.look(box)
+        return [_wrapped(phrases, look.room, look.size) for phrases in box.fields]
+
+    def width(self, box: Box) -> float:
+        """The width of the box alone."""
+        look, lines = self.look(box), [line for each in self.lines(box) for line in each]
+        widths = [text_width(line, look.size) for line in lines]
+        if look.bold:
+            at, size = look.bold
+            widths.append(text_width(lines[at], size, bold=True))
+        return max(widths) + 2 * _PADDING
+
+
+def _wrapped(phrases: Sequence[str], room: float, size: int) -> list[str]:
+    return [line for phrase in phrases for line in wrap(phrase, room, size)]
+
+
+# --------------------------------------------------------------------------------------------------
+# A tree or a formula as boxes, under a question for each gate.
+# --------------------------------------------------------------------------------------------------
+
+_FORMULA_SHADE = 0.2
+
+
+def tree_boxes(rule: Rule, description: Description, *, counts: bool = True) -> Box:
+    """The first box of the rule. Without `counts`, a leaf has only its number and its score."""
+    rows = {row.number: row for row in wording.rule_table(rule, description)}
+    scores = [*(row.value for row in rows.values()), *(rule.limits or ())]
+
+    def leaf(branch: Branch) -> Box:
+        row, place = rows[branch.number], wording.place(branch.number)
+        name, shade = place.lower().replace(" ", "_"), _shade(row.value, scores)
+        if not counts:
+            return Box(name, "score", [[place, row.score]], shade)
+        fields = [[place, f"Score {row.score}", wording.meaning(row.value, rule, description)]]
+        if row.subjects is not None:
+            shares = [f"{share} of {arm}" for arm, share in row.shares]
+            fields.append([counted(row.subjects, "subject"), *shares])
+        return Box(name, "leaf", fields, shade)
+
+    def fork(split: Split, path: tuple[Answer, ...], at_most: Box, above: Box) -> Box:
+        name = "question_" + "".join("y" if answer.yes else "n" for answer in path)
+        asked = wording.question(split, rule, description)
+        return _question(name, asked, Edge(at_most, asked.at_most), Edge(above, asked.above))
+
+    if rule.branches():
+        top = rule.trees[0].walk(leaf, fork)
+    else:
+        top = _formula(wording.sum_lines(rule, description))
+    for gate in reversed(rule.gate_branches()):
+        asked = wording.question(gate.answers[0], rule, description)
+        top = _question(f"ask_{-gate.number}", asked, Edge(leaf(gate), "yes"), Edge(top, "no"))
+    return top
+
+
+def _question(name: str, asked: wording.Question, *edges: Edge) -> Box:
+    """The comparison gets a line of its own, so that a threshold stays with its sign and unit."""
+    phrases = [asked.subject, f"{asked.test}?"] if asked.test else [str(asked)]
+    return Box(name, "question", [phrases], edges=edges)
+
+
+def _formula(lines: Sequence[str]) -> Box:
+    return Box("formula", "formula", [[line] for line in lines], _FORMULA_SHADE)
+
+
+def _shade(score: float, scores: list[float]) -> float:
+    low, high = min(scores) / 2, max(scores) / 2  # Halved so that the difference cannot overflow.
+    return (score / 2 - low) / (high - low) if high > low else 0.5
+
+
+# --------------------------------------------------------------------------------------------------
+# A point table as small trees, in rows of a given width.
 #
 # An item's tree asks about one measurement, so it is drawn as one root with a leaf for each band.
 # --------------------------------------------------------------------------------------------------
 
-TEXT_SIZE = 10
-_ROOT_ROOM, _BAND_ROOM, _RESULT_ROOM = 200, 90, 130
-# What a box needs beside its text: its padding, and the gap to the next.
-_AROUND = 18
-_TIE = "\0"
+# What a box needs beside its own width in a row.
+_GAP = 10
 
 
-@dataclass(frozen=True)
-class Tip:
-    """A leaf: the lines of an answer, and of what it gives. `shade` runs from 0 to 1."""
-
-    answer: list[str]
-    result: list[str]
-    shade: float | None = None
-
-
-@dataclass(frozen=True)
-class Fan:
-    """A gate or an item: the lines of its root, and its leaves."""
-
-    root: list[str]
-    tips: list[Tip]
-
-    @property
-    def width(self) -> float:
-        """The room that it takes in a row."""
-        return max(_width(self.root), sum(_width(tip.answer + tip.result) for tip in self.tips))
-
-
-def fan_rows(rule: Rule, description: Description, room: float) -> list[list[Fan]]:
-    """The rows of the gates, then those of the items."""
+def point_rows(rule: Rule, description: Description, room: float) -> list[list[Box]]:
+    """The rows of the gates, then those of the items, and last the equation alone."""
     items = wording.item_table(rule, description)
     most = max((points for item in items for _, points in item.bands), default=0) or 1
-    fans = []
-    for item in items:
-        # If one band needs two lines, each with two ends gets two, so that the boxes match.
-        stacked = any(len(_band(band, stacked=False)) > 1 for band, _ in item.bands)
-        tips = [
-            Tip(_band(band, stacked), [counted(n, "point")], n / most) for band, n in item.bands
-        ]
-        fans += _divided(item.title, tips, room)
-    return _in_rows(_gates(rule, description), room) + _in_rows(fans, room)
+    trees = [tree for item in items for tree in _divided(item.title, _bands(item, most), room)]
+    rows = _in_rows(_gate_trees(rule, description), room) + _in_rows(trees, room)
+    named = [[_named(box, f"tree_{y}_{x}") for x, box in enumerate(r)] for y, r in enumerate(rows)]
+    summed = wording.sum_lines(rule, description)
+    return [*named, [_formula([" ".join(summed[:2]), *summed[2:]])]]
 
 
-def _gates(rule: Rule, description: Description) -> list[Fan]:
-    fans = []
-    gates = zip(rule.gate_branches(), wording.rule_table(rule, description), strict=True)
-    for gate, row in gates:
+def _gate_trees(rule: Rule, description: Description) -> list[Box]:
+    trees = []
+    for gate, row in zip(rule.gate_branches(), wording.rule_table(rule, description), strict=True):
         asked = wording.question(gate.answers[0], rule, description)
-        words = wrap(meaning(gate.value, rule, description), _RESULT_ROOM, TEXT_SIZE)
-        is_last = -gate.number == len(rule.gates)
-        onward = "Go on" if is_last else f"Ask gate {1 - gate.number}"
-        tips = [Tip(["yes"], [f"Stop: score {row.score}", *words]), Tip(["no"], [onward])]
-        root = wrap(f"{wording.place(gate.number)}: {asked}", _ROOT_ROOM, TEXT_SIZE)
-        fans.append(Fan(root, tips))
-    return fans
+        stop = [f"Stop: score {row.score}", wording.meaning(gate.value, rule, description)]
+        onward = "Go on" if -gate.number == len(rule.gates) else f"Ask gate {1 - gate.number}"
+        replies = [Box("", "reply", [["yes"], stop]), Box("", "reply", [["no"], [onward]])]
+        trees.append(_small_tree(f"{wording.place(gate.number)}: {asked}", replies))
+    return trees
 
 
-def _band(band: str, stacked: bool) -> list[str]:
-    """A threshold stays on one line with its sign."""
-    if stacked and (ends := re.fullmatch(r"(> [-\d.,]+ and) (≤ [-\d.,]+)", band)):
-        return list(ends.groups())
-    tied = re.sub("([>≤]) ", rf"\1{_TIE}", band)
-    return [line.replace(_TIE, " ") for line in wrap(tied, _BAND_ROOM, TEXT_SIZE)]
+def _bands(item: wording.ItemRows, most: int) -> list[Box]:
+    # If one band needs two lines, each with two ends gets two, so that the boxes match.
+    stacked = any(text_width(band, _SMALL) > _LOOKS["band"].room for band, _ in item.bands)
+    boxes = []
+    for (band, points), ends in zip(item.bands, item.ends, strict=True):
+        phrases = [f"{ends[0]} and", ends[1]] if stacked and len(ends) == 2 else [band]
+        boxes.append(Box("", "band", [phrases, [counted(points, "point")]], points / most))
+    return boxes
 
 
-def _divided(title: str, tips: list[Tip], room: float) -> list[Fan]:
-    """One fan, or several if the bands do not fit in a row."""
-    fans = [Fan(wrap(title, _ROOT_ROOM, TEXT_SIZE), [])]
-    for tip in tips:
-        if replace(fans[-1], tips=[*fans[-1].tips, tip]).width > room:
-            fans.append(Fan(wrap(f"{title}, continued", _ROOT_ROOM, TEXT_SIZE), []))
-        fans[-1].tips.append(tip)
-    return fans
+def _small_tree(title: str, leaves: list[Box]) -> Box:
+    return Box("", "item", [[title]], edges=tuple(map(Edge, leaves)))
 
 
-def _in_rows(fans: list[Fan], room: float) -> list[list[Fan]]:
-    rows: list[list[Fan]] = []
-    for fan in fans:
-        if not rows or sum(each.width + _AROUND for each in rows[-1]) + fan.width > room:
+def _divided(title: str, bands: list[Box], room: float) -> list[Box]:
+    """One small tree, or several if the bands do not fit in a row."""
+    groups: list[list[Box]] = [[]]
+    for band in bands:
+        if groups[-1] and _breadth(_small_tree(title, [*groups[-1], band])) > room:
+            groups.append([])
+        groups[-1].append(band)
+    return [_small_tree(f"{title}, continued" if at else title, g) for at, g in enumerate(groups)]
+
+
+def _in_rows(trees: list[Box], room: float) -> list[list[Box]]:
+    rows: list[list[Box]] = []
+    for tree in trees:
+        if not rows or sum(_breadth(each) + 2 * _GAP for each in rows[-1]) + _breadth(tree) > room:
             rows.append([])
-        rows[-1].append(fan)
+        rows[-1].append(tree)
     return rows
 
 
-def _width(lines: list[str]) -> float:
-    return max(text_width(line, TEXT_SIZE) for line in lines) + _AROUND
+def _breadth(box: Box) -> float:
+    """The room that a box and those below it take in a row."""
+    return max(Layout().width(box) + _GAP, sum(_breadth(edge.box) for edge in box.edges))
+
+
+def _named(box: Box, name: str) -> Box:
+    edges = (replace(e, box=_named(e.box, f"{name}_{at}")) for at, e in enumerate(box.edges))
+    return replace(box, name=name, edges=tuple(edges))
 
 
 # --------------------------------------------------------------------------------------------------
-# An endpoint as Graphviz source. Sizes are in points, and no text is smaller than 10.
+# Rows of boxes in the DOT language.
 # --------------------------------------------------------------------------------------------------
-
-DIRECTIONS = ("top-down", "left-to-right")
-_MOST_LEAVES_ACROSS = 8
-FAN_SPACING = "0.16"
-POINTS_GUIDE = "Take the points of one band from each item, and add them up. Darker is more points."
 
 _INK, _LINE = "#16222e", "#5b6b7b"
 # The shade darkens steadily with the score, so that it survives printing in greyscale.
 _LOWEST_RGB, _HIGHEST_RGB = (243, 248, 252), (158, 196, 226)
-# templates/diagram.css sets the score at the same size.
-_SMALL, _BODY, _SCORE, _TITLE = 10, 12, 13, 16
-_QUESTION_ROOM, _ARM_ROOM, _FORMULA_ROOM, _CAPTION_ROOM = 180, 135, 460, 560
-_PADDING = 4
+_CAPTION_ROOM = 560
 _POINTS_PER_INCH = 72
 _SPACE_EMS = 0.25
 
 
-def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: bool = True) -> str:
-    """The diagram in the DOT language.
-
-    `direction` is "top-down" or "left-to-right"; by default a tree too wide for the first gets
-    the second. Without `caption`, the title and the notes with the fingerprint are left out.
-    """
-    rule, description = endpoint.rule, endpoint.description
-    if direction is None:
-        direction = "left-to-right" if rule.size > _MOST_LEAVES_ACROSS else "top-down"
-    check_choice("direction", direction, DIRECTIONS)
-    sideways = direction == "left-to-right" and bool(rule.branches())
-    graph = empty_graph(sideways)
-    # A graph has one label, so the title goes on an unseen frame and the caption on the graph.
-    with graph.subgraph(name="cluster_rule") as frame:
-        title = _title(description) if caption else ""
-        frame.attr(label=title, labelloc="t", fontsize=str(_TITLE), peripheries="0", margin="0")
-        frame.graph_attr.update({"class": "treesurr-title", "labeljust": "c"})
-        if rule.unit:
-            graph.attr(ranksep=FAN_SPACING)
-            rows = fan_rows(rule, description, _CAPTION_ROOM)
-            add_fans(frame, rows, wording.sum_lines(rule, description))
-        else:
-            _add_rule(frame, rule, description, sideways)
-    if caption:
-        graph.attr(label=_caption(endpoint), labelloc="b", fontsize=str(_SMALL))
+def as_dot(rows: Rows, layout: Layout, title: str = "", notes: Sequence[str] = ()) -> str:
+    """The source of a diagram, with any title above it and any notes below."""
+    graph = _empty_graph(layout, small_trees=any(row[0].kind == "item" for row in rows))
+    with graph.subgraph(name="cluster_rule" if title else None) as frame:
+        if title:  # A graph has one label, which the notes take, so this goes on an unseen frame.
+            frame.attr(label=_title(title), labelloc="t", fontsize=str(_TITLE), labeljust="c")
+            frame.attr(peripheries="0", margin="0", **{"class": "treesurr-title"})
+        above: list[str] = []
+        for row in rows:
+            ends = [end for box in row for end in _add_box(frame, box, layout)]
+            _stack(frame, above, [box.name for box in row])
+            above = ends
+    if notes:
+        graph.attr(label=_caption(notes), labelloc="b", fontsize=str(_SMALL))
     return graph.source
 
 
-def empty_graph(sideways: bool) -> graphviz.Digraph:
-    """A graph with the diagram's fonts, colours and spacing."""
-    font = {"fontname": FONT_FAMILIES, "fontcolor": _INK, "fontsize": str(_BODY)}
-    spacing = {"nodesep": "0.12", "ranksep": "0.35", "pad": "0.2"}
-    layout = {"rankdir": "LR" if sideways else "TB", "ordering": "out", "labeljust": "l"}
+def _empty_graph(layout: Layout, *, small_trees: bool) -> graphviz.Digraph:
+    """A graph with the diagram's fonts, colours and spacing. Graphviz takes these in inches."""
+    size = _SMALL if layout.tight else _BODY
+    font = {"fontname": FONT_FAMILIES, "fontcolor": _INK, "fontsize": str(size)}
+    gaps, boxes = {"nodesep": "0.12", "ranksep": "0.35", "pad": "0.2"}, {"margin": "0.08,0.07"}
+    if layout.tight:
+        gaps = {"nodesep": "0.07", "ranksep": "0.2" if layout.sideways else "0.3", "pad": "0.02"}
+        boxes = {"margin": "0.04,0.05", "height": "0.25"}
+    if small_trees:
+        gaps |= {"nodesep": "0.12", "ranksep": "0.16"}
+    order = {"rankdir": "LR" if layout.sideways else "TB", "ordering": "out", "labeljust": "l"}
     return graphviz.Digraph(
         "endpoint",
-        graph_attr={**font, **spacing, **layout, "bgcolor": "white"},
-        node_attr={**font, "color": _LINE, "margin": "0.08,0.07"},
+        graph_attr={**font, **gaps, **order, "bgcolor": "white"},
+        node_attr={**font, **boxes, "color": _LINE},
         edge_attr={**font, "color": _LINE, "arrowsize": "0.7"},
     )
 
 
-def _add_rule(
-    graph: graphviz.Digraph, rule: Rule, description: Description, sideways: bool
-) -> None:
-    rows = {row.number: row for row in wording.rule_table(rule, description)}
-    values = [row.value for row in rows.values()]
-    values += rule.limits or ()
-
-    def add_leaf(branch: Branch) -> str:
-        name = wording.place(branch.number).lower().replace(" ", "_")
-        card = _leaf_card(rows[branch.number], meaning(branch.value, rule, description), sideways)
-        graph.node(name, fillcolor=shade(branch.value, values), **card)
-        return name
-
-    def add_question(name: str, question: wording.Question, replies: list[tuple[str, str]]) -> str:
-        graph.node(name, **_question_box(question))
-        # Sideways, Graphviz stacks edges from the bottom up, and leaf 1 belongs at the top.
-        for child, reply in reversed(replies) if sideways else replies:
-            graph.edge(name, child, label=f"  {reply} ", headport="w" if sideways else "n")
-        return name
-
-    def add_split(split: Split, path: tuple[Answer, ...], at_most: str, above: str) -> str:
-        name = "question_" + "".join("y" if answer.yes else "n" for answer in path)
-        question = wording.question(split, rule, description)
-        return add_question(name, question, [(at_most, question.at_most), (above, question.above)])
-
-    if rule.branches():
-        top = rule.trees[0].walk(add_leaf, add_split)
-    else:
-        top = _add_formula(graph, wording.sum_lines(rule, description))
-    for gate in reversed(rule.gate_branches()):
-        question = wording.question(gate.answers[0], rule, description)
-        top = add_question(f"ask_{-gate.number}", question, [(add_leaf(gate), "yes"), (top, "no")])
-
-
-def add_fans(graph: graphviz.Digraph, rows: list[list[Fan]], summed: list[str]) -> None:
-    """A point table's small trees, and under them any lines of its sum."""
-    above: list[str] = []
-    for y, row in enumerate(rows):
-        roots = [f"tree_{y}_{x}" for x in range(len(row))]
-        tips = [
-            tip for root, fan in zip(roots, row, strict=True) for tip in _add_fan(graph, root, fan)
-        ]
-        _stack(graph, above, roots)
-        above = tips
-    if summed:
-        _stack(graph, above, [_add_formula(graph, [" ".join(summed[:2]), *summed[2:]])])
+def _add_box(graph: graphviz.Digraph, box: Box, layout: Layout) -> list[str]:
+    """The box and all below it. Returns the names of the boxes at which its paths end."""
+    ends = [end for edge in box.edges for end in _add_box(graph, edge.box, layout)]
+    look, width = layout.look(box), f"{layout.width(box) / _POINTS_PER_INCH:.2f}"
+    graph.node(
+        box.name,
+        _label(box, layout),
+        fontsize=str(look.size),
+        width=width,
+        fillcolor=_fill(box.shade),
+        **look.attributes,
+    )
+    port, gap = "w" if layout.sideways else "n", " " if layout.tight else "  "
+    # Sideways in a frame, Graphviz stacks edges from the bottom up, and leaf 1 belongs at the top.
+    for edge in reversed(box.edges) if layout.sideways and graph.name else box.edges:
+        if edge.answer:
+            graph.edge(box.name, edge.box.name, f"{gap}{edge.answer} ", headport=port)
+        else:
+            graph.edge(box.name, edge.box.name, arrowhead="none", weight="20", headport=port)
+    return ends or [box.name]
 
 
 def _stack(graph: graphviz.Digraph, above: list[str], below: list[str]) -> None:
@@ -283,123 +388,88 @@ def _stack(graph: graphviz.Digraph, above: list[str], below: list[str]) -> None:
         graph.edge(tail, head, style="invis")
 
 
-def _add_fan(graph: graphviz.Digraph, root: str, fan: Fan) -> list[str]:
-    """One small tree. Returns the names of its leaves."""
-
-    def sized(lines: list[str]) -> dict[str, str]:
-        width = box_width([text_width(line, TEXT_SIZE) for line in lines])
-        return {"width": width, "height": "0.25", "fontsize": str(TEXT_SIZE), "margin": "0.04,0.04"}
-
-    label = "\\n".join(map(literal, fan.root))
-    graph.node(root, label, shape="box", style="rounded", penwidth="1.2", **sized(fan.root))
-    names = [f"{root}_{at}" for at in range(len(fan.tips))]
-    for name, tip in zip(names, fan.tips, strict=True):
-        fields = "|".join("\\n".join(map(_in_record, part)) for part in (tip.answer, tip.result))
-        fill = "white" if tip.shade is None else _blend(tip.shade)
-        look = {"shape": "record", "style": "filled", "fillcolor": fill}
-        graph.node(name, f"{{{fields}}}", **look, **sized(tip.answer + tip.result))
-        graph.edge(root, name, arrowhead="none", headport="n", weight="20")
-    return names
+def _label(box: Box, layout: Layout) -> str:
+    look, fields = layout.look(box), layout.lines(box)
+    if look.attributes["shape"] != "record":
+        return "\\n".join(_literal(line) for lines in fields for line in lines)
+    end = "\\l" if look.flush_left else "\\n"
+    stacked = "|".join("".join(_in_record(line) + end for line in lines) for lines in fields)
+    # A record's fields run across the tree's direction, and braces turn them.
+    return stacked if layout.sideways else f"{{{stacked}}}"
 
 
-def _question_box(question: wording.Question) -> dict[str, str]:
-    """The comparison gets a line of its own, so that a threshold stays with its sign and unit."""
-    parts = [question.subject, f"{question.test}?"] if question.test else [str(question)]
-    lines = wrapped(parts, _QUESTION_ROOM, _BODY)
-    return {
-        "label": "\\n".join(map(literal, lines)),
-        "shape": "box",
-        "style": "rounded",
-        "penwidth": "1.2",
-        "width": box_width([text_width(line, _BODY) for line in lines]),
-    }
+def _title(title: str) -> str:
+    lines = wrap(title, _CAPTION_ROOM, _TITLE, bold=True)
+    return "\\n".join(map(_literal, [*lines, _blank(lines, _TITLE, bold=True)]))
 
 
-def _leaf_card(row: wording.LeafRow, words: str, sideways: bool) -> dict[str, str]:
-    """The leaf's number, its score with any meaning in `words` and, under a rule, who is there."""
-    score = f"Score {row.score}"
-    fields = [[wording.place(row.number), score, *wrap(words, _ARM_ROOM, _SMALL)]]
-    if row.subjects is not None:
-        shares = [f"{share} of {arm}" for arm, share in row.shares]
-        fields.append(wrapped([counted(row.subjects, "subject"), *shares], _ARM_ROOM, _SMALL))
-    widths = [text_width(line, _SMALL) for field in fields for line in field]
-    stacked = "|".join("\\n".join(map(_in_record, field)) for field in fields)
-    return {
-        # A record's fields run across the tree's direction, and braces turn them.
-        "label": stacked if sideways else f"{{{stacked}}}",
-        "shape": "record",
-        "style": "filled",
-        "class": "treesurr-leaf",
-        "fontsize": str(_SMALL),
-        "width": box_width([*widths, text_width(score, _SCORE, bold=True)]),
-    }
+def _caption(notes: Sequence[str]) -> str:
+    lines = _wrapped(notes, _CAPTION_ROOM, _SMALL)
+    return "".join(f"{_literal(line)}\\l" for line in [_blank(lines, _SMALL), *lines])
 
 
-def _add_formula(graph: graphviz.Digraph, parts: list[str]) -> str:
-    fields = [wrap(part, _FORMULA_ROOM, _BODY) for part in parts]
-    widths = [
-        text_width(line, _BODY, bold=field is fields[0]) for field in fields for line in field
-    ]
-    stacked = "|".join("".join(f"{_in_record(line)}\\l" for line in field) for field in fields)
-    look = {"shape": "record", "style": "filled", "class": "treesurr-formula"}
-    graph.node("formula", f"{{{stacked}}}", fillcolor=_blend(0.2), width=box_width(widths), **look)
-    return "formula"
-
-
-def _notes(endpoint: Endpoint) -> list[str]:
-    rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
-    notes = [*scale_sentences(rule, description), wording.missing_values(rule)]
-    notes += [*landmark_sentences(rule), wording.learned_from(description)]
-    if rule.unit and rule.parts:
-        notes.insert(0, POINTS_GUIDE)
-    if rule.branches() and rule.inputs:
-        notes.insert(0, "Follow the answers to a leaf to find a subject's score. Darker is higher.")
-        notes.append("A percentage of an arm is the share of its subjects who end there.")
-    notes.append(wording.verdict_text(endpoint.record, brief=True))
-    if cautions:
-        notes.append(f"The endpoint file records {counted(len(cautions), 'caution')}.")
-    return [*notes, f"Fingerprint (SHA-256): {endpoint.fingerprint}"]
-
-
-def _caption(endpoint: Endpoint) -> str:
-    lines = wrapped(_notes(endpoint), _CAPTION_ROOM, _SMALL)
-    return "".join(f"{literal(line)}\\l" for line in [_gap(lines, _SMALL), *lines])
-
-
-def _title(description: Description) -> str:
-    lines = wrap(wording.heading(description), _CAPTION_ROOM, _TITLE, bold=True)
-    return "\\n".join(map(literal, [*lines, _gap(lines, _TITLE, bold=True)]))
-
-
-def _gap(lines: list[str], size: int, *, bold: bool = False) -> str:
+def _blank(lines: list[str], size: int, *, bold: bool = False) -> str:
     """A blank line with enough spaces to claim room for `lines`: a graph's label has no width."""
     width = max(text_width(line, size, bold=bold) for line in lines)
     return " " * math.ceil(width / (_SPACE_EMS * size))
 
 
-def wrapped(parts: list[str], room: float, size: int) -> list[str]:
-    return [line for part in parts for line in wrap(part, room, size)]
-
-
-def box_width(line_widths: list[float]) -> str:
-    return f"{(max(line_widths) + 2 * _PADDING) / _POINTS_PER_INCH:.2f}"
-
-
-def shade(value: float, values: list[float]) -> str:
-    """The fill of a leaf that scores `value`, among leaves that score `values`."""
-    low, high = min(values) / 2, max(values) / 2  # Halved so that the difference cannot overflow.
-    return _blend((value / 2 - low) / (high - low) if high > low else 0.5)
-
-
-def _blend(share: float) -> str:
+def _fill(shade: float | None) -> str:
+    if shade is None:
+        return "white"
     pairs = zip(_LOWEST_RGB, _HIGHEST_RGB, strict=True)
-    return "#" + "".join(f"{round(low + share * (high - low)):02x}" for low, high in pairs)
+    return "#" + "".join(f"{round(low + shade * (high - low)):02x}" for low, high in pairs)
 
 
-def literal(line: str) -> str:
+def _literal(line: str) -> str:
     """Graphviz reads entities and backslash codes, such as \\N, and takes <...> for HTML."""
     return line.replace("\\", "\\\\").replace("&", "&amp;").replace("<", "&lt;")
 
 
 def _in_record(line: str) -> str:
-    return re.sub(r"[{}|>]", lambda mark: f"&#{ord(mark[0])};", literal(line))
+    return re.sub(r"[{}|>]", lambda mark: f"&#{ord(mark[0])};", _literal(line))
+
+
+# --------------------------------------------------------------------------------------------------
+# An endpoint's whole diagram, with its title and notes.
+# --------------------------------------------------------------------------------------------------
+
+DIRECTIONS = ("top-down", "left-to-right")
+_MOST_LEAVES_ACROSS = 8
+TREE_GUIDE = "Follow the answers to a leaf to find a subject's score. Darker is higher."
+POINTS_GUIDE = "Take the points of one band from each item, and add them up. Darker is more points."
+
+
+def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: bool = True) -> str:
+    """The diagram in the DOT language.
+
+    `direction` is "top-down" or "left-to-right"; by default a tree too wide for the first gets
+    the second. Without `caption`, the title and the notes with the fingerprint are left out.
+    """
+    rule, description = endpoint.rule, endpoint.description
+    if direction is None:
+        direction = "left-to-right" if rule.size > _MOST_LEAVES_ACROSS else "top-down"
+    check_choice("direction", direction, DIRECTIONS)
+    layout = Layout(sideways=direction == "left-to-right" and rule.form == "tree")
+    if rule.form == "points":
+        rows = point_rows(rule, description, _CAPTION_ROOM)
+    else:
+        rows = [[tree_boxes(rule, description)]]
+    if not caption:
+        return as_dot(rows, layout)
+    return as_dot(rows, layout, wording.heading(description), _notes(endpoint))
+
+
+def _notes(endpoint: Endpoint) -> list[str]:
+    rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
+    notes = [*wording.scale_sentences(rule, description), wording.missing_values(rule)]
+    notes += [*wording.landmark_sentences(rule), wording.learned_from(description)]
+    if rule.form == "points" and rule.parts:
+        notes.insert(0, POINTS_GUIDE)
+    if rule.form == "tree" and rule.inputs:
+        notes.insert(0, TREE_GUIDE)
+        notes.append("A percentage of an arm is the share of its subjects who end there.")
+    notes.append(wording.verdict_text(endpoint.record, brief=True))
+    if cautions:
+        notes.append(f"The endpoint file records {counted(len(cautions), 'caution')}.")
+    return [*notes, f"Fingerprint (SHA-256): {endpoint.fingerprint}"]

@@ -167,11 +167,15 @@ class LeafRow:
 
 @dataclass(frozen=True)
 class ItemRows:
-    """An item of a point table in words: its variable, its title, and each band with its points."""
+    """An item of a point table in words: its variable, its title, and each band with its points.
+
+    `ends` has the parts of each band, such as "> 3" and "≤ 7.5".
+    """
 
     variable: str
     title: str
     bands: tuple[tuple[str, int], ...]
+    ends: tuple[tuple[str, ...], ...]
 
 
 def shape(rule: Rule) -> str:
@@ -257,11 +261,10 @@ def item_table(rule: Rule, description: Description) -> list[ItemRows]:
     items = []
     for tree in rule.trees if rule.unit else ():
         variable, column = as_seen(rule, description, tree.reads[0])
-        bands = (
-            (_band(variable, *_bounds(branch.answers)[variable.name]), round(branch.value))
-            for branch in tree.branches()
-        )
-        items.append(ItemRows(variable.name, titled(column), tuple(bands)))
+        ends = tuple(_ends(variable, *_bounds(b.answers)[variable.name]) for b in tree.branches())
+        points = (round(branch.value) for branch in tree.branches())
+        bands = tuple(zip(map(" and ".join, ends), points, strict=True))
+        items.append(ItemRows(variable.name, titled(column), bands, ends))
     return items
 
 
@@ -351,11 +354,11 @@ def _condition(variable: Variable, column: Column, above: float, at_most: float)
     return f"{lower}{title} ≤ {_amount(at_most, column)}"
 
 
-def _band(variable: Variable, above: float, at_most: float) -> str:
+def _ends(variable: Variable, above: float, at_most: float) -> tuple[str, ...]:
     if variable.kind != "number":
-        return _levels_between(variable, above, at_most)
+        return (_levels_between(variable, above, at_most),)
     ends = (f"> {plain(above)}", above), (f"≤ {plain(at_most)}", at_most)
-    return " and ".join(text for text, end in ends if math.isfinite(end))
+    return tuple(text for text, end in ends if math.isfinite(end))
 
 
 def _levels_between(variable: Variable, above: float, at_most: float) -> str:

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from treesurr.documents.diagram import Part, paged_diagram, paged_items
+from treesurr.documents.diagram import figures
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.summary import objection
-from treesurr.documents.dot import POINTS_GUIDE
 from treesurr.documents.exports.cases import branch_met, moved, subject_with
 from treesurr.endpoint import wording
 from treesurr.endpoint.arithmetic import evaluate
@@ -19,14 +18,10 @@ from treesurr.endpoint.wording import landmark_sentences, meaning, scale_sentenc
 from treesurr.errors import counted, listing
 from treesurr.evaluation.diagnostics import gaps_in
 from treesurr.report.blocks import (
-    LANDSCAPE_ROOM,
-    PORTRAIT_ROOM,
     Block,
     Cell,
-    Figure,
     Heading,
     Items,
-    Link,
     Panel,
     Paragraph,
     Table,
@@ -350,10 +345,9 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
         if rule.unit and rule.parts:
             return [Paragraph(f"{opening} {_BY_POINTS}"), *_items(rule, description)]
         return [Paragraph(opening), Panel(tuple(wording.formula(rule, description)))]
-    parts = paged_diagram(rule, description, PORTRAIT_ROOM, LANDSCAPE_ROOM)
     return [
         Paragraph(f"{opening} The diagram and the rule table are equivalent."),
-        *(_figure(part, len(parts)) for part in parts),
+        *figures(rule, description),
         _rule_table(rule, description, observed),
     ]
 
@@ -376,32 +370,7 @@ def _items(rule: Rule, description: Description) -> list[Block]:
     )
     gates = wording.formula(rule, description)[: len(rule.gates)]
     equation = ("Otherwise: " if gates else "") + wording.equation(rule, description)
-    blocks: list[Block] = [table, Panel((*gates, equation))]
-    parts = paged_items(rule, description, PORTRAIT_ROOM)
-    for part in parts:
-        name = "The point table as a diagram"
-        name += f", part {part.number} of {len(parts)}" if parts[1:] else ""
-        guide = f" {POINTS_GUIDE}" if part.number == 1 else ""
-        alt = f"{name}. The table above gives the same bands and points as text."
-        blocks.append(Figure(f"{name}.{guide}", part.svg, alt))
-    return blocks
-
-
-def _figure(part: Part, n_parts: int) -> Figure:
-    name = "The tree" if n_parts == 1 else f"The tree, part {part.number} of {n_parts}"
-    guide = (
-        " Follow the answers to a leaf, which gives the score. Darker leaves have higher scores."
-    )
-    links = [Link(f"From part {part.parent}", f"part{part.parent}")] if part.parent else []
-    links += [Link(f"To part {child}", f"part{child}") for child in part.children]
-    return Figure(
-        caption=f"{name}.{guide if part.number == 1 else ''}",
-        svg=part.svg,
-        alt=f"{name}, as a diagram. The rule table gives the same conditions and scores as text.",
-        landscape=part.landscape,
-        anchor=f"part{part.number}",
-        links=tuple(links),
-    )
+    return [table, Panel((*gates, equation)), *figures(rule, description)]
 
 
 def _rule_table(rule: Rule, description: Description, observed: dict[str, float]) -> Table:
