@@ -1,4 +1,8 @@
-"""A submission folder: its manifest, its requirements, and writing it whole or not at all."""
+"""A folder of results: its manifest, its requirements, and writing it whole or not at all.
+
+Every kind of folder holds an endpoint, any documents and tables, and a manifest that names its
+kind. `write_folder` writes them all, and `verify.KINDS` has each kind's own checks.
+"""
 
 import ctypes
 import hashlib
@@ -14,13 +18,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from pydantic import StringConstraints, ValidationError
 
-from treesurr.endpoint.file import check_replaceable
+from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.file import check_replaceable, endpoint_bytes
 from treesurr.endpoint.rule import Frozen
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike, failing_to, read_bytes, sha256_of
@@ -28,7 +33,7 @@ from treesurr.report.text import harmless
 from treesurr.version import LIBRARIES, library_versions
 
 # --------------------------------------------------------------------------------------------------
-# The list of a submission folder's files, with their hashes.
+# The list of a folder's files, with their hashes.
 # --------------------------------------------------------------------------------------------------
 
 MANIFEST, ENDPOINT, STUDY, CASES = (
@@ -37,6 +42,7 @@ MANIFEST, ENDPOINT, STUDY, CASES = (
     "study-as-run.toml",
     "test_cases.csv",
 )
+SUBMISSION = "treesurr-submission"
 FORMAT_VERSION = 1
 MAX_BYTES = 2**20
 
@@ -46,27 +52,26 @@ FileName = Annotated[str, StringConstraints(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-
 
 
 class Manifest(Frozen):
-    """The endpoint's fingerprint, and the SHA-256 of each file."""
+    """The kind of folder, as its `format`; the endpoint's fingerprint; and each file's SHA-256."""
 
-    format: Literal["treesurr-submission"] = "treesurr-submission"
+    format: Annotated[str, StringConstraints(pattern=r"^treesurr-[a-z-]{1,40}$")] = SUBMISSION
     format_version: int = FORMAT_VERSION
     fingerprint: Digest
     files: dict[FileName, Digest]
 
 
-def manifest_for(fingerprint: str, files: Mapping[str, bytes]) -> bytes:
+def manifest_for(fingerprint: str, files: Mapping[str, bytes], kind: str = SUBMISSION) -> bytes:
     """The manifest file for these files."""
     hashes = {name: hashlib.sha256(files[name]).hexdigest() for name in sorted(files)}
-    return (
-        Manifest(fingerprint=fingerprint, files=hashes).model_dump_json(indent=2).encode() + b"\n"
-    )
+    manifest = Manifest(format=kind, fingerprint=fingerprint, files=hashes)
+    return manifest.model_dump_json(indent=2).encode() + b"\n"
 
 
 def read_manifest(folder: Path) -> Manifest:
     """The folder's manifest, or a refusal that says what is wrong with it."""
     path = folder / MANIFEST
     if not path.is_file():
-        raise TreesurrError(f'"{folder}" has no {MANIFEST}. Name a folder that treesurr run wrote.')
+        raise TreesurrError(f'"{folder}" has no {MANIFEST}. Name a folder that treesurr wrote.')
     content = read_bytes(path, most=MAX_BYTES)
     try:
         parsed = json.loads(content)
@@ -78,13 +83,18 @@ def read_manifest(folder: Path) -> Manifest:
     raise TreesurrError(f'"{folder}" has a newer format than this treesurr reads. Upgrade it.')
 
 
-def check_nothing_is_lost(folder: Path, fingerprint: str, names: Iterable[str]) -> None:
-    """Refuse to write `names` over another endpoint, or over a file that is not as we left it."""
+def check_nothing_is_lost(
+    folder: Path, fingerprint: str, names: Iterable[str], kind: str = SUBMISSION
+) -> None:
+    """Refuse to write `names` over another endpoint or kind of folder, or over an edited file."""
     check_replaceable(folder / ENDPOINT, fingerprint)
-    try:
-        ours = {MANIFEST: sha256_of(folder / MANIFEST), **read_manifest(folder).files}
-    except TreesurrError:
-        ours = {}
+    earlier = _earlier_manifest(folder)
+    if earlier and earlier.format != kind:
+        raise TreesurrError(
+            f'"{folder}" is another kind of folder ({earlier.format}). Choose a new one, or '
+            "replace it with --force (force=True in Python)."
+        )
+    ours = {MANIFEST: sha256_of(folder / MANIFEST), **earlier.files} if earlier else {}
     for name in names:
         path = folder / name
         if name != ENDPOINT and path.is_file() and sha256_of(path) != ours.get(name):
@@ -94,15 +104,20 @@ def check_nothing_is_lost(folder: Path, fingerprint: str, names: Iterable[str]) 
             )
 
 
-def files_of_another(folder: Path, fingerprint: str) -> list[Path]:
-    """What an earlier run wrote for another endpoint, and nobody has edited since."""
+def _earlier_manifest(folder: Path) -> Manifest | None:
     try:
-        earlier = read_manifest(folder)
+        return read_manifest(folder)
     except TreesurrError:
+        return None
+
+
+def files_of_another(folder: Path, fingerprint: str, kind: str = SUBMISSION) -> list[Path]:
+    """What was written for another endpoint or kind of folder, and nobody has edited since."""
+    earlier = _earlier_manifest(folder)
+    if earlier is None or (earlier.fingerprint, earlier.format) == (fingerprint, kind):
         return []
-    files = earlier.files if earlier.fingerprint != fingerprint else {}
-    paths = [folder / name for name in files if (folder / name).is_file()]
-    return [path for path in paths if sha256_of(path) == files[path.name]]
+    paths = [folder / name for name in earlier.files if (folder / name).is_file()]
+    return [path for path in paths if sha256_of(path) == earlier.files[path.name]]
 
 
 # --------------------------------------------------------------------------------------------------
@@ -110,6 +125,26 @@ def files_of_another(folder: Path, fingerprint: str) -> list[Path]:
 # --------------------------------------------------------------------------------------------------
 
 _CURRENT_FOLDER, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE
+
+
+def write_folder(
+    folder: Path, kind: str, endpoint: Endpoint, files: Mapping[str, bytes], *, force: bool
+) -> None:
+    """Write the endpoint, `files` and their manifest. Only `force` replaces a user's work."""
+    fingerprint = endpoint.fingerprint
+    whole = {
+        ENDPOINT: endpoint_bytes(endpoint.rule, endpoint.description, endpoint.record),
+        **files,
+    }
+    whole[MANIFEST] = manifest_for(fingerprint, whole, kind)
+    if not force:
+        check_nothing_is_lost(folder, fingerprint, whole, kind)
+    # A replaced endpoint's scoring sheet, say, must not lie beside the new endpoint.
+    outdated = [p for p in files_of_another(folder, fingerprint, kind) if p.name not in whole]
+    publish(folder, whole)
+    for path in outdated:
+        with failing_to("remove", path):
+            path.unlink()
 
 
 def publish(folder: PathLike, files: Mapping[str, bytes]) -> None:
@@ -194,7 +229,7 @@ def _move_in(draft: Path, folder: Path, names: list[str]) -> None:
 
 
 # --------------------------------------------------------------------------------------------------
-# The exact versions behind a submission folder, as a requirements file for pip.
+# The exact versions behind a folder, as a requirements file for pip.
 # --------------------------------------------------------------------------------------------------
 
 # Not "requirements.txt", which the folder may have of its own.

@@ -1,44 +1,66 @@
-"""Checking a submission folder, as a second programmer would."""
+"""Checking a folder, as a second programmer would. Nothing in a folder is ever run.
+
+In any folder, the manifest's hashes show that the files are untouched, and the endpoint's
+fingerprint is worked out again from its rule. Anyone can write a new manifest, so each kind of
+folder then has its own checks, which work out afresh what its files say.
+"""
 
 import os
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from treesurr.documents.exports.cases import check_cases
-from treesurr.documents.exports.languages import FILE_NAMES, export
+from treesurr.documents.exports.languages import FILE_NAMES
+from treesurr.documents.exports.released import can_be_written_again, is_export, languages_of
 from treesurr.endpoint.endpoint import Endpoint, load_endpoint
-from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, check_number, counted, listing
 from treesurr.files import PathLike, read_bytes, sha256_of
-from treesurr.version import __version__
 from treesurr.workflow.folder import (
     CASES,
     ENDPOINT,
     MANIFEST,
     STUDY,
+    SUBMISSION,
     Check,
     Manifest,
     Verification,
     read_manifest,
 )
 
+# --------------------------------------------------------------------------------------------------
+# What is checked in every folder.
+# --------------------------------------------------------------------------------------------------
+
 MAX_TEXT_BYTES = 2**28
-# Folders of release 0.1 have no web page.
-_CODE_OF_0_1 = [name for language, name in FILE_NAMES.items() if language != "html"]
-_ALWAYS_WRITTEN = (ENDPOINT, STUDY, CASES, "tree.svg", "dossier.pdf", *_CODE_OF_0_1)
-# What exports gained with the verdict: a sentence of the heading, which may be wrapped, and on the
-# web page a paragraph and its style.
-_VERDICT = re.compile(
-    r'^(?:(# |-- |   |)Verdict: .*\n(?:\1    .*\n)*|#verdict\b.*\n|  <p id="verdict".*\n)', re.M
-)
+
+
+@dataclass(frozen=True)
+class Audit:
+    """A folder under review: its endpoint, the `places` of its data, and the time allowed."""
+
+    folder: Path
+    endpoint: Endpoint
+    places: Sequence[Path]
+    time_limit: int
+
+    def text_of(self, name: str) -> str:
+        """One of the folder's files."""
+        return read_bytes(self.folder / name, most=MAX_TEXT_BYTES).decode(errors="replace")
+
+
+@dataclass(frozen=True)
+class FolderKind:
+    """The files that a kind of folder always has beside its endpoint, and its own checks."""
+
+    files: tuple[str, ...]
+    checks: Callable[[Audit], Iterable[Check]]
 
 
 def verify(
     folder: PathLike, *, data: PathLike | Sequence[PathLike] | None = None, time_limit: int = 300
 ) -> Verification:
-    """Check a submission folder. The result's `ok` is False on any mismatch.
+    """Check a folder that treesurr wrote. The result's `ok` is False on any mismatch.
 
     Parameters
     ----------
@@ -56,7 +78,12 @@ def verify(
         if not place.exists():
             raise TreesurrError(f'Cannot find the data "{place}". Check the path.')
     manifest = read_manifest(folder)
-    checks = list(_check_files(folder, manifest))
+    if (kind := KINDS.get(manifest.format)) is None:
+        raise TreesurrError(
+            f'"{folder}" is a kind of folder ({manifest.format}) that this treesurr does not know. '
+            "Upgrade it."
+        )
+    checks = list(_check_files(folder, manifest, (ENDPOINT, *kind.files)))
     try:
         endpoint = load_endpoint(folder / ENDPOINT)
     except TreesurrError as error:
@@ -66,20 +93,12 @@ def verify(
     detail = f"Its fingerprint is {endpoint.fingerprint}" + (
         "." if same else ", not the manifest's."
     )
-    checks += [
-        Check("Endpoint", same, detail),
-        _check_cases(folder, endpoint),
-        _check_code(folder, endpoint),
-    ]
-
-    # Imported here, so that checking the files alone does not wait for the learners.
-    from treesurr.workflow.relearning import check_against_data
-
-    return Verification((*checks, *check_against_data(folder, endpoint, places, time_limit)))
+    own = kind.checks(Audit(folder, endpoint, places, time_limit))
+    return Verification((*checks, Check("Endpoint", same, detail), *own))
 
 
-def _check_files(folder: Path, manifest: Manifest) -> Iterator[Check]:
-    faults = [f"{name} is not listed" for name in _ALWAYS_WRITTEN if name not in manifest.files]
+def _check_files(folder: Path, manifest: Manifest, required: Iterable[str]) -> Iterator[Check]:
+    faults = [f"{name} is not listed" for name in required if name not in manifest.files]
     for name, digest in manifest.files.items():
         if not (folder / name).is_file():
             faults.append(f"{name} is missing")
@@ -91,13 +110,23 @@ def _check_files(folder: Path, manifest: Manifest) -> Iterator[Check]:
         yield Check("Other files", None, f"The manifest does not list {listing(others)}.")
 
 
-def _text_of(path: Path) -> str:
-    return read_bytes(path, most=MAX_TEXT_BYTES).decode(errors="replace")
+# --------------------------------------------------------------------------------------------------
+# The checks of a submission: its test cases, its exported code, and learning it again.
+# --------------------------------------------------------------------------------------------------
 
 
-def _check_cases(folder: Path, endpoint: Endpoint) -> Check:
+def _check_submission(audit: Audit) -> Iterator[Check]:
+    yield from (_check_cases(audit), _check_code(audit))
+
+    # Imported here, so that checking the files alone does not wait for the learners.
+    from treesurr.workflow.relearning import check_against_data
+
+    yield from check_against_data(audit.folder, audit.endpoint, audit.places, audit.time_limit)
+
+
+def _check_cases(audit: Audit) -> Check:
     try:
-        n_cases = check_cases(endpoint, _text_of(folder / CASES))
+        n_cases = check_cases(audit.endpoint, audit.text_of(CASES))
     except TreesurrError as error:
         return Check("Test cases", False, str(error))
     return Check(
@@ -105,34 +134,37 @@ def _check_cases(folder: Path, endpoint: Endpoint) -> Check:
     )
 
 
-def _forms(endpoint: Endpoint, language: str) -> list[str]:
-    """The fresh export; and for an endpoint of version 0.1 or 0.2, that version's own wording.
-
-    It had no verdict, and worded every score as a leaf's mean.
-    """
-    forms = [export(endpoint, language)]
-    if is_from_before_verdicts(endpoint.record):
-        as_means = endpoint.description.model_copy(update={"leaf_means": True})
-        forms.append(_VERDICT.sub("", export(replace(endpoint, description=as_means), language)))
-    return forms
-
-
-def _check_code(folder: Path, endpoint: Endpoint) -> Check:
-    """The exported code is compared with a fresh export. It is never run, as it may be anyone's."""
-    present = {kind: name for kind, name in FILE_NAMES.items() if (folder / name).is_file()}
-    texts = {kind: _text_of(folder / name) for kind, name in present.items()}
+def _check_code(audit: Audit) -> Check:
+    """The code is compared with what its release exports. It is not run, as it may be anyone's."""
+    title, endpoint = "Exported code", audit.endpoint
+    release = endpoint.record.versions.get("treesurr", "")
+    texts = {
+        language: audit.text_of(name)
+        for language, name in FILE_NAMES.items()
+        if (audit.folder / name).is_file()
+    }
+    if missing := [FILE_NAMES[each] for each in languages_of(release) if each not in texts]:
+        return Check(title, False, f"The folder lacks {listing(missing)}.")
     differing = [
-        name for kind, name in present.items() if texts[kind] not in _forms(endpoint, kind)
+        FILE_NAMES[language]
+        for language, text in texts.items()
+        if not is_export(text, endpoint, language)
     ]
-    writer = endpoint.record.versions.get("treesurr", "")
     if not differing:
-        expected = _CODE_OF_0_1 if writer.startswith("0.1.") else FILE_NAMES.values()
-        whole = {*present.values()} >= {*expected}
-        detail = "It is what the endpoint exports; it was not run." if whole else "Some is missing."
-        return Check("Exported code", whole, detail)
-    if writer != __version__ and all(endpoint.fingerprint in text for text in texts.values()):
-        detail = (
-            f"It has the right fingerprint, but treesurr {writer} wrote it. Run the test cases."
-        )
-        return Check("Exported code", None, detail)
-    return Check("Exported code", False, f"Not what the endpoint exports: {listing(differing)}.")
+        return Check(title, True, "It is what the endpoint exports; it was not run.")
+    if can_be_written_again(release) or any(endpoint.fingerprint not in t for t in texts.values()):
+        return Check(title, False, f"Not what the endpoint exports: {listing(differing)}.")
+    detail = f"It has the right fingerprint, but treesurr {release} wrote it. Run the test cases."
+    return Check(title, None, detail)
+
+
+# --------------------------------------------------------------------------------------------------
+# The kinds of folder, by the `format` in their manifest.
+# --------------------------------------------------------------------------------------------------
+
+# Every release has written these; the web page came later.
+_CODE = [FILE_NAMES[language] for language in languages_of("0.1.0")]
+
+KINDS = {
+    SUBMISSION: FolderKind((STUDY, CASES, "tree.svg", "dossier.pdf", *_CODE), _check_submission),
+}

@@ -2,7 +2,7 @@
 
 from html import escape
 
-from treesurr.documents.exports.program import filled, heading
+from treesurr.documents.exports.program import Templates, heading
 from treesurr.documents.exports.python import python_function
 from treesurr.documents.exports.r import r_function
 from treesurr.documents.exports.sas import data_step
@@ -17,15 +17,15 @@ from treesurr.errors import TreesurrError, check_choice
 # --------------------------------------------------------------------------------------------------
 
 
-def method_def(endpoint: Endpoint, table: str) -> str:
+def method_def(endpoint: Endpoint, table: str, templates: Templates) -> str:
     """The rule in words, which is what the standard holds binding, then in SAS and in R."""
-    return filled(
+    return templates.filled(
         "define-method.xml",
         fingerprint=endpoint.fingerprint,
         short=endpoint.fingerprint[:12],
         description=escape("\n".join([*heading(endpoint), "", *_in_words(endpoint)]), quote=False),
-        sas=escape(data_step(endpoint, table), quote=False),
-        r=escape(r_function(endpoint), quote=False),
+        sas=escape(data_step(endpoint, table, templates), quote=False),
+        r=escape(r_function(endpoint, templates), quote=False),
     )
 
 
@@ -73,18 +73,23 @@ def export(endpoint: Endpoint, language: str, *, table: str = "trial") -> str:
     check_choice("The language", language, list(FILE_NAMES))
     if not isinstance(table, str) or not table.isprintable() or not all(table.split(".")):
         raise TreesurrError(f'The table needs a name such as "adam.adeff"; got {table!r}.')
+    return code_of(endpoint, language, Templates(), table)
+
+
+def code_of(endpoint: Endpoint, language: str, templates: Templates, table: str = "trial") -> str:
+    """`export` from these templates."""
     writers = {
-        "sas": lambda: data_step(endpoint, table),
-        "r": lambda: r_function(endpoint),
-        "sql": lambda: select(endpoint, table),
-        "python": lambda: python_function(endpoint),
-        "define-xml": lambda: method_def(endpoint, table),
-        "html": lambda: _web_page(endpoint),
+        "sas": lambda: data_step(endpoint, table, templates),
+        "r": lambda: r_function(endpoint, templates),
+        "sql": lambda: select(endpoint, table, templates),
+        "python": lambda: python_function(endpoint, templates),
+        "define-xml": lambda: method_def(endpoint, table, templates),
+        "html": lambda: _web_page(endpoint, templates),
     }
     return writers[language]()
 
 
-def _web_page(endpoint: Endpoint) -> str:
+def _web_page(endpoint: Endpoint, templates: Templates) -> str:
     from treesurr.documents.exports.page import web_page  # loads pandas, to score its test cases
 
-    return web_page(endpoint)
+    return web_page(endpoint, templates)

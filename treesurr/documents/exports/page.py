@@ -11,10 +11,9 @@ from treesurr.documents.exports.cases import codes_of, example_cases, level_name
 from treesurr.documents.exports.program import (
     TOO_SHORT,
     Sum,
-    filled,
+    Templates,
     level_codes,
     program_of,
-    template_text,
 )
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
@@ -211,14 +210,21 @@ _INVITATION = "Enter a subject's values, and follow them through the rule to the
 _BOUNDARY = "A value equal to a threshold counts as at most (≤). Do not round before scoring."
 
 
-def web_page(endpoint: Endpoint) -> str:
+def web_page(endpoint: Endpoint, templates: Templates) -> str:
     """A file that needs no other, and whose script defines `score(row)`."""
     rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
     notes = [wording.missing_values(rule), *landmark_sentences(rule)]
     notes += [_BOUNDARY] if rule.splits() else []
     count = counted(len(cautions), "caution")
     listed = [f'<h2 id="cautions">{count} from learning</h2>', "<ul>", *items(cautions)]
-    return filled(
+    scoring = templates.text("page-scoring.js")
+    scoring += templates.text("page-blanks.js") if _blanks(rule) else ""
+    form = templates.text("page-form.js")
+    # An earlier release's script gets only what it read.
+    data = {
+        key: value for key, value in _data(endpoint).items() if f"ENDPOINT.{key}" in scoring + form
+    }
+    return templates.filled(
         "page.html",
         fingerprint=endpoint.fingerprint,
         short=endpoint.fingerprint[:12],
@@ -231,12 +237,11 @@ def web_page(endpoint: Endpoint) -> str:
         fields=fields(rule, description),
         rule=outline(rule, description),
         notes=items([*notes, wording.learned_from(description)]),
-        style=template_text("page.css") + (template_text("page-points.css") if rule.unit else ""),
+        style=templates.text("page.css") + (templates.text("page-points.css") if rule.unit else ""),
         # With no "<" in it, no name can end the script or begin a comment.
-        data=json.dumps(_data(endpoint), allow_nan=False).replace("<", "\\u003c"),
-        scoring=template_text("page-scoring.js")
-        + (template_text("page-blanks.js") if _blanks(rule) else ""),
-        form=template_text("page-form.js"),
+        data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
+        scoring=scoring,
+        form=form,
     )
 
 

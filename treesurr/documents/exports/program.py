@@ -273,29 +273,39 @@ _COMMENT_WIDTH = 92
 _BY_POINTS = "Each item gives the points of one band. The score is worked out from their total."
 
 
-def filled(template: str, **parts: str | list[str]) -> str:
-    """A file of templates/ with its parts in place. A list of lines is indented like its `$name`.
+@dataclass(frozen=True)
+class Templates:
+    """The fixed text of exported code: today's, or that of an earlier `release`.
 
-    Parts are put in once and never scanned, so a "$" in a user's text stays text.
+    Today's files are in templates/, and may change freely. A release's are in a folder of its name
+    there, and never change, since `verify` writes that release's code from them.
     """
-    return "\n".join(filled_lines(template, **parts)) + "\n"
 
+    release: str = ""
 
-def filled_lines(template: str, **parts: str | list[str]) -> list[str]:
-    """`filled`, to go into another template. A line break in a user's name starts no new line."""
-    lines = []
-    for line in template_text(template).splitlines():
-        block = parts.get(line.strip()[1:]) if line.strip().startswith("$") else None
-        if isinstance(block, list):
-            lines += indented(block, line.index("$"))
-        else:
-            lines.append(Template(line).substitute(parts))
-    return lines
+    def text(self, name: str) -> str:
+        """One file, as it is. A file that the release lacked is for a part that it does not use."""
+        folder = files(__package__) / "templates"
+        kept = folder / self.release / name if self.release else None
+        return (kept if kept and kept.is_file() else folder / name).read_text("utf-8")
 
+    def filled(self, template: str, **parts: str | list[str]) -> str:
+        """A file with its parts in place. A list of lines is indented like its `$name`.
 
-def template_text(name: str) -> str:
-    """A file of templates/, as it is."""
-    return (files(__package__) / "templates" / name).read_text("utf-8")
+        Parts are put in once and never scanned, so a "$" in a user's text stays text.
+        """
+        return "\n".join(self.lines(template, **parts)) + "\n"
+
+    def lines(self, template: str, **parts: str | list[str]) -> list[str]:
+        """`filled`, to go into another template. A line break in a name starts no new line."""
+        lines = []
+        for line in self.text(template).splitlines():
+            block = parts.get(line.strip()[1:]) if line.strip().startswith("$") else None
+            if isinstance(block, list):
+                lines += indented(block, line.index("$"))
+            else:
+                lines.append(Template(line).substitute(parts))
+        return lines
 
 
 def indented(lines: Iterable[str], spaces: int = 2) -> list[str]:

@@ -5,8 +5,8 @@ from treesurr.documents.exports.program import (
     Result,
     Step,
     Sum,
+    Templates,
     commented,
-    filled,
     heading,
     identifiers,
     indented,
@@ -21,13 +21,13 @@ from treesurr.endpoint.rule import Rule, Variable
 from treesurr.tables.words import MISSING_WORDS
 
 
-def python_function(endpoint: Endpoint) -> str:
+def python_function(endpoint: Endpoint, templates: Templates) -> str:
     """A module that defines `score(row)`."""
     rule, program = endpoint.rule, program_of(endpoint.rule)
     names = identifiers([*endpoint.variables, *program.derived], "x_")
     steps = {f"{names[name]} =": step for name, step in program.derived.items()}
     steps["return"] = program.score
-    return filled(
+    return templates.filled(
         "score.py.txt",
         heading=commented(heading(endpoint), "#"),
         missing_words=repr(sorted(MISSING_WORDS)),

@@ -7,10 +7,10 @@ from treesurr.documents.exports.program import (
     Result,
     Step,
     Sum,
+    Templates,
     by_code,
     commented,
     decimal,
-    filled,
     heading,
     identifiers,
     in_ascii,
@@ -26,13 +26,13 @@ from treesurr.endpoint.rule import Rule, Variable
 from treesurr.tables.words import MISSING_WORDS
 
 
-def r_function(endpoint: Endpoint) -> str:
+def r_function(endpoint: Endpoint, templates: Templates) -> str:
     """A script that defines `score(data)`, and nothing else."""
     rule, program = endpoint.rule, program_of(endpoint.rule)
     names = identifiers([*endpoint.variables, *program.derived], "x_")
     steps = {names[name]: step for name, step in program.derived.items()}
     steps["value"] = program.score
-    return filled(
+    return templates.filled(
         "score.R",
         heading=commented(map(in_ascii, heading(endpoint)), "#"),
         missing_words=_strings(sorted(MISSING_WORDS)),

@@ -9,12 +9,11 @@ from treesurr.documents.exports.program import (
     Result,
     Step,
     Sum,
+    Templates,
     by_code,
     column_names,
     commented,
     decimal,
-    filled,
-    filled_lines,
     heading,
     identifiers,
     in_ascii,
@@ -39,7 +38,7 @@ _RESERVED = re.compile(r"not|_(n|error|all|numeric|character|char|null|infile|fi
 _LONGEST_STRING = 32
 
 
-def data_step(endpoint: Endpoint, table: str) -> str:
+def data_step(endpoint: Endpoint, table: str, templates: Templates) -> str:
     """A step that copies `table` to the data set "scored", adding the score."""
     if not _TABLE.fullmatch(table):
         raise TreesurrError(
@@ -57,14 +56,14 @@ def data_step(endpoint: Endpoint, table: str) -> str:
     values, text = columns | working, unused("_text", taken)
     steps = {values[name]: step for name, step in program.derived.items()}
     steps[result] = program.score
-    return filled(
+    return templates.filled(
         "score.sas",
         heading=commented(map(_comment, heading(endpoint, columns)), "  "),
         table=table,
         output=unused("scored", [table.split(".")[-1]]),
         result=result,
         checks=_checks(table, taken, numbers, result),
-        readings=_readings(copied, columns, working, text, rule.flags),
+        readings=_readings(copied, columns, working, text, rule.flags, templates),
         rule=[line for name, step in steps.items() for line in _assignment(name, step, values)],
     )
 
@@ -115,22 +114,23 @@ def _readings(
     codes: dict[str, str],
     text: str,
     flags: tuple[str, ...],
+    templates: Templates,
 ) -> list[str]:
     if not codes:
         return []
     lines = ["", f"length {text} $ 32767;", *_listed("drop", [text, *codes.values()], ";")]
     for variable in variables:
         blank = "0" if variable.name in flags else "."
-        lines += [
-            "",
-            *_reading(variable, columns[variable.name], codes[variable.name], text, blank),
-        ]
+        column, code = columns[variable.name], codes[variable.name]
+        lines += ["", *_reading(variable, column, code, text, blank, templates)]
     return lines
 
 
-def _reading(variable: Variable, column: str, code: str, text: str, blank: str) -> list[str]:
+def _reading(
+    variable: Variable, column: str, code: str, text: str, blank: str, templates: Templates
+) -> list[str]:
     if variable.kind == "number":
-        lines = filled_lines("unsigned.sas", column=column, code=code)
+        lines = templates.lines("unsigned.sas", column=column, code=code)
         if variable.cut_at:
             lines.append(f"if missing({column}) then {code} = {decimal(variable.cut_at)};")
         return lines
@@ -139,7 +139,7 @@ def _reading(variable: Variable, column: str, code: str, text: str, blank: str) 
         for *first, last in map(_string, texts):
             start, *rest = [*first, f"{last} then {code} = {number};"]
             levels += [f"else if {text} = {start}", *rest]
-    return filled_lines(
+    return templates.lines(
         "level.sas",
         column=column,
         code=code,

@@ -11,12 +11,11 @@ from treesurr.documents.exports.program import (
     Result,
     Step,
     Sum,
+    Templates,
     by_code,
     column_names,
     commented,
     decimal,
-    filled,
-    filled_lines,
     heading,
     identifiers,
     indented,
@@ -36,7 +35,7 @@ _Path = tuple[list[str], Result]
 _SIGNS = {"<=": ("<=", ">"), "<": ("<", ">="), "==": ("=", "<>")}
 
 
-def select(endpoint: Endpoint, table: str) -> str:
+def select(endpoint: Endpoint, table: str, templates: Templates) -> str:
     """A query for the columns of `table` and the score."""
     rule, program = endpoint.rule, program_of(endpoint.rule)
     names = column_names(endpoint.variables, lambda name: name and "\0" not in name)
@@ -51,16 +50,16 @@ def select(endpoint: Endpoint, table: str) -> str:
             cells.append([f'{column} AS "{exact.upper()}", CAST({column} AS TEXT) AS {exact}'])
             least = "0" if variable.name in rule.never_negative else "-1e308"
             parts = {"text": text, "exact": exact, "least": least, "name": _quoted(alias)}
-            readings.append(filled_lines("number.sql", **parts))
+            readings.append(templates.lines("number.sql", **parts))
             if variable.cut_at:
                 blank = f"COALESCE({text}, '') {_among(sorted(MISSING_WORDS))}"
                 readings[-1].insert(1, f"  WHEN {blank} THEN {_double(variable.cut_at)}")
         else:
             readings.append(_level(variable, text, _quoted(alias), variable.name in rule.flags))
-    rows = filled_lines("values.sql", values=_listed(readings), cells=_listed(cells))
+    rows = templates.lines("values.sql", values=_listed(readings), cells=_listed(cells))
     for stage in program.stages:
         rows = _with_stage(rows, stage, aliases)
-    return filled(
+    return templates.filled(
         "score.sql",
         heading=commented(heading(endpoint, names), "--"),
         rule=_expression(program.score, aliases),
