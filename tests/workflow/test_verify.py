@@ -12,6 +12,7 @@ from tests.endpoint import made_up
 from tests.workflow.test_run import findings, forge_manifest
 from tests.workflow.test_samples import FORMAT_1, FORMAT_2, FORMAT_3
 from treesurr.documents.exports.languages import FILE_NAMES
+from treesurr.documents.exports.released import is_export
 from treesurr.workflow import verify
 from treesurr.workflow.folder import SUBMISSION, Check, write_folder
 
@@ -34,7 +35,6 @@ EDITS = [
     ("score.html", r"value <= step.number", "value < step.number"),
     ("score.html", r"<style>", "<style>.lead { display: none; }"),
     ("score.html", r"<h1>", "<h1>Approved: "),
-    ("endpoint.json", r'("outcome": \{\s*"name": ")', r"\1Cure "),
 ]
 
 
@@ -66,11 +66,24 @@ def edit(folder, name, pattern, new):
 def test_any_edit_of_the_code_is_refused(release, tmp_path):
     folder = copy_of(release, tmp_path)
     assert findings(folder)["Exported code"] is True
+    endpoint = ts.load_endpoint(folder / "endpoint.json")
+    languages = {name: language for language, name in FILE_NAMES.items()}
     for name, pattern, new in EDITS:
-        original = (folder / name).read_bytes()
-        edit(folder, name, pattern, new)
-        assert findings(folder)["Exported code"] is False, (name, pattern)
-        (folder / name).write_bytes(original)
+        text = re.sub(pattern, new, (folder / name).read_bytes().decode(), count=1)
+        assert not is_export(text, endpoint, languages[name]), (name, pattern)
+    edit(folder, *EDITS[0])
+    assert findings(folder)["Exported code"] is False
+
+
+@pytest.mark.parametrize("release", ["0.3", "fresh"])
+def test_an_endpoint_whose_label_is_no_longer_the_code_s_is_refused(release, tmp_path):
+    folder = copy_of(release, tmp_path)
+    endpoint = ts.load_endpoint(folder / "endpoint.json")
+    outcome = endpoint.description.outcome.model_copy(update={"label": "Cure"})
+    description = endpoint.description.model_copy(update={"outcome": outcome})
+    replace(endpoint, description=description).save(folder / "endpoint.json", force=True)
+    forge_manifest(folder)
+    assert findings(folder)["Exported code"] is False
 
 
 @pytest.mark.parametrize("release", ["0.1", "0.2"])

@@ -11,7 +11,7 @@ from treesurr.endpoint.rule import Answer, EventTime, Rule, Split, Term, Variabl
 from treesurr.errors import counted
 from treesurr.report.findings import Finding, Severity, by_severity
 from treesurr.report.numbers import plain
-from treesurr.report.text import exported_moment, harmless
+from treesurr.report.text import harmless, moment
 
 # --------------------------------------------------------------------------------------------------
 # The columns that a rule reads, in words: their titles, contents and codes.
@@ -96,7 +96,7 @@ def unit_of(name: str, rule: Rule, description: Description) -> str | None:
 
 
 def _landmark(time: str, rule: Rule, description: Description) -> str:
-    return exported_moment(rule.landmarks[time], unit_of(time, rule, description))
+    return moment(rule.landmarks[time], unit_of(time, rule, description))
 
 
 def _event_by(timed: EventTime, title: str, landmark: str) -> str:
@@ -430,7 +430,7 @@ def with_meaning(score: float, rule: Rule, description: Description) -> str:
     return f"{plain(score)} ({words})" if words else plain(score)
 
 
-def horizon(description: Description, moment: Moment = exported_moment) -> str:
+def horizon(description: Description, moment: Moment = moment) -> str:
     """The horizon, in years if its unit is known and it is a whole number of them."""
     assert description.survival is not None
     time, unit = description.survival.horizon, description.outcome.unit
@@ -442,9 +442,7 @@ def horizon(description: Description, moment: Moment = exported_moment) -> str:
     return moment(time, unit)
 
 
-def scale_sentences(
-    rule: Rule, description: Description, moment: Moment = exported_moment
-) -> list[str]:
+def scale_sentences(rule: Rule, description: Description, moment: Moment = moment) -> list[str]:
     """What a score is, with the exact horizon and landmark. Nothing for a plain outcome."""
     scale, unit = description.survival, description.outcome.unit
     if scale is None:

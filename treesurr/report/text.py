@@ -40,11 +40,6 @@ def moment(time: float, unit: str | None) -> str:
     """A time since the start: "1,095 days", "1 year", or "time 1095" if the unit is unknown."""
     if time == 1 and unit and unit.casefold() in _PLURAL_TIMES:
         unit = unit[:-1]
-    return exported_moment(time, unit)
-
-
-def exported_moment(time: float, unit: str | None) -> str:
-    """The same with the unit always as given, as `verify` expects it in released code."""
     if not unit:
         return f"time {plain(time)}"
     return harmless(f"{time:,.0f} {unit}" if time == int(time) else f"{plain(time)} {unit}")

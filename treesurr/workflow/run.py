@@ -15,7 +15,6 @@ from treesurr.documents.exports.cases import cases_csv
 from treesurr.documents.exports.languages import FILE_NAMES, export
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.file import endpoint_bytes
 from treesurr.endpoint.wording import titled
 from treesurr.errors import TreesurrError, collecting, holding, pass_on
 from treesurr.evaluation.comparison_result import Comparison
@@ -23,13 +22,13 @@ from treesurr.evaluation.diagnostics import Diagnostics, across_trials, diagnost
 from treesurr.evaluation.meta_result import MetaAnalysis
 from treesurr.evaluation.stability import bootstrap_refits
 from treesurr.evaluation.timing import Timing
-from treesurr.files import PathLike, failing_to, read_bytes, write_file
+from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws, squared_contrast
 from treesurr.nuisance.models import Boosting, sampler_families
 from treesurr.parallel import map_tasks
 from treesurr.report.findings import Verdict, as_dicts, by_severity
-from treesurr.report.text import moment, paragraphs
+from treesurr.report.text import paragraphs
 from treesurr.search.compiled import COMPILING, is_first_use
 from treesurr.search.estimators import OptimalTreeRegressor
 from treesurr.search.sampling import solve_sampling
@@ -39,16 +38,13 @@ from treesurr.search.steps import StepProblem, best_steps
 from treesurr.study.config import MAX_BYTES, read_study_file
 from treesurr.workflow.folder import (
     CASES,
-    ENDPOINT,
-    MANIFEST,
     REQUIREMENTS,
     STUDY,
+    SUBMISSION,
     check_is_folder,
     check_nothing_is_lost,
-    files_of_another,
-    manifest_for,
-    publish,
     requirements_text,
+    write_folder,
 )
 from treesurr.workflow.job import Job, prepare
 
@@ -178,7 +174,7 @@ def _rule_in_brief(endpoint: Endpoint) -> str:
     if len(rule.branches() or rule.parts) > _MOST_LEAVES_OR_TERMS:
         lines = ["  The rule is too long to show here. It is in the dossier."]
     method = f"Method: {endpoint.record.method} ({wording.shape(rule)})"
-    scale = wording.scale_sentences(rule, description, moment)
+    scale = wording.scale_sentences(rule, description)
     return "\n".join([paragraphs(wording.heading(description), method, *scale), *lines])
 
 
@@ -212,7 +208,7 @@ def plots_of(comparison: Comparison, method: str) -> dict[str, str]:
 def files_of(
     job: Job, submission: Submission, plots: dict[str, str], font: PathLike | None
 ) -> dict[str, bytes]:
-    """Each file's content, by name."""
+    """Each document's and table's content, by name."""
     from treesurr.documents.diagram import has_sheet, render, sheet_pdf
     from treesurr.documents.dossier.build import Evidence, dossier_files
     from treesurr.documents.dossier.timing import survival_files, timing_files
@@ -242,7 +238,6 @@ def files_of(
         **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
     }
     return {
-        ENDPOINT: endpoint_bytes(endpoint.rule, endpoint.description, endpoint.record),
         **{name: text.encode() for name, text in texts.items()},
         **({"scoring-sheet.pdf": sheet_pdf(endpoint, font)} if has_sheet(endpoint) else {}),
         **dossier_files(evidence, font=font),
@@ -291,15 +286,7 @@ def run(
     submission, plots = _examined(job, font, n_jobs)
     progress.report("Writing the dossier")
     files = {STUDY: study_text, **files_of(job, submission, plots, font)}
-    files[MANIFEST] = manifest_for(endpoint.fingerprint, files)
-    if not force:
-        check_nothing_is_lost(folder, endpoint.fingerprint, files)
-    # A replaced endpoint's scoring sheet, say, must not lie beside the new endpoint.
-    outdated = [p for p in files_of_another(folder, endpoint.fingerprint) if p.name not in files]
-    publish(folder, files)
-    for path in outdated:
-        with failing_to("remove", path):
-            path.unlink()
+    write_folder(folder, SUBMISSION, submission.endpoint, files, force=force)
     return submission
 
 

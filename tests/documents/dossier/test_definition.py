@@ -20,13 +20,13 @@ from treesurr.documents.dossier.definition import _rule
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.performance import _iqwig, _risk_in_words, iqwig_rating
 from treesurr.documents.dossier.summary import first_page
+from treesurr.documents.exports.released import forms_of
 from treesurr.endpoint.record import Column
 from treesurr.learners.base import recorded_settings
 from treesurr.learners.methods import METHODS, make_learner
 from treesurr.report.blocks import Document, Panel, See, ToComplete
 from treesurr.report.typeset import pdf_bytes
 from treesurr.study.config import ProtocolSection
-from treesurr.workflow.verify import _forms
 
 # --------------------------------------------------------------------------------------------------
 # What a protocol writer takes from the dossier: the first page, the forecast, the checklist.
@@ -222,4 +222,4 @@ def test_the_dossier_sets_each_leaf_s_kaplan_meier_estimate_beside_its_score():
 @pytest.mark.parametrize(("version", "accepted"), [("0.2.0", True), ("0.3.0", False)])
 def test_verify_accepts_the_wording_of_version_0_2_from_that_version_alone(version, accepted):
     endpoint = by("adjusted-tree", made_up.gated_tree(), versions={"treesurr": version})
-    assert any("72% alive at 5 years" in form for form in _forms(endpoint, "html")) == accepted
+    assert any("72% alive at 5 years" in form for form in forms_of(endpoint, "html")) == accepted

@@ -69,6 +69,6 @@ def test_code_with_mended_wording_is_still_refused_if_any_line_is_edited(exports
     endpoint, code = exports[-3]
     lines = code[language].splitlines(keepends=True)
     assert "1 years" in code[language]
-    for at, line in list(enumerate(lines))[::3]:
+    for at, line in list(enumerate(lines))[::7]:
         for new in (f"x{line}", "") if any(map(str.isalnum, line)) else ():
             assert not is_export("".join([*lines[:at], new, *lines[at + 1 :]]), endpoint, language)

@@ -9,7 +9,6 @@ On leaving a version behind, copy its templates to templates/<version>/ and add 
 """
 
 import re
-from collections.abc import Sequence
 from dataclasses import replace
 
 from treesurr.documents.exports.languages import FILE_NAMES, code_of
@@ -34,20 +33,20 @@ _VERDICT = re.compile(
     r'^(?:(# |-- |   |)Verdict: .*\n(?:\1    .*\n)*|#verdict\b.*\n|  <p id="verdict".*\n)', re.M
 )
 
-# Where each language has prose: the heading comment, and the note beside a result.
-_HASHED = r"(?P<hashed>^# Fingerprint: .*(?:\n#.*)*)|(?<=  # )[\w ]+$"
-_STARRED = r"(?P<starred>(?<=^/\*\n)   Fingerprint: (?s:.*?)(?=\*/))|(?<=  /\* )[\w ]+(?= \*/$)"
+# Each piece of prose in a language: a sentence of the heading, or the note beside a result.
+_HASHED = r"^# .*(?:\n#     .*)*|(?<=  # )[\w ]+$"
+_STARRED = r"^   (?:  )?\S.*(?:\n       .*)*|(?<=  /\* )[\w ]+(?= \*/$)"
 _PROSE = {
     "python": _HASHED,
     "r": _HASHED,
     "sas": _STARRED,
-    "sql": r"(?P<dashed>^-- Fingerprint: .*(?:\n--.*)*)|(?<=  -- )[\w ]+$",
+    "sql": r"^-- .*(?:\n--     .*)*|(?<=  -- )[\w ]+$",
     "define-xml": rf'(?<=<TranslatedText xml:lang="en">)[^<]*|{_HASHED}|{_STARRED}',
     # The words that the script shows; and text between tags, other than the script and the style.
     "html": r'"(?:title|words|meaning|reason)": "(?:[^"\\]|\\.)*"|(?<!<script>)(?<!<style>)'
     r"(?<=>)[^<>]+(?=</?(?!script|style)[a-z])",
 }
-_LINE_STARTS = {"hashed": "\n#", "dashed": "\n--", "starred": "\n"}
+_WRAPPING = re.compile(r"\n(?:#|--|  )     ")
 
 
 def languages_of(release: str) -> list[str]:
@@ -64,32 +63,37 @@ def is_export(text: str, endpoint: Endpoint, language: str) -> bool:
     """Whether this is the endpoint's code, as exported today or by the release that locked it."""
     if text == code_of(endpoint, language, Templates()):
         return True
-    release = endpoint.record.versions.get("treesurr", "")
+    forms = forms_of(endpoint, language)
+    return text in forms or any(_is_reworded(text, form, language) for form in forms)
+
+
+def forms_of(endpoint: Endpoint, language: str) -> list[str]:
+    """What the earlier release that locked the endpoint would export, but in today's wording."""
     if is_from_before_verdicts(endpoint.record):
         # Version 0.2 had no verdict, and worded every score as a leaf's mean.
         oldest = Templates(KEPT[0])
         as_means = endpoint.description.model_copy(update={"leaf_means": True})
-        early = _VERDICT.sub("", code_of(replace(endpoint, description=as_means), language, oldest))
-        forms = [early, code_of(endpoint, language, oldest)]
-    else:
-        forms = [code_of(endpoint, language, Templates(release))] if release in KEPT else []
-    if text in forms:
+        early = code_of(replace(endpoint, description=as_means), language, oldest)
+        return [_VERDICT.sub("", early), code_of(endpoint, language, oldest)]
+    release = endpoint.record.versions.get("treesurr", "")
+    return [code_of(endpoint, language, Templates(release))] if release in KEPT else []
+
+
+def _is_reworded(old: str, new: str, language: str) -> bool:
+    """Whether the statements are the same, and so is all prose but for `MENDS`."""
+    before, after = (re.split(f"({_PROSE[language]})", text, flags=re.M) for text in (old, new))
+    return before[::2] == after[::2] and all(map(_says_the_same, before[1::2], after[1::2]))
+
+
+def _says_the_same(old: str, new: str) -> bool:
+    if old == new:
         return True
-    mended = _mended(text, language, MENDS)
-    has_old_wording = mended != _mended(text, language, [])
-    return has_old_wording and any(mended == _mended(form, language, MENDS) for form in forms)
+    old, new = _WRAPPING.sub(" ", old), _WRAPPING.sub(" ", new)
+    # A mend moves the line breaks, some of which fall within words.
+    return _mended(old) != old and _mended(old).replace(" ", "") == _mended(new).replace(" ", "")
 
 
-def _mended(text: str, language: str, mends: Sequence[tuple[str, str]]) -> str:
-    """The code with its prose mended, and its heading unwrapped, since a mend moves line breaks."""
-
-    def mend(prose: re.Match[str]) -> str:
-        words, line_start = prose[0], _LINE_STARTS.get(prose.lastgroup or "")
-        if line_start:
-            words = re.sub(" +", " ", words.replace(line_start, " "))
-        for old, new in mends:
-            words = re.sub(old, new, words)
-        # A line may have been broken within a word.
-        return words.replace(" ", "") if line_start else words
-
-    return re.sub(_PROSE[language], mend, text, flags=re.M)
+def _mended(prose: str) -> str:
+    for old, new in MENDS:
+        prose = re.sub(old, new, prose)
+    return prose
