@@ -1,9 +1,13 @@
 """What a test may lack on a user's machine. In CI a missing dependency is a failure."""
 
+import atexit
 import importlib
 import os
 import shutil
-import subprocess
+from functools import cache
+from pathlib import Path
+from subprocess import PIPE, Popen
+from tempfile import TemporaryDirectory
 
 import pytest
 
@@ -29,22 +33,53 @@ def need_postgres():
     return connection
 
 
+# Answers each line, which names a folder, with one line. A package is detached afterwards, so that
+# it masks nothing in the next test, and stays loaded, because loading one can take two seconds.
+R_SESSION = r"""
+requests <- file("stdin", "r"); attached <- search()
+while (length(folder <- readLines(requests, 1))) {
+  code <- file.path(folder, "code.R")
+  capture.output(answer <- tryCatch(
+    c("done", format(unlist(source(code, local = new.env(), chdir = TRUE)$value), digits = 15)),
+    error = function(error) c("failed", gsub("\n", " ", conditionMessage(error)))))
+  for (name in setdiff(search(), attached)) detach(name, character.only = TRUE)
+  cat(answer, "\n")
+  flush(stdout())
+}
+"""
+
+
+@cache
+def _r_session():
+    command = [need_program("Rscript"), "--vanilla", "-e", R_SESSION.strip()]
+    session = Popen(command, cwd=Path(__file__).parent, stdin=PIPE, stdout=PIPE, text=True)
+    atexit.register(session.wait)
+    atexit.register(session.terminate)
+    return session
+
+
+def _ask_r(code, table=None):
+    session = _r_session()
+    with TemporaryDirectory() as folder:
+        Path(folder, "code.R").write_text(code, "utf-8")
+        if table is not None:
+            table.to_csv(Path(folder, "d.csv"), index=False)
+        print(folder, file=session.stdin, flush=True)
+        answer = session.stdout.readline().split()
+    assert answer[:1] == ["done"], f"R failed: {' '.join(answer[1:])}\n{code}"
+    return [float(word) for word in answer[1:]]
+
+
 def need_r_package(name):
-    check = [need_program("Rscript"), "--vanilla", "-e", f"cat(system.file(package = '{name}'))"]
-    return subprocess.check_output(check) or _absent(f"The R package {name}")
+    return _ask_r(f"nchar(system.file(package = '{name}'))")[0] or _absent(f"The R package {name}")
 
 
 def numbers_from_r(packages, code, table):
     """What the R `code` comes to, given the table as `d`."""
     for package in packages:
         need_r_package(package)
-    program = (
-        "".join(f"suppressMessages(library({package}));" for package in packages)
-        + f"d <- read.csv(file('stdin')); cat(format(unlist({{ {code} }}), digits = 15))"
-    )
-    command = [need_program("Rscript"), "--vanilla", "-e", " ".join(program.split())]
-    printed = subprocess.check_output(command, input=table.to_csv(index=False), text=True)
-    return [float(word) for word in printed.split()]
+    attach = "".join(f"suppressMessages(library({package}))\n" for package in packages)
+    return _ask_r(f"{attach}d <- read.csv('d.csv')\n{code}", table)
 
 
 def need_program(name):

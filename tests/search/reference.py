@@ -2,18 +2,25 @@
 
 from fractions import Fraction
 from functools import cache
+from math import lcm
 
 import numpy as np
 
 
 def leaf_loss(y, weights, loss):
-    total = sum(weights)
+    """The weighted sum of errors about the best centre. Whole numbers keep it exact and quick."""
+    pairs = list(zip(y, weights, strict=True))
     if loss == "absolute":
-        return min(
-            sum(w * abs(v - centre) for v, w in zip(y, weights, strict=True)) for centre in y
-        )
-    mean = sum(w * v for v, w in zip(y, weights, strict=True)) / total
-    return sum(w * (v - mean) ** 2 for v, w in zip(y, weights, strict=True))
+        return min(sum(w * abs(v - centre) for v, w in pairs) for centre in y)
+    total, weighted = sum(weights), sum(w * v for v, w in pairs)  # the mean is their ratio
+    return Fraction(sum(w * (v * total - weighted) ** 2 for v, w in pairs), total**2)
+
+
+def in_whole_units(values):
+    """Whole numbers, and the unit that makes them exactly these floats."""
+    fractions = [Fraction(value) for value in values.tolist()]
+    unit = Fraction(1, lcm(*(each.denominator for each in fractions)))
+    return [int(each / unit) for each in fractions], unit
 
 
 class BruteForce:
@@ -22,14 +29,14 @@ class BruteForce:
     def __init__(self, codes, y, weights, limits, loss="squared"):
         self.codes, self.limits, self.loss = codes.tolist(), limits, loss
         self.splits = [(j, cut) for j, top in enumerate(codes.max(axis=0)) for cut in range(top)]
-        self.y = [Fraction(value) for value in y.tolist()]
-        weights = [Fraction(weight) for weight in weights.tolist()]
-        self.weights = [weight / sum(weights) for weight in weights]
+        (self.y, unit), (self.weights, _) = in_whole_units(y), in_whole_units(weights)
+        self.unit_of_loss = (unit if loss == "absolute" else unit**2) / sum(self.weights)
         self.rows = tuple(range(len(y)))
         self.leaf, self.by_size = cache(self.leaf), cache(self.by_size)
 
     def leaf(self, rows):
-        return leaf_loss([self.y[i] for i in rows], [self.weights[i] for i in rows], self.loss)
+        y, weights = [self.y[i] for i in rows], [self.weights[i] for i in rows]
+        return self.unit_of_loss * leaf_loss(y, weights, self.loss)
 
     def allowed(self, rows):
         return len(rows) >= self.limits.min_samples_leaf and any(self.weights[i] for i in rows)

@@ -1,12 +1,10 @@
-import subprocess
-
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from tests.optional import need_program
+from tests.optional import numbers_from_r
 from treesurr.endpoint.record import SurvivalScale
 from treesurr.study import censoring
 from treesurr.study.censoring import Hazard, fit_chance, pseudo_outcomes, weights_to
@@ -22,35 +20,24 @@ def follow_up(n, seed, slope=0.0, step=1):
     return np.minimum(lifetime, last_seen), lifetime <= last_seen, X, lifetime
 
 
-def from_r(tmp_path, table, expression):
-    table.to_csv(tmp_path / "d.csv", index=False)
-    script = f'library(survival); d <- read.csv("d.csv"); cat(format({expression}, digits=15))'
-    done = subprocess.run(
-        [need_program("Rscript"), "-e", script], cwd=tmp_path, capture_output=True, text=True
-    )
-    if "no package called" in done.stderr:
-        need_program("R's package survival")
-    return np.array(done.stdout.split(), dtype=float)
-
-
-def test_without_covariates_the_pseudo_outcomes_average_to_kaplan_meier_in_r(tmp_path):
+def test_without_covariates_the_pseudo_outcomes_average_to_kaplan_meier_in_r():
     time, event, X, _ = follow_up(400, 0, step=3)
-    curve = "s <- survfit(Surv(time, event) ~ 1, d)"
-    survival, mean = from_r(
-        tmp_path,
-        pd.DataFrame({"time": time, "event": event.astype(int)}),
-        f"{{{curve}; c(summary(s, times=30)$surv, summary(s, rmean=30)$table[['rmean']])}}",
-    )
+    code = """
+        s <- survfit(Surv(time, event) ~ 1, d)
+        c(summary(s, times=30)$surv, summary(s, rmean=30)$table[['rmean']])"""
+    table = pd.DataFrame({"time": time, "event": event.astype(int)})
+    survival, mean = numbers_from_r(["survival"], code, table)
     for measure, expected in (("survival", survival), ("rmst", mean)):
         scale = SurvivalScale(measure=measure, landmark=1, horizon=30)
         assert pseudo_outcomes(scale, time, event, X[:, :0])[0].mean() == pytest.approx(expected)
 
 
-def test_the_hazard_has_the_slopes_of_coxph(tmp_path, monkeypatch):
+def test_the_hazard_has_the_slopes_of_coxph(monkeypatch):
     monkeypatch.setattr(censoring, "PENALTY", 1e-9)
     time, event, X, _ = follow_up(400, 1, slope=0.6)
     table = pd.DataFrame({"time": time, "event": event.astype(int), "a": X[:, 0], "b": X[:, 1]})
-    slopes = from_r(tmp_path, table, "coef(coxph(Surv(time, event) ~ a + b, d, ties='breslow'))")
+    code = "coef(coxph(Surv(time, event) ~ a + b, d, ties='breslow'))"
+    slopes = numbers_from_r(["survival"], code, table)
     assert Hazard.fit(time, event, X).index.slopes == pytest.approx(slopes, abs=1e-6)
 
 
