@@ -4,12 +4,18 @@ from contextlib import contextmanager
 
 import pytest
 
-from treesurr.errors import TreesurrWarning
+from treesurr.errors import TreesurrWarning, collecting
 from treesurr.report.findings import catalogue
 
 
 def codes(findings):
     return [finding.code for finding in findings]
+
+
+def codes_told_by(function, /, *arguments, **keywords):
+    with collecting() as findings:
+        function(*arguments, **keywords)
+    return set(codes(findings))
 
 
 def with_code(findings, code):

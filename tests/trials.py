@@ -9,6 +9,10 @@ import pytest
 import treesurr as ts
 
 ROLES = {"treatment": "arm", "outcome": "y", "surrogates": ["s1", "s2"], "covariates": ["age"]}
+LINEAR = ts.Nuisances(
+    outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
+)
+QUICK = {"nuisances": LINEAR, "sampler": "linear"}
 
 
 def trial(n=400, seed=0):

@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import fisher_exact
 
 import treesurr as ts
+from tests.cautions import codes, found, warns
 from treesurr.estimation.follow_up import gate_loss_cautions
 
 
@@ -23,18 +24,15 @@ def study_of(data, score="learn", **more):
     return ts.Study(data, **roles, composite={"stopped": score}, randomized=True, **more)
 
 
-def codes(findings):
-    return [each.code for each in findings]
-
-
 def test_an_arm_that_loses_all_who_stop_is_told_everywhere_and_not_supported():
     study = study_of(table(lost=(0, 120)))
-    with pytest.warns(ts.TreesurrWarning, match='None of the 120 subjects of arm "Treated"'):
+    with warns("gate-outcomes-absent", subjects=120, arm="Treated") as told:
         endpoint = ts.OutcomeLinear().fit(study).endpoint_
+    absent = found(told, "gate-outcomes-absent")
     verdict = ts.diagnose(endpoint, study, n_refits=2).verdict
     assert codes(verdict.findings) == ["verdict-consistent", "verdict-bias"]
     assert verdict.side == "undecided"
-    assert "None of the 120" in ts.analyze(endpoint, table(), treatment="arm").verdict_text
+    assert absent in ts.analyze(endpoint, table(), treatment="arm").verdict_text
     meta = ts.meta_analyze(study_of(table(lost=(0, 120)), trial="site"), ts.OutcomeLinear())
     assert meta.flattered and "gate-outcomes-absent" in codes(meta.cautions)
 
@@ -50,9 +48,9 @@ def test_a_validation_trial_is_checked_too():
     ids=["among those who stop", "in the whole arms"],
 )
 def test_unequal_loss_is_tested_by_fisher_s_test(lost, counts):
-    (found,) = gate_loss_cautions(study_of(table(lost=lost)))
-    assert found.code == "gate-outcomes-lost"
-    assert found.facts["shares"]["p_value"] == pytest.approx(fisher_exact(counts).pvalue, 1e-6, 0)
+    (told,) = gate_loss_cautions(study_of(table(lost=lost)))
+    assert told.code == "gate-outcomes-lost"
+    assert told.facts["shares"]["p_value"] == pytest.approx(fisher_exact(counts).pvalue, 1e-6, 0)
 
 
 def test_equal_loss_a_stated_score_and_a_trial_without_outcomes_draw_no_caution():
@@ -69,8 +67,9 @@ def test_equal_loss_a_stated_score_and_a_trial_without_outcomes_draw_no_caution(
 def test_answers_that_one_arm_lacks_are_loss():
     data = table()
     data.loc[(data.arm == 1) & (data.index < 100), "stopped"] = np.nan
-    (found,) = gate_loss_cautions(study_of(data))
-    assert "missing for 12.5% of the treated and 0.0% of the controls" in found
+    (told,) = gate_loss_cautions(study_of(data))
+    shares = told.facts["shares"]
+    assert (told.code, shares["treated"], shares["control"]) == ("gate-answers-lost", 0.125, 0)
 
 
 def test_those_who_stop_and_are_all_censored_are_lost():

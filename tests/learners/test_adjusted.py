@@ -5,14 +5,10 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import found, warns, with_code
 from tests.optional import need_module
-from tests.trials import ROLES, study_of, trial
+from tests.trials import LINEAR, QUICK, ROLES, study_of, trial
 from treesurr.nuisance.additive import fit_baseline
-
-LINEAR = ts.Nuisances(
-    outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
-)
-QUICK = {"nuisances": LINEAR, "sampler": "linear"}
 
 
 def with_decoy(n, seed, shift=(1.0, 1.0)):
@@ -132,7 +128,7 @@ def test_stated_directions_hold_in_every_cell(learner, seed):
             assert (sign * np.diff(scores, axis=axis) >= 0).all()
         assert all(split.yes != split.no for split in endpoint.rule.splits())
         if all(signs):
-            assert not any("reverses" in text for text in endpoint.record.cautions)
+            assert not with_code(endpoint.record.cautions, "score-reverses")
 
 
 def test_a_constrained_sampling_tree_is_not_called_optimal():
@@ -141,19 +137,20 @@ def test_a_constrained_sampling_tree_is_not_called_optimal():
 
 
 def test_directions_that_the_data_contradict_give_a_constant_and_say_why():
-    with pytest.warns(ts.TreesurrWarning, match="constant, because the data go against"):
+    with warns("constant") as told:
         ts.AdjustedTree(monotone={"s1": -1, "s2": -1}, **QUICK).fit(study_of())
+    assert "data go against" in found(told, "constant").facts["why"]
 
 
 def test_a_reversal_is_named_with_an_example_that_is_true():
     data = trial(2000)
     data = data.assign(y=(data.s1 - 0.6) ** 2)
     endpoint = ts.AdjustedTree(max_depth=2, sampler="linear", **WAVY).fit(study_of(data)).endpoint_
-    (text,) = (text for text in endpoint.record.cautions if "reverses direction along s1" in text)
-    named = [branch for branch in endpoint.rule.branches() if f"(leaf {branch.number})" in text]
-    low, high = (branch.value for branch in named)
-    assert f"scores {low:g} (leaf {named[0].number}) if" in text
-    assert ("score rises" in text) == (high < low)
+    (told,) = with_code(endpoint.record.cautions, "score-reverses")
+    leaves = {f"scores {b.value:g} (leaf {b.number})": b for b in endpoint.rule.branches()}
+    before, after = leaves[told.facts["value_before"]], leaves[told.facts["value_after"]]
+    assert told.facts["columns"] == ["s1"] and before.number < after.number
+    assert told.facts["rises"] == (after.value < before.value)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from sklearn.base import clone
 from sklearn.linear_model import Lasso
 
 import treesurr as ts
+from tests.cautions import found, warns
 from tests.optional import need_module
 from tests.trials import study_of, trial
 from treesurr.nuisance.fitted import nuisances_of
@@ -120,8 +121,9 @@ def test_cross_validation_keeps_the_terms_that_matter():
     ],
 )
 def test_a_constant_endpoint_says_why(learner, data, why):
-    with pytest.warns(ts.TreesurrWarning, match=f"constant, because.*{why}"):
+    with warns("constant") as told:
         endpoint = learner.fit(study_of(data)).endpoint_
+    assert why in found(told, "constant").facts["why"]
     assert endpoint.score(data).nunique() == 1
 
 
@@ -176,9 +178,9 @@ def test_a_derived_surrogate_leaves_a_formulas_effect_as_it_was(learner, decimal
         endpoint = clone(learner).fit(study_of(data, surrogates=surrogates)).endpoint_
         effects.append(np.diff(endpoint.score(data).groupby(data.arm).mean())[0])
     assert effects[1] == pytest.approx(effects[0], rel=0.03)
-    assert decimals < 3 or any("repeat others" in text for text in endpoint.record.cautions)
+    assert decimals < 3 or found(endpoint.record.cautions, "surrogates-collinear")
 
 
 def test_scores_outside_zero_and_one_are_not_passed_off_as_probabilities():
-    with pytest.warns(ts.TreesurrWarning, match="not a probability"):
+    with warns("scores-not-probabilities"):
         ts.BoundLinear().fit(study_of(trial().assign(y=lambda d: d.y > 9)))

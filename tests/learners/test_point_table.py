@@ -3,11 +3,9 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
-from tests.trials import cluster_trial, stratified_trial, study_of, trial
+from tests.cautions import warns
+from tests.trials import LINEAR, cluster_trial, stratified_trial, study_of, trial
 
-LINEAR = ts.Nuisances(
-    outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
-)
 MEDIATORS = [f"m{j}" for j in range(6)]
 
 
@@ -106,7 +104,7 @@ def test_a_probability_stays_within_0_and_1():
 
 
 def test_measurements_that_say_nothing_give_a_constant_and_a_caution():
-    with pytest.warns(ts.TreesurrWarning, match="is constant"):
+    with warns("constant"):
         endpoint = learned(study_of(trial().assign(y=lambda data: data.age / 10)))
     assert endpoint.variables == []
 

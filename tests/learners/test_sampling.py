@@ -10,15 +10,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import treesurr as ts
-from tests.trials import study_of, trial
+from tests.cautions import warns
+from tests.trials import LINEAR, QUICK, study_of, trial
 from treesurr import ties
 from treesurr.datasets.demos import STAR_DATA_FILE
 from treesurr.learners import regression
 
-LINEAR = ts.Nuisances(
-    outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
-)
-QUICK = {"nuisances": LINEAR, "sampler": "linear"}
 LEARNERS = [ts.SamplingLinear, ts.SamplingTree]
 
 
@@ -109,7 +106,7 @@ def test_moderators_choose_the_effects_that_are_matched():
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_without_covariates_only_the_average_effect_is_matched(learner):
     data = trial(2000)
-    with pytest.warns(ts.TreesurrWarning, match="no covariates, so only the average effect"):
+    with warns("average-effect-only", cause=0):
         endpoint = learner(nuisances=LINEAR).fit(study_of(data, covariates=[])).endpoint_
     index = np.column_stack([np.ones(2000), data.s1, data.s2])
     fitted = pd.Series(index @ np.linalg.lstsq(index, data.y)[0])
@@ -207,7 +204,7 @@ class MeanOfVersionOne(RegressorMixin, BaseEstimator):
         return tags
 
 
-def study(nudge=0.0):
+def tying_study(nudge=0.0):
     rng, n = np.random.default_rng(0), 1200
     site, sex, arm = rng.integers(0, [[3], [2], [2]], (3, n))
     S = rng.normal(size=(n, 2)) + (arm + 1.5 * (site == 1) * sex)[:, None]
@@ -223,7 +220,7 @@ def study(nudge=0.0):
 def test_verify_can_sample_as_a_released_learner_did(learner):
     with ties.left_to_last_bits():
         ours, theirs = (
-            learner(sampler=sampler, n_draws=5).fit(study()).endpoint_
+            learner(sampler=sampler, n_draws=5).fit(tying_study()).endpoint_
             for sampler in ("linear+forest", MeanOfVersionOne())
         )
     assert ours.fingerprint == theirs.fingerprint
@@ -233,5 +230,6 @@ def test_verify_can_sample_as_a_released_learner_did(learner):
 def test_the_adjusted_tree_does_not_depend_on_the_last_bit():
     learner = ts.AdjustedTree(sampler="linear+forest", n_draws=5)
     assert (
-        len({learner.fit(study(nudge)).endpoint_.fingerprint for nudge in (0, 1e-15, 2e-15)}) == 1
+        len({learner.fit(tying_study(nudge)).endpoint_.fingerprint for nudge in (0, 1e-15, 2e-15)})
+        == 1
     )

@@ -5,6 +5,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import treesurr as ts
+from tests.cautions import found, warns
 from tests.trials import study_of, trial
 from treesurr.nuisance.fitted import WEIGHTINGS, nuisances_of
 from treesurr.study.cohort import effective_sample_size
@@ -57,9 +58,9 @@ def test_clipping_is_counted():
 
 
 def test_poor_overlap_is_told_and_recorded():
-    with pytest.warns(ts.TreesurrWarning, match="overlap poorly"):
+    with warns("overlap-poor"):
         endpoint = ts.BoundLinear().fit(confounded(4.0)[0]).endpoint_
-    assert any("was clipped" in text for text in endpoint.record.cautions)
+    assert found(endpoint.record.cautions, "propensity-clipped", subjects=3000)
     assert 0 < endpoint.record.nuisances["weights"]["effective_sample_size"] < 3000
 
 

@@ -6,6 +6,7 @@ from sklearn.linear_model import HuberRegressor
 from sklearn.neighbors import KNeighborsRegressor
 
 import treesurr as ts
+from tests.cautions import found, warns
 from tests.trials import study_of
 from treesurr.nuisance.draws import draws_of
 from treesurr.nuisance.fitted import nuisances_of
@@ -91,8 +92,9 @@ def test_the_check_passes_a_right_sampler_and_cautions_on_a_wrong_one():
     for sampler in (None, Normal()):
         record = ts.SamplingLinear(sampler=sampler).fit(study).endpoint_.record
         assert record.nuisances["sampler"]["arms_failing"] == 0
-    with pytest.warns(ts.TreesurrWarning, match='draws differ.*distribution of "s1"'):
+    with warns("sampler-misfit") as told:
         ts.SamplingLinear(sampler=Normal(spread=0.1)).fit(study)
+    assert 'the distribution of "s1"' in found(told, "sampler-misfit").facts["features"]
 
 
 def test_a_sampler_that_ignores_its_generator_is_refused():

@@ -27,6 +27,59 @@ def test_a_finding_reads_as_its_sentence_and_holds_its_facts():
     assert (DECOY.code, DECOY.severity, DECOY.side) == ("decoy", Severity.FAULT, "against")
 
 
+@pytest.mark.parametrize(
+    ("code", "facts", "words"),
+    [
+        (
+            "design-trial-left-out",
+            {"count": 1, "one_arm": True, "trials": ["T0"]},
+            "1 trial with only one arm (T0)",
+        ),
+        (
+            "design-trial-left-out",
+            {"count": 2, "one_arm": False, "trials": ["T1", "T2"]},
+            "2 trials with under 2 subjects in an arm (T1, T2)",
+        ),
+        (
+            "covariates-imputed",
+            {"outcome_table": False, "columns": {"age": 1200, "sex": 5}},
+            "in the table were imputed, with an indicator: age (1,200), sex (5).",
+        ),
+        ("column-absent", {"column": "age", "files": ["b.csv"]}, 'no column "age" in "b.csv"'),
+        ("average-effect-only", {"cause": 0}, "There are no covariates, so only the average"),
+        (
+            "weights-extreme",
+            {"censoring": True, "above": 10, "subjects": 3, "cut": 20},
+            "weights for censoring are extreme",
+        ),
+        (
+            "encoding-guessed",
+            {"file": "t", "encoding": "cp1252", "has_example": True, "example": "Malmö"},
+            'read as cp1252, which gives "Malmö".',
+        ),
+        (
+            "row-numbers-assumed",
+            {"file": "t", "first": "1", "numbered": True, "column": "id", "value": "101"},
+            'row numbers, so column "id" begins with "101".',
+        ),
+        (
+            "score-reverses",
+            {"columns": ["s"], "has_others": False, "others": "", "rises": True}
+            | {
+                "value_before": "scores 4",
+                "before": "s ≤ 1",
+                "value_after": "scores 2",
+                "after": "s > 1",
+            },
+            "scores 4 if s ≤ 1 but scores 2 if s > 1, although elsewhere the score rises",
+        ),
+    ],
+)
+def test_facts_choose_the_right_words(code, facts, words):
+    """Snapshots, for other tests assert the facts alone."""
+    assert words in Finding.of(code, **facts)
+
+
 def test_findings_come_once_each_by_severity_and_otherwise_in_order():
     first, second = map(Finding.from_text, ("first", "second"))
     note = Finding.of("outcome-from-gate")

@@ -5,8 +5,9 @@ import pandas as pd
 import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from tests.cautions import warns
 from tests.optional import need_module
-from treesurr.errors import TreesurrError, TreesurrWarning
+from treesurr.errors import TreesurrError
 from treesurr.search import estimators
 from treesurr.search.estimators import OptimalTreeRegressor, QuantileDiscretizer
 
@@ -49,7 +50,7 @@ def test_a_fitted_tree_describes_itself(solver):
 
 def test_a_time_out_draws_a_caution():
     table = np.random.default_rng(0).normal(size=(500, 20))
-    with pytest.warns(TreesurrWarning, match="not proven optimal"):
+    with warns("time-limit", seconds=0.01):
         model = OptimalTreeRegressor(max_depth=8, time_limit=0.01).fit(table, table.sum(axis=1))
     assert not model.is_optimal_
 

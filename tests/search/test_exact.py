@@ -1,19 +1,19 @@
+"""Both exact solvers, against brute force and each other."""
+
+import re
 from fractions import Fraction
 
 import numpy as np
 import pytest
 
 import treesurr as ts
+from tests.cautions import warns
 from tests.optional import need_module
 from tests.search.reference import BruteForce, awkward_rows, shape_of, without_one_split
 from treesurr import progress
 from treesurr.search import branches, exact
 from treesurr.search.exact import check_size
 from treesurr.search.solve import TreeLimits, solve
-
-# --------------------------------------------------------------------------------------------------
-# Both exact solvers against brute force.
-# --------------------------------------------------------------------------------------------------
 
 UNITS = [(1.0, 0.0), (1e-4, 0.0), (1e6, 0.0), (1.0, 1e6), (1e-4, 1e6)]
 # The share of a single leaf's loss by which a solver may miss. PyDL8.5 works in float32.
@@ -194,8 +194,9 @@ def test_a_hopeless_search_is_refused_unless_it_has_a_time_limit():
 
 @pytest.mark.filterwarnings("error")
 def test_a_long_search_draws_a_caution_and_a_short_or_limited_one_none():
-    with pytest.warns(ts.TreesurrWarning, match=r"could take about \d+ hours.*Lower max_depth"):
+    with warns("search-long", depth=5, thresholds=360) as told:
         check_size(600, [9] * 40, TreeLimits(5, 20))
+    assert re.fullmatch(r"about \d+ hours", told[0].facts["duration"])
     check_size(600, [9] * 40, TreeLimits(5, 20, time_limit=10))
     check_size(600, [9] * 40, TreeLimits(4, 20))
     check_size(1_000_000, [9] * 7, TreeLimits(4, 20))

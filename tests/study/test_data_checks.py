@@ -7,9 +7,14 @@ import statsmodels.api as sm
 from scipy import stats
 
 import treesurr as ts
-from tests.tables.test_units import ROLES, SECTION, codes, deaths, described
+from tests.cautions import codes, codes_told_by, found, with_code
+from tests.tables.test_units import ROLES, SECTION, deaths, described
 from tests.trials import study_of, trial
 from treesurr.study.data_checks import balance_test, dominating
+
+# --------------------------------------------------------------------------------------------------
+# Arms that are said to be randomized, and differ at baseline.
+# --------------------------------------------------------------------------------------------------
 
 
 def pooled():
@@ -20,7 +25,7 @@ def pooled():
 
 def test_unequal_allocation_in_pooled_trials_is_named():
     (told,) = study_of(pooled(), covariates=["age", "source"]).cautions
-    assert "said to be randomized" in told and "above all source." in told
+    assert (told.code, told.facts["covariates"]) == ("design-imbalance", ["source"])
     assert not study_of(pooled(), covariates=["age", "source"], randomized=False).cautions
     assert not study_of(pooled(), covariates=[]).cautions
 
@@ -38,7 +43,8 @@ def test_the_p_value_joins_the_f_test_and_spearmans(data):
 
 def test_a_covariate_that_is_the_arm_or_a_constant_is_handled():
     data = trial().assign(dose=lambda data: 10 * data.arm, one=1)
-    assert "above all dose." in study_of(data, covariates=["one", "dose", "age"]).cautions[0]
+    cautions = study_of(data, covariates=["one", "dose", "age"]).cautions
+    assert found(cautions[:1], "design-imbalance", covariates=["dose"])
     assert not study_of(data, covariates=["one"]).cautions
 
 
@@ -63,23 +69,23 @@ def simple_study(data):
 
 
 def named(cautions):
-    return [(c.facts["column"], c.facts["row"]) for c in cautions if c.code == "value-dominates"]
+    return [(c.facts["column"], c.facts["row"]) for c in with_code(cautions, "value-dominates")]
 
 
 @pytest.mark.parametrize("column", ["y", "s", "x"])
 def test_a_study_names_the_row_and_column_but_not_the_value(column, tmp_path):
     table(column).to_csv(tmp_path / "past.csv", index=False)
-    (found,) = simple_study(ts.read_table(tmp_path / "past.csv")).cautions
-    assert f'Column "{column}", row 17 (line 18) of' in found
-    assert found.facts.keys() == {"column", "row", "times"}
+    (told,) = simple_study(ts.read_table(tmp_path / "past.csv")).cautions
+    assert named([told]) == [(column, 'row 17 (line 18) of "past.csv"')]
+    assert told.facts.keys() == {"column", "row", "times"}
 
 
 def test_the_slip_is_blamed_and_not_the_surrogates():
     study = simple_study(table("y"))
     judged = ts.diagnose(ts.BoundLinear().fit(study), study, n_refits=2)
-    assert "hardly predict" not in " ".join(judged.endpoint.record.cautions)
+    assert not with_code(judged.endpoint.record.cautions, "outcome-hardly-predicted")
     assert judged.verdict.side != "for"
-    assert [each.code for each in judged.verdict.advice] == ["advice-dominated"]
+    assert codes(judged.verdict.advice) == ["advice-dominated"]
     assert '"y" in row 16' in judged.verdict.next_step
 
 
@@ -89,8 +95,8 @@ def test_an_analysis_names_it_among_the_rows_compared(column):
     endpoint = ts.OutcomeLinear().fit(study).endpoint_
     new.loc[:5, "arm"] = np.nan
     for more in ({"covariates": ["sex", "x"]}, {"study": study}):
-        found = ts.analyze(endpoint, new, treatment="arm", **more)
-        assert named(found.cautions) == [(column, "row 16")]
+        result = ts.analyze(endpoint, new, treatment="arm", **more)
+        assert named(result.cautions) == [(column, "row 16")]
 
 
 def test_a_row_that_is_left_out_and_a_missing_code_are_not_named():
@@ -187,10 +193,10 @@ def test_a_time_among_the_surrogates_is_refused_and_a_measurement_of_that_size_i
     with pytest.raises(ts.TreesurrError, match=r'"relapse" seems to be a time.*blank = "never"'):
         described(data, surrogates="relapse")
     early = data.assign(crtime=data.relapse.where(data.relapse < 200))
-    told = codes(described, early[early.os > 200], surrogates="crtime")
+    told = codes_told_by(described, early[early.os > 200], surrogates="crtime")
     assert "surrogate-like-a-time" in told
     shuffled = data.assign(relapse=np.random.default_rng(0).permutation(data.relapse))
-    assert "surrogate-like-a-time" not in codes(described, shuffled, surrogates="relapse")
+    assert "surrogate-like-a-time" not in codes_told_by(described, shuffled, surrogates="relapse")
 
 
 @pytest.mark.parametrize("learner", [ts.OutcomeLinear(), ts.OutcomeTree()])
@@ -201,8 +207,8 @@ def test_a_time_that_is_blank_if_never_equals_one_cut_by_hand(learner, tmp_path)
     endpoint = learner.fit(study).endpoint_
     plain = learner.fit(described(by_hand, surrogates="relapse")).endpoint_
     assert "relapse" in endpoint.variables and endpoint.score(data).equals(plain.score(by_hand))
-    found = ts.analyze(endpoint, data, treatment="arm", study=study)
-    assert found.effect == ts.analyze(plain, by_hand, treatment="arm").effect
+    result = ts.analyze(endpoint, data, treatment="arm", study=study)
+    assert result.effect == ts.analyze(plain, by_hand, treatment="arm").effect
     assert np.nanmax(study.at_landmark(90).cohort.surrogates) == 90
     for each, version in ((endpoint, 3), (plain, 2)):
         each.save(tmp_path / f"{version}.json")

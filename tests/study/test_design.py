@@ -5,8 +5,8 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import treesurr as ts
-from tests.learners.test_adjusted import QUICK
-from tests.trials import cluster_trial, public_file, stratified_trial, study_of, trial
+from tests.cautions import found
+from tests.trials import QUICK, cluster_trial, public_file, stratified_trial, study_of, trial
 from treesurr.evaluation.cross_fit import HeldOut, replicate
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.study.design import Groups, active_arms, assign_arms
@@ -36,12 +36,13 @@ def test_arms_are_compared_within_strata_whose_ratios_differ():
 
 def test_a_ratio_that_differs_by_a_covariate_points_to_strata():
     (told,) = study_of(stratified_trial(), covariates=["age", "site"]).cautions
-    assert told.code == "design-imbalance" and '"strata"' in told
+    assert (told.code, told.facts["covariates"]) == ("design-imbalance", ["site"])
+    assert '"strata"' in told
 
 
 def test_clusters_are_not_taken_for_imbalance():
     data = cluster_trial(per_stratum=24, treated=12)
-    assert study_of(data, covariates="beds").cautions
+    assert found(study_of(data, covariates="beds").cautions, "design-imbalance")
     assert not study_of(data, covariates="beds", cluster="clinic").cautions
 
 
@@ -84,7 +85,7 @@ def test_folds_and_resamples_keep_the_strata_balanced():
 def test_a_stratum_with_one_arm_is_counted_and_left_out():
     data = stratified_trial().query("site != 2 or arm == 1")
     study = study_of(data, strata="site")
-    assert study.cautions[0].facts["strata"] == ["2"]
+    assert found(study.cautions[:1], "design-stratum-one-arm", strata=["2"])
     assert len(study.cohort) == len(data) - study.accounting[1].rows == (data.site != 2).sum()
 
 
@@ -139,6 +140,11 @@ def test_the_study_file_and_the_flags_declare_the_same_design(cli, tmp_path):
     assert "in 24 clusters" in by_file
     cli("fit", "s.toml", "-o", "e.json", "--method", "outcome-linear")
     assert "clustered by clinic" in cli("analyze", "e.json", "s.toml").stdout
+
+
+# --------------------------------------------------------------------------------------------------
+# Several trials in one study.
+# --------------------------------------------------------------------------------------------------
 
 
 def pooled(n_trials=2, n=300, effect=0.0):
@@ -200,8 +206,8 @@ def test_a_trial_that_cannot_compare_the_arms_is_counted_and_told():
     data = data.drop(data.query("site == 'T0' and arm == 0").index)
     data = data.drop(data.query("site == 'T1' and arm == 0").index[1:])
     study = study_of(data, trial="site")
-    told = " ".join(study.cautions)
-    assert "1 trial with only one arm (T0)" in told and "subjects in an arm (T1)" in told
+    assert found(study.cautions, "design-trial-left-out", one_arm=True, count=1, trials=["T0"])
+    assert found(study.cautions, "design-trial-left-out", one_arm=False, count=1, trials=["T1"])
     assert len(study.cohort) == 120 == len(data) - study.accounting[1].rows
 
 
@@ -209,8 +215,9 @@ def test_a_trial_that_cannot_compare_the_arms_is_counted_and_told():
 def test_a_trial_in_other_units_is_cautioned(n_trials):
     data = pooled(n_trials)
     data["s1"] *= np.where(data.site == "T1", 18, 1)
-    (text,) = study_of(data, trial="site").cautions
-    assert '"s1" seems to be in other units in trial T1 (' in text
+    (told,) = study_of(data, trial="site").cautions
+    assert (told.code, told.facts["column"]) == ("units-differ", "s1")
+    assert [trial.split()[0] for trial in told.facts["trials"]] == ["T1"]
 
 
 def test_a_row_without_a_trial_is_refused():
@@ -236,7 +243,7 @@ def test_a_trial_that_ends_before_the_horizon_is_told():
     end = np.where(data.site == "T1", 2, 9)
     data = data.assign(y=np.minimum(lifetime, end), died=lifetime <= end)
     study = study_of(data, trial="site", survival={"event": "died", "landmark": 1, "horizon": 5})
-    assert any("followed to the horizon in 1 trial (T1)" in text for text in study.cautions)
+    assert found(study.cautions, "horizon-not-reached", count=1, trials=["T1"])
 
 
 def test_a_trial_without_outcomes_gets_none_from_a_gate():
@@ -251,7 +258,7 @@ def test_a_surrogate_that_one_trial_never_measured_is_cautioned():
     study = study_of(
         data.assign(s2=data.s2.mask(data.site == "T1")), trial="site", incomplete="impute"
     )
-    assert any('"s2" is never measured in trial T1.' in text for text in study.cautions)
+    assert found(study.cautions, "surrogate-unmeasured", column="s2", trials=["T1"])
 
 
 # --------------------------------------------------------------------------------------------------

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import warns
 from tests.trials import study_of, trial
 from treesurr.study.eligibility import Criterion
 
@@ -56,7 +57,7 @@ def test_anything_else_is_refused(text):
 
 
 def test_a_value_that_no_row_has_draws_a_caution():
-    with pytest.warns(ts.TreesurrWarning, match='"Female".*no row has it'):
+    with warns("criterion-value-absent", column="sex", value="Female"):
         Criterion('sex != "Female"').truth(PEOPLE)
 
 

@@ -4,8 +4,9 @@ import pytest
 from scipy.special import expit
 
 import treesurr as ts
-from tests.learners.test_adjusted import QUICK, difference
-from tests.trials import study_of, trial
+from tests.cautions import found
+from tests.learners.test_adjusted import difference
+from tests.trials import QUICK, study_of, trial
 from treesurr.study.cohort import joint_rows
 
 
@@ -33,7 +34,7 @@ def test_gates_are_asked_in_order_and_a_learned_score_is_the_mean_outcome():
     study = study_of(data, composite={"rescued": -1.5, "stopped": "learn"})
     learned = data.y[data.stopped & (data.rescued == 0)].mean()
     assert [gate.score for gate in study.gates] == pytest.approx([-1.5, learned], abs=1e-3)
-    assert any('"rescued" score -1.5, but their outcomes average 0' in t for t in study.cautions)
+    assert found(study.cautions, "event-score-contradicted", event="rescued", score=-1.5, mean=0)
 
 
 def test_those_who_pass_stand_for_those_of_them_who_lack_a_value():

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import codes, found, warns
 from tests.trials import public_file, study_of, trial
 
 
@@ -43,7 +44,7 @@ def test_repeated_people_are_found_without_any_identifier():
     data = visits().drop(columns=["record_id"])
     with pytest.raises(ts.TreesurrError, match=r"about 1[45]. people.*arm, y, age.*\[visits\]"):
         study_of(data)
-    with pytest.warns(ts.TreesurrWarning, match="about 1[45]. people"):
+    with warns("subjects-repeated", rows=450, people=pytest.approx(149.5, abs=10)):
         assert len(study_of(data, subject="").cohort) == 450
 
 
@@ -78,7 +79,8 @@ def test_a_few_codes_are_not_identifiers(name):
 def test_numbers_within_a_site_are_different_people():
     data = trial().assign(site=np.arange(400) // 100, patid=np.arange(400) % 100)
     study = study_of(data)
-    assert len(study.cohort) == 400 and "nothing else in common" in study.cautions[0]
+    assert len(study.cohort) == 400
+    assert found(study.cautions[:1], "identifier-ignored", column="patid")
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -93,7 +95,7 @@ def test_rows_that_coincide_by_chance_are_different_people(seed):
         data.assign(y=data.y.round(1), tenths=(10 * data.y).round()),
     ]
     for shape in shapes:
-        assert not any("repeat" in text for text in study_of(shape).cautions)
+        assert not {"subjects-repeated", "identifier-ignored"} & {*codes(study_of(shape).cautions)}
 
 
 @pytest.mark.parametrize("file", ["redcap.csv", "row-a-visit.csv"])
@@ -106,5 +108,5 @@ def test_exported_tables_of_visits_are_refused(file):
 def test_an_outcome_that_nearly_follows_from_arm_and_baseline_is_not_refused():
     data = trial(600)
     data = data.assign(y=data.age * (1 + data.arm / 7) + (data.s1 > 0) / 3)
-    with pytest.warns(ts.TreesurrWarning, match="seems to repeat"):
+    with warns("subjects-repeated", rows=600):
         assert len(study_of(data).cohort) == 600

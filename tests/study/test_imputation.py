@@ -5,8 +5,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import treesurr as ts
-from tests.learners.test_adjusted import QUICK
-from tests.trials import study_of, trial
+from tests.trials import QUICK, study_of, trial
 from treesurr.evaluation.cross_fit import score_held_out
 from treesurr.study.imputation import TooFewObserved, completed
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import found, warns
 from tests.trials import public_file, study_of, trial
 
 LAYOUT = """
@@ -63,7 +64,7 @@ def changed(old, new):
 
 
 def test_long_tables_give_the_study_of_their_wide_twin(wide):
-    with pytest.warns(ts.TreesurrWarning, match="were left out: 5 LOCF for s1"):
+    with warns("derived-records-left-out", counts=["5 LOCF for s1"]):
         study = ts.load_study("study.toml")
     assert study.cohort.digest() == study_of(wide.drop(range(10, 15))).cohort.digest()
     assert [line.rows for line in study.accounting[:3]] == [2, 5, 118]
@@ -72,7 +73,7 @@ def test_long_tables_give_the_study_of_their_wide_twin(wide):
 
 
 def test_carried_forward_records_are_used_if_asked_for(wide):
-    with pytest.warns(ts.TreesurrWarning, match="were used: 5 LOCF for s1"):
+    with warns("derived-records-used", counts=["5 LOCF for s1"]):
         table = ts.load_table(changed('value = "CHG"', "carried_forward = true"))
     np.testing.assert_allclose(table.s1, wide.s1 + 50)
 
@@ -189,12 +190,11 @@ def test_records_are_chosen_by_any_code_and_by_their_type(cli, entry, section, v
 
 
 def test_what_flags_and_types_take_away_is_told(cli):
-    with pytest.warns(ts.TreesurrWarning) as told:
+    with warns("flag-removes-values", measurement="Sodium", lost=1, subjects=2) as told:
         joined('parameter = "NA"', LYING, section='flags = "ANL01FL"\nderived = "AVERAGE"')
-    text = " ".join(str(each.message) for each in told)
-    assert "only value of Sodium for 1 of 2 subjects" in text
-    assert "left out: 2 without ANL01FL for c0" in text
-    assert "were left out: 1 LOCF for c1" in text and "were used: 1 AVERAGE for c1" in text
+    assert found(told, "records-unflagged", counts=["2 without ANL01FL for c0"])
+    assert found(told, "derived-records-left-out", counts=["1 LOCF for c1"])
+    assert found(told, "derived-records-used", counts=["1 AVERAGE for c1"])
 
 
 def test_two_records_are_refused_with_the_columns_that_tell_them_apart(cli):
@@ -227,9 +227,14 @@ def test_the_pilot_s_times_to_event_and_its_flag_of_extremes(cli):
         DAYS = {{ parameter = "TTDE" }}
         CNSR = {{ parameter = "TTDE", value = "CNSR" }}
         ALT8 = {{ parameter = "ALT", visit = "Week 8", flags = "ANL01FL", file = "{adlbc}" }}""")
-    with pytest.warns(ts.TreesurrWarning, match="of 188 subjects, and keeps 31"):
+    with warns("flag-removes-values", subjects=188, kept=31):
         table = ts.load_table("s.toml")
     assert table.CNSR.value_counts().to_dict() == {0: 152, 1: 102} and table.DAYS.count() == 254
+
+
+# --------------------------------------------------------------------------------------------------
+# Several files, pooled into one study.
+# --------------------------------------------------------------------------------------------------
 
 
 @pytest.fixture
@@ -277,5 +282,5 @@ def test_refusals_name_the_file(load, second, message):
 
 
 def test_a_file_without_a_covariate_is_told(load):
-    with pytest.warns(ts.TreesurrWarning, match='no column "age" in "b.csv"'):
+    with warns("column-absent", column="age", files=["b.csv"]):
         load({"a.csv": trial(), "b.csv": trial(seed=1).drop(columns="age")})

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import warns
 from tests.trials import public_file, study_of, trial
 from treesurr.study.config import read_study_file
 
@@ -62,7 +63,7 @@ def picked(entry, rows=DAYS):
 
 
 def test_an_export_gives_the_study_of_its_wide_twin(wide):
-    with pytest.warns(ts.TreesurrWarning, match="visit to visit were left out: drug"):
+    with warns("varying-columns-left-out", columns=["drug"]):
         study = ts.load_study("study.toml")
     assert study.cohort.digest() == study_of(wide).cohort.digest()
     assert study.subject == "record_id"
@@ -102,7 +103,7 @@ def test_a_value_is_chosen_by_visit_or_by_window(cli, entry, values):
 
 def test_subjects_are_told_apart_by_spelling_and_values_by_meaning(cli):
     rows = "id,day,x,sex\n1.1,0,1.0,F\n1.10,0,ND,M\n1.1,0,1,f\n1.10,,3,\n"
-    with pytest.warns(ts.TreesurrWarning, match="without a visit were left out: 1 for x"):
+    with warns("values-without-visit", counts=["1 for x"]):
         table = picked("visit = 0", rows)
     assert table.to_dict("list") == {"id": ["1.1", "1.10"], "sex": ["F", "M"], "x": ["1.0", "ND"]}
     stacked = picked("visit = 9, minus = 0", "id,day,x\n7,0,1\n7.0,9,3\n")

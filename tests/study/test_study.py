@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import found, warns
 from tests.optional import need_module
 from tests.trials import study_of, trial
 
@@ -16,8 +17,11 @@ def test_rows_that_lack_a_surrogate_are_counted_by_arm():
     data = trial()
     data.loc[:29, "s1"] = np.nan
     treated = int(data.arm[:30].sum())
-    with pytest.warns(ts.TreesurrWarning, match=f"30 of 400 rows.*Treated: {treated} of"):
+    with warns("rows-left-out-by-arm", arms=["Treated", "Control"]) as told:
         study = study_of(data)
+    facts = told[0].facts
+    assert (facts["lost"]["rows"], facts["total"]["rows"]) == (30, 400)
+    assert facts["lost"]["treated"] == treated
     lost = study.accounting[1]
     assert (lost.rows, lost.treated, lost.control) == (30, treated, 30 - treated)
     assert len(study.treatment_cohort) == 370
@@ -35,7 +39,7 @@ def test_a_row_serves_whichever_cohort_it_can():
 def test_missing_covariates_get_the_median_and_an_indicator():
     data = trial().astype({"age": float})
     data.loc[:4, ["age", "sex"]] = np.nan
-    with pytest.warns(ts.TreesurrWarning, match=r"age \(5\), sex \(5\)"):
+    with warns("covariates-imputed", columns={"age": 5, "sex": 5}):
         X = study_of(data, covariates=["age", "sex"]).cohort.covariates
     expected = [data.age.fillna(data.age.median()), data.age.isna()]
     expected += [data.sex == "F", data.sex == "M", data.sex.isna()]
@@ -143,32 +147,37 @@ def test_folds_are_balanced_and_keep_copies_of_a_person_together():
 
 
 @pytest.mark.parametrize(
-    ("outcomes", "message"),
+    ("outcomes", "code", "facts"),
     [
         (
             trial(seed=1).assign(s1=lambda d: 18 * d.s1 + 100),
-            r"unlike those of any subject with an outcome, in s1",
+            "outcome-sample-unlike",
+            {"columns": ["s1"]},
         ),
-        (trial(seed=1).replace({"F": "Female", "M": "Male"}), r"in sex \(100%\)"),
-        (trial(), "same people"),
+        (
+            trial(seed=1).replace({"F": "Female", "M": "Male"}),
+            "outcome-sample-unlike",
+            {"shares": ["sex (100%)"]},
+        ),
+        (trial(), "same-people", {}),
     ],
 )
-def test_two_tables_are_checked_against_each_other(outcomes, message):
+def test_two_tables_are_checked_against_each_other(outcomes, code, facts):
     first, roles = trial().drop(columns="y"), {"covariates": ["age", "sex"]}
     assert not study_of(first, outcome_data=trial(seed=1), **roles).cautions
-    with pytest.warns(ts.TreesurrWarning, match=message):
+    with warns(code, **facts):
         study_of(first, outcome_data=outcomes, **roles)
 
 
 def test_uneven_density_ratios_draw_a_caution():
-    with pytest.warns(ts.TreesurrWarning, match="effective sample size is 4 of 400"):
+    with warns("density-ratios-uneven", effective=pytest.approx(4, abs=0.5), subjects=400):
         study_of(trial().assign(w=[1e4] * 4 + [1] * 396), density_ratio="w")
 
 
 def test_the_labelled_arm_that_is_taken_as_treated_is_named():
     data = trial()
     data.attrs["value_labels"] = {"arm": {0: "Active", 1: "Placebo"}}
-    assert '"Placebo" is taken as the treated arm' in study_of(data).cautions[0]
+    assert found(study_of(data).cautions[:1], "treated-arm-assumed", arm="Placebo")
     assert not study_of(data, treated="Active").cautions
 
 
@@ -204,11 +213,18 @@ def test_two_valued_words_are_declared_levels(words):
     assert study_of(spelt, surrogates=["s2"], covariates=["s1"]).cohort.covariates.shape[1] == 2
 
 
+def test_a_customary_identifier_must_not_repeat():
+    data = trial().assign(Subject_ID=[7, *range(399)])
+    with pytest.raises(ts.TreesurrError, match='"Subject_ID" has "7" in row 8'):
+        study_of(data)
+    assert study_of(data, subject="").subject is None
+
+
 # --------------------------------------------------------------------------------------------------
 # Other kinds of frame give the study of their plain twin, and are never changed.
 # --------------------------------------------------------------------------------------------------
 
-ROLES = {"surrogates": ["s1", "s2", "rash"], "covariates": ["age", "sex"]}
+WITH_RASH = {"surrogates": ["s1", "s2", "rash"], "covariates": ["age", "sex"]}
 
 
 @pytest.fixture(scope="module")
@@ -249,8 +265,8 @@ def polars(data):
     ],
 )
 def test_the_study_and_the_scores_are_the_same(plain, convert):
-    other, study = convert(plain), study_of(plain, **ROLES)
-    assert study_of(other, **ROLES).cohort.digest() == study.cohort.digest()
+    other, study = convert(plain), study_of(plain, **WITH_RASH)
+    assert study_of(other, **WITH_RASH).cohort.digest() == study.cohort.digest()
     endpoint = ts.OutcomeLinear().fit(study).endpoint_
     np.testing.assert_array_equal(endpoint.score(other), endpoint.score(plain))
     assert other.equals(convert(plain))
@@ -259,10 +275,3 @@ def test_the_study_and_the_scores_are_the_same(plain, convert):
 def test_an_ordered_category_is_ordinal():
     data = trial().assign(s2=lambda d: pd.cut(d.s2, [-9, 0, 1, 9], labels=["low", "mid", "high"]))
     assert study_of(data).variables[1].levels == ("low", "mid", "high")
-
-
-def test_a_customary_identifier_must_not_repeat():
-    data = trial().assign(Subject_ID=[7, *range(399)])
-    with pytest.raises(ts.TreesurrError, match='"Subject_ID" has "7" in row 8'):
-        study_of(data)
-    assert study_of(data, subject="").subject is None

@@ -2,13 +2,13 @@ import json
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import treesurr as ts
-from tests.learners.test_adjusted import LINEAR, QUICK
-from tests.trials import study_of, trial
+from tests.cautions import codes, codes_told_by, found, warns
+from tests.trials import LINEAR, QUICK, study_of, trial
 from treesurr.endpoint.checks import sense
-from treesurr.errors import collecting
 from treesurr.learners.methods import METHODS
 
 SURVIVAL = {"event": "died", "landmark": 180, "horizon": 1095}
@@ -85,7 +85,7 @@ def test_two_cohorts_need_follow_up_only_to_the_landmark_in_the_first(world):
     outcomes = world.new_trial(n=6000).trial.drop(columns="arm")
     endpoint = ts.AdjustedTree(**QUICK).fit(described(arms, outcome_data=outcomes)).endpoint_
     assert true_effect(endpoint, world) == pytest.approx(world.ate, rel=0.25)
-    with pytest.warns(ts.TreesurrWarning, match="all count as event-free at the landmark"):
+    with warns("early-follow-up-absent", time="days", event="died"):
         described(arms.drop(columns=["days", "died"]), outcome_data=outcomes)
 
 
@@ -160,17 +160,17 @@ def test_bad_input_is_refused_with_the_remedy(change, survival, message, world):
 
 
 def test_thin_follow_up_is_cautioned(world):
-    cautions = " ".join(described(world.data[:60], {"horizon": 1400}).cautions)
-    assert "few events" in cautions and "Few are still at risk" in cautions
+    cautions = described(world.data[:60], {"horizon": 1400}).cautions
+    assert found(cautions, "few-events") and found(cautions, "few-at-risk")
     data = world.data.copy()
     data.loc[(data.days > 300) & (data.index % 40 > 0), ["days", "died"]] = 300, 0
-    assert "weights for censoring are extreme" in " ".join(described(data).cautions)
-    assert not any("ew " in text or "extreme" in text for text in world.study.cautions)
+    assert found(described(data).cautions, "weights-extreme", censoring=True)
+    assert codes(world.study.cautions) == ["rows-left-out-by-arm"]
 
 
 def test_a_plain_outcome_that_looks_censored_is_cautioned():
     data = trial().assign(y=lambda table: table.y.abs(), status=lambda table: table.index % 2)
-    assert "looks like a time to an event" in " ".join(study_of(data).cautions)
+    assert found(study_of(data).cautions, "censoring-ignored", outcome="y", event="status")
     assert not study_of(data.rename(columns={"status": "marital_status"})).cautions
 
 
@@ -195,20 +195,14 @@ def data():
     )
 
 
-def with_codes(table, survival=None, **more):
+def study_from(table, survival=None, **more):
     survival = {"landmark": 180, "horizon": 730} | (survival or {"event": "status"})
     roles = {"treatment": "arm", "outcome": "days", "surrogates": "marker", "randomized": True}
     return ts.Study(table, survival=survival, composite={"rescued": 0.2}, **roles, **more)
 
 
 def learned(table, survival=None):
-    return ts.OutcomeLinear().fit(with_codes(table, survival)).endpoint_
-
-
-def codes(action):
-    with collecting() as cautions:
-        action()
-    return {each.code for each in cautions}
+    return ts.OutcomeLinear().fit(study_from(table, survival)).endpoint_
 
 
 def flagged(table, yes="Y"):
@@ -222,8 +216,8 @@ def labelled(table, **labels):
 
 
 def effect(endpoint, table):
-    found = ts.analyze(endpoint, table, treatment="arm")
-    return found.effect, found.std_error
+    result = ts.analyze(endpoint, table, treatment="arm")
+    return result.effect, result.std_error
 
 
 @pytest.mark.parametrize(
@@ -234,7 +228,7 @@ def test_a_flag_of_yes_or_blank_is_yes_and_no(data, yes, survival, tmp_path):
     plain, table = learned(data), flagged(data, yes)
     learned(table, survival).save(tmp_path / "e.json")
     endpoint = ts.load_endpoint(tmp_path / "e.json")
-    assert "blank-is-no" in {each.code for each in endpoint.record.cautions}
+    assert found(endpoint.record.cautions, "blank-is-no")
     pd.testing.assert_series_equal(endpoint.score(table), plain.score(data))
     nobody = (data.status == 0) & (data.rescued == 0)
     pd.testing.assert_series_equal(endpoint.score(table[nobody]), plain.score(data[nobody]))
@@ -251,33 +245,33 @@ def test_a_flag_of_censoring_is_blank_for_an_event(data):
 def test_a_trial_with_flags_is_analyzed_by_an_endpoint_of_yes_and_no(data, named):
     endpoint = learned(flagged(data).fillna("N"), {"event": "status"} | named)
     assert effect(endpoint, flagged(data)) == effect(learned(data), data)
-    assert "blank-is-unknown" in codes(lambda: endpoint.score(flagged(data)))
+    assert "blank-is-unknown" in codes_told_by(endpoint.score, flagged(data))
 
 
 def test_a_blank_beside_a_no_is_unknown_unless_the_endpoint_has_a_flag(data):
     table = flagged(data).fillna("N")
     table.loc[:9, "rescued"] = None
     assert learned(table).rule.flags == ()
-    assert "blank-beside-no" in codes(lambda: learned(flagged(data)).score(table))
+    assert "blank-beside-no" in codes_told_by(learned(flagged(data)).score, table)
 
 
 def test_one_pooled_trial_may_use_flags_and_another_yes_and_no(data):
     mixed = pd.concat([flagged(data[:150]), flagged(data[150:]).fillna("N")])
     trial = np.arange(len(data)) // 150
-    studies = [with_codes(table.assign(trial=trial), trial="trial") for table in (mixed, data)]
+    studies = [study_from(table.assign(trial=trial), trial="trial") for table in (mixed, data)]
     assert studies[0].digest == studies[1].digest
 
 
 def test_censoring_that_is_a_blank_among_named_events_is_refused(data):
     table = data.assign(status=data.status.map({1: "Dead"}))
     with pytest.raises(ts.TreesurrError, match="no value of the column means censoring"):
-        with_codes(table, {"event": "status", "event_values": ["Dead"]})
+        study_from(table, {"event": "status", "event_values": ["Dead"]})
 
 
 def test_a_value_label_names_the_event_and_one_against_the_default_is_refused(data):
     table = labelled(data.assign(status=1 - data.status), status={0: "Dead", 1: "Alive"})
     with pytest.raises(ts.TreesurrError, match=r'0 = "Dead", 1 = "Alive".*--event-values'):
-        with_codes(table)
+        study_from(table)
     endpoint = learned(table, {"event": "status", "event_values": ["dead"]})
     pd.testing.assert_series_equal(endpoint.score(table), learned(data).score(data))
     by_code = learned(table, {"event": "status", "event_values": [0]})
@@ -291,20 +285,18 @@ def test_a_value_label_names_the_event_and_one_against_the_default_is_refused(da
 
 def test_labels_are_checked_under_censored_and_at_a_gate(data):
     with pytest.raises(ts.TreesurrError, match="value labels"):
-        with_codes(labelled(data, status={0: "Censored", 1: "Event"}), {"censored": "status"})
+        study_from(labelled(data, status={0: "Censored", 1: "Event"}), {"censored": "status"})
     with pytest.raises(ts.TreesurrError, match='"rescued" has the value labels'):
-        with_codes(labelled(data, rescued={0: "Yes", 1: "No"}))
+        study_from(labelled(data, rescued={0: "Yes", 1: "No"}))
 
 
 def test_an_event_that_the_user_names_may_be_good_news(data):
     table = labelled(data, status={0: "Died in hospital", 1: "Discharged alive"})
     endpoint = learned(table, {"event": "status", "event_values": [1]})
-    assert "labels-contradict" not in codes(lambda: endpoint.score(table))
+    assert "labels-contradict" not in codes_told_by(endpoint.score, table)
 
 
 def test_pooled_files_with_opposite_labels_are_refused(data, tmp_path):
-    import pyreadstat
-
     for name, rows, words in (("a", data[:150], "Alive Dead"), ("b", data[150:], "Died Living")):
         labels = {"status": dict(enumerate(words.split()))}
         pyreadstat.write_sav(rows, tmp_path / f"{name}.sav", variable_value_labels=labels)
@@ -329,14 +321,14 @@ def test_times_that_one_kind_of_subject_alone_lacks_are_refused(data, status, wh
     table, endpoint = (
         (flagged(table), learned(flagged(data))) if as_flags else (table, learned(data))
     )
-    for use in (with_codes, endpoint.score, lambda rows: effect(endpoint, rows)):
+    for use in (study_from, endpoint.score, lambda rows: effect(endpoint, rows)):
         with pytest.raises(ts.TreesurrError, match=who):
             use(table)
 
 
 def test_times_that_are_missing_at_random_are_not_refused(data):
     table = data.assign(days=data.days.mask(data.index % 3 == 0))
-    assert with_codes(table).enrolled.has_outcome.sum() == 200
+    assert study_from(table).enrolled.has_outcome.sum() == 200
 
 
 def test_an_endpoint_remembers_its_censoring_codes_outside_its_rule(data, tmp_path):
@@ -348,6 +340,6 @@ def test_an_endpoint_remembers_its_censoring_codes_outside_its_rule(data, tmp_pa
         each.save(tmp_path / "e.json")
         assert json.loads((tmp_path / "e.json").read_bytes())["format_version"] == version
     endpoint = ts.load_endpoint(tmp_path / "e.json")
-    assert "competing-events-censored" in {each.code for each in endpoint.record.cautions}
-    assert "event-code-unseen" not in codes(lambda: endpoint.score(table))
-    assert "event-code-unseen" in codes(lambda: endpoint.score(table.replace({"CNSR": {3: 2}})))
+    assert found(endpoint.record.cautions, "competing-events-censored", column="CNSR")
+    assert "event-code-unseen" not in codes_told_by(endpoint.score, table)
+    assert "event-code-unseen" in codes_told_by(endpoint.score, table.replace({"CNSR": {3: 2}}))

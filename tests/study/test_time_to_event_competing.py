@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import with_code
 from tests.optional import need_module, numbers_from_r
 from treesurr.evaluation.survival_curves import curves_by_arm
 
@@ -168,7 +169,7 @@ def test_arms_that_are_followed_only_to_the_landmark_give_the_effect_there(data,
     roles = {"treatment": "arm", "outcome": "months", "surrogates": "mspike", "randomized": True}
     study = ts.Study(arms, outcome_data=data.drop(columns="arm"), survival=survival, **roles)
     cautions = ts.OutcomeLinear().fit(study).endpoint_.record.cautions
-    (told,) = (each for each in cautions if each.code == "competing-effect")
+    (told,) = with_code(cautions, "competing-effect")
     assert told.facts["effect"] == pytest.approx(difference(theirs, "other_early")[0])
 
 

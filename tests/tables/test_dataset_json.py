@@ -6,9 +6,10 @@ from datetime import datetime
 import pandas as pd
 import pytest
 
+from tests.cautions import warns
 from tests.tables.test_sas_spss_stata import cells
 from tests.trials import public_file
-from treesurr.errors import TreesurrError, collecting
+from treesurr.errors import TreesurrError
 from treesurr.tables.dataset_json import read_dataset_json
 from treesurr.tables.options import ReadOptions
 from treesurr.tables.sas_spss_stata import read_sas_spss_stata
@@ -78,10 +79,9 @@ def test_version_1_0_is_read_without_its_row_numbers(tmp_path):
 
 
 def test_a_partial_date_leaves_its_column_as_text(tmp_path):
-    with collecting() as cautions:
+    with warns("dates-read-as-text", column="A", kind="date"):
         table = read(tmp_path, one_column("2024-02", dataType="date", targetDataType="integer"))
     assert cells(table["A"]) == ["2024-02"]
-    assert "read as text" in cautions[0]
 
 
 @pytest.mark.parametrize(

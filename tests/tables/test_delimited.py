@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import treesurr as ts
+from tests.cautions import found, warns
 from treesurr.errors import collecting
 from treesurr.tables import cells, delimited
 from treesurr.tables.columns import as_numbers
@@ -36,40 +37,62 @@ def read(tmp_path):
     return read
 
 
-@pytest.mark.parametrize(
-    ("content", "told"),
-    [
-        (CLEAN, None),
-        (EUROPEAN, None),
-        ("sep=;\r\n" + EUROPEAN, None),
-        (CLEAN.encode("utf-8-sig"), None),
-        (CLEAN.replace(",", "\t").encode("utf-16"), None),
-        (CLEAN.encode("utf-32"), None),
-        (CLEAN.encode("utf-16-be"), "utf-16-be"),
-        (CLEAN.encode("cp1252"), 'cp1252, which gives "Malmö"'),
-        (b"".join(gzip.compress(s.encode(), mtime=0) for s in (CLEAN[:20], CLEAN[20:])), None),
-        (CLEAN.replace("\n", "\r"), None),
-        (CLEAN.replace("\n", "\r\n\r\n,,,\r\n"), None),
-        (CLEAN.replace("\n", ",,\n").replace(",", ",,"), None),
-        (CLEAN.replace(",", " \xa0| "), None),
-        (CLEAN.replace("Lund", ' "Lund"'), None),
-        (CLEAN.replace("Lund", '"Lund"'), None),
-        (CLEAN.replace("1200", '"1,200"'), None),
-        (CLEAN.replace("1200", "1\u202f200").replace("-", "−"), None),
-        (CLEAN.replace("7,", "7,n/a"), None),
-        ("Study 12\nExported,today\n\n" + CLEAN, 'line 2 ("Exported | today")'),
-        (CLEAN.replace("y\n", "y\n,,(mg),[mm]\n"), "(mg)"),
-        (CLEAN + "Total,,1222,\n", "Total | 1222"),
-        (CLEAN + "\nSource: the registry\n* a note,,,\n", "2 rows"),
-    ],
-)
-def test_a_file_as_saved_equals_its_clean_twin(read, content, told):
+def cautions_on_a_twin(read, content):
     with collecting() as cautions:
         table = read(content)
     pd.testing.assert_frame_equal(table, EXPECTED)
-    assert [told in caution for caution in cautions] == ([True] if told else [])
     spelt = read(content, text=True)
     assert (list(spelt), len(spelt)) == (list(table), 3)
+    return cautions
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        EUROPEAN,
+        "sep=;\r\n" + EUROPEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").encode("utf-16"),
+        CLEAN.encode("utf-32"),
+        b"".join(gzip.compress(s.encode(), mtime=0) for s in (CLEAN[:20], CLEAN[20:])),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", "\r\n\r\n,,,\r\n"),
+        CLEAN.replace("\n", ",,\n").replace(",", ",,"),
+        CLEAN.replace(",", " \xa0| "),
+        CLEAN.replace("Lund", ' "Lund"'),
+        CLEAN.replace("Lund", '"Lund"'),
+        CLEAN.replace("1200", '"1,200"'),
+        CLEAN.replace("1200", "1\u202f200").replace("-", "−"),
+        CLEAN.replace("7,", "7,n/a"),
+    ],
+)
+def test_a_file_as_saved_equals_its_clean_twin(read, content):
+    assert not cautions_on_a_twin(read, content)
+
+
+@pytest.mark.parametrize(
+    ("content", "code", "facts"),
+    [
+        (CLEAN.encode("utf-16-be"), "encoding-guessed", {"encoding": "utf-16-be"}),
+        (CLEAN.encode("cp1252"), "encoding-guessed", {"encoding": "cp1252", "example": "Malmö"}),
+        (
+            "Study 12\nExported,today\n\n" + CLEAN,
+            "title-rows-skipped",
+            {"shown": 'line 1 ("Study 12"), line 2 ("Exported | today")'},
+        ),
+        (
+            CLEAN.replace("y\n", "y\n,,(mg),[mm]\n"),
+            "units-row-skipped",
+            {"shown": 'line 2 ("(mg) | [mm]")'},
+        ),
+        (CLEAN + "Total,,1222,\n", "footer-rows-skipped", {"shown": 'line 5 ("Total | 1222")'}),
+        (CLEAN + "\nSource: the registry\n* a note,,,\n", "footer-rows-skipped", {"rows": 2}),
+    ],
+)
+def test_what_was_guessed_or_skipped_to_reach_the_twin_is_told(read, content, code, facts):
+    cautions = cautions_on_a_twin(read, content)
+    assert len(cautions) == 1 and found(cautions, code, **facts)
 
 
 @pytest.mark.parametrize(
@@ -158,7 +181,7 @@ def test_unnamed_columns_and_a_subject_without_values_are_kept(read):
 
 
 def test_ditto_marks_that_join_lines_are_told(read):
-    with pytest.warns(ts.TreesurrWarning, match="Lines 3 to 4"):
+    with warns("lines-joined", first=3, last=4):
         read('a,b\n1,x\n2,"\n3,"\n')
 
 

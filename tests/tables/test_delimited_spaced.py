@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import found
 from tests.trials import public_file
 from treesurr.errors import collecting
 
@@ -60,7 +61,8 @@ def test_cells_may_hold_spaces_if_quoted_or_aligned(read):
 
 def test_unquoted_row_numbers_are_told(read):
     table = read("x\ty\n1\t5\t6\n2\t7\t8\n")
-    assert table.y.tolist() == [6, 8] and "R's row numbers" in read.told[0]
+    assert table.y.tolist() == [6, 8]
+    assert found(read.told[:1], "row-numbers-assumed", numbered=True)
 
 
 @pytest.mark.parametrize("mark", " ,;\t")
@@ -70,7 +72,7 @@ def test_unquoted_row_names_in_any_order_are_told(read, names, mark):
     lines = [header, *map(" ".join, zip(names, rows, strict=True))]
     table = read("\n".join(lines).replace(" ", mark))
     pd.testing.assert_frame_equal(table.drop(columns="column 1"), EXPECTED)
-    assert 'column "id" begins with "101"' in read.told[0]
+    assert found(read.told[:1], "row-numbers-assumed", column="id", value="101")
 
 
 @pytest.mark.parametrize(

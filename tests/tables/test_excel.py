@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import found, warns
 from tests.optional import need_module
 from tests.trials import public_file
 from treesurr.tables import excel
@@ -33,8 +34,9 @@ def test_cells_keep_their_meaning(save):
         [None, "001", 3, 1.234, "1,5", datetime.date(2024, 1, 2), True],
         [None, "002", 4, 2.345, 2.125, datetime.datetime(2024, 1, 2, 3, 4), False],
     ]
-    with pytest.warns(ts.TreesurrWarning, match="Study 12|decimal mark"):
+    with warns("title-rows-skipped", shown='row 1 ("Study 12")') as told:
         table = ts.read_table(save(data=rows))
+    assert found(told, "decimal-mark-guessed", comma=True)
     assert table.to_dict("list") == {
         "id": ["001", "002"],
         "n": [3, 4],
@@ -65,7 +67,7 @@ def test_one_of_several_sheets_must_be_named(save):
 
 def test_merged_rows_are_told(save):
     path = save(lambda book: book["d"].merge_cells("A2:A3"), d=[["a", "y"], ["x", 1], ["x", 2]])
-    with pytest.warns(ts.TreesurrWarning, match="merged over rows 2 to 3"):
+    with warns("merged-cells", first=2, last=3):
         ts.read_table(path)
 
 

@@ -4,6 +4,7 @@ import pytest
 import xlsxwriter
 
 import treesurr as ts
+from tests.cautions import warns
 from treesurr.errors import collecting
 
 NAMES = ["id", "Baseline crp", "Baseline alt", "Week 12 crp", "Week 12 alt", "sex"]
@@ -32,7 +33,7 @@ def test_in_text_a_name_reaches_to_the_next(tmp_path):
     (path := tmp_path / "t.csv").write_text(
         "Export\n,Baseline,,Week 12,,sex\nid,crp,alt,crp,alt,\n1,2.5,30,1.5,28,F\n"
     )
-    with pytest.warns(ts.TreesurrWarning, match='Skipped 1 row .*line 1 \\("Export"\\)\\.'):
+    with warns("title-rows-skipped", rows=1, shown='line 1 ("Export")'):
         assert list(ts.read_table(path, header_row=(2, 3))) == NAMES
 
 

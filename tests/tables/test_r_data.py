@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import warns
 from tests.optional import need_program
 from tests.trials import public_file
 from treesurr.study.roles import measure
@@ -88,7 +89,7 @@ def test_one_of_several_is_named_like_a_sheet(folder, file):
         ts.read_table(folder / file)
     with pytest.raises(ts.TreesurrError, match='no data frame "e"'):
         ts.read_table(folder / file, sheet="e")
-    with pytest.warns(ts.TreesurrWarning, match='"nested" .* left out'):
+    with warns("nested-column-left-out", column="nested"):
         table = ts.read_table(folder / file, sheet="other")
     assert table.to_dict("list") == {"row.names": ["p", "q"], "a": [1, 2]}
 

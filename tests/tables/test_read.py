@@ -8,6 +8,7 @@ import pyreadstat
 import pytest
 
 import treesurr as ts
+from tests.cautions import found
 from tests.trials import study_of, trial
 from treesurr.errors import collecting
 from treesurr.tables import options
@@ -109,7 +110,9 @@ def test_limits_become_numbers_and_are_counted(tmp_path, decimal, rule, values):
         table = ts.read_table(path, limits=rule, missing="ND")
     np.testing.assert_array_equal(table.crp, values)
     assert table.age[0] == "<65" and table.note[2] == "<3"
-    assert len(told) == 1 and '"crp" of "t.csv" has 4 values beyond a limit' in told[0]
+    assert len(told) == 1 and found(
+        told, "values-beyond-limit", column="crp", file="t.csv", values=4
+    )
     assert ts.read_table(path, limits=rule, text="crp").crp[3] == ">100"
 
 

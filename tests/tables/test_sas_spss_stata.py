@@ -6,6 +6,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
+from tests.cautions import found, warns
 from tests.trials import public_file
 from treesurr.errors import TreesurrError, collecting
 from treesurr.tables.options import ReadOptions
@@ -61,9 +62,8 @@ def test_dates_are_dates(tmp_path, suffix):
 
 def test_an_impossible_date_leaves_its_column_as_numbers(tmp_path):
     path = saved(tmp_path, ".sav", {"day": [1e15]}, variable_format={"day": "DATE11"})
-    with collecting() as cautions:
+    with warns("dates-read-as-numbers", column="day"):
         assert cells(read(path)["day"]) == [1e15]
-    assert "outside the years" in cautions[0]
 
 
 def test_user_missing_values_are_missing_and_codes_stay_codes(tmp_path):
@@ -92,7 +92,7 @@ def test_a_guessed_encoding_is_told_and_a_named_one_is_used(tmp_path, suffix):
         assert cells(read(path, encoding="cp1251")["place"]) == ["cafй"]
         assert not cautions
         assert cells(read(path)["place"]) == ["café"]
-    assert "read as cp1252" in cautions[0]
+    assert found(cautions[:1], "encoding-guessed", encoding="cp1252")
     for wrong in ("utf-8", "no such encoding"):
         with pytest.raises(TreesurrError, match="--encoding"):
             read(path, encoding=wrong)
@@ -155,9 +155,8 @@ def test_catalogs_are_used_only_where_they_leave_no_doubt(tmp_path):
     (tmp_path / "formats.sas7bcat").write_bytes(catalog)
     assert read(path).attrs["value_labels"]["workshop"] == {1: "R", 2: "SAS"}
     (tmp_path / "old.sas7bcat").write_bytes(catalog.replace(b"Female", b"Madame"))
-    with collecting() as cautions:
+    with warns("catalogs-disagree", column="gender"):
         assert "gender" not in read(path).attrs["value_labels"]
-    assert "differently" in cautions[0]
     (tmp_path / "old.sas7bcat").rename(tmp_path / "trial.sas7bcat")
     assert read(path).attrs["value_labels"]["gender"] == {"f": "Madame", "m": "Male"}
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import codes_told_by, found
 from tests.documents.exports.test_program import run_r
-from treesurr.errors import collecting
 from treesurr.tables.words import are_same, unit_in_label
 from treesurr.tables.write import write_table
 
@@ -32,12 +32,6 @@ def stating(table, **units):
     table = table.copy()
     table.attrs["units"] = units
     return table
-
-
-def codes(function, *arguments, **keywords):
-    with collecting() as told:
-        function(*arguments, **keywords)
-    return {finding.code for finding in told}
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +65,7 @@ def test_durations_count_in_days_or_in_the_stated_unit(endpoint):
     spans = data.assign(os=pd.to_timedelta(data.os, unit="D"))
     study = described(spans)
     assert (study.digest, study.units) == (described(data).digest, {"os": "days"})
-    assert "times-converted" in {each.code for each in study.cautions}
+    assert found(study.cautions, "times-converted", column="os", unit="days")
     in_hours = described(spans, {"landmark": 180 * 24, "horizon": 730 * 24}, units={"os": "hours"})
     np.testing.assert_array_equal(in_hours.enrolled.time, 24 * data.os)
     assert endpoint.score(spans).equals(endpoint.score(data))
@@ -103,7 +97,9 @@ def test_a_trial_in_another_unit_is_converted_or_refused(endpoint):
         ts.analyze(endpoint, stating(data, os="months"), treatment="arm")
     with pytest.raises(ts.TreesurrError, match=r"in umol/L .* in mg/dL"):
         endpoint.score(stating(data, marker="umol/L"))
-    assert codes(endpoint.score, stating(data, marker="points")) == {"units-spelt-otherwise"}
+    assert codes_told_by(endpoint.score, stating(data, marker="points")) == {
+        "units-spelt-otherwise"
+    }
     pooled = described(data.assign(k=np.arange(300) // 50), trial="k", units={"os": "weeks"})
     with pytest.raises(ts.TreesurrError, match=r"in days .* in weeks"):
         ts.meta_analyze(pooled, endpoint)
@@ -111,15 +107,15 @@ def test_a_trial_in_another_unit_is_converted_or_refused(endpoint):
 
 def test_a_unit_that_is_not_stated_is_suspected_in_either_direction(endpoint):
     data = deaths(seed=1)
-    assert not codes(endpoint.score, data)
-    assert not codes(endpoint.score, data.assign(os=data.os.clip(upper=181)))
-    assert "follow-up-longer" in codes(endpoint.score, data.assign(os=data.os * 7))
-    assert "early-events-unlike" in codes(endpoint.score, data.assign(os=data.os / 7))
-    assert "horizon-early" in codes(described, data, {"landmark": 6, "horizon": 24})
+    assert not codes_told_by(endpoint.score, data)
+    assert not codes_told_by(endpoint.score, data.assign(os=data.os.clip(upper=181)))
+    assert "follow-up-longer" in codes_told_by(endpoint.score, data.assign(os=data.os * 7))
+    assert "early-events-unlike" in codes_told_by(endpoint.score, data.assign(os=data.os / 7))
+    assert "horizon-early" in codes_told_by(described, data, {"landmark": 6, "horizon": 24})
     both = pd.concat([data.assign(k="a"), deaths().assign(k="b")], ignore_index=True)
-    assert "follow-up-differs" not in codes(described, both, trial="k")
+    assert "follow-up-differs" not in codes_told_by(described, both, trial="k")
     both.loc[both.k == "b", "os"] *= 7
-    assert "follow-up-differs" in codes(described, both, trial="k")
+    assert "follow-up-differs" in codes_told_by(described, both, trial="k")
 
 
 @pytest.mark.parametrize(("column", "text"), [("AVALU", "{}"), ("PARAM", "Survival ({})")])

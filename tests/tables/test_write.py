@@ -9,9 +9,10 @@ import pyreadstat
 import pytest
 from python_calamine import CalamineWorkbook
 
+from tests.cautions import warns
 from tests.optional import need_module
 from tests.tables.test_sas_spss_stata import cells
-from treesurr.errors import TreesurrError, collecting
+from treesurr.errors import TreesurrError
 from treesurr.tables.options import ReadOptions
 from treesurr.tables.parquet import read_parquet
 from treesurr.tables.write import SUFFIXES, check_writable, csv_text, write_table
@@ -78,12 +79,11 @@ def test_a_table_without_rows_keeps_its_names(path):
 
 
 def test_csv_defuses_formulas_and_counts_them():
-    with collecting() as cautions:
+    with warns("formulas-defused", cells=5):
         text = csv_text(pd.DataFrame({"=name": FORMULAS, "y": -2.5}))
     expected = [f"'{cell}" for cell in ["=name", *FORMULAS[:4]]] + FORMULAS[4:]
     assert [row[0] for row in csv.reader(io.StringIO(text))] == expected
     assert text.endswith("\n-1.5,-2.5\n")
-    assert "5 cells" in cautions[0]
 
 
 def test_csv_keeps_a_missing_row_and_whole_numbers_whole():
