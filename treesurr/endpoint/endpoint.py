@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,99 +10,148 @@ from treesurr.endpoint import notebook, wording
 from treesurr.endpoint.file import fingerprint_of, read_endpoint, write_endpoint
 from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.rule import Rule
-from treesurr.endpoint.wording import (
-    landmark_sentences,
-    meaning,
-    scale_sentences,
-    scores_are_means,
-    verdict_text,
-)
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
 from treesurr.report import text
+from treesurr.report.blocks import (
+    Block,
+    Callout,
+    Cell,
+    Figure,
+    Panel,
+    Paragraph,
+    Table,
+    caution_blocks,
+    facts,
+)
 from treesurr.report.findings import Finding, Verdict
-from treesurr.report.html import as_html
-from treesurr.report.text import harmless, paragraphs
+from treesurr.report.html import html_of
+from treesurr.report.numbers import plain
+from treesurr.report.result import Report
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # --------------------------------------------------------------------------------------------------
-# A whole endpoint as plain text, for `print` and `treesurr show`.
+# The one layout of a rule, for the terminal, the notebook and the documents.
 # --------------------------------------------------------------------------------------------------
 
-
-def describe(rule: Rule, description: Description, record: Record) -> str:
-    """The verdict, the rule, the solver's claim, the cautions and the fingerprint."""
-    method = harmless(f"Method: {record.method} ({wording.shape(rule)})")
-    notes = [
-        wording.missing_values(rule),
-        *landmark_sentences(rule),
-        wording.learned_from(description),
-    ]
-    sections = [
-        [
-            wording.heading(description),
-            method,
-            *map(paragraphs, scale_sentences(rule, description, text.moment)),
-        ],
-        [paragraphs(wording.verdict_text(record))],
-        _table_lines(rule, description),
-        item_lines(rule, description),
-        _sum_lines(rule, description),
-        [paragraphs(*notes)],
-        _column_lines(rule, description),
-        [paragraphs(f"Solver ({record.solver.solver}): {record.solver.claim}")],
-        [paragraphs(line) for line in wording.nuisance_lines(record)],
-        [paragraphs(f"Caution: {message}") for message in record.cautions],
-        [f"Fingerprint: {fingerprint_of(rule)}"],
-    ]
-    return "\n\n".join("\n".join(section) for section in sections if section)
+_SHARES = "Percentages are of the subjects in that arm."
+_OBSERVED = (
+    "The observed value is the estimate at the horizon from the survival curve of the leaf's "
+    "subjects, with both arms pooled."
+)
+_GATES = "A gate is an intercurrent event that fixes the score. Gates are checked first, in order."
 
 
-def _table_lines(rule: Rule, description: Description) -> list[str]:
-    """The rule table in columns. Conditions come last, one a line, since they can be long."""
-    rows = wording.rule_table(rule, description)
-    if not rows:
-        return []
-    counts = ["Subjects", *(f"Share of {arm}" for arm, _ in rows[0].shares)]
-    meanings = [meaning(row.value, rule, description) for row in rows]
-    header = ["" if rule.gates else "Leaf", "Score", *(["That is"] if any(meanings) else [])]
-    grid = [([*header, *(counts if rows[0].shares else [])], "Conditions")]
-    for row, words in zip(rows, meanings, strict=True):
-        name = wording.place(row.number) if rule.gates else str(row.number)
-        cells = [name, row.score, words][: len(header)]
-        if row.shares:
-            cells += [f"{row.subjects:,}", *(share for _, share in row.shares)]
-        first, *others = row.conditions or ("every subject",)
-        grid += [(cells, first), *(([""] * len(cells), f"and {other}") for other in others)]
-    widths = [max(map(len, column)) for column in zip(*(cells for cells, _ in grid), strict=True)]
-    return ["  ".join([*map(str.rjust, cells, widths), last]) for cells, last in grid]
+def rule_blocks(
+    rule: Rule,
+    description: Description,
+    *,
+    brief: bool = False,
+    observed: Mapping[str, float] | None = None,
+) -> list[Block]:
+    """A table of any gates and leaves, a table of any items, and any equation.
+
+    If `brief`, each leaf or item takes one line, and there are no captions or counts. `observed`
+    has a figure to set under the score of each place that it names, such as "Leaf 2".
+    """
+    blocks: list[Block] = []
+    if leaves := wording.rule_table(rule, description):
+        blocks.append(_leaf_table(leaves, rule, description, brief, observed or {}))
+    if items := wording.item_table(rule, description):
+        blocks.append(_item_table(items, brief))
+    if summed := wording.sum_lines(rule, description):
+        first, *rest = [" ".join(summed)] if items else summed
+        blocks.append(Panel((f"Otherwise: {first}" if rule.gates else first, *rest)))
+    return blocks
 
 
-def item_lines(rule: Rule, description: Description) -> list[str]:
-    """Each item of a point table, and under it the points of each band."""
-    lines = []
-    for item in wording.item_table(rule, description):
-        lines += [f"{'':8}{item.title}", *(f"{points:>6}    {band}" for band, points in item.bands)]
-    return ["Points  Item", *lines] if lines else []
+def _leaf_table(
+    leaves: list[wording.LeafRow],
+    rule: Rule,
+    description: Description,
+    brief: bool,
+    observed: Mapping[str, float],
+) -> Table:
+    counts = ("Subjects", "Treated", "Control") if leaves[0].shares and not brief else ()
+
+    def row(leaf: wording.LeafRow) -> tuple[Cell, ...]:
+        place = wording.place(leaf.number)
+        name = place if rule.gates else str(leaf.number)
+        first, *others = leaf.conditions or ("every subject",)
+        conditions = (first, *(f"and {other}" for other in others))
+        if brief:
+            return name, " ".join(conditions), leaf.score
+        seen = f"observed {plain(observed[place], 3)}" if place in observed else ""
+        score = (leaf.score, *filter(None, [wording.meaning(leaf.value, rule, description), seen]))
+        shares = (f"{leaf.subjects:,}", *(share for _, share in leaf.shares)) if counts else ()
+        return name, conditions, score, *shares
+
+    header = ("Ends at" if rule.gates else "Leaf", "Conditions", "Score", *counts)
+    rows, align = tuple(map(row, leaves)), "ll".ljust(len(header), "r")
+    if brief:
+        return Table("", header, rows, (0.9, 8.1, 1), align, _GATES if rule.gates else "")
+    who = "to whom no gate applies " if rule.gates else ""
+    caption = f"The rule table. A subject {who}meets the conditions of exactly one leaf."
+    widths = (
+        1.1 if rule.gates else 0.75,
+        5,
+        2.2 if description.survival else 1.2,
+        1.15,
+        1.15,
+        1.15,
+    )
+    return Table(
+        caption if rule.branches() else "The gates, in the order in which they are checked.",
+        header,
+        rows,
+        widths[: len(header)],
+        align,
+        note=(_SHARES if counts else "", _OBSERVED if observed else ""),
+    )
 
 
-def _sum_lines(rule: Rule, description: Description) -> list[str]:
-    lines = wording.sum_lines(rule, description)
-    opening = ["Otherwise:"] if lines and rule.gates else []
-    return [*opening, *lines[:1], *(f"      {line}" for line in lines[1:])]
+def _item_table(items: list[wording.ItemRows], brief: bool) -> Table:
+    if brief:
+        lines = tuple(
+            (item.title, "; ".join(f"{points} if {band}" for band, points in item.bands))
+            for item in items
+        )
+        return Table("", ("Item", "Points"), lines, (2, 3), "ll")
+    rows = tuple(
+        ("" if at else item.title, band, str(points))
+        for item in items
+        for at, (band, points) in enumerate(item.bands)
+    )
+    caption = "The point table. A subject is in exactly one band of each item."
+    return Table(caption, ("Item", "Band", "Points"), rows, (5, 3.5, 1), "llr")
 
 
-def _column_lines(rule: Rule, description: Description) -> list[str]:
+def opening_of(endpoint: Endpoint) -> Paragraph:
+    """What the endpoint stands in for, its method and form, and the scale of its scores."""
+    rule, description = endpoint.rule, endpoint.description
+    method = f"Method: {endpoint.record.method} ({wording.shape(rule)})"
+    scale = wording.scale_sentences(rule, description, text.moment)
+    return Paragraph((wording.heading(description), method, *scale))
+
+
+def verdict_blocks(verdict: Verdict | None, in_words: str) -> list[Block]:
+    """An endpoint's verdict or, if it has none, the words that say so."""
+    if verdict is None:
+        return [Paragraph(in_words)]
+    reasons = verdict.reasons, verdict.next_step
+    return [Callout(f"Verdict: {verdict.headline}", reasons, verdict.side)]
+
+
+def _columns_read(rule: Rule, description: Description) -> list[Block]:
     """Which column of a table holds each measurement that the rule names by its label."""
-    lines = []
+    rows = []
     for variable in rule.inputs:
         column = description.column(variable.name)
-        facts = [wording.titled(column)] if column.label or column.unit else []
-        facts.append(wording.contents(variable, rule, description))
-        lines.append(harmless(f"  {variable.name}: {'; '.join(facts)}"))
-    return ["Columns read:", *lines] if lines else []
+        title = f"{wording.titled(column)}; " if column.label or column.unit else ""
+        rows.append((variable.name, title + wording.contents(variable, rule, description)))
+    return [facts(rows, "Columns read:")] if rows else []
 
 
 # --------------------------------------------------------------------------------------------------
@@ -110,7 +160,7 @@ def _column_lines(rule: Rule, description: Description) -> list[str]:
 
 
 @dataclass(frozen=True, repr=False)
-class Endpoint:
+class Endpoint(Report):
     """A rule f(S) that turns a subject's surrogates into a score.
 
     Attributes
@@ -129,7 +179,7 @@ class Endpoint:
 
     def __post_init__(self) -> None:
         if self.description.survival and self.description.leaf_means is None:
-            known = {"leaf_means": scores_are_means(self.rule, self.record.method)}
+            known = {"leaf_means": wording.scores_are_means(self.rule, self.record.method)}
             object.__setattr__(self, "description", self.description.model_copy(update=known))
 
     @property
@@ -188,11 +238,25 @@ class Endpoint:
         cautions = tuple(dict.fromkeys((*self.record.cautions, *map(Finding.from_text, messages))))
         return replace(self, record=self.record.model_copy(update={"cautions": cautions}))
 
+    def blocks(self) -> list[Block]:
+        """The verdict, the rule, the solver's claim, the cautions and the fingerprint."""
+        rule, description, record = self.rule, self.description, self.record
+        notes = wording.missing_values(rule), *wording.landmark_sentences(rule)
+        solver = f"Solver ({record.solver.solver}): {record.solver.claim}"
+        return [
+            opening_of(self),
+            *verdict_blocks(record.verdict, wording.verdict_text(record)),
+            *rule_blocks(rule, description),
+            Paragraph((*notes, wording.learned_from(description))),
+            *_columns_read(rule, description),
+            Paragraph(solver),
+            Paragraph(tuple(wording.nuisance_lines(record))),
+            *caution_blocks(record.cautions),
+            Paragraph(f"Fingerprint: {self.fingerprint}"),
+        ]
+
     def __hash__(self) -> int:
         return hash(self.fingerprint)
-
-    def __str__(self) -> str:
-        return describe(self.rule, self.description, self.record)
 
     def __repr__(self) -> str:
         return f"<Endpoint: {wording.shape(self.rule)}, fingerprint {self.fingerprint[:12]}>"
@@ -201,8 +265,11 @@ class Endpoint:
         return notebook.draw(self) if notebook.draw else None
 
     def _repr_html_(self) -> str:
-        verdict, cautions = verdict_text(self.record), self.record.cautions
-        return as_html(self, svg=self._repr_svg_(), verdict=verdict, cautions=cautions)
+        """The blocks, with the diagram after the opening and the verdict."""
+        blocks = self.blocks()
+        if svg := self._repr_svg_():
+            blocks.insert(2, Figure("", svg, repr(self)))
+        return html_of(blocks)
 
 
 def check_endpoint(endpoint: Any) -> None:

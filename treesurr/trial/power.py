@@ -10,15 +10,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import stats
 
-from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.endpoint import Endpoint, check_endpoint, verdict_blocks
 from treesurr.endpoint.wording import competing_sentences, objections, scale_sentences, verdict_text
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
 from treesurr.estimation.estimator import Estimate, added
 from treesurr.estimation.forecast import share_shown
+from treesurr.report.blocks import Block, Paragraph, caution_blocks, table_of
 from treesurr.report.findings import Finding, Verdict, as_dicts
-from treesurr.report.html import as_html
 from treesurr.report.numbers import Interval, plain
-from treesurr.report.text import aligned, as_json, moment, paragraphs
+from treesurr.report.result import Report
+from treesurr.report.text import as_json, moment
 from treesurr.trial.forecast import Forecaster, Threshold
 
 # --------------------------------------------------------------------------------------------------
@@ -128,12 +129,12 @@ def _power(distance: float, error: Estimate, alpha: float, *, two_sided: bool) -
 
 
 # --------------------------------------------------------------------------------------------------
-# A trial's size, as numbers and as text.
+# A trial's size, as numbers and as a report.
 # --------------------------------------------------------------------------------------------------
 
 
 @dataclass(frozen=True)
-class Power:
+class Power(Report):
     """A trial on the endpoint beside one on the outcome, which is None if its sd is unknown.
 
     Attributes
@@ -281,32 +282,29 @@ class Power:
             )
         return notes
 
-    def _repr_html_(self) -> str:
-        blocks = self.shown(), " ".join(self.assumptions())
-        return as_html(self, *blocks, verdict=self.verdict_text, cautions=self.cautions)
+    def _on_the_forecast(self) -> str:
+        if self.forecast_power is None:
+            return ""
+        design = self.outcome or self.endpoint
+        side = "above" if design.effect + design.margin > 0 else "below"
+        bound = "the margin" if design.margin else "0"
+        chance = f"The chance that the forecast's interval will lie wholly {side} {bound}"
+        return f"{chance} is {self.forecast_power:.0%}."
 
-    def __str__(self) -> str:
-        blocks = [
-            paragraphs(self.verdict_text),
-            aligned(self.shown()),
-            paragraphs(*self.assumptions()),
-        ]
-        if self.forecast_power is not None:
-            design = self.outcome or self.endpoint
-            side = "above" if design.effect + design.margin > 0 else "below"
-            bound = "the margin" if design.margin else "0"
-            chance = f"The chance that the forecast's interval will lie wholly {side} {bound}"
-            blocks.append(paragraphs(f"{chance} is {self.forecast_power:.0%}."))
+    def blocks(self) -> list[Block]:
+        """The verdict, the sizes, what they assume, and the arguments for a sequential design."""
         looks = (
             f"{package}: " + ", ".join(f"{name} = {plain(x, 6)}" for name, x in given.items())
             for package, given in self.sequential.items()
         )
-        return "\n\n".join(
-            [
-                *blocks,
-                paragraphs("For a group-sequential design, pass these arguments to R:", *looks),
-            ]
-        )
+        return [
+            *verdict_blocks(self.verdict, self.verdict_text),
+            table_of(self.shown()),
+            Paragraph(tuple(self.assumptions())),
+            Paragraph(self._on_the_forecast()),
+            Paragraph(("For a group-sequential design, pass these arguments to R:", *looks)),
+            *caution_blocks(self.cautions, warned=True),
+        ]
 
 
 # --------------------------------------------------------------------------------------------------

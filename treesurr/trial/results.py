@@ -1,4 +1,4 @@
-"""What the analysis of a trial found, as numbers and as text."""
+"""What the analysis of a trial found, as numbers and as a report."""
 
 import math
 from dataclasses import dataclass, fields
@@ -6,17 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from treesurr.endpoint.endpoint import verdict_blocks
 from treesurr.estimation.estimator import Estimate
+from treesurr.report.blocks import Block, Paragraph, Table, caution_blocks, table_of
 from treesurr.report.findings import Finding, Verdict, as_dicts, has_code
-from treesurr.report.html import as_html, unwrapped
 from treesurr.report.numbers import Interval, p_figure, p_text, plain
-from treesurr.report.text import aligned, harmless, paragraphs
+from treesurr.report.result import Report
 
 DIGITS = 4
+_NAMING = {"arm", "name", "gate", "leaf", "item", "column", "level"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Analysis:
+class Analysis(Report):
     """The effect of treatment on a locked endpoint in one trial.
 
     Attributes
@@ -113,54 +115,49 @@ class Analysis:
     def __repr__(self) -> str:
         return f"<Analysis: effect {self._interval(self.effect, self.ci)}>"
 
-    def _repr_html_(self) -> str:
-        rows = [("Effect on", f"Estimate ({100 * self.confidence:g}% interval)", "Basis")]
-        on_score = f"{self.method}; {' minus '.join(self.arms['name'])}; {p_text(self.p_value)}."
-        rows.append(("The endpoint", self._interval(self.effect, self.ci, ""), on_score))
-        forecast = self.forecast.text("", DIGITS) if self.forecast else "none"
-        rows.append((f"The outcome, forecast ({self.outcome})", forecast, self.forecast_method))
-        others = unwrapped(*self._on_competing(), *self._on_outcome(), *self._on_imputation())
-        blocks = *self._on_each_arm(), rows, *others
-        return as_html(self, *blocks, verdict=self.verdict_text, cautions=self.cautions)
-
-    def __str__(self) -> str:
-        blocks = [
+    def blocks(self) -> list[Block]:
+        """The effects on the score and on the outcome, the verdict, the tables and the cautions."""
+        return [
             *self._on_each_arm(),
             self._on_endpoint(),
             *self._on_competing(),
             self._on_forecast(),
             *self._on_outcome(),
-            paragraphs(self.verdict_text),
+            *verdict_blocks(self.verdict, self.verdict_text),
             *self._on_imputation(),
+            *self._tables(),
+            *caution_blocks(self.cautions),
+            Paragraph(f"Endpoint fingerprint: {self.fingerprint}"),
         ]
-        blocks.append(_table(self.arms.reset_index()))
+
+    def _tables(self) -> list[Table]:
+        tables = [_table(self.arms.reset_index())]
         for title, shares in (("Gate shares", self.gate_shares), ("Leaf shares", self.leaf_shares)):
             if shares is not None:
                 percents = shares.map("{:.1%}".format, na_action="ignore")
-                blocks.append(f"{title}\n{_table(percents.reset_index())}")
+                tables.append(_table(percents.reset_index(), title))
         if (items := self.item_effects) is not None and len(items) > 1:
             shown = items.assign(share=items["share"].map("{:.0%}".format, na_action="ignore"))
-            blocks.append(f"Each item's contribution to the effect\n{_table(shown.reset_index())}")
+            tables.append(_table(shown.reset_index(), "Each item's contribution to the effect"))
         if self.subgroups is not None:
             shown = self.subgroups.drop(columns="std_error")
             for name in ("p_value", "interaction_p"):
                 shown[name] = shown[name].map(p_figure, na_action="ignore")
-            blocks.append(f"Subgroups, not adjusted for multiplicity\n{_table(shown)}")
-        blocks += [paragraphs(f"Caution: {message}") for message in self.cautions]
-        return "\n\n".join([*blocks, f"Endpoint fingerprint: {self.fingerprint}"])
+            tables.append(_table(shown, "Subgroups, not adjusted for multiplicity"))
+        return tables
 
     def _interval(self, effect: float, limits: tuple[float, float], kind: str | None = None) -> str:
         kind = f"{100 * self.confidence:g}% CI" if kind is None else kind
         return Interval(effect, *limits).text(kind, DIGITS)
 
-    def _on_each_arm(self) -> list[str]:
+    def _on_each_arm(self) -> list[Block]:
         if self.contrasts is None:
             return []
         level = f"{100 * self.confidence:g}%"
         rows = [("Arm", f"Effect ({level} CI)", "p", "Adjusted CI", "Adjusted p")]
         on_outcome = [("Arm", f"Forecast for the outcome ({level} CI)")]
         for row in self.contrasts.to_dict("records"):
-            arm, plainly = harmless(row["arm"]), Interval(row["effect"], row["low"], row["high"])
+            arm, plainly = row["arm"], Interval(row["effect"], row["low"], row["high"])
             adjusted = (plain(row[f"adjusted_{end}"], DIGITS) for end in ("low", "high"))
             p_values = p_figure(row["p_value"]), p_figure(row["adjusted_p_value"])
             rows.append(
@@ -175,13 +172,10 @@ class Analysis:
             f"The adjusted intervals are simultaneous {level} confidence intervals, by Dunnett's "
             "method. What follows pools the active arms."
         )
-        blocks = [
-            f"{paragraphs(heading)}\n{aligned(rows)}",
-            *([aligned(on_outcome)] if len(on_outcome) > 1 else []),
-        ]
-        return [*blocks, paragraphs(note)]
+        forecasts = [table_of(on_outcome)] if len(on_outcome) > 1 else []
+        return [table_of(rows, heading), *forecasts, Paragraph(note)]
 
-    def _on_endpoint(self) -> str:
+    def _on_endpoint(self) -> Paragraph:
         lines = [
             f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: "
             f"{self._interval(self.effect, self.ci)}",
@@ -191,9 +185,9 @@ class Analysis:
             "This confidence interval is for the effect on the locked score, which may differ "
             f"from the effect on {self.outcome}.",
         ]
-        return paragraphs(*lines)
+        return Paragraph(tuple(lines))
 
-    def _on_competing(self) -> list[str]:
+    def _on_competing(self) -> list[Block]:
         if self.competing is None:
             return []
         lines = [
@@ -202,14 +196,14 @@ class Analysis:
         ]
         for row in [] if self.contrasts is None else self.contrasts.to_dict("records"):
             ends = row["competing_low"], row["competing_high"]
-            lines.append(f"{harmless(row['arm'])}: {self._interval(row['competing'], ends)}")
+            lines.append(f"{row['arm']}: {self._interval(row['competing'], ends)}")
         note = (
             "A competing event has the best score, so a treatment that causes more of them looks "
             "better than it is."
         )
-        return [paragraphs(*lines, note)]
+        return [Paragraph((*lines, note))]
 
-    def _on_imputation(self) -> list[str]:
+    def _on_imputation(self) -> list[Block]:
         if self.imputation is None:
             return []
         lines = [self.imputation]
@@ -233,17 +227,16 @@ class Analysis:
             why = "no treated subject's score is imputed"
             why = why if self.tipping_curve is None else "the effect is not significant"
             lines.append(f"There is no tipping point, since {why}.")
-        return [paragraphs(*lines)]
+        return [Paragraph(tuple(lines))]
 
-    def _on_forecast(self) -> str:
+    def _on_forecast(self) -> Paragraph:
         if self.forecast is None:
-            return paragraphs(f"There is no forecast for {self.outcome}. {self.forecast_method}")
+            return Paragraph(f"There is no forecast for {self.outcome}. {self.forecast_method}")
         interval = self.forecast.text(f"{100 * self.confidence:g}% interval", DIGITS)
-        return paragraphs(
-            f"Forecast of the effect on {self.outcome}: {interval}", self.forecast_method
-        )
+        forecast = f"Forecast of the effect on {self.outcome}: {interval}"
+        return Paragraph((forecast, self.forecast_method))
 
-    def _on_outcome(self) -> list[str]:
+    def _on_outcome(self) -> list[Block]:
         if self.outcome_ci is None or self.outcome_effect is None or self.outcome_std_error is None:
             return []
         condition = "if the whole effect passes through the surrogates"
@@ -253,17 +246,21 @@ class Analysis:
         error = (
             f"Standard error {plain(self.outcome_std_error, 4)}, from both the trial and the study."
         )
-        return [
-            paragraphs(
-                f"Effect on {self.outcome}: {interval}, {condition}",
-                f"{error} {self.outcome_method}",
-            )
-        ]
+        effect = f"Effect on {self.outcome}: {interval}, {condition}"
+        return [Paragraph((effect, f"{error} {self.outcome_method}"))]
 
 
-def _table(table: pd.DataFrame) -> str:
-    cells = table.map(lambda cell: harmless(cell) if isinstance(cell, str) else cell)
-    return cells.to_string(index=False, float_format=lambda value: plain(value, 4), na_rep="-")
+def _table(table: pd.DataFrame, caption: str = "") -> Table:
+    """The table under its own column names, with those that name a row to the left."""
+
+    def cell(value: Any) -> str:
+        if pd.isna(value):
+            return "-"
+        return plain(value, DIGITS) if isinstance(value, float) else str(value)
+
+    rows = [[*map(cell, row)] for row in table.itertuples(index=False)]
+    align = "".join("l" if name in _NAMING else "r" for name in table)
+    return table_of([[*map(str, table)], *rows], caption, align=align)
 
 
 def _for_json(value: Any) -> Any:

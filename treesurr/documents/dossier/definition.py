@@ -11,15 +11,14 @@ from treesurr.documents.dossier.summary import objection
 from treesurr.documents.exports.cases import branch_met, moved, subject_with
 from treesurr.endpoint import wording
 from treesurr.endpoint.arithmetic import evaluate
-from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.endpoint import Endpoint, rule_blocks
 from treesurr.endpoint.record import Column, Description, RowCount
 from treesurr.endpoint.rule import Answer, Rule, Term, Variable
-from treesurr.endpoint.wording import landmark_sentences, meaning, scale_sentences, with_meaning
+from treesurr.endpoint.wording import landmark_sentences, scale_sentences, with_meaning
 from treesurr.errors import counted, listing
 from treesurr.evaluation.diagnostics import gaps_in
 from treesurr.report.blocks import (
     Block,
-    Cell,
     Heading,
     Items,
     Panel,
@@ -282,14 +281,12 @@ def _share(count: int | None, whole: int | None) -> str:
 # --------------------------------------------------------------------------------------------------
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
-_BY_POINTS = (
-    "Each item gives whole points for one measurement, and their total gives the score. The file "
-    "scoring-sheet.pdf is a form for doing this by hand, with the score for every total."
-)
-_OBSERVED = (
-    " The observed value is the estimate at the horizon from the survival curve of the leaf's "
-    "subjects, with both arms pooled."
-)
+_HOW_TO_READ = {
+    "tree": "The rule table and the diagram are equivalent.",
+    "points": "Each item gives whole points for one measurement, and their total gives the score. "
+    "The file scoring-sheet.pdf is a form for doing this by hand, with the score for every total.",
+    "linear": "",
+}
 _BY_SCORE = " The section “Time to the event” compares the scores with the observed survival."
 _GATES = (
     " A gate is an intercurrent event handled by the composite strategy of ICH E9(R1): it is "
@@ -340,72 +337,14 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
         opening = " ".join([f"The endpoint is a {wording.shape(rule)}.", *scale])
     if rule.gates:
         opening += _GATES
-    if not rule.branches():
-        opening += _BY_SCORE if scale else ""
-        if rule.unit and rule.parts:
-            return [Paragraph(f"{opening} {_BY_POINTS}"), *_items(rule, description)]
-        return [Paragraph(opening), Panel(tuple(wording.formula(rule, description)))]
+    if scale and rule.form != "tree":
+        opening += _BY_SCORE
+    how = _HOW_TO_READ[rule.form] if rule.parts else ""
     return [
-        Paragraph(f"{opening} The diagram and the rule table are equivalent."),
+        Paragraph((opening, how, wording.learned_from(description))),
+        *rule_blocks(rule, description, observed=observed),
         *figures(rule, description),
-        _rule_table(rule, description, observed),
     ]
-
-
-def _items(rule: Rule, description: Description) -> list[Block]:
-    """The point table, the score from its total, and the same as small trees."""
-    items = wording.item_table(rule, description)
-    rows = tuple(
-        ("" if at else item.title, band, str(points))
-        for item in items
-        for at, (band, points) in enumerate(item.bands)
-    )
-    table = Table(
-        "The point table. A subject is in exactly one band of each item.",
-        ("Item", "Band", "Points"),
-        rows,
-        (5, 3.5, 1),
-        "llr",
-        note=wording.learned_from(description),
-    )
-    gates = wording.formula(rule, description)[: len(rule.gates)]
-    equation = ("Otherwise: " if gates else "") + wording.equation(rule, description)
-    return [table, Panel((*gates, equation)), *figures(rule, description)]
-
-
-def _rule_table(rule: Rule, description: Description, observed: dict[str, float]) -> Table:
-    leaves = wording.rule_table(rule, description)
-    counts = ("Subjects", "Treated", "Control") if leaves[0].shares else ()
-    rows: tuple[tuple[Cell, ...], ...] = tuple(
-        (
-            wording.place(leaf.number) if rule.gates else str(leaf.number),
-            (leaf.conditions[0], *(f"and {other}" for other in leaf.conditions[1:])),
-            _score_cell(leaf, meaning(leaf.value, rule, description), observed),
-            *([f"{leaf.subjects:,}", *(share for _, share in leaf.shares)] if counts else []),
-        )
-        for leaf in leaves
-    )
-    who = "to whom no gate applies " if rule.gates else ""
-    return Table(
-        f"The rule table. A subject {who}meets the conditions of exactly one leaf.",
-        ("Ends at" if rule.gates else "Leaf", "Conditions", "Score", *counts),
-        rows,
-        (
-            1.1 if rule.gates else 0.75,
-            5,
-            2.2 if description.survival else 1.2,
-            *[1.15] * len(counts),
-        ),
-        "llr" + "r" * len(counts),
-        note=f"{wording.learned_from(description)} Percentages are of the subjects in that arm."
-        + (_OBSERVED if observed else ""),
-    )
-
-
-def _score_cell(leaf: wording.LeafRow, words: str, observed: dict[str, float]) -> Cell:
-    figure = observed.get(wording.place(leaf.number))
-    lines = [*filter(None, [words]), *([] if figure is None else [f"observed {plain(figure, 3)}"])]
-    return (leaf.score, *lines) if lines else leaf.score
 
 
 def _directions(endpoint: Endpoint) -> list[Block]:

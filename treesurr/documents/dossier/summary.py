@@ -4,16 +4,17 @@ import math
 
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.endpoint import wording
-from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.endpoint import Endpoint, rule_blocks
 from treesurr.errors import counted
 from treesurr.evaluation.comparison_result import relative_size
 from treesurr.evaluation.ranking import profile_of
-from treesurr.report.blocks import Block, Callout, Cautions, Heading, Paragraph, Table, facts
+from treesurr.report.blocks import Block, Callout, Cautions, Heading, Panel, Paragraph, Table, facts
 from treesurr.report.numbers import plain
 
 _MOST_CAUTIONS = 3
 # The first page's layout in dossier.typ, in points, with a margin for error.
 _ROOM, _TITLE_LINE, _LINE, _ROW_PADDING, _FRAME = 600, 24, 12, 2, 40
+_PANEL_GAP = 6
 _LETTERS_IN_A_LINE, _LETTERS_IN_A_TITLE_LINE = 108, 48
 _PAST_DATA = (
     "These results come from past data. They carry over to a new treatment only under the three "
@@ -33,9 +34,9 @@ def first_page(evidence: Evidence, title: str) -> list[Block]:
     ]
     room = _ROOM - _TITLE_LINE * math.ceil(len(title) / _LETTERS_IN_A_TITLE_LINE)
     pages = [
-        [*opening, rule, _main_cautions(endpoint, n), Paragraph(_PAST_DATA)]
+        [*opening, *rule, _main_cautions(endpoint, n), Paragraph(_PAST_DATA)]
         for counts in (range(_MOST_CAUTIONS, 0, -1), [0])
-        for rule in (_whole_rule(endpoint), _rule_in_brief(endpoint))
+        for rule in (_whole_rule(endpoint), [_rule_in_brief(endpoint)])
         for n in counts
     ]
     return next((page for page in pages if sum(map(_height, page)) <= room), pages[-1])
@@ -113,28 +114,10 @@ def _subjects_needed(evidence: Evidence) -> str:
     )
 
 
-def _whole_rule(endpoint: Endpoint) -> Table:
-    """The gates, and then a row for each leaf or item and for any equation."""
+def _whole_rule(endpoint: Endpoint) -> list[Block]:
     rule, description = endpoint.rule, endpoint.description
-    rows = [
-        (
-            wording.place(leaf.number),
-            f"If {' and '.join(leaf.conditions)}" if leaf.conditions else "Every subject",
-            leaf.score,
-        )
-        for leaf in wording.rule_table(rule, description)
-    ]
-    title = f"The rule: a {wording.shape(rule)}"
-    note = (
-        "A gate is an intercurrent event that fixes the score. Gates are checked first, in order."
-    )
-    note *= bool(rule.gates)
-    if rule.branches():
-        return Table("", ("", title, "Score"), tuple(rows), (0.8, 8.2, 1), "llr", note)
-    lines = [f"{place}. {condition}, the score is {score}." for place, condition, score in rows]
-    lines += wording.item_sentences(rule, description)
-    lines.append(("Otherwise: " if rule.gates else "") + wording.equation(rule, description))
-    return Table("", (title,), tuple((line,) for line in lines), (1,), "l", note)
+    shape = Paragraph(f"The rule is a {wording.shape(rule)}.")
+    return [shape, *rule_blocks(rule, description, brief=True)]
 
 
 def _rule_in_brief(endpoint: Endpoint) -> Paragraph:
@@ -168,6 +151,8 @@ def _height(block: Block) -> float:
             return _FRAME + _LINE * lines(block.text, 0.95)
         case Cautions():
             return _FRAME + sum(_LINE * lines(item, 0.92) + _ROW_PADDING for item in block.items)
+        case Panel():
+            return _FRAME + sum((_LINE + _PANEL_GAP) * lines(line, 0.92) for line in block.lines)
         case Table():
             shares = [width / sum(block.widths) for width in block.widths]
             rows = [max(map(lines, row, shares)) for row in (block.header, *block.rows) if row]
