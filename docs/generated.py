@@ -2,14 +2,16 @@
 
     python docs/generated.py
 
-rewrites the page of commands from the Typer app, and that of the Python interface from the
-docstrings of `treesurr.__all__`. As a Sphinx extension, it makes the menu from the index's lists.
+rewrites the page of commands from the Typer app, that of the study file's keys from its schema,
+and that of the Python interface from the docstrings of `treesurr.__all__`. As a Sphinx extension,
+it makes the menu from the index's lists.
 """
 
 import inspect
+import json
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any, get_args
@@ -18,6 +20,9 @@ import typer
 
 import treesurr
 from treesurr.cli import app as command_line
+from treesurr.learners.methods import METHODS
+from treesurr.settings import StudySettings, SurvivalSettings, required_by
+from treesurr.study.config import Section, StudyFile, keys_of
 
 REFERENCE = Path(__file__).parent / "reference"
 MARK = "<!-- `python docs/generated.py` writes the rest of this page. -->"
@@ -59,6 +64,66 @@ def _plain(text: str) -> str:
 def _table(heading: str, rows: list[tuple[str, str]]) -> str:
     lines = (" | ".join(cell.replace("|", r"\|") for cell in row) for row in rows)
     return "\n".join([f"| {heading} | Meaning |", "|---|---|", *(f"| {line} |" for line in lines)])
+
+
+def study_keys() -> Iterator[str]:
+    """The keys above the first section, and then each section's."""
+    schemas = {name: _schema(field.annotation) for name, field in StudyFile.model_fields.items()}
+    schemas["survival"] = keys_of(SurvivalSettings)
+    fields = StudyFile.model_fields
+    sections = [name for name in fields if schemas[name] or fields[name].default == {}]
+    yield "## Above the first section"
+    plain = dict.fromkeys(name for name in ("data", *fields) if name not in sections)
+    yield _keys(StudyFile, plain, required_by(StudySettings))
+    told = set()
+    for name in sections:
+        yield f"## [{name}]\n\n{_prose(fields[name].description)}"
+        if (schema := schemas[name]) and schema not in told:
+            told.add(schema)
+            yield _keys(
+                schema,
+                schema.model_fields,
+                required_by(SurvivalSettings) if name == "survival" else [],
+            )
+            if "columns" in schema.model_fields:
+                column = _schema(schema.model_fields["columns"].annotation)
+                yield f"Each entry of `[{name}.columns]` has these keys."
+                yield _keys(column, column.model_fields, [])
+        elif name == "endpoint":
+            yield _learners_keys()
+        elif name == "nuisances":
+            yield "[The Python interface](python.md#nuisances) lists them."
+
+
+def _schema(annotation: Any) -> type[Section] | None:
+    """The section in a type such as `VisitsSection | None`."""
+    kinds = (annotation, *get_args(annotation))
+    return next((k for k in kinds if isinstance(k, type) and issubclass(k, Section)), None)
+
+
+def _keys(section: type[Section], names: Iterable[str], required: list[str]) -> str:
+    rows = []
+    for name in names:
+        field = section.model_fields[name]
+        meaning = _prose(field.description)
+        if field.is_required() or name in required:
+            meaning += " Required."
+        elif field.default not in (None, [], {}):
+            meaning += f" Default: `{json.dumps(field.default)}`."
+        rows.append((f"`{name}`", meaning))
+    return _table("Key", rows)
+
+
+def _learners_keys() -> str:
+    """Each method, with its learner and that learner's keywords."""
+    learners = {name: each.make() for name, each in METHODS.items() if each.form != "index"}
+    rows = []
+    for name, learner in learners.items():
+        kind = type(learner).__name__
+        keywords = ", ".join(f"`{key}`" for key in learner.get_params(deep=False))
+        link = f"[`{kind}`](python.md#{kind.lower()}). " if kind in treesurr.__all__ else ""
+        rows.append((f"`{name}`", f"{link}It takes {keywords}."))
+    return _table("Method", rows)
 
 
 def interface() -> Iterator[str]:
@@ -158,7 +223,11 @@ def _escaped(text: str) -> str:
 
 def pages() -> dict[Path, str]:
     """What each generated page should hold: its own opening, the mark, and the rest."""
-    endings = {REFERENCE / "commands.md": commands(), REFERENCE / "python.md": interface()}
+    endings = {
+        REFERENCE / "commands.md": commands(),
+        REFERENCE / "study-keys.md": study_keys(),
+        REFERENCE / "python.md": interface(),
+    }
     return {
         page: "\n\n".join([page.read_text("utf-8").partition(MARK)[0].rstrip(), MARK, *rest]) + "\n"
         for page, rest in endings.items()

@@ -12,6 +12,7 @@ from treesurr.cli.console import tell, working
 from treesurr.errors import TreesurrError, check_choice, holding
 from treesurr.files import write_file
 from treesurr.report.findings import Finding
+from treesurr.settings import LearnerFlags, ReadingSettings, StudySettings
 
 if TYPE_CHECKING:
     from treesurr.workflow.run import Submission
@@ -60,7 +61,7 @@ def _report(submission: "Submission", untold: list[Finding], verbose: bool) -> s
     return str(submission) if verbose else submission.summary
 
 
-@options.taking(options.reading)
+@options.taking(reading=ReadingSettings)
 def init(
     data: Annotated[Path, Argument(metavar="DATA", help="A table of subjects, or of visits.")],
     *,
@@ -99,7 +100,7 @@ def run(
     tell(f'\nWrote "{out}". Open "{out / "dossier.pdf"}".')
 
 
-@options.taking(options.roles, options.design, options.reading)
+@options.taking(roles=StudySettings, learner=LearnerFlags, reading=ReadingSettings)
 def fit(
     source: options.Input,
     *,
@@ -112,66 +113,29 @@ def fit(
         ),
     ] = None,
     roles: dict[str, Any],
-    design: dict[str, Any],
-    max_depth: Annotated[int | None, Option(help="A tree's maximum depth.  [default: 3]")] = None,
-    max_cuts: Annotated[
-        int | None, Option(help="The most cut-points in a point table.  [default: 16]")
-    ] = None,
-    max_points: Annotated[
-        int | None, Option(help="The most points for one item of a point table.  [default: 20]")
-    ] = None,
-    min_samples_leaf: Annotated[
-        int | None, Option(help="The fewest subjects in a tree's leaf or a point table's band.")
-    ] = None,
-    monotone: Annotated[
-        str | None,
-        Option(
-            metavar="A=1,B=-1",
-            help="With 1 the score never falls as the surrogate rises; with -1 it never rises.",
-        ),
-    ] = None,
-    solver: Annotated[
-        str | None,
-        Option(
-            help="native; pydl85 or cart for adjusted-tree and bound-tree; milp for point-table."
-        ),
-    ] = None,
-    time_limit: Annotated[float | None, Option(help="Seconds allowed for a search.")] = None,
+    learner: dict[str, Any],
     seed: options.Seed = None,
     force: options.Force = False,
     reading: dict[str, Any],
 ) -> None:
     """Learn one endpoint and lock it in a file."""
     with working():
-        described = options.described_by(source, roles | design, reading)
+        described = options.described_by(source, roles, reading)
         options.check_not_an_input(out, source, of=described)
         from treesurr.workflow.job import prepare
 
-        job = prepare(
-            described,
-            source.parent,
-            method,
-            max_depth=max_depth,
-            max_cuts=max_cuts,
-            max_points=max_points,
-            min_samples_leaf=min_samples_leaf,
-            monotone=options.pairs(monotone, "--monotone") or None,
-            solver=solver,
-            time_limit=time_limit,
-            random_state=seed,
-        )
+        job = prepare(described, source.parent, method, **learner, random_state=seed)
         endpoint = job.learner.fit(job.study).endpoint_
         endpoint.save(out, force=force)
     print(endpoint)
     tell(f'Wrote "{out}".')
 
 
-@options.taking(options.roles, options.design, options.reading)
+@options.taking(roles=StudySettings, reading=ReadingSettings)
 def compare(
     source: options.Input,
     *,
     roles: dict[str, Any],
-    design: dict[str, Any],
     methods: Annotated[
         str | None,
         Option(metavar="A,B", help="The methods to compare.  [default: the study file's, or all]"),
@@ -199,7 +163,7 @@ def compare(
     """Compare trees, point tables and formulas on held-out subjects."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
-        described = options.described_by(source, roles | design, reading)
+        described = options.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
         comparison = prepare(described, source.parent, random_state=seed).compare(
@@ -221,7 +185,7 @@ def compare(
         print(comparison if form == "table" else json.dumps(comparison.to_dict(), indent=2))
 
 
-@options.taking(options.roles, options.design, options.reading)
+@options.taking(roles=StudySettings, reading=ReadingSettings)
 def landmarks(
     source: options.Input,
     *,
@@ -229,7 +193,6 @@ def landmarks(
         str | None, Option(metavar="90,365", help="Other landmarks.  [default: the study file's]")
     ] = None,
     roles: dict[str, Any],
-    design: dict[str, Any],
     method: Method = None,
     folds: Folds = None,
     form: TableOrCsv = "table",
@@ -242,7 +205,7 @@ def landmarks(
     """Compare landmark times by the share of the effect shown."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
-        described = options.described_by(source, roles | design, reading)
+        described = options.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
         times = [options.number(time) for time in options.names(at)] or None
@@ -253,7 +216,7 @@ def landmarks(
     print(found.to_csv() if form == "csv" else f"{found}\n", end="")
 
 
-@options.taking(options.roles, options.design, options.reading)
+@options.taking(roles=StudySettings, reading=ReadingSettings)
 def timing(
     source: options.Input,
     *,
@@ -266,7 +229,6 @@ def timing(
         ),
     ] = None,
     roles: dict[str, Any],
-    design: dict[str, Any],
     method: Method = None,
     folds: Folds = None,
     form: TableOrCsv = "table",
@@ -279,7 +241,7 @@ def timing(
     """Compare sets of measurements by effect shown and sample size."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
-        described = options.described_by(source, roles | design, reading)
+        described = options.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
         pairs = (each.rpartition("=") for each in sets or ())
@@ -316,12 +278,11 @@ def verify(
 # --------------------------------------------------------------------------------------------------
 
 
-@options.taking(options.roles, options.design, options.reading)
+@options.taking(roles=StudySettings, reading=ReadingSettings)
 def meta(
     source: options.Input,
     *,
     roles: dict[str, Any],
-    design: dict[str, Any],
     method: Annotated[
         str | None, Option(help="Judge this method.  [default: the study file's]")
     ] = None,
@@ -346,7 +307,7 @@ def meta(
         check_choice("--format", form, ["table", "csv", "json"])
         if [method, endpoint, column].count(None) < 2:
             raise TreesurrError("Give only one of --method, --endpoint and --column.")
-        described = options.described_by(source, roles | design, reading)
+        described = options.described_by(source, roles, reading)
         score = column if endpoint is None else treesurr.load_endpoint(endpoint)
         from treesurr.workflow.job import prepare
 

@@ -1,20 +1,24 @@
-"""The arguments that several commands share."""
+"""The arguments that several commands share, and the flags that come from a table of settings."""
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_args
 
 from typer import Argument, BadParameter, Option
 
+from treesurr import settings
 from treesurr.errors import TreesurrError
+from treesurr.settings import Setting, required_by, settings_of
 
 if TYPE_CHECKING:
     from treesurr.study.config import StudyFile
 
 Command = Callable[..., None]
+_KEYWORD = inspect.Parameter.KEYWORD_ONLY
 
 EndpointFile = Annotated[Path, Argument(metavar="FILE", help="An endpoint file.")]
 DataFile = Annotated[
@@ -33,26 +37,6 @@ Force = Annotated[bool, Option("--force", help="Overwrite existing output.")]
 Font = Annotated[
     Path | None, Option(help="A font file, for characters that the built-in fonts lack.")
 ]
-Treatment = Annotated[str | None, Option(metavar="COLUMN", help="The column of treatment arms.")]
-Covariates = Annotated[
-    str | None, Option(metavar="C,D", help="Baseline covariates, by name or by pattern.")
-]
-Treated = Annotated[
-    list[str] | None, Option(metavar="ARM", help="The treated arm. Repeat the option to pool arms.")
-]
-Control = Annotated[
-    list[str] | None, Option(metavar="ARM", help="The control arm. Repeat the option to pool arms.")
-]
-Subject = Annotated[
-    str | None,
-    Option(metavar="COLUMN", help="The column of subject identifiers, which must be unique."),
-]
-Strata = Annotated[
-    str | None, Option(metavar="A,B", help="The columns that stratified the randomization.")
-]
-Cluster = Annotated[
-    str | None, Option(metavar="COLUMN", help="The column of clusters, if groups were randomized.")
-]
 Jobs = Annotated[int, Option(help="Processes to use; -1 is all cores. No result depends on it.")]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Run the folds and refits on this Dask cluster.")
@@ -63,115 +47,6 @@ Seed = Annotated[int | None, Option(help="The random seed.  [default: 0]")]
 def names(text: str | None) -> list[str]:
     """The names in a comma-separated option."""
     return [name.strip() for name in (text or "").split(",") if name.strip()]
-
-
-def roles(
-    treatment: Treatment = None,
-    outcome: Annotated[
-        str | None,
-        Option(metavar="COLUMN", help="The true outcome, which the endpoint is to replace."),
-    ] = None,
-    surrogates: Annotated[
-        str | None,
-        Option(
-            metavar="A,B",
-            help="The candidate surrogates (early measurements), by name or by pattern.",
-        ),
-    ] = None,
-    covariates: Covariates = None,
-    treated: Treated = None,
-    control: Control = None,
-    randomized: Annotated[bool, Option("--randomized", help="Treatment was randomized.")] = False,
-    subject: Subject = None,
-    categorical: Annotated[
-        str | None,
-        Option(
-            metavar="C,D",
-            help="Covariates to treat as categories although they are coded as numbers.",
-        ),
-    ] = None,
-    trial: Annotated[
-        str | None, Option(metavar="COLUMN", help="The column of trials, or of centres.")
-    ] = None,
-    strata: Strata = None,
-    cluster: Cluster = None,
-) -> dict[str, Any]:
-    """The roles of a data file's columns, under the study file's keys."""
-    lists = {"surrogates": surrogates, "covariates": covariates, "categorical": categorical}
-    given: dict[str, Any] = {role: names(text) for role, text in lists.items()}
-    given |= {"treatment": treatment, "outcome": outcome, "treated": treated, "control": control}
-    given |= {"randomized": randomized, "subject": subject, "trial": trial}
-    given |= {"strata": names(strata), "cluster": cluster}
-    return {
-        role: value for role, value in given.items() if value or (role, value) == ("subject", "")
-    }
-
-
-def design(
-    event: Annotated[
-        str | None,
-        Option(
-            metavar="COLUMN",
-            help="For a time-to-event outcome, the event indicator (1 for an event).",
-        ),
-    ] = None,
-    event_values: Annotated[
-        str | None, Option(metavar="A,B", help="The values of --event that are events.")
-    ] = None,
-    censored: Annotated[
-        str | None,
-        Option(
-            metavar="COLUMN",
-            help="In place of --event, a censoring indicator such as CNSR (0 for an event).",
-        ),
-    ] = None,
-    competing: Annotated[
-        str | None,
-        Option(metavar="A,B", help="The values of the indicator that are competing events."),
-    ] = None,
-    landmark: Annotated[
-        float | None,
-        Option(
-            metavar="TIME",
-            help="The time by which the surrogates are measured, in the outcome's unit.",
-        ),
-    ] = None,
-    horizon: Annotated[
-        float | None,
-        Option(
-            metavar="TIME", help="The time at which survival is compared, in the outcome's unit."
-        ),
-    ] = None,
-    measure: Annotated[
-        str | None,
-        Option(
-            help="survival for the survival probability, or rmst for the restricted mean survival "
-            "time.  [default: survival]"
-        ),
-    ] = None,
-    composite: Annotated[
-        str | None,
-        Option(
-            metavar="A=0,B=learn",
-            help="Intercurrent events (gates): yes/no columns, each with the score that a subject "
-            "with the event gets.",
-        ),
-    ] = None,
-    incomplete: Annotated[
-        str | None,
-        Option(help="For subjects who lack a surrogate: exclude or impute.  [default: exclude]"),
-    ] = None,
-) -> dict[str, Any]:
-    """Survival, intercurrent events and missing values, under the study file's keys."""
-    survival = {"event": event, "event_values": names(event_values) or None, "censored": censored}
-    survival["competing"] = names(competing) or None
-    times = {"landmark": landmark, "horizon": horizon, "measure": measure}
-    given = {
-        "survival": {key: value for key, value in (survival | times).items() if value is not None},
-        "composite": pairs(composite, "--composite"),
-        "incomplete": incomplete,
-    }
-    return {key: value for key, value in given.items() if value}
 
 
 def pairs(text: str | None, flag: str) -> dict[str, Any]:
@@ -193,73 +68,105 @@ def number(text: str) -> Any:
     return text
 
 
-def reading(
-    sheet: Annotated[
-        str | None, Option(help="The sheet of an Excel file, or an R data frame.")
-    ] = None,
-    encoding: Annotated[str | None, Option(help="The file's encoding, such as cp1252.")] = None,
-    delimiter: Annotated[str | None, Option(help="What separates a text file's cells.")] = None,
-    decimal: Annotated[str | None, Option(help='The decimal mark: "." or ",".')] = None,
-    header_row: Annotated[
-        str | None,
-        Option(
-            metavar="ROW", help="The row of column names, counted from 1. Give two rows as 1,2."
-        ),
-    ] = None,
-    missing: Annotated[
-        list[str] | None,
-        Option(metavar="CODE", help="A code for a missing value. Repeat the option for several."),
-    ] = None,
-    text: Annotated[str | None, Option(metavar="A,B", help="Columns to keep as text.")] = None,
-    limits: Annotated[
-        str | None,
-        Option(
-            metavar="RULE",
-            help='Read a value such as <0.5 as "half" the detection limit, or as the "limit".',
-        ),
-    ] = None,
-) -> dict[str, Any]:
-    """How to read a data file, under the keys of [reading]."""
-    given = {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    more = {
-        "header_row": _rows(header_row),
-        "missing": missing or None,
-        "text": names(text) or None,
-    }
-    every = given | more | {"limits": limits}
-    return {name: value for name, value in every.items() if value is not None}
-
-
-def _rows(text: str | None) -> int | list[int] | None:
-    if text is None:
-        return None
+def _rows(text: str, flag: str) -> int | list[int]:
     try:
         rows = [int(row) for row in text.split(",")]
     except ValueError:
         raise BadParameter(
-            f"{text!r} is not a row, as 3, or rows, as 1,2.", param_hint="--header-row"
+            f"{text!r} is not a row, as 3, or rows, as 1,2.", param_hint=flag
         ) from None
     return rows if len(rows) > 1 else rows[0]
 
 
-def taking(*groups: Callable[..., dict[str, Any]]) -> Callable[[Command], Command]:
-    """Give a command the options of each group, in place of its parameter of the group's name."""
+# --------------------------------------------------------------------------------------------------
+# A table of settings becomes flags, and the flags that were given become its values.
+# --------------------------------------------------------------------------------------------------
+
+
+class _Typed(NamedTuple):
+    """How a setting is typed: what Typer parses, and how that and the flag give the value."""
+
+    parsed: Any
+    read: Callable[[Any, str], Any] = lambda value, _: value
+    metavar: str | None = None
+    advice: str = ""
+
+
+_COMMAS = _Typed(str, lambda text, _: names(text), "A,B")
+_TYPED: dict[Any, _Typed] = {
+    settings.Names: _COMMAS,
+    settings.Codes: _COMMAS,
+    settings.TextColumns: _COMMAS,
+    settings.ArmNames: _Typed(list[str], advice="Repeat the option to pool arms."),
+    settings.MissingCodes: _Typed(list[str], advice="Repeat the option for several."),
+    settings.Rows: _Typed(str, _rows, advice="Give two rows as 1,2."),
+    settings.NumberByColumn: _Typed(str, pairs),
+}
+
+
+def _typed(setting: Setting) -> _Typed:
+    """Any other setting is typed as it is, or as the first of its alternatives."""
+    return _TYPED.get(setting.type) or _Typed((*get_args(setting.type), setting.type)[0])
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+@functools.cache
+def _parameters(table: type) -> list[inspect.Parameter]:
+    """The table's flags, as Typer reads them. One that is not given is None."""
+    found = []
+    for setting in settings_of(table):
+        told, typed = setting.help, _typed(setting)
+        if told.keys:
+            found += _parameters(told.keys)
+        elif told.flags != ():
+            flags = told.flags or (_flag(setting.name),)
+            option = Option(*flags, metavar=told.metavar or typed.metavar, help=_help(setting))
+            annotation = Annotated[typed.parsed | None, option]  # type: ignore[name-defined]
+            found.append(
+                inspect.Parameter(setting.name, _KEYWORD, default=None, annotation=annotation)
+            )
+    return found
+
+
+def _help(setting: Setting) -> str:
+    text = f"{setting.help.text} {_typed(setting).advice}".strip()
+    is_shown = type(setting.default) in (str, int, float)
+    if default := str(setting.default) if is_shown else setting.help.otherwise:
+        text += f"  [default: {default}]"
+    return re.sub(r"`(\w+)`", lambda name: _flag(name[1]), text)
+
+
+def _values(table: type, parsed: dict[str, Any]) -> dict[str, Any]:
+    """Take the table's flags out of `parsed`, and give the values of those that say something."""
+    values = {}
+    for setting in settings_of(table):
+        if setting.help.keys:
+            values[setting.name] = _values(setting.help.keys, parsed)
+        elif setting.help.flags != () and (given := parsed.pop(setting.name)) is not None:
+            values[setting.name] = _typed(setting).read(given, _flag(setting.name))
+    return {name: value for name, value in values.items() if value not in ([], {})}
+
+
+def taking(**tables: type) -> Callable[[Command], Command]:
+    """Give a command each table's flags, in place of its parameter of that name.
+
+    That parameter receives the settings that were given, by name.
+    """
 
     def decorate(command: Command) -> Command:
-        members = {group: inspect.signature(group).parameters for group in groups}
-        expanded = {group.__name__: list(members[group].values()) for group in groups}
-        parameters = [
-            member.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-            for parameter in inspect.signature(command).parameters.values()
-            for member in expanded.get(parameter.name, [parameter])
-        ]
+        parameters = []
+        for name, own in inspect.signature(command).parameters.items():
+            parameters += (
+                _parameters(tables[name]) if name in tables else [own.replace(kind=_KEYWORD)]
+            )
 
         @functools.wraps(command)
-        def call(**given: Any) -> None:
-            grouped = {
-                g.__name__: g(**{name: given.pop(name) for name in members[g]}) for g in groups
-            }
-            command(**given, **grouped)
+        def call(**parsed: Any) -> None:
+            values = {name: _values(table, parsed) for name, table in tables.items()}
+            command(**parsed, **values)
 
         call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
@@ -268,15 +175,40 @@ def taking(*groups: Callable[..., dict[str, Any]]) -> Callable[[Command], Comman
     return decorate
 
 
+# --------------------------------------------------------------------------------------------------
+# The flags and a study file together.
+# --------------------------------------------------------------------------------------------------
+
+
+def _without_blanks(given: dict[str, Any], table: type) -> dict[str, Any]:
+    """A role given as "" is not given, except that it says that there is no subject identifier."""
+    roles = {setting.name for setting in settings_of(table)} - {"subject"}
+    return {name: value for name, value in given.items() if value != "" or name not in roles}
+
+
+def with_design_of(described: "StudyFile", given: dict[str, Any]) -> dict[str, Any]:
+    """The settings of an analysis, with the study file's design where the flags are silent.
+
+    The file's covariates are those of learning, and its arms are those of its own treatment.
+    """
+    given = _without_blanks(given, settings.DesignSettings)
+    design = described.values_of(settings.DesignSettings) | {"covariates": None}
+    is_another_column = given.get("treatment", described.treatment) != described.treatment
+    if is_another_column or given.keys() & {"treated", "control"}:
+        design |= {"treated": None, "control": None}
+    return {name: None if value == [] else value for name, value in design.items()} | given
+
+
 def described_by(path: Path, roles: dict[str, Any], reading: dict[str, Any]) -> "StudyFile":
     """What INPUT and its options say, as a study file in INPUT's folder."""
     from treesurr.study.sources import describe_table, is_study_file
 
+    roles = _without_blanks(roles, settings.StudySettings)
     if is_study_file(path) and roles:
         role = next(iter(roles))
-        flag = next(iter(roles[role])).replace("_", "-") if role == "survival" else role
-        raise TreesurrError(f'--{flag} is for a data file. Set "{role}" in "{path}" instead.')
-    absent = [f"--{role}" for role in ("treatment", "outcome", "surrogates") if role not in roles]
+        flag = _flag(next(iter(roles[role])) if role == "survival" else role)
+        raise TreesurrError(f'{flag} is for a data file. Set "{role}" in "{path}" instead.')
+    absent = [_flag(role) for role in required_by(settings.StudySettings) if role not in roles]
     if absent and not is_study_file(path):
         raise TreesurrError(f'"{path}" needs {", ".join(absent)}. Or see: treesurr init --help')
     return describe_table(path, **reading).model_copy(update=roles)

@@ -12,6 +12,7 @@ from treesurr.cli import options
 from treesurr.cli.console import streams_are_one, tell, working
 from treesurr.errors import TreesurrError, holding
 from treesurr.files import write_file
+from treesurr.settings import AnalysisSettings, PowerSettings, ReadingSettings
 
 # --------------------------------------------------------------------------------------------------
 # The commands that take a locked endpoint.
@@ -66,7 +67,7 @@ def export(
         tell(f'Wrote "{out}".')
 
 
-@options.taking(options.reading)
+@options.taking(reading=ReadingSettings)
 def score(
     file: options.EndpointFile,
     data: options.DataFile,
@@ -120,44 +121,15 @@ Json = Annotated[bool, Option("--json", help="Print JSON.")]
 UNUSED = Option(hidden=True)
 
 
-@options.taking(options.reading)
+@options.taking(settings=AnalysisSettings, reading=ReadingSettings)
 def analyze(
     file: options.EndpointFile,
     data: options.DataFile,
     *,
-    treatment: options.Treatment = None,
-    treated: options.Treated = None,
-    control: options.Control = None,
-    each_arm: Annotated[
-        bool, Option("--each-arm", help="Compare each active arm with --control.")
-    ] = False,
+    settings: dict[str, Any],
     forest_plot: Annotated[
         Path | None, Option(metavar="FILE", help="Draw each arm's effect: .svg, .pdf or .png.")
     ] = None,
-    covariates: options.Covariates = None,
-    strata: options.Strata = None,
-    cluster: options.Cluster = None,
-    subgroups: Annotated[
-        str | None, Option(metavar="A,B", help="Baseline columns that define subgroups.")
-    ] = None,
-    subject: options.Subject = None,
-    confidence: Annotated[float, Option(help="The confidence level.")] = 0.95,
-    impute: Annotated[
-        str | None,
-        Option(
-            metavar="mar|reference|jump",
-            help="Use multiple imputation for missing measurements: missing at random, copy "
-            "reference or jump to reference.",
-        ),
-    ] = None,
-    auxiliary: Annotated[
-        str | None,
-        Option(metavar="A,B", help="Auxiliary variables for the imputation, such as other visits."),
-    ] = None,
-    imputations: Annotated[
-        int, Option("--imputations", "--n-imputations", help="The number of imputations.")
-    ] = 50,
-    seed: Annotated[int, Option(help="The seed of the imputations.")] = 0,
     tipping_plot: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the tipping point: .svg, .pdf or .png.")
     ] = None,
@@ -180,33 +152,19 @@ def analyze(
         from treesurr.study.sources import describe_table, main_source
 
         endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)
-        if not (treatment or described.treatment):
+        settings = options.with_design_of(described, settings)
+        if not settings["treatment"]:
             raise TreesurrError("Name the column of arms with --treatment.")
-        if tipping_plot and not impute:
+        if tipping_plot and not settings.get("impute"):
             raise TreesurrError("A tipping point needs imputed scores. Add --impute mar.")
-        if forest_plot and not each_arm:
+        if forest_plot and not settings.get("each_arm"):
             raise TreesurrError("The forest plot shows each active arm. Add --each-arm.")
-        if treatment in (None, described.treatment) and not (treated or control):
-            treated, control = described.treated, described.control  # type: ignore[assignment]
         analysis = treesurr.analyze(
             endpoint,
             main_source(described, data.parent.joinpath, endpoint.variables).table,
-            treatment=treatment or described.treatment,
-            treated=treated or None,
-            control=control or None,
-            each_arm=each_arm,
-            covariates=options.names(covariates),
-            strata=options.names(strata) or described.strata,
-            cluster=cluster or described.cluster,
-            subgroups=options.names(subgroups),
-            subject=described.subject if subject is None else subject,
-            confidence=confidence,
-            impute=impute,
-            auxiliary=options.names(auxiliary),
-            n_imputations=imputations,
+            **settings,
             study=None if study is None else _past_study(study),
             n_refits=refits,
-            random_state=seed,
             n_jobs=jobs,
         )
         if (sys.stdout.isatty() or streams_are_one()) and not as_json:
@@ -228,67 +186,11 @@ def _past_study(path: Path) -> "treesurr.Study":
     return study
 
 
-def power(
-    file: options.EndpointFile,
-    effect: Annotated[
-        float | None,
-        Option(
-            help="The difference in mean score to detect.  [default: --outcome-effect times the "
-            "share that the score showed in the past study]"
-        ),
-    ] = None,
-    n_per_arm: Annotated[
-        int | None, Option(help="Compute the power for this number of subjects per arm.")
-    ] = None,
-    power: Annotated[float | None, Option(help="The power to reach.  [default: 0.8]")] = None,
-    alpha: Annotated[float, Option(help="The two-sided significance level.")] = 0.05,
-    outcome_effect: Annotated[
-        float | None, Option(help="The difference in mean outcome to detect.  [default: --effect]")
-    ] = None,
-    dropout: Annotated[
-        float, Option(help="The expected proportion of subjects who drop out.")
-    ] = 0.0,
-    sd: Annotated[
-        float | None, Option(help="The score's standard deviation.  [default: the past study's]")
-    ] = None,
-    outcome_sd: Annotated[
-        float | None, Option(help="The outcome's standard deviation.  [default: the past study's]")
-    ] = None,
-    clear_threshold: Annotated[
-        bool,
-        Option(
-            "--clear-threshold",
-            help="Size the trial to exceed the past trials' surrogate threshold effect (STE).",
-        ),
-    ] = False,
-    allocation: Annotated[float, Option(help="The allocation ratio, treated to control.")] = 1.0,
-    cluster_size: Annotated[
-        int | None, Option(help="The number of subjects in each cluster.")
-    ] = None,
-    icc: Annotated[float | None, Option(help="The intracluster correlation.")] = None,
-    margin: Annotated[
-        float, Option(help="A non-inferiority margin; negative if lower values are better.")
-    ] = 0.0,
-    as_json: Json = False,
-) -> None:
+@options.taking(settings=PowerSettings)
+def power(file: options.EndpointFile, *, settings: dict[str, Any], as_json: Json = False) -> None:
     """Compute the sample size or the power of a new trial."""
     with working():
-        sizes = treesurr.power(
-            treesurr.load_endpoint(file),
-            effect=effect,
-            n_per_arm=n_per_arm,
-            power=power,
-            alpha=alpha,
-            outcome_effect=outcome_effect,
-            dropout=dropout,
-            sd=sd,
-            outcome_sd=outcome_sd,
-            clear_threshold=clear_threshold,
-            allocation=allocation,
-            cluster_size=cluster_size,
-            icc=icc,
-            margin=margin,
-        )
+        sizes = treesurr.power(treesurr.load_endpoint(file), **settings)
     _print(sizes, as_json)
 
 

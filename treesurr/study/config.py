@@ -5,6 +5,7 @@ import difflib
 import re
 import tomllib
 from collections.abc import Mapping
+from dataclasses import MISSING
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -14,16 +15,18 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationError,
+    create_model,
     field_validator,
     model_validator,
 )
 
+from treesurr import settings
 from treesurr.errors import TreesurrError, suggestion
 from treesurr.files import PathLike, read_bytes
 from treesurr.tables.words import normalized
 
 # --------------------------------------------------------------------------------------------------
-# What the tables of a study file have in common, and the one that says how to read a file.
+# What the sections of a study file have in common, and how a table of settings becomes one.
 # --------------------------------------------------------------------------------------------------
 
 
@@ -41,17 +44,46 @@ class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True)
 
 
-class ReadingSection(Section):
-    """The options of `read_table`."""
+# How each type of setting is written in TOML, and its value when the key is absent.
+_WRITTEN: dict[Any, tuple[Any, Any]] = {
+    settings.Names: (Names, []),
+    settings.Criteria: (Names, []),
+    settings.ArmNames: (Values | None, None),
+    settings.Codes: (Values | None, None),
+    settings.MissingCodes: (dict[str, Values] | Values, []),
+    settings.Rows: (int | list[int] | None, None),
+    settings.TextColumns: (Names, []),
+    settings.NumberByColumn: (dict[str, Any], {}),
+    settings.TextByColumn: (dict[str, str], {}),
+    settings.LevelsByColumn: (dict[str, Values], {}),
+    settings.Subsettings: (dict[str, Any] | None, None),
+}
 
-    sheet: str | int | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header_row: int | list[int] | None = None
-    missing: dict[str, Values] | Values = Field(default_factory=list)
-    text: Names = Field(default_factory=list)
-    limits: str | None = None
+
+def keys_of(table: type, section: str = "") -> Any:
+    """A `Section` with a key for each of the table's settings that belong in this `section`.
+
+    A setting that is required may be left blank, since not every command needs it.
+    """
+    keys: dict[str, Any] = {}
+    for each in settings.settings_of(table):
+        if each.help.section == section:
+            plain = each.type, "" if each.default is MISSING else each.default
+            kind, default = _WRITTEN.get(each.type, plain)
+            keys[each.name] = kind, Field(default, description=each.help.in_full)
+    return create_model(table.__name__, __base__=Section, **keys)
+
+
+def _key(default: Any, meaning: str, **limits: Any) -> Any:
+    """A key that only the study file has. Its default is `...` if it is required."""
+    return Field(default, description=meaning, **limits)
+
+
+_ReadingKeys: Any = keys_of(settings.ReadingSettings)
+
+
+class ReadingSection(_ReadingKeys):
+    """The options of `read_table`."""
 
     def for_other_files(self) -> "ReadingSection":
         """Without what speaks of one table's sheet, rows or identifiers."""
@@ -68,9 +100,15 @@ Conditions = dict[str, str | int | float]
 class Occasion(Section):
     """When a value was taken: at a `visit`, or in a `window` and nearest to its `target`."""
 
-    visit: Values | None = None
-    window: list[float] | None = None
-    target: float | None = None
+    visit: Values | None = _key(None, "A value of the column of visits, or a list of them.")
+    window: list[float] | None = _key(
+        None, "In place of `visit`, if visits are numbers: two limits, which are included."
+    )
+    target: float | None = _key(
+        None,
+        "The value nearest to this time is taken, and the later of two that are equally near. "
+        "Without it, the last value in the window is taken.",
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -95,17 +133,19 @@ def _as_occasion(value: Any) -> Any:
 class VisitColumn(Occasion):
     """One measurement in a table of visits, or its change from the occasion `minus` if given."""
 
-    column: str
-    where: Conditions = Field(default_factory=dict)
-    minus: Annotated[Occasion | None, BeforeValidator(_as_occasion)] = None
+    column: str = _key(..., "The column to take the value from.")
+    where: Conditions = _key({}, 'Further conditions on the row; "" asks for a blank.')
+    minus: Annotated[Occasion | None, BeforeValidator(_as_occasion)] = _key(
+        None, "The time whose value is subtracted: a visit, a list or `{ window = [-30, 0] }`."
+    )
 
 
 class VisitsSection(Section):
     """How `data`, which has a row for each visit, becomes a table with a row a subject."""
 
-    subject: str
-    visit: str
-    columns: dict[str, VisitColumn] = Field(default_factory=dict)
+    subject: str = _key(..., "The column of subject identifiers.")
+    visit: str = _key(..., "The column of visits.")
+    columns: dict[str, VisitColumn] = _key({}, "The measurements to pick, each under a new name.")
 
     def is_visit(self, name: str) -> bool:
         """Whether this is the column of visits, which the table with a row a subject lacks."""
@@ -115,26 +155,28 @@ class VisitsSection(Section):
 class AdamColumn(Section):
     """One measurement in a BDS table. What it does not say, [adam] does."""
 
-    parameter: str
-    visit: str | int | float | None = None
-    where: Conditions = Field(default_factory=dict)
-    file: str | None = None
-    value: str | None = None
-    flags: Names | None = None
-    derived: Names | None = None
-    carried_forward: bool | None = None
+    parameter: str = _key(..., "The value of PARAMCD.")
+    visit: str | int | float | None = _key(
+        None, "AVISIT if text, and AVISITN if a number. Leave it out for one record per subject."
+    )
+    where: Conditions = _key({}, 'Further conditions on the record; "" asks for a blank.')
+    file: str | None = _key(None, "Overrides that of [adam].")
+    value: str | None = _key(None, "Overrides that of [adam].")
+    flags: Names | None = _key(None, "Overrides that of [adam].")
+    derived: Names | None = _key(None, "Overrides `derived` and `carried_forward` of [adam].")
+    carried_forward: bool | None = _key(None, "Overrides the same two keys.")
 
 
 class AdamSection(Section):
     """How to join BDS tables to ADSL, which is `data`."""
 
-    population: Names = Field(default_factory=list)
-    file: str | None = None
-    value: str = "AVAL"
-    flags: Names = Field(default_factory=list)
-    derived: Names = Field(default_factory=list)
-    carried_forward: bool = False
-    columns: dict[str, AdamColumn] = Field(default_factory=dict)
+    population: Names = _key([], "The ADSL flags that must be Y. Other subjects are left out.")
+    file: str | None = _key(None, "The BDS table.")
+    value: str = _key("AVAL", "The column of values, such as CHG.")
+    flags: Names = _key([], "The record flags that must be Y.")
+    derived: Names = _key([], "The values of DTYPE to use. Other derived records are left out.")
+    carried_forward: bool = _key(False, "Use every DTYPE, LOCF included.")
+    columns: dict[str, AdamColumn] = _key({}, "The measurements to pick, each under a new name.")
 
 
 # --------------------------------------------------------------------------------------------------
@@ -146,82 +188,86 @@ MAX_BYTES = 2**20
 _TYPE = re.compile(r"str|bool|int|float|(dict|list|function-before)\[.*")
 
 
-class PopulationSection(Section):
-    """Who the future trial will enrol."""
+_StudyKeys: Any = keys_of(settings.StudySettings)
+_PopulationKeys: Any = keys_of(settings.StudySettings, "population")
 
-    inclusion: Names = Field(default_factory=list)
-    density_ratio: str | None = None
+
+class PopulationSection(_PopulationKeys):
+    """Who the future trial will enrol."""
 
 
 class ComparisonSection(Section):
-    """How the methods are compared; no `methods` means all."""
+    """How the methods are compared."""
 
-    methods: Names = Field(default_factory=list)
-    n_folds: int = Field(default=5, ge=2, le=100)
-    holdout: float | None = Field(default=None, ge=0.05, le=0.8)
-    validation: str | None = None
-    n_bootstrap: int = Field(default=1000, ge=40, le=10**6)
-    n_refits: int = Field(default=50, ge=2, le=100_000)
-    timing: dict[str, Names] = Field(default_factory=dict)
+    methods: Names = _key([], "The methods to compare. An empty list means all.")
+    n_folds: int = _key(5, "The number of cross-fitting folds.", ge=2, le=100)
+    holdout: float | None = _key(
+        None, "Hold out this share of subjects, in place of cross-fitting.", ge=0.05, le=0.8
+    )
+    validation: str | None = _key(None, "Evaluate on this separate randomized trial.")
+    n_bootstrap: int = _key(1000, "The number of bootstrap resamples.", ge=40, le=10**6)
+    n_refits: int = _key(50, "The number of refits in the check of stability.", ge=2, le=100_000)
+    timing: dict[str, Names] = _key({}, "Named sets of surrogates, to compare when to measure.")
 
 
 class ProtocolSection(Section):
-    """What only the study's authors can say. The dossier marks what they leave out as theirs.
+    """What only the study's authors can say. The dossier marks what they leave out as theirs."""
 
-    `effect` is the effect that the trial is to detect, for its sample size. `missing` is how
-    the trial will treat subjects without a score.
-    """
+    population: str | None = _key(None, "The estimand's population.")
+    treatment: str | None = _key(None, "The treatments that are compared.")
+    endpoint: str | None = _key(None, "When and how the surrogates are measured.")
+    summary: str | None = _key(
+        None, 'The summary measure, such as "Difference between arms in mean score".'
+    )
+    intercurrent_events: str | None = _key(None, "The strategy for each intercurrent event.")
+    missing: Literal["mar", "reference", "jump", "exclude"] | None = _key(
+        None, 'For subjects without a score: "mar", "reference", "jump" or "exclude".'
+    )
+    rationale: str | None = _key(None, "Why the surrogates should predict the outcome.")
+    confirmation: str | None = _key(None, "The plan to confirm the effect on the true outcome.")
+    effect: float | None = _key(
+        None, "The effect to detect, for the sample size.", allow_inf_nan=False
+    )
+    power: float = _key(0.8, "The power to reach.", gt=0.5, lt=1)
+    alpha: float = _key(0.05, "The two-sided significance level.", gt=0, lt=0.5)
 
-    population: str | None = None
-    treatment: str | None = None
-    endpoint: str | None = None
-    summary: str | None = None
-    intercurrent_events: str | None = None
-    missing: Literal["mar", "reference", "jump", "exclude"] | None = None
-    rationale: str | None = None
-    confirmation: str | None = None
-    effect: float | None = Field(default=None, allow_inf_nan=False)
-    power: float = Field(default=0.8, gt=0.5, lt=1)
-    alpha: float = Field(default=0.05, gt=0, lt=0.5)
 
-
-class StudyFile(Section):
+class StudyFile(_StudyKeys):
     """All that a study file says. Only `data` is needed to read a table; learning needs the roles.
 
     The study checks the keys of `survival`, and the learners those of `endpoint` and `nuisances`.
     """
 
-    title: str | None = None
-    font: str | None = None
-    data: Names
-    outcome_data: str | None = None
-    subject: str | None = None
-    treatment: str = ""
-    treated: Values | None = None
-    control: Values | None = None
-    randomized: bool = False
-    trial: str | None = None
-    strata: Names = Field(default_factory=list)
-    cluster: str | None = None
-    outcome: str = ""
-    surrogates: Names = Field(default_factory=list)
-    covariates: Names = Field(default_factory=list)
-    categorical: Names = Field(default_factory=list)
-    incomplete: str = "exclude"
-    composite: dict[str, Any] = Field(default_factory=dict)
-    survival: dict[str, Any] | None = None
-    ordinal: dict[str, Values] = Field(default_factory=dict)
-    labels: dict[str, str] = Field(default_factory=dict)
-    units: dict[str, str] = Field(default_factory=dict)
-    reading: ReadingSection = ReadingSection()
-    outcome_reading: ReadingSection = ReadingSection()
-    visits: VisitsSection | None = None
-    adam: AdamSection = AdamSection()
-    population: PopulationSection = PopulationSection()
-    endpoint: dict[str, Any] = Field(default_factory=dict)
-    nuisances: dict[str, Any] = Field(default_factory=dict)
-    comparison: ComparisonSection = ComparisonSection()
-    protocol: ProtocolSection = ProtocolSection()
+    data: Names = _key(
+        ..., "The table, relative to the study file, or a list with one table for each trial."
+    )
+    outcome_data: str | None = _key(
+        None, "A second table of other people, with covariates, surrogates and outcome."
+    )
+    title: str | None = _key(None, "The study's name in the dossier.")
+    font: str | None = _key(None, "A font file, for characters that the built-in fonts lack.")
+    reading: ReadingSection = _key(ReadingSection(), "How the files are read.")
+    outcome_reading: ReadingSection = _key(
+        ReadingSection(), "The keys of [reading], where they differ for `outcome_data`."
+    )
+    visits: VisitsSection | None = _key(None, "For `data` with a row for each visit.")
+    adam: AdamSection = _key(AdamSection(), "For ADaM tables, of which `data` is ADSL.")
+    population: PopulationSection = _key(
+        PopulationSection(), "Who the future trial will enrol; by default, people like these."
+    )
+    endpoint: dict[str, Any] = _key({}, "The `method`, and the keywords of its learner.")
+    nuisances: dict[str, Any] = _key({}, "The keywords of `Nuisances`.")
+    comparison: ComparisonSection = _key(ComparisonSection(), "How the methods are compared.")
+    protocol: ProtocolSection = _key(ProtocolSection(), "Your own words for the dossier.")
+
+    def values_of(self, table: type) -> dict[str, Any]:
+        """What the file says for each of the settings of `StudySettings`, or of a part of it."""
+        return {
+            each.name: getattr(
+                getattr(self, each.help.section) if each.help.section else self, each.name
+            )
+            for each in settings.settings_of(table)
+        }
 
     @field_validator("data")
     @classmethod

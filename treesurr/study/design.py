@@ -3,7 +3,7 @@
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,15 @@ from scipy.special import chdtrc
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.errors import TreesurrError, caution, counted, listing, suggestion
 from treesurr.report.findings import Finding
+from treesurr.settings import ArmNames, DesignSettings
 from treesurr.study.cohort import Cohort
+from treesurr.study.roles import as_list, expand
 from treesurr.tables.columns import cell_text, distinct_texts, find_column, is_number, refuse_cells
 from treesurr.tables.words import YES_NO, folded, normalized
 
 # --------------------------------------------------------------------------------------------------
 # Which rows are treated and which are controls.
 # --------------------------------------------------------------------------------------------------
-
-ArmName: TypeAlias = str | int | float | bool
-ArmNames: TypeAlias = ArmName | Sequence[ArmName] | None
 
 _REMEDY = "--treated and --control (treated and control in Python or a study file)"
 
@@ -292,6 +291,73 @@ class Randomization:
         """Whether the strata are many and small, as pairs are."""
         smaller = self.allocation[self.allocation.any(axis=1)].min(axis=1)
         return len(smaller) >= FEWEST_MATCHED and bool(np.median(smaller) <= UNITS_IN_AN_ARM)
+
+
+# --------------------------------------------------------------------------------------------------
+# The design: the columns that say how subjects were assigned, and what is known at baseline.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class Design:
+    """The design of a past study or a new trial, with its columns spelt as in the table."""
+
+    treatment: str
+    treated: ArmNames
+    control: ArmNames
+    covariates: tuple[str, ...]
+    strata: tuple[str, ...]
+    cluster: str | None
+    trial: str | None
+
+    @classmethod
+    def read(cls, frame: pd.DataFrame, given: DesignSettings, trial: str | None = None) -> Self:
+        """Find the columns that are named. A past study may also have a column of trials."""
+
+        def spelt(name: str) -> str:
+            return str(find_column(frame, name).name)
+
+        treatment, trial = spelt(given.treatment), None if trial is None else spelt(trial)
+        return cls(
+            treatment=treatment,
+            treated=given.treated,
+            control=given.control,
+            covariates=expand(frame, given.covariates),
+            strata=tuple(name for name in expand(frame, given.strata) if name != trial),
+            cluster=None if given.cluster is None else spelt(given.cluster),
+            trial=trial,
+        )
+
+    @property
+    def grouping(self) -> tuple[str, ...]:
+        """The columns of trials, strata and clusters."""
+        return (*as_list(self.trial), *self.strata, *as_list(self.cluster))
+
+    def arms(self, frame: pd.DataFrame) -> Arms:
+        """Each row's arm."""
+        return assign_arms(find_column(frame, self.treatment), self.treated, self.control)
+
+    def groups(self, frames: Sequence[pd.DataFrame]) -> tuple[Groups, Groups, Groups]:
+        """Each row's trial, stratum and cluster.
+
+        Strata and clusters lie within trials, so two trials may use the same names for theirs.
+        """
+        within = as_list(self.trial)
+        return (
+            Groups.read(frames, within),
+            Groups.read(frames, [*within, *self.strata]),
+            Groups.read(frames, [*within, *as_list(self.cluster)]),
+        )
+
+    def randomization(self, frames: Sequence[pd.DataFrame], arms: Arms) -> Randomization:
+        """How the subjects of the two `arms`, who are in the first table, were randomized."""
+        _, strata, clusters = self.groups(frames)
+        rows = np.flatnonzero(~np.isnan(arms.treatment))
+        return Randomization(
+            arms.treatment[rows] == 1,
+            strata.take(rows),
+            clusters.take(rows) if self.cluster else None,
+        )
 
 
 # --------------------------------------------------------------------------------------------------

@@ -23,11 +23,9 @@ from treesurr.study.data_checks import (
     range_cautions,
 )
 from treesurr.study.design import (
-    ArmNames,
     Arms,
-    Groups,
+    Design,
     Randomization,
-    assign_arms,
     caution_on_blank_strata,
     in_unusable_trials,
     refuse_blanks,
@@ -38,7 +36,7 @@ from treesurr.study.eligibility import Population
 from treesurr.study.gates import Gating
 from treesurr.study.identifiers import check_different_people
 from treesurr.study.imputation import check_imputable, imputed, unmeasured_cautions
-from treesurr.study.roles import Covariate, as_list, encode_covariates, read_variable
+from treesurr.study.roles import Covariate, encode_covariates, read_variable
 from treesurr.study.time_to_event import censored_time_cautions
 from treesurr.tables.columns import check_unique, find_column, matching_names
 
@@ -258,19 +256,15 @@ def check_enough(cohort: Cohort, arms: Arms, outcome: str) -> None:
 
 @dataclass(frozen=True)
 class Assignment:
-    """The rows' arms, identifiers, randomization and population, and how they are measured.
+    """The rows' design, identifiers and population, and how they are measured.
 
     `vouched` says that the user named the identifiers, or said that there are none.
     """
 
-    treatment: str
-    arm_names: tuple[ArmNames, ArmNames]
+    design: Design
     randomized: bool
     subject: str | None
     vouched: bool
-    trial: str | None
-    strata: tuple[str, ...]
-    cluster: str | None
     population: Population
     measurements: Measurements
 
@@ -295,15 +289,16 @@ class Assembly:
     dropped_out: Cohort
 
 
-def assemble(frames: Sequence[pd.DataFrame], design: Assignment) -> Assembly:
+def assemble(frames: Sequence[pd.DataFrame], assignment: Assignment) -> Assembly:
     """Take in the table with the arms and, if there is one, the table with the outcomes."""
-    reading, outcome = design.measurements, design.measurements.outcome.name
-    arms = assign_arms(find_column(frames[0], design.treatment), *design.arm_names)
+    reading, outcome = assignment.measurements, assignment.measurements.outcome.name
+    design = assignment.design
+    arms = design.arms(frames[0])
     if len(frames) == 2 and matching_names(frames[0], outcome) and not reading.gating.survival:
         caution("outcome-not-used", column=outcome)
     places, names, randomization = _places(frames, design, arms)
     intakes = [
-        _intake(frame, design, None if at else arms, at == len(frames) - 1, places[at], names)
+        _intake(frame, assignment, None if at else arms, at == len(frames) - 1, places[at], names)
         for at, frame in enumerate(frames)
     ]
     enrolled, cohort = stack([i.enrolled for i in intakes]), stack([i.cohort for i in intakes])
@@ -315,9 +310,9 @@ def assemble(frames: Sequence[pd.DataFrame], design: Assignment) -> Assembly:
         pass_on(*follow_up_cautions(enrolled, reading.gating.survival, group, groups))
         check_follow_up(enrolled, reading.gating.survival, arms, names)
     check_enough(cohort, arms, outcome)
-    check_imputable(cohort, design.surrogates, (arms.control_name, arms.treated_name))
-    cohort = imputed(cohort, design.surrogates, with_outcome=True)
-    pass_on(*_doubts(cohort, design, names))
+    check_imputable(cohort, assignment.surrogates, (arms.control_name, arms.treated_name))
+    cohort = imputed(cohort, assignment.surrogates, with_outcome=True)
+    pass_on(*_doubts(cohort, assignment, names))
     if len(intakes) == 2 and look_like_the_same_people(*(i.cohort for i in intakes)):
         caution("same-people")
     exclusions = tuple(line for intake in intakes for line in intake.accounting)
@@ -325,35 +320,23 @@ def assemble(frames: Sequence[pd.DataFrame], design: Assignment) -> Assembly:
 
 
 def _places(
-    frames: Sequence[pd.DataFrame], design: Assignment, arms: Arms
+    frames: Sequence[pd.DataFrame], design: Design, arms: Arms
 ) -> tuple[list[Places], list[str], Randomization]:
-    """Each table's places, the trials' names, and how those with an arm were randomized.
-
-    Strata and clusters lie within trials, so two trials may use the same names for theirs.
-    """
+    """Each table's places, the trials' names, and how those with an arm were randomized."""
     for name, what in ((design.trial, "trial"), (design.cluster, "cluster")):
         for frame in frames if name else ():
             refuse_blanks(frame, str(name), what)
-    within, with_arm = as_list(design.trial), np.flatnonzero(~np.isnan(arms.treatment))
-    trials, strata, clusters = (
-        Groups.read(frames, [*within, *names])
-        for names in ((), design.strata, as_list(design.cluster))
-    )
-    randomization = Randomization(
-        arms.treatment[with_arm] == 1,
-        strata.take(with_arm),
-        clusters.take(with_arm) if design.cluster else None,
-    )
+    groups, randomization = design.groups(frames), design.randomization(frames, arms)
     if design.strata or design.cluster:
-        caution_on_blank_strata(frames[0].iloc[with_arm], design.strata)
+        caution_on_blank_strata(frames[0].loc[~np.isnan(arms.treatment)], design.strata)
         randomization.check()
     if design.strata:
         randomization.caution_on_one_arm()
-    numbers = (np.split(each.numbers, [len(frames[0])]) for each in (trials, strata, clusters))
-    return [*map(Places, *numbers)], trials.labels if design.trial else [], randomization
+    numbers = (np.split(each.numbers, [len(frames[0])]) for each in groups)
+    return [*map(Places, *numbers)], groups[0].labels if design.trial else [], randomization
 
 
-def _laid_out(cohort: Cohort, design: Assignment, randomization: Randomization) -> Cohort:
+def _laid_out(cohort: Cohort, design: Design, randomization: Randomization) -> Cohort:
     cluster = cohort.cluster if design.cluster else cohort.person
     matched = bool(design.strata) and randomization.matched
     return replace(cohort, cluster=cluster, clustered=bool(design.cluster), matched=matched)
@@ -361,58 +344,63 @@ def _laid_out(cohort: Cohort, design: Assignment, randomization: Randomization) 
 
 def _intake(
     frame: pd.DataFrame,
-    design: Assignment,
+    assignment: Assignment,
     arms: Arms | None,
     with_outcome: bool,
     places: Places,
     trial_names: Sequence[str],
 ) -> Intake:
-    reading, outcome = design.measurements, design.measurements.outcome.name
-    if design.subject and (arms is not None or matching_names(frame, design.subject)):
+    reading, outcome = assignment.measurements, assignment.measurements.outcome.name
+    if assignment.subject and (arms is not None or matching_names(frame, assignment.subject)):
         for number in np.unique(places.trial):
-            check_unique(find_column(frame, design.subject)[places.trial == number])
+            check_unique(find_column(frame, assignment.subject)[places.trial == number])
     if with_outcome:
         check_different_people(
             frame,
-            treatment=None if arms is None else design.treatment,
+            treatment=None if arms is None else assignment.design.treatment,
             outcome=outcome,
-            covariates=design.covariates,
-            surrogates=design.surrogates,
-            vouched=design.vouched,
+            covariates=assignment.covariates,
+            surrogates=assignment.surrogates,
+            vouched=assignment.vouched,
         )
     # The outcome table only teaches ĥ, which needs no weights, so it may lack their columns.
-    weighted = arms is not None or design.population.applies_to(frame)
+    weighted = arms is not None or assignment.population.applies_to(frame)
     intake = take_in(
         frame,
         reading,
         arms=arms,
         with_outcome=with_outcome,
-        population_weight=design.population.weights(frame) if weighted else np.ones(len(frame)),
+        population_weight=assignment.population.weights(frame) if weighted else np.ones(len(frame)),
         places=places,
         trial_names=trial_names,
     )
     if with_outcome and not reading.gating.survival:
-        used = (design.treatment, outcome, *design.surrogates, *design.covariates)
+        used = (
+            assignment.design.treatment,
+            outcome,
+            *assignment.surrogates,
+            *assignment.covariates,
+        )
         beside = (*used, *reading.gating.stated)
         pass_on(*censored_time_cautions(frame, outcome, intake.enrolled.outcome, beside))
     return intake
 
 
-def _doubts(cohort: Cohort, design: Assignment, trial_names: Sequence[str]) -> list[Finding]:
-    reading = design.measurements
+def _doubts(cohort: Cohort, assignment: Assignment, trial_names: Sequence[str]) -> list[Finding]:
+    reading = assignment.measurements
     doubts = [
-        *range_cautions(cohort.take(cohort.passes), reading.covariates, design.surrogates),
+        *range_cautions(cohort.take(cohort.passes), reading.covariates, assignment.surrogates),
         *_weight_cautions(cohort),
         *reading.gating.cautions(cohort),
     ]
-    if design.randomized:
+    if assignment.randomized:
         doubts += imbalance_cautions(cohort, reading.covariates)
     if len(trial_names) > 1:
-        columns = dict(zip(design.surrogates, cohort.surrogates.T, strict=True))
+        columns = dict(zip(assignment.surrogates, cohort.surrogates.T, strict=True))
         if not reading.gating.survival:
             columns[reading.outcome.name] = cohort.outcome
         doubts += unit_cautions(columns, cohort.trial, trial_names)
-        doubts += unmeasured_cautions(cohort, design.surrogates, trial_names)
+        doubts += unmeasured_cautions(cohort, assignment.surrogates, trial_names)
     return doubts
 
 

@@ -16,6 +16,7 @@ from treesurr.endpoint.checks import disagree, quoted, value_labels
 from treesurr.endpoint.record import RowCount
 from treesurr.errors import TreesurrError, caution, collecting, listing, pass_on
 from treesurr.files import PathLike, sha256_of
+from treesurr.settings import StudySettings, required_by
 from treesurr.study.config import (
     AdamColumn,
     AdamSection,
@@ -217,7 +218,7 @@ def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[
 
     The columns that are `used` must have one unit.
     """
-    assert described.trial is not None
+    trial: str = described.trial
     spelling: dict[str, str] = {}
     tables = {}
     for file, source in sources.items():
@@ -236,7 +237,7 @@ def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[
         }
         tables[file] = table
     _check_different(tables)
-    _name_the_trials(tables, spelling.get(normalized(described.trial), described.trial))
+    _name_the_trials(tables, spelling.get(normalized(trial), trial))
     units = _shared_units(tables, used, described)
     for file, table in tables.items():  # Durations become numbers, like those of other files.
         tables[file] = in_units(table, units, "an earlier file")
@@ -502,12 +503,6 @@ def _for_visits(reading: ReadingSection, section: VisitsSection | None) -> Readi
 # A study file and its data become a `Study`.
 # --------------------------------------------------------------------------------------------------
 
-_REQUIRED = ("treatment", "outcome", "surrogates")
-_OPTIONAL = (
-    *("treated", "control", "randomized", "covariates", "subject", "categorical", "ordinal"),
-    *("labels", "composite", "survival", "incomplete", "trial", "strata", "cluster"),
-)
-
 
 def load_study(path: PathLike) -> Study:
     """The study that a `study.toml` describes. Its data files are found relative to it."""
@@ -525,7 +520,7 @@ def input_names(described: StudyFile) -> dict[str, str]:
 
 def open_study(described: StudyFile, locate: Locate) -> Study:
     """Read the data that `described` names, from where `locate` says, and give the roles."""
-    for key in _REQUIRED:
+    for key in required_by(StudySettings):
         times = key == "surrogates" and (described.survival or {}).get("surrogates")
         if not (getattr(described, key) or times):
             raise TreesurrError(
@@ -539,15 +534,13 @@ def open_study(described: StudyFile, locate: Locate) -> Study:
             outcomes = outcome_table(described, locate(described.outcome_data))
     pass_on(*cautions)
     visits = described.visits
-    study = Study(
-        source.table,
-        outcome_data=outcomes,
-        units={
-            n: unit for n, unit in described.units.items() if not (visits and visits.is_visit(n))
-        },
-        **described.model_dump(include={*_REQUIRED, *_OPTIONAL}),
-        **described.population.model_dump(),
-    )
+    roles = described.values_of(StudySettings)
+    roles["units"] = {
+        name: unit
+        for name, unit in described.units.items()
+        if not (visits and visits.is_visit(name))
+    }
+    study = Study(source.table, outcome_data=outcomes, **roles)
     study.cautions = (*cautions, *study.cautions)
     study.exclusions = (*source.accounting, *study.exclusions)
     study.files = {name: sha256_of(locate(file)) for file, name in input_names(described).items()}

@@ -2,8 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,13 +14,14 @@ from treesurr.endpoint.record import Column, RowCount
 from treesurr.endpoint.rule import Gate
 from treesurr.errors import TreesurrError, caution, check_choice, collecting, pass_on, suggestion
 from treesurr.report.findings import Finding
+from treesurr.settings import StudySettings, constructed_with, documented
 from treesurr.study.cohort import Cohort
 from treesurr.study.data_checks import (
     check_known_by_the_landmark,
     in_common_units,
     look_like_the_same_people,
 )
-from treesurr.study.design import ArmNames, Groups
+from treesurr.study.design import Design, Groups
 from treesurr.study.eligibility import Population
 from treesurr.study.gates import Gating
 from treesurr.study.identifiers import subject_column
@@ -41,6 +42,14 @@ from treesurr.tables.columns import as_frame, find_column, matching_names, table
 from treesurr.tables.units import in_units
 
 
+@dataclass(frozen=True, eq=False)
+class _StudyArguments(StudySettings):
+    data: Any
+    _: KW_ONLY
+    outcome_data: Any = None
+
+
+@documented(StudySettings)
 class Study:
     """Past data, checked and ready to learn from.
 
@@ -50,48 +59,9 @@ class Study:
         One row per subject. A row without an outcome is still used to learn how treatment changes
         the surrogates, and a row without a treatment to learn how they predict the outcome. It is
         read once and never changed.
-    treatment, outcome : str
-        The columns T and Y. The outcome is continuous, 0/1, yes/no or, with `survival`, a time.
-    surrogates, covariates : list of str
-        The early measurements S and the baseline covariates X, by name or pattern (`*_24m`).
-    randomized : bool
-        Whether treatment was assigned at random, with one probability within a trial and stratum.
-    treated, control : value or list of values
-        The arms to compare; a list pools arms. Not needed for 0/1, true/false or yes/no.
     outcome_data : DataFrame, optional
-        Other people, with X, S and Y. Then `data` needs only X, T and S.
-    subject : str, optional
-        A column of identifiers, which must not repeat. By default USUBJID, record_id or the like.
-    ordinal : dict, optional
-        For a column of ordered categories, its levels from lowest to highest.
-    categorical : list of str, optional
-        Covariates to treat as unordered categories although they look like numbers.
-    inclusion : str or list of str, optional
-        The future trial's inclusion criteria, such as "age >= 18".
-    density_ratio : str, optional
-        A column of p_trial(x) / p_observed(x).
-    labels, units : dict, optional
-        How columns are shown in diagrams and documents. A unit is stored with the endpoint, and
-        a new trial's must agree. By default it is the one that the table states.
-    composite : dict, optional
-        Intercurrent events (gates), handled by the composite strategy of ICH E9(R1): yes/no
-        columns, checked in order, each with the score that a subject with the event gets, or
-        "learn".
-    survival : dict, optional
-        For a time to an event: its "event" column (with "event_values", unless it is 0/1) or its
-        "censored" column, with any values that are "competing" events;
-        the "landmark" and the "horizon"; and optionally the "measure"
-        ("survival" or "rmst"), "surrogates" that are times, each with its event column or
-        {"blank": "never"}, the time at which surrogates are "measured", and other "landmarks".
-    incomplete : {"exclude", "impute"}
-        Whether a subject who lacks some of the surrogates is excluded, or has them imputed.
-    trial : str, optional
-        The column of trials, or of centres, within which the arms are compared.
-    strata : str or list of str, optional
-        The columns that stratified the randomization. The arms are compared within each
-        combination of their values, and the allocation ratio may differ between them.
-    cluster : str, optional
-        The column of clusters, if whole groups were randomized or subjects are not independent.
+        Other people, with covariates, surrogates and outcome. Then `data` needs no outcome.
+    $settings
 
     Attributes
     ----------
@@ -101,74 +71,49 @@ class Study:
         What the user was told while the data were read.
     """
 
-    def __init__(
-        self,
-        data: Any,
-        *,
-        treatment: str,
-        outcome: str,
-        surrogates: str | Iterable[str],
-        covariates: str | Iterable[str] | None = None,
-        randomized: bool = False,
-        treated: ArmNames = None,
-        control: ArmNames = None,
-        outcome_data: Any = None,
-        subject: str | None = None,
-        ordinal: Mapping[str, Sequence[Any]] | None = None,
-        categorical: str | Iterable[str] | None = None,
-        inclusion: str | Sequence[str] | None = None,
-        density_ratio: str | None = None,
-        labels: Mapping[str, str] | None = None,
-        units: Mapping[str, str] | None = None,
-        composite: Mapping[str, float | str] | None = None,
-        survival: Mapping[str, Any] | None = None,
-        incomplete: str = "exclude",
-        trial: str | None = None,
-        strata: str | Iterable[str] | None = None,
-        cluster: str | None = None,
-    ) -> None:
-        surrogates = as_list(surrogates)
-        tables = [data] if outcome_data is None else [data, outcome_data]
+    @constructed_with(_StudyArguments)
+    def __init__(self, given: _StudyArguments) -> None:
+        surrogates = as_list(given.surrogates)
+        tables = [given.data] if given.outcome_data is None else [given.data, given.outcome_data]
         frames = [respelt(as_frame(table), surrogates) for table in tables]
         first, last = frames[0], frames[-1]
         for frame in frames:
             if len(frame) == 0:
                 raise TreesurrError(f"{table_name(frame)} has too few rows: none at all.")
-        if not isinstance(randomized, bool | np.bool_):
-            raise TreesurrError(f"randomized must be True or False; got {randomized!r}.")
-        check_choice("incomplete", incomplete, ["exclude", "impute"])
-        self.randomized, self.incomplete = bool(randomized), incomplete
-        self.treatment = str(find_column(first, treatment).name)
-        self.outcome = str(find_column(last, outcome).name)
-        self.trial = None if trial is None else str(find_column(first, trial).name)
-        self.strata = tuple(name for name in expand(first, strata) if name != self.trial)
-        self.cluster = None if cluster is None else str(find_column(first, cluster).name)
+        if not isinstance(given.randomized, bool | np.bool_):
+            raise TreesurrError(f"randomized must be True or False; got {given.randomized!r}.")
+        check_choice("incomplete", given.incomplete, ["exclude", "impute"])
+        self.randomized, self.incomplete = bool(given.randomized), given.incomplete
+        self.design = Design.read(first, given, given.trial)
+        self.outcome = str(find_column(last, given.outcome).name)
         frames[-1] = self._with_design_columns(last, "outcome table")
         # The nuisance models must know where the allocation may differ.
         groups = [*as_list(self.trial), *(n for n in self.strata if _has_few_values(first, n))]
-        self.covariates = tuple(dict.fromkeys((*expand(first, covariates), *groups)))
-        self.population = Population(inclusion, density_ratio)
+        self.covariates = tuple(dict.fromkeys((*self.design.covariates, *groups)))
+        self.population = Population(given.inclusion, given.density_ratio)
         file_labels = {k: v for frame in frames for k, v in frame.attrs.get("labels", {}).items()}
-        self.labels = file_labels | by_column(frames, labels, "labels")
-        levels = by_column(frames, ordinal, "ordinal")
+        self.labels = file_labels | by_column(frames, given.labels, "labels")
+        levels = by_column(frames, given.ordinal, "ordinal")
 
         with collecting() as doubts:
             self.survival = (
-                None if survival is None else Survival.of(survival, self.outcome, frames)
+                None
+                if given.survival is None
+                else Survival.of(given.survival, self.outcome, frames)
             )
             if self.survival:
                 frames[0] = self.survival.with_early_follow_up(first)
-            gating = Gating.of(composite, self.survival, frames)
+            gating = Gating.of(given.composite, self.survival, frames)
             lone = self.survival.lone_times if self.survival else {}
             named = gating.with_times((*expand(first, surrogates), *lone))
             used = (self.outcome, *named, *self.covariates)
-            given = by_column(frames, units, "units")
-            frames, self.units = in_common_units(frames, given, used, self.survival)
+            units = by_column(frames, given.units, "units")
+            frames, self.units = in_common_units(frames, units, used, self.survival)
             first, last = frames[0], frames[-1]
             beside = (self.treatment, self.outcome, *self.covariates)
             taken = (*beside, *named, *self.design_columns)
             self.subject = subject_column(
-                first, subject, taken, measured=named, beside=beside, within=self.trial
+                first, given.subject, taken, measured=named, beside=beside, within=self.trial
             )
         self._check_roles(first, named, gating)
         cut = gating.cut_variables | lone
@@ -177,33 +122,45 @@ class Study:
                 cut.get(name) or measure(find_column(first, name), levels.get(name))
                 for name in named
             ),
-            outcome=measure(find_column(last, outcome), levels.get(self.outcome)),
+            outcome=measure(find_column(last, given.outcome), levels.get(self.outcome)),
             covariates=learn_covariates(
-                frames, self.covariates, levels, (*expand(first, categorical), *groups)
+                frames, self.covariates, levels, (*expand(first, given.categorical), *groups)
             ),
             gating=gating,
-            impute=incomplete == "impute",
+            impute=self.incomplete == "impute",
         )
-        design = Assignment(
-            treatment=self.treatment,
-            arm_names=(treated, control),
+        assignment = Assignment(
+            design=self.design,
             randomized=self.randomized,
             subject=self.subject,
-            vouched=subject is not None,
-            trial=self.trial,
-            strata=self.strata,
-            cluster=self.cluster,
+            vouched=given.subject is not None,
             population=self.population,
             measurements=measurements,
         )
         # Another landmark stops other subjects, so it needs the tables again.
-        self._tables = ([frame.copy() for frame in frames], design) if self.survival else None
-        self._take_in(frames, design, doubts)
+        self._tables = ([frame.copy() for frame in frames], assignment) if self.survival else None
+        self._take_in(frames, assignment, doubts)
+
+    @property
+    def treatment(self) -> str:
+        return self.design.treatment
+
+    @property
+    def trial(self) -> str | None:
+        return self.design.trial
+
+    @property
+    def strata(self) -> tuple[str, ...]:
+        return self.design.strata
+
+    @property
+    def cluster(self) -> str | None:
+        return self.design.cluster
 
     @property
     def design_columns(self) -> tuple[str, ...]:
         """The columns of trials, strata and clusters."""
-        return (*as_list(self.trial), *self.strata, *as_list(self.cluster))
+        return self.design.grouping
 
     def _with_design_columns(self, frame: pd.DataFrame, label: str) -> pd.DataFrame:
         """A further table that lacks them is one trial and one stratum, of independent subjects."""
@@ -233,19 +190,19 @@ class Study:
     def _take_in(
         self,
         frames: Sequence[pd.DataFrame],
-        design: Assignment,
+        assignment: Assignment,
         doubts: Sequence[Finding] = (),
         known_gates: Sequence[Gate] = (),
     ) -> None:
         with collecting() as cautions:
             pass_on(*doubts)
-            reading = design.measurements
+            reading = assignment.measurements
             for frame in frames:
                 check_known_by_the_landmark(frame, reading.surrogates, reading.gating, self.units)
-            design = replace(design, measurements=design.measurements.by_the_landmark())
-            found = assemble(frames, design)
-        self._design, reading = design, design.measurements
-        self.variables, self.surrogates = reading.surrogates, tuple(design.surrogates)
+            assignment = replace(assignment, measurements=assignment.measurements.by_the_landmark())
+            found = assemble(frames, assignment)
+        self._assignment, reading = assignment, assignment.measurements
+        self.variables, self.surrogates = reading.surrogates, tuple(assignment.surrogates)
         self.coding, self.outcome_variable = reading.covariates, reading.outcome
         self.gating, self.survival = reading.gating, reading.gating.survival
         self.enrolled, self.trial_names = found.enrolled, found.trial_names
@@ -303,11 +260,11 @@ class Study:
         if self.subject and not matching_names(frame, self.subject):
             other.subject = None
         if self.cluster and not matching_names(frame, self.cluster):
-            other.cluster = None
+            other.design = replace(self.design, cluster=None)
         frame = other._with_design_columns(frame, "validation")
-        names = ("randomized", "population", "subject", "cluster")
+        names = ("randomized", "population", "subject", "design")
         changes = {name: getattr(other, name) for name in names}
-        other._take_in([frame], replace(self._design, **changes), known_gates=self.gates)
+        other._take_in([frame], replace(self._assignment, **changes), known_gates=self.gates)
         if look_like_the_same_people(self.cohort, other.cohort):
             caution("validation-same-people")
         return other
@@ -316,10 +273,10 @@ class Study:
         """The study as it stood at another landmark, with the surrogates measured by then."""
         if self._tables is None:
             raise TreesurrError("Only a whole study with survival has a landmark to move.")
-        (frames, design), other = self._tables, copy.copy(self)
-        gating = design.measurements.gating.at_landmark(landmark)
-        measurements = replace(design.measurements, gating=gating)
-        other._take_in(frames, replace(design, measurements=measurements))
+        (frames, assignment), other = self._tables, copy.copy(self)
+        gating = assignment.measurements.gating.at_landmark(landmark)
+        measurements = replace(assignment.measurements, gating=gating)
+        other._take_in(frames, replace(assignment, measurements=measurements))
         return other
 
     def __getstate__(self) -> dict[str, Any]:

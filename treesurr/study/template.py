@@ -3,6 +3,8 @@
 import json
 import os
 import re
+import textwrap
+from collections.abc import Iterable
 from importlib.resources import files
 from pathlib import Path
 from string import Template
@@ -12,6 +14,15 @@ import pandas as pd
 
 from treesurr.errors import TreesurrError, collecting, counted, listing
 from treesurr.files import PathLike
+from treesurr.settings import (
+    LevelsByColumn,
+    NumberByColumn,
+    StudySettings,
+    Subsettings,
+    TextByColumn,
+    settings_of,
+)
+from treesurr.study.config import PopulationSection, ProtocolSection, Section, StudyFile
 from treesurr.study.identifiers import FEWEST_PEOPLE, subject_column
 from treesurr.study.time_to_event import event_columns, marks_censoring
 from treesurr.tables.columns import distinct_texts, is_number, matching_names
@@ -137,6 +148,7 @@ def _entries(visits: Visits, name: str, taken: set[str]) -> list[str]:
 # --------------------------------------------------------------------------------------------------
 
 _FEW_VALUES = 6
+_KEY_WIDTH = 26
 _WORTH_IMPUTING = 0.05
 
 
@@ -160,8 +172,46 @@ def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, 
         reading="".join(f"{key} = {quoted(value)}\n" for key, value in reading.items()),
         long=long_section(table, relative.as_posix()),
         columns="\n".join(lines),
-        incomplete="" if _gaps_matter(table) else "# ",
+        roles=_roles(table),
+        population=_key_lines(PopulationSection, PopulationSection.model_fields),
+        protocol=_key_lines(ProtocolSection, ProtocolSection.model_fields),
         event=_event_line(table),
+    )
+
+
+def _roles(table: pd.DataFrame) -> str:
+    """The keys above the first section. Those that every study should state come first."""
+    stated = ["treatment", "randomized", "outcome", "surrogates", "covariates"]
+    values = {name: StudyFile.model_fields[name].default for name in stated}
+    if _gaps_matter(table):
+        values["incomplete"] = "impute"
+    sections = (NumberByColumn, TextByColumn, LevelsByColumn, Subsettings)
+    others = [
+        each.name
+        for each in settings_of(StudySettings)
+        if not (each.name in values or each.type in sections or each.help.section)
+    ]
+    filled = [_line(f"{name} = {quoted(it)}", StudyFile, name) for name, it in values.items()]
+    return "\n".join([*filled, "", _key_lines(StudyFile, [*others, "outcome_data"])])
+
+
+def _key_lines(section: type[Section], names: Iterable[str]) -> str:
+    """A comment for each key, with its default or else a blank to fill in."""
+    lines = []
+    for name in names:
+        field = section.model_fields[name]
+        blank = "…" if field.annotation in (int | None, float | None) else '""'
+        value = blank if field.default is None else quoted(field.default)
+        lines.append(_line(f"# {name} = {value}", section, name))
+    return "\n".join(lines)
+
+
+def _line(start: str, section: type[Section], name: str) -> str:
+    """The start of a line, and beside it the key's meaning."""
+    meaning = (section.model_fields[name].description or "").replace("`", "")
+    margin = f"{'':<{_KEY_WIDTH}} # "
+    return textwrap.fill(
+        meaning, 100, initial_indent=f"{start:<{_KEY_WIDTH}} # ", subsequent_indent=margin
     )
 
 

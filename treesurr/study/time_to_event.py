@@ -22,6 +22,7 @@ from treesurr.endpoint.rule import EventTime, Variable
 from treesurr.endpoint.wording import event_coding
 from treesurr.errors import TreesurrError, caution, check_choice, check_number, listing, suggestion
 from treesurr.report.findings import Finding
+from treesurr.settings import SurvivalSettings, settings_of
 from treesurr.study.roles import as_list, expand
 from treesurr.tables.columns import (
     as_numbers,
@@ -235,7 +236,7 @@ def censored_time_cautions(
 # An outcome that is a time to an event: what the user says of it.
 # --------------------------------------------------------------------------------------------------
 
-_KEYS = (*OUTCOME_KEYS, "landmark", "horizon", "measure", "surrogates", "measured", "landmarks")
+_KEYS = tuple(setting.name for setting in settings_of(SurvivalSettings))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ import pandas as pd
 
 from treesurr.errors import TreesurrError, check_choice, check_number
 from treesurr.files import read_bytes
+from treesurr.settings import ReadingSettings
 from treesurr.tables.columns import is_number
 from treesurr.tables.words import normalized
 
@@ -27,21 +28,10 @@ MAX_COLUMNS = 50_000
 MAX_CELLS = 500_000_000
 MAX_SHEET_CELLS = 50_000_000  # from A1 to the last filled cell: a sheet is loaded as a rectangle
 
-MissingCodes = Sequence[str | float] | Mapping[str, Sequence[str | float]]
 
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """The arguments of `read_table`. None means: work it out from the file, or refuse."""
-
-    sheet: str | int | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header_row: int | Sequence[int] | None = None
-    missing: MissingCodes = ()
-    text: Sequence[str] | bool = ()
-    limits: str | None = None
+@dataclass(frozen=True, eq=False)
+class ReadOptions(ReadingSettings):
+    """The settings of `read_table`, with what the readers ask of them."""
 
     @property
     def header_rows(self) -> tuple[int, ...]:

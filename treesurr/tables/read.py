@@ -1,6 +1,7 @@
 """A file of any format becomes a DataFrame."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 
 from treesurr.errors import TreesurrError, caution, listing
 from treesurr.files import PathLike
+from treesurr.settings import called_with
 from treesurr.tables import dataset_json
 from treesurr.tables.columns import (
     as_texts,
@@ -20,7 +22,7 @@ from treesurr.tables.columns import (
     is_number,
     split_limit,
 )
-from treesurr.tables.options import MissingCodes, ReadOptions, checked, option
+from treesurr.tables.options import ReadOptions, checked, option
 from treesurr.tables.words import normalized
 
 # --------------------------------------------------------------------------------------------------
@@ -78,18 +80,13 @@ _FORMATS = {
 }
 
 
-def read_table(
-    path: PathLike,
-    *,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header_row: int | Sequence[int] | None = None,
-    missing: MissingCodes = (),
-    text: Sequence[str] | bool = (),
-    limits: str | None = None,
-) -> pd.DataFrame:
+@dataclass(frozen=True, eq=False)
+class _ReadArguments(ReadOptions):
+    path: PathLike
+
+
+@called_with(_ReadArguments)
+def read_table(given: _ReadArguments) -> pd.DataFrame:
     """Read delimited text, Excel, R, SAS, SPSS, Stata, Dataset-JSON or Parquet, by the suffix.
 
     What an option does not say is worked out from the file. A file that could be read two ways is
@@ -97,25 +94,9 @@ def read_table(
 
     Parameters
     ----------
-    sheet : str or int, optional
-        The name of a workbook's sheet, or its number from 1; the name of an R data frame.
-    encoding : str, optional
-        That of the text, such as "cp1250".
-    delimiter : str, optional
-        One character, "tab" or "space".
-    decimal : {".", ","}, optional
-    header_row : int or list of int, optional
-        The line or sheet row, from 1, that holds the column names; or several, as [1, 2].
-    missing : list or dict
-        Codes such as -99 that mean missing: a list for all columns, or a dict by column.
-    text : list of str, or True
-        Columns to keep as text. True keeps every cell of delimited text or a sheet as spelt.
-    limits : {"half", "limit"}, optional
-        "half" reads "<0.5" as 0.25 and ">100" as 100; "limit" reads both as the limit.
+    $settings
     """
-    options = checked(
-        ReadOptions(sheet, encoding, delimiter, decimal, header_row, missing, text, limits)
-    )
+    path, options = given.path, checked(given)
     try:
         file = Path(path)
     except TypeError as error:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,13 +31,12 @@ from treesurr.parallel import one_blas_thread
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval
 from treesurr.report.text import moment
-from treesurr.study.design import ArmNames, Arms, active_arms, assign_arms
+from treesurr.settings import AnalysisSettings, called_with
+from treesurr.study.design import Arms, Design, active_arms
 from treesurr.study.identifiers import subject_column
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame, check_unique, find_column
 from treesurr.trial.data import (
-    AnalysisPlan,
-    Names,
     Subjects,
     Trial,
     by_arm,
@@ -105,8 +104,8 @@ def effects_in(
     found = pooled(by_table)
     caution_on_missing(trial, tables[0], imputing=strategy is not None)
     caution_on_slips(trial, strategy.auxiliary if strategy else (), study)
-    trial.design.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
-    if trial.plan.cluster:
+    trial.randomization.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
+    if trial.design.cluster:
         caution_on_clusters(found.df, "The trial")
     on_outcome, method, forecaster = None, None, Forecaster.of(endpoint)
     if study is not None:
@@ -205,7 +204,7 @@ def _correlation(found: Sequence[Effects]) -> Floats:
 
     def in_the_whole_table(effects: Effects) -> Estimate:
         first = effects.by_table[0]
-        unit = first.unit if effects.trial.plan.cluster else effects.trial.positions[first.unit]
+        unit = first.unit if effects.trial.design.cluster else effects.trial.positions[first.unit]
         share = min(1.0, effects.on_score.std_error / first.std_error)
         return replace(first, unit=unit, influence=share * first.influence)
 
@@ -220,30 +219,23 @@ def _correlation(found: Sequence[Effects]) -> Floats:
 # --------------------------------------------------------------------------------------------------
 
 
-def analyze(
-    endpoint: Endpoint,
-    trial: Any,
-    *,
-    treatment: str,
-    treated: ArmNames = None,
-    control: ArmNames = None,
-    each_arm: bool = False,
-    covariates: Names = None,
-    strata: Names = None,
-    cluster: str | None = None,
-    subgroups: Names = None,
-    subject: str | None = None,
-    confidence: float = 0.95,
-    impute: str | None = None,
-    auxiliary: Names = None,
-    n_imputations: int = 50,
-    study: Study | None = None,
-    learner: Learner | None = None,
-    n_refits: int = 200,
-    random_state: int = 0,
-    n_jobs: int | None = None,
-) -> Analysis:
+@dataclass(frozen=True, eq=False)
+class _AnalyzeArguments(AnalysisSettings):
+    endpoint: Endpoint
+    trial: Any
+    _: KW_ONLY
+    study: Study | None = None
+    learner: Learner | None = None
+    n_refits: int = 200
+    n_jobs: int | None = None
+
+
+@called_with(_AnalyzeArguments)
+def analyze(given: _AnalyzeArguments) -> Analysis:
     """Estimate the effect on the endpoint in a randomized trial, by default with Welch's test.
+
+    With covariates or strata it is estimated by least squares, with robust (HC2) standard errors.
+    With clusters the standard errors are cluster-robust (CR2).
 
     Parameters
     ----------
@@ -251,66 +243,32 @@ def analyze(
         One row per subject. Rows without an arm or a score are counted and left out. If the
         endpoint has intercurrent events (gates), censoring and missing scores are handled by
         inverse-probability weighting.
-    treatment, treated, control
-        The column of arms and the arms to compare, as in `Study`.
-    each_arm : bool
-        Compare each active arm with the `control`, in the result's `contrasts`.
-    covariates, strata : list of str, optional
-        Baseline columns to adjust for by least squares, with robust (HC2) standard errors. The arms
-        are compared within each combination of the strata's values.
-    cluster : str, optional
-        The column of groups whose subjects are not independent. The standard errors are then
-        cluster-robust (CR2).
-    subgroups : list of str, optional
-        Baseline columns that define subgroups. The analysis is repeated in each subgroup.
-    subject : str, optional
-        A column of identifiers, which must not repeat.
-    impute : {"mar", "reference", "jump"}, optional
-        Keeps the subjects who lack a measurement, by multiple imputation: within each arm, by copy
-        reference or by jump to reference. The result then has a `tipping_point`.
-    auxiliary : list of str, optional
-        Auxiliary variables for the imputation model, such as earlier visits.
-    n_imputations, random_state : int
-        The number of imputations, and their seed.
+    $settings
     study : Study, optional
         The study that the endpoint was learned from. It adds `outcome_effect` and `outcome_ci`.
         The `forecast` needs it only for an endpoint of version 0.1 or 0.2.
     learner, n_refits, n_jobs
         Accepted, and without effect: every interval has a closed form.
     """
+    endpoint, study, confidence = given.endpoint, given.study, given.confidence
     check_endpoint(endpoint)
     check_number("confidence", confidence, 0.5, 0.999999)
-    frame = as_frame(trial)
-    plan = plan_for(
-        frame,
-        _after_baseline(endpoint, study),
-        treatment=treatment,
-        covariates=covariates,
-        strata=strata,
-        cluster=cluster,
-        subgroups=subgroups,
-    )
-    taken = [plan.cluster, *plan.strata, *plan.subgroups]
+    frame = as_frame(given.trial)
+    plan = plan_for(frame, given, _after_baseline(endpoint, study))
+    design = plan.design
+    taken = [*design.grouping, *plan.subgroups]
     with holding() as doubts:
         subject = subject_column(
-            frame, subject, taken, measured=[treatment], beside=endpoint.variables
+            frame, given.subject, taken, measured=[design.treatment], beside=endpoint.variables
         )
     if subject:
         check_unique(find_column(frame, subject))
-    column = find_column(frame, treatment)
-    active = active_arms(column, treated, control) if each_arm else []
-    arms = assign_arms(column, active or treated, control)
-    strategy = strategy_for(
-        endpoint,
-        frame,
-        plan,
-        impute=impute,
-        auxiliary=auxiliary,
-        n_imputations=n_imputations,
-        seed=random_state,
-    )
+    column = find_column(frame, design.treatment)
+    active = active_arms(column, design.treated, design.control) if given.each_arm else []
+    arms = replace(design, treated=active or design.treated).arms(frame)
+    strategy = strategy_for(endpoint, frame, plan)
     if study is not None:
-        check_number("n_refits", n_refits, 2, 100_000, whole=True)
+        check_number("n_refits", given.n_refits, 2, 100_000, whole=True)
 
     def compared(arms: Arms) -> Effects:
         return effects_in(Trial.read(endpoint, frame, plan, arms, study), endpoint, strategy, study)
@@ -324,8 +282,8 @@ def analyze(
         items = item_effects(read, tables, confidence)
         groups = [by_subgroup(read.rows, tables, name, confidence) for name in plan.subgroups]
         imputation = _imputation(effects, strategy, confidence) if strategy else {}
-        pairs = [assign_arms(column, arm, control) for arm in active]
-        each = contrasts(pairs, compared, confidence) if each_arm else None
+        pairs = [replace(design, treated=arm).arms(frame) for arm in active]
+        each = contrasts(pairs, compared, confidence) if given.each_arm else None
     pass_on(*cautions)
     return Analysis(
         effect=found.effect,
@@ -334,13 +292,13 @@ def analyze(
         ci=found.ci,
         p_value=found.p_value,
         confidence=float(confidence),
-        method=_method(plan, tables[0]),
+        method=_method(design, tables[0]),
         outcome=_outcome(endpoint),
         outcome_effect=on_outcome.effect if on_outcome else None,
         outcome_ci=on_outcome.ci if on_outcome else None,
         outcome_std_error=on_outcome.std_error if on_outcome else None,
         outcome_method=effects.outcome_method,
-        n_refits=int(n_refits) if on_outcome else None,
+        n_refits=int(given.n_refits) if on_outcome else None,
         arms=by_arm(read, tables),
         leaf_shares=in_leaves,
         gate_shares=at_gates,
@@ -415,9 +373,9 @@ def _outcome(endpoint: Endpoint) -> str:
     return f"the chance of being {'without the event' if competing else 'event-free'} at {when}"
 
 
-def _method(plan: AnalysisPlan, subjects: Subjects) -> str:
+def _method(design: Design, subjects: Subjects) -> str:
     weighted = not subjects.counted.all()
-    if not (plan.covariates or plan.strata or plan.cluster):
+    if not (design.covariates or design.strata or design.cluster):
         if weighted:
             return (
                 "Difference in means, with inverse-probability weighting for missing scores and "
@@ -429,17 +387,17 @@ def _method(plan: AnalysisPlan, subjects: Subjects) -> str:
         if weighted
         else "Least squares"
     ]
-    if plan.covariates:
-        parts.append(f"adjusted for {listing(plan.covariates, 50)}")
-    if plan.strata:
-        parts.append(f"within strata of {' × '.join(plan.strata)}")
+    if design.covariates:
+        parts.append(f"adjusted for {listing(design.covariates, 50)}")
+    if design.strata:
+        parts.append(f"within strata of {' × '.join(design.strata)}")
     errors = "robust errors (HC2)"
-    if plan.cluster:
+    if design.cluster:
         errors = (
-            f"errors clustered by {plan.cluster} (CR2, with Satterthwaite's degrees of freedom)"
+            f"errors clustered by {design.cluster} (CR2, with Satterthwaite's degrees of freedom)"
         )
     averaged = (
         ". The allocation ratio differs between the strata, so each is weighted by its size, and "
         "the estimate is the average effect over subjects"
     )
-    return ", ".join([*parts, f"with {errors}"]) + averaged * subjects.averaged
+    return ", ".join([*parts, f"with {errors}"]) + (averaged if subjects.averaged else "")

@@ -18,10 +18,11 @@ from treesurr.endpoint.scoring import as_values, in_learned_units
 from treesurr.errors import TreesurrError, caution, collecting, counted, listing, pass_on
 from treesurr.estimation.estimator import AnalysisSet, Estimate, NotEstimable
 from treesurr.report.numbers import plain
+from treesurr.settings import AnalysisSettings
 from treesurr.study.data_checks import dominance_cautions, numeric_covariates
 from treesurr.study.design import (
     Arms,
-    Groups,
+    Design,
     Randomization,
     caution_on_blank_strata,
     refuse_blanks,
@@ -43,17 +44,13 @@ from treesurr.tables.units import check_taken_by, in_units
 # A trial's table becomes scored subjects, with the baseline columns that the analysis uses.
 # --------------------------------------------------------------------------------------------------
 
-Names: TypeAlias = str | Iterable[str] | None
-
 
 @dataclass(frozen=True)
 class AnalysisPlan:
-    """The columns that an analysis uses, spelt as in the table."""
+    """What was asked for, and the columns that it names, spelt as in the table."""
 
-    treatment: str
-    covariates: tuple[str, ...]
-    strata: tuple[str, ...]
-    cluster: str | None
+    settings: AnalysisSettings
+    design: Design
     subgroups: tuple[str, ...]
 
 
@@ -99,59 +96,46 @@ class Subjects(AnalysisSet):
 
 
 def plan_for(
-    frame: pd.DataFrame,
-    after_baseline: Iterable[str],
-    *,
-    treatment: str,
-    covariates: Names,
-    strata: Names,
-    cluster: str | None,
-    subgroups: Names,
+    frame: pd.DataFrame, settings: AnalysisSettings, after_baseline: Iterable[str]
 ) -> AnalysisPlan:
     """Find the columns, and refuse to condition on any that treatment may have changed."""
-    plan = AnalysisPlan(
-        treatment=str(find_column(frame, treatment).name),
-        covariates=expand(frame, covariates),
-        strata=expand(frame, strata),
-        cluster=None if cluster is None else str(find_column(frame, cluster).name),
-        subgroups=expand(frame, subgroups),
-    )
+    design, subgroups = Design.read(frame, settings), expand(frame, settings.subgroups)
     late = [str(found) for name in after_baseline for found in matching_names(frame, name)[:1]]
-    check_one_role_each({"treatment": [plan.treatment], "surrogate or outcome": late})
+    check_one_role_each({"treatment": [design.treatment], "surrogate or outcome": late})
     uses = {
-        "a covariate": plan.covariates,
-        "a stratum": plan.strata,
-        "the cluster": (plan.cluster,),
-        "a subgroup": plan.subgroups,
+        "a covariate": design.covariates,
+        "a stratum": design.strata,
+        "the cluster": (design.cluster,),
+        "a subgroup": subgroups,
     }
     for use, names in uses.items():
         for name in names:
-            if name == plan.treatment:
+            if name == design.treatment:
                 raise TreesurrError(f'Column "{name}" is the treatment, so it cannot be {use}.')
             if name in late:
                 raise TreesurrError(
                     f'Column "{name}" is measured after baseline, so it cannot be {use}: the '
                     "treatment may have changed it. Use only baseline columns."
                 )
-    return plan
+    return AnalysisPlan(settings, design, subgroups)
 
 
 def subjects_of(
-    rows: pd.DataFrame, plan: AnalysisPlan, design: Randomization, scores: Floats
+    rows: pd.DataFrame, design: Design, randomization: Randomization, scores: Floats
 ) -> Subjects:
-    """The subjects of these rows, with the plan's columns as numbers."""
-    if plan.cluster:
-        refuse_blanks(rows, plan.cluster, "cluster")
-    caution_on_blank_strata(rows, plan.strata)
-    design.check()
+    """The subjects of these rows, with the design's columns as numbers."""
+    if design.cluster:
+        refuse_blanks(rows, design.cluster, "cluster")
+    caution_on_blank_strata(rows, design.strata)
+    randomization.check()
     return Subjects(
         row=np.arange(len(rows)),
-        treated=design.treated,
-        stratum=design.strata.numbers,
-        cluster=design.clusters.numbers if design.clusters else None,
-        covariates=_covariates(rows, plan.covariates),
+        treated=randomization.treated,
+        stratum=randomization.strata.numbers,
+        cluster=randomization.clusters.numbers if randomization.clusters else None,
+        covariates=_covariates(rows, design.covariates),
         weight=np.ones(len(rows)),
-        averaged=design.ratios_differ,
+        averaged=randomization.ratios_differ,
         attrition=None,
         score=scores,
         values={},
@@ -320,7 +304,7 @@ class Trial:
     Attributes
     ----------
     rows, positions : their part of the user's table, and where in it they stand.
-    design : their strata and clusters, numbered as in the whole table.
+    randomization : their strata and clusters, numbered as in the whole table.
     arms : each arm's name and rows, the treated first.
     values : the rule's columns, with times not yet cut, and the study's other surrogates.
     of_study : what the table has of the endpoint's study, if that was given.
@@ -330,7 +314,7 @@ class Trial:
     plan: AnalysisPlan
     rows: pd.DataFrame
     positions: Integers
-    design: Randomization
+    randomization: Randomization
     arms: dict[str, Flags]
     values: Columns
     of_study: StudyColumns | None
@@ -361,17 +345,21 @@ class Trial:
         )
         sides = {arms.treated_name: treated, control: ~treated}
         others = {} if of_study is None else of_study.surrogates
-        strata = Groups.read([frame], plan.strata).take(compared)
-        clusters = Groups.read([frame], [plan.cluster]).take(compared) if plan.cluster else None
-        design = Randomization(treated, strata, clusters)
-        return cls(
-            rule, plan, rows, np.flatnonzero(compared), design, sides, others | values, of_study
+        randomization, positions = (
+            plan.design.randomization([frame], arms),
+            np.flatnonzero(compared),
         )
+        return cls(rule, plan, rows, positions, randomization, sides, others | values, of_study)
+
+    @property
+    def design(self) -> Design:
+        """The columns of arms, covariates, strata and clusters."""
+        return self.plan.design
 
     @property
     def treated(self) -> Flags:
         """Each subject's arm."""
-        return self.design.treated
+        return self.randomization.treated
 
     @property
     def timed(self) -> set[str]:
@@ -382,7 +370,7 @@ class Trial:
     @cached_property
     def everyone(self) -> Subjects:
         """All subjects, with the scores that they have as the table stands."""
-        return subjects_of(self.rows, self.plan, self.design, self.observed)
+        return subjects_of(self.rows, self.design, self.randomization, self.observed)
 
     @cached_property
     def observed(self) -> Floats:
@@ -394,7 +382,7 @@ class Trial:
         """What may explain who is lost: the analysis's covariates and strata, and the study's."""
         blocks = [] if self.of_study is None else [self.of_study.baseline]
         stratum = self.everyone.stratum
-        strata = stratum[:, None] == np.unique(stratum)[: None if self.plan.strata else 0]
+        strata = stratum[:, None] == np.unique(stratum)[: None if self.design.strata else 0]
         return np.hstack([self.everyone.covariates, strata, *blocks])
 
     def seen(self, values: Mapping[str, Floats]) -> Columns:
@@ -423,7 +411,9 @@ class Trial:
         if (scored := ~np.isnan(scores)).all():
             return replace(self.everyone, values=values, score=scores)
         # The covariates are coded among those who are analyzed.
-        some = subjects_of(self.rows[scored], self.plan, self.design.take(scored), scores[scored])
+        some = subjects_of(
+            self.rows[scored], self.design, self.randomization.take(scored), scores[scored]
+        )
         kept = {name: column[scored] for name, column in values.items()}
         return replace(some, row=np.flatnonzero(scored), values=kept)
 
@@ -436,7 +426,7 @@ class Trial:
 def caution_on_slips(trial: Trial, auxiliary: Sequence[str], study: Study | None) -> None:
     """Name each value that dominates a measurement, a covariate or an auxiliary column."""
     with collecting():  # The analysis itself gives any cautions on reading them.
-        coding = learn_covariates([trial.rows], [*trial.plan.covariates, *auxiliary], {}, ())
+        coding = learn_covariates([trial.rows], [*trial.design.covariates, *auxiliary], {}, ())
         columns = numeric_covariates(encode_covariates(trial.rows, coding)[0], coding)
     if study is not None and trial.of_study is not None:
         columns = numeric_covariates(trial.of_study.covariates, study.coding) | columns

@@ -18,7 +18,7 @@ from treesurr.study.design import Groups
 from treesurr.study.imputation import FEWEST_OBSERVED, completed, without_effect
 from treesurr.study.roles import expand, learn_covariates
 from treesurr.tables.words import normalized
-from treesurr.trial.data import AnalysisPlan, Columns, Names, Subjects, Trial, imputable
+from treesurr.trial.data import AnalysisPlan, Columns, Subjects, Trial, imputable
 
 # --------------------------------------------------------------------------------------------------
 # Completed tables for a trial: which values are imputed, for whom and from what.
@@ -54,30 +54,22 @@ class Strategy:
         ) + (wide if self.name != "mar" else "")
 
 
-def strategy_for(
-    endpoint: Endpoint,
-    frame: pd.DataFrame,
-    plan: AnalysisPlan,
-    *,
-    impute: str | None,
-    auxiliary: Names,
-    n_imputations: int,
-    seed: int,
-) -> Strategy | None:
+def strategy_for(endpoint: Endpoint, frame: pd.DataFrame, plan: AnalysisPlan) -> Strategy | None:
     """Check the settings, and refuse an auxiliary column that is no early measurement."""
-    names = expand(frame, auxiliary)
-    if impute is None:
+    settings = plan.settings
+    names = expand(frame, settings.auxiliary)
+    if settings.impute is None:
         if names:
             raise TreesurrError(
                 "Auxiliary columns serve only to impute. Add --impute mar (impute in Python)."
             )
         return None
-    check_choice("impute", impute, list(STRATEGIES))
-    check_number("n_imputations", n_imputations, 2, 10_000, whole=True)
-    check_number("random_state", seed, 0, whole=True)
+    check_choice("impute", settings.impute, list(STRATEGIES))
+    check_number("n_imputations", settings.n_imputations, 2, 10_000, whole=True)
+    check_number("random_state", settings.random_state, 0, whole=True)
     rule, censored = endpoint.rule, "belongs to a time to an event, which may be censored"
     barred = {name: censored for each in rule.event_times for name in (each.time, each.event.name)}
-    barred[plan.treatment] = "is the treatment, which every imputation allows for"
+    barred[plan.design.treatment] = "is the treatment, which every imputation allows for"
     barred[endpoint.description.outcome.name] = "is the outcome, which the endpoint stands in for"
     reasons = {normalized(name): reason for name, reason in barred.items()}
     for name in names:
@@ -86,7 +78,7 @@ def strategy_for(
                 f'Column "{name}" {reasons[normalized(name)]}, so it cannot be auxiliary. Name '
                 "baseline columns or early measurements, such as other visits."
             )
-    return Strategy(impute, names, int(n_imputations), int(seed))
+    return Strategy(settings.impute, names, int(settings.n_imputations), int(settings.random_state))
 
 
 def has_gaps(trial: Trial) -> bool:
@@ -100,7 +92,7 @@ def has_gaps(trial: Trial) -> bool:
 
 def completed_tables(trial: Trial, strategy: Strategy) -> list[Subjects]:
     """The trial's subjects, once for each imputation. Table k depends only on the seed and k."""
-    if trial.plan.cluster:
+    if trial.design.cluster:
         raise TreesurrError(
             "Imputation treats subjects as independent, so with clusters its intervals would be "
             "too narrow. Leave out one of the two; if subjects were randomized within sites, name "

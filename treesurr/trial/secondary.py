@@ -135,7 +135,7 @@ def place_shares(
     if not rule.branches():
         return gates, None
     leaves = numbered(shares[n_gates:], "leaf")
-    controls, clusters = np.isfinite(trial.observed) & ~trial.treated, trial.design.clusters
+    controls, clusters = np.isfinite(trial.observed) & ~trial.treated, trial.randomization.clusters
     n_controls = len(np.unique(clusters.numbers[controls])) if clusters else int(controls.sum())
     _caution_on_shift(leaves, n_controls, description)
     return gates, leaves
