@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -6,14 +7,17 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import found
 from tests.endpoint import made_up
 from tests.endpoint.made_up import DIED, STATUS, gated_linear, gated_tree, gates_alone, surviving
 from treesurr.endpoint.arithmetic import ROWS_AT_ONCE, evaluate, leaf_numbers
+from treesurr.endpoint.endpoint import rule_blocks
 from treesurr.endpoint.file import digest
 from treesurr.endpoint.record import Column
 from treesurr.endpoint.rule import EventTime, Gate, Leaf, LinearRule, Split, TreeRule, Variable
 from treesurr.endpoint.wording import meaning
 from treesurr.errors import collecting
+from treesurr.report.blocks import run_together
 
 # --------------------------------------------------------------------------------------------------
 # Gates, event times and limits: their scores, their refusals, their words and their file.
@@ -121,7 +125,7 @@ def test_a_status_that_learning_did_not_see_is_refused_or_told():
     with pytest.raises(ts.TreesurrError, match="2 for an event, and 0 or 1 for censoring"):
         gates_alone().score(pd.DataFrame({"futime": [5], "status": [3]}))
     (told,) = cautions(gated_tree(), TABLE.assign(CNSR=TABLE.CNSR + 1))
-    assert '"CNSR" has 2 in 7 rows, which learning did not see' in told
+    assert found([told], "event-code-unseen", column="CNSR", rows=7)
 
 
 def test_follow_up_suggests_other_units_only_if_short_of_the_landmark_or_far_longer():
@@ -129,26 +133,26 @@ def test_follow_up_suggests_other_units_only_if_short_of_the_landmark_or_far_lon
     for times in (180, table.os_days.clip(upper=180), table.os_days * 4):
         assert not cautions(gated_tree(), table.assign(os_days=times, pfs_days=times))
     (told,) = cautions(gated_tree(), table.assign(os_days=table.os_days * 50))
-    assert "follow-up in learning ended by 2,000 days" in told
+    assert found([told], "follow-up-longer", column="os_days", learned="2,000 days")
     (told,) = cautions(gated_tree(), table.assign(os_days=table.os_days / 30))
-    assert "no time reaches the landmark, 180 days" in told
+    assert found([told], "landmark-not-reached", column="os_days", landmark="180 days")
     (told,) = cautions(gated_tree(), table.assign(os_days=table.os_days.fillna(9999)))
-    assert "likely a code for missing" in told
+    assert found([told], "missing-code-undeclared", codes=[9999])
 
 
-def test_the_text_states_gates_landmark_and_horizon():
-    shown = " ".join(str(gated_tree()).split())
-    for words in (
-        "behind 2 gates",
-        "Gate 1 0 10 4.5% 5.6% Died by 180 days is yes",
-        "Leaf 2 0.7215 ",
-        "on the scale of the chance of being alive",
-        "Event by 180 days (Progression censored = 0) is yes",
-        "the horizon, 1,825 days (5 years)",
-    ):
-        assert words in shown
-    assert "no less than 180 and no more than 1825" in str(gated_linear())
-    assert "constant" not in str(gates_alone()) and "same score" not in str(gates_alone())
+@pytest.mark.parametrize("brief", [False, True])
+def test_the_layout_has_the_gates_first_and_then_the_leaves_or_the_equation(brief):
+    def laid_out(endpoint):
+        return rule_blocks(endpoint.rule, endpoint.description, brief=brief)
+
+    (table,) = laid_out(gated_tree())
+    scores = [float(run_together(row[2])) for row in table.rows]
+    assert scores == [0, 0.25, 0.8125, 0.7215, 0.31, 0.5]
+    assert table.rows[0][3:] == (() if brief else ("10", f"{5 / 110:.1%}", f"{5 / 90:.1%}"))
+    gates, equation = laid_out(gated_linear())
+    assert [float(run_together(row[2])) for row in gates.rows] == [96.5, 96.75]
+    numbers = [re.search(r"[\d.]+", line)[0] for line in equation.lines]
+    assert numbers == ["1400", "8.5", "2.25", "310", "180"]
 
 
 @pytest.mark.parametrize(

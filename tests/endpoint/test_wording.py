@@ -1,11 +1,10 @@
-from dataclasses import replace
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.endpoint.made_up import constant, full_tree, linear, stump, tree
 from treesurr.endpoint import wording
+from treesurr.endpoint.endpoint import rule_blocks
 from treesurr.endpoint.record import Arm, Column
 from treesurr.report.numbers import number, plain
 
@@ -40,12 +39,15 @@ def test_variables_that_share_a_label_are_told_apart():
 
 
 def test_arms_coded_as_one_and_zero_are_called_treated_and_control():
-    assert "Share of treated  Share of control" in str(stump(Column(name="x"), arms=("1", "0")))
+    endpoint = stump(Column(name="x"), arms=("1", "0"))
+    first, _ = wording.rule_table(endpoint.rule, endpoint.description)
+    assert [arm for arm, _ in first.shares] == ["treated", "control"]
 
 
 def test_counts_that_the_description_lacks_are_left_out():
     description = tree().description.model_copy(update={"control": Arm(name="P", subjects=5)})
-    assert "Subjects" not in str(replace(tree(), description=description))
+    (table,) = rule_blocks(tree().rule, description)
+    assert table.rows[0] == ("1", ("C-reactive protein ≤ 3 mg/L", "and Fever is no"), ("420.5",))
 
 
 def test_a_formula_shows_the_codes_that_it_multiplies():
@@ -60,7 +62,7 @@ def test_a_formula_shows_the_codes_that_it_multiplies():
 @pytest.mark.parametrize("make", [tree, linear, constant])
 def test_the_description_holds_claim_cautions_and_fingerprint(make):
     endpoint = make().with_cautions("Few rows.")
-    for part in ("Made up for a test.", "Caution: Few rows.", endpoint.fingerprint):
+    for part in (endpoint.record.solver.claim, "Few rows.", endpoint.fingerprint):
         assert part in str(endpoint)
     assert endpoint.fingerprint[:12] in repr(endpoint)
 

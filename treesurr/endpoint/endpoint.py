@@ -12,7 +12,6 @@ from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
-from treesurr.report import text
 from treesurr.report.blocks import (
     Block,
     Callout,
@@ -114,10 +113,7 @@ def _leaf_table(
 
 def _item_table(items: list[wording.ItemRows], brief: bool) -> Table:
     if brief:
-        lines = tuple(
-            (item.title, "; ".join(f"{points} if {band}" for band, points in item.bands))
-            for item in items
-        )
+        lines = tuple((item.title, item.in_words) for item in items)
         return Table("", ("Item", "Points"), lines, (2, 3), "ll")
     rows = tuple(
         ("" if at else item.title, band, str(points))
@@ -132,7 +128,7 @@ def opening_of(endpoint: Endpoint) -> Paragraph:
     """What the endpoint stands in for, its method and form, and the scale of its scores."""
     rule, description = endpoint.rule, endpoint.description
     method = f"Method: {endpoint.record.method} ({wording.shape(rule)})"
-    scale = wording.scale_sentences(rule, description, text.moment)
+    scale = wording.scale_sentences(rule, description)
     return Paragraph((wording.heading(description), method, *scale))
 
 

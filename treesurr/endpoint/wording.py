@@ -177,6 +177,11 @@ class ItemRows:
     bands: tuple[tuple[str, int], ...]
     ends: tuple[tuple[str, ...], ...]
 
+    @property
+    def in_words(self) -> str:
+        """The bands on one line: "0 if none or mild; 3 if severe"."""
+        return "; ".join(f"{points} if {band}" for band, points in self.bands)
+
 
 def shape(rule: Rule) -> str:
     """The rule's form and size: "tree of depth 3 with 8 leaves"."""
@@ -270,12 +275,7 @@ def item_table(rule: Rule, description: Description) -> list[ItemRows]:
 
 def item_sentences(rule: Rule, description: Description) -> list[str]:
     """Each item in a sentence: "Points for Pain: 0 if none or mild; 3 if severe."."""
-    return [
-        f"Points for {item.title}: "
-        + "; ".join(f"{points} if {band}" for band, points in item.bands)
-        + "."
-        for item in item_table(rule, description)
-    ]
+    return [f"Points for {item.title}: {item.in_words}." for item in item_table(rule, description)]
 
 
 def total_scores(rule: Rule) -> list[str]:

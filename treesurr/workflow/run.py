@@ -1,7 +1,6 @@
 """The main job: from a study file to a submission folder."""
 
 import tempfile
-import textwrap
 from dataclasses import dataclass, replace
 from operator import call
 from pathlib import Path
@@ -13,8 +12,7 @@ from treesurr import progress
 from treesurr.datasets import demos
 from treesurr.documents.exports.cases import cases_csv
 from treesurr.documents.exports.languages import FILE_NAMES, export
-from treesurr.endpoint import wording
-from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.endpoint import Endpoint, opening_of, rule_blocks
 from treesurr.endpoint.wording import titled
 from treesurr.errors import TreesurrError, collecting, holding, pass_on
 from treesurr.evaluation.comparison_result import Comparison
@@ -27,8 +25,9 @@ from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws, squared_contrast
 from treesurr.nuisance.models import Boosting, sampler_families
 from treesurr.parallel import map_tasks
+from treesurr.report.blocks import Block, Paragraph
 from treesurr.report.findings import Verdict, as_dicts, by_severity
-from treesurr.report.text import paragraphs
+from treesurr.report.text import paragraphs, text_of
 from treesurr.search.compiled import COMPILING, is_first_use
 from treesurr.search.estimators import OptimalTreeRegressor
 from treesurr.search.sampling import solve_sampling
@@ -85,7 +84,6 @@ def _sampling() -> None:
 # What `run` found, on one screen or in full.
 # --------------------------------------------------------------------------------------------------
 
-_LINE_WIDTH = 100
 _MOST_LEAVES_OR_TERMS = 16
 
 
@@ -118,7 +116,7 @@ class Submission:
         heading = paragraphs(f"{self.comparison.effects_are}:")
         sections = [
             self._opening(),
-            _rule_in_brief(endpoint),
+            text_of(_rule_in_brief(endpoint)),
             "\n".join([heading, *(f"  {name:24}{value}" for name, value in effects)]),
             paragraphs(*(f"Caution: {message}" for message in endpoint.record.cautions)),
             f"Fingerprint: {endpoint.fingerprint}",
@@ -155,32 +153,12 @@ class Submission:
     __repr__ = __str__
 
 
-def _rule_in_brief(endpoint: Endpoint) -> str:
-    """A line for each leaf or term, unless they would crowd out the rest."""
-    rule, description = endpoint.rule, endpoint.description
-    if rule.branches():
-        leaves = wording.rule_table(rule, description)
-        rows = [("Score", "Conditions" + (" (the first line that applies)" if rule.gates else ""))]
-        rows += [(leaf.score, _when(leaf, bool(rule.gates))) for leaf in leaves]
-        width = max(len(score) for score, _ in rows) + 2
-        wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent=" " * (width + 4))
-        lines = [wrapper.fill(f"{score:>{width}}  {conditions}") for score, conditions in rows]
-    else:
-        lines = [f"  {line}" for line in wording.formula(rule, description)]
-        lines += [
-            f"  {item.title}: " + "; ".join(f"{points} if {band}" for band, points in item.bands)
-            for item in wording.item_table(rule, description)
-        ]
+def _rule_in_brief(endpoint: Endpoint) -> list[Block]:
+    """A line for each leaf, item or term, unless they would crowd out the rest."""
+    rule, opening = endpoint.rule, opening_of(endpoint)
     if len(rule.branches() or rule.parts) > _MOST_LEAVES_OR_TERMS:
-        lines = ["  The rule is too long to show here. It is in the dossier."]
-    method = f"Method: {endpoint.record.method} ({wording.shape(rule)})"
-    scale = wording.scale_sentences(rule, description)
-    return "\n".join([paragraphs(wording.heading(description), method, *scale), *lines])
-
-
-def _when(leaf: wording.LeafRow, gated: bool) -> str:
-    conditions = " and ".join(leaf.conditions) or "every subject"
-    return f"{wording.place(leaf.number)}: {conditions}" if gated else conditions
+        return [opening, Paragraph("The rule is too long to show here. It is in the dossier.")]
+    return [opening, *rule_blocks(rule, endpoint.description, brief=True)]
 
 
 # --------------------------------------------------------------------------------------------------
