@@ -12,6 +12,7 @@ from treesurr.evaluation.cross_fit import two_digits
 from treesurr.nuisance import models
 from treesurr.nuisance.basis import FEWEST_RESIDUALS, Terms, with_spread_df
 from treesurr.nuisance.fitted import nuisances_of
+from treesurr.report.blocks import Block, Paragraph
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval, p_text
 from treesurr.study.cohort import Cohort, joint_rows
@@ -55,6 +56,10 @@ class Assumptions:
     propensity_range: tuple[float, float] | None
     dropout: tuple[MissingShares, ...]
     cautions: tuple[Finding, ...]
+
+    def blocks(self) -> list[Block]:
+        """What the data say of surrogacy and of the arms' comparability."""
+        return [Paragraph((*self.surrogacy_findings(), *self.comparability_findings()))]
 
     def surrogacy_findings(self) -> list[str]:
         """What the data say of surrogacy, in sentences."""

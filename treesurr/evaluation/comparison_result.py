@@ -1,7 +1,7 @@
 """A comparison as tables, text and JSON."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -20,10 +20,11 @@ from treesurr.evaluation.ranking import (
     profile_of,
     representatives,
 )
+from treesurr.report.blocks import Block, Heading, Paragraph, Table, caution_blocks, table_of
 from treesurr.report.findings import Finding, as_dicts
-from treesurr.report.html import as_html
 from treesurr.report.numbers import Interval, plain
-from treesurr.report.text import aligned, as_json, harmless, moment, paragraphs
+from treesurr.report.result import Report
+from treesurr.report.text import as_json, harmless, moment
 
 INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
 _NONE = "n/a"
@@ -56,7 +57,7 @@ _MATTERS = (
 
 
 @dataclass(frozen=True, repr=False)
-class Comparison:
+class Comparison(Report):
     """The result of `compare`. Print it, or take its `forms`, `preference` and `table`.
 
     `matter` has the measurements on which the outcome model depends. `by_size` has a method's
@@ -109,7 +110,7 @@ class Comparison:
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row per method; docs/reference/evaluation.md explains the columns."""
+        """One row per method; docs/topics/comparison.md explains the columns."""
         rows = [
             {
                 "method": entry.method,
@@ -188,10 +189,13 @@ class Comparison:
         notes = [self.standings.on_the_outcome(), *ratios, _MATTERS, _CHOSEN]
         return [tuple(rows[0]), *(tuple(row.values()) for row in rows)], notes
 
-    def shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
-        """The table in words, headings first and without empty columns; and its notes."""
+    def shown(self, no_risk: str = "0") -> tuple[list[tuple[str, ...]], list[str]]:
+        """The table in words, headings first and without empty columns; and its notes.
+
+        `no_risk` is written for a risk that was estimated as 0.
+        """
         entries = self.standings.entries.values()
-        rows = [_cells(entry, self.across_trials.get(entry.method)) for entry in entries]
+        rows = [_cells(entry, self.across_trials.get(entry.method), no_risk) for entry in entries]
         headings = [name for name in rows[0] if any(row[name] != _NONE for row in rows)]
         notes = []
         if self.standings.outcome_effect is None:
@@ -205,29 +209,46 @@ class Comparison:
         notes += [INDEX_NOTE] if any(not entry.plug_in for entry in entries) else []
         return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes
 
-    def __str__(self) -> str:
-        rows, notes = self.shown()
-        checks = self.assumptions.surrogacy_findings() + self.assumptions.comparability_findings()
-        parts = [paragraphs(f"Endpoints for {self.measure}", self.basis)]
-        findings = self.standings.findings()
+    def blocks(self) -> list[Block]:
+        """The forms and which to prefer; then every method, and the assumptions."""
+        blocks: list[Block] = [Heading(f"Endpoints for {self.measure}", 1), Paragraph(self.basis)]
+        on_the_outcome, *findings = self.standings.findings()
         if self.profiles:
-            forms, on_forms = self.forms_shown()
-            parts += [aligned(forms), paragraphs(*on_forms), paragraphs(self.preference)]
-            parts.append("Appendix: all the methods, and the assumptions")
-            findings = [sentence for sentence in findings if sentence not in on_forms]
-        parts += [aligned(rows), *(paragraphs(*part) for part in (notes, findings, checks))]
-        return "\n\n".join(filter(None, parts))
+            appendix = Heading("Appendix: all the methods, and the assumptions")
+            blocks += [forms_table(self), Paragraph(self.preference), appendix]
+        else:  # Otherwise it is a note to the table of forms.
+            findings.insert(0, on_the_outcome)
+        return [
+            *blocks,
+            methods_table(self),
+            *([Paragraph(tuple(findings))] if findings else []),
+            *self.assumptions.blocks(),
+            *caution_blocks(self.cautions, warned=True),
+        ]
 
-    __repr__ = __str__
 
-    def _repr_html_(self) -> str:
-        blocks: list[Any] = [f"Endpoints for {self.measure}. {self.basis}"]
-        if self.profiles:
-            blocks.append(self.forms_shown()[0])
-        if len(self.standings.entries) > len(self.profiles):
-            rows, notes = self.shown()
-            blocks += [rows, " ".join(notes)]
-        return as_html(self, *blocks, self.summary, cautions=self.cautions)
+def forms_table(comparison: Comparison, proposed: str | None = None) -> Table:
+    """The tree, the point table and the formula side by side, with a `proposed` method in bold."""
+    rows, notes = comparison.forms_shown()
+    caption = "The forms of rule compared on held-out subjects, with 95% confidence intervals."
+    figures = len(rows[0]) - 4
+    table = table_of(rows, caption, align="llr".ljust(3 + figures, "r") + "l", note=tuple(notes))
+    table = replace(table, widths=(1.15, 1.55, 0.7, *[2.1] * figures, 2.2))
+    return _marked(table, [each.entry.method for each in comparison.profiles], proposed, "form")
+
+
+def methods_table(comparison: Comparison, proposed: str | None = None, no_risk: str = "0") -> Table:
+    """Every method's held-out results, with a `proposed` method in bold."""
+    rows, notes = comparison.shown(no_risk)
+    table = table_of(rows, "Held-out results, with 95% confidence intervals.", note=tuple(notes))
+    return _marked(table, list(comparison.standings.entries), proposed, "method")
+
+
+def _marked(table: Table, methods: list[str], proposed: str | None, noun: str) -> Table:
+    if proposed is None or proposed not in methods:
+        return table
+    caption = f"{table.caption} The proposed {noun} is in bold."
+    return replace(table, caption=caption, strong=methods.index(proposed))
 
 
 def measure_of(outcome: Column, scale: SurvivalScale | None, competing: bool) -> str:
@@ -276,15 +297,15 @@ def _form_cells(profile: Profile) -> dict[str, str]:
     }
 
 
-def _cells(entry: Entry, across_trials: Association | None) -> dict[str, str]:
+def _cells(entry: Entry, across_trials: Association | None, no_risk: str) -> dict[str, str]:
     """One method's results in words, by heading."""
     size = entry.trial_size
     return {
         "Method": harmless(entry.method) + (" †" if not entry.plug_in else ""),
         "Effect on endpoint": str(entry.effect),
         "Effect missed": str(entry.missed or _NONE),
-        "Risk": two_digits(entry.risk.value),
-        "Model risk": two_digits(entry.model_risk.value),
+        "Risk": two_digits(entry.risk.value) if entry.risk.value else no_risk,
+        "Model risk": two_digits(entry.model_risk.value) if entry.model_risk.value else no_risk,
         "Size": str(entry.size) if entry.plug_in else _NONE,
         "Reads": str(entry.measurements),
         "Trial size": (

@@ -29,10 +29,11 @@ from treesurr.evaluation.survival_curves import prognosis_cautions
 from treesurr.evaluation.verdict import verdict_on
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
+from treesurr.report.blocks import Block, Paragraph, caution_blocks
 from treesurr.report.findings import Finding, Severity, Verdict, as_dicts, by_severity
-from treesurr.report.html import as_html
 from treesurr.report.numbers import Interval, plain
-from treesurr.report.text import as_json, paragraphs
+from treesurr.report.result import Report
+from treesurr.report.text import as_json
 from treesurr.study.intake import count_rows
 from treesurr.study.study import Study
 
@@ -42,7 +43,7 @@ from treesurr.study.study import Study
 
 
 @dataclass(frozen=True, repr=False)
-class Diagnostics:
+class Diagnostics(Report):
     """The result of `diagnose`.
 
     Attributes
@@ -75,7 +76,7 @@ class Diagnostics:
 
     @property
     def stress_test(self) -> pd.DataFrame:
-        """What would fool the endpoint; docs/reference/evaluation.md explains the columns."""
+        """What would fool the endpoint; docs/topics/diagnostics.md explains the columns."""
         return self.stress.table
 
     def effect_findings(self) -> list[str]:
@@ -121,21 +122,15 @@ class Diagnostics:
         }
         return as_json(content)
 
-    def __str__(self) -> str:
-        return paragraphs(
-            str(self.verdict),
-            *self.effect_findings(),
-            *self.assumptions.surrogacy_findings(),
-            *self.assumptions.comparability_findings(),
-            *self.rule_findings(),
-            *(f"Caution: {message}" for message in self.cautions),
-        )
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        findings = self.effect_findings() + self.assumptions.surrogacy_findings()
-        return as_html(self, *findings, verdict=str(self.verdict), cautions=self.cautions)
+    def blocks(self) -> list[Block]:
+        """The verdict, the checks behind it, and the cautions."""
+        return [
+            *self.verdict.blocks(),
+            Paragraph(tuple(self.effect_findings())),
+            *self.assumptions.blocks(),
+            Paragraph(tuple(self.rule_findings())),
+            *caution_blocks(self.cautions),
+        ]
 
 
 def diagnose(

@@ -20,10 +20,11 @@ from treesurr.evaluation.meta_model import (
     TwoStage,
 )
 from treesurr.evaluation.meta_relation import Relation, Z
+from treesurr.report.blocks import Block, Heading, Items, Paragraph, Table, caution_blocks, table_of
 from treesurr.report.findings import Finding, as_dicts
-from treesurr.report.html import as_html
 from treesurr.report.numbers import Interval, p_text, plain
-from treesurr.report.text import aligned, as_json, harmless, paragraphs
+from treesurr.report.result import Report
+from treesurr.report.text import as_json, harmless
 from treesurr.tables.columns import defused
 
 CENTRES = (
@@ -50,7 +51,7 @@ class Judged:
 
 
 @dataclass(frozen=True, repr=False)
-class MetaAnalysis:
+class MetaAnalysis(Report):
     """The result of `meta_analyze`. Print it, or take its parts.
 
     `flattered` is true if the results may be optimistic, for a reason that the `cautions` give. The
@@ -74,7 +75,7 @@ class MetaAnalysis:
 
     @property
     def trials(self) -> pd.DataFrame:
-        """One row per trial; docs/reference/evaluation.md explains the columns."""
+        """One row per trial; docs/topics/several-trials.md explains the columns."""
         trials, (predicted, low, high) = self.association.trials, self.association.left_out.T
         errors = np.sqrt(np.where(trials.variances > 0, trials.variances, np.nan))
         columns = {
@@ -302,10 +303,8 @@ class MetaAnalysis:
             " Predicted is the effect on the outcome as the other trials predict it; a star "
             "marks an effect outside its 95% prediction interval."
         )
-        return (
-            "Effects are treated minus control, with 95% confidence intervals."
-            + predicted * self.association.has_slope
-        )
+        effects = "Effects are treated minus control, with 95% confidence intervals."
+        return effects + predicted if self.association.has_slope else effects
 
     def to_csv(self) -> str:
         """The table of `trials`, with no name that a spreadsheet would run."""
@@ -331,22 +330,27 @@ class MetaAnalysis:
         }
         return as_json(content)
 
-    def __str__(self) -> str:
-        title = f"Evidence across trials for {self.measure}"
-        return "\n\n".join(
-            [
-                paragraphs(title, self.basis),
-                aligned(self.shown()),
-                paragraphs(self.key),
-                paragraphs(*self.findings()),
-            ]
-        )
+    def blocks(self) -> list[Block]:
+        """Each trial's effects, and what they come to."""
+        return [
+            Heading(f"Evidence across trials for {self.measure}", 1),
+            Paragraph(self.basis),
+            trials_table(self),
+            *conclusions(self),
+            *caution_blocks(self.cautions, warned=True),
+        ]
 
-    __repr__ = __str__
 
-    def _repr_html_(self) -> str:
-        blocks = self.basis, self.shown(), self.key, *self.findings()
-        return as_html(self, *blocks, cautions=self.cautions)
+def trials_table(meta: MetaAnalysis) -> Table:
+    """A row for each trial."""
+    table = table_of(meta.shown(), "The effects in each trial.", note=meta.key)
+    return replace(table, widths=(1.2, 0.9, 2, 2, 2)[: len(table.header)])
+
+
+def conclusions(meta: MetaAnalysis) -> list[Block]:
+    """The conclusion, and the other findings as a list."""
+    conclusion, *findings = meta.findings()
+    return [Paragraph(conclusion), Items(tuple(findings))]
 
 
 def _with_interval(effect: float, error: float) -> str:

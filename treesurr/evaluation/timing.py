@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,10 +17,11 @@ from treesurr.evaluation.ranking import Standings
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
 from treesurr.parallel import single_threaded
+from treesurr.report.blocks import Block, Heading, Paragraph, caution_blocks, table_of
 from treesurr.report.findings import Finding, Severity, as_dicts
-from treesurr.report.html import as_html
 from treesurr.report.numbers import Interval
-from treesurr.report.text import aligned, as_json, harmless, moment, paragraphs
+from treesurr.report.result import Report
+from treesurr.report.text import as_json, harmless, moment
 from treesurr.study.roles import as_list
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import defused
@@ -28,6 +29,7 @@ from treesurr.tables.words import normalized
 
 # The settings that name surrogates, some of which an earlier landmark does not have.
 _BY_SURROGATE = ("monotone", "cutoffs")
+_SELECTION = "The estimates of a row that is chosen for its results will be optimistic."
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class Wait:
 
 
 @dataclass(frozen=True, repr=False)
-class Timing:
+class Timing(Report):
     """The result of `compare_timing` or `compare_landmarks`. Print it, or take its `table`."""
 
     waits: tuple[Wait, ...]
@@ -127,13 +129,16 @@ class Timing:
         rows = self.table.to_dict("records")
         return as_json({"method": self.method, "table": rows, "findings": as_dicts(self.cautions)})
 
-    def __str__(self) -> str:
-        return f"{paragraphs(self.basis)}\n\n{aligned(self.shown())}"
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return as_html(self, self.basis, self.shown(), cautions=self.cautions)
+    def blocks(self) -> list[Block]:
+        """How the rows were judged, their table, and any cautions."""
+        caption = "The treatment effect on the endpoint, by the time at which it is measured."
+        table = table_of(self.shown(), caption)
+        return [
+            Heading("Choice of landmark" if self.by_landmark else "When to measure", 1),
+            Paragraph((self.basis, _SELECTION)),
+            replace(table, widths=(1.3, 1.3, *[2.2] * (len(table.header) - 2))),
+            *caution_blocks(self.cautions, warned=True),
+        ]
 
 
 def compare_timing(

@@ -69,12 +69,16 @@ class Interval:
         """Whether the data settle the sign."""
         return self.low > 0 or self.high < 0
 
-    def shown(self, figure: float) -> str:
-        """A number, to the precision that the interval's width warrants."""
+    @property
+    def decimals(self) -> int:
+        """The number of decimal places that the interval's width warrants."""
         width = self.high - self.low
         width = width if 0 < width < math.inf else abs(self.value)
-        decimals = max(0, 1 - math.floor(math.log10(width))) if 0 < width < math.inf else 0
-        return f"{round(figure, decimals) + 0.0:,.{min(decimals, 30)}f}"
+        return max(0, 1 - math.floor(math.log10(width))) if 0 < width < math.inf else 0
+
+    def shown(self, figure: float) -> str:
+        """A number, to that precision."""
+        return f"{round(figure, self.decimals) + 0.0:,.{min(self.decimals, 30)}f}"
 
     def text(self, kind: str = "", digits: int | None = None) -> str:
         """As in "0.27 (95% CI 0.09 to 0.45)" for the `kind` "95% CI". A trial's own results are

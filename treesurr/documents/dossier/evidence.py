@@ -69,7 +69,7 @@ class Evidence:
         """The protocol's effect or else, if statistically significant, that on the past outcome."""
         seen = self.comparison.standings.outcome_effect
         if self.protocol.effect is None and seen is not None and seen.excludes_zero:
-            return float(seen.shown(seen.value).replace(",", ""))
+            return float(round(seen.value, seen.decimals))
         return self.protocol.effect
 
     @cached_property

@@ -1,6 +1,7 @@
 """How the endpoint did: against other methods, in refits, across trials and in trial size."""
 
 import math
+from dataclasses import replace
 
 from treesurr.documents.dossier.evidence import (
     EFFECTS_PLOT,
@@ -15,7 +16,8 @@ from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
 from treesurr.documents.plots.trials import MOST_IN_A_FOREST, plot_trial_effects, plot_trials
 from treesurr.endpoint import wording
 from treesurr.errors import counted, listing
-from treesurr.evaluation.meta_result import MetaAnalysis
+from treesurr.evaluation.comparison_result import forms_table, methods_table
+from treesurr.evaluation.meta_result import MetaAnalysis, conclusions, trials_table
 from treesurr.evaluation.stability import NEAR
 from treesurr.report.blocks import (
     Block,
@@ -25,6 +27,7 @@ from treesurr.report.blocks import (
     Paragraph,
     Table,
     ToComplete,
+    statements,
     trimmed,
 )
 from treesurr.report.numbers import plain
@@ -45,26 +48,17 @@ _LIMITS = (
     "faster greedy trees and forests than the locked rule does, and keep the types of nuisance "
     "model that were chosen on the whole study."
 )
-_UNDETECTED = " A risk that was estimated as 0 is shown as “not detected”."
+_UNDETECTED = "A risk that was estimated as 0 is shown as “not detected”."
 
 
 def which_form(evidence: Evidence) -> list[Block]:
     """The forms side by side, what size buys, and the sentence that says which to prefer."""
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
     blocks: list[Block] = [Paragraph(f"{comparison.basis} {_HELD_OUT}")]
-    if methods := [each.entry.method for each in comparison.profiles]:
-        (header, *rows), notes = comparison.forms_shown()
+    if comparison.profiles:
+        table = forms_table(comparison, own)
         blocks += [
-            Table(
-                "The forms of rule compared on held-out subjects, with 95% confidence intervals."
-                + (" The proposed form is in bold." if own in methods else ""),
-                header,
-                tuple(rows),
-                (1.15, 1.55, 0.7, *[2.1] * (len(header) - 4), 2.2),
-                "ll".ljust(len(header) - 1, "r") + "l",
-                note=" ".join([*notes, _locked(evidence)]),
-                strong=methods.index(own) if own in methods else None,
-            ),
+            replace(table, note=(*statements(table.note), _locked(evidence))),
             Figure(
                 "The forms of rule compared, with 95% confidence intervals. Hatching counts the "
                 "measurements that predict the outcome but that the rule omits.",
@@ -97,17 +91,10 @@ def all_methods(evidence: Evidence) -> list[Block]:
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
     standings, entries = comparison.standings, comparison.standings.entries.values()
     rivals = {family_of(entry.method) for entry in entries} - set(families_behind(own))
-    (header, *figures), notes = comparison.shown()
-    rows = [tuple(map(_risk_in_words, header, row)) for row in figures]
-    table = Table(
-        "Held-out results, with 95% confidence intervals. The proposed method is in bold.",
-        header,
-        tuple(rows),
-        tuple(map(_width, zip(*rows, strict=True))),
-        "l".ljust(len(header), "r"),
-        note=" ".join(notes) + (_UNDETECTED if rows != figures else ""),
-        strong=list(standings.entries).index(own),
-    )
+    # An estimated risk is truncated at 0, and a bare 0 would read as a claim of no error.
+    table = methods_table(comparison, own, no_risk="not detected")
+    if table != methods_table(comparison, own):
+        table = replace(table, note=(*statements(table.note), _UNDETECTED))
     band = " The band is the outcome's confidence interval." if standings.outcome_effect else ""
     others = tuple(words for name, words in FAMILIES.items() if name in rivals)
     blocks: list[Block] = [
@@ -115,7 +102,7 @@ def all_methods(evidence: Evidence) -> list[Block]:
         Paragraph(_LIMITS),
         *([Items(others)] if others else []),
         table,
-        Paragraph(" ".join([*standings.findings(), evidence.standing])),
+        Paragraph((*standings.findings(), evidence.standing)),
         Figure(
             f"The treatment's effect on each method's score, in the table's order.{band}",
             evidence.plots[EFFECTS_PLOT],
@@ -132,16 +119,6 @@ def all_methods(evidence: Evidence) -> list[Block]:
             )
         )
     return blocks
-
-
-def _risk_in_words(heading: str, cell: str) -> str:
-    """An estimated risk is truncated at 0, and a bare 0 would read as a claim of no error."""
-    return "not detected" if cell == "0" and "risk" in heading.lower() else cell
-
-
-def _width(column: tuple[str, ...]) -> int:
-    """In characters: room for a heading's word and a whole number. A long interval may wrap."""
-    return min(max(6, *map(len, column)), 17) + 2
 
 
 # --------------------------------------------------------------------------------------------------
@@ -189,7 +166,7 @@ def _diagnostics(evidence: Evidence) -> list[Block]:
     )
     raised = f"{counted(len(diagnostics.cautions), 'caution')}, which section 1 includes"
     return [
-        Paragraph(" ".join(diagnostics.effect_findings())),
+        Paragraph(tuple(diagnostics.effect_findings())),
         Paragraph(f"{checks} {raised if diagnostics.cautions else 'no caution'}."),
     ]
 
@@ -341,20 +318,19 @@ def across_trials(evidence: Evidence) -> list[Block]:
     """The section, or nothing for a single trial."""
     if (meta := evidence.meta) is None:
         return []
-    header, *rows = meta.shown()
-    conclusion, *findings = meta.findings()
     band = (
         " The band is for true effects, so a small trial's estimate may well lie outside it."
         if meta.association.has_slope
         else " No line can be fitted."
     )
     most = (
-        f" Only the {MOST_IN_A_FOREST} largest are shown." if len(rows) > MOST_IN_A_FOREST else ""
+        f" Only the {MOST_IN_A_FOREST} largest are shown."
+        if len(meta.names) > MOST_IN_A_FOREST
+        else ""
     )
     return [
         Heading("Evidence across trials", 1),
-        Paragraph(conclusion),
-        *([Items(tuple(findings))] if findings else []),
+        *conclusions(meta),
         Paragraph(_iqwig(meta)),
         Paragraph(f"{meta.basis} {_MODEL}" if meta.association.fit else meta.basis),
         Figure(
@@ -367,14 +343,7 @@ def across_trials(evidence: Evidence) -> list[Block]:
             plot_trial_effects(meta).svg,
             "A paired forest plot of the effects in the table of trials.",
         ),
-        Table(
-            "The effects in each trial.",
-            header,
-            tuple(rows),
-            (1.2, 0.9, 2, 2, 2)[: len(header)],
-            "l".ljust(len(header), "r"),
-            note=meta.key,
-        ),
+        trials_table(meta),
     ]
 
 

@@ -8,7 +8,7 @@ from treesurr.documents.dossier.evidence import Evidence
 from treesurr.endpoint import wording
 from treesurr.evaluation.survival_curves import Curves
 from treesurr.report import text
-from treesurr.report.blocks import Block, Figure, Heading, Items, Paragraph, Table, trimmed
+from treesurr.report.blocks import Block, Figure, Heading, Paragraph, Table, trimmed
 from treesurr.report.numbers import Interval, plain
 
 # --------------------------------------------------------------------------------------------------
@@ -164,26 +164,17 @@ def survival_files(evidence: Evidence) -> dict[str, str]:
 # When to measure: the sections that compare landmarks, and named sets of measurements.
 # --------------------------------------------------------------------------------------------------
 
-_TITLES = {"landmarks": "Choice of landmark", "timing": "When to measure"}
-_SELECTION = "The estimates of a row that is chosen for its results will be optimistic."
-
 
 def timing(evidence: Evidence) -> list[Block]:
-    """A section for each such comparison that was made."""
+    """A section for each such comparison that was made, with a plot under its table."""
     blocks: list[Block] = []
-    for name, (found, picture) in evidence.timings.items():
-        header, *rows = found.shown()
-        caption = "The treatment effect on the endpoint, by the time at which it is measured."
-        widths = (1.3, 1.3, *[2.2] * (len(header) - 2))
-        blocks += [
-            Heading(_TITLES[name], 1),
-            Paragraph(f"{found.basis} {_SELECTION}"),
-            trimmed(
-                Table(caption, header, tuple(rows), widths, "l".ljust(len(header), "r")), "n/a"
-            ),
-            Figure(caption, picture.svg, "The figures in the table above."),
-            *([Items(found.cautions)] if found.cautions else []),
-        ]
+    for found, picture in evidence.timings.values():
+        for block in found.blocks():
+            if isinstance(block, Table):
+                plot = Figure(block.caption, picture.svg, "The figures in the table above.")
+                blocks += [trimmed(block, _NONE), plot]
+            else:
+                blocks.append(block)
     return blocks
 
 
