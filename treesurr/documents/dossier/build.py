@@ -9,6 +9,7 @@ from treesurr.documents.dossier.summary import cautions, first_page
 from treesurr.documents.dossier.timing import early_events, time_to_event, timing
 from treesurr.endpoint.wording import heading
 from treesurr.files import PathLike
+from treesurr.report.blocks import Block
 from treesurr.report.document import check_fonts, document_files
 
 __all__ = ["Evidence", "check_fonts", "dossier_files"]
@@ -33,13 +34,18 @@ _SECTIONS = (
 )
 
 
+def body_of(evidence: Evidence) -> list[Block]:
+    """All that follows the first page."""
+    return [block for section in _SECTIONS for block in section(evidence)]
+
+
 def dossier_files(evidence: Evidence, *, font: PathLike | None = None) -> dict[str, bytes]:
     """The dossier as PDF and as Word, by file name. `font` adds to the built-in fonts."""
     title = evidence.title or heading(evidence.endpoint.description)
     return document_files(
         "dossier",
         title,
-        (block for section in _SECTIONS for block in section(evidence)),
+        body_of(evidence),
         kind="Surrogate endpoint dossier",
         fingerprint=evidence.endpoint.fingerprint,
         front=first_page(evidence, title),
