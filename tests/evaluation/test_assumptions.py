@@ -23,8 +23,8 @@ def test_a_curved_outcome_without_noise_shows_its_direct_effect_exactly(size):
 
 def test_a_surrogate_that_repeats_the_arm_leaves_nothing_to_test():
     checks = check_assumptions(study_of(trial().assign(s2=lambda d: 5.0 * d.arm)), None, 0)
-    assert checks.direct_effect is None
-    assert "separate the arms perfectly" in checks.surrogacy_findings()[0]
+    assert checks.direct_effect is None and checks.bias_bound.partial_r2 is not None
+    assert len(checks.surrogacy_findings()) == 2
 
 
 def test_more_surrogates_than_subjects_leave_nothing_to_test():

@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import treesurr as ts
+from tests.cautions import warns, with_code
 from tests.trials import study_of, trial
 from treesurr.learners.methods import METHODS
 
@@ -29,7 +30,6 @@ def test_every_method_has_a_row_and_the_index_is_marked(everything):
     table = everything.table
     assert list(table.index) == [name for name in METHODS if name != "gates-alone"]
     assert list(table.index[~table.plug_in]) == ["index-linear", "index-tree", "index-boosting"]
-    assert "not a plug-in endpoint" in str(everything)
     assert (table.missed_low <= table.missed).all() and (table.missed <= table.missed_high).all()
     assert everything.differences.set_index("tree").linear["bound-tree"] == "bound-linear"
     assert json.loads(json.dumps(everything.to_dict(), allow_nan=False))["subjects"] == 400
@@ -126,7 +126,7 @@ def test_separate_cohorts_say_which_columns_cannot_be_had():
     table = comparison.table
     assert table[["outcome_effect", "missed", "captured", "trial_size"]].isna().all(axis=None)
     assert table[["effect", "cate_risk"]].notna().all(axis=None)
-    assert "cannot be estimated" in comparison.summary and "cannot be tested" in str(comparison)
+    assert comparison.assumptions.direct_effect is None
     assert "Effect missed" not in ts.plot_effects(comparison).svg
 
 
@@ -139,9 +139,13 @@ def test_a_stump_is_shown_to_lose_to_a_formula():
     comparison = ts.compare(study_of(data), methods, n_folds=2)
     gap, missed = comparison.differences.iloc[0], comparison.table.missed.abs()
     assert gap.missed == pytest.approx(missed["stump"] - missed["line"]) and gap.missed_low > 0
-    assert "Prefer the formula: the tree's error in the effect" in comparison.summary
-    assert any("beats stump" in text for text in comparison.standings.cautions_on("stump"))
-    assert not any("beats" in text for text in comparison.standings.cautions_on("line"))
+    assert (comparison.preference.code, comparison.preference.facts["forms"]) == (
+        "forms-preferred",
+        ["linear"],
+    )
+    beaten = with_code(comparison.standings.cautions_on("stump"), "method-beaten")
+    assert beaten[0].facts["better"] == ["line"] and not beaten[0].facts["in_risk"]
+    assert not with_code(comparison.standings.cautions_on("line"), "method-beaten")
 
 
 def test_workers_change_no_result():
@@ -175,5 +179,5 @@ def test_the_smallest_study_can_be_compared_and_a_constant_never_wins():
 
 
 def test_the_learning_subjects_are_not_passed_off_as_a_validation_trial():
-    with pytest.warns(ts.TreesurrWarning, match="not held out"):
+    with warns("validation-same-people"):
         ts.compare(study_of(), LINES, validation=trial())

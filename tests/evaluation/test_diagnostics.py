@@ -4,6 +4,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import treesurr as ts
+from tests.cautions import codes, warns
 from tests.trials import public_file, study_of, trial
 from treesurr.evaluation.assumptions import check_assumptions
 from treesurr.evaluation.stability import bootstrap_refits
@@ -16,9 +17,9 @@ def diagnosed(learner, study, **settings):
 
 def test_an_endpoint_that_points_the_wrong_way_is_called_out():
     study = study_of(trial(800).assign(y=lambda d: d.y - 6 * d.arm * (d.age > 25) - d.s1 / 2))
-    with pytest.warns(ts.TreesurrWarning, match="points the wrong way: in the learning data"):
+    with warns("wrong-way"):
         endpoint = ts.OutcomeLinear().fit(study).endpoint_
-    with pytest.warns(ts.TreesurrWarning, match="points the wrong way: on held-out"):
+    with warns("wrong-way-held-out"):
         found = ts.diagnose(endpoint, study, n_refits=2)
     assert found.held_out.captured < 0 and np.isinf(found.held_out.trial_size.value)
 
@@ -28,7 +29,7 @@ def test_job_corps_year_one_work_points_the_wrong_way():
     people = people.dropna(subset=people.loc[:, "female":"health"].columns)
     roles = {"treatment": "assignment", "outcome": "earny4", "covariates": ["female", "age"]}
     study = study_of(people, **roles, surrogates=["everwkdy1", "earnq4", "pworky1"])
-    with pytest.warns(ts.TreesurrWarning, match="wrong way for bound-tree, outcome-linear"):
+    with warns("methods-wrong-way", methods=["bound-tree", "outcome-linear"]):
         comparison = ts.compare(study, ["bound-tree", "outcome-linear"], n_folds=2, n_bootstrap=200)
     assert comparison.standings.subjects == 9044
     assert comparison.table.outcome_effect.iloc[0] == pytest.approx(15.9, abs=0.05)
@@ -38,7 +39,7 @@ def test_job_corps_year_one_work_points_the_wrong_way():
 @pytest.mark.parametrize("case", ["e", "f"])
 def test_failed_surrogacy_is_detected(case):
     checks = check_assumptions(ts.simulate(case, n=3000, n_trial=1).study, None, 0)
-    assert any("path that the surrogates miss" in text for text in checks.cautions)
+    assert "direct-effect" in codes(checks.cautions)
     if case == "e":
         assert checks.direct_effect.effect.value == pytest.approx(1, abs=0.2)
 
@@ -63,7 +64,7 @@ def test_unequal_drop_out_is_tested_and_told():
     checks = check_assumptions(study_of(data), None, 0)
     table = [[(data.s1.isna() == lost)[data.arm == arm].sum() for arm in (1, 0)] for lost in (1, 0)]
     assert checks.dropout[0].p_value == pytest.approx(stats.fisher_exact(table).pvalue)
-    assert checks.dropout[0].control == 0 and "Drop-out differs" in checks.cautions[-1]
+    assert checks.dropout[0].control == 0 and checks.cautions[-1].code == "dropout-differs"
 
 
 def test_a_real_threshold_recurs_and_a_chance_one_does_not():

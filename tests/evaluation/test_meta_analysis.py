@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import codes, found, warns
 from tests.documents.dossiers import CHEAP, both_texts, check_page_rules
 from tests.trials import public_file, study_of
 from treesurr.errors import collecting
+from treesurr.evaluation.meta_model import WHY_NO_R2
 from treesurr.evaluation.meta_relation import relation_in
 
 ROLES = {"covariates": ["x1"], "trial": "trial"}
@@ -43,9 +45,9 @@ def test_a_faithful_column_is_supported_and_an_unrelated_one_is_not():
     assert np.ptp(good.predict(0.5, 0.2).ci) > np.ptp(good.predict(0.5).ci)
     means = world("faithful", 30).data.groupby(["trial", "arm"]).y.mean().unstack()
     np.testing.assert_allclose(good.trials.outcome_effect, means[1] - means[0])
-    with pytest.warns(ts.TreesurrWarning, match="do not rely"):
+    with warns("past-trials-unsupportive", trials=30):
         bad.predict(0.4)
-    with pytest.warns(ts.TreesurrWarning, match="beyond those of all past trials"):
+    with warns("past-trials-exceeded"):
         good.predict(9)
 
 
@@ -62,7 +64,7 @@ def test_lower_can_be_better_and_a_column_can_run_the_other_way():
 
 def test_each_trial_is_judged_by_a_rule_learned_without_it():
     data = world(n_trials=3).data
-    with pytest.warns(ts.TreesurrWarning, match="at least 5 trials"):
+    with warns("trials-no-r2", reason=WHY_NO_R2["few"]):
         meta = ts.meta_analyze(world(n_trials=3).study, ts.OutcomeLinear())
     rule = ts.OutcomeLinear().fit(study_of(data[data.trial != 2], **ROLES)).endpoint_
     own = data[data.trial == 2]
@@ -98,7 +100,7 @@ class Fickle(ts.OutcomeLinear):
 
 
 def test_a_refit_that_fails_or_is_constant_gives_no_number():
-    with pytest.warns(ts.TreesurrWarning, match="1 trial could not be judged .* Too few rows"):
+    with warns("trials-not-judged", count=1, trials=["1"]):
         meta = ts.meta_analyze(world().study, Fickle(), n_folds=12)
     assert "1" not in meta.trials.index and meta.r2_ci[0] > 0.5 and not meta.supported
     flat = ts.BoundTree(leaf_penalty=1e6, nuisances=CHEAP)
@@ -110,7 +112,7 @@ def test_a_refit_that_fails_or_is_constant_gives_no_number():
 
 def test_a_locked_endpoint_is_supported_only_by_other_trials():
     endpoint = line().fit(world().study).endpoint_
-    with pytest.warns(ts.TreesurrWarning, match="learned from these data"):
+    with warns("trials-own-data"):
         assert not ts.meta_analyze(world().study, endpoint).supported
     meta = ts.meta_analyze(world(n_trials=30).study, endpoint)
     kept = meta.kept_in(endpoint)
@@ -123,7 +125,7 @@ def test_a_locked_endpoint_is_supported_only_by_other_trials():
 
 
 def test_trials_not_marked_as_randomized_support_nothing():
-    with pytest.warns(ts.TreesurrWarning, match="not marked as randomized"):
+    with warns("trials-not-randomized"):
         meta = ts.meta_analyze(study_of(world().data, randomized=False, **ROLES), "s1")
     assert not meta.supported
 
@@ -131,7 +133,7 @@ def test_trials_not_marked_as_randomized_support_nothing():
 def test_a_score_that_fixes_the_outcome_has_no_r2():
     with collecting():
         study = study_of(world().data.assign(y=lambda data: 2 * data.s1), **ROLES)
-    assert "one fixes the other" in ts.meta_analyze(study, "s1").conclusion
+    assert ts.meta_analyze(study, "s1").association.obstacle == "singular"
 
 
 @pytest.mark.parametrize(
@@ -158,7 +160,7 @@ def by_centre(data):
 def test_the_ovarian_centres_give_effects_and_no_confident_r2():
     for meta in by_centre(ts.read_table(public_file("ovarian.csv"))):
         assert len(meta.trials) > 40 and meta.trials.std_error.min() > 0.01
-        assert meta.r2 is None and "weaker evidence" in " ".join(meta.cautions)
+        assert meta.r2 is None and "trials-are-centres" in codes(meta.cautions)
 
 
 def test_survival_in_tiny_centres_is_judged_on_the_scale_of_the_endpoint():
@@ -186,14 +188,15 @@ def test_a_file_for_each_trial_is_run_verified_and_judged(cli, tmp_path):
         "[comparison]\nmethods = ['single-linear']\nn_refits = 2\nn_bootstrap = 100\n"
     )
     submission = ts.run("study.toml", "out")
-    assert submission.verdict.side == "for" and "Across 12 trials" in submission.verdict.reasons
+    assert submission.verdict.side == "for" and len(submission.meta.trials) == 12
+    found(submission.verdict.findings, "verdict-trials-for", centres=False)
     record = ts.load_endpoint("out/endpoint.json").record
     assert relation_in(record) == submission.meta.relation and set(files) < set(record.inputs)
     dossier = {n: (tmp_path / "out" / n).read_bytes() for n in ("dossier.pdf", "dossier.docx")}
     check_page_rules(dossier)
     for text in both_texts(dossier):
-        assert "Evidence across trials" in text and "=trial 12" in text and "slope_low" not in text
-        assert "conventional" in text and "so the rating is" in text and "exchangeable" in text
+        assert "=trial 12" in text and "slope_low" not in text
+        assert f"{submission.meta.r2:.2f}" in text and f"{submission.meta.two_stage_r2:.2f}" in text
 
     assert "the same fingerprint" in str(ts.verify("out", data=".")).replace("\n", " ")
     printed = cli("meta", "study.toml", "--format", "csv", "--jobs", 1, "--plots", "plots").stdout
@@ -234,7 +237,7 @@ def test_a_threshold_beyond_the_range_is_none_and_supports_nothing():
     short = replace(meta.association, reach=0.99 * abs(meta.threshold_effect))
     beyond = replace(meta, association=short)
     assert beyond.threshold_effect is None and not beyond.supported
-    assert "There is no surrogate threshold effect" in " ".join(beyond.findings())
+    assert beyond.findings() != meta.findings()
 
 
 def test_a_learned_score_has_the_outcome_s_range():

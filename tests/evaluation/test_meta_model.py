@@ -202,18 +202,18 @@ def test_it_equals_weighted_least_squares_in_r():
 @pytest.mark.parametrize(
     ("spreads", "flat"),
     [
-        ((0, 0.5), "the score"),
-        ((0.5, 0), "the outcome"),
-        ((0, 0), "both the score and the outcome"),
+        ((0, 0.5), "flat score"),
+        ((0.5, 0), "flat outcome"),
+        ((0, 0), "flat"),
     ],
 )
 def test_an_effect_that_does_not_vary_is_named_before_the_two_stage_r2(spreads, flat):
     meta = judged(centres(*spreads))
     content = json.loads(json.dumps(meta.to_dict(), allow_nan=False))
     assert content["r2"] is None and meta.side == "undecided"
-    assert f"effects on {flat} hardly vary" in meta.findings()[0]
+    assert meta.association.obstacle == flat
     assert [p < 0.05 for p in content["heterogeneity_p"].values()] == [*map(bool, spreads)]
-    assert f"two-stage R² is {content['two_stage_r2']:.2f}" in " ".join(str(meta).split())
+    assert f"{content['two_stage_r2']:.2f}" in meta.findings()[-2]
 
 
 def test_without_true_variation_it_repeats_the_correlation_within_arms():

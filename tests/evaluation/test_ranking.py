@@ -9,6 +9,7 @@ import pytest
 import treesurr as ts
 from tests.trials import study_of, trial
 from treesurr.evaluation.ranking import representatives
+from treesurr.report.blocks import Table
 
 FORMS = ["adjusted-tree", "point-table", "sampling-linear"]
 MEDIATORS = ["m0", "m1", "m2", "m3"]
@@ -65,15 +66,16 @@ def test_the_leading_table_has_the_plainly_computed_figures(comparison):
 
 
 def test_the_text_leads_with_the_forms_and_leaves_the_rest_to_an_appendix(comparison):
-    lead, appendix = " ".join(str(comparison).split()).split("Appendix")
-    assert "Point table" in lead and comparison.preference in lead
-    assert "outcome-linear" in appendix and "outcome-linear" not in lead
+    lead, appendix = (block for block in comparison.blocks() if isinstance(block, Table))
+    assert [row[1] for row in lead.rows] == list(comparison.forms.method)
+    assert [row[0] for row in appendix.rows] == list(comparison.table.index)
+    assert len(lead.rows) == 3 < len(appendix.rows)
     assert json.loads(json.dumps(comparison.to_dict(), allow_nan=False))["sizes"]
 
 
 def test_a_stump_is_not_preferred_where_four_measurements_matter(comparison):
-    advice, reasons = comparison.preference.split(":")
-    assert advice.startswith("Prefer") and "tree" not in advice and "the tree" in reasons
+    advice = comparison.preference
+    assert advice.code == "forms-preferred" and "tree" not in advice.facts["forms"]
 
 
 def test_each_size_is_the_rule_that_a_user_would_learn_at_that_size(comparison):
@@ -97,7 +99,8 @@ def test_rules_that_sort_the_subjects_alike_cannot_be_told_apart():
     data = trial(600).assign(s1=lambda d: 1 * (d.s1 > 0.5))
     data["y"] = 3 * data.s1 + np.random.default_rng(1).normal(size=600)
     found = ts.compare(study_of(data, surrogates=["s1"]), FORMS, n_folds=2)
-    assert found.preference.startswith("These data cannot tell the tree, the point table and the")
+    assert found.preference.code == "forms-alike"
+    assert found.preference.facts["forms"] == ["tree", "points", "linear"]
 
 
 def test_no_ratio_is_shown_without_an_effect_on_the_outcome():
@@ -106,7 +109,7 @@ def test_no_ratio_is_shown_without_an_effect_on_the_outcome():
     methods = ["point-table", "outcome-linear"]
     found = ts.compare(study_of(), methods, validation=both_arms_alike, sizes=True)
     assert found.forms[["captured", "trial_size"]].isna().all(axis=None)
-    assert "Share shown" not in str(found) and "cannot tell" in found.preference
+    assert "Share shown" not in str(found) and found.preference.code == "forms-alike"
     assert "Effect on endpoint" in ts.plot_sizes(found).svg
 
 
@@ -127,4 +130,6 @@ def test_a_formula_gets_no_credit_for_the_subjects_that_a_decoy_saves():
     methods = [ts.OutcomeLinear(), ts.BoundTree(max_depth=1)]
     found = ts.compare(study_of(with_decoy(400, 0)), methods, validation=with_decoy(2000, 1))
     assert found.forms.trial_size.idxmin() == "linear" and found.forms.captured_low["linear"] > 2
-    assert found.preference.startswith("Prefer the tree: the formula's error")
+    assert found.preference.code == "forms-preferred" and found.preference.facts["forms"] == [
+        "tree"
+    ]

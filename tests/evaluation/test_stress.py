@@ -3,6 +3,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import treesurr as ts
+from tests.cautions import warns
 from tests.trials import study_of, trial
 from treesurr.evaluation.stress import stress
 
@@ -47,7 +48,7 @@ def test_a_tree_that_splits_on_a_marker_of_baseline_risk_is_cautioned():
     )
     study = study_of(data)
     endpoint = ts.BoundTree(nuisances=LINEAR).fit(study).endpoint_
-    with pytest.warns(ts.TreesurrWarning, match='follows "s2", but the outcome does not'):
+    with warns("decoy", columns=["s2"]):
         found = ts.diagnose(endpoint, study, n_refits=2)
     assert found.stress_test.decoy.to_dict() == {"s1": False, "s2": True}
 

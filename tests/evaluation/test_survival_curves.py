@@ -94,4 +94,4 @@ def test_scores_that_are_no_prognosis_are_cautioned(data):
     assert not prognosis_cautions(endpoint, study)
     lowered = endpoint.rule.model_copy(update={"intercept": endpoint.rule.intercept - 0.25})
     (caution,) = prognosis_cautions(replace(endpoint, rule=lowered), study)
-    assert "Group 4" in caution and "prognosis" in caution
+    assert caution.code == "score-not-prognosis" and "Group 4" in " ".join(caution.facts["groups"])

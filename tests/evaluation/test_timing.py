@@ -26,7 +26,7 @@ def test_each_landmark_is_the_comparison_of_a_study_described_at_it(data):
     later = described(data, {"landmark": 365})
     direct = ts.compare(later, ["outcome-linear", "gates-alone"], **FEW).table
     assert [table.effect[365], table.early_events[365]] == pytest.approx(direct.effect.tolist())
-    assert "event-free at time 1095" in " ".join(str(found).split())
+    assert "1095" in found.measure
     assert "Early events alone" in ts.plot_landmarks(found).svg
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import treesurr as ts
+from tests.cautions import codes, found
 from tests.documents.dossiers import CHEAP, evidence_on
 from tests.trials import study_of, trial
 from treesurr.report.findings import Finding, Verdict
@@ -17,36 +18,31 @@ def noise(sd):
 
 def test_a_clear_effect_that_is_captured_is_support():
     verdict = verdict_for(trial(1500))
-    assert verdict.side == "for" and str(verdict).startswith(
-        "This endpoint is consistent with the outcome in this trial. "
+    assert verdict.side == "for" and found(verdict.findings, "verdict-consistent", randomized=True)
+    found(
+        verdict_for(trial(1500), randomized=False).findings, "verdict-consistent", randomized=False
     )
-    assert "confounder" not in verdict.reasons
-    assert "every confounder" in verdict_for(trial(1500), randomized=False).reasons
 
 
 @pytest.mark.parametrize(
-    ("change", "side", "reason"),
+    ("change", "side", "code"),
     [
-        ({"arm": lambda d: 1 * (noise(1) > 0)}, "undecided", "no statistically significant effect"),
-        (
-            {"y": lambda d: d.y + noise(15)},
-            "undecided",
-            "too wide to rule out that the endpoint is off",
-        ),
-        ({"s2": lambda d: d.s2.where((d.index > 300) | (d.arm == 0))}, "undecided", "comparable"),
-        ({"y": lambda d: d.y + 12 * d.arm}, "against", "a path that the surrogates miss"),
-        ({"y": lambda d: d.y - 2.5 * d.arm}, "against", "no statistically significant effect"),
-        ({"y": lambda d: d.y - 4 * d.arm}, "against", "points the wrong way"),
+        ({"arm": lambda d: 1 * (noise(1) > 0)}, "undecided", "verdict-no-effect"),
+        ({"y": lambda d: d.y + noise(15)}, "undecided", "verdict-imprecise"),
+        ({"s2": lambda d: d.s2.where((d.index > 300) | (d.arm == 0))}, "undecided", "verdict-bias"),
+        ({"y": lambda d: d.y + 12 * d.arm}, "against", "verdict-direct-effect"),
+        ({"y": lambda d: d.y - 2.5 * d.arm}, "against", "verdict-false-effect"),
+        ({"y": lambda d: d.y - 4 * d.arm}, "against", "verdict-wrong-way"),
         (
             {"s2": lambda d: d.age / 10 + d.arm + noise(0.5), "y": lambda d: d.y + d.age / 5},
             "against",
-            'depends on "s2"',
+            "verdict-decoy",
         ),
     ],
 )
-def test_anything_less_is_not_support(change, side, reason):
+def test_anything_less_is_not_support(change, side, code):
     verdict = verdict_for(trial(1500).assign(**change))
-    assert verdict.side == side and reason in verdict.reasons
+    assert verdict.side == side and code in codes(verdict.findings)
 
 
 def test_one_finding_against_decides_and_one_doubt_withholds_support():
@@ -69,16 +65,16 @@ def test_one_finding_against_decides_and_one_doubt_withholds_support():
 )
 def test_a_poor_verdict_names_the_next_step(change, advice):
     verdict = verdict_for(trial(1500).assign(**change))
-    assert [each.code for each in verdict.advice] == [advice] and verdict.next_step in str(verdict)
+    assert codes(verdict.advice) == [advice] and verdict.next_step in str(verdict)
 
 
 def test_the_subjects_that_would_decide_it_follow_the_closed_form():
     data = trial(1500).assign(y=lambda d: d.y + noise(12))
     study, learner = study_of(data), ts.OutcomeLinear()
-    found = ts.diagnose(learner.fit(study), study, n_refits=2)
-    needed, entry = [], found.held_out
+    diagnosis = ts.diagnose(learner.fit(study), study, n_refits=2)
+    needed, entry = [], diagnosis.held_out
     for line in (2 / 3, 4 / 3):
         gaps = (learner.endpoint_.score(data) - line * data.y).groupby(data.arm)
         distance = entry.effect.value - line * (entry.effect.value + entry.missed.value)
         needed.append(1500 * 2.8**2 * gaps.sem().pow(2).sum() / distance**2)
-    assert found.verdict.advice[0].facts["subjects"] == pytest.approx(max(needed), rel=0.15)
+    assert diagnosis.verdict.advice[0].facts["subjects"] == pytest.approx(max(needed), rel=0.15)

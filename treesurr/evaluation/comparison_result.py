@@ -104,7 +104,7 @@ class Comparison(Report):
         return pd.DataFrame.from_dict(rows, orient="index")
 
     @property
-    def preference(self) -> str:
+    def preference(self) -> Finding:
         """Which form to prefer and why, or that the data cannot tell them apart."""
         return preference(self.standings, self.profiles)
 

@@ -373,31 +373,39 @@ MARGIN = 0.05
 _KIND = f"{LEVEL:.0%} CI"
 
 
-def preference(standings: Standings, forms: Sequence[Profile]) -> str:
+def preference(standings: Standings, forms: Sequence[Profile]) -> Finding:
     """One form beats another if it errs less, or errs no more and needs fewer subjects."""
     rivals = [each for each in forms if each.entry.usable]
     if len(rivals) < 2:
         which = f"Only the {rivals[0].noun}" if rivals else "No form"
-        return f"{which} was compared and reads a measurement, so there is no choice to make."
+        return Finding.of("forms-no-choice", which=which)
     faults = {
         (worse, better): fault
         for worse, better in permutations(rivals, 2)
         if (fault := _fault(standings, worse, better))
     }
     if not faults:
-        return (
-            f"These data cannot tell {_named(rivals, 'and')} apart: with paired {LEVEL:.0%} "
-            f"confidence intervals, none is shown to {_measures(rivals[0])}. That does not show "
-            f"that they are equal.{_reservation(rivals)}"
+        return Finding.of(
+            "forms-alike",
+            forms=[each.entry.form for each in rivals],
+            named=_named(rivals, "and"),
+            level=LEVEL,
+            measures=_measures(rivals[0]),
+            reservation=_reservation(rivals),
         )
     best = [each for each in rivals if all(worse != each for worse, _ in faults)]
     if not best:
-        return f"No form is better in every way: {'; '.join(faults.values())}."
+        return Finding.of("forms-mixed", why="; ".join(faults.values()))
     # One reason for each form that loses, against a preferred form where there is one.
     reasons = {pair[0]: faults[pair] for pair in sorted(faults, key=lambda p: p[1] in best)}
-    tied = ", which these data cannot tell apart" if len(best) > 1 else ""
-    why = "; ".join(reasons[each] for each in rivals if each in reasons)
-    return f"Prefer {_named(best, 'or')}{tied}: {why}.{_reservation(best)}"
+    return Finding.of(
+        "forms-preferred",
+        forms=[each.entry.form for each in best],
+        named=_named(best, "or"),
+        tied=len(best) > 1,
+        why="; ".join(reasons[each] for each in rivals if each in reasons),
+        reservation=_reservation(best),
+    )
 
 
 def _fault(standings: Standings, worse: Profile, better: Profile) -> str | None:

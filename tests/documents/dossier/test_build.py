@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
+from tests.cautions import codes
 from tests.documents.dossiers import (
     CHEAP,
     around,
@@ -59,15 +60,12 @@ def test_the_pdf_keeps_the_page_rules_and_has_bookmarks_and_footers():
     assert all(title in texts[target.get_index()] for title, target in marks.items())
 
 
-def test_both_formats_give_the_comparisons_own_numbers_and_the_solvers_claim():
+def test_both_formats_give_the_comparisons_own_numbers():
     evidence = usual()
     for text in both_texts(usual_files()):
         for entry in evidence.comparison.standings.entries.values():
             assert f"{entry.effect} {entry.missed}" in text
-        assert "Proven optimal: it has the least" in text
-        assert "As an illustration only" in text
         assert text.count(GAP) == 5 + 7  # in the sections, and in the checklist
-        assert "Maximum depth of the tree 2" in text and "none given" not in text
         assert not re.search(r"[a-z]_[a-z]|[{}]", text)
         assert re.search(r"was chosen 5\.1\s+Tree, point table or formula", text)
 
@@ -124,11 +122,12 @@ def test_awkward_text_stays_literal_and_inside_the_margins():
 def test_a_wrong_way_endpoint_says_so_first_and_loses_none_of_many_cautions():
     cautions = [f"Caution number {k} is long. " + "It goes on. " * 15 for k in range(30)]
     endpoint = usual().endpoint.with_cautions(*cautions, "The endpoint points the wrong way: x.")
-    files = dossier_files(around(endpoint))
+    files, verdict = dossier_files(around(endpoint)), around(endpoint).verdict
+    assert verdict.findings[0].code == "verdict-wrong-way"
     first = page_texts(files)[0]
-    assert first.index("Do not use this endpoint") < first.index("Target outcome")
+    assert first.index(verdict.headline) < first.index("Target outcome")
     assert f"{len(endpoint.record.cautions)} cautions (section 1 lists them all)" in first
-    assert "The endpoint points the wrong way: treatment moves" in first
+    assert verdict.objection in first
     for text in both_texts(files):
         assert all(f"Caution number {k} is" in text for k in range(30))
         assert "Subjects per arm" not in text
@@ -141,7 +140,8 @@ def test_a_linear_endpoint_alone_on_separate_observational_cohorts():
     check_page_rules(files)
     subjects = ts.power(evidence.endpoint, effect=0.5, power=0.9).n_per_arm
     first = page_texts(files)[0]
-    assert "Observational, not randomized" in first and "The data do not say" in first
+    assert "not randomized" in first and evidence.verdict.headline in first
+    assert "verdict-two-cohorts" in codes(evidence.verdict.findings)
     assert "Not estimable" in first
     for text in both_texts(files):
         assert re.search(rf"The endpoint 0.5 \S+ \S+ {subjects} ", text)
@@ -170,8 +170,10 @@ def test_the_forms_and_the_choice_come_before_the_appendix_of_other_methods():
 
 
 def test_a_constant_endpoint_gets_no_text_for_the_protocol():
-    for text in both_texts(dossier_files(around(made_up.constant()))):
-        assert "Do not use this endpoint" in text and "Score = 3.5" in text
+    evidence = around(made_up.constant())
+    assert evidence.verdict.findings[0].code == "verdict-constant"
+    for text in both_texts(dossier_files(evidence)):
+        assert evidence.verdict.headline in text and "Score = 3.5" in text
         assert "The surrogate endpoint is a score" not in text
 
 

@@ -323,11 +323,8 @@ def across_trials(evidence: Evidence) -> list[Block]:
         if meta.association.has_slope
         else " No line can be fitted."
     )
-    most = (
-        f" Only the {MOST_IN_A_FOREST} largest are shown."
-        if len(meta.names) > MOST_IN_A_FOREST
-        else ""
-    )
+    crowded = len(meta.names) > MOST_IN_A_FOREST
+    most = f" Only the {MOST_IN_A_FOREST} largest are shown." if crowded else ""
     return [
         Heading("Evidence across trials", 1),
         *conclusions(meta),
