@@ -13,7 +13,7 @@ from treesurr.report.html import html_of
 from treesurr.report.text import text_of
 
 SVG = '<svg xmlns="http://www.w3.org/2000/svg" width="40pt" height="20pt"/>'
-MARKUP = "#emph[<b>*&amp;$x$"
+MARKUP = "#[<b>*&lt;$x$"
 WORDS = [f"{MARKUP}{k}." for k in range(18)]
 
 

@@ -1,3 +1,4 @@
+from copy import copy
 from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
@@ -18,13 +19,15 @@ from treesurr.documents.dossier import learning
 from treesurr.documents.dossier.assumptions import checklist, forecast
 from treesurr.documents.dossier.definition import _rule
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.performance import _iqwig, _risk_in_words, iqwig_rating
+from treesurr.documents.dossier.performance import _iqwig, iqwig_rating
 from treesurr.documents.dossier.summary import first_page
 from treesurr.documents.exports.released import forms_of
 from treesurr.endpoint.record import Column
+from treesurr.evaluation.comparison_result import methods_table
 from treesurr.learners.base import recorded_settings
 from treesurr.learners.methods import METHODS, make_learner
 from treesurr.report.blocks import Document, Panel, See, ToComplete
+from treesurr.report.numbers import Interval
 from treesurr.report.typeset import pdf_bytes
 from treesurr.study.config import ProtocolSection
 
@@ -126,8 +129,17 @@ def test_every_setting_of_every_method_has_a_label():
 
 
 def test_only_a_risk_of_zero_is_put_in_words():
-    cells = map(_risk_in_words, ("Model risk", "Risk", "Size"), ("0", "0.1", "0"))
-    assert list(cells) == ["not detected", "0.1", "0"]
+    comparison = usual().comparison
+    first, second = comparison.standings.entries.values()
+    entries = [
+        replace(first, model_risk=Interval(0, 0, 1), size=0),
+        replace(second, model_risk=Interval(0.1, 0, 1)),
+    ]
+    standings = copy(comparison.standings)
+    vars(standings)["entries"] = {each.method: each for each in entries}
+    table = methods_table(replace(comparison, standings=standings), no_risk="none")
+    cells = dict(zip(table.header, zip(*table.rows, strict=True), strict=True))
+    assert cells["Model risk"] == ("none", "0.1") and cells["Size"][0] == "0"
 
 
 # --------------------------------------------------------------------------------------------------
