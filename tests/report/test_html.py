@@ -9,17 +9,32 @@ from lxml import html
 
 import treesurr as ts
 from tests.endpoint import made_up
+from treesurr.report.numbers import plain
 
 MARKUP = '<script>a & "b"</script>'
-OUR_TAGS = {"div", "p", "img", "table", "thead", "tbody", "tr", "th", "td", "pre"}
+OUR_TAGS = {
+    *[
+        "div",
+        "h3",
+        "h4",
+        "p",
+        "br",
+        "ul",
+        "li",
+        "img",
+        "table",
+        "thead",
+        "tbody",
+        "tr",
+        "th",
+        "td",
+        "pre",
+    ]
+}
 
 
 def shown(result):
-    """The page without the full report, which must be the printed text."""
     page = html.fromstring(result._repr_html_())
-    report = page.find("details")
-    assert report.find("pre").text == str(result)
-    page.remove(report)
     assert {each.tag for each in page.iter()} <= OUR_TAGS
     return page
 
@@ -33,8 +48,8 @@ def test_an_endpoint_shows_its_diagram_and_its_cautions(make):
     endpoint = make().with_cautions(MARKUP)
     page = shown(endpoint)
     assert b64decode(page.find("img").get("src").split(",")[1]).decode() == ts.render(endpoint).svg
-    assert [each.text for each in page.iter("p")][-1] == f"Caution: {MARKUP}"
-    assert page.find("p").text.startswith("Verdict: none")
+    assert f"Caution: {MARKUP}" in [each.text for each in page.iter("p")]
+    assert endpoint.fingerprint in page.text_content()
 
 
 @pytest.fixture(scope="module")
@@ -67,12 +82,10 @@ def test_results_show_their_numbers_with_the_verdict_and_the_cautions(table):
         assert all(caution in text for caution in result.cautions)
         assert result is comparison or diagnosis.verdict.headline in text
     assert rows_of(shown(comparison)) == comparison.forms_shown()[0] + comparison.shown()[0]
-    assert rows_of(shown(power)) == power.shown()
-    _, on_score, forecast = rows_of(shown(analysis))
-    assert float(on_score[1].split()[0]) == pytest.approx(analysis.effect, rel=1e-3)
-    assert float(forecast[1].split()[0]) == pytest.approx(analysis.forecast.effect, rel=1e-3)
-    assert MARKUP in on_score[2]
-    assert analysis.forecast_method in forecast
+    assert rows_of(shown(power))[: len(power.shown())] == power.shown()
+    text = shown(analysis).text_content()
+    assert plain(analysis.effect, 4) in text and plain(analysis.forecast.effect, 4) in text
+    assert MARKUP in text and analysis.forecast_method in text
 
 
 def test_sets_of_measurements_and_trials_show_their_tables(table):

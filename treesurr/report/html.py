@@ -3,7 +3,6 @@
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 from treesurr.report import blocks
 from treesurr.report.text import cell_lines, harmless
@@ -82,28 +81,3 @@ def _image(svg: str, description: str) -> str:
     source = f"data:image/svg+xml;base64,{b64encode(svg.encode()).decode()}"
     style = "max-width: 100%; background: white"
     return f'<img src="{source}" alt="{escape(description)}" style="{style}">'
-
-
-def as_html(
-    result: Any,
-    *parts: Any,
-    verdict: str = "",
-    cautions: Iterable[str] = (),
-    svg: str | None = None,
-) -> str:
-    """For results that have no blocks yet."""
-    page = html_of(
-        [
-            blocks.Paragraph(verdict),
-            *([blocks.Figure("", svg, repr(result))] if svg else []),
-            *(blocks.Paragraph(x) if isinstance(x, str) else blocks.table_of(x) for x in parts),
-            *blocks.caution_blocks(tuple(cautions)),
-        ]
-    )
-    full = f"<details><summary>The full report</summary><pre>{escape(str(result))}</pre></details>"
-    return f"{page.removesuffix('</div>')}{full}</div>"
-
-
-def unwrapped(*texts: str) -> list[str]:
-    """The paragraphs that `text.paragraphs` wrapped for a terminal, each on one line again."""
-    return [line for text in texts for line in text.replace("\n  ", " ").splitlines()]

@@ -4,7 +4,7 @@ import json
 import re
 import textwrap
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from itertools import zip_longest
 from typing import Any
 
@@ -124,14 +124,6 @@ def _table_lines(table: blocks.Table) -> list[str]:
         for row in rows
         for line in zip_longest(*row, fillvalue="")
     ]
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """The rows as lines, with the first column to the left and the others to the right."""
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
-        "  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows
-    )
 
 
 def as_json(content: Mapping[str, Any]) -> dict[str, Any]:

@@ -8,11 +8,21 @@ from treesurr.endpoint.endpoint import Endpoint, rule_blocks
 from treesurr.errors import counted
 from treesurr.evaluation.comparison_result import relative_size
 from treesurr.evaluation.ranking import profile_of
-from treesurr.report.blocks import Block, Callout, Cautions, Heading, Panel, Paragraph, Table, facts
+from treesurr.report.blocks import (
+    Block,
+    Callout,
+    Cautions,
+    Heading,
+    Panel,
+    Paragraph,
+    Table,
+    facts,
+    run_together,
+)
 from treesurr.report.numbers import plain
 
 _MOST_CAUTIONS = 3
-# The first page's layout in dossier.typ, in points, with a margin for error.
+# The first page's layout in document.typ, in points, with a margin for error.
 _ROOM, _TITLE_LINE, _LINE, _ROW_PADDING, _FRAME = 600, 24, 12, 2, 40
 _PANEL_GAP = 6
 _LETTERS_IN_A_LINE, _LETTERS_IN_A_TITLE_LINE = 108, 48
@@ -29,7 +39,7 @@ def first_page(evidence: Evidence, title: str) -> list[Block]:
     """
     verdict, endpoint = evidence.verdict, evidence.endpoint
     opening: list[Block] = [
-        Callout(verdict.headline, f"{verdict.reasons} {verdict.next_step}".rstrip(), verdict.side),
+        *verdict.blocks(),
         facts(_results(evidence)),
     ]
     room = _ROOM - _TITLE_LINE * math.ceil(len(title) / _LETTERS_IN_A_TITLE_LINE)
@@ -148,7 +158,7 @@ def _height(block: Block) -> float:
 
     match block:
         case Callout():
-            return _FRAME + _LINE * lines(block.text, 0.95)
+            return _FRAME + _LINE * lines(run_together(block.text), 0.95)
         case Cautions():
             return _FRAME + sum(_LINE * lines(item, 0.92) + _ROW_PADDING for item in block.items)
         case Panel():
