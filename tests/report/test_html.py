@@ -12,25 +12,8 @@ from tests.endpoint import made_up
 from treesurr.report.numbers import plain
 
 MARKUP = '<script>a & "b"</script>'
-OUR_TAGS = {
-    *[
-        "div",
-        "h3",
-        "h4",
-        "p",
-        "br",
-        "ul",
-        "li",
-        "img",
-        "table",
-        "thead",
-        "tbody",
-        "tr",
-        "th",
-        "td",
-        "pre",
-    ]
-}
+TABLE_TAGS = {"table", "thead", "tbody", "tr", "th", "td"}
+OUR_TAGS = {"div", "h3", "h4", "p", "br", "ul", "li", "img", "pre", *TABLE_TAGS}
 
 
 def shown(result):

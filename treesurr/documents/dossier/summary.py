@@ -154,11 +154,12 @@ def _height(block: Block) -> float:
     """About how many points the block takes. It is worked out here so that both formats agree."""
 
     def lines(words: object, share_of_width: float = 1.0) -> int:
-        return math.ceil(len(str(words)) / (_LETTERS_IN_A_LINE * share_of_width))
+        text = run_together(words) if isinstance(words, tuple) else str(words)
+        return math.ceil(len(text) / (_LETTERS_IN_A_LINE * share_of_width))
 
     match block:
         case Callout():
-            return _FRAME + _LINE * lines(run_together(block.text), 0.95)
+            return _FRAME + _LINE * lines(block.text, 0.95)
         case Cautions():
             return _FRAME + sum(_LINE * lines(item, 0.92) + _ROW_PADDING for item in block.items)
         case Panel():
