@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import treesurr as ts
+from tests.cautions import found, warns
 from tests.trials import study_of, trial
 from treesurr.endpoint.checks import likely_codes
 
@@ -33,6 +34,9 @@ def test_a_code_is_a_customary_number_that_does_not_belong(others, added, codes)
     assert likely_codes(np.array([*others, *added], dtype=float)) == codes
 
 
+UNDECLARED = "missing-code-undeclared"
+
+
 def coded():
     data = trial()
     data.loc[:2, "s1"], data.loc[5:6, "y"], data.loc[9, "age"] = -999, 999, -99
@@ -40,24 +44,25 @@ def coded():
 
 
 def test_learning_names_the_column_the_code_the_count_and_the_option():
-    with pytest.warns(ts.TreesurrWarning) as told:
+    with warns(UNDECLARED) as told:
         age, s1, y = study_of(coded()).cautions
     assert len(told) == 3
-    assert age.startswith('Column "age": -99 (1 row) is likely a code for missing')
-    assert s1.startswith('Column "s1": -999 (3 rows)') and "--missing -999" in s1
-    assert y.startswith('Column "y": 999 (2 rows)') and 'missing = { "y" = [999] }' in y
+    assert found([age], UNDECLARED, column="age", codes=[-99], rows=[1])
+    assert found([s1], UNDECLARED, column="s1", codes=[-999], rows=[3], options="--missing -999")
+    assert found([y], UNDECLARED, column="y", codes=[999], rows=[2], key='"y"')
 
 
 @pytest.mark.parametrize("learned_from", [trial(), coded()])
 def test_scoring_and_analysis_name_them_too(learned_from):
     endpoint = ts.OutcomeLinear().fit(study_of(learned_from)).endpoint_
-    with pytest.warns(ts.TreesurrWarning, match=r'"s1".* -999 \(3 rows\).*--missing -999'):
+    with warns(UNDECLARED, column="s1", codes=[-999], rows=[3]):
         endpoint.score(coded())
-    told = " ".join(ts.analyze(endpoint, coded(), treatment="arm", covariates=["age"]).cautions)
-    assert "-999 (3 rows)" in told and "-99 (1 row)" in told
+    told = ts.analyze(endpoint, coded(), treatment="arm", covariates=["age"]).cautions
+    assert found(told, UNDECLARED, codes=[-999], rows=[3])
+    assert found(told, UNDECLARED, codes=[-99], rows=[1])
 
 
 def test_one_subjects_code_is_told_from_the_range_seen_in_learning():
     endpoint = ts.OutcomeLinear().fit(study_of()).endpoint_
-    with pytest.warns(ts.TreesurrWarning, match=r"-999 \(1 row\)"):
+    with warns(UNDECLARED, codes=[-999], rows=[1]):
         endpoint.score(coded()[:1])

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.cautions import warns
 from tests.endpoint.made_up import constant, linear, stump, tree
 from treesurr.endpoint.record import Column
-from treesurr.errors import TreesurrError, TreesurrWarning
+from treesurr.errors import TreesurrError
 
 
 def subjects(*rows, index=None):
@@ -66,17 +67,17 @@ def test_a_score_that_overflows_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("low", "high", "values", "finding"),
+    ("low", "high", "values", "code", "facts"),
     [
-        (0, 200, [5, 9999], "1 value is far outside"),
-        (30, 55, [0.04, 0.05], "far outside"),
-        (50, 400, [0.09], "far smaller"),
-        (0, 200, np.linspace(0, 0.2, 30), "sliver"),
-        (0, 100, np.linspace(0, 1, 30), "sliver"),
+        (0, 200, [5, 9999], "values-out-of-range", {"values": 1}),
+        (30, 55, [0.04, 0.05], "values-out-of-range", {"values": 2}),
+        (50, 400, [0.09], "values-too-small", {"bunched": False}),
+        (0, 200, np.linspace(0, 0.2, 30), "values-too-small", {"bunched": True}),
+        (0, 100, np.linspace(0, 1, 30), "values-too-small", {"bunched": True}),
     ],
 )
-def test_values_in_other_units_draw_a_caution(low, high, values, finding):
-    with pytest.warns(TreesurrWarning, match=f'"x".*{finding}.*units'):
+def test_values_in_other_units_draw_a_caution(low, high, values, code, facts):
+    with warns(code, column="x", **facts):
         stump(Column(name="x", low=low, high=high)).score(pd.DataFrame({"x": values}))
 
 

@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import treesurr as ts
+from tests.cautions import codes, with_code
 from tests.endpoint import made_up
 from tests.optional import numbers_from_r
 from tests.trial.made_up import formula, whole
@@ -42,8 +43,10 @@ def analyze(endpoint, table, **options):
     return ts.analyze(endpoint, table, treatment="arm", **options)
 
 
-def told(result, words):
-    return any(words in message for message in result.cautions)
+def told(result, code, **facts):
+    """Whether the result has a caution with this code and these facts."""
+    given = (each.facts for each in with_code(result.cautions, code))
+    return any({name: each[name] for name in facts} == facts for each in given)
 
 
 def test_the_default_is_welchs_test(linear, new):
@@ -73,7 +76,7 @@ def test_adjusted_analyses_match_a_formula_fit(linear, new, options, terms):
 def test_redundant_covariates_and_lone_subjects_change_nothing(linear, new):
     twice = analyze(linear, new.assign(days=new.age * 365.25), covariates=["age", "days"])
     assert twice.ci == pytest.approx(analyze(linear, new, covariates="age").ci)
-    assert told(twice, '"days" adds nothing')
+    assert told(twice, "trial-covariate-redundant", column="days")
     new.loc[0, "region"] = 9
     alone = analyze(linear, new, strata="region")
     assert alone.ci == pytest.approx(analyze(linear, new[1:], strata="region").ci)
@@ -85,7 +88,7 @@ def test_a_subject_without_a_covariate_stays_in(linear, new):
     found = analyze(linear, new, covariates="age")
     fit = smf.ols("score ~ arm + age + lacks", filled).fit()
     assert found.effect == pytest.approx(fit.params.arm)
-    assert told(found, "missing for 10 subjects")
+    assert told(found, "trial-covariate-missing", subjects=10)
 
 
 def test_subgroups_match_separate_tests_and_an_interaction_model(linear, new):
@@ -115,7 +118,7 @@ def test_a_subgroup_too_small_to_estimate_is_shown_empty(linear, new):
     found = analyze(linear, new, subgroups="sex")
     last = json.loads(json.dumps(found.to_dict(), allow_nan=False))["subgroups"][-1]
     assert (last["level"], last["effect"]) == ("(missing)", None)
-    assert told(found, "has no estimate")
+    assert told(found, "trial-subgroup-empty")
 
 
 def test_missing_scores_other_arms_and_leaves_are_counted():
@@ -127,7 +130,9 @@ def test_missing_scores_other_arms_and_leaves_are_counted():
     assert found.effect == pytest.approx(1 / 3)
     assert found.arms[["subjects", "missing"]].to_numpy().tolist() == [[4, 1], [3, 0]]
     assert list(found.leaf_shares.treated) == pytest.approx([1 / 3, 2 / 3])
-    assert all(told(found, words) for words in ("other arms", "without an arm", '1 of 4 in "A"'))
+    for other_arms in (True, False):
+        assert told(found, "trial-rows-left-out", rows=1, other_arms=other_arms)
+    assert told(found, "trial-scores-missing", weighted=False)
 
 
 @pytest.mark.parametrize(
@@ -161,7 +166,7 @@ def shifted(treated, control, size=400):
     learned = STUMP.description.model_copy(update={"treated": arm, "control": arm})
     high = np.concatenate([np.arange(size) < share * size for share in (treated, control)])
     table = pd.DataFrame({"arm": np.repeat([1, 0], size), "s1": 1 + high})
-    return told(analyze(replace(STUMP, description=learned), table), "differ greatly")
+    return told(analyze(replace(STUMP, description=learned), table), "trial-leaf-shares")
 
 
 def test_the_leaf_caution_needs_a_large_and_certain_shift_of_the_controls():
@@ -209,10 +214,6 @@ BY_CLINIC = {"cluster": "clinic", "strata": "region"}
 
 def scored(table):
     return table.assign(score=RULE.score(table))
-
-
-def codes(result):
-    return [each.code for each in result.cautions]
 
 
 def test_matched_pairs_give_the_paired_t_test_on_the_clusters_means():
@@ -291,9 +292,11 @@ def test_faults_of_a_design_are_counted():
     table = cluster_trial()
     (lone,) = analyze(RULE, table[table.clinic != 0], **BY_CLINIC).cautions
     assert lone.facts == {"count": 1, "strata": ["0"], "subjects": (table.clinic == 1).sum()}
-    assert codes(analyze(RULE, table[table.clinic < 8], **BY_CLINIC)) == ["design-few-clusters"]
+    assert codes(analyze(RULE, table[table.clinic < 8], **BY_CLINIC).cautions) == [
+        "design-few-clusters"
+    ]
     table.loc[0, "arm"] = 0
-    assert codes(analyze(RULE, table, **BY_CLINIC)) == ["design-cluster-in-both-arms"]
+    assert codes(analyze(RULE, table, **BY_CLINIC).cautions) == ["design-cluster-in-both-arms"]
 
 
 def arms(n=360):
@@ -309,7 +312,8 @@ def test_each_arm_is_its_own_comparison_with_the_control():
         alone = analyze(RULE, table, treated=arm, **options)
         assert (row.low, row.high, row.p_value) == pytest.approx((*alone.ci, alone.p_value))
     assert found.ci == analyze(RULE, table, treated=["High", "Low", "Mid"], **options).ci
-    assert "Dunnett" in str(found) and json.dumps(found.to_dict(), allow_nan=False)
+    assert [row[0] for row in found.blocks()[0].rows] == list(found.contrasts.arm)
+    assert json.dumps(found.to_dict(), allow_nan=False)
 
 
 @pytest.mark.parametrize("clustered", [False, True])

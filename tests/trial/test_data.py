@@ -46,8 +46,9 @@ def test_the_event_gate_alone_gives_kaplan_meier_and_greenwood():
     assert list(found.gate_shares.loc[1, ["treated", "control"]]) == pytest.approx(1 - survival)
     early = (CENSORED.died == 0) & (CENSORED.days < LANDMARK)
     assert list(found.arms.censored) == list(early.groupby(CENSORED.arm).sum()[::-1])
-    assert told(found, "before the landmark") and not told(found, "Scores are missing")
-    assert "Gate shares" in str(found) and json.dumps(found.to_dict(), allow_nan=False)
+    assert told(found, "trial-censored") and not told(found, "trial-scores-missing")
+    assert f"{found.gate_shares.treated[1]:.1%}" in str(found)
+    assert json.dumps(found.to_dict(), allow_nan=False)
 
 
 def test_it_equals_survfit_in_r(tmp_path):
@@ -105,7 +106,7 @@ def test_those_who_pass_keep_their_share_when_some_have_no_score():
     assert found.std_error == pytest.approx(np.sqrt(variances.sum()))
     assert found.gate_shares.treated[1] == pytest.approx(shares[0])
     assert found.leaf_shares.treated.sum() == pytest.approx(1 - shares[0])
-    assert told(found, "handled by inverse-probability weighting") and told(found, "--impute")
+    assert told(found, "trial-scores-missing", weighted=True, remedy=True)
 
 
 def test_a_surrogate_that_is_a_time_is_weighted_among_those_who_pass():

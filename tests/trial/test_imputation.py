@@ -11,6 +11,7 @@ from tests.optional import need_r_package
 from tests.trial.made_up import EARLY, RESCUE, formula, tree, whole, with_censoring, with_drop_out
 from tests.trial.test_analysis import analyze, told
 from tests.trials import public_file
+from treesurr.report.numbers import plain
 from treesurr.trial import analysis
 
 GAPPY = with_drop_out(whole())
@@ -165,8 +166,9 @@ def test_observed_values_stay_and_the_seed_decides_the_rest(tables):
     assert found.to_dict() == analyze(tree(), GAPPY, **MAR).to_dict()
     assert found.effect != analyze(tree(), GAPPY, **MAR, random_state=1).effect
     assert json.dumps(found.to_dict(), allow_nan=False)
-    assert all(words in str(found) for words in ("Complete cases", "Tipping", "Monte Carlo"))
-    assert told(found, "Ask for at least") and not told(found, "left out")
+    assert plain(found.complete_case.effect, 4) in str(found)
+    assert plain(abs(found.tipping_point), 4) in str(found)
+    assert told(found, "trial-few-imputations") and not told(found, "trial-scores-missing")
 
 
 @pytest.mark.parametrize("options", [{}, {"cluster": "site", "subgroups": "sex"}])
@@ -246,9 +248,8 @@ def test_many_or_unequal_missing_scores_bring_the_option_up():
 
     def cautioned(missing):
         (message,) = analyze(formula(), table.assign(s1=table.s1.mask(missing))).cautions
-        return message.partition("the score.")[2]
+        return message.code, message.facts["concern"], message.facts["remedy"]
 
-    assert cautioned(table.index < 20) == ""
-    assert cautioned(table.index < 400).startswith(" Many scores are missing: ")
-    assert "is unequal between the arms" in cautioned((table.index < 60) & (table.arm == 1))
-    assert "--impute mar" in cautioned(table.index < 400)
+    assert cautioned(table.index < 20) == ("trial-scores-missing", 0, False)
+    assert cautioned(table.index < 400) == ("trial-scores-missing", 1, True)
+    assert cautioned((table.index < 60) & (table.arm == 1)) == ("trial-scores-missing", 2, True)

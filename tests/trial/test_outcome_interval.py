@@ -6,12 +6,14 @@ import statsmodels.api as sm
 from scipy import stats
 
 import treesurr as ts
+from tests.cautions import codes, with_code
 from tests.endpoint import made_up
 from tests.trial.made_up import LANDMARK, whole, with_censoring, with_drop_out
 from tests.trial.test_analysis import analyze, told
 from tests.trials import study_of, trial
 from treesurr.endpoint.record import Column
 from treesurr.nuisance.basis import Terms
+from treesurr.trial.outcome_interval import CORRECTED
 
 PAST, NEW = trial(300), trial(200, seed=1).assign(site=np.arange(200) % 40)
 PREDICTORS = ["age", "s1", "s2"]
@@ -86,21 +88,21 @@ def test_a_curved_outcome_without_noise_gives_the_trials_own_difference():
 def test_a_covariate_that_the_trial_lacks_still_takes_out_confounding(table):
     found = on(study_of(PAST.assign(y=2 * PAST.s1 + PAST.age)), table)
     assert found.outcome_effect == pytest.approx(2 * difference(NEW.s1, NEW))
-    assert told(found, "age (200)")
+    assert told(found, "trial-study-covariates-missing", columns={"age": 200})
 
 
 def test_gaps_and_new_categories_are_counted_and_keep_their_subjects():
     table = NEW.assign(age=NEW.age.mask(NEW.index < 7), sex=NEW.sex.mask(NEW.index < 3, "X"))
     found = on(study_of(PAST.assign(y=PAST.s2), covariates=["age", "sex"]), table)
     assert found.outcome_effect == pytest.approx(difference(NEW.s2, NEW))
-    assert told(found, "age (7), sex (3)")
+    assert told(found, "trial-study-covariates-missing", columns={"age": 7, "sex": 3})
 
 
 def test_subjects_who_lack_another_surrogate_are_left_out_of_the_outcome_alone():
     study = study_of(PAST)
     found = on(study, NEW.assign(s2=NEW.s2.mask(NEW.index < 7)))
     assert (found.ci, found.outcome_ci) == (on(study).ci, on(study, NEW[7:]).outcome_ci)
-    assert told(found, "leaves out 7 subjects")
+    assert told(found, "trial-surrogates-missing", subjects=7)
 
 
 def test_only_the_trial_population_teaches_the_outcome():
@@ -110,13 +112,17 @@ def test_only_the_trial_population_teaches_the_outcome():
 
 
 def test_extrapolation_and_a_straight_model_are_told():
-    assert told(on(study_of(PAST), NEW.assign(s2=NEW.s2 * 10)), 'range of "s2"')
-    assert not told(on(study_of(PAST)), "effect on the outcome")
+    assert told(
+        on(study_of(PAST), NEW.assign(s2=NEW.s2 * 10)), "trial-extrapolation", columns=["s2"]
+    )
+    assert {*codes(on(study_of(PAST)).cautions)} <= {"trial-leaf-shares"}
     noise = {f"n{j}": np.random.default_rng(j).normal(size=300) for j in range(60)}
     wide = PAST.assign(**noise)
-    assert told(on(study_of(wide[:200], surrogates=["s1", *noise]), wide[200:]), "is linear in")
+    assert told(
+        on(study_of(wide[:200], surrogates=["s1", *noise]), wide[200:]), "trial-outcome-linear"
+    )
     crowded = on(study_of(wide[:50], surrogates=["s1", *noise]), wide[200:])
-    assert told(crowded, "50 subjects are too few") and told(crowded, "similar treatment")
+    assert "50" in with_code(crowded.cautions, "trial-outcome-fall-back")[0].facts["reason"]
 
 
 @pytest.mark.parametrize(
@@ -128,7 +134,7 @@ def test_without_the_other_surrogates_the_effect_missed_in_the_study_is_added(ta
     variance = gaps.groupby(PAST.arm).sem().pow(2).sum() * 300 / (300 - 2)
     assert found.outcome_effect == pytest.approx(found.effect + difference(gaps, PAST))
     assert found.outcome_std_error**2 == pytest.approx(found.std_error**2 + variance)
-    assert told(found, "similar treatment") and "missed in the study" in found.outcome_method
+    assert told(found, "trial-outcome-fall-back") and found.outcome_method == CORRECTED
 
 
 def test_the_effect_missed_is_adjusted_for_confounding():
@@ -156,7 +162,7 @@ def test_two_cohorts_serve_both_estimates():
 def test_a_new_trial_is_not_expected_among_the_past_ones():
     study = study_of(PAST.assign(protocol=np.arange(len(PAST)) % 3), trial="protocol")
     found = on(study, NEW.assign(protocol=7))
-    assert found.outcome_ci and not told(found, "protocol")
+    assert found.outcome_ci and not told(found, "trial-study-covariates-missing")
 
 
 # --------------------------------------------------------------------------------------------------
@@ -202,7 +208,7 @@ def test_the_studys_other_surrogates_are_imputed_too(composite):
     found, truth = analyze(endpoint, gappy, study=study, **options), difference(new.y, new)
     assert found.outcome_effect == pytest.approx(truth, abs=0.05)
     assert analyze(endpoint, gappy, study=study).outcome_effect > truth + 0.2
-    assert not told(found, "leaves out")
+    assert not told(found, "trial-surrogates-missing")
 
 
 @pytest.mark.parametrize(("measure", "tolerance"), [("survival", 0.02), ("rmst", 0.7)])
@@ -219,4 +225,4 @@ def test_the_effect_on_survival_allows_for_censoring_by_the_studys_covariates(me
     found = analyze(endpoint, with_censoring(new, slope=0.8), study=study)
     outcome = new.days.clip(upper=45) if measure == "rmst" else new.days > 45
     assert found.outcome_effect == pytest.approx(difference(outcome, new), abs=tolerance)
-    assert told(found, "the arm and the covariates") and "time 45" in found.outcome
+    assert told(found, "trial-censored", adjusted=True) and "time 45" in found.outcome

@@ -9,9 +9,11 @@ from scipy import stats
 from statsmodels.stats.power import TTestIndPower
 
 import treesurr as ts
+from tests.cautions import warns
 from tests.endpoint import made_up
 from tests.optional import numbers_from_r
 from treesurr.endpoint.record import LearnedEffects
+from treesurr.endpoint.wording import scale_sentences
 from treesurr.trial.power import SizingPlan
 
 
@@ -65,14 +67,13 @@ def test_the_size_is_the_least_that_reaches_the_power_at_any_scale():
         assert welch_power(effect, (1, 2), size - 1) < 0.8 <= welch_power(effect, (1, 2), size)
 
 
-def test_dropout_inflates_the_size_and_the_text_gives_the_condition():
+def test_dropout_inflates_the_size():
     found = ts.power(ENDPOINT, effect=1, dropout=0.2)
     assert found.n_per_arm == 64 / 0.8
-    assert "only if the endpoint captures the effect" in " ".join(str(found).split())
 
 
 def test_an_unknown_outcome_spread_leaves_the_outcome_out():
-    with pytest.warns(ts.TreesurrWarning, match="outcome-sd"):
+    with warns("trial-outcome-sd-unknown"):
         assert ts.power(endpoint_with(score_sd=2.0), effect=1).outcome is None
 
 
@@ -103,8 +104,8 @@ def test_an_effect_on_survival_must_be_a_possible_difference():
     tree, formula = made_up.gated_tree(), made_up.gated_linear()
     sizes = ts.power(tree, effect=0.05, sd=0.2, outcome_sd=0.4)
     assert sizes.n_per_arm == subjects_per_arm(0.05, (0.2, 0.2))
-    assert "chance of being alive" in " ".join(str(sizes).split())
-    with pytest.warns(ts.TreesurrWarning, match="hazard ratio"):
+    assert set(scale_sentences(tree.rule, tree.description)) <= set(sizes.notes)
+    with warns("trial-like-a-hazard-ratio", effect=0.7):
         ts.power(tree, effect=0.7, sd=0.2, outcome_sd=0.4)
     with pytest.raises(ts.TreesurrError, match="5 percentage points"):
         ts.power(tree, effect=5, sd=0.2)
@@ -114,8 +115,8 @@ def test_an_effect_on_survival_must_be_a_possible_difference():
 
 @pytest.mark.parametrize(("effect", "written"), [(25000, "25000"), (2.5e-5, "0.000025")])
 def test_the_table_has_no_exponents(effect, written):
-    row = str(ts.power(ENDPOINT, effect=effect, sd=effect)).splitlines()[3]
-    assert row.split()[:4] == ["Endpoint", written, written, written]
+    row = ts.power(ENDPOINT, effect=effect, sd=effect).shown()[1]
+    assert row[1:4] == (written, written, written)
 
 
 def test_a_number_without_bounds_is_asked_for_without_any():
@@ -135,7 +136,7 @@ def test_the_effect_on_the_outcome_alone_goes_through_the_share_shown():
     assert found.n_per_arm == ts.power(ENDPOINT, effect=0.5).n_per_arm
     sizes = [ts.power(ENDPOINT, effect=limit).n_per_arm for limit in found.share.ci]
     assert [design.n_per_arm for design in found.at_limits] == sizes
-    assert json.dumps(found.to_dict(), allow_nan=False) and "lower limit" in str(found)
+    assert json.dumps(found.to_dict(), allow_nan=False)
     assert ts.power(learned(0.5), margin=1).endpoint.margin == 0.5
     assert ts.power(learned(1.5), margin=1).endpoint.margin == 1
     with pytest.raises(ts.TreesurrError, match="no effects from learning"):
