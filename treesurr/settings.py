@@ -106,7 +106,12 @@ class DesignSettings:
         ArmNames, Help("The control arm.", "Rows of other arms are left out.", metavar="ARM")
     ] = None
     covariates: Annotated[
-        Names, Help("Baseline covariates, by name or by pattern.", metavar="C,D")
+        Names,
+        Help(
+            "Baseline covariates, by name or by pattern.",
+            "In a past study they are the confounders and possible effect modifiers.",
+            metavar="C,D",
+        ),
     ] = None
     strata: Annotated[
         Names,
@@ -157,7 +162,7 @@ class SurvivalSettings:
         ),
     ] = None
     event_values: Annotated[
-        Codes, Help("The values of `event` that are events.", "Codes or value labels.")
+        Codes, Help("The values of `event` that are events.", "Give codes or value labels.")
     ] = None
     competing: Annotated[Codes, Help("The values of the indicator that are competing events.")] = (
         None
@@ -206,8 +211,8 @@ class StudySettings(DesignSettings):
         bool,
         Help(
             "Treatment was randomized.",
-            "That means one probability within each trial and stratum. Otherwise a propensity "
-            "score is estimated.",
+            "If true, there is one probability within each trial and stratum. If false, a "
+            "propensity score is estimated.",
         ),
     ] = False
     trial: Annotated[
@@ -554,8 +559,21 @@ def documented(table: Any) -> Callable[[Documented], Documented]:
     return decorate
 
 
+_IN_WORDS: dict[Any, str] = {
+    **dict.fromkeys((Names, Criteria), "str or list of str"),
+    **dict.fromkeys((NumberByColumn, TextByColumn, LevelsByColumn, Subsettings), "dict"),
+    ArmNames: "value or list of values",
+    MissingCodes: "list or dict",
+    Rows: "int or list of int",
+    TextColumns: "list of str, or True",
+}
+
+
 def _entry(setting: Setting) -> str:
     text = setting.help.in_full
     for key in settings_of(setting.help.keys) if setting.help.keys else ():
         text += f' "{key.name}": {key.help.in_full}'
-    return f"{setting.name}\n{textwrap.indent(textwrap.fill(text, 88), '    ')}"
+    kind = _IN_WORDS.get(setting.type) or inspect.formatannotation(setting.type)
+    kind = kind.removesuffix(" | None").replace(" | ", " or ")
+    optional = ", optional" if setting.default is None else ""
+    return f"{setting.name} : {kind}{optional}\n{textwrap.indent(textwrap.fill(text, 88), '    ')}"

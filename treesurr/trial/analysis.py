@@ -366,7 +366,7 @@ def _outcome(endpoint: Endpoint) -> str:
     description = endpoint.description
     if description.survival is None:
         return description.outcome.title
-    when = horizon(description, moment)
+    when = horizon(description)
     if description.survival.measure == "rmst":
         return f"the restricted mean time up to {when}"
     competing = any(each.competing for each in endpoint.rule.event_times)

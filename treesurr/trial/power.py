@@ -19,7 +19,8 @@ from treesurr.report.blocks import Block, Paragraph, caution_blocks, table_of
 from treesurr.report.findings import Finding, Verdict, as_dicts
 from treesurr.report.numbers import Interval, plain
 from treesurr.report.result import Report
-from treesurr.report.text import as_json, moment
+from treesurr.report.text import as_json
+from treesurr.settings import PowerSettings, called_with
 from treesurr.trial.forecast import Forecaster, Threshold
 
 # --------------------------------------------------------------------------------------------------
@@ -316,63 +317,31 @@ IMPLAUSIBLE = 4  # standard deviations of the outcome
 N_QUANTILES = 200
 
 
-def power(
-    endpoint: Endpoint,
-    *,
-    effect: float | None = None,
-    n_per_arm: int | None = None,
-    power: float | None = None,
-    alpha: float = 0.05,
-    outcome_effect: float | None = None,
-    dropout: float = 0.0,
-    sd: float | None = None,
-    outcome_sd: float | None = None,
-    clear_threshold: bool = False,
-    allocation: float = 1.0,
-    cluster_size: int | None = None,
-    icc: float | None = None,
-    margin: float = 0.0,
-) -> Power:
+@dataclass(frozen=True, eq=False)
+class _PowerArguments(PowerSettings):
+    endpoint: Endpoint
+
+
+@called_with(_PowerArguments)
+def power(given: _PowerArguments) -> Power:
     """The subjects per arm for a given power, or the power for a given `n_per_arm`.
+
+    The test is Welch's. For survival the effects are differences in the probability or the
+    restricted mean, never hazard ratios.
 
     Parameters
     ----------
-    effect, outcome_effect : float, optional
-        The difference in mean score, and in mean outcome. For survival they are differences in the
-        probability or the restricted mean, never hazard ratios. Given only `outcome_effect`, the
-        effect on the score is taken to be the same share of it as in the past study. Given only
-        `effect`, both are equal.
-    n_per_arm, power : optional
-        Give one and get the other. With neither, the power is 0.8.
-    alpha : float
-        The two-sided level of Welch's test.
-    dropout : float
-        The share of enrolled subjects who will give no value, or be censored before a landmark.
-    sd, outcome_sd : float, optional
-        Standard deviations within an arm, in place of those in the past study.
-    clear_threshold : bool
-        Size the trial to exceed the surrogate threshold effect (STE), so that the past trials will
-        predict an effect on the outcome.
-    allocation : float
-        The allocation ratio, treated to control. `n_per_arm` then counts the controls.
-    cluster_size, icc : optional
-        For a cluster-randomized trial, the subjects in a cluster and the intracluster correlation.
-    margin : float
-        The non-inferiority margin: positive if higher is better, negative if lower
-        is. Without `effect` it is on the outcome's scale, and shrinks with the share shown.
+    $settings
     """
+    endpoint, effect, margin = given.endpoint, given.effect, given.margin
     check_endpoint(endpoint)
-    plan = _plan(alpha, power, n_per_arm, dropout, allocation, cluster_size, icc)
+    plan = _plan(given)
     with holding() as cautions:
         pass_on(*objections(endpoint.record))
-        for name, value in (
-            ("effect", effect),
-            ("outcome_effect", outcome_effect),
-            ("margin", margin),
-        ):
-            if value is not None:
+        for name in ("effect", "outcome_effect", "margin"):
+            if (value := getattr(given, name)) is not None:
                 _check_possible(endpoint, name, value)
-        on_outcome = effect if outcome_effect is None else outcome_effect
+        on_outcome = effect if given.outcome_effect is None else given.outcome_effect
         if on_outcome is None and not margin:
             raise TreesurrError(
                 "Give the effect to detect: on the outcome with --outcome-effect, or on the score "
@@ -384,28 +353,28 @@ def power(
                 f"The expected effect is itself beyond the margin of {plain(margin, 6)}. A margin "
                 "is positive if higher values are better, and negative if lower ones are."
             )
-        of_score, of_outcome = _spreads_of(endpoint, sd, outcome_sd)
+        of_score, of_outcome = _spreads_of(endpoint, given.sd, given.outcome_sd)
 
         def at_share(share: float) -> SizedTrial:
             # A score that overstates effects earns no wider margin.
             return on_endpoint(share * on_outcome, min(share, 1) * margin)
 
         def on_endpoint(on_score: float, allowed: float) -> SizedTrial:
-            threshold = Threshold.of(endpoint, on_score) if clear_threshold else None
+            threshold = Threshold.of(endpoint, on_score) if given.clear_threshold else None
             return plan.design(on_score, of_score, allowed, threshold)
 
         share = _share(endpoint) if effect is None else None
         design = at_share(share.value) if share else on_endpoint(effect or 0.0, margin)
         _check_direction(endpoint, design)
         at_limits = tuple(_if_any(at_share, end) for end in (share.ci if share else ()))
-        threshold = Threshold.of(endpoint, design.effect) if clear_threshold else None
+        threshold = Threshold.of(endpoint, design.effect) if given.clear_threshold else None
     return Power(
         endpoint=design,
         outcome=of_outcome and plan.design(on_outcome, of_outcome, margin),
         alpha=plan.alpha,
         dropout=plan.dropout,
         target_power=plan.power,
-        notes=(*([threshold.note] if threshold else []), *_notes(endpoint, outcome_sd)),
+        notes=(*([threshold.note] if threshold else []), *_notes(endpoint, given.outcome_sd)),
         threshold_effect=threshold.at(0) if threshold else None,
         plan=plan,
         share=share,
@@ -417,21 +386,16 @@ def power(
     )
 
 
-def _plan(
-    alpha: float,
-    power: float | None,
-    n_per_arm: int | None,
-    dropout: float,
-    allocation: float,
-    cluster_size: int | None,
-    icc: float | None,
-) -> SizingPlan:
+def _plan(given: PowerSettings) -> SizingPlan:
+    alpha, power, n_per_arm = given.alpha, given.power, given.n_per_arm
+    dropout, allocation = given.dropout, given.allocation
     check_number("alpha", alpha, 1e-12, 0.5)
     check_number("dropout", dropout, 0, 0.99)
     check_number("allocation", allocation, 0.01, 100)
-    if (cluster_size is None) != (icc is None):
+    if (given.cluster_size is None) != (given.icc is None):
         raise TreesurrError("A cluster-randomized trial needs both cluster_size and icc.")
-    cluster_size, icc = 1 if cluster_size is None else cluster_size, icc or 0.0
+    cluster_size = 1 if given.cluster_size is None else given.cluster_size
+    icc = given.icc or 0.0
     check_number("cluster_size", cluster_size, 1, 10**9, whole=True)
     check_number("icc", icc, 0, 1)
     if n_per_arm is None:
@@ -518,7 +482,7 @@ def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
 
 
 def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
-    notes = scale_sentences(endpoint.rule, endpoint.description, moment)
+    notes = scale_sentences(endpoint.rule, endpoint.description)
     if endpoint.rule.gates:
         notes.append(
             "The effect and the standard deviations include subjects with an intercurrent event "
