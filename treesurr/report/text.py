@@ -47,8 +47,13 @@ def moment(time: float, unit: str | None) -> str:
 
 def paragraphs(*texts: str) -> str:
     """Texts for a terminal: harmless, wrapped, and each starting a line."""
-    wrapper = textwrap.TextWrapper(_LINE_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-    return "\n".join(wrapper.fill(harmless(text)) for text in texts)
+    return "\n".join(_wrapper().fill(harmless(text)) for text in texts)
+
+
+def _wrapper(first: str = "") -> textwrap.TextWrapper:
+    return textwrap.TextWrapper(
+        _LINE_WIDTH, initial_indent=first, subsequent_indent=f"{first}  ", break_on_hyphens=False
+    )
 
 
 # --------------------------------------------------------------------------------------------------
@@ -68,7 +73,7 @@ def _block(block: blocks.Block) -> str:
         case blocks.Items():
             return paragraphs(*(f"- {item}" for item in block.items))
         case blocks.Panel():
-            return "\n".join(f"  {harmless(line)}" for line in block.lines)
+            return "\n".join(_wrapper(first="  ").fill(harmless(line)) for line in block.lines)
         case blocks.Verbatim():
             return "\n".join(map(harmless, block.lines))
         case blocks.Callout():

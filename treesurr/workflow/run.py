@@ -25,9 +25,10 @@ from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws, squared_contrast
 from treesurr.nuisance.models import Boosting, sampler_families
 from treesurr.parallel import map_tasks
-from treesurr.report.blocks import Block, Paragraph
+from treesurr.report.blocks import Block, Cautions, Heading, Paragraph, caution_blocks, facts
 from treesurr.report.findings import Verdict, as_dicts, by_severity
-from treesurr.report.text import paragraphs, text_of
+from treesurr.report.result import Report
+from treesurr.report.text import text_of
 from treesurr.search.compiled import COMPILING, is_first_use
 from treesurr.search.estimators import OptimalTreeRegressor
 from treesurr.search.sampling import solve_sampling
@@ -88,7 +89,7 @@ _MOST_LEAVES_OR_TERMS = 16
 
 
 @dataclass(frozen=True, repr=False)
-class Submission:
+class Submission(Report):
     """What `run` found: the locked `endpoint`, the `comparison` and the `diagnostics`.
 
     `summary` has the `verdict` and the essentials on one screen. Printing gives everything.
@@ -113,15 +114,14 @@ class Submission:
         """The verdict, the rule, the effects and the cautions."""
         endpoint = self.endpoint
         effects = self.comparison.standings.effects_of(self.diagnostics.held_out.method)
-        heading = paragraphs(f"{self.comparison.effects_are}:")
-        sections = [
-            self._opening(),
-            text_of(_rule_in_brief(endpoint)),
-            "\n".join([heading, *(f"  {name:24}{value}" for name, value in effects)]),
-            paragraphs(*(f"Caution: {message}" for message in endpoint.record.cautions)),
-            f"Fingerprint: {endpoint.fingerprint}",
+        blocks = [
+            *self.verdict.blocks(),
+            *_rule_in_brief(endpoint),
+            facts(effects, f"{self.comparison.effects_are}:"),
+            *caution_blocks(endpoint.record.cautions),
+            Paragraph(f"Fingerprint: {endpoint.fingerprint}"),
         ]
-        return "\n\n".join(filter(None, sections))
+        return text_of(blocks)
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as JSON's types. `findings` are the cautions in the endpoint's record."""
@@ -133,24 +133,19 @@ class Submission:
             "findings": as_dicts(self.endpoint.record.cautions),
         }
 
-    def _opening(self) -> str:
-        verdict = self.verdict
-        return paragraphs(
-            f"{verdict.headline}.", verdict.reasons, *filter(None, [verdict.next_step])
-        )
-
-    def __str__(self) -> str:
+    def blocks(self) -> list[Block]:
+        """The verdict, each comparison that was made, and the locked endpoint."""
         standing = self.comparison.standings.standing_of(self.diagnostics.held_out.method)
-        sections = [
-            self._opening(),
-            self.comparison,
-            *filter(None, [self.meta, self.landmarks, self.timing]),
-            paragraphs(standing, *self.diagnostics.rule_findings()),
-            self.endpoint,
+        judged = [*self.comparison.blocks(), *(self.meta.blocks() if self.meta else [])]
+        return [
+            *self.verdict.blocks(),
+            # The endpoint's record has the cautions that concern it.
+            *(block for block in judged if not isinstance(block, Cautions)),
+            *(block for part in (self.landmarks, self.timing) if part for block in part.blocks()),
+            Heading("The locked endpoint", 1),
+            Paragraph((standing, *self.diagnostics.rule_findings())),
+            *self.endpoint.blocks(),
         ]
-        return "\n\n".join(map(str, sections))
-
-    __repr__ = __str__
 
 
 def _rule_in_brief(endpoint: Endpoint) -> list[Block]:
