@@ -56,6 +56,14 @@ def test_a_document_without_a_summary_page_has_no_contents(files):
     assert not word_file(files).element.xpath("//w:hyperlink")
 
 
+def test_lines_that_run_together_on_paper_are_kept_apart_by_full_stops():
+    assert (
+        blocks.run_together(("Method: a", "", "It is so.", "n = 2"))
+        == "Method: a. It is so. n = 2."
+    )
+    assert blocks.run_together("A title") == "A title"
+
+
 def test_code_keeps_its_indentation(files):
     first, second = WORDS[5], f"    {WORDS[6]}"
     assert f"{first}\n{second}" in text_of(every_block())

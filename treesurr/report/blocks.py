@@ -15,9 +15,9 @@ MARGIN = 72
 PORTRAIT_ROOM = (468, 540)
 LANDSCAPE_ROOM = (648, 410)
 _WIDEST_COLUMN = 17
+_ENDINGS = (".", ":", "?", "!", ".”", '."', ".)")
 
-# Running text. A tuple holds whole sentences: on a screen each item starts a line, and on paper
-# they run together.
+# Running text. Each item of a tuple starts a line on a screen; on paper they run together.
 Prose = str | tuple[str, ...]
 
 
@@ -27,8 +27,9 @@ def statements(prose: Prose) -> tuple[str, ...]:
 
 
 def run_together(prose: Prose) -> str:
-    """The prose as one paragraph."""
-    return " ".join(statements(prose))
+    """The prose as one paragraph. Among several items, one that is no sentence gets a full stop."""
+    items = statements(prose)
+    return " ".join(x if len(items) == 1 or x.endswith(_ENDINGS) else f"{x}." for x in items)
 
 
 @dataclass(frozen=True)
