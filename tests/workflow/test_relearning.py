@@ -9,9 +9,9 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 import treesurr as ts
 from tests.trials import trial
 from tests.workflow.test_run import STUDY
-from treesurr import ties
 from treesurr.endpoint.rule import Leaf, Split
 from treesurr.nuisance import models
+from treesurr.ties import Numerics
 from treesurr.workflow.folder import requirements_text
 from treesurr.workflow.relearning import check_against_data, explanation
 
@@ -39,15 +39,14 @@ def learning_again(home, endpoint):
 
 
 def test_an_earlier_version_s_ties_are_broken_as_it_broke_them(home, monkeypatch):
-    def learned():
-        return ts.OutcomeLinear().fit(study_in(home)).endpoint_
+    def learned(**manner):
+        return ts.OutcomeLinear().fit(study_in(home).with_numerics(Numerics(**manner))).endpoint_
 
-    def telling(value, decimals):  # an intercept that shows in which manner it was learned
-        return float(ties.slack() > 0)
+    def telling(numerics, value, decimals):  # an intercept that shows how it was learned
+        return float(numerics.settles_ties)
 
-    monkeypatch.setattr(ties, "to_decimals", telling)
-    with ties.left_to_last_bits():
-        early = learned()
+    monkeypatch.setattr(Numerics, "to_decimals", telling)
+    early = learned(settles_ties=False)
     assert learning_again(home, with_versions(early, treesurr="0.2.0")).passed
     assert learning_again(home, with_versions(learned(), treesurr="0.2.0")).passed
     assert learning_again(home, early).passed is False

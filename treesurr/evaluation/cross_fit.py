@@ -16,7 +16,6 @@ from treesurr.errors import TreesurrError, check_number, counted
 from treesurr.estimation.estimator import AnalysisSet, mean_of
 from treesurr.learners.base import outcome_range
 from treesurr.learners.baselines import SurrogateIndex
-from treesurr.learners.locking import scores_on
 from treesurr.nuisance.basis import Basis
 from treesurr.nuisance.fitted import Shortcuts, families_without_outcomes, nuisances_of
 from treesurr.nuisance.models import DEFAULT_CLIP, choose_mean_model, families, nuisance_folds
@@ -153,16 +152,11 @@ def _fit_and_score(
     fits: list[Fit] = []
     model = nuisances_of(part, None, seed, shortcuts).outcome.model
     assert model is not None
-    predicted = partial(past_the_gates, part.gates, held.gate, held.predictors)
-    columns = [predicted(model.predict)]
+    columns = [past_the_gates(part.gates, held.gate, held.predictors, model.predict)]
     for learner in learners:
-        fitted = clone(learner).fit(part, shortcuts=shortcuts)
-        if isinstance(fitted, SurrogateIndex):
-            fits.append(fitted)
-            columns.append(predicted(fitted.model_.predict))
-        else:
-            fits.append(fitted.endpoint_)
-            columns.append(scores_on(fitted.endpoint_.rule, part, held))
+        fit, scores = clone(learner).fit(part, shortcuts=shortcuts).judged_on(part, held)
+        fits.append(fit)
+        columns.append(scores)
     return fits, np.column_stack(columns)
 
 

@@ -9,14 +9,12 @@ import numpy as np
 from sklearn.base import clone
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import Record
 from treesurr.endpoint.rule import Split
 from treesurr.errors import TreesurrError, check_number
-from treesurr.learners.adjusted import AdjustedTree
-from treesurr.learners.base import Learner, as_seed
+from treesurr.learners.base import Learner
 from treesurr.learners.methods import make_learner
-from treesurr.nuisance.fitted import Shortcuts, nuisances_of
-from treesurr.parallel import background_tasks, single_threaded
+from treesurr.nuisance.fitted import Shortcuts
+from treesurr.parallel import background_tasks
 from treesurr.report.findings import Finding
 from treesurr.study.study import Study, check_study
 
@@ -85,7 +83,6 @@ def _read(endpoint: Endpoint) -> list[str]:
 # Learning an endpoint again on bootstrap resamples of its study.
 # --------------------------------------------------------------------------------------------------
 
-DRAWS_FOR_SCORES = 2
 HALVED_FROM = 10_000  # subjects
 
 
@@ -134,27 +131,9 @@ def bootstrap_refits(
     """
     check_learned_from(endpoint, study)
     check_number("n_refits", n_refits, 2, 100_000, whole=True)
-    learner = clone(learner or learner_of(endpoint))
-    if "n_jobs" in learner.get_params(deep=False):
-        learner.set_params(n_jobs=None)
-    if isinstance(learner, AdjustedTree):
-        # Refits are read for their splits, which the draws do not choose.
-        learner.set_params(sampler="linear", n_draws=min(learner.n_draws, DRAWS_FOR_SCORES))
-    work = partial(_refit, study, learner, _shortcuts(study, learner, endpoint.record), seed)
+    learner = (learner or learner_of(endpoint)).for_refits()
+    work = partial(_refit, study, learner, learner.refit_shortcuts(study, endpoint.record), seed)
     return background_tasks(work, range(n_refits), stage="Refitting on resamples", n_jobs=n_jobs)
-
-
-def _shortcuts(study: Study, learner: Learner, record: Record) -> Shortcuts:
-    families = {
-        role: str(facts.get("model"))
-        for role, facts in record.nuisances.items()
-        if isinstance(facts, dict)
-    }
-    if not isinstance(learner, AdjustedTree):
-        return Shortcuts(families)
-    with single_threaded():
-        whole = nuisances_of(study, learner.nuisances, as_seed(record.seed))
-        return Shortcuts(families, sampler=whole.sampler("linear"))
 
 
 def _takes_halves(study: Study, learner: Learner) -> bool:

@@ -3,23 +3,25 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from treesurr import progress
 from treesurr.arrays import Codes, Floats, Integers
+from treesurr.endpoint.record import Record
 from treesurr.errors import check_number
-from treesurr.learners.base import Learner, Solution
+from treesurr.learners.base import Learner, Solution, as_seed
 from treesurr.learners.bound import BoundTree, bound_regression
 from treesurr.learners.matching import SMALLEST_ANCHOR, matching_for, score_leaves, without_decoys
 from treesurr.learners.monotone import Monotone, directions_for
 from treesurr.learners.regression import Regression
-from treesurr.learners.tuning import N_FOLDS, Cutoffs, Setting, cross_validate, thresholds_for
+from treesurr.learners.tuning import N_FOLDS, Cutoffs, Setting, cross_validate, grid, thresholds_for
 from treesurr.nuisance.additive import BaselineTerm, fit_baseline
 from treesurr.nuisance.draws import draws_of
 from treesurr.nuisance.fitted import Shortcuts, nuisances_of
 from treesurr.nuisance.models import Nuisances
+from treesurr.parallel import single_threaded
 from treesurr.search.binning import bin_codes
 from treesurr.search.solve import TreeLimits
 from treesurr.study.cohort import Cohort
@@ -30,6 +32,7 @@ from treesurr.study.study import Study
 AVERAGE_WEIGHT = 25.0
 # Standard errors by which a larger tree must win, since ĥ has seen the held-out outcomes.
 CLEARLY_BETTER = 2
+DRAWS_IN_A_REFIT = 2
 
 
 class AdjustedTree(BoundTree):
@@ -106,6 +109,23 @@ class AdjustedTree(BoundTree):
         self.moderators = moderators
         self.n_draws = n_draws
         self.sampler = sampler
+
+    def for_refits(self) -> Self:
+        """With few and cheap draws: refits are read for their splits, which draws do not choose."""
+        n_draws = min(self.n_draws, DRAWS_IN_A_REFIT)
+        return super().for_refits().set_params(sampler="linear", n_draws=n_draws)
+
+    def refit_shortcuts(self, study: Study, record: Record) -> Shortcuts:
+        """The refits also share the whole study's sampler."""
+        with single_threaded():
+            sampler = nuisances_of(study, self.nuisances, as_seed(record.seed)).sampler("linear")
+        return replace(super().refit_shortcuts(study, record), sampler=sampler)
+
+    def settings_given(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """Others judge a depth against ĥ, which has no noise, and so would take the greatest."""
+        if not isinstance(depths := settings.get("max_depth"), list):
+            return settings
+        return settings | {"max_depth": grid("max_depth", depths, [], rising=True)[-1]}
 
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         check_number("anchor", self.anchor, SMALLEST_ANCHOR, 1e6)
@@ -196,5 +216,6 @@ def by_held_out_outcomes(
         candidates,
         lambda: (parts(held) for _, held in judged.folds(N_FOLDS, seed)),
         held_out_losses,
+        judged.numerics,
         CLEARLY_BETTER,
     )

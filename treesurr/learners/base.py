@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_random_state
 
 from treesurr.arrays import Floats, Integers
@@ -239,6 +239,28 @@ class Learner(BaseEstimator):
         self.endpoint_ = Endpoint(rule, description, record)
         pass_on(*cautions)
         return self
+
+    def judged_on(self, study: Study, held: Cohort) -> tuple[Endpoint, Floats]:
+        """What was learned from `study`, and its scores for the held-out subjects."""
+        return self.endpoint_, scores_on(self.endpoint_.rule, study, held)
+
+    def for_refits(self) -> Self:
+        """A copy to be fitted to each resample of the study, on one core."""
+        one_core = {"n_jobs": None} if "n_jobs" in self.get_params(deep=False) else {}
+        return clone(self).set_params(**one_core)
+
+    def refit_shortcuts(self, study: Study, record: Record) -> Shortcuts:
+        """What those refits keep from the whole study: each nuisance's family of models."""
+        models = {role: f for role, f in record.nuisances.items() if isinstance(f, dict)}
+        return Shortcuts({role: str(facts.get("model")) for role, facts in models.items()})
+
+    def settings_given(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """These settings of its own, as another method in a comparison should have them."""
+        return settings
+
+    def settings_taken(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """Those of another method's settings that it can use."""
+        return settings
 
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         raise NotImplementedError

@@ -12,7 +12,6 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from treesurr import ties
 from treesurr.arrays import Floats
 from treesurr.endpoint.record import SolverStatus
 from treesurr.errors import TreesurrError, check_choice, check_number, counted
@@ -26,6 +25,7 @@ from treesurr.parallel import on_one_thread, single_threaded
 from treesurr.search.binning import bin_codes
 from treesurr.search.greedy import Pruning, as_node, best_greedy_tree
 from treesurr.search.problem import DEEPEST, Node
+from treesurr.study.cohort import Cohort
 from treesurr.study.gates import past_the_gates
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.roles import encode_covariates
@@ -106,25 +106,20 @@ class OutcomeTree(Learner):
         self, study: Study, problem: Regression, seed: int, shortcuts: Shortcuts | None
     ) -> Solution:
         """Tune, grow and lock the tree for a regression."""
-        with ties.left_to_last_bits(_is_plain_data(study, problem)):
-            return self._solve(study, problem, seed, shortcuts)
-
-    def _solve(
-        self, study: Study, problem: Regression, seed: int, shortcuts: Shortcuts | None
-    ) -> Solution:
-        cohort = problem.cohort
+        cohort, plain = problem.cohort, _is_plain_data(study, problem)
+        numerics = cohort.numerics.for_data(plain=plain)
         thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
         codes, level = bin_codes(cohort.surrogates, thresholds), problem.labels.mean()
         model, pruning = best_greedy_tree(
             codes,
-            ties.coarse(problem.labels - level),
-            ties.coarse(problem.weights),
+            numerics.coarse(problem.labels - level),
+            numerics.coarse(problem.weights),
             self.prunings(),
             cohort.folds(N_FOLDS, seed),
             quick=shortcuts is not None,
         )
         tree = as_node(model.tree_, level)
-        if ties.slack():  # its values are then the means of coarse labels
+        if numerics.settles_ties:  # its values are then the means of coarse labels
             leaves = tree.leaves(codes, np.arange(len(codes)))
             means = (np.average(problem.labels[r], weights=problem.weights[r]) for _, r in leaves)
             tree = tree.with_values(map(float, means))
@@ -139,7 +134,7 @@ class OutcomeTree(Learner):
             f"no split of the {len(cohort):,} subjects that leaves {pruning.min_samples_leaf} on "
             "each side improves the fit"
         )
-        rule = lock_tree(study, tree, thresholds, scores)
+        rule = lock_tree(study, tree, thresholds, scores, plain=plain)
         return Solution(rule, status, problem.hopeless or why, asdict(pruning))
 
 
@@ -170,7 +165,7 @@ class SingleSurrogate(Learner):
         S = problem.cohort.surrogates
         spread = np.nan_to_num(standardizing(S, problem.weights)[1], posinf=0.0)
         sizes = np.abs(fit_formula(problem).coefficients) * spread
-        best = int(np.argmax(sizes >= sizes.max() - ties.slack(sizes.max())))
+        best = int(np.argmax(sizes >= sizes.max() - study.cohort.numerics.slack(sizes.max())))
         # The others are made constant, so that neither a formula nor a tree can use them.
         alone: Floats = np.where(np.arange(S.shape[1]) == best, S, 0.0)
         problem = replace(problem, cohort=replace(problem.cohort, surrogates=alone))
@@ -200,8 +195,10 @@ class GatesAlone(Learner):
         level = float(np.average(problem.labels, weights=problem.weights))
         claim = "Nothing was searched: those who pass the gates score their mean outcome."
         status = SolverStatus(solver="mean", proven_optimal=False, claim=claim)
-        with ties.left_to_last_bits(_is_plain_data(study, problem)):
-            return Solution(lock_tree(study, Node(level), (), problem.labels), status, None)
+        plain = _is_plain_data(study, problem)
+        return Solution(
+            lock_tree(study, Node(level), (), problem.labels, plain=plain), status, None
+        )
 
 
 def _is_plain_data(study: Study, problem: Regression) -> bool:
@@ -278,10 +275,14 @@ class SurrogateIndex(BaseEstimator):
             elif self.model == "linear":
                 self.model_ = make_pipeline(StandardScaler(), LinearRegression()).fit(X, y)
             else:
-                self.model_ = fit_mean(paper_boosting(), X, y, seed)
+                self.model_ = fit_mean(paper_boosting(cohort.numerics), X, y, seed)
         self.coding_, self.variables_ = study.coding, study.variables
         self.gating_, self.gates_, self.units_ = study.gating, study.gates, study.units
         return self
+
+    def judged_on(self, study: Study, held: Cohort) -> tuple[Self, Floats]:
+        """What was learned from `study`, and its predictions for the held-out subjects."""
+        return self, past_the_gates(study.gates, held.gate, held.predictors, self.model_.predict)
 
     @on_one_thread
     def predict(self, table: Any) -> pd.Series:

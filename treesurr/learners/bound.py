@@ -110,6 +110,10 @@ class BoundTree(Learner):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
+    def settings_taken(self, settings: dict[str, Any]) -> dict[str, Any]:
+        # Only the sampling tree cross-validates the number of leaves.
+        return {k: v for k, v in settings.items() if k != "max_leaves" or isinstance(v, int)}
+
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         problem = bound_regression(study, self, seed, shortcuts)
         cohort = problem.cohort
@@ -121,14 +125,23 @@ class BoundTree(Learner):
             return problem.losses(tree.predict(codes[held]), held)
 
         candidates = self._limits_to_try(problem)
-        limits = cross_validate(candidates, lambda: cohort.folds(N_FOLDS, seed), held_out_losses)
+        limits = cross_validate(
+            candidates, lambda: cohort.folds(N_FOLDS, seed), held_out_losses, cohort.numerics
+        )
         progress.report("Searching for the tree")
         result = self._search(problem, codes, limits)
         return self._solution(study, problem, thresholds, limits, result)
 
     def _search(self, problem: Regression, codes: Codes, limits: TreeLimits) -> SearchResult:
         options: dict[str, Any] = {"solver": self.solver, "loss": self.loss, "n_jobs": self.n_jobs}
-        return solve(codes, problem.labels, problem.weights, limits, **options)
+        return solve(
+            codes,
+            problem.labels,
+            problem.weights,
+            limits,
+            numerics=problem.cohort.numerics,
+            **options,
+        )
 
     def _solution(
         self,

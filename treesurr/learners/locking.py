@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import evaluate, leaf_numbers
 from treesurr.endpoint.rule import (
@@ -23,20 +22,27 @@ from treesurr.endpoint.rule import (
 from treesurr.search.problem import Node
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
+from treesurr.ties import Numerics
 
 SIGNIFICANT_DIGITS, UNIT_DIGITS = 4, 3
 LEVELLING_STEPS = 50
 
 
-def lock_tree(study: Study, tree: Node, thresholds: Sequence[Floats], scores: Floats) -> TreeRule:
-    """The rule for `tree`, whose unrounded `scores` on the subjects set the precision."""
-    decimals = _decimals(study, scores)
+def lock_tree(
+    study: Study, tree: Node, thresholds: Sequence[Floats], scores: Floats, *, plain: bool = False
+) -> TreeRule:
+    """The rule for `tree`, whose unrounded `scores` on the subjects set the precision.
+
+    They are `plain` if they are means of the data, in which no model had a part.
+    """
+    numerics = study.cohort.numerics.for_data(plain=plain)
+    decimals = _decimals(study, scores, numerics)
     low, high = score_limits(study) or (-math.inf, math.inf)
     read: set[str] = set()
 
     def lock(node: Node) -> Leaf | Split:
         if node.yes is None or node.no is None:
-            return Leaf(value=min(max(ties.to_decimals(node.value, decimals), low), high) + 0.0)
+            return Leaf(value=min(max(numerics.to_decimals(node.value, decimals), low), high) + 0.0)
         yes, no = lock(node.yes), lock(node.no)
         if yes == no:
             return yes
@@ -53,11 +59,12 @@ def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float
     """The rule `level + coefficients · (s − centre)`, without terms too small to move a score."""
     surrogates = study.cohort.surrogates[study.cohort.passes]
     scores = surrogates @ coefficients
-    decimals = _decimals(study, scores)
+    numerics = study.cohort.numerics
+    decimals = _decimals(study, scores, numerics)
     matters = np.abs(coefficients) * np.ptp(surrogates, axis=0) >= 10.0**-decimals / 2
     # Large coefficients that cancel need more digits, or the rounded score would be another score.
     for digits in range(SIGNIFICANT_DIGITS, 18):
-        rounded = np.array([ties.to_digits(c, digits) for c in coefficients]) * matters
+        rounded = np.array([numerics.to_digits(c, digits) for c in coefficients]) * matters
         if (surrogates @ (rounded - coefficients * matters)).std() <= 1e-3 * scores.std():
             break
     terms = tuple(
@@ -66,7 +73,7 @@ def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float
         if coefficient
     )
     # The intercept comes last, so that it makes up for the rounding of the coefficients.
-    intercept = ties.to_decimals(level - rounded @ centre, decimals)
+    intercept = numerics.to_decimals(level - rounded @ centre, decimals)
     reading = _reading(study, {term.variable for term in terms})
     return LinearRule(**reading, intercept=intercept, terms=terms, limits=score_limits(study))
 
@@ -83,6 +90,7 @@ def lock_points(
 
     A cut between equal points is dropped, and so is an item without a cut.
     """
+    numerics = study.cohort.numerics
     locked = tuple(
         Item(
             variable=study.surrogates[j],
@@ -95,12 +103,12 @@ def lock_points(
     rule = PointRule(
         **_reading(study, {item.variable for item in locked}),
         intercept=0.0,
-        unit=ties.to_digits(unit, UNIT_DIGITS),
+        unit=numerics.to_digits(unit, UNIT_DIGITS),
         items=locked,
     )
     sums = scores_on(rule, study, cohort)
-    intercept = ties.to_decimals(
-        levelled(sums, cohort.weight, level, limits), _decimals(study, sums)
+    intercept = numerics.to_decimals(
+        levelled(sums, cohort.weight, level, limits), _decimals(study, sums, numerics)
     )
     bounds = limits if np.isfinite(limits).all() else None
     return rule.model_copy(update={"intercept": intercept, "limits": bounds})
@@ -121,11 +129,11 @@ def score_limits(study: Study) -> tuple[float, float] | None:
     return study.survival.limits if study.survival else None
 
 
-def _decimals(study: Study, scores: Floats) -> int:
+def _decimals(study: Study, scores: Floats, numerics: Numerics) -> int:
     """Decimals that keep four digits of the scores' spread, and none of mere rounding noise."""
     outcomes = study.outcome_cohort.outcome
     spread = max(scores.std(), 1e-3 * outcomes.std(), 1e-9 * np.abs(outcomes).max()) or 1.0
-    return SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread) + ties.slack())
+    return SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread) + numerics.slack())
 
 
 def _reading(study: Study, names: set[str]) -> dict[str, Any]:

@@ -19,7 +19,6 @@ from treesurr.learners.baselines import (
 from treesurr.learners.bound import BoundLinear, BoundTree
 from treesurr.learners.point_table import PointTable
 from treesurr.learners.sampling import SamplingLinear, SamplingTree
-from treesurr.learners.tuning import grid
 from treesurr.nuisance.models import Nuisances, as_nuisances
 from treesurr.study.study import Study
 
@@ -94,14 +93,12 @@ def in_the_manner_of(learner: Learner, method: str) -> Any:
     if method == learner.method:
         return learner
     other = method_named(method).make()
-    baseline = METHODS[method].baseline or METHODS[learner.method].baseline
-    shared = {"random_state"} if baseline else SHARED_SETTINGS & other.get_params().keys()
-    settings = {name: value for name, value in learner.get_params().items() if name in shared}
-    if isinstance(other, BoundTree) and not isinstance(settings.get("max_leaves"), int):
-        settings.pop("max_leaves", None)  # only the sampling tree cross-validates it
-    if isinstance(learner, AdjustedTree) and isinstance(settings.get("max_depth"), list):
-        # The others judge a depth against ĥ, which has no noise, and would take the greatest.
-        settings["max_depth"] = grid("max_depth", settings["max_depth"], [], rising=True)[-1]
+    own = learner.get_params()
+    if METHODS[method].baseline or METHODS[learner.method].baseline:
+        return other.set_params(**{name: own[name] for name in own.keys() & {"random_state"}})
+    shared = SHARED_SETTINGS & other.get_params().keys()
+    settings = {name: value for name, value in own.items() if name in shared}
+    settings = other.settings_taken(learner.settings_given(settings))
     if settings.get("weighting") == type(learner)().get_params().get("weighting"):
         settings.pop("weighting", None)  # each has its own default
     return other.set_params(**settings)

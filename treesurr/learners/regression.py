@@ -199,7 +199,12 @@ def solve_linear(study: Study, problem: Regression, alpha: Any, seed: int) -> So
         # The slope of an absolute error does not grow with the label's units.
         target = target / (2 * np.linalg.norm(target) or 1.0)
     penalties = grid("alpha", alpha, lasso_grid(design, target), rising=False)
-    alpha = cross_validate(penalties, lambda: problem.cohort.folds(N_FOLDS, seed), held_out_losses)
+    alpha = cross_validate(
+        penalties,
+        lambda: problem.cohort.folds(N_FOLDS, seed),
+        held_out_losses,
+        problem.cohort.numerics,
+    )
     formula = fit_formula(problem, alpha)
     rule = formula.lock(study)
     caution_on_repeats(problem.cohort.surrogates)

@@ -145,7 +145,10 @@ class SamplingTree(Learner):
             observed, drawn = bin_codes(cohort.surrogates, thresholds), draws.codes(thresholds)
             binned = _Binned(matching, start, baseline, observed, drawn, thresholds)
             limits, anchor = cross_validate(
-                candidates, lambda: cohort.folds(N_FOLDS, seed), binned.held_out_risks
+                candidates,
+                lambda: cohort.folds(N_FOLDS, seed),
+                binned.held_out_risks,
+                cohort.numerics,
             )
             result = binned.search(matching.everyone, limits, anchor)
             status = self._status(result, tree_class(limits, thresholds), anchor)
@@ -251,7 +254,14 @@ class _Binned:
     def search(self, rows: Integers, limits: TreeLimits, anchor: float) -> SamplingResult:
         part = self.bound.take(rows)
         solver = "native" if limits.max_depth <= DEEPEST_EXACT_START else "cart"
-        start = solve(self.observed[rows], part.labels, part.weights, limits, solver=solver)
+        start = solve(
+            self.observed[rows],
+            part.labels,
+            part.weights,
+            limits,
+            solver=solver,
+            numerics=part.cohort.numerics,
+        )
         result = solve_sampling(self.problem(rows, anchor), limits, [start.tree])
         cut_short = solver == "native" and not start.is_optimal and result.status == "local"
         return replace(result, status="out of time") if cut_short else result
@@ -318,6 +328,7 @@ class SamplingLinear(Learner):
             list(product(sizes, penalties)),
             lambda: draws.cohort.folds(N_FOLDS, seed),
             held_out_risks,
+            draws.cohort.numerics,
         )
         slopes, proven = _solve(design, target, size, alpha)
         caution_on_repeats(draws.cohort.surrogates)

@@ -15,6 +15,7 @@ from treesurr.search.solve import TreeLimits
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 from treesurr.tables.words import normalized
+from treesurr.ties import Numerics
 
 # --------------------------------------------------------------------------------------------------
 # Settings left to cross-validation: "cv" for a standard grid, or a list of values to try.
@@ -51,6 +52,7 @@ def cross_validate(
     candidates: Sequence[Setting],
     folds: Callable[[], Iterable[tuple[Any, ...]]],
     held_out_losses: Callable[..., Floats],
+    numerics: Numerics,
     errors: float = 1,
 ) -> Setting:
     """The simplest candidate that predicts held-out subjects within `errors` SE of the best.
@@ -65,7 +67,7 @@ def cross_validate(
             progress.report("Cross-validating", (done + tried / len(candidates)) / N_FOLDS)
             with progress.listening(None):
                 losses[tried].append(held_out_losses(candidate, *fold))
-    return candidates[simplest_near_best(list(map(np.concatenate, losses)), errors)]
+    return candidates[simplest_near_best(list(map(np.concatenate, losses)), numerics, errors)]
 
 
 # --------------------------------------------------------------------------------------------------

@@ -133,7 +133,7 @@ class Draws:
             self._candidates, self.names = [], [type(sampler).__name__] * 2
             self.sampler = self._fit(everyone)
         else:
-            models = mean_models(sampler, fitted.settings.preset, as_released)
+            models = mean_models(sampler, fitted.settings.preset, as_released, everyone.numerics)
             self.sampler = fitted.sampler(sampler, as_released)
             self.names = [arm.mean.name for arm in self.sampler.arms]
             self._candidates = [{name: models[name]} for name in self.names]

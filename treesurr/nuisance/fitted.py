@@ -104,6 +104,7 @@ class FittedNuisances:
         # The arms are comparable among everyone, not among those who pass the gates.
         self.with_an_arm = study.cohort.take(study.cohort.has_treatment)
         self.randomized, self.survival = study.randomized, study.survival
+        self.numerics = study.cohort.numerics
         self.shared: dict[str, Any] = {}
         self._samplers: dict[str, ResidualSampler] = {}
 
@@ -123,7 +124,7 @@ class FittedNuisances:
         if self.shortcuts and self.shortcuts.sampler:
             return self.shortcuts.sampler
         if (key := cache_key(given, as_released)) not in self._samplers:
-            models = mean_models(given, self.settings.preset, as_released)
+            models = mean_models(given, self.settings.preset, as_released, self.numerics)
             candidates = [self._narrowed("sampler", models)] * 2
             self._samplers[key] = ResidualSampler(self.treatment_cohort, candidates, self.seed)
         return self._samplers[key]
@@ -133,11 +134,14 @@ class FittedNuisances:
         """ĥ(x, s) ≈ E[Y | x, s]."""
         progress.report("Fitting the outcome model")
         cohort, limits = self.outcome_cohort, self.survival.limits if self.survival else None
-        models = self._narrowed("outcome model", candidates(self.settings, "outcome_model", limits))
+        offered = candidates(self.settings, "outcome_model", limits, self.numerics)
+        models = self._narrowed("outcome model", offered)
         if any(map(_is_classifier, models.values())) and not is_binary(cohort.outcome):
             raise TreesurrError("The outcome is not 0 or 1, so outcome_model must be a regressor.")
         folds = nuisance_folds(cohort, self.seed) if len(models) > 1 else None
-        model = choose_mean_model(models, cohort.predictors, cohort.outcome, folds, self.seed)
+        model = choose_mean_model(
+            models, cohort.predictors, cohort.outcome, folds, self.seed, self.numerics
+        )
         model = replace(model, limits=limits or model.limits)
         summary: dict[str, Any] = {"model": model.name}
         cautions = []
@@ -200,13 +204,14 @@ class FittedNuisances:
         return Prediction(None, values, {"model": name})
 
     def _probability_of_treatment(self, role: str, cohort: Cohort, X: Floats) -> tuple[str, Floats]:
-        models = self._narrowed(role, candidates(self.settings, f"{role}_model".replace(" ", "_")))
+        setting = f"{role}_model".replace(" ", "_")
+        models = self._narrowed(role, candidates(self.settings, setting, None, self.numerics))
         is_rigid, other = models.keys() <= _RIGID, self.shortcuts and self.shortcuts.other_half
         if other and role == "surrogate score" and len(models) == 1 and not is_rigid:
             model = choose_mean_model(models, other.predictors, other.treatment, None, self.seed)
             return model.name, model.predict(X)
         folds = None if is_rigid else nuisance_folds(cohort, self.seed)
-        model = choose_mean_model(models, X, cohort.treatment, folds, self.seed)
+        model = choose_mean_model(models, X, cohort.treatment, folds, self.seed, self.numerics)
         if model.held_out is None or model.name in _RIGID:
             return model.name, model.predict(X)
         return model.name, model.held_out

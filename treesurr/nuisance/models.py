@@ -1,9 +1,7 @@
 """The models for a conditional mean: the settings, the families, and the choice among them."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -19,19 +17,18 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from treesurr import ties
 from treesurr.arrays import Floats, Folds
 from treesurr.errors import TreesurrError, check_choice, check_number
 from treesurr.nuisance.regressors import BoostedTrees, Forest, Limits, Linear, is_binary
 from treesurr.parallel import on_one_thread
 from treesurr.study.cohort import Cohort
+from treesurr.ties import PORTABLE, Numerics
 
 # --------------------------------------------------------------------------------------------------
 # The families of models for a conditional mean, and the paper's own settings.
 # --------------------------------------------------------------------------------------------------
 
 _VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
-_borrowing: ContextVar[bool] = ContextVar("borrowing", default=False)
 
 SMALL_FOREST: dict[str, Any] = {
     "n_estimators": 40,
@@ -44,13 +41,15 @@ SMALL_FOREST: dict[str, Any] = {
 class Boosting(RegressorMixin, BaseEstimator):
     """Shallow boosted trees with early stopping, whose leaves shrink with the data."""
 
-    def __init__(self, random_state: int | None = None) -> None:
+    def __init__(self, random_state: int | None = None, numerics: Numerics = PORTABLE) -> None:
         self.random_state = random_state
+        self.numerics = numerics
 
     def fit(self, X: Floats, y: Floats) -> Self:
         # Early stopping has an absolute tolerance, so the target's units must not matter.
         self.centre_, self.scale_ = y.mean(), y.std() or 1.0
         self.model_ = _boosted_trees(
+            self.numerics,
             max_depth=4,
             max_iter=250,
             learning_rate=0.12,
@@ -75,29 +74,15 @@ def logistic(penalty: float, **settings: Any) -> LogisticRegression:
     return LogisticRegression(**strength, **settings)
 
 
-@contextmanager
-def as_older_scikit_learn(condition: bool) -> Iterator[None]:
-    """Inside the block, if `condition` holds, the models follow the installed scikit-learn.
-
-    Otherwise they give what its version 1.9 gives. Earlier ones bin and sample differently, and
-    `verify` needs them for an endpoint that treesurr 0.1 or 0.2 locked with one.
-    """
-    token = _borrowing.set(condition)
-    try:
-        yield
-    finally:
-        _borrowing.reset(token)
-
-
-def small_forest(n_rows: int, seed: int | None) -> RandomForestRegressor:
+def small_forest(n_rows: int, seed: int | None, numerics: Numerics) -> RandomForestRegressor:
     """scikit-learn's forest. It gets a count of rows, as its versions round a share otherwise."""
     count = {"max_samples": max(int(SMALL_FOREST["max_samples"] * n_rows), 1)}
-    settings = SMALL_FOREST if _borrowing.get() else SMALL_FOREST | count
+    settings = SMALL_FOREST if numerics.follows_scikit_learn else SMALL_FOREST | count
     return RandomForestRegressor(**settings, random_state=seed)
 
 
-def _boosted_trees(**settings: Any) -> Any:
-    if _borrowing.get():
+def _boosted_trees(numerics: Numerics, **settings: Any) -> Any:
+    if numerics.follows_scikit_learn:
         return HistGradientBoostingRegressor(**settings, early_stopping=True)
     return BoostedTrees(**settings)
 
@@ -121,12 +106,12 @@ class Stacked(RegressorMixin, BaseEstimator):
         return mean_at_draws(self.linear_, X, draws) + mean_at_draws(self.flexible_, X, draws)
 
 
-def families(limits: Limits = None) -> dict[str, Any]:
+def families(limits: Limits = None, numerics: Numerics = PORTABLE) -> dict[str, Any]:
     """The default candidates, simplest first."""
     return {
         "linear": Linear(limits),
-        "boosting": Boosting(),
-        "linear+boosting": Stacked(Linear(limits), Boosting()),
+        "boosting": Boosting(numerics=numerics),
+        "linear+boosting": Stacked(Linear(limits), Boosting(numerics=numerics)),
     }
 
 
@@ -135,9 +120,10 @@ def sampler_families() -> dict[str, Any]:
     return {"linear": Linear(), "linear+forest": Stacked(Linear(), Forest(**SMALL_FOREST))}
 
 
-def paper_boosting() -> Any:
+def paper_boosting(numerics: Numerics) -> Any:
     """The paper's outcome model."""
     return _boosted_trees(
+        numerics,
         max_depth=6,
         min_samples_leaf=50,
         learning_rate=0.05,
@@ -241,18 +227,20 @@ def as_nuisances(given: Nuisances | str | None) -> Nuisances:
     return given
 
 
-def candidates(settings: Nuisances, role: str, limits: Limits = None) -> dict[str, Any]:
+def candidates(
+    settings: Nuisances, role: str, limits: Limits = None, numerics: Numerics = PORTABLE
+) -> dict[str, Any]:
     """The models to choose among for one role, by name and simplest first."""
     given = getattr(settings, role)
     if given is None and settings.preset == "auto":
-        return families(limits)
+        return families(limits, numerics)
     if given is None and role == "outcome_model":
-        return {"the paper's boosting": paper_boosting()}
+        return {"the paper's boosting": paper_boosting(numerics)}
     if given is None:
         return {"the paper's logistic regression": paper_logistic()}
     if isinstance(given, str):
         check_choice(role, given, list(families()))
-        return {given: families(limits)[given]}
+        return {given: families(limits, numerics)[given]}
     if isinstance(given, type) or not (hasattr(given, "fit") and hasattr(given, "get_params")):
         raise TreesurrError(f"{role} must be a name or a scikit-learn estimator; got {given!r}.")
     return {type(given).__name__: given}
@@ -310,7 +298,12 @@ def nuisance_folds(cohort: Cohort, seed: int) -> Folds:
 
 @on_one_thread
 def choose_mean_model(
-    candidates: Mapping[str, Any], X: Floats, y: Floats, folds: Folds | None, seed: int
+    candidates: Mapping[str, Any],
+    X: Floats,
+    y: Floats,
+    folds: Folds | None,
+    seed: int,
+    numerics: Numerics = PORTABLE,
 ) -> MeanModel:
     """Fit the candidate that cross-validation prefers; with no `folds`, the first."""
     binary = y.ndim == 1 and is_binary(y)
@@ -321,7 +314,7 @@ def choose_mean_model(
             tried = {key: np.clip(means, 0, 1) for key, means in tried.items()}
         misses = ((y - means).reshape(len(y), -1) for means in tried.values())
         errors = [np.einsum("ij,ij->i", miss, miss) for miss in misses]
-        name = list(tried)[simplest_near_best(errors)]
+        name = list(tried)[simplest_near_best(errors, numerics)]
         held_out = tried[name]
     fit = partial(fit_mean, candidates[name], X, y, seed)
     return MeanModel(name, fit, (0, 1) if binary else None, held_out)
@@ -335,13 +328,13 @@ def _out_of_fold(template: Any, X: Floats, y: Floats, folds: Folds, seed: int) -
     return means
 
 
-def simplest_near_best(losses: Sequence[Floats], errors: float = 1) -> int:
+def simplest_near_best(losses: Sequence[Floats], numerics: Numerics, errors: float = 1) -> int:
     """The first candidate whose mean loss is within `errors` standard errors of the lowest.
 
     Each entry has a loss for every held-out subject, so the standard error is that of a paired
     difference. Candidates come simplest first.
     """
     best = min(losses, key=np.mean)
-    bar = best + ties.slack(best.mean())
+    bar = best + numerics.slack(best.mean())
     excesses = (loss - bar for loss in losses)
     return next(i for i, x in enumerate(excesses) if x.mean() <= errors * x.std() / np.sqrt(len(x)))

@@ -12,7 +12,6 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import get_tags
 
-from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, check_choice
 from treesurr.nuisance import models
@@ -25,6 +24,7 @@ from treesurr.nuisance.models import (
 )
 from treesurr.nuisance.regressors import PENALTIES
 from treesurr.study.cohort import Cohort
+from treesurr.ties import PORTABLE, Numerics
 
 # --------------------------------------------------------------------------------------------------
 # The sampler's models as version 0.1 fitted them.
@@ -46,20 +46,22 @@ class _Linear(RegressorMixin, BaseEstimator):
 
 
 class _Forest(RegressorMixin, BaseEstimator):
-    def __init__(self, random_state: int | None = None) -> None:
+    def __init__(self, random_state: int | None = None, numerics: Numerics = PORTABLE) -> None:
         self.random_state = random_state
+        self.numerics = numerics
 
     def fit(self, X: Floats, y: Floats) -> Self:
-        self.model_ = small_forest(len(y), self.random_state).fit(X, ties.summable(y))
+        forest = small_forest(len(y), self.random_state, self.numerics)
+        self.model_ = forest.fit(X, self.numerics.summable(y))
         return self
 
     def predict(self, X: Floats) -> Floats:
         return self.model_.predict(X)
 
 
-def released_families() -> dict[str, Any]:
+def released_families(numerics: Numerics) -> dict[str, Any]:
     """The candidates for the sampler's mean, simplest first."""
-    return {"linear": _Linear(), "linear+forest": Stacked(_Linear(), _Forest())}
+    return {"linear": _Linear(), "linear+forest": Stacked(_Linear(), _Forest(numerics=numerics))}
 
 
 # --------------------------------------------------------------------------------------------------
@@ -83,9 +85,11 @@ class Sampler(Protocol):
         """Draws of shape (n, n_draws, d) for these subjects in `arm`, which is 0 or 1."""
 
 
-def mean_models(given: Any, preset: str, as_released: bool = False) -> dict[str, Any]:
+def mean_models(
+    given: Any, preset: str, as_released: bool = False, numerics: Numerics = PORTABLE
+) -> dict[str, Any]:
     """The candidates for E[S | x, t], from a name, a regressor or the preset."""
-    families = released_families() if as_released else models.sampler_families()
+    families = released_families(numerics) if as_released else models.sampler_families()
     if given is None:
         return families if preset == "auto" else {"the paper's forest": RandomForestRegressor()}
     if isinstance(given, str):
@@ -174,7 +178,8 @@ class ResidualSampler:
 
     def _fit_arm(self, cohort: Cohort, candidates: Mapping[str, Any], seed: int) -> _Arm:
         X, standard = cohort.covariates, (cohort.surrogates - self.centre) / self.spread
-        mean = choose_mean_model(candidates, X, standard, nuisance_folds(cohort, seed), seed)
+        folds, numerics = nuisance_folds(cohort, seed), cohort.numerics
+        mean = choose_mean_model(candidates, X, standard, folds, seed, numerics)
         assert mean.held_out is not None
         fitted, rng = mean.predict(X).reshape(standard.shape), np.random.default_rng(seed)
         # Centred so that the arm's draws average to the arm's real surrogates.
@@ -183,9 +188,8 @@ class ResidualSampler:
         ranked = {}
         for j in np.flatnonzero(self.discrete).tolist():
             # Without covariates, a held-out mean is a plain sum of the data.
-            with ties.left_to_last_bits(X.shape[1] == 0):
-                held_out = ties.ranks(mean.held_out[:, j])
-            latent = ties.ranks(_latent(residuals, j, rng))
+            held_out = numerics.for_data(plain=X.shape[1] == 0).ranks(mean.held_out[:, j])
+            latent = numerics.ranks(_latent(residuals, j, rng))
             ranked[j] = _Ranked.of(cohort.surrogates[:, j], held_out, fitted[:, j], latent)
         return _Arm(mean, np.ascontiguousarray((self.spread * residuals).T), ranked)
 

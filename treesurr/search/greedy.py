@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
-from treesurr import ties
 from treesurr.arrays import Codes, Flags, Floats, Folds, Integers
 from treesurr.search import kernels
 from treesurr.search.compiled import inlined, kernel
@@ -25,7 +24,7 @@ MANY_CODES = 500_000  # scikit-learn takes tenths of a second on this many, and 
 
 def greedy_tree(problem: Problem) -> Node:
     """The splits that CART picks one at a time, less those that do not pay for their leaves."""
-    limits = problem.limits
+    limits, coarse = problem.limits, problem.numerics.coarse
     model = DecisionTreeRegressor(
         criterion=f"{problem.loss}_error",
         max_depth=limits.max_depth,
@@ -33,7 +32,7 @@ def greedy_tree(problem: Problem) -> Node:
         max_leaf_nodes=limits.max_leaves if limits.limits_leaves else None,
         random_state=0,  # it breaks ties between variables at random
     )
-    model.fit(problem.codes, ties.coarse(problem.y), sample_weight=ties.coarse(problem.weights))
+    model.fit(problem.codes, coarse(problem.y), sample_weight=coarse(problem.weights))
     return problem.pruned(as_node(model.tree_), problem.rows)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError, check_number
 from treesurr.search.compiled import kernel
+from treesurr.ties import PORTABLE, Numerics
 
 # --------------------------------------------------------------------------------------------------
 # A binary tree over bin codes.
@@ -174,6 +175,7 @@ class Problem:
     weights: Floats
     loss: str
     limits: TreeLimits
+    numerics: Numerics = PORTABLE
 
     @cached_property
     def rows(self) -> Integers:

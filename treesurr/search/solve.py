@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from treesurr.search.branches import thread_count
 from treesurr.search.exact import check_size, estimated_seconds, forecast, native_tree
 from treesurr.search.greedy import fallback_tree, greedy_tree
 from treesurr.search.problem import TIE, Node, Problem, TreeLimits
+from treesurr.ties import PORTABLE, Numerics
 
 # --------------------------------------------------------------------------------------------------
 # The PyDL8.5 library as a second, independent exact solver.
@@ -139,6 +140,7 @@ def solve(
     solver: str = "native",
     loss: str = "squared",
     n_jobs: int | None = None,
+    numerics: Numerics = PORTABLE,
 ) -> SearchResult:
     """Minimize Σ w·loss(y − tree) / Σ w + leaf_penalty · (number of leaves).
 
@@ -148,7 +150,7 @@ def solve(
     """
     _check_solver(solver, loss, limits)
     check_n_jobs(n_jobs)
-    problem = _checked_problem(codes, y, weights, loss, limits)
+    problem = replace(_checked_problem(codes, y, weights, loss, limits), numerics=numerics)
     standard = problem.standardized()
     if standard is None or problem.most_leaves == 1 or not problem.codes.any():
         splits, is_optimal = Node(0.0), solver != "cart"

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from treesurr.arrays import Flags, Floats, Integers
+from treesurr.ties import PORTABLE, Numerics
 
 FEWEST_JOINT = 10
 
@@ -33,6 +34,7 @@ class Cohort:
     stratum : (n,) a number for each combination of trial and strata.
     cluster : (n,) a number for each cluster; each person's own, unless the study is `clustered`.
     matched : whether the strata are so small, as pairs are, that resampling keeps them whole.
+    numerics : how ties are settled in learning from these subjects.
     """
 
     covariates: Floats
@@ -51,6 +53,7 @@ class Cohort:
     cluster: Integers
     clustered: bool = False
     matched: bool = False
+    numerics: Numerics = PORTABLE
 
     def __len__(self) -> int:
         return len(self.person)
@@ -63,7 +66,7 @@ class Cohort:
             if len(chosen) == len(self):
                 return self
         arrays = (values.take(chosen, axis=0) for values in self.arrays)
-        parts: Any = (*arrays, self.clustered, self.matched)
+        parts: Any = (*arrays, self.clustered, self.matched, self.numerics)
         return type(self)(*parts)
 
     @property

@@ -9,7 +9,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from treesurr import ties
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, stopped_at
 from treesurr.endpoint.checks import check_labels, check_timed, flag_columns, with_blanks_as_no
@@ -20,6 +19,7 @@ from treesurr.study.cohort import Cohort
 from treesurr.study.roles import read_variable
 from treesurr.study.time_to_event import Survival, codes_seen, durations
 from treesurr.tables.columns import find_column
+from treesurr.ties import Numerics
 
 LEARN = "learn"
 SIGNIFICANT_DIGITS = 4
@@ -150,8 +150,9 @@ class Gating:
             stopped = cohort.take(cohort.gate == number).with_known_outcome()
             if score is None and len(stopped):
                 weights = stopped.weight if stopped.in_population.any() else None
-                with ties.left_to_last_bits(bool((stopped.weight == 1).all())):
-                    score = _rounded(float(np.average(stopped.outcome, weights=weights)), cohort)
+                numerics = cohort.numerics.for_data(plain=bool((stopped.weight == 1).all()))
+                mean = float(np.average(stopped.outcome, weights=weights))
+                score = _rounded(mean, cohort, numerics)
             elif score is None:
                 score = otherwise[number - 1].score if otherwise else self._unseen(number, name)
             gates.append(Gate(variable=name, score=score))
@@ -183,9 +184,9 @@ class Gating:
         return found
 
 
-def _rounded(score: float, cohort: Cohort) -> float:
+def _rounded(score: float, cohort: Cohort, numerics: Numerics) -> float:
     spread = float(np.nanstd(cohort.outcome)) or abs(score) or 1.0
-    return ties.to_decimals(score, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread)))
+    return numerics.to_decimals(score, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread)))
 
 
 def past_the_gates(

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from treesurr import ties
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.errors import TreesurrError, counted
 from treesurr.parallel import on_one_thread
 from treesurr.report.findings import Finding
 from treesurr.study.cohort import Cohort
+from treesurr.ties import PORTABLE, Numerics
 
 # --------------------------------------------------------------------------------------------------
 # One random completion of a table with gaps, by chained equations. Arrays in, array out.
@@ -39,7 +39,12 @@ class TooFewObserved(TreesurrError):
 
 @on_one_thread
 def completed(
-    values: Floats, given: Floats, rng: np.random.Generator, *, donors: Flags | None = None
+    values: Floats,
+    given: Floats,
+    rng: np.random.Generator,
+    *,
+    donors: Flags | None = None,
+    numerics: Numerics = PORTABLE,
 ) -> Floats:
     """A copy of `values` in which each NaN is a random draw among its column's observed values.
 
@@ -69,7 +74,9 @@ def completed(
         ready[j] = False
         predictors, seen = table[:, ready], donors & ~gaps[:, j]
         wanted = predictors[gaps[:, j]]
-        table[gaps[:, j], j] = _draw(predictors[seen], table[seen, j], wanted, kinds[ready], rng)
+        table[gaps[:, j], j] = _draw(
+            predictors[seen], table[seen, j], wanted, kinds[ready], rng, numerics
+        )
         ready[j] = True
     return table[:, : values.shape[1]]
 
@@ -115,7 +122,12 @@ def _weights(n: int, rng: np.random.Generator) -> Floats:
 
 
 def _draw(
-    known: Floats, observed: Floats, wanted: Floats, kinds: Integers, rng: np.random.Generator
+    known: Floats,
+    observed: Floats,
+    wanted: Floats,
+    kinds: Integers,
+    rng: np.random.Generator,
+    numerics: Numerics,
 ) -> Floats:
     """For each row of `wanted`, its prediction plus a like subject's residual, on the support.
 
@@ -124,7 +136,7 @@ def _draw(
     """
     weights = _weights(len(observed), rng)
     fitted, residuals, predicted = _regress(known, observed, weights, wanted, kinds)
-    draws = predicted + residuals[_neighbours(fitted, weights, predicted, rng)]
+    draws = predicted + residuals[_neighbours(fitted, weights, predicted, rng, numerics)]
     support = np.unique(observed)
     return support[np.searchsorted(support[:-1] / 2 + support[1:] / 2, draws)]
 
@@ -150,12 +162,12 @@ def _regress(
 
 
 def _neighbours(
-    fitted: Floats, weights: Floats, predicted: Floats, rng: np.random.Generator
+    fitted: Floats, weights: Floats, predicted: Floats, rng: np.random.Generator, numerics: Numerics
 ) -> Integers:
     """For each prediction, a subject whose fitted value is near or equal, chosen by weight."""
     order = np.argsort(fitted, kind="stable")
     ranks = np.concatenate([[0], weights[order].cumsum()])
-    slack = ties.slack(np.abs(fitted).max())
+    slack = numerics.slack(np.abs(fitted).max())
     first = ranks[np.searchsorted(fitted[order], predicted - slack, side="left")]
     last = ranks[np.searchsorted(fitted[order], predicted + slack, side="right")]
     middle = (first + last) / 2
@@ -190,7 +202,7 @@ def imputed(cohort: Cohort, names: Sequence[str], *, with_outcome: bool) -> Coho
         groups = [cohort.passes]
     for rows in groups:
         try:
-            values[rows] = completed(values[rows], given[rows], rng)
+            values[rows] = completed(values[rows], given[rows], rng, numerics=cohort.numerics)
         except TooFewObserved as error:
             raise TreesurrError(
                 f'Surrogate "{names[error.column]}" is known for only '

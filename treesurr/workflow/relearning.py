@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 from sklearn.base import clone
 
-from treesurr import progress, ties
+from treesurr import progress
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record
 from treesurr.endpoint.rule import Leaf, Part, Rule, Split, Term
@@ -18,12 +17,12 @@ from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.stability import learner_of
 from treesurr.files import sha256_of
 from treesurr.learners.locking import scores_on
-from treesurr.nuisance.models import as_older_scikit_learn
 from treesurr.report.findings import has_code
 from treesurr.report.numbers import plain
 from treesurr.study.config import read_study_file
 from treesurr.study.sources import input_names, open_study
 from treesurr.study.study import Study
+from treesurr.ties import Numerics
 from treesurr.version import LIBRARIES
 from treesurr.workflow.folder import STUDY, Check, pins
 
@@ -143,23 +142,18 @@ def check_against_data(
             yield Check("Data", None, f"Give {listing(lacking)} with --data.")
             yield from (Check(name, None, "It needs the data.") for name in _NEEDING_DATA)
             return
-
-        def opened() -> Study:
-            with collecting():
-                return open_study(described, lambda written: Path(found[written] or written))
-
-        with _as_locked(endpoint.record):
-            study = opened()
+        with collecting():
+            today = open_study(described, lambda written: Path(found[written] or written))
+        study = _as_locked(today, endpoint.record)
     except TreesurrError as error:
         yield Check("Data", False, str(error))
         yield from (Check(name, None, "It needs the right data.") for name in _NEEDING_DATA)
         return
     yield Check("Data", True, f"The hash is as recorded for {listing(names.values())}.")
-    with _as_locked(endpoint.record):
-        learned, solved = _learn_again(endpoint, study), _second_solver(endpoint, study, time_limit)
+    learned, solved = _learn_again(endpoint, study), _second_solver(endpoint, study, time_limit)
     if learned.passed is False and is_from_before_verdicts(endpoint.record):
         # This processor's rounding errors may have broken a tie that the first one's left alone.
-        settled = _learn_again(endpoint, opened())
+        settled = _learn_again(endpoint, today)
         learned = settled if settled.passed else learned
     yield from (learned, solved)
 
@@ -174,13 +168,12 @@ def _find(written: str, digest: str | None, places: Sequence[Path]) -> Path | No
     return None
 
 
-@contextmanager
-def _as_locked(record: Record) -> Iterator[None]:
-    """Inside the block, studies are made and learned from as by the version that wrote `record`."""
-    is_early = is_from_before_verdicts(record)
-    borrowed = is_early and record.versions.get("scikit-learn", "").startswith(_OLDER_SCIKIT_LEARN)
-    with ties.left_to_last_bits(is_early), as_older_scikit_learn(borrowed):
-        yield
+def _as_locked(study: Study, record: Record) -> Study:
+    """The study, to be learned from as by the version that wrote `record`."""
+    if not is_from_before_verdicts(record):
+        return study
+    older = record.versions.get("scikit-learn", "").startswith(_OLDER_SCIKIT_LEARN)
+    return study.with_numerics(Numerics(settles_ties=False, follows_scikit_learn=older))
 
 
 def _learn_again(endpoint: Endpoint, study: Study) -> Check:
