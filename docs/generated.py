@@ -30,7 +30,9 @@ LISTS = {"Parameters", "Attributes", "Returns", "Raises"}  # the sections that b
 # Members that treesurr's own modules call, and that are no part of the public interface.
 INTERNAL = {
     *("at_landmark", "blinded", "column", "digest", "on_trial", "subset"),  # of a study
-    *("prunings", "solve"),  # of a learner
+    "with_numerics",
+    *("for_refits", "judged_on", "prunings", "refit_shortcuts", "solve"),  # of a learner
+    *("settings_given", "settings_taken"),
     *("effect_findings", "effects_are", "key", "relation", "rule_findings", "shown"),  # of a result
 }
 

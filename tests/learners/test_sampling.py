@@ -12,9 +12,9 @@ from sklearn.preprocessing import StandardScaler
 import treesurr as ts
 from tests.cautions import warns
 from tests.trials import LINEAR, QUICK, study_of, trial
-from treesurr import ties
 from treesurr.datasets.demos import STAR_DATA_FILE
 from treesurr.learners import regression
+from treesurr.ties import Numerics
 
 LEARNERS = [ts.SamplingLinear, ts.SamplingTree]
 
@@ -218,11 +218,11 @@ def tying_study(nudge=0.0):
 
 @pytest.mark.parametrize("learner", [ts.SamplingTree, ts.SamplingLinear])
 def test_verify_can_sample_as_a_released_learner_did(learner):
-    with ties.left_to_last_bits():
-        ours, theirs = (
-            learner(sampler=sampler, n_draws=5).fit(tying_study()).endpoint_
-            for sampler in ("linear+forest", MeanOfVersionOne())
-        )
+    early = Numerics(settles_ties=False)
+    ours, theirs = (
+        learner(sampler=sampler, n_draws=5).fit(tying_study().with_numerics(early)).endpoint_
+        for sampler in ("linear+forest", MeanOfVersionOne())
+    )
     assert ours.fingerprint == theirs.fingerprint
     assert ours.record.solver.objective == theirs.record.solver.objective
 

@@ -180,9 +180,9 @@ def test_nobody_is_called_event_free_who_may_have_had_the_competing_event(data, 
     assert analysis.outcome == "the chance of being without the event at time 180"
 
 
-def test_one_year_is_printed_in_the_singular_and_exported_as_it_was_released(data):
+def test_one_year_is_printed_and_exported_in_the_singular(data):
     table = data.assign(months=data.months / 12)
     table.attrs["units"] = {"months": "years"}
     endpoint = ts.OutcomeLinear().fit(described(table, landmark=1, horizon=15)).endpoint_
     assert "landmark, 1 year." in " ".join(str(endpoint).split())
-    assert "1 years" in ts.export(endpoint, "html")
+    assert "1 years" not in ts.export(endpoint, "html")

@@ -1,5 +1,6 @@
 """What `verify` does and says when an endpoint comes from another version or machine."""
 
+import re
 from dataclasses import replace
 from importlib.metadata import version
 
@@ -82,13 +83,13 @@ def test_a_mismatch_says_what_differs_and_what_to_install(home):
 
     told = explanation(split(0, 1), split(0, 1.25), study)
     n_low = (study.cohort.surrogates[:, 0] <= 0).sum()
-    assert f"are the same. The scores differ for {n_low} of 400 subjects, by at most 0.25;" in told
-    assert "No recorded version differs" in told and "processor" not in told
+    assert re.search(rf"\b{n_low}\D+400\D+0\.25\b", told)
+    assert "≤" not in told and "pip install" not in told and "processor" not in told
 
     locked = with_versions(split(0, 1), treesurr="0.2.0", numpy="1.26.4", scipy="1; echo")
     told = explanation(locked, split(1, 1), study)
-    assert "has the split s1 ≤ 0 and the new one has the split s1 ≤ 1." in told
-    assert f"numpy 1.26.4 (here {version('numpy')})" in told and "processor" in told
+    assert re.findall(r"s1 ≤ (\d)", told) == ["0", "1"]
+    assert version("numpy") in told and "processor" in told
     command = told.split("pip install")[1]
     assert "numpy==1.26.4" in command and "echo" not in command
 

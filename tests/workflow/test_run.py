@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import treesurr as ts
+from tests.cautions import found
 from tests.documents.dossiers import both_texts
 from tests.optional import need_module
 from tests.trials import trial
@@ -86,14 +87,16 @@ def test_run_gives_the_verdict_first_and_each_caution_once_by_weight(cli, verbos
     data.to_csv("trial.csv", index=False)
     Path("study.toml").write_text(STUDY.replace("data/", ""))
     result = cli("run", "study.toml", "--jobs", 1, *verbose)
-    assert result.stdout.startswith("Do not use this endpoint.\nThe endpoint points the wrong way")
-    assert ("Appendix: all the methods" in result.stdout) == bool(verbose)
+    endpoint = ts.load_endpoint("submission/endpoint.json")
+    assert endpoint.verdict.side == "against"
+    assert result.stdout.startswith(endpoint.verdict.headline)
+    assert ("bound-linear" in result.stdout) == bool(verbose)
     assert str(Path("submission/dossier.pdf")) in result.stderr
     told = " ".join((result.stderr + result.stdout).split())
-    cautions = ts.load_endpoint("submission/endpoint.json").record.cautions
+    cautions = endpoint.record.cautions
     assert all(told.count(f"Caution: {text}") == 1 for text in cautions)
-    starts = ["The endpoint points", "The treatment seems", "Drop-out differs", "Left out"]
-    places = [told.rindex(f"Caution: {start}") for start in starts]
+    in_order = ["wrong-way", "direct-effect", "dropout-differs", "rows-left-out-by-arm"]
+    places = [told.rindex(f"Caution: {found(cautions, code)}") for code in in_order]
     assert places == sorted(places)
 
 
@@ -102,7 +105,7 @@ def test_a_refused_run_still_tells_its_cautions(cli, folder):
     data.to_csv("trial.csv", index=False)
     Path("study.toml").write_text(STUDY.replace("data/", ""))
     told = cli("run", "study.toml", "--out", folder, status=1).stderr
-    assert told.index("Caution: Left out") < told.index("another locked endpoint")
+    assert told.index("51 of 400") < told.index("--force")
 
 
 def test_without_the_data_verify_says_what_it_could_not_check(folder, cli):
@@ -110,7 +113,7 @@ def test_without_the_data_verify_says_what_it_could_not_check(folder, cli):
         **dict.fromkeys(["Files", "Endpoint", "Test cases", "Exported code"], True),
         **dict.fromkeys(["Data", "Learning again", "Second solver"]),
     }
-    assert "not checked  Data: Give trial.csv" in cli("verify", folder).stdout
+    assert "trial.csv" in cli("verify", folder).stdout
 
 
 @pytest.mark.parametrize("place", ["data/trial.csv", "data", "."])
@@ -121,7 +124,8 @@ def test_with_the_data_everything_is_checked(home, folder, place):
 
 def test_other_data_are_a_mismatch(folder, tmp_path, cli):
     trial(seed=1).to_csv(tmp_path / "trial.csv", index=False)
-    assert "MISMATCH     Data" in cli("verify", folder, "--data", "trial.csv", status=1).stdout
+    assert findings(folder, data="trial.csv")["Data"] is False
+    cli("verify", folder, "--data", "trial.csv", status=1)
 
 
 def test_a_change_to_any_file_is_a_mismatch(folder):
@@ -129,7 +133,8 @@ def test_a_change_to_any_file_is_a_mismatch(folder):
         if path.name != "manifest.json":
             content = path.read_bytes()
             path.write_bytes(content + b" ")
-            assert f"{path.name} has changed" in str(ts.verify(folder))
+            files = ts.verify(folder).checks[0]
+            assert files.passed is False and path.name in files.detail
             path.unlink()
             assert not ts.verify(folder)
             path.write_bytes(content)
@@ -164,7 +169,8 @@ def test_a_point_table_s_folder_has_a_sheet_which_goes_when_a_tree_replaces_it(h
     assert "scoring-sheet.pdf" in json.loads((tmp_path / "manifest.json").read_text())["files"]
     assert set(findings(tmp_path, data=home).values()) == {True}
     files = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
-    assert all("The cuts only" in text for text in both_texts(files))
+    fingerprint = ts.load_endpoint(tmp_path / "endpoint.json").fingerprint
+    assert all(fingerprint[:12] in text for text in both_texts(files))
     (tmp_path / "notes.txt").write_text("mine")
     ts.run(home / "study.toml", tmp_path, force=True)
     assert not (tmp_path / "scoring-sheet.pdf").exists() and (tmp_path / "notes.txt").exists()
@@ -183,8 +189,8 @@ def test_a_tree_that_is_not_the_optimum_is_caught_by_both_solvers(home, folder):
     record = honest.record.model_copy(update={"solver": stump.record.solver})
     replace(stump, record=record).save(folder / "endpoint.json", force=True)
     forge_manifest(folder)
-    found = findings(folder, data=home)
-    assert (found["Learning again"], found["Second solver"]) == (False, False)
+    passed = findings(folder, data=home)
+    assert (passed["Learning again"], passed["Second solver"]) == (False, False)
 
 
 @pytest.mark.parametrize(
@@ -200,10 +206,10 @@ def test_a_manifest_that_cannot_be_used_is_refused(folder, change, message):
 
 def test_an_edited_dossier_or_another_endpoint_is_replaced_only_by_force(home, folder):
     (folder / "dossier.docx").write_bytes(b"a week of a medical writer's work")
-    with pytest.raises(ts.TreesurrError, match=r"dossier\.docx.* was edited"):
+    with pytest.raises(ts.TreesurrError, match=r"dossier\.docx.*--force"):
         ts.run(home / "study.toml", folder)
     (home / "stump.toml").write_text(STUDY.replace("max_depth = 2", "max_depth = 1"))
-    with pytest.raises(ts.TreesurrError, match="another locked endpoint"):
+    with pytest.raises(ts.TreesurrError, match=r"endpoint\.json.*--force"):
         ts.run(home / "stump.toml", folder)
     assert (folder / "dossier.docx").read_bytes().startswith(b"a week")
     assert ts.run(home / "stump.toml", folder, force=True).endpoint.rule.size == 2
@@ -212,10 +218,10 @@ def test_an_edited_dossier_or_another_endpoint_is_replaced_only_by_force(home, f
 
 def test_the_demo_locks_a_proven_tree_and_verifies_from_its_own_data(cli):
     screen = cli("demo", "--out", "star", "--jobs", 1).stdout
-    assert screen.startswith("The data ") and len(screen.splitlines()) <= 35
     endpoint = ts.load_endpoint("star/endpoint.json")
+    assert screen.startswith(endpoint.verdict.headline) and len(screen.splitlines()) <= 35
     assert endpoint.rule.depth == 3 and endpoint.record.solver.proven_optimal
-    assert "ok           Learning again" in cli("verify", "star").stdout
+    assert findings("star")["Learning again"] is True
     Path("star/study.toml").write_text("# mine")
     assert "--force" in cli("demo", "--out", "star", status=1).stderr
 

@@ -40,6 +40,7 @@ from treesurr.study.roles import (
 from treesurr.study.time_to_event import Survival
 from treesurr.tables.columns import as_frame, find_column, matching_names, table_name
 from treesurr.tables.units import in_units
+from treesurr.ties import Numerics
 
 
 @dataclass(frozen=True, eq=False)
@@ -245,6 +246,13 @@ class Study:
             cohort, surrogates=cohort.surrogates[:, kept], imputed=cohort.imputed[:, kept]
         )
         return other.subset(np.arange(len(cohort)))
+
+    def with_numerics(self, numerics: Numerics) -> Self:
+        """The same study with ties settled otherwise, from its imputations and gates onward."""
+        other, cohort = copy.copy(self), replace(self.cohort, numerics=numerics)
+        other._hold(imputed(cohort, self.surrogates, with_outcome=True))
+        other.gates = self.gating.gates(other.cohort, otherwise=self.gates)
+        return other
 
     def blinded(self) -> Cohort:
         """`cohort` for judging a rule on: no subject's outcome has reached an imputed surrogate."""

@@ -67,6 +67,17 @@ def result(page):
     return " ".join(page.inner_text("#result").split())
 
 
+def outcome(page):
+    """The score shown, or None; and the leaf or gate that is lit, if any."""
+    scored = page.locator("#result.scored").count()
+    ends = [text.partition(":")[0] for text in page.locator(".lit > .end").all_inner_texts()]
+    return float(page.inner_text("#score")) if scored else None, *ends
+
+
+def wanted(page):
+    return page.locator(".wanted .name").all_inner_texts()
+
+
 # Types each row into the form, and reports the score shown and the box that is lit as the end.
 TYPING = """rows => JSON.parse(rows).map(cells => {
   const form = document.getElementById("subject");
@@ -93,7 +104,7 @@ def test_the_script_and_the_form_agree_with_score_at_every_boundary(opened):
         scores = np.array(json.loads(scores), dtype=float)
         np.testing.assert_array_equal(scores, endpoint.score(table), f"endpoint {position}")
         assert endpoint.fingerprint in words
-        assert "test cases pass" in words or "test case passes" in words
+        assert page.locator("#self-test.pass").count() == 1
 
         cases = example_cases(endpoint)
         rows = json.dumps(cells_of(cases[endpoint.variables]).to_numpy().tolist())
@@ -110,61 +121,63 @@ def test_the_script_and_the_form_agree_with_score_at_every_boundary(opened):
 
 def test_a_reader_is_led_through_gates_and_tree(opened):
     page = opened(made_up.gated_tree())
-    assert result(page) == "No score yet The rule needs: Overall survival."
+    assert outcome(page) == (None,) and wanted(page) == ["Overall survival"]
     enter(page, Overall="179,5", Died="no")
-    assert result(page) == "No score Follow-up ends before the landmark, without an event."
+    assert outcome(page) == (None,) and wanted(page) == [] and "landmark" in result(page)
     enter(page, Died="yes")
-    assert result(page) == "0 Gate 1: Died by 180 days is yes."
+    assert outcome(page) == (0, "Gate 1")
     assert page.locator(".idle").count() == 4
     enter(page, Overall="400", Rescue="no", Time="400", C="3,01")
-    assert result(page).startswith("0.7215 Leaf 2: ")
+    assert outcome(page) == (0.7215, "Leaf 2") and not any(
+        page.locator(".remark").all_inner_texts()
+    )
     enter(page, C="3000")
-    assert result(page).endswith("Outside the range seen in learning: C-reactive protein.")
-    for bad, remark in (("1,825", "1825 or 1.825"), ("<5", "not a number"), ("1e999", "finite")):
+    assert sum(map(bool, page.locator(".remark").all_inner_texts())) == 1
+    for bad, remark in (("1,825", "1825 or 1.825"), ("<5", "<5"), ("1e999", "finite")):
         enter(page, C=bad)
-        assert remark in page.inner_text(".refused") and result(page).startswith("No score")
+        assert remark in page.inner_text(".refused") and outcome(page) == (None,)
         assert not page.locator(".lit").count()
     enter(page, C="1", Overall="-1")
-    assert "cannot be negative" in page.inner_text(".refused")
+    assert page.locator(".refused .name").all_inner_texts() == ["Overall survival"]
 
 
 def test_a_formula_shows_each_term_s_part_and_its_limits(opened):
     page = opened(made_up.gated_linear())
     enter(page, Overall="400", Rescue="no", Time="90", Progression="0 (event)", C="2")
     assert page.locator(".term td:last-child").all_inner_texts() == ["-17", "202.5", "-310"]
-    assert result(page).startswith("1275.5 The score")
+    assert outcome(page) == (1275.5,)
     enter(page, C="200")
     assert page.inner_text("#total") == "-407.5"
-    assert result(page).startswith("180 The formula's sum is beyond its lower limit")
+    assert outcome(page) == (180,) and "lower limit" in result(page)
 
 
 def test_a_point_table_shows_each_item_s_points_and_their_total(opened):
     page = opened(point_tables.plain())
     enter(page, C="7,5", Fever="no")
     assert page.locator(".term td:last-child").all_inner_texts() == ["4", "3", ""]
-    assert (result(page), page.inner_text("#total")) == ("No score yet The rule needs: Pain.", "")
+    assert (outcome(page), wanted(page), page.inner_text("#total")) == ((None,), ["Pain"], "")
     enter(page, Pain="mild")
     assert page.inner_text("#total") == "8"
-    assert result(page) == "358.5 The score is 300.1 + 7.3 × total points."
+    assert outcome(page) == (358.5,) and "300.1 + 7.3 ×" in result(page)
     page = opened(point_tables.gated())
     enter(page, Overall="400", Rescue="no", Time="400", C="3")
     assert page.inner_text("#total") == "13"
-    assert result(page).startswith("1 ") and "upper limit" in result(page)
+    assert outcome(page) == (1,) and "upper limit" in result(page)
     enter(page, Rescue="yes")
-    assert result(page).startswith("0.25 ") and page.inner_text("#total") == ""
+    assert outcome(page) == (0.25, "Gate 2") and page.inner_text("#total") == ""
 
 
 def test_the_keyboard_alone_scores_a_subject(opened):
     page = opened(made_up.tree())
     for key in ("Tab", "Tab", "Tab", "3", "Enter", "Tab", "ArrowLeft"):
         page.keyboard.press(key)
-    assert result(page).startswith("395 Leaf 2")
+    assert outcome(page) == (395, "Leaf 2")
     for key in ("Shift+Tab", "Shift+Tab", "Enter"):
         page.keyboard.press(key)
-    assert result(page).startswith("No score yet")
+    assert outcome(page) == (None,)
     for key in ("Shift+Tab", "Enter"):
         page.keyboard.press(key)
-    assert result(page).startswith("420.5 Leaf 1")
+    assert outcome(page) == (420.5, "Leaf 1")
 
 
 def test_names_and_labels_stay_text(opened):
@@ -176,13 +189,13 @@ def test_names_and_labels_stay_text(opened):
     page = opened(made_up.locked(rule, columns, (odd, "b"), odd).with_cautions(odd))
     page.get_by_role("textbox").fill("2")
     page.get_by_role("radio", name=odd).check()
-    assert result(page).startswith("2 Leaf 3") and odd in result(page) and odd in page.title()
+    assert outcome(page) == (2, "Leaf 3") and odd in result(page) and odd in page.title()
     assert (page.locator("script").count(), page.locator("img").count()) == (1, 0)
 
 
 def test_an_edited_rule_fails_its_own_cases(opened):
     page = opened(made_up.tree(), lambda text: text.replace('"number": 7.5', '"number": 7.4'))
-    assert "Do not use this page" in page.inner_text("#self-test")
+    assert page.locator("#self-test.fail").count() == 1
 
 
 def test_nothing_sticks_out_of_a_phone_s_width(opened):

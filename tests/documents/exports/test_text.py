@@ -121,18 +121,18 @@ def test_a_point_table_s_cases_cover_each_cut_level_missing_item_and_both_ends()
 
 def test_define_xml_gives_a_point_table_in_words():
     words = " ".join(ts.export(point_tables.plain(), "define-xml").split())
-    assert "Score = 300.1 + 7.3 × total points" in words
-    assert "Points for Pain: 5 if none; 1 if mild; 0 if severe." in words
+    assert "300.1 + 7.3 ×" in words
+    assert re.search(r"Pain\D+5\D+none\D+1\D+mild\D+0\D+severe", words)
 
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (",420.5\n", ",420.6\n", "expects 420.6 and gets 420.5"),
-        (",420.5\n", ",\n", "expects no score"),
+        (",420.5\n", ",420.6\n", r"420\.6.*420\.5"),
+        (",420.5\n", ",\n", r"no score.*420\.5"),
         ("none,\n", "none,1\n", "gets no score"),
-        (",severe,", ",sev,", "not one of its levels"),
-        ("expected_score", "other", "no column"),
+        (",severe,", ",sev,", '"sev"'),
+        ("expected_score", "other", "expected_score"),
         (",-12\n", "\n", "unequal length"),
         ("leaf 1,", '"leaf 1" x,', "not CSV"),
     ],
@@ -144,7 +144,7 @@ def test_an_edited_case_is_refused(old, new, message):
 
 @pytest.mark.parametrize("text", ["", "test_case,expected_score\n"])
 def test_a_file_without_cases_is_refused(text):
-    with pytest.raises(ts.TreesurrError, match="no cases"):
+    with pytest.raises(ts.TreesurrError, match=r"test_cases\.csv"):
         check_cases(made_up.constant(), text)
 
 
@@ -172,7 +172,10 @@ def test_the_command_prints_or_writes_the_code(cli):
     cli("export", "endpoint.json", "--to", "R", "-o", "score.R")
     assert Path("score.R").read_text("utf-8") == ts.export(endpoint, "r")
     refused = cli("export", "endpoint.json", "--to", "r", "-o", "endpoint.json", status=1)
-    assert "is an input" in refused.stderr
+    assert (
+        "endpoint.json" in refused.stderr
+        and ts.load_endpoint("endpoint.json").rule == endpoint.rule
+    )
 
 
 def test_exporting_loads_no_heavy_library():
