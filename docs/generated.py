@@ -32,7 +32,7 @@ INTERNAL = {
     *("at_landmark", "blinded", "column", "digest", "on_trial", "subset"),  # of a study
     "with_numerics",
     *("for_refits", "judged_on", "prunings", "refit_shortcuts", "solve"),  # of a learner
-    *("settings_given", "settings_taken"),
+    *("settings_given", "settings_taken", "yields_endpoint"),
     *("effect_findings", "effects_are", "key", "relation", "rule_findings", "shown"),  # of a result
 }
 

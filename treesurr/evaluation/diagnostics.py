@@ -159,7 +159,7 @@ def diagnose(
     locked: Any = getattr(endpoint, "endpoint_", endpoint)
     if not isinstance(locked, Endpoint):
         raise TreesurrError(f"diagnose needs an endpoint or a fitted learner; got {endpoint!r}.")
-    learner = endpoint if isinstance(endpoint, Learner) else learner_of(locked)
+    learner = learner_of(locked) if isinstance(endpoint, Endpoint) else endpoint
     seed, method = as_seed(random_state), learner.method
     if comparison is not None and method not in comparison.standings.entries:
         raise TreesurrError(f'The comparison does not include the endpoint\'s method, "{method}".')

@@ -255,7 +255,7 @@ def _compared(
     check_number("n_bootstrap", n_bootstrap, 40, 10**6, whole=True)
     seed, outcome = as_seed(random_state), study.column(study.outcome)
     ((name, learner),) = by_name([method], seed).items()
-    if not isinstance(learner, Learner):
+    if not learner.yields_endpoint:
         raise TreesurrError(
             f'"{name}" is not an endpoint. Name a method that gives a tree or formula.'
         )

@@ -212,6 +212,7 @@ class Learner(BaseEstimator):
     """
 
     method: ClassVar[str]
+    yields_endpoint: ClassVar[bool] = True
 
     def fit(self, study: Study, *, shortcuts: Shortcuts | None = None) -> Self:
         """Learn and lock an endpoint from `study`. `shortcuts` are for our own folds and refits."""

@@ -247,6 +247,8 @@ class SurrogateIndex(BaseEstimator):
     random_state : int
     """
 
+    yields_endpoint = False
+
     def __init__(self, *, model: str = "boosting", random_state: int | None = 0) -> None:
         self.model = model
         self.random_state = random_state
