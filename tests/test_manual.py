@@ -19,6 +19,7 @@ from treesurr.study.config import StudyFile
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PRACTICE = DOCS / "start" / "practice.md"
+WRITTEN = [*sorted(DOCS.rglob("*.md")), ROOT / "CONTRIBUTING.md"]
 BLOCK = re.compile(
     r"^(?:<!-- (file|not run): ([^\n]+) -->\n)? *```(\w*)\n(.*?)^ *```$", re.M | re.S
 )
@@ -107,3 +108,30 @@ def test_the_readme_links_to_what_exists():
         if anchor:
             heading = "# " + anchor.replace("-", " ") + "\n"
             assert heading in (ROOT / path).read_text("utf-8").lower()
+
+
+def source_file(path):
+    """Pages name a file from the project's root, from the package or from the tests."""
+    places = (ROOT / folder / path for folder in ("", "treesurr", "tests"))
+    return next((place for place in places if place.exists()), None)
+
+
+@pytest.mark.parametrize("page", WRITTEN, ids=lambda page: page.stem)
+def test_the_files_and_functions_that_a_page_names_exist(page):
+    text = page.read_text("utf-8")
+    paths = re.findall(r"(?:`|python )((?:[\w.]+/)+(?:\w+\.pyi?\b|(?=`)))", text)
+    assert [path for path in paths if not source_file(path)] == []
+
+    named = re.findall(r"`(\w+)` in `([\w/]+\.py)`", text)
+    if usual := re.search(r"The tests are in `(.+?)`", text):
+        named += [(name, usual[1]) for name in re.findall(r"`(test_\w+)` \|", text)]
+    for name, path in named:
+        source = source_file(path).read_text("utf-8")
+        assert re.search(rf"^ *(def |class )?{name}\b", source, re.M), f"{path} has no {name}"
+
+
+def test_the_pages_that_the_source_names_exist():
+    sources = [*(ROOT / "treesurr").rglob("*.py"), *(ROOT / "examples").rglob("*.py")]
+    text = "\n".join(source.read_text("utf-8") for source in sources)
+    pages = re.findall(r"docs/[\w/-]+\.md", text)
+    assert [page for page in pages if not (ROOT / page).exists()] == []
