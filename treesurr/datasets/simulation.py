@@ -235,7 +235,7 @@ def simulate(
     nonlinear : bool, optional
         Whether the outcome depends on the surrogates' squares; by default, as the scenario says.
     scenario : int
-        From 1 to 10; docs/reference/simulation-models.md lists them.
+        From 1 to 10; docs/topics/simulation.md lists them.
     n, n_trial : int
         Subjects in the observational study, and in the trial (by default as many).
     n_trials : int, optional

@@ -88,7 +88,7 @@ class Stress:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a surrogate; docs/reference/evaluation.md explains the columns."""
+        """A row a surrogate; docs/topics/diagnostics.md explains the columns."""
         decoys = self.decoys
         rows = {
             r.surrogate: {

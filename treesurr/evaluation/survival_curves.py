@@ -136,7 +136,7 @@ class Curves:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a group, at the horizon; docs/reference/survival-data.md explains the columns."""
+        """A row a group, at the horizon; docs/topics/survival.md explains the columns."""
         rows = [
             (
                 group.name,
