@@ -60,7 +60,7 @@ def test_the_summary_names_the_measure_and_sets_early_events_beside_the_endpoint
     summary = " ".join(submission.summary.split())
     assert "restricted mean" in summary and "1,095 days" in summary
     assert str(submission.comparison.standings.gates_alone.effect) in summary
-    assert "Gate 2: rescued is yes" in summary and "gates-alone" not in summary
+    assert "Gate 2 rescued is yes" in summary and "gates-alone" not in summary
 
 
 def test_the_dossier_has_the_curves_the_landmarks_the_gaps_and_the_strategy(submission, folder):
