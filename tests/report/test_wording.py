@@ -12,7 +12,10 @@ import numpy as np
 import pytest
 
 import treesurr as ts
+from tests.documents import point_tables
 from tests.documents.dossiers import CHEAP, usual
+from tests.endpoint import made_up
+from tests.trial import made_up as new_trial
 from tests.trials import study_of, trial
 from treesurr.datasets.simulation import many_trials
 from treesurr.documents.dossier.build import body_of
@@ -43,7 +46,24 @@ def trials():
     return ts.meta_analyze(study_of(data, covariates=[], trial="trial"), "s1")
 
 
+def analysis():
+    table = new_trial.with_drop_out(new_trial.whole())
+    endpoint = new_trial.tree(**new_trial.RESCUE)
+    return ts.analyze(endpoint, table, treatment="arm", subgroups="sex", impute="mar")
+
+
+def each_arm():
+    table = trial().assign(arm=lambda rows: np.where(rows.arm, rows.sex, "Placebo"))
+    return ts.analyze(usual().endpoint, table, treatment="arm", control="Placebo", each_arm=True)
+
+
 REPORTS = {
+    "analysis": analysis,
+    "analysis-each-arm": each_arm,
+    "endpoint-formula": made_up.gated_linear,
+    "endpoint-points": point_tables.plain,
+    "endpoint-tree": made_up.gated_tree,
+    "power": lambda: ts.power(usual().endpoint, outcome_effect=1, dropout=0.1),
     "comparison": lambda: usual().comparison,
     "comparison-separate-cohorts": separate_cohorts,
     "diagnostics": lambda: usual().diagnostics,

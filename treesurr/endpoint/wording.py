@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -392,8 +392,6 @@ def _share(counts: tuple[int, ...], row: int) -> str:
 # Words for an endpoint that waits on events: what its scores mean, and how times are cut.
 # --------------------------------------------------------------------------------------------------
 
-Moment = Callable[[float, str | None], str]
-
 _IN_A_YEAR = {"d": 365.25, "day": 365.25, "week": 365.25 / 7, "wk": 365.25 / 7, "month": 12}
 _DEATH = {"death", "deaths", "died", "dead", "deceased", "dth", "dthfl", "mortality", "os"}
 # Any of these suggests that death is only one of the events.
@@ -430,7 +428,7 @@ def with_meaning(score: float, rule: Rule, description: Description) -> str:
     return f"{plain(score)} ({words})" if words else plain(score)
 
 
-def horizon(description: Description, moment: Moment = moment) -> str:
+def horizon(description: Description) -> str:
     """The horizon, in years if its unit is known and it is a whole number of them."""
     assert description.survival is not None
     time, unit = description.survival.horizon, description.outcome.unit
@@ -442,7 +440,7 @@ def horizon(description: Description, moment: Moment = moment) -> str:
     return moment(time, unit)
 
 
-def scale_sentences(rule: Rule, description: Description, moment: Moment = moment) -> list[str]:
+def scale_sentences(rule: Rule, description: Description) -> list[str]:
     """What a score is, with the exact horizon and landmark. Nothing for a plain outcome."""
     scale, unit = description.survival, description.outcome.unit
     if scale is None:
@@ -450,7 +448,7 @@ def scale_sentences(rule: Rule, description: Description, moment: Moment = momen
     state, exact, rounded = (
         _state(rule, description),
         moment(scale.horizon, unit),
-        horizon(description, moment),
+        horizon(description),
     )
     when = exact if exact == rounded else f"{exact} ({rounded})"
     what = f"the chance of being {state} at the horizon, {when}"

@@ -219,7 +219,7 @@ def test_nor_are_a_stated_gate_and_a_scoring_sheet():
 def test_the_dossier_sets_each_leaf_s_kaplan_meier_estimate_beside_its_score():
     world, endpoint = learned()[0], by("adjusted-tree", learned()[1])
     evidence = Evidence(endpoint, world.study, None, {}, None, None, None)
-    cells = {row[0]: row[2] for row in _rule(endpoint, evidence.observed)[-1].rows}
+    cells = {row[0]: row[2] for row in _rule(endpoint, evidence.observed)[1].rows}
     leaves = endpoint.leaves(world.data).fillna(0)
     for branch in endpoint.rule.branches():
         own = world.data[leaves == branch.number]

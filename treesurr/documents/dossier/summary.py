@@ -24,7 +24,6 @@ from treesurr.report.numbers import plain
 _MOST_CAUTIONS = 3
 # The first page's layout in document.typ, in points, with a margin for error.
 _ROOM, _TITLE_LINE, _LINE, _ROW_PADDING, _FRAME = 600, 24, 12, 2, 40
-_PANEL_GAP = 6
 _LETTERS_IN_A_LINE, _LETTERS_IN_A_TITLE_LINE = 108, 48
 _PAST_DATA = (
     "These results come from past data. They carry over to a new treatment only under the three "
@@ -163,7 +162,7 @@ def _height(block: Block) -> float:
         case Cautions():
             return _FRAME + sum(_LINE * lines(item, 0.92) + _ROW_PADDING for item in block.items)
         case Panel():
-            return _FRAME + sum((_LINE + _PANEL_GAP) * lines(line, 0.92) for line in block.lines)
+            return _FRAME + sum(_LINE * lines(line, 0.92) + _ROW_PADDING for line in block.lines)
         case Table():
             shares = [width / sum(block.widths) for width in block.widths]
             rows = [max(map(lines, row, shares)) for row in (block.header, *block.rows) if row]
