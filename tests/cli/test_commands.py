@@ -12,16 +12,22 @@ from tests.trials import study_of, trial
 ROLES = ["--treatment", "arm", "--outcome", "y", "--surrogates", "s1,s2", "--covariates", "age"]
 
 
+@pytest.fixture(scope="module")
+def bound_tree():
+    return ts.BoundTree().fit(study_of()).endpoint_
+
+
 @pytest.fixture
-def fitted(cli):
+def fitted(cli, bound_tree):
     trial().to_csv("trial.csv", index=False)
-    cli("fit", "trial.csv", *ROLES, "--randomized", "-o", "endpoint.json")
-    return ts.load_endpoint("endpoint.json")
+    bound_tree.save("endpoint.json")
+    return bound_tree
 
 
 def test_fit_gives_the_endpoint_of_the_python_interface(cli, fitted):
-    assert fitted.fingerprint == ts.BoundTree().fit(study_of()).endpoint_.fingerprint
-    assert fitted.fingerprint in cli("show", "endpoint.json").stdout
+    cli("fit", "trial.csv", *ROLES, "--randomized", "-o", "new.json")
+    assert ts.load_endpoint("new.json").fingerprint == fitted.fingerprint
+    assert fitted.fingerprint in cli("show", "new.json").stdout
 
 
 def test_flags_and_the_study_file_give_a_point_table_its_settings(cli, fitted):

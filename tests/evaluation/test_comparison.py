@@ -8,12 +8,9 @@ from sklearn.linear_model import LinearRegression
 
 import treesurr as ts
 from tests.cautions import warns, with_code
-from tests.trials import study_of, trial
+from tests.trials import LINEAR, study_of, trial
 from treesurr.learners.methods import METHODS
 
-LINEAR = ts.Nuisances(
-    outcome_model="linear", propensity_model="linear", surrogate_score_model="linear"
-)
 LINES = ["outcome-linear", "single-linear"]
 
 

@@ -1,5 +1,4 @@
 import json
-import subprocess
 
 import numpy as np
 import pandas as pd
@@ -8,7 +7,7 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import treesurr as ts
-from tests.optional import need_program, need_r_package
+from tests.optional import numbers_from_r
 from tests.trials import study_of
 from treesurr.estimation.estimator import AnalysisSet
 from treesurr.evaluation import meta_model
@@ -22,13 +21,12 @@ from treesurr.evaluation.meta_model import (
 from treesurr.evaluation.meta_relation import Line
 
 METAFOR = """
-suppressMessages(library(metafor))
-for (d in split(table <- read.table(file("stdin")), table[[1]])) {
+lapply(split(d, d[[1]]), function(d) {
   V <- bldiag(lapply(seq_len(nrow(d)), function(i) matrix(unlist(d[i, 4:7]), 2)))
   long <- data.frame(y = c(t(d[2:3])), which = c("a", "b"), trial = rep(seq_len(nrow(d)), each = 2))
   fit <- rma.mv(y, V, mods = ~ which - 1, random = ~ which | trial, struct = "UN", data = long)
-  cat(format(c(coef(fit), fit$se, fit$tau2, fit$rho^2), digits = 12), "\\n")
-}
+  c(coef(fit), fit$se, fit$tau2, fit$rho^2)
+})
 """
 
 
@@ -43,16 +41,15 @@ def made_up(k, correlation, error=0.1, spread=(0.3, 0.3), seed=0):
 
 
 def test_the_fit_equals_metafor_to_four_digits():
-    need_r_package("metafor")
     cases = [made_up(6, 0.5), made_up(10, -0.8), made_up(30, 0.9), made_up(15, 0, error=0.2)]
     cases += [made_up(12, 1, seed=seed) for seed in range(3)]
     rows = [
         np.column_stack([np.full(len(t), at), t.effects, t.covariances.reshape(-1, 4)])
         for at, t in enumerate(cases)
     ]
-    text = "\n".join(" ".join(map(str, row)) for row in np.vstack(rows)) + "\n"
-    command = [need_program("Rscript"), "--vanilla", "-e", METAFOR.replace("\n  ", "\n")]
-    theirs = np.loadtxt(subprocess.check_output(command, input=text, text=True).splitlines())
+    theirs = np.reshape(
+        numbers_from_r(["metafor"], METAFOR, pd.DataFrame(np.vstack(rows))), (-1, 7)
+    )
     fits = [fit_reml(trials) for trials in cases]
     ours = [[*f.mean, *f.std_errors, *f.between.diagonal(), f.r2] for f in fits]
     np.testing.assert_allclose(ours, theirs, rtol=5e-5, atol=1e-6)
@@ -150,9 +147,15 @@ def test_the_weighted_covariance_matches_the_spread_of_the_estimates():
     rng, n = np.random.default_rng(1), 200 * 1000
     weights = rng.uniform(0.2, 3, n)
     values = rng.normal(size=(n, 2)) @ [[1, 0.8], [0, 1]] * weights[:, None]
-    trial = np.arange(n) // 200
-    found = trial_effects(AnalysisSet.plain(np.arange(n) % 2, weights, trial), trial, values)
-    np.testing.assert_allclose(found.covariances.mean(0), np.cov(found.effects.T), rtol=0.12)
+    # A call reads all its rows for each trial, so the 1,000 trials go in 50 at a time.
+    arm, trial = np.arange(10_000) % 2, np.arange(10_000) // 200
+    batches = [
+        trial_effects(AnalysisSet.plain(arm, weights[rows], trial), trial, values[rows])
+        for rows in np.arange(n).reshape(20, -1)
+    ]
+    effects = np.concatenate([batch.effects for batch in batches])
+    covariances = np.concatenate([batch.covariances for batch in batches])
+    np.testing.assert_allclose(covariances.mean(0), np.cov(effects.T), rtol=0.12)
 
 
 @pytest.mark.parametrize("name", ["line", "left_out"])
@@ -171,10 +174,10 @@ def test_predictions_made_on_demand_use_one_thread(name, monkeypatch):
 
 
 LM = """
-fits <- sapply(split(d <- read.csv(file("stdin")), d$trial), function(one) {
+fits <- sapply(split(d, d$trial), function(one) {
   c(coef(lm(cbind(s1, y) ~ arm, one))[2, ], nrow(one))
 })
-cat(format(summary(lm(fits[2, ] ~ fits[1, ], weights = fits[3, ]))$r.squared, digits = 15))
+summary(lm(fits[2, ] ~ fits[1, ], weights = fits[3, ]))$r.squared
 """
 
 
@@ -194,9 +197,8 @@ def judged(data):
 
 def test_it_equals_weighted_least_squares_in_r():
     data = centres(0.3, 0.3)
-    command = [need_program("Rscript"), "--vanilla", "-e", LM]
-    printed = subprocess.check_output(command, input=data.to_csv(), text=True)
-    assert judged(data).two_stage_r2 == pytest.approx(float(printed), rel=1e-9)
+    (theirs,) = numbers_from_r([], LM, data)
+    assert judged(data).two_stage_r2 == pytest.approx(theirs, rel=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,4 @@
-import io
 import runpy
-import subprocess
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +7,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
-from tests.optional import need_module, need_program, need_r_package
+from tests.optional import need_module, numbers_from_r
 from tests.study.test_time_to_event import described, formula
 from treesurr.evaluation.survival_curves import (
     ProductLimit,
@@ -19,13 +17,12 @@ from treesurr.evaluation.survival_curves import (
 )
 
 R_CURVES = """
-d <- read.csv(file("stdin"))
-fit <- survival::survfit(survival::Surv(time, event) ~ 1, d)
-for (t in c(0.5, 3, 7.5, 12, 20)) {
+fit <- survfit(Surv(time, event) ~ 1, d)
+lapply(c(0.5, 3, 7.5, 12, 20), function(t) {
   at <- summary(fit, times = t, extend = TRUE)
   mean <- if (t >= min(d$time)) summary(fit, rmean = t)$table[c("rmean", "se(rmean)")] else c(t, 0)
-  cat(format(c(t, at$n.risk, at$surv, at$std.err, mean), digits = 15), "\\n")
-}
+  c(t, at$n.risk, at$surv, at$std.err, mean)
+})
 """
 
 
@@ -35,13 +32,10 @@ def data():
 
 
 def test_curves_restricted_means_and_errors_equal_those_of_r_with_ties():
-    need_r_package("survival")
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"time": rng.integers(1, 21, 150), "event": rng.integers(0, 2, 150)})
-    command = [need_program("Rscript"), "--vanilla", "-e", R_CURVES]
-    printed = subprocess.check_output(command, input=table.to_csv(), text=True)
     curve = ProductLimit.of(table.time.to_numpy(float), table.event.to_numpy(bool))
-    theirs = np.loadtxt(io.StringIO(printed))
+    theirs = np.reshape(numbers_from_r(["survival"], R_CURVES, table), (-1, 6))
     ours = [
         (t, curve.at_risk(t), *curve.survival(t), *curve.restricted_mean(t)) for t in theirs[:, 0]
     ]

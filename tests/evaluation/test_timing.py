@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import treesurr as ts
-from tests.learners.test_adjusted import QUICK
 from tests.study.test_time_to_event import described
-from tests.trials import study_of, trial
+from tests.trials import QUICK, study_of, trial
 
 FEW = {"n_folds": 2, "n_bootstrap": 40}
 

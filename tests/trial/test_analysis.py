@@ -324,7 +324,7 @@ def test_dunnetts_adjustment_equals_multcomp(clustered):
     # multcomp takes whole degrees of freedom, and one number for all arms.
     code = f"""
         d$arm <- relevel(factor(d$arm), "Placebo"); fit <- lm(score ~ arm, d); set.seed(1);
-        V <- as.matrix(vcovCR(fit, d$clinic, "CR2")); exact <- GenzBretz(1e6, 1e-5);
+        V <- as.matrix(vcovCR(fit, d$clinic, "CR2")); exact <- GenzBretz(1e6, 1e-4);
         dfs <- c({", ".join(str(round(df)) for df in found.df)});
         t(sapply(1:3, function(k) {{
             g <- glht(fit, mcp(arm = "Dunnett"), vcov. = V, df = dfs[k]);

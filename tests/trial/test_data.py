@@ -1,5 +1,4 @@
 import json
-import subprocess
 
 import numpy as np
 import pytest
@@ -7,7 +6,7 @@ import statsmodels.formula.api as smf
 
 import treesurr as ts
 from tests.endpoint.made_up import locked, split
-from tests.optional import need_r_package
+from tests.optional import numbers_from_r
 from tests.trial.made_up import (
     DEATH,
     EARLY,
@@ -51,17 +50,13 @@ def test_the_event_gate_alone_gives_kaplan_meier_and_greenwood():
     assert json.dumps(found.to_dict(), allow_nan=False)
 
 
-def test_it_equals_survfit_in_r(tmp_path):
-    need_r_package("survival")
-    CENSORED.to_csv(tmp_path / "t.csv")
-    code = (
-        "fit <- survival::survfit(survival::Surv(days, died) ~ arm, read.csv('t.csv'));"
-        f"at <- summary(fit, times = {LANDMARK});"
-        "cat(format(c(diff(at$surv), sqrt(sum(at$std.err^2))), digits = 15))"
-    )
-    printed = subprocess.check_output(["Rscript", "--vanilla", "-e", code], cwd=tmp_path)
+def test_it_equals_survfit_in_r():
+    code = f"""
+        at <- summary(survfit(Surv(days, died) ~ arm, d), times = {LANDMARK})
+        c(diff(at$surv), sqrt(sum(at$std.err^2)))"""
+    theirs = numbers_from_r(["survival"], code, CENSORED)
     found = analyze(alive(), CENSORED)
-    assert [found.effect, found.std_error] == pytest.approx([*map(float, printed.split())], 1e-10)
+    assert [found.effect, found.std_error] == pytest.approx(theirs, 1e-10)
 
 
 def test_each_subgroup_has_its_own_weights():

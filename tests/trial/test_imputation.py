@@ -1,5 +1,4 @@
 import json
-import subprocess
 
 import numpy as np
 import pandas as pd
@@ -7,7 +6,7 @@ import pytest
 from scipy import stats
 
 import treesurr as ts
-from tests.optional import need_r_package
+from tests.optional import numbers_from_r
 from tests.trial.made_up import EARLY, RESCUE, formula, tree, whole, with_censoring, with_drop_out
 from tests.trial.test_analysis import analyze, told
 from tests.trials import public_file
@@ -31,35 +30,27 @@ def tables(monkeypatch):
     return made
 
 
-def in_r(code, folder):
-    need_r_package("mice")
-    code = f"suppressMessages(library(mice)); cat(format(unlist({{{code}}}), digits = 15))"
-    printed = subprocess.check_output(["Rscript", "--vanilla", "-e", code], cwd=folder)
-    return [float(number) for number in printed.split()]
-
-
-def test_pooling_equals_mice_on_the_same_tables(tables, tmp_path):
+def test_pooling_equals_mice_on_the_same_tables(tables):
     found = analyze(tree(), GAPPY, **MAR, covariates="frailty")
     long = [GAPPY.assign(table=k, score=table.score) for k, table in enumerate(tables)]
-    pd.concat(long).to_csv(tmp_path / "t.csv")
     code = """
-        fits <- sapply(split(t <- read.csv('t.csv'), t$table), function(d) {
+        fits <- sapply(split(d, d$table), function(d) {
             fit <- lm(score ~ arm + frailty, d); X <- model.matrix(fit)
             a <- solve(crossprod(X), t(X))[2, ]
             c(coef(fit)[2], sum(a^2 * resid(fit)^2 / (1 - hatvalues(fit))))
         })
         pool.scalar(fits[1, ], fits[2, ], n = 400, k = 3)[c('qbar', 't', 'df', 'fmi', 'b')]
     """
+    theirs = numbers_from_r(["mice"], code, pd.concat(long))
     ours = found.effect, found.std_error**2, found.df, found.missing_information
-    assert [*ours, 10 * found.monte_carlo_error**2] == pytest.approx(in_r(code, tmp_path), 1e-9)
+    assert [*ours, 10 * found.monte_carlo_error**2] == pytest.approx(theirs, 1e-9)
 
 
-def agree_with_mice(table, folder, method):
+def agree_with_mice(table, method):
     """Whether the two estimates are within three Monte Carlo errors, and their errors alike."""
-    table.to_csv(folder / "t.csv", index=False)
     code = f"""
-        set.seed(1); t <- read.csv('t.csv')
-        means <- lapply(split(t[names(t) != 'arm'], t$arm), function(arm) {{
+        set.seed(1)
+        means <- lapply(split(d[names(d) != 'arm'], d$arm), function(arm) {{
             tables <- complete(mice(arm, m = 40, method = '{method}', printFlag = FALSE), 'all')
             sapply(tables, function(d) {{
                 score <- d$s1 + d$s2 / 2; c(mean(score), var(score) / nrow(d))
@@ -67,27 +58,27 @@ def agree_with_mice(table, folder, method):
         }})
         pool.scalar((means$`1` - means$`0`)[1, ], (means$`1` + means$`0`)[2, ])[c('qbar', 't', 'b')]
     """
-    effect, variance, between = in_r(code, folder)
+    effect, variance, between = numbers_from_r(["mice"], code, table)
     others = [name for name in table if name != "arm"]
     found = analyze(formula(), table, impute="mar", auxiliary=others, n_imputations=100)
     assert abs(found.effect - effect) < 3 * np.sqrt(between / 40 + found.monte_carlo_error**2)
     assert found.std_error == pytest.approx(np.sqrt(variance), rel=0.1)
 
 
-def test_the_estimate_agrees_with_mice(tmp_path):
+def test_the_estimate_agrees_with_mice():
     # The normal model is the true one here. Mice's default, matching, cannot reach into the tail
     # that these subjects left from.
-    agree_with_mice(GAPPY[["arm", "week4", "s1", "s2"]], tmp_path, "norm")
+    agree_with_mice(GAPPY[["arm", "week4", "s1", "s2"]], "norm")
 
 
-def test_the_estimate_agrees_with_mice_on_adas_cog(tmp_path):
+def test_the_estimate_agrees_with_mice_on_adas_cog():
     records = ts.read_table(public_file("cdisc/adadas.dsjc"))
     records = records.query("PARAMCD == 'ACTOT' and ANL01FL == 'Y' and DTYPE != 'LOCF'")
     table = records.pivot(index=["USUBJID", "TRTP"], columns="AVISITN", values="AVAL")
     table = table.set_axis(["base", "week8", "s2", "s1"], axis=1)
     table["arm"] = (table.index.get_level_values("TRTP") != "Placebo") * 1
     assert list(table.count()) == [254, 235, 150, 155, 254]
-    agree_with_mice(table.reset_index(drop=True), tmp_path, "pmm")
+    agree_with_mice(table.reset_index(drop=True), "pmm")
 
 
 @pytest.mark.parametrize("endpoint", [tree(), formula(), tree(**RESCUE), formula(**EARLY)])
