@@ -1,4 +1,4 @@
-"""Recognizing the code that a release exported, without running it, after we have reworded it.
+"""Recognizing the code that an earlier release exported, without running it.
 
 The code is written again from the endpoint and that release's own templates, and must match. So
 today's helpers, scripts, style and fixed comments may change freely. What we word for each endpoint
@@ -88,9 +88,14 @@ def _is_reworded(old: str, new: str, language: str) -> bool:
 def _says_the_same(old: str, new: str) -> bool:
     if old == new:
         return True
+    is_wrapped = _WRAPPING.search(old) or _WRAPPING.search(new)
     old, new = _WRAPPING.sub(" ", old), _WRAPPING.sub(" ", new)
+    if _mended(old) == old:
+        return False
+    if not is_wrapped:
+        return _mended(old) == _mended(new)
     # A mend moves the line breaks, some of which fall within words.
-    return _mended(old) != old and _mended(old).replace(" ", "") == _mended(new).replace(" ", "")
+    return _mended(old).replace(" ", "") == _mended(new).replace(" ", "")
 
 
 def _mended(prose: str) -> str:
