@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 import treesurr as ts
 from tests.trials import study_of, trial
-from treesurr.cli import options
+from treesurr.cli import flags
 from treesurr.learners.methods import METHODS
 from treesurr.settings import (
     AnalysisSettings,
@@ -87,7 +87,7 @@ def test_one_field_is_a_keyword_a_flag_and_a_key():
     app, received = typer.Typer(), []
 
     @app.command()
-    @options.taking(given=Table)
+    @flags.taking(given=Table)
     def command(given):
         received.append(given)
 
@@ -121,7 +121,7 @@ def test_a_study_and_a_trial_read_the_same_design():
 
 
 @pytest.mark.parametrize(
-    ("flags", "expected"),
+    ("given", "expected"),
     [
         ({}, {}),
         ({"treatment": "", "cluster": "", "subject": ""}, {"subject": ""}),
@@ -130,11 +130,11 @@ def test_a_study_and_a_trial_read_the_same_design():
         ({"control": ["C"]}, {"treated": None, "control": ["C"]}),
     ],
 )
-def test_analyze_takes_the_study_files_design_where_the_flags_are_silent(flags, expected):
+def test_analyze_takes_the_study_files_design_where_the_flags_are_silent(given, expected):
     design = {"treatment": "arm", "treated": ["A"], "control": ["B"], "strata": ["sex"]}
     design |= {"cluster": "ward", "subject": "id"}
     described = StudyFile(data="t.csv", covariates="age", **design)
-    assert options.with_design_of(described, flags) == design | {"covariates": None} | expected
+    assert flags.with_design_of(described, given) == design | {"covariates": None} | expected
 
 
 def test_init_offers_each_role_above_the_first_section(cli):

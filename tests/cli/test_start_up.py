@@ -7,6 +7,8 @@ import pytest
 
 import treesurr as ts
 from tests.trials import study_of, trial
+from treesurr import process
+from treesurr.cli import app, main
 
 SAMPLES = Path(__file__).parents[1] / "endpoint" / "samples"
 
@@ -57,3 +59,15 @@ def test_the_whole_job_loads_no_library_that_only_some_files_or_commands_need():
     loaded = loaded_by("import treesurr.workflow.run")
     assert "pandas" in loaded
     assert not loaded & {"statsmodels", "pyreadstat", "xlsxwriter", "rdata", "python_calamine"}
+
+
+def test_the_quick_list_of_commands_is_that_of_the_whole_app(monkeypatch, capsys):
+    def printed(run):
+        with pytest.raises(SystemExit):
+            run()
+        return capsys.readouterr().out
+
+    monkeypatch.setattr(process, "take_over", lambda: None)
+    for arguments in (["--help"], ["show", "--help"], ["analyze", "-h"], ["fit", "-h"]):
+        monkeypatch.setattr(sys, "argv", ["treesurr", *arguments])
+        assert printed(main) == printed(lambda: app(prog_name="treesurr")) != ""

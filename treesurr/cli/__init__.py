@@ -4,24 +4,19 @@ Each command imports what it needs when it runs, so that the others start quickl
 """
 
 import sys
-from copy import copy
+from collections.abc import Callable, Iterable
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
 from treesurr import process
-from treesurr.cli import learning, trial
 from treesurr.version import __version__
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (*learning.COMMANDS, *trial.COMMANDS):
-    app.command(command.__name__.replace("_", "-"))(command)
+Commands = Iterable[Callable[..., None]]
+# Each of these modules has COMMANDS. `--help` lists them in the first order.
+_MODULES = ("learning", "rule", "trial")
+_QUICKEST_FIRST = ("rule", "trial", "learning")
 
 
 def _show_version(asked: bool) -> None:
@@ -30,7 +25,6 @@ def _show_version(asked: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
@@ -42,13 +36,44 @@ def _options(
 def main() -> None:
     """Run the command line."""
     process.take_over()
-    _narrowed(sys.argv[1:2])(prog_name="treesurr")
+    _app(_needed(sys.argv[1:]))(prog_name="treesurr")
 
 
-def _narrowed(named: list[str]) -> typer.Typer:
-    """The app with only the command that is named, if one is: Typer builds all that it holds."""
-    narrow = copy(app)
-    narrow.registered_commands = [
-        each for each in app.registered_commands if each.name in named
-    ] or app.registered_commands
-    return narrow
+def _needed(arguments: list[str]) -> Commands:
+    """No more than these arguments need, since Typer builds every flag of every command."""
+    if arguments in ([], ["--help"], ["-h"]):
+        return map(_without_flags, _commands(_MODULES))
+    named = (each for each in _commands(_QUICKEST_FIRST) if each.__name__ == arguments[0])
+    return [command] if (command := next(named, None)) else _commands(_MODULES)
+
+
+def _commands(modules: Iterable[str]) -> Commands:
+    return (each for name in modules for each in import_module(f"{__name__}.{name}").COMMANDS)
+
+
+def _without_flags(command: Callable[..., None]) -> Callable[..., None]:
+    def listed() -> None: ...
+
+    listed.__name__, listed.__doc__ = command.__name__, command.__doc__
+    return listed
+
+
+def _app(commands: Commands) -> typer.Typer:
+    app = typer.Typer(
+        callback=_options,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    for command in commands:
+        app.command(command.__name__)(command)
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    """`app`, with every command, is built only when it is asked for."""
+    if name != "app":
+        raise AttributeError(name)
+    return _app(_commands(_MODULES))

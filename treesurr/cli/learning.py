@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Exit, Option
 
 import treesurr
-from treesurr.cli import options
+from treesurr.cli import flags, options
 from treesurr.cli.console import tell, working
 from treesurr.errors import TreesurrError, check_choice, holding
 from treesurr.files import write_file
@@ -61,7 +61,7 @@ def _report(submission: "Submission", untold: list[Finding], verbose: bool) -> s
     return str(submission) if verbose else submission.summary
 
 
-@options.taking(reading=ReadingSettings)
+@flags.taking(reading=ReadingSettings)
 def init(
     data: Annotated[Path, Argument(metavar="DATA", help="A table of subjects, or of visits.")],
     *,
@@ -100,7 +100,7 @@ def run(
     tell(f'\nWrote "{out}". Open "{out / "dossier.pdf"}".')
 
 
-@options.taking(roles=StudySettings, learner=LearnerFlags, reading=ReadingSettings)
+@flags.taking(roles=StudySettings, learner=LearnerFlags, reading=ReadingSettings)
 def fit(
     source: options.Input,
     *,
@@ -120,7 +120,7 @@ def fit(
 ) -> None:
     """Learn one endpoint and lock it in a file."""
     with working():
-        described = options.described_by(source, roles, reading)
+        described = flags.described_by(source, roles, reading)
         options.check_not_an_input(out, source, of=described)
         from treesurr.workflow.job import prepare
 
@@ -131,7 +131,7 @@ def fit(
     tell(f'Wrote "{out}".')
 
 
-@options.taking(roles=StudySettings, reading=ReadingSettings)
+@flags.taking(roles=StudySettings, reading=ReadingSettings)
 def compare(
     source: options.Input,
     *,
@@ -163,12 +163,12 @@ def compare(
     """Compare trees, point tables and formulas on held-out subjects."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
-        described = options.described_by(source, roles, reading)
+        described = flags.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
         comparison = prepare(described, source.parent, random_state=seed).compare(
             jobs,
-            methods=options.names(methods),
+            methods=flags.names(methods),
             n_folds=folds,
             holdout=holdout,
             validation=validation and validation.resolve(),
@@ -185,7 +185,7 @@ def compare(
         print(comparison if form == "table" else json.dumps(comparison.to_dict(), indent=2))
 
 
-@options.taking(roles=StudySettings, reading=ReadingSettings)
+@flags.taking(roles=StudySettings, reading=ReadingSettings)
 def landmarks(
     source: options.Input,
     *,
@@ -205,10 +205,10 @@ def landmarks(
     """Compare landmark times by the share of the effect shown."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
-        described = options.described_by(source, roles, reading)
+        described = flags.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
-        times = [options.number(time) for time in options.names(at)] or None
+        times = [flags.number(time) for time in flags.names(at)] or None
         job = prepare(described, source.parent, method, random_state=seed)
         found = job.compare_landmarks(jobs, times, folds)
         if plot is not None:
@@ -216,7 +216,7 @@ def landmarks(
     print(found.to_csv() if form == "csv" else f"{found}\n", end="")
 
 
-@options.taking(roles=StudySettings, reading=ReadingSettings)
+@flags.taking(roles=StudySettings, reading=ReadingSettings)
 def timing(
     source: options.Input,
     *,
@@ -241,11 +241,11 @@ def timing(
     """Compare sets of measurements by effect shown and sample size."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
-        described = options.described_by(source, roles, reading)
+        described = flags.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
         pairs = (each.rpartition("=") for each in sets or ())
-        named = {name.strip() or text: options.names(text) for name, _, text in pairs}
+        named = {name.strip() or text: flags.names(text) for name, _, text in pairs}
         job = prepare(described, source.parent, method, random_state=seed)
         found = job.compare_timing(jobs, named, folds)
         if plot is not None:
@@ -278,7 +278,7 @@ def verify(
 # --------------------------------------------------------------------------------------------------
 
 
-@options.taking(roles=StudySettings, reading=ReadingSettings)
+@flags.taking(roles=StudySettings, reading=ReadingSettings)
 def meta(
     source: options.Input,
     *,
@@ -307,7 +307,7 @@ def meta(
         check_choice("--format", form, ["table", "csv", "json"])
         if [method, endpoint, column].count(None) < 2:
             raise TreesurrError("Give only one of --method, --endpoint and --column.")
-        described = options.described_by(source, roles, reading)
+        described = flags.described_by(source, roles, reading)
         score = column if endpoint is None else treesurr.load_endpoint(endpoint)
         from treesurr.workflow.job import prepare
 

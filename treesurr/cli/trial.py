@@ -1,73 +1,24 @@
-"""The commands that take a locked endpoint: to show, export, score, size and analyze."""
+"""The commands that use a locked endpoint in a trial: to score, analyze and size it."""
 
 import json
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Option, echo
+from typer import Option
 
 import treesurr
-from treesurr.cli import options
+from treesurr.cli import flags, options
 from treesurr.cli.console import streams_are_one, tell, working
 from treesurr.errors import TreesurrError, holding
-from treesurr.files import write_file
 from treesurr.settings import AnalysisSettings, PowerSettings, ReadingSettings
 
-# --------------------------------------------------------------------------------------------------
-# The commands that take a locked endpoint.
-# --------------------------------------------------------------------------------------------------
+Json = Annotated[bool, Option("--json", help="Print JSON.")]
+# Scripts may pass these flags, although the analysis refits nothing.
+UNUSED = Option(hidden=True)
 
 
-def show(file: options.EndpointFile) -> None:
-    """Print an endpoint's rule."""
-    with working():
-        endpoint = treesurr.load_endpoint(file)
-    print(endpoint)
-
-
-def render(
-    file: options.EndpointFile,
-    out: Annotated[
-        Path,
-        Option(
-            "--out", "-o", metavar="PICTURE", help="The file to write: .svg, .pdf, .png or .dot."
-        ),
-    ],
-    font: options.Font = None,
-    sheet: Annotated[
-        bool, Option("--sheet", help="Write a point table's scoring sheet (.pdf) instead.")
-    ] = False,
-) -> None:
-    """Draw an endpoint as a diagram."""
-    with working():
-        options.check_not_an_input(out, file)
-        treesurr.render(treesurr.load_endpoint(file), out, font=font, sheet=sheet)
-    tell(f'Wrote "{out}".')
-
-
-def export(
-    file: options.EndpointFile,
-    to: Annotated[str, Option(metavar="LANGUAGE", help="sas, r, sql, python, define-xml or html.")],
-    out: Annotated[Path | None, Option("--out", "-o", help="The file to write.")] = None,
-    table: Annotated[
-        str, Option(metavar="NAME", help="The input table's name in SAS and SQL code.")
-    ] = "trial",
-) -> None:
-    """Write an endpoint as code, or as a web page on which to try it."""
-    with working():
-        options.check_not_an_input(out, file)
-        code = treesurr.export(treesurr.load_endpoint(file), to, table=table)
-        if out is not None:
-            write_file(out, code)
-    if out is None:
-        # As bytes, since a terminal's encoding could change a name or a level in the code.
-        echo(code.encode(), nl=False)
-    else:
-        tell(f'Wrote "{out}".')
-
-
-@options.taking(reading=ReadingSettings)
+@flags.taking(reading=ReadingSettings)
 def score(
     file: options.EndpointFile,
     data: options.DataFile,
@@ -112,16 +63,7 @@ def score(
         tell(f'Wrote "{out}".')
 
 
-# --------------------------------------------------------------------------------------------------
-# The commands that plan and analyze a trial on a locked endpoint.
-# --------------------------------------------------------------------------------------------------
-
-Json = Annotated[bool, Option("--json", help="Print JSON.")]
-# Scripts may pass these flags, although the analysis refits nothing.
-UNUSED = Option(hidden=True)
-
-
-@options.taking(settings=AnalysisSettings, reading=ReadingSettings)
+@flags.taking(settings=AnalysisSettings, reading=ReadingSettings)
 def analyze(
     file: options.EndpointFile,
     data: options.DataFile,
@@ -152,7 +94,7 @@ def analyze(
         from treesurr.study.sources import describe_table, main_source
 
         endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)
-        settings = options.with_design_of(described, settings)
+        settings = flags.with_design_of(described, settings)
         if not settings["treatment"]:
             raise TreesurrError("Name the column of arms with --treatment.")
         if tipping_plot and not settings.get("impute"):
@@ -186,7 +128,7 @@ def _past_study(path: Path) -> "treesurr.Study":
     return study
 
 
-@options.taking(settings=PowerSettings)
+@flags.taking(settings=PowerSettings)
 def power(file: options.EndpointFile, *, settings: dict[str, Any], as_json: Json = False) -> None:
     """Compute the sample size or the power of a new trial."""
     with working():
@@ -198,4 +140,4 @@ def _print(result: Any, as_json: bool) -> None:
     print(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else result)
 
 
-COMMANDS = (show, render, export, score, analyze, power)
+COMMANDS = (score, analyze, power)
