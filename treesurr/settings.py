@@ -1,6 +1,6 @@
 """The table of settings. Each is declared here once, with its type, default and help.
 
-A field below is a keyword of a Python call (`called_with`), a flag (`cli/options.py`), a key of the
+A field below is a keyword of a Python call (`called_with`), a flag (`cli/flags.py`), a key of the
 study file (`study/config.py`), a line that `init` writes and a row of the reference. Its value is
 checked where it is used. This file loads no library, so that `--help` stays quick.
 """
@@ -16,7 +16,7 @@ from typing import Annotated, Any, Concatenate, NamedTuple, ParamSpec, TypeAlias
 # What a declaration says: a type, its help and a default.
 # --------------------------------------------------------------------------------------------------
 
-# Beside text, numbers and True or False, a setting has one of these types. `cli/options.py` says
+# Beside text, numbers and True or False, a setting has one of these types. `cli/flags.py` says
 # how each is typed as a flag, and `study/config.py` how it is written in a study file.
 Names: TypeAlias = str | Iterable[str] | None
 Criteria: TypeAlias = str | Sequence[str] | None
