@@ -44,6 +44,10 @@ RUNS = {
         {
             "filter(None, (HERE, other))": "()",
             "ROLES = {": 'ROLES = {"# holdout = 0.3": "n_folds = 2\\nn_refits = 2",',
+            # One method is compared, in place of the seven that `init` lists.
+            "return text": (
+                """return re.sub("(?sm)^methods.*?^]", "methods=['bound-tree']", text)"""
+            ),
             '"--force")\n    return': '"--force", "--jobs", "1")\n    return',
         },
     ),
