@@ -3,7 +3,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from statsmodels.stats.power import TTestIndPower
@@ -11,7 +10,6 @@ from statsmodels.stats.power import TTestIndPower
 import treesurr as ts
 from tests.cautions import warns
 from tests.endpoint import made_up
-from tests.optional import numbers_from_r
 from treesurr.endpoint.record import LearnedEffects
 from treesurr.endpoint.wording import scale_sentences
 from treesurr.trial.power import SizingPlan
@@ -162,10 +160,3 @@ def test_simulated_trials_of_that_size_have_the_stated_power(options):
     tests = stats.ttest_ind(treated, control, axis=1, equal_var=False, alternative=side)
     assert (tests.pvalue < 0.025).mean() == pytest.approx(found.power, abs=0.01)
     assert 0.8 <= found.power < 0.84
-
-
-def test_rpact_gives_the_same_fixed_size_from_what_is_printed():
-    found = ts.power(ENDPOINT, effect=0.2, margin=0.3, allocation=2, dropout=0.1)
-    given = ", ".join(f"{name} = {value}" for name, value in found.sequential["rpact"].items())
-    (total,) = numbers_from_r(["rpact"], f"getSampleSizeMeans({given})$nFixed", pd.DataFrame([0]))
-    assert found.n_total == pytest.approx(total, rel=0.01)

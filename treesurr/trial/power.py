@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint, verdict_blocks
 from treesurr.endpoint.wording import competing_sentences, objections, scale_sentences, verdict_text
@@ -30,6 +30,8 @@ from treesurr.trial.forecast import Forecaster, Threshold
 Spreads: TypeAlias = tuple[float, float]
 
 MOST_SUBJECTS = 10**12
+# Within these, an effect or a standard deviation can be squared and divided by any size.
+SMALLEST, LARGEST = 1e-50, 1e50
 
 
 @dataclass(frozen=True)
@@ -68,24 +70,28 @@ class SizingPlan:
 
     @property
     def design_effect(self) -> float:
-        """1 + (m − 1)·ICC, where m subjects of a cluster give a value."""
-        return 1 + max(self.cluster_size * (1 - self.dropout) - 1, 0) * self.icc
+        """1 + (m − 1)(1 − d)·ICC, where each of a cluster's m subjects drops out with chance d."""
+        return 1 + (self.cluster_size - 1) * (1 - self.dropout) * self.icc
+
+    @property
+    def fewest(self) -> int:
+        """The subjects or clusters that an arm needs for two of them to give a value."""
+        return _whole(2 / (1 - self.dropout**self.cluster_size))
 
     def design(
         self, effect: float, sd: Spreads, margin: float = 0.0, threshold: Threshold | None = None
     ) -> SizedTrial:
         """The smallest trial that has the power, or else the trial of the given size."""
 
-        def of(controls: int, kept: float) -> SizedTrial:
-            """With this number of subjects or clusters as controls, of whose subjects a share is
-            kept."""
-            units = _whole(self.allocation * controls), controls
+        def of(controls: int, dropout: float) -> SizedTrial:
+            """With this number of subjects or clusters as controls."""
+            units, kept = (_whole(self.allocation * controls), controls), 1 - dropout
             sizes = [self.cluster_size * each for each in units]
-            dfs = [each * (kept if self.cluster_size == 1 else 1) - 1 for each in units]
+            dfs = [each * (1 - dropout**self.cluster_size) - 1 for each in units]
             errors = (
                 s * math.sqrt(self.design_effect / n / kept) for s, n in zip(sd, sizes, strict=True)
             )
-            error = added(*map(Estimate, (0, 0), errors, (max(df, 1) for df in dfs)))
+            error = added(*map(Estimate, (0, 0), errors, dfs))
             power = _power(effect + margin, error, self.alpha, two_sided=not margin)
             # Significance and the threshold are bars for one estimate, so the higher decides.
             power = min(power, threshold.power(error.std_error)) if threshold else power
@@ -101,19 +107,29 @@ class SizingPlan:
                 error.df,
             )
 
-        kept = 1 - self.dropout
+        def enough(least: int, dropout: float) -> int:
+            """The controls, from `least` up, with which the power is reached."""
+            if of(least, dropout).power >= target:
+                return least
+            counts = range(least, MOST_SUBJECTS // self.cluster_size)
+            at = bisect_left(counts, target, key=lambda count: of(count, dropout).power)
+            if at == len(counts):
+                raise TreesurrError(
+                    f"No trial can detect an effect of {effect + margin:.6g} with a standard "
+                    f"deviation of {max(sd):.6g}. Give the smallest difference that matters, in "
+                    "the outcome's units."
+                )
+            return counts[at]
+
         if self.n_per_arm is not None:
-            return of(_whole(self.n_per_arm / self.cluster_size), kept)
-        # Single subjects are counted as they finish, and then made up for those who will not.
-        counted = 1.0 if self.cluster_size == 1 else kept
-        counts = range(max(2, _whole(2 / self.allocation)), MOST_SUBJECTS)
-        at = bisect_left(counts, self.power or 0, key=lambda count: of(count, counted).power)
-        if at == len(counts):
-            raise TreesurrError(
-                f"No trial can detect an effect of {plain(effect + margin, 6)}. Give the smallest "
-                "difference that matters, in the outcome's units."
-            )
-        return of(_whole(counts[at] * counted / kept), kept)
+            return of(_whole(self.n_per_arm / self.cluster_size), self.dropout)
+        target, smaller_arm = self.power or 0, min(self.allocation, 1)
+        least = _whole(self.fewest / smaller_arm)
+        if self.cluster_size == 1:
+            # By convention, subjects are counted as they finish and then made up for drop-out.
+            # The treated arm may have owed its power to being rounded up, so that is only a start.
+            least = max(least, _whole(enough(_whole(2 / smaller_arm), 0) / (1 - self.dropout)))
+        return of(enough(least, self.dropout), self.dropout)
 
 
 def _whole(number: float) -> int:
@@ -126,12 +142,29 @@ def _power(distance: float, error: Estimate, alpha: float, *, two_sided: bool) -
     # SciPy gives NaN for a huge noncentrality, where the power has long been 1.
     shift = min(abs(distance) / error.std_error, 1e4)
     tails = stats.nct.sf(stats.t.isf(alpha / 2, error.df), error.df, [shift, -shift])
-    return min(1.0, float(tails[: 1 + two_sided].sum()))
+    return min(1.0, float(np.nansum(tails[: 1 + two_sided])))
+
+
+def _matching_sd(design: SizedTrial, alpha: float, power: float) -> float:
+    """The standard deviation at which Student's one-sided test needs just this trial's subjects.
+
+    It stands for all that rpact does not know: drop-out, unequal variances, clusters with their
+    few degrees of freedom, and a threshold to exceed.
+    """
+    unit = Estimate(0, 1, design.n_total - 2)
+    shift = optimize.brentq(lambda x: _power(x, unit, alpha, two_sided=False) - power, 0, 1e4)
+    std_error = abs(design.effect + design.margin) / float(shift)
+    return std_error / math.sqrt(1 / design.n_treated + 1 / design.n_per_arm)
 
 
 # --------------------------------------------------------------------------------------------------
 # A trial's size, as numbers and as a report.
 # --------------------------------------------------------------------------------------------------
+
+
+# The least one-sided alpha and beta to give rpact, and the ratio that it must stay below. It takes
+# a beta of 0.0001 too, but then stops its search for the size too soon.
+RPACT_ALPHA, RPACT_BETA, RPACT_RATIO = 1e-6, 1e-3, 100
 
 
 @dataclass(frozen=True)
@@ -189,17 +222,23 @@ class Power(Report):
 
     @property
     def sequential(self) -> dict[str, dict[str, float]]:
-        """The arguments from which R's rpact and gsDesign make it a group-sequential trial."""
-        design, ratio = self.endpoint, self.plan.allocation
-        sign = math.copysign(1, design.effect + design.margin)
-        # The one standard deviation that gives the same standard error for the enrolled subjects.
-        pooled = design.std_error / math.sqrt(1 / design.n_treated + 1 / design.n_per_arm)
-        rates = {"alpha": self.alpha / 2, "beta": 1 - (self.target_power or design.power)}
-        means = {"alternative": sign * design.effect, "thetaH0": -abs(design.margin) + 0.0}
-        return {
-            "rpact": rates | means | {"stDev": pooled, "allocationRatioPlanned": ratio},
-            "gsDesign": rates | {"n.fix": design.n_total},
+        """The arguments from which R's rpact and gsDesign make it a group-sequential trial.
+
+        With one look, they give this trial's size. Empty if they cannot describe the trial.
+        """
+        design = self.endpoint
+        distance, ratio = design.effect + design.margin, design.n_treated / design.n_per_arm
+        alpha, beta = self.alpha / 2, max(1 - (self.target_power or design.power), RPACT_BETA)
+        if not distance or alpha < RPACT_ALPHA or 1 - beta < self.alpha or ratio >= RPACT_RATIO:
+            return {}
+        rates = {"alpha": alpha, "beta": beta}
+        means = {
+            "alternative": math.copysign(1, distance) * design.effect,
+            "thetaH0": -abs(design.margin) + 0.0,
+            "stDev": _matching_sd(design, self.alpha, 1 - beta),
+            "allocationRatioPlanned": ratio,
         }
+        return {"rpact": rates | means, "gsDesign": rates | {"n.fix": design.n_total}}
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON."""
@@ -294,16 +333,17 @@ class Power(Report):
 
     def blocks(self) -> list[Block]:
         """The verdict, the sizes, what they assume, and the arguments for a sequential design."""
-        looks = (
+        looks = [
             f"{package}: " + ", ".join(f"{name} = {plain(x, 6)}" for name, x in given.items())
             for package, given in self.sequential.items()
-        )
+        ]
+        how = "For a group-sequential design, pass these arguments to R:" if looks else ""
         return [
             *verdict_blocks(self.verdict, self.verdict_text),
             table_of(self.shown()),
             Paragraph(tuple(self.assumptions())),
             Paragraph(self._on_the_forecast()),
-            Paragraph(("For a group-sequential design, pass these arguments to R:", *looks)),
+            Paragraph((how, *looks)),
             *caution_blocks(self.cautions, warned=True),
         ]
 
@@ -404,8 +444,10 @@ def _plan(given: PowerSettings) -> SizingPlan:
     elif power is not None:
         raise TreesurrError("Give n_per_arm or power, not both: one is computed from the other.")
     else:
-        fewest = 2 * cluster_size if cluster_size > 1 else math.ceil(2 / (1 - dropout))
-        check_number("n_per_arm", n_per_arm, fewest, MOST_SUBJECTS, whole=True)
+        each_arm = SizingPlan(dropout=dropout, cluster_size=cluster_size).fewest
+        # The treated arm is rounded up, so this many controls give it as many.
+        controls = max(each_arm, math.floor(round((each_arm - 1) / allocation, 6)) + 1)
+        check_number("n_per_arm", n_per_arm, controls * cluster_size, MOST_SUBJECTS, whole=True)
     sizes = power and float(power), n_per_arm and int(n_per_arm)
     return SizingPlan(
         float(alpha), *sizes, float(dropout), float(allocation), int(cluster_size), float(icc)
@@ -462,6 +504,8 @@ def _forecast_power(
 
 def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
     check_number(name, effect, -math.inf)
+    if effect:
+        check_number(f"The size of {name}", abs(effect), SMALLEST, LARGEST)
     description = endpoint.description
     scale, most = description.survival, description.largest_effect
     if scale and scale.measure == "rmst":
@@ -519,7 +563,7 @@ def _spreads_of(
 
 def _spreads(name: str, given: float | None, *learned: float | None) -> Spreads | None:
     if given is not None:
-        check_number(name, given, 1e-300)
+        check_number(name, given, SMALLEST, LARGEST)
         return float(given), float(given)
     treated, control = learned
     if treated is None or control is None or treated == control == 0:
