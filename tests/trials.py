@@ -53,6 +53,11 @@ def study_of(data=None, **changes):
     return ts.Study(trial() if data is None else data, **{"randomized": True} | ROLES | changes)
 
 
+def ancova(values, data):
+    """The effect on these values, adjusted for age."""
+    return np.linalg.lstsq(data[["arm", "age"]].assign(one=1), values)[0][0]
+
+
 def public_file(name):
     """A public data file kept beside the checkout. Its terms keep it out of the repository."""
     path = Path(__file__).parents[2] / "shared" / "data" / name

@@ -3,12 +3,11 @@ import json
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from scipy import stats
 from sklearn.linear_model import LinearRegression
 
 import treesurr as ts
 from tests.cautions import warns, with_code
-from tests.trials import LINEAR, study_of, trial
+from tests.trials import LINEAR, ancova, study_of, trial
 from treesurr.learners.methods import METHODS
 
 LINES = ["outcome-linear", "single-linear"]
@@ -45,19 +44,14 @@ def test_a_validation_trial_gives_the_plainly_computed_numbers():
     comparison = ts.compare(study, LINES, validation=new, n_bootstrap=4000)
     row = comparison.table.loc["outcome-linear"]
     scores = ts.OutcomeLinear().fit(study).endpoint_.score(new)
-    assert row.effect == pytest.approx(effect(scores, new.arm))
-    assert row.outcome_effect == pytest.approx(effect(new.y, new.arm))
+    assert row.effect == pytest.approx(ancova(scores, new))
+    assert row.outcome_effect == pytest.approx(ancova(new.y, new))
     assert row.captured == pytest.approx(row.effect / row.outcome_effect)
 
-    rest = new.y - scores
-    welch = stats.ttest_ind(
-        rest[new.arm == 1], rest[new.arm == 0], equal_var=False
-    ).confidence_interval()
-    width = welch.high - welch.low
-    np.testing.assert_allclose([row.missed_low, row.missed_high], welch, atol=0.05 * width)
-    needs = [
-        v.groupby(new.arm).var(ddof=0).sum() / effect(v, new.arm) ** 2 for v in (scores, new.y)
-    ]
+    fit = smf.ols("rest ~ arm + age", new.assign(rest=new.y - scores)).fit(cov_type="HC2")
+    limits = fit.conf_int().loc["arm"]
+    np.testing.assert_allclose([row.missed_low, row.missed_high], limits, atol=np.ptp(limits) / 20)
+    needs = [v.groupby(new.arm).var(ddof=0).sum() / ancova(v, new) ** 2 for v in (scores, new.y)]
     assert row.trial_size == pytest.approx(needs[0] / needs[1])
     assert (row["size"], row.measurements) == (2, 2)
 
@@ -68,7 +62,7 @@ def test_cross_fitting_scores_each_fold_by_a_fit_to_the_others():
     for learn, held in study.cohort.folds(5, 0):
         scores[held] = smf.ols("y ~ s1 + s2", data.iloc[learn]).fit().predict(data.iloc[held])
     found = ts.compare(study, ["outcome-linear"]).table.effect.iloc[0]
-    assert found == pytest.approx(effect(scores, data.arm), abs=1e-3)
+    assert found == pytest.approx(ancova(scores, data), abs=1e-3)
 
 
 class Watching(LinearRegression):
@@ -88,7 +82,19 @@ def test_a_hold_out_is_hidden_from_the_nuisances_too():
 def test_effects_are_weighted_to_the_trial_population():
     data = trial().assign(ratio=lambda d: (d.age > 40) * d.age)
     found = ts.compare(study_of(data, density_ratio="ratio"), LINES).table.outcome_effect.iloc[0]
-    assert found == pytest.approx(smf.wls("y ~ arm", data, weights=data.ratio).fit().params.arm)
+    assert found == pytest.approx(
+        smf.wls("y ~ arm + age", data, weights=data.ratio).fit().params.arm
+    )
+
+
+@pytest.mark.parametrize(("n_covariates", "adjusted"), [(10, True), (30, False)])
+def test_covariates_are_used_unless_they_are_too_many(n_covariates, adjusted):
+    names, data = [f"x{j}" for j in range(n_covariates)], trial(60)
+    data[names] = np.random.default_rng(0).normal(size=(60, n_covariates))
+    found = ts.compare(study_of(data, covariates=names), LINES[:1], n_folds=2, n_bootstrap=40)
+    fit = smf.ols(" + ".join(["y ~ arm", *(names if adjusted else [])]), data).fit()
+    assert found.standings.outcome_effect.value == pytest.approx(fit.params.arm)
+    assert found.standings.replicates.adjusted == adjusted
 
 
 def test_a_confounded_study_gets_a_doubly_robust_estimate():

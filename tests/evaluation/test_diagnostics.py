@@ -32,8 +32,9 @@ def test_job_corps_year_one_work_points_the_wrong_way():
     with warns("methods-wrong-way", methods=["bound-tree", "outcome-linear"]):
         comparison = ts.compare(study, ["bound-tree", "outcome-linear"], n_folds=2, n_bootstrap=200)
     assert comparison.standings.subjects == 9044
-    assert comparison.table.outcome_effect.iloc[0] == pytest.approx(15.9, abs=0.05)
-    assert comparison.table.effect["outcome-linear"] == pytest.approx(-9.9, abs=0.5)
+    on_outcome = smf.ols("earny4 ~ assignment + female + age", people).fit().params.assignment
+    assert comparison.table.outcome_effect.iloc[0] == pytest.approx(on_outcome)
+    assert comparison.table.effect["outcome-linear"] == pytest.approx(-9.9, abs=1)
 
 
 @pytest.mark.parametrize("case", ["e", "f"])
@@ -51,9 +52,11 @@ def test_the_direct_effect_and_the_bias_bound_match_regression():
     direct = checks.direct_effect.effect
     np.testing.assert_allclose([direct.low, direct.high], full.conf_int().loc["arm"], atol=0.03)
 
-    on_y, on_arm, both = (smf.ols(f, data).fit() for f in ("y~s1+s2", "arm~s1+s2", "y~s1+s2+arm"))
-    k = 1 - both.ssr / on_y.ssr
-    bound = np.sqrt(data.y.var() * k * (1 - on_arm.rsquared) * (1 - on_y.rsquared) / data.arm.var())
+    formulas = ("y ~ s1 + s2 + age", "arm ~ s1 + s2 + age", "arm ~ age")
+    on_y, on_arm, at_baseline = (smf.ols(formula, data).fit() for formula in formulas)
+    k = 1 - full.ssr / on_y.ssr
+    bound = np.sqrt(k * on_y.ssr * on_arm.ssr) / at_baseline.ssr
+    assert bound == pytest.approx(full.params.arm * on_arm.ssr / at_baseline.ssr)
     assert checks.bias_bound.partial_r2 == pytest.approx(k)
     assert checks.bias_bound.at(k) == pytest.approx(bound)
 

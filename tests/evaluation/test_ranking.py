@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import treesurr as ts
-from tests.trials import study_of, trial
+from tests.trials import ancova, study_of, trial
 from treesurr.evaluation.ranking import representatives
 from treesurr.report.blocks import Table
 
@@ -27,8 +27,8 @@ def small_tree():
     return ts.AdjustedTree(max_depth=1, n_draws=5)
 
 
-def subjects_needed(values, arm):
-    return values.groupby(arm).var(ddof=0).sum() / np.diff(values.groupby(arm).mean())[0] ** 2
+def subjects_needed(values, data):
+    return values.groupby(data.arm).var(ddof=0).sum() / ancova(values, data) ** 2
 
 
 STUDY = study_of(four_mediators(800, 0), surrogates=[*MEDIATORS, "idle"])
@@ -56,9 +56,9 @@ def test_the_leading_table_has_the_plainly_computed_figures(comparison):
     for form, learner in (("tree", small_tree()), ("points", ts.PointTable())):
         endpoint, row = learner.fit(STUDY).endpoint_, forms.loc[form]
         scores = endpoint.score(NEW)
-        on_score, on_outcome = (np.diff(v.groupby(NEW.arm).mean())[0] for v in (scores, NEW.y))
+        on_score, on_outcome = (ancova(v, NEW) for v in (scores, NEW.y))
         assert row.captured == pytest.approx(on_score / on_outcome)
-        needs = subjects_needed(scores, NEW.arm) / subjects_needed(NEW.y, NEW.arm)
+        needs = subjects_needed(scores, NEW) / subjects_needed(NEW.y, NEW)
         assert row.trial_size == pytest.approx(needs)
         assert row.measurements == len(endpoint.variables)
         assert set(row.ignores) == set(MEDIATORS) - set(endpoint.variables)
@@ -82,7 +82,7 @@ def test_each_size_is_the_rule_that_a_user_would_learn_at_that_size(comparison):
     sizes = pd.DataFrame(comparison.to_dict()["sizes"]).set_index(["method", "size"])
     assert list(sizes.loc["adjusted-tree"].index) == [2, 3, 4]
     scores = ts.PointTable(max_cuts=4).fit(STUDY).endpoint_.score(NEW)
-    effect = np.diff(scores.groupby(NEW.arm).mean())[0]
+    effect = ancova(scores, NEW)
     assert sizes.effect["point-table", 4] == pytest.approx(effect)
     svg = ts.plot_sizes(comparison).svg
     assert ">Leaves</text>" in svg and ">Cuts</text>" in svg

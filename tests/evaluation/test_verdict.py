@@ -45,6 +45,22 @@ def test_anything_less_is_not_support(change, side, code):
     assert verdict.side == side and code in codes(verdict.findings)
 
 
+@pytest.mark.parametrize(
+    ("randomized", "side", "code"),
+    [(True, "for", "direct-effect-unconfirmed"), (False, "against", "direct-effect")],
+)
+def test_a_model_does_not_overrule_randomization(randomized, side, code):
+    # Treatment adds 2 to the outcome of the few in whom it leaves s1 like a control's. Only they
+    # inform the regression, whose estimate is then far from the average direct effect.
+    data = trial(1500).assign(s1=lambda d: d.s1 + 4 * d.arm * (d.index % 10 > 0))
+    data["y"] = data.s1 / 2 + noise(0.5) + 2 * data.arm * (data.index % 10 == 0)
+    study = study_of(data, randomized=randomized)
+    diagnosis = ts.diagnose(ts.OutcomeLinear().fit(study), study, n_refits=2)
+    assert diagnosis.assumptions.direct_effect.effect.low > 1
+    assert diagnosis.verdict.side == side
+    assert [each for each in codes(diagnosis.cautions) if each.startswith("direct")] == [code]
+
+
 def test_one_finding_against_decides_and_one_doubt_withholds_support():
     good, doubt, bad = (
         Finding.of(f"verdict-trials-{side}", conclusion=f"{side}.", centres=False)

@@ -10,7 +10,7 @@ from treesurr.estimation.estimator import LeastSquares, NotEstimable
 from treesurr.estimation.follow_up import MissingShares, gate_loss_cautions, missing_shares
 from treesurr.evaluation.cross_fit import two_digits
 from treesurr.nuisance import models
-from treesurr.nuisance.basis import FEWEST_RESIDUALS, Terms, with_spread_df
+from treesurr.nuisance.basis import FEWEST_RESIDUALS, Terms, adjusted_set, with_spread_df
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.report.blocks import Block, Paragraph
 from treesurr.report.findings import Finding
@@ -83,7 +83,7 @@ class Assumptions:
             "criterion) requires it to be 0.",
             f"{small} In these data it explains {bound.partial_r2:.2%}, which allows a bias of up "
             f"to {two_digits(bound.at(bound.partial_r2))}. That bound is from a linear model, "
-            "which omits a simple randomized trial's covariates, so it can differ from the test.",
+            "so it can differ from the test.",
         ]
 
     def comparability_findings(self) -> list[str]:
@@ -154,11 +154,13 @@ def direct_effect(cohort: Cohort) -> DirectEffect | None:
 
 
 def _bias_bound(study: Study) -> BiasBound:
-    """√(k · Var(Y | S) · Var(T | S)) / Var(T), by least squares; given X too, unless randomized."""
+    """√(k · Var(Y | S) · Var(T | S)) / Var(T), by least squares; given X too, as effects are."""
+    arms, outcomes = study.treatment_cohort, study.outcome_cohort
+    simple = study.randomized and not (study.trial or study.strata)
+    adjusted = not simple or bool(adjusted_set(arms).covariates.size)
 
     def left_over(values: Floats, cohort: Cohort, with_surrogates: bool = True) -> Floats:
         """Residuals times the root of each weight's share: their squares add up to a variance."""
-        adjusted = bool(study.trial or study.strata) or not study.randomized
         given = ([cohort.surrogates] if with_surrogates else []) + (
             [cohort.covariates] if adjusted else []
         )
@@ -168,7 +170,6 @@ def _bias_bound(study: Study) -> BiasBound:
         X, target = np.sqrt(shares)[:, None] * X, np.sqrt(shares) * (values - shares @ values)
         return target - X @ np.linalg.lstsq(X, target, 1e-9)[0]
 
-    arms, outcomes = study.treatment_cohort, study.outcome_cohort
     if not outcomes.in_population.any():
         outcomes = replace(outcomes, weight=np.ones(len(outcomes)))
     arm, outcome = left_over(arms.treatment, arms), left_over(outcomes.outcome, outcomes)

@@ -13,10 +13,10 @@ from sklearn.base import clone
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number, counted
-from treesurr.estimation.estimator import AnalysisSet, mean_of
+from treesurr.estimation.estimator import mean_of
 from treesurr.learners.base import outcome_range
 from treesurr.learners.baselines import SurrogateIndex
-from treesurr.nuisance.basis import Basis
+from treesurr.nuisance.basis import Basis, adjusted_set
 from treesurr.nuisance.fitted import Shortcuts, families_without_outcomes, nuisances_of
 from treesurr.nuisance.models import DEFAULT_CLIP, choose_mean_model, families, nuisance_folds
 from treesurr.nuisance.sampler import mean_models
@@ -187,7 +187,7 @@ class Replicates:
     `effects` and `variances` have a column for the outcome and then one for each method; `risks`
     has only the latter, as has `model_risks`, which is measured against ĥ in place of the outcome.
     A variance is the sum of the two arms' in a randomized trial. `df` is that of the effect on the
-    outcome.
+    outcome. `adjusted` says that the effects are adjusted for covariates.
     """
 
     effects: Floats
@@ -195,6 +195,7 @@ class Replicates:
     model_risks: Floats
     variances: Floats
     df: float
+    adjusted: bool
 
     @property
     def missed(self) -> Floats:
@@ -207,20 +208,22 @@ class Replicates:
 def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
     """Estimate, and bootstrap the influence values, with the fitted endpoints held fixed.
 
-    Strata and clusters cost degrees of freedom that no bootstrap sees. So with those, the influence
-    values are the corrected ones, and the replicates are spread as widely as Student's t.
+    Clusters, and a randomized study's strata and covariates, cost degrees of freedom that no
+    bootstrap sees. So with those, the influence values are the corrected ones, and the replicates
+    are spread as widely as Student's t.
     """
     cohort = held.cohort
     outcomes = cohort.outcome if held.outcome_seen else held.modelled
     values = np.column_stack([outcomes, held.scores, held.modelled])
     values = values - values[0]
     weights = cohort.weight / cohort.weight.sum()
-    corrected = cohort.clustered or bool(held.randomized and np.ptp(cohort.stratum))
     if held.randomized:
-        subjects = AnalysisSet.of(cohort)
+        subjects = adjusted_set(cohort)
+        adjusted, corrected = bool(subjects.covariates.size), not subjects.is_simple
         balance = subjects.balance
         estimates = [subjects.effect(column, corrected=corrected) for column in values.T]
     else:
+        adjusted, corrected = bool(cohort.covariates.size), cohort.clustered
         balance, doubly_robust = _doubly_robust(cohort, values, seed)
         estimates = mean_of([*doubly_robust.T], cohort, corrected=corrected)
     influence = np.column_stack([each.influence for each in estimates])
@@ -237,7 +240,7 @@ def replicate(held: HeldOut, n_bootstrap: int, seed: int) -> Replicates:
     parts = zip(*(_on_resamples(counts, terms()) for counts in resamples), strict=True)
     effects, risks = (rows[0] + spread * (rows - rows[0]) for rows in map(np.vstack, parts))
     risk, model_risk = np.hsplit(risks, 2)
-    return Replicates(effects, risk, model_risk, np.asarray(variances)[:-1], df)
+    return Replicates(effects, risk, model_risk, np.asarray(variances)[:-1], df, adjusted)
 
 
 def _terms(

@@ -26,7 +26,7 @@ from treesurr.evaluation.stability import (
 )
 from treesurr.evaluation.stress import Stress, stress
 from treesurr.evaluation.survival_curves import prognosis_cautions
-from treesurr.evaluation.verdict import verdict_on
+from treesurr.evaluation.verdict import assumption_cautions, verdict_on
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
 from treesurr.report.blocks import Block, Paragraph, caution_blocks
@@ -201,10 +201,11 @@ def diagnostics_of(
     locked = meta.kept_in(locked) if meta else locked
     stability = measure_stability(locked, refits, study)
     stressed = stress(locked, study, seed)
+    entry = comparison.standings.entries[method]
     cautions = by_severity(
         *comparison.standings.cautions_on(method),
         *stressed.cautions,
-        *comparison.assumptions.cautions,
+        *assumption_cautions(comparison.assumptions, entry, comparison.standings),
         *(
             each
             for each in (*study.cautions, *comparison.cautions)
@@ -214,7 +215,6 @@ def diagnostics_of(
         *prognosis_cautions(locked, study),
     )
     pass_on(*cautions)
-    entry = comparison.standings.entries[method]
     added = comparison.standings.added_by_measurements(method) if locked.rule.variables else None
     standings, assumptions = comparison.standings, comparison.assumptions
     verdict = verdict_on(locked, entry, standings, assumptions, stressed, cautions, meta)

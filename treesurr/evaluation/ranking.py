@@ -87,6 +87,8 @@ class Standings:
         self.shortcuts = held.shortcuts.recorded if held.shortcuts else {}
         self.clusters = len(np.unique(held.cohort.cluster)) if held.cohort.clustered else None
         self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
+        if held.randomized and replicates.adjusted:
+            self.estimator = f"covariate-adjusted {self.estimator}"
         if held.randomized and (held.cohort.stratum != held.cohort.trial).any():
             self.estimator += " within strata, averaged over subjects"
         self.outcome_effect = percentiles(replicates.effects[:, 0]) if held.outcome_seen else None

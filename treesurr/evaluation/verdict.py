@@ -35,7 +35,9 @@ def verdict_on(
         *_with_the_trials(_on_the_effect(entry, standings), standings, meta),
     ]
     direct, truth = assumptions.direct_effect, standings.outcome_effect
-    if direct and truth and _is_much(direct.effect, truth):
+    # The test rests on a model. After randomization it may explain a failure, but not declare one.
+    counts = not standings.randomized or _on_the_effect(entry, standings).side == "against"
+    if counts and direct and truth and _is_much(direct.effect, truth):
         findings.append(Finding.of("verdict-direct-effect"))
     if decoys := [response.surrogate for response in stress.decoys if response.is_pure]:
         findings.append(Finding.of("verdict-decoy", columns=decoys))
@@ -52,6 +54,22 @@ def verdict_on(
     deciding = [each for each in findings if each.side == verdict.side]
     advice = (_advice(each, entry, standings, bypassed) for each in deciding)
     return Verdict(verdict.findings, tuple(dict.fromkeys(filter(None, advice))))
+
+
+def assumption_cautions(
+    assumptions: Assumptions, entry: Entry, standings: Standings
+) -> list[Finding]:
+    """The study's cautions. A direct effect is no fault if the endpoint clearly misses less."""
+    direct, missed = assumptions.direct_effect, entry.missed
+    if not (standings.randomized and direct and missed):
+        return list(assumptions.cautions)
+    size = direct.effect.value
+    if max(size * missed.low, size * missed.high) >= size**2:
+        return list(assumptions.cautions)
+    doubt = Finding.of(
+        "direct-effect-unconfirmed", effect=direct.effect, p_value=direct.p_value, missed=missed
+    )
+    return [doubt if each.code == "direct-effect" else each for each in assumptions.cautions]
 
 
 def _objections(endpoint: Endpoint, entry: Entry, standings: Standings) -> Iterator[Finding]:

@@ -80,6 +80,8 @@ FEWEST_UNUSUAL = 20
 # A large study would detect the misfit in a skewed column's tails, so it gets knots there too.
 TAIL_KNOTS, FEWEST_IN_A_TAIL = (0.05, 0.95), 100
 FEWEST_RESIDUALS = 5
+# Covariates that take a greater share of the degrees of freedom seldom repay it.
+MOST_DF_TAKEN = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,3 +204,33 @@ def study_effects(
         noises.append([model.noise(shares @ design, column[arm]) for column in columns])
     means = mean_of([*effects], cohort, corrected=cohort.clustered)
     return [*map(added, means, *noises)], weights
+
+
+def adjusted_set(cohort: Cohort) -> AnalysisSet:
+    """Randomized subjects, to be compared within strata by analysis of covariance.
+
+    The covariates are left out if they are too many, or repeat the arm. No outcome decides that.
+    """
+    plain, X = AnalysisSet.of(cohort), cohort.covariates
+    X = X[:, np.ptp(X, axis=0) > 0]
+    if not X.size:
+        return plain
+    adjusted = replace(plain, covariates=(X - X.mean(axis=0)) / X.std(axis=0))
+    try:
+        adjusted.check()
+        left, whole = (
+            each.effect(np.zeros(len(X))).df if cohort.clustered else each.regression.df
+            for each in (adjusted, plain)
+        )
+    except NotEstimable:
+        return plain
+    return adjusted if left >= (1 - MOST_DF_TAKEN) * whole else plain
+
+
+def design_effects(
+    cohort: Cohort, columns: Sequence[Floats], *, randomized: bool
+) -> list[Estimate]:
+    """The treatment's effect on each column (n,), given the covariates, strata and clusters."""
+    if randomized:
+        return [*map(adjusted_set(cohort).effect, columns)]
+    return study_effects(cohort, columns, adjusted=True)[0]

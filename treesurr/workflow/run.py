@@ -306,8 +306,9 @@ def _examined(
         diagnostics = diagnostics_of(
             endpoint, job.learner.method, study, comparison, refits(), seed, meta
         )
-    # The diagnostics say which way this endpoint points; the other methods' are in the table.
-    others = [each for each in comparison.cautions if each.code != "methods-wrong-way"]
+    # The diagnostics say which way this endpoint points, and what a direct effect means for it.
+    judged = ("methods-wrong-way", "direct-effect")
+    others = [each for each in comparison.cautions if each.code not in judged]
     pass_on(*(each for each in others if each not in diagnostics.cautions))
     record = diagnostics.endpoint.record
     record = record.model_copy(
