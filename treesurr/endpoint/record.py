@@ -1,6 +1,7 @@
 """What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -16,7 +17,7 @@ from pydantic import (
 from treesurr.endpoint.rule import Frozen
 from treesurr.report.findings import Finding, Verdict, as_dicts
 
-_STOWED = ("effects", "verdict")
+_STOWED = ("evidence", "verdict")
 
 
 class Column(Frozen):
@@ -121,7 +122,7 @@ class SolverStatus(Frozen):
 
 
 class LearnedEffects(Frozen):
-    """The treatment's effects in the learning data: all that a forecast needs of them.
+    """The treatment's effects in past data: all that a sample size or a forecast needs of them.
 
     `score` is a, the effect on the rule's score, and `missed` is b, that on the outcome minus the
     score. With several `trials`, `between` is the variance of b about the forecast, between them.
@@ -137,6 +138,32 @@ class LearnedEffects(Frozen):
     between: float = Field(default=0.0, ge=0)
 
 
+class StudyEvidence(Frozen):
+    """What one study showed about the rule. `data` is the hash of that study's analysis data.
+
+    The `basis` of the `effects` is one of these:
+
+    - "held out": each subject was scored by a rule that was learned without them;
+    - "large study": the rule's own subjects, who are so many that its optimism is negligible;
+    - "optimistic": the rule's own subjects, on whom it shows more of the effect than it will again.
+    """
+
+    data: str | None
+    basis: Literal["held out", "large study", "optimistic"]
+    subjects: int | None = Field(default=None, ge=0)
+    effects: LearnedEffects
+
+    @property
+    def is_optimistic(self) -> bool:
+        """Whether it overstates the share of the effect that the score shows."""
+        return self.basis == "optimistic"
+
+
+def pooled_effects(evidence: Sequence[StudyEvidence]) -> LearnedEffects | None:
+    """The effects from which the share, a sample size and a forecast follow: the first study's."""
+    return evidence[0].effects if evidence else None
+
+
 def _as_finding(text: Any) -> Finding:
     if not isinstance(text, str):
         raise ValueError("a caution is not text")
@@ -146,8 +173,9 @@ def _as_finding(text: Any) -> Finding:
 class Record(Frozen):
     """How the rule was learned. `settings` are as given; `chosen` are those left to the data.
 
-    `effects` is None if no subject had both an arm and an outcome, and `verdict` if the endpoint
-    was never judged. Versions 0.1 and 0.2 stored neither.
+    `evidence` has an entry for each study, the learning study's first. It is empty if no subject
+    had both an arm and an outcome, and `verdict` is None if the endpoint was never judged. Versions
+    0.1 and 0.2 stored neither.
     """
 
     method: str
@@ -160,18 +188,27 @@ class Record(Frozen):
     nuisances: dict[str, JsonValue] = Field(default_factory=dict)
     solver: SolverStatus
     cautions: tuple[Annotated[Finding, PlainValidator(_as_finding), PlainSerializer(str)], ...] = ()
-    effects: LearnedEffects | None = None
+    evidence: tuple[StudyEvidence, ...] = ()
     verdict: (
         Annotated[Verdict, PlainValidator(Verdict.read), PlainSerializer(Verdict.to_dict)] | None
     ) = None
 
-    # The file's formats have no place for these two, nor for the cautions' codes and facts. So they
-    # are stowed under "chosen", whose entries any version may leave unread.
+    @property
+    def effects(self) -> LearnedEffects | None:
+        """What all the `evidence` comes to."""
+        return pooled_effects(self.evidence)
+
+    # The file's formats have no place for the evidence and the verdict, nor for the cautions' codes
+    # and facts. So they are stowed under "chosen", whose entries any version may leave unread.
+    # Version 0.3 wrote "effects" in place of the evidence, and reads it still.
 
     @model_serializer(mode="wrap")
     def _stowed(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         written, findings = dict(dump(self)), as_dicts(map(Finding.from_text, self.cautions))
-        stowed = {key: value for key in _STOWED if (value := written.pop(key, None))}
+        stowed = {"effects": self.effects.model_dump()} if self.effects else {}
+        if list(written.get("evidence", ())) == _as_evidence(stowed.get("effects"), self.inputs):
+            written.pop("evidence", None)
+        stowed |= {key: value for key in _STOWED if (value := written.pop(key, None))}
         if findings != as_dicts(Finding.from_text(str(each)) for each in self.cautions):
             stowed["findings"] = [{key: f[key] for key in f if key != "text"} for f in findings]
         return written | {"chosen": written["chosen"] | stowed}
@@ -184,6 +221,8 @@ class Record(Frozen):
         chosen = dict(written["chosen"])
         stowed = {key: chosen.pop(key) for key in _STOWED if key in chosen}
         try:
+            if older := _as_evidence(chosen.pop("effects", None), written.get("inputs", {})):
+                stowed.setdefault("evidence", older)
             # An earlier version may have added sentences of its own after the coded ones.
             texts = list(written.get("cautions", ()))
             pairs = zip(chosen.pop("findings", ()), texts, strict=False)
@@ -191,3 +230,9 @@ class Record(Frozen):
         except (KeyError, TypeError, AttributeError):
             raise ValueError("its findings are damaged") from None
         return written | stowed | {"chosen": chosen, "cautions": [*coded, *texts[len(coded) :]]}
+
+
+def _as_evidence(effects: Any, inputs: dict[str, str]) -> list[dict[str, Any]]:
+    """Version 0.3 estimated its `effects` on the rule's own subjects."""
+    entry = {"data": inputs.get("analysis data"), "basis": "optimistic", "subjects": None}
+    return [] if effects is None else [entry | {"effects": effects}]

@@ -12,17 +12,18 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import check_random_state
 
+from treesurr import progress
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import Arm, Column, Description, Record, SolverStatus
+from treesurr.endpoint.record import Arm, Column, Description, Record, SolverStatus, StudyEvidence
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.estimation.estimator import AnalysisSet, NotEstimable
 from treesurr.estimation.follow_up import Incidence, gate_loss_cautions
-from treesurr.learners.learned_effects import learned_effects
+from treesurr.learners.evidence import N_FOLDS, cross_fitted_evidence, own_evidence
 from treesurr.learners.locking import leaves_on, scores_on
 from treesurr.learners.monotone import reversal_cautions
-from treesurr.nuisance.fitted import Prediction, Shortcuts
+from treesurr.nuisance.fitted import Prediction, Shortcuts, families_without_outcomes
 from treesurr.nuisance.models import Nuisances
 from treesurr.nuisance.regressors import is_binary
 from treesurr.parallel import single_threaded
@@ -214,8 +215,18 @@ class Learner(BaseEstimator):
     method: ClassVar[str]
     yields_endpoint: ClassVar[bool] = True
 
-    def fit(self, study: Study, *, shortcuts: Shortcuts | None = None) -> Self:
-        """Learn and lock an endpoint from `study`. `shortcuts` are for our own folds and refits."""
+    def fit(self, study: Study, *, shortcuts: Shortcuts | None = None, cross_fit: bool = True) -> Self:
+        """Learn and lock an endpoint from `study`.
+
+        Parameters
+        ----------
+        study : Study
+        shortcuts
+            For our own folds and refits.
+        cross_fit : bool
+            In a small study, learn the rule again on five folds, so that `power` and the forecast
+            rest on held-out subjects. The rule is the same either way.
+        """
         check_study(study)
         seed = as_seed(self.get_params().get("random_state", 0))
         with collecting() as cautions, single_threaded():
@@ -223,7 +234,10 @@ class Learner(BaseEstimator):
             rule, description = solution.rule, describe_on(study, solution.rule)
             if not shortcuts:  # nobody hears these of a fold or a resample
                 _give_cautions(study, solution, description)
-            effects = None if shortcuts else learned_effects(study, rule)
+            evidence = None if shortcuts else own_evidence(study, rule)
+            if cross_fit and evidence and evidence.is_optimistic:
+                hurried = has_code(cautions, "time-limit")
+                evidence = self._cross_fitted(study, seed, hurried) or evidence
         record = Record(
             method=self.method,
             settings=recorded_settings(self),
@@ -234,12 +248,27 @@ class Learner(BaseEstimator):
             rows=study.accounting,
             nuisances={name: estimate.summary for name, estimate in solution.nuisances.items()},
             solver=solution.status,
-            effects=effects,
+            evidence=(evidence,) if evidence else (),
             cautions=(*study.cautions, *cautions),
         )
         self.endpoint_ = Endpoint(rule, description, record)
         pass_on(*cautions)
         return self
+
+    def _cross_fitted(self, study: Study, seed: int, hurried: bool) -> StudyEvidence | None:
+        """After a search that ran out of time, the folds share as much time again."""
+        learner, settings = clone(self), self.get_params(deep=False)
+        if hurried and settings.get("time_limit"):
+            learner.set_params(time_limit=settings["time_limit"] / N_FOLDS)
+        unset = [name for name, value in settings.items() if value is None]
+
+        def learn(part: Study) -> Rule:
+            progress.report("Cross-fitting the share of the effect that the score shows")
+            return learner.fit(part, shortcuts=shortcuts).endpoint_.rule
+
+        with collecting():
+            shortcuts = Shortcuts(families_without_outcomes(study, seed, unset))
+            return cross_fitted_evidence(study, learn, seed)
 
     def judged_on(self, study: Study, held: Cohort) -> tuple[Endpoint, Floats]:
         """What was learned from `study`, and its scores for the held-out subjects."""

@@ -1,16 +1,18 @@
 """Which evidence an endpoint has for a forecast of the outcome, and what that asks of a trial."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Self
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import LearnedEffects
+from treesurr.endpoint.record import LearnedEffects, StudyEvidence, pooled_effects
 from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError
 from treesurr.estimation.estimator import Estimate
-from treesurr.estimation.forecast import forecast
+from treesurr.estimation.evidence import forecast
 from treesurr.evaluation.meta_relation import Line, Relation, Z, relation_in
+from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval, plain
 
 # --------------------------------------------------------------------------------------------------
@@ -18,18 +20,28 @@ from treesurr.report.numbers import Interval, plain
 # --------------------------------------------------------------------------------------------------
 
 
+def optimism_cautions(evidence: Sequence[StudyEvidence]) -> list[Finding]:
+    """A caution if some of the evidence comes from the rule's own subjects in a small study."""
+    return [Finding.of("evidence-optimistic")] if any(e.is_optimistic for e in evidence) else []
+
+
 @dataclass(frozen=True)
 class Forecaster:
-    """The `relation` across past trials if there is one, or else the study's own `effects`."""
+    """The `relation` across past trials if there is one, or else each study's `evidence`."""
 
     endpoint: Endpoint
     relation: Relation | None
-    effects: LearnedEffects | None
+    evidence: tuple[StudyEvidence, ...]
 
     @classmethod
     def of(cls, endpoint: Endpoint) -> Self:
         """From the endpoint's record alone."""
-        return cls(endpoint, relation_in(endpoint.record), endpoint.record.effects)
+        return cls(endpoint, relation_in(endpoint.record), endpoint.record.evidence)
+
+    @property
+    def effects(self) -> LearnedEffects | None:
+        """What the evidence comes to."""
+        return pooled_effects(self.evidence)
 
     def __call__(self, new: Estimate) -> Interval | None:
         """The effect on the outcome that goes with this effect on the score."""
@@ -55,13 +67,14 @@ class Forecaster:
                 "assumes that this treatment is similar to theirs."
             )
         if self.effects is not None:
-            return (
+            assumed = (
                 f"In the past study the effect on the score was {plain(self.effects.score, 3)}, "
                 "and the residual effect on the outcome, which the score missed, was "
                 f"{plain(self.effects.missed, 3)}. The forecast assumes that this treatment "
                 "bypasses the score in the same proportion, which may not hold for a treatment "
                 "with another mechanism."
             )
+            return " ".join([assumed, *optimism_cautions(self.evidence)])
         if is_from_before_verdicts(self.endpoint.record):
             return (
                 "The version that wrote this endpoint did not store what the score missed. Give "

@@ -13,7 +13,7 @@ from treesurr.errors import caution
 from treesurr.estimation.estimator import Estimate, NotEstimable, added
 from treesurr.estimation.inference import pooled
 from treesurr.evaluation.stability import check_learned_from
-from treesurr.learners.learned_effects import optimism
+from treesurr.learners.evidence import optimism
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.basis import FEWEST_RESIDUALS, FlexibleRegression, study_effects
 from treesurr.parallel import on_one_thread
