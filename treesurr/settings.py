@@ -363,6 +363,16 @@ class AnalysisSettings(DesignSettings):
         Help("Baseline columns that define subgroups.", "The analysis is repeated in each."),
     ] = None
     confidence: Annotated[float, Help("The confidence level.")] = 0.95
+    margin: Annotated[
+        float,
+        Help(
+            "A non-inferiority margin on the outcome; negative if lower values are better.",
+            "It is narrowed as by `power`. The result then has `non_inferior`.",
+        ),
+    ] = 0.0
+    score_margin: Annotated[
+        float, Help("A non-inferiority margin on the score, to be applied as it is.")
+    ] = 0.0
     impute: Annotated[
         str | None,
         Help(
@@ -441,7 +451,8 @@ class PowerSettings:
         float,
         Help(
             "A non-inferiority margin; negative if lower values are better.",
-            "Without `effect` it is on the outcome's scale, and shrinks with the share shown.",
+            "Without `effect` it is on the outcome's scale, and is multiplied by the lower "
+            "confidence limit of the share shown.",
         ),
     ] = 0.0
 

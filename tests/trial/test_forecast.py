@@ -13,7 +13,7 @@ from tests.trial.test_analysis import analyze
 from tests.trials import cluster_trial, study_of, trial
 from treesurr.endpoint.record import LearnedEffects
 from treesurr.estimation.estimator import Estimate
-from treesurr.estimation.forecast import forecast, share_shown
+from treesurr.estimation.evidence import forecast, share_shown
 from treesurr.evaluation.meta_relation import KEY, Line, Relation
 from treesurr.report.numbers import plain
 
@@ -49,7 +49,7 @@ def effects(a, b, var_a=1.0, var_b=1.0, covariance=0.0):
 
 def test_the_record_has_the_two_effects_and_their_covariance():
     data = with_bypass(2)
-    endpoint = ts.OutcomeLinear().fit(study_of(data)).endpoint_
+    endpoint = ts.OutcomeLinear().fit(study_of(data, covariates=[])).endpoint_
     both = data.assign(a=endpoint.score(data)).eval("b = y - a").groupby("arm")[["a", "b"]]
     expected = sum(arm.cov().to_numpy() / len(arm) for _, arm in both)
     found = endpoint.record.effects
@@ -135,7 +135,7 @@ def test_two_cohorts_give_no_forecast_and_say_why():
 
 def test_an_older_endpoint_gets_its_forecast_from_the_study():
     endpoint = judged(2)
-    older = endpoint.record.model_copy(update={"effects": None, "versions": {"treesurr": "0.2.0"}})
+    older = endpoint.record.model_copy(update={"evidence": (), "versions": {"treesurr": "0.2.0"}})
     older = replace(endpoint, record=older)
     assert "Give the study" in analyze(older, NEW).forecast_method
     with_study = analyze(older, NEW, study=study_of(with_bypass(2)))
@@ -154,7 +154,9 @@ def test_a_studys_clusters_and_confounding_reach_the_record():
     truth = (treated.y - endpoint.score(treated)).mean() - (
         control.y - endpoint.score(control)
     ).mean()
-    assert abs(learned(data).missed - truth) > 3 * abs(endpoint.record.effects.missed - truth)
+    assert abs(learned(data, covariates=[]).missed - truth) > 3 * abs(
+        endpoint.record.effects.missed - truth
+    )
 
 
 def test_trials_whose_bypass_differs_widen_the_forecast():
@@ -261,3 +263,38 @@ def test_a_threshold_beyond_the_outcome_s_range_is_none():
     description = endpoint.description.model_copy(update={"outcome": binary})
     with pytest.raises(ts.TreesurrError, match="no surrogate threshold effect"):
         ts.power(replace(endpoint, description=description), effect=0.5, clear_threshold=True)
+
+
+# --------------------------------------------------------------------------------------------------
+# Non-inferiority.
+# --------------------------------------------------------------------------------------------------
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_analyze_narrows_a_margin_as_power_does_and_concludes_from_the_scores_interval(sign):
+    endpoint = ts.OutcomeLinear().fit(study_of(with_bypass(1))).endpoint_
+    share, sized = share_shown(endpoint.record.effects), ts.power(endpoint, margin=sign)
+    assert sized.endpoint.margin == sign * share.low and share.low < share.value < 1
+    assert sized.forecast_power is None
+    new = NEW.assign(s1=NEW.s1 - NEW.arm * (NEW.age / 40 + sign / 4))
+    without = analyze(endpoint, new)
+    assert without.non_inferior is None
+    worst = without.ci[0] if sign > 0 else without.ci[1]
+    for factor in (0.99, 1.01):
+        found = analyze(endpoint, new, margin=-factor * worst / share.low)
+        assert found.margin.on_score == pytest.approx(-factor * worst)
+        assert json.loads(json.dumps(found.to_dict()))["non_inferior"] is (factor > 1)
+        assert analyze(endpoint, new, score_margin=-factor * worst).non_inferior is (factor > 1)
+
+
+def test_there_is_no_margin_unless_the_shares_lower_limit_is_positive():
+    endpoint = ts.OutcomeLinear().fit(study_of()).endpoint_
+    entry = endpoint.record.evidence[0].model_copy(update={"effects": effects(1, 5)})
+    endpoint = replace(endpoint, record=endpoint.record.model_copy(update={"evidence": (entry,)}))
+    assert ts.power(endpoint, outcome_effect=1).share.low < 0
+    with pytest.raises(ts.TreesurrError, match="lower limit is not positive"):
+        ts.power(endpoint, margin=1)
+    with pytest.raises(ts.TreesurrError, match="lower limit is not positive"):
+        analyze(endpoint, NEW, margin=1)
+    with pytest.raises(ts.TreesurrError, match="not both"):
+        analyze(endpoint, NEW, margin=1, score_margin=1)

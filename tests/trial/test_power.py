@@ -10,7 +10,7 @@ from statsmodels.stats.power import TTestIndPower
 import treesurr as ts
 from tests.cautions import warns
 from tests.endpoint import made_up
-from treesurr.endpoint.record import LearnedEffects
+from treesurr.endpoint.record import LearnedEffects, StudyEvidence
 from treesurr.endpoint.wording import scale_sentences
 from treesurr.trial.power import SizingPlan
 
@@ -126,7 +126,8 @@ def learned(share):
     """An endpoint whose score showed this share of an effect of 2."""
     numbers = {"score_variance": 0.01, "missed_variance": 0.04, "covariance": 0, "df": 500}
     effects = LearnedEffects(score=2 * share, missed=2 * (1 - share), **numbers)
-    return replace(ENDPOINT, record=ENDPOINT.record.model_copy(update={"effects": effects}))
+    evidence = (StudyEvidence(data=None, basis="held out", effects=effects),)
+    return replace(ENDPOINT, record=ENDPOINT.record.model_copy(update={"evidence": evidence}))
 
 
 def test_the_effect_on_the_outcome_alone_goes_through_the_share_shown():
@@ -135,7 +136,7 @@ def test_the_effect_on_the_outcome_alone_goes_through_the_share_shown():
     sizes = [ts.power(ENDPOINT, effect=limit).n_per_arm for limit in found.share.ci]
     assert [design.n_per_arm for design in found.at_limits] == sizes
     assert json.dumps(found.to_dict(), allow_nan=False)
-    assert ts.power(learned(0.5), margin=1).endpoint.margin == 0.5
+    assert ts.power(learned(0.5), margin=1).endpoint.margin == found.share.low
     assert ts.power(learned(1.5), margin=1).endpoint.margin == 1
     with pytest.raises(ts.TreesurrError, match="no effects from learning"):
         ts.power(ENDPOINT, outcome_effect=1)

@@ -154,7 +154,8 @@ def _fit_and_score(
     assert model is not None
     columns = [past_the_gates(part.gates, held.gate, held.predictors, model.predict)]
     for learner in learners:
-        fit, scores = clone(learner).fit(part, shortcuts=shortcuts).judged_on(part, held)
+        fitted = clone(learner).fit(part, shortcuts=shortcuts, cross_fit=False)
+        fit, scores = fitted.judged_on(part, held)
         fits.append(fit)
         columns.append(scores)
     return fits, np.column_stack(columns)

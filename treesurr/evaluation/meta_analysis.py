@@ -98,7 +98,7 @@ def by_refits(
 def _refit(learner: Learner, study: Study, rows: Integers) -> Endpoint | str:
     """The endpoint, or a sentence on why there is none."""
     try:
-        endpoint: Endpoint = clone(learner).fit(study.subset(rows)).endpoint_
+        endpoint: Endpoint = clone(learner).fit(study.subset(rows), cross_fit=False).endpoint_
     except TreesurrError as error:
         return str(error)
     return endpoint if endpoint.variables else "The rule was constant."

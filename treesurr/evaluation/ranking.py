@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 from statistics import median_high, median_low
 
@@ -15,6 +15,7 @@ from treesurr.endpoint.rule import LinearRule, PointRule, TreeRule
 from treesurr.errors import listing
 from treesurr.evaluation.cross_fit import HeldOut, Replicates, percentiles
 from treesurr.learners.baselines import GatesAlone
+from treesurr.learners.evidence import held_out_evidence
 from treesurr.learners.matching import SLIGHT, outcome_sensitivity
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.report.findings import Finding
@@ -84,6 +85,8 @@ class Standings:
         self.design, self.subjects = held.design, len(held.cohort)
         self.effective_subjects = round(effective_sample_size(held.cohort.weight))
         self.randomized = held.randomized
+        cross_fitted = all(len(fits) > 1 for fits in held.fits.values())
+        self._cross_fit = (held.cohort, held.scores) if cross_fitted else None
         self.shortcuts = held.shortcuts.recorded if held.shortcuts else {}
         self.clusters = len(np.unique(held.cohort.cluster)) if held.cohort.clustered else None
         self.estimator = "difference in means" if held.randomized else "doubly robust estimate"
@@ -100,6 +103,16 @@ class Standings:
             for name, fits in held.fits.items()
         }
         self.gates_alone = next((e for e in self.entries.values() if e.reference), None)
+
+    def kept_in(self, endpoint: Endpoint, method: str, study: Study) -> Endpoint:
+        """The endpoint with this cross-fit of its own study in place of optimistic evidence."""
+        evidence = endpoint.record.evidence
+        if self._cross_fit is None or not evidence or not evidence[0].is_optimistic:
+            return endpoint
+        cohort, scores = self._cross_fit
+        held = held_out_evidence(study, cohort, scores[:, self._names.index(method)])
+        update = {"evidence": (held or evidence[0], *evidence[1:])}
+        return replace(endpoint, record=endpoint.record.model_copy(update=update))
 
     def _entry(self, name: str, held: HeldOut) -> Entry:
         replicates, position, fits = self.replicates, self._names.index(name), held.fits[name]

@@ -215,7 +215,9 @@ class Learner(BaseEstimator):
     method: ClassVar[str]
     yields_endpoint: ClassVar[bool] = True
 
-    def fit(self, study: Study, *, shortcuts: Shortcuts | None = None, cross_fit: bool = True) -> Self:
+    def fit(
+        self, study: Study, *, shortcuts: Shortcuts | None = None, cross_fit: bool = True
+    ) -> Self:
         """Learn and lock an endpoint from `study`.
 
         Parameters
@@ -263,10 +265,10 @@ class Learner(BaseEstimator):
         unset = [name for name, value in settings.items() if value is None]
 
         def learn(part: Study) -> Rule:
-            progress.report("Cross-fitting the share of the effect that the score shows")
             return learner.fit(part, shortcuts=shortcuts).endpoint_.rule
 
-        with collecting():
+        progress.report("Cross-fitting the share of the effect shown")
+        with collecting(), progress.listening(None):
             shortcuts = Shortcuts(families_without_outcomes(study, seed, unset))
             return cross_fitted_evidence(study, learn, seed)
 

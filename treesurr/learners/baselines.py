@@ -263,8 +263,10 @@ class SurrogateIndex(BaseEstimator):
         """There is none."""
         raise AttributeError(NOT_AN_ENDPOINT)
 
-    def fit(self, study: Study, *, shortcuts: Shortcuts | None = None) -> Self:
-        """Learn E[Y | x, s] from the outcome cohort."""
+    def fit(
+        self, study: Study, *, shortcuts: Shortcuts | None = None, cross_fit: bool = True
+    ) -> Self:
+        """Learn E[Y | x, s] from the outcome cohort. There is nothing to `cross_fit`."""
         check_study(study)
         check_choice("model", self.model, ["linear", "tree", "boosting"])
         cohort, seed = study.outcome_cohort, as_seed(self.random_state)

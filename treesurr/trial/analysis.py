@@ -46,8 +46,9 @@ from treesurr.trial.data import (
     imputable,
     plan_for,
 )
-from treesurr.trial.forecast import Forecaster
+from treesurr.trial.forecast import Forecaster, Margin
 from treesurr.trial.imputation import Strategy, completed_tables, has_gaps, strategy_for, tipping
+from treesurr.trial.power import check_possible
 from treesurr.trial.results import Analysis
 from treesurr.trial.secondary import by_subgroup, item_effects, place_shares
 
@@ -110,12 +111,12 @@ def effects_in(
     on_outcome, method, forecaster = None, None, Forecaster.of(endpoint)
     if study is not None:
         # Imported here so that an analysis without a study never waits for scikit-learn.
-        from treesurr.learners.learned_effects import learned_effects
+        from treesurr.learners.evidence import own_evidence
         from treesurr.trial.outcome_interval import effect_on_outcome
 
         on_outcome, method = effect_on_outcome(endpoint, study, trial, tables, found)
-        if forecaster.effects is None:
-            forecaster = replace(forecaster, effects=learned_effects(study, endpoint.rule))
+        if not forecaster.evidence and (own := own_evidence(study, endpoint.rule)):
+            forecaster = replace(forecaster, evidence=(own,))
     relation = forecaster.relation
     prediction = relation.predict(found.effect, found.std_error) if relation else None
     competing = competing_effect(trial, endpoint.description)
@@ -275,6 +276,7 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
 
     with collecting() as cautions, one_blas_thread:
         pass_on(*objections(endpoint.record))
+        margin = _margin(given)
         effects = compared(arms)
         read, tables, found = effects.trial, effects.tables, effects.on_score.at(confidence)
         on_outcome = effects.on_outcome and effects.on_outcome.at(confidence)
@@ -309,12 +311,28 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         cautions=(*doubts, *cautions),
         predicted=effects.predicted,
         contrasts=each,
+        margin=margin,
         forecast=effects.forecaster(found),
         forecast_method=effects.forecaster.assumption,
         verdict=endpoint.verdict,
         verdict_text=verdict_text(endpoint.record),
         **imputation,
     )
+
+
+def _margin(given: _AnalyzeArguments) -> Margin | None:
+    for name in ("margin", "score_margin"):
+        check_number(name, getattr(given, name), -math.inf)
+    if given.margin and given.score_margin:
+        raise TreesurrError("Give margin or score_margin, not both: one is derived from the other.")
+    if given.margin:
+        check_possible(given.endpoint, "margin", given.margin)
+        remedy = (
+            "If the protocol has a margin for the score, give it with --score-margin "
+            "(score_margin in Python)."
+        )
+        return Margin.narrowed(given.endpoint, given.margin, remedy)
+    return Margin(float(given.score_margin)) if given.score_margin else None
 
 
 def _after_baseline(endpoint: Endpoint, study: Study | None) -> list[str]:

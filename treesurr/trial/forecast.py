@@ -1,4 +1,4 @@
-"""Which evidence an endpoint has for a forecast of the outcome, and what that asks of a trial."""
+"""What an endpoint's evidence means for a new trial: a forecast, a margin, a threshold effect."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ from typing import Self
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import LearnedEffects, StudyEvidence, pooled_effects
 from treesurr.endpoint.wording import is_from_before_verdicts
-from treesurr.errors import TreesurrError
+from treesurr.errors import TreesurrError, pass_on
 from treesurr.estimation.estimator import Estimate
-from treesurr.estimation.evidence import forecast
+from treesurr.estimation.evidence import forecast, share_shown
 from treesurr.evaluation.meta_relation import Line, Relation, Z, relation_in
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval, plain
@@ -83,6 +83,72 @@ class Forecaster:
         return (
             "Too few subjects of the past study had both an arm and an outcome, as with two "
             "cohorts, so nothing shows how much of the effect the score misses."
+        )
+
+
+# --------------------------------------------------------------------------------------------------
+# From the outcome's scale to the score's: the share of an effect, and a non-inferiority margin.
+# --------------------------------------------------------------------------------------------------
+
+
+def share_of(endpoint: Endpoint, wanted: str, remedy: str) -> Interval:
+    """The share of the effect on the outcome that the score has shown, which must be positive."""
+    effects = endpoint.record.effects
+    if effects is None:
+        why = "The record has no effects from learning, as with two cohorts or an older file."
+    elif (share := share_shown(effects)) is None:
+        why = "The past study had no statistically significant effect on the outcome."
+    elif share.value <= 0:
+        why = "In the past study the score did not move in the same direction as the outcome."
+    else:
+        pass_on(*optimism_cautions(endpoint.record.evidence))
+        return share
+    raise TreesurrError(
+        f"The {wanted} on the score cannot be derived from that on the outcome. {why} {remedy}"
+    )
+
+
+@dataclass(frozen=True)
+class Margin:
+    """A non-inferiority margin, which is positive if higher values are better.
+
+    If it was stated `on_outcome`, the margin `on_score` comes from the `share` shown.
+    """
+
+    on_score: float
+    on_outcome: float | None = None
+    share: Interval | None = None
+
+    @classmethod
+    def narrowed(cls, endpoint: Endpoint, on_outcome: float, remedy: str) -> Self:
+        """By the share's lower confidence limit. A score that overstates earns no wider margin."""
+        share = share_of(endpoint, "margin", remedy)
+        if share.low <= 0:
+            raise TreesurrError(
+                "This endpoint cannot show non-inferiority on the outcome. In the past study its "
+                f"score showed {share.in_percent} of the effect on the outcome. Since the lower "
+                "limit is not positive, the score may show none of a loss, and an inferior "
+                "treatment would then pass. Use the outcome itself, or get more evidence."
+            )
+        return cls(min(share.low, 1) * on_outcome, float(on_outcome), share)
+
+    def is_excluded_by(self, ci: tuple[float, float]) -> bool:
+        """Whether this interval for the effect on the score shows non-inferiority."""
+        return all((end + self.on_score) * self.on_score > 0 for end in ci)
+
+    @property
+    def origin(self) -> str:
+        """How the margin on the score was chosen, and why."""
+        if self.on_outcome is None or self.share is None:
+            return (
+                "The margin is applied to the score as given. A score that misses part of a "
+                "benefit also misses part of a loss, so the loss on the outcome may be larger."
+            )
+        return (
+            f"The margin of {plain(self.on_outcome, 4)} on the outcome is "
+            f"{plain(self.on_score, 4)} on the score. A score that misses part of a benefit also "
+            "misses part of a loss, so the margin is narrowed to the lower 95% confidence limit "
+            f"of the share shown, {self.share.low:.0%}, if that is below 100%."
         )
 
 

@@ -14,14 +14,13 @@ from treesurr.endpoint.endpoint import Endpoint, check_endpoint, verdict_blocks
 from treesurr.endpoint.wording import competing_sentences, objections, scale_sentences, verdict_text
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
 from treesurr.estimation.estimator import Estimate, added
-from treesurr.estimation.forecast import share_shown
 from treesurr.report.blocks import Block, Paragraph, caution_blocks, table_of
 from treesurr.report.findings import Finding, Verdict, as_dicts
 from treesurr.report.numbers import Interval, plain
 from treesurr.report.result import Report
 from treesurr.report.text import as_json
 from treesurr.settings import PowerSettings, called_with
-from treesurr.trial.forecast import Forecaster, Threshold
+from treesurr.trial.forecast import Forecaster, Margin, Threshold, share_of
 
 # --------------------------------------------------------------------------------------------------
 # A two-arm trial's size and power: Welch's test, with allocation, clusters and drop-out.
@@ -176,11 +175,11 @@ class Power(Report):
     target_power : float or None
         None when the size was given and the power computed.
     share, at_limits
-        If the effect on the score came from that on the outcome: the share shown in learning, and
+        If the effect on the score came from that on the outcome: the share shown in the past, and
         the trials at its lower and upper limit. No trial suffices at a limit of 0 or less.
     forecast_power : float or None
-        The chance that the forecast's interval will lie wholly on the expected side of 0, or of the
-        margin.
+        The chance that the forecast's interval will lie wholly on the expected side of 0. None with
+        a margin, since the forecast cannot show non-inferiority.
     threshold_effect : float or None
         The surrogate threshold effect, if the trial on the endpoint is sized to exceed it.
     """
@@ -256,9 +255,8 @@ class Power(Report):
         """The table in words, headings first."""
         equal = self.plan.allocation == 1
         trials: list[tuple[str, SizedTrial | None]] = [("Endpoint", self.endpoint)]
-        trials += zip(
-            ("  at the lower limit", "  at the upper limit"), self.at_limits, strict=False
-        )
+        limits = self.at_limits if self.endpoint.effect else ()
+        trials += zip(("  at the lower limit", "  at the upper limit"), limits, strict=False)
         sizes = ("Per arm",) if equal else ("Treated", "Control")
         rows = [("", "Effect", "SD treated", "SD control", *sizes, "Power")]
         for name, design in (*trials, *([("Outcome", self.outcome)] if self.outcome else [])):
@@ -312,8 +310,7 @@ class Power(Report):
         if self.share:
             notes.append(
                 f"In the past study the score showed {self.share.in_percent} of the effect on the "
-                "outcome. The sizes assume the same of the new treatment, at that share and at "
-                "the limits of its 95% confidence interval."
+                "outcome. The sizes assume the same of the new treatment."
             )
         elif not against:
             notes.append(
@@ -326,9 +323,8 @@ class Power(Report):
         if self.forecast_power is None:
             return ""
         design = self.outcome or self.endpoint
-        side = "above" if design.effect + design.margin > 0 else "below"
-        bound = "the margin" if design.margin else "0"
-        chance = f"The chance that the forecast's interval will lie wholly {side} {bound}"
+        side = "above" if design.effect > 0 else "below"
+        chance = f"The chance that the forecast's interval will lie wholly {side} 0"
         return f"{chance} is {self.forecast_power:.0%}."
 
     def blocks(self) -> list[Block]:
@@ -355,6 +351,10 @@ class Power(Report):
 LIKE_A_HAZARD_RATIO = 0.5
 IMPLAUSIBLE = 4  # standard deviations of the outcome
 N_QUANTILES = 200
+_WITHOUT_A_SHARE = (
+    "Give the difference in mean score with --effect (effect in Python). Any margin is then on the "
+    "score's scale too, and the effect may be 0."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -380,7 +380,7 @@ def power(given: _PowerArguments) -> Power:
         pass_on(*objections(endpoint.record))
         for name in ("effect", "outcome_effect", "margin"):
             if (value := getattr(given, name)) is not None:
-                _check_possible(endpoint, name, value)
+                check_possible(endpoint, name, value)
         on_outcome = effect if given.outcome_effect is None else given.outcome_effect
         if on_outcome is None and not margin:
             raise TreesurrError(
@@ -395,16 +395,26 @@ def power(given: _PowerArguments) -> Power:
             )
         of_score, of_outcome = _spreads_of(endpoint, given.sd, given.outcome_sd)
 
+        allowed, share = Margin(margin), None
+        if effect is None and margin:
+            allowed = Margin.narrowed(endpoint, margin, _WITHOUT_A_SHARE)
+            share = allowed.share
+        elif effect is None:
+            share = share_of(endpoint, "effect", _WITHOUT_A_SHARE)
+
         def at_share(share: float) -> SizedTrial:
-            # A score that overstates effects earns no wider margin.
-            return on_endpoint(share * on_outcome, min(share, 1) * margin)
+            return on_endpoint(share * on_outcome)
 
-        def on_endpoint(on_score: float, allowed: float) -> SizedTrial:
+        def on_endpoint(on_score: float) -> SizedTrial:
+            if margin and not allowed.is_excluded_by((on_score, on_score)):
+                raise TreesurrError(
+                    f"The expected effect on the score, {plain(on_score, 4)}, is itself beyond the "
+                    f"margin, so no trial is likely to show non-inferiority. {allowed.origin}"
+                )
             threshold = Threshold.of(endpoint, on_score) if given.clear_threshold else None
-            return plan.design(on_score, of_score, allowed, threshold)
+            return plan.design(on_score, of_score, allowed.on_score, threshold)
 
-        share = _share(endpoint) if effect is None else None
-        design = at_share(share.value) if share else on_endpoint(effect or 0.0, margin)
+        design = at_share(share.value) if share else on_endpoint(effect or 0.0)
         _check_direction(endpoint, design)
         at_limits = tuple(_if_any(at_share, end) for end in (share.ci if share else ()))
         threshold = Threshold.of(endpoint, design.effect) if given.clear_threshold else None
@@ -414,12 +424,18 @@ def power(given: _PowerArguments) -> Power:
         alpha=plan.alpha,
         dropout=plan.dropout,
         target_power=plan.power,
-        notes=(*([threshold.note] if threshold else []), *_notes(endpoint, given.outcome_sd)),
+        notes=(
+            *([allowed.origin] if margin else []),
+            *([threshold.note] if threshold else []),
+            *_notes(endpoint, given.outcome_sd),
+        ),
         threshold_effect=threshold.at(0) if threshold else None,
         plan=plan,
         share=share,
         at_limits=at_limits,
-        forecast_power=_forecast_power(endpoint, design, on_outcome, margin, plan.alpha),
+        forecast_power=None
+        if margin
+        else _forecast_power(endpoint, design, on_outcome, plan.alpha),
         verdict=endpoint.verdict,
         verdict_text=verdict_text(endpoint.record),
         cautions=tuple(cautions),
@@ -454,24 +470,6 @@ def _plan(given: PowerSettings) -> SizingPlan:
     )
 
 
-def _share(endpoint: Endpoint) -> Interval:
-    """The share of the effect on the outcome that the score showed in learning."""
-    effects = endpoint.record.effects
-    if effects is None:
-        why = "The record has no effects from learning, as with two cohorts or an older file."
-    elif (share := share_shown(effects)) is None:
-        why = "The past study had no statistically significant effect on the outcome."
-    elif share.value <= 0:
-        why = "In the past study the score did not move in the same direction as the outcome."
-    else:
-        return share
-    raise TreesurrError(
-        f"The effect on the score cannot be derived from that on the outcome. {why} Give the "
-        "difference in mean score with --effect (effect in Python). Any margin is then on the "
-        "score's scale too, and the effect may be 0."
-    )
-
-
 def _check_direction(endpoint: Endpoint, design: SizedTrial) -> None:
     """The size is the same for either sign, so a wrong one would otherwise pass unseen."""
     past = endpoint.record.effects
@@ -488,21 +486,22 @@ def _if_any(design: Callable[[float], SizedTrial], share: float) -> SizedTrial |
 
 
 def _forecast_power(
-    endpoint: Endpoint, design: SizedTrial, on_outcome: float, margin: float, alpha: float
+    endpoint: Endpoint, design: SizedTrial, on_outcome: float, alpha: float
 ) -> float | None:
     """Over the estimates that the trial may give. The past study's numbers are already known."""
-    forecaster, sign = Forecaster.of(endpoint), math.copysign(1, on_outcome + margin)
+    forecaster, sign = Forecaster.of(endpoint), math.copysign(1, on_outcome)
     quantiles = stats.norm.ppf((np.arange(N_QUANTILES) + 0.5) / N_QUANTILES)
     excluded = 0
     for estimate in design.effect + design.std_error * quantiles:
         found = forecaster(Estimate(float(estimate), design.std_error, design.df, 1 - alpha))
         if found is None:
             return None
-        excluded += min(sign * (end + margin) for end in found.ci) > 0
+        excluded += min(sign * end for end in found.ci) > 0
     return excluded / N_QUANTILES
 
 
-def _check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
+def check_possible(endpoint: Endpoint, name: str, effect: float) -> None:
+    """Refuse an effect that the outcome cannot have, and caution on one that is implausible."""
     check_number(name, effect, -math.inf)
     if effect:
         check_number(f"The size of {name}", abs(effect), SMALLEST, LARGEST)

@@ -1,7 +1,7 @@
 """What the analysis of a trial found, as numbers and as a report."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import pandas as pd
@@ -12,6 +12,7 @@ from treesurr.report.blocks import Block, Paragraph, Table, caution_blocks, tabl
 from treesurr.report.findings import Finding, Verdict, as_dicts, has_code
 from treesurr.report.numbers import Interval, p_figure, p_text, plain
 from treesurr.report.result import Report
+from treesurr.trial.forecast import Margin
 
 DIGITS = 4
 _NAMING = {"arm", "name", "gate", "leaf", "item", "column", "level"}
@@ -35,6 +36,8 @@ class Analysis(Report):
         and its method; None without the study.
     competing : Estimate or None
         The effect on the competing event's cumulative incidence by the landmark, if there is one.
+    margin : Margin or None
+        The non-inferiority margin `on_score`, and `on_outcome` if it was given on that scale.
     verdict : Verdict or None
         The endpoint's. `verdict_text` is how it is printed.
     predicted : Interval or None
@@ -105,12 +108,18 @@ class Analysis(Report):
     verdict_text: str = ""
     item_effects: pd.DataFrame | None = None
     competing: Estimate | None = None
+    margin: Margin | None = None
+
+    @property
+    def non_inferior(self) -> bool | None:
+        """Whether `ci` excludes a loss as large as the margin on the score; None without one."""
+        return self.margin.is_excluded_by(self.ci) if self.margin else None
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
         content = {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
         content["n_refits"] = None if self.n_refits is None else 0
-        return content | {"findings": as_dicts(self.cautions)}
+        return content | {"non_inferior": self.non_inferior, "findings": as_dicts(self.cautions)}
 
     def __repr__(self) -> str:
         return f"<Analysis: effect {self._interval(self.effect, self.ci)}>"
@@ -120,6 +129,7 @@ class Analysis(Report):
         return [
             *self._on_each_arm(),
             self._on_endpoint(),
+            *self._on_margin(),
             *self._on_competing(),
             self._on_forecast(),
             *self._on_outcome(),
@@ -186,6 +196,24 @@ class Analysis(Report):
             f"from the effect on {self.outcome}.",
         ]
         return Paragraph(tuple(lines))
+
+    def _on_margin(self) -> list[Block]:
+        if (margin := self.margin) is None:
+            return []
+        side = "above" if margin.on_score > 0 else "below"
+        lines = [
+            f"Non-inferiority is {'shown' if self.non_inferior else 'not shown'} at the one-sided "
+            f"level {plain((1 - self.confidence) / 2, 6)}: the confidence interval "
+            f"{'lies' if self.non_inferior else 'does not lie'} wholly {side} "
+            f"{plain(-margin.on_score, DIGITS)}."
+        ]
+        for row in [] if self.contrasts is None else self.contrasts.to_dict("records"):
+            shown = margin.is_excluded_by((row["adjusted_low"], row["adjusted_high"]))
+            lines.append(f"{row['arm']}, by its adjusted CI: {'shown' if shown else 'not shown'}.")
+        warning = (
+            "Do not judge non-inferiority by the forecast's interval." if self.forecast else ""
+        )
+        return [Paragraph((*lines, margin.origin, warning))]
 
     def _on_competing(self) -> list[Block]:
         if self.competing is None:
@@ -270,6 +298,8 @@ def _for_json(value: Any) -> Any:
     if isinstance(value, Estimate | Interval):
         names = ("effect", "std_error", "ci", "p_value")
         return {name: _for_json(getattr(value, name)) for name in names if hasattr(value, name)}
+    if isinstance(value, Margin):
+        return asdict(value)
     if isinstance(value, Verdict):
         return value.to_dict()
     if isinstance(value, tuple):

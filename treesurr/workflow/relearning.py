@@ -181,7 +181,7 @@ def _learn_again(endpoint: Endpoint, study: Study) -> Check:
     progress.report(name)
     try:
         with collecting():
-            again = learner_of(endpoint).fit(study).endpoint_
+            again = learner_of(endpoint).fit(study, cross_fit=False).endpoint_
     except TreesurrError as error:
         return Check(name, None, str(error))
     if again.fingerprint == endpoint.fingerprint:
@@ -205,7 +205,7 @@ def _second_solver(endpoint: Endpoint, study: Study, time_limit: int) -> Check:
     try:
         with collecting():
             learner = clone(learner_of(endpoint)).set_params(**settings)
-            second = learner.fit(study).endpoint_.record.solver
+            second = learner.fit(study, cross_fit=False).endpoint_.record.solver
     except TreesurrError as error:
         return Check(name, None, str(error))
     ours, theirs = record.solver.objective or 0.0, second.objective or 0.0

@@ -250,7 +250,10 @@ def run(
     with holding():
         job = prepare(read_study_file(study_file), Path(study_file).parent)
         compile_ahead(n_jobs)
-        endpoint = job.learner.fit(job.study).endpoint_
+        # The comparison's cross-fit serves the endpoint too, if that is its design.
+        design = job.described.comparison
+        cross_fit = design.holdout is not None or design.validation is not None
+        endpoint = job.learner.fit(job.study, cross_fit=cross_fit).endpoint_
     forget_draws(job.study)
     font = font or (job.folder / job.described.font if job.described.font else None)
     if not force:
@@ -303,6 +306,7 @@ def _examined(
         with holding() as on_trials:
             meta = across_trials(study, job.learner, seed, n_jobs)
         plots = plots_of(comparison, job.learner.method)
+        endpoint = comparison.standings.kept_in(endpoint, job.learner.method, study)
         diagnostics = diagnostics_of(
             endpoint, job.learner.method, study, comparison, refits(), seed, meta
         )
