@@ -47,6 +47,7 @@ from treesurr.tables.columns import check_unique, find_column, matching_names
 MIN_SUBJECTS_PER_ARM = 10
 MIN_OUTCOMES = 20
 MIN_CLUSTERS_PER_ARM = 4
+ROWS_IN_THE_TABLE = "Rows in the table"
 LACKS_SURROGATE = "Left out: a surrogate is missing"
 LACKS_ALL = "Left out: every surrogate is missing"
 
@@ -130,9 +131,9 @@ def take_in(
     gaps = everyone.imputed
     lacking = gaps.sum(axis=1) >= max(gaps.shape[1] if reading.impute else 1, 1)
     lacks = LACKS_ALL if reading.impute else LACKS_SURROGATE
-    table = "outcome table" if arms is None else "table"
+    everything = "Rows in the outcome table" if arms is None else ROWS_IN_THE_TABLE
     kept = np.ones(len(frame), dtype=bool)
-    accounting = [count_rows(f"Rows in the {table}", everyone, kept)]
+    accounting = [count_rows(everything, everyone, kept)]
 
     def leave_out(step: str, lost: Flags) -> Flags:
         """Count and tell those of the `lost` who were still kept, and return them."""
@@ -279,7 +280,10 @@ class Assignment:
 
 @dataclass(frozen=True, eq=False)
 class Assembly:
-    """The tables together. `Intake` explains the cohorts and the counts."""
+    """The tables together. `Intake` explains the cohorts and the counts.
+
+    `identifiers` has those of `enrolled` and those of `cohort`, if a column holds any.
+    """
 
     enrolled: Cohort
     cohort: Cohort
@@ -287,6 +291,7 @@ class Assembly:
     trial_names: tuple[str, ...]
     exclusions: tuple[RowCount, ...]
     dropped_out: Cohort
+    identifiers: tuple[Any, Any] | None
 
 
 def assemble(frames: Sequence[pd.DataFrame], assignment: Assignment) -> Assembly:
@@ -316,7 +321,20 @@ def assemble(frames: Sequence[pd.DataFrame], assignment: Assignment) -> Assembly
     if len(intakes) == 2 and look_like_the_same_people(*(i.cohort for i in intakes)):
         caution("same-people")
     exclusions = tuple(line for intake in intakes for line in intake.accounting)
-    return Assembly(enrolled, cohort, arms, tuple(names), exclusions, intakes[0].dropped_out)
+    who = _identifiers(frames, intakes, assignment.subject) if assignment.subject else None
+    return Assembly(enrolled, cohort, arms, tuple(names), exclusions, intakes[0].dropped_out, who)
+
+
+def _identifiers(
+    frames: Sequence[pd.DataFrame], intakes: Sequence[Intake], name: str
+) -> tuple[Any, Any]:
+    """Until the tables are stacked, a cohort's `person` is the row of its own table."""
+    enrolled, kept = [], []
+    for frame, intake in zip(frames, intakes, strict=True):
+        cells = find_column(frame, name) if matching_names(frame, name) else [None] * len(frame)
+        enrolled.append(np.asarray(cells, dtype=object)[intake.enrolled.person])
+        kept.append(np.asarray(cells, dtype=object)[intake.cohort.person])
+    return np.concatenate(enrolled), np.concatenate(kept)
 
 
 def _places(

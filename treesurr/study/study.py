@@ -2,7 +2,7 @@
 
 import copy
 import hashlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
@@ -26,7 +26,7 @@ from treesurr.study.eligibility import Population
 from treesurr.study.gates import Gating
 from treesurr.study.identifiers import subject_column
 from treesurr.study.imputation import imputed
-from treesurr.study.intake import Assignment, Measurements, assemble, count_rows
+from treesurr.study.intake import ROWS_IN_THE_TABLE, Assignment, Measurements, assemble, count_rows
 from treesurr.study.roles import (
     MAX_CATEGORIES,
     as_list,
@@ -78,6 +78,10 @@ class Study:
         tables = [given.data] if given.outcome_data is None else [given.data, given.outcome_data]
         frames = [respelt(as_frame(table), surrogates) for table in tables]
         first, last = frames[0], frames[-1]
+        # A locked rule may read other columns than the study names, or read them otherwise.
+        self._given: _StudyArguments | None = replace(
+            given, data=_kept(first), outcome_data=None if len(frames) == 1 else _kept(last)
+        )
         for frame in frames:
             if len(frame) == 0:
                 raise TreesurrError(f"{table_name(frame)} has too few rows: none at all.")
@@ -139,7 +143,7 @@ class Study:
             measurements=measurements,
         )
         # Another landmark stops other subjects, so it needs the tables again.
-        self._tables = ([frame.copy() for frame in frames], assignment) if self.survival else None
+        self._tables = ([*map(_kept, frames)], assignment) if self.survival else None
         self._take_in(frames, assignment, doubts)
 
     @property
@@ -211,6 +215,7 @@ class Study:
         self.dropped_out: Cohort | None = found.dropped_out
         self.exclusions, self.cautions = found.exclusions, tuple(cautions)
         self.files: dict[str, str] = {}
+        self._identifiers = found.identifiers
         self._hold(found.cohort)
         self.gates = self.gating.gates(self.cohort, otherwise=known_gates)
         pass_on(*self.cautions)
@@ -225,7 +230,9 @@ class Study:
         these."""
         part = copy.copy(self)
         part.exclusions, part.cautions, part.files, part.dropped_out = (), (), {}, None
-        part._tables, part.enrolled = None, self.cohort.take(rows)
+        part._tables, part._given, part.enrolled = None, None, self.cohort.take(rows)
+        if self._identifiers:
+            part._identifiers = (self._identifiers[1][rows],) * 2
         part._hold(imputed(part.enrolled, self.surrogates, with_outcome=True))
         part.gates = self.gating.gates(part.cohort, otherwise=self.gates)
         return part
@@ -258,10 +265,36 @@ class Study:
         """`cohort` for judging a rule on: no subject's outcome has reached an imputed surrogate."""
         return imputed(self.cohort, self.surrogates, with_outcome=False)
 
-    def on_trial(self, trial: Any) -> Self:
-        """A randomized trial with the same columns, read with this study's roles and coding."""
+    @property
+    def identifiers(self) -> Any:
+        """Those of the `enrolled` subjects, as the table has them; None without such a column."""
+        return self._identifiers[0] if self._identifiers else None
+
+    @property
+    def given(self) -> _StudyArguments | None:
+        """The tables and settings that it was made from; None for a part of a study."""
+        return self._given
+
+    def read_again(self, **changes: Any) -> Self:
+        """The study that its tables give with these arguments changed."""
+        assert self._given is not None
+        other = type(self)(**vars(self._given) | changes)
+        other.files = self.files
+        # What a study file left out on the way to the tables is still left out.
+        first = next(
+            at for at, line in enumerate(self.exclusions) if line.step == ROWS_IN_THE_TABLE
+        )
+        other.exclusions = (*self.exclusions[:first], *other.exclusions)
+        return other
+
+    def on_trial(self, trial: Any, design: Mapping[str, Any] | None = None) -> Self:
+        """A randomized trial with the same columns, read with this study's roles and coding.
+
+        `design` has any of its own `treatment`, `treated`, `control`, `strata`, `cluster` and
+        `subject`.
+        """
         frame, other = in_units(as_frame(trial), self.units, "the study"), copy.copy(self)
-        other.randomized, other._tables = True, None
+        other.randomized, other._tables, other._given = True, None, None
         if not self.population.applies_to(frame) or self.population.density_ratio:
             # A trial's subjects are the trial population, whatever weights led to it.
             other.population = Population(None, None)
@@ -269,6 +302,9 @@ class Study:
             other.subject = None
         if self.cluster and not matching_names(frame, self.cluster):
             other.design = replace(self.design, cluster=None)
+        own = dict(design or {})
+        other.subject = own.pop("subject", other.subject) or None
+        other.design = replace(other.design, **own)
         frame = other._with_design_columns(frame, "validation")
         names = ("randomized", "population", "subject", "design")
         changes = {name: getattr(other, name) for name in names}
@@ -284,12 +320,13 @@ class Study:
         (frames, assignment), other = self._tables, copy.copy(self)
         gating = assignment.measurements.gating.at_landmark(landmark)
         measurements = replace(assignment.measurements, gating=gating)
+        other._given = None
         other._take_in(frames, replace(assignment, measurements=measurements))
         return other
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker needs only the cohort, and must not be sent the tables' other columns.
-        return vars(self) | {"_tables": None}
+        return vars(self) | dict.fromkeys(("_tables", "_given", "_identifiers"))
 
     def __copy__(self) -> Self:
         other = object.__new__(type(self))
@@ -342,6 +379,11 @@ class Study:
             f"{len(self.covariates)} covariates, {self.cohort.has_treatment.sum():,} subjects "
             f"with an arm, {self.cohort.has_outcome.sum():,} with an outcome)"
         )
+
+
+def _kept(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that the user's later edits do not reach. From pandas 3 on, that costs no memory."""
+    return frame.copy(deep=pd.__version__.startswith("2."))
 
 
 def _has_few_values(frame: pd.DataFrame, name: str) -> bool:
