@@ -9,12 +9,12 @@ import numpy as np
 
 from treesurr import progress
 from treesurr.arrays import Codes, Floats, Integers
-from treesurr.endpoint.record import Record
-from treesurr.errors import check_number
+from treesurr.endpoint.record import Record, SolverStatus
+from treesurr.errors import TreesurrError, caution, check_number
 from treesurr.learners.base import Learner, Solution, as_seed
 from treesurr.learners.bound import BoundTree, bound_regression
 from treesurr.learners.matching import SMALLEST_ANCHOR, matching_for, score_leaves, without_decoys
-from treesurr.learners.monotone import Monotone, directions_for
+from treesurr.learners.monotone import Monotone, directions_for, required_order
 from treesurr.learners.regression import Regression
 from treesurr.learners.tuning import N_FOLDS, Cutoffs, Setting, cross_validate, grid, thresholds_for
 from treesurr.nuisance.additive import BaselineTerm, fit_baseline
@@ -23,7 +23,8 @@ from treesurr.nuisance.fitted import Shortcuts, nuisances_of
 from treesurr.nuisance.models import Nuisances
 from treesurr.parallel import single_threaded
 from treesurr.search.binning import bin_codes
-from treesurr.search.solve import TreeLimits
+from treesurr.search.responder import TwoValued, two_valued_tree
+from treesurr.search.solve import SearchResult, TreeLimits
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
@@ -33,6 +34,7 @@ AVERAGE_WEIGHT = 25.0
 # Standard errors by which a larger tree must win, since ĥ has seen the held-out outcomes.
 CLEARLY_BETTER = 2
 DRAWS_IN_A_REFIT = 2
+DEEPEST_RESPONDER_BY_CV = 3
 
 
 class AdjustedTree(BoundTree):
@@ -48,6 +50,9 @@ class AdjustedTree(BoundTree):
         A list, or "cv" for 1 to 4, is chosen by how well the tree predicts held-out outcomes.
     monotone : dict, optional
         By surrogate: 1 if the score must never fall as the value rises, −1 if it must never rise.
+    responder : bool
+        Allow only two scores, so that the tree defines a responder. It needs the native solver,
+        squared loss and no `leaf_penalty`, and "cv" tries depths 1 to 3.
     anchor : float
         λ in the sampling objective: the larger, the nearer each score to its leaf's mean.
     moderators, n_draws, sampler
@@ -70,6 +75,7 @@ class AdjustedTree(BoundTree):
         *,
         max_depth: int | Sequence[int] | str = 3,
         monotone: Monotone = None,
+        responder: bool = False,
         min_samples_leaf: int | None = None,
         max_leaves: int | None = None,
         leaf_penalty: float | Sequence[float] | str = 0.0,
@@ -105,6 +111,7 @@ class AdjustedTree(BoundTree):
             n_jobs=n_jobs,
         )
         self.monotone = monotone
+        self.responder = responder
         self.anchor = anchor
         self.moderators = moderators
         self.n_draws = n_draws
@@ -129,6 +136,7 @@ class AdjustedTree(BoundTree):
 
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         check_number("anchor", self.anchor, SMALLEST_ANCHOR, 1e6)
+        self._check_responder()
         directions = directions_for(study, self.monotone)
         problem, baseline = beside_baseline(study, self, seed, shortcuts)
         fitted = nuisances_of(study, self.nuisances, seed, shortcuts)
@@ -137,18 +145,24 @@ class AdjustedTree(BoundTree):
         used = {"outcome model": fitted.outcome, "sampler": draws.estimate}
         problem = replace(problem, nuisances=problem.nuisances | used)
 
+        def search(part: Regression, codes: Codes, limits: TreeLimits) -> SearchResult:
+            if not self.responder:
+                return self._search(part, codes, limits)
+            order = partial(required_order, directions=directions)
+            return two_valued_tree(codes, part.labels, part.weights, limits, directions, order)
+
         def learn(thresholds: Sequence[Floats]) -> Solution:
             @lru_cache(maxsize=2)
             def codes(cohort: Cohort) -> Codes:
                 return bin_codes(cohort.surrogates, thresholds)
 
             def predicted(limits: TreeLimits, part: Regression, held: Cohort) -> Floats:
-                return self._search(part, codes(part.cohort), limits).tree.predict(codes(held))
+                return search(part, codes(part.cohort), limits).tree.predict(codes(held))
 
             candidates = self._limits_to_try(problem)
             limits = by_held_out_outcomes(study, problem, baseline, candidates, predicted, seed)
             progress.report("Searching for the tree")
-            result = self._search(problem, codes(problem.cohort), limits)
+            result = search(problem, codes(problem.cohort), limits)
             scored = score_leaves(
                 result.tree,
                 draws.codes(thresholds),
@@ -158,6 +172,7 @@ class AdjustedTree(BoundTree):
                 baseline=baseline.at(draws.cohort),
                 average_weight=AVERAGE_WEIGHT,
                 limits=fitted.outcome_limits,
+                two_scores=self.responder,
             )
             explained = replace(problem, hopeless=problem.hopeless or scored.why_constant)
             return self._solution(
@@ -166,6 +181,39 @@ class AdjustedTree(BoundTree):
 
         thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
         return without_decoys(study, fitted, thresholds, learn)
+
+    def _check_responder(self) -> None:
+        if not isinstance(self.responder, bool | np.bool_):
+            raise TreesurrError(f"responder must be true or false; got {self.responder!r}.")
+        needed = {"solver": "native", "loss": "squared", "leaf_penalty": 0}
+        for name, value in needed.items() if self.responder else ():
+            if not np.array_equal(given := getattr(self, name), value):
+                raise TreesurrError(
+                    f"A responder tree can be learned only with {name}={value!r}; got {given!r}."
+                )
+
+    def _limits_to_try(self, problem: Regression) -> list[TreeLimits]:
+        candidates = super()._limits_to_try(problem)
+        if self.responder and isinstance(self.max_depth, str):
+            return [each for each in candidates if each.max_depth <= DEEPEST_RESPONDER_BY_CV]
+        return candidates
+
+    def _status(self, result: SearchResult, trees: str) -> SolverStatus:
+        if not isinstance(result, TwoValued):
+            return super()._status(result, trees)
+        trees = f"{'monotone ' if any((self.monotone or {}).values()) else ''}two-valued {trees}"
+        if result.is_optimal:
+            return super()._status(result, trees)
+        claim = (
+            "Not proven optimal: the best tree found goes against a direction in monotone, so this "
+            f"is the best of those that the search met, among the {trees}."
+        )
+        if result.timed_out:
+            claim = f"Not proven optimal: the time limit cut short the search among {trees}."
+            caution("responder-time-limit", seconds=self.time_limit)
+        return SolverStatus(
+            solver=self.solver, proven_optimal=False, claim=claim, objective=result.objective
+        )
 
 
 def beside_baseline(

@@ -57,7 +57,8 @@ class BoundTree(Learner):
     n_thresholds : int
         Quantiles of each surrogate at which the tree may split.
     cutoffs : dict, optional
-        Further thresholds by surrogate, such as {"hba1c": [6.5, 7]}.
+        Further thresholds by surrogate, such as {"hba1c": [6.5, 7]}. With
+        {"hba1c": {"only": [6.5, 7]}} that surrogate is cut nowhere else.
     solver : {"native", "pydl85", "cart"}
         The first two prove their tree optimal; "cart" is greedy.
     time_limit : float, optional

@@ -163,17 +163,26 @@ def score_leaves(
     baseline: Floats | float = 0.0,
     average_weight: float = 0.0,
     limits: tuple[float, float] = (-np.inf, np.inf),
+    two_scores: bool = False,
 ) -> Scored:
     """Minimize Σ Ω (τ̂ − D·v)² + anchor · mean (ĥ − baseline − f)² over the leaf values v.
 
     `drawn` (n, 2, L, d) has the draws' bin codes, and `baseline` a number for each subject. The
     values keep to `directions` and stay within `limits`. `average_weight` is the Ω of further
     groups: one for each trial, which holds all its subjects, as far as treatment does move them.
+    With `two_scores`, the tree has at most two values already. Leaves that share one go on doing
+    so, and the two keep their order, which is all that `directions` then need.
     """
     draws, level = matching.draws, matching.draws.centre[-1]
     weights = draws.cohort.weight / draws.cohort.weight.sum()
     centres = np.broadcast_to(level + baseline, weights.shape)
     occupancy, moments = _in_leaves(tree, drawn, draws, weights, centres)
+    start, score_of = tree.leaf_values(), np.arange(tree.n_leaves)
+    order = required_order(tree, directions)
+    if two_scores:
+        start, score_of = np.unique(start, return_inverse=True)
+        sharing, order = np.eye(len(start))[score_of], np.array([[0, 1]])[: len(start) - 1]
+        occupancy, moments = occupancy @ sharing, moments @ sharing
 
     by_subject = np.column_stack([matching.contrast(occupancy), matching.effects])
     shares, means = matching.group_means(matching.everyone, by_subject)
@@ -185,7 +194,7 @@ def score_leaves(
     contrasts, effects = np.sqrt(shares)[:, None] * means[:, :-1], np.sqrt(shares) * means[:, -1]
 
     mass = weights @ occupancy.mean(axis=1)
-    own = tree.leaf_values() - level
+    own = start - level
     hold = EMPTY_LEAF_MASS * (mass == 0)
 
     gram = contrasts.T @ contrasts + anchor * np.diag(mass + hold)
@@ -195,7 +204,6 @@ def score_leaves(
     firm = 1 + average_weight
     held = gram + firm * np.outer(mass, mass), right + firm * mass * moments.sum()
     free = np.linalg.solve(*held)
-    order = required_order(tree, directions)
     values = ordered_least_squares(held[0], held[1] + level * held[0].sum(axis=1), order, limits)
 
     centred = values - level
@@ -205,7 +213,9 @@ def score_leaves(
     constrained = bool(np.abs(centred - free).max() > 1e-6 * np.ptp(free) > 0)
     against = "the data go against the directions stated in monotone, so all its scores tie"
     why = against if constrained and directions.any() else None
-    return Scored(tree.with_values(iter(values.tolist())), objective, constrained, why)
+    if constrained and two_scores:
+        why = "treatment moves the response rate against its effect on the outcome"
+    return Scored(tree.with_values(iter(values[score_of].tolist())), objective, constrained, why)
 
 
 def _in_leaves(

@@ -7,10 +7,10 @@ import numpy as np
 
 from treesurr import progress
 from treesurr.arrays import Floats
-from treesurr.errors import TreesurrError, check_number, counted, suggestion
+from treesurr.errors import TreesurrError, caution, check_number, counted, suggestion
 from treesurr.nuisance.models import simplest_near_best
 from treesurr.report.numbers import plain
-from treesurr.search.binning import choose_thresholds
+from treesurr.search.binning import ColumnCutoffs, choose_thresholds, listed_cutoffs
 from treesurr.search.solve import TreeLimits
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
@@ -74,7 +74,7 @@ def cross_validate(
 # The questions that a tree may ask, and the words for the class of trees that was searched.
 # --------------------------------------------------------------------------------------------------
 
-Cutoffs = Mapping[str, Sequence[float]] | None
+Cutoffs = Mapping[str, ColumnCutoffs] | None
 
 
 def thresholds_for(
@@ -82,11 +82,15 @@ def thresholds_for(
 ) -> list[Floats]:
     """Each surrogate's thresholds: quantiles in the trial population, and the user's cut-offs."""
     given = by_surrogate(study, "cutoffs", cutoffs, "a list of numbers")
-    by_position = {j: np.atleast_1d(values).tolist() for j, values in given.items()}
+    for j, values in given.items():
+        name, column = study.surrogates[j], cohort.surrogates[:, j]
+        listed, only = listed_cutoffs(values, f'"{name}"')
+        if only and listed.size and not ((column.min() <= listed) & (listed < column.max())).any():
+            caution("cutoffs-divide-nobody", column=name)
     return choose_thresholds(
         cohort.surrogates,
         n_thresholds=n_thresholds,
-        cutoffs=by_position,
+        cutoffs=given,
         sample_weight=cohort.weight / cohort.weight.max(),
     )
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,32 +16,40 @@ MOST_THRESHOLDS = 255  # a bin code is one byte
 LEEWAY = 0.2
 BLOCK = 16_384  # rows that are handled together, while they are in the processor's cache
 
+# One column's cut-offs: a list to add to its quantiles, or {"only": list} to replace them.
+ColumnCutoffs: TypeAlias = Sequence[float] | Mapping[str, Sequence[float]]
+
 
 def choose_thresholds(
     X: Floats,
     *,
     n_thresholds: int = 9,
-    cutoffs: Mapping[int, Sequence[float]] | None = None,
+    cutoffs: Mapping[int, ColumnCutoffs] | None = None,
     sample_weight: Floats | None = None,
 ) -> list[Floats]:
     """Increasing thresholds for each column of X.
 
     A column with at most `n_thresholds + 1` distinct values gets every cut; any other gets the
     shortest decimals near its evenly spaced quantiles. `cutoffs`, by column position, are added
-    as given. In the quantiles, a weight of 2 acts as a repeated row and 0 as an absent one.
+    as given, or under "only" are the column's only thresholds. In the quantiles, a weight of 2 acts
+    as a repeated row and 0 as an absent one.
     """
     check_number("n_thresholds", n_thresholds, 1, MOST_THRESHOLDS, whole=True)
     table, n_thresholds = _finite_table(X), int(n_thresholds)
     weights = _unequal_weights(sample_weight, len(table))
-    own = _checked_cutoffs(cutoffs or {}, table.shape[1])
+    own = {}
+    for j, given in (cutoffs or {}).items():
+        check_number("A column position in cutoffs", j, 0, table.shape[1] - 1, whole=True)
+        own[j] = listed_cutoffs(given, f"column {j}")
     thresholds, by_rank = [], np.arange(1.0, len(table) + 1) / len(table)
     for j, column in enumerate(_columns(table)):
         if weights is None:
             values, shares = _counted(column, by_rank)
         else:
             values, shares = _distribution(column, weights, n_thresholds)
-        cuts = _short_cuts(values, shares, n_thresholds)
-        thresholds.append(_with_cutoffs(values, cuts, own.get(j)))
+        listed, only = own.get(j, (None, False))
+        cuts = [] if only else _short_cuts(values, shares, n_thresholds)
+        thresholds.append(_with_cutoffs(values, cuts, listed))
         if len(thresholds[j]) > MOST_THRESHOLDS:
             raise TreesurrError(
                 f"Column {j} has {len(thresholds[j])} thresholds, and the limit is "
@@ -119,20 +127,19 @@ def _finite_table(X: Floats) -> Floats:
     return table
 
 
-def _checked_cutoffs(cutoffs: Mapping[int, Sequence[float]], n_columns: int) -> dict[int, Floats]:
-    checked: dict[int, Floats] = {}
-    for column, given in cutoffs.items():
-        check_number("A column position in cutoffs", column, 0, n_columns - 1, whole=True)
-        try:
-            values = np.asarray(given, dtype=np.float64)
-        except (TypeError, ValueError):
-            values = np.array([np.nan])
-        if values.ndim > 1 or not np.isfinite(values).all():
-            raise TreesurrError(
-                f"The cutoffs of column {column} must be a list of finite numbers; got {given!r}."
-            )
-        checked[column] = np.unique(values)
-    return checked
+def listed_cutoffs(given: ColumnCutoffs, column: str) -> tuple[Floats, bool]:
+    """A column's cut-offs in rising order, and whether they are to be its only thresholds."""
+    listed = given["only"] if isinstance(given, Mapping) and {*given} == {"only"} else given
+    try:
+        values = np.asarray(listed, dtype=np.float64)
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if values.ndim > 1 or not np.isfinite(values).all():
+        raise TreesurrError(
+            f"The cutoffs of {column} must be a list of finite numbers, or such a list under the "
+            f'key "only"; got {given!r}.'
+        )
+    return np.unique(values), isinstance(given, Mapping)
 
 
 def _unequal_weights(sample_weight: Floats | None, n_rows: int) -> Floats | None:

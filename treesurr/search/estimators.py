@@ -1,6 +1,6 @@
 """The exact search and its thresholds as scikit-learn estimators."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError, caution, check_choice, listing, suggestion
-from treesurr.search.binning import bin_codes, choose_thresholds
+from treesurr.search.binning import ColumnCutoffs, bin_codes, choose_thresholds
 from treesurr.search.solve import TreeLimits, solve
 
 # --------------------------------------------------------------------------------------------------
@@ -118,7 +118,7 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
         max_depth: int = 3,
         min_samples_leaf: int = 1,
         n_thresholds: int = 9,
-        cutoffs: Mapping[Any, Sequence[float]] | None = None,
+        cutoffs: Mapping[Any, ColumnCutoffs] | None = None,
         leaf_penalty: float = 0.0,
         max_leaves: int | None = None,
         time_limit: float | None = None,
@@ -196,7 +196,8 @@ class QuantileDiscretizer(TransformerMixin, BaseEstimator):
         The most quantile thresholds for a column. A column with at most `n_thresholds + 1`
         distinct values gets every cut.
     cutoffs : mapping, optional
-        Further thresholds, used as given, by column name or position.
+        Further thresholds, used as given, by column name or position. With {"only": [6.5, 7]} in
+        place of a list, the column has no others.
 
     Attributes
     ----------
@@ -211,7 +212,7 @@ class QuantileDiscretizer(TransformerMixin, BaseEstimator):
     """
 
     def __init__(
-        self, n_thresholds: int = 9, cutoffs: Mapping[Any, Sequence[float]] | None = None
+        self, n_thresholds: int = 9, cutoffs: Mapping[Any, ColumnCutoffs] | None = None
     ) -> None:
         self.n_thresholds = n_thresholds
         self.cutoffs = cutoffs

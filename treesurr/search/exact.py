@@ -68,7 +68,7 @@ def estimated_seconds(n_rows: int, n_cuts: Sequence[int], limits: TreeLimits) ->
     return float(branches) * (PER_BRANCH + PER_ROW * passes * n_rows / 2**above + scoring)
 
 
-def check_size(n_rows: int, n_cuts: Sequence[int], limits: TreeLimits) -> None:
+def check_size(n_rows: int, n_cuts: Sequence[int], limits: TreeLimits, repeats: int = 1) -> None:
     """Refuse a search of more than a day and warn of a long one, unless it has a time limit."""
     total = int(sum(n_cuts))
     if total > MOST_CUTS:
@@ -78,7 +78,7 @@ def check_size(n_rows: int, n_cuts: Sequence[int], limits: TreeLimits) -> None:
         )
     if limits.time_limit is not None:
         return
-    seconds = estimated_seconds(n_rows, n_cuts, limits)
+    seconds = repeats * estimated_seconds(n_rows, n_cuts, limits)
     if seconds > TOO_LONG:
         raise TreesurrError(
             f"An exact search of depth {limits.max_depth} over {total:,} thresholds is too large: "

@@ -150,7 +150,7 @@ def solve(
     """
     _check_solver(solver, loss, limits)
     check_n_jobs(n_jobs)
-    problem = replace(_checked_problem(codes, y, weights, loss, limits), numerics=numerics)
+    problem = replace(checked_problem(codes, y, weights, loss, limits), numerics=numerics)
     standard = problem.standardized()
     if standard is None or problem.most_leaves == 1 or not problem.codes.any():
         splits, is_optimal = Node(0.0), solver != "cart"
@@ -189,9 +189,10 @@ def _check_solver(solver: str, loss: str, limits: TreeLimits) -> None:
         check_usable(limits)
 
 
-def _checked_problem(
+def checked_problem(
     codes: Codes, y: Floats, weights: Floats | None, loss: str, limits: TreeLimits
 ) -> Problem:
+    """The rows as a solver takes them, unless they are not fit for one."""
     codes, y = np.asarray(codes), np.asarray(y, dtype=np.float64)
     # The kernels index with the codes unchecked, so nothing else may reach them.
     if codes.dtype != np.uint8 or codes.ndim != 2 or y.shape != (len(codes),) or not y.size:

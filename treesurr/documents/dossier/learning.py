@@ -32,12 +32,13 @@ LABELS = {
     "alpha": "Lasso penalty",
     "anchor": "Shrinkage of the scores toward the outcome model",
     "monotone": "Required direction of the score",
+    "responder": "Two scores only (a responder tree)",
     "guard": "Decoys guarded against",
     "decoys": "Surrogates left out as decoys",
     "surrogate": "Surrogate selected",
     "form": "Form of the rule",
     "n_thresholds": "Candidate quantiles for each surrogate",
-    "cutoffs": "Further candidate thresholds",
+    "cutoffs": "Stated cut-offs",
     "thresholds": "Candidate thresholds",
     "weighting": "Weights of bound regression",
     "label": "Response of the regression",
@@ -92,6 +93,8 @@ def _rows(values: Mapping[str, Any], study: Study) -> Iterator[tuple[str, Cell]]
     for name in sorted(values, key=lambda name: order.get(name, len(order))):
         if (value := values[name]) is None or name in _ELSEWHERE:
             continue
+        if name == "responder" and not value:
+            continue
         if name == "nuisances":
             yield from _rows(value if isinstance(value, Mapping) else {"preset": value}, study)
         else:
@@ -115,6 +118,8 @@ def _cell(name: str, value: Any, study: Study) -> Cell:
 
 
 def _words(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "; ".join(f"{key} {_words(item)}" for key, item in value.items())
     if isinstance(value, list):
         return ", ".join(map(_words, value)) or "none"
     if isinstance(value, bool):
