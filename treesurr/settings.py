@@ -354,6 +354,15 @@ class ReadingSettings:
 class AnalysisSettings(DesignSettings):
     """How a trial is analyzed. The analysis reads them as `trial.plan.settings`."""
 
+    outcome: Annotated[
+        str | None,
+        Help(
+            "The column of the true outcome, blank where it is not yet known.",
+            "The result then has `observed`. For a time to an event, name the time. Without this, "
+            "no outcome is read.",
+            metavar="COLUMN",
+        ),
+    ] = None
     each_arm: Annotated[
         bool,
         Help("Compare each active arm with `control`.", "The result then has `contrasts`."),
@@ -383,7 +392,7 @@ class AnalysisSettings(DesignSettings):
         ),
     ] = None
     auxiliary: Annotated[
-        Names, Help("Auxiliary variables for the imputation, such as other visits.")
+        Names, Help("Auxiliary variables, such as other visits, for `impute` or `outcome`.")
     ] = None
     n_imputations: Annotated[
         int, Help("The number of imputations.", flags=("--imputations", "--n-imputations"))

@@ -14,7 +14,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import event_flags
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.wording import horizon, objections, verdict_text
+from treesurr.endpoint.wording import objections, verdict_text
 from treesurr.errors import (
     TreesurrError,
     caution,
@@ -24,7 +24,7 @@ from treesurr.errors import (
     listing,
     pass_on,
 )
-from treesurr.estimation.estimator import Estimate, caution_on_clusters, covariance
+from treesurr.estimation.estimator import Estimate, NotEstimable, caution_on_clusters, covariance
 from treesurr.estimation.follow_up import Incidence
 from treesurr.estimation.inference import dunnett, missing_information, monte_carlo_error, pooled
 from treesurr.parallel import one_blas_thread
@@ -35,7 +35,7 @@ from treesurr.settings import AnalysisSettings, called_with
 from treesurr.study.design import Arms, Design, active_arms
 from treesurr.study.identifiers import subject_column
 from treesurr.study.study import Study, check_study
-from treesurr.tables.columns import as_frame, check_unique, find_column
+from treesurr.tables.columns import as_frame, check_unique, find_column, matching_names
 from treesurr.trial.data import (
     Subjects,
     Trial,
@@ -48,6 +48,13 @@ from treesurr.trial.data import (
 )
 from treesurr.trial.forecast import Forecaster, Margin
 from treesurr.trial.imputation import Strategy, completed_tables, has_gaps, strategy_for, tipping
+from treesurr.trial.observed import (
+    Observed,
+    caution_on_forecast,
+    check_outcome_column,
+    effect_on_observed,
+    outcome_title,
+)
 from treesurr.trial.power import check_possible
 from treesurr.trial.results import Analysis
 from treesurr.trial.secondary import by_subgroup, item_effects, place_shares
@@ -134,29 +141,23 @@ _OF_ONE_ARM = {
     *("design-few-clusters", "design-stratum-one-arm"),
     *("trial-weights-extreme", "trial-outcome-fall-back", "trial-extrapolation"),
     "competing-raised",
+    *("observed-arm-empty", "observed-contradicts-forecast", "observed-few"),
 }
 _UNEQUAL = 2  # the least `concern` about missing scores that says they differ between the arms
 
 
-def contrasts(
-    pairs: Sequence[Arms], compared: Callable[[Arms], Effects], confidence: float
-) -> pd.DataFrame:
-    """A row for each pair, which is analyzed as if the trial had no other arm."""
-    found = [_alone(arms, compared) for arms in pairs]
+def contrasts(pairs: Sequence[Arms], found: Sequence[Effects], confidence: float) -> pd.DataFrame:
+    """A row for each pair, which was analyzed as if the trial had no other arm."""
     estimates = [each.on_score.at(confidence) for each in found]
     rows = []
-    for arms, each, estimate, (together, p_value) in zip(
-        pairs, found, estimates, dunnett(estimates, _correlation(found)), strict=True
-    ):
+    tests = _tests(estimates, _correlation([*map(_shared, found)]))
+    for arms, each, estimate, test in zip(pairs, found, estimates, tests, strict=True):
         treated = each.tables[0].treated[each.tables[0].counted]
         outcome = (each.on_outcome or Estimate(math.nan, math.nan, math.nan)).at(confidence)
         forecast = each.forecaster(estimate) or Interval(math.nan, math.nan, math.nan)
         rows.append(
             {"arm": arms.treated_name, "treated": treated.sum(), "control": (~treated).sum()}
-            | {name: getattr(estimate, name) for name in ("effect", "std_error", "df")}
-            | {"low": estimate.ci[0], "high": estimate.ci[1], "p_value": estimate.p_value}
-            | {"adjusted_low": together.low, "adjusted_high": together.high}
-            | {"adjusted_p_value": p_value}
+            | test
             | {
                 "forecast": forecast.value,
                 "forecast_low": forecast.low,
@@ -197,20 +198,40 @@ def _is_news(finding: Finding) -> bool:
     return finding.code in _OF_ONE_ARM
 
 
-def _correlation(found: Sequence[Effects]) -> Floats:
-    """Of the effects on the score, through the subjects or clusters that they share.
+def _tests(estimates: Sequence[Estimate], correlation: Floats) -> list[dict[str, float]]:
+    """Each estimate's interval and p-value, plain and adjusted."""
+    return [
+        {name: getattr(estimate, name) for name in ("effect", "std_error", "df")}
+        | {"low": estimate.ci[0], "high": estimate.ci[1], "p_value": estimate.p_value}
+        | {"adjusted_low": together.low, "adjusted_high": together.high}
+        | {"adjusted_p_value": p_value}
+        for estimate, (together, p_value) in zip(
+            estimates, dunnett(estimates, correlation), strict=True
+        )
+    ]
+
+
+def _in_the_whole_table(found: Estimate, trial: Trial) -> Estimate:
+    return found if trial.design.cluster else replace(found, unit=trial.positions[found.unit])
+
+
+def _shared(effects: Effects) -> Estimate:
+    """The effect on the score, with the influences that other arms may share.
 
     What imputation adds to a variance counts as not shared, which errs towards wide intervals.
     """
+    first, error = (
+        _in_the_whole_table(effects.by_table[0], effects.trial),
+        effects.on_score.std_error,
+    )
+    share = min(1.0, error / first.std_error)
+    return replace(first, std_error=error, influence=share * first.influence)
 
-    def in_the_whole_table(effects: Effects) -> Estimate:
-        first = effects.by_table[0]
-        unit = first.unit if effects.trial.design.cluster else effects.trial.positions[first.unit]
-        share = min(1.0, effects.on_score.std_error / first.std_error)
-        return replace(first, unit=unit, influence=share * first.influence)
 
-    errors = np.array([each.on_score.std_error for each in found])
-    correlation = covariance([*map(in_the_whole_table, found)]) / np.outer(errors, errors)
+def _correlation(found: Sequence[Estimate]) -> Floats:
+    """Of effects, through the subjects or clusters that they share."""
+    errors = np.array([each.std_error for each in found])
+    correlation = covariance(found) / np.outer(errors, errors)
     np.fill_diagonal(correlation, 1)
     return correlation
 
@@ -255,7 +276,11 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
     check_endpoint(endpoint)
     check_number("confidence", confidence, 0.5, 0.999999)
     frame = as_frame(given.trial)
-    plan = plan_for(frame, given, _after_baseline(endpoint, study))
+    asked = [] if given.outcome is None else [given.outcome]
+    for name in asked:
+        check_outcome_column(endpoint, frame, name)
+    plan = plan_for(frame, given, [*_after_baseline(endpoint, study), *asked])
+    unread = [] if asked else matching_names(frame, endpoint.description.outcome.name)
     design = plan.design
     taken = [*design.grouping, *plan.subgroups]
     with holding() as doubts:
@@ -285,7 +310,9 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         groups = [by_subgroup(read.rows, tables, name, confidence) for name in plan.subgroups]
         imputation = _imputation(effects, strategy, confidence) if strategy else {}
         pairs = [replace(design, treated=arm).arms(frame) for arm in active]
-        each = contrasts(pairs, compared, confidence) if given.each_arm else None
+        alone = [_alone(arms, compared) for arms in pairs]
+        each = contrasts(pairs, alone, confidence) if given.each_arm else None
+        observed = _observed(effects, alone, study) if asked else None
     pass_on(*cautions)
     return Analysis(
         effect=found.effect,
@@ -295,7 +322,7 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         p_value=found.p_value,
         confidence=float(confidence),
         method=_method(design, tables[0]),
-        outcome=_outcome(endpoint),
+        outcome=outcome_title(endpoint),
         outcome_effect=on_outcome.effect if on_outcome else None,
         outcome_ci=on_outcome.ci if on_outcome else None,
         outcome_std_error=on_outcome.std_error if on_outcome else None,
@@ -312,12 +339,44 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         predicted=effects.predicted,
         contrasts=each,
         margin=margin,
+        observed=observed,
+        unread_outcome=str(unread[0]) if unread else None,
         forecast=effects.forecaster(found),
         forecast_method=effects.forecaster.assumption,
         verdict=endpoint.verdict,
         verdict_text=verdict_text(endpoint.record),
         **imputation,
     )
+
+
+def _observed(effects: Effects, alone: Sequence[Effects], study: Study | None) -> Observed:
+    """The effect on the outcomes that are in: for the whole trial, and for any arms `alone`."""
+    trial, endpoint = effects.trial, effects.forecaster.endpoint
+    confidence = trial.plan.settings.confidence
+    found = effect_on_observed(trial, endpoint, study)
+    caution_on_forecast(
+        found.effect.at(confidence), effects.forecaster(effects.on_score.at(confidence))
+    )
+    rows, estimates = [], []
+    for each in alone:
+        arm = next(iter(each.trial.arms))
+        with collecting() as cautions:
+            try:
+                own = effect_on_observed(each.trial, endpoint, study)
+            except NotEstimable as error:
+                caution("observed-arm-empty", reason=str(error))
+            else:
+                forecast = each.forecaster(each.on_score.at(confidence))
+                caution_on_forecast(own.effect.at(confidence), forecast)
+                rows.append({"arm": arm, "outcomes": own.known[each.trial.treated].sum()})
+                estimates.append(_in_the_whole_table(own.effect, each.trial))
+        pass_on(*(each.within(f'Arm "{arm}"') for each in cautions if _is_news(each)))
+    table = None
+    if estimates:
+        tests = _tests([each.at(confidence) for each in estimates], _correlation(estimates))
+        rows = [row | test for row, test in zip(rows, tests, strict=True)]
+        table = pd.DataFrame(rows, index=[row["arm"] for row in rows])
+    return Observed.of(found, trial, endpoint, table)
 
 
 def _margin(given: _AnalyzeArguments) -> Margin | None:
@@ -378,17 +437,6 @@ def _imputation(effects: Effects, strategy: Strategy, confidence: float) -> dict
         "tipping_point": point,
         "tipping_curve": curve,
     }
-
-
-def _outcome(endpoint: Endpoint) -> str:
-    description = endpoint.description
-    if description.survival is None:
-        return description.outcome.title
-    when = horizon(description)
-    if description.survival.measure == "rmst":
-        return f"the restricted mean time up to {when}"
-    competing = any(each.competing for each in endpoint.rule.event_times)
-    return f"the chance of being {'without the event' if competing else 'event-free'} at {when}"
 
 
 def _method(design: Design, subjects: Subjects) -> str:

@@ -58,19 +58,16 @@ def strategy_for(endpoint: Endpoint, frame: pd.DataFrame, plan: AnalysisPlan) ->
     """Check the settings, and refuse an auxiliary column that is no early measurement."""
     settings = plan.settings
     names = expand(frame, settings.auxiliary)
-    if settings.impute is None:
-        if names:
-            raise TreesurrError(
-                "Auxiliary columns serve only to impute. Add --impute mar (impute in Python)."
-            )
-        return None
-    check_choice("impute", settings.impute, list(STRATEGIES))
-    check_number("n_imputations", settings.n_imputations, 2, 10_000, whole=True)
-    check_number("random_state", settings.random_state, 0, whole=True)
+    if names and settings.impute is None and settings.outcome is None:
+        raise TreesurrError(
+            "Auxiliary columns serve only to impute, or to predict outcomes. Add --impute mar or "
+            "--outcome (impute or outcome in Python)."
+        )
     rule, censored = endpoint.rule, "belongs to a time to an event, which may be censored"
     barred = {name: censored for each in rule.event_times for name in (each.time, each.event.name)}
     barred[plan.design.treatment] = "is the treatment, which every imputation allows for"
-    barred[endpoint.description.outcome.name] = "is the outcome, which the endpoint stands in for"
+    for name in filter(None, (endpoint.description.outcome.name, settings.outcome)):
+        barred[name] = "is the outcome, which the endpoint stands in for"
     reasons = {normalized(name): reason for name, reason in barred.items()}
     for name in names:
         if normalized(name) in reasons:
@@ -78,6 +75,11 @@ def strategy_for(endpoint: Endpoint, frame: pd.DataFrame, plan: AnalysisPlan) ->
                 f'Column "{name}" {reasons[normalized(name)]}, so it cannot be auxiliary. Name '
                 "baseline columns or early measurements, such as other visits."
             )
+    if settings.impute is None:
+        return None
+    check_choice("impute", settings.impute, list(STRATEGIES))
+    check_number("n_imputations", settings.n_imputations, 2, 10_000, whole=True)
+    check_number("random_state", settings.random_state, 0, whole=True)
     return Strategy(settings.impute, names, int(settings.n_imputations), int(settings.random_state))
 
 

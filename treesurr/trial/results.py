@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -13,6 +13,9 @@ from treesurr.report.findings import Finding, Verdict, as_dicts, has_code
 from treesurr.report.numbers import Interval, p_figure, p_text, plain
 from treesurr.report.result import Report
 from treesurr.trial.forecast import Margin
+
+if TYPE_CHECKING:
+    from treesurr.trial.observed import Observed
 
 DIGITS = 4
 _NAMING = {"arm", "name", "gate", "leaf", "item", "column", "level"}
@@ -28,6 +31,11 @@ class Analysis(Report):
         Treated minus control, with its two-sided t test.
     ci : (float, float)
         The interval for the effect on the endpoint's score.
+    observed : Observed or None
+        The `effect` on the true outcome, from the outcomes that are in, with its `std_error` and
+        `ci`; None without `outcome`.
+    unread_outcome : str or None
+        The outcome's column, if the table has it and it was not asked for.
     forecast : Interval or None
         The `effect` on the outcome and its `ci`, allowing for what the score missed in the past.
         `forecast_method` gives its assumption, or says why there is none.
@@ -109,6 +117,8 @@ class Analysis(Report):
     item_effects: pd.DataFrame | None = None
     competing: Estimate | None = None
     margin: Margin | None = None
+    observed: "Observed | None" = None
+    unread_outcome: str | None = None
 
     @property
     def non_inferior(self) -> bool | None:
@@ -117,7 +127,7 @@ class Analysis(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
-        content = {field.name: _for_json(getattr(self, field.name)) for field in fields(self)}
+        content = {field.name: for_json(getattr(self, field.name)) for field in fields(self)}
         content["n_refits"] = None if self.n_refits is None else 0
         return content | {"non_inferior": self.non_inferior, "findings": as_dicts(self.cautions)}
 
@@ -127,12 +137,14 @@ class Analysis(Report):
     def blocks(self) -> list[Block]:
         """The effects on the score and on the outcome, the verdict, the tables and the cautions."""
         return [
+            *(self.observed.blocks() if self.observed else []),
             *self._on_each_arm(),
             self._on_endpoint(),
             *self._on_margin(),
             *self._on_competing(),
             self._on_forecast(),
             *self._on_outcome(),
+            *self._on_unread(),
             *verdict_blocks(self.verdict, self.verdict_text),
             *self._on_imputation(),
             *self._tables(),
@@ -264,6 +276,16 @@ class Analysis(Report):
         forecast = f"Forecast of the effect on {self.outcome}: {interval}"
         return Paragraph((forecast, self.forecast_method))
 
+    def _on_unread(self) -> list[Block]:
+        if self.unread_outcome is None:
+            return []
+        hint = (
+            f'The table has the outcome\'s column, "{self.unread_outcome}". No outcome was read, '
+            "since the trial may be blinded. To estimate the effect on the outcomes that are in, "
+            "name that column with --outcome (outcome in Python)."
+        )
+        return [Paragraph(hint)]
+
     def _on_outcome(self) -> list[Block]:
         if self.outcome_ci is None or self.outcome_effect is None or self.outcome_std_error is None:
             return []
@@ -291,16 +313,17 @@ def _table(table: pd.DataFrame, caption: str = "") -> Table:
     return table_of([[*map(str, table)], *rows], caption, align=align)
 
 
-def _for_json(value: Any) -> Any:
+def for_json(value: Any) -> Any:
+    """A result's attribute in JSON's types."""
     if isinstance(value, pd.DataFrame):
         rows = value.reset_index(drop=value.index.name is None).to_dict("records")
-        return [{name: _for_json(cell) for name, cell in row.items()} for row in rows]
+        return [{name: for_json(cell) for name, cell in row.items()} for row in rows]
     if isinstance(value, Estimate | Interval):
         names = ("effect", "std_error", "ci", "p_value")
-        return {name: _for_json(getattr(value, name)) for name in names if hasattr(value, name)}
+        return {name: for_json(getattr(value, name)) for name in names if hasattr(value, name)}
     if isinstance(value, Margin):
         return asdict(value)
-    if isinstance(value, Verdict):
+    if hasattr(value, "to_dict"):
         return value.to_dict()
     if isinstance(value, tuple):
         return list(value)
