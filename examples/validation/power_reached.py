@@ -68,7 +68,7 @@ def learned(n: int, spread: float, rng: np.random.Generator) -> ts.Endpoint:
 
 
 def trial(endpoint: ts.Endpoint, setting: Setting, sized: Any, seed: Any) -> list[dict[str, Any]]:
-    """Whether the score and the forecast rule out no effect, or the margin, and their chances."""
+    """Whether the score rules out no effect or the margin, and the forecast no effect."""
     design, options = sized.endpoint, setting.options
     arm = np.repeat([0, 1], [design.n_per_arm, design.n_treated])
     table = draw(arm, setting, np.random.default_rng(seed))
@@ -78,9 +78,9 @@ def trial(endpoint: ts.Endpoint, setting: Setting, sized: Any, seed: Any) -> lis
         "subjects": design.n_total,
         "stated": design.power,
         "reached": found.ci[0] > -design.margin,
-        "forecast stated": sized.forecast_power,
-        "forecast reached": found.forecast.ci[0] > -options.get("margin", 0),
     }
+    if sized.forecast_power is not None:
+        row |= {"forecast stated": sized.forecast_power, "forecast reached": found.forecast.low > 0}
     return [row]
 
 

@@ -8,15 +8,16 @@ the index, and its "treatment", "control", "treated" (a list of arms), "covariat
 and "outcome". Each active arm is compared with the control. The summary is of the comparisons whose
 effect on the outcome is statistically significant.
 
-For the forecast, a rule is learned on one arm and half the controls. It then forecasts the next
-active arm, or the other half of the only one, against the other controls. The observed effect is
-noisy too, so it counts as covered if it lies within the interval, widened in quadrature by 1.96
-standard errors of the effect on the outcome minus the score.
+For the forecast, a rule is learned on half of an arm and half of the controls. Against the other
+controls it then forecasts the same arm's other half and each other active arm. Those controls are
+also split at random, placebo against placebo, where the effect is known to be 0. The forecast is
+set beside the trivial one: the same effect on the outcome as last time, with its interval.
 """
 
 import argparse
 import json
 import zlib
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ LOCKABLE = [
 ]
 DRAWN = {"adjusted-tree": "s", "point-table": "^", "sampling-linear": "o"}
 Trial = dict[str, Any]
+Z = 1.96
 
 
 def study_of(table: pd.DataFrame, trial: Trial, arm: str) -> ts.Study:
@@ -47,101 +49,110 @@ def study_of(table: pd.DataFrame, trial: Trial, arm: str) -> ts.Study:
     return ts.Study(table, treated=arm, randomized=True, subject="", **roles)
 
 
-def held_out(table: pd.DataFrame, trial: Trial, arm: str, methods: list[str]) -> pd.DataFrame:
-    """Each method's cross-fitted results and verdict."""
-    study = study_of(table, trial, arm)
-    comparison = ts.compare(study, methods)
-    sides = [
-        ts.diagnose(
-            make_learner(name, {}).fit(study), study, comparison=comparison, n_refits=2
-        ).verdict.side
-        for name in methods
-    ]
-    found = comparison.table
-    clear = found.outcome_effect_low * found.outcome_effect_high > 0
-    return found[["method", "captured", "trial_size"]].assign(verdict=sides, significant=clear)
+def past_effect(endpoint: ts.Endpoint) -> tuple[float, float]:
+    """The effect on the outcome in the endpoint's own study, and its standard error."""
+    past = endpoint.record.effects
+    variance = past.score_variance + 2 * past.covariance + past.missed_variance
+    return past.score + past.missed, variance**0.5
+
+
+def held_out(study: ts.Study, method: str) -> dict[str, Any]:
+    """The method's cross-fitted results and verdict."""
+    learner = make_learner(method, {}).fit(study, cross_fit=False)
+    comparison = ts.compare(study, [learner])
+    verdict = ts.diagnose(learner, study, comparison=comparison, n_refits=2).verdict
+    found = comparison.table.iloc[0]
+    return {"captured": found.captured, "trial_size": found.trial_size, "verdict": verdict.side}
+
+
+def new_trials(rest: pd.DataFrame, trial: Trial, arm: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each kind of new arm, and its trial, in which the column `new` marks it."""
+    arms = rest[trial["treatment"]]
+    controls = rest[arms == trial["control"]]
+    for other in trial["treated"]:
+        table = pd.concat([controls.assign(new=0), rest[arms == other].assign(new=1)])
+        yield "the same arm" if other == arm else "another arm", table
+    yield "placebo", controls.assign(new=np.arange(len(controls)) % 2)
 
 
 def forecasts(
-    table: pd.DataFrame, trial: Trial, arm: str, methods: list[str], seed: int
-) -> pd.DataFrame:
-    """For one split, each interval's coverage, error and width."""
-    arms, outcome = table[trial["treatment"]], trial["outcome"]
-    other = trial["treated"][(trial["treated"].index(arm) + 1) % len(trial["treated"])]
-    first = table.groupby(arms).sample(frac=0.5, random_state=seed).index
-    learned = table.index.isin(first) | ((arms == arm) & (other != arm))
-    study = study_of(table[learned], trial, arm)
-    new = table[
-        (~learned & (arms == trial["control"])) | ((arms == other) & (~learned | (other != arm)))
-    ]
-    new = new.dropna(subset=[outcome, *trial["surrogates"]])
+    table: pd.DataFrame, trial: Trial, arm: str, method: str, seed: int
+) -> Iterator[dict[str, Any]]:
+    """For one split: errors and widths in standard errors of the new trial's effect on the outcome.
 
-    def effect(values: pd.Series) -> tuple[float, float]:
-        by_arm = values.groupby(new[trial["treatment"]] == other)
-        return by_arm.mean().diff().iloc[1], np.linalg.norm(by_arm.sem())
-
-    rows = []
-    for name in methods:
-        endpoint = make_learner(name, {}).fit(study).endpoint_
-        if not endpoint.variables:
-            continue
-        sides = {"treatment": trial["treatment"], "treated": other, "control": trial["control"]}
-        found = ts.analyze(endpoint, new, study=study, subject="", **sides)
-        (observed, error), (_, noise) = (
-            effect(new[outcome]),
-            effect(new[outcome] - endpoint.score(new)),
+    An observed effect is noisy, so it counts as covered if it lies within the interval, widened in
+    quadrature by 1.96 standard errors of the part of it that the forecast did not see.
+    """
+    table, outcome = table.sample(frac=1, random_state=seed), trial["outcome"]
+    arms = table[trial["treatment"]]
+    learned = arms.isin([arm, trial["control"]]) & (table.groupby(arms).cumcount() % 2 == 0)
+    endpoint = make_learner(method, {}).fit(study_of(table[learned], trial, arm)).endpoint_
+    rest = table[~learned].dropna(subset=[outcome, *trial["surrogates"]])
+    last, last_error = past_effect(endpoint)
+    for kind, new in new_trials(rest, trial, arm) if endpoint.variables else ():
+        whole, unseen = (
+            y.groupby(new.new) for y in (new[outcome], new[outcome] - endpoint.score(new))
         )
-        row = {"method": name}
-        for kind, value, (low, high) in (
-            ("forecast", found.forecast.effect, found.forecast.ci),
-            ("outcome_ci", found.outcome_effect, found.outcome_ci),
+        error, is_noisy = np.linalg.norm(whole.sem()), kind != "placebo"
+        target = whole.mean().diff().iloc[1] if is_noisy else 0.0
+        found = ts.analyze(endpoint, new, treatment="new", subject="").forecast
+        row = {"kind": kind}
+        for name, value, (low, high), noise in (
+            ("Forecast", found.effect, found.ci, unseen),
+            ("Trivial", last, last + Z * last_error * np.array([-1, 1]), whole),
         ):
-            row[f"{kind} covers"] = abs(observed - (low + high) / 2) <= np.hypot(
-                (high - low) / 2, 1.96 * noise
+            slack = Z * np.linalg.norm(noise.sem()) if is_noisy else 0.0
+            row[f"{name} error"] = ((value - target) / error) ** 2
+            row[f"{name} covers"] = abs(target - (low + high) / 2) <= np.hypot(
+                (high - low) / 2, slack
             )
-            row[f"{kind} error"] = ((value - observed) / error) ** 2
-            row[f"{kind} width"] = (high - low) / 3.92 / error
-        rows.append(row)
-    return pd.DataFrame(rows).astype({"forecast covers": float, "outcome_ci covers": float})
+            row[f"{name} width"] = (high - low) / (2 * Z * error)
+        yield row
 
 
-def results(given: argparse.Namespace, task: tuple[Trial, str]) -> pd.DataFrame:
-    """A row for each method on one comparison. Saved rows are not made again."""
-    trial, arm = task
+def results(given: argparse.Namespace, task: tuple[Trial, str, str]) -> pd.DataFrame:
+    """A row for each kind of new arm; none without a significant effect. Saved rows are reused."""
+    trial, arm, method = task
     data = given.index.with_name(f"{trial['name']}.csv")
-    key = zlib.crc32(repr((trial, arm, given.splits)).encode(), zlib.crc32(data.read_bytes()))
-    path = RESULTS / "real-trials" / f"{key}.csv"
-    saved = pd.read_csv(path) if path.exists() else pd.DataFrame({"method": []})
-    if methods := [name for name in given.methods if name not in {*saved.method}]:
+    key = zlib.crc32(repr((task, given.splits)).encode(), zlib.crc32(data.read_bytes()))
+    if not (path := RESULTS / "real-trials" / f"{key}.csv").exists():
         table = ts.read_table(data)
         table[trial["treatment"]] = table[trial["treatment"]].astype(str)
-        found = held_out(table, trial, arm, methods)
-        if found.significant.all():
-            splits = pd.concat(
-                forecasts(table, trial, arm, methods, k) for k in range(given.splits)
-            )
-            found = found.join(splits.groupby("method").mean())
-        saved = pd.concat([saved, found]) if len(saved) else found
-        write_file(path, saved.to_csv(index=False))
+        study = study_of(table, trial, arm)
+        effect, error = past_effect(ts.OutcomeLinear().fit(study, cross_fit=False).endpoint_)
+        if abs(effect) < Z * error:
+            return pd.DataFrame()
+        rows = [r for k in range(given.splits) for r in forecasts(table, trial, arm, method, k)]
+        means = pd.DataFrame(rows).groupby("kind").mean() if rows else pd.DataFrame(index=[""])
+        write_file(path, means.assign(**held_out(study, method)).to_csv(index_label="kind"))
     name = f"{trial['name']}: {arm}" if len(trial["treated"]) > 1 else trial["name"]
-    return saved[saved.method.isin(given.methods)].assign(trial=name)
+    return pd.read_csv(path).assign(method=method, trial=name, source=trial["name"])
 
 
 def summary(rows: pd.DataFrame) -> pd.DataFrame:
-    """A row for each method. Errors and widths are the forecast's over those of `outcome_ci`."""
+    """A row for each method, over the comparisons."""
     by_method = rows.groupby("method", sort=False)
-    mean, counts = by_method.mean(numeric_only=True), by_method.verdict.value_counts().unstack()
+    counts = by_method.verdict.value_counts().unstack()
     sides = counts.reindex(columns=["for", "undecided", "against"]).fillna(0).astype(int)
     columns = {
-        "Share shown": mean.captured.map("{:.0%}".format),
-        "Subjects needed": by_method.trial_size.median().map("{:.2f}".format),
+        "Share shown": by_method.captured.agg(
+            lambda x: f"{x.mean():.0%} ({x.min():.0%} to {x.max():.0%})"
+        ),
+        "Subjects needed": by_method.trial_size.agg(
+            lambda x: f"{x.median():.2f} ({x.min():.2f} to {x.max():.2f})"
+        ),
         "For, undecided, against": sides.astype(str).agg(", ".join, axis=1),
-        "Forecast covers": mean["forecast covers"].map("{:.0%}".format),
-        "outcome_ci covers": mean["outcome_ci covers"].map("{:.0%}".format),
-        "Error ratio": ((mean["forecast error"] / mean["outcome_ci error"]) ** 0.5).round(2),
-        "Width ratio": (mean["forecast width"] / mean["outcome_ci width"]).round(2),
     }
-    return pd.DataFrame(columns, mean.index)
+    return pd.DataFrame(columns)
+
+
+def against_the_trivial(rows: pd.DataFrame) -> pd.DataFrame:
+    """Means over trials. A trial's comparisons share their controls, so it counts once."""
+    rows = rows.assign(difference=rows["Forecast error"] - rows["Trivial error"])
+    figures = rows.filter(regex="^(Forecast|Trivial|difference)")
+    by_trial = figures.groupby([rows.method, rows.kind, rows.source]).mean()
+    kinds = by_trial.groupby(["method", "kind"])
+    return kinds.mean().assign(std_error=kinds.difference.sem(), trials=kinds.size()).round(2)
 
 
 def picture(rows: pd.DataFrame) -> Figure:
@@ -185,14 +196,24 @@ if __name__ == "__main__":
     parser.add_argument("--picture", type=Path, help="a .svg, .pdf or .png file to write")
     parser.add_argument("--jobs", type=int, default=1)
     given = parser.parse_args()
-    tasks = [
+    arms = [
         (trial, arm) for trial in json.loads(given.index.read_bytes()) for arm in trial["treated"]
     ]
-    every = pd.concat(map_tasks(partial(results, given), tasks, stage="Trials", n_jobs=given.jobs))
+    tasks = [(*each, method) for each in arms for method in given.methods]
+    every = pd.concat(
+        map_tasks(partial(results, given), tasks, stage="Trials", n_jobs=given.jobs),
+        ignore_index=True,
+    )
+    if every.empty:
+        raise SystemExit("No comparison has a significant effect.")
     write_file(RESULTS / "real-trials.csv", every.to_csv(index=False))
-    clear = every[every.significant.astype(bool)]
-    print(f"{clear.trial.nunique()} of {len(tasks)} comparisons have a significant effect.")
-    if len(clear):
-        print(summary(clear).to_string())
-    if len(clear) and given.picture:
+    clear = every.drop_duplicates(["trial", "method"])
+    print(f"{clear.trial.nunique()} of {len(arms)} comparisons have a significant effect.")
+    print(
+        clear[["method", "trial", "captured", "trial_size", "verdict"]]
+        .round(2)
+        .to_string(index=False)
+    )
+    print(summary(clear).to_string(), against_the_trivial(every).to_string(), sep="\n")
+    if given.picture:
         drawn("Real trials", partial(picture, clear), given.picture, None)
