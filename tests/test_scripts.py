@@ -121,6 +121,7 @@ RUNS = {
     ),
     "same_fingerprints": ("--here --quick", "single surrogate", {"in QUICK if": "in QUICK[3:] if"}),
     "shortcut_agreement": (ONCE + "refits,.400|draws", "sampling-tree", {"400, 400)": "400)"}),
+    "small_studies": (ONCE + "bound-linear", "inferior passes", {}),
     "survival_accuracy": ("--seeds 1 --jobs 1", "gates-alone", {}),
     "survival_coverage": (ONCE + ".", "outcome_ci, the decoy alone", {}),
     "unit_alarms": ("1", "the day of relapse", {}),
