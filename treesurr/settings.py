@@ -29,6 +29,7 @@ TextColumns: TypeAlias = Sequence[str] | bool
 NumberByColumn: TypeAlias = Mapping[str, float | str] | None
 TextByColumn: TypeAlias = Mapping[str, str] | None
 LevelsByColumn: TypeAlias = Mapping[str, Sequence[Any]] | None
+CutoffsByColumn: TypeAlias = Mapping[str, Sequence[float] | Mapping[str, Sequence[float]]] | None
 Subsettings: TypeAlias = Mapping[str, Any] | None
 
 
@@ -494,6 +495,16 @@ class LearnerFlags:
             "With 1 the score never falls as the surrogate rises; with -1 it never rises.",
             metavar="A=1,B=-1",
         ),
+    ] = None
+    cutoffs: Annotated[
+        CutoffsByColumn,
+        Help(
+            'Further thresholds for a surrogate, or with "A=only 6.5,7" its only ones.',
+            metavar="A=6.5,7",
+        ),
+    ] = None
+    responder: Annotated[
+        bool | None, Help("Give adjusted-tree two scores only, so that it defines a responder.")
     ] = None
     solver: Annotated[
         str | None,

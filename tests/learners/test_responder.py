@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import treesurr as ts
 from tests.cautions import warns
 from tests.trials import LINEAR, QUICK, study_of, trial
+from treesurr.cli import app
 
 ONLY = {"s1": {"only": [-0.25, 1.75]}, "s2": [0.123]}
 
@@ -68,3 +70,18 @@ def test_cutoffs_that_are_misspelt_or_in_other_units_are_pointed_out():
         ts.BoundTree(nuisances=LINEAR, cutoffs={"s1": {"just": [1]}}).fit(study_of())
     with warns("cutoffs-divide-nobody", column="s2"):
         ts.BoundTree(nuisances=LINEAR, cutoffs={"s2": {"only": [48]}}).fit(study_of())
+
+
+def test_the_flags_and_the_study_file_say_the_same(tmp_path):
+    trial(200).to_csv(tmp_path / "data.csv", index=False)
+    roles = 'data = "data.csv"\ntreatment = "arm"\noutcome = "y"\nsurrogates = ["s1", "s2"]\n'
+    text = roles + 'randomized = true\n[endpoint]\nmethod = "adjusted-tree"\nsampler = "linear"\n'
+    written = "responder = true\ncutoffs = { s1 = { only = [-0.25, 1.75] }, s2 = [0.123] }\n"
+    flags = ["--responder", "--cutoffs", "s1=only -0.25,1.75", "--cutoffs", "s2=0.123"]
+    for name, more, given in (("file", written, []), ("flags", "", flags)):
+        study, out = tmp_path / f"{name}.toml", tmp_path / f"{name}.json"
+        study.write_text(text + "max_depth = 1\nn_draws = 2\n" + more)
+        assert CliRunner().invoke(app, ["fit", str(study), "-o", str(out), *given]).exit_code == 0
+        record = ts.load_endpoint(out).record
+        assert (record.settings["responder"], record.settings["cutoffs"]) == (True, ONLY)
+        assert record.chosen["thresholds"]["s1"] == [-0.25, 1.75]

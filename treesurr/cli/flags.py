@@ -50,6 +50,21 @@ def number(text: str) -> Any:
     return text
 
 
+def _cutoffs(given: list[str], flag: str) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for item in given:
+        name, _, text = map(str.strip, item.rpartition("="))
+        if not name or name in found or "=" in name:
+            raise BadParameter(
+                'give each column once, as COLUMN=6.5,7 or as "COLUMN=only 6.5,7", and repeat the '
+                "option for another.",
+                param_hint=flag,
+            )
+        values = [*map(number, names(text.removeprefix("only")))]
+        found[name] = {"only": values} if text.startswith("only") else values
+    return found
+
+
 def _rows(text: str, flag: str) -> int | list[int]:
     try:
         rows = [int(row) for row in text.split(",")]
@@ -83,6 +98,7 @@ _TYPED: dict[Any, _Typed] = {
     settings.MissingCodes: _Typed(list[str], advice="Repeat the option for several."),
     settings.Rows: _Typed(str, _rows, advice="Give two rows as 1,2."),
     settings.NumberByColumn: _Typed(str, pairs),
+    settings.CutoffsByColumn: _Typed(list[str], _cutoffs, advice="Repeat the option for several."),
 }
 
 
