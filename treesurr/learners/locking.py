@@ -111,7 +111,8 @@ def lock_points(
         levelled(sums, cohort.weight, level, limits), _decimals(study, sums, numerics)
     )
     bounds = limits if np.isfinite(limits).all() else None
-    return rule.model_copy(update={"intercept": intercept, "limits": bounds})
+    # Validated afresh, so that it is just the rule that its file will give back.
+    return PointRule(**dict(rule) | {"intercept": intercept, "limits": bounds})
 
 
 def levelled(sums: Floats, weights: Floats, level: float, limits: tuple[float, float]) -> float:

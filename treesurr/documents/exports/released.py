@@ -76,7 +76,13 @@ def forms_of(endpoint: Endpoint, language: str) -> list[str]:
         early = code_of(replace(endpoint, description=as_means), language, oldest)
         return [_VERDICT.sub("", early), code_of(endpoint, language, oldest)]
     release = endpoint.record.versions.get("treesurr", "")
-    return [code_of(endpoint, language, Templates(release))] if release in KEPT else []
+    if release not in KEPT:
+        return []
+    written = [endpoint]
+    if release == "0.3.0" and endpoint.rule.form == "points" and endpoint.rule.limits == (0, 1):
+        # Its `run` wrote the limits of a binary outcome as whole numbers.
+        written.append(replace(endpoint, rule=endpoint.rule.model_copy(update={"limits": (0, 1)})))
+    return [code_of(each, language, Templates(release)) for each in written]
 
 
 def _is_reworded(old: str, new: str, language: str) -> bool:
