@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from treesurr.endpoint.record import Description, Record
 from treesurr.endpoint.rule import Frozen, LinearRule, PointRule, Rule, TreeRule, Variable
-from treesurr.errors import TreesurrError
+from treesurr.errors import TreesurrError, listing
 from treesurr.files import PathLike, failing_to, read_bytes, write_file
 from treesurr.report.text import harmless
 
@@ -155,7 +155,7 @@ def write_endpoint(
     """Write the file, unless that would lose something else and `force` is off."""
     content = endpoint_bytes(rule, description, record)
     if not force:
-        check_replaceable(path, fingerprint_of(rule))
+        check_replaceable(path, fingerprint_of(rule), record)
     write_file(path, content)
 
 
@@ -212,23 +212,43 @@ def read_endpoint(path: PathLike) -> Contents:
         raise TreesurrError(f'Cannot use "{path}": {harmless(str(error))}') from None
 
 
-def check_replaceable(path: PathLike, fingerprint: str) -> None:
-    """Refuse if `path` holds anything other than an intact endpoint with this fingerprint."""
+def check_replaceable(path: PathLike, fingerprint: str, record: Record | None = None) -> None:
+    """Refuse if `path` holds anything other than an intact endpoint with this fingerprint.
+
+    Refuse too if it holds a judgement of that endpoint which the new `record` lacks.
+    """
     with failing_to("write", path):
         if not Path(path).is_file() or Path(path).stat().st_size == 0:
             return
     try:
-        existing = read_endpoint(path).fingerprint
+        existing = read_endpoint(path)
     except TreesurrError:
         holds = "something other than an intact endpoint"
     else:
-        if existing == fingerprint:
+        if existing.fingerprint != fingerprint:
+            other = existing.fingerprint[:12]
+            holds = f"another locked endpoint (fingerprint {other}, not {fingerprint[:12]})"
+        elif record and (lost := [*_judgements(existing.record) - _judgements(record)]):
+            holds = f"this endpoint with {listing(sorted(lost))}, which would be lost"
+        else:
             return
-        holds = f"another locked endpoint (fingerprint {existing[:12]}, not {fingerprint[:12]})"
     raise TreesurrError(
         f'"{path}" already holds {holds}. '
         "Choose another name, or replace it with --force (force=True in Python)."
     )
+
+
+def _judgements(record: Record) -> set[str]:
+    """What later work has added to a record, and learning the rule again would not bring back."""
+    against = any(each.side == "against" for each in record.cautions)
+    held = {
+        "a verdict": record.verdict,
+        # Versions 0.1 and 0.2 had only cautions. A new verdict takes their place.
+        "the cautions on it": record.verdict or against,
+        "evidence across trials": "across_trials" in record.chosen,
+    }
+    studies = {f"evidence from the study {each.data[:12]}" for each in record.evidence[1:]}
+    return {name for name, present in held.items() if present} | studies
 
 
 def _parse(content: bytes) -> Contents:

@@ -11,19 +11,20 @@ from sklearn.base import clone
 from treesurr.arrays import Floats
 from treesurr.datasets.simulation import Simulation
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, check_number, collecting, pass_on
+from treesurr.errors import TreesurrError, check_number, collecting, listing, pass_on
 from treesurr.estimation.estimator import caution_on_clusters
 from treesurr.evaluation.assumptions import check_assumptions
-from treesurr.evaluation.comparison_result import Comparison
+from treesurr.evaluation.comparison_result import Comparison, Origin
 from treesurr.evaluation.cross_fit import HeldOut, replicate, score_held_out
 from treesurr.evaluation.meta_analysis import associations
 from treesurr.evaluation.ranking import Profile, Standings, measurements_that_matter, profile_of
-from treesurr.learners.base import Learner, as_seed, competing_findings
+from treesurr.learners.base import Learner, as_seed, competing_findings, recorded_settings
 from treesurr.learners.baselines import SurrogateIndex
 from treesurr.learners.bound import BoundTree
 from treesurr.learners.methods import in_the_manner_of, usual_methods
 from treesurr.learners.point_table import PointTable
 from treesurr.learners.tuning import grid
+from treesurr.nuisance.models import as_nuisances
 from treesurr.parallel import single_threaded
 from treesurr.report.findings import Finding, has_code
 from treesurr.study.cohort import Cohort
@@ -202,7 +203,47 @@ def compare(
         matter,
         by_size,
         competing=bool(study.survival and study.survival.outcome.competing),
+        origin=Origin(_identity(study), {name: _recipe(each) for name, each in learners.items()}),
     )
+
+
+def name_in(comparison: Comparison, learner: Learner, study: Study) -> str:
+    """The name under which this learner was compared on this study, or else a refusal."""
+    if not isinstance(comparison, Comparison):
+        raise TreesurrError(f"comparison must be a result of compare; got {comparison!r:.80}.")
+    remedy = "Compare this learner on this study, or leave comparison out."
+    if comparison.origin.study != _identity(study):
+        raise TreesurrError(f"The comparison is of another study, or other roles. {remedy}")
+    own, compared = _recipe(learner), comparison.origin.learners
+    differences = {
+        name: [key for key in own if own[key] != recipe[key]]
+        for name, recipe in compared.items()
+        if recipe["method"] == learner.method
+    }
+    if not differences:
+        raise TreesurrError(
+            f'The comparison does not include the endpoint\'s method, "{learner.method}". {remedy}'
+        )
+    name = min(differences, key=lambda name: (len(differences[name]), name != learner.method))
+    if keys := differences[name]:
+        raise TreesurrError(
+            f'The comparison\'s "{name}" differs from the endpoint in {listing(keys)}, '
+            f"so its results are those of another rule. {remedy}"
+        )
+    return name
+
+
+def _identity(study: Study) -> tuple[object, ...]:
+    return study.digest, study.randomized, study.surrogates
+
+
+def _recipe(learner: Any) -> dict[str, Any]:
+    """A learner's method and settings. Another seed is the same method."""
+    settings = recorded_settings(learner)
+    settings.pop("random_state", None)
+    if "nuisances" in settings:
+        settings["nuisances"] = recorded_settings(as_nuisances(learner.nuisances))
+    return settings | {"method": learner.method}
 
 
 def by_name(methods: Sequence[Any] | Mapping[str, Any], seed: int) -> dict[str, Any]:

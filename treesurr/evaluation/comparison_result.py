@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from treesurr.endpoint.record import Column, SurvivalScale
+from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.wording import titled
 from treesurr.errors import counted, listing
 from treesurr.evaluation.assumptions import Assumptions
@@ -37,7 +38,7 @@ _KEYS = {
     "Size": "Size is the median count of leaves, cuts or terms over the folds, so the locked "
     "rule's may differ.",
     "Reads": "Reads counts the columns needed.",
-    "Trial size": "Trial size is the sample size needed, relative to a trial on the outcome.",
+    "Trial size": "Trial size is the sample size needed, relative to a trial on {reference}.",
     "Trial R²": "Trial R² is the 95% confidence interval of the squared correlation between "
     "the trials' true effects on endpoint and outcome. It comes from these folds, so it can differ "
     "from that of leaving out one trial at a time.",
@@ -46,14 +47,22 @@ _CHOSEN = "Each form is represented by the first of its methods in the list, wha
 _RATIOS = (
     "The share shown is the effect on the endpoint divided by the effect on the outcome (the "
     "proportion of the treatment effect explained). The subjects needed are relative to a trial "
-    "on the outcome."
+    "on {reference}."
 )
 _MATTERS = (
     "Ignores names the measurements that matter but that the rule does not read. A measurement "
     "matters if the outcome model depends on it more than a quarter as much as on the most "
     "important one. Counts are medians over the folds, and the names are those most often left "
-    "out."
+    "out{exception}."
 )
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What was compared: the study, and by name each learner's method and settings."""
+
+    study: tuple[object, ...] = ()
+    learners: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +70,8 @@ class Comparison(Report):
     """The result of `compare`. Print it, or take its `forms`, `preference` and `table`.
 
     `matter` has the measurements on which the outcome model depends. `by_size` has a method's
-    figures at each size, if they were asked for.
+    figures at each size, if they were asked for. In a submission, `locked` has the proposed
+    method and its rule.
     """
 
     standings: Standings
@@ -74,6 +84,8 @@ class Comparison(Report):
     matter: tuple[str, ...] = ()
     by_size: dict[str, tuple[Profile, ...]] = field(default_factory=dict)
     competing: bool = False
+    origin: Origin = field(default_factory=Origin)
+    locked: tuple[str, Rule] | None = None
 
     @property
     def measure(self) -> str:
@@ -94,8 +106,40 @@ class Comparison(Report):
     @property
     def profiles(self) -> list[Profile]:
         """The tree, the point table and the formula, as far as they were compared."""
-        methods = representatives(self.standings)
-        return [profile_of(self.standings, method, self.matter) for method in methods]
+        return [self._profile(method) for method in representatives(self.standings)]
+
+    def _profile(self, method: str) -> Profile:
+        """What a locked rule reads is known, and need not be what the folds' rules read."""
+        profile = profile_of(self.standings, method, self.matter)
+        if self.locked is None or self.locked[0] != method:
+            return profile
+        rule = self.locked[1]
+        read = {variable.name for variable in rule.variables}
+        return replace(
+            profile,
+            entry=replace(profile.entry, measurements=len(rule.inputs)),
+            ignores=tuple(name for name in self.matter if name not in read),
+        )
+
+    @property
+    def reference(self) -> str:
+        """The measure to which the subjects needed are relative, wherever they are printed."""
+        return "the proposed endpoint" if self.locked else "the outcome"
+
+    def subjects_shown(self, method: str) -> Interval | None:
+        """A method's subjects needed; None unless the effect on `reference` is significant.
+
+        A locked endpoint's own ratio to the outcome comes from `power`, and from nowhere else.
+        """
+        standings, truth = self.standings, self.standings.outcome_effect
+        if truth is None or not truth.excludes_zero:
+            return None
+        if self.locked is None:
+            return standings.entries[method].trial_size
+        own = standings.entries[self.locked[0]].trial_size
+        if own is None or math.isinf(own.high):
+            return None
+        return standings.subjects_ratio(method, self.locked[0], 0.95)
 
     @property
     def forms(self) -> pd.DataFrame:
@@ -184,9 +228,13 @@ class Comparison(Report):
 
     def forms_shown(self) -> tuple[list[tuple[str, ...]], list[str]]:
         """The leading table in words, headings first; and its notes."""
-        rows = [_form_cells(each) for each in self.profiles]
-        ratios = [_RATIOS] if "Share shown" in rows[0] else []
-        notes = [self.standings.on_the_outcome(), *ratios, _MATTERS, _CHOSEN]
+        rows = [_form_cells(each, self.subjects_shown(each.entry.method)) for each in self.profiles]
+        ratios = [_RATIOS.format(reference=self.reference)] if "Share shown" in rows[0] else []
+        exception = ", so a rule learned from all subjects may differ"
+        if self.locked and self.locked[0] in representatives(self.standings):
+            exception = "; for the proposed endpoint, both are those of the locked rule"
+        matters = _MATTERS.format(exception=exception)
+        notes = [self.standings.on_the_outcome(), *ratios, matters, _CHOSEN]
         return [tuple(rows[0]), *(tuple(row.values()) for row in rows)], notes
 
     def shown(self, no_risk: str = "0") -> tuple[list[tuple[str, ...]], list[str]]:
@@ -195,7 +243,10 @@ class Comparison(Report):
         `no_risk` is written for a risk that was estimated as 0.
         """
         entries = self.standings.entries.values()
-        rows = [_cells(entry, self.across_trials.get(entry.method), no_risk) for entry in entries]
+        rows = [
+            _cells(e, self.subjects_shown(e.method), self.across_trials.get(e.method), no_risk)
+            for e in entries
+        ]
         headings = [name for name in rows[0] if any(row[name] != _NONE for row in rows)]
         notes = []
         if self.standings.outcome_effect is None:
@@ -205,7 +256,8 @@ class Comparison(Report):
             notes.append(
                 "Against the outcome itself, no method's risk differs significantly from 0."
             )
-        notes = [_KEYS[name] for name in headings if name in _KEYS] + notes
+        keys = [_KEYS[name].format(reference=self.reference) for name in headings if name in _KEYS]
+        notes = keys + notes
         notes += [INDEX_NOTE] if any(not entry.plug_in for entry in entries) else []
         return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes
 
@@ -263,11 +315,15 @@ def measure_of(outcome: Column, scale: SurvivalScale | None, competing: bool) ->
 
 
 def relative_size(size: Interval | None) -> str:
-    """The subjects needed, relative to a trial on the outcome: "0.62 (0.30 to 1.9)"."""
-    if size is None or math.isinf(size.value):
+    """A ratio of subjects needed: "0.62 (0.30 to 1.9)".
+
+    An interval without an upper limit means that the effect on the score is not significant.
+    """
+    if size is None or math.isinf(size.high):
         return _NONE if size is None else "no size"
-    value, low, high = ("∞" if math.isinf(x) else plain(x, 2) for x in (size.value, *size.ci))
-    return f"{value} ({low} to {high})"
+    if size.low == size.high:
+        return plain(size.value, 2)
+    return f"{plain(size.value, 2)} ({plain(size.low, 2)} to {plain(size.high, 2)})"
 
 
 def _figures(method: str, profile: Profile) -> dict[str, Any]:
@@ -283,10 +339,10 @@ def _figures(method: str, profile: Profile) -> dict[str, Any]:
     }
 
 
-def _form_cells(profile: Profile) -> dict[str, str]:
+def _form_cells(profile: Profile, size: Interval | None) -> dict[str, str]:
     entry, figures = profile.entry, {"Effect on endpoint": str(profile.entry.effect)}
     if profile.share:
-        subjects = relative_size(profile.subjects)
+        subjects = relative_size(size)
         figures = {"Share shown": profile.share.in_percent, "Subjects needed": subjects}
     return {
         "Form": profile.noun.capitalize(),
@@ -297,9 +353,10 @@ def _form_cells(profile: Profile) -> dict[str, str]:
     }
 
 
-def _cells(entry: Entry, across_trials: Association | None, no_risk: str) -> dict[str, str]:
+def _cells(
+    entry: Entry, size: Interval | None, across_trials: Association | None, no_risk: str
+) -> dict[str, str]:
     """One method's results in words, by heading."""
-    size = entry.trial_size
     return {
         "Method": harmless(entry.method) + (" †" if not entry.plug_in else ""),
         "Effect on endpoint": str(entry.effect),
@@ -309,7 +366,7 @@ def _cells(entry: Entry, across_trials: Association | None, no_risk: str) -> dic
         "Size": str(entry.size) if entry.plug_in else _NONE,
         "Reads": str(entry.measurements),
         "Trial size": (
-            _NONE if size is None else "no size" if math.isinf(size.value) else f"{size.value:.2f}"
+            _NONE if size is None else "no size" if math.isinf(size.high) else f"{size.value:.2f}"
         ),
         "Trial R²": across_trials.r2_span if across_trials and across_trials.r2_ci else _NONE,
     }

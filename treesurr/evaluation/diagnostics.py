@@ -12,7 +12,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import RowCount
 from treesurr.errors import TreesurrError, caution, collecting, listing, pass_on
 from treesurr.evaluation.assumptions import Assumptions
-from treesurr.evaluation.comparison import compare
+from treesurr.evaluation.comparison import compare, name_in
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.meta_analysis import meta_analyze
 from treesurr.evaluation.meta_result import MetaAnalysis
@@ -20,6 +20,7 @@ from treesurr.evaluation.ranking import Entry
 from treesurr.evaluation.stability import (
     Stability,
     bootstrap_refits,
+    check_learned_by,
     learner_of,
     measure_stability,
     stability_cautions,
@@ -150,7 +151,8 @@ def diagnose(
         The learner is needed if it has models of your own.
     study : Study
     comparison : Comparison, optional
-        One that includes the endpoint's method; by default that method alone is cross-fitted.
+        One of this study that includes the endpoint's method with its settings, under any name. By
+        default that method alone is cross-fitted.
     n_refits : int
         Bootstrap refits for the stability of variables and thresholds.
     random_state, n_jobs
@@ -161,9 +163,10 @@ def diagnose(
         raise TreesurrError(f"diagnose needs an endpoint or a fitted learner; got {endpoint!r}.")
     learner = learner_of(locked) if isinstance(endpoint, Endpoint) else endpoint
     seed, method = as_seed(random_state), learner.method
-    if comparison is not None and method not in comparison.standings.entries:
-        raise TreesurrError(f'The comparison does not include the endpoint\'s method, "{method}".')
+    check_learned_by(locked, learner, study)
     reference = [GatesAlone.method] if study.gates and method != GatesAlone.method else []
+    if comparison is not None:
+        method = name_in(comparison, learner, study)
     with bootstrap_refits(
         locked, study, learner=learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
     ) as refits:

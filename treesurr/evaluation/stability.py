@@ -9,13 +9,14 @@ import numpy as np
 from sklearn.base import clone
 
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import Record
 from treesurr.endpoint.rule import Split
-from treesurr.errors import TreesurrError, check_number
-from treesurr.learners.base import Learner
+from treesurr.errors import TreesurrError, check_number, collecting
+from treesurr.learners.base import Learner, describe_on, recorded_settings
 from treesurr.learners.methods import make_learner
 from treesurr.nuisance.fitted import Shortcuts
 from treesurr.parallel import background_tasks
-from treesurr.report.findings import Finding
+from treesurr.report.findings import Finding, has_code
 from treesurr.study.study import Study, check_study
 
 # --------------------------------------------------------------------------------------------------
@@ -113,6 +114,41 @@ def check_learned_from(endpoint: Endpoint, study: Study) -> None:
         raise TreesurrError(
             "This is not the study that the endpoint was learned from: its data or roles differ."
         )
+
+
+def check_learned_by(endpoint: Endpoint, learner: Learner, study: Study) -> None:
+    """Refuse a rule that the learner did not make, since held-out results judge the learner."""
+    check_learned_from(endpoint, study)
+    if hasattr(learner, "endpoint_"):
+        is_its_own = recorded_settings(learner) == endpoint.record.settings
+    else:
+        with collecting():
+            again = clone(learner).fit(study, cross_fit=False).endpoint_
+        is_its_own = again.fingerprint == endpoint.fingerprint or (
+            _may_differ(endpoint.record, again.record) and _fits_its_summaries(endpoint, study)
+        )
+    if not is_its_own:
+        raise TreesurrError(
+            f'This is not the rule that "{learner.method}" learns from the study, so that '
+            "method's held-out results do not apply to it. The rule or the settings were changed "
+            "after learning. Learn it again with the settings that you want."
+        )
+
+
+def _may_differ(then: Record, now: Record) -> bool:
+    """Whether learning again need not give the same rule."""
+    return then.versions != now.versions or has_code((*then.cautions, *now.cautions), "time-limit")
+
+
+def _fits_its_summaries(endpoint: Endpoint, study: Study) -> bool:
+    """Whether the rule still gives the leaves' counts and the spreads that are stored with it."""
+    if not {*_read(endpoint)} <= {*study.surrogates}:
+        return False
+    then, now = (
+        [(arm.leaf_subjects, arm.score_sd) for arm in (each.treated, each.control)]
+        for each in (endpoint.description, describe_on(study, endpoint.rule))
+    )
+    return then == now
 
 
 def bootstrap_refits(

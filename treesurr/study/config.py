@@ -190,6 +190,7 @@ _TYPE = re.compile(r"str|bool|int|float|(dict|list|function-before)\[.*")
 
 _StudyKeys: Any = keys_of(settings.StudySettings)
 _PopulationKeys: Any = keys_of(settings.StudySettings, "population")
+_PowerKeys: Any = keys_of(settings.PowerSettings)
 
 
 class PopulationSection(_PopulationKeys):
@@ -210,7 +211,7 @@ class ComparisonSection(Section):
     timing: dict[str, Names] = _key({}, "Named sets of surrogates, to compare when to measure.")
 
 
-class ProtocolSection(Section):
+class _Statements(Section):
     """What only the study's authors can say. The dossier marks what they leave out as theirs."""
 
     population: str | None = _key(None, "The estimand's population.")
@@ -225,11 +226,20 @@ class ProtocolSection(Section):
     )
     rationale: str | None = _key(None, "Why the surrogates should predict the outcome.")
     confirmation: str | None = _key(None, "The plan to confirm the effect on the true outcome.")
-    effect: float | None = _key(
-        None, "The effect to detect, for the sample size.", allow_inf_nan=False
-    )
-    power: float = _key(0.8, "The power to reach.", gt=0.5, lt=1)
-    alpha: float = _key(0.05, "The two-sided significance level.", gt=0, lt=0.5)
+
+
+class ProtocolSection(_PowerKeys, _Statements):
+    """The sponsor's statements for the dossier, and the settings of `power`."""
+
+    @property
+    def sizing(self) -> dict[str, Any]:
+        """The keywords for `power`."""
+        return self.model_dump(include=set(_PowerKeys.model_fields))
+
+    @property
+    def states_an_effect(self) -> bool:
+        """Whether it says what the trial must detect or rule out."""
+        return self.effect is not None or self.outcome_effect is not None or self.margin != 0
 
 
 class StudyFile(_StudyKeys):
@@ -258,7 +268,9 @@ class StudyFile(_StudyKeys):
     endpoint: dict[str, Any] = _key({}, "The `method`, and the keywords of its learner.")
     nuisances: dict[str, Any] = _key({}, "The keywords of `Nuisances`.")
     comparison: ComparisonSection = _key(ComparisonSection(), "How the methods are compared.")
-    protocol: ProtocolSection = _key(ProtocolSection(), "Your own words for the dossier.")
+    protocol: ProtocolSection = _key(
+        ProtocolSection(), "Your own words for the dossier, and the trial that it is to size."
+    )
 
     def values_of(self, table: type) -> dict[str, Any]:
         """What the file says for each of the settings of `StudySettings`, or of a part of it."""

@@ -249,6 +249,8 @@ class Study:
         other, cohort = copy.copy(self), self.cohort
         other.variables = tuple(self.variables[j] for j in kept)
         other.surrogates = tuple(self.surrogates[j] for j in kept)
+        reading = replace(self._assignment.measurements, surrogates=other.variables)
+        other._assignment = replace(self._assignment, measurements=reading)
         other.cohort = replace(
             cohort, surrogates=cohort.surrogates[:, kept], imputed=cohort.imputed[:, kept]
         )

@@ -220,6 +220,20 @@ class Power(Report):
         return self.endpoint.power
 
     @property
+    def subjects_ratio(self) -> float | None:
+        """Its subjects over those of the trial on the outcome.
+
+        None if the size was given, or the evidence is against the endpoint.
+        """
+        if self.outcome is None or self.target_power is None or self._is_opposed:
+            return None
+        return self.n_total / self.outcome.n_total
+
+    @property
+    def _is_opposed(self) -> bool:
+        return any(each.side == "against" for each in self.cautions)
+
+    @property
     def sequential(self) -> dict[str, dict[str, float]]:
         """The arguments from which R's rpact and gsDesign make it a group-sequential trial.
 
@@ -241,7 +255,7 @@ class Power(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON."""
-        names = ("n_per_arm", "power", "n_treated", "n_total", "sequential")
+        names = ("n_per_arm", "power", "n_treated", "n_total", "subjects_ratio", "sequential")
         return as_json(
             {name: getattr(self, name) for name in names}
             | asdict(self)
@@ -299,13 +313,12 @@ class Power(Report):
         return [*notes, *self._on_the_saving(), *self.notes]
 
     def _on_the_saving(self) -> list[str]:
-        notes, against = [], any(each.side == "against" for each in self.cautions)
+        notes, against = [], self._is_opposed
         if against:
             notes.append(
                 "The evidence is against this endpoint, so a smaller trial on it is no real saving."
             )
-        elif self.outcome is not None and self.target_power is not None:
-            ratio = self.n_total / self.outcome.n_total
+        elif ratio := self.subjects_ratio:
             notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
         if self.share:
             notes.append(
@@ -319,7 +332,8 @@ class Power(Report):
             )
         return notes
 
-    def _on_the_forecast(self) -> str:
+    def on_the_forecast(self) -> str:
+        """The chance that the forecast will show a benefit, in a sentence; empty if unknown."""
         if self.forecast_power is None:
             return ""
         design = self.outcome or self.endpoint
@@ -338,7 +352,7 @@ class Power(Report):
             *verdict_blocks(self.verdict, self.verdict_text),
             table_of(self.shown()),
             Paragraph(tuple(self.assumptions())),
-            Paragraph(self._on_the_forecast()),
+            Paragraph(self.on_the_forecast()),
             Paragraph((how, *looks)),
             *caution_blocks(self.cautions, warned=True),
         ]
@@ -375,7 +389,7 @@ def power(given: _PowerArguments) -> Power:
     """
     endpoint, effect, margin = given.endpoint, given.effect, given.margin
     check_endpoint(endpoint)
-    plan = _plan(given)
+    plan = plan_of(given)
     with holding() as cautions:
         pass_on(*objections(endpoint.record))
         for name in ("effect", "outcome_effect", "margin"):
@@ -442,7 +456,8 @@ def power(given: _PowerArguments) -> Power:
     )
 
 
-def _plan(given: PowerSettings) -> SizingPlan:
+def plan_of(given: PowerSettings) -> SizingPlan:
+    """The settings that need no endpoint, checked."""
     alpha, power, n_per_arm = given.alpha, given.power, given.n_per_arm
     dropout, allocation = given.dropout, given.allocation
     check_number("alpha", alpha, 1e-12, 0.5)

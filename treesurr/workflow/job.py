@@ -21,6 +21,7 @@ from treesurr.learners.methods import (
 from treesurr.study.config import StudyFile
 from treesurr.study.sources import is_study_file, load_table, open_study, read_another
 from treesurr.study.study import Study
+from treesurr.trial.protocol import check_sizing
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,7 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     """Check the settings, then read the data. `method` and `overrides` win over the file."""
     for name in described.comparison.methods:
         method_named(name)
+    check_sizing(described.protocol)
     settings = dict(described.endpoint)
     written = str(settings.pop("method", DEFAULT_METHOD))
     if described.nuisances:

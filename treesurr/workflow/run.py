@@ -1,7 +1,7 @@
 """The main job: from a study file to a submission folder."""
 
 import tempfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import call
 from pathlib import Path
 from typing import Any
@@ -36,6 +36,8 @@ from treesurr.search.sampling_objective import Sample, SamplingProblem
 from treesurr.search.solve import TreeLimits
 from treesurr.search.steps import StepProblem, best_steps
 from treesurr.study.config import MAX_BYTES, read_study_file
+from treesurr.trial.power import Power
+from treesurr.trial.protocol import ProtocolSize
 from treesurr.workflow.folder import (
     CASES,
     REQUIREMENTS,
@@ -103,6 +105,12 @@ class Submission(Report):
     meta: MetaAnalysis | None = None
     landmarks: Timing | None = None
     timing: Timing | None = None
+    _size: ProtocolSize = field(default_factory=ProtocolSize)
+
+    @property
+    def sizes(self) -> Power | None:
+        """The result of `power` that the summary and the dossier quote, if there is one."""
+        return self._size.sizes
 
     @property
     def verdict(self) -> Verdict:
@@ -111,13 +119,14 @@ class Submission(Report):
 
     @property
     def summary(self) -> str:
-        """The verdict, the rule, the effects and the cautions."""
+        """The verdict, the rule, the effects, the sample size and the cautions."""
         endpoint = self.endpoint
         effects = self.comparison.standings.effects_of(self.diagnostics.held_out.method)
         blocks = [
             *self.verdict.blocks(),
             *_rule_in_brief(endpoint),
             facts(effects, f"{self.comparison.effects_are}:"),
+            Paragraph(self._size.in_brief),
             *caution_blocks(endpoint.record.cautions),
             Paragraph(f"Fingerprint: {endpoint.fingerprint}"),
         ]
@@ -125,7 +134,7 @@ class Submission(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as JSON's types. `findings` are the cautions in the endpoint's record."""
-        parts = ("comparison", "diagnostics", "meta", "landmarks", "timing")
+        parts = ("comparison", "diagnostics", "meta", "landmarks", "timing", "sizes")
         return {
             "fingerprint": self.endpoint.fingerprint,
             "verdict": self.verdict.to_dict(),
@@ -144,6 +153,7 @@ class Submission(Report):
             *(block for part in (self.landmarks, self.timing) if part for block in part.blocks()),
             Heading("The locked endpoint", 1),
             Paragraph((standing, *self.diagnostics.rule_findings())),
+            Paragraph(self._size.in_brief),
             *self.endpoint.blocks(),
         ]
 
@@ -300,6 +310,7 @@ def _examined(
         check_fonts(_users_texts(job), font)
         with collecting():
             comparison = job.compare(n_jobs, with_own=True, sizes=True)
+            comparison = replace(comparison, locked=(job.learner.method, endpoint.rule))
             several = study.survival and study.survival.landmarks
             landmarks = job.compare_landmarks(n_jobs) if several else None
             timing = job.compare_timing(n_jobs) if job.described.comparison.timing else None
@@ -319,7 +330,8 @@ def _examined(
         update={"cautions": by_severity(*record.cautions, *others, *on_trials)}
     )
     endpoint = replace(endpoint, record=record)
-    return Submission(endpoint, comparison, diagnostics, meta, landmarks, timing), plots
+    size = ProtocolSize.of(endpoint, job.described.protocol, comparison, diagnostics)
+    return Submission(endpoint, comparison, diagnostics, meta, landmarks, timing, size), plots
 
 
 def demo(

@@ -130,7 +130,7 @@ def test_a_wrong_way_endpoint_says_so_first_and_loses_none_of_many_cautions():
     assert verdict.objection in first
     for text in both_texts(files):
         assert all(f"Caution number {k} is" in text for k in range(30))
-        assert "Subjects per arm" not in text
+        assert "Per arm" not in text
 
 
 def test_a_linear_endpoint_alone_on_separate_observational_cohorts():
@@ -144,7 +144,7 @@ def test_a_linear_endpoint_alone_on_separate_observational_cohorts():
     assert "verdict-two-cohorts" in codes(evidence.verdict.findings)
     assert "Not estimable" in first
     for text in both_texts(files):
-        assert re.search(rf"The endpoint 0.5 \S+ \S+ {subjects} ", text)
+        assert re.search(rf"Endpoint 0.5 \S+ \S+ {subjects} ", text)
         assert "illustration" not in text and "No forecast can be made" in text
 
 

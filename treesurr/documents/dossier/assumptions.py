@@ -101,14 +101,14 @@ def _across_trials(relation: Relation) -> tuple[str, list[Block]]:
 
 
 def _example(evidence: Evidence, forecaster: Forecaster) -> list[Block]:
-    if (sizes := evidence.sizes) is None:
+    if (sizes := evidence.size.sizes) is None:
         return []
     design = sizes.endpoint
     found = forecaster(Estimate(design.effect, design.std_error, design.df, 0.95))
     assert found is not None
     return [
         Paragraph(
-            f"For example, if a trial with {design.n_per_arm:,} subjects per arm estimates an "
+            f"For example, if a trial of {design.n_total:,} subjects estimates an "
             f"effect of {plain(design.effect, 4)} on the score, the forecast for the outcome is "
             f"{found.text('95% interval')}."
         )
@@ -298,7 +298,7 @@ def checklist(evidence: Evidence) -> list[Block]:
             "Whether the trial is sized to detect an effect that predicts benefit on the target "
             "outcome",
             See(("Sample size", TITLE))
-            if protocol.effect is not None and evidence.sizes
+            if evidence.size.for_the_protocol
             else ToComplete("the effect to detect, and the benefit that it would predict."),
         ),
         (

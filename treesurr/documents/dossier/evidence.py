@@ -13,7 +13,6 @@ from treesurr.documents.plots.comparison import (
 )
 from treesurr.documents.plots.trials import plot_curves
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.errors import TreesurrError, collecting
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.diagnostics import Diagnostics
 from treesurr.evaluation.meta_result import MetaAnalysis
@@ -23,7 +22,7 @@ from treesurr.report.findings import Verdict
 from treesurr.report.typeset import Picture
 from treesurr.study.config import ProtocolSection
 from treesurr.study.study import Study
-from treesurr.trial.power import Power, power
+from treesurr.trial.protocol import ProtocolSize
 
 EFFECTS_PLOT, RISK_PLOT = "effects.svg", "risk.svg"
 FORMS_PLOT, SIZES_PLOT = "forms.svg", "sizes.svg"
@@ -64,27 +63,10 @@ class Evidence:
         """Where the endpoint's method stands among those compared."""
         return self.comparison.standings.standing_of(self.diagnostics.held_out.method)
 
-    @property
-    def effect_to_detect(self) -> float | None:
-        """The protocol's effect or else, if statistically significant, that on the past outcome."""
-        seen = self.comparison.standings.outcome_effect
-        if self.protocol.effect is None and seen is not None and seen.excludes_zero:
-            return float(round(seen.value, seen.decimals))
-        return self.protocol.effect
-
     @cached_property
-    def sizes(self) -> Power | None:
-        """The trial that detects that effect, unless the endpoint is unusable or none does."""
-        effect, protocol = self.effect_to_detect, self.protocol
-        if effect is None or self.verdict.objection:
-            return None
-        try:
-            with collecting():
-                return power(
-                    self.endpoint, effect=effect, power=protocol.power, alpha=protocol.alpha
-                )
-        except TreesurrError:
-            return None
+    def size(self) -> ProtocolSize:
+        """The sample size, which every section quotes."""
+        return ProtocolSize.of(self.endpoint, self.protocol, self.comparison, self.diagnostics)
 
     @cached_property
     def curves(self) -> dict[str, tuple[Curves, Picture]]:

@@ -15,7 +15,7 @@ from treesurr.documents.dossier.summary import objection
 from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
 from treesurr.documents.plots.trials import MOST_IN_A_FOREST, plot_trial_effects, plot_trials
 from treesurr.endpoint import wording
-from treesurr.errors import counted, listing
+from treesurr.errors import counted
 from treesurr.evaluation.comparison_result import forms_table, methods_table
 from treesurr.evaluation.meta_result import MetaAnalysis, conclusions, trials_table
 from treesurr.evaluation.stability import NEAR
@@ -24,14 +24,15 @@ from treesurr.report.blocks import (
     Figure,
     Heading,
     Items,
+    Panel,
     Paragraph,
     Table,
     ToComplete,
+    caution_blocks,
     statements,
+    table_of,
     trimmed,
 )
-from treesurr.report.numbers import plain
-from treesurr.trial.power import Power
 
 # --------------------------------------------------------------------------------------------------
 # Which form to prefer, and the appendix on every method that was compared.
@@ -56,9 +57,8 @@ def which_form(evidence: Evidence) -> list[Block]:
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
     blocks: list[Block] = [Paragraph(f"{comparison.basis} {_HELD_OUT}")]
     if comparison.profiles:
-        table = forms_table(comparison, own)
         blocks += [
-            replace(table, note=(*statements(table.note), _locked(evidence))),
+            forms_table(comparison, own),
             Figure(
                 "The forms of rule compared, with 95% confidence intervals. Hatching counts the "
                 "measurements that predict the outcome but that the rule omits.",
@@ -71,19 +71,14 @@ def which_form(evidence: Evidence) -> list[Block]:
             Figure(
                 "Performance by the number of leaves or cut points (the median over the folds), "
                 "on the same held-out subjects. The 95% confidence intervals may extend beyond a "
-                "panel. The subjects needed are relative to a trial on the outcome. The estimates "
-                "of a size that is chosen for its results will be optimistic.",
+                "panel. The subjects needed are those of the folds' rules, relative to a trial on "
+                "the outcome; for the locked rule's, see “Sample size”. The estimates of a size "
+                "that is chosen for its results will be optimistic.",
                 evidence.plots[SIZES_PLOT],
-                "The figures in the table above, against the number of leaves or cuts.",
+                "The share shown, subjects needed and measurements used, by leaves or cuts.",
             )
         )
     return [*blocks, Paragraph(comparison.preference)]
-
-
-def _locked(evidence: Evidence) -> str:
-    read = {variable.name for variable in evidence.endpoint.rule.variables}
-    ignored = [name for name in evidence.comparison.matter if name not in read]
-    return f"Of the important measurements, the locked rule omits {listing(ignored) or 'none'}."
 
 
 def all_methods(evidence: Evidence) -> list[Block]:
@@ -133,10 +128,6 @@ _STRESS = (
     "look better or worse than it is. Conversely, the endpoint would overlook a benefit or harm "
     "through a surrogate that changes only the outcome. The change in the outcome is predicted by "
     "a model, which assumes surrogacy."
-)
-_CENSORED = (
-    " The outcome's SD is that of the pseudo-outcome, so a trial on the outcome is taken to be "
-    "censored as the past study was. A log-rank test may need fewer subjects."
 )
 
 
@@ -235,62 +226,24 @@ def _stability(evidence: Evidence) -> list[Block]:
 
 
 def _sample_size(evidence: Evidence) -> list[Block]:
-    protocol, sizes = evidence.protocol, evidence.sizes
+    size, stated = evidence.size, evidence.protocol.states_an_effect
     if evidence.verdict.objection:
-        return [*objection(evidence), Paragraph("No sample size is given for such an endpoint.")]
-    blocks: list[Block] = []
-    if protocol.effect is None:
-        blocks.append(ToComplete("the smallest effect that the trial must detect."))
-    if evidence.effect_to_detect is None:
-        return blocks
-    if sizes is None:
-        reason = "the effect is too small to detect, or the score did not vary within the arms"
-        return [*blocks, ToComplete(f"the sample size. None can be computed, since {reason}.")]
-    if protocol.effect is None:
-        seen = evidence.comparison.standings.outcome_effect
-        basis = f"the held-out effect on the outcome, {seen}"
-        blocks.append(Paragraph(f"As an illustration only, the sizes below are for {basis}."))
-    saving = _saving(evidence) + (_CENSORED if evidence.study.survival else "")
-    return [*blocks, _sizes(sizes, protocol.effect is None), Paragraph(saving + _benefit(sizes))]
-
-
-def _benefit(sizes: Power) -> str:
-    if sizes.forecast_power is None:
-        return ""
-    return (
-        " The trial on the endpoint is sized to detect an effect on the score. The probability "
-        "that its forecast for the outcome will also exclude zero, in the same direction, is "
-        f"{sizes.forecast_power:.0%}."
-    )
-
-
-def _sizes(sizes: Power, illustration: bool) -> Table:
-    rows = tuple(
-        (name, *(plain(x, 4) for x in (d.effect, *d.sd)), f"{d.n_per_arm:,}", f"{d.power:.1%}")
-        for name, d in (("The endpoint", sizes.endpoint), ("The outcome", sizes.outcome))
-        if d is not None
-    )
-    return Table(
-        "Subjects needed, as an illustration." if illustration else "Subjects needed.",
-        ("A trial on", "Effect", "SD, treated", "SD, control", "Subjects per arm", "Power"),
-        rows,
-        (1.3, 1, 1.1, 1.1, 1.5, 0.9),
-        "lrrrrr",
-        note=f"The sizes are for Welch's two-sided test at level {plain(sizes.alpha)}, with equal "
-        "arms and no allowance for drop-out. The standard deviations (SD) are those of the "
-        "learning data.",
-    )
-
-
-def _saving(evidence: Evidence) -> str:
-    entry, seen = evidence.diagnostics.held_out, evidence.comparison.standings.outcome_effect
-    warning = (
-        "The two rows assume the same effect, that is, that the endpoint shows the whole effect on "
-        "the outcome. An endpoint that shows half of it needs about four times as many subjects."
-    )
-    if entry.captured is None or seen is None or not seen.excludes_zero:
-        return f"{warning} These data cannot estimate the proportion that this one shows."
-    return f"{warning} On held-out subjects this one showed {entry.captured:.0%}."
+        return [*objection(evidence), Paragraph(size.why_not)]
+    wanted = ToComplete("the sample size." if stated else "the smallest effect to detect.")
+    if (sizes := size.sizes) is None:
+        return [Paragraph(size.why_not), wanted]
+    opening: list[Block] = [Panel((size.for_the_protocol,))]
+    if not stated:
+        basis = f"the held-out effect on the outcome, {size.past_effect}"
+        opening = [wanted, Paragraph(f"As an illustration only, the sizes below are for {basis}.")]
+    header, *rows = sizes.shown()
+    caption = "Subjects needed." if stated else "Subjects needed, as an illustration."
+    return [
+        *opening,
+        table_of([("A trial on the", *header[1:]), *rows], caption),
+        Paragraph((*sizes.assumptions(), sizes.on_the_forecast())),
+        *caution_blocks([c for c in sizes.cautions if c not in evidence.endpoint.record.cautions]),
+    ]
 
 
 # --------------------------------------------------------------------------------------------------

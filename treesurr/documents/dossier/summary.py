@@ -6,8 +6,6 @@ from treesurr.documents.dossier.evidence import Evidence
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint, rule_blocks
 from treesurr.errors import counted
-from treesurr.evaluation.comparison_result import relative_size
-from treesurr.evaluation.ranking import profile_of
 from treesurr.report.blocks import (
     Block,
     Callout,
@@ -19,7 +17,6 @@ from treesurr.report.blocks import (
     facts,
     run_together,
 )
-from treesurr.report.numbers import plain
 
 _MOST_CAUTIONS = 3
 # The first page's layout in document.typ, in points, with a margin for error.
@@ -80,7 +77,7 @@ def _results(evidence: Evidence) -> list[tuple[str, str]]:
         ("Target outcome", wording.titled(description.outcome) + terms),
         ("Past study", f"{design}. {wording.learned_from(description)}{missing}"),
         ("Share of the effect", _effect_explained(evidence)),
-        ("Subjects needed", _subjects_needed(evidence)),
+        ("Subjects needed", evidence.size.in_brief),
     ]
 
 
@@ -98,29 +95,6 @@ def _effect_explained(evidence: Evidence) -> str:
         else "Not estimable, because the effect on the outcome is not statistically significant."
     )
     return f"{share} {effects} and {truth} on the outcome. {intervals}"
-
-
-def _subjects_needed(evidence: Evidence) -> str:
-    if evidence.verdict.objection:
-        return "No sample size is given for an endpoint that must not be used."
-    if evidence.effect_to_detect is None:
-        return "Not yet sized, because the sponsor has not stated the effect to detect."
-    if (sizes := evidence.sizes) is None:
-        return "No sample size could be computed; see the section “Sample size”."
-    basis = " (an illustration, at the past effect)" if evidence.protocol.effect is None else ""
-    needed = (
-        f"{sizes.n_per_arm:,} per arm give {plain(100 * evidence.protocol.power, 4)}% power to "
-        f"detect an effect of {plain(sizes.endpoint.effect, 4)} on the endpoint{basis}, at the "
-        f"two-sided level {plain(sizes.alpha)}, with no allowance for drop-out."
-    )
-    method = evidence.diagnostics.held_out.method
-    ratio = profile_of(evidence.comparison.standings, method, ()).subjects
-    if ratio is None or math.isinf(ratio.value):
-        return needed
-    return (
-        f"{needed} Given the share shown, a trial of the past treatment needs "
-        f"{relative_size(ratio)} times as many subjects on the endpoint as on the outcome."
-    )
 
 
 def _whole_rule(endpoint: Endpoint) -> list[Block]:

@@ -210,9 +210,7 @@ def _pairs(stress: Stress, study: Study) -> Figure:
 
 def plot_forms(comparison: Comparison) -> Picture:
     """The figures of the comparison's leading table."""
-    return drawn(
-        "The forms of rule compared", lambda: _side_by_side(comparison.profiles), None, None
-    )
+    return drawn("The forms of rule compared", lambda: _side_by_side(comparison), None, None)
 
 
 def plot_sizes(
@@ -231,15 +229,18 @@ def plot_sizes(
     return drawn("Performance by size", lambda: _against_size(comparison), path, font)
 
 
-def _side_by_side(forms: Sequence[Profile]) -> Figure:
+def _side_by_side(comparison: Comparison) -> Figure:
+    forms = comparison.profiles
     figure = Figure((WIDTH, 1.1 + 0.25 * len(forms)), layout="constrained")
     grid = figure.add_gridspec(1, 2, width_ratios=(3, 1))
     left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     names, rows = [each.noun.capitalize() for each in forms], range(len(forms))
     colours, limits = [COLOURS[each.entry.form] for each in forms], (len(forms) - 0.4, -0.6)
     if forms[0].share:
-        ratios = zip(names, forms, colours, strict=True)
-        share_and_size(left, [(name, f.share, f.subjects, colour) for name, f, colour in ratios])
+        shares = [each.share for each in forms]
+        sizes = [comparison.subjects_shown(each.entry.method) for each in forms]
+        ratios = list(zip(names, shares, sizes, colours, strict=True))
+        share_and_size(left, ratios, comparison.reference)
     else:
         panel = left.subplots()
         for row, each in enumerate(forms):

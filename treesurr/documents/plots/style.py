@@ -75,7 +75,9 @@ def tick(value: float, _: float) -> str:
 
 
 def share_and_size(
-    figure: FigureBase, rows: Sequence[tuple[str, Interval | None, Interval | None, str]]
+    figure: FigureBase,
+    rows: Sequence[tuple[str, Interval | None, Interval | None, str]],
+    reference: str = "the outcome",
 ) -> None:
     """Two panels with a row each: a name, the share shown, the subjects needed and a colour.
 
@@ -85,10 +87,10 @@ def share_and_size(
     for row, (_, share, size, colour) in enumerate(rows):
         if share:
             bar(shares, row, Interval(*np.clip(astuple(share), -9, 9)), colour, "s")
-        if size and np.isfinite(size.value):
+        if size and np.isfinite(size.high):
             bar(sizes, row, Interval(*np.clip(astuple(size), 1e-3, 1e3)), colour, "s")
         elif size:
-            sizes.text(1.1, row, "no size suffices", va="center", color=GREY, fontsize=9)
+            sizes.text(1.1, row, "no size", va="center", color=GREY, fontsize=9)
     values = [share.value for _, share, _, _ in rows if share]
     low, high = shares.get_xlim()
     shares.set_xlim(
@@ -99,9 +101,9 @@ def share_and_size(
     shares.xaxis.set_major_formatter(PercentFormatter(1))
     shares.set(title="Share of the effect shown", ylim=(len(rows) - 0.4, -0.6))
     shares.set_yticks(range(len(rows)), [short(row[0]) for row in rows])
-    values = [size.value for _, _, size, _ in rows if size and np.isfinite(size.value)]
+    values = [size.value for _, _, size, _ in rows if size and np.isfinite(size.high)]
     limits = min([0.4, *values]) / 2.5, max([2.5, *values]) * 4
-    sizes.set(title="Subjects needed", xscale="log", xlim=limits, xlabel="Relative to the outcome")
+    sizes.set(title="Subjects needed", xscale="log", xlim=limits, xlabel=f"Relative to {reference}")
     sizes.xaxis.set(major_formatter=tick, minor_locator=NullLocator())
     sizes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if limits[1] < 300 * limits[0] else (1,)))
     sizes.spines["left"].set_visible(False)
