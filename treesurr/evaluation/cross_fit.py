@@ -17,7 +17,12 @@ from treesurr.estimation.estimator import mean_of
 from treesurr.learners.base import outcome_range
 from treesurr.learners.baselines import SurrogateIndex
 from treesurr.nuisance.basis import Basis, adjusted_set
-from treesurr.nuisance.fitted import Shortcuts, families_without_outcomes, nuisances_of
+from treesurr.nuisance.fitted import (
+    Shortcuts,
+    families_without_outcomes,
+    judging_nuisances,
+    nuisances_of,
+)
 from treesurr.nuisance.models import DEFAULT_CLIP, choose_mean_model, families, nuisance_folds
 from treesurr.nuisance.sampler import mean_models
 from treesurr.parallel import map_tasks
@@ -94,9 +99,7 @@ def score_held_out(
             "Use cross-fitting, or hold out more."
         )
     tasks = [(learn, everyone.take(held)) for learn, held in splits]
-    given = (each.get_params(deep=False).items() for each in learners.values())
-    settings = {name for pairs in given for name, value in pairs if value is None}
-    families = families_without_outcomes(study, seed, settings) if len(tasks) > 1 else {}
+    families = families_without_outcomes(study, seed, learners.values()) if len(tasks) > 1 else {}
     shortcuts = None if trial else Shortcuts(families)
     work = partial(_fit_and_score, study, list(learners.values()), shortcuts, seed)
     results = map_tasks(
@@ -150,7 +153,7 @@ def _fit_and_score(
     learn, held = task
     part = study if learn is None else study.subset(learn)
     fits: list[Fit] = []
-    model = nuisances_of(part, None, seed, shortcuts).outcome.model
+    model = nuisances_of(part, judging_nuisances(learners), seed, shortcuts).outcome.model
     assert model is not None
     columns = [past_the_gates(part.gates, held.gate, held.predictors, model.predict)]
     for learner in learners:

@@ -17,7 +17,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.learners.locking import scores_on
 from treesurr.nuisance.fitted import nuisances_of
-from treesurr.nuisance.models import MeanModel
+from treesurr.nuisance.models import MeanModel, Nuisances
 from treesurr.parallel import single_threaded
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval
@@ -120,8 +120,10 @@ class Stress:
 def stress(endpoint: Endpoint, study: Study, seed: int) -> Stress:
     """Move the controls' surrogates a group at a time, and see what the score and ĥ make of it."""
     progress.report("Moving each surrogate alone")
+    recorded = endpoint.record.settings.get("nuisances")
+    settings = Nuisances(interactions=isinstance(recorded, dict) and "interactions" in recorded)
     with single_threaded():
-        fitted, cohort = nuisances_of(study, None, seed), study.treatment_cohort
+        fitted, cohort = nuisances_of(study, settings, seed), study.treatment_cohort
         model, propensity = fitted.outcome.model, fitted.propensity.values
         assert model is not None
         # Each arm's subjects, reweighted to represent the trial population.

@@ -262,14 +262,13 @@ class Learner(BaseEstimator):
         learner, settings = clone(self), self.get_params(deep=False)
         if hurried and settings.get("time_limit"):
             learner.set_params(time_limit=settings["time_limit"] / N_FOLDS)
-        unset = [name for name, value in settings.items() if value is None]
 
         def learn(part: Study) -> Rule:
             return learner.fit(part, shortcuts=shortcuts).endpoint_.rule
 
         progress.report("Cross-fitting the share of the effect shown")
         with collecting(), progress.listening(None):
-            shortcuts = Shortcuts(families_without_outcomes(study, seed, unset))
+            shortcuts = Shortcuts(families_without_outcomes(study, seed, [self]))
             return cross_fitted_evidence(study, learn, seed)
 
     def judged_on(self, study: Study, held: Cohort) -> tuple[Endpoint, Floats]:
@@ -343,7 +342,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series):
         return [_plain(item) for item in value]
     if isinstance(value, Nuisances):
-        return recorded_settings(value)
+        # Left out unless set, so that the records of earlier releases stay as they were.
+        unset = () if value.interactions else ("interactions",)
+        return {key: item for key, item in recorded_settings(value).items() if key not in unset}
     # A user's own object is named, never stored. Only an estimator's repr is free of addresses.
     name = repr(value) if isinstance(value, BaseEstimator) else type(value).__name__
     return {"custom": " ".join(name.split())}

@@ -136,7 +136,9 @@ class SamplingTree(Learner):
         used = {"outcome model": fitted.outcome, "propensity": fitted.propensity}
         baseline: Floats = np.zeros(len(cohort))
         if guarded := self._is_guarded(study):
-            _, used["baseline term"] = fit_baseline(cohort, bound.labels, bound.weights)
+            _, used["baseline term"] = fit_baseline(
+                cohort, bound.labels, bound.weights, fitted.products
+            )
             baseline = used["baseline term"].values
         start = replace(bound, labels=bound.labels - baseline).take(draws.rows)
         cohort, baseline = start.cohort, baseline[draws.rows]

@@ -1,6 +1,6 @@
 """Additive models: the baseline term g(X), and a smooth curve m_j in each measurement."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy.optimize import lsq_linear
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.nuisance.basis import Basis
 from treesurr.nuisance.fitted import Prediction
+from treesurr.nuisance.interactions import Pairs
 from treesurr.nuisance.regressors import Ridge
 from treesurr.study.cohort import Cohort, effective_sample_size
 
@@ -39,17 +40,18 @@ class BaselineTerm:
 
 
 def fit_baseline(
-    cohort: Cohort, labels: Floats, weights: Floats
+    cohort: Cohort, labels: Floats, weights: Floats, products: Pairs = ()
 ) -> tuple[BaselineTerm, Prediction]:
     """Fit labels ≈ g(X) + m(S) by weighted ridge regression, and keep g.
 
-    Without m, g would also take away what X does through S, which the tree needs.
+    Without m, g would also take away what X does through S, which the tree needs. Those of the
+    outcome model's `products` that lie within X or within S are among the terms of g or of m.
     """
     rows = np.flatnonzero(weights > 0)
     rows = rows[:: -(-len(rows) // MOST_SUBJECTS)]
     X, S, shares = cohort.covariates[rows], cohort.surrogates[rows], weights[rows]
     bends = min(int(effective_sample_size(shares)) // SUBJECTS_PER_BEND, MOST_BENDS)
-    of_x, of_s = (Basis.of(part, part.shape[1] + bends) for part in (X, S))
+    of_x, of_s = _terms(X, bends, products, 0), _terms(S, bends, products, X.shape[1])
     terms = of_x.expand(X)
     slopes: Floats = np.zeros(terms.shape[1])
     if terms.size and len(rows) > 2 and np.ptp(labels[rows]) > 0:
@@ -60,6 +62,13 @@ def fit_baseline(
     mean = float(np.average(values, weights=cohort.weight))
     model = f"ridge regression on {len(slopes)} terms" if slopes.any() else "none"
     return BaselineTerm(of_x, slopes, mean), Prediction(None, values - mean, {"model": model})
+
+
+def _terms(values: Floats, bends: int, products: Pairs, first: int) -> Basis:
+    """A basis for some neighbouring predictors, of which the first has the number `first`."""
+    basis, width = Basis.of(values, values.shape[1] + bends), values.shape[1]
+    own = [(i - first, j - first) for i, j in products if first <= i <= j < first + width]
+    return replace(basis, products=tuple(dict.fromkeys([*basis.products, *own])))
 
 
 # --------------------------------------------------------------------------------------------------

@@ -2,7 +2,7 @@
 
 import pickle
 import secrets
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ from sklearn.base import clone, is_classifier
 from treesurr import progress
 from treesurr.arrays import Floats
 from treesurr.errors import TreesurrError
+from treesurr.nuisance.interactions import Pairs, chosen_products
 from treesurr.nuisance.models import (
     MeanModel,
     Nuisances,
@@ -54,6 +55,7 @@ Made = TypeVar("Made")
 _RIGID = {"linear", "the paper's logistic regression"}
 # Each study's fits by their settings, for as long as the study lives.
 _FITTED: "WeakKeyDictionary[Study, dict[Hashable, FittedNuisances]]" = WeakKeyDictionary()
+_PRODUCTS: "WeakKeyDictionary[Study, Pairs]" = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,12 @@ class FittedNuisances:
     """The nuisances of one study under one set of settings."""
 
     def __init__(
-        self, study: Study, settings: Nuisances, seed: int, shortcuts: Shortcuts | None
+        self,
+        study: Study,
+        settings: Nuisances,
+        seed: int,
+        shortcuts: Shortcuts | None,
+        products: Pairs,
     ) -> None:
         self.settings, self.seed, self.shortcuts = clone(settings), seed, shortcuts
         self.treatment_cohort, self.outcome_cohort = study.treatment_cohort, study.outcome_cohort
@@ -105,6 +112,9 @@ class FittedNuisances:
         self.with_an_arm = study.cohort.take(study.cohort.has_treatment)
         self.randomized, self.survival = study.randomized, study.survival
         self.numerics = study.cohort.numerics
+        self.products = products
+        names = [each.variable.name for each in study.coding for _ in range(each.width)]
+        self._predictors = [*names, *study.surrogates]
         self.shared: dict[str, Any] = {}
         self._samplers: dict[str, ResidualSampler] = {}
 
@@ -134,7 +144,7 @@ class FittedNuisances:
         """ĥ(x, s) ≈ E[Y | x, s]."""
         progress.report("Fitting the outcome model")
         cohort, limits = self.outcome_cohort, self.survival.limits if self.survival else None
-        offered = candidates(self.settings, "outcome_model", limits, self.numerics)
+        offered = candidates(self.settings, "outcome_model", limits, self.numerics, self.products)
         models = self._narrowed("outcome model", offered)
         if any(map(_is_classifier, models.values())) and not is_binary(cohort.outcome):
             raise TreesurrError("The outcome is not 0 or 1, so outcome_model must be a regressor.")
@@ -144,6 +154,9 @@ class FittedNuisances:
         )
         model = replace(model, limits=limits or model.limits)
         summary: dict[str, Any] = {"model": model.name}
+        if self.products and "linear" in model.name:
+            named = (" × ".join(self._predictors[j] for j in pair) for pair in self.products)
+            summary["products"] = ", ".join(dict.fromkeys(named))
         cautions = []
         if model.held_out is not None and cohort.outcome.var() > 0:
             explained = 1 - np.mean((cohort.outcome - model.held_out) ** 2) / cohort.outcome.var()
@@ -259,11 +272,24 @@ def nuisances_of(
 ) -> FittedNuisances:
     """The study's nuisances under these settings: the same object each time that it is asked."""
     checked = as_nuisances(settings)
-    key = cache_key(*checked.get_params(deep=False).values(), seed), shortcuts
+    # Where no product is chosen, the fits are the very same as without `interactions`.
+    given = checked.get_params(deep=False)
+    products = _products(study, checked) if given.pop("interactions") else ()
+    key = cache_key(*given.values(), products, seed), shortcuts
     fitted = _FITTED.setdefault(study, {})
     if key not in fitted:
-        fitted[key] = FittedNuisances(study, checked, seed, shortcuts)
+        fitted[key] = FittedNuisances(study, checked, seed, shortcuts, products)
     return fitted[key]
+
+
+def _products(study: Study, settings: Nuisances) -> Pairs:
+    """The study's chosen products, if the outcome model has a linear part to take them."""
+    if not candidates(settings, "outcome_model").keys() & {"linear", "linear+boosting"}:
+        return ()
+    if study not in _PRODUCTS:
+        limits = study.survival.limits if study.survival else None
+        _PRODUCTS[study] = chosen_products(study.outcome_cohort, limits)
+    return _PRODUCTS[study]
 
 
 def forget_draws(study: Study) -> None:
@@ -272,19 +298,32 @@ def forget_draws(study: Study) -> None:
         fitted.shared.clear()
 
 
-def families_without_outcomes(study: Study, seed: int, settings: Collection[str]) -> dict[str, str]:
-    """The default choice of each model that reads no outcome and that unset `settings` call for.
+def judging_nuisances(learners: Iterable[Any]) -> Nuisances:
+    """The settings by which these learners are judged: the defaults, with any `interactions`."""
+    given = (as_nuisances(getattr(each, "nuisances", None)) for each in learners)
+    return Nuisances(interactions=any(each.interactions for each in given))
+
+
+def families_without_outcomes(study: Study, seed: int, learners: Iterable[Any]) -> dict[str, str]:
+    """The default choice of each model that reads no outcome and that some learner leaves unset.
 
     Folds may share it, since it can tell them nothing of a held-out subject's outcome.
     """
     fitted, families = nuisances_of(study, None, seed), {}
-    if "nuisances" in settings:
+    settings = [each.get_params(deep=False) for each in learners]
+    if any(_leaves_unset(each["nuisances"]) for each in settings if "nuisances" in each):
         estimates = {"propensity": fitted.propensity, "surrogate score": fitted.surrogate_score}
         families = {role: estimate.summary["model"] for role, estimate in estimates.items()}
-    if "sampler" in settings:
+    if any(each["sampler"] is None for each in settings if "sampler" in each):
         # The richer family, if the arms differ.
         families["sampler"] = max((arm.mean.name for arm in fitted.sampler(None).arms), key=len)
     return families
+
+
+def _leaves_unset(given: Nuisances | str | None) -> bool:
+    """Whether the settings say nothing, or ask for interactions alone."""
+    asked = Nuisances(interactions=True).get_params()
+    return given is None or (isinstance(given, Nuisances) and given.get_params() == asked)
 
 
 # --------------------------------------------------------------------------------------------------

@@ -19,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 
 from treesurr.arrays import Floats, Folds
 from treesurr.errors import TreesurrError, check_choice, check_number
+from treesurr.nuisance.interactions import Pairs, WithProducts
 from treesurr.nuisance.regressors import BoostedTrees, Forest, Limits, Linear, is_binary
 from treesurr.parallel import on_one_thread
 from treesurr.study.cohort import Cohort
@@ -106,12 +107,15 @@ class Stacked(RegressorMixin, BaseEstimator):
         return mean_at_draws(self.linear_, X, draws) + mean_at_draws(self.flexible_, X, draws)
 
 
-def families(limits: Limits = None, numerics: Numerics = PORTABLE) -> dict[str, Any]:
-    """The default candidates, simplest first."""
+def families(
+    limits: Limits = None, numerics: Numerics = PORTABLE, products: Pairs = ()
+) -> dict[str, Any]:
+    """The default candidates, simplest first. The linear models include any `products`."""
+    linear = WithProducts(products, limits) if products else Linear(limits)
     return {
-        "linear": Linear(limits),
+        "linear": linear,
         "boosting": Boosting(numerics=numerics),
-        "linear+boosting": Stacked(Linear(limits), Boosting(numerics=numerics)),
+        "linear+boosting": Stacked(linear, Boosting(numerics=numerics)),
     }
 
 
@@ -198,6 +202,9 @@ class Nuisances(BaseEstimator):
         For ρ(x, s) = P(T=1 | x, s).
     clip : (float, float), optional
         Bounds on an estimated propensity score: (0.02, 0.98) by default, (0.3, 0.7) in the paper.
+    interactions : bool
+        Add to the linear outcome models the products of two columns that the data clearly call
+        for. If there are none, or the outcome model has no linear part, nothing changes.
     """
 
     def __init__(
@@ -208,12 +215,14 @@ class Nuisances(BaseEstimator):
         propensity_model: Any = None,
         surrogate_score_model: Any = None,
         clip: tuple[float, float] | None = None,
+        interactions: bool = False,
     ) -> None:
         self.preset = preset
         self.outcome_model = outcome_model
         self.propensity_model = propensity_model
         self.surrogate_score_model = surrogate_score_model
         self.clip = clip
+        self.interactions = interactions
 
 
 def as_nuisances(given: Nuisances | str | None) -> Nuisances:
@@ -224,23 +233,29 @@ def as_nuisances(given: Nuisances | str | None) -> Nuisances:
     for role in ("outcome_model", "propensity_model", "surrogate_score_model"):
         candidates(given, role)
     clip_bounds(given)
+    if not isinstance(given.interactions, bool | np.bool_):
+        raise TreesurrError(f"interactions must be true or false; got {given.interactions!r}.")
     return given
 
 
 def candidates(
-    settings: Nuisances, role: str, limits: Limits = None, numerics: Numerics = PORTABLE
+    settings: Nuisances,
+    role: str,
+    limits: Limits = None,
+    numerics: Numerics = PORTABLE,
+    products: Pairs = (),
 ) -> dict[str, Any]:
     """The models to choose among for one role, by name and simplest first."""
     given = getattr(settings, role)
     if given is None and settings.preset == "auto":
-        return families(limits, numerics)
+        return families(limits, numerics, products)
     if given is None and role == "outcome_model":
         return {"the paper's boosting": paper_boosting(numerics)}
     if given is None:
         return {"the paper's logistic regression": paper_logistic()}
     if isinstance(given, str):
         check_choice(role, given, list(families()))
-        return {given: families(limits, numerics)[given]}
+        return {given: families(limits, numerics, products)[given]}
     if isinstance(given, type) or not (hasattr(given, "fit") and hasattr(given, "get_params")):
         raise TreesurrError(f"{role} must be a name or a scikit-learn estimator; got {given!r}.")
     return {type(given).__name__: given}
