@@ -4,9 +4,10 @@
 
 Each replication learns both trees from one randomized study. The share is the effect on the locked
 score over the effect on the outcome, both among 20,000 new subjects seen under either arm.
+Where the outcome has no interaction and no product is chosen, the trees are the same, so neither is
+learned: those settings give only the gain.
 """
 
-import time
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ from replications import arguments, replicated
 from scipy.special import expit
 
 import treesurr as ts
+from treesurr.nuisance.interactions import chosen_products
 
 N_NEW, LANDMARK, HORIZON = 20_000, 0.1, 1.0
 MEANS = {
@@ -26,6 +28,7 @@ MEANS = {
     "lines": lambda s: s[0] + s[1] / 2,
     "curves": lambda s: np.exp(s[0] / 2) + np.tanh(s[1]),
 }
+ADDITIVE = ("lines", "curves")
 
 
 @dataclass(frozen=True)
@@ -95,18 +98,19 @@ def study_of(setting: Setting, seed: int) -> ts.Study:
 
 
 def replicate(setting: Setting, seed: int) -> list[dict[str, Any]]:
-    """Each tree's share and processor time, and whether a product was chosen."""
+    """Each tree's share, and whether a product was chosen."""
     warnings.simplefilter("ignore", ts.TreesurrWarning)
+    study = study_of(setting, seed)
+    chosen = bool(chosen_products(study.outcome_cohort, study.survival and study.survival.limits))
+    if setting.mean in ADDITIVE and not chosen:
+        return [{"gain": 0.0, "chosen": False}]
     control, treated = (draw(setting, np.full(N_NEW, arm), seed + 1) for arm in (0, 1))
     row: dict[str, Any] = {}
     for name, interactions in (("without", False), ("with", True)):
-        study, start = study_of(setting, seed), time.process_time()
         tree = ts.AdjustedTree(nuisances=ts.Nuisances(interactions=interactions))
         endpoint = tree.fit(study, cross_fit=False).endpoint_
-        row[f"seconds {name}"] = time.process_time() - start
         shown = endpoint.score(treated).mean() - endpoint.score(control).mean()
         row[name] = shown / (treated["mean"] - control["mean"]).mean()
-    chosen = "products" in endpoint.record.nuisances["outcome model"]
     return [row | {"gain": row["with"] - row["without"], "chosen": chosen}]
 
 
@@ -115,9 +119,6 @@ if __name__ == "__main__":
     for name, setting in SETTINGS.items():
         if given.only.search(name):
             rows = replicated(f"interactions {name}", partial(replicate, setting), given)
-            shares = (
-                f"{key} {100 * rows[key].mean():.1f} ± {100 * rows[key].sem():.1f}"
-                for key in ("without", "with", "gain", "chosen")
-            )
-            times = rows["seconds with"].median() / rows["seconds without"].median()
-            print(f"{name}: {', '.join(shares)}; time × {times:.2f}", flush=True)
+            keys = ("gain", "chosen") if setting.mean in ADDITIVE else rows.columns.drop("seed")
+            shares = (f"{k} {100 * rows[k].mean():.1f} ± {100 * rows[k].sem():.1f}" for k in keys)
+            print(f"{name}: {', '.join(shares)}", flush=True)
