@@ -93,6 +93,7 @@ RUNS = {
     "gate_loss_alarms": ("1 1", "supported in", {"LOSSES.items()": "[*LOSSES.items()][:1]"}),
     "imputation_benchmark": ("", "times as long", {"m = 50": "m = 2", "ions=50": "ions=2"}),
     "imputation_coverage": (ONCE + "an.effect", "covers", {}),
+    "interactions": (ONCE + "500,.survival", "chosen", {}),
     "interval_coverage": (ONCE + "^linear$", "covers", {}),
     "new_treatments": (
         "--seeds 1 --jobs 1",

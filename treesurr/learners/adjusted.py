@@ -221,9 +221,10 @@ def beside_baseline(
 ) -> tuple[Regression, BaselineTerm]:
     """The regression of what the baseline term g(X) leaves of the labels, and that term."""
     bound = bound_regression(study, learner, seed, shortcuts)
-    baseline, estimate = nuisances_of(study, learner.nuisances, seed, shortcuts).once(
+    fitted = nuisances_of(study, learner.nuisances, seed, shortcuts)
+    baseline, estimate = fitted.once(
         ("baseline term", learner.weighting, learner.label),
-        partial(fit_baseline, bound.cohort, bound.labels, bound.weights),
+        partial(fit_baseline, bound.cohort, bound.labels, bound.weights, fitted.products),
     )
     nuisances = bound.nuisances | {"baseline term": estimate}
     return replace(bound, labels=bound.labels - estimate.values, nuisances=nuisances), baseline
