@@ -123,6 +123,15 @@ RUNS = {
     "same_fingerprints": ("--here --quick", "single surrogate", {"in QUICK if": "in QUICK[3:] if"}),
     "shortcut_agreement": (ONCE + "refits,.400|draws", "sampling-tree", {"400, 400)": "400)"}),
     "small_studies": (ONCE + "bound-linear", "inferior passes", {}),
+    "sparse_scores": (
+        ONCE + ".",
+        "by Welch",
+        {
+            "chances > 1e-5": "chances == chances.max()",
+            "in ARMS if": "in ARMS[:1] if",
+            "in PLANS if": "in PLANS[:1] if",
+        },
+    ),
     "survival_accuracy": ("--seeds 1 --jobs 1", "gates-alone", {}),
     "survival_coverage": (ONCE + ".", "outcome_ci, the decoy alone", {}),
     "unit_alarms": ("1", "the day of relapse", {}),

@@ -90,7 +90,7 @@ def analyze(
     reading: dict[str, Any],
 ) -> None:
     """Estimate a trial's treatment effect on an endpoint."""
-    with working(scheduler), holding() as cautions:
+    with working(), holding() as cautions:
         from treesurr.study.sources import describe_table, main_source
 
         endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)

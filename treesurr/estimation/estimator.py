@@ -72,9 +72,22 @@ class Estimate:
     @property
     def p_value(self) -> float:
         """Two-sided, against 0."""
+        return self.p_value_at(0)
+
+    def p_value_at(self, null: float) -> float:
+        """Two-sided, against this effect."""
         if self.std_error == 0:
-            return float(self.effect == 0)
-        return float(2 * stats.t.sf(abs(self.effect) / self.std_error, self.df))
+            return float(self.effect == null)
+        return float(2 * stats.t.sf(abs(self.effect - null) / self.std_error, self.df))
+
+    @property
+    def test(self) -> str:
+        """The name of the test behind the p-value and the interval."""
+        return "t"
+
+    def as_t(self) -> "Estimate":
+        """For a formula that reads the standard error, and not the interval."""
+        return self
 
 
 def added(*parts: Estimate) -> Estimate:
@@ -175,15 +188,16 @@ class LeastSquares:
         unit = np.arange(len(target)) if self.cluster is None else self.cluster
         return Estimate.of(float(effect), loadings * residuals, unit, df)
 
-    def _totals(self, summing: sparse.csr_array) -> Floats:
-        """The product of `summing` and Z."""
-        return np.hstack([(summing @ self._indicators.T).toarray(), summing @ self._basis])
+    def _totals(self, summing: sparse.csr_array) -> sparse.csr_array:
+        """The product of `summing` and Z, whose strata's columns are mostly zero."""
+        parts = [summing @ self._indicators.T, sparse.csr_array(summing @ self._basis)]
+        return sparse.hstack(parts, format="csr")
 
     @cached_property
     def _squared_balance(self) -> Floats:
         """K = Z′B²Z. Errors of unit variance leave residuals of covariance I − H − H′ + ZKZ′."""
         squares, n_strata = self._balance**2, self._indicators.shape[0]
-        top = self._totals(_by_group(self._stratum, squares * self._own))
+        top = self._totals(_by_group(self._stratum, squares * self._own)).toarray()
         corner = (self._basis.T * squares) @ self._basis
         return np.vstack([top, np.hstack([top[:, n_strata:].T, corner])])
 
@@ -231,17 +245,24 @@ class LeastSquares:
         for rows, directions, factors in self._corrections:
             enlarged[rows] += directions @ ((factors - 1) * (loadings[rows] @ directions))
         d, z = np.bincount(cluster, enlarged**2), self._totals(_by_group(cluster, enlarged))
-        w = self._totals(_by_group(cluster, self._balance * enlarged))
-        w -= z @ self._squared_balance / 2
-        own, across, variance = np.vecdot(z, w), z.T @ w, loadings @ loadings
-        if not variance:
+        if not (variance := loadings @ loadings):
             return loadings, len(d) - 1
+        # w = v − zK/2 has a number for every cluster and stratum, so only its products are formed.
+        v = self._totals(_by_group(cluster, self._balance * enlarged))
+        half, n_strata = sparse.csr_array(self._squared_balance / 2), self._indicators.shape[0]
+        within, slopes = z[:, :n_strata], z[:, n_strata:].toarray()
+        through = 2 * (within @ half[:n_strata, n_strata:]) + slopes @ half[n_strata:, n_strata:]
+        own = (z * v).sum(axis=1) - (within * within) @ half.diagonal()[:n_strata]
+        own -= np.vecdot(through, slopes)
+        zz, zv, vv = ((a.T @ b).toarray() for a, b in ((z, z), (z, v), (v, v)))
+        across = zv - zz @ half
+        ww = vv - zv.T @ half - half @ across
         if (trace := (d - 2 * own).sum()) < FITTED_EXACTLY * variance:
             raise NotEstimable(
                 f"{len(d):,} clusters are too few: the arms, strata and covariates leave none from "
                 "which to estimate a standard error. Use fewer strata and cluster-level covariates."
             )
-        squares = d @ (d - 4 * own) + 2 * ((z.T @ z) * (w.T @ w) + across * across.T).sum()
+        squares = d @ (d - 4 * own) + 2 * (zz * ww + across * across.T).sum()
         return enlarged * math.sqrt(variance / trace), float(trace**2 / squares)
 
 

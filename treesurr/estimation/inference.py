@@ -29,6 +29,8 @@ def _adjusted(estimate: Estimate, correlation: Floats) -> tuple[Interval, float]
     k, df, alpha = len(correlation), estimate.df, 1 - estimate.confidence
     if k == 1:
         return estimate.interval, estimate.p_value
+    if estimate.test != "t":  # Sparse scores say little of the correlation, so Bonferroni's.
+        return estimate.at(1 - alpha / k).interval, min(1.0, k * estimate.p_value)
     joint = stats.multivariate_t(shape=correlation, df=df, allow_singular=True)
 
     def beyond(t: float) -> float:

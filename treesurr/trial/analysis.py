@@ -26,7 +26,8 @@ from treesurr.errors import (
 )
 from treesurr.estimation.estimator import Estimate, NotEstimable, caution_on_clusters, covariance
 from treesurr.estimation.follow_up import Incidence
-from treesurr.estimation.inference import dunnett, missing_information, monte_carlo_error, pooled
+from treesurr.estimation.inference import dunnett, missing_information, monte_carlo_error
+from treesurr.estimation.permutation import PermutationEstimate
 from treesurr.parallel import one_blas_thread
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval
@@ -45,6 +46,7 @@ from treesurr.trial.data import (
     check_scored,
     imputable,
     plan_for,
+    with_its_test,
 )
 from treesurr.trial.forecast import Forecaster, Margin
 from treesurr.trial.imputation import Strategy, completed_tables, has_gaps, strategy_for, tipping
@@ -57,7 +59,7 @@ from treesurr.trial.observed import (
 )
 from treesurr.trial.power import check_possible
 from treesurr.trial.results import Analysis
-from treesurr.trial.secondary import by_subgroup, item_effects, place_shares
+from treesurr.trial.secondary import by_subgroup, item_effects, naming_other_tests, place_shares
 
 if TYPE_CHECKING:
     from treesurr.learners.base import Learner
@@ -109,7 +111,7 @@ def effects_in(
         check_scored(trial)
         tables = [trial.subjects(trial.values)]
     by_table = [table.contrast() for table in tables]
-    found = pooled(by_table)
+    found = with_its_test(tables, by_table, "The trial")
     caution_on_missing(trial, tables[0], imputing=strategy is not None)
     caution_on_slips(trial, strategy.auxiliary if strategy else (), study)
     trial.randomization.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
@@ -125,7 +127,7 @@ def effects_in(
         if not forecaster.evidence and (own := own_evidence(study, endpoint.rule)):
             forecaster = replace(forecaster, evidence=(own,))
     relation = forecaster.relation
-    prediction = relation.predict(found.effect, found.std_error) if relation else None
+    prediction = relation.predict(found.effect, found.as_t().std_error) if relation else None
     competing = competing_effect(trial, endpoint.description)
     return Effects(
         trial, tables, by_table, found, on_outcome, method, prediction, forecaster, competing
@@ -140,7 +142,7 @@ def effects_in(
 _OF_ONE_ARM = {
     *("design-few-clusters", "design-stratum-one-arm"),
     *("trial-weights-extreme", "trial-outcome-fall-back", "trial-extrapolation"),
-    "competing-raised",
+    *("competing-raised", "trial-sparse-no-permutation"),
     *("observed-arm-empty", "observed-contradicts-forecast", "observed-few"),
 }
 _UNEQUAL = 2  # the least `concern` about missing scores that says they differ between the arms
@@ -154,7 +156,7 @@ def contrasts(pairs: Sequence[Arms], found: Sequence[Effects], confidence: float
     for arms, each, estimate, test in zip(pairs, found, estimates, tests, strict=True):
         treated = each.tables[0].treated[each.tables[0].counted]
         outcome = (each.on_outcome or Estimate(math.nan, math.nan, math.nan)).at(confidence)
-        forecast = each.forecaster(estimate) or Interval(math.nan, math.nan, math.nan)
+        forecast = each.forecaster(estimate.as_t()) or Interval(math.nan, math.nan, math.nan)
         rows.append(
             {"arm": arms.treated_name, "treated": treated.sum(), "control": (~treated).sum()}
             | test
@@ -169,8 +171,9 @@ def contrasts(pairs: Sequence[Arms], found: Sequence[Effects], confidence: float
                 "outcome_high": outcome.ci[1],
             }
             | _on_competing(each.competing, confidence)
+            | {"test": estimate.test}
         )
-    return pd.DataFrame(rows, index=[arms.treated_name for arms in pairs])
+    return naming_other_tests(pd.DataFrame(rows, index=[arms.treated_name for arms in pairs]))
 
 
 def _on_competing(found: Estimate | None, confidence: float) -> dict[str, float]:
@@ -257,7 +260,8 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
     """Estimate the effect on the endpoint in a randomized trial, by default with Welch's test.
 
     With covariates or strata it is estimated by least squares, with robust (HC2) standard errors.
-    With clusters the standard errors are cluster-robust (CR2).
+    With clusters the standard errors are cluster-robust (CR2). A score with a rare value gets a
+    permutation test that follows the design.
 
     Parameters
     ----------
@@ -321,7 +325,8 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         ci=found.ci,
         p_value=found.p_value,
         confidence=float(confidence),
-        method=_method(design, tables[0]),
+        method=_method(design, tables[0], found),
+        test=found.test,
         outcome=outcome_title(endpoint),
         outcome_effect=on_outcome.effect if on_outcome else None,
         outcome_ci=on_outcome.ci if on_outcome else None,
@@ -333,7 +338,7 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         gate_shares=at_gates,
         item_effects=items,
         competing=effects.competing and effects.competing.at(confidence),
-        subgroups=pd.concat(groups, ignore_index=True) if groups else None,
+        subgroups=naming_other_tests(pd.concat(groups, ignore_index=True)) if groups else None,
         fingerprint=endpoint.fingerprint,
         cautions=(*doubts, *cautions),
         predicted=effects.predicted,
@@ -341,7 +346,7 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         margin=margin,
         observed=observed,
         unread_outcome=str(unread[0]) if unread else None,
-        forecast=effects.forecaster(found),
+        forecast=effects.forecaster(found.as_t()),
         forecast_method=effects.forecaster.assumption,
         verdict=endpoint.verdict,
         verdict_text=verdict_text(endpoint.record),
@@ -355,7 +360,7 @@ def _observed(effects: Effects, alone: Sequence[Effects], study: Study | None) -
     confidence = trial.plan.settings.confidence
     found = effect_on_observed(trial, endpoint, study)
     caution_on_forecast(
-        found.effect.at(confidence), effects.forecaster(effects.on_score.at(confidence))
+        found.effect.at(confidence), effects.forecaster(effects.on_score.at(confidence).as_t())
     )
     rows, estimates = [], []
     for each in alone:
@@ -366,7 +371,7 @@ def _observed(effects: Effects, alone: Sequence[Effects], study: Study | None) -
             except NotEstimable as error:
                 caution("observed-arm-empty", reason=str(error))
             else:
-                forecast = each.forecaster(each.on_score.at(confidence))
+                forecast = each.forecaster(each.on_score.at(confidence).as_t())
                 caution_on_forecast(own.effect.at(confidence), forecast)
                 rows.append({"arm": arm, "outcomes": own.known[each.trial.treated].sum()})
                 estimates.append(_in_the_whole_table(own.effect, each.trial))
@@ -411,7 +416,8 @@ def _imputation(effects: Effects, strategy: Strategy, confidence: float) -> dict
     try:
         with collecting():
             check_scored(trial)
-            complete_case = trial.subjects(trial.values).contrast().at(confidence)
+            cases = trial.subjects(trial.values)
+            complete_case = with_its_test([cases], [cases.contrast()], "The trial").at(confidence)
     except TreesurrError as error:
         caution("trial-no-complete-cases", reason=str(error))
         complete_case = None
@@ -439,7 +445,18 @@ def _imputation(effects: Effects, strategy: Strategy, confidence: float) -> dict
     }
 
 
-def _method(design: Design, subjects: Subjects) -> str:
+def _method(design: Design, subjects: Subjects, found: Estimate) -> str:
+    if not isinstance(found, PermutationEstimate):
+        return _estimator(design, subjects, "Welch's t test")
+    draws = f", {found.draws:,} allocations" if found.draws else ""
+    return (
+        f"{_estimator(design, subjects, 'an unpooled standard error')}. The score is too sparse "
+        f"for a t test, so the p-value is from the {found.test} test (mid-p{draws}), and the "
+        "confidence interval agrees with it"
+    )
+
+
+def _estimator(design: Design, subjects: Subjects, plainly: str) -> str:
     weighted = not subjects.counted.all()
     if not (design.covariates or design.strata or design.cluster):
         if weighted:
@@ -447,7 +464,7 @@ def _method(design: Design, subjects: Subjects) -> str:
                 "Difference in means, with inverse-probability weighting for missing scores and "
                 "robust standard errors"
             )
-        return "Difference in means, with Welch's t test"
+        return f"Difference in means, with {plainly}"
     parts = [
         "Least squares, with inverse-probability weighting for missing scores"
         if weighted

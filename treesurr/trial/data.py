@@ -17,6 +17,8 @@ from treesurr.endpoint.rule import EventTime, GatedRule, Rule
 from treesurr.endpoint.scoring import as_values, in_learned_units
 from treesurr.errors import TreesurrError, caution, collecting, counted, listing, pass_on
 from treesurr.estimation.estimator import AnalysisSet, Estimate, NotEstimable
+from treesurr.estimation.inference import pooled
+from treesurr.estimation.permutation import Allocation, has_few_values, permutation_test
 from treesurr.report.numbers import plain
 from treesurr.settings import AnalysisSettings
 from treesurr.study.data_checks import dominance_cautions, numeric_covariates
@@ -93,6 +95,21 @@ class Subjects(AnalysisSet):
                 "there is no standard error. Check that they are all baseline columns."
             )
         return found
+
+
+def with_its_test(tables: Sequence[Subjects], by_table: Sequence[Estimate], whose: str) -> Estimate:
+    """The tables' pooled effect, with a permutation test if the scores are too sparse for t."""
+    found, subjects = pooled(by_table), tables[0]
+    at_a_gate = subjects.counted & ~subjects.measurable
+    if not (at_a_gate.any() or has_few_values(subjects.score[subjects.counted])):
+        return found
+    allocation = Allocation.of(subjects)
+    if not allocation.is_sparse(subjects.score):
+        return found
+    if (imputed := len(set(by_table)) > 1) or not allocation.follows_design:
+        caution("trial-sparse-no-permutation", whose=whose, imputed=imputed)
+        return found
+    return permutation_test(allocation, subjects.score, found)
 
 
 def plan_for(

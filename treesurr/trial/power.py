@@ -14,6 +14,7 @@ from treesurr.endpoint.endpoint import Endpoint, check_endpoint, verdict_blocks
 from treesurr.endpoint.wording import competing_sentences, objections, scale_sentences, verdict_text
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
 from treesurr.estimation.estimator import Estimate, added
+from treesurr.estimation.permutation import PlannedScores
 from treesurr.report.blocks import Block, Paragraph, caution_blocks, table_of
 from treesurr.report.findings import Finding, Verdict, as_dicts
 from treesurr.report.numbers import Interval, plain
@@ -38,7 +39,8 @@ class SizedTrial:
     """A trial on one measure. `sd` is (treated, control), and the sizes count drop-outs too.
 
     `n_per_arm` is the control arm's size. With a `margin`, the null hypothesis is that the effect
-    is minus that or worse. `std_error` is what the trial's estimate will have.
+    is minus that or worse. `std_error` is what the trial's estimate will have. A `sparse` score's
+    trial allows for the permutation test.
     """
 
     effect: float
@@ -50,6 +52,7 @@ class SizedTrial:
     margin: float
     std_error: float
     df: float
+    sparse: bool = False
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,12 @@ class SizingPlan:
         return _whole(2 / (1 - self.dropout**self.cluster_size))
 
     def design(
-        self, effect: float, sd: Spreads, margin: float = 0.0, threshold: Threshold | None = None
+        self,
+        effect: float,
+        sd: Spreads,
+        margin: float = 0.0,
+        threshold: Threshold | None = None,
+        sparse: PlannedScores | None = None,
     ) -> SizedTrial:
         """The smallest trial that has the power, or else the trial of the given size."""
 
@@ -91,7 +99,11 @@ class SizingPlan:
                 s * math.sqrt(self.design_effect / n / kept) for s, n in zip(sd, sizes, strict=True)
             )
             error = added(*map(Estimate, (0, 0), errors, dfs))
-            power = _power(effect + margin, error, self.alpha, two_sided=not margin)
+            distance = abs(effect + margin)
+            if sparse:
+                effective = [n * kept / self.design_effect for n in sizes]
+                distance = max(distance - sparse.handicap(effective, -margin, self.alpha), 0)
+            power = _power(distance, error, self.alpha, two_sided=not margin)
             # Significance and the threshold are bars for one estimate, so the higher decides.
             power = min(power, threshold.power(error.std_error)) if threshold else power
             return SizedTrial(
@@ -104,6 +116,7 @@ class SizingPlan:
                 float(margin),
                 error.std_error,
                 error.df,
+                sparse is not None,
             )
 
         def enough(least: int, dropout: float) -> int:
@@ -298,6 +311,11 @@ class Power(Report):
             else f"{plan.allocation:g} treated for each control"
         )
         notes = [f"The calculation assumes {test}, with {arms}."]
+        if design.sparse:
+            notes.append(
+                "The score is sparse, so the treated arm's standard deviation is the one that goes "
+                "with this effect, and the size allows for a permutation test in place of Welch's."
+            )
         if plan.cluster_size > 1:
             treated, control = (
                 n // plan.cluster_size for n in (design.n_treated, design.n_per_arm)
@@ -426,7 +444,11 @@ def power(given: _PowerArguments) -> Power:
                     f"margin, so no trial is likely to show non-inferiority. {allowed.origin}"
                 )
             threshold = Threshold.of(endpoint, on_score) if given.clear_threshold else None
-            return plan.design(on_score, of_score, allowed.on_score, threshold)
+            sized = plan.design(on_score, of_score, allowed.on_score, threshold)
+            scores = _planned_scores(endpoint, on_score) if given.sd is None else None
+            if scores and scores.is_sparse((sized.n_treated, sized.n_per_arm)):
+                return plan.design(on_score, scores.sd, allowed.on_score, threshold, scores)
+            return sized
 
         design = at_share(share.value) if share else on_endpoint(effect or 0.0)
         _check_direction(endpoint, design)
@@ -557,6 +579,16 @@ def _notes(endpoint: Endpoint, outcome_sd: float | None) -> tuple[str, ...]:
         )
         notes += competing
     return tuple(notes)
+
+
+def _planned_scores(endpoint: Endpoint, effect: float) -> PlannedScores | None:
+    """None unless the rule is a tree whose record has each arm's shares."""
+    rule, arms = endpoint.rule, (endpoint.description.treated, endpoint.description.control)
+    values = [*(gate.score for gate in rule.gates), *(leaf.value for leaf in rule.branches())]
+    shares = [(*arm.gate_shares, *arm.leaf_shares) for arm in arms]
+    if not rule.branches() or any(len(each) != len(values) for each in shares):
+        return None
+    return PlannedScores.of(np.array(values), np.array(shares), effect)
 
 
 def _spreads_of(

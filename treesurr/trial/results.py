@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from treesurr.trial.observed import Observed
 
 DIGITS = 4
-_NAMING = {"arm", "name", "gate", "leaf", "item", "column", "level"}
+_NAMING = {"arm", "name", "gate", "leaf", "item", "column", "level", "test"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +28,10 @@ class Analysis(Report):
     Attributes
     ----------
     effect, std_error, df, p_value : float
-        Treated minus control, with its two-sided t test.
+        Treated minus control, with its two-sided test.
+    test : str
+        "t", or for a sparse score "exact permutation" or "Monte Carlo permutation". `subgroups` and
+        `contrasts` have a column of this name if any of their rows has a permutation test.
     ci : (float, float)
         The interval for the effect on the endpoint's score.
     observed : Observed or None
@@ -117,6 +120,7 @@ class Analysis(Report):
     item_effects: pd.DataFrame | None = None
     competing: Estimate | None = None
     margin: Margin | None = None
+    test: str = "t"
     observed: "Observed | None" = None
     unread_outcome: str | None = None
 
@@ -190,19 +194,23 @@ class Analysis(Report):
                     (arm, self._interval(effect, (row["forecast_low"], row["forecast_high"]), ""))
                 )
         heading = f"Effect on the endpoint, each arm minus {self.arms.loc['control', 'name']}"
+        method = "Dunnett's method"
+        if "test" in self.contrasts:
+            sparse = ", ".join(self.contrasts["arm"][self.contrasts["test"] != "t"])
+            method += f", or by Bonferroni's where a sparse score has a permutation test ({sparse})"
         note = (
-            f"The adjusted intervals are simultaneous {level} confidence intervals, by Dunnett's "
-            "method. What follows pools the active arms."
+            f"The adjusted intervals are simultaneous {level} confidence intervals, by {method}. "
+            "What follows pools the active arms."
         )
         forecasts = [table_of(on_outcome)] if len(on_outcome) > 1 else []
         return [table_of(rows, heading), *forecasts, Paragraph(note)]
 
     def _on_endpoint(self) -> Paragraph:
+        test = f"{self.df:.1f} degrees of freedom," if self.test == "t" else f"{self.test}"
         lines = [
             f"Effect on the endpoint, {' minus '.join(self.arms['name'])}: "
             f"{self._interval(self.effect, self.ci)}",
-            f"Standard error {plain(self.std_error, 4)}, {self.df:.1f} degrees of freedom, "
-            f"{p_text(self.p_value)}.",
+            f"Standard error {plain(self.std_error, 4)}, {test} {p_text(self.p_value)}.",
             f"{self.method}.",
             "This confidence interval is for the effect on the locked score, which may differ "
             f"from the effect on {self.outcome}.",

@@ -15,7 +15,7 @@ from treesurr.errors import TreesurrError, caution
 from treesurr.estimation.estimator import Estimate, NotEstimable, caution_on_clusters
 from treesurr.estimation.inference import pooled, wald_p_value
 from treesurr.study.design import Groups
-from treesurr.trial.data import Subjects, Trial
+from treesurr.trial.data import Subjects, Trial, with_its_test
 
 # --------------------------------------------------------------------------------------------------
 # The analysis within each value of a baseline column, and the test that the effects differ.
@@ -35,6 +35,11 @@ _COLUMNS = [
 ]
 
 
+def naming_other_tests(table: pd.DataFrame) -> pd.DataFrame:
+    """Without the column `test`, if every row has the t test."""
+    return table.drop(columns="test") if (table["test"] == "t").all() else table
+
+
 def by_subgroup(
     rows: pd.DataFrame, tables: Sequence[Subjects], name: str, confidence: float
 ) -> pd.DataFrame:
@@ -46,7 +51,9 @@ def by_subgroup(
             f"{MAX_SUBGROUPS}. Add a column that groups them as the protocol says."
         )
     lines, estimable, dfs, clustered = [], [], [], tables[0].cluster is not None
+    tests = []
     for number, level in enumerate(levels.labels):
+        whose = f'Subgroup "{name}" = "{level}"'
         groups = [table.take(levels.numbers == number) for table in tables]
         try:
             estimable.append([group.contrast() for group in groups])
@@ -54,14 +61,15 @@ def by_subgroup(
             caution("trial-subgroup-empty", column=name, level=level, reason=str(error))
             found = Estimate(math.nan, math.nan, math.nan)
         else:
-            found = pooled(estimable[-1]).at(confidence)
+            found = with_its_test(groups, estimable[-1], whose).at(confidence)
             dfs.append(found.df if clustered else groups[0].regression.df)
             if clustered:
-                caution_on_clusters(found.df, f'Subgroup "{name}" = "{level}"')
+                caution_on_clusters(found.df, whose)
         treated = groups[0].treated[groups[0].counted]
         estimate = found.effect, found.std_error, *found.ci, found.p_value
         lines.append((name, level, int(treated.sum()), int((~treated).sum()), *estimate))
-    table = pd.DataFrame(lines, columns=_COLUMNS)
+        tests.append(found.test)
+    table = pd.DataFrame(lines, columns=_COLUMNS).assign(test=tests)
     if len(estimable) < 2:
         return table.assign(interaction_p=math.nan)
     # Subgroups may share their clusters, so those degrees of freedom do not add up.
