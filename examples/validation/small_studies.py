@@ -8,11 +8,11 @@ effect, and up to half of the effect direct. The outcome is linear, bent or bina
 
 The next trial is sized for the true effect on the outcome. The inferior drug is the past one at
 minus half its dose, and the margin is exactly its loss. Each trial's chance of success is computed
-from the locked score's true mean and variance in each arm, as found in 40,000 subjects.
+from the locked score's true mean and variance in each arm, as found in 20,000 subjects.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -22,10 +22,11 @@ from replications import arguments, replicated
 from scipy import stats
 
 import treesurr as ts
+from treesurr.learners.evidence import own_evidence
 from treesurr.learners.methods import make_learner
 
-N_TRUTH, INFERIOR_DOSE = 40_000, -0.5
-METHODS = ("adjusted-tree", "bound-tree", "point-table", "bound-linear")
+N_TRUTH, INFERIOR_DOSE = 20_000, -0.5
+METHODS = ("adjusted-tree", "bound-tree", "bound-linear", "point-table")
 
 
 @dataclass(frozen=True)
@@ -90,9 +91,10 @@ def replicate(method: str, seed: int) -> list[dict[str, Any]]:
     )
     effect, margin = (treated.y - control.y).mean(), (control.y - inferior.y).mean()
     row: dict[str, Any] = {"subjects": len(study.cohort)}
-    for basis, cross_fit in (("own", False), ("stored", True)):
-        endpoint = make_learner(method, {}).fit(study, cross_fit=cross_fit).endpoint_
-        at_0, at_1, worse = map(endpoint.score, (control, treated, inferior))
+    stored = make_learner(method, {}).fit(study).endpoint_
+    at_0, at_1, worse = map(stored.score, (control, treated, inferior))
+    own = stored.record.model_copy(update={"evidence": (own_evidence(study, stored.rule),)})
+    for basis, endpoint in (("own", replace(stored, record=own)), ("stored", stored)):
         row |= {f"{basis} {name}": np.nan for name in ("share", "power", "passes")}
         with suppress(ts.TreesurrError):
             sized = ts.power(endpoint, outcome_effect=effect)

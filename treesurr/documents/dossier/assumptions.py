@@ -71,9 +71,10 @@ def _from_one_study(past: LearnedEffects) -> tuple[str, list[Block]]:
         f"Here a = {a} and b = {b} are those two past effects, a′ is the new trial's effect on the "
         "score, and v = Var a + Var a′. The factor r is the ratio a′/a, shrunk toward 1 when both "
         "are imprecise, and s shrinks a residual effect that may be due to chance. The interval "
-        "comes from the delta method and is centred on a′ + r·b. Both a and b are estimated for "
-        "the locked rule on those learning subjects who have an outcome, weighted for any who "
-        "lack one. So they can differ from the held-out estimates and from the rule table."
+        "comes from the delta method and is centred on a′ + r·b. Both a and b are estimated on "
+        "the past subjects who have an outcome, weighted for any who lack one. They are "
+        "cross-fitted if the study is small. In a large study they are the locked rule's own, and "
+        "so can differ slightly from the held-out estimates."
     )
     equation = (
         "forecast = a′ + r·s·b,  where  r = (a′·a + v) / (a² + v)  and  s = b² / (b² + Var b)"
