@@ -249,9 +249,9 @@ class DiagramPart:
 
 def figures(rule: Rule, description: Description) -> list[Figure]:
     """The rule's diagram as a document's figures. A formula needs none."""
-    if rule.form == "tree":
+    if rule.family == "tree":
         parts = paged_diagram(rule, description, PORTRAIT_ROOM, LANDSCAPE_ROOM)
-        return [_figure(part, len(parts), "The tree", TREE_GUIDE) for part in parts]
+        return [_figure(part, len(parts), f"The {rule.noun}", TREE_GUIDE) for part in parts]
     parts = paged_items(rule, description, PORTRAIT_ROOM) if rule.trees else []
     return [_figure(part, len(parts), "The point table", POINTS_GUIDE) for part in parts]
 

@@ -19,7 +19,7 @@ import graphviz
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, Rule, Split
+from treesurr.endpoint.rule import Branch, Rule
 from treesurr.errors import check_choice, counted
 
 # --------------------------------------------------------------------------------------------------
@@ -203,13 +203,12 @@ def tree_boxes(rule: Rule, description: Description, *, counts: bool = True) -> 
             fields.append([counted(row.subjects, "subject"), *shares])
         return Box(name, "leaf", fields, shade)
 
-    def fork(split: Split, path: tuple[Answer, ...], at_most: Box, above: Box) -> Box:
-        name = "question_" + "".join("y" if answer.yes else "n" for answer in path)
-        asked = wording.question(split, rule, description)
-        return _question(name, asked, Edge(at_most, asked.at_most), Edge(above, asked.above))
+    def fork(asked: wording.Question, path: str, at_most: Box, above: Box) -> Box:
+        edges = Edge(at_most, asked.at_most), Edge(above, asked.above)
+        return _question(f"question_{path}", asked, *edges)
 
     if rule.branches():
-        top = rule.trees[0].walk(leaf, fork)
+        top = wording.walk_questions(rule, description, leaf, fork)
     else:
         top = _formula(wording.sum_lines(rule, description))
     for gate in reversed(rule.gate_branches()):
@@ -220,8 +219,8 @@ def tree_boxes(rule: Rule, description: Description, *, counts: bool = True) -> 
 
 def _question(name: str, asked: wording.Question, *edges: Edge) -> Box:
     """The comparison gets a line of its own, so that a threshold stays with its sign and unit."""
-    phrases = [asked.subject, f"{asked.test}?"] if asked.test else [str(asked)]
-    return Box(name, "question", [phrases], edges=edges)
+    phrases = [asked.subject, f"{asked.test}?"] if asked.test else [f"{asked.subject}?"]
+    return Box(name, "question", [[*asked.before, *phrases]], edges=edges)
 
 
 def _formula(lines: Sequence[str]) -> Box:
@@ -448,9 +447,10 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
     """
     rule, description = endpoint.rule, endpoint.description
     if direction is None:
-        direction = "left-to-right" if rule.size > _MOST_LEAVES_ACROSS else "top-down"
+        is_wide = rule.size > _MOST_LEAVES_ACROSS and not rule.conditions
+        direction = "left-to-right" if is_wide else "top-down"
     check_choice("direction", direction, DIRECTIONS)
-    layout = Layout(sideways=direction == "left-to-right" and rule.form == "tree")
+    layout = Layout(sideways=direction == "left-to-right" and rule.family == "tree")
     if rule.form == "points":
         rows = point_rows(rule, description, _CAPTION_ROOM)
     else:
@@ -466,7 +466,7 @@ def _notes(endpoint: Endpoint) -> list[str]:
     notes += [*wording.landmark_sentences(rule), wording.learned_from(description)]
     if rule.form == "points" and rule.parts:
         notes.insert(0, POINTS_GUIDE)
-    if rule.form == "tree" and rule.inputs:
+    if rule.family == "tree" and rule.inputs:
         notes.insert(0, TREE_GUIDE)
         notes.append("A percentage of an arm is the share of its subjects who end there.")
     notes.append(wording.verdict_text(endpoint.record, brief=True))

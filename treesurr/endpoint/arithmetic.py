@@ -4,13 +4,18 @@ It stands apart from the rule itself, so that reading, printing and exporting on
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from treesurr.arrays import Floats, Integers
+from treesurr.endpoint import conditions
 from treesurr.endpoint.rule import (
+    AllOf,
+    Clause,
+    Condition,
+    Lines,
     CENSORED,
     COMPETING,
     EVENT,
@@ -79,8 +84,8 @@ def leaf_numbers(rule: Rule, columns: Columns, n_rows: int) -> Integers:
     A sum has no leaves, and counts as one.
     """
     numbers = np.ones(n_rows, dtype=np.int32)
-    if rule.branches():
-        _fill(numbers, rule.trees[0], _leaf_finder(rule.trees[0]), columns)
+    if rule.branches() and not isinstance(part := rule.parts[0], Term):
+        _fill(numbers, part, _leaf_finder(part), columns)
     stopped = stopped_at(rule, columns, n_rows)
     return np.where(stopped == PASSED, numbers, -stopped.clip(0))
 
@@ -118,7 +123,28 @@ def part_values(part: Part, columns: Columns, n_rows: int) -> Floats:
     return values
 
 
-def _fill(results: Any, tree: Tree, function: Callable[[Columns], Any], columns: Columns) -> None:
+def line_numbers(asked: Sequence[Condition], columns: Columns) -> Any:
+    """Each row's first true condition, from 1; the next number if all are false.
+
+    It is 0 if an unknown condition comes first.
+    """
+    numbers: Any = len(asked) + 1
+    for number, condition in reversed(list(enumerate(asked, 1))):
+        truth = _truth(condition, columns)
+        numbers = np.where(truth == conditions.FALSE, numbers, number * (truth == conditions.TRUE))
+    return numbers
+
+
+def _truth(condition: Condition, columns: Columns) -> Floats:
+    if isinstance(condition, Clause):
+        values = columns[condition.variable]
+        met = conditions.TESTS[condition.sign](values, condition.threshold)
+        return np.where(np.isnan(values), conditions.UNKNOWN, met)
+    combine = np.minimum if isinstance(condition, AllOf) else np.maximum
+    return reduce(combine, (_truth(part, columns) for part in condition.parts))
+
+
+def _fill(results: Any, tree: Tree | Lines, function: Callable[[Columns], Any], columns: Columns) -> None:
     names = tree.reads
     for start in range(0, len(results), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)
@@ -127,8 +153,10 @@ def _fill(results: Any, tree: Tree, function: Callable[[Columns], Any], columns:
         )
 
 
-def _leaf_finder(tree: Tree) -> Callable[[Columns], Any]:
+def _leaf_finder(tree: Tree | Lines) -> Callable[[Columns], Any]:
     """A function for each row's leaf, gates aside; 0 if a question on its path has no answer."""
+    if isinstance(tree, Lines):
+        return partial(line_numbers, tree.conditions)
     is_small = len(tree.branches()) <= FEW_LEAVES
     return partial(_asking_everything, tree) if is_small else _following_paths(tree)
 

@@ -90,9 +90,12 @@ def _leaf_table(
     header = ("Ends at" if rule.gates else "Leaf", "Conditions", "Score", *counts)
     rows, align = tuple(map(row, leaves)), "ll".ljust(len(header), "r")
     if brief:
-        return Table("", header, rows, (0.9, 8.1, 1), align, _GATES if rule.gates else "")
+        notes = [*([_GATES] if rule.gates else []), *([wording.IN_ORDER] if rule.conditions else [])]
+        return Table("", header, rows, (0.9, 8.1, 1), align, " ".join(notes))
     who = "to whom no gate applies " if rule.gates else ""
     caption = f"The rule table. A subject {who}meets the conditions of exactly one leaf."
+    if rule.conditions:
+        caption = f"The rule table. {wording.IN_ORDER}"
     widths = (
         1.1 if rule.gates else 0.75,
         5,
@@ -161,7 +164,7 @@ class Endpoint(Report):
 
     Attributes
     ----------
-    rule : TreeRule, PointRule or LinearRule
+    rule : TreeRule, LineRule, PointRule or LinearRule
         All that decides a score.
     description : Description
         Labels, units, ranges and subject counts, for the reader.

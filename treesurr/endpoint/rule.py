@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, pairwise
-from typing import Annotated, ClassVar, Literal, Self, TypeVar, cast
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, cast
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictInt, model_validator
 
@@ -43,12 +43,75 @@ class Variable(Frozen):
 
 
 # --------------------------------------------------------------------------------------------------
-# The parts that a rule adds up: trees, and slopes.
+# The conditions of a stated rule. There is no "not": it has turned the signs within it.
+# --------------------------------------------------------------------------------------------------
+
+Sign = Literal["<", "<=", ">", ">=", "==", "!="]
+
+
+class Clause(Frozen):
+    """One comparison. A level is compared by its code."""
+
+    variable: str
+    sign: Sign
+    threshold: float
+
+    @property
+    def clauses(self) -> list[Clause]:
+        """Itself."""
+        return [self]
+
+
+class _Joined(Frozen):
+    """Conditions joined by one `word`."""
+
+    word: ClassVar[str]
+
+    @property
+    def parts(self) -> tuple[Condition, ...]:
+        """What is joined."""
+        raise NotImplementedError
+
+    @property
+    def clauses(self) -> list[Clause]:
+        """All its comparisons, in order."""
+        return [clause for part in self.parts for clause in part.clauses]
+
+
+class AllOf(_Joined):
+    """False if any part is false; or else unknown if any is unknown."""
+
+    word: ClassVar[str] = "and"
+    all: tuple[Clause | AllOf | AnyOf, ...] = Field(min_length=2)
+
+    @property
+    def parts(self) -> tuple[Condition, ...]:
+        return self.all
+
+
+class AnyOf(_Joined):
+    """True if any part is true; or else unknown if any is unknown."""
+
+    word: ClassVar[str] = "or"
+    any: tuple[Clause | AllOf | AnyOf, ...] = Field(min_length=2)
+
+    @property
+    def parts(self) -> tuple[Condition, ...]:
+        return self.any
+
+
+Condition = Clause | AllOf | AnyOf
+
+
+# --------------------------------------------------------------------------------------------------
+# The parts that a rule adds up: trees, slopes, and lines that are read in order.
 # --------------------------------------------------------------------------------------------------
 
 Walked = TypeVar("Walked")
 
 MOST_POINTS = 1000
+# Exported code nests a level for each line, and R stops at 50. A bin code is one byte.
+MOST_LINES, MOST_CLAUSES = 32, 120
 
 
 @dataclass(frozen=True)
@@ -62,11 +125,15 @@ class Answer:
 
 @dataclass(frozen=True)
 class Branch:
-    """A leaf with the answers that lead to it. Leaves are numbered from 1, "yes" before "no"."""
+    """A leaf with the answers that lead to it. Leaves are numbered from 1, "yes" before "no".
+
+    A line of a stated rule is a leaf too. It has no answers, but its `condition`, unless it is last.
+    """
 
     number: int
     answers: tuple[Answer, ...]
     value: float
+    condition: Condition | None = None
 
 
 class _Node(Frozen):
@@ -129,8 +196,43 @@ class Term(Frozen):
         return [self.variable]
 
 
+class Line(Frozen):
+    """The value for a subject who meets the condition, and is known to meet no earlier one."""
+
+    condition: Clause | AllOf | AnyOf
+    value: float
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Lines that are read in order. Reading stops at a condition that is true, or is unknown."""
+
+    lines: tuple[Line, ...]
+    otherwise: float
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """The condition of each line."""
+        return [line.condition for line in self.lines]
+
+    def branches(self) -> list[Branch]:
+        """The lines and then `otherwise`, as leaves."""
+        lines = [Branch(n, (), each.value, each.condition) for n, each in enumerate(self.lines, 1)]
+        return [*lines, Branch(len(lines) + 1, (), self.otherwise)]
+
+    @property
+    def depth(self) -> int:
+        """The most questions on the way to any leaf."""
+        return len(self.lines)
+
+    @property
+    def reads(self) -> list[str]:
+        """The variables that it asks about."""
+        return list(dict.fromkeys(c.variable for each in self.conditions for c in each.clauses))
+
+
 Tree = Leaf | Split
-Part = Leaf | Split | Term
+Part = Leaf | Split | Term | Lines
 
 
 class Item(Frozen):
@@ -252,9 +354,9 @@ def check_ahead(
 # --------------------------------------------------------------------------------------------------
 # The rule itself: an intercept plus parts, behind its gates. `arithmetic.py` applies it.
 #
-# A tree is one part, a formula's parts are slopes, and a point table's are trees in one variable
-# each. The three classes differ only in how the file spells them, so other code reads what all
-# have: `intercept`, `parts`, `unit` and `limits`.
+# A tree is one part, and so are stated lines. A formula's parts are slopes, and a point table's are
+# trees in one variable each. The classes differ only in how the file spells them, so other code
+# reads what all have: `intercept`, `parts`, `unit` and `limits`.
 # --------------------------------------------------------------------------------------------------
 
 
@@ -323,6 +425,18 @@ class GatedRule(Frozen):
         coded = {each.event.name for each in self.event_times if each.event.kind == "number"}
         return coded | self.landmarks.keys()
 
+    def reading(self, names: set[str]) -> dict[str, Any]:
+        """What a rule that reads only these of the variables needs beside its parts."""
+        read = names | {gate.variable for gate in self.gates}
+        times = tuple(t for t in self.event_times if read & {t.time, t.event.name})
+        read |= {each.event.name for each in times}
+        return {
+            "variables": tuple(variable for variable in self.variables if variable.name in names),
+            "event_times": times,
+            "gates": self.gates,
+            "flags": tuple(name for name in self.flags if name in read),
+        }
+
     def gate_branches(self) -> list[Branch]:
         """The gates as leaves numbered −1, −2 and so on, each with the answer that stops there."""
         return [
@@ -356,14 +470,24 @@ class _Sum(GatedRule):
     @property
     def trees(self) -> list[Tree]:
         """The parts that are trees."""
-        return [part for part in self.parts if not isinstance(part, Term)]
+        return [part for part in self.parts if isinstance(part, Leaf | Split)]
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """The conditions of any stated lines, in order."""
+        return [each for part in self.parts if isinstance(part, Lines) for each in part.conditions]
+
+    @property
+    def family(self) -> str:
+        """The form among which it is compared. Stated lines sort subjects into groups, as trees do."""
+        return "tree" if self.branches() else "points" if self.unit else "linear"
 
     def splits(self) -> list[Split]:
         """The questions of all its trees."""
         return [split for tree in self.trees for split in tree.splits()]
 
     def branches(self) -> list[Branch]:
-        """The leaves whose values are scores, in order. Only a tree has any."""
+        """The leaves whose values are scores, in order. A sum has none."""
         return []
 
 
@@ -403,6 +527,39 @@ class TreeRule(_Sum):
     def size(self) -> int:
         """The number of leaves."""
         return len(self.branches())
+
+
+class LineRule(_Sum):
+    """Stated lines that no tree can show as they were written."""
+
+    noun: ClassVar[str] = "stated rule"
+    sized_in: ClassVar[str] = "lines"
+    intercept: ClassVar[float] = 0.0
+    unit: ClassVar[None] = None
+    limits: ClassVar[None] = None
+
+    form: Literal["lines"] = "lines"
+    lines: tuple[Line, ...] = Field(min_length=1, max_length=MOST_LINES - 1)
+    otherwise: float
+
+    @model_validator(mode="after")
+    def _can_be_written_out(self) -> Self:
+        clauses = [clause for each in self.conditions for clause in each.clauses]
+        if len(clauses) > MOST_CLAUSES:
+            raise ValueError(f"it has more than {MOST_CLAUSES} comparisons")
+        return self
+
+    @property
+    def parts(self) -> tuple[Lines]:
+        return (Lines(self.lines, self.otherwise),)
+
+    def branches(self) -> list[Branch]:
+        return self.parts[0].branches()
+
+    @property
+    def size(self) -> int:
+        """The number of lines, with `otherwise`."""
+        return len(self.lines) + 1
 
 
 class LinearRule(_Sum):
@@ -455,4 +612,4 @@ class PointRule(_Sum):
         return sum(len(item.thresholds) for item in self.items)
 
 
-Rule = Annotated[TreeRule | LinearRule | PointRule, Field(discriminator="form")]
+Rule = Annotated[TreeRule | LineRule | LinearRule | PointRule, Field(discriminator="form")]

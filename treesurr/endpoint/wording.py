@@ -2,12 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from typing import TypeVar
 
+from treesurr.endpoint.conditions import TESTS
 from treesurr.endpoint.record import Arm, Column, Description, Record
-from treesurr.endpoint.rule import Answer, EventTime, Rule, Split, Term, Variable
+from treesurr.endpoint.rule import AllOf, Answer, Branch, Clause, Condition, EventTime, Rule, Split, Term, Variable
 from treesurr.errors import counted
 from treesurr.report.findings import Finding, Severity, by_severity
 from treesurr.report.numbers import plain
@@ -128,22 +130,30 @@ def coded(name: str, rule: Rule, description: Description) -> str:
 # A rule's questions, table and formula in words, for the terminal, diagram and documents.
 # --------------------------------------------------------------------------------------------------
 
+Walked = TypeVar("Walked")
+
 _MOST_LEVELS_LISTED = 4
+_SIGNS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
+IN_ORDER = "The conditions are read in order, and the first that is met gives the score."
 # As the name of an arm these say nothing: "12% of 1".
 _BARE_CODES = {*"0123456789", "true", "false", "yes", "no", "y", "n"}
 
 
 @dataclass(frozen=True)
 class Question:
-    """A split in words. `at_most` is the reply that leads to `Split.yes`, `above` the other."""
+    """A split in words. `at_most` is the reply that leads to `Split.yes`, `above` the other.
+
+    A stated condition of several parts has all but the last in `before`.
+    """
 
     subject: str
     test: str
     at_most: str = "yes"
     above: str = "no"
+    before: tuple[str, ...] = ()
 
     def __str__(self) -> str:
-        return f"{self.subject} {self.test}".rstrip() + "?"
+        return " ".join([*self.before, self.subject, self.test]).rstrip() + "?"
 
 
 @dataclass(frozen=True)
@@ -192,6 +202,7 @@ def shape(rule: Rule) -> str:
     items, depth = counted(len(rule.parts), "item"), max((t.depth for t in rule.trees), default=0)
     shapes = {
         "tree": f"tree of depth {depth} with {rule.size} leaves",
+        "lines": f"stated rule of {rule.size} lines",
         "points": f"point table of {items} with {counted(rule.size, 'cut')}",
         "linear": f"linear formula with {counted(rule.size, 'term')}",
     }
@@ -213,6 +224,72 @@ def question(split: Split | Answer, rule: Rule, description: Description) -> Que
         # "Fever?" with the replies exchanged, rather than the double negative "Fever is no? No."
         return Question(subject.removesuffix("?"), "", at_most="no", above="yes")
     return Question(subject, f"is {_levels_between(variable, -math.inf, split.threshold)}")
+
+
+def stated_question(condition: Condition, rule: Rule, description: Description) -> Question:
+    """A stated line's condition, with a phrase for each of its parts."""
+    if isinstance(condition, Clause):
+        return Question(_stated(condition, rule, description), "")
+    first, *others = _stated_parts(condition, rule, description)
+    *before, last = first, *(f"{condition.word} {other}" for other in others)
+    return Question(last, "", before=tuple(before))
+
+
+def walk_questions(
+    rule: Rule,
+    description: Description,
+    leaf: Callable[[Branch], Walked],
+    ask: Callable[[Question, str, Walked, Walked], Walked],
+) -> Walked:
+    """Combine a rule that has leaves from those up, for a picture of it.
+
+    `ask` gets a question, a "y" or "n" for each reply that leads to it, and what follows each reply.
+    """
+
+    def split(node: Split, answers: tuple[Answer, ...], yes: Walked, no: Walked) -> Walked:
+        path = "".join("y" if answer.yes else "n" for answer in answers)
+        return ask(question(node, rule, description), path, yes, no)
+
+    if rule.trees:
+        return rule.trees[0].walk(leaf, split)
+    *lines, last = rule.branches()
+    below = leaf(last)
+    for line, condition in reversed(list(zip(lines, rule.conditions, strict=True))):
+        path = "".ljust(line.number - 1, "n")
+        below = ask(stated_question(condition, rule, description), path, leaf(line), below)
+    return below
+
+
+def _stated(condition: Condition, rule: Rule, description: Description) -> str:
+    if not isinstance(condition, Clause):
+        return f" {condition.word} ".join(_stated_parts(condition, rule, description))
+    variable, column = as_seen(rule, description, condition.variable)
+    title, sign, threshold = harmless(column.title), condition.sign, condition.threshold
+    if variable.kind == "number":
+        return f"{title} {_SIGNS.get(sign, sign)} {_amount(threshold, column)}"
+    # "Not mild" is shorter than the other levels, and they are no range.
+    negative = "not " if sign == "!=" else ""
+    codes = range(len(level_names(variable)))
+    met = [code for code in codes if TESTS["==" if negative else sign](code, threshold)] or [-1]
+    return f"{title.removesuffix('?')} is {negative}{_levels_between(variable, met[0] - 1, met[-1])}"
+
+
+def _stated_parts(condition: Condition, rule: Rule, description: Description) -> list[str]:
+    return [
+        text if isinstance(part, Clause) else f"({text})"
+        for part in ([condition] if isinstance(condition, Clause) else condition.parts)
+        for text in [_stated(part, rule, description)]
+    ]
+
+
+def _met_at(branch: Branch, rule: Rule, description: Description) -> tuple[str, ...]:
+    """What holds, all together, of a subject at this gate or leaf."""
+    if isinstance(branch.condition, AllOf):
+        return tuple(_stated_parts(branch.condition, rule, description))
+    if branch.condition:
+        return (_stated(branch.condition, rule, description),)
+    otherwise = ("otherwise",) if rule.conditions else ("no gate applies",) if rule.gates else ()
+    return conditions(branch.answers, rule, description) or otherwise
 
 
 def conditions(answers: Sequence[Answer], rule: Rule, description: Description) -> tuple[str, ...]:
@@ -251,8 +328,7 @@ def rule_table(rule: Rule, description: Description) -> list[LeafRow]:
     return [
         LeafRow(
             number=branch.number,
-            conditions=conditions(branch.answers, rule, description)
-            or (("no gate applies",) if rule.gates else ()),
+            conditions=_met_at(branch, rule, description),
             value=branch.value,
             subjects=sum(each[row] for each in counts) if counts else None,
             shares=tuple((names[side], _share(each, row)) for side, each in enumerate(counts)),
@@ -330,13 +406,19 @@ def missing_values(rule: Rule) -> str:
     if not rule.variables and not rule.gates:
         return "Every subject gets the same score, so this endpoint cannot show a treatment effect."
     lacks = "a value asked for on their own path" if rule.branches() else "any of these values"
+    fate = f"subject who lacks {lacks} gets no score."
+    if rule.conditions:
+        fate = "subject whose missing values leave a condition undecided before any is met gets "
+        fate += "no score."
+    if any(not isinstance(condition, Clause) for condition in rule.conditions):
+        fate += " One false part decides an 'and', and one true part decides an 'or'."
     if not rule.gates:
-        return f"A subject who lacks {lacks} gets no score."
+        return f"A {fate}"
     gates = (
         "Gates are asked first, in order: a yes fixes the score and nothing more is needed, and "
         "an unknown answer gives no score."
     )
-    past = f"Past the gates, a subject who lacks {lacks} gets no score."
+    past = f"Past the gates, a {fate}"
     return f"{gates} {past}" if rule.variables else gates
 
 

@@ -2,7 +2,6 @@
 
 import ast
 import operator
-import re
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import pairwise
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats
+from treesurr.endpoint.conditions import MAX_LENGTH, MAX_NESTING, TRUE, UNKNOWN, Parsed, constant
 from treesurr.errors import TreesurrError, caution, suggestion
 from treesurr.study.roles import as_list
 from treesurr.tables.columns import (
@@ -26,15 +26,7 @@ from treesurr.tables.words import YES_NO, normalized
 
 # --------------------------------------------------------------------------------------------------
 # Inclusion criteria such as `age >= 18 and region in ["EU", "US"]`.
-#
-# A criterion is parsed into a syntax tree and only the forms below are interpreted; nothing is run.
-# Truth has three values, as in SQL: a comparison with a missing value is unknown.
 # --------------------------------------------------------------------------------------------------
-
-MAX_LENGTH = 2000
-MAX_NESTING = 30
-# With these values "and" is a minimum, "or" a maximum and "not" a subtraction from 1.
-FALSE, UNKNOWN, TRUE = 0.0, 0.5, 1.0
 
 _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Lt: operator.lt,
@@ -43,9 +35,6 @@ _COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.GtE: operator.ge,
     ast.Eq: operator.eq,
 }
-_TOKENS = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`|(?<![\w.])([^\W\d][\w.]*)|([<>!=]=|[=≤≥≠])""")
-_SIGNS = {"=": "==", "≤": "<=", "≥": ">=", "≠": "!="}
-_WORDS = {"and": "and", "or": "or", "not": "not", "in": "in", "true": "True", "false": "False"}
 _GRAMMAR = (
     'Compare a column with a value (age >= 18, sex == "F", site in [1, 2]) and join comparisons '
     "with and, or, not. Put a name that has spaces in `backticks`."
@@ -58,28 +47,14 @@ class Criterion:
     def __init__(self, text: str) -> None:
         if not isinstance(text, str) or len(text) > MAX_LENGTH:
             raise TreesurrError(f"A criterion must be text of at most {MAX_LENGTH:,} characters.")
-        self.text = text
-        self.columns: list[str] = []
-        try:
-            source = _TOKENS.sub(self._to_python, " ".join(text.split()))
-            self._tree = ast.parse(source, mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise self._unreadable() from None
+        self.text, self._parsed = text, Parsed(" ".join(text.split()))
+        if self._parsed.tree is None:
+            raise self._unreadable()
+        self.columns, self._tree = self._parsed.columns, self._parsed.tree
 
     def truth(self, frame: pd.DataFrame) -> Floats:
         """TRUE, FALSE or UNKNOWN for each row."""
         return self._truth(self._tree, frame, 0)
-
-    def _to_python(self, match: re.Match[str]) -> str:
-        quoted, ticked, word, sign = match.groups()
-        if quoted:
-            return repr(quoted[1:-1])
-        if sign:
-            return _SIGNS.get(sign, sign)
-        if word and word.lower() in _WORDS:
-            return _WORDS[word.lower()]
-        self.columns.append(word or ticked)
-        return f"column{len(self.columns) - 1} "
 
     def _unreadable(self) -> TreesurrError:
         return TreesurrError(f"Cannot read the criterion {self.text!r}. {_GRAMMAR}")
@@ -117,16 +92,11 @@ class Criterion:
         return np.where(np.isnan(a) | np.isnan(b), UNKNOWN, _COMPARISONS[type(op)](a, b))
 
     def _operand(self, node: ast.expr, frame: pd.DataFrame) -> Any:
-        match node:
-            case ast.Name(id=name) if re.fullmatch(r"column\d+", name):
-                return find_column(frame, self.columns[int(name.removeprefix("column"))])
-            case ast.Constant(value=str(text)):
-                return text
-            case ast.Constant(value=int(number) | float(number)) if abs(number) < 1e300:
-                return float(number)
-            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float()) as size):
-                return -self._operand(size, frame)
-        raise self._unreadable()
+        if (name := self._parsed.name(node)) is not None:
+            return find_column(frame, name)
+        if (value := constant(node)) is None:
+            raise self._unreadable()
+        return value
 
 
 def _numbers(side: Any) -> Any:

@@ -8,9 +8,10 @@ import numpy as np
 from treesurr.documents.diagram import figures
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.summary import objection
-from treesurr.documents.exports.cases import branch_met, moved, subject_with
+from treesurr.documents.exports.cases import branch_met, moved, subject_with, subjects_for
 from treesurr.endpoint import wording
 from treesurr.endpoint.arithmetic import evaluate
+from treesurr.endpoint.conditions import reaching
 from treesurr.endpoint.endpoint import Endpoint, rule_blocks
 from treesurr.endpoint.record import Column, Description, RowCount
 from treesurr.endpoint.rule import Answer, Rule, Term, Variable
@@ -39,6 +40,8 @@ from treesurr.tables.words import normalized
 def worked_example(endpoint: Endpoint) -> list[Block]:
     """One made-up subject, who passes any gates, scored step by step by the rule itself."""
     rule = endpoint.rule
+    if rule.conditions:
+        return _through_lines(rule, endpoint.description)
     if rule.branches():
         return _through_tree(rule, endpoint.description)
     through = _through_items if rule.unit and rule.parts else _through_formula
@@ -68,12 +71,38 @@ def _through_tree(rule: Rule, description: Description) -> list[Block]:
         question, name = wording.question(answer, rule, description), answer.variable
         shown = _shown(values[name], variables[name], description.column(name))
         steps.append((str(question), shown, question.at_most if answer.yes else question.above))
+    return _steps_to(branch.number, steps, values, rule, description)
+
+
+def _through_lines(rule: Rule, description: Description) -> list[Block]:
+    # A subject who fails one condition and meets the next shows the most.
+    asked, variables = rule.conditions, {variable.name: variable for variable in rule.variables}
+    lines = sorted(range(rule.size), key=lambda at: at != min(1, len(asked) - 1))
+    line, values = next(
+        (at, values) for at in lines for values in subjects_for(rule, description, reaching(asked, at))
+    )
+    steps = [(question, "no", "no") for question in _gate_questions(rule, description)]
+    for at, condition in enumerate(asked[: line + 1]):
+        names = dict.fromkeys(clause.variable for clause in condition.clauses)
+        shown = "; ".join(_shown(values[n], variables[n], description.column(n)) for n in names)
+        question = wording.stated_question(condition, rule, description)
+        steps.append((str(question), shown, "yes" if at == line else "no"))
+    return _steps_to(line + 1, steps, values, rule, description)
+
+
+def _steps_to(
+    leaf: int,
+    steps: list[tuple[str, str, str]],
+    values: dict[str, float],
+    rule: Rule,
+    description: Description,
+) -> list[Block]:
     rows = tuple((str(number), *step) for number, step in enumerate(steps, 1))
     header = ("Step", "Question", "Subject's value", "Answer")
     score = with_meaning(_score(rule, values), rule, description)
     return [
         Table("Scoring a hypothetical subject.", header, rows, (0.7, 5, 2, 1), "llll"),
-        Paragraph(f"The subject reaches leaf {branch.number} and scores {score}."),
+        Paragraph(f"The subject reaches leaf {leaf} and scores {score}."),
     ]
 
 
@@ -337,9 +366,9 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
         opening = " ".join([f"The endpoint is a {wording.shape(rule)}.", *scale])
     if rule.gates:
         opening += _GATES
-    if scale and rule.form != "tree":
+    if scale and not rule.branches():
         opening += _BY_SCORE
-    how = _HOW_TO_READ[rule.form] if rule.parts else ""
+    how = _HOW_TO_READ[rule.family] if rule.parts else ""
     return [
         Paragraph((opening, how, wording.learned_from(description))),
         *rule_blocks(rule, description, observed=observed),
@@ -387,6 +416,7 @@ def _measurements(endpoint: Endpoint) -> Table:
 def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
     return (
         *([_BOUNDARY] if endpoint.rule.splits() else []),
+        *([wording.IN_ORDER] if endpoint.rule.conditions else []),
         _ROUNDING,
         f"{wording.missing_values(endpoint.rule)} The endpoint imputes nothing.",
         *landmark_sentences(endpoint.rule),
@@ -397,6 +427,7 @@ def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
 
 def _protocol_text(endpoint: Endpoint) -> str:
     rule, description = endpoint.rule, endpoint.description
+    made = "fixed in advance" if endpoint.record.method == "stated" else "learned from earlier data"
     sentences = [
         "The surrogate endpoint is a score that substitutes for the target outcome, "
         f"{wording.titled(description.outcome)}.",
@@ -409,7 +440,7 @@ def _protocol_text(endpoint: Endpoint) -> str:
         _past_the_gates(rule, description),
         wording.missing_values(rule),
         *landmark_sentences(rule),
-        "The rule was learned from earlier data and will not be changed in this trial. Its "
+        f"The rule was {made} and will not be changed in this trial. Its "
         f"SHA-256 fingerprint is {endpoint.fingerprint}.",
     ]
     return " ".join(sentences)
@@ -429,5 +460,5 @@ def _past_the_gates(rule: Rule, description: Description) -> str:
     return (
         f"{it} is computed from these measurements: {labels}. The accompanying rule table assigns "
         f"each {'such ' if rule.gates else ''}subject to one of {rule.size} groups, and the score "
-        f"is that group's value. {_BOUNDARY}"
+        f"is that group's value. {wording.IN_ORDER if rule.conditions else _BOUNDARY}"
     )

@@ -6,16 +6,18 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from contextlib import suppress
 from decimal import Decimal
-from itertools import count
+from itertools import count, islice, pairwise
 
 import numpy as np
 import pandas as pd
 
 from treesurr.documents.exports.program import by_code, decimal, level_codes, unused
+from treesurr.endpoint import conditions
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, EventTime, Rule, Split, Term, Variable
+from treesurr.endpoint.rule import AllOf, Answer, Branch, Clause, Condition, EventTime, Lines, Rule, Split, Term, Variable
 from treesurr.errors import TreesurrError, collecting
 from treesurr.report.numbers import number
 from treesurr.report.text import harmless
@@ -29,6 +31,7 @@ from treesurr.tables.columns import as_numbers, defused, find_column
 
 # Spreadsheets keep 15 significant digits, and SAS shows 12.
 _MOST_DIGITS = 12
+_MOST_TRIES = 20
 
 
 @dataclass(frozen=True)
@@ -66,6 +69,85 @@ def tree_cases(rule: Rule, description: Description) -> Iterator[Case]:
                 yield Case(purpose, leaf.values | blank, leaf.branch.value)
 
 
+def line_cases(rule: Rule, description: Description) -> Iterator[Case]:
+    """Each stated line; each comparison around its threshold; and each value missing.
+
+    The other values are chosen so that the comparison decides its line, where they can be.
+    """
+    asked = rule.conditions
+    for at in range(rule.size):
+        for values in islice(subjects_for(rule, description, conditions.reaching(asked, at)), 1):
+            yield _read_in_order(rule, "", values)
+    variables = {variable.name: variable for variable in rule.variables}
+    for at, condition in enumerate(asked):
+        earlier = conditions.reaching(asked, at)[1:]
+        for clause, others in _deciding(condition):
+            name, variable = clause.variable, variables[clause.variable]
+            levels = [(f"{name} is {level_name(variable, c)}", c) for c in codes_of(variable)]
+            tries = [
+                (purpose, {name: value}, [[*others, *earlier], earlier])
+                for purpose, value in levels or _near(name, clause.threshold)
+            ]
+            if not variable.cut_at:
+                blank, opposite = _blank(rule, name), conditions.negated(condition)
+                tries += [
+                    (f"{name} is missing", blank, [[*others, *earlier]]),
+                    (f"{name} is missing, and line {at + 1} is met", blank, [[condition, *earlier]]),
+                    (f"{name} is missing, and line {at + 1} is not", blank, [[opposite, *earlier]]),
+                ]
+            for purpose, fixed, choices in tries:
+                found = (v for each in choices for v in subjects_for(rule, description, each, fixed))
+                for values in islice(found, 1):
+                    yield _read_in_order(rule, purpose, values)
+
+
+def _deciding(condition: Condition) -> Iterator[tuple[Clause, list[Condition]]]:
+    """Each comparison, with what must hold for the whole condition to turn on it."""
+    if isinstance(condition, Clause):
+        yield condition, []
+        return
+    for at, part in enumerate(condition.parts):
+        others = [*condition.parts[:at], *condition.parts[at + 1 :]]
+        idle = others if isinstance(condition, AllOf) else list(map(conditions.negated, others))
+        yield from ((clause, [*inner, *idle]) for clause, inner in _deciding(part))
+
+
+def _read_in_order(rule: Rule, purpose: str, values: dict[str, float]) -> Case:
+    for leaf in rule.branches():
+        truth = conditions.truth_for(leaf.condition, values) if leaf.condition else conditions.TRUE
+        if truth == conditions.TRUE:
+            return Case(f"leaf {leaf.number}: {purpose}".removesuffix(": "), values, leaf.value)
+        if truth == conditions.UNKNOWN:
+            break
+    return Case(f"no leaf: {purpose}", values, math.nan)
+
+
+def subjects_for(
+    rule: Rule,
+    description: Description,
+    wanted: Sequence[Condition],
+    fixed: dict[str, float] | None = None,
+) -> Iterator[dict[str, float]]:
+    """Subjects who pass the gates and meet these conditions, with the values `fixed`, or missing."""
+    blank = {name: value for name, value in (fixed or {}).items() if math.isnan(value)}
+    facts, options = conditions.always_true(rule), {}
+    for variable in rule.variables:
+        column = description.column(variable.name)
+        cuts = conditions.thresholds_in([*rule.conditions, *facts], variable.name)
+        spans = list(pairwise([-math.inf, *cuts, math.inf]))
+        short = [value for span in spans for value in _numbers(*span, column.low, column.high)]
+        # Values on a threshold come last: the cases that need one fix it.
+        any_at_all = filter(math.isfinite, conditions.in_every_interval(cuts))
+        numbers = sorted([*short, *any_at_all], key=cuts.__contains__)
+        options[variable.name] = codes_of(variable) or numbers
+    facts = [fact for fact in facts if not any(c.variable in blank for c in fact.clauses)]
+    with suppress(conditions.SearchTooLongError):
+        for found in conditions.subjects_meeting([*facts, *wanted], options, fixed or {}):
+            known = {name: value for name, value in found.items() if name not in blank}
+            if (values := subject_with(rule, (), description, known)) is not None:
+                yield values | blank
+
+
 def sum_cases(rule: Rule, description: Description) -> Iterator[Case]:
     """A typical subject, each variable changed (around any thresholds) and missing; the ends."""
     typical = subject_with(rule, (), description, {}) or {}
@@ -90,6 +172,14 @@ def sum_cases(rule: Rule, description: Description) -> Iterator[Case]:
 
 def case_with(rule: Rule, description: Description, fixed: dict[str, float]) -> Case | None:
     """A subject who passes the gates and whose score needs these values, if there can be one."""
+    if rule.conditions:
+        blank = {other: math.nan for name in fixed for other in _blank(rule, name)}
+        for at in range(rule.size):
+            wanted = conditions.reaching(rule.conditions, at)
+            for values in islice(subjects_for(rule, description, wanted, fixed), _MOST_TRIES):
+                if math.isnan(_read_in_order(rule, "", values | blank).expected):
+                    return _read_in_order(rule, "", values)
+        return None
     if rule.branches():
         asking = [leaf for leaf in _targets(rule, description) if any(map(leaf.asks, fixed))]
         return next(_aimed("", fixed, asking), None)
@@ -105,7 +195,7 @@ def _total(rule: Rule, values: dict[str, float]) -> float:
     for part in rule.parts:
         if isinstance(part, Term):
             total += part.coefficient * values[part.variable]
-        else:
+        elif not isinstance(part, Lines):
             total += branch_met(part.branches(), values).value
     return rule.intercept + rule.unit * total if rule.unit else total
 
@@ -281,8 +371,9 @@ def moved(value: float, steps: int, finer: int) -> float:
 
 
 def all_cases(rule: Rule, description: Description) -> Iterator[Case]:
-    """The cases of the tree or sum, the gates and the landmarks, with values before any cut."""
-    past = list((tree_cases if rule.branches() else sum_cases)(rule, description))
+    """The cases of the lines, tree or sum, the gates and the landmarks, with values before any cut."""
+    cases = line_cases if rule.conditions else tree_cases if rule.branches() else sum_cases
+    past = list(cases(rule, description))
     # These times are never missing: a blank says that there was no event.
     never = {variable.name: variable.cut_at for variable in rule.variables if variable.cut_at}
     for case in (*past, *_gate_cases(rule, past[0])):

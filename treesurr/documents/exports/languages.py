@@ -2,13 +2,15 @@
 
 from html import escape
 
-from treesurr.documents.exports.program import Templates, heading
+from treesurr.documents.exports.program import Templates, commented, heading
 from treesurr.documents.exports.python import python_function
 from treesurr.documents.exports.r import r_function
 from treesurr.documents.exports.sas import data_step
 from treesurr.documents.exports.sql import select
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.language import origin_lines, rule_lines
+from treesurr.report.text import harmless
 from treesurr.endpoint.wording import with_meaning
 from treesurr.errors import TreesurrError, check_choice
 
@@ -33,11 +35,44 @@ def _in_words(endpoint: Endpoint) -> list[str]:
     rule, description = endpoint.rule, endpoint.description
     if not rule.branches():
         return [*wording.formula(rule, description), *wording.item_sentences(rule, description)]
-    return [
-        f"{wording.place(row.number)}: the score is {with_meaning(row.value, rule, description)}"
-        + (f" if {' and '.join(row.conditions)}." if row.conditions else ".")
-        for row in wording.rule_table(rule, description)
-    ]
+    sentences = []
+    for row in wording.rule_table(rule, description):
+        when = f" if {' and '.join(row.conditions)}" if row.conditions else ""
+        if rule.conditions and row.number == rule.size:
+            when = " otherwise"
+        score = with_meaning(row.value, rule, description)
+        sentences.append(f"{wording.place(row.number)}: the score is {score}{when}.")
+    return sentences
+
+
+# --------------------------------------------------------------------------------------------------
+# An endpoint as text that a clinician can edit, and that the method "stated" reads back.
+# --------------------------------------------------------------------------------------------------
+
+_HOW_TO_EDIT = (
+    'To amend it, edit the lines that are not comments, and give the text to the method "stated". '
+    "Keep the comments that start with origin: they let the dossier show what was changed."
+)
+_LINES = "The first line that matches gives the score. Write ? for a score that is to be fitted."
+_ITEMS = "In each item, the first line that matches gives the points."
+_GATES = "A gate's score can be changed here, but the gates themselves are set by the study."
+
+
+def rule_text(endpoint: Endpoint) -> str:
+    """The rule in the rule language, between comments on what it reads and where it came from."""
+    rule, description = endpoint.rule, endpoint.description
+    notes = [f"{wording.heading(description)}: {wording.shape(rule)}.", _HOW_TO_EDIT]
+    notes += [_LINES] if rule.branches() else [_ITEMS] if rule.unit else []
+    notes += [_GATES] if rule.gates else []
+    for variable in rule.variables:
+        column = wording.seen_as(variable.name, rule, description)
+        title = wording.titled(column) if rule.branches() or rule.unit else None
+        title = title or wording.coded(variable.name, rule, description)
+        levels = " < ".join(variable.levels) if rule.branches() or rule.unit else ""
+        if levels or title != variable.name:
+            notes.append(harmless(f"  {variable.name}: {'; '.join(filter(None, [title, levels]))}"))
+    named, copy = origin_lines(rule, endpoint.record)
+    return "\n".join([*commented(notes, "#"), *named, "", *rule_lines(rule), "", *copy, ""])
 
 
 # --------------------------------------------------------------------------------------------------
@@ -51,6 +86,7 @@ FILE_NAMES = {
     "python": "score.py",
     "define-xml": "define-method.xml",
     "html": "score.html",
+    "rule": "rule.txt",
 }
 
 
@@ -60,10 +96,11 @@ def export(endpoint: Endpoint, language: str, *, table: str = "trial") -> str:
     Parameters
     ----------
     endpoint : Endpoint
-        A tree or a linear endpoint.
-    language : {"sas", "r", "sql", "python", "define-xml", "html"}
+        A learner's `endpoint_`, or the result of `load_endpoint`.
+    language : {"sas", "r", "sql", "python", "define-xml", "html", "rule"}
         A DATA step, a function `score(data)`, a SELECT, a function `score(row)`, a MethodDef,
-        or a web page on which to try the rule, whose script defines `score(row)`.
+        a web page on which to try the rule, whose script defines `score(row)`, or text to edit
+        and give to `StatedRule`.
     table : str
         The table that the SAS and the SQL read. A dot follows a library or schema: "adam.adeff".
     """
@@ -85,6 +122,7 @@ def code_of(endpoint: Endpoint, language: str, templates: Templates, table: str 
         "python": lambda: python_function(endpoint, templates),
         "define-xml": lambda: method_def(endpoint, table, templates),
         "html": lambda: _web_page(endpoint, templates),
+        "rule": lambda: rule_text(endpoint),
     }
     return writers[language]()
 

@@ -10,7 +10,9 @@ from typing import Any
 from treesurr.documents.exports.cases import codes_of, example_cases, level_name, statuses
 from treesurr.documents.exports.program import (
     TOO_SHORT,
+    Step,
     Sum,
+    Truth,
     Templates,
     level_codes,
     program_of,
@@ -18,7 +20,7 @@ from treesurr.documents.exports.program import (
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Answer, Branch, EventTime, Rule, Split, Term, Variable
+from treesurr.endpoint.rule import Branch, EventTime, Rule, Term, Variable
 from treesurr.endpoint.wording import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import counted
 from treesurr.report import text
@@ -29,7 +31,7 @@ from treesurr.tables.words import MISSING_WORDS
 # The web page's form and its outline of the rule. Users' words pass through `safe`.
 #
 # An element's `data-path` has a letter for each answer that leads to it, as the script counts them:
-# "y" for a gate's yes or a value at most the threshold, and "n" otherwise.
+# "y" for a gate's yes, a value at most the threshold or a condition met, and "n" otherwise.
 # --------------------------------------------------------------------------------------------------
 
 _DEEPEST_CHART = 3
@@ -128,7 +130,7 @@ def outline(rule: Rule, description: Description) -> list[str]:
 
 def _question(question: wording.Question) -> str:
     # A threshold stays on one line with its sign and its unit.
-    words = re.sub(r"≤ (\S+) ?", lambda test: test[0].replace(" ", "&nbsp;"), safe(str(question)))
+    words = re.sub(r"[≤≥] (\S+) ?", lambda test: test[0].replace(" ", "&nbsp;"), safe(str(question)))
     return f'<span class="box">{words}</span>'
 
 
@@ -144,9 +146,8 @@ def _end(branch: Branch, rule: Rule, description: Description) -> str:
 
 
 def _tree(rule: Rule, description: Description, start: str) -> list[str]:
-    def split(node: Split, answers: tuple[Answer, ...], yes: list[str], no: list[str]) -> list[str]:
-        question = wording.question(node, rule, description)
-        path = start + "".join("y" if answer.yes else "n" for answer in answers)
+    def split(question: wording.Question, replies: str, yes: list[str], no: list[str]) -> list[str]:
+        path = start + replies
         return [
             _question(question),
             *(f'<ul><li data-path="{path}y">{_reply(question.at_most)}', *yes),
@@ -154,9 +155,9 @@ def _tree(rule: Rule, description: Description, start: str) -> list[str]:
             "</li></ul>",
         ]
 
-    (tree,) = rule.trees
-    inside = tree.walk(lambda branch: [_end(branch, rule, description)], split)
-    look = "chart" if tree.depth <= _DEEPEST_CHART else "outline"
+    inside = wording.walk_questions(rule, description, lambda b: [_end(b, rule, description)], split)
+    depth = len(rule.conditions) or rule.trees[0].depth
+    look = "chart" if depth <= _DEEPEST_CHART else "outline"
     return [f'<ul class="{look}"><li data-path="{start}">', *inside, "</li></ul>"]
 
 
@@ -254,7 +255,7 @@ def _data(endpoint: Endpoint) -> dict[str, Any]:
     return {
         "inputs": [_input(variable, rule, description) for variable in rule.inputs],
         "missing": sorted(MISSING_WORDS),
-        "derived": [[name, asdict(step)] for name, step in program.derived.items()],
+        "derived": [[name, _as_json(step)] for name, step in program.derived.items()],
         "score": asdict(program.score),
         "sum": next((asdict(step) for step in steps if isinstance(step, Sum)), None),
         "ends": _ends(rule, description),
@@ -267,6 +268,10 @@ def _data(endpoint: Endpoint) -> dict[str, Any]:
         "cases": table.astype(object).where(table.notna(), None).to_numpy().tolist(),
         "examples": expected.dropna().drop_duplicates().index.tolist(),
     }
+
+
+def _as_json(step: Step) -> dict[str, Any]:
+    return {"condition": step.condition.model_dump()} if isinstance(step, Truth) else asdict(step)
 
 
 def _input(variable: Variable, rule: Rule, description: Description) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from typing import Literal, TypeVar
 
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Branch, EventTime, Rule, Term, Tree, Variable
+from treesurr.endpoint.rule import AllOf, AnyOf, Branch, Clause, Condition, EventTime, Rule, Term, Tree, Variable
 from treesurr.endpoint.wording import landmark_sentences, place, scale_sentences
 from treesurr.report import text
 from treesurr.report.numbers import number
@@ -103,7 +103,7 @@ def by_code(codes: dict[str, int]) -> dict[int, list[str]]:
 # A rule as a few plain steps: the one walk behind every exported language.
 #
 # Landmarks, gates, trees and limits all become comparisons, so a language needs to spell only a
-# comparison and a sum.
+# comparison, a sum and a stated condition.
 # --------------------------------------------------------------------------------------------------
 
 Walked = TypeVar("Walked")
@@ -143,7 +143,14 @@ class Total(Sum):
     """A sum from 0 whose coefficients are all 1, and so are not spelt."""
 
 
-Step = Ask | Result | Sum
+@dataclass(frozen=True)
+class Truth:
+    """1 if the condition is true, 0 if it is false, and missing if it is unknown."""
+
+    condition: Condition
+
+
+Step = Ask | Result | Sum | Truth
 
 
 @dataclass(frozen=True)
@@ -180,7 +187,9 @@ def program_of(rule: Rule) -> Program:
             seen[name] = unused(f"cut {name}", [*seen, *cuts])
             cuts[seen[name]] = Ask(name, "<", landmark, Result(name), late)
     stages = [cuts] if cuts else []
-    if rule.branches():
+    if rule.conditions:
+        score = _lines(rule, seen, stages)
+    elif rule.branches():
         score = _tree(rule.trees[0], seen, _end)
     else:
         summed = _sum(rule, seen, stages)
@@ -234,6 +243,23 @@ def _tree(tree: Tree, seen: dict[str, str], end: Callable[[Branch], Ask | Result
     return tree.walk(
         end, lambda split, _, yes, no: Ask(seen[split.variable], "<=", split.threshold, yes, no)
     )
+
+
+def _lines(rule: Rule, seen: dict[str, str], stages: list[dict[str, Step]]) -> Ask | Result:
+    """The first line that is true. The truth of each is added to `stages`."""
+
+    def renamed(condition: Condition) -> Condition:
+        if isinstance(condition, Clause):
+            return condition.model_copy(update={"variable": seen[condition.variable]})
+        parts = tuple(map(renamed, condition.parts))
+        return AllOf(all=parts) if isinstance(condition, AllOf) else AnyOf(any=parts)
+
+    truths = {f"condition {n}": Truth(renamed(each)) for n, each in enumerate(rule.conditions, 1)}
+    *lines, last = rule.branches()
+    score = _end(last)
+    for name, line in reversed(list(zip(_add_stage(stages, seen, truths), lines, strict=True))):
+        score = Ask(name, "==", 1, _end(line), score)
+    return score
 
 
 def _sum(rule: Rule, seen: dict[str, str], stages: list[dict[str, Step]]) -> Sum:
@@ -341,6 +367,20 @@ def summands(
     ]
 
 
+def condition_lines(
+    condition: Condition, clause: Callable[[Clause], str], words: tuple[str, str] = ("and", "or")
+) -> list[str]:
+    """A condition with a comparison on each line, in a language that has these `words`."""
+    if isinstance(condition, Clause):
+        return [clause(condition)]
+    lines = []
+    for at, part in enumerate(condition.parts):
+        first, *rest = condition_lines(part, clause, words)
+        start = f"{words[isinstance(condition, AnyOf)]} " if at else ""
+        lines += [f"{start}(", *indented([first, *rest]), ")"] if rest else [start + first]
+    return lines
+
+
 def spelt(
     end: Result, names: Mapping[str, str], missing: str, number: Callable[[float], str] = decimal
 ) -> str:
@@ -360,6 +400,7 @@ def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> lis
         wording.verdict_text(endpoint.record, brief=True),
         *scale_sentences(rule, endpoint.description),
         *([_BY_POINTS] if rule.unit and rule.parts else []),
+        *([wording.IN_ORDER] if rule.conditions else []),
         wording.missing_values(rule),
         *landmark_sentences(rule),
         *wording.competing_sentences(endpoint.record),

@@ -6,6 +6,8 @@ from treesurr.documents.exports.program import (
     Step,
     Sum,
     Templates,
+    Truth,
+    condition_lines,
     commented,
     heading,
     identifiers,
@@ -17,7 +19,7 @@ from treesurr.documents.exports.program import (
     walk,
 )
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Rule, Variable
+from treesurr.endpoint.rule import Clause, Rule, Variable
 from treesurr.tables.words import MISSING_WORDS
 
 
@@ -63,6 +65,17 @@ def _statement(start: str, step: Step, names: dict[str, str]) -> list[str]:
             *indented(no, 4),
         ]
 
+    def test(word: str, truth: Truth, guard: str, value: int | None) -> list[str]:
+        def clause(c: Clause) -> str:
+            return f"({names[c.variable]} {guard} {names[c.variable]} {c.sign} {c.threshold!r})"
+
+        inside = indented(condition_lines(truth.condition, clause), 4)
+        return [f"{word} (", *inside, "):", f"    {start} {value}"]
+
+    if isinstance(step, Truth):
+        # It is true if it is so with every missing comparison false; unknown if it could be true.
+        met, open_ = test("if", step, "is not None and", 1), test("elif", step, "is None or", None)
+        return [*met, *open_, "else:", f"    {start} 0"]
     if not isinstance(step, Sum):
         return walk(step, result, ask)
     total = [f"{start} (", *indented(summands(step, names, repr), 4), ")"]

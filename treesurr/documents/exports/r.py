@@ -8,6 +8,8 @@ from treesurr.documents.exports.program import (
     Step,
     Sum,
     Templates,
+    Truth,
+    condition_lines,
     by_code,
     commented,
     decimal,
@@ -22,7 +24,7 @@ from treesurr.documents.exports.program import (
     walk,
 )
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Rule, Variable
+from treesurr.endpoint.rule import Clause, Rule, Variable
 from treesurr.tables.words import MISSING_WORDS
 
 
@@ -75,6 +77,12 @@ def _assignment(target: str, step: Step, names: dict[str, str]) -> list[str]:
         test = f"{names[node.name]} {node.sign} {decimal(node.number)}"
         return [f"ifelse({test},", *indented(arguments), ")"]
 
+    def clause(c: Clause) -> str:
+        return f"{names[c.variable]} {c.sign} {decimal(c.threshold)}"
+
+    if isinstance(step, Truth):  # R's & and | treat NA as the rule does.
+        inside = condition_lines(step.condition, clause, ("&", "|"))
+        return [f"{target} <- as.numeric(", *indented(inside), ")"]
     if isinstance(step, Sum):
         # Without the brackets R would end the statement at the first line's end.
         return [f"{target} <- (", *indented(summands(step, names)), ")"]

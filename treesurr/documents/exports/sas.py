@@ -10,6 +10,8 @@ from treesurr.documents.exports.program import (
     Step,
     Sum,
     Templates,
+    Truth,
+    condition_lines,
     by_code,
     column_names,
     commented,
@@ -27,7 +29,7 @@ from treesurr.documents.exports.program import (
     walk,
 )
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Variable
+from treesurr.endpoint.rule import Clause, Variable
 from treesurr.errors import TreesurrError
 from treesurr.tables.words import MISSING_WORDS
 
@@ -167,6 +169,18 @@ def _assignment(target: str, step: Step, values: dict[str, str]) -> list[str]:
             "end;",
         ]
 
+    def test(start: str, truth: Truth, guard: str, value: str) -> list[str]:
+        def clause(c: Clause) -> str:
+            name, sign = values[c.variable], {"==": "=", "!=": "ne"}.get(c.sign, c.sign)
+            return f"({guard.format(name)} {name} {sign} {decimal(c.threshold)})"
+
+        inside = indented(condition_lines(truth.condition, clause))
+        return [f"{start} (", *inside, f") then {target} = {value};"]
+
+    if isinstance(step, Truth):
+        # It is true if it is so with every missing comparison false; unknown if it could be true.
+        met = test("if", step, "not missing({}) and", "1")
+        return [*met, *test("else if", step, "missing({}) or", "."), f"else {target} = 0;"]
     if not isinstance(step, Sum):
         return walk(step, result, ask)
     first, *terms = summands(step, values)

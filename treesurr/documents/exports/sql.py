@@ -12,6 +12,8 @@ from treesurr.documents.exports.program import (
     Step,
     Sum,
     Templates,
+    Truth,
+    condition_lines,
     by_code,
     column_names,
     commented,
@@ -27,7 +29,7 @@ from treesurr.documents.exports.program import (
     walk,
 )
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import Variable
+from treesurr.endpoint.rule import Clause, Variable
 from treesurr.tables.words import MISSING_WORDS, normalized
 
 _Path = tuple[list[str], Result]
@@ -133,6 +135,14 @@ def _expression(step: Step, aliases: dict[str, str]) -> list[str]:
     values = {name: f"v.{_quoted(alias)}" for name, alias in aliases.items()}
     if isinstance(step, Sum):
         return summands(step, values, _double)
+
+    def clause(c: Clause) -> str:
+        sign = {"==": "=", "!=": "<>"}.get(c.sign, c.sign)
+        return f"{values[c.variable]} {sign} {_double(c.threshold)}"
+
+    if isinstance(step, Truth):  # SQL's AND and OR treat NULL as the rule does.
+        inside = indented(condition_lines(step.condition, clause, ("AND", "OR")))
+        return ["CASE (", *inside, ") WHEN TRUE THEN 1 WHEN FALSE THEN 0 END"]
 
     def ask(node: Ask, *sides: list[_Path]) -> list[_Path]:
         return [

@@ -67,6 +67,12 @@ function take(step, known) {
     if (value === null) outcome.note ||= note;
     return value;
   };
+  if ("condition" in step) {
+    const value = truth(step.condition, get);
+    if (value === null) return outcome;
+    // What is missing did not matter.
+    return { ...outcome, value, note: "", needs: outcome.needs.filter((n) => known.get(n).value !== null) };
+  }
   if ("terms" in step) {
     const values = step.terms.map(([, name]) => get(name));
     if (values.includes(null)) return outcome;
@@ -84,6 +90,18 @@ function take(step, known) {
   outcome.note = step.note;
   outcome.value = typeof step.value === "string" ? get(step.value) : step.value;
   return outcome;
+}
+
+/** 1 if a stated condition is met, 0 if it is not, and null if missing values leave it undecided. */
+function truth(condition, get) {
+  if ("sign" in condition) {
+    const [a, b] = [get(condition.variable), condition.threshold];
+    const met = { "<": a < b, "<=": a <= b, ">": a > b, ">=": a >= b, "==": a === b, "!=": a !== b };
+    return a === null ? null : Number(met[condition.sign]);
+  }
+  const parts = (condition.all ?? condition.any).map((part) => truth(part, get));
+  const decisive = "all" in condition ? 0 : 1;
+  return parts.includes(decisive) ? decisive : parts.includes(null) ? null : 1 - decisive;
 }
 
 /** The number of test cases that do not get their expected score. */
