@@ -10,14 +10,15 @@ from pydantic import (
     PlainSerializer,
     PlainValidator,
     SerializerFunctionWrapHandler,
+    StringConstraints,
     model_serializer,
     model_validator,
 )
 
-from treesurr.endpoint.rule import Frozen
+from treesurr.endpoint.rule import Frozen, Rule
 from treesurr.report.findings import Finding, Verdict, as_dicts
 
-_STOWED = ("evidence", "verdict")
+_STOWED = ("evidence", "verdict", "origin")
 
 
 class Column(Frozen):
@@ -164,6 +165,30 @@ def pooled_effects(evidence: Sequence[StudyEvidence]) -> LearnedEffects | None:
     return evidence[0].effects if evidence else None
 
 
+Hash = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
+
+
+class Origin(Frozen):
+    """The endpoint from whose exported text a stated rule was made.
+
+    `data` is the hash of its analysis data, and `files` those of its input files. If it was itself
+    made from another's text, `earlier` has the `hashes` of that origin. Its `rule`, which has the
+    `fingerprint`, and its `method` are None if the text had lost their copy.
+    """
+
+    fingerprint: Hash
+    data: Hash | None = None
+    files: tuple[str, ...] = ()
+    earlier: tuple[str, ...] = ()
+    method: str | None = None
+    rule: Rule | None = None
+
+    @property
+    def hashes(self) -> set[str]:
+        """Those of all the data and files that may have shaped the rule."""
+        return {*filter(None, [self.data]), *self.files, *self.earlier}
+
+
 def _as_finding(text: Any) -> Finding:
     if not isinstance(text, str):
         raise ValueError("a caution is not text")
@@ -192,14 +217,15 @@ class Record(Frozen):
     verdict: (
         Annotated[Verdict, PlainValidator(Verdict.read), PlainSerializer(Verdict.to_dict)] | None
     ) = None
+    origin: Origin | None = None
 
     @property
     def effects(self) -> LearnedEffects | None:
         """What all the `evidence` comes to."""
         return pooled_effects(self.evidence)
 
-    # The file's formats have no place for the evidence and the verdict, nor for the cautions' codes
-    # and facts. So they are stowed under "chosen", whose entries any version may leave unread.
+    # The file's formats have no place for the evidence, the verdict, the origin, or the cautions'
+    # codes and facts. So they are stowed under "chosen", whose entries any version may leave unread.
     # Version 0.3 wrote "effects" in place of the evidence, and reads it still.
 
     @model_serializer(mode="wrap")

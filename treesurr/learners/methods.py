@@ -19,6 +19,7 @@ from treesurr.learners.baselines import (
 from treesurr.learners.bound import BoundLinear, BoundTree
 from treesurr.learners.point_table import PointTable
 from treesurr.learners.sampling import SamplingLinear, SamplingTree
+from treesurr.learners.stated import StatedRule
 from treesurr.nuisance.models import Nuisances, as_nuisances
 from treesurr.study.study import Study
 
@@ -43,6 +44,7 @@ METHODS = {
     "bound-linear": Method(BoundLinear, "linear", baseline=False),
     "sampling-tree": Method(SamplingTree, "tree", baseline=False),
     "sampling-linear": Method(SamplingLinear, "linear", baseline=False),
+    "stated": Method(StatedRule, "tree", baseline=False),
     "outcome-tree": Method(OutcomeTree, "tree"),
     "outcome-linear": Method(OutcomeLinear, "linear"),
     "single-tree": Method(partial(SingleSurrogate, form="tree"), "tree"),
@@ -61,8 +63,9 @@ SHARED_SETTINGS = frozenset(
 
 
 def usual_methods(study: Study) -> list[str]:
-    """The names of the methods that apply to the study."""
-    return [name for name in METHODS if study.gates or name != GatesAlone.method]
+    """The names of the methods that apply to the study, and need no rule to be written."""
+    left_out = {StatedRule.method} if study.gates else {StatedRule.method, GatesAlone.method}
+    return [name for name in METHODS if name not in left_out]
 
 
 def method_named(name: str) -> Method:
