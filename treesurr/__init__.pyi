@@ -32,6 +32,7 @@ from .learners.bound import BoundTree as BoundTree
 from .learners.point_table import PointTable as PointTable
 from .learners.sampling import SamplingLinear as SamplingLinear
 from .learners.sampling import SamplingTree as SamplingTree
+from .learners.stated import StatedRule as StatedRule
 from .nuisance.models import Nuisances as Nuisances
 from .parallel import cluster as cluster
 from .search.estimators import OptimalTreeRegressor as OptimalTreeRegressor

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from treesurr.arrays import Codes, Floats, Integers
+from treesurr.arrays import Codes, Flags, Floats, Integers
 from treesurr.errors import TreesurrError, caution, collecting, listing, pass_on, suggestion
 from treesurr.learners.base import Solution
 from treesurr.learners.locking import scores_on
@@ -164,6 +164,7 @@ def score_leaves(
     average_weight: float = 0.0,
     limits: tuple[float, float] = (-np.inf, np.inf),
     two_scores: bool = False,
+    fixed: Flags | None = None,
 ) -> Scored:
     """Minimize Σ Ω (τ̂ − D·v)² + anchor · mean (ĥ − baseline − f)² over the leaf values v.
 
@@ -171,7 +172,8 @@ def score_leaves(
     values keep to `directions` and stay within `limits`. `average_weight` is the Ω of further
     groups: one for each trial, which holds all its subjects, as far as treatment does move them.
     With `two_scores`, the tree has at most two values already. Leaves that share one go on doing
-    so, and the two keep their order, which is all that `directions` then need.
+    so, and the two keep their order, which is all that `directions` then need. Leaves that are
+    `fixed` keep their values; the others then follow no direction.
     """
     draws, level = matching.draws, matching.draws.centre[-1]
     weights = draws.cohort.weight / draws.cohort.weight.sum()
@@ -204,7 +206,11 @@ def score_leaves(
     firm = 1 + average_weight
     held = gram + firm * np.outer(mass, mass), right + firm * mass * moments.sum()
     free = np.linalg.solve(*held)
-    values = ordered_least_squares(held[0], held[1] + level * held[0].sum(axis=1), order, limits)
+    if fixed is None or not fixed.any():
+        values = ordered_least_squares(held[0], held[1] + level * held[0].sum(1), order, limits)
+    else:  # The fixed values set the level, so no term need hold it.
+        values, rest = start.copy(), (right - gram @ (start * fixed - level))[~fixed]
+        values[~fixed] = ordered_least_squares(gram[~fixed][:, ~fixed], rest, order[:0], limits)
 
     centred = values - level
     squares = draws.arm_squares / draws.n_draws + (draws.arm_means - centres[:, None]) ** 2

@@ -9,11 +9,12 @@ import numpy as np
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.arithmetic import line_numbers
 from treesurr.endpoint.language import MOST_LEAVES, Statement, Vocabulary
-from treesurr.endpoint.record import SolverStatus
+from treesurr.endpoint.record import SolverStatus, StudyEvidence
 from treesurr.endpoint.rule import Condition
-from treesurr.errors import TreesurrError, caution, check_number, counted
+from treesurr.errors import TreesurrError, caution, check_number, collecting, counted
 from treesurr.learners.adjusted import AVERAGE_WEIGHT, beside_baseline
 from treesurr.learners.base import Learner, Solution
+from treesurr.learners.evidence import cross_fitted_evidence
 from treesurr.learners.locking import ahead_of, score_rounding
 from treesurr.learners.matching import SMALLEST_ANCHOR, matching_for, score_leaves
 from treesurr.nuisance.draws import Draws, draws_of
@@ -97,6 +98,16 @@ class StatedRule(Learner):
             nuisances=used,
             origin=origin,
         )
+
+    def _cross_fitted(self, study: Study, seed: int, hurried: bool) -> StudyEvidence | None:
+        """No fold is held out from cut-offs that were read off the whole study."""
+        statement = self.statement(study)
+        if statement.origin and statement.origin.hashes & {study.digest, *study.files.values()}:
+            return None
+        if None in statement.scores:
+            return super()._cross_fitted(study, seed, hurried)
+        with collecting():  # Only a gate's score can differ between folds, and no model is needed.
+            return cross_fitted_evidence(study, lambda p: self._learn(p, seed, None).rule, seed)
 
     def _fitted(
         self, statement: Statement, study: Study, seed: int, shortcuts: Shortcuts | None
