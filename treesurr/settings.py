@@ -479,6 +479,10 @@ class LearnerFlags:
     Importing a learner is too slow for `--help`, so a keyword's flag needs a field here.
     """
 
+    rule: Annotated[
+        str | None,
+        Help("For the method stated: the rule's file, or its text.", metavar="FILE|TEXT"),
+    ] = None
     max_depth: Annotated[int | None, Help("A tree's maximum depth.", otherwise="3")] = None
     max_cuts: Annotated[
         int | None, Help("The most cut-points in a point table.", otherwise="16")

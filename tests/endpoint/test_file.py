@@ -100,7 +100,7 @@ REFUSALS = {
     "match its fingerprint": TREE.replace('"threshold": 7.5', '"threshold": 7.6'),
     "match its checksum": TREE.replace("mg/L", "g/L"),
     "record were edited": TREE.replace('"proven_optimal": false', '"proven_optimal": true'),
-    "newer format version 4": '{"format_version": 4}',
+    "newer format version 5": '{"format_version": 5}',
     'format 2, which has no "items"': POINTS.replace('"format_version": 3', '"format_version": 2'),
     "thresholds do not rise": POINTS.replace("7.5", "2.5"),
     "valid integer": POINTS.replace(" 5,", " 5.5,"),

@@ -135,7 +135,9 @@ def random_rules():
                 lines.append(line)
             except ts.TreesurrError as error:
                 assert "never match" in str(error)
-                assert len({by_hand([*lines, line], row) for row in rows()} & {len(lines), -1.5}) < 2
+                assert (
+                    len({by_hand([*lines, line], row) for row in rows()} & {len(lines), -1.5}) < 2
+                )
         found.append((stated(text_of(lines)), [by_hand(lines, row) for row in rows()]))
 
     collect()
@@ -222,7 +224,9 @@ def test_names_and_levels_stay_text(name):
 
 def test_lines_that_spell_a_tree_are_one_and_others_keep_their_signs():
     short = "crp <= 3 and fever is no: 1\ncrp <= 3: 2\npain <= mild: 3\notherwise: 4"
-    whole = "crp ≤ 3 and not fever: 1\ncrp ≤ 3 and fever: 2\ncrp > 3 and pain ≤ mild: 3\notherwise: 4"
+    whole = (
+        "crp ≤ 3 and not fever: 1\ncrp ≤ 3 and fever: 2\ncrp > 3 and pain ≤ mild: 3\notherwise: 4"
+    )
     assert read(short) == read(whole) and read(short).form == "tree"
     # With crp missing and no fever, this gives a score, which no tree that asks crp first would.
     assert read("crp <= 3 and fever: 1\notherwise: 0").form == "lines"
@@ -296,6 +300,8 @@ def test_an_origin_that_was_edited_is_refused():
 
 def test_the_sample_of_format_4_keeps_its_fingerprint_and_scores():
     endpoint = ts.load_endpoint(SAMPLES / "lines-format-4.json")
-    assert endpoint.fingerprint == "FINGERPRINT"
+    assert (
+        endpoint.fingerprint == "45d01d45bafbb57fc071ab32c04b332e6fc0a6b6600b7f930cbbdc81180d8bdc"
+    )
     table = pd.DataFrame({"s1": [0, 0, -1, None, None], "s2": [1, 0.99, None, 1, 0]})
     np.testing.assert_array_equal(endpoint.score(table), [2.5, 1, 1, np.nan, np.nan])

@@ -108,7 +108,7 @@ def fit(
     method: Annotated[
         str | None,
         Option(
-            help="adjusted-tree, point-table, bound-tree, sampling-tree, sampling-linear, …  "
+            help="adjusted-tree, point-table, stated, bound-tree, sampling-tree, …  "
             "[default: the study file's, or bound-tree]"
         ),
     ] = None,
@@ -122,8 +122,15 @@ def fit(
     with working():
         described = flags.described_by(source, roles, reading)
         options.check_not_an_input(out, source, of=described)
-        from treesurr.workflow.job import prepare
+        from treesurr.workflow.job import prepare, stated_text
 
+        if (rule := learner.get("rule")) is not None:
+            options.check_not_an_input(out, Path(rule[:200]))
+            # A shell passes on the \n of a text on one line as two characters.
+            learner["rule"] = stated_text(
+                rule.replace("\\n", "\n") if ": " in rule else rule, Path()
+            )
+        method = method or ("stated" if rule else None)
         job = prepare(described, source.parent, method, **learner, random_state=seed)
         endpoint = job.learner.fit(job.study).endpoint_
         endpoint.save(out, force=force)

@@ -40,13 +40,15 @@ def render(
 
 def export(
     file: options.EndpointFile,
-    to: Annotated[str, Option(metavar="LANGUAGE", help="sas, r, sql, python, define-xml or html.")],
+    to: Annotated[
+        str, Option(metavar="LANGUAGE", help="sas, r, sql, python, define-xml, html or rule.")
+    ],
     out: Annotated[Path | None, Option("--out", "-o", help="The file to write.")] = None,
     table: Annotated[
         str, Option(metavar="NAME", help="The input table's name in SAS and SQL code.")
     ] = "trial",
 ) -> None:
-    """Write an endpoint as code, or as a web page on which to try it."""
+    """Write an endpoint as code, as a web page on which to try it, or as text to edit."""
     with working():
         options.check_not_an_input(out, file)
         code = treesurr.export(treesurr.load_endpoint(file), to, table=table)

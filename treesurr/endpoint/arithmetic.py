@@ -12,17 +12,17 @@ import numpy as np
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint import conditions
 from treesurr.endpoint.rule import (
-    AllOf,
-    Clause,
-    Condition,
-    Lines,
     CENSORED,
     COMPETING,
     EVENT,
     PASSED,
     UNKNOWN,
+    AllOf,
+    Clause,
+    Condition,
     EventTime,
     GatedRule,
+    Lines,
     Part,
     Rule,
     Split,
@@ -144,7 +144,9 @@ def _truth(condition: Condition, columns: Columns) -> Floats:
     return reduce(combine, (_truth(part, columns) for part in condition.parts))
 
 
-def _fill(results: Any, tree: Tree | Lines, function: Callable[[Columns], Any], columns: Columns) -> None:
+def _fill(
+    results: Any, tree: Tree | Lines, function: Callable[[Columns], Any], columns: Columns
+) -> None:
     names = tree.reads
     for start in range(0, len(results), ROWS_AT_ONCE):
         rows = slice(start, start + ROWS_AT_ONCE)

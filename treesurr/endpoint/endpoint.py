@@ -90,7 +90,10 @@ def _leaf_table(
     header = ("Ends at" if rule.gates else "Leaf", "Conditions", "Score", *counts)
     rows, align = tuple(map(row, leaves)), "ll".ljust(len(header), "r")
     if brief:
-        notes = [*([_GATES] if rule.gates else []), *([wording.IN_ORDER] if rule.conditions else [])]
+        notes = [
+            *([_GATES] if rule.gates else []),
+            *([wording.IN_ORDER] if rule.conditions else []),
+        ]
         return Table("", header, rows, (0.9, 8.1, 1), align, " ".join(notes))
     who = "to whom no gate applies " if rule.gates else ""
     caption = f"The rule table. A subject {who}meets the conditions of exactly one leaf."

@@ -11,7 +11,17 @@ from typing import Any, NoReturn
 from pydantic import ValidationError
 
 from treesurr.endpoint.record import Description, Record
-from treesurr.endpoint.rule import Frozen, LinearRule, PointRule, Rule, TreeRule, Variable
+from treesurr.endpoint.rule import (
+    Clause,
+    Condition,
+    Frozen,
+    LinearRule,
+    LineRule,
+    PointRule,
+    Rule,
+    TreeRule,
+    Variable,
+)
 from treesurr.errors import TreesurrError, listing
 from treesurr.files import PathLike, failing_to, read_bytes, write_file
 from treesurr.report.text import harmless
@@ -79,6 +89,17 @@ def _tree(rule: TreeRule) -> dict[str, Any]:
     return {"tree": root}
 
 
+def _lines(rule: LineRule) -> dict[str, Any]:
+    lines = [{"condition": _condition(line.condition), "value": line.value} for line in rule.lines]
+    return {"lines": lines, "otherwise": rule.otherwise}
+
+
+def _condition(asked: Condition) -> dict[str, Any]:
+    if isinstance(asked, Clause):
+        return {"variable": asked.variable, "sign": asked.sign, "threshold": asked.threshold}
+    return {"all" if asked.word == "and" else "any": [_condition(part) for part in asked.parts]}
+
+
 def _formula(rule: LinearRule) -> dict[str, Any]:
     terms = [{"variable": term.variable, "coefficient": term.coefficient} for term in rule.terms]
     return {"intercept": rule.intercept, "terms": terms, **_limits(rule)}
@@ -98,6 +119,7 @@ def _limits(rule: Rule) -> dict[str, Any]:
 
 _BODIES: dict[str, Callable[[Any], dict[str, Any]]] = {
     "tree": _tree,
+    "lines": _lines,
     "linear": _formula,
     "points": _point_table,
 }
@@ -118,9 +140,9 @@ def _whole_as_integers(value: Any) -> Any:
 # The endpoint file: written whole, and read only if it is exactly what was locked.
 # --------------------------------------------------------------------------------------------------
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The format that brought each key. An endpoint is written in the lowest format that holds it.
-_ADDED_TO_RULE = {"event_times": 2, "gates": 2, "limits": 2, "items": 3, "flags": 3}
+_ADDED_TO_RULE = {"event_times": 2, "gates": 2, "limits": 2, "items": 3, "flags": 3, "lines": 4}
 _ADDED_TO_EVENT_TIME = {"competing": 3}
 _ADDED_TO_COLUMN = {"codes": 3}
 _ADDED_TO_VARIABLE = {"cut_at": 3}
@@ -129,6 +151,7 @@ _ADDED_TO_DESCRIPTION = {"survival": 2}
 MOST_BYTES = 16 * 2**20
 MOST_NESTING = 64
 
+_READINGS = ("Leaf", "Split", "Clause", "AllOf", "AnyOf")
 _RESTORE = "Restore the original file, or learn the endpoint again."
 _NAME_ANOTHER = 'Name a file written by "treesurr fit", "treesurr run" or Endpoint.save.'
 _TOO_DEEP = f"it is nested deeper than the limit of {MOST_NESTING} levels. {_NAME_ANOTHER}"
@@ -342,8 +365,8 @@ def _validated(document: dict[str, Any]) -> Contents:
         problems = error.errors()
         drawn = Counter(each["loc"][:-1] for each in problems)
         problem = max(problems, key=lambda each: (len(each["loc"]), -drawn[each["loc"][:-1]]))
-        place = ".".join(str(key)[:60] for key in problem["loc"] if key not in ("Leaf", "Split"))
-        place = re.sub(r"^rule\.(tree|linear|points)", "rule", place)
+        place = ".".join(str(key)[:60] for key in problem["loc"] if key not in _READINGS)
+        place = re.sub(r"^rule\.(tree|lines|linear|points)", "rule", place)
         raise _UnusableError(
             f"it was edited or is not an endpoint file ({place}: {problem['msg'][:200]}). "
             f"{_RESTORE}"

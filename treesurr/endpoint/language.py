@@ -103,7 +103,7 @@ def rule_lines(rule: Rule) -> list[str]:
 def conditions_of(rule: Rule) -> list[Condition]:
     """The condition of each leaf but the last, to be asked in order.
 
-    A tree's leaf needs only its "yes" answers: an earlier line has taken those who differ in a "no".
+    A tree's leaf needs only its "yes" answers: earlier lines have taken all who differ otherwise.
     """
     return [
         leaf.condition
@@ -164,15 +164,15 @@ def _joined(kind: type[AllOf | AnyOf], parts: Sequence[Condition]) -> Condition:
 # The original rule is in base 64, so that neither a search-and-replace nor TOML's escapes reach it.
 # --------------------------------------------------------------------------------------------------
 
-_ORIGIN = re.compile(r"^[ \t]*#[ \t]*origin (fingerprint|data|copy):(.*)$", re.M)
+_ORIGIN = re.compile(r"^[ \t]*#[ \t]*origin (fingerprint|data|copy) +(\S*)\s*?$", re.M)
 _COPY_WIDTH = 80
 
 
 def origin_lines(rule: Rule, record: Record) -> tuple[list[str], list[str]]:
     """The comments that name the endpoint and its data, and those that hold a copy of its rule."""
     data, before = record.inputs.get("analysis data"), record.origin
-    named = [f"# origin fingerprint: {fingerprint_of(rule)}"]
-    named += [f"# origin data: {data}"] if data else []
+    named = [f"# origin fingerprint {fingerprint_of(rule)}"]
+    named += [f"# origin data {data}"] if data else []
     copy = {
         "method": record.method,
         "files": sorted({*record.inputs.values()} - {data}),
@@ -180,7 +180,7 @@ def origin_lines(rule: Rule, record: Record) -> tuple[list[str], list[str]]:
         "rule": rule_as_json(rule),
     }
     encoded = base64.b64encode(json.dumps(copy, separators=(",", ":")).encode()).decode()
-    return named, [f"# origin copy: {piece}" for piece in textwrap.wrap(encoded, _COPY_WIDTH)]
+    return named, [f"# origin copy {piece}" for piece in textwrap.wrap(encoded, _COPY_WIDTH)]
 
 
 def origin_of(text: str) -> Origin | None:
@@ -288,7 +288,9 @@ class _Source:
                 f'"{found}" is {barred[found]}, and an endpoint may read only surrogates. '
                 + suggestion(name, known, always_list=True)
             )
-        raise self.fault(f'"{name}" is not among the study\'s surrogates. {suggestion(name, known)}')
+        raise self.fault(
+            f'"{name}" is not among the study\'s surrogates. {suggestion(name, known)}'
+        )
 
     def condition(self, text: str) -> Condition:
         parsed, tree = self.parsed(text, _CONDITIONS)
@@ -314,11 +316,13 @@ class _Source:
                     return self._clause(variable, "==", "yes")
         raise self.fault(f"it cannot be read. {_CONDITIONS}")
 
-    def _compared(self, parsed: Parsed, op: ast.cmpop, left: ast.expr, right: ast.expr) -> Condition:
-        if isinstance(op, ast.In | ast.NotIn) and isinstance(right, ast.List | ast.Tuple):
-            if among := [self._compared(parsed, ast.Eq(), left, each) for each in right.elts]:
-                either = _joined(AnyOf, among)
-                return either if isinstance(op, ast.In) else negated(either)
+    def _compared(
+        self, parsed: Parsed, op: ast.cmpop, left: ast.expr, right: ast.expr
+    ) -> Condition:
+        among = right.elts if isinstance(right, ast.List | ast.Tuple) else []
+        if among and isinstance(op, ast.In | ast.NotIn):
+            either = _joined(AnyOf, [self._compared(parsed, ast.Eq(), left, x) for x in among])
+            return either if isinstance(op, ast.In) else negated(either)
         if sign := _SIGNS.get(type(op)):
             if parsed.name(left) is None:
                 left, right, sign = right, left, _MIRRORED.get(sign, sign)
@@ -666,6 +670,6 @@ class Statement:
                     items[name] = Item(variable=name, thresholds=tuple(cuts), points=whole)
                     continue
             raise first.fault(
-                f"an item's points are whole numbers up to {MOST_POINTS:,}, of which the least is 0."
+                f"an item's points are whole numbers up to {MOST_POINTS:,}, and the least is 0."
             )
         return tuple(items.values())

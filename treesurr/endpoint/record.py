@@ -225,7 +225,7 @@ class Record(Frozen):
         return pooled_effects(self.evidence)
 
     # The file's formats have no place for the evidence, the verdict, the origin, or the cautions'
-    # codes and facts. So they are stowed under "chosen", whose entries any version may leave unread.
+    # codes and facts. So they are stowed under "chosen", whose entries a version may leave unread.
     # Version 0.3 wrote "effects" in place of the evidence, and reads it still.
 
     @model_serializer(mode="wrap")

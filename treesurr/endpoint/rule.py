@@ -127,7 +127,7 @@ class Answer:
 class Branch:
     """A leaf with the answers that lead to it. Leaves are numbered from 1, "yes" before "no".
 
-    A line of a stated rule is a leaf too. It has no answers, but its `condition`, unless it is last.
+    A line of a stated rule is a leaf too. In place of answers it has any `condition`.
     """
 
     number: int
@@ -479,8 +479,8 @@ class _Sum(GatedRule):
 
     @property
     def family(self) -> str:
-        """The form among which it is compared. Stated lines sort subjects into groups, as trees do."""
-        return "tree" if self.branches() else "points" if self.unit else "linear"
+        """The form among which it is compared. Stated lines make groups, as a tree does."""
+        return "tree" if self.branches() else cast("Rule", self).form
 
     def splits(self) -> list[Split]:
         """The questions of all its trees."""

@@ -9,7 +9,18 @@ from typing import TypeVar
 
 from treesurr.endpoint.conditions import TESTS
 from treesurr.endpoint.record import Arm, Column, Description, Record
-from treesurr.endpoint.rule import AllOf, Answer, Branch, Clause, Condition, EventTime, Rule, Split, Term, Variable
+from treesurr.endpoint.rule import (
+    AllOf,
+    Answer,
+    Branch,
+    Clause,
+    Condition,
+    EventTime,
+    Rule,
+    Split,
+    Term,
+    Variable,
+)
 from treesurr.errors import counted
 from treesurr.report.findings import Finding, Severity, by_severity
 from treesurr.report.numbers import plain
@@ -243,7 +254,7 @@ def walk_questions(
 ) -> Walked:
     """Combine a rule that has leaves from those up, for a picture of it.
 
-    `ask` gets a question, a "y" or "n" for each reply that leads to it, and what follows each reply.
+    `ask` gets a question, a "y" or "n" for each reply that leads to it, and what follows each.
     """
 
     def split(node: Split, answers: tuple[Answer, ...], yes: Walked, no: Walked) -> Walked:
@@ -271,7 +282,9 @@ def _stated(condition: Condition, rule: Rule, description: Description) -> str:
     negative = "not " if sign == "!=" else ""
     codes = range(len(level_names(variable)))
     met = [code for code in codes if TESTS["==" if negative else sign](code, threshold)] or [-1]
-    return f"{title.removesuffix('?')} is {negative}{_levels_between(variable, met[0] - 1, met[-1])}"
+    return (
+        f"{title.removesuffix('?')} is {negative}{_levels_between(variable, met[0] - 1, met[-1])}"
+    )
 
 
 def _stated_parts(condition: Condition, rule: Rule, description: Description) -> list[str]:

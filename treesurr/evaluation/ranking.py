@@ -126,7 +126,7 @@ class Standings:
         seen = held.outcome_seen
         return Entry(
             method=name,
-            form=rules[0].form if rules else "index",
+            form=rules[0].family if rules else "index",
             effect=percentiles(on_score),
             missed=percentiles(replicates.missed[:, position]) if seen else None,
             captured=float(on_score[0] / on_outcome[0]) if seen and on_outcome[0] else None,

@@ -15,7 +15,15 @@ from sklearn.utils import check_random_state
 from treesurr import progress
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import Arm, Column, Description, Record, SolverStatus, StudyEvidence
+from treesurr.endpoint.record import (
+    Arm,
+    Column,
+    Description,
+    Origin,
+    Record,
+    SolverStatus,
+    StudyEvidence,
+)
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.estimation.estimator import AnalysisSet, NotEstimable
@@ -193,7 +201,7 @@ class Solution:
     """A locked rule and what its record should say.
 
     `why_constant` completes "The endpoint is constant, because …", should the rule read nothing.
-    It is None if that is intended.
+    It is None if that is intended. A stated rule may have an `origin`.
     """
 
     rule: Rule
@@ -201,6 +209,7 @@ class Solution:
     why_constant: str | None
     chosen: dict[str, Any] = field(default_factory=dict)
     nuisances: dict[str, Prediction] = field(default_factory=dict)
+    origin: Origin | None = None
 
 
 class Learner(BaseEstimator):
@@ -250,6 +259,7 @@ class Learner(BaseEstimator):
             rows=study.accounting,
             nuisances={name: estimate.summary for name, estimate in solution.nuisances.items()},
             solver=solution.status,
+            origin=solution.origin,
             evidence=(evidence,) if evidence else (),
             cautions=(*study.cautions, *cautions),
         )

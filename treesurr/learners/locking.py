@@ -1,8 +1,7 @@
 """A fit becomes a rule, rounded once so that what is printed is what is used."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.arithmetic import evaluate, leaf_numbers
 from treesurr.endpoint.rule import (
     UNKNOWN,
+    GatedRule,
     Item,
     Leaf,
     LinearRule,
@@ -28,21 +28,29 @@ SIGNIFICANT_DIGITS, UNIT_DIGITS = 4, 3
 LEVELLING_STEPS = 50
 
 
-def lock_tree(
-    study: Study, tree: Node, thresholds: Sequence[Floats], scores: Floats, *, plain: bool = False
-) -> TreeRule:
-    """The rule for `tree`, whose unrounded `scores` on the subjects set the precision.
+def score_rounding(
+    study: Study, scores: Floats, *, plain: bool = False
+) -> Callable[[float], float]:
+    """How a leaf's value is locked. The unrounded `scores` on the subjects set the precision.
 
     They are `plain` if they are means of the data, in which no model had a part.
     """
     numerics = study.cohort.numerics.for_data(plain=plain)
     decimals = _decimals(study, scores, numerics)
     low, high = score_limits(study) or (-math.inf, math.inf)
+    return lambda value: min(max(numerics.to_decimals(value, decimals), low), high) + 0.0
+
+
+def lock_tree(
+    study: Study, tree: Node, thresholds: Sequence[Floats], scores: Floats, *, plain: bool = False
+) -> TreeRule:
+    """The rule for `tree`. `scores` and `plain` are as in `score_rounding`."""
+    rounded = score_rounding(study, scores, plain=plain)
     read: set[str] = set()
 
     def lock(node: Node) -> Leaf | Split:
         if node.yes is None or node.no is None:
-            return Leaf(value=min(max(numerics.to_decimals(node.value, decimals), low), high) + 0.0)
+            return Leaf(value=rounded(node.value))
         yes, no = lock(node.yes), lock(node.no)
         if yes == no:
             return yes
@@ -52,7 +60,7 @@ def lock_tree(
         return Split(variable=name, threshold=threshold, yes=yes, no=no)
 
     root = lock(tree)
-    return TreeRule(**_reading(study, read), tree=root)
+    return TreeRule(**ahead_of(study).reading(read), tree=root)
 
 
 def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float) -> LinearRule:
@@ -74,7 +82,7 @@ def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float
     )
     # The intercept comes last, so that it makes up for the rounding of the coefficients.
     intercept = numerics.to_decimals(level - rounded @ centre, decimals)
-    reading = _reading(study, {term.variable for term in terms})
+    reading = ahead_of(study).reading({term.variable for term in terms})
     return LinearRule(**reading, intercept=intercept, terms=terms, limits=score_limits(study))
 
 
@@ -101,7 +109,7 @@ def lock_points(
         if (differs := np.diff(points) != 0).any()
     )
     rule = PointRule(
-        **_reading(study, {item.variable for item in locked}),
+        **ahead_of(study).reading({item.variable for item in locked}),
         intercept=0.0,
         unit=numerics.to_digits(unit, UNIT_DIGITS),
         items=locked,
@@ -137,17 +145,9 @@ def _decimals(study: Study, scores: Floats, numerics: Numerics) -> int:
     return SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread) + numerics.slack())
 
 
-def _reading(study: Study, names: set[str]) -> dict[str, Any]:
-    """What a rule that reads these surrogates needs beside its parts."""
-    read = names | {gate.variable for gate in study.gates}
-    times = tuple(t for t in study.gating.event_times if read & {t.time, t.event.name})
-    read |= {each.event.name for each in times}
-    return {
-        "variables": tuple(variable for variable in study.variables if variable.name in names),
-        "event_times": times,
-        "gates": study.gates,
-        "flags": tuple(name for name in study.gating.flags if name in read),
-    }
+def ahead_of(study: Study) -> GatedRule:
+    """The steps ahead of any rule of this study, with all the variables that one might read."""
+    return study.gating.rule(study.variables).model_copy(update={"gates": study.gates})
 
 
 def scores_on(rule: Rule, study: Study, cohort: Cohort) -> Floats:

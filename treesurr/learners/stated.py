@@ -150,7 +150,7 @@ def _check_enough(statement: Statement, study: Study) -> None:
         if statement.scores[line] is None and n < FEWEST_SUBJECTS:
             raise statement.fault(
                 line,
-                f"it has too few subjects for its score to be fitted: {n} of {len(cohort):,}, and ? "
+                f"it has too few subjects to fit its score: {n} of {len(cohort):,}, and ? "
                 f"needs {FEWEST_SUBJECTS}. Write a number, or change the conditions.",
             )
 

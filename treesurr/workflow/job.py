@@ -1,15 +1,19 @@
 """A study file as a job: the study that it describes and the learner that it asks for."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.language import MOST_CHARACTERS
+from treesurr.errors import TreesurrError
 from treesurr.evaluation.comparison import compare
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.meta_analysis import meta_analyze
 from treesurr.evaluation.meta_result import MetaAnalysis
 from treesurr.evaluation.timing import Timing, compare_landmarks, compare_timing
+from treesurr.files import read_bytes
 from treesurr.learners.base import Learner
 from treesurr.learners.methods import (
     DEFAULT_METHOD,
@@ -94,6 +98,20 @@ class Job:
         )
 
 
+def stated_text(given: str, folder: Path) -> str:
+    """A stated rule's text: as given or, if that is a file's name, from that file."""
+    if re.search(r"[\n=<>]|:(?![\\/])", given) or not given.strip():
+        return given
+    content = read_bytes(folder / given, most=MOST_CHARACTERS)
+    try:
+        # PowerShell's > writes UTF-16.
+        return content.decode(
+            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        )
+    except UnicodeDecodeError:
+        raise TreesurrError(f'"{folder / given}" is not plain text. Save it as UTF-8.') from None
+
+
 def prepare(described: StudyFile, folder: Path, method: str | None = None, **overrides: Any) -> Job:
     """Check the settings, then read the data. `method` and `overrides` win over the file."""
     for name in described.comparison.methods:
@@ -101,6 +119,8 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     check_sizing(described.protocol)
     settings = dict(described.endpoint)
     written = str(settings.pop("method", DEFAULT_METHOD))
+    if isinstance(rule := settings.get("rule"), str):
+        settings["rule"] = stated_text(rule, folder)
     if described.nuisances:
         settings["nuisances"] = described.nuisances
     learner = in_the_manner_of(make_learner(written, settings), method or written)

@@ -11,7 +11,7 @@ from sklearn.base import clone
 from treesurr import progress
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Record
-from treesurr.endpoint.rule import Leaf, Part, Rule, Split, Term
+from treesurr.endpoint.rule import Leaf, Lines, Part, Rule, Split, Term
 from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.stability import learner_of
@@ -49,6 +49,9 @@ def _steps(part: Part) -> list[str]:
     if isinstance(part, Split):
         question = f"the split {part.variable} ≤ {plain(part.threshold)}"
         return [question, *_steps(part.yes), *_steps(part.no)]
+    if isinstance(part, Lines):
+        clauses = (clause for condition in part.conditions for clause in condition.clauses)
+        return [f"the comparison {c.variable} {c.sign} {plain(c.threshold)}" for c in clauses]
     return ["a leaf" if isinstance(part, Leaf) else f"a term in {part.variable}"]
 
 

@@ -79,7 +79,9 @@ def _through_lines(rule: Rule, description: Description) -> list[Block]:
     asked, variables = rule.conditions, {variable.name: variable for variable in rule.variables}
     lines = sorted(range(rule.size), key=lambda at: at != min(1, len(asked) - 1))
     line, values = next(
-        (at, values) for at in lines for values in subjects_for(rule, description, reaching(asked, at))
+        (at, values)
+        for at in lines
+        for values in subjects_for(rule, description, reaching(asked, at))
     )
     steps = [(question, "no", "no") for question in _gate_questions(rule, description)]
     for at, condition in enumerate(asked[: line + 1]):

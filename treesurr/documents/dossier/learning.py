@@ -70,7 +70,7 @@ _CODES = {
 }
 _NAMES_COLUMNS = ("decoys", "surrogate", "moderators")
 # The dossier gives these elsewhere.
-_ELSEWHERE = ("random_state", meta_relation.KEY)
+_ELSEWHERE = ("random_state", "rule", meta_relation.KEY)
 
 
 def settings(record: Record, study: Study) -> list[Block]:
@@ -162,6 +162,9 @@ FAMILIES = {
     "That weighted error bounds the error in the treatment effect.",
     "sampling": "Surrogate sampling draws each subject's surrogates under both arms from a fitted "
     "model, and matches the effect on the endpoint to that on a model of the outcome.",
+    "stated": "The rule was written by hand, and nothing was searched. Any score that was left "
+    "open was fitted by surrogate sampling, as the adjusted tree's scores are, with the conditions "
+    "and the other scores held fixed.",
     "outcome": "Outcome regression predicts the outcome from the surrogates. It is a comparator, "
     "and does not aim at the treatment effect.",
     "single": "The single-surrogate comparator predicts the outcome from one surrogate alone.",

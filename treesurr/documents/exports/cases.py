@@ -5,8 +5,8 @@ import io
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from itertools import count, islice, pairwise
 
@@ -17,7 +17,19 @@ from treesurr.documents.exports.program import by_code, decimal, level_codes, un
 from treesurr.endpoint import conditions
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import AllOf, Answer, Branch, Clause, Condition, EventTime, Lines, Rule, Split, Term, Variable
+from treesurr.endpoint.rule import (
+    AllOf,
+    Answer,
+    Branch,
+    Clause,
+    Condition,
+    EventTime,
+    Lines,
+    Rule,
+    Split,
+    Term,
+    Variable,
+)
 from treesurr.errors import TreesurrError, collecting
 from treesurr.report.numbers import number
 from treesurr.report.text import harmless
@@ -92,11 +104,17 @@ def line_cases(rule: Rule, description: Description) -> Iterator[Case]:
                 blank, opposite = _blank(rule, name), conditions.negated(condition)
                 tries += [
                     (f"{name} is missing", blank, [[*others, *earlier]]),
-                    (f"{name} is missing, and line {at + 1} is met", blank, [[condition, *earlier]]),
+                    (
+                        f"{name} is missing, and line {at + 1} is met",
+                        blank,
+                        [[condition, *earlier]],
+                    ),
                     (f"{name} is missing, and line {at + 1} is not", blank, [[opposite, *earlier]]),
                 ]
             for purpose, fixed, choices in tries:
-                found = (v for each in choices for v in subjects_for(rule, description, each, fixed))
+                found = (
+                    v for each in choices for v in subjects_for(rule, description, each, fixed)
+                )
                 for values in islice(found, 1):
                     yield _read_in_order(rule, purpose, values)
 
@@ -128,7 +146,7 @@ def subjects_for(
     wanted: Sequence[Condition],
     fixed: dict[str, float] | None = None,
 ) -> Iterator[dict[str, float]]:
-    """Subjects who pass the gates and meet these conditions, with the values `fixed`, or missing."""
+    """Subjects who pass the gates and meet these conditions. A value `fixed` may be missing."""
     blank = {name: value for name, value in (fixed or {}).items() if math.isnan(value)}
     facts, options = conditions.always_true(rule), {}
     for variable in rule.variables:
@@ -176,9 +194,9 @@ def case_with(rule: Rule, description: Description, fixed: dict[str, float]) -> 
         blank = {other: math.nan for name in fixed for other in _blank(rule, name)}
         for at in range(rule.size):
             wanted = conditions.reaching(rule.conditions, at)
-            for values in islice(subjects_for(rule, description, wanted, fixed), _MOST_TRIES):
-                if math.isnan(_read_in_order(rule, "", values | blank).expected):
-                    return _read_in_order(rule, "", values)
+            for found in islice(subjects_for(rule, description, wanted, fixed), _MOST_TRIES):
+                if math.isnan(_read_in_order(rule, "", found | blank).expected):
+                    return _read_in_order(rule, "", found)
         return None
     if rule.branches():
         asking = [leaf for leaf in _targets(rule, description) if any(map(leaf.asks, fixed))]
@@ -371,7 +389,7 @@ def moved(value: float, steps: int, finer: int) -> float:
 
 
 def all_cases(rule: Rule, description: Description) -> Iterator[Case]:
-    """The cases of the lines, tree or sum, the gates and the landmarks, with values before any cut."""
+    """The cases of the rule's parts, gates and landmarks, with values before any cut."""
     cases = line_cases if rule.conditions else tree_cases if rule.branches() else sum_cases
     past = list(cases(rule, description))
     # These times are never missing: a blank says that there was no event.

@@ -10,9 +10,9 @@ from treesurr.documents.exports.sql import select
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.language import origin_lines, rule_lines
-from treesurr.report.text import harmless
 from treesurr.endpoint.wording import with_meaning
 from treesurr.errors import TreesurrError, check_choice
+from treesurr.report.text import harmless
 
 # --------------------------------------------------------------------------------------------------
 # An endpoint as a MethodDef element, to be pasted into a Define-XML 2.1 document.

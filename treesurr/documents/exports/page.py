@@ -12,8 +12,8 @@ from treesurr.documents.exports.program import (
     TOO_SHORT,
     Step,
     Sum,
-    Truth,
     Templates,
+    Truth,
     level_codes,
     program_of,
 )
@@ -130,7 +130,9 @@ def outline(rule: Rule, description: Description) -> list[str]:
 
 def _question(question: wording.Question) -> str:
     # A threshold stays on one line with its sign and its unit.
-    words = re.sub(r"[≤≥] (\S+) ?", lambda test: test[0].replace(" ", "&nbsp;"), safe(str(question)))
+    words = re.sub(
+        r"[≤≥] (\S+) ?", lambda test: test[0].replace(" ", "&nbsp;"), safe(str(question))
+    )
     return f'<span class="box">{words}</span>'
 
 
@@ -155,7 +157,9 @@ def _tree(rule: Rule, description: Description, start: str) -> list[str]:
             "</li></ul>",
         ]
 
-    inside = wording.walk_questions(rule, description, lambda b: [_end(b, rule, description)], split)
+    inside = wording.walk_questions(
+        rule, description, lambda b: [_end(b, rule, description)], split
+    )
     depth = len(rule.conditions) or rule.trees[0].depth
     look = "chart" if depth <= _DEEPEST_CHART else "outline"
     return [f'<ul class="{look}"><li data-path="{start}">', *inside, "</li></ul>"]

@@ -17,7 +17,18 @@ from typing import Literal, TypeVar
 
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.rule import AllOf, AnyOf, Branch, Clause, Condition, EventTime, Rule, Term, Tree, Variable
+from treesurr.endpoint.rule import (
+    AllOf,
+    AnyOf,
+    Branch,
+    Clause,
+    Condition,
+    EventTime,
+    Rule,
+    Term,
+    Tree,
+    Variable,
+)
 from treesurr.endpoint.wording import landmark_sentences, place, scale_sentences
 from treesurr.report import text
 from treesurr.report.numbers import number

@@ -20,6 +20,8 @@ from treesurr.version import __version__
 # The releases whose templates are kept, oldest first.
 KEPT = ("0.3.0",)
 
+_LACKED_BY = {"html": ("0.1.",), "rule": ("0.1.", "0.2.", "0.3.")}
+
 # A pattern for wording that a release wrote, and what it has become. Each is applied to the old
 # prose and to the new, so it need not tell our words from a user's. It never reaches a statement.
 MENDS: list[tuple[str, str]] = [
@@ -39,6 +41,7 @@ _STARRED = r"^   (?:  )?\S.*(?:\n       .*)*|(?<=  /\* )[\w ]+(?= \*/$)"
 _PROSE = {
     "python": _HASHED,
     "r": _HASHED,
+    "rule": _HASHED,
     "sas": _STARRED,
     "sql": r"^-- .*(?:\n--     .*)*|(?<=  -- )[\w ]+$",
     "define-xml": rf'(?<=<TranslatedText xml:lang="en">)[^<]*|{_HASHED}|{_STARRED}',
@@ -51,7 +54,7 @@ _WRAPPING = re.compile(r"\n(?:#|--|  )     ")
 
 def languages_of(release: str) -> list[str]:
     """The languages in that release's submission folder."""
-    return [each for each in FILE_NAMES if each != "html" or not release.startswith("0.1.")]
+    return [each for each in FILE_NAMES if not release.startswith(_LACKED_BY.get(each, ()))]
 
 
 def can_be_written_again(release: str) -> bool:

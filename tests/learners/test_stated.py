@@ -1,0 +1,150 @@
+"""Stated rules: what is fitted and what is not, their origin, and their use as any endpoint."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import treesurr as ts
+from tests.cautions import found
+from tests.trials import LINEAR, QUICK, study_of, trial
+from treesurr.learners import stated
+from treesurr.nuisance import fitted
+
+pytestmark = pytest.mark.filterwarnings("ignore::treesurr.TreesurrWarning")
+
+OPEN = "s1 >= 1 and s2 > 1: ?\ns1 >= 1 or s2 > 2: ?\notherwise: ?"
+
+
+@pytest.fixture(scope="module")
+def study():
+    return study_of()
+
+
+@pytest.fixture(scope="module")
+def tree(study):
+    return ts.AdjustedTree(max_depth=2, **QUICK).fit(study, cross_fit=False).endpoint_
+
+
+def fit(text, study):
+    return ts.StatedRule(text, **QUICK).fit(study, cross_fit=False).endpoint_
+
+
+def opened(text):
+    return re.sub(r"^([^#\n].*): \S+$", r"\1: ?", text, flags=re.M)
+
+
+def scores(endpoint):
+    return [leaf.value for leaf in endpoint.rule.branches()]
+
+
+def test_open_scores_are_those_of_the_adjusted_tree(study, tree):
+    text = ts.export(tree, "rule")
+    assert opened(text).count(": ?") == 4
+    again = fit(opened(text), study)
+    assert again.fingerprint == tree.fingerprint and not again.record.solver.proven_optimal
+    # No subject is on a threshold, so "<" asks the same. With one score held, the others stay.
+    strict = (
+        opened(text).replace("<=", "<").replace("otherwise: ?", f"otherwise: {scores(tree)[3]}")
+    )
+    assert (held := fit(strict, study)).rule.form == "lines"
+    assert scores(held)[3] == scores(tree)[3]
+    assert scores(held) == pytest.approx(scores(tree), abs=0.05)
+
+
+def test_a_draw_on_a_threshold_follows_the_sign():
+    data = trial().assign(s1=lambda table: table.s1.round().clip(-1, 3))
+    study = study_of(data)
+    asked = ("s1 < 1", "s1 <= 0", "not s1 >= 1", "s1 in [-1, 0]", "s1 <= 1")
+    *same, other = (scores(fit(f"{each}: ?\notherwise: ?", study)) for each in asked)
+    assert same == [same[0]] * 4 and other != same[0]
+
+
+def test_a_fitted_responder_shows_the_effect_whatever_the_fixed_score():
+    data = trial(4000)
+    data["y"] -= data.y.mean()
+    study, effect = study_of(data), 2 * data.age.mean() / 40
+    for other in ("?", "0"):
+        means = fit(f"s1 >= 1: ?\notherwise: {other}", study).score(data).groupby(data.arm).mean()
+        assert means[1] - means[0] == pytest.approx(effect, rel=0.1)
+
+
+def test_a_rule_without_open_scores_fits_no_model(monkeypatch):
+    monkeypatch.setattr(fitted, "FittedNuisances", None)
+    data = trial(60)
+    endpoint = ts.StatedRule("s1 >= 1: 1\notherwise: 0").fit(study_of(data)).endpoint_
+    np.testing.assert_array_equal(endpoint.score(data), data.s1 >= 1)
+    assert endpoint.record.nuisances == {} and endpoint.record.evidence[0].basis == "held out"
+
+
+def test_each_form_reads_back_in_its_own_format_and_records_its_origin(study, tree, tmp_path):
+    others = ts.PointTable(nuisances=LINEAR), ts.BoundLinear(nuisances=LINEAR)
+    learned = [tree, *(each.fit(study, cross_fit=False).endpoint_ for each in others)]
+    for endpoint, version in zip([*learned, fit(OPEN, study)], (1, 3, 1, 4), strict=True):
+        again = fit(ts.export(endpoint, "rule"), study)
+        again.save(path := tmp_path / "endpoint.json", force=True)
+        assert json.loads(path.read_text())["format_version"] == version
+        origin = ts.load_endpoint(path).record.origin
+        assert again.fingerprint == origin.fingerprint == endpoint.fingerprint
+        assert (origin.rule, origin.data) == (endpoint.rule, study.digest)
+
+
+def test_an_amended_rule_remembers_the_data_behind_it():
+    small = study_of(trial(90))
+    first = ts.BoundTree(max_depth=1, nuisances=LINEAR).fit(small, cross_fit=False).endpoint_
+    text = re.sub(r"<= \S+:", "<= 1.25:", ts.export(first, "rule"))
+    amended = ts.StatedRule(text).fit(small).endpoint_
+    assert amended.rule.tree.threshold == 1.25 and amended.record.origin.rule == first.rule
+    assert amended.record.evidence[0].basis == "optimistic"
+    other = study_of(trial(seed=1))
+    later = fit(ts.export(fit(ts.export(amended, "rule"), other), "rule"), other)
+    assert later.record.origin.hashes == {small.digest, other.digest}
+
+
+def test_gates_levels_and_imputation():
+    data = trial().assign(rescued=lambda table: np.where(table.age > 74, "yes", "no"))
+    data["pain"] = np.select([data.s2 < 0.5, data.s2 < 1.5], ["none", "mild"], "severe")
+    data.loc[:20, "s1"] = np.nan
+    study = study_of(
+        data,
+        surrogates=["s1", "pain"],
+        ordinal={"pain": ["none", "mild", "severe"]},
+        composite={"rescued": "learn"},
+        incomplete="impute",
+    )
+    endpoint = fit("pain >= mild and s1 > 1: ?\notherwise: ?", study)
+    assert endpoint.rule.gates == study.gates
+    assert np.isfinite(ts.analyze(endpoint, data, treatment="arm").effect)
+    text = ts.export(endpoint, "rule")
+    assert (
+        fit(re.sub("gate rescued: .*", "gate rescued: -3", text), study).rule.gates[0].score == -3
+    )
+    without = fit(re.sub("gate rescued: .*", "", text), study)
+    assert without.fingerprint == endpoint.fingerprint
+    found(without.record.cautions, "gate-kept", gate="rescued")
+
+
+def test_compare_and_diagnose_refit_only_the_open_scores(study):
+    learner = clone(ts.StatedRule(OPEN.replace("otherwise: ?", "otherwise: 5"), **QUICK))
+    rules = [
+        clone(learner).fit(study.subset(rows), cross_fit=False).endpoint_.rule
+        for rows, _ in study.cohort.folds(2, 0)
+    ]
+    assert rules[0].conditions == rules[1].conditions and rules[0].lines != rules[1].lines
+    assert rules[0].otherwise == rules[1].otherwise == 5
+    comparison = ts.compare(study, [learner], n_folds=2, n_bootstrap=40)
+    endpoint = learner.fit(study).endpoint_
+    diagnostics = ts.diagnose(endpoint, study, comparison=comparison, n_refits=2)
+    assert diagnostics.stability.variables == {"s1": 1, "s2": 1}
+
+
+def test_an_open_score_needs_subjects(study):
+    cut = np.sort(trial().s1)[-stated.FEWEST_SUBJECTS]
+    assert len(scores(fit(f"s1 >= {cut}: ?\notherwise: ?", study))) == 2
+    assert scores(fit(f"s1 > {cut}: 20\notherwise: ?", study))[0] == 20
+    with pytest.raises(ts.TreesurrError, match=r"Line 1 .*too few subjects.* 4 of 400"):
+        fit(f"s1 > {cut}: ?\notherwise: ?", study)
+    with pytest.raises(ts.TreesurrError, match="as text"):
+        fit(None, study)
