@@ -106,7 +106,8 @@ def test_a_trials_settings_can_be_a_section_of_a_study_file(table):
 
 
 def test_each_flag_of_fit_is_a_learners_keyword_and_states_its_default():
-    learners = [METHODS[name].make().get_params() for name in ("adjusted-tree", "point-table")]
+    methods = ("adjusted-tree", "point-table", "stated")
+    learners = [METHODS[name].make().get_params() for name in methods]
     for flag in settings_of(LearnerFlags):
         defaults = {str(each[flag.name]) for each in learners if flag.name in each}
         assert defaults and (not flag.help.otherwise or defaults == {flag.help.otherwise})

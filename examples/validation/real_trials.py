@@ -35,7 +35,9 @@ from treesurr.learners.methods import METHODS, make_learner
 from treesurr.parallel import map_tasks
 
 LOCKABLE = [
-    name for name, each in METHODS.items() if each.form != "index" and name != "gates-alone"
+    name
+    for name, each in METHODS.items()
+    if each.form != "index" and name not in ("gates-alone", "stated")
 ]
 DRAWN = {"adjusted-tree": "s", "point-table": "^", "sampling-linear": "o"}
 Trial = dict[str, Any]

@@ -24,7 +24,7 @@ def everything():
 
 def test_every_method_has_a_row_and_the_index_is_marked(everything):
     table = everything.table
-    assert list(table.index) == [name for name in METHODS if name != "gates-alone"]
+    assert list(table.index) == [name for name in METHODS if name not in ("gates-alone", "stated")]
     assert list(table.index[~table.plug_in]) == ["index-linear", "index-tree", "index-boosting"]
     assert (table.missed_low <= table.missed).all() and (table.missed <= table.missed_high).all()
     assert everything.differences.set_index("tree").linear["bound-tree"] == "bound-linear"

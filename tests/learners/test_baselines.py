@@ -61,8 +61,9 @@ def test_the_index_reads_covariates_and_yields_no_endpoint():
 @pytest.mark.parametrize("method", [name for name in METHODS if METHODS[name].form != "index"])
 def test_a_record_is_enough_to_learn_the_endpoint_again(method, tmp_path):
     gates = {"stopped": 0} if method == "gates-alone" else None
+    rule = {"rule": "s1 <= 1: ?\notherwise: ?"} if method == "stated" else {}
     data = trial().assign(stopped=lambda table: table.index % 9 == 0)
-    learner = make_learner(method, {"random_state": 3})
+    learner = make_learner(method, {"random_state": 3} | rule)
     learner.fit(study_of(data, composite=gates)).endpoint_.save(tmp_path / "e.json")
     stored = ts.load_endpoint(tmp_path / "e.json")
     learner = make_learner(stored.record.method, stored.record.settings)

@@ -12,7 +12,9 @@ from treesurr.endpoint.checks import sense
 from treesurr.learners.methods import METHODS
 
 SURVIVAL = {"event": "died", "landmark": 180, "horizon": 1095}
-ENDPOINTS = [name for name, method in METHODS.items() if method.form != "index"]
+ENDPOINTS = [
+    name for name, method in METHODS.items() if method.form != "index" and name != "stated"
+]
 
 
 @pytest.fixture(scope="module")

@@ -125,7 +125,7 @@ def test_every_setting_of_every_method_has_a_label():
     learners = [make_learner(name, {}) for name in METHODS if "index" not in name]
     estimators = [ts.Nuisances(), *learners]
     names = {name for each in estimators for name in recorded_settings(each)}
-    assert names - learning.LABELS.keys() == {"nuisances", "random_state"}
+    assert names - learning.LABELS.keys() == {"nuisances", "random_state", "rule"}
 
 
 def test_only_a_risk_of_zero_is_put_in_words():

@@ -72,7 +72,7 @@ def rule_text(endpoint: Endpoint) -> str:
         if levels or title != variable.name:
             notes.append(harmless(f"  {variable.name}: {'; '.join(filter(None, [title, levels]))}"))
     named, copy = origin_lines(rule, endpoint.record)
-    return "\n".join([*commented(notes, "#"), *named, "", *rule_lines(rule), "", *copy, ""])
+    return "\n".join([*named, *commented(notes, "#"), "", *rule_lines(rule), "", *copy, ""])
 
 
 # --------------------------------------------------------------------------------------------------
