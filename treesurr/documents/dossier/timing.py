@@ -165,6 +165,12 @@ def survival_files(evidence: Evidence) -> dict[str, str]:
 # --------------------------------------------------------------------------------------------------
 
 
+_NOT_THE_LOCKED_RULE = (
+    "These figures are those of the folds' rules. To size a trial on the locked rule, use the "
+    "section “Sample size”."
+)
+
+
 def timing(evidence: Evidence) -> list[Block]:
     """A section for each such comparison that was made, with a plot under its table."""
     blocks: list[Block] = []
@@ -172,7 +178,7 @@ def timing(evidence: Evidence) -> list[Block]:
         for block in found.blocks():
             if isinstance(block, Table):
                 plot = Figure(block.caption, picture.svg, "The figures in the table above.")
-                blocks += [trimmed(block, _NONE), plot]
+                blocks += [trimmed(block, _NONE), plot, Paragraph(_NOT_THE_LOCKED_RULE)]
             else:
                 blocks.append(block)
     return blocks
