@@ -28,7 +28,7 @@ from treesurr.search.solve import SearchResult, checked_problem
 # Merits, and gains, that differ by less than this count as equal.
 TIE = 1e-11
 MOST_BINS = 3000  # a table of all pairs of bins then takes 144 MB
-SLOWER = 50  # than the search for an ordinary tree, roughly, since about 20 slopes are tried
+SLOWER = 200  # than the search for an ordinary tree, roughly, since it is run for many slopes
 
 # --------------------------------------------------------------------------------------------------
 # The search over slopes.
