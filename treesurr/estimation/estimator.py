@@ -382,7 +382,11 @@ class AnalysisSet:
     def effect(self, values: Floats, *, corrected: bool = True) -> Estimate:
         """Treated minus control, for a column of `values` (n,). `corrected` is the estimator's."""
         found = self.regression.estimate(self._arm, values, corrected=corrected)
-        influence, df, weights = found.influence, found.df, self.weights
+        return self.estimate(found.effect, found.influence, found.df)
+
+    def estimate(self, value: float, influence: Floats, df: float) -> Estimate:
+        """A comparison of the arms, from a fit that took the weights for attrition as known."""
+        weights = self.weights
         if self.attrition is not None and not self.counted.all():
             if self.cluster is None:
                 # Corrected for the adjustment alone: without any, the variance is Greenwood's.
@@ -394,7 +398,7 @@ class AnalysisSet:
             errors = np.sqrt(np.bincount(self.treated, influence**2))
             df = added(*map(Estimate, (0, 0), errors, (sizes - 1).clip(1))).df
         unit = self.row if self.cluster is None else self.cluster
-        return Estimate.of(found.effect, influence, unit, df)
+        return Estimate.of(value, influence, unit, df)
 
     def check(self) -> None:
         """Refuse subjects who cannot give an effect with a standard error."""

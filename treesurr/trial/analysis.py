@@ -14,6 +14,7 @@ from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import event_flags
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import Description
+from treesurr.endpoint.response import response_of, response_sentences
 from treesurr.endpoint.wording import objections, verdict_text
 from treesurr.errors import (
     TreesurrError,
@@ -58,6 +59,7 @@ from treesurr.trial.observed import (
     outcome_title,
 )
 from treesurr.trial.power import check_possible
+from treesurr.trial.rates import ResponseRates, response_rates
 from treesurr.trial.results import Analysis
 from treesurr.trial.secondary import by_subgroup, item_effects, naming_other_tests, place_shares
 
@@ -99,6 +101,13 @@ class Effects:
     predicted: Interval | None
     forecaster: Forecaster
     competing: Estimate | None
+
+    @property
+    def rates(self) -> ResponseRates | None:
+        """None unless the endpoint has two scores."""
+        response = response_of(self.forecaster.endpoint)
+        confidence = self.trial.plan.settings.confidence
+        return response and response_rates(response, self.tables, confidence)
 
 
 def effects_in(
@@ -317,6 +326,8 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         alone = [_alone(arms, compared) for arms in pairs]
         each = contrasts(pairs, alone, confidence) if given.each_arm else None
         observed = _observed(effects, alone, study) if asked else None
+        rates = effects.rates
+        arm_rates = {p.treated_name: r for p, e in zip(pairs, alone, strict=True) if (r := e.rates)}
     pass_on(*cautions)
     return Analysis(
         effect=found.effect,
@@ -343,6 +354,9 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         cautions=(*doubts, *cautions),
         predicted=effects.predicted,
         contrasts=each,
+        response=rates,
+        response_by_arm=arm_rates or None,
+        responder=response_sentences(endpoint),
         margin=margin,
         observed=observed,
         unread_outcome=str(unread[0]) if unread else None,

@@ -13,6 +13,7 @@ from treesurr.report.findings import Finding, Verdict, as_dicts, has_code
 from treesurr.report.numbers import Interval, p_figure, p_text, plain
 from treesurr.report.result import Report
 from treesurr.trial.forecast import Margin
+from treesurr.trial.rates import ResponseRates, rate_blocks
 
 if TYPE_CHECKING:
     from treesurr.trial.observed import Observed
@@ -49,6 +50,10 @@ class Analysis(Report):
         The effect on the competing event's cumulative incidence by the landmark, if there is one.
     margin : Margin or None
         The non-inferiority margin `on_score`, and `on_outcome` if it was given on that scale.
+    response : ResponseRates or None
+        For an endpoint with two scores: the rates `treated` and `control`, and their `difference`,
+        `ratio` and `odds_ratio`, each with its `effect` and `ci`. `responder` has the lines that
+        say who is one, and with `each_arm`, `response_by_arm` has the rates under each arm's name.
     verdict : Verdict or None
         The endpoint's. `verdict_text` is how it is printed.
     predicted : Interval or None
@@ -119,6 +124,9 @@ class Analysis(Report):
     verdict_text: str = ""
     item_effects: pd.DataFrame | None = None
     competing: Estimate | None = None
+    response: ResponseRates | None = None
+    response_by_arm: dict[str, ResponseRates] | None = None
+    responder: tuple[str, ...] = ()
     margin: Margin | None = None
     test: str = "t"
     observed: "Observed | None" = None
@@ -145,6 +153,7 @@ class Analysis(Report):
             *self._on_each_arm(),
             self._on_endpoint(),
             *self._on_margin(),
+            *self._on_response(),
             *self._on_competing(),
             self._on_forecast(),
             *self._on_outcome(),
@@ -234,6 +243,14 @@ class Analysis(Report):
             "Do not judge non-inferiority by the forecast's interval." if self.forecast else ""
         )
         return [Paragraph((*lines, margin.origin, warning))]
+
+    def _on_response(self) -> list[Block]:
+        if self.response is None:
+            return []
+        treated, control = self.arms["name"]
+        rates = [*(self.response_by_arm or {}).items()]
+        rates.append(("Pooled" if rates else treated, self.response))
+        return [Paragraph(self.responder), *rate_blocks(rates, control, self.confidence)]
 
     def _on_competing(self) -> list[Block]:
         if self.competing is None:
@@ -333,6 +350,8 @@ def for_json(value: Any) -> Any:
         return asdict(value)
     if hasattr(value, "to_dict"):
         return value.to_dict()
+    if isinstance(value, dict):
+        return {name: for_json(each) for name, each in value.items()}
     if isinstance(value, tuple):
         return list(value)
     return None if isinstance(value, float) and math.isnan(value) else value
