@@ -64,7 +64,8 @@ class Allocation:
         counted = subjects.counted
         gamma = replace(subjects, covariates=subjects.covariates[:, :0]).effect_weights[counted]
         block, treated = _numbered(subjects.stratum[counted]), subjects.treated[counted]
-        unit, follows = np.arange(len(block)), True
+        unit: Integers = np.arange(len(block))
+        follows = True
         if subjects.cluster is not None:
             cluster = _numbered(subjects.cluster[counted])
             cell = _numbered(cluster * len(block) + block)
@@ -88,7 +89,7 @@ class Allocation:
             return False
         kurtosis = np.mean(deviations**4) / np.mean(deviations**2) ** 2
         return too_sparse(
-            third / second**1.5, kurtosis, min((totals > 0).sum(), (totals < 0).sum())
+            float(third / second**1.5), kurtosis, min((totals > 0).sum(), (totals < 0).sum())
         )
 
     def totals(self, scores: Floats) -> Floats:
@@ -154,7 +155,8 @@ def _enumerated(blocks: list[Block]) -> tuple[Floats, Floats] | None:
     Of the units that share a total, a hypergeometric number is treated. A state is the sum so far
     and the number of the block's treated who are `left` to be placed.
     """
-    sums, chances = np.zeros(1), np.ones(1)
+    sums: Floats = np.zeros(1)
+    chances: Floats = np.ones(1)
     for loadings, totals in blocks:
         step, treated = np.ptp(loadings), loadings > 0
         values, counts = np.unique(totals.round(11), return_counts=True)
@@ -174,7 +176,7 @@ def _enumerated(blocks: list[Block]) -> tuple[Floats, Floats] | None:
             sums, left = sums[state] + step * value * k, left - k
         sums = sums + step * values[order[-1]] * left
         _, first, same = np.unique(sums.round(9), return_index=True, return_inverse=True)
-        sums, chances = sums[first], np.bincount(same, chances)
+        sums, chances = sums[first], np.bincount(same, chances).astype(float)
     return sums, chances
 
 
@@ -272,7 +274,7 @@ def _confidence_curve(
     """
     scores, gamma = scores[allocation.subjects.counted], allocation.gamma
     arms = [(gamma > 0) * gamma, (gamma < 0) * -gamma]
-    sizes = [1 / (each @ each) for each in arms]
+    sizes = [1 / float(each @ each) for each in arms]
     pooled = sizes[0] * arms[0] + sizes[1] * arms[1]
     simple = float(np.cov(scores, aweights=pooled, ddof=0)) * (gamma @ gamma)
     effects, of_treated, of_control = restricted_variances(scores, arms, sizes)
