@@ -87,6 +87,11 @@ def test_init_writes_a_file_that_works_once_filled_in(cli):
     expected = ts.AdjustedTree(max_depth=[1, 2, 3]).fit(study_of()).endpoint_
     assert expected.fingerprint in cli("fit", "study.toml", "-o", "new.json").stdout
     assert "--force" in cli("init", "trial.csv", status=1).stderr
+    assert ts.load_endpoint("new.json").record.settings["nuisances"]["interactions"]
+
+    plain = text.replace('method = "adjusted-tree"', 'method = "outcome-linear"')
+    Path("study.toml").write_text(plain.replace("\nmax_depth", "\n# max_depth"), "utf-8")
+    cli("fit", "study.toml", "-o", "plain.json")
 
     Path("study.toml").write_text(text.replace("max_depth", "maxdepth"), "utf-8")
     assert 'Did you mean "max_depth"' in cli("fit", "study.toml", "-o", "x.json", status=1).stderr

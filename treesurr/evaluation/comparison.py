@@ -185,7 +185,7 @@ def compare(
             caution_on_clusters(standings.replicates.df, "The study")
         assumptions = check_assumptions(study, trial, seed)
         pass_on(*_cautions(held, standings), *assumptions.cautions, *competing_findings(study))
-        matter = measurements_that_matter(study, seed)
+        matter = measurements_that_matter(study, learners.values(), seed)
         by_size = _by_size(series, scored, matter, n_bootstrap, seed)
         truth = {} if simulation is None else _against_truth(simulation, held)
         across_trials = associations(held) if study.trial else {}

@@ -17,7 +17,7 @@ from treesurr.evaluation.cross_fit import HeldOut, Replicates, percentiles
 from treesurr.learners.baselines import GatesAlone
 from treesurr.learners.evidence import held_out_evidence
 from treesurr.learners.matching import SLIGHT, outcome_sensitivity
-from treesurr.nuisance.fitted import nuisances_of
+from treesurr.nuisance.fitted import judging_nuisances, nuisances_of
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval, plain
 from treesurr.study.cohort import effective_sample_size
@@ -343,9 +343,11 @@ class Profile:
         return FORMS[self.entry.form].noun
 
 
-def measurements_that_matter(study: Study, seed: int) -> tuple[str, ...]:
+def measurements_that_matter(
+    study: Study, learners: Iterable[object], seed: int
+) -> tuple[str, ...]:
     """The surrogates on which ĥ depends more than slightly, the most important first."""
-    _, moves = outcome_sensitivity(study, nuisances_of(study, None, seed))
+    _, moves = outcome_sensitivity(study, nuisances_of(study, judging_nuisances(learners), seed))
     ranked = np.argsort(-moves, kind="stable")
     return tuple(study.surrogates[j] for j in ranked if moves[j] > SLIGHT * moves.max())
 

@@ -96,7 +96,8 @@ def _next_product(cohort: Cohort, limits: Limits, pairs: Pairs) -> tuple[int, in
     X, y = cohort.predictors, cohort.outcome
     if len(y) - X.shape[1] - len(pairs) < FEWEST_RESIDUALS or not np.ptp(y):
         return None
-    target, weights = y - y.mean(), np.ones(len(y))
+    target: Floats = y - y.mean()
+    weights: Floats = np.ones(len(y))
     if span := _span(y, limits):
         means = (WithProducts(pairs, limits) if pairs else Linear(limits)).fit(X, y).predict(X)
         target, weights = _linearized(*((each - span[0]) / np.ptp(span) for each in (y, means)))

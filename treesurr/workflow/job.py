@@ -121,7 +121,9 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     written = str(settings.pop("method", DEFAULT_METHOD))
     if isinstance(rule := settings.get("rule"), str):
         settings["rule"] = stated_text(rule, folder)
-    if described.nuisances:
+    # `init` writes `interactions`, which must not stop a method that has no outcome model.
+    has_models = "nuisances" in method_named(written).make().get_params(deep=False)
+    if described.nuisances.keys() - (set() if has_models else {"interactions"}):
         settings["nuisances"] = described.nuisances
     learner = in_the_manner_of(make_learner(written, settings), method or written)
     given = {name: value for name, value in overrides.items() if value is not None}
