@@ -57,10 +57,9 @@ def own_evidence(study: Study, rule: Rule) -> StudyEvidence | None:
 
 def held_out_evidence(study: Study, cohort: Cohort, scores: Floats) -> StudyEvidence | None:
     """From subjects of the study whose `scores` (n,) come from rules that never saw them."""
-    effects = effects_on(cohort, scores, study.randomized)
-    return effects and StudyEvidence(
-        data=study.digest, basis="held out", subjects=len(cohort), effects=effects
-    )
+    if (effects := effects_on(cohort, scores, study.randomized)) is None:
+        return None
+    return StudyEvidence(data=study.digest, basis="held out", subjects=len(cohort), effects=effects)
 
 
 def cross_fitted_evidence(
