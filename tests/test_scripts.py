@@ -114,6 +114,7 @@ RUNS = {
     "paper_trials": ("opt --splits 1 --jobs 1", "complete cases", FEW_METHODS),
     "point_table_accuracy": (ONCE + "^linear,.600$", "one mediator", {}),
     "power_reached": (ONCE + "alone", "reached", {}),
+    "response_coverage": (ONCE + "rare", "covers", {}),
     "preference_rates": (ONCE + "equal", "of 1", {"SUBJECTS = 1000": "SUBJECTS = 200"}),
     "real_trials": (
         "index.json --methods outcome-linear --splits 1 --picture trials.svg",

@@ -444,6 +444,16 @@ class PowerSettings:
             otherwise="the past study's",
         ),
     ] = None
+    control_rate: Annotated[
+        float | None,
+        Help(
+            "For an endpoint with two scores, the controls' response rate.",
+            otherwise="the past study's",
+        ),
+    ] = None
+    treated_rate: Annotated[
+        float | None, Help("The treated arm's response rate, in place of `effect`.")
+    ] = None
     clear_threshold: Annotated[
         bool,
         Help(

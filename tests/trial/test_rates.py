@@ -152,3 +152,45 @@ def test_a_gate_counts_with_the_nearer_score_and_lost_subjects_are_weighted_for(
 
 def test_an_endpoint_with_more_scores_has_no_rates():
     assert rates(trial(), ts.OutcomeTree(max_depth=2).fit(study_of()).endpoint_) is None
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_power_takes_and_gives_rates(sign):
+    found = ts.power(stump(sign), control_rate=0.4, treated_rate=0.55)
+    code = "power.prop.test(p1 = 0.4, p2 = 0.55, power = 0.8)$n"
+    assert found.rates == approx((0.55, 0.4))
+    assert found.n_per_arm == approx(numbers_from_r([], code, table(1, 2, 1, 2))[0], rel=0.01)
+    past = (trial().s1 > 0.5)[trial().arm == 0].mean()
+    implied = ts.power(stump(sign), effect=0.1 * response_of(stump(sign)).gap)
+    assert implied.rates == approx((past + 0.1, past), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"treated_rate": 45},
+        {"treated_rate": 0.5, "effect": 1},
+        {"control_rate": 0.9, "effect": 2},
+        {"control_rate": 0, "treated_rate": 1},
+    ],
+)
+def test_power_refuses_rates_that_cannot_be(given):
+    with pytest.raises(ts.TreesurrError):
+        ts.power(stump(), **given)
+
+
+@pytest.mark.parametrize(
+    ("text", "who"),
+    [
+        ("s1 >= 0.5 and s2 > 0: 1\notherwise: 0", "s1 ≥ 0.5 and s2 > 0"),
+        ("s2 < 0: 0\ns1 >= 0.5: 1\notherwise: 0", "s1 ≥ 0.5, unless s2 < 0"),
+    ],
+)
+def test_a_stated_rule_with_two_scores_has_rates(text, who):
+    endpoint = ts.StatedRule(text).fit(study_of()).endpoint_
+    data = trial(seed=7)
+    found = ts.analyze(endpoint, data, treatment="arm")
+    assert found.response.treated == approx(
+        ((data.s1 >= 0.5) & (data.s2 > 0))[data.arm == 1].mean()
+    )
+    assert who in found.responder[0]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from treesurr.endpoint import notebook, wording
 from treesurr.endpoint.file import fingerprint_of, read_endpoint, write_endpoint
 from treesurr.endpoint.record import Description, Record
+from treesurr.endpoint.response import response_sentences
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike
@@ -131,11 +132,11 @@ def _item_table(items: list[wording.ItemRows], brief: bool) -> Table:
 
 
 def opening_of(endpoint: Endpoint) -> Paragraph:
-    """What the endpoint stands in for, its method and form, and the scale of its scores."""
+    """What the endpoint stands in for, its method and form, its scale, and any responder."""
     rule, description = endpoint.rule, endpoint.description
     method = f"Method: {endpoint.record.method} ({wording.shape(rule)})"
     scale = wording.scale_sentences(rule, description)
-    return Paragraph((wording.heading(description), method, *scale))
+    return Paragraph((wording.heading(description), method, *scale, *response_sentences(endpoint)))
 
 
 def verdict_blocks(verdict: Verdict | None, in_words: str) -> list[Block]:

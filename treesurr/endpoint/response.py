@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from treesurr.endpoint import wording
 from treesurr.endpoint.record import Arm, Description
-from treesurr.endpoint.rule import Answer, Branch, Rule, Term
+from treesurr.endpoint.rule import Answer, AnyOf, Branch, Rule, Term
 from treesurr.report.numbers import plain
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ def _cases(rule: Rule) -> list[Branch] | None:
 
 
 def response_sentences(endpoint: Endpoint) -> tuple[str, ...]:
-    """The lines of "A responder is a subject with …"; none unless the endpoint has two scores."""
+    """The lines of "A responder is a subject with …", and last which score that is, and why."""
     if (response := response_of(endpoint)) is None:
         return ()
     *others, last = _ways_to_respond(endpoint.rule, endpoint.description, response)
@@ -106,12 +106,19 @@ def _ways_to_respond(rule: Rule, description: Description, response: Response) -
     """One for each gate, leaf or line that is a response, ruling out earlier ones that are not."""
     ways: list[str] = []
     passed: tuple[Answer, ...] = ()
+    unless: list[str] = []
     for case in (*rule.gate_branches(), *(_cases(rule) or ())):
         met = wording.conditions((*passed, *case.answers), rule, description)
+        if case.condition:
+            stated = str(wording.stated_question(case.condition, rule, description))[:-1]
+            met += (f"({stated})" if met and isinstance(case.condition, AnyOf) else stated,)
         if response.includes(case.value):
-            ways.append(" and ".join(met))
+            but = f", unless {', or '.join(unless)}" if unless else ""
+            ways.append((" and ".join(met) or "any result") + but)
         elif case.number < 0:
             passed += (Answer(case.answers[0].variable, 0.5, yes=True),)
+        elif case.condition:
+            unless.append(stated)
     return ways
 
 

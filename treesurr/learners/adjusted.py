@@ -185,7 +185,7 @@ class AdjustedTree(BoundTree):
     def _check_responder(self) -> None:
         if not isinstance(self.responder, bool | np.bool_):
             raise TreesurrError(f"responder must be true or false; got {self.responder!r}.")
-        needed = {"solver": "native", "loss": "squared", "leaf_penalty": 0}
+        needed: dict[str, Any] = {"solver": "native", "loss": "squared", "leaf_penalty": 0}
         for name, value in needed.items() if self.responder else ():
             if not np.array_equal(given := getattr(self, name), value):
                 raise TreesurrError(

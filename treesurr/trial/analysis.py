@@ -107,7 +107,7 @@ class Effects:
         """None unless the endpoint has two scores."""
         response = response_of(self.forecaster.endpoint)
         confidence = self.trial.plan.settings.confidence
-        return response and response_rates(response, self.tables, confidence)
+        return response_rates(response, self.tables, confidence) if response else None
 
 
 def effects_in(

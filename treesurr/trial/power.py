@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint, verdict_blocks
+from treesurr.endpoint.response import Response, past_rate, response_of
 from treesurr.endpoint.wording import competing_sentences, objections, scale_sentences, verdict_text
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
 from treesurr.estimation.estimator import Estimate, added
@@ -170,6 +171,85 @@ def _matching_sd(design: SizedTrial, alpha: float, power: float) -> float:
 
 
 # --------------------------------------------------------------------------------------------------
+# A trial on an endpoint with two scores, in response rates.
+# --------------------------------------------------------------------------------------------------
+
+
+@dataclass(frozen=True)
+class PlannedResponse:
+    """The controls' response rate, and whether the rates are to set the standard deviations."""
+
+    response: Response
+    control: float
+    binomial: bool
+
+    @staticmethod
+    def of(endpoint: Endpoint, given: PowerSettings) -> "PlannedResponse | None":
+        """None if an effect on this endpoint does not determine two rates."""
+        response, control, record = response_of(endpoint), given.control_rate, endpoint.record
+        asked = [n for n in ("control_rate", "treated_rate") if getattr(given, n) is not None]
+        for name in asked:
+            check_number(name, getattr(given, name), 0, 1)
+        if asked and given.sd is not None:
+            raise TreesurrError(f"Give {asked[0]} or sd, not both: a rate determines its sd.")
+        if given.treated_rate is not None and given.effect is not None:
+            raise TreesurrError("Give treated_rate or effect, not both: one determines the other.")
+        if response is None or not response.is_binary:
+            if asked:
+                raise TreesurrError(
+                    f"{asked[0]} is for an endpoint with exactly two scores, those of any gates "
+                    "included. Give the difference in mean score with --effect (effect in Python)."
+                )
+            return None
+        if control is None:
+            control = past_rate(endpoint, response, endpoint.description.control)
+        if control is None:
+            if asked:
+                raise TreesurrError("The past response rate is not recorded. Give control_rate.")
+            return None
+        # Other endpoints keep the sizes that earlier versions gave them.
+        by_default = record.settings.get("responder") or record.method == "stated"
+        binomial = bool(asked or by_default) and given.sd is None
+        return PlannedResponse(response, float(control), binomial)
+
+    def rates(self, effect: float) -> tuple[float, float]:
+        """The treated and control rates that go with this effect on the score."""
+        return round(self.control + effect / self.response.gap, 12), self.control
+
+    def is_possible(self, effect: float) -> bool:
+        """Whether the treated rate is then between 0 and 1."""
+        return 0 <= self.rates(effect)[0] <= 1
+
+    def scores(self, effect: float) -> PlannedScores:
+        """Their distribution in each arm. A treated rate beyond 0 or 1 is taken to be there."""
+        rates = np.clip(self.rates(effect), 0, 1)
+        if not (rates * (1 - rates)).any():
+            raise TreesurrError(
+                f"At response rates of {rates[0]:.0%} and {rates[1]:.0%} neither arm varies, so "
+                "the trial cannot be sized. Give a control_rate between 0 and 1."
+            )
+        values = np.array([self.response.other, self.response.score])
+        return PlannedScores(values, np.column_stack([1 - rates, rates]))
+
+    def sentences(self, design: SizedTrial) -> list[str]:
+        """The trial's effect and any margin, as rates. An impossible rate is refused or told."""
+        treated, control = self.rates(design.effect)
+        rates = f"{treated:.1%} of the treated and {control:.1%} of the controls"
+        if not self.is_possible(design.effect):
+            impossible = f"This effect is impossible: {rates} would have to respond."
+            if self.binomial:
+                raise TreesurrError(f"{impossible} Give a smaller one, or give treated_rate.")
+            return [impossible]
+        margin = 100 * abs(design.margin / self.response.gap)
+        return [
+            f"The effect means that {rates} respond, a difference of "
+            f"{plain(100 * (treated - control), 3)} percentage points.",
+            *([f"The margin is {plain(margin, 3)} percentage points."] if margin else []),
+            str(self.response),
+        ]
+
+
+# --------------------------------------------------------------------------------------------------
 # A trial's size, as numbers and as a report.
 # --------------------------------------------------------------------------------------------------
 
@@ -193,6 +273,8 @@ class Power(Report):
     forecast_power : float or None
         The chance that the forecast's interval will lie wholly on the expected side of 0. None with
         a margin, since the forecast cannot show non-inferiority.
+    rates : (float, float) or None
+        For an endpoint with two scores, the treated and control response rates of this trial.
     threshold_effect : float or None
         The surrogate threshold effect, if the trial on the endpoint is sized to exceed it.
     """
@@ -211,6 +293,7 @@ class Power(Report):
     verdict: Verdict | None
     verdict_text: str
     cautions: tuple[Finding, ...]
+    rates: tuple[float, float] | None = None
 
     @property
     def n_per_arm(self) -> int:
@@ -413,6 +496,9 @@ def power(given: _PowerArguments) -> Power:
         for name in ("effect", "outcome_effect", "margin"):
             if (value := getattr(given, name)) is not None:
                 check_possible(endpoint, name, value)
+        planned = PlannedResponse.of(endpoint, given)
+        if planned and given.treated_rate is not None:
+            effect = planned.response.gap * (given.treated_rate - planned.control)
         on_outcome = effect if given.outcome_effect is None else given.outcome_effect
         if on_outcome is None and not margin:
             raise TreesurrError(
@@ -444,8 +530,12 @@ def power(given: _PowerArguments) -> Power:
                     f"margin, so no trial is likely to show non-inferiority. {allowed.origin}"
                 )
             threshold = Threshold.of(endpoint, on_score) if given.clear_threshold else None
-            sized = plan.design(on_score, of_score, allowed.on_score, threshold)
             scores = _planned_scores(endpoint, on_score) if given.sd is None else None
+            spreads = of_score
+            if planned and planned.binomial:
+                scores = planned.scores(on_score)
+                spreads = scores.sd
+            sized = plan.design(on_score, spreads, allowed.on_score, threshold)
             if scores and scores.is_sparse((sized.n_treated, sized.n_per_arm)):
                 return plan.design(on_score, scores.sd, allowed.on_score, threshold, scores)
             return sized
@@ -460,7 +550,11 @@ def power(given: _PowerArguments) -> Power:
         alpha=plan.alpha,
         dropout=plan.dropout,
         target_power=plan.power,
+        rates=planned.rates(design.effect)
+        if planned and planned.is_possible(design.effect)
+        else None,
         notes=(
+            *(planned.sentences(design) if planned else []),
             *([allowed.origin] if margin else []),
             *([threshold.note] if threshold else []),
             *_notes(endpoint, given.outcome_sd),

@@ -140,7 +140,7 @@ def response_rates(
 def _cells(subjects: Subjects) -> Floats:
     """The counts (2, 2): treated and then control, by responders and then the others."""
     cell = 2 * ~subjects.treated + (subjects.score == 0)
-    return np.bincount(cell, subjects.counted, 4).reshape(2, 2)
+    return np.bincount(cell, subjects.counted, 4).reshape(2, 2).astype(float)
 
 
 def _observed(subjects: Subjects) -> Floats:

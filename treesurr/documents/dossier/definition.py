@@ -14,6 +14,7 @@ from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.conditions import reaching
 from treesurr.endpoint.endpoint import Endpoint, rule_blocks
 from treesurr.endpoint.record import Column, Description, RowCount
+from treesurr.endpoint.response import response_sentences
 from treesurr.endpoint.rule import Answer, Rule, Term, Variable
 from treesurr.endpoint.wording import landmark_sentences, scale_sentences, with_meaning
 from treesurr.errors import counted, listing
@@ -353,7 +354,7 @@ def definition(evidence: Evidence) -> list[Block]:
         *worked_example(endpoint),
         Heading("Text for the protocol"),
         *objection(evidence),
-        Panel((_protocol_text(endpoint), *strategy(evidence))),
+        Panel((_protocol_text(endpoint), *response_sentences(endpoint)[:-1], *strategy(evidence))),
         ToComplete(_ANALYSIS),
     ]
 
@@ -372,7 +373,7 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
         opening += _BY_SCORE
     how = _HOW_TO_READ[rule.family] if rule.parts else ""
     return [
-        Paragraph((opening, how, wording.learned_from(description))),
+        Paragraph((opening, *response_sentences(endpoint), how, wording.learned_from(description))),
         *rule_blocks(rule, description, observed=observed),
         *figures(rule, description),
     ]

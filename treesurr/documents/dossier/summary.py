@@ -5,6 +5,7 @@ import math
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint, rule_blocks
+from treesurr.endpoint.response import response_sentences
 from treesurr.errors import counted
 from treesurr.report.blocks import (
     Block,
@@ -99,7 +100,7 @@ def _effect_explained(evidence: Evidence) -> str:
 
 def _whole_rule(endpoint: Endpoint) -> list[Block]:
     rule, description = endpoint.rule, endpoint.description
-    shape = Paragraph(f"The rule is a {wording.shape(rule)}.")
+    shape = Paragraph((f"The rule is a {wording.shape(rule)}.", *response_sentences(endpoint)))
     return [shape, *rule_blocks(rule, description, brief=True)]
 
 
