@@ -48,8 +48,10 @@ FORMS = {
 
 @pytest.fixture
 def submit(tmp_path, monkeypatch):
-    """`run` without its plots and typesetting, which are slow and which `verify` only hashes."""
+    """`run` without the documents, which are slow to make and which `verify` only hashes."""
     monkeypatch.setattr(run, "plots_of", lambda *_: {})
+    monkeypatch.setattr(run, "requirements_text", lambda: "")
+    monkeypatch.setattr("treesurr.trial.power.N_QUANTILES", 2)
     monkeypatch.setattr(build, "dossier_files", lambda *_, **__: {"dossier.pdf": b""})
     monkeypatch.setattr("treesurr.documents.diagram.has_sheet", lambda _: False)
     monkeypatch.setattr("treesurr.documents.dossier.timing.survival_files", lambda _: {})

@@ -120,7 +120,7 @@ def lock_points(
     )
     bounds = limits if np.isfinite(limits).all() else None
     # Validated afresh, so that it is just the rule that its file will give back.
-    return PointRule(**dict(rule) | {"intercept": intercept, "limits": bounds})
+    return PointRule.model_validate(dict(rule) | {"intercept": intercept, "limits": bounds})
 
 
 def levelled(sums: Floats, weights: Floats, level: float, limits: tuple[float, float]) -> float:
