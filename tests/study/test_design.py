@@ -26,7 +26,8 @@ def compared(study, **options):
 
 def test_arms_are_compared_within_strata_whose_ratios_differ():
     data = stratified_trial()
-    study, means = study_of(data, strata="site"), data.groupby(["site", "arm"]).y.mean().unstack()
+    study = study_of(data, strata="site", covariates=[])
+    means = data.groupby(["site", "arm"]).y.mean().unstack()
     row = compared(study).table.iloc[0]
     assert row.outcome_effect == pytest.approx((means[1] - means[0])[data.site].mean())
     assert row.effect_low < 0 < row.effect_high and not study.cautions
@@ -161,7 +162,7 @@ def pooled(n_trials=2, n=300, effect=0.0):
 
 def test_arms_are_compared_within_each_trial():
     data = pooled()
-    study = study_of(data, trial="site")
+    study = study_of(data, trial="site", covariates=[])
     row = ts.compare(study, ["outcome-linear"], n_bootstrap=400).table.iloc[0]
     by_trial = data.groupby(["site", "arm"]).y.mean().unstack()
     assert row.outcome_effect == pytest.approx((by_trial[1] - by_trial[0]).mean())
