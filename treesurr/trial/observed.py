@@ -123,9 +123,9 @@ class Predictors:
 
     Attributes
     ----------
-    score : the score, whether it is missing, the gate, and which of any pooled arms.
+    score : the score, the gate, and which of any pooled arms.
     covariates, strata : the analysis's; and the study's covariates, if the study was given.
-    measured : what the rule reads.
+    measured : what the rule reads, and whether the score is missing.
     others : the auxiliary columns, and the other surrogates of the study if that was given.
     """
 
@@ -147,11 +147,12 @@ class Predictors:
         strata = [subjects.stratum == k for k in largest if sizes[k] >= SMALLEST_STRATUM]
         baseline = [] if trial.of_study is None else trial.of_study.baseline.T
         read = [variable.name for variable in trial.rule.variables]
+        score, unscored = trial.observed, np.isnan(trial.observed)
         return cls(
-            _block(n, [trial.observed, *gates, *pooled]),
+            _block(n, [np.where(unscored, np.nanmean(score), score), *gates, *pooled]),
             _block(n, [*subjects.covariates.T, *baseline]),
             _block(n, strata),
-            _block(n, [_cut(seen[name]) for name in read]),
+            _block(n, [*(_cut(seen[name]) for name in read), unscored]),
             _block(n, [*map(_cut, _others(trial, study))]),
         )
 
@@ -270,6 +271,8 @@ class WorkingModel:
 # The effect on an outcome that only some subjects have.
 # --------------------------------------------------------------------------------------------------
 
+SMALLEST_CLASS = 5  # outcomes
+
 
 @dataclass(frozen=True, eq=False)
 class OutcomeEffect:
@@ -317,11 +320,7 @@ def _augmented(trial: Trial, predictors: Predictors, outcome: Floats) -> Outcome
     if known.all():
         found = subjects.effect(outcome)
         return OutcomeEffect(found, known, _means(subjects, outcome), found)
-    weights, X = np.ones(len(known)), predictors.of_being_known
-    for arm in trial.arms.values():
-        rows = arm & (recorded | ~known)  # An outcome that a gate settles is never missing.
-        weights[rows] = known[rows] * inverse(fit_chance(X[rows], known[rows])(X[rows]))
-        weights[rows] /= weights[rows].mean()
+    weights = _weights(trial, predictors.of_being_known, known, recorded | ~known)
     _caution_on_weights(weights)
     model = WorkingModel.fit(predictors, subjects.treated, outcome)
     residuals, gamma = np.where(known, outcome - model.fitted, 0), subjects.effect_weights
@@ -335,6 +334,22 @@ def _augmented(trial: Trial, predictors: Predictors, outcome: Floats) -> Outcome
     found = Estimate.of(gamma @ augmented, influence, spread.unit, df)
     unaided = _unless_inestimable(subjects.take(known), outcome[known])
     return OutcomeEffect(found, known, _means(subjects, augmented), unaided)
+
+
+def _weights(trial: Trial, X: Floats, known: Flags, open_to_loss: Flags) -> Floats:
+    """R/π, which averages 1 in each arm. An outcome that a gate settles is not `open_to_loss`.
+
+    Those without a score have mostly left the trial, so they are a weighting class of their own.
+    If it has too few outcomes to carry it, they take the arm's usual weight.
+    """
+    weights, scored = np.ones(len(known)), ~np.isnan(trial.observed)
+    for arm in (each & open_to_loss for each in trial.arms.values()):
+        weights[arm] = known[arm] / known[arm].mean()
+        for rows in (arm & scored, arm & ~scored):
+            if known[rows].sum() >= SMALLEST_CLASS:
+                weights[rows] = known[rows] * inverse(fit_chance(X[rows], known[rows])(X[rows]))
+        weights[arm] /= weights[arm].mean()
+    return weights
 
 
 def _fewer_df(whole: Estimate, before: Floats, after: Floats) -> float:
@@ -361,14 +376,14 @@ def _unless_inestimable(subjects: AnalysisSet, values: Floats) -> Estimate | Non
         return None
 
 
-def _check_enough(trial: Trial, known: Flags, what: str = "known outcome") -> None:
+def _check_enough(trial: Trial, known: Flags) -> None:
     remedy = "Check the column, or leave out --outcome (outcome in Python) until more are in."
-    cluster = trial.everyone.cluster
+    cluster, column = trial.everyone.cluster, trial.plan.settings.outcome
     for name, arm in trial.arms.items():
         if (count := int(known[arm].sum())) < FEWEST_OUTCOMES:
             raise NotEstimable(
-                f'Arm "{name}" has {counted(count, what)} in "{trial.plan.settings.outcome}", and '
-                f"the effect on the outcome needs at least {FEWEST_OUTCOMES}. {remedy}"
+                f'Arm "{name}" has {counted(count, "known outcome")} in "{column}", and the effect '
+                f"on the outcome needs at least {FEWEST_OUTCOMES}. {remedy}"
             )
         if cluster is not None and not np.ptp(cluster[known & arm]):
             raise NotEstimable(
@@ -377,6 +392,9 @@ def _check_enough(trial: Trial, known: Flags, what: str = "known outcome") -> No
             )
         if count < min(FEW_OUTCOMES, arm.sum()):
             caution("observed-few", arm=name, outcomes=count)
+    arms = Groups.read([trial.rows], [trial.design.treatment])
+    for number in np.setdiff1d(arms.numbers, arms.numbers[known]):
+        caution("observed-arm-predicted", arm=arms.labels[number])
 
 
 def _caution_on_weights(weights: Floats) -> None:
