@@ -145,7 +145,7 @@ class Predictors:
         sizes = np.bincount(subjects.stratum)
         largest = np.argsort(-sizes, kind="stable")[:MOST_STRATA]
         strata = [subjects.stratum == k for k in largest if sizes[k] >= SMALLEST_STRATUM]
-        baseline = [] if trial.of_study is None else trial.of_study.baseline.T
+        baseline = np.empty((0, n)) if trial.of_study is None else trial.of_study.baseline.T
         read = [variable.name for variable in trial.rule.variables]
         score, unscored = trial.observed, np.isnan(trial.observed)
         return cls(
@@ -331,7 +331,7 @@ def _augmented(trial: Trial, predictors: Predictors, outcome: Floats) -> Outcome
     through_fit = model.through_fit(gamma * (1 - weights))
     influence = spread.influence + through_fit * held_out
     df = _fewer_df(spread, gamma, gamma * weights + through_fit)
-    found = Estimate.of(gamma @ augmented, influence, spread.unit, df)
+    found = Estimate.of(float(gamma @ augmented), influence, spread.unit, df)
     unaided = _unless_inestimable(subjects.take(known), outcome[known])
     return OutcomeEffect(found, known, _means(subjects, augmented), unaided)
 
@@ -522,7 +522,7 @@ class Observed(Report):
             for (name, arm), mean in zip(trial.arms.items(), found.means, strict=True)
         ]
         index = pd.Index(["treated", "control"], name="arm")
-        method, assumption = _wording(trial, found.known.all(), endpoint.description.survival)
+        method, assumption = _wording(trial, found.known, endpoint.description.survival)
         return cls(
             effect=effect.effect,
             std_error=effect.std_error,
@@ -536,7 +536,7 @@ class Observed(Report):
             n_outcomes=int(found.known.sum()),
             arms=pd.DataFrame(rows, index, ["name", "subjects", "outcomes", "mean"]),
             complete_case=unaided and unaided.at(confidence),
-            relative_efficiency=unaided and (unaided.std_error / effect.std_error) ** 2,
+            relative_efficiency=(unaided.std_error / effect.std_error) ** 2 if unaided else None,
             competing=found.competing and found.competing.at(confidence),
             contrasts=contrasts,
         )
@@ -605,13 +605,13 @@ class Observed(Report):
         return [table_of(rows, f"Observed effect on the outcome, each arm minus {control}")]
 
 
-def _wording(trial: Trial, complete: bool, survival: SurvivalScale | None) -> tuple[str, str]:
+def _wording(trial: Trial, known: Flags, survival: SurvivalScale | None) -> tuple[str, str]:
     """The method and its assumption."""
     design, free = trial.design, "It does not assume that the endpoint is a valid surrogate."
     terms = [f"adjusted for {listing(design.covariates, 50)}"] if design.covariates else []
     terms += [f"within strata of {' × '.join(design.strata)}"] if design.strata else []
     terms += [f"with errors clustered by {design.cluster}"] if design.cluster else []
-    if complete:
+    if known.all():
         return ", ".join(["The ordinary comparison of the arms", *terms]) + ".", free
     causes = ["the arm", "the score", "the measurements that it reads"]
     causes += ["the covariates"] if design.covariates or trial.of_study else []
