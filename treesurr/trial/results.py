@@ -305,7 +305,7 @@ class Analysis(Report):
         if self.unread_outcome is None:
             return []
         hint = (
-            f'The table has the outcome\'s column, "{self.unread_outcome}". No outcome was read, '
+            f'The table has the outcome\'s column, "{self.unread_outcome}". It was not analyzed, '
             "since the trial may be blinded. To estimate the effect on the outcomes that are in, "
             "name that column with --outcome (outcome in Python)."
         )
