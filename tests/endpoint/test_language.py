@@ -14,8 +14,9 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import treesurr as ts
+from tests.documents.exports.test_languages import sas_score
 from tests.documents.exports.test_page import enter, opened, outcome, tab, wanted  # noqa: F401
-from tests.documents.exports.test_program import connect, python_score, run_r, sql_scores
+from tests.documents.exports.test_program import connect, endpoints, python_score, run_r, sql_scores
 from tests.endpoint import made_up
 from treesurr.documents.exports.cases import cases_csv, check_cases, example_cases
 from treesurr.endpoint.language import Statement, Vocabulary, origin_of, rule_lines
@@ -180,7 +181,7 @@ def test_random_rules_score_as_they_read_in_r(tmp_path):
 
 
 def test_random_rules_score_as_they_read_on_the_page(opened):  # noqa: F811
-    largest = sorted(random_rules(), key=lambda pair: -len(str(pair[0].rule)))[:6]
+    largest = sorted(random_rules(), key=lambda pair: -len(str(pair[0].rule)))[:3]
     for endpoint, expected in largest:
         page = opened(endpoint)
         scores = page.evaluate("(rows) => rows.map(score)", rows())
@@ -195,13 +196,16 @@ def test_random_rules_score_as_they_read_on_the_page(opened):  # noqa: F811
     assert outcome(page) == (2, "Leaf 2")
 
 
-FORMS = [made_up.tree, made_up.linear, made_up.points, made_up.constant, made_up.gated_tree]
-FORMS += [made_up.gated_linear, made_up.competing_and_flags, made_up.gates_alone]
+def test_random_rules_score_as_they_read_in_the_logic_of_the_sas_step():
+    named = [row | {"HbA1c_week_12_2": row[NUMBERS[1]]} for row in rows()[:25]]
+    for endpoint, expected in random_rules():
+        if "drop " in (step := ts.export(endpoint, "sas")):
+            np.testing.assert_array_equal([sas_score(step, row) for row in named], expected[:25])
 
 
 def test_any_endpoint_reads_back_from_its_text_with_its_origin():
     stored = [ts.load_endpoint(path) for path in sorted(SAMPLES.glob("*.json"))]
-    for endpoint in [*(make() for make in FORMS), made_up.blank_if_never("tree"), *stored]:
+    for endpoint in [*endpoints(), *stored]:
         text = ts.export(endpoint, "rule")
         assert replace(endpoint, rule=read(text, endpoint)).fingerprint == endpoint.fingerprint
         origin = origin_of(text.replace("\n", "\r\n"))

@@ -238,7 +238,6 @@ class _Source:
     number: int
     text: str
     vocabulary: Vocabulary
-    origin: Origin | None
 
     def fault(self, cause: str) -> TreesurrError:
         shown = self.text if len(self.text) <= 80 else f"{self.text[:77]}..."
@@ -340,11 +339,6 @@ class _Source:
             if if_no == if_yes:
                 raise self.fault(f'"{name}" is yes or no. Write "{name_text(name)} is yes".')
             clause = Clause(variable=name, sign=">" if if_yes else "<=", threshold=0)
-        # Any threshold between two levels means the same, but the fingerprint has the original's.
-        original = self.origin.rule if self.origin and variable.kind != "number" else None
-        for split in original.splits() if original and clause.sign == "<=" else ():
-            if (split.variable, math.floor(split.threshold)) == (name, clause.threshold):
-                return _at_most(name, split.threshold)
         return clause
 
     def _code(self, variable: Variable, value: float | str) -> float:
@@ -508,6 +502,10 @@ _LIMITS = re.compile(r"limits\s*=([^:]*)", re.I)
 _POINTS = re.compile(r"(.*)\bpoints?", re.I)
 
 
+def _meaning(rule: Rule) -> tuple[Any, ...]:
+    return rule_lines(rule), {*rule.variables}, rule.event_times, rule.flags
+
+
 class Statement:
     """A rule as it was written. Any mistake in it is refused, with its line and its cause.
 
@@ -529,7 +527,7 @@ class Statement:
         self._limits: tuple[_Source, float, float] | None = None
         for at, line in enumerate(text.split("\n"), 1):
             if code := "".join(takewhile("#".__ne__, _PIECES.findall(line))).strip():
-                self._take(_Source(at, code, vocabulary, self.origin))
+                self._take(_Source(at, code, vocabulary))
         self.conditions, self.scores = self._lines.conditions, self._lines.scores
         self._sum = self._checked_sum() if self._summands else None
         if self._sum is None:
@@ -541,6 +539,12 @@ class Statement:
 
     def rule(self, scores: Sequence[float]) -> Rule:
         """The rule with these scores for its lines, in the oldest form that holds it."""
+        rule, original = self._built(scores), self.origin and self.origin.rule
+        # The text does not say where between two levels a threshold lies, nor in what order the
+        # study listed its surrogates. Neither changes a score, but the fingerprint has both.
+        return original if original and _meaning(original) == _meaning(rule) else rule
+
+    def _built(self, scores: Sequence[float]) -> Rule:
         if self._sum is not None:
             names = {each.variable for each in self._sum.get("terms", self._sum.get("items", ()))}
             kind = PointRule if "unit" in self._sum else LinearRule
@@ -560,10 +564,6 @@ class Statement:
             else Gate(variable=gate.variable, score=score)
             for gate in self._ahead.gates
         )
-        # Another study may list its surrogates in another order, on which a fingerprint depends.
-        original = self.origin.rule.variables if self.origin and self.origin.rule else ()
-        if {*original} == {*reading["variables"]}:
-            reading["variables"] = original
         return reading
 
     def _tree(self, scores: Sequence[float]) -> Tree | None:
@@ -617,10 +617,16 @@ class Statement:
                 '"otherwise: score".'
             )
         self._lines.check_closed()
-        original = self.origin and self.origin.rule
-        if not (original and original.branches() and conditions_of(original) == self.conditions):
+        if not self._asks_as_its_origin():
             self._lines.check_size(self._tree([0.0] * len(self.scores)) is not None)
             self._lines.check_reachable()
+
+    def _asks_as_its_origin(self) -> bool:
+        if self.origin is None or (original := self.origin.rule) is None or not original.branches():
+            return False
+        variables = {each.name: each for each in (*original.variables, *self._ahead.variables)}
+        before = (condition_text(each, variables) for each in conditions_of(original))
+        return [*before] == [condition_text(each, variables) for each in self.conditions]
 
     def _checked_sum(self) -> dict[str, Any]:
         """What a formula or a point table is made from."""

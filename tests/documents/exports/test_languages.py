@@ -261,7 +261,9 @@ def sas_score(program, row):
     for statement in body[body.index("drop ") :].split(";")[1:-2]:
         line = " ".join(statement.split()).replace("else if", "elif").replace("= .", "= MISSING")
         if test := re.match(r"(if|elif) (.*) then (.*)", line):
-            condition = test[2].replace(" = ", " == ").replace("' '", "', '")
+            condition = (
+                test[2].replace(" = ", " == ").replace("' '", "', '").replace(" ne ", " != ")
+            )
             line = f"{test[1]} {condition}: {test[3]}"
         line = re.sub(r"^else ", "else: ", line)
         if line == "end":

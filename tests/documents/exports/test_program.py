@@ -14,7 +14,20 @@ from tests.endpoint import made_up
 from tests.optional import need_module, need_postgres, need_program
 from treesurr.documents.exports.cases import example_cases
 from treesurr.endpoint.record import Column
-from treesurr.endpoint.rule import EventTime, Gate, LinearRule, PointRule, Term, TreeRule, Variable
+from treesurr.endpoint.rule import (
+    AllOf,
+    AnyOf,
+    Clause,
+    EventTime,
+    Gate,
+    Line,
+    LinearRule,
+    LineRule,
+    PointRule,
+    Term,
+    TreeRule,
+    Variable,
+)
 
 NAMES = [
     *("crp", "score", "test_case", "expected_score", "Week 4 (mg/dL)", "größe", "血圧", "2nd"),
@@ -37,7 +50,7 @@ LEVELS = [
 NUMBERS = [0.00116619, -0.000964643, 0.1, 0.3, 7.5, -2, 0, 3e-9, 2e10, 1e20, 1 / 3, 123456.789]
 
 
-def _endpoint(seed, gated=False, points=False):
+def _endpoint(seed, gated=False, points=False, lines=False):
     rng = np.random.default_rng(seed)
 
     def pick(items):
@@ -76,7 +89,20 @@ def _endpoint(seed, gated=False, points=False):
         given = rng.integers(20, size=len(cuts) + 1)
         return point_tables.item(variable.name, cuts.tolist(), (given - given.min()).tolist())
 
-    if points:
+    def condition(depth):
+        if depth:
+            parts = [condition(depth - 1), condition(0)]
+            return AllOf(all=parts) if rng.random() < 0.5 else AnyOf(any=parts)
+        used.add((variable := pick(variables)).name)
+        signs = ["<=", ">"] if variable.kind == "yes-no" else ["<", "<=", ">", ">=", "==", "!="]
+        cuts = {"number": NUMBERS, "yes-no": [0], "ordinal": [2]}[variable.kind]
+        return Clause(variable=variable.name, sign=pick(signs), threshold=pick(cuts))
+
+    if lines:
+        asked = [Line(condition=condition(depth), value=pick(NUMBERS)) for depth in (2, 1, 0)]
+        read = [v for v in variables if v.name in used]
+        rule = LineRule(variables=read, lines=asked, otherwise=4, **ahead)
+    elif points:
         sizes = {"intercept": pick(NUMBERS), "unit": pick([0.00116619, 0.1, 1 / 3, 7.5])}
         limits = (-0.000964643, 7.5) if gated and seed % 2 else None
         items = list(map(item, variables))
@@ -116,7 +142,8 @@ def endpoints():
     generated += [_endpoint(seed, gated=True) for seed in range(13)]
     generated += [_endpoint(seed, gated=seed % 3 == 0, points=True) for seed in range(0, 14, 2)]
     generated += [_endpoint(seed, gated=True, points=True) for seed in (3, 9)]
-    return fixed + generated + [made_up.blank_if_never(form) for form in ("tree", "linear")]
+    generated += [made_up.blank_if_never(form) for form in ("tree", "linear")]
+    return fixed + generated + [_endpoint(seed, gated=seed > 4, lines=True) for seed in range(2, 8)]
 
 
 @functools.cache

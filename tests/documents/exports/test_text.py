@@ -35,7 +35,7 @@ def test_no_word_of_the_user_escapes_a_sas_comment_or_string():
         program = ts.export(endpoint, "sas")
         code = SAS_COMMENT_OR_STRING.sub(" ", program).strip()
         assert code.startswith("data scored;") and code.endswith("run;")
-        assert re.fullmatch(r"[\w\s;=.()<+*{}$|-]+", code, re.ASCII)
+        assert re.fullmatch(r"[\w\s;=.()<>+*{}$|-]+", code, re.ASCII)
         assert max(map(len, re.findall(r"\w+", code))) <= 32
         assert len(re.findall(r"\bdo;", code)) == len(re.findall(r"\bend;", code))
         assert max(map(len, program.encode().splitlines())) <= 256
