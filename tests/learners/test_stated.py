@@ -12,6 +12,7 @@ from tests.cautions import found
 from tests.trials import LINEAR, QUICK, study_of, trial
 from treesurr.learners import stated
 from treesurr.nuisance import fitted
+from treesurr.workflow.job import stated_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::treesurr.TreesurrWarning")
 
@@ -148,3 +149,11 @@ def test_an_open_score_needs_subjects(study):
         fit(f"s1 > {cut}: ?\notherwise: ?", study)
     with pytest.raises(ts.TreesurrError, match="as text"):
         fit(None, study)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_rule_may_come_from_a_file(study, tmp_path, encoding):
+    text = "s1 ≥ 1: 1  # responders\r\notherwise: 0\r\n"
+    (tmp_path / "my rule.txt").write_bytes(text.encode(encoding))
+    assert stated_text("my rule.txt", tmp_path) == stated_text(text, tmp_path) == text
+    assert scores(fit(text, study)) == [1, 0]

@@ -57,7 +57,7 @@ def wrap(text: str, room: float, size: float, *, bold: bool = False) -> list[str
         return text_width(line, size, bold=bold) <= room
 
     lines = [""]
-    for word in filter(None, text.split(" ")):
+    for word in filter(None, re.split(r"(?<![<>≤≥≠]) ", text)):  # A sign stays with its number.
         if fits(joined := f"{lines[-1]} {word}".lstrip(" ")):
             lines[-1] = joined
             continue
@@ -435,6 +435,8 @@ def _in_record(line: str) -> str:
 
 DIRECTIONS = ("top-down", "left-to-right")
 _MOST_LEAVES_ACROSS = 8
+# Stated lines have one question on each level, so it can be wide.
+_CONDITION_ROOM = 360
 TREE_GUIDE = "Follow the answers to a leaf to find a subject's score. Darker is higher."
 POINTS_GUIDE = "Take the points of one band from each item, and add them up. Darker is more points."
 
@@ -451,6 +453,8 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
         direction = "left-to-right" if is_wide else "top-down"
     check_choice("direction", direction, DIRECTIONS)
     layout = Layout(sideways=direction == "left-to-right" and rule.family == "tree")
+    if rule.conditions:
+        layout = replace(layout, question_room=_CONDITION_ROOM)
     if rule.form == "points":
         rows = point_rows(rule, description, _CAPTION_ROOM)
     else:

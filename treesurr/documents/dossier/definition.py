@@ -361,8 +361,10 @@ def definition(evidence: Evidence) -> list[Block]:
 
 def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
     rule, description = endpoint.rule, endpoint.description
+    # Stated scores may be on any scale, such as 1 for a responder.
+    relation = "in place" if endpoint.record.method == "stated" else "on the scale"
     opening = (
-        f"The endpoint is a {wording.shape(rule)}. It gives each subject a score on the scale "
+        f"The endpoint is a {wording.shape(rule)}. It gives each subject a score {relation} "
         f"of the outcome, {wording.titled(description.outcome)}, from early measurements alone."
     )
     if scale := scale_sentences(rule, description):

@@ -184,6 +184,8 @@ def _stress_test(evidence: Evidence) -> list[Block]:
 
 def _stability(evidence: Evidence) -> list[Block]:
     endpoint, stability = evidence.endpoint, evidence.diagnostics.stability
+    if endpoint.record.method == "stated":
+        return [Paragraph("The rule was stated, so no resample could select another.")]
     read = {variable.name for variable in endpoint.rule.variables}
     rows = tuple(
         (
