@@ -1,9 +1,11 @@
 """How near the observed effect comes to the full data's, on real trials with outcomes hidden.
 
-    python examples/validation/observed_real.py INDEX [--kept 0.4] [--draws 40]
+    python examples/validation/observed_real.py INDEX [--kept 0.4] [--draws 20]
 
-INDEX is as for real_trials.py. A tree is learned on half of up to 2,000 of a first active arm and
-controls. In the other half, among those with an outcome, a random share of the outcomes is kept.
+INDEX is as for real_trials.py. Of each trial's first active arm and its controls, up to 2,000
+subjects are drawn, and a tree is learned on half of them. In the other half, among those with an
+outcome, a random share of the outcomes is kept.
+
 The table has the mean squared distance from the estimate with every outcome, over that of complete
 cases with the same adjustment. The distance is taken for the endpoint alone, with the study's other
 surrogates as auxiliary columns, and with covariates too.
@@ -55,7 +57,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("index", type=Path)
     parser.add_argument("--kept", type=float, default=0.4)
-    parser.add_argument("--draws", type=int, default=40)
+    parser.add_argument("--draws", type=int, default=20)
     given, rows = parser.parse_args(), {}
     warnings.simplefilter("ignore", ts.TreesurrWarning)
     for trial in json.loads(given.index.read_bytes()):

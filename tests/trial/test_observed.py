@@ -217,6 +217,8 @@ def test_a_competing_event_is_a_known_outcome():
         (lambda t: t.y.mask(t.arm == 1), {}, "0 known outcomes"),
         (lambda t: t.y.where(t.site == 0), {"cluster": "site"}, "one cluster"),
         (lambda t: 0 * t.y + 3, {}, "do not vary"),
+        (lambda t: np.where(t.full > 0, "good", "poor"), {}, "levels"),
+        (lambda t: t.y * np.nan, {}, "0 known outcomes"),
         (lambda t: t.y, {"outcome": "s1"}, "read by the endpoint"),
         (lambda t: t.y, {"outcome": "arm"}, "two roles"),
         (lambda t: t.y, {"outcome": "full", "covariates": "full"}, "after baseline"),

@@ -32,7 +32,7 @@ from treesurr.study.dropout import EXTREME_WEIGHT, Attrition, Dropout
 from treesurr.study.roles import expand, learn_covariates, measure, read_variable
 from treesurr.study.study import Study
 from treesurr.study.time_to_event import censored_time_cautions
-from treesurr.tables.columns import find_column, refuse_cells
+from treesurr.tables.columns import find_column, is_meant_as_numbers, refuse_cells
 from treesurr.tables.units import in_units
 from treesurr.tables.words import normalized
 from treesurr.trial.data import Trial
@@ -77,6 +77,12 @@ def _outcomes(trial: Trial, description: Description, name: str, study: Study | 
     name, variable = str(column.name), measure(column, None)
     if study is not None and study.outcome_variable.kind == "ordinal":
         variable = study.outcome_variable.model_copy(update={"name": name})
+    elif variable.kind == "number" and not is_meant_as_numbers(column):
+        raise TreesurrError(
+            f'The outcome "{name}" is text, and the endpoint does not hold its levels. Code them '
+            "as in learning (0, 1, 2 and so on, from the lowest), or give the past study with "
+            "--study (study in Python)."
+        )
     values: Floats = read_variable(rows, variable)
     known = ~np.isnan(values)
     if learned.low is not None and learned.high is not None:
