@@ -85,3 +85,13 @@ def test_the_flags_and_the_study_file_say_the_same(tmp_path):
         record = ts.load_endpoint(out).record
         assert (record.settings["responder"], record.settings["cutoffs"]) == (True, ONLY)
         assert record.chosen["thresholds"]["s1"] == [-0.25, 1.75]
+
+
+def test_a_gate_keeps_its_score_and_counts_as_no_response():
+    data = trial().assign(died=lambda d: 1 * (d.index % 9 == 0))
+    data.loc[data.died == 1, ["s1", "s2", "y"]] = np.nan, np.nan, -5
+    learner = ts.AdjustedTree(responder=True, max_depth=2, n_draws=5, **QUICK)
+    endpoint = learner.fit(study_of(data, composite={"died": -5})).endpoint_
+    scores, found = endpoint.score(data), ts.analyze(endpoint, data, treatment="arm")
+    assert (scores.nunique(), scores.min()) == (3, -5)
+    assert found.response.treated == pytest.approx((scores == scores.max())[data.arm == 1].mean())
