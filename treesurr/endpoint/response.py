@@ -92,14 +92,13 @@ def _cases(rule: Rule) -> list[Branch] | None:
 
 
 def response_sentences(endpoint: Endpoint) -> tuple[str, ...]:
-    """The lines of "A responder is a subject with …", and last which score that is, and why."""
+    """Who is a responder, and then which score that is; nothing unless there are two scores."""
     if (response := response_of(endpoint)) is None:
         return ()
-    *others, last = _ways_to_respond(endpoint.rule, endpoint.description, response)
-    if not others:
-        return f"A responder is a subject with {last}.", str(response)
-    listed = (f"({number}) {way}; or" for number, way in enumerate(others, 1))
-    return "A responder is a subject with:", *listed, f"({len(others) + 1}) {last}.", str(response)
+    ways = _ways_to_respond(endpoint.rule, endpoint.description, response)
+    if len(ways) > 1:
+        ways = [f"({number}) {way}" for number, way in enumerate(ways, 1)]
+    return f"A responder is a subject with {'; or '.join(ways)}.", str(response)
 
 
 def _ways_to_respond(rule: Rule, description: Description, response: Response) -> list[str]:
