@@ -8,7 +8,7 @@ import pytest
 from sklearn.base import clone
 
 import treesurr as ts
-from tests.cautions import found
+from tests.cautions import found, with_code
 from tests.trials import LINEAR, QUICK, study_of, trial
 from treesurr.learners import stated
 from treesurr.nuisance import fitted
@@ -78,6 +78,15 @@ def test_a_rule_without_open_scores_fits_no_model(monkeypatch):
     endpoint = ts.StatedRule("s1 >= 1: 1\notherwise: 0").fit(study_of(data)).endpoint_
     np.testing.assert_array_equal(endpoint.score(data), data.s1 >= 1)
     assert endpoint.record.nuisances == {} and endpoint.record.evidence[0].basis == "held out"
+
+
+def test_written_scores_off_the_outcomes_scale_get_a_caution(study, tree):
+    data = trial()
+    gap = data.y[data.s1 < 1].mean() - data.y[data.s1 >= 1].mean()
+    cautions = fit("s1 < 1: 1\notherwise: 0", study).record.cautions
+    found(cautions, "stated-off-scale", slope=pytest.approx(gap), reverse=True)
+    for text in (ts.export(tree, "rule"), "score = 2 * s1 + s2"):
+        assert not with_code(fit(text, study).record.cautions, "stated-off-scale")
 
 
 def test_each_form_reads_back_in_its_own_format_and_records_its_origin(study, tree, tmp_path):

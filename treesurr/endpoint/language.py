@@ -78,7 +78,7 @@ from treesurr.tables.words import YES_NO, normalized
 # --------------------------------------------------------------------------------------------------
 
 _WORDS = WORDS | {"is": "is"}
-_RESERVED = {*_WORDS, "otherwise", "gate", "score", "limits", "points"}
+_RESERVED = {*_WORDS, "otherwise", "else", "gate", "score", "limits", "points"}
 
 
 def rule_lines(rule: Rule) -> list[str]:
@@ -410,6 +410,8 @@ class _List:
     def add(self, source: _Source, asked: str, score: float | None) -> None:
         if self.closed:
             raise source.fault('it can never match, since it comes after "otherwise".')
+        if asked.lower() == "else":
+            raise source.fault('write "otherwise" for the subjects who meet no condition.')
         if asked.lower() != "otherwise":
             self.conditions.append(source.condition(asked))
         self.sources.append(source)

@@ -5,27 +5,31 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.arithmetic import line_numbers
 from treesurr.endpoint.language import MOST_LEAVES, Statement, Vocabulary
 from treesurr.endpoint.record import SolverStatus, StudyEvidence
-from treesurr.endpoint.rule import Condition
+from treesurr.endpoint.rule import Condition, Rule
 from treesurr.errors import TreesurrError, caution, check_number, collecting, counted
 from treesurr.learners.adjusted import AVERAGE_WEIGHT, beside_baseline
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.evidence import cross_fitted_evidence
-from treesurr.learners.locking import ahead_of, score_rounding
+from treesurr.learners.locking import ahead_of, score_rounding, scores_on
 from treesurr.learners.matching import SMALLEST_ANCHOR, matching_for, score_leaves
 from treesurr.nuisance.draws import Draws, draws_of
 from treesurr.nuisance.fitted import Prediction, Shortcuts, nuisances_of
 from treesurr.nuisance.models import Nuisances
 from treesurr.search.problem import Node
 from treesurr.study.cohort import Cohort
+from treesurr.study.gates import CLEAR
 from treesurr.study.study import Study
 
 # The least that a learned tree's leaf holds by default, in the smallest of studies.
 FEWEST_SUBJECTS = 5
+# Slopes of the outcome on a score that count as being on its scale.
+ON_SCALE = (0.25, 4.0)
 
 
 class StatedRule(Learner):
@@ -89,6 +93,8 @@ class StatedRule(Learner):
         for gate in origin.rule.gates if origin and origin.rule else ():
             if gate.variable not in statement.gates and gate.variable in study.gating.stated:
                 caution("gate-kept", gate=gate.variable)
+        if not (shortcuts or n_open):
+            _caution_if_off_scale(rule, study)
         fitted = f"{counted(n_open, 'score')} fitted to the effect" if n_open else "nothing fitted"
         claim = f"Nothing was searched: the rule is as it was stated, with {fitted}."
         return Solution(
@@ -141,6 +147,17 @@ class StatedRule(Learner):
         scores = [rounded(v) if own is None else own for own, v in zip(given, values, strict=True)]
         used = {"outcome model": fitted.outcome, "sampler": draws.estimate}
         return scores, problem.nuisances | used
+
+
+def _caution_if_off_scale(rule: Rule, study: Study) -> None:
+    """On the outcome's scale, a unit of score goes with about a unit of outcome."""
+    cohort = study.outcome_cohort
+    scores = scores_on(rule, study, cohort)
+    if len(scores) < 3 or np.ptp(scores) == 0:
+        return
+    line = stats.linregress(scores, cohort.outcome)
+    if abs(line.slope - np.clip(line.slope, *ON_SCALE)) > CLEAR * line.stderr:
+        caution("stated-off-scale", slope=float(line.slope), reverse=bool(line.slope < 0))
 
 
 def _check_enough(statement: Statement, study: Study) -> None:
