@@ -22,6 +22,7 @@ from .evaluation.diagnostics import diagnose as diagnose
 from .evaluation.meta_analysis import meta_analyze as meta_analyze
 from .evaluation.timing import compare_landmarks as compare_landmarks
 from .evaluation.timing import compare_timing as compare_timing
+from .evaluation.validation import validate as validate
 from .learners.adjusted import AdjustedTree as AdjustedTree
 from .learners.baselines import OutcomeLinear as OutcomeLinear
 from .learners.baselines import OutcomeTree as OutcomeTree

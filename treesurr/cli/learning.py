@@ -260,6 +260,27 @@ def timing(
     print(found.to_csv() if form == "csv" else f"{found}\n", end="")
 
 
+def validate(
+    file: options.EndpointFile,
+    study: Annotated[Path, Argument(metavar="STUDY", help="The other study's study file.")],
+    out: Folder = Path("validation"),
+    name: Annotated[
+        str | None, Option(help="What to call the study.  [default: its data file's name]")
+    ] = None,
+    force: options.Force = False,
+    font: options.Font = None,
+) -> None:
+    """Test a locked endpoint on another study, and add it to the evidence."""
+    with working():
+        from treesurr.workflow.validate import validate_files
+
+        found = validate_files(file, study, out, name=name, force=force, font=font)
+    print(found, flush=True)
+    tell(f'\nWrote "{out}". Open "{out / "report.pdf"}".')
+    if found.counted:
+        tell(f'From now on use "{out / "endpoint.json"}", which has this study in its evidence.')
+
+
 def verify(
     folder: Annotated[Path, Argument(metavar="DIR", help="A submission folder.")],
     data: Annotated[
@@ -329,4 +350,4 @@ def meta(
         print(result if form == "table" else json.dumps(result.to_dict(), indent=2))
 
 
-COMMANDS = (demo, init, run, fit, compare, timing, landmarks, verify, meta)
+COMMANDS = (demo, init, run, fit, compare, timing, landmarks, validate, verify, meta)

@@ -23,6 +23,7 @@ from treesurr.report.blocks import (
     Table,
     caution_blocks,
     facts,
+    table_of,
 )
 from treesurr.report.findings import Finding, Verdict
 from treesurr.report.html import html_of
@@ -147,6 +148,22 @@ def verdict_blocks(verdict: Verdict | None, in_words: str) -> list[Block]:
     return [Callout(f"Verdict: {verdict.headline}", reasons, verdict.side)]
 
 
+def _studies(record: Record) -> list[Block]:
+    """Each study's evidence, once there is more than the learning study's."""
+    if not record.validations:
+        return []
+    rows = [("Study", "Data", "Subjects", "On the score", "On the outcome", "Share")]
+    for entry in record.evidence:
+        found = entry.effects
+        pairs = (found.score, found.score_variance), (found.outcome, found.outcome_variance)
+        effects = (f"{plain(effect, 3)} ({plain(variance**0.5, 2)})" for effect, variance in pairs)
+        is_clear = found.outcome**2 > 4 * found.outcome_variance
+        share = f"{found.score / found.outcome:z.0%}" if is_clear else "n/a"
+        subjects = f"{entry.subjects:,}" if entry.subjects else ""
+        rows.append((entry.name, (entry.data or "")[:8], subjects, *effects, share))
+    return [table_of(rows, "The treatment's effects in each study (standard errors).", align="ll")]
+
+
 def _columns_read(rule: Rule, description: Description) -> list[Block]:
     """Which column of a table holds each measurement that the rule names by its label."""
     rows = []
@@ -249,6 +266,7 @@ class Endpoint(Report):
         return [
             opening_of(self),
             *verdict_blocks(record.verdict, wording.verdict_text(record)),
+            *_studies(record),
             *rule_blocks(rule, description),
             Paragraph((*notes, wording.learned_from(description))),
             *_columns_read(rule, description),

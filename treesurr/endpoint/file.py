@@ -270,7 +270,7 @@ def _judgements(record: Record) -> set[str]:
         "the cautions on it": record.verdict or against,
         "evidence across trials": "across_trials" in record.chosen,
     }
-    studies = {f"evidence from the study {each.data[:12]}" for each in record.evidence[1:]}
+    studies = {f"evidence from the study {(each.data or '')[:12]}" for each in record.validations}
     return {name for name, present in held.items() if present} | studies
 
 

@@ -1,7 +1,6 @@
 """What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
 
 import math
-from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -15,10 +14,12 @@ from pydantic import (
     model_validator,
 )
 
+from treesurr.endpoint.pooling import pooled_effects
 from treesurr.endpoint.rule import Frozen, Rule
 from treesurr.report.findings import Finding, Verdict, as_dicts
 
-_STOWED = ("evidence", "verdict", "origin")
+LEARNING_STUDY = "Learning study"
+_STOWED = ("evidence", "verdict", "origin", "traces")
 
 
 class Column(Frozen):
@@ -138,6 +139,56 @@ class LearnedEffects(Frozen):
     trials: int = 1
     between: float = Field(default=0.0, ge=0)
 
+    @property
+    def outcome(self) -> float:
+        """a + b, the effect on the outcome."""
+        return self.score + self.missed
+
+    @property
+    def outcome_variance(self) -> float:
+        """The variance of a + b."""
+        return max(self.score_variance + 2 * self.covariance + self.missed_variance, 0.0)
+
+
+class Trace(Frozen):
+    """What recognizes an arm's subjects as a group, and none of them alone.
+
+    `study/overlap.py` makes and explains it. `arm` is 1 for treated, 0 for control and None for
+    subjects without an arm.
+    """
+
+    arm: Literal[0, 1] | None
+    subjects: int = Field(ge=1)
+    digest: str
+    sketch: str = Field(default="", pattern=r"^([0-9a-f]{2})*$")
+    by_identifier: bool = False
+    twins: float = Field(default=0.0, ge=0)
+
+
+class Source(Frozen):
+    """A study on which the locked rule was validated: its `name`, arms, `files` and subjects.
+
+    `correlations` has, by their `data`, the earlier entries with which it shares an arm. `doubts`
+    are the codes of its cautions that may bias an effect.
+    """
+
+    name: str
+    treated: str
+    control: str
+    randomized: bool
+    files: dict[str, str] = Field(default_factory=dict)
+    traces: tuple[Trace, ...] = ()
+    correlations: dict[str, Annotated[float, Field(ge=-1, le=1)]] = Field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
+
+
+class TrialRow(Frozen):
+    """One trial among several, as a row of `TrialEffects`: the score first, then the outcome."""
+
+    subjects: tuple[int, int]
+    effects: tuple[float, float]
+    covariances: tuple[tuple[float, float], tuple[float, float]]
+
 
 class StudyEvidence(Frozen):
     """What one study showed about the rule. `data` is the hash of that study's analysis data.
@@ -146,23 +197,32 @@ class StudyEvidence(Frozen):
 
     - "held out": each subject was scored by a rule that was learned without them;
     - "large study": the rule's own subjects, who are so many that its optimism is negligible;
-    - "optimistic": the rule's own subjects, on whom it shows more of the effect than it will again.
+    - "optimistic": the rule's own subjects, on whom it shows more of the effect than it will again;
+    - "validation": the locked rule on another study, which `source` describes.
+
+    `trials` has what the study gives to a regression across trials.
     """
 
     data: str | None
-    basis: Literal["held out", "large study", "optimistic"]
+    basis: Literal["held out", "large study", "optimistic", "validation"]
     subjects: int | None = Field(default=None, ge=0)
     effects: LearnedEffects
+    source: Source | None = None
+    trials: tuple[TrialRow, ...] = ()
+
+    @model_serializer(mode="wrap")
+    def _without_blanks(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {k: v for k, v in dump(self).items() if v or k not in ("source", "trials")}
 
     @property
     def is_optimistic(self) -> bool:
         """Whether it overstates the share of the effect that the score shows."""
         return self.basis == "optimistic"
 
-
-def pooled_effects(evidence: Sequence[StudyEvidence]) -> LearnedEffects | None:
-    """The effects from which the share, a sample size and a forecast follow: the first study's."""
-    return evidence[0].effects if evidence else None
+    @property
+    def name(self) -> str:
+        """What a table calls the study."""
+        return self.source.name if self.source else LEARNING_STUDY
 
 
 Hash = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
@@ -200,7 +260,7 @@ class Record(Frozen):
 
     `evidence` has an entry for each study, the learning study's first. It is empty if no subject
     had both an arm and an outcome, and `verdict` is None if the endpoint was never judged. Versions
-    0.1 and 0.2 stored neither.
+    0.1 and 0.2 stored neither. `traces` recognize the subjects that it was learned from.
     """
 
     method: str
@@ -214,10 +274,16 @@ class Record(Frozen):
     solver: SolverStatus
     cautions: tuple[Annotated[Finding, PlainValidator(_as_finding), PlainSerializer(str)], ...] = ()
     evidence: tuple[StudyEvidence, ...] = ()
+    traces: tuple[Trace, ...] = ()
     verdict: (
         Annotated[Verdict, PlainValidator(Verdict.read), PlainSerializer(Verdict.to_dict)] | None
     ) = None
     origin: Origin | None = None
+
+    @property
+    def validations(self) -> tuple[StudyEvidence, ...]:
+        """The entries of the `evidence` that were added after the rule was locked."""
+        return tuple(entry for entry in self.evidence if entry.source)
 
     @property
     def effects(self) -> LearnedEffects | None:
@@ -231,7 +297,7 @@ class Record(Frozen):
     @model_serializer(mode="wrap")
     def _stowed(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         written, findings = dict(dump(self)), as_dicts(map(Finding.from_text, self.cautions))
-        stowed = {"effects": self.effects.model_dump()} if self.effects else {}
+        stowed: dict[str, Any] = {"effects": self.effects.model_dump()} if self.effects else {}
         if list(written.get("evidence", ())) == _as_evidence(stowed.get("effects"), self.inputs):
             written.pop("evidence", None)
         stowed |= {key: value for key in _STOWED if (value := written.pop(key, None))}

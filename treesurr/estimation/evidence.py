@@ -10,16 +10,22 @@ neither is known well, and s shrinks a b that may be chance.
 """
 
 import math
+from collections.abc import Sequence
 
-from scipy import stats
+import numpy as np
+from scipy import optimize, special, stats
 
-from treesurr.endpoint.record import LearnedEffects
+from treesurr.endpoint.pooling import Departure, correlation, pooled_effects
+from treesurr.endpoint.record import LearnedEffects, StudyEvidence
 from treesurr.estimation.estimator import Estimate, added
 from treesurr.report.numbers import Interval
 
 # Where the score cannot tell a′/a, it is taken as 1 with this standard deviation: wide enough that
 # an inert treatment is well inside.
 DOSE_SD = 1.5
+# The scale of the half-normal prior for the standard deviation of the shares between studies. It
+# puts 95% of its weight below 0.39, at which shares of 0 and of 1 are both common.
+SHARE_SD = 0.2
 
 
 def forecast(past: LearnedEffects, new: Estimate) -> Interval:
@@ -48,6 +54,15 @@ def relative_dose(past: LearnedEffects, new: Estimate) -> float:
     return (new.effect * past.score + v) / (past.score**2 + v) if v else 1.0
 
 
+def intervals_of(past: LearnedEffects) -> tuple[Interval, Interval, Interval]:
+    """a, b and a + b, each with its 95% confidence interval."""
+    effects = past.score, past.missed, past.outcome
+    variances = past.score_variance, past.missed_variance, past.outcome_variance
+    reaches = (stats.t.ppf(0.975, past.df) * np.sqrt(variances)).tolist()
+    a, b, total = (Interval(x, x - r, x + r) for x, r in zip(effects, reaches, strict=True))
+    return a, b, total
+
+
 def share_shown(past: LearnedEffects) -> Interval | None:
     """a / (a + b), with Fieller's 95% interval; None unless a + b is statistically significant."""
     a, total, squared = past.score, past.score + past.missed, stats.t.ppf(0.975, past.df) ** 2
@@ -58,3 +73,39 @@ def share_shown(past: LearnedEffects) -> Interval | None:
     middle = (a * total - squared * shared) / lead
     reach = math.sqrt(max(middle**2 - (a**2 - squared * past.score_variance) / lead, 0))
     return Interval(a / total, float(middle - reach), float(middle + reach))
+
+
+def mean_share(evidence: Sequence[StudyEvidence]) -> Interval | None:
+    """The mean share over treatments like those of two or more studies, by random effects.
+
+    So few studies hardly measure the standard deviation τ of their shares, so the interval averages
+    over τ, with a half-normal prior (Friede and others 2017). It contains that of `share_shown` for
+    the pooled effects, which is about these studies alone.
+    """
+    pooled = pooled_effects(evidence)
+    if pooled is None or len(evidence) < 2 or (own := share_shown(pooled)) is None:
+        return None
+    departures = [Departure.of(entry.effects, own.value) for entry in evidence]
+    e, variance, y = np.array([(d.value, d.variance, d.size) for d in departures]).T
+    correlations = np.eye(len(e)) + [[correlation(a, b) for a in evidence] for b in evidence]
+    if np.linalg.eigvalsh(correlations)[0] < 0.01:  # only if every arm is shared twice
+        correlations = np.eye(len(e))
+    tau = (np.arange(500) + 0.5) * SHARE_SD / 100
+    # e = (mean − own)·y + noise, by generalized least squares at each τ.
+    noise = correlations * np.sqrt(np.outer(variance, variance))
+    covariance = noise + tau[:, None, None] ** 2 * np.diag(y**2)
+    inverse = np.linalg.inv(covariance)
+    precision = y @ inverse @ y
+    shift = y @ inverse @ e / precision
+    deviance = np.linalg.slogdet(covariance)[1] + np.log(precision) + (tau / SHARE_SD) ** 2
+    posterior = special.softmax(-(deviance + e @ inverse @ e - shift**2 * precision) / 2)
+    errors = precision**-0.5
+
+    def quantile(level: float) -> float:
+        def excess(x: float) -> float:
+            return float(posterior @ special.ndtr((x - shift) / errors)) - level
+
+        ends = (shift - 5 * errors).min(), (shift + 5 * errors).max()
+        return own.value + float(optimize.brentq(excess, *ends))
+
+    return Interval(quantile(0.5), min(quantile(0.025), own.low), max(quantile(0.975), own.high))

@@ -27,7 +27,7 @@ from treesurr.evaluation.stability import (
 )
 from treesurr.evaluation.stress import Stress, stress
 from treesurr.evaluation.survival_curves import prognosis_cautions
-from treesurr.evaluation.verdict import assumption_cautions, verdict_on
+from treesurr.evaluation.verdict import assumption_cautions, verdict_of_all, verdict_on
 from treesurr.learners.base import Learner, as_seed
 from treesurr.learners.baselines import GatesAlone
 from treesurr.report.blocks import Block, Paragraph, caution_blocks
@@ -221,8 +221,11 @@ def diagnostics_of(
     added = comparison.standings.added_by_measurements(method) if locked.rule.variables else None
     standings, assumptions = comparison.standings, comparison.assumptions
     verdict = verdict_on(locked, entry, standings, assumptions, stressed, cautions, meta)
-    recorded = {"verdict": verdict, "cautions": by_severity(*cautions, *locked.record.cautions)}
-    judged = replace(locked, record=locked.record.model_copy(update=recorded))
+    record = locked.record
+    record = record.model_copy(update={"cautions": by_severity(*cautions, *record.cautions)})
+    if record.validations:
+        verdict = verdict_of_all(record, [record.verdict, verdict], meta)
+    judged = replace(locked, record=record.model_copy(update={"verdict": verdict}))
     return Diagnostics(entry, assumptions, stability, cautions, stressed, added, verdict, judged)
 
 

@@ -8,31 +8,36 @@ import numpy as np
 from sklearn.base import clone
 
 from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.checks import follow_up_caution, range_caution
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.record import LEARNING_STUDY, StudyEvidence, TrialRow
 from treesurr.errors import (
     TreesurrError,
     caution,
     check_number,
     holding,
-    listing,
     pass_on,
     suggestion,
 )
 from treesurr.estimation.estimator import AnalysisSet
 from treesurr.estimation.follow_up import gate_loss_cautions
+from treesurr.evaluation.another_study import (
+    check_fits,
+    locked_scores,
+    reading_cautions,
+    seen_before,
+)
 from treesurr.evaluation.cross_fit import HeldOut
 from treesurr.evaluation.meta_model import WHY_NO_R2, Association, TrialEffects, trial_effects
-from treesurr.evaluation.meta_result import Judged, MetaAnalysis
+from treesurr.evaluation.meta_relation import relation_in
+from treesurr.evaluation.meta_result import Judged, MetaAnalysis, as_rows
 from treesurr.learners.base import Learner, as_seed, competing_findings, outcome_range
 from treesurr.learners.locking import scores_on
 from treesurr.parallel import map_tasks, single_threaded
-from treesurr.report.findings import Finding, has_code
+from treesurr.report.findings import Finding, Severity, has_code
 from treesurr.report.text import harmless
 from treesurr.study.cohort import Cohort
 from treesurr.study.gates import past_the_gates
 from treesurr.study.study import Study, check_study
-from treesurr.tables.units import common_unit
 from treesurr.tables.words import normalized
 
 # --------------------------------------------------------------------------------------------------
@@ -106,57 +111,14 @@ def _refit(learner: Learner, study: Study, rows: Integers) -> Endpoint | str:
 
 def by_endpoint(endpoint: Endpoint, study: Study, cohort: Cohort) -> Scores:
     """Every trial by the same locked rule."""
-    _check_fits(endpoint, study)
-    for variable in endpoint.rule.variables:
-        values = cohort.surrogates[cohort.passes, study.surrogates.index(variable.name)]
-        shown = endpoint.description.column(variable.name)
-        if variable.kind == "number":
-            pass_on(*range_caution(values, shown))
-    pass_on(*follow_up_caution(study.enrolled.time, study.enrolled.event, endpoint.description))
-    if normalized(outcome := endpoint.description.outcome.name) != normalized(study.outcome):
-        caution("trials-other-outcome", learned=outcome, judged=study.outcome)
-    inputs = endpoint.record.inputs.values()
-    own = any(digest in inputs for digest in (study.digest, *study.files.values()))
-    if own:
+    check_fits(endpoint, study)
+    pass_on(*reading_cautions(endpoint, study))
+    shared = seen_before(endpoint, study, study).get(LEARNING_STUDY)
+    if own := bool(shared and shared.kind != "control"):
         caution("trials-own-data")
     design = f"that of the locked endpoint {endpoint.fingerprint[:12]}"
     judged = Judged(fingerprint=endpoint.fingerprint)
-    return Scores(scores_on(endpoint.rule, study, cohort), design, judged, flattered=own)
-
-
-def _check_fits(endpoint: Endpoint, study: Study) -> None:
-    """Refuse a study that does not read its columns as the endpoint does."""
-    rule, levels = endpoint.rule, {variable.name: variable.levels for variable in study.variables}
-    if not endpoint.variables:
-        raise TreesurrError("The endpoint is constant, so it has no effect in any trial.")
-    for column in (endpoint.description.outcome, *endpoint.description.columns):
-        units = {"the endpoint": column.unit, "the study": study.units.get(column.name)}
-        common_unit(column.name, units, "Convert the study's column to the endpoint's unit.")
-    scale = study.survival and study.survival.scale
-    cut = {*rule.event_times, *(variable for variable in rule.variables if variable.cut_at)}
-    if endpoint.description.survival != scale or cut - {
-        *study.gating.event_times,
-        *study.variables,
-    }:
-        raise TreesurrError(
-            "The study's \"survival\" differs from the endpoint's. Give it the same landmark, "
-            "horizon, measure and columns, which treesurr show lists."
-        )
-    if (gates := [gate.variable for gate in rule.gates]) != list(study.gating.stated):
-        raise TreesurrError(
-            f"The endpoint's gates are {listing(gates) or 'none'}, and the study's "
-            f'{listing(study.gating.stated) or "none"}. Give the study the same, in "composite".'
-        )
-    for variable in rule.variables:
-        if variable.name not in levels:
-            raise TreesurrError(
-                f'The endpoint reads "{variable.name}". Name it among the study\'s surrogates.'
-            )
-        if levels[variable.name] != variable.levels:
-            reading = f"the levels {listing(variable.levels)}" if variable.levels else "no levels"
-            raise TreesurrError(
-                f'The endpoint has {reading} for "{variable.name}". Make "ordinal" say the same.'
-            )
+    return Scores(locked_scores(endpoint.rule, study, cohort), design, judged, flattered=own)
 
 
 def by_column(name: str, study: Study, cohort: Cohort) -> Scores:
@@ -192,6 +154,7 @@ def by_column(name: str, study: Study, cohort: Cohort) -> Scores:
 # --------------------------------------------------------------------------------------------------
 
 _NAMES_OF_CENTRES = re.compile("cent(er|re)|site|clinic(?!al)|hospital|country|region|school", re.I)
+_FLATTERING = ("trials-not-judged", "trials-not-randomized")
 
 
 def meta_analyze(
@@ -258,6 +221,65 @@ def meta_analyze(
         cautions=tuple(cautions),
         competing=bool(study.survival and study.survival.outcome.competing),
     )
+
+
+def across_studies(
+    endpoint: Endpoint, study: Study, scores: Floats, cohort: Cohort, entry: StudyEvidence
+) -> tuple[StudyEvidence, MetaAnalysis | None]:
+    """A validation study's `entry` with its trials, and the regression on all that are recorded.
+
+    There is none unless some study has several trials. One without them counts as one trial.
+    """
+    if study.trial and study.randomized:
+        entry = entry.model_copy(update={"trials": as_rows(_effects(cohort, scores))})
+    evidence = (*endpoint.record.evidence, entry)
+    has_rows = any(each.trials for each in endpoint.record.evidence)
+    if not has_rows and relation_in(endpoint.record):
+        caution("trials-not-updated")
+        return entry, None
+    named = [
+        (f"{each.name} {number}" if each.trials else each.name, row)
+        for each in evidence
+        for number, row in enumerate(each.trials or _as_one_trial(each), 1)
+    ]
+    if not (has_rows or entry.trials):
+        return entry, None
+    association = Association.of(_from_rows([row for _, row in named]))
+    sources = [each.source for each in evidence if each.source]
+    doubted = any(each.doubts or each.correlations for each in sources) or any(
+        each.severity is Severity.BIAS or each.code in _FLATTERING
+        for each in endpoint.record.cautions
+    )
+    centres = [each for each in endpoint.record.cautions if each.code == "trials-are-centres"]
+    return entry, MetaAnalysis(
+        replace(association, reach=outcome_range(study)),
+        names=tuple(name for name, _ in named),
+        outcome=endpoint.description.outcome,
+        scale=endpoint.description.survival,
+        design="that of the locked rule, or of its method learned again without a trial",
+        judged=Judged(fingerprint=endpoint.fingerprint),
+        flattered=doubted,
+        cautions=(*centres, *_on_the_study(study, cohort), *_on_the_fit(association)),
+        competing=bool(study.survival and study.survival.outcome.competing),
+    )
+
+
+def _as_one_trial(entry: StudyEvidence) -> list[TrialRow]:
+    """A randomized validation study's effects; nothing for any other."""
+    if entry.source is None or not entry.source.randomized:
+        return []
+    found, sizes = entry.effects, {trace.arm: trace.subjects for trace in entry.source.traces}
+    shared = found.score_variance + found.covariance
+    covariances = (found.score_variance, shared), (shared, found.outcome_variance)
+    subjects, effects = (sizes[0], sizes[1]), (found.score, found.outcome)
+    return [TrialRow(subjects=subjects, effects=effects, covariances=covariances)]
+
+
+def _from_rows(rows: list[TrialRow]) -> TrialEffects:
+    fields = (np.array([getattr(row, name) for row in rows]) for name in TrialRow.model_fields)
+    subjects, effects, covariances = fields
+    codes, pooled = np.arange(len(rows)), np.zeros(len(rows), dtype=bool)
+    return TrialEffects(codes, subjects, effects, covariances, pooled)
 
 
 def associations(held: HeldOut) -> dict[str, Association | None]:

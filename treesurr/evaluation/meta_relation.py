@@ -9,9 +9,11 @@ from typing import Self
 
 from pydantic import Field, ValidationError, model_validator
 
-from treesurr.endpoint.record import Record
+from treesurr.endpoint.record import LearnedEffects, Record
 from treesurr.endpoint.rule import Frozen
 from treesurr.errors import TreesurrError, caution, check_number
+from treesurr.estimation.estimator import Estimate
+from treesurr.estimation.evidence import forecast
 from treesurr.report.numbers import Interval
 
 KEY = "across_trials"
@@ -118,3 +120,21 @@ def relation_in(record: Record) -> Relation | None:
         raise TreesurrError(
             f'In the endpoint\'s record, "{KEY}" is damaged. Use the file that run wrote.'
         ) from None
+
+
+def outcome_forecast(
+    relation: Relation | None, effects: LearnedEffects | None, new: Estimate, most: float
+) -> Interval | None:
+    """The effect on the outcome, up to `most` in size, that goes with a `new` one on the score.
+
+    It comes from the `relation` across past trials if there is one, or else from past `effects`.
+    """
+    if relation is not None:
+        band = relation.line.band(new.effect, new.std_error)
+        stretch = NormalDist().inv_cdf((1 + new.confidence) / 2) / Z
+        found = Interval(band.value, *(band.value + stretch * (x - band.value) for x in band.ci))
+    elif effects is not None:
+        found = forecast(effects, new)
+    else:
+        return None
+    return Interval(*(min(max(each, -most), most) for each in (found.value, *found.ci)))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
-from treesurr.endpoint.record import Column, SurvivalScale
+from treesurr.endpoint.record import Column, SurvivalScale, TrialRow
 from treesurr.errors import TreesurrError, counted
 from treesurr.evaluation.comparison_result import measure_of
 from treesurr.evaluation.meta_model import (
@@ -17,12 +17,13 @@ from treesurr.evaluation.meta_model import (
     UNITS_FOR_A_COVARIANCE,
     WHY_NO_R2,
     Association,
+    TrialEffects,
     TwoStage,
 )
 from treesurr.evaluation.meta_relation import Relation, Z
 from treesurr.report.blocks import Block, Heading, Items, Paragraph, Table, caution_blocks, table_of
 from treesurr.report.findings import Finding, as_dicts
-from treesurr.report.numbers import Interval, p_text, plain
+from treesurr.report.numbers import Interval, as_recorded, p_text, plain
 from treesurr.report.result import Report
 from treesurr.report.text import as_json, harmless
 from treesurr.tables.columns import defused
@@ -33,6 +34,16 @@ CENTRES = (
 )
 # A score on the outcome's scale should have a slope of 1. Clearly under this, it is contradicted.
 LEAST_SLOPE = 1 / 3
+
+
+def as_rows(trials: TrialEffects) -> tuple[TrialRow, ...]:
+    """The trials' effects, as a record keeps them."""
+    recorded = np.vectorize(as_recorded, otypes=[float])
+    columns = trials.subjects, recorded(trials.effects), recorded(trials.covariances)
+    return tuple(
+        TrialRow(subjects=subjects, effects=effects, covariances=covariances)
+        for subjects, effects, covariances in zip(*(c.tolist() for c in columns), strict=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -170,8 +181,14 @@ class MetaAnalysis(Report):
                 "These results are about another score. Judge this endpoint, or the learner and "
                 "study that it came from."
             )
-        relation = self.relation
-        return replace(endpoint, record=relation.kept_in(endpoint.record)) if relation else endpoint
+        record = self.relation.kept_in(endpoint.record) if self.relation else endpoint.record
+        # The learning study's entry keeps its trials, so that later studies can join them.
+        rows = {"trials": as_rows(self.association.trials)}
+        evidence = tuple(
+            entry.model_copy(update=rows) if self.judged.method and not entry.source else entry
+            for entry in record.evidence
+        )
+        return replace(endpoint, record=record.model_copy(update={"evidence": evidence}))
 
     @property
     def basis(self) -> str:

@@ -1,11 +1,14 @@
 """Weighing the evidence on an endpoint: the verdict's findings, and the next step."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.pooling import pooled_effects
+from treesurr.endpoint.record import LEARNING_STUDY, LearnedEffects, Record, StudyEvidence
+from treesurr.estimation.evidence import intervals_of, share_shown
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.meta_result import MetaAnalysis
 from treesurr.evaluation.ranking import Entry, Standings
@@ -18,6 +21,10 @@ MUCH = 1 / 3
 # An estimate this many standard errors from a line is significantly off it with 80% power.
 DECISIVE = 2.8
 MOST_TIMES_LARGER = 100
+
+# --------------------------------------------------------------------------------------------------
+# The verdict of the study that an endpoint was learned from.
+# --------------------------------------------------------------------------------------------------
 
 
 def verdict_on(
@@ -32,7 +39,7 @@ def verdict_on(
     """Weigh what one study says of an endpoint, with the evidence across its trials if any."""
     findings = [
         *_objections(endpoint, entry, standings),
-        *_with_the_trials(_on_the_effect(entry, standings), standings, meta),
+        *_with_the_trials(_on_the_effect(entry, standings), meta),
     ]
     direct, truth = assumptions.direct_effect, standings.outcome_effect
     # The test rests on a model. After randomization it may explain a failure, but not declare one.
@@ -100,9 +107,7 @@ def _on_the_effect(entry: Entry, standings: Standings) -> Finding:
     return Finding.of("verdict-consistent", share=share, randomized=standings.randomized)
 
 
-def _with_the_trials(
-    pooled: Finding, standings: Standings, meta: MetaAnalysis | None
-) -> list[Finding]:
+def _with_the_trials(pooled: Finding, meta: MetaAnalysis | None) -> list[Finding]:
     """The finding on the pooled effect, and that across trials unless these can say nothing."""
     if meta is None or (meta.r2 is None and meta.side == "undecided"):
         return [pooled]
@@ -112,9 +117,8 @@ def _with_the_trials(
         "against": Finding.of("verdict-trials-against", conclusion=conclusion),
         "undecided": Finding.of("verdict-trials-undecided", conclusion=conclusion),
     }[meta.side]
-    truth = standings.outcome_effect
     # Treatments that help and harm may average to nothing, and are the best test that there is.
-    cancels = pooled.side == "undecided" and truth is not None and not truth.excludes_zero
+    cancels = pooled.code in ("verdict-no-effect", "verdict-pooled-no-effect")
     return [across] if meta.supported and cancels else [across, pooled]
 
 
@@ -158,3 +162,79 @@ def _times_larger(entry: Entry, standings: Standings) -> float:
         (DECISIVE * np.std(each[1:]) / each[0]) ** 2 if each[0] else math.inf for each in contrasts
     )
     return max(1.0, *times)
+
+
+# --------------------------------------------------------------------------------------------------
+# The verdict of all the studies, once the locked rule has been validated.
+# --------------------------------------------------------------------------------------------------
+
+
+def verdict_of_all(
+    record: Record, earlier: Iterable[Verdict | None], meta: MetaAnalysis | None = None
+) -> Verdict:
+    """Whatever spoke against the endpoint stands, in an `earlier` verdict or in any one study.
+
+    Otherwise the pooled effects decide, by the criteria for one study.
+    """
+    verdicts = [each for each in earlier if each and each.side == "against"]
+    faults = [f for each in verdicts for f in each.findings if f.side == "against"]
+    faults = [_placed(each) for each in faults]
+    if has_code(record.cautions, "wrong-way") and not has_code(faults, "verdict-wrong-way"):
+        faults.append(_placed(Finding.of("verdict-wrong-way")))
+    told = {each.facts.get("within") for each in faults}
+    for entry in record.evidence:
+        if entry.name not in told and (fault := _fault_in(entry.effects)):
+            faults.append(fault.within(entry.name))
+    pooled = _on_the_pooled(record.evidence)
+    clean = [entry for entry in record.evidence if not _is_doubted(entry, record)]
+    if pooled.side == "for" and not (clean and _on_the_pooled(clean).side == "for"):
+        doubted = [entry.name for entry in record.evidence if entry not in clean]
+        rest = [pooled, Finding.of("verdict-pooled-doubted", studies=doubted)]
+    else:
+        rest = _with_the_trials(pooled, meta)
+    # A fault in one study is not told again as the pooled one.
+    rest = [_placed(f, "All studies") for f in rest if not (faults and f.side == "against")]
+    verdict = Verdict(tuple(dict.fromkeys((*faults, *rest))))
+    if verdict.side == "for":
+        return verdict
+    advice = [each for earlier in verdicts for each in earlier.advice]
+    step = Finding.of("advice-validated", against=verdict.side == "against")
+    return Verdict(verdict.findings, tuple(dict.fromkeys(advice or [step])))
+
+
+def _placed(finding: Finding, place: str = LEARNING_STUDY) -> Finding:
+    """A finding against the endpoint outlives its verdict, so it says where it arose."""
+    keep = finding.side != "against" or "within" in finding.facts
+    return finding if keep else finding.within(place)
+
+
+def _is_doubted(entry: StudyEvidence, record: Record) -> bool:
+    if entry.source:
+        return bool(entry.source.doubts)
+    return entry.is_optimistic or any(each.severity is Severity.BIAS for each in record.cautions)
+
+
+def _fault_in(effects: LearnedEffects) -> Finding | None:
+    on_score, missed, on_outcome = intervals_of(effects)
+    if not _is_much(missed, on_outcome):
+        return None
+    if (share := share_shown(effects)) is None:
+        return Finding.of("verdict-false-effect")
+    if share.value < 0:
+        return Finding.of("verdict-study-wrong-way", score=on_score, outcome=on_outcome)
+    return Finding.of("verdict-study-off", share=share)
+
+
+def _on_the_pooled(evidence: Sequence[StudyEvidence]) -> Finding:
+    effects, studies = pooled_effects(evidence), len(evidence)
+    assert effects is not None
+    if fault := _fault_in(effects):
+        return fault
+    if (share := share_shown(effects)) is None:
+        return Finding.of("verdict-pooled-no-effect", studies=studies)
+    if not 1 - MUCH <= share.low <= share.high <= 1 + MUCH:
+        return Finding.of("verdict-pooled-imprecise", studies=studies, share=share)
+    randomized = all(entry.source.randomized for entry in evidence if entry.source)
+    return Finding.of(
+        "verdict-pooled-consistent", studies=studies, share=share, randomized=randomized
+    )

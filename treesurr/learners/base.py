@@ -39,6 +39,7 @@ from treesurr.report.findings import Finding, has_code
 from treesurr.report.text import moment
 from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
+from treesurr.study.overlap import traces_of
 from treesurr.study.study import Study, check_study
 from treesurr.version import library_versions
 
@@ -261,6 +262,7 @@ class Learner(BaseEstimator):
             solver=solution.status,
             origin=solution.origin,
             evidence=(evidence,) if evidence else (),
+            traces=() if shortcuts else traces_of(study, rule),
             cautions=(*study.cautions, *cautions),
         )
         self.endpoint_ = Endpoint(rule, description, record)

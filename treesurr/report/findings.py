@@ -241,6 +241,8 @@ class Verdict(Report):
             return "The data do not say whether this endpoint can be trusted"
         if has_code(self.findings, "verdict-trials-for"):
             return "The evidence across trials supports this endpoint"
+        if has_code(self.findings, "verdict-pooled-consistent"):
+            return "This endpoint is consistent with the outcome in its studies so far"
         return "This endpoint is consistent with the outcome in this trial"
 
     @property

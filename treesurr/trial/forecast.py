@@ -6,12 +6,13 @@ from statistics import NormalDist
 from typing import Self
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.record import LearnedEffects, StudyEvidence, pooled_effects
+from treesurr.endpoint.pooling import pooled_effects
+from treesurr.endpoint.record import LearnedEffects, StudyEvidence
 from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, pass_on
 from treesurr.estimation.estimator import Estimate
-from treesurr.estimation.evidence import forecast, share_shown
-from treesurr.evaluation.meta_relation import Line, Relation, Z, relation_in
+from treesurr.estimation.evidence import share_shown
+from treesurr.evaluation.meta_relation import Line, Relation, outcome_forecast, relation_in
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval, plain
 
@@ -45,18 +46,8 @@ class Forecaster:
 
     def __call__(self, new: Estimate) -> Interval | None:
         """The effect on the outcome that goes with this effect on the score."""
-        if self.relation is not None:
-            band = self.relation.line.band(new.effect, new.std_error)
-            stretch = NormalDist().inv_cdf((1 + new.confidence) / 2) / Z
-            found = Interval(
-                band.value, *(band.value + stretch * (end - band.value) for end in band.ci)
-            )
-        elif self.effects is not None:
-            found = forecast(self.effects, new)
-        else:
-            return None
         most = self.endpoint.description.largest_effect
-        return Interval(*(min(max(each, -most), most) for each in (found.value, *found.ci)))
+        return outcome_forecast(self.relation, self.effects, new, most)
 
     @property
     def assumption(self) -> str:
@@ -67,8 +58,10 @@ class Forecaster:
                 "assumes that this treatment is similar to theirs."
             )
         if self.effects is not None:
+            n = len(self.evidence)
+            where = "In the past study" if n == 1 else f"Pooled over {n:,} past studies,"
             assumed = (
-                f"In the past study the effect on the score was {plain(self.effects.score, 3)}, "
+                f"{where} the effect on the score was {plain(self.effects.score, 3)}, "
                 "and the residual effect on the outcome, which the score missed, was "
                 f"{plain(self.effects.missed, 3)}. The forecast assumes that this treatment "
                 "bypasses the score in the same proportion, which may not hold for a treatment "

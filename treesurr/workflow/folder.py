@@ -42,7 +42,8 @@ MANIFEST, ENDPOINT, STUDY, CASES = (
     "study-as-run.toml",
     "test_cases.csv",
 )
-SUBMISSION = "treesurr-submission"
+BEFORE, RESULTS = "endpoint-before.json", "results.json"
+SUBMISSION, VALIDATION = "treesurr-submission", "treesurr-validation"
 FORMAT_VERSION = 1
 MAX_BYTES = 2**20
 
@@ -139,6 +140,7 @@ def write_folder(
     whole[MANIFEST] = manifest_for(fingerprint, whole, kind)
     if not force:
         check_nothing_is_lost(folder, fingerprint, whole, kind)
+        check_replaceable(folder / ENDPOINT, fingerprint, endpoint.record)
     # A replaced endpoint's scoring sheet, say, must not lie beside the new endpoint.
     outdated = [p for p in files_of_another(folder, fingerprint, kind) if p.name not in whole]
     publish(folder, whole)

@@ -135,7 +135,7 @@ def check_against_data(
         names = input_names(described)
         wanted = {written: endpoint.record.inputs.get(name) for written, name in names.items()}
         found = {
-            written: _find(written, digest, places or [folder])
+            written: find_file(written, digest, places or [folder])
             for written, digest in wanted.items()
         }
         if lacking := [names[written] for written, path in found.items() if path is None]:
@@ -161,7 +161,7 @@ def check_against_data(
     yield from (learned, solved)
 
 
-def _find(written: str, digest: str | None, places: Sequence[Path]) -> Path | None:
+def find_file(written: str, digest: str | None, places: Sequence[Path]) -> Path | None:
     """The file with this hash: any that was named, or the one of its name in a named folder."""
     for place in places:
         paths = [place / Path(written).name, place / written] if place.is_dir() else [place]

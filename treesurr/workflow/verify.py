@@ -17,11 +17,14 @@ from treesurr.endpoint.endpoint import Endpoint, load_endpoint
 from treesurr.errors import TreesurrError, check_number, counted, listing
 from treesurr.files import PathLike, read_bytes, sha256_of
 from treesurr.workflow.folder import (
+    BEFORE,
     CASES,
     ENDPOINT,
     MANIFEST,
+    RESULTS,
     STUDY,
     SUBMISSION,
+    VALIDATION,
     Check,
     Manifest,
     Verification,
@@ -67,7 +70,7 @@ def verify(
     folder : path
     data : path or list of paths, optional
         The study's data files, or a folder of them. With these, or if they are in `folder`, the
-        endpoint is learned again.
+        endpoint is learned again, or validated again.
     time_limit : int
         Seconds allowed to the independent solver that confirms that the rule is optimal.
     """
@@ -165,6 +168,14 @@ def _check_code(audit: Audit) -> Check:
 # Every release has written these; the web page came later.
 _CODE = [FILE_NAMES[language] for language in languages_of("0.1.0")]
 
+
+def _check_validation(audit: Audit) -> Iterator[Check]:
+    from treesurr.workflow.validate import check_validation  # loads scikit-learn
+
+    return check_validation(audit)
+
+
 KINDS = {
     SUBMISSION: FolderKind((STUDY, CASES, "tree.svg", "dossier.pdf", *_CODE), _check_submission),
+    VALIDATION: FolderKind((BEFORE, STUDY, RESULTS, "report.pdf"), _check_validation),
 }

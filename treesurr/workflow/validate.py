@@ -1,0 +1,202 @@
+"""From an endpoint file and another study's file to a validation folder, and checking one."""
+
+import io
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from treesurr import progress
+from treesurr.endpoint.endpoint import Endpoint, load_endpoint
+from treesurr.errors import TreesurrError, collecting, listing, pass_on
+from treesurr.evaluation.validation import validate
+from treesurr.evaluation.validation_result import Validation
+from treesurr.files import PathLike, read_bytes
+from treesurr.study.config import MAX_BYTES, StudyFile, read_study_file
+from treesurr.study.sources import Locate, input_names, is_study_file, open_study
+from treesurr.tables.columns import defused
+from treesurr.workflow.folder import (
+    BEFORE,
+    ENDPOINT,
+    REQUIREMENTS,
+    RESULTS,
+    STUDY,
+    VALIDATION,
+    Check,
+    check_is_folder,
+    requirements_text,
+    write_folder,
+)
+from treesurr.workflow.relearning import find_file
+from treesurr.workflow.verify import MAX_TEXT_BYTES, Audit
+
+# --------------------------------------------------------------------------------------------------
+# Writing the folder.
+# --------------------------------------------------------------------------------------------------
+
+
+def validate_files(
+    endpoint_file: PathLike,
+    study_file: PathLike,
+    out: PathLike,
+    *,
+    name: str | None = None,
+    force: bool = False,
+    font: PathLike | None = None,
+) -> Validation:
+    """`validate`, from files to a folder with the report and the endpoint's new file."""
+    folder, home = Path(out), Path(study_file).parent
+    check_is_folder(folder)
+    endpoint = load_endpoint(endpoint_file)
+    if not is_study_file(study_file):
+        raise TreesurrError(
+            f'"{study_file}" is not a study file. Write one with treesurr init, or copy the '
+            "learning study's, and name this study's data, arms and design in it."
+        )
+    described = read_study_file(study_file)
+    if (folder / ENDPOINT).exists() and (folder / ENDPOINT).samefile(endpoint_file):
+        raise TreesurrError(
+            f'"{endpoint_file}" is in "{folder}", and is never changed. Choose another --out.'
+        )
+    found = validated(endpoint, described, home.joinpath, name)
+    progress.report("Writing the report")
+    from treesurr.documents.validation import FOREST, forest_figure, report_files
+
+    record = found.endpoint.record
+    texts = {
+        **_tables(found),
+        **({FOREST: forest_figure(record).svg} if record.evidence else {}),
+        RESULTS: json.dumps(found.to_dict(), indent=2) + "\n",
+        REQUIREMENTS: requirements_text(),
+    }
+    font = font or (home / described.font if described.font else None)
+    files = {
+        BEFORE: read_bytes(endpoint_file, most=MAX_TEXT_BYTES),
+        STUDY: read_bytes(study_file, most=MAX_BYTES),
+        **{file: text.encode() for file, text in texts.items()},
+        **report_files(found, described.title, font),
+    }
+    write_folder(folder, VALIDATION, found.endpoint, files, force=force)
+    return found
+
+
+def validated(
+    endpoint: Endpoint, described: StudyFile, locate: Locate, name: str | None = None
+) -> Validation:
+    """The study file may leave the surrogates, and their levels, to the endpoint."""
+    variables = endpoint.rule.variables
+    own = {
+        "surrogates": described.surrogates or [each.name for each in variables],
+        "ordinal": {each.name: list(each.levels) for each in variables if each.levels}
+        | described.ordinal,
+    }
+    with collecting():  # The result tells those that still hold when the rule reads the study.
+        study = open_study(described.model_copy(update=own), locate)
+    settings = described.comparison
+    with collecting():
+        found = validate(endpoint, study, name=name, n_bootstrap=settings.n_bootstrap)
+    pass_on(*found.cautions)
+    return found
+
+
+def _tables(found: Validation) -> dict[str, str]:
+    tables = {"rules.csv": found.table, "studies.csv": found.studies, "leaves.csv": found.leaves}
+    return {
+        name: table.map(_as_cell).to_csv(index=False, lineterminator="\n")
+        for name, table in tables.items()
+    }
+
+
+def _as_cell(value: Any) -> Any:
+    return defused(value) if isinstance(value, str) else value
+
+
+# --------------------------------------------------------------------------------------------------
+# Checking the folder.
+# --------------------------------------------------------------------------------------------------
+
+TOLERANCE = 1e-6
+_EARLIER, _AGAIN = "Earlier evidence", "Validating again"
+
+
+def check_validation(audit: Audit) -> Iterator[Check]:
+    """That the endpoint only gained an entry and, with the data, that all comes out again."""
+    try:
+        before = load_endpoint(audit.folder / BEFORE)
+        described = read_study_file(audit.folder / STUDY)
+        results = json.loads(audit.text_of(RESULTS))
+        name, hashes = str(results["study"]), dict(results["files"])
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        yield Check(_EARLIER, False, f"The folder's inputs or results are damaged: {error}")
+        return
+    yield _check_earlier(before, audit.endpoint)
+    names = input_names(described)
+    paths = {
+        written: find_file(written, hashes.get(known), audit.places or [audit.folder])
+        for written, known in names.items()
+    }
+    if lacking := listing(names[written] for written, path in paths.items() if path is None):
+        if audit.places:
+            yield Check("Data", False, f"No file has the recorded hash of {lacking}.")
+        else:
+            yield Check("Data", None, f"Give {lacking} with --data.")
+        yield Check(_AGAIN, None, "It needs the right data.")
+        return
+    yield Check("Data", True, f"The hash is as recorded for {listing(names.values())}.")
+    try:
+        with collecting():
+            again = validated(before, described, lambda each: Path(paths[each] or each), name)
+        differing = _differences(audit, again, results)
+    except TreesurrError as error:
+        yield Check(_AGAIN, False, str(error))
+        return
+    if differing:
+        yield Check(_AGAIN, False, f"It gives other results than {listing(differing)}.")
+    else:
+        yield Check(_AGAIN, True, "It gives the same evidence, verdict and tables.")
+
+
+def _check_earlier(before: Endpoint, after: Endpoint) -> Check:
+    old, new = before.record, after.record
+    added = len(new.evidence) - len(old.evidence)
+    if before.fingerprint != after.fingerprint:
+        return Check(_EARLIER, False, f"{BEFORE} has another rule.")
+    if added not in (0, 1) or new.evidence[: len(old.evidence)] != old.evidence:
+        return Check(_EARLIER, False, f"It is not as in {BEFORE}.")
+    sides = [each.verdict and each.verdict.side for each in (before, after)]
+    if sides[0] == "against" != sides[1]:
+        return Check(_EARLIER, False, "The earlier verdict against the endpoint is gone.")
+    gained = "one entry is added" if added else "nothing is added"
+    return Check(_EARLIER, True, f"It is as in {BEFORE}, and {gained}.")
+
+
+def _differences(audit: Audit, again: Validation, results: Any) -> list[str]:
+    """The files whose numbers or codes are not those found again. Wording may change."""
+    records = (each.record.model_dump(mode="json") for each in (audit.endpoint, again.endpoint))
+    pairs = {ENDPOINT: tuple(records), RESULTS: (results, again.to_dict())}
+    for name, text in _tables(again).items():
+        pairs[name] = _cells(audit.text_of(name)), _cells(text)
+    if audit.endpoint.description != again.endpoint.description:
+        return [ENDPOINT]
+    return [name for name, pair in pairs.items() if not _agree(*pair)]
+
+
+def _cells(text: str) -> Any:
+    try:
+        return pd.read_csv(io.StringIO(text)).to_dict("list")
+    except ValueError:
+        return None
+
+
+def _agree(stored: Any, found: Any) -> bool:
+    if isinstance(stored, dict) and isinstance(found, dict):
+        keys = (stored.keys() | found.keys()) - {"text", "headline"}
+        return all(_agree(stored.get(key), found.get(key)) for key in keys)
+    if isinstance(stored, list) and isinstance(found, list):
+        return len(stored) == len(found) and all(map(_agree, stored, found))
+    if isinstance(stored, float) and isinstance(found, float):
+        return bool(np.isclose(stored, found, rtol=TOLERANCE, atol=1e-12, equal_nan=True))
+    return bool(stored == found)
