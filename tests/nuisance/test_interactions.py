@@ -7,6 +7,7 @@ from scipy.special import expit
 import treesurr as ts
 from tests.trials import study_of
 from treesurr.evaluation.stability import learner_of
+from treesurr.evaluation.stress import stress
 from treesurr.nuisance.additive import fit_baseline
 from treesurr.nuisance.fitted import nuisances_of
 from treesurr.nuisance.interactions import WithProducts, chosen_products
@@ -73,6 +74,12 @@ def test_the_tree_shows_an_effect_that_passes_through_a_product():
     assert np.diff(endpoint.score(new).groupby(new.arm).mean()) == pytest.approx(0.64, rel=0.2)
     assert endpoint.record.nuisances["outcome model"]["products"] == "s0 × s1"
     assert learner_of(endpoint).nuisances.interactions
+
+
+def test_a_factor_that_does_nothing_alone_is_no_pure_decoy():
+    learned = study(markers(2000, 2))
+    found = stress(ts.OutcomeLinear().fit(learned).endpoint_, learned, 0)
+    assert found.decoys and not any(response.is_pure for response in found.decoys)
 
 
 def test_a_monotone_score_stays_so_against_a_product():

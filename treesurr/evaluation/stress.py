@@ -41,7 +41,8 @@ _OWN_VARIANCE = 1e-6
 class Response:
     """The mean change in the score and in the outcome if a surrogate moves by `shift`.
 
-    The `companions` move with it, each by its own shift, and have the same changes.
+    The `companions` move with it, each by its own shift, and have the same changes. It
+    `interacts` if the outcome depends on a product with one of them as a factor.
     """
 
     surrogate: str
@@ -50,11 +51,15 @@ class Response:
     score_error: float
     outcome: Interval
     companions: tuple[str, ...] = ()
+    interacts: bool = False
 
     @property
     def is_pure(self) -> bool:
         """Whether the outcome hardly follows at all. If it follows a little, the rule may merely
-        let this surrogate stand for others that it leaves out."""
+        let this surrogate stand for others that it leaves out. A factor of a product may do nothing
+        alone, and yet be a cause."""
+        if self.interacts:
+            return False
         along = self.outcome.value * np.sign(self.score)
         return bool(along < HARDLY * abs(self.score) or not self.outcome.excludes_zero)
 
@@ -137,7 +142,10 @@ def stress(endpoint: Endpoint, study: Study, seed: int) -> Stress:
             return np.array([scores, model.predict(subjects.predictors)])
 
         before, responses, known = score_and_model(controls), {}, study.outcome_cohort
+        products = nuisances_of(study, Nuisances(interactions=True), seed).products
+        factors = {j - cohort.covariates.shape[1] for pair in products for j in pair}
         for group in _correlated(cohort):
+            interacts = not factors.isdisjoint(group)
             supports = [np.unique(cohort.surrogates[:, j]) for j in group]
             moved = {
                 j: _shifted(controls.surrogates[:, j], shares, goals[j], support)
@@ -153,7 +161,7 @@ def stress(endpoint: Endpoint, study: Study, seed: int) -> Stress:
             for j in group:
                 others = tuple(study.surrogates[k] for k in group if k != j)
                 responses[j] = Response(
-                    study.surrogates[j], float(shifts[j]), change, error, outcome, others
+                    study.surrogates[j], float(shifts[j]), change, error, outcome, others, interacts
                 )
     return Stress(tuple(responses[j] for j in sorted(responses)))
 
