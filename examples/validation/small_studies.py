@@ -1,6 +1,6 @@
 """Measure what a trial achieves when it is sized, or given its margin, from a small past study.
 
-    python examples/validation/small_studies.py [--replications 100] [--only REGEX] [--jobs 1]
+    python examples/validation/small_studies.py [--replications 50] [--only REGEX] [--jobs 1]
 
 Each replication draws a new model, with 5 to 30 correlated markers of which 1 to 4 carry the
 effect, and up to half of the effect direct. The outcome is linear, bent or binary. Studies of 60 to
@@ -26,7 +26,7 @@ from treesurr.learners.evidence import own_evidence
 from treesurr.learners.methods import make_learner
 
 N_TRUTH, INFERIOR_DOSE = 20_000, -0.5
-METHODS = ("adjusted-tree", "bound-tree", "bound-linear", "point-table")
+METHODS = ("adjusted-tree", "bound-tree", "bound-linear")
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def summary(rows: pd.DataFrame) -> dict[str, str]:
 
 
 if __name__ == "__main__":
-    given = arguments(__doc__, replications=100)
+    given = arguments(__doc__, replications=50)
     groups = {
         method: replicated(f"small studies {method}", partial(replicate, method), given)
         for method in METHODS
