@@ -17,6 +17,7 @@ from treesurr.evaluation.assumptions import check_assumptions
 from treesurr.evaluation.comparison_result import Comparison, Origin
 from treesurr.evaluation.cross_fit import HeldOut, replicate, score_held_out
 from treesurr.evaluation.meta_analysis import associations
+from treesurr.evaluation.named_rules import named_rules, with_rules, written_lines
 from treesurr.evaluation.ranking import Profile, Standings, measurements_that_matter, profile_of
 from treesurr.learners.base import Learner, as_seed, competing_findings, recorded_settings
 from treesurr.learners.baselines import SurrogateIndex
@@ -130,6 +131,7 @@ def compare(
     study: Study | Simulation,
     methods: Sequence[Any] | Mapping[str, Any] | None = None,
     *,
+    rules: Mapping[str, Any] | None = None,
     n_folds: int = 5,
     holdout: float | None = None,
     validation: Any = None,
@@ -147,6 +149,9 @@ def compare(
     methods : list of names or learners, or a dict of them by name, optional
         By default all: the trees, the point table, the formulas and the paper's baselines. The
         first tree, point table and formula in the list are compared in the first table printed.
+    rules : dict, optional
+        Rules to judge beside the first method, by name: texts in the rule language, or endpoints.
+        They may read columns that are not among the surrogates.
     n_folds : int
         The folds of cross-fitting, the default design.
     holdout : float, optional
@@ -176,10 +181,15 @@ def compare(
         with collecting() as on_reading:
             trial = None if validation is None else study.on_trial(validation)
         pass_on(*(each.within("Validation trial") for each in on_reading))
-        scored = score_held_out(
-            study, every, n_folds=n_folds, holdout=holdout, trial=trial, seed=seed, n_jobs=n_jobs
-        )
-        held = scored.of(list(learners))
+        named = named_rules(study, rules, like=next(iter(learners.values())), seed=seed)
+        if taken := named.keys() & every.keys():
+            raise TreesurrError(f'"{min(taken)}" names both a method and a rule. Rename the rule.')
+        # These share the methods' nuisance models in each fold.
+        alongside = {name: rule.learner for name, rule in named.items() if not rule.further}
+        how: dict[str, Any] = {"n_folds": n_folds, "holdout": holdout, "n_jobs": n_jobs}
+        scored = score_held_out(study, every | alongside, trial=trial, seed=seed, **how)
+        held = scored.of([*learners, *alongside])
+        held = with_rules(held, named, trial=trial and (trial, validation), seed=seed, **how)
         standings = Standings(held, replicate(held, n_bootstrap, seed))
         if held.cohort.clustered:
             caution_on_clusters(standings.replicates.df, "The study")
@@ -187,7 +197,7 @@ def compare(
         pass_on(*_cautions(held, standings), *assumptions.cautions, *competing_findings(study))
         matter = measurements_that_matter(study, learners.values(), seed)
         by_size = _by_size(series, scored, matter, n_bootstrap, seed)
-        truth = {} if simulation is None else _against_truth(simulation, held)
+        truth = {} if simulation is None else _against_truth(simulation, scored.of([*learners]))
         across_trials = associations(held) if study.trial else {}
     pass_on(*cautions)
     scale = study.survival.scale if study.survival else None
@@ -204,6 +214,7 @@ def compare(
         by_size,
         competing=bool(study.survival and study.survival.outcome.competing),
         origin=Origin(_identity(study), {name: _recipe(each) for name, each in learners.items()}),
+        written={name: written_lines(str(rule.learner.rule)) for name, rule in named.items()},
     )
 
 
@@ -279,7 +290,7 @@ def _cautions(held: HeldOut, standings: Standings) -> list[Finding]:
     flat = [
         name
         for name, fits in endpoints.items()
-        if any(not fit.rule.variables for fit in fits) and not standings.entries[name].reference
+        if any(not fit.rule.variables for fit in fits) and standings.entries[name].candidate
     ]
     if flat:
         gates = bool(endpoints[flat[0]][0].rule.gates)

@@ -28,6 +28,7 @@ from treesurr.report.result import Report
 from treesurr.report.text import as_json, harmless, moment
 
 INDEX_NOTE = "† Reads baseline covariates, so it is not a plug-in endpoint."
+OPTIMISTIC_NOTE = "* Its cut-offs were read off these data, so its results are optimistic."
 _NONE = "n/a"
 _MOST_NAMED = 4
 _KEYS = {
@@ -55,6 +56,26 @@ _MATTERS = (
     "important one. Counts are medians over the folds, and the names are those most often left "
     "out{exception}."
 )
+_PAIRED = (
+    "The difference is the row's figure minus that of {proposed}, and the subjects needed are "
+    "relative to a trial on {proposed}. Both intervals are paired. A score written as ? is fitted "
+    "again in each fold. A score written as a number is taken to be on the outcome's scale."
+)
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A rule against the proposed endpoint, paired: the differences in the `effect` on the score
+    and in the `share` shown, and the ratio of `subjects` needed.
+
+    The last two, and its own share `shown`, are None without a significant effect on the outcome.
+    """
+
+    entry: Entry
+    effect: Interval
+    shown: Interval | None = None
+    share: Interval | None = None
+    subjects: Interval | None = None
 
 
 @dataclass(frozen=True)
@@ -71,7 +92,7 @@ class Comparison(Report):
 
     `matter` has the measurements on which the outcome model depends. `by_size` has a method's
     figures at each size, if they were asked for. In a submission, `locked` has the proposed
-    method and its rule.
+    method and its rule. `written` has the lines of each named rule.
     """
 
     standings: Standings
@@ -86,6 +107,7 @@ class Comparison(Report):
     competing: bool = False
     origin: Origin = field(default_factory=Origin)
     locked: tuple[str, Rule] | None = None
+    written: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @property
     def measure(self) -> str:
@@ -140,6 +162,43 @@ class Comparison(Report):
         if own is None or math.isinf(own.high):
             return None
         return standings.subjects_ratio(method, self.locked[0], 0.95)
+
+    @property
+    def proposed(self) -> str:
+        """The method that the named rules are set against: the first, unless one is locked."""
+        return self.locked[0] if self.locked else next(iter(self.standings.entries))
+
+    def gap(self, name: str) -> Gap:
+        """One method or rule against the `proposed` one."""
+        standings, truth = self.standings, self.standings.outcome_effect
+        gap = Gap(standings.entries[name], standings.effect_gained(name, self.proposed))
+        if truth is None or not truth.excludes_zero:
+            return gap
+        return replace(
+            gap,
+            shown=standings.share_captured(name),
+            share=standings.share_gained(name, self.proposed),
+            subjects=standings.subjects_ratio(name, self.proposed, 0.95),
+        )
+
+    @property
+    def gaps(self) -> list[Gap]:
+        """Those of the named rules."""
+        return [self.gap(name) for name, entry in self.standings.entries.items() if entry.named]
+
+    @property
+    def rules(self) -> pd.DataFrame:
+        """One row for each named rule, with its paired differences from the proposed endpoint."""
+        rows = {
+            gap.entry.method: {"rule": gap.entry.method, "against": self.proposed}
+            | interval_columns("captured", gap.shown)
+            | interval_columns("effect_difference", gap.effect)
+            | interval_columns("captured_difference", gap.share)
+            | interval_columns("subjects_ratio", gap.subjects)
+            | {"optimistic": gap.entry.optimistic}
+            for gap in self.gaps
+        }
+        return pd.DataFrame.from_dict(rows, orient="index")
 
     @property
     def forms(self) -> pd.DataFrame:
@@ -211,6 +270,7 @@ class Comparison(Report):
             "forms": self.forms.to_dict("records"),
             "preference": self.preference,
             **({"sizes": sizes} if sizes else {}),
+            **({"rules": self.rules.to_dict("records")} if self.gaps else {}),
             "outcome": self.outcome.name,
             **({"survival": dict(self.scale)} if self.scale else {}),
             "design": self.standings.design,
@@ -235,6 +295,7 @@ class Comparison(Report):
             exception = "; for the proposed endpoint, both are those of the locked rule"
         matters = _MATTERS.format(exception=exception)
         notes = [self.standings.on_the_outcome(), *ratios, matters, _CHOSEN]
+        notes += [OPTIMISTIC_NOTE] if any(each.entry.optimistic for each in self.profiles) else []
         return [tuple(rows[0]), *(tuple(row.values()) for row in rows)], notes
 
     def shown(self, no_risk: str = "0") -> tuple[list[tuple[str, ...]], list[str]]:
@@ -259,17 +320,20 @@ class Comparison(Report):
         keys = [_KEYS[name].format(reference=self.reference) for name in headings if name in _KEYS]
         notes = keys + notes
         notes += [INDEX_NOTE] if any(not entry.plug_in for entry in entries) else []
+        notes += [OPTIMISTIC_NOTE] if any(entry.optimistic for entry in entries) else []
         return [tuple(headings), *(tuple(row[name] for name in headings) for row in rows)], notes
 
     def blocks(self) -> list[Block]:
         """The forms and which to prefer; then every method, and the assumptions."""
         blocks: list[Block] = [Heading(f"Endpoints for {self.measure}", 1), Paragraph(self.basis)]
         on_the_outcome, *findings = self.standings.findings()
+        rules = [rules_table(self, self.gaps)] if self.gaps else []
         if self.profiles:
             appendix = Heading("Appendix: all the methods, and the assumptions")
-            blocks += [forms_table(self), Paragraph(self.preference), appendix]
+            blocks += [forms_table(self), Paragraph(self.preference), *rules, appendix]
         else:  # Otherwise it is a note to the table of forms.
             findings.insert(0, on_the_outcome)
+            blocks += rules
         return [
             *blocks,
             methods_table(self),
@@ -287,6 +351,41 @@ def forms_table(comparison: Comparison, proposed: str | None = None) -> Table:
     table = table_of(rows, caption, align="llr".ljust(3 + figures, "r") + "l", note=tuple(notes))
     table = replace(table, widths=(1.15, 1.55, 0.7, *[2.1] * figures, 2.2))
     return _marked(table, [each.entry.method for each in comparison.profiles], proposed, "form")
+
+
+def rules_table(comparison: Comparison, gaps: list[Gap]) -> Table:
+    """The proposed endpoint, in bold, and these rules' paired differences from it."""
+    own = comparison.gap(comparison.proposed)
+    if own.shown:
+        rows = [("Rule", "Share shown", "Difference in share", "Subjects needed")]
+        rows.append((label_of(own.entry), own.shown.in_percent, "", "1"))
+    else:
+        rows = [("Rule", "Effect on endpoint", "Difference in effect", "")]
+        rows.append((label_of(own.entry), str(own.entry.effect), "", ""))
+    for gap in gaps:
+        cells = str(gap.entry.effect), str(gap.effect), ""
+        if gap.shown and gap.share and gap.subjects:
+            cells = gap.shown.in_percent, gap.share.in_percent, unbounded(gap.subjects)
+        rows.append((label_of(gap.entry), *cells))
+    notes = [_PAIRED.format(proposed=harmless(comparison.proposed))]
+    if not own.shown:
+        notes.append("Shares and subjects needed require a significant effect on the outcome.")
+    notes += [OPTIMISTIC_NOTE] if any(gap.entry.optimistic for gap in (own, *gaps)) else []
+    caption = "Other rules beside the proposed endpoint, with 95% confidence intervals."
+    shown = [row if own.shown else row[:3] for row in rows]
+    return replace(table_of(shown, caption, note=tuple(notes)), strong=0)
+
+
+def label_of(entry: Entry) -> str:
+    """A method's or rule's name, with the mark of any note on it."""
+    mark = " †" if not entry.plug_in else " *" if entry.optimistic else ""
+    return harmless(entry.method) + mark
+
+
+def unbounded(ratio: Interval) -> str:
+    """A ratio of subjects needed, of which any part may be endless: "2.1 (0.80 to ∞)"."""
+    value, low, high = ("∞" if math.isinf(x) else plain(x, 2) for x in (ratio.value, *ratio.ci))
+    return f"{value} ({low} to {high})"
 
 
 def methods_table(comparison: Comparison, proposed: str | None = None, no_risk: str = "0") -> Table:
@@ -346,7 +445,7 @@ def _form_cells(profile: Profile, size: Interval | None) -> dict[str, str]:
         figures = {"Share shown": profile.share.in_percent, "Subjects needed": subjects}
     return {
         "Form": profile.noun.capitalize(),
-        "Method": harmless(entry.method),
+        "Method": label_of(entry),
         "Reads": str(entry.measurements),
         **figures,
         "Ignores": harmless(listing(profile.ignores, _MOST_NAMED)) or "none",
@@ -358,7 +457,7 @@ def _cells(
 ) -> dict[str, str]:
     """One method's results in words, by heading."""
     return {
-        "Method": harmless(entry.method) + (" †" if not entry.plug_in else ""),
+        "Method": label_of(entry),
         "Effect on endpoint": str(entry.effect),
         "Effect missed": str(entry.missed or _NONE),
         "Risk": two_digits(entry.risk.value) if entry.risk.value else no_risk,

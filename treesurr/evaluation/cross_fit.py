@@ -48,7 +48,8 @@ class HeldOut:
 
     `modelled` is ĥ, likewise held out, which stands for Y only under surrogacy. It is all that
     there is unless `outcome_seen`. `fits` has each method's fit for each split. With
-    `unseen_trials`, no fit saw any subject of a trial that it scores.
+    `unseen_trials`, no fit saw any subject of a trial that it scores. `named` lists the fits that
+    are named rules and no methods, and `hashes` are those of the judged study's data and files.
     """
 
     cohort: Cohort
@@ -61,6 +62,8 @@ class HeldOut:
     unseen_trials: bool
     shortcuts: Shortcuts | None
     outcome_range: float = np.inf
+    named: tuple[str, ...] = ()
+    hashes: frozenset[str] = frozenset()
 
     def of(self, methods: Sequence[str]) -> "HeldOut":
         """With these methods alone."""
@@ -115,6 +118,7 @@ def score_held_out(
         fits={name: [fits[i] for fits, _ in results] for i, name in enumerate(learners)},
         design=design,
         shortcuts=shortcuts,
+        hashes=judged.hashes,
         outcome_range=outcome_range(judged if joint is not None else study),
         unseen_trials=all(
             learn is None or not np.isin(everyone.trial[held], everyone.trial[learn]).any()

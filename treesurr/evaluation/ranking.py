@@ -36,7 +36,9 @@ class Entry:
     """One method's results. Those that need the outcome are None if it is not seen with the arm.
 
     `size` counts leaves, cuts or terms, and `measurements` the columns read, as medians over folds.
-    A `reference` shows what early events do alone, and is no rival to an endpoint.
+    A `reference` shows what early events do alone, and is no rival to an endpoint. Nor is a `named`
+    rule, which has a table of its own. The results are `optimistic` if the rule was written from
+    one that was learned on these data.
     """
 
     method: str
@@ -50,6 +52,8 @@ class Entry:
     size: int | None
     measurements: int
     reference: bool = False
+    named: bool = False
+    optimistic: bool = False
 
     @property
     def plug_in(self) -> bool:
@@ -62,9 +66,14 @@ class Entry:
         return self.plug_in and self.measurements > 0
 
     @property
+    def candidate(self) -> bool:
+        """Whether it is a method that may stand for its form."""
+        return self.plug_in and not self.reference and not self.named
+
+    @property
     def rival(self) -> bool:
         """Whether another endpoint is to be measured against it."""
-        return self.usable and not self.reference
+        return self.usable and self.candidate
 
 
 @dataclass(frozen=True)
@@ -109,6 +118,8 @@ class Standings:
         evidence = endpoint.record.evidence
         if self._cross_fit is None or not evidence or not evidence[0].is_optimistic:
             return endpoint
+        if self.entries[method].optimistic:
+            return endpoint
         cohort, scores = self._cross_fit
         held = held_out_evidence(study, cohort, scores[:, self._names.index(method)])
         update = {"evidence": (held or evidence[0], *evidence[1:])}
@@ -124,6 +135,7 @@ class Standings:
         else:
             measurements = len(first.coding_) + len(first.variables_)
         seen = held.outcome_seen
+        origin = first.record.origin if isinstance(first, Endpoint) else None
         return Entry(
             method=name,
             form=rules[0].family if rules else "index",
@@ -136,6 +148,8 @@ class Standings:
             size=median_low(rule.size for rule in rules) if rules else None,
             measurements=measurements,
             reference=isinstance(first, Endpoint) and first.record.method == GatesAlone.method,
+            named=name in held.named,
+            optimistic=bool(origin and origin.hashes & held.hashes),
         )
 
     def _trial_sizes(self, method: str, measurements: int) -> Floats:
@@ -168,10 +182,7 @@ class Standings:
 
     def added_by_measurements(self, method: str) -> Interval | None:
         """The effect on the endpoint less that of early events alone, on the same resamples."""
-        if self.gates_alone is None:
-            return None
-        whole, early = (1 + self._names.index(name) for name in (method, self.gates_alone.method))
-        return percentiles(self.replicates.effects[:, whole] - self.replicates.effects[:, early])
+        return self.gates_alone and self.effect_gained(method, self.gates_alone.method)
 
     def replicated(self, method: str) -> tuple[Floats, Floats]:
         """The effects on the outcome and on the method's score, as in `Replicates`."""
@@ -181,10 +192,22 @@ class Standings:
 
     def share_captured(self, method: str) -> Interval:
         """The effect on the score as a share of that on the outcome, which must be significant."""
-        on_outcome, on_score = self.replicated(method)
+        return self._as_share(*self.replicated(method))
+
+    def share_gained(self, first: str, second: str) -> Interval:
+        """The share that `first` shows less that which `second` does, on the same resamples."""
+        (on_outcome, above), (_, below) = self.replicated(first), self.replicated(second)
+        return self._as_share(on_outcome, above - below)
+
+    def effect_gained(self, first: str, second: str) -> Interval:
+        """The effect on the score of `first` less that on the score of `second`, likewise."""
+        return percentiles(self.replicated(first)[1] - self.replicated(second)[1])
+
+    @staticmethod
+    def _as_share(on_outcome: Floats, on_score: Floats) -> Interval:
         # In a resample without that effect there is nothing to capture, and no finite share.
         clear = on_outcome * on_outcome[0] > 0
-        endless = np.copysign(np.inf, on_score * on_outcome[0])
+        endless = np.where(on_score == 0, 0.0, np.copysign(np.inf, on_score * on_outcome[0]))
         return percentiles(np.divide(on_score, on_outcome, out=endless, where=clear))
 
     def difference(self, first: str, second: str, level: float = 0.95) -> Difference:
@@ -198,7 +221,7 @@ class Standings:
     def tree_against_linear(self) -> list[Difference]:
         """Each tree less the formula of its own kind, or else less the first formula."""
         trees, lines = (
-            [e.method for e in self.entries.values() if e.form == form and not e.reference]
+            [e.method for e in self.entries.values() if e.form == form and e.candidate]
             for form in ("tree", "linear")
         )
         pairs = [(tree, twin_of(tree)) for tree in trees if twin_of(tree) in lines]
@@ -359,7 +382,7 @@ def representatives(standings: Standings) -> list[str]:
     """
     first: dict[str, str] = {}
     for entry in standings.entries.values():
-        if entry.plug_in and not entry.reference and entry.form not in first:
+        if entry.candidate and entry.form not in first:
             first[entry.form] = entry.method
             twin = standings.entries.get(twin_of(entry.method))
             if entry.form == "tree" and twin and twin.form == "linear":

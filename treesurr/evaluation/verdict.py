@@ -41,6 +41,8 @@ def verdict_on(
         *_objections(endpoint, entry, standings),
         *_with_the_trials(_on_the_effect(entry, standings), meta),
     ]
+    if entry.optimistic:
+        findings.append(Finding.of("verdict-amended"))
     direct, truth = assumptions.direct_effect, standings.outcome_effect
     # The test rests on a model. After randomization it may explain a failure, but not declare one.
     counts = not standings.randomized or _on_the_effect(entry, standings).side == "against"
@@ -142,6 +144,8 @@ def _advice(finding: Finding, entry: Entry, standings: Standings, bypassed: bool
             return Finding.of("advice-decoy", columns=finding.facts["columns"])
         case "verdict-two-cohorts":
             return Finding.of("advice-two-cohorts")
+        case "verdict-amended":
+            return Finding.of("advice-amended")
         case "verdict-bias":
             return Finding.of("advice-bias")
         case "verdict-trials-against" | "verdict-trials-undecided":

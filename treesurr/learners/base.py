@@ -247,7 +247,10 @@ class Learner(BaseEstimator):
             if not shortcuts:  # nobody hears these of a fold or a resample
                 _give_cautions(study, solution, description)
             evidence = None if shortcuts else own_evidence(study, rule)
-            if cross_fit and evidence and evidence.is_optimistic:
+            if evidence and solution.origin and solution.origin.hashes & study.hashes:
+                # No fold is held out from cut-offs that were read off the whole study.
+                evidence = evidence.model_copy(update={"basis": "optimistic"})
+            elif cross_fit and evidence and evidence.is_optimistic:
                 hurried = has_code(cautions, "time-limit")
                 evidence = self._cross_fitted(study, seed, hurried) or evidence
         record = Record(

@@ -84,6 +84,11 @@ class StatedRule(Learner):
         barred |= {study.treatment: "the treatment", study.outcome: "the outcome"}
         return Statement(self.rule, Vocabulary(ahead_of(study), barred))
 
+    def check(self, study: Study) -> None:
+        """Refuse, before any model is fitted, a rule that this study cannot score or complete."""
+        if None in (statement := self.statement(study)).scores:
+            _check_enough(statement, study)
+
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         statement = self.statement(study)
         scores, used = [score or 0.0 for score in statement.scores], dict[str, Prediction]()
@@ -95,6 +100,8 @@ class StatedRule(Learner):
                 caution("gate-kept", gate=gate.variable)
         if not (shortcuts or n_open):
             _caution_if_off_scale(rule, study)
+        if not shortcuts and origin and origin.hashes & study.hashes:
+            caution("rule-amended")
         fitted = f"{counted(n_open, 'score')} fitted to the effect" if n_open else "nothing fitted"
         claim = f"Nothing was searched: the rule is as it was stated, with {fitted}."
         return Solution(
@@ -106,11 +113,7 @@ class StatedRule(Learner):
         )
 
     def _cross_fitted(self, study: Study, seed: int, hurried: bool) -> StudyEvidence | None:
-        """No fold is held out from cut-offs that were read off the whole study."""
-        statement = self.statement(study)
-        if statement.origin and statement.origin.hashes & {study.digest, *study.files.values()}:
-            return None
-        if None in statement.scores:
+        if None in self.statement(study).scores:
             return super()._cross_fitted(study, seed, hurried)
         with collecting():  # Only a gate's score can differ between folds, and no model is needed.
             return cross_fitted_evidence(study, lambda p: self._learn(p, seed, None).rule, seed)

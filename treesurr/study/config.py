@@ -209,6 +209,11 @@ class ComparisonSection(Section):
     n_bootstrap: int = _key(1000, "The number of bootstrap resamples.", ge=40, le=10**6)
     n_refits: int = _key(50, "The number of refits in the check of stability.", ge=2, le=100_000)
     timing: dict[str, Names] = _key({}, "Named sets of surrogates, to compare when to measure.")
+    rules: dict[str, str] = _key(
+        {},
+        "Named rules to judge beside the endpoint, such as the accepted one: each a text in the "
+        "rule language, or a file's name.",
+    )
 
 
 class _Statements(Section):

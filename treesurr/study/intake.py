@@ -282,7 +282,8 @@ class Assignment:
 class Assembly:
     """The tables together. `Intake` explains the cohorts and the counts.
 
-    `identifiers` has those of `enrolled` and those of `cohort`, if a column holds any.
+    `identifiers` has those of `enrolled` and those of `cohort`, if a column holds any. `rows`
+    has, for each table, those of its rows that make up `cohort`.
     """
 
     enrolled: Cohort
@@ -292,6 +293,7 @@ class Assembly:
     exclusions: tuple[RowCount, ...]
     dropped_out: Cohort
     identifiers: tuple[Any, Any] | None
+    rows: list[Integers]
 
 
 def assemble(frames: Sequence[pd.DataFrame], assignment: Assignment) -> Assembly:
@@ -322,7 +324,8 @@ def assemble(frames: Sequence[pd.DataFrame], assignment: Assignment) -> Assembly
         caution("same-people")
     exclusions = tuple(line for intake in intakes for line in intake.accounting)
     who = _identifiers(frames, intakes, assignment.subject) if assignment.subject else None
-    return Assembly(enrolled, cohort, arms, tuple(names), exclusions, intakes[0].dropped_out, who)
+    rows, lost = [intake.cohort.person for intake in intakes], intakes[0].dropped_out
+    return Assembly(enrolled, cohort, arms, tuple(names), exclusions, lost, who, rows)
 
 
 def _identifiers(

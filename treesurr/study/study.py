@@ -11,7 +11,7 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Integers
 from treesurr.endpoint.record import Column, RowCount
-from treesurr.endpoint.rule import Gate
+from treesurr.endpoint.rule import Gate, Variable
 from treesurr.errors import TreesurrError, caution, check_choice, collecting, pass_on, suggestion
 from treesurr.report.findings import Finding
 from treesurr.settings import StudySettings, constructed_with, documented
@@ -35,6 +35,7 @@ from treesurr.study.roles import (
     expand,
     learn_covariates,
     measure,
+    read_variable,
     respelt,
 )
 from treesurr.study.time_to_event import Survival
@@ -215,7 +216,7 @@ class Study:
         self.dropped_out: Cohort | None = found.dropped_out
         self.exclusions, self.cautions = found.exclusions, tuple(cautions)
         self.files: dict[str, str] = {}
-        self._identifiers = found.identifiers
+        self._identifiers, self._rows = found.identifiers, found.rows
         self._hold(found.cohort)
         self.gates = self.gating.gates(self.cohort, otherwise=known_gates)
         pass_on(*self.cautions)
@@ -253,6 +254,30 @@ class Study:
         other._assignment = replace(self._assignment, measurements=reading)
         other.cohort = replace(
             cohort, surrogates=cohort.surrogates[:, kept], imputed=cohort.imputed[:, kept]
+        )
+        return other.subset(np.arange(len(cohort)))
+
+    def with_measurements(
+        self, variables: Sequence[Variable], tables: Sequence[pd.DataFrame]
+    ) -> Self:
+        """The same subjects with further surrogates, read from the `tables` that it was made from.
+
+        Nobody is left out for lack of one: it is imputed.
+        """
+        if not variables:
+            return self
+        other, cohort = copy.copy(self), self.cohort
+        parts = [
+            np.column_stack([read_variable(table, variable)[rows] for variable in variables])
+            for table, rows in zip(tables, self._rows, strict=True)
+        ]
+        values = np.where(cohort.passes[:, None], np.vstack(parts), np.nan)
+        other.variables = (*self.variables, *variables)
+        other.surrogates = tuple(variable.name for variable in other.variables)
+        other.cohort = replace(
+            cohort,
+            surrogates=np.hstack([cohort.surrogates, values]),
+            imputed=np.hstack([cohort.imputed, np.isnan(values) & cohort.passes[:, None]]),
         )
         return other.subset(np.arange(len(cohort)))
 
@@ -347,6 +372,11 @@ class Study:
         enrolled = self.enrolled.digest(14 if self.strata or self.cluster else 10)
         made_from = enrolled, self.gating.stated, scale, self.incomplete
         return hashlib.sha256(repr(made_from).encode()).hexdigest()
+
+    @property
+    def hashes(self) -> frozenset[str]:
+        """The `digest` and the hashes of its `files`, by any of which it is known again."""
+        return frozenset({self.digest, *self.files.values()})
 
     @property
     def accounting(self) -> tuple[RowCount, ...]:

@@ -12,6 +12,7 @@ from treesurr.evaluation.comparison import compare
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.meta_analysis import meta_analyze
 from treesurr.evaluation.meta_result import MetaAnalysis
+from treesurr.evaluation.named_rules import with_the_original
 from treesurr.evaluation.timing import Timing, compare_landmarks, compare_timing
 from treesurr.files import read_bytes
 from treesurr.learners.base import Learner
@@ -37,23 +38,34 @@ class Job:
     study: Study
     learner: Learner
 
+    @property
+    def rules(self) -> dict[str, str]:
+        """The texts of the file's named rules, after that of any origin of the endpoint."""
+        written = self.described.comparison.rules
+        texts = {name: stated_text(text, self.folder) for name, text in written.items()}
+        return with_the_original(self.learner, texts, self.study)
+
     def compare(
         self, n_jobs: int | None, *, with_own: bool = False, **overrides: Any
     ) -> Comparison:
         """Compare the file's methods, in the manner of its learner. `overrides` win over it."""
-        settings = self.described.comparison.model_dump(exclude={"n_refits", "timing"})
+        settings = self.described.comparison.model_dump(exclude={"n_refits", "timing", "rules"})
         given = {name: value for name, value in overrides.items() if value}
         if given.keys() & {"n_folds", "holdout", "validation"}:
             settings |= {"holdout": None, "validation": None}
         settings |= given
         names = settings.pop("methods") or usual_methods(self.study)
-        if with_own:
-            names = [self.learner.method, *names, *(["gates-alone"] if self.study.gates else [])]
+        rules = self.rules
+        if with_own or rules:  # A rule's differences are taken from the first method.
+            names = [self.learner.method, *names]
+        if with_own and self.study.gates:
+            names = [*names, "gates-alone"]
         if settings["validation"] is not None:
             settings["validation"] = self._validation(self.folder / settings["validation"])
         return compare(
             self.study,
             [in_the_manner_of(self.learner, name) for name in dict.fromkeys(names)],
+            rules=rules,
             random_state=self.learner.get_params()["random_state"],
             n_jobs=n_jobs,
             **settings,

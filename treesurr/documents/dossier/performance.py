@@ -16,7 +16,7 @@ from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
 from treesurr.documents.plots.trials import MOST_IN_A_FOREST, plot_trial_effects, plot_trials
 from treesurr.endpoint import wording
 from treesurr.errors import counted
-from treesurr.evaluation.comparison_result import forms_table, methods_table
+from treesurr.evaluation.comparison_result import forms_table, methods_table, rules_table
 from treesurr.evaluation.meta_result import MetaAnalysis, conclusions, trials_table
 from treesurr.evaluation.stability import NEAR
 from treesurr.report.blocks import (
@@ -29,6 +29,7 @@ from treesurr.report.blocks import (
     Table,
     ToComplete,
     caution_blocks,
+    facts,
     statements,
     table_of,
     trimmed,
@@ -63,7 +64,7 @@ def which_form(evidence: Evidence) -> list[Block]:
                 "The forms of rule compared, with 95% confidence intervals. Hatching counts the "
                 "measurements that predict the outcome but that the rule omits.",
                 evidence.plots[FORMS_PLOT],
-                "The figures in the table above.",
+                "The figures in the tables of forms and rules.",
             ),
         ]
     if SIZES_PLOT in evidence.plots:
@@ -81,11 +82,26 @@ def which_form(evidence: Evidence) -> list[Block]:
     return [*blocks, Paragraph(comparison.preference)]
 
 
+def other_rules(evidence: Evidence) -> list[Block]:
+    """The named rules as they were written, and their paired differences from the endpoint."""
+    comparison = evidence.comparison
+    if not (gaps := comparison.gaps):
+        return []
+    written = list(comparison.written.items())
+    return [
+        Heading("Other rules beside the endpoint"),
+        facts(written, "The other rules. The first line that a subject meets gives the score."),
+        rules_table(comparison, gaps),
+    ]
+
+
 def all_methods(evidence: Evidence) -> list[Block]:
     """The appendix."""
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
     standings, entries = comparison.standings, comparison.standings.entries.values()
-    rivals = {family_of(entry.method) for entry in entries} - set(families_behind(own))
+    rivals = {family_of(entry.method) for entry in entries if not entry.named} - set(
+        families_behind(own)
+    )
     # An estimated risk is truncated at 0, and a bare 0 would read as a claim of no error.
     table = methods_table(comparison, own, no_risk="not detected")
     if table != methods_table(comparison, own):
@@ -137,6 +153,7 @@ def performance(evidence: Evidence) -> list[Block]:
         Heading("Performance", 1),
         Heading("Tree, point table or formula"),
         *which_form(evidence),
+        *other_rules(evidence),
         Heading("Diagnostics"),
         *_diagnostics(evidence),
         Heading("Sensitivity to a different mechanism"),

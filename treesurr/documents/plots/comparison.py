@@ -27,8 +27,8 @@ from treesurr.documents.plots.style import (
     with_unit,
 )
 from treesurr.errors import TreesurrError
-from treesurr.evaluation.comparison_result import INDEX_NOTE, Comparison
-from treesurr.evaluation.ranking import FORMS, Entry, Profile
+from treesurr.evaluation.comparison_result import INDEX_NOTE, OPTIMISTIC_NOTE, Comparison
+from treesurr.evaluation.ranking import FORMS, Entry, Profile, profile_of
 from treesurr.evaluation.stress import Response, Stress
 from treesurr.evaluation.timing import Timing
 from treesurr.files import PathLike
@@ -81,7 +81,7 @@ def check_comparison(comparison: Any) -> None:
 
 
 def _label(entry: Entry) -> str:
-    return short(entry.method) + (" †" if not entry.plug_in else "")
+    return short(entry.method) + (" †" if not entry.plug_in else " *" if entry.optimistic else "")
 
 
 def _forest(comparison: Comparison, highlight: str | None) -> Figure:
@@ -109,9 +109,9 @@ def _forest(comparison: Comparison, highlight: str | None) -> Figure:
     for text, entry in zip(panels[0].get_yticklabels()[1:], entries, strict=True):
         text.set_fontweight("bold" if entry.method == highlight else "normal")
     notes = textwrap.wrap(f"Treated minus control in {comparison.measure} (95% CI)", 80)
-    figure.supxlabel(
-        "\n".join(notes + ([INDEX_NOTE] if any(not e.plug_in for e in entries) else []))
-    )
+    notes += [INDEX_NOTE] if any(not entry.plug_in for entry in entries) else []
+    notes += [OPTIMISTIC_NOTE] if any(entry.optimistic for entry in entries) else []
+    figure.supxlabel("\n".join(notes))
     return figure
 
 
@@ -209,7 +209,7 @@ def _pairs(stress: Stress, study: Study) -> Figure:
 
 
 def plot_forms(comparison: Comparison) -> Picture:
-    """The figures of the comparison's leading table."""
+    """The figures of the comparison's leading table, and of any named rules."""
     return drawn("The forms of rule compared", lambda: _side_by_side(comparison), None, None)
 
 
@@ -230,11 +230,15 @@ def plot_sizes(
 
 
 def _side_by_side(comparison: Comparison) -> Figure:
-    forms = comparison.profiles
+    named = [
+        profile_of(comparison.standings, g.entry.method, comparison.matter) for g in comparison.gaps
+    ]
+    forms = [*comparison.profiles, *named]
     figure = Figure((WIDTH, 1.1 + 0.25 * len(forms)), layout="constrained")
     grid = figure.add_gridspec(1, 2, width_ratios=(3, 1))
     left, right = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    names, rows = [each.noun.capitalize() for each in forms], range(len(forms))
+    names = [_label(each.entry) if each.entry.named else each.noun.capitalize() for each in forms]
+    rows = range(len(forms))
     colours, limits = [COLOURS[each.entry.form] for each in forms], (len(forms) - 0.4, -0.6)
     if forms[0].share:
         shares = [each.share for each in forms]
