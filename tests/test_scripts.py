@@ -125,6 +125,7 @@ RUNS = {
     ),
     "same_fingerprints": ("--here --quick", "single surrogate", {"in QUICK if": "in QUICK[3:] if"}),
     "shortcut_agreement": (ONCE + "refits,.400|draws", "sampling-tree", {"400, 400)": "400)"}),
+    "second_study": (ONCE + "2.small.*0.15|overlap.8.*120|bound-linear,.0", "narrower", {}),
     "small_studies": (ONCE + "bound-linear", "inferior passes", {}),
     "sparse_scores": (
         ONCE + ".",

@@ -31,6 +31,7 @@ from treesurr.study.overlap import ArmSubjects, overlap_with
 N_SECOND, MEAN_SHARE = 4_000, 0.8
 SIZES = {"small": (120, 300), "mixed": (120, 3_000), "large": (2_000, 5_000)}
 KINDS = {"continuous": 2**40, "200 values": 200, "8 values": 8}
+QUICK = {"adjusted-tree": {"sampler": "linear", "n_draws": 10, "max_depth": 3}, "bound-linear": {}}
 Rows = list[dict[str, Any]]
 
 
@@ -57,7 +58,8 @@ def verdicts(method: str, direct: float, seed: int) -> Rows:
         first = study(n, 1)
         if stats.pearsonr(first.cohort.treatment, first.cohort.outcome).pvalue < 0.05:
             break
-    learner = make_learner(method, {"nuisances": {"outcome_model": "linear"}}).fit(first)
+    learner = make_learner(method, {"nuisances": {"outcome_model": "linear"}} | QUICK[method])
+    learner.fit(first)
     endpoint = ts.diagnose(learner, first, n_refits=2).endpoint
     row = {"first for": endpoint.verdict.side == "for", "for": False, "against": True}
     if not endpoint.variables:
@@ -72,7 +74,7 @@ def verdicts(method: str, direct: float, seed: int) -> Rows:
 
 
 def pooling(k: int, tau: float, sizes: str, seed: int) -> Rows:
-    """The errors are skewed, the doses differ, and with τ = 0.3 the prior is too narrow."""
+    """The errors are skewed, the doses differ, and with τ = 0.4 the prior is too narrow."""
     rng, evidence = np.random.default_rng(seed), []
     shares, effects = rng.normal(MEAN_SHARE, tau, k), rng.uniform(0.3, 0.9, k)
     for share, effect in zip(shares, effects, strict=True):
@@ -145,11 +147,11 @@ def main() -> None:
     warnings.simplefilter("ignore", ts.TreesurrWarning)
     given = arguments(__doc__, 100)
     many = argparse.Namespace(**vars(given) | {"replications": 10 * given.replications})
-    for k, tau, sizes in product((2, 3, 5), (0.0, 0.1, 0.2, 0.3), SIZES):
+    for k, tau, sizes in product((2, 3, 5), (0.0, 0.15, 0.25, 0.4), SIZES):
         report(f"pooling {k} {sizes} studies, τ {tau}", partial(pooling, k, tau, sizes), many)
     for kind, n in product(KINDS, (120, 600, 3_000)):
         report(f"overlap {kind}, n {n}", partial(overlap, kind, n), many)
-    for method, direct in product(("adjusted-tree", "bound-linear"), (0.0, 0.5)):
+    for method, direct in product(QUICK, (0.0, 0.5)):
         report(f"verdict {method}, {direct:.0%} direct", partial(verdicts, method, direct), given)
 
 

@@ -62,7 +62,7 @@ def test_a_shared_control_arm_is_not_counted_twice():
 
 def test_the_random_effects_interval_is_the_posteriors():
     shares, errors = np.array([0.6, 0.95]), np.array([0.15, 0.05])
-    means, taus = np.linspace(-2, 3.5, 2201), np.linspace(0, 1, 201)
+    means, taus = np.linspace(-2, 3.5, 2201), np.linspace(0, 1.5, 201)
     spreads = np.hypot(errors, taus[:, None, None])
     likelihood = stats.norm.pdf(shares, means[:, None], spreads).prod(axis=2)
     density = integrate.trapezoid(likelihood.T * stats.halfnorm.pdf(taus, scale=SHARE_SD), taus)

@@ -205,3 +205,12 @@ def test_later_trials_join_the_regression_across_trials():
     second = validated(first.endpoint, trial(300, 2))
     assert second.endpoint.record.chosen["across_trials"]["trials"] == 7
     assert "verdict-trials-for" in codes(second.verdict.findings)
+
+
+def test_rivals_are_judged_on_the_same_subjects_and_change_no_evidence():
+    data = trial(400, 1).assign(other=lambda table: table.s1 + table.s2)
+    rules = {"usual": "other > 2: 5\notherwise: 0", "older": tree()}
+    result = ts.validate(formula(), study_of(data), rules=rules, n_bootstrap=40)
+    scores = formula().score(data), 5 * (data.other > 2), tree().score(data)
+    assert result.table.effect.tolist() == approx([ancova(each, data) for each in scores])
+    assert result.endpoint == validated(formula(), data).endpoint

@@ -22,6 +22,7 @@ outcome = "y"
 randomized = true
 [comparison]
 n_bootstrap = 40
+rules = {{ usual = "usual.txt" }}
 """
 
 
@@ -37,6 +38,7 @@ def home(tmp_path_factory):
         data = trial(600, seed).replace({"arm": {1: "New", 0: "Placebo"}})
         data.to_csv(home / f"{name}.csv", index=False)
         (home / f"{name}.toml").write_text(STUDY.format(name=name))
+    (home / "usual.txt").write_text("s1 > 1: 4\notherwise: 0")
     before = (home / "locked.json").read_bytes()
     result = invoked(home / "locked.json", home / "=second.toml", "--out", home / "out")
     assert result.exit_code == 0, result.output
@@ -55,6 +57,7 @@ def test_the_folder_has_the_new_endpoint_and_verifies(home):
     assert {"report.pdf", "report.docx", "evidence.svg"} < {
         p.name for p in (home / "out").iterdir()
     }
+    assert pd.read_csv(home / "out/rules.csv").method.tolist() == ["bound-linear", "usual"]
     assert all(passed(home / "out", data=home).values())
     assert passed(home / "out")["Validating again"] is None
     assert passed(home / "out", data=home / "third.csv")["Data"] is False
@@ -76,3 +79,31 @@ def test_neither_the_input_nor_earlier_evidence_is_written_over(home):
     assert invoked(home / "out/endpoint.json", third, "--out", home / "out", "--force").exit_code
     assert invoked(home / "locked.json", third, "--out", home / "out").exit_code
     assert (home / "out/endpoint.json").read_bytes() == kept
+
+
+RUN = """data = "first.csv"
+treatment = "arm"
+outcome = "y"
+surrogates = ["s1", "s2"]
+randomized = true
+[endpoint]
+method = "outcome-linear"
+[comparison]
+methods = ["outcome-linear"]
+n_bootstrap = 40
+n_refits = 2
+validation = "third.toml"
+"""
+
+
+def test_a_study_files_validation_trial_is_evidence_under_its_own_arm_names(home):
+    trial(150).to_csv(home / "first.csv", index=False)
+    (home / "run.toml").write_text(RUN)
+    submission = ts.run(home / "run.toml", home / "submission")
+    _, added = submission.endpoint.record.evidence
+    assert (added.source.treated, added.subjects) == ("New", 600)
+    assert added.source.files["third.csv"] == sha256_of(home / "third.csv")
+    assert added.effects.score == pytest.approx(submission.comparison.table.effect.iloc[0])
+    assert submission.comparison.assumptions.separate
+    assert passed(home / "submission", data=home)["Validation trial"]
+    assert passed(home / "submission", data=home / "first.csv")["Validation trial"] is None

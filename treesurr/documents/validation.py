@@ -5,7 +5,7 @@ from pathlib import PureWindowsPath
 
 import numpy as np
 from matplotlib.figure import Figure as Drawing
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MultipleLocator, PercentFormatter
 
 from treesurr.documents.plots.style import BAND, COLOURS, GREY, INK, WIDTH, as_rows, drawn, short
 from treesurr.endpoint.endpoint import opening_of, rule_blocks
@@ -69,7 +69,7 @@ def _forest(rows: list[StudyRow]) -> Drawing:
                 panel.plot(drawn_end, at, arrow, color=INK)
     panel.set(xlim=(min(ends) - 0.05, max(ends) + 0.05), ylim=(len(rows) - 0.4, -0.6))
     as_rows(panel)
-    panel.xaxis.set_major_formatter(PercentFormatter(1))
+    panel.xaxis.set(major_formatter=PercentFormatter(1), major_locator=MultipleLocator(0.5))
     panel.set_xlabel("Share of the effect shown")
     panel.set_yticks(range(len(rows)), [short(row.name) for row in rows])
     return figure
@@ -93,6 +93,7 @@ def report_blocks(found: Validation) -> list[Block]:
         *([forest_figure(record)] if record.evidence else []),
         *found.leaf_blocks(),
         *_the_rule(found),
+        Heading("Data", 1),
         *data_blocks(found),
     ]
 
@@ -105,7 +106,7 @@ def _the_rule(found: Validation) -> list[Block]:
     return [*blocks, *rule_blocks(rule, description, brief=True)]
 
 
-def data_blocks(found: Validation, title: str = "Data") -> list[Block]:
+def data_blocks(found: Validation) -> list[Block]:
     """What became of the validation study's rows, and the hashes of its data."""
     assert found.entry.source is not None
     rows = [("Step", "Rows", "Treated", "Control")]
@@ -115,7 +116,6 @@ def data_blocks(found: Validation, title: str = "Data") -> list[Block]:
     inputs = found.entry.source.files | {"analysis data": found.entry.data or ""}
     hashes = [(PureWindowsPath(name).name, Code(sha)) for name, sha in inputs.items()]
     return [
-        Heading(title, 1),
         table_of(rows, "The flow of subjects in the validation study."),
         facts(hashes, "SHA-256 hashes of the validation study's inputs."),
     ]

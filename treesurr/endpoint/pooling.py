@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 # The pooled effects allow for as much variance between the studies as is shown at this level.
 HETEROGENEITY_LEVEL = 0.1
-_STEPS = 50
+_STEPS = 30
 _ROUNDING = 1e-12
 
 
@@ -60,8 +60,9 @@ def pooled_effects(evidence: Sequence[StudyEvidence]) -> LearnedEffects | None:
     if len(evidence) < 2:
         return evidence[0].effects if evidence else None
     studies, df = [entry.effects for entry in evidence], len(evidence) - 1
-    shown = _between(studies, _chi_squared_above(HETEROGENEITY_LEVEL, df))
-    share = common_share(studies, shown)
+    alike = common_share(studies)
+    shown = _between(studies, alike, _chi_squared_above(HETEROGENEITY_LEVEL, df))
+    share = common_share(studies, shown) if shown else alike
     weights, departures = _weights(studies, share, shown), [Departure.of(s, share) for s in studies]
     factors = _variance_factors(evidence, weights)
 
@@ -77,7 +78,7 @@ def pooled_effects(evidence: Sequence[StudyEvidence]) -> LearnedEffects | None:
     numbers["covariance"] -= differing
     parts = [f * d.variance for f, d in zip(factors, departures, strict=True)]
     numbers["df"] = sum(parts) ** 2 / sum(p**2 / s.df for p, s in zip(parts, studies, strict=True))
-    between = _between(studies, df) * mean("outcome", weights) ** 2
+    between = _between(studies, alike, df) * mean("outcome", weights) ** 2
     numbers["between"] = max(between, mean("between", [*map(abs, weights)]))
     recorded = {name: as_recorded(value) for name, value in numbers.items()}
     return studies[0].model_copy(update=recorded | {"trials": sum(s.trials for s in studies)})
@@ -99,9 +100,8 @@ def _misfit(studies: Sequence[LearnedEffects], share: float, between: float) -> 
     return sum(each.value**2 / each.spread(between) for each in departures)
 
 
-def _between(studies: Sequence[LearnedEffects], target: float) -> float:
+def _between(studies: Sequence[LearnedEffects], share: float, target: float) -> float:
     """The least τ², up to 1, at which Q is no more than `target` (Paule and Mandel 1982)."""
-    share = common_share(studies)
     if _misfit(studies, share, 0.0) <= target:
         return 0.0
     departures, low, high = [Departure.of(study, share) for study in studies], 0.0, 1.0

@@ -24,8 +24,8 @@ from treesurr.report.numbers import Interval
 # an inert treatment is well inside.
 DOSE_SD = 1.5
 # The scale of the half-normal prior for the standard deviation of the shares between studies. It
-# puts 95% of its weight below 0.39, at which shares of 0 and of 1 are both common.
-SHARE_SD = 0.2
+# puts 95% of its weight below 0.59, at which shares of 0 and of 1 are both common.
+SHARE_SD = 0.3
 
 
 def forecast(past: LearnedEffects, new: Estimate) -> Interval:

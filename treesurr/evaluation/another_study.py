@@ -12,7 +12,7 @@ from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.checks import follow_up_caution, range_caution
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import LEARNING_STUDY, Arm, Trace
-from treesurr.endpoint.rule import Rule, Variable
+from treesurr.endpoint.rule import Rule
 from treesurr.errors import TreesurrError, collecting, listing, pass_on
 from treesurr.learners.base import describe_on
 from treesurr.learners.locking import leaves_on, scores_on
@@ -31,14 +31,14 @@ from treesurr.tables.words import SECONDS_IN, normalized, time_unit
 # --------------------------------------------------------------------------------------------------
 
 
-def as_read_by(endpoint: Endpoint, study: Study, also: Sequence[Variable] = ()) -> Study:
-    """The study with the rule's measurements, levels, gates and units, and `also` these variables.
+def as_read_by(endpoint: Endpoint, study: Study) -> Study:
+    """The study with the rule's measurements, levels, gates and units.
 
     Other surrogates stay only to impute from, so that nobody is left out for lack of one.
     """
     if (given := study.given) is not None:
         rule, n_timed = endpoint.rule, study.gating.n_timed
-        variables = (*rule.variables, *also)
+        variables = rule.variables
         kept = study.surrogates if study.incomplete == "impute" or not variables else ()
         names = {normalized(name): name for name in (*kept, *(v.name for v in variables))}
         levels = {v.name: v.levels for v in variables if v.levels}

@@ -49,13 +49,23 @@ class BiasBound:
 
 @dataclass(frozen=True)
 class Assumptions:
-    """The checks on a study. `propensity_range` is None if it is randomized."""
+    """The checks on a study. `propensity_range` is None if it is randomized.
+
+    With a `separate` validation trial, `tested_there` says that only it allowed surrogacy's test.
+    """
 
     direct_effect: DirectEffect | None
     bias_bound: BiasBound
     propensity_range: tuple[float, float] | None
     dropout: tuple[MissingShares, ...]
     cautions: tuple[Finding, ...]
+    separate: bool = False
+    tested_there: bool = False
+
+    def _on_whom(self, checks: str, there: bool) -> list[str]:
+        studies = "the validation trial", "the learning study"
+        used, other = studies if there else reversed(studies)
+        return [f"The checks of {checks} are on {used}, not on {other}."] if self.separate else []
 
     def blocks(self) -> list[Block]:
         """What the data say of surrogacy and of the arms' comparability."""
@@ -63,6 +73,9 @@ class Assumptions:
 
     def surrogacy_findings(self) -> list[str]:
         """What the data say of surrogacy, in sentences."""
+        return [*self._on_whom("surrogacy", self.tested_there), *self._on_surrogacy()]
+
+    def _on_surrogacy(self) -> list[str]:
         bound, direct = self.bias_bound, self.direct_effect
         small = (
             f"If the arm explained {SMALL_PARTIAL_R2:.0%} of the outcome's variance that the "
@@ -92,7 +105,7 @@ class Assumptions:
         if self.propensity_range is not None:
             low, high = self.propensity_range
             overlap = f"The estimated propensity score runs from {low:.3f} to {high:.3f}."
-        return [overlap, *map(str, self.dropout)]
+        return [*self._on_whom("comparability", False), overlap, *map(str, self.dropout)]
 
 
 def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptions:
@@ -114,7 +127,9 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
         facts, values = propensity.summary, propensity.values
         overlap = facts.get("lowest", float(values[0])), facts.get("highest", float(values[0]))
         cautions += propensity.cautions
-    return Assumptions(direct, _bias_bound(joint or study), overlap, dropout, tuple(cautions))
+    there = joint is not None and joint_rows(study.cohort) is None
+    bound = _bias_bound(joint or study)
+    return Assumptions(direct, bound, overlap, dropout, tuple(cautions), trial is not None, there)
 
 
 def _joint_study(study: Study) -> Study | None:

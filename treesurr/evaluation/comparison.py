@@ -29,6 +29,7 @@ from treesurr.nuisance.models import as_nuisances
 from treesurr.parallel import single_threaded
 from treesurr.report.findings import Finding, has_code
 from treesurr.study.cohort import Cohort
+from treesurr.study.sources import SeparateTrial
 from treesurr.study.study import Study, check_study
 
 # --------------------------------------------------------------------------------------------------
@@ -156,8 +157,9 @@ def compare(
         The folds of cross-fitting, the default design.
     holdout : float, optional
         Judge on one stratified hold-out of this share instead; the paper's is 0.3.
-    validation : DataFrame, optional
-        Judge on a separate randomized trial with the study's columns instead.
+    validation : DataFrame or Study, optional
+        Judge on a separate randomized trial with the study's columns instead. A Study brings its
+        own arms, strata and clusters. To test a locked endpoint there, use `validate`.
     sizes : bool
         Also learn the tree and the point table at other sizes in each fold, for `plot_sizes`.
     n_bootstrap : int
@@ -179,7 +181,8 @@ def compare(
     every = learners | {name: each for one in series for name, each in one.learners.items()}
     with collecting() as cautions, single_threaded():
         with collecting() as on_reading:
-            trial = None if validation is None else study.on_trial(validation)
+            separate = None if validation is None else SeparateTrial.of(validation)
+            trial = separate.as_study(study) if separate else None
         pass_on(*(each.within("Validation trial") for each in on_reading))
         named = named_rules(study, rules, like=next(iter(learners.values())), seed=seed)
         if taken := named.keys() & every.keys():
@@ -189,7 +192,13 @@ def compare(
         how: dict[str, Any] = {"n_folds": n_folds, "holdout": holdout, "n_jobs": n_jobs}
         scored = score_held_out(study, every | alongside, trial=trial, seed=seed, **how)
         held = scored.of([*learners, *alongside])
-        held = with_rules(held, named, trial=trial and (trial, validation), seed=seed, **how)
+        held = with_rules(
+            held,
+            named,
+            trial=(trial, separate.table) if trial and separate else None,
+            seed=seed,
+            **how,
+        )
         standings = Standings(held, replicate(held, n_bootstrap, seed))
         if held.cohort.clustered:
             caution_on_clusters(standings.replicates.df, "The study")

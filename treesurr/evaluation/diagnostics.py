@@ -43,6 +43,14 @@ from treesurr.study.study import Study
 # --------------------------------------------------------------------------------------------------
 
 
+_ON_THE_EFFECT = (
+    "verdict-off",
+    "verdict-false-effect",
+    "verdict-wrong-way",
+    "verdict-direct-effect",
+)
+
+
 @dataclass(frozen=True, repr=False)
 class Diagnostics(Report):
     """The result of `diagnose`.
@@ -201,7 +209,8 @@ def diagnostics_of(
     meta: MetaAnalysis | None = None,
 ) -> Diagnostics:
     """`diagnose`, given its slow parts: a comparison that includes `method`, and the refits."""
-    locked = meta.kept_in(locked) if meta else locked
+    # After a validation, the record's regression across trials has more trials than `meta`.
+    locked = meta.kept_in(locked) if meta and not locked.record.validations else locked
     stability = measure_stability(locked, refits, study)
     stressed = stress(locked, study, seed)
     entry = comparison.standings.entries[method]
@@ -224,6 +233,9 @@ def diagnostics_of(
     record = locked.record
     record = record.model_copy(update={"cautions": by_severity(*cautions, *record.cautions)})
     if record.validations:
+        if assumptions.separate:  # What the comparison saw there is an entry of the evidence.
+            own = tuple(each for each in verdict.findings if each.code not in _ON_THE_EFFECT)
+            verdict = Verdict(own, verdict.advice)
         verdict = verdict_of_all(record, [record.verdict, verdict], meta)
     judged = replace(locked, record=record.model_copy(update={"verdict": verdict}))
     return Diagnostics(entry, assumptions, stability, cautions, stressed, added, verdict, judged)

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -27,6 +26,7 @@ from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.cross_fit import HeldOut, replicate
 from treesurr.evaluation.meta_analysis import across_studies
 from treesurr.evaluation.meta_relation import outcome_forecast, relation_in
+from treesurr.evaluation.named_rules import named_rules, with_rules
 from treesurr.evaluation.ranking import Standings
 from treesurr.evaluation.validation_result import Group, Prediction, Validation
 from treesurr.evaluation.verdict import verdict_of_all
@@ -65,6 +65,7 @@ def validate(
         What the list of evidence calls the study. By default, its data file's name or its number.
     rules : dict, optional
         Rivals to show beside the locked rule, by name: endpoints, or rules in the rule language.
+        A score written as ? is cross-fitted in this study.
     n_bootstrap : int
         Bootstrap resamples for the 95% confidence intervals of the `table`.
     random_state : int
@@ -82,7 +83,7 @@ def validate(
                 "The effects cannot be estimated in this study. It has too few subjects for its "
                 "covariates and strata, or its outcome does not vary."
             )
-        comparison = _beside_rivals(endpoint, given, study, rules or {}, n_bootstrap, seed)
+        comparison = _beside_rivals(endpoint, study, cohort, scores, rules, n_bootstrap, seed)
         pass_on(*reading_cautions(endpoint, study), *competing_findings(study))
         pass_on(*(each for each in comparison.assumptions.cautions if each.code != "direct-effect"))
         if cohort.clustered:
@@ -100,7 +101,7 @@ def validate(
         )
         prediction = _prediction(endpoint, entry) if is_new else None
         groups = tuple(_groups(endpoint, study, cohort, scores))
-        pass_on(*_population_cautions(groups))
+        pass_on(*(() if LEARNING_STUDY in shared else _population_cautions(groups)))
         meta = None
         if is_new:
             entry, meta = across_studies(endpoint, study, scores, cohort, entry)
@@ -131,7 +132,10 @@ def _new_name(endpoint: Endpoint, study: Study, name: str | None) -> str:
         len(record.validations) + 2,
         {LEARNING_STUDY, *(e.name for e in record.evidence)},
     )
-    name = name or next((Path(file).stem for file in study.files), f"Study {number}")
+    if name is None:
+        name = next((Path(file).stem for file in study.files), f"Study {number}")
+        is_known = name in taken or {*study.files.values()} & {*record.inputs.values()}
+        name = f"{name}, {study.treated_name}" if is_known else name
     return f"{name} ({number})" if name in taken else name
 
 
@@ -181,7 +185,8 @@ def _overlap_cautions(
     blind = [
         name
         for name, traces in earlier.items()
-        if not any(t.sketch and (study.subject or not t.by_identifier) for t in traces)
+        if name not in shared
+        and not any(t.sketch and (study.subject or not t.by_identifier) for t in traces)
     ]
     if is_new and blind:
         older = blind == [LEARNING_STUDY] and not record.traces
@@ -203,35 +208,37 @@ def _prediction(endpoint: Endpoint, entry: StudyEvidence) -> Prediction | None:
 
 
 # --------------------------------------------------------------------------------------------------
-# The locked rule beside any rivals, on the subjects whom all can score.
+# The locked rule beside any rivals, on the same subjects.
 # --------------------------------------------------------------------------------------------------
 
 
 def _beside_rivals(
     endpoint: Endpoint,
-    given: Study,
     study: Study,
-    rules: Mapping[str, Endpoint | str],
+    cohort: Cohort,
+    scores: Floats,
+    rules: Mapping[str, Endpoint | str] | None,
     n_bootstrap: int,
     seed: int,
 ) -> Comparison:
-    assumptions, cohort = check_assumptions(study, None, seed), _judged(study)
-    fits: dict[str, list[Any]] = {endpoint.record.method: [endpoint]}
-    columns = [locked_scores(endpoint.rule, study, cohort)]
+    rivals, method = named_rules(study, rules, seed=seed), endpoint.record.method
+    if method in rivals:
+        raise TreesurrError(f'"{method}" names both the locked rule and a rival. Rename the rival.')
     held = HeldOut(
         cohort=cohort,
         randomized=study.randomized,
-        scores=np.column_stack(columns),
+        scores=scores[:, None],
         modelled=cohort.outcome,  # No outcome model is fitted, so `table` has no model risk.
         outcome_seen=True,
-        fits=fits,
+        fits={method: [endpoint]},
         design="the locked rule",
         unseen_trials=True,
         shortcuts=None,
     )
+    held = with_rules(held, rivals, seed=seed)
     return Comparison(
         standings=Standings(held, replicate(held, n_bootstrap, seed)),
-        assumptions=assumptions,
+        assumptions=check_assumptions(study, None, seed),
         outcome=endpoint.description.outcome,
         truth={},
         cautions=(),

@@ -11,9 +11,13 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import LearnedEffects, Record, RowCount, StudyEvidence
 from treesurr.errors import counted
 from treesurr.estimation.evidence import SHARE_SD, intervals_of, mean_share, share_shown
-from treesurr.evaluation.comparison_result import Comparison, interval_columns, relative_size
+from treesurr.evaluation.comparison_result import (
+    Comparison,
+    interval_columns,
+    relative_size,
+    rules_table,
+)
 from treesurr.evaluation.meta_result import MetaAnalysis
-from treesurr.evaluation.ranking import profile_of
 from treesurr.report.blocks import (
     Block,
     Heading,
@@ -22,7 +26,6 @@ from treesurr.report.blocks import (
     caution_blocks,
     facts,
     table_of,
-    trimmed,
 )
 from treesurr.report.findings import Finding, Verdict, as_dicts
 from treesurr.report.numbers import Interval, plain
@@ -222,6 +225,7 @@ class Validation(Report):
             "counted": self.counted,
             "verdict": self.verdict.to_dict(),
             "methods": self.table.to_dict("records"),
+            "rules": self.comparison.rules.to_dict("records"),
             "studies": self.studies.astype({"subjects": float}).to_dict("records"),
             "leaves": self.leaves.to_dict("records"),
             "forecast": self.prediction
@@ -241,7 +245,7 @@ class Validation(Report):
             *caution_blocks(self.cautions, warned=True),
         ]
 
-    def study_blocks(self) -> list[Block]:
+    def study_blocks(self, title: str = "This study") -> list[Block]:
         """The effects in this study, the earlier forecast, and any rivals."""
         source, standings = self.entry.source, self.comparison.standings
         assert source is not None
@@ -261,27 +265,12 @@ class Validation(Report):
             "" if self.share else "Its effect on the outcome is not statistically significant.",
         )
         return [
-            Heading("This study", 1),
+            Heading(title, 1),
             Paragraph(opening),
-            facts(shown, "The effects, with 95% confidence intervals."),
+            replace(facts(shown, "The effects, with 95% confidence intervals."), widths=(1, 2.5)),
             *([Paragraph(str(self.prediction))] if self.prediction else []),
-            *([self._rivals()] if len(standings.entries) > 1 else []),
+            *([rules_table(self.comparison, gaps)] if (gaps := self.comparison.gaps) else []),
         ]
-
-    def _rivals(self) -> Table:
-        standings = self.comparison.standings
-        rows = [("Rule", "Effect on the score", "Effect missed", "Share shown", "Subjects needed")]
-        for name, entry in standings.entries.items():
-            profile = profile_of(standings, name, ())
-            ratios = profile.share.in_percent if profile.share else _NONE
-            figures = str(entry.effect), str(entry.missed), ratios, relative_size(profile.subjects)
-            rows.append((harmless(name), *figures))
-        note = (
-            f"All are judged on the {standings.subjects:,} subjects whom every rule can score.",
-            "A rival's scores that were left to be fitted are cross-fitted in this study.",
-        )
-        caption = "The locked rule and its rivals, with 95% paired bootstrap intervals."
-        return trimmed(replace(table_of(rows, caption, note=note), strong=0), _NONE)
 
     def leaf_blocks(self) -> list[Block]:
         """Observed against predicted outcome, and the two populations."""

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from itertools import combinations
 from pathlib import Path
@@ -545,3 +545,56 @@ def open_study(described: StudyFile, locate: Locate) -> Study:
     study.exclusions = (*source.accounting, *study.exclusions)
     study.files = {name: sha256_of(locate(file)) for file, name in input_names(described).items()}
     return study
+
+
+# --------------------------------------------------------------------------------------------------
+# The separate trial that `validation` names.
+# --------------------------------------------------------------------------------------------------
+
+_OWN_DESIGN = ("treatment", "treated", "control", "strata", "cluster", "subject")
+
+
+@dataclass(frozen=True, eq=False)
+class SeparateTrial:
+    """Its `table`, whatever it says of its own arms and `design`, and the hashes of its `files`."""
+
+    table: Any
+    design: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, given: Any) -> "SeparateTrial":
+        """From a table, or from a study of one table."""
+        if not isinstance(given, Study):
+            return given if isinstance(given, cls) else cls(given)
+        if given.given is None or not given.randomized:
+            raise TreesurrError("A validation trial must be a table, or a whole randomized study.")
+        design = {key: getattr(given.design, key) for key in _OWN_DESIGN[:-1]}
+        return cls(given.given.data, design | {"subject": given.subject}, given.files)
+
+    @classmethod
+    def read(cls, written: str, reading: ReadingSection, locate: Locate) -> "SeparateTrial":
+        """From a data file, which is read like the study's, or from a study file of its own."""
+        path = locate(written)
+        files = {Path(written).name: sha256_of(path)} if path.is_file() else {}
+        if not is_study_file(path):
+            return cls(read_another(path, reading), {}, files)
+        own = read_study_file(path)
+
+        def beside(file: str) -> Path:
+            return locate(str(Path(written).parent / file))
+
+        table = main_source(own, beside, required=()).table
+        stated = {key: getattr(own, key) for key in _OWN_DESIGN if key in own.model_fields_set}
+        design = {key: value for key, value in stated.items() if value not in ("", [], None)}
+        if "strata" in design:
+            design["strata"] = expand(table, design["strata"])
+        names = input_names(own.model_copy(update={"outcome_data": None}))
+        hashes = {name: sha256_of(beside(file)) for file, name in names.items()}
+        return cls(table, design, hashes | files)
+
+    def as_study(self, learned_from: Study) -> Study:
+        """With that study's roles and coding, so that its models apply."""
+        trial = learned_from.on_trial(self.table, self.design)
+        trial.files = self.files
+        return trial

@@ -1,7 +1,7 @@
 """A study file as a job: the study that it describes and the learner that it asks for."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,11 @@ from treesurr.evaluation.meta_analysis import meta_analyze
 from treesurr.evaluation.meta_result import MetaAnalysis
 from treesurr.evaluation.named_rules import with_the_original
 from treesurr.evaluation.timing import Timing, compare_landmarks, compare_timing
-from treesurr.files import read_bytes
+from treesurr.evaluation.validation import validate
+from treesurr.evaluation.validation_result import Validation
+from treesurr.files import PathLike, read_bytes
 from treesurr.learners.base import Learner
+from treesurr.learners.evidence import judged_subjects
 from treesurr.learners.methods import (
     DEFAULT_METHOD,
     in_the_manner_of,
@@ -24,7 +27,7 @@ from treesurr.learners.methods import (
     usual_methods,
 )
 from treesurr.study.config import StudyFile
-from treesurr.study.sources import is_study_file, load_table, open_study, read_another
+from treesurr.study.sources import SeparateTrial, open_study
 from treesurr.study.study import Study
 from treesurr.trial.protocol import check_sizing
 
@@ -61,7 +64,7 @@ class Job:
         if with_own and self.study.gates:
             names = [*names, "gates-alone"]
         if settings["validation"] is not None:
-            settings["validation"] = self._validation(self.folder / settings["validation"])
+            settings["validation"] = self._validation(settings["validation"])
         return compare(
             self.study,
             [in_the_manner_of(self.learner, name) for name in dict.fromkeys(names)],
@@ -104,10 +107,24 @@ class Job:
             "n_jobs": n_jobs,
         }
 
-    def _validation(self, path: Path) -> Any:
-        return (
-            load_table(path) if is_study_file(path) else read_another(path, self.described.reading)
-        )
+    def _validation(self, written: PathLike) -> SeparateTrial:
+        return SeparateTrial.read(str(written), self.described.reading, self.folder.joinpath)
+
+    def validate(self, endpoint: Endpoint) -> Validation | None:
+        """The locked rule on the file's separate trial, if it names one that has outcomes."""
+        settings = self.described.comparison
+        if settings.validation is None or not endpoint.variables:
+            return None
+        trial = self._validation(settings.validation).as_study(self.study)
+        if judged_subjects(trial) is None:
+            return None
+        seed = endpoint.record.seed
+        return validate(endpoint, trial, n_bootstrap=settings.n_bootstrap, random_state=seed)
+
+    def without_validation(self) -> "Job":
+        """The same job, with no separate trial."""
+        comparison = self.described.comparison.model_copy(update={"validation": None})
+        return replace(self, described=self.described.model_copy(update={"comparison": comparison}))
 
 
 def stated_text(given: str, folder: Path) -> str:

@@ -15,12 +15,13 @@ from treesurr.endpoint.rule import Leaf, Lines, Part, Rule, Split, Term
 from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.stability import learner_of
+from treesurr.evaluation.validation import validate
 from treesurr.files import sha256_of
 from treesurr.learners.locking import scores_on
 from treesurr.report.findings import has_code
 from treesurr.report.numbers import plain
-from treesurr.study.config import read_study_file
-from treesurr.study.sources import input_names, open_study
+from treesurr.study.config import StudyFile, read_study_file
+from treesurr.study.sources import SeparateTrial, input_names, open_study
 from treesurr.study.study import Study
 from treesurr.ties import Numerics
 from treesurr.version import LIBRARIES
@@ -159,6 +160,36 @@ def check_against_data(
         settled = _learn_again(endpoint, today)
         learned = settled if settled.passed else learned
     yield from (learned, solved)
+    if described.comparison.validation and endpoint.record.validations:
+        yield _validation_trial(endpoint, today, described, places or [folder])
+
+
+def _validation_trial(
+    endpoint: Endpoint, study: Study, described: StudyFile, places: Sequence[Path]
+) -> Check:
+    """The trial that `validation` names gave the first entry after the learning study's."""
+    name, entry = "Validation trial", endpoint.record.validations[0]
+    hashes = entry.source.files if entry.source else {}
+    found = {file: find_file(file, digest, places) for file, digest in hashes.items()}
+    if lacking := [file for file, path in found.items() if path is None]:
+        given = [place / file if place.is_dir() else place for place in places for file in lacking]
+        if any(path.is_file() and path.name in lacking for path in given):
+            return Check(name, False, f"No file has the recorded hash of {listing(lacking)}.")
+        return Check(name, None, f"Give {listing(lacking)} with --data.")
+    try:
+        with collecting():
+            trial = SeparateTrial.read(
+                str(described.comparison.validation),
+                described.reading,
+                lambda written: found.get(Path(written).name) or Path(written),
+            )
+            again = validate(endpoint, trial.as_study(study), n_bootstrap=40).entry
+    except TreesurrError as error:
+        return Check(name, False, str(error))
+    numbers = ([*each.effects.model_dump().values()] for each in (entry, again))
+    if again.data == entry.data and np.allclose(*numbers, rtol=SOLVER_TOLERANCE, atol=0):
+        return Check(name, True, f"{listing(hashes)}: the recorded hash, and the same effects.")
+    return Check(name, False, "Its data give other effects than the record has.")
 
 
 def find_file(written: str, digest: str | None, places: Sequence[Path]) -> Path | None:

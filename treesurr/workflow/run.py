@@ -20,6 +20,7 @@ from treesurr.evaluation.diagnostics import Diagnostics, across_trials, diagnost
 from treesurr.evaluation.meta_result import MetaAnalysis
 from treesurr.evaluation.stability import bootstrap_refits
 from treesurr.evaluation.timing import Timing
+from treesurr.evaluation.validation_result import Validation
 from treesurr.files import PathLike, read_bytes, write_file
 from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws, squared_contrast
@@ -97,6 +98,7 @@ class Submission(Report):
     `summary` has the `verdict` and the essentials on one screen. Printing gives everything.
     With several trials, `meta` has the evidence across them.
     `landmarks` and `timing` compare the landmarks and sets of measurements that the study names.
+    `validation` is the locked rule's result on any separate trial that it names.
     """
 
     endpoint: Endpoint
@@ -106,6 +108,7 @@ class Submission(Report):
     landmarks: Timing | None = None
     timing: Timing | None = None
     _size: ProtocolSize = field(default_factory=ProtocolSize)
+    validation: Validation | None = None
 
     @property
     def sizes(self) -> Power | None:
@@ -134,7 +137,7 @@ class Submission(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as JSON's types. `findings` are the cautions in the endpoint's record."""
-        parts = ("comparison", "diagnostics", "meta", "landmarks", "timing", "sizes")
+        parts = ("comparison", "diagnostics", "meta", "landmarks", "timing", "sizes", "validation")
         return {
             "fingerprint": self.endpoint.fingerprint,
             "verdict": self.verdict.to_dict(),
@@ -151,6 +154,7 @@ class Submission(Report):
             # The endpoint's record has the cautions that concern it.
             *(block for block in judged if not isinstance(block, Cautions)),
             *(block for part in (self.landmarks, self.timing) if part for block in part.blocks()),
+            *(self.validation.study_blocks("The validation trial") if self.validation else []),
             Heading("The locked endpoint", 1),
             Paragraph((standing, *self.diagnostics.rule_findings())),
             Paragraph(self._size.in_brief),
@@ -208,6 +212,7 @@ def files_of(
         submission.meta,
         submission.landmarks,
         submission.timing,
+        submission.validation,
     )
     texts = {
         "tree.svg": render(endpoint).svg,
@@ -308,14 +313,20 @@ def _examined(
         endpoint, study, learner=job.learner, n_refits=n_refits, seed=seed, n_jobs=n_jobs
     ) as refits:
         check_fonts(_users_texts(job), font)
+        with holding() as on_trials:
+            meta = across_trials(study, job.learner, seed, n_jobs)
+        endpoint = meta.kept_in(endpoint) if meta else endpoint
         with collecting():
+            validation = job.validate(endpoint)
+            if validation and validation.counted:
+                endpoint = validation.endpoint
+            elif validation:  # It is not held out, so the methods are cross-fitted after all.
+                job = job.without_validation()
             comparison = job.compare(n_jobs, with_own=True, sizes=True)
             comparison = replace(comparison, locked=(job.learner.method, endpoint.rule))
             several = study.survival and study.survival.landmarks
             landmarks = job.compare_landmarks(n_jobs) if several else None
             timing = job.compare_timing(n_jobs) if job.described.comparison.timing else None
-        with holding() as on_trials:
-            meta = across_trials(study, job.learner, seed, n_jobs)
         plots = plots_of(comparison, job.learner.method)
         endpoint = comparison.standings.kept_in(endpoint, job.learner.method, study)
         diagnostics = diagnostics_of(
@@ -324,6 +335,9 @@ def _examined(
     # The diagnostics say which way this endpoint points, and what a direct effect means for it.
     judged = ("methods-wrong-way", "direct-effect")
     others = [each for each in comparison.cautions if each.code not in judged]
+    if validation:
+        others += [each.within("Validation trial") for each in validation.cautions]
+    others = list(dict.fromkeys(others))
     pass_on(*(each for each in others if each not in diagnostics.cautions))
     record = diagnostics.endpoint.record
     record = record.model_copy(
@@ -331,7 +345,9 @@ def _examined(
     )
     endpoint = replace(endpoint, record=record)
     size = ProtocolSize.of(endpoint, job.described.protocol, comparison, diagnostics)
-    return Submission(endpoint, comparison, diagnostics, meta, landmarks, timing, size), plots
+    return Submission(
+        endpoint, comparison, diagnostics, meta, landmarks, timing, size, validation
+    ), plots
 
 
 def demo(

@@ -30,6 +30,7 @@ from treesurr.workflow.folder import (
     requirements_text,
     write_folder,
 )
+from treesurr.workflow.job import stated_text
 from treesurr.workflow.relearning import find_file
 from treesurr.workflow.verify import MAX_TEXT_BYTES, Audit
 
@@ -61,7 +62,8 @@ def validate_files(
         raise TreesurrError(
             f'"{endpoint_file}" is in "{folder}", and is never changed. Choose another --out.'
         )
-    found = validated(endpoint, described, home.joinpath, name)
+    rivals = {key: stated_text(rule, home) for key, rule in described.comparison.rules.items()}
+    found = validated(endpoint, described, home.joinpath, name, rivals)
     progress.report("Writing the report")
     from treesurr.documents.validation import FOREST, forest_figure, report_files
 
@@ -69,7 +71,7 @@ def validate_files(
     texts = {
         **_tables(found),
         **({FOREST: forest_figure(record).svg} if record.evidence else {}),
-        RESULTS: json.dumps(found.to_dict(), indent=2) + "\n",
+        RESULTS: json.dumps(found.to_dict() | {"rivals": rivals}, indent=2) + "\n",
         REQUIREMENTS: requirements_text(),
     }
     font = font or (home / described.font if described.font else None)
@@ -84,7 +86,11 @@ def validate_files(
 
 
 def validated(
-    endpoint: Endpoint, described: StudyFile, locate: Locate, name: str | None = None
+    endpoint: Endpoint,
+    described: StudyFile,
+    locate: Locate,
+    name: str | None,
+    rivals: dict[str, str],
 ) -> Validation:
     """The study file may leave the surrogates, and their levels, to the endpoint."""
     variables = endpoint.rule.variables
@@ -95,9 +101,9 @@ def validated(
     }
     with collecting():  # The result tells those that still hold when the rule reads the study.
         study = open_study(described.model_copy(update=own), locate)
-    settings = described.comparison
+    n_bootstrap = described.comparison.n_bootstrap
     with collecting():
-        found = validate(endpoint, study, name=name, n_bootstrap=settings.n_bootstrap)
+        found = validate(endpoint, study, name=name, rules=rivals, n_bootstrap=n_bootstrap)
     pass_on(*found.cautions)
     return found
 
@@ -129,6 +135,7 @@ def check_validation(audit: Audit) -> Iterator[Check]:
         described = read_study_file(audit.folder / STUDY)
         results = json.loads(audit.text_of(RESULTS))
         name, hashes = str(results["study"]), dict(results["files"])
+        rivals = dict(results.pop("rivals"))  # Their texts, since the study file may name files.
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         yield Check(_EARLIER, False, f"The folder's inputs or results are damaged: {error}")
         return
@@ -148,7 +155,9 @@ def check_validation(audit: Audit) -> Iterator[Check]:
     yield Check("Data", True, f"The hash is as recorded for {listing(names.values())}.")
     try:
         with collecting():
-            again = validated(before, described, lambda each: Path(paths[each] or each), name)
+            again = validated(
+                before, described, lambda each: Path(paths[each] or each), name, rivals
+            )
         differing = _differences(audit, again, results)
     except TreesurrError as error:
         yield Check(_AGAIN, False, str(error))

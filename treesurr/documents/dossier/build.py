@@ -7,12 +7,24 @@ from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.performance import across_trials, all_methods, performance
 from treesurr.documents.dossier.summary import cautions, first_page
 from treesurr.documents.dossier.timing import early_events, time_to_event, timing
+from treesurr.documents.validation import data_blocks, forest_figure
 from treesurr.endpoint.wording import heading
+from treesurr.evaluation.validation_result import studies_table
 from treesurr.files import PathLike
 from treesurr.report.blocks import Block
 from treesurr.report.document import check_fonts, document_files
 
 __all__ = ["Evidence", "check_fonts", "dossier_files"]
+
+
+def _validation(evidence: Evidence) -> list[Block]:
+    """The locked rule on the separate trial, if the study names one."""
+    if (found := evidence.validation) is None:
+        return []
+    record = evidence.endpoint.record
+    pooled: list[Block] = [studies_table(record), forest_figure(record)] if found.counted else []
+    return [*found.study_blocks("The validation trial"), *pooled, *data_blocks(found)]
+
 
 # The first page refers to the first two by their numbers.
 _SECTIONS = (
@@ -22,6 +34,7 @@ _SECTIONS = (
     gaps,
     learning.method,
     performance,
+    _validation,
     early_events,
     time_to_event,
     timing,

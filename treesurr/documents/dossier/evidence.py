@@ -18,6 +18,7 @@ from treesurr.evaluation.diagnostics import Diagnostics
 from treesurr.evaluation.meta_result import MetaAnalysis
 from treesurr.evaluation.survival_curves import Curves, curves_by_arm, curves_by_score
 from treesurr.evaluation.timing import Timing
+from treesurr.evaluation.validation_result import Validation
 from treesurr.report.findings import Verdict
 from treesurr.report.typeset import Picture
 from treesurr.study.config import ProtocolSection
@@ -52,6 +53,7 @@ class Evidence:
     meta: MetaAnalysis | None = None
     landmarks: Timing | None = None
     timing: Timing | None = None
+    validation: Validation | None = None
 
     @property
     def verdict(self) -> Verdict:
