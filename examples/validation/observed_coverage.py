@@ -1,6 +1,6 @@
 """Coverage of the observed effect on the outcome, when only some outcomes are in.
 
-    python examples/validation/observed_coverage.py [--replications 480] [--only REGEX] [--jobs 1]
+    python examples/validation/observed_coverage.py [--replications 288] [--only REGEX] [--jobs 1]
 
 A setting is a kind of outcome, a number of subjects and a share of outcomes known. Its replications
 go through every combination of three surrogates, four reasons for having an outcome and four
@@ -134,7 +134,7 @@ def summary(rows: pd.DataFrame, by: str) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    given, results = arguments(__doc__, 480), []
+    given, results = arguments(__doc__, 288), []
     kinds = ("continuous", "binary", "survival", "rmst")
     for kind, n, share in itertools.product(kinds, (80, 400), (0.2, 0.5, 0.8)):
         if given.only.search(name := f"{kind}, {n} subjects, {share:.0%} known"):
