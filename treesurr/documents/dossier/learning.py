@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
+from treesurr.documents.dossier.amendment import amendment, distance_from_the_optimum
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.endpoint import wording
 from treesurr.endpoint.record import Record
@@ -264,6 +265,7 @@ def method(evidence: Evidence) -> list[Block]:
     how, *built_on = (FAMILIES.get(name, "") for name in families_behind(record.method))
     lines = tuple(wording.nuisance_lines(record))
     models: list[Block] = [Heading("Nuisance models"), Items(lines)] if lines else []
+    is_stated = record.method == "stated"
     seed = "not set" if record.seed is None else record.seed
     software = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     return [
@@ -272,12 +274,14 @@ def method(evidence: Evidence) -> list[Block]:
         Paragraph(f"The endpoint was learned by the method {record.method}. {how}"),
         *([Items(tuple(built_on))] if built_on else []),
         Paragraph(_PAPER),
+        *(amendment(evidence) if is_stated else []),
         Heading("Settings"),
         *settings(record, evidence.study),
         Paragraph(f"The random seed was {seed}. Software: {software or 'not recorded'}."),
         *models,
         Heading("Optimality of the rule"),
         *_proof(record),
+        *(distance_from_the_optimum(evidence) if is_stated else []),
     ]
 
 

@@ -44,6 +44,7 @@ _HELD_OUT = (
     "scores them; the locked rule is then learned from all subjects. The confidence intervals "
     "treat the learned rules as fixed. The appendix reports every method."
 )
+_AMENDED = "The proposed rule is an exception, because its cut-offs were read off all the subjects."
 _LIMITS = (
     "The confidence intervals are not adjusted for multiplicity, and the estimates of a method "
     "that is chosen for its results will be optimistic. To save time, folds and resamples use "
@@ -56,7 +57,8 @@ _UNDETECTED = "A risk that was estimated as 0 is shown as “not detected”."
 def which_form(evidence: Evidence) -> list[Block]:
     """The forms side by side, what size buys, and the sentence that says which to prefer."""
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
-    blocks: list[Block] = [Paragraph(f"{comparison.basis} {_HELD_OUT}")]
+    amended = _AMENDED if evidence.diagnostics.held_out.optimistic else ""
+    blocks: list[Block] = [Paragraph((comparison.basis, _HELD_OUT, amended))]
     if comparison.profiles:
         blocks += [
             forms_table(comparison, own),

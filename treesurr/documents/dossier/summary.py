@@ -7,6 +7,7 @@ from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint, rule_blocks
 from treesurr.endpoint.response import response_sentences
 from treesurr.errors import counted
+from treesurr.evaluation.comparison_result import unbounded
 from treesurr.report.blocks import (
     Block,
     Callout,
@@ -19,7 +20,7 @@ from treesurr.report.blocks import (
     run_together,
 )
 
-_MOST_CAUTIONS = 3
+_MOST_CAUTIONS, _MOST_RULES = 3, 3
 # The first page's layout in document.typ, in points, with a margin for error.
 _ROOM, _TITLE_LINE, _LINE, _ROW_PADDING, _FRAME = 600, 24, 12, 2, 40
 _LETTERS_IN_A_LINE, _LETTERS_IN_A_TITLE_LINE = 108, 48
@@ -78,13 +79,25 @@ def _results(evidence: Evidence) -> list[tuple[str, str]]:
         ("Target outcome", wording.titled(description.outcome) + terms),
         ("Past study", f"{design}. {wording.learned_from(description)}{missing}"),
         ("Share of the effect", _effect_explained(evidence)),
+        *([("Other rules", others)] if (others := _other_rules(evidence)) else []),
         ("Subjects needed", evidence.size.in_brief),
     ]
 
 
+def _other_rules(evidence: Evidence) -> str:
+    """The first few named rules, if a share can be given."""
+    return " ".join(
+        f"“{gap.entry.method}” shows {gap.shown.in_percent}, and needs {unbounded(gap.subjects)} "
+        "times this endpoint's subjects."
+        for gap in evidence.comparison.gaps[:_MOST_RULES]
+        if gap.shown and gap.subjects
+    )
+
+
 def _effect_explained(evidence: Evidence) -> str:
     entry, standings = evidence.diagnostics.held_out, evidence.comparison.standings
-    effects = f"On held-out subjects, treated minus control is {entry.effect} on the endpoint"
+    subjects = "the subjects that shaped the rule" if entry.optimistic else "held-out subjects"
+    effects = f"On {subjects}, treated minus control is {entry.effect} on the endpoint"
     intervals = "Brackets give 95% confidence intervals."
     if (truth := standings.outcome_effect) is None:
         share = "Not estimable, because too few subjects have both an arm and an outcome."
