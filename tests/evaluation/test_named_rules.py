@@ -9,6 +9,9 @@ import treesurr as ts
 from tests.cautions import codes, found
 from tests.trials import LINEAR, ancova
 from treesurr.errors import collecting
+from treesurr.evaluation.amendment import changes, optimum_for
+from treesurr.learners.adjusted import beside_baseline
+from treesurr.learners.tuning import thresholds_for
 
 ROLES = {
     "treatment": "arm",
@@ -100,3 +103,29 @@ def test_only_a_rule_that_never_saw_the_data_gets_a_verdict_in_favour():
     assert unseen.endpoint.record.evidence[0].basis == "large study"
     with collecting():
         assert ts.validate(seen.endpoint, fresh).verdict.side == "for"
+
+
+def test_the_optimum_is_that_of_a_search_by_hand():
+    study = study_of(trial(300))
+    with collecting():
+        learner = ts.StatedRule("s < 1.5: 0\notherwise: 2").fit(study)
+        problem, _ = beside_baseline(study, learner, 0, None)
+    y, w, values = problem.labels, problem.weights, problem.cohort.surrogates
+
+    def explained(side):
+        means = [np.average(y[rows], weights=w[rows]) for rows in (side, ~side)]
+        return 1 - w @ (y - np.where(side, *means)) ** 2 / (w @ (y - w @ y / w.sum()) ** 2)
+
+    cuts = thresholds_for(study, problem.cohort, 9, None)
+    best = max(explained(values[:, j] <= cut) for j in (0, 1) for cut in cuts[j])
+    optimum = optimum_for(learner.endpoint_, study)
+    assert (optimum.own, optimum.best) == approx((explained(values[:, 0] < 1.5), best))
+    assert optimum.own < optimum.best and optimum.proven
+
+
+def test_only_the_lines_that_differ_are_listed_as_changes():
+    study, text = study_of(trial(100)), "s < {}: 0\nt < 1: 1\n{}otherwise: 2"
+    with collecting():
+        texts = text.format(0.93, "t < 2: 3\n"), text.format(1, "")
+        rules = [ts.StatedRule(each).fit(study, cross_fit=False).endpoint_.rule for each in texts]
+    assert changes(*rules) == [(("s < 0.93: 0",), ("s < 1: 0",)), (("t < 2: 3",), ())]

@@ -384,8 +384,13 @@ def label_of(entry: Entry) -> str:
 
 def unbounded(ratio: Interval) -> str:
     """A ratio of subjects needed, of which any part may be endless: "2.1 (0.80 to ∞)"."""
-    value, low, high = ("∞" if math.isinf(x) else plain(x, 2) for x in (ratio.value, *ratio.ci))
-    return f"{value} ({low} to {high})"
+
+    def text(x: float) -> str:
+        if math.isinf(x):
+            return "∞"
+        return "over 100" if x > 100 else "under 0.01" if 0 < x < 0.01 else plain(x, 2)
+
+    return f"{text(ratio.value)} ({text(ratio.low)} to {text(ratio.high)})"
 
 
 def methods_table(comparison: Comparison, proposed: str | None = None, no_risk: str = "0") -> Table:

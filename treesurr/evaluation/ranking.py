@@ -36,9 +36,9 @@ class Entry:
     """One method's results. Those that need the outcome are None if it is not seen with the arm.
 
     `size` counts leaves, cuts or terms, and `measurements` the columns read, as medians over folds.
-    A `reference` shows what early events do alone, and is no rival to an endpoint. Nor is a `named`
-    rule, which has a table of its own. The results are `optimistic` if the rule was written from
-    one that was learned on these data.
+    A `reference` shows what early events do alone, and is no rival to an endpoint. A `named` rule
+    is no method, and has a table of its own. The results are `optimistic` if the rule was written
+    from one that was learned on these data.
     """
 
     method: str
@@ -73,7 +73,7 @@ class Entry:
     @property
     def rival(self) -> bool:
         """Whether another endpoint is to be measured against it."""
-        return self.usable and self.candidate
+        return self.usable and not self.reference and not (self.named and self.optimistic)
 
 
 @dataclass(frozen=True)

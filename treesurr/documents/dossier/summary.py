@@ -85,11 +85,12 @@ def _results(evidence: Evidence) -> list[tuple[str, str]]:
 
 
 def _other_rules(evidence: Evidence) -> str:
-    """The first few named rules, if a share can be given."""
+    """The first few named rules that never saw these data, if a share can be given."""
+    gaps = [gap for gap in evidence.comparison.gaps if not gap.entry.optimistic]
     return " ".join(
         f"“{gap.entry.method}” shows {gap.shown.in_percent}, and needs {unbounded(gap.subjects)} "
         "times this endpoint's subjects."
-        for gap in evidence.comparison.gaps[:_MOST_RULES]
+        for gap in gaps[:_MOST_RULES]
         if gap.shown and gap.subjects
     )
 
