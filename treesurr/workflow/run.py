@@ -18,6 +18,7 @@ from treesurr.errors import TreesurrError, collecting, holding, pass_on
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.diagnostics import Diagnostics, across_trials, diagnostics_of
 from treesurr.evaluation.meta_result import MetaAnalysis
+from treesurr.evaluation.named_rules import named_rules, written_lines
 from treesurr.evaluation.stability import bootstrap_refits
 from treesurr.evaluation.timing import Timing
 from treesurr.evaluation.validation_result import Validation
@@ -264,6 +265,8 @@ def run(
     check_is_folder(folder)
     with holding():
         job = prepare(read_study_file(study_file), Path(study_file).parent)
+        with collecting():  # A mistake in a named rule is told before the slow work.
+            named_rules(job.study, job.rules, seed=0)
         compile_ahead(n_jobs)
         # The comparison's cross-fit serves the endpoint too, if that is its design.
         design = job.described.comparison
@@ -295,6 +298,7 @@ def _users_texts(job: Job) -> list[str]:
             if isinstance(text, str)
         ),
         *described.population.inclusion,
+        *(text for name, rule in job.rules.items() for text in (name, *written_lines(rule))),
         *study.files,
         *study.trial_names,
     ]
