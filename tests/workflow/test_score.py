@@ -120,7 +120,7 @@ def test_a_parameter_has_what_bds_requires_or_a_caution(cli, text, keys, expecte
     Path("t.csv").write_text(text)
     Path("s.toml").write_text(f'data = "t.csv"\n{keys}')
     told = cli("score", "e.json", "s.toml", "--parameter", "SURR", "-o", "out.xpt").stderr
-    assert ts.read_table("out.xpt").iloc[0, :-3].to_dict() == expected
+    assert ts.read_table("out.xpt").loc[0, :"PARAMCD"][:-1].to_dict() == expected
     told = " ".join(told.split())
     assert told.count("has no") == len(lacking) and all(f"no {name}" in told for name in lacking)
 

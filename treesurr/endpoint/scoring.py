@@ -1,17 +1,19 @@
 """A table's scores, leaves and points: its cells are read and checked, and the rule is applied."""
 
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from treesurr.arrays import Floats
+from treesurr.arrays import Flags, Floats
 from treesurr.endpoint.arithmetic import (
     at_landmark,
     evaluate,
     event_flags,
     leaf_numbers,
+    line_numbers,
     stopped_at,
     total,
 )
@@ -162,3 +164,51 @@ def points(rule: Rule, description: Description, table: Any) -> pd.Series:
     columns, n = read_columns(frame, rule, description), len(frame)
     totals = np.where(stopped_at(rule, columns, n) == PASSED, total(rule, columns, n), np.nan)
     return pd.Series(totals, index=frame.index, name="points").astype("Int64")
+
+
+def why_missing(rule: Rule, description: Description, table: Any) -> pd.Series:
+    """For each row without a score, what it lacks; None for a row that has one."""
+    frame = as_frame(table)
+    columns, n = read_columns(frame, rule, description), len(frame)
+    lacking: list[list[str]] = [[] for _ in range(n)]
+    unscored = np.isnan(evaluate(rule, columns, n))
+    for name, rows in _unanswered(rule, columns, unscored):
+        for row in np.flatnonzero(rows):
+            lacking[row].append(name)
+    timed = {name for each in rule.event_times for name in (each.time, *each.answers)}
+    gates = {gate.variable for gate in rule.gates}
+
+    def reason(names: list[str]) -> str | None:
+        if timed.intersection(names):
+            return "Not followed to the landmark"
+        kind = "Intercurrent event unknown" if gates.intersection(names) else "Measurement missing"
+        return f"{kind}: {', '.join(names)}" if names else None
+
+    return pd.Series([*map(reason, lacking)], index=frame.index, dtype=object)
+
+
+def _unanswered(rule: Rule, columns: dict[str, Floats], rows: Flags) -> Iterator[tuple[str, Flags]]:
+    """Each column, and those of the `rows` that the rule asks for it in vain."""
+    for gate in rule.gates:
+        yield gate.variable, rows & np.isnan(columns[gate.variable])
+        rows = rows & (columns[gate.variable] == 0)
+    asked = {variable.name: rows for variable in rule.variables}
+    if rule.conditions:
+        asked = {name: np.zeros_like(rows) for name in asked}
+        for at, condition in enumerate(rule.conditions):
+            # These rows come to this line, since every earlier condition is false.
+            here = rows & (line_numbers(rule.conditions[:at], columns) == at + 1)
+            for clause in condition.clauses:
+                asked[clause.variable] |= here
+    elif rule.branches():
+        asked = {name: np.zeros_like(rows) for name in asked}
+        for branch in rule.branches():
+            here = rows
+            for answer in branch.answers:
+                asked[answer.variable] |= here
+                values = columns[answer.variable]
+                here = here & (
+                    values <= answer.threshold if answer.yes else values > answer.threshold
+                )
+    for name, here in asked.items():
+        yield name, here & np.isnan(columns[name])

@@ -1,11 +1,15 @@
 """A trial's table with the endpoint added, or the endpoint as an ADaM parameter."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.scoring import why_missing
+from treesurr.endpoint.wording import place
 from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.study.config import ReadingSection, StudyFile
 from treesurr.study.identifiers import subject_column
@@ -15,6 +19,7 @@ from treesurr.tables.columns import as_texts, is_number, matching_names, table_n
 from treesurr.tables.long_tables import as_parameter
 from treesurr.tables.read import format_of, read_display
 from treesurr.tables.words import NAMES_OF_IDENTIFIERS, normalized
+from treesurr.trial.observed import outcome_title
 
 
 def scored_table(
@@ -54,9 +59,13 @@ def scored_table(
             subject=described.subject or subject_column(table, None, endpoint.variables),
             treatment=described.treatment,
             code=parameter,
-            name=f"Surrogate endpoint {endpoint.fingerprint}",
+            name=_cut(f"Surrogate score for {outcome_title(endpoint)}", _unit(endpoint)),
             visit=visit,
         )
+        with collecting():  # Scoring has told the same cautions.
+            for name, values in _beside_the_score(endpoint, source.table, scores).items():
+                table[name] = values
+        table.attrs["labels"] |= _LABELS
         table.attrs["table_label"] = "Surrogate Endpoint Analysis Dataset"
     else:
         table[column] = scores
@@ -65,6 +74,57 @@ def scored_table(
         table.attrs |= read_display(folder / described.data[0], described.reading.encoding)
     table.attrs["labels"] = _labels(table, described, source.made, for_xpt=suffix == ".xpt")
     return table
+
+
+_MOST_BYTES = 200
+_LABELS = {
+    "AVALCAT1": "Analysis Value Category 1",
+    "AVALCA1N": "Analysis Value Category 1 (N)",
+    "LEAF": "Leaf of the Rule (Negative for a Gate)",
+    "AREASND": "Reason Analysis Value Not Derived",
+    "ANL01FL": "Analysis Flag 01",
+    "RULEHASH": "SHA-256 Fingerprint of the Rule",
+}
+
+
+def _beside_the_score(endpoint: Endpoint, table: pd.DataFrame, scores: pd.Series) -> dict[str, Any]:
+    """The columns of a BDS record that follow AVAL."""
+    rule, columns = endpoint.rule, {}
+    if rule.branches():
+        # ADaM gives one AVAL one category, so leaves with the same score share theirs.
+        alike = defaultdict(list)
+        for branch in (*rule.gate_branches(), *rule.branches()):
+            alike[branch.value].append(branch.number)
+        names = {value: _cut(" or ".join(map(place, each))) for value, each in alike.items()}
+        columns = {
+            "AVALCAT1": scores.map(names).astype(object),
+            "AVALCA1N": scores.map({value: each[0] for value, each in alike.items()}),
+            "LEAF": endpoint.leaves(table),
+        }
+    reasons = why_missing(rule, endpoint.description, table).map(_cut, na_action="ignore")
+    texts = {"AREASND": reasons, "ANL01FL": scores.notna().map({True: "Y", False: ""})}
+    columns |= texts | {"RULEHASH": pd.Series(endpoint.fingerprint, index=table.index)}
+    # Text stays a character variable even if no subject has any.
+    return {
+        name: values if name in ("AVALCA1N", "LEAF") else values.astype(object).fillna("")
+        for name, values in columns.items()
+    }
+
+
+def _unit(endpoint: Endpoint) -> str:
+    """The score's unit, in brackets as ADaM has it. Stated scores may be on any scale."""
+    description = endpoint.description
+    is_probability = description.survival and description.survival.measure != "rmst"
+    unit = "" if is_probability or endpoint.record.method == "stated" else description.outcome.unit
+    is_new = unit and f"({unit})" not in description.outcome.title
+    return f" ({unit})" if is_new else ""
+
+
+def _cut(text: str, ending: str = "") -> str:
+    """Our own words, within the 200 bytes that ADaM and XPT version 5 allow."""
+    if len((text + ending).encode()) <= _MOST_BYTES:
+        return text + ending
+    return text.encode()[: _MOST_BYTES - 3].decode(errors="ignore") + "..."
 
 
 def _labels(
