@@ -16,6 +16,7 @@ from treesurr.cli import flags
 from treesurr.learners.methods import METHODS
 from treesurr.settings import (
     AnalysisSettings,
+    DesignSettings,
     Help,
     LearnerFlags,
     Names,
@@ -25,6 +26,7 @@ from treesurr.settings import (
 )
 from treesurr.study.config import StudyFile, keys_of
 from treesurr.trial.data import plan_for
+from treesurr.trial.planned import with_design_of
 
 # The keywords of version 0.3, by default.
 RELEASED = {
@@ -135,7 +137,8 @@ def test_analyze_takes_the_study_files_design_where_the_flags_are_silent(given, 
     design = {"treatment": "arm", "treated": ["A"], "control": ["B"], "strata": ["sex"]}
     design |= {"cluster": "ward", "subject": "id"}
     described = StudyFile(data="t.csv", covariates="age", **design)
-    assert flags.with_design_of(described, given) == design | {"covariates": None} | expected
+    given = flags.without_blanks(given, DesignSettings)
+    assert with_design_of(described, given) == design | {"covariates": None} | expected
 
 
 def test_init_offers_each_role_above_the_first_section(cli):

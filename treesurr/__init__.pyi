@@ -44,6 +44,7 @@ from .study.study import Study as Study
 from .tables.read import read_table as read_table
 from .trial.analysis import analyze as analyze
 from .trial.power import power as power
+from .workflow.results import report_trial as report_trial
 from .workflow.run import run as run
 from .workflow.verify import verify as verify
 

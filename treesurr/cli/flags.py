@@ -178,30 +178,17 @@ def taking(**tables: type) -> Callable[[Command], Command]:
 # --------------------------------------------------------------------------------------------------
 
 
-def _without_blanks(given: dict[str, Any], table: type) -> dict[str, Any]:
+def without_blanks(given: dict[str, Any], table: type) -> dict[str, Any]:
     """A role given as "" is not given, except that it says that there is no subject identifier."""
     roles = {setting.name for setting in settings_of(table)} - {"subject"}
     return {name: value for name, value in given.items() if value != "" or name not in roles}
-
-
-def with_design_of(described: "StudyFile", given: dict[str, Any]) -> dict[str, Any]:
-    """The settings of an analysis, with the study file's design where the flags are silent.
-
-    The file's covariates are those of learning, and its arms are those of its own treatment.
-    """
-    given = _without_blanks(given, settings.DesignSettings)
-    design = described.values_of(settings.DesignSettings) | {"covariates": None}
-    is_another_column = given.get("treatment", described.treatment) != described.treatment
-    if is_another_column or given.keys() & {"treated", "control"}:
-        design |= {"treated": None, "control": None}
-    return {name: None if value == [] else value for name, value in design.items()} | given
 
 
 def described_by(path: Path, roles: dict[str, Any], reading: dict[str, Any]) -> "StudyFile":
     """What INPUT and its options say, as a study file in INPUT's folder."""
     from treesurr.study.sources import describe_table, is_study_file
 
-    roles = _without_blanks(roles, settings.StudySettings)
+    roles = without_blanks(roles, settings.StudySettings)
     if is_study_file(path) and roles:
         role = next(iter(roles))
         flag = _flag(next(iter(roles[role])) if role == "survival" else role)

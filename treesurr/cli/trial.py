@@ -11,7 +11,7 @@ import treesurr
 from treesurr.cli import flags, options
 from treesurr.cli.console import streams_are_one, tell, working
 from treesurr.errors import TreesurrError, holding
-from treesurr.settings import AnalysisSettings, PowerSettings, ReadingSettings
+from treesurr.settings import AnalysisSettings, DesignSettings, PowerSettings, ReadingSettings
 
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
 # Scripts may pass these flags, although the analysis refits nothing.
@@ -69,6 +69,19 @@ def analyze(
     data: options.DataFile,
     *,
     settings: dict[str, Any],
+    plan: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="A study file whose [analysis] gives the settings. Any departure is named.",
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option("--out", "-o", metavar="DIR", help="Write the results report and its tables here."),
+    ] = None,
+    force: options.Force = False,
+    font: options.Font = None,
     forest_plot: Annotated[
         Path | None, Option(metavar="FILE", help="Draw each arm's effect: .svg, .pdf or .png.")
     ] = None,
@@ -91,23 +104,24 @@ def analyze(
 ) -> None:
     """Estimate a trial's treatment effect on an endpoint."""
     with working(), holding() as cautions:
-        from treesurr.study.sources import describe_table, main_source
+        from treesurr.workflow.results import TrialInputs
 
-        endpoint, described = treesurr.load_endpoint(file), describe_table(data, **reading)
-        settings = flags.with_design_of(described, settings)
-        if not settings["treatment"]:
-            raise TreesurrError("Name the column of arms with --treatment.")
-        if tipping_plot and not settings.get("impute"):
+        given = flags.without_blanks(settings, DesignSettings)
+        inputs = TrialInputs.of(file, data, plan, study, reading, given)
+        if tipping_plot and not inputs.settings.get("impute"):
             raise TreesurrError("A tipping point needs imputed scores. Add --impute mar.")
-        if forest_plot and not settings.get("each_arm"):
+        if forest_plot and not inputs.settings.get("each_arm"):
             raise TreesurrError("The forest plot shows each active arm. Add --each-arm.")
-        analysis = treesurr.analyze(
-            endpoint,
-            main_source(described, data.parent.joinpath, endpoint.variables).table,
-            **settings,
-            study=None if study is None else _past_study(study),
-            n_refits=refits,
-            n_jobs=jobs,
+        analysis = treesurr.report_trial(
+            file,
+            data,
+            out,
+            plan=plan,
+            study=study,
+            reading=reading,
+            force=force,
+            font=font,
+            **given,
         )
         if (sys.stdout.isatty() or streams_are_one()) and not as_json:
             # The report ends with these, on the same screen or in the same log.
@@ -118,14 +132,8 @@ def analyze(
             treesurr.plot_tipping_point(analysis, tipping_plot)
         if forest_plot:
             treesurr.plot_contrasts(analysis, forest_plot)
-
-
-def _past_study(path: Path) -> "treesurr.Study":
-    """The study, with its cautions marked so that they are not taken for the trial's."""
-    with holding() as cautions:
-        study = treesurr.load_study(path)
-        cautions[:] = [message.within(f'In the past study, "{path}"') for message in cautions]
-    return study
+    if out is not None:
+        tell(f'Wrote "{out}". Read report.pdf first.')
 
 
 @flags.taking(settings=PowerSettings)

@@ -191,6 +191,11 @@ _TYPE = re.compile(r"str|bool|int|float|(dict|list|function-before)\[.*")
 _StudyKeys: Any = keys_of(settings.StudySettings)
 _PopulationKeys: Any = keys_of(settings.StudySettings, "population")
 _PowerKeys: Any = keys_of(settings.PowerSettings)
+_AnalysisKeys: Any = keys_of(settings.AnalysisSettings)
+
+
+class AnalysisSection(_AnalysisKeys):
+    """The planned analysis of the new trial: the keywords of `analyze`."""
 
 
 class PopulationSection(_PopulationKeys):
@@ -276,6 +281,14 @@ class StudyFile(_StudyKeys):
     protocol: ProtocolSection = _key(
         ProtocolSection(), "Your own words for the dossier, and the trial that it is to size."
     )
+    analysis: AnalysisSection | None = _key(
+        None, "The new trial's planned analysis, for the dossier's text and for `analyze`."
+    )
+
+    @property
+    def analysis_settings(self) -> dict[str, Any]:
+        """The keywords of `analyze` that [analysis] states."""
+        return self.analysis.model_dump(exclude_unset=True) if self.analysis else {}
 
     def values_of(self, table: type) -> dict[str, Any]:
         """What the file says for each of the settings of `StudySettings`, or of a part of it."""
@@ -306,8 +319,8 @@ class StudyFile(_StudyKeys):
         return self
 
 
-def read_study_file(path: PathLike) -> StudyFile:
-    """Parse and check a study file, without opening its data."""
+def read_study_file(path: PathLike, *, needs_data: bool = True) -> StudyFile:
+    """Parse and check a study file, without opening its data. A plan need name none."""
     text = _decode(read_bytes(path, most=MAX_BYTES), path)
     try:
         content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
@@ -320,7 +333,7 @@ def read_study_file(path: PathLike) -> StudyFile:
         )
         raise TreesurrError(f'"{path}" is not valid TOML: {error}. {advice}') from None
     try:
-        return StudyFile.model_validate(content)
+        return StudyFile.model_validate(content if needs_data else {"data": ""} | content)
     except ValidationError as error:
         # A misspelt key also leaves the right one missing; the misspelling is the cause.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")

@@ -61,7 +61,13 @@ from treesurr.trial.observed import (
 from treesurr.trial.power import check_possible
 from treesurr.trial.rates import ResponseRates, response_rates
 from treesurr.trial.results import Analysis
-from treesurr.trial.secondary import by_subgroup, item_effects, naming_other_tests, place_shares
+from treesurr.trial.secondary import (
+    arm_by_arm,
+    by_subgroup,
+    item_effects,
+    naming_other_tests,
+    place_shares,
+)
 
 if TYPE_CHECKING:
     from treesurr.learners.base import Learner
@@ -326,6 +332,8 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         alone = [_alone(arms, compared) for arms in pairs]
         each = contrasts(pairs, alone, confidence) if given.each_arm else None
         observed = _observed(effects, alone, study) if asked else None
+        each_on_its_own = [(each.trial, each.tables) for each in alone or [effects]]
+        arm_rows, leaf_rows = arm_by_arm(each_on_its_own, imputing=strategy is not None)
         rates = effects.rates
         arm_rates = {p.treated_name: r for p, e in zip(pairs, alone, strict=True) if (r := e.rates)}
     pass_on(*cautions)
@@ -345,6 +353,8 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         outcome_method=effects.outcome_method,
         n_refits=int(given.n_refits) if on_outcome else None,
         arms=by_arm(read, tables),
+        by_arm=arm_rows,
+        by_leaf=leaf_rows,
         leaf_shares=in_leaves,
         gate_shares=at_gates,
         item_effects=items,

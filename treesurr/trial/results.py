@@ -1,7 +1,7 @@
 """What the analysis of a trial found, as numbers and as a report."""
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -65,6 +65,12 @@ class Analysis(Report):
     arms : DataFrame
         For "treated" and "control": name, subjects, missing scores, and the scores' mean and sd.
         With a landmark, `censored` counts those of the missing who were not followed to it.
+    by_arm : DataFrame
+        A row for each arm, unpooled with `each_arm`: its subjects; those without a score, by
+        reason; those imputed and analyzed; and the scores' mean and sd.
+    by_leaf : DataFrame or None
+        For each of those arms and each gate or leaf: the subjects seen there, and the arm's share
+        after any imputation or weighting.
     leaf_shares, gate_shares : DataFrame or None
         Each arm's share in each leaf of a tree, and at each gate, here and in learning.
     item_effects : DataFrame or None
@@ -131,6 +137,8 @@ class Analysis(Report):
     test: str = "t"
     observed: "Observed | None" = None
     unread_outcome: str | None = None
+    by_arm: pd.DataFrame = field(default_factory=pd.DataFrame)
+    by_leaf: pd.DataFrame | None = None
 
     @property
     def non_inferior(self) -> bool | None:
@@ -139,7 +147,7 @@ class Analysis(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """Every attribute, ready for JSON: a table is a list of rows, and NaN is None."""
-        content = {field.name: for_json(getattr(self, field.name)) for field in fields(self)}
+        content = {each.name: for_json(getattr(self, each.name)) for each in fields(self)}
         content["n_refits"] = None if self.n_refits is None else 0
         return content | {"non_inferior": self.non_inferior, "findings": as_dicts(self.cautions)}
 
@@ -148,22 +156,27 @@ class Analysis(Report):
 
     def blocks(self) -> list[Block]:
         """The effects on the score and on the outcome, the verdict, the tables and the cautions."""
-        return [
-            *(self.observed.blocks() if self.observed else []),
-            *self._on_each_arm(),
-            self._on_endpoint(),
-            *self._on_margin(),
-            *self._on_response(),
-            *self._on_competing(),
-            self._on_forecast(),
-            *self._on_outcome(),
-            *self._on_unread(),
-            *verdict_blocks(self.verdict, self.verdict_text),
-            *self._on_imputation(),
-            *self._tables(),
-            *caution_blocks(self.cautions),
-            Paragraph(f"Endpoint fingerprint: {self.fingerprint}"),
-        ]
+        return [block for part in self.parts().values() for block in part]
+
+    def parts(self) -> dict[str, list[Block]]:
+        """The blocks by topic, for a document to arrange."""
+        return {
+            "observed": self.observed.blocks() if self.observed else [],
+            "score": [
+                *self._on_each_arm(),
+                self._on_endpoint(),
+                *self._on_margin(),
+                *self._on_response(),
+                *self._on_competing(),
+            ],
+            "forecast": [self._on_forecast(), *self._on_outcome()],
+            "unread": self._on_unread(),
+            "verdict": verdict_blocks(self.verdict, self.verdict_text),
+            "imputation": self._on_imputation(),
+            "tables": [*self._tables()],
+            "cautions": caution_blocks(self.cautions),
+            "fingerprint": [Paragraph(f"Endpoint fingerprint: {self.fingerprint}")],
+        }
 
     def _tables(self) -> list[Table]:
         tables = [_table(self.arms.reset_index())]

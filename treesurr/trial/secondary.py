@@ -10,12 +10,13 @@ from scipy.stats import fisher_exact
 from treesurr.arrays import Floats
 from treesurr.endpoint.arithmetic import leaf_numbers, part_values, stopped_at
 from treesurr.endpoint.record import Arm, Description
-from treesurr.endpoint.rule import PASSED, Rule
+from treesurr.endpoint.rule import PASSED, UNKNOWN, Rule
+from treesurr.endpoint.wording import place
 from treesurr.errors import TreesurrError, caution
 from treesurr.estimation.estimator import Estimate, NotEstimable, caution_on_clusters
 from treesurr.estimation.inference import pooled, wald_p_value
 from treesurr.study.design import Groups
-from treesurr.trial.data import Subjects, Trial, with_its_test
+from treesurr.trial.data import Subjects, Trial, by_arm, imputable, with_its_test
 
 # --------------------------------------------------------------------------------------------------
 # The analysis within each value of a baseline column, and the test that the effects differ.
@@ -210,3 +211,47 @@ def _caution_on_shift(shares: pd.DataFrame, n_controls: int, description: Descri
 def _counts(share: float, size: int) -> list[int]:
     inside = round(share * size)
     return [inside, size - inside]
+
+
+# --------------------------------------------------------------------------------------------------
+# Who was analyzed in each arm, why others were not, and where they fall.
+# --------------------------------------------------------------------------------------------------
+
+Compared = tuple[Trial, Sequence[Subjects]]
+
+
+def arm_by_arm(
+    comparisons: Sequence[Compared], *, imputing: bool
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """`Analysis.by_arm` and `by_leaf`: each comparison's treated arm, and then their control."""
+    sides = [*((each, 0) for each in comparisons), (comparisons[0], 1)]
+    arms, places = [], []
+    for (trial, tables), side in sides:
+        (name, arm), rule = [*trial.arms.items()][side], trial.rule
+        seen, n = trial.seen(trial.values), len(arm)
+        summary, lacking = by_arm(trial, tables).iloc[side], imputable(trial) & arm
+        at_a_gate = stopped_at(rule, seen, n) == UNKNOWN
+        arms.append(
+            {
+                "arm": name,
+                "subjects": int(arm.sum()),
+                "censored": int(summary.get("censored", 0)),
+                "event_unknown": int((lacking & at_a_gate).sum()),
+                "measurement_missing": int((lacking & ~at_a_gate).sum()),
+                "imputed": int(lacking.sum()) if imputing else 0,
+                "analyzed": int((arm[tables[0].row] & tables[0].counted).sum()),
+                "mean": summary["mean"],
+                "sd": summary["sd"],
+            }
+        )
+        shares = np.mean([_found(trial, table)[side] for table in tables], axis=0)
+        reached = leaf_numbers(rule, seen, n)[arm & np.isfinite(trial.observed)]
+        numbers = [
+            *range(-1, -len(rule.gates) - 1, -1),
+            *range(1, len(shares) - len(rule.gates) + 1),
+        ]
+        for number, share in zip(numbers, shares, strict=True):
+            where = place(number) if number < 0 or rule.branches() else "No gate"
+            places.append((name, where, int((reached == number).sum()), share))
+    by_leaf = pd.DataFrame(places, columns=["arm", "place", "subjects", "share"])
+    return pd.DataFrame(arms), by_leaf if len(places) > len(arms) else None

@@ -6,20 +6,23 @@ kind. `write_folder` writes them all, and `verify.KINDS` has each kind's own che
 
 import ctypes
 import hashlib
+import io
 import json
+import math
 import os
 import re
 import secrets
 import shutil
 import sys
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import pandas as pd
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from pydantic import StringConstraints, ValidationError
@@ -30,6 +33,7 @@ from treesurr.endpoint.rule import Frozen
 from treesurr.errors import TreesurrError
 from treesurr.files import PathLike, failing_to, read_bytes, sha256_of
 from treesurr.report.text import harmless
+from treesurr.tables.columns import defused
 from treesurr.version import LIBRARIES, library_versions
 
 # --------------------------------------------------------------------------------------------------
@@ -43,7 +47,7 @@ MANIFEST, ENDPOINT, STUDY, CASES = (
     "test_cases.csv",
 )
 BEFORE, RESULTS = "endpoint-before.json", "results.json"
-SUBMISSION, VALIDATION = "treesurr-submission", "treesurr-validation"
+SUBMISSION, VALIDATION, TRIAL = "treesurr-submission", "treesurr-validation", "treesurr-results"
 FORMAT_VERSION = 1
 MAX_BYTES = 2**20
 
@@ -113,9 +117,11 @@ def _earlier_manifest(folder: Path) -> Manifest | None:
 
 
 def files_of_another(folder: Path, fingerprint: str, kind: str = SUBMISSION) -> list[Path]:
-    """What was written for another endpoint or kind of folder, and nobody has edited since."""
+    """What was written for another endpoint or other results, and nobody has edited since."""
     earlier = _earlier_manifest(folder)
-    if earlier is None or (earlier.fingerprint, earlier.format) == (fingerprint, kind):
+    if earlier is None or (
+        earlier.fingerprint == fingerprint and earlier.format == kind == SUBMISSION
+    ):
         return []
     paths = [folder / name for name in earlier.files if (folder / name).is_file()]
     return [path for path in paths if sha256_of(path) == earlier.files[path.name]]
@@ -272,6 +278,51 @@ def requirements_text() -> str:
         "# Then install that version of treesurr.",
     ]
     return "\n".join([*heading, *pins(found), ""])
+
+
+# --------------------------------------------------------------------------------------------------
+# A folder's tables, and comparing its results with those that its data give again.
+# --------------------------------------------------------------------------------------------------
+
+TOLERANCE = 1e-6
+
+
+def csv_of(table: pd.DataFrame) -> str:
+    """A table of results, in which a spreadsheet takes no text for a formula."""
+    safe = table.map(lambda cell: defused(cell) if isinstance(cell, str) else cell)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def cells_of(text: str) -> Any:
+    """A CSV file's columns, to be compared by `agree`; None if it is damaged."""
+    try:
+        return pd.read_csv(io.StringIO(text), keep_default_na=False, na_values=[""]).to_dict("list")
+    except ValueError:
+        return None
+
+
+def agree(stored: Any, found: Any, prose: Collection[str] = ("text", "headline")) -> bool:
+    """Whether two results in JSON's types are the same, but for rounding and any `prose`."""
+    if isinstance(stored, dict) and isinstance(found, dict):
+        keys = (stored.keys() | found.keys()).difference(prose)
+        return all(agree(stored.get(key), found.get(key), prose) for key in keys)
+    if isinstance(stored, list) and isinstance(found, list):
+        pairs = zip(stored, found, strict=False)
+        return len(stored) == len(found) and all(agree(*pair, prose) for pair in pairs)
+    if isinstance(stored, float) and isinstance(found, float):
+        are_blank = math.isnan(stored) and math.isnan(found)
+        return are_blank or math.isclose(stored, found, rel_tol=TOLERANCE, abs_tol=1e-12)
+    return bool(stored == found)
+
+
+def find_file(written: str, digest: str | None, places: Sequence[Path]) -> Path | None:
+    """The file with this hash: any that was named, or the one of its name in a named folder."""
+    for place in places:
+        paths = [place / Path(written).name, place / written] if place.is_dir() else [place]
+        for path in paths:
+            if path.is_file() and sha256_of(path) == digest:
+                return path
+    return None
 
 
 # --------------------------------------------------------------------------------------------------

@@ -24,6 +24,7 @@ from treesurr.workflow.folder import (
     RESULTS,
     STUDY,
     SUBMISSION,
+    TRIAL,
     VALIDATION,
     Check,
     Manifest,
@@ -70,7 +71,7 @@ def verify(
     folder : path
     data : path or list of paths, optional
         The study's data files, or a folder of them. With these, or if they are in `folder`, the
-        endpoint is learned again, or validated again.
+        endpoint is learned again, validated again, or applied to the trial again.
     time_limit : int
         Seconds allowed to the independent solver that confirms that the rule is optimal.
     """
@@ -175,7 +176,14 @@ def _check_validation(audit: Audit) -> Iterator[Check]:
     return check_validation(audit)
 
 
+def _check_results(audit: Audit) -> Iterator[Check]:
+    from treesurr.workflow.results import check_results  # loads SciPy
+
+    return check_results(audit)
+
+
 KINDS = {
     SUBMISSION: FolderKind((STUDY, CASES, "tree.svg", "dossier.pdf", *_CODE), _check_submission),
     VALIDATION: FolderKind((BEFORE, STUDY, RESULTS, "report.pdf"), _check_validation),
+    TRIAL: FolderKind((RESULTS, "report.pdf", "report.docx"), _check_results),
 }

@@ -26,7 +26,7 @@ from treesurr.evaluation.meta_relation import Z
 from treesurr.evaluation.meta_result import MetaAnalysis
 from treesurr.evaluation.survival_curves import Curves
 from treesurr.files import PathLike
-from treesurr.report.numbers import Interval, plain
+from treesurr.report.numbers import Interval, p_text, plain
 from treesurr.report.typeset import Picture
 from treesurr.trial.results import Analysis
 
@@ -158,6 +158,56 @@ def _forest_of_arms(analysis: Analysis, table: pd.DataFrame) -> Figure:
     control = short(analysis.arms.loc["control", "name"])
     panel.set(ylim=(len(table) - 0.4, -0.6), xlabel=f"Effect on the endpoint, against “{control}”")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+# --------------------------------------------------------------------------------------------------
+# The forest plot of a trial's subgroups.
+# --------------------------------------------------------------------------------------------------
+
+
+def plot_subgroups(analysis: Analysis) -> Picture:
+    """The effect on the endpoint in all subjects and in each subgroup, with its figures."""
+    return drawn("Subgroups", lambda: _forest_of_subgroups(analysis), None, None)
+
+
+def _forest_of_subgroups(analysis: Analysis) -> Figure:
+    table, arms = analysis.subgroups, analysis.by_arm["analyzed"]
+    assert table is not None
+    whole = Interval(analysis.effect, *analysis.ci)
+    rows: list[tuple[str, Interval | None, str]] = [
+        (f"All subjects ({arms[:-1].sum():,} / {arms.iloc[-1]:,})", whole, whole.text("", 3))
+    ]
+    headings = []
+    for column, levels in table.groupby("column", sort=False):
+        p_value = levels["interaction_p"].iloc[0]
+        headings.append(len(rows))
+        rows.append((short(str(column)), None, "" if pd.isna(p_value) else p_text(p_value)))
+        for row in levels.to_dict("records"):
+            found = (
+                None if pd.isna(row["effect"]) else Interval(row["effect"], row["low"], row["high"])
+            )
+            name = f"{short(row['level'])} ({row['treated']:,} / {row['control']:,})"
+            rows.append((name, found, found.text("", 3) if found else "not estimable"))
+    figure = Figure((WIDTH, 0.75 + min(0.22 * len(rows), 6.3)), layout="constrained")
+    panel = figure.subplots()
+    panel.axvline(analysis.effect, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
+    for at, (_, found, _) in enumerate(rows):
+        if found:
+            bar(panel, at, found, *((COLOURS["tree"], "s") if at else (INK, "D")))
+    as_rows(panel)
+    panel.set(ylim=(len(rows) - 0.4, -0.6), xlabel="Effect on the score")
+    panel.set_yticks(range(len(rows)), [row[0] for row in rows], fontsize=9)
+    for at in headings:
+        panel.get_yticklabels()[at].set_fontweight("bold")
+    beside = panel.secondary_yaxis("right")
+    beside.set_yticks(range(len(rows)), [row[2] for row in rows], fontsize=9)
+    beside.tick_params(length=0)
+    beside.spines["right"].set_visible(False)
+    titles = ("Subgroup (treated / control)", f"Effect ({100 * analysis.confidence:g}% CI)")
+    for x, shift, side, title in zip((0, 1), (-4, 4), ("right", "left"), titles, strict=True):
+        where = {"xycoords": "axes fraction", "textcoords": "offset points", "ha": side}
+        panel.annotate(title, (x, 1), (shift, 4), fontsize=9, color=GREY, **where)  # type: ignore[arg-type]
     return figure
 
 
