@@ -135,7 +135,7 @@ def check_validation(audit: Audit) -> Iterator[Check]:
         described = read_study_file(audit.folder / STUDY)
         results = json.loads(audit.text_of(RESULTS))
         name, hashes = str(results["study"]), dict(results["files"])
-        rivals = dict(results.pop("rivals"))  # Their texts, since the study file may name files.
+        rivals = dict(results.pop("rivals", {}))  # Their texts: the study file may name files.
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         yield Check(_EARLIER, False, f"The folder's inputs or results are damaged: {error}")
         return
