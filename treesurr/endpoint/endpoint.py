@@ -152,7 +152,8 @@ def _studies(record: Record) -> list[Block]:
     """Each study's evidence, once there is more than the learning study's."""
     if not record.validations:
         return []
-    rows = [("Study", "Data", "Subjects", "On the score", "On the outcome", "Share")]
+    rows: list[tuple[str, ...]] = []
+    rows.append(("Study", "Data", "Subjects", "On the score", "On the outcome", "Share"))
     for entry in record.evidence:
         found = entry.effects
         pairs = (found.score, found.score_variance), (found.outcome, found.outcome_variance)

@@ -186,8 +186,8 @@ def _validation_trial(
             again = validate(endpoint, trial.as_study(study), n_bootstrap=40).entry
     except TreesurrError as error:
         return Check(name, False, str(error))
-    numbers = ([*each.effects.model_dump().values()] for each in (entry, again))
-    if again.data == entry.data and np.allclose(*numbers, rtol=SOLVER_TOLERANCE, atol=0):
+    stored, fresh = ([*each.effects.model_dump().values()] for each in (entry, again))
+    if again.data == entry.data and np.allclose(stored, fresh, rtol=SOLVER_TOLERANCE, atol=0):
         return Check(name, True, f"{listing(hashes)}: the recorded hash, and the same effects.")
     return Check(name, False, "Its data give other effects than the record has.")
 
