@@ -6,6 +6,7 @@ import numpy as np
 
 from treesurr import progress
 from treesurr.arrays import Floats
+from treesurr.endpoint.record import LEARNING_STUDY
 from treesurr.estimation.estimator import LeastSquares, NotEstimable
 from treesurr.estimation.follow_up import MissingShares, gate_loss_cautions, missing_shares
 from treesurr.evaluation.cross_fit import two_digits
@@ -114,12 +115,15 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
     joint = _joint_study(study) or (trial and _joint_study(trial))
     direct = direct_effect(_as_measured(joint.outcome_cohort)) if joint else None
     dropout = _dropout(study)
-    cautions = []
+    cautions: list[Finding] = []
     if direct is not None and direct.p_value < LEVEL:
         cautions.append(Finding.of("direct-effect", effect=direct.effect, p_value=direct.p_value))
     cautions += [Finding.of("dropout-differs", shares=x) for x in dropout if x.p_value < LEVEL]
     cautions += gate_loss_cautions(study)
+    there = joint is not None and joint_rows(study.cohort) is None
     if trial is not None:
+        tested = {"direct-effect": "Validation trial"} if there else {}
+        cautions = [each.within(tested.get(each.code, LEARNING_STUDY)) for each in cautions]
         cautions += [each.within("Validation trial") for each in gate_loss_cautions(trial)]
     overlap = None
     if not study.randomized:
@@ -127,7 +131,6 @@ def check_assumptions(study: Study, trial: Study | None, seed: int) -> Assumptio
         facts, values = propensity.summary, propensity.values
         overlap = facts.get("lowest", float(values[0])), facts.get("highest", float(values[0]))
         cautions += propensity.cautions
-    there = joint is not None and joint_rows(study.cohort) is None
     bound = _bias_bound(joint or study)
     return Assumptions(direct, bound, overlap, dropout, tuple(cautions), trial is not None, there)
 
