@@ -294,7 +294,7 @@ class Power(Report):
     verdict_text: str
     cautions: tuple[Finding, ...]
     rates: tuple[float, float] | None = None
-    _studies: int = 1
+    n_studies: int = 1
 
     @property
     def n_per_arm(self) -> int:
@@ -423,7 +423,7 @@ class Power(Report):
         elif ratio := self.subjects_ratio:
             notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
         if self.share:
-            where = "the past study" if self._studies < 2 else f"{self._studies:,} past studies"
+            where = "the past study" if self.n_studies < 2 else f"{self._studies:,} past studies"
             notes.append(
                 f"In {where} the score showed {self.share.in_percent} of the effect on the "
                 "outcome. The sizes assume the same of the new treatment."
@@ -568,7 +568,7 @@ def power(given: _PowerArguments) -> Power:
         forecast_power=None
         if margin
         else _forecast_power(endpoint, design, on_outcome, plan.alpha),
-        _studies=len(endpoint.record.evidence),
+        n_studies=len(endpoint.record.evidence),
         verdict=endpoint.verdict,
         verdict_text=verdict_text(endpoint.record),
         cautions=tuple(cautions),
