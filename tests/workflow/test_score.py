@@ -1,6 +1,7 @@
 """What `score` writes back, checked with R's haven, and its ADaM parameter."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +12,9 @@ import treesurr as ts
 from tests.documents.exports.test_program import run_r
 from tests.endpoint import made_up
 from tests.optional import need_r_package
+from tests.trial import made_up as trials
 from treesurr.endpoint.record import Column
+from treesurr.endpoint.rule import TreeRule
 
 FORMATS = {
     "ADTM": "DATETIME20.",
@@ -135,3 +138,30 @@ def test_a_gated_subject_is_scored_with_blank_measurements_in_both_shapes(cli):
     cli("score", "gated.json", "trial.csv", "--parameter", "SURR", "-o", "bds.xpt")
     for scores in (pd.read_csv("wide.csv").score, ts.read_table("bds.xpt").AVAL):
         assert scores.fillna(-1).tolist() == [0, 0.25, -1, 0.8125]
+
+
+def test_a_record_has_its_leaf_or_the_reason_for_no_score(cli):
+    endpoint = trials.tree(**trials.EARLY)
+    endpoint.save("tree.json")
+    rows = ["USUBJID,days,died,s1,s2", "A,5,1,,", "B,5,0,1,1", "C,30,0,,", "D,30,0,1,", "E,30,0,0,"]
+    Path("trial.csv").write_text("\n".join(rows))
+    cli("score", "tree.json", "trial.csv", "--parameter", "SURR", "-o", "bds.xpt")
+    bds = pyreadstat.read_xport("bds.xpt")[0]
+    assert bds.AVALCAT1.tolist() == ["Gate 1", "", "", "", "Leaf 1"]
+    assert bds.ANL01FL.tolist() == ["Y", "", "", "", "Y"]
+    assert [reason.partition(": ")[2] for reason in bds.AREASND] == ["", "", "s1", "s2", ""]
+    assert (bds.AREASND != "").tolist() == bds.AVAL.isna().tolist()
+    assert set(bds.RULEHASH) == {endpoint.fingerprint}
+
+
+def test_one_value_has_one_category_and_long_words_fit_xpt(cli):
+    root = made_up.split("s1", 0, 1, made_up.split("s2", 0, 2, 1))
+    endpoint = made_up.locked(TreeRule(variables=[trials.S1, trials.S2], tree=root))
+    long = {"outcome": Column(name="y", label="é" * 150)}
+    replace(endpoint, description=endpoint.description.model_copy(update=long)).save("two.json")
+    Path("trial.csv").write_text("USUBJID,s1,s2\nA,0,0\nB,1,0\nC,1,1")
+    cli("score", "two.json", "trial.csv", "--parameter", "SURR", "-o", "bds.xpt")
+    bds = pyreadstat.read_xport("bds.xpt")[0]
+    assert (bds.LEAF.tolist(), bds.AVALCA1N.tolist()) == ([1, 2, 3], [1, 2, 1])
+    assert bds.AVALCAT1[0] == bds.AVALCAT1[2] != bds.AVALCAT1[1]
+    assert len(bds.PARAM[0].encode()) <= 200 and bds.AREASND.tolist() == [""] * 3

@@ -26,6 +26,7 @@ from treesurr.report.blocks import (
     ToComplete,
     caution_blocks,
     facts,
+    statements,
     table_of,
 )
 from treesurr.report.document import document_files
@@ -156,8 +157,9 @@ def _results(results: TrialResults) -> list[Block]:
     found, parts = results.analysis, results.analysis.parts()
     departures = tuple(each for each in found.cautions if each.code == "plan-departure")
     shown = ("plan-departure", "trial-rows-left-out")
-    on_score = [Heading("Primary result: the effect on the endpoint"), *parts["score"]]
-    on_outcome = [Heading(_OUTCOME), *parts["observed"], *parts["forecast"]]
+    on_score = [Heading("Primary result: the effect on the endpoint"), *parts["arms"]]
+    on_score += _led(parts["score"])
+    on_outcome = [Heading(_OUTCOME), *_led(parts["observed"]), *parts["forecast"]]
     title = f"{counted(len(departures), 'departure')} from the analysis plan"
     return [
         Heading(_RESULTS, 1),
@@ -167,6 +169,14 @@ def _results(results: TrialResults) -> list[Block]:
         *parts["verdict"],
         *caution_blocks([each for each in found.cautions if each.code not in shown]),
     ]
+
+
+def _led(blocks: list[Block]) -> list[Block]:
+    """With the first statement, which is the estimate, set apart."""
+    if not (blocks and isinstance(first := blocks[0], Paragraph)):
+        return blocks
+    estimate, *rest = statements(first.text)
+    return [Panel((estimate,)), Paragraph(tuple(rest)), *blocks[1:]]
 
 
 def _subjects(results: TrialResults) -> list[Block]:
@@ -278,9 +288,6 @@ def _missing(results: TrialResults) -> list[Block]:
             # The table has the complete cases.
             blocks += replace(sensitivity.imputed, complete_case=None).parts()["imputation"]
         blocks += caution_blocks(sensitivity.cautions)
-    if svg := results.plots.get(TIPPING_PLOT):
-        caption = "The effect on the score, were the treated arm's imputed scores lower or higher."
-        blocks.append(Figure(caption, svg, "The effect and its interval against the shift."))
     if found.by_arm["censored"].any():
         blocks.append(Paragraph("No analysis here tests the assumption about censoring."))
     return blocks
@@ -314,7 +321,7 @@ def _plan(results: TrialResults) -> list[Block]:
     when = (
         "The plan's file does not show when it was written: compare this text with the signed plan."
     )
-    return [heading, Paragraph((followed, when)), Panel(results.plan.sentences(results.endpoint))]
+    return [heading, Panel(results.plan.sentences(results.endpoint)), Paragraph((followed, when))]
 
 
 def _endpoint(results: TrialResults) -> list[Block]:
@@ -366,9 +373,8 @@ def _checklist(results: TrialResults) -> list[Block]:
         ),
         ("Access to the data for other researchers", ToComplete("the arrangements.")),
     )
-    header = ("What the trial's report should state", "Where, or what")
+    header = ("What the trial's report should state", "Section, or statement")
     return [
         Heading("CONSORT-Surrogate topics", 1),
-        Paragraph(_SOURCE),
-        Table("", header, rows, (1, 1.2), "ll"),
+        Table("", header, rows, (1, 1.2), "ll", _SOURCE),
     ]

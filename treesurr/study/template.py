@@ -22,7 +22,13 @@ from treesurr.settings import (
     TextByColumn,
     settings_of,
 )
-from treesurr.study.config import PopulationSection, ProtocolSection, Section, StudyFile
+from treesurr.study.config import (
+    AnalysisSection,
+    PopulationSection,
+    ProtocolSection,
+    Section,
+    StudyFile,
+)
 from treesurr.study.identifiers import FEWEST_PEOPLE, subject_column
 from treesurr.study.time_to_event import event_columns, marks_censoring
 from treesurr.tables.columns import distinct_texts, is_number, matching_names
@@ -174,6 +180,7 @@ def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, 
         columns="\n".join(lines),
         roles=_roles(table),
         population=_key_lines(PopulationSection, PopulationSection.model_fields),
+        analysis=_key_lines(AnalysisSection, ("subgroups", "confidence", "impute")),
         protocol=_key_lines(ProtocolSection, ProtocolSection.model_fields),
         event=_event_line(table),
     )

@@ -48,9 +48,8 @@ class PlannedAnalysis:
     protocol: ProtocolSection = field(default_factory=ProtocolSection)
 
     @classmethod
-    def of(cls, described: StudyFile) -> Self:
-        """Where [analysis] is silent, the level, margin and imputation are those of [protocol]."""
-        protocol, own = described.protocol, described.analysis_settings
+    def of(cls, own: dict[str, Any], protocol: ProtocolSection) -> Self:
+        """From the `own` keys of [analysis], with any level, margin or imputation of [protocol]."""
         stated: dict[str, Any] = {}
         if protocol.missing:
             stated["impute"] = None if protocol.missing == "exclude" else protocol.missing
@@ -193,6 +192,9 @@ def _test(settings: Mapping[str, Any]) -> list[str]:
         )
     return [
         f"The difference will be estimated {method}.",
+        "If the allocation ratio differs between strata, each is weighted by its size."
+        if strata
+        else "",
         "A missing covariate gets an indicator and, if it is a number, the median."
         if covariates
         else "",

@@ -162,8 +162,8 @@ class Analysis(Report):
         """The blocks by topic, for a document to arrange."""
         return {
             "observed": self.observed.blocks() if self.observed else [],
+            "arms": self._on_each_arm(),
             "score": [
-                *self._on_each_arm(),
                 self._on_endpoint(),
                 *self._on_margin(),
                 *self._on_response(),

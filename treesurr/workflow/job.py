@@ -29,6 +29,7 @@ from treesurr.learners.methods import (
 from treesurr.study.config import StudyFile
 from treesurr.study.sources import SeparateTrial, open_study
 from treesurr.study.study import Study
+from treesurr.trial.planned import PlannedAnalysis
 from treesurr.trial.protocol import check_sizing
 
 
@@ -146,6 +147,7 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     for name in described.comparison.methods:
         method_named(name)
     check_sizing(described.protocol)
+    PlannedAnalysis.of(described.analysis_settings, described.protocol)
     settings = dict(described.endpoint)
     written = str(settings.pop("method", DEFAULT_METHOD))
     if isinstance(rule := settings.get("rule"), str):

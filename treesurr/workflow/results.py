@@ -148,10 +148,10 @@ class TrialInputs:
                     f'"{path}" has no [analysis] section, so it plans nothing. Add one; if it is '
                     "empty, it plans the defaults."
                 )
-            return PlannedAnalysis.of(file)
+            return PlannedAnalysis.of(file.analysis_settings, file.protocol)
         if not (file := self.described).analysis_settings:
             return None
-        plan = PlannedAnalysis.of(file)
+        plan = PlannedAnalysis.of(file.analysis_settings, file.protocol)
         return replace(plan, stated=with_design_of(file, plan.stated))
 
     @property
@@ -161,7 +161,7 @@ class TrialInputs:
         planned = plan.stated if plan and PLAN in self.paths else {}
         own = described.analysis_settings
         if own and PLAN not in self.paths:
-            own = PlannedAnalysis.of(described).stated
+            own = PlannedAnalysis.of(own, described.protocol).stated
         settings = with_design_of(described, planned | own | self.request.settings)
         if not settings["treatment"]:
             raise TreesurrError("Name the column of arms with --treatment (treatment in Python).")
@@ -361,8 +361,8 @@ def check_results(audit: Audit) -> Iterator[Check]:
         }
         inputs = TrialInputs(audit.endpoint, request, paths)
         described, past = inputs.described, inputs.past
-        stored = json.loads(audit.text_of(RESULTS))
-    except (ValueError, RecursionError) as error:
+        stored = dict(json.loads(audit.text_of(RESULTS)))
+    except (ValueError, TypeError, RecursionError) as error:
         yield Check(_AGAIN, False, f"The folder's request or results are damaged: {error}")
         return
     own = _found(described, request.files, audit)
@@ -396,7 +396,9 @@ def check_results(audit: Audit) -> Iterator[Check]:
             source = inputs.source(lambda name: Path(own.get(name) or name))
             found = inputs.analysis(source.table, lambda name: Path(earlier.get(name) or name))
             again = inputs.results(found, source)
-        pairs = {RESULTS: (stored, _content(again))}
+        # A later version may report more than the one that wrote the folder.
+        content = {k: v for k, v in _content(again).items() if k in {*stored, "ci", "findings"}}
+        pairs = {RESULTS: (stored, content)}
         for name, table in again.tables.items():
             pairs[name] = cells_of(audit.text_of(name)), cells_of(csv_of(table))
     except (TreesurrError, TypeError) as error:

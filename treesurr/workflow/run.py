@@ -214,6 +214,7 @@ def files_of(
         submission.landmarks,
         submission.timing,
         submission.validation,
+        described.analysis_settings,
     )
     texts = {
         "tree.svg": render(endpoint).svg,
@@ -298,6 +299,7 @@ def _users_texts(job: Job) -> list[str]:
             if isinstance(text, str)
         ),
         *described.population.inclusion,
+        *map(str, described.analysis_settings.values()),
         *(text for name, rule in job.rules.items() for text in (name, *written_lines(rule))),
         *study.files,
         *study.trial_names,

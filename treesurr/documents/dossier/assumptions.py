@@ -20,6 +20,7 @@ from treesurr.report.blocks import (
 )
 from treesurr.report.numbers import plain
 from treesurr.trial.forecast import Forecaster
+from treesurr.trial.planned import PlannedAnalysis
 
 # --------------------------------------------------------------------------------------------------
 # The forecast of the effect on the outcome: words for the protocol, and the equation.
@@ -215,12 +216,13 @@ def estimand(evidence: Evidence) -> list[Block]:
         Heading("Use in the trial", 1),
         Paragraph(
             "The estimand, the rationale and the plan for confirmation are the sponsor's own "
-            "statements, taken from the study file. The boxed text on the forecast can be copied "
-            "into the protocol."
+            "statements, taken from the study file. The boxed texts can be copied into the "
+            "analysis plan and the protocol."
         ),
         Heading("Estimand"),
         *([facts(rows)] if rows else []),
         *([ToComplete(f"{'; '.join(gaps)}.")] if gaps else []),
+        *_analysis_plan(evidence),
         Heading("Rationale"),
         *_written(
             protocol.rationale, "why these measurements should carry the treatment's effect."
@@ -228,6 +230,24 @@ def estimand(evidence: Evidence) -> list[Block]:
         *forecast(evidence),
         Heading("Confirmation on the outcome"),
         *_written(protocol.confirmation, "how and when the effect on the outcome will be tested."),
+    ]
+
+
+def _analysis_plan(evidence: Evidence) -> list[Block]:
+    if not evidence.endpoint.variables:
+        return []
+    plan = PlannedAnalysis.of(evidence.analysis, evidence.protocol)
+    gaps = "the direction of benefit, if there is no margin, and any interim analysis."
+    if not evidence.analysis:
+        gaps += (
+            " The study file states nothing under [analysis], so this text has the defaults. State "
+            "there any covariates, strata, imputation and subgroups."
+        )
+    return [
+        Heading("Text for the analysis plan"),
+        *objection(evidence),
+        Panel(plan.sentences(evidence.endpoint)),
+        ToComplete(gaps),
     ]
 
 

@@ -26,7 +26,6 @@ from treesurr.report.blocks import (
     Panel,
     Paragraph,
     Table,
-    ToComplete,
     trimmed,
 )
 from treesurr.report.numbers import plain
@@ -216,29 +215,8 @@ def _shown(value: float, variable: Variable, column: Column) -> str:
 
 
 # --------------------------------------------------------------------------------------------------
-# Missing measurements: their pattern in the past study, and the strategy for the trial.
+# Missing measurements: their pattern in the past study, and how they were handled.
 # --------------------------------------------------------------------------------------------------
-
-_IMPUTATION_STRATEGY = (
-    "The locked rule will score each imputed data set, and the results will be pooled by Rubin's "
-    "rules. The complete-case estimate and a tipping-point analysis will be reported beside them."
-)
-_STRATEGIES = {
-    "mar": "For the analysis, missing measurements will be multiply imputed within each arm, on "
-    f"the assumption that they are missing at random. {_IMPUTATION_STRATEGY}",
-    "reference": "For the analysis, missing measurements in both arms will be multiply imputed "
-    f"from the control arm's model (copy reference). {_IMPUTATION_STRATEGY}",
-    "jump": "For the analysis, missing measurements in both arms will be multiply imputed from the "
-    "control arm's model, with no effect of treatment carried over from the observed values (jump "
-    f"to reference). {_IMPUTATION_STRATEGY}",
-    "exclude": "Subjects without a score will be left out of the analysis, and counted by arm. "
-    "This complete-case analysis assumes that scores are missing completely at random.",
-}
-
-
-def strategy(evidence: Evidence) -> list[str]:
-    """The protocol's words on subjects without a score, if the sponsor chose a strategy."""
-    return [_STRATEGIES[evidence.protocol.missing]] if evidence.protocol.missing else []
 
 
 def gaps(evidence: Evidence) -> list[Block]:
@@ -325,10 +303,6 @@ _GATES = (
     "checked first, and a subject who has the event gets a fixed score."
 )
 _IMPUTED = "The counts of learning subjects include those whose missing surrogates were imputed."
-_ANALYSIS = (
-    "the direction of benefit, the test and its level, any covariates, and the number and the "
-    "predictors of any imputations."
-)
 _NO_UNIT = "none given"
 _ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
 _NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
@@ -354,8 +328,7 @@ def definition(evidence: Evidence) -> list[Block]:
         *worked_example(endpoint),
         Heading("Text for the protocol"),
         *objection(evidence),
-        Panel((_protocol_text(endpoint), *response_sentences(endpoint)[:-1], *strategy(evidence))),
-        ToComplete(_ANALYSIS),
+        Panel((_protocol_text(endpoint), *response_sentences(endpoint)[:-1])),
     ]
 
 

@@ -1,7 +1,8 @@
 """All that a dossier reports. The sections put it into words, and compute no statistic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from treesurr.documents.plots.comparison import (
     plot_effects,
@@ -54,6 +55,7 @@ class Evidence:
     landmarks: Timing | None = None
     timing: Timing | None = None
     validation: Validation | None = None
+    analysis: dict[str, Any] = field(default_factory=dict)  # what [analysis] states
 
     @property
     def verdict(self) -> Verdict:
