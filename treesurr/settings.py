@@ -277,6 +277,15 @@ class StudySettings(DesignSettings):
             flags=(),
         ),
     ] = None
+    decimals: Annotated[
+        NumberByColumn,
+        Help(
+            "The decimals to which surrogates are rounded, in learning and wherever they are "
+            "scored.",
+            "A half is rounded away from zero. Times to an event are never rounded.",
+            metavar="A=1,B=0",
+        ),
+    ] = None
     inclusion: Annotated[
         Criteria,
         Help(

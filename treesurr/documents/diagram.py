@@ -83,9 +83,8 @@ def lay_out(dot: str) -> str:
 # A point table as a form to print and fill in by hand.
 # --------------------------------------------------------------------------------------------------
 
-_NOTES = (
-    "A value equal to a threshold counts as at most (≤). Do not round before scoring.",
-    "This is an endpoint for comparing the arms of a trial, and no guide to one patient's care.",
+_PURPOSE = (
+    "This is an endpoint for comparing the arms of a trial, and no guide to one patient's care."
 )
 _LETTERS_ACROSS, _MOST_SHEET_ROWS = 90, 40
 
@@ -156,7 +155,9 @@ def _content(endpoint: Endpoint) -> str:
             *scale_sentences(rule, description),
             wording.missing_values(rule),
             *landmark_sentences(rule),
-            *_NOTES,
+            *wording.rounding_sentences(rule, description),
+            wording.boundary_sentence(rule),
+            _PURPOSE,
         ],
         "fingerprint": endpoint.fingerprint,
     }

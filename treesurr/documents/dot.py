@@ -467,7 +467,8 @@ def dot_source(endpoint: Endpoint, *, direction: str | None = None, caption: boo
 def _notes(endpoint: Endpoint) -> list[str]:
     rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
     notes = [*wording.scale_sentences(rule, description), wording.missing_values(rule)]
-    notes += [*wording.landmark_sentences(rule), wording.learned_from(description)]
+    notes += [*wording.rounding_sentences(rule, description), *wording.landmark_sentences(rule)]
+    notes.append(wording.learned_from(description, endpoint.record))
     if rule.form == "points" and rule.parts:
         notes.insert(0, POINTS_GUIDE)
     if rule.family == "tree" and rule.inputs:

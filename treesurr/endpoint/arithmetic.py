@@ -15,6 +15,7 @@ from treesurr.endpoint.rule import (
     CENSORED,
     COMPETING,
     EVENT,
+    HALF,
     PASSED,
     UNKNOWN,
     AllOf,
@@ -65,6 +66,18 @@ def _cut(timed: EventTime, time: Floats, status: Floats) -> dict[str, Floats]:
     return {name: np.where(known, cut, np.nan) for name, cut in cuts.items()}
 
 
+def rounded(values: Floats, decimals: int | None) -> Floats:
+    """The values to these decimals, with halves away from zero; as they are for None."""
+    if decimals is None:
+        return values
+    scale = 10.0**decimals
+    return np.sign(values) * np.floor(np.abs(values) * scale + HALF) / scale + 0.0
+
+
+def _as_rounded(rule: GatedRule, columns: Columns) -> Columns:
+    return {**columns, **{name: rounded(columns[name], d) for name, d in rule.decimals.items()}}
+
+
 def stopped_at(rule: GatedRule, columns: Columns, n_rows: int) -> Integers:
     """For each row, the gate (from 1) that stops it; PASSED; or UNKNOWN if it cannot be told.
 
@@ -85,7 +98,7 @@ def leaf_numbers(rule: Rule, columns: Columns, n_rows: int) -> Integers:
     """
     numbers = np.ones(n_rows, dtype=np.int32)
     if rule.branches() and not isinstance(part := rule.parts[0], Term):
-        _fill(numbers, part, _leaf_finder(part), columns)
+        _fill(numbers, part, _leaf_finder(part), _as_rounded(rule, columns))
     stopped = stopped_at(rule, columns, n_rows)
     return np.where(stopped == PASSED, numbers, -stopped.clip(0))
 
@@ -107,7 +120,7 @@ def evaluate(rule: Rule, columns: Columns, n_rows: int) -> Floats:
 
 def total(rule: Rule, columns: Columns, n_rows: int, start: float = 0.0) -> Floats:
     """`start` plus each part in turn, gates aside."""
-    sums = np.full(n_rows, start)
+    sums, columns = np.full(n_rows, start), _as_rounded(rule, columns)
     for part in rule.parts:
         sums += part_values(part, columns, n_rows)
     return sums

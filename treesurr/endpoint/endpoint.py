@@ -262,14 +262,15 @@ class Endpoint(Report):
     def blocks(self) -> list[Block]:
         """The verdict, the rule, the solver's claim, the cautions and the fingerprint."""
         rule, description, record = self.rule, self.description, self.record
-        notes = wording.missing_values(rule), *wording.landmark_sentences(rule)
+        notes = [*wording.rounding_sentences(rule, description), wording.missing_values(rule)]
+        notes += wording.landmark_sentences(rule)
         solver = f"Solver ({record.solver.solver}): {record.solver.claim}"
         return [
             opening_of(self),
             *verdict_blocks(record.verdict, wording.verdict_text(record)),
             *_studies(record),
             *rule_blocks(rule, description),
-            Paragraph((*notes, wording.learned_from(description))),
+            Paragraph((*notes, wording.learned_from(description, record))),
             *_columns_read(rule, description),
             Paragraph(solver),
             Paragraph(tuple(wording.nuisance_lines(record))),

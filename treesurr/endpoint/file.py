@@ -53,8 +53,9 @@ def digest(value: Any) -> str:
 
 
 def _variable(variable: Variable) -> dict[str, Any]:
-    cut = {} if variable.cut_at is None else {"cut_at": variable.cut_at}
-    return {"name": variable.name, "kind": variable.kind, "levels": list(variable.levels), **cut}
+    always = {"name": variable.name, "kind": variable.kind, "levels": list(variable.levels)}
+    later = {"cut_at": variable.cut_at, "decimals": variable.decimals}
+    return always | {key: value for key, value in later.items() if value is not None}
 
 
 def _ahead(rule: Rule) -> dict[str, Any]:
@@ -145,7 +146,7 @@ FORMAT_VERSION = 4
 _ADDED_TO_RULE = {"event_times": 2, "gates": 2, "limits": 2, "items": 3, "flags": 3, "lines": 4}
 _ADDED_TO_EVENT_TIME = {"competing": 3}
 _ADDED_TO_COLUMN = {"codes": 3}
-_ADDED_TO_VARIABLE = {"cut_at": 3}
+_ADDED_TO_VARIABLE = {"cut_at": 3, "decimals": 4}
 _ADDED_TO_ARM = {"gate_subjects": 2, "gate_shares": 2}
 _ADDED_TO_DESCRIPTION = {"survival": 2}
 MOST_BYTES = 16 * 2**20

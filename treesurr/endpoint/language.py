@@ -6,6 +6,7 @@
 
 A formula is `score = 400 - 0.25 * crp`. A point table has lines such as `crp <= 3: 5 points` for
 each item, and then `score = 300 + 12.5 * points`. Either may have `limits = 0 to 1`.
+A line such as `round crp to 1 decimal` rounds a measurement before any line reads it.
 """
 
 import ast
@@ -45,6 +46,7 @@ from treesurr.endpoint.file import fingerprint_of, rule_as_json
 from treesurr.endpoint.record import Origin, Record
 from treesurr.endpoint.rule import (
     MOST_CLAUSES,
+    MOST_DECIMALS,
     MOST_LINES,
     MOST_POINTS,
     AllOf,
@@ -90,6 +92,7 @@ def rule_lines(rule: Rule) -> list[str]:
         return [f"{text}: {score}" for text, score in zip(asked, scores, strict=True)]
 
     groups = [[f"gate {name_text(gate.variable)}: {number(gate.score)}" for gate in rule.gates]]
+    groups.append([_rounding_line(name, decimals) for name, decimals in rule.decimals.items()])
     if leaves := rule.branches():
         groups.append(listed(conditions_of(rule), [number(leaf.value) for leaf in leaves]))
     else:
@@ -131,6 +134,10 @@ def condition_text(condition: Condition, variables: Mapping[str, Variable]) -> s
     if 0 <= code < len(variable.levels):
         return f"{name} {sign} " + _marked(variable.levels[code], '"')
     return f"{name} {sign} {number(condition.threshold)}"
+
+
+def _rounding_line(name: str, decimals: int) -> str:
+    return f"round {name_text(name)} to {counted(decimals, 'decimal')}"
 
 
 def _marked(text: str, mark: str) -> str:
@@ -500,6 +507,7 @@ def _without(path: tuple[Condition, ...], known: Condition) -> tuple[Condition, 
 
 _GATE = re.compile(rf"gate\s+({TICKED}|(?!(?:is|in|not|and|or)\b){BARE_NAME})\s*:(.*)", re.I)
 _SUM = re.compile(r"score\s*=(?!=)([^:]*|.*[`][^:]*)|([-+−](?:[^:`]|`[^`]*`)*)", re.I)
+_ROUND = re.compile(rf"round\s+({TICKED}|{BARE_NAME})\s+to\s+([0-9]{{1,2}})\s+decimals?", re.I)
 _LIMITS = re.compile(r"limits\s*=([^:]*)", re.I)
 _POINTS = re.compile(r"(.*)\bpoints?", re.I)
 
@@ -525,6 +533,7 @@ class Statement:
         self.origin, self._ahead = origin_of(text), vocabulary.ahead
         self.gates: dict[str, float | None] = {}
         self._lines, self._items = _List(), list[_List]()
+        self._rounded: dict[str, tuple[_Source, Variable]] = {}
         self._summands: list[tuple[_Source, float, str | None]] = []
         self._limits: tuple[_Source, float, float] | None = None
         for at, line in enumerate(text.split("\n"), 1):
@@ -534,6 +543,12 @@ class Statement:
         self._sum = self._checked_sum() if self._summands else None
         if self._sum is None:
             self._check_lines()
+        for name, (source, variable) in self._rounded.items():
+            if None in self.scores and variable not in self._ahead.variables:
+                raise source.fault(
+                    f'to fit a score, the study must round "{name}" too. Set it to '
+                    f"{variable.decimals} under [decimals] (decimals in Study)."
+                )
 
     def fault(self, line: int, cause: str) -> TreesurrError:
         """An error about one of the `scores`."""
@@ -560,6 +575,8 @@ class Statement:
 
     def _reading(self, names: set[str]) -> dict[str, Any]:
         reading = self._ahead.reading(names)
+        own = {name: variable for name, (_, variable) in self._rounded.items()}
+        reading["variables"] = tuple(own.get(each.name, each) for each in reading["variables"])
         reading["gates"] = tuple(
             gate
             if (score := self.gates.get(gate.variable)) is None
@@ -575,6 +592,8 @@ class Statement:
     def _take(self, source: _Source) -> None:
         if gate := _GATE.fullmatch(source.text):
             self._take_gate(source, *gate.groups())
+        elif rounding := _ROUND.fullmatch(source.text):
+            self._take_rounding(source, *rounding.groups())
         elif limits := _LIMITS.fullmatch(source.text):
             ends = [source.value(end.strip()) for end in re.split(r"\bto\b", limits[1])]
             if len(ends) != 2 or ends[0] > ends[1] or self._limits:
@@ -592,6 +611,20 @@ class Statement:
                 self._items[-1].add(source, asked, source.value(points[1].strip()))
             else:
                 self._lines.add(source, asked, source.score(score))
+
+    def _take_rounding(self, source: _Source, written: str, digits: str) -> None:
+        variable = source.variable(next(iter(Parsed(written, {}).columns), written))
+        name, decimals = variable.name, int(digits)
+        if variable.kind != "number" or name in self._ahead.landmarks:
+            raise source.fault("only a number that is not a time to an event can be rounded.")
+        if decimals > MOST_DECIMALS or name in self._rounded:
+            raise source.fault(f"round a measurement once, to at most {MOST_DECIMALS} decimals.")
+        if variable.decimals is not None and variable.decimals != decimals:
+            raise source.fault(
+                f'the study rounds "{name}" to {counted(variable.decimals, "decimal")}. Change '
+                "this line, or [decimals] (decimals in Study)."
+            )
+        self._rounded[name] = source, variable.model_copy(update={"decimals": decimals})
 
     def _take_gate(self, source: _Source, written: str, score: str) -> None:
         names = [gate.variable for gate in self._ahead.gates]

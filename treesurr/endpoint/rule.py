@@ -14,6 +14,12 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StrictInt, mo
 # --------------------------------------------------------------------------------------------------
 
 
+MOST_DECIMALS = 10
+# x rounded to d decimals is sign(x) × floor(|x| × 10^d + HALF) / 10^d, here and in exported code.
+# The last digit makes a half of 1.005, which floating point holds as 1.00499999999999989.
+HALF = 0.500001
+
+
 class Frozen(BaseModel):
     """A part of the endpoint file: unchangeable, finite, and without unknown keys."""
 
@@ -25,13 +31,14 @@ class Variable(Frozen):
 
     "number" is read as it is, "yes-no" as 1 and 0, "ordinal" as the position in `levels` from 0.
     A number with `cut_at` is a time that is blank if its event never happened: a blank, like any
-    later time, is read as that landmark.
+    later time, is read as that landmark. Any other number may be rounded to `decimals`.
     """
 
     name: str
     kind: Literal["number", "yes-no", "ordinal"] = "number"
     levels: tuple[str, ...] = ()
     cut_at: float | None = Field(default=None, gt=0)
+    decimals: StrictInt | None = Field(default=None, ge=0, le=MOST_DECIMALS)
 
     @model_validator(mode="after")
     def _only_ordinals_have_levels(self) -> Self:
@@ -39,6 +46,8 @@ class Variable(Frozen):
             raise ValueError("an ordinal variable, and no other, lists its levels")
         if self.cut_at is not None and self.kind != "number":
             raise ValueError("only a number can be cut at a landmark")
+        if self.decimals is not None and (self.kind != "number" or self.cut_at):
+            raise ValueError("only a number that is not a time can be rounded")
         return self
 
 
@@ -344,6 +353,8 @@ def check_ahead(
         raise ValueError("a column stands twice among the times and their events")
     if len({*asked}) < len(asked):
         raise ValueError("a gate is asked twice")
+    if any(each.decimals is not None and each.name in timed for each in variables):
+        raise ValueError("only a number that is not a time can be rounded")
     uses = {(variable.name, variable.kind) for variable in variables}
     uses |= {(name, "yes-no") for name in (*asked, *(each.event.name for each in times))}
     uses |= {(each.time, "number") for each in times}
@@ -420,6 +431,11 @@ class GatedRule(Frozen):
         return alone | {each.time: each.landmark for each in self.event_times}
 
     @property
+    def decimals(self) -> dict[str, int]:
+        """Each column that is rounded before the parts read it, with its decimals."""
+        return {each.name: each.decimals for each in self.variables if each.decimals is not None}
+
+    @property
     def never_negative(self) -> set[str]:
         """The times, and the event columns that are numbers."""
         coded = {each.event.name for each in self.event_times if each.event.kind == "number"}
@@ -485,6 +501,12 @@ class _Sum(GatedRule):
     def splits(self) -> list[Split]:
         """The questions of all its trees."""
         return [split for tree in self.trees for split in tree.splits()]
+
+    def thresholds(self, name: str) -> list[float]:
+        """The numbers with which it compares the variable `name`, in rising order."""
+        clauses = [clause for each in self.conditions for clause in each.clauses]
+        asked: list[Split | Clause] = [*self.splits(), *clauses]
+        return sorted({each.threshold for each in asked if each.variable == name})
 
     def branches(self) -> list[Branch]:
         """The leaves whose values are scores, in order. A sum has none."""

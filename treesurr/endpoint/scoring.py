@@ -26,6 +26,7 @@ from treesurr.endpoint.checks import (
     range_caution,
     time_caution,
 )
+from treesurr.endpoint.noise import noise_cautions
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import PASSED, EventTime, Rule, Variable
 from treesurr.endpoint.wording import event_coding, unit_of
@@ -74,7 +75,9 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
             check_taken_by(frame, name, timed.landmark, timed.time, description.outcome.unit)
         happened = event_flags(timed, columns[timed.event.name])
         pass_on(*follow_up_caution(columns[timed.time], happened, description))
-    return at_landmark(columns, rule.event_times)
+    seen = at_landmark(columns, rule.event_times)
+    pass_on(*noise_cautions(rule, description, seen))
+    return seen
 
 
 def in_learned_units(frame: pd.DataFrame, rule: Rule, description: Description) -> pd.DataFrame:

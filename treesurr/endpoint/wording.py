@@ -73,6 +73,28 @@ def contents(variable: Variable, rule: Rule, description: Description) -> str:
     return f"learned on {plain(column.low)} to {plain(column.high)}"
 
 
+def rounding_sentences(rule: Rule, description: Description) -> list[str]:
+    """Which measurements the rule rounds, and how; nothing if it rounds none."""
+    each = [
+        f"{distinct_title(name, rule, description)} to {decimals_text(decimals)}"
+        for name, decimals in rule.decimals.items()
+    ]
+    halves = "Halves are rounded away from zero."
+    return [f"The rule first rounds {'; '.join(each)}. {halves}"] if each else []
+
+
+def boundary_sentence(rule: Rule) -> str:
+    """How to read a threshold by hand."""
+    return "A value equal to a threshold counts as at most (≤). " + (
+        "Round only as stated." if rule.decimals else "Do not round before scoring."
+    )
+
+
+def decimals_text(decimals: int) -> str:
+    """What a measurement is rounded to: "2 decimals"."""
+    return counted(decimals, "decimal") if decimals else "a whole number"
+
+
 def distinct_title(name: str, rule: Rule, description: Description) -> str:
     """A column's label, with its name if another has that label too, as two visits often do."""
     title = description.column(name).title
@@ -514,7 +536,7 @@ def meaning(score: float, rule: Rule, description: Description) -> str:
     if not 0 <= score <= 1:
         return ""
     percent = "<1%" if 0 < score < 0.01 else ">99%" if 0.99 < score < 1 else f"{score:.0%}"
-    return f"{percent} {_state(rule, description)} at {horizon(description)}"
+    return f"{percent} {without_event(rule, description)} at {horizon(description)}"
 
 
 def with_meaning(score: float, rule: Rule, description: Description) -> str:
@@ -541,7 +563,7 @@ def scale_sentences(rule: Rule, description: Description) -> list[str]:
     if scale is None:
         return []
     state, exact, rounded = (
-        _state(rule, description),
+        without_event(rule, description),
         moment(scale.horizon, unit),
         horizon(description),
     )
@@ -577,7 +599,7 @@ def landmark_sentences(rule: Rule) -> list[str]:
     ]
 
 
-def _state(rule: Rule, description: Description) -> str:
+def without_event(rule: Rule, description: Description) -> str:
     """The word "alive" if the names and labels say that the event is nothing but death."""
     outcome = description.outcome
     texts = [outcome.name, outcome.title]
@@ -653,11 +675,17 @@ def objections(record: Record) -> list[Finding]:
     return [each.within("In learning") for each in record.cautions if each.side == "against"]
 
 
-def learned_from(description: Description) -> str:
-    """The size of each arm in the learning data."""
+def learned_from(description: Description, record: Record) -> str:
+    """The size of each arm in the learning data, and what a stated rule took from them."""
     treated, control = description.treated, description.control
+    start = "Learned from"
+    if record.method == "stated" and record.nuisances:
+        start = "The conditions were stated, and the open scores were fitted to"
+    elif record.method == "stated":
+        past = "Past its gates, the" if treated.gate_subjects else "The"
+        start = f"{past} rule was stated, not learned. It was locked on a study with"
     return harmless(
-        f"Learned from {counted(treated.subjects, 'subject')} in the treated arm ({treated.name}) "
+        f"{start} {counted(treated.subjects, 'subject')} in the treated arm ({treated.name}) "
         f"and {control.subjects:,} in the control arm ({control.name})."
     )
 

@@ -52,6 +52,12 @@ def as_read_by(endpoint: Endpoint, study: Study) -> Study:
         changes: dict[str, Any] = {
             "surrogates": list(names.values()),
             "ordinal": {**(given.ordinal or {}), **levels},
+            "decimals": {
+                name: decimals
+                for name, decimals in (given.decimals or {}).items()
+                if normalized(name) not in {normalized(v.name) for v in variables}
+            }
+            | {v.name: v.decimals for v in variables if v.decimals is not None},
             "composite": gates | own,
         }
         if given.survival:

@@ -96,7 +96,8 @@ def _checked(study: Study, learner: StatedRule) -> NamedRule:
     def reading(columns: Sequence[Any]) -> NamedRule:
         levels = by_column(tables, study.given and study.given.ordinal, "ordinal")
         further = tuple(
-            measure(find_column(offered, c), levels.get(c)) for c in dict.fromkeys(columns)
+            study.as_rounded(measure(find_column(offered, c), levels.get(c)))
+            for c in dict.fromkeys(columns)
         )
         wider = study.with_measurements(further, tables) if further else study
         learner.check(wider)

@@ -15,6 +15,7 @@ from sklearn.utils import check_random_state
 from treesurr import progress
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.noise import noise_cautions
 from treesurr.endpoint.record import (
     Arm,
     Column,
@@ -29,7 +30,7 @@ from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.estimation.estimator import AnalysisSet, NotEstimable
 from treesurr.estimation.follow_up import Incidence, gate_loss_cautions
 from treesurr.learners.evidence import N_FOLDS, cross_fitted_evidence, own_evidence
-from treesurr.learners.locking import leaves_on, scores_on
+from treesurr.learners.locking import columns_of, leaves_on, scores_on
 from treesurr.learners.monotone import reversal_cautions
 from treesurr.nuisance.fitted import Prediction, Shortcuts, families_without_outcomes
 from treesurr.nuisance.models import Nuisances
@@ -316,6 +317,7 @@ def _give_cautions(study: Study, solution: Solution, description: Description) -
     rule = solution.rule
     pass_on(*direction_cautions(study, rule), *scale_cautions(study, rule))
     pass_on(*reversal_cautions(rule, description))
+    pass_on(*noise_cautions(rule, description, columns_of(study, study.cohort)))
     for estimate in solution.nuisances.values():
         pass_on(*nuisance_cautions(study, estimate.cautions))
     _caution_if_constant(rule, solution.why_constant)

@@ -152,15 +152,16 @@ def ahead_of(study: Study) -> GatedRule:
 
 def scores_on(rule: Rule, study: Study, cohort: Cohort) -> Floats:
     """The rule's score for each subject of one of the study's cohorts."""
-    return evaluate(rule, _columns(study, cohort), len(cohort))
+    return evaluate(rule, columns_of(study, cohort), len(cohort))
 
 
 def leaves_on(rule: Rule, study: Study, cohort: Cohort) -> Integers:
     """The leaf, counted from 0, of each subject who passes the gates; negative for the others."""
-    return leaf_numbers(rule, _columns(study, cohort), len(cohort)) - 1
+    return leaf_numbers(rule, columns_of(study, cohort), len(cohort)) - 1
 
 
-def _columns(study: Study, cohort: Cohort) -> dict[str, Floats]:
+def columns_of(study: Study, cohort: Cohort) -> dict[str, Floats]:
+    """What a rule of this study sees of the cohort."""
     columns = dict(zip(study.surrogates, cohort.surrogates.T, strict=True))
     for number, gate in enumerate(study.gates, 1):
         columns[gate.variable] = np.where(cohort.gate == UNKNOWN, np.nan, cohort.gate == number)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.arithmetic import at_landmark, stopped_at
+from treesurr.endpoint.arithmetic import at_landmark, rounded, stopped_at
 from treesurr.endpoint.checks import check_labels, check_timed, flag_columns, with_blanks_as_no
 from treesurr.endpoint.rule import UNKNOWN, EventTime, Gate, GatedRule, Variable
 from treesurr.errors import TreesurrError, check_number
@@ -136,7 +136,8 @@ class Gating:
         stopped = stopped_at(rule, columns, len(frame))
         if (unknown := stopped == UNKNOWN).any():
             stopped[unknown] = -1 - np.isnan([columns[n][unknown] for n in self.stated]).argmax(0)
-        values = np.column_stack([np.empty((len(frame), 0)), *(columns[v.name] for v in variables)])
+        seen = (rounded(columns[each.name], each.decimals) for each in variables)
+        values = np.column_stack([np.empty((len(frame), 0)), *seen])
         values[stopped != 0] = np.nan
         return values, stopped
 

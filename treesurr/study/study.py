@@ -10,9 +10,18 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Integers
+from treesurr.endpoint.arithmetic import rounded
 from treesurr.endpoint.record import Column, RowCount
-from treesurr.endpoint.rule import Gate, Variable
-from treesurr.errors import TreesurrError, caution, check_choice, collecting, pass_on, suggestion
+from treesurr.endpoint.rule import MOST_DECIMALS, Gate, Variable
+from treesurr.errors import (
+    TreesurrError,
+    caution,
+    check_choice,
+    check_number,
+    collecting,
+    pass_on,
+    suggestion,
+)
 from treesurr.report.findings import Finding
 from treesurr.settings import StudySettings, constructed_with, documented
 from treesurr.study.cohort import Cohort
@@ -100,6 +109,7 @@ class Study:
         file_labels = {k: v for frame in frames for k, v in frame.attrs.get("labels", {}).items()}
         self.labels = file_labels | by_column(frames, given.labels, "labels")
         levels = by_column(frames, given.ordinal, "ordinal")
+        self.decimals = _checked_decimals(first, given.decimals)
 
         with collecting() as doubts:
             self.survival = (
@@ -125,7 +135,8 @@ class Study:
         cut = gating.cut_variables | lone
         measurements = Measurements(
             surrogates=tuple(
-                cut.get(name) or measure(find_column(first, name), levels.get(name))
+                cut.get(name)
+                or self.as_rounded(measure(find_column(first, name), levels.get(name)))
                 for name in named
             ),
             outcome=measure(find_column(last, given.outcome), levels.get(self.outcome)),
@@ -167,6 +178,11 @@ class Study:
     def design_columns(self) -> tuple[str, ...]:
         """The columns of trials, strata and clusters."""
         return self.design.grouping
+
+    def as_rounded(self, variable: Variable) -> Variable:
+        """The variable with the study's `decimals` for it, if it is a number."""
+        decimals = self.decimals.get(variable.name) if variable.kind == "number" else None
+        return variable.model_copy(update={"decimals": decimals})
 
     def _with_design_columns(self, frame: pd.DataFrame, label: str) -> pd.DataFrame:
         """A further table that lacks them is one trial and one stratum, of independent subjects."""
@@ -222,6 +238,10 @@ class Study:
         pass_on(*self.cautions)
 
     def _hold(self, cohort: Cohort) -> None:
+        if any(each.decimals is not None for each in self.variables):  # imputed values too
+            pairs = zip(cohort.surrogates.T, self.variables, strict=True)
+            columns = [rounded(values, variable.decimals) for values, variable in pairs]
+            cohort = replace(cohort, surrogates=np.column_stack(columns))
         self.cohort = cohort
         self.treatment_cohort = cohort.take(cohort.has_treatment & cohort.passes)
         self.outcome_cohort = cohort.take(cohort.has_outcome & cohort.passes)
@@ -416,6 +436,21 @@ class Study:
 def _kept(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy that the user's later edits do not reach. From pandas 3 on, that costs no memory."""
     return frame.copy(deep=pd.__version__.startswith("2."))
+
+
+def _checked_decimals(frame: pd.DataFrame, given: Any) -> dict[str, int]:
+    """Under the table's spelling of each column. A flag, and R, give 1 as 1.0."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TreesurrError(f"decimals must map columns to whole numbers; got {given!r}.")
+    checked = {}
+    for name, value in (given or {}).items():
+        if not matching_names(frame, name):
+            hint = suggestion(str(name), list(map(str, frame.columns)))
+            raise TreesurrError(f'"decimals" names "{name}", which is not a column. {hint}')
+        whole = int(value) if isinstance(value, float) and value.is_integer() else value
+        check_number(f'The decimals of "{name}"', whole, 0, MOST_DECIMALS, whole=True)
+        checked[str(find_column(frame, name).name)] = int(whole)
+    return checked
 
 
 def _has_few_values(frame: pd.DataFrame, name: str) -> bool:

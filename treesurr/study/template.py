@@ -1,6 +1,7 @@
 """A first study file for a table: commented, with the columns listed and the roles left blank."""
 
 import json
+import math
 import os
 import re
 import textwrap
@@ -12,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 
+from treesurr.endpoint.noise import recorded_decimals
 from treesurr.errors import TreesurrError, collecting, counted, listing
 from treesurr.files import PathLike
 from treesurr.settings import (
@@ -154,6 +156,7 @@ def _entries(visits: Visits, name: str, taken: set[str]) -> list[str]:
 # --------------------------------------------------------------------------------------------------
 
 _FEW_VALUES = 6
+_FEW_DECIMALS = 4
 _KEY_WIDTH = 26
 _WORTH_IMPUTING = 0.05
 
@@ -171,18 +174,20 @@ def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, 
         relative = Path(os.path.relpath(data, Path(study_path).parent))
     except ValueError:  # on another Windows drive
         relative = Path(data).resolve()
+    long = long_section(table, relative.as_posix())
     template = Template((files(__package__) / "templates/study.toml").read_text("utf-8"))
     return template.substitute(
         data=quoted(relative.as_posix()),
         study_name=quoted(Path(study_path).name).strip('"'),
         reading="".join(f"{key} = {quoted(value)}\n" for key, value in reading.items()),
-        long=long_section(table, relative.as_posix()),
+        long=long,
         columns="\n".join(lines),
         roles=_roles(table),
         population=_key_lines(PopulationSection, PopulationSection.model_fields),
         analysis=_key_lines(AnalysisSection, ("subgroups", "confidence", "impute")),
         protocol=_key_lines(ProtocolSection, ProtocolSection.model_fields),
         event=_event_line(table),
+        decimals="" if long else _decimals_lines(table),
     )
 
 
@@ -226,6 +231,18 @@ def _gaps_matter(table: pd.DataFrame) -> bool:
     """Whether many rows lack a measurement. A column that is mostly empty will not be one."""
     gaps = table.select_dtypes("number").isna()
     return bool(gaps.loc[:, gaps.mean() < 0.5].any(axis=1).mean() >= _WORTH_IMPUTING)
+
+
+def _decimals_lines(table: pd.DataFrame) -> str:
+    """A line for each column that is recorded to a few decimals. Whole numbers carry no noise."""
+    lines = []
+    for name, column in table.select_dtypes("floating").items():
+        values = column.to_numpy(float, na_value=math.nan)
+        decimals = recorded_decimals(values)
+        if decimals is not None and decimals <= _FEW_DECIMALS and (values % 1 > 0).any():
+            key = name if re.fullmatch(r"\w+", str(name), re.ASCII) else quoted(str(name))
+            lines.append(f"{key} = {decimals}\n")
+    return "".join(lines)
 
 
 def _event_line(table: pd.DataFrame) -> str:

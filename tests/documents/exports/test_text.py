@@ -39,7 +39,8 @@ def test_no_word_of_the_user_escapes_a_sas_comment_or_string():
         assert max(map(len, re.findall(r"\w+", code))) <= 32
         assert len(re.findall(r"\bdo;", code)) == len(re.findall(r"\bend;", code))
         assert max(map(len, program.encode().splitlines())) <= 256
-        assert not re.search(r"[&%]\w|/\*", program[2 : program.index("*/")])
+        ours = program.index('filename scoring "score.sas" encoding="utf-8";')
+        assert not re.search(r"[&%]\w|/\*|\*/", program[2:ours])
 
 
 def test_the_sas_heading_spells_a_label_exactly():

@@ -304,7 +304,8 @@ _GATES = (
 )
 _IMPUTED = "The counts of learning subjects include those whose missing surrogates were imputed."
 _NO_UNIT = "none given"
-_ROUNDING = "The numbers shown are exactly those used. Do not round a measurement before scoring."
+_EXACT = "The numbers shown are exactly those used."
+_NO_ROUNDING = "Do not round a measurement before scoring."
 _NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
 
 
@@ -347,8 +348,9 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
     if scale and not rule.branches():
         opening += _BY_SCORE
     how = _HOW_TO_READ[rule.family] if rule.parts else ""
+    source = wording.learned_from(description, endpoint.record)
     return [
-        Paragraph((opening, *response_sentences(endpoint), how, wording.learned_from(description))),
+        Paragraph((opening, *response_sentences(endpoint), how, source)),
         *rule_blocks(rule, description, observed=observed),
         *figures(rule, description),
     ]
@@ -392,10 +394,11 @@ def _measurements(endpoint: Endpoint) -> Table:
 
 
 def _conventions(endpoint: Endpoint) -> tuple[str, ...]:
+    rounding = wording.rounding_sentences(endpoint.rule, endpoint.description)
     return (
         *([_BOUNDARY] if endpoint.rule.splits() else []),
         *([wording.IN_ORDER] if endpoint.rule.conditions else []),
-        _ROUNDING,
+        " ".join([_EXACT, *(rounding or [_NO_ROUNDING])]),
         f"{wording.missing_values(endpoint.rule)} The endpoint imputes nothing.",
         *landmark_sentences(endpoint.rule),
         "A value outside the range of the learning data is scored by the same rule, but that is "
@@ -416,6 +419,7 @@ def _protocol_text(endpoint: Endpoint) -> str:
             for row in wording.rule_table(rule, description)[: len(rule.gates)]
         ),
         _past_the_gates(rule, description),
+        *wording.rounding_sentences(rule, endpoint.description),
         wording.missing_values(rule),
         *landmark_sentences(rule),
         f"The rule was {made} and will not be changed in this trial. Its "

@@ -75,9 +75,10 @@ def _results(evidence: Evidence) -> list[tuple[str, str]]:
     learned = study.cohort.comparable()
     lacking = int((learned.passes & ~learned.has_outcome).sum())
     missing = f" The outcome is missing for {lacking:,} of them." if lacking else ""
+    source = wording.learned_from(description, evidence.endpoint.record)
     return [
         ("Target outcome", wording.titled(description.outcome) + terms),
-        ("Past study", f"{design}. {wording.learned_from(description)}{missing}"),
+        ("Past study", f"{design}. {source}{missing}"),
         ("Share of the effect", _effect_explained(evidence)),
         *([("Other rules", others)] if (others := _other_rules(evidence)) else []),
         ("Subjects needed", evidence.size.in_brief),

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from decimal import Decimal
+from decimal import ROUND_FLOOR, ROUND_HALF_UP, Decimal
 from itertools import count, islice, pairwise
 
 import numpy as np
@@ -38,7 +38,8 @@ from treesurr.tables.columns import as_numbers, defused, find_column
 # --------------------------------------------------------------------------------------------------
 # Made-up subjects, each built to reach a known score. Nothing here scores a row.
 #
-# Values are those that the rule sees, after any cut at a landmark, of subjects who pass the gates.
+# Values are those that the rule sees, after any cut at a landmark and any rounding, of subjects who
+# pass the gates.
 # --------------------------------------------------------------------------------------------------
 
 # Spreadsheets keep 15 significant digits, and SAS shows 12.
@@ -98,7 +99,7 @@ def line_cases(rule: Rule, description: Description) -> Iterator[Case]:
             levels = [(f"{name} is {level_name(variable, c)}", c) for c in codes_of(variable)]
             tries = [
                 (purpose, {name: value}, [[*others, *earlier], earlier])
-                for purpose, value in levels or _near(name, clause.threshold)
+                for purpose, value in levels or _near(variable, clause.threshold)
             ]
             if not variable.cut_at:
                 blank, opposite = _blank(rule, name), conditions.negated(condition)
@@ -156,7 +157,9 @@ def subjects_for(
         short = [value for span in spans for value in _numbers(*span, column.low, column.high)]
         # Values on a threshold come last: the cases that need one fix it.
         any_at_all = filter(math.isfinite, conditions.in_every_interval(cuts))
-        numbers = sorted([*short, *any_at_all], key=cuts.__contains__)
+        numbers = sorted(
+            _once_rounded(variable, [*short, *any_at_all], cuts), key=cuts.__contains__
+        )
         options[variable.name] = codes_of(variable) or numbers
     facts = [fact for fact in facts if not any(c.variable in blank for c in fact.clauses)]
     with suppress(conditions.SearchTooLongError):
@@ -177,7 +180,7 @@ def sum_cases(rule: Rule, description: Description) -> Iterator[Case]:
         if variable.kind != "number":
             continue
         cuts = sorted(split.threshold for split in rule.splits() if split.variable == name)
-        changes += [(purpose, {name: value}) for cut in cuts for purpose, value in _near(name, cut)]
+        changes += [(why, {name: value}) for cut in cuts for why, value in _near(variable, cut)]
         if not cuts:
             for purpose, step in (("lower", -1), ("higher", 1)):
                 changes.append((f"{purpose} {name}", {name: moved(typical[name], step, 0)}))
@@ -280,16 +283,37 @@ def _questions(rule: Rule) -> list[tuple[Split, tuple[Answer, ...]]]:
     return rule.trees[0].walk(lambda _: [], lambda split, path, yes, no: [(split, path), *yes, *no])
 
 
-def _near(name: str, cut: float) -> list[tuple[str, float]]:
+def _near(variable: Variable, cut: float) -> list[tuple[str, float]]:
+    """The threshold and its neighbours, among the values that the rule can see."""
     places = {"just below": moved(cut, -1, 2), "exactly": cut, "just above": moved(cut, 1, 2)}
-    return [(f"{name} is {place} {number(cut)}", value) for place, value in places.items()]
+    if variable.decimals is not None:
+        step = Decimal(1).scaleb(-variable.decimals)
+        at_most = _to_decimals(cut, variable.decimals, ROUND_FLOOR)
+        places = {"just below": float(at_most)}
+        if float(at_most) == cut:
+            places = {"just below": float(at_most - step), "exactly": cut}
+        places["just above"] = float(at_most + step)
+    return [(f"{variable.name} is {place} {number(cut)}", it) for place, it in places.items()]
+
+
+def _to_decimals(value: float, decimals: int, way: str = ROUND_HALF_UP) -> Decimal:
+    """Rounded in decimal arithmetic, as by hand, so that the cases check the formula."""
+    return Decimal(number(value)).scaleb(decimals).to_integral_value(way).scaleb(-decimals)
+
+
+def _once_rounded(variable: Variable, values: list[float], cuts: Sequence[float]) -> list[float]:
+    """The values as the rule would see them. Rounding may leave an interval, so add its ends."""
+    if variable.decimals is None:
+        return values
+    ends = [value for cut in cuts if math.isfinite(cut) for _, value in _near(variable, cut)]
+    return [float(_to_decimals(value, variable.decimals)) + 0.0 for value in values] + ends
 
 
 def _around(split: Split, variable: Variable, below: list[_Target]) -> Iterator[Case]:
     """The cases of one question. For levels, the nearest on each side stand in for a step."""
     name, cut = split.variable, split.threshold
     if variable.kind == "number":
-        for purpose, value in _near(name, cut):
+        for purpose, value in _near(variable, cut):
             yield from _aimed(purpose, {name: value}, below)
     else:
         low = [code for code in codes_of(variable) if code <= cut]
@@ -332,6 +356,7 @@ def subject_with(
             candidates = _numbers(above, at_most, column.low, column.high)
         else:
             candidates = codes_of(variable)
+        candidates = _once_rounded(variable, candidates, () if name in fixed else (above, at_most))
         if variable.cut_at:
             candidates = [value for value in candidates if 0 <= value <= variable.cut_at]
         options[name] = [value for value in candidates if above < value <= at_most]
@@ -394,7 +419,7 @@ def all_cases(rule: Rule, description: Description) -> Iterator[Case]:
     past = list(cases(rule, description))
     # These times are never missing: a blank says that there was no event.
     never = {variable.name: variable.cut_at for variable in rule.variables if variable.cut_at}
-    for case in (*past, *_gate_cases(rule, past[0])):
+    for case in (*past, *_rounding_cases(rule, description, past), *_gate_cases(rule, past[0])):
         if not (math.isnan(case.expected) and any(math.isnan(case.values[n]) for n in never)):
             yield replace(case, values=_recorded(rule, case.values))
     for name, landmark in never.items():
@@ -404,6 +429,32 @@ def all_cases(rule: Rule, description: Description) -> Iterator[Case]:
                 yield Case(f"{name} is {place}", values, free.expected)
     for timed in rule.event_times:
         yield from _landmark_cases(timed, rule, description, past[0])
+
+
+def _rounding_cases(rule: Rule, description: Description, past: list[Case]) -> Iterator[Case]:
+    """Cases with a value beside a threshold, or else of either sign, as it was before rounding."""
+    for variable in (each for each in rule.variables if each.name in rule.decimals):
+        name, cuts = variable.name, rule.thresholds(variable.name)
+        beside = {value for cut in cuts for _, value in _near(variable, cut)}
+        found = [case for case in past if case.values[name] in beside]
+        if not cuts:
+            size = abs(past[0].values[name]) or 1.0
+            found = [c for x in (size, -size) if (c := case_with(rule, description, {name: x}))]
+        scored = {(c.values[name], c.expected): c for c in found if not math.isnan(c.expected)}
+        for (value, _), case in scored.items():
+            step = Decimal(-1 if value < 0 else 1).scaleb(-rule.decimals[name])
+            shifts = {"from a half": "-0.5", "from under a half": "0.49"}
+            if not value:
+                shifts = {"from below": "-0.49", "from above": "0.49"}
+            if value in cuts:
+                shifts |= {
+                    "from just short of it": "-1e-7",
+                    "from just past it": "1e-7",
+                }
+            for how, shift in shifts.items():
+                raw = float(Decimal(number(value)) + step * Decimal(shift))
+                purpose = f"{name} is rounded to {number(value)} {how}"
+                yield Case(purpose, case.values | {name: raw}, case.expected)
 
 
 def _gate_cases(rule: Rule, passing: Case) -> Iterator[Case]:

@@ -57,6 +57,8 @@ _LINES = "The first line that matches gives the score. Write ? for a score that 
 _ITEMS = "In each item, the first line that matches gives the points."
 _GATES = "A gate's score can be changed here, but the gates themselves are set by the study."
 
+_ROUNDING = "Rounding comes before every line, and takes a half away from zero."
+
 
 def rule_text(endpoint: Endpoint) -> str:
     """The rule in the rule language, between comments on what it reads and where it came from."""
@@ -64,6 +66,7 @@ def rule_text(endpoint: Endpoint) -> str:
     notes = [f"{wording.heading(description)}: {wording.shape(rule)}.", _HOW_TO_EDIT]
     notes += [_LINES] if rule.branches() else [_ITEMS] if rule.unit else []
     notes += [_GATES] if rule.gates else []
+    notes += [_ROUNDING] if rule.decimals else []
     for variable in rule.variables:
         column = wording.seen_as(variable.name, rule, description)
         title = wording.titled(column) if rule.branches() or rule.unit else None

@@ -20,7 +20,7 @@ from treesurr.documents.exports.program import (
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description
-from treesurr.endpoint.rule import Branch, EventTime, Rule, Term, Variable
+from treesurr.endpoint.rule import HALF, Branch, EventTime, Rule, Term, Variable
 from treesurr.endpoint.wording import landmark_sentences, meaning, scale_sentences
 from treesurr.errors import counted
 from treesurr.report import text
@@ -212,14 +212,14 @@ def _formula(rule: Rule, description: Description, path: str) -> list[str]:
 # --------------------------------------------------------------------------------------------------
 
 _INVITATION = "Enter a subject's values, and follow them through the rule to the score."
-_BOUNDARY = "A value equal to a threshold counts as at most (≤). Do not round before scoring."
 
 
 def web_page(endpoint: Endpoint, templates: Templates) -> str:
     """A file that needs no other, and whose script defines `score(row)`."""
     rule, description, cautions = endpoint.rule, endpoint.description, endpoint.record.cautions
     notes = [wording.missing_values(rule), *landmark_sentences(rule)]
-    notes += [_BOUNDARY] if rule.splits() else []
+    notes += wording.rounding_sentences(rule, description)
+    notes += [wording.boundary_sentence(rule)] if rule.splits() else []
     count = counted(len(cautions), "caution")
     listed = [f'<h2 id="cautions">{count} from learning</h2>', "<ul>", *items(cautions)]
     scoring = templates.text("page-scoring.js")
@@ -241,7 +241,7 @@ def web_page(endpoint: Endpoint, templates: Templates) -> str:
         cautions=[*listed, "</ul>"] if cautions else [],
         fields=fields(rule, description),
         rule=outline(rule, description),
-        notes=items([*notes, wording.learned_from(description)]),
+        notes=items([*notes, wording.learned_from(description, endpoint.record)]),
         style=templates.text("page.css") + (templates.text("page-points.css") if rule.unit else ""),
         # With no "<" in it, no name can end the script or begin a comment.
         data=json.dumps(data, allow_nan=False).replace("<", "\\u003c"),
@@ -263,6 +263,7 @@ def _data(endpoint: Endpoint) -> dict[str, Any]:
         "score": asdict(program.score),
         "sum": next((asdict(step) for step in steps if isinstance(step, Sum)), None),
         "ends": _ends(rule, description),
+        "half": HALF,
         "tooShort": TOO_SHORT,
         "scale": {
             "measure": description.survival and description.survival.measure,

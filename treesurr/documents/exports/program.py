@@ -18,6 +18,7 @@ from typing import Literal, TypeVar
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import (
+    HALF,
     AllOf,
     AnyOf,
     Branch,
@@ -114,7 +115,7 @@ def by_code(codes: dict[str, int]) -> dict[int, list[str]]:
 # A rule as a few plain steps: the one walk behind every exported language.
 #
 # Landmarks, gates, trees and limits all become comparisons, so a language needs to spell only a
-# comparison, a sum and a stated condition.
+# comparison, a sum, a stated condition and a rounding.
 # --------------------------------------------------------------------------------------------------
 
 Walked = TypeVar("Walked")
@@ -161,14 +162,32 @@ class Truth:
     condition: Condition
 
 
-Step = Ask | Result | Sum | Truth
+@dataclass(frozen=True)
+class Rounded:
+    """The value `name` to some decimals, with halves away from zero; missing if it is.
+
+    No language's own function will do: some round halves to even, and some by the binary value.
+    """
+
+    name: str
+    decimals: int
+
+    def formula(
+        self, value: str, functions: str = "sign floor abs", number: Callable[[float], str] = number
+    ) -> str:
+        """`arithmetic.rounded`, in a language that has these `functions`."""
+        (sign, floor, size), scale = functions.split(), number(10.0**self.decimals)
+        return f"{sign}({value}) * {floor}({size}({value}) * {scale} + {number(HALF)}) / {scale}"
+
+
+Step = Ask | Result | Sum | Truth | Rounded
 
 
 @dataclass(frozen=True)
 class Program:
     """`stages` of named values, each using only columns and earlier stages; then the `score`.
 
-    `seen` names the value that the rule sees of each column: itself, or its cut.
+    `seen` names the value that the rule sees of each column: itself, its cut, or it rounded.
     """
 
     stages: tuple[dict[str, Step], ...]
@@ -197,6 +216,9 @@ def program_of(rule: Rule) -> Program:
             name, late = variable.name, Result(landmark, "no event by the landmark")
             seen[name] = unused(f"cut {name}", [*seen, *cuts])
             cuts[seen[name]] = Ask(name, "<", landmark, Result(name), late)
+    for name, decimals in rule.decimals.items():
+        seen[name] = unused(f"rounded {name}", [*seen, *cuts])
+        cuts[seen[name]] = Rounded(name, decimals)
     stages = [cuts] if cuts else []
     if rule.conditions:
         score = _lines(rule, seen, stages)
@@ -412,6 +434,7 @@ def heading(endpoint: Endpoint, columns: Mapping[str, str] | None = None) -> lis
         *scale_sentences(rule, endpoint.description),
         *([_BY_POINTS] if rule.unit and rule.parts else []),
         *([wording.IN_ORDER] if rule.conditions else []),
+        *wording.rounding_sentences(rule, endpoint.description),
         wording.missing_values(rule),
         *landmark_sentences(rule),
         *wording.competing_sentences(endpoint.record),

@@ -3,6 +3,7 @@
 from treesurr.documents.exports.program import (
     Ask,
     Result,
+    Rounded,
     Step,
     Sum,
     Templates,
@@ -22,6 +23,8 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import Clause, Rule, Variable
 from treesurr.tables.words import MISSING_WORDS
 
+_SIGN = ["", "", "def _sign(value):", "    return -1.0 if value < 0 else 1.0"]
+
 
 def python_function(endpoint: Endpoint, templates: Templates) -> str:
     """A module that defines `score(row)`."""
@@ -34,6 +37,7 @@ def python_function(endpoint: Endpoint, templates: Templates) -> str:
         heading=commented(heading(endpoint), "#"),
         missing_words=repr(sorted(MISSING_WORDS)),
         readings=[f"{names[each.name]} = {_reading(each, rule)}" for each in rule.inputs],
+        helpers=_SIGN if rule.decimals else [],
         rule=[line for start, step in steps.items() for line in _statement(start, step, names)],
     )
 
@@ -72,6 +76,10 @@ def _statement(start: str, step: Step, names: dict[str, str]) -> list[str]:
         inside = indented(condition_lines(truth.condition, clause), 4)
         return [f"{word} (", *inside, "):", f"    {start} {value}"]
 
+    if isinstance(step, Rounded):
+        value = names[step.name]
+        formula = step.formula(value, "_sign math.floor abs", repr)
+        return [f"if {value} is None:", f"    {start} None", "else:", f"    {start} {formula}"]
     if isinstance(step, Truth):
         # It is true if it is so with every missing comparison false; unknown if it could be true.
         met, open_ = test("if", step, "is not None and", 1), test("elif", step, "is None or", None)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from treesurr.documents.exports.program import (
     Ask,
     Result,
+    Rounded,
     Step,
     Sum,
     Templates,
@@ -80,6 +81,8 @@ def _assignment(target: str, step: Step, names: dict[str, str]) -> list[str]:
     def clause(c: Clause) -> str:
         return f"{names[c.variable]} {c.sign} {decimal(c.threshold)}"
 
+    if isinstance(step, Rounded):
+        return [f"{target} <- {step.formula(names[step.name], number=decimal)}"]
     if isinstance(step, Truth):  # R's & and | treat NA as the rule does.
         inside = condition_lines(step.condition, clause, ("&", "|"))
         return [f"{target} <- as.numeric(", *indented(inside), ")"]

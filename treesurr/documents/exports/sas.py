@@ -7,6 +7,7 @@ from itertools import groupby
 from treesurr.documents.exports.program import (
     Ask,
     Result,
+    Rounded,
     Step,
     Sum,
     Templates,
@@ -177,6 +178,10 @@ def _assignment(target: str, step: Step, values: dict[str, str]) -> list[str]:
         inside = indented(condition_lines(truth.condition, clause))
         return [f"{start} (", *inside, f") then {target} = {value};"]
 
+    if isinstance(step, Rounded):  # Unlike FLOOR, FLOORZ adds no tolerance of its own.
+        value = values[step.name]
+        formula = step.formula(value, "sign floorz abs", decimal)
+        return [f"if missing({value}) then {target} = .;", f"else {target} = {formula};"]
     if isinstance(step, Truth):
         # It is true if it is so with every missing comparison false; unknown if it could be true.
         met = test("if", step, "not missing({}) and", "1")

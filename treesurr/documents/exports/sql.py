@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from treesurr.documents.exports.program import (
     Ask,
     Result,
+    Rounded,
     Step,
     Sum,
     Templates,
@@ -135,6 +136,8 @@ def _expression(step: Step, aliases: dict[str, str]) -> list[str]:
     values = {name: f"v.{_quoted(alias)}" for name, alias in aliases.items()}
     if isinstance(step, Sum):
         return summands(step, values, _double)
+    if isinstance(step, Rounded):
+        return [step.formula(values[step.name], "SIGN FLOOR ABS", _double)]
 
     def clause(c: Clause) -> str:
         sign = {"==": "=", "!=": "<>"}.get(c.sign, c.sign)

@@ -67,6 +67,12 @@ function take(step, known) {
     if (value === null) outcome.note ||= note;
     return value;
   };
+  if ("decimals" in step) {
+    // Halves go away from zero. The last digit makes a half of 1.005, which is stored just below it.
+    const [value, scale] = [get(step.name), Number(`1e${step.decimals}`)];
+    if (value === null) return outcome;
+    return { ...outcome, value: Math.sign(value) * Math.floor(Math.abs(value) * scale + ENDPOINT.half) / scale + 0 };
+  }
   if ("condition" in step) {
     const value = truth(step.condition, get);
     if (value === null) return outcome;
