@@ -94,7 +94,7 @@ def _checked(study: Study, learner: StatedRule) -> NamedRule:
     columns = [column for name in names for column in matching_names(offered, name)]
 
     def reading(columns: Sequence[Any]) -> NamedRule:
-        levels = by_column(tables, study.given and study.given.ordinal, "ordinal")
+        levels = by_column(tables, study.given.ordinal if study.given else None, "ordinal")
         further = tuple(
             study.as_rounded(measure(find_column(offered, c), levels.get(c)))
             for c in dict.fromkeys(columns)

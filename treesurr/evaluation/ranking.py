@@ -182,7 +182,7 @@ class Standings:
 
     def added_by_measurements(self, method: str) -> Interval | None:
         """The effect on the endpoint less that of early events alone, on the same resamples."""
-        return self.gates_alone and self.effect_gained(method, self.gates_alone.method)
+        return self.effect_gained(method, self.gates_alone.method) if self.gates_alone else None
 
     def replicated(self, method: str) -> tuple[Floats, Floats]:
         """The effects on the outcome and on the method's score, as in `Replicates`."""
