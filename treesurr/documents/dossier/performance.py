@@ -57,8 +57,8 @@ _UNDETECTED = "A risk that was estimated as 0 is shown as “not detected”."
 def which_form(evidence: Evidence) -> list[Block]:
     """The forms side by side, what size buys, and the sentence that says which to prefer."""
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
-    amended = _AMENDED if evidence.diagnostics.held_out.optimistic else ""
-    blocks: list[Block] = [Paragraph((comparison.basis, _HELD_OUT, amended))]
+    amended = f" {_AMENDED}" if evidence.diagnostics.held_out.optimistic else ""
+    blocks: list[Block] = [Paragraph(f"{comparison.basis} {_HELD_OUT}{amended}")]
     if comparison.profiles:
         blocks += [
             forms_table(comparison, own),
