@@ -116,6 +116,7 @@ RUNS = {
     "observed_coverage": (ONCE + "survival,.80.subjects,.80", "Error ratio", {}),
     "observed_real": ("index.json --draws 1", "auxiliary", {"AdjustedTree": "OutcomeLinear"}),
     "power_reached": (ONCE + "alone", "reached", {}),
+    "named_rules": ("3", "coverage", {}),
     "response_coverage": (ONCE + "rare", "covers", {}),
     "preference_rates": (ONCE + "equal", "of 1", {"SUBJECTS = 1000": "SUBJECTS = 200"}),
     "real_trials": (

@@ -423,7 +423,7 @@ class Power(Report):
         elif ratio := self.subjects_ratio:
             notes.append(f"The endpoint needs {ratio:.2f} times as many subjects as the outcome.")
         if self.share:
-            where = "the past study" if self.n_studies < 2 else f"{self._studies:,} past studies"
+            where = "the past study" if self.n_studies < 2 else f"{self.n_studies:,} past studies"
             notes.append(
                 f"In {where} the score showed {self.share.in_percent} of the effect on the "
                 "outcome. The sizes assume the same of the new treatment."
