@@ -129,6 +129,7 @@ def _effects(found: Analysis) -> pd.DataFrame:
 
 _RESULTS, _SCORES = "Results", "The score by arm"
 _ENDPOINT, _OUTCOME = "The endpoint", "Effect on the target outcome"
+_PRIMARY = "Primary result: the effect on the endpoint"
 _VALIDITY = "Evidence for the endpoint"
 _MOST_LEAVES_OR_TERMS = 16
 
@@ -157,16 +158,18 @@ def _results(results: TrialResults) -> list[Block]:
     found, parts = results.analysis, results.analysis.parts()
     departures = tuple(each for each in found.cautions if each.code == "plan-departure")
     shown = ("plan-departure", "trial-rows-left-out")
-    on_score = [Heading("Primary result: the effect on the endpoint"), *parts["arms"]]
-    on_score += _led(parts["score"])
-    on_outcome = [Heading(_OUTCOME), *_led(parts["observed"]), *parts["forecast"]]
+    # With several arms the first statement is of the pooled ones, which is not the primary result.
+    led = _led if found.contrasts is None else list
+    on_score = [Heading(_PRIMARY), *parts["arms"], *led(parts["score"])]
+    on_outcome = [Heading(_OUTCOME), *led(parts["observed"]), *parts["forecast"]]
+    effects = on_outcome + on_score if found.observed else on_score + on_outcome
+    verdict = [Heading(_VALIDITY), *parts["verdict"]]
+    is_against = found.verdict is not None and found.verdict.side == "against"
     title = f"{counted(len(departures), 'departure')} from the analysis plan"
     return [
         Heading(_RESULTS, 1),
         *([Cautions(title, departures)] if departures else []),
-        *(on_outcome + on_score if found.observed else on_score + on_outcome),
-        Heading(_VALIDITY),
-        *parts["verdict"],
+        *(verdict + effects if is_against else effects + verdict),
         *caution_blocks([each for each in found.cautions if each.code not in shown]),
     ]
 
@@ -195,10 +198,10 @@ def _subjects(results: TrialResults) -> list[Block]:
         if arms[name].any() or name == "measurement_missing"
     ]
     note = ""
-    if results.endpoint.rule.gates and (arms["analyzed"] < arms["subjects"]).any():
+    if _weights(results.endpoint) and (arms["analyzed"] < arms["subjects"]).any():
         note = "Those who were analyzed are weighted for those who were not."
     if observed:
-        note += " The effect on the outcome uses all the subjects in the data."
+        note += " The observed effect on the outcome uses all the subjects in the data."
     table = _named_rows([("Subjects", *arms["arm"], "Total"), *rows], "Subjects, by arm.", note)
     before = [(step, f"{n:,}") for step, n in results.left_out]
     return [
@@ -206,6 +209,11 @@ def _subjects(results: TrialResults) -> list[Block]:
         *([_named_rows([("Step", "Rows"), *before], "Before the analysis.")] if before else []),
         replace(table, strong=len(rows) - 1),
     ]
+
+
+def _weights(endpoint: Endpoint) -> bool:
+    """Whether subjects without a score are weighted for, and not just left out."""
+    return bool(endpoint.rule.gates or endpoint.rule.event_times)
 
 
 def _named_rows(rows: list[tuple[str, ...]], caption: str, note: str = "") -> Table:
@@ -249,7 +257,7 @@ def _scores(results: TrialResults) -> list[Block]:
             )
             rows.append((f"{place}{names.get(str(place), '')}", *counts))
     if (arms["analyzed"] - arms["imputed"] < arms["subjects"]).any() and (
-        arms["imputed"].any() or endpoint.rule.gates or endpoint.rule.event_times
+        arms["imputed"].any() or _weights(endpoint)
     ):
         note += (
             " Counts are of the subjects who have a score. Means and percentages include the "

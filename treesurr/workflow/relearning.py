@@ -16,7 +16,6 @@ from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, collecting, listing
 from treesurr.evaluation.stability import learner_of
 from treesurr.evaluation.validation import validate
-from treesurr.files import sha256_of
 from treesurr.learners.locking import scores_on
 from treesurr.report.findings import has_code
 from treesurr.report.numbers import plain
@@ -25,7 +24,7 @@ from treesurr.study.sources import SeparateTrial, input_names, open_study
 from treesurr.study.study import Study
 from treesurr.ties import Numerics
 from treesurr.version import LIBRARIES
-from treesurr.workflow.folder import STUDY, Check, pins
+from treesurr.workflow.folder import STUDY, Check, find_file, pins
 
 # --------------------------------------------------------------------------------------------------
 # Why an endpoint that was learned again is not the locked one, in words.
@@ -190,16 +189,6 @@ def _validation_trial(
     if again.data == entry.data and np.allclose(stored, fresh, rtol=SOLVER_TOLERANCE, atol=0):
         return Check(name, True, f"{listing(hashes)}: the recorded hash, and the same effects.")
     return Check(name, False, "Its data give other effects than the record has.")
-
-
-def find_file(written: str, digest: str | None, places: Sequence[Path]) -> Path | None:
-    """The file with this hash: any that was named, or the one of its name in a named folder."""
-    for place in places:
-        paths = [place / Path(written).name, place / written] if place.is_dir() else [place]
-        for path in paths:
-            if path.is_file() and sha256_of(path) == digest:
-                return path
-    return None
 
 
 def _as_locked(study: Study, record: Record) -> Study:

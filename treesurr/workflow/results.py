@@ -73,6 +73,7 @@ if TYPE_CHECKING:
 # --------------------------------------------------------------------------------------------------
 
 REQUEST, PLAN, PAST = "request.json", "plan-as-run.toml", "past-study-as-run.toml"
+_TITLES = {STUDY: "Study file", PLAN: "Analysis plan", PAST: "Past study's file"}
 
 
 class Request(Frozen):
@@ -196,7 +197,7 @@ class TrialInputs:
 
         hashes = dict(self.request.files)
         hashes |= {f"Past study: {name}": sha for name, sha in self.request.past_files.items()}
-        hashes |= {name: sha256_of(path) for name, path in self.paths.items()}
+        hashes |= {_TITLES[name]: sha256_of(path) for name, path in self.paths.items()}
         return TrialResults(
             self.endpoint,
             replace(found, cautions=tuple(map(_without_values, found.cautions))),
@@ -344,8 +345,9 @@ def _content(results: TrialResults) -> dict[str, Any]:
 # --------------------------------------------------------------------------------------------------
 
 _AGAIN, _REPORT = "Analyzing again", "Report"
-# A later version may reword these.
+# A later version may reword these, and a row's name depends on how its table was passed.
 _PROSE = (
+    "row",
     *("text", "headline", "reasons", "reason", "next_step", "cautions", "verdict_text"),
     *("method", "forecast_method", "outcome_method", "assumption", "imputation", "responder"),
 )
@@ -408,7 +410,12 @@ def check_results(audit: Audit) -> Iterator[Check]:
         yield Check(_AGAIN, False, f"It gives other results than {listing(differing)}.")
         return
     yield Check(_AGAIN, True, "It gives the same results, tables and departures from any plan.")
-    yield _check_report(audit, again, request, described.title)
+    report = _check_report(audit, again, request, described.title)
+    is_renamed = any(path and path.name != Path(name).name for name, path in own.items())
+    if report.passed is False and is_renamed:
+        detail = "report.docx differs, as it does if a caution names a table that was renamed."
+        report = Check(_REPORT, None, detail)
+    yield report
 
 
 def _found(described: StudyFile, hashes: Mapping[str, str], audit: Audit) -> dict[str, Path | None]:

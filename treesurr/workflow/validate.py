@@ -1,13 +1,9 @@
 """From an endpoint file and another study's file to a validation folder, and checking one."""
 
-import io
 import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from treesurr import progress
 from treesurr.endpoint.endpoint import Endpoint, load_endpoint
@@ -17,7 +13,6 @@ from treesurr.evaluation.validation_result import Validation
 from treesurr.files import PathLike, read_bytes
 from treesurr.study.config import MAX_BYTES, StudyFile, read_study_file
 from treesurr.study.sources import Locate, input_names, is_study_file, open_study
-from treesurr.tables.columns import defused
 from treesurr.workflow.folder import (
     BEFORE,
     ENDPOINT,
@@ -26,12 +21,15 @@ from treesurr.workflow.folder import (
     STUDY,
     VALIDATION,
     Check,
+    agree,
+    cells_of,
     check_is_folder,
+    csv_of,
+    find_file,
     requirements_text,
     write_folder,
 )
 from treesurr.workflow.job import stated_text
-from treesurr.workflow.relearning import find_file
 from treesurr.workflow.verify import MAX_TEXT_BYTES, Audit
 
 # --------------------------------------------------------------------------------------------------
@@ -110,21 +108,13 @@ def validated(
 
 def _tables(found: Validation) -> dict[str, str]:
     tables = {"rules.csv": found.table, "studies.csv": found.studies, "leaves.csv": found.leaves}
-    return {
-        name: table.map(_as_cell).to_csv(index=False, lineterminator="\n")
-        for name, table in tables.items()
-    }
-
-
-def _as_cell(value: Any) -> Any:
-    return defused(value) if isinstance(value, str) else value
+    return {name: csv_of(table) for name, table in tables.items()}
 
 
 # --------------------------------------------------------------------------------------------------
 # Checking the folder.
 # --------------------------------------------------------------------------------------------------
 
-TOLERANCE = 1e-6
 _EARLIER, _AGAIN = "Earlier evidence", "Validating again"
 
 
@@ -187,25 +177,7 @@ def _differences(audit: Audit, again: Validation, results: Any) -> list[str]:
     records = (each.record.model_dump(mode="json") for each in (audit.endpoint, again.endpoint))
     pairs = {ENDPOINT: tuple(records), RESULTS: (results, again.to_dict())}
     for name, text in _tables(again).items():
-        pairs[name] = _cells(audit.text_of(name)), _cells(text)
+        pairs[name] = cells_of(audit.text_of(name)), cells_of(text)
     if audit.endpoint.description != again.endpoint.description:
         return [ENDPOINT]
-    return [name for name, pair in pairs.items() if not _agree(*pair)]
-
-
-def _cells(text: str) -> Any:
-    try:
-        return pd.read_csv(io.StringIO(text)).to_dict("list")
-    except ValueError:
-        return None
-
-
-def _agree(stored: Any, found: Any) -> bool:
-    if isinstance(stored, dict) and isinstance(found, dict):
-        keys = (stored.keys() | found.keys()) - {"text", "headline"}
-        return all(_agree(stored.get(key), found.get(key)) for key in keys)
-    if isinstance(stored, list) and isinstance(found, list):
-        return len(stored) == len(found) and all(map(_agree, stored, found))
-    if isinstance(stored, float) and isinstance(found, float):
-        return bool(np.isclose(stored, found, rtol=TOLERANCE, atol=1e-12, equal_nan=True))
-    return bool(stored == found)
+    return [name for name, pair in pairs.items() if not agree(*pair)]
