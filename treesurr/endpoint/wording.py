@@ -36,6 +36,8 @@ BLANK_IS_NO = "; a blank is no"
 def titled(column: Column) -> str:
     """A column's label with its unit: "Albumin (g/dL)"."""
     unit = f" ({column.unit})" if column.unit else ""
+    if re.search(rf"\(cut at \S+ {re.escape(column.unit or '')}\)$", column.title):
+        return harmless(column.title)
     # ADaM's labels often hold the unit already.
     return harmless(column.title + (unit if unit.casefold() not in column.title.casefold() else ""))
 

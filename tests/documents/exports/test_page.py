@@ -1,6 +1,7 @@
 """The exported page in real Chromium, opened as a local file."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from tests.optional import need_module, need_program
 from treesurr.documents.exports.cases import example_cases
 from treesurr.endpoint.record import Column
 from treesurr.endpoint.rule import TreeRule, Variable
+from treesurr.report.findings import Finding, Verdict
 
 QUIET = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
 QUIET += ["--disable-component-update", "--disable-sync"]
@@ -82,7 +84,11 @@ def wanted(page):
 TYPING = """rows => JSON.parse(rows).map(cells => {
   const form = document.getElementById("subject");
   document.getElementById("clear").click();
-  cells.forEach((cell, at) => { form.elements[`value-${at}`].value = String(cell ?? ""); });
+  cells.forEach((cell, at) => {
+    // A last zero says that 1.499 is not in thousands.
+    const text = String(cell ?? ""), zero = typeof cell === "number" && /\\.\\d{3}$/.test(text);
+    form.elements[`value-${at}`].value = text + (zero ? "0" : "");
+  });
   form.dispatchEvent(new Event("input"));
   const ends = [...document.querySelectorAll(".lit > .end")].map(end => end.textContent);
   return [document.getElementById("score").textContent, ends.map(end => end.split(":")[0])];
@@ -141,6 +147,36 @@ def test_a_reader_is_led_through_gates_and_tree(opened):
     assert page.locator(".refused .name").all_inner_texts() == ["Overall survival"]
 
 
+def test_a_time_is_checked_and_only_a_needed_value_stops_a_score(opened):
+    page = opened(made_up.gated_tree())
+    assert '"no"' in page.locator(".hint").first.inner_text()
+    enter(page, Overall="1.200", Died="yes")
+    assert outcome(page) == (None,) and "1200 or 1.2" in page.inner_text(".refused")
+    enter(page, Overall="1.2", C="<5")
+    assert outcome(page) == (0, "Gate 1") and "C-reactive" in page.inner_text("#caution")
+    enter(page, Overall="12000", Rescue="no", Time="400", C="1.200")
+    assert outcome(page) == (0.8125, "Leaf 1") and "Overall" in page.inner_text("#caution")
+    assert page.locator(".unusual .name").all_inner_texts() == ["Overall survival"]
+    enter(page, Overall="", Rescue="yes")  # As in `score`, the first gate must be answered.
+    assert outcome(page) == (None,) and "0.25" in result(page)
+
+
+def test_the_script_rounds_as_its_cases_expect(opened):
+    variables = [Variable(name="x", decimals=2)]
+    tree = made_up.split("x", -1.01, 0, made_up.split("x", 1, 1, 2))
+    page = opened(made_up.locked(TreeRule(variables=variables, tree=tree)))
+    assert page.locator("#self-test.pass").count() == 1
+    assert page.evaluate("[-1.005, -1.0049, 1.0049, 1.005].map(x => score({x}))") == [0, 1, 1, 2]
+
+
+def test_a_verdict_against_stands_beside_the_score(opened):
+    endpoint = made_up.tree()
+    assert not opened(endpoint).locator("#objection").count()
+    verdict = Verdict((Finding.of("verdict-wrong-way"),))
+    page = opened(replace(endpoint, record=endpoint.record.model_copy(update={"verdict": verdict})))
+    assert verdict.headline in page.inner_text("#result #objection")
+
+
 def test_a_formula_shows_each_term_s_part_and_its_limits(opened):
     page = opened(made_up.gated_linear())
     enter(page, Overall="400", Rescue="no", Time="90", Progression="0 (event)", C="2")
@@ -157,6 +193,7 @@ def test_a_point_table_shows_each_item_s_points_and_their_total(opened):
     assert page.locator(".term td:last-child").all_inner_texts() == ["4", "3", ""]
     assert (outcome(page), wanted(page), page.inner_text("#total")) == ((None,), ["Pain"], "")
     enter(page, Pain="mild")
+    assert page.locator(".bands [aria-current=true] b").all_inner_texts() == ["4", "3", "1"]
     assert page.inner_text("#total") == "8"
     assert outcome(page) == (358.5,) and "300.1 + 7.3 ×" in result(page)
     page = opened(point_tables.gated())

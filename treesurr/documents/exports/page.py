@@ -128,10 +128,10 @@ def outline(rule: Rule, description: Description) -> list[str]:
     return lines + body(rule, description, path)
 
 
-def _question(question: wording.Question) -> str:
+def _question(question: wording.Question, signs: str = "[≤≥]") -> str:
     # A threshold stays on one line with its sign and its unit.
     words = re.sub(
-        r"[≤≥] (\S+) ?", lambda test: test[0].replace(" ", "&nbsp;"), safe(str(question))
+        rf"{signs} (\S+) ?", lambda test: test[0].replace(" ", "&nbsp;"), safe(str(question))
     )
     return f'<span class="box">{words}</span>'
 
@@ -151,7 +151,7 @@ def _tree(rule: Rule, description: Description, start: str) -> list[str]:
     def split(question: wording.Question, replies: str, yes: list[str], no: list[str]) -> list[str]:
         path = start + replies
         return [
-            _question(question),
+            _question(question, "(?:[≤≥≠=]|&[lg]t;)") if rule.conditions else _question(question),
             *(f'<ul><li data-path="{path}y">{_reply(question.at_most)}', *yes),
             *(f'</li><li data-path="{path}n">{_reply(question.above)}', *no),
             "</li></ul>",
@@ -213,6 +213,9 @@ def _formula(rule: Rule, description: Description, path: str) -> list[str]:
 
 _INVITATION = "Enter a subject's values, and follow them through the rule to the score."
 
+# How many times the largest value in learning a reader might yet mean by "1.200".
+_FAR_TIMES, _FAR_VALUES = 10, 2
+
 
 def web_page(endpoint: Endpoint, templates: Templates) -> str:
     """A file that needs no other, and whose script defines `score(row)`."""
@@ -222,6 +225,7 @@ def web_page(endpoint: Endpoint, templates: Templates) -> str:
     notes += [wording.boundary_sentence(rule)] if rule.splits() else []
     count = counted(len(cautions), "caution")
     listed = [f'<h2 id="cautions">{count} from learning</h2>', "<ul>", *items(cautions)]
+    against = endpoint.verdict if endpoint.verdict and endpoint.verdict.side == "against" else None
     scoring = templates.text("page-scoring.js")
     scoring += templates.text("page-blanks.js") if _blanks(rule) else ""
     form = templates.text("page-form.js")
@@ -235,6 +239,9 @@ def web_page(endpoint: Endpoint, templates: Templates) -> str:
         short=endpoint.fingerprint[:12],
         title=safe(wording.heading(description)),
         lead=safe(" ".join([*scale_sentences(rule, description), _INVITATION])),
+        scale=safe(" ".join(scale_sentences(rule, description))),
+        invitation=_INVITATION,
+        objection=[f'<p id="objection">{safe(against.headline)}.</p>'] if against else [],
         verdict=safe(wording.verdict_text(endpoint.record)),
         side=endpoint.verdict.side if endpoint.verdict else "undecided",
         caution_link=[f'<a class="badge" href="#cautions">{count}</a>'] if cautions else [],
@@ -258,6 +265,7 @@ def _data(endpoint: Endpoint) -> dict[str, Any]:
     expected = table.iloc[:, -1].reset_index(drop=True)
     return {
         "inputs": [_input(variable, rule, description) for variable in rule.inputs],
+        "guides": [_guide(variable, rule, description) for variable in rule.inputs],
         "missing": sorted(MISSING_WORDS),
         "derived": [[name, _as_json(step)] for name, step in program.derived.items()],
         "score": asdict(program.score),
@@ -289,6 +297,44 @@ def _input(variable: Variable, rule: Rule, description: Description) -> dict[str
         "signed": signed,
         "range": [column.low, column.high] if is_ranged else None,
     } | ({"blank": _blanks(rule)[variable.name]} if variable.name in _blanks(rule) else {})
+
+
+def _guide(variable: Variable, rule: Rule, description: Description) -> dict[str, Any]:
+    """For the form: `advice`, the `usual` range, and the `largest` value that could be meant."""
+    name, column = variable.name, description.column(variable.name)
+    guide: dict[str, Any] = {"advice": "", "usual": None, "largest": 0}
+    if name in rule.landmarks:
+        # Only the outcome's times have a learned range, and all times share their unit.
+        scale = description.survival
+        longest = description.column(description.outcome.name).high if scale else None
+        top = max(longest or 0, column.high or 0, scale.horizon if scale else 0)
+        guide["largest"] = _FAR_TIMES * max(top, rule.landmarks[name])
+        if longest:
+            guide["usual"] = [0, top]
+            guide["advice"] = f"Learned on 0 to {plain(top)}."
+        if timed := next((each for each in rule.event_times if each.time == name), None):
+            guide["advice"] = f"{_without_event(timed, rule, description)} {guide['advice']}"
+    elif variable.kind == "number" and name not in rule.never_negative:
+        if column.low is not None and column.high is not None:
+            guide["usual"] = [column.low, column.high]
+            guide["largest"] = _FAR_VALUES * max(abs(column.low), abs(column.high))
+        if variable.decimals is not None:
+            guide["advice"] = f"The rule rounds it to {wording.decimals_text(variable.decimals)}."
+    return guide
+
+
+def _without_event(timed: EventTime, rule: Rule, description: Description) -> str:
+    """What to enter for a subject who is alive."""
+    is_outcome = timed.time == description.outcome.name
+    alive = is_outcome and wording.without_event(rule, description) == "alive"
+    advice = f"For a subject who {'is alive' if alive else 'has had no event'}, enter the time of "
+    censored = [code for code in statuses(timed) if code not in (*timed.events, *timed.competing)]
+    if len(censored) != 1:
+        return f"{advice}the last follow-up."
+    event = timed.event
+    code = number(censored[0]) if event.kind == "number" else level_name(event, censored[0])
+    label = text.harmless(dict(_choices(event, timed))[code])
+    return f'{advice}the last follow-up, and choose "{label}" below.'
 
 
 def _blanks(rule: Rule) -> dict[str, float]:

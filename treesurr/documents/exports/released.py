@@ -27,6 +27,7 @@ _LACKED_BY = {"html": ("0.1.",), "rule": ("0.1.", "0.2.", "0.3.")}
 MENDS: list[tuple[str, str]] = [
     (r"(?i)(?<![\d.,])(1 (?:minute|hour|day|week|month|year))s\b", r"\1"),
     (r"\b1 year \(1 year\)", "1 year"),
+    (r"(\(cut at \S+ ([^()]+)\)) \(\2\)", r"\1"),
 ]
 
 # What exports gained with the verdict: a sentence of the heading, which may be wrapped, and on the

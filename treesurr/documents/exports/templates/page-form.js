@@ -4,13 +4,31 @@ function start() {
   const form = byId("subject");
   const fields = ENDPOINT.inputs.map((input, at) => ({
     ...input,
+    ...ENDPOINT.guides[at],
     box: byId(`field-${at}`),
     control: form.elements[`value-${at}`],
+    hint: byId(`hint-${at}`),
     remark: byId(`remark-${at}`),
   }));
   // Without the last digits, which are only binary arithmetic's.
   const tidy = (value) => String(Number(value.toPrecision(12)));
   const titles = (some) => some.map((field) => field.title).join("; ");
+
+  for (const { hint, advice } of fields) if (advice) hint.append(hint.textContent && ". ", advice);
+
+  /** Much of the world writes twelve hundred as 1.200. That is refused where it could be meant. */
+  function couldBeThousands(field, text) {
+    return /^[+-]?[1-9]\d{0,2}\.\d{3}$/.test(text) && Math.abs(text.replace(".", "")) <= field.largest;
+  }
+
+  function readTyped(field) {
+    const text = fold(field.control.value).replace("\u2212", "-");
+    if (couldBeThousands(field, text)) {
+      const [whole, decimal] = [text.replace(".", ""), text.endsWith("0") ? Number(text) : `${text}0`];
+      throw new Error(`"${text}" could mean ${whole} or ${decimal}. Write one of those.`);
+    }
+    return readCell(field, field.control.value);
+  }
 
   /** Read each field, and say beside it what is wrong or unusual. */
   function readFields() {
@@ -18,15 +36,17 @@ function start() {
       let remark = "";
       [field.value, field.refused] = [null, false];
       try {
-        field.value = readCell(field, field.control.value);
+        field.value = readTyped(field);
       } catch (error) {
         [remark, field.refused] = [error.message, true];
       }
-      const [low, high] = field.range ?? [-Infinity, Infinity];
+      const [low, high] = field.usual ?? [-Infinity, Infinity];
       field.unusual = field.value !== null && (field.value < low || field.value > high);
       if (field.unusual) remark = "Outside the range seen in learning. Check the unit.";
       field.remark.textContent = remark;
       field.box.classList.toggle("refused", field.refused);
+      field.box.classList.toggle("filled", field.control.value !== "");
+      field.box.classList.toggle("unusual", field.unusual);
       field.control.setAttribute?.("aria-invalid", field.refused);
     }
   }
@@ -44,24 +64,39 @@ function start() {
     return `${value > 0.99 && value < 1 ? ">99" : Math.round(100 * value)}% ${words}`;
   }
 
-  function tell(figure, meaning, reason) {
+  function tell(figure, meaning, reason, caution = "") {
+    byId("caution").textContent = caution;
     byId("score").textContent = figure;
     byId("meaning").textContent = meaning;
     byId("reason").textContent = reason;
   }
 
-  function tellOutcome({ value, note }, needed) {
+  /** Why a gate that is answered yes gives no score while an earlier one has no answer. */
+  function laterGate(known) {
+    for (let step = ENDPOINT.score; step.yes?.note?.startsWith("gate"); step = step.no) {
+      if (known.get(step.name).value !== 1) continue;
+      const { reason, score } = ENDPOINT.ends[step.yes.note];
+      return ` ${reason} That gives ${score}, but only once the earlier gates are known to be passed.`;
+    }
+    return "";
+  }
+
+  function tellOutcome({ value, note, known }, needed) {
     if (value === null && note === ENDPOINT.tooShort) {
       return tell("No score", "", "Follow-up ends before the landmark, without an event.");
     }
     if (value === null) {
       const lacking = needed.filter((field) => field.value === null);
-      return tell("No score yet", "", `The rule needs: ${titles(lacking)}.`);
+      return tell("No score yet", "", `The rule needs: ${titles(lacking)}.${laterGate(known)}`);
     }
     const end = ENDPOINT.ends[note];
     const unusual = needed.filter((field) => field.unusual);
-    const caution = unusual.length ? ` Outside the range seen in learning: ${titles(unusual)}.` : "";
-    tell(end.score ?? tidy(value), end.meaning ?? meaningOf(value), end.reason + caution);
+    const refused = fields.filter((field) => field.refused);
+    const cautions = [
+      unusual.length ? `Outside the range seen in learning: ${titles(unusual)}. Check the unit.` : "",
+      refused.length ? `Not needed for this score, but not valid: ${titles(refused)}.` : "",
+    ];
+    tell(end.score ?? tidy(value), end.meaning ?? meaningOf(value), end.reason, cautions.join(" ").trim());
   }
 
   function light(outcome) {
@@ -84,6 +119,10 @@ function start() {
       rows[at].cells[2].textContent = Number.isNaN(value) ? "" : tidy(value);
       rows[at].cells[3].textContent = Number.isNaN(value) ? "" : tidy(weight * value);
       total += weight * value;
+      const chosen = Number.isNaN(value) ? "" : outcome.known.get(name).note;
+      rows[at].querySelectorAll(".bands li").forEach((band, k) => {
+        band.setAttribute("aria-current", chosen === `band ${k + 1}`);
+      });
     });
     byId("total").textContent = Number.isNaN(total) ? "" : tidy(total);
   }
@@ -92,9 +131,11 @@ function start() {
     readFields();
     let outcome = null;
     try {
-      const refused = fields.filter((field) => field.refused);
+      // A value that is refused counts as empty, and so stops only a score that needs it.
+      const found = follow(new Map(fields.map((field) => [field.name, field.value])));
+      const refused = fields.filter((field) => field.refused && found.needs.includes(field.name));
       if (refused.length) throw new Error(`Correct this value: ${titles(refused)}.`);
-      outcome = follow(new Map(fields.map((field) => [field.name, field.value])));
+      outcome = found;
     } catch (error) {
       tell("No score", "", error.message);
     }
@@ -112,7 +153,10 @@ function start() {
 
   function fill(cells) {
     form.reset(); // Chromium ignores an empty value given to a group of choices.
-    fields.forEach((field, at) => { field.control.value = String(cells[at] ?? ""); });
+    fields.forEach((field, at) => {
+      const text = String(cells[at] ?? "");
+      field.control.value = couldBeThousands(field, text) ? `${text}0` : text;
+    });
     update();
   }
 
