@@ -179,7 +179,7 @@ def test_the_protocol_and_the_example_state_what_comes_first(
             study=study_of(), endpoint=endpoint, protocol=ProtocolSection(), observed={}
         )
     )
-    assert all(words in blocks[-2].lines[0] for words in protocol)
+    assert all(words in blocks[-1].lines[0] for words in protocol)
     assert example in str(blocks)
 
 
