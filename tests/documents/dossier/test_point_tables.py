@@ -133,7 +133,7 @@ def test_the_protocol_text_has_the_gates_the_equation_and_every_item(monkeypatch
     evidence = SimpleNamespace(
         endpoint=point_tables.gated(), study=study_of(), protocol=ProtocolSection(), observed={}
     )
-    text = section.definition(evidence)[-2].lines[0]
+    text = section.definition(evidence)[-1].lines[0]
     assert text.index("If Died by 180 days is yes") < text.index("0.087 × total points")
     assert text.count("Points for ") == 3 and "6 if ≤ 3; 2 if > 3 and ≤ 10; 0 if > 10." in text
 
