@@ -114,6 +114,12 @@ class DesignSettings:
             metavar="C,D",
         ),
     ] = None
+    categorical: Annotated[
+        Names,
+        Help(
+            "Covariates to treat as categories although they are coded as numbers.", metavar="C,D"
+        ),
+    ] = None
     strata: Annotated[
         Names,
         Help(
@@ -239,12 +245,6 @@ class StudySettings(DesignSettings):
             'A pattern is written as "*_24m".',
         ),
     ]
-    categorical: Annotated[
-        Names,
-        Help(
-            "Covariates to treat as categories although they are coded as numbers.", metavar="C,D"
-        ),
-    ] = None
     incomplete: Annotated[str, Help("For subjects who lack a surrogate: exclude or impute.")] = (
         "exclude"
     )
@@ -352,6 +352,18 @@ class ReadingSettings:
             "Either reads >100 as 100.",
             metavar="RULE",
         ),
+    ] = None
+    lloq: Annotated[
+        NumberByColumn,
+        Help(
+            "A column's lower limit of quantification, for cells such as BLQ.",
+            "They are then read as `limits` says.",
+            metavar="COLUMN=LIMIT",
+        ),
+    ] = None
+    uloq: Annotated[
+        NumberByColumn,
+        Help("A column's upper limit, for cells such as ALQ.", metavar="COLUMN=LIMIT"),
     ] = None
 
 

@@ -62,7 +62,7 @@ def test_a_senseless_option_is_refused(path, options, message):
         ts.read_table(path, **options)
 
 
-@pytest.mark.parametrize("header", ["a,a", "Age, age", "week 4,week  4"])
+@pytest.mark.parametrize("header", ["a,a", "age, age ", "week 4,week  4"])
 def test_repeated_names_are_refused(path, header):
     path.write_text(f"{header}\n1,2\n")
     with pytest.raises(ts.TreesurrError, match="two columns named"):

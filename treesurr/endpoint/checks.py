@@ -233,7 +233,20 @@ _SIZES = [
     *(nines / 9 * digit for nines in _NINES for digit in (6, 7, 8)),
 ]
 _CODES = np.array([-1, *_SIZES, *(-size for size in _SIZES)], dtype=float)
-_NEIGHBOURS, _PILE = 10, 4
+# A reason for each code gives runs such as -1 to -4, or -91 to -99. These count only in company.
+_RUNS = [
+    *(nines - less for nines in _NINES for less in range(9)),
+    *(nines / 9 * digit for nines in _NINES for digit in range(5, 9)),
+]
+_NEGATIVE = [*range(1, 10), *(nines / 9 * digit for nines in _NINES for digit in range(1, 5))]
+_KIN = np.array([*_RUNS, *(-size for size in (*_RUNS, *_NEGATIVE, *_SIZES))], dtype=float)
+_KIN = np.union1d(_KIN, _CODES[_CODES > 9])
+_NEIGHBOURS, _PILE, _SEVERAL = 10, 4, 3
+_NO_VALUE = re.compile(
+    r"(system |user )?missing\b.*|refus\w+.*|(do not|don.?t) know|dk|unknown|no answer|skipped"
+    r"|not (done|asked|answered|applicable|available|assessed|evaluable|known|recorded|measured"
+    r"|collected|reported)|n/?a|lost to follow.?up"
+)
 
 
 def likely_codes(
@@ -246,12 +259,14 @@ def likely_codes(
     if not _may_hold_codes(values, *(ends or extremes(values))):
         return {}
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    together = _apart_together(distinct, counts, usual)
+    found = dict(zip(distinct[together].tolist(), counts[together].tolist(), strict=True))
+    distinct, counts = distinct[~together], counts[~together]
     is_code = np.isin(distinct, _CODES)
     others = np.union1d(distinct[~is_code], usual)
     if not len(others):
         return {}
     low, high = float(others[0]), float(others[-1])
-    found = {}
     # From the nearest outwards: a 7 that belongs makes room for an 8, and that for a 9.
     for at in sorted(
         np.flatnonzero(is_code).tolist(), key=lambda at: abs(distinct[at] - others[0])
@@ -264,9 +279,56 @@ def likely_codes(
     return dict(sorted(found.items()))
 
 
+def _apart_together(distinct: Floats, counts: Integers, usual: Sequence[float]) -> Flags:
+    """The codes at either end that would hide one another, if each were judged alone."""
+    others = np.union1d(distinct[~np.isin(distinct, _KIN)], usual)
+    found = np.zeros(len(distinct), dtype=bool)
+    if len(others) < 2:
+        return found
+    for sign, edge, far_edge in ((-1, others[0], others[-1]), (1, others[-1], others[0])):
+        outwards = np.flatnonzero(sign * distinct > max(sign * edge, 0))[::sign]
+        edges = [edge, *distinct[outwards]]
+        for at, inner in enumerate(edges[:-1]):
+            run = outwards[at:]
+            if _is_a_run(distinct[run], counts[run], inner, abs(inner - far_edge), others):
+                found[run] = True
+                break
+    return found
+
+
+def _is_a_run(codes: Floats, counts: Integers, edge: float, width: float, others: Floats) -> bool:
+    """The `codes` go outwards from the `edge` of the other values, whose range is `width` wide."""
+    gap, rows, is_varied = abs(codes[0] - edge), counts.sum(), len(others) > _NEIGHBOURS
+    if rows < 2:
+        return False
+    if abs(codes[0]) > 9 and gap > 1:
+        if gap >= (width / 3 if is_varied and rows >= _SEVERAL else width):
+            return True
+    if not codes[0] < 0 <= edge:
+        return False
+    # They are the only negative values. A true tail would thin out, and have its share of decimals.
+    steps = -np.diff([edge, *codes])
+    skips = ((steps > 1) & (counts >= _SEVERAL)).any() and np.diff(others).min() <= 1
+    alone_whole = is_varied and rows >= _SEVERAL and np.mean(others % 1 > 0) > 0.75
+    is_far = is_varied and gap > max(others[_NEIGHBOURS] - edge, 1)
+    return bool(skips or alone_whole or is_far)
+
+
+def labelled_missing(cells: pd.Series, values: Floats) -> dict[float, int]:
+    """The codes whose labels, such as "Refused", say that there is no value, with their counts."""
+    labels = value_labels(cells).items()
+    codes = [float(code) for code, label in labels if is_number(code) and means_missing(label)]
+    return {code: count for code in codes if (count := int((values == code).sum()))}
+
+
+def means_missing(label: str) -> bool:
+    """Whether a value label gives a reason for having no value."""
+    return _NO_VALUE.fullmatch(normalized(label)) is not None
+
+
 def _may_hold_codes(values: Floats, lowest: float, highest: float) -> bool:
     """Clears most columns without sorting them. A code that is at neither end can only be piled."""
-    if lowest in _CODES or highest in _CODES:
+    if any(end in _CODES or end in _KIN for end in (lowest, highest)):
         return True
     for code in (sign * nines for nines in _NINES for sign in (1, -1)):
         if lowest < code < highest and (count := np.count_nonzero(values == code)) >= _PILE:
@@ -334,8 +396,11 @@ FAR_LONGER = 2
 OTHER_RATE, CLEARLY = 3, 3.3
 
 
-def range_caution(values: Floats, column: Column) -> list[Finding]:
-    """The cautions about the values of one column (NaN where missing): on its range and codes."""
+def range_caution(values: Floats, column: Column, cells: pd.Series | None = None) -> list[Finding]:
+    """The cautions about the values of one column (NaN where missing): on its range and codes.
+
+    The `cells` from which they were read may bear labels and formats that tell more.
+    """
     ends, name, unit = extremes(values), harmless(column.name), harmless(column.unit or "")
     findings, codes = [], likely_codes(values, ends=ends)
     if (low := column.low) is not None and (high := column.high) is not None and ends[0] <= ends[1]:
@@ -370,6 +435,10 @@ def range_caution(values: Floats, column: Column) -> list[Finding]:
                     greatest=ends[1],
                 )
             )
+    if cells is not None:
+        codes |= labelled_missing(cells, values)
+        if cells.name in cells.attrs.get("fractions", ()) and _is_a_hundredth(ends, column):
+            findings.append(Finding.of("percentages-as-fractions", column=name))
     return [*findings, code_caution(name, codes)] if codes else findings
 
 
@@ -439,6 +508,11 @@ def event_caution(statuses: Floats, timed: EventTime, column: Column) -> list[Fi
             coding=event_coding(timed),
         )
     ]
+
+
+def _is_a_hundredth(ends: Ends, column: Column) -> bool:
+    learned = max(abs(column.low or 0), abs(column.high or 0))
+    return learned > 2 and 10 * max(map(abs, ends)) < learned
 
 
 def _n_far_outside(values: Floats, ends: Ends, low: float, high: float) -> int:

@@ -221,6 +221,7 @@ def _added_keys(document: dict[str, Any]) -> dict[str, int]:
         *((variable, _ADDED_TO_VARIABLE) for variable in document["rule"]["variables"]),
         *((each, _ADDED_TO_EVENT_TIME) for each in document["rule"].get("event_times", ())),
         *((each, _ADDED_TO_COLUMN) for each in description.get("columns", ())),
+        (description["outcome"], _ADDED_TO_COLUMN),
         (description["treated"] | description["control"], _ADDED_TO_ARM),
         (description, _ADDED_TO_DESCRIPTION),
     ]

@@ -26,13 +26,14 @@ from treesurr.endpoint.checks import (
     range_caution,
     time_caution,
 )
+from treesurr.endpoint.coding import check_as_learned
 from treesurr.endpoint.noise import noise_cautions
 from treesurr.endpoint.record import Description
 from treesurr.endpoint.rule import PASSED, EventTime, Rule, Variable
 from treesurr.endpoint.wording import event_coding, unit_of
 from treesurr.errors import TreesurrError, pass_on
 from treesurr.tables.columns import as_frame, as_numbers, distinct_texts, find_column, refuse_cells
-from treesurr.tables.units import check_taken_by, in_units
+from treesurr.tables.units import check_taken_by, in_units, with_one_clock
 
 # --------------------------------------------------------------------------------------------------
 # A table's cells as the numbers that a rule sees. What it would misread is refused or told.
@@ -51,9 +52,15 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
     times = {each.time: each for each in rule.event_times}
     events = {each.event.name: each for each in rule.event_times}
     frame, columns = in_learned_units(frame, rule, description), {}
+    read_as: dict[Any, str] = {}
     for variable in rule.inputs:
         name = variable.name
         cells, shown = find_column(frame, name), description.column(name)
+        if (other := read_as.setdefault(cells.name, name)) != name:
+            raise TreesurrError(
+                f'The endpoint reads both "{other}" and "{name}", but the table has only '
+                f'"{cells.name}". Add the other column, spelt exactly.'
+            )
         if name in times:
             columns[name] = as_durations(cells)
             pass_on(*time_caution(columns[name], times[name].landmark, shown, description.survival))
@@ -61,9 +68,10 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
             columns[name] = _as_statuses(cells, events[name])
             pass_on(*event_caution(columns[name], events[name], shown))
         else:
+            check_as_learned(cells, shown)
             columns[name] = as_values(cells, variable)
             if variable.kind == "number" and not variable.cut_at:
-                pass_on(*range_caution(columns[name], shown))
+                pass_on(*range_caution(columns[name], shown, cells))
     columns |= {name: np.nan_to_num(columns[name]) for name in rule.flags}
     check_labels(frame, rule, lambda name: dict(description.column(name).codes))
     for each in rule.event_times:
@@ -83,6 +91,9 @@ def read_columns(frame: pd.DataFrame, rule: Rule, description: Description) -> d
 def in_learned_units(frame: pd.DataFrame, rule: Rule, description: Description) -> pd.DataFrame:
     """The table with the rule's columns in the endpoint's units, wherever both state one."""
     units = {variable.name: unit_of(variable.name, rule, description) for variable in rule.inputs}
+    if (outcome := description.outcome).name in rule.landmarks:
+        others = [name for name in rule.landmarks if name != outcome.name]
+        frame = with_one_clock(frame, [outcome.name, *others], outcome.unit)
     return in_units(frame, units, "the endpoint")
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.checks import follow_up_caution, range_caution
+from treesurr.endpoint.coding import check_as_learned
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import LEARNING_STUDY, Arm, Trace
 from treesurr.endpoint.rule import Rule
@@ -40,7 +41,7 @@ def as_read_by(endpoint: Endpoint, study: Study) -> Study:
         rule, n_timed = endpoint.rule, study.gating.n_timed
         variables = rule.variables
         kept = study.surrogates if study.incomplete == "impute" or not variables else ()
-        names = {normalized(name): name for name in (*kept, *(v.name for v in variables))}
+        names = {_own(given.data, name): name for name in (*kept, *(v.name for v in variables))}
         levels = {v.name: v.levels for v in variables if v.levels}
         own = {normalized(name): score for name, score in (given.composite or {}).items()}
         gates = {
@@ -49,6 +50,7 @@ def as_read_by(endpoint: Endpoint, study: Study) -> Study:
         }
         _check_outcome(endpoint, study)
         _check_columns(given.data, [*gates, *(v.name for v in rule.variables)])
+        _check_codes(endpoint, study)
         changes: dict[str, Any] = {
             "surrogates": list(names.values()),
             "ordinal": {**(given.ordinal or {}), **levels},
@@ -62,7 +64,7 @@ def as_read_by(endpoint: Endpoint, study: Study) -> Study:
         }
         if given.survival:
             times = given.survival.get("surrogates", {})
-            read = {time: how for time, how in times.items() if normalized(time) in names}
+            read = {time: how for time, how in times.items() if _own(given.data, time) in names}
             changes["survival"] = {**given.survival, "surrogates": read}
         changes |= _in_its_units(endpoint, study, changes.get("survival"))
         with collecting() as cautions:
@@ -70,6 +72,23 @@ def as_read_by(endpoint: Endpoint, study: Study) -> Study:
         pass_on(*(each for each in cautions if each not in told))
     check_fits(endpoint, study)
     return study
+
+
+def _own(table: Any, name: str) -> str:
+    """The table's spelling of a name."""
+    return next(iter(matching_names(table, name)), name)
+
+
+def _check_codes(endpoint: Endpoint, study: Study) -> None:
+    """The study has its own say on its event columns."""
+    description, given = endpoint.description, study.given
+    assert given is not None
+    events = {each.event.name for each in endpoint.rule.event_times}
+    learned = {each.name: each for each in description.columns if each.name not in events}
+    for table in (given.data, given.outcome_data):
+        for name, column in (learned | {study.outcome: description.outcome}).items():
+            for found in matching_names(table, name)[:1] if table is not None else ():
+                check_as_learned(table[found], column)
 
 
 def _check_columns(table: Any, names: Sequence[str]) -> None:
@@ -173,7 +192,7 @@ def reading_cautions(endpoint: Endpoint, study: Study) -> list[Finding]:
     """Signs that a study which fits the endpoint means something else by a column."""
     description, cohort, found = endpoint.description, study.cohort, []
     for variable in endpoint.rule.variables:
-        if variable.kind == "number":
+        if variable.kind == "number" and variable.name not in endpoint.rule.landmarks:
             values = cohort.surrogates[cohort.passes, study.surrogates.index(variable.name)]
             found += range_caution(values, description.column(variable.name))
     found += follow_up_caution(study.enrolled.time, study.enrolled.event, description)

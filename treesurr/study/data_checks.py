@@ -23,7 +23,14 @@ from treesurr.tables.columns import (
     matching_names,
     row_name,
 )
-from treesurr.tables.units import check_taken_by, common_unit, in_units, stated_unit, with_units
+from treesurr.tables.units import (
+    check_taken_by,
+    common_unit,
+    in_units,
+    stated_unit,
+    with_one_clock,
+    with_units,
+)
 from treesurr.tables.words import SECONDS_IN, are_same, time_unit
 
 # --------------------------------------------------------------------------------------------------
@@ -321,7 +328,8 @@ def _with_spans(table: pd.DataFrame, survival: Survival, given: Mapping[str, str
         else:
             is_other = seconds.median() > ABSURD_FOLLOW_UP * horizon * SECONDS_IN[unit]
         if is_other:
-            table = table.copy()
+            others = [other for other in survival.times if other not in (time, *given)]
+            table = with_one_clock(table, [time, *others], wanted or "days").copy()
             table[name] = pd.to_timedelta(seconds, unit="s")
     return table
 

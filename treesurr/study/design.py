@@ -15,7 +15,14 @@ from treesurr.report.findings import Finding
 from treesurr.settings import ArmNames, DesignSettings
 from treesurr.study.cohort import Cohort
 from treesurr.study.roles import as_list, expand
-from treesurr.tables.columns import cell_text, distinct_texts, find_column, is_number, refuse_cells
+from treesurr.tables.columns import (
+    caution_if_merged,
+    cell_text,
+    distinct_texts,
+    find_column,
+    is_number,
+    refuse_cells,
+)
 from treesurr.tables.words import YES_NO, folded, normalized
 
 # --------------------------------------------------------------------------------------------------
@@ -92,7 +99,7 @@ def _sides(
         raise TreesurrError(f'Arm "{shown[min(both)]}" is named as both treated and control.')
     if not ones and not zeros and shown.keys() <= YES_NO.keys():
         ones, zeros = ([key for key in shown if YES_NO[key] == code] for code in (1, 0))
-        if ones and zeros and normalized(shown[ones[0]]) not in YES_NO:
+        if ones and zeros and YES_NO.get(normalized(shown[ones[0]])) != 1:
             caution("treated-arm-assumed", column=column, arm=shown[ones[0]])
     rest = [key for key in shown if key not in ones + zeros]
     if len(rest) == 1:
@@ -189,6 +196,7 @@ def _levels(columns: Sequence[pd.Series]) -> tuple[Integers, list[str | None]]:
 
 def refuse_blanks(frame: pd.DataFrame, name: str, what: str) -> None:
     """Refuse a row without a value in the column of trials or of clusters."""
+    caution_if_merged(find_column(frame, name))
     blank = Groups.read([frame], [name]).missing
     refuse_cells(find_column(frame, name), blank, f"which names no {what}. Fill it in.")
 
@@ -196,6 +204,7 @@ def refuse_blanks(frame: pd.DataFrame, name: str, what: str) -> None:
 def caution_on_blank_strata(frame: pd.DataFrame, names: Sequence[str]) -> None:
     """Count the subjects for whom missing is a stratum of its own."""
     for name in names:
+        caution_if_merged(find_column(frame, name))
         if (blank := Groups.read([frame], [name]).missing).any():
             caution("design-stratum-missing", column=name, subjects=blank.sum())
 

@@ -146,6 +146,7 @@ def take_in(
 
     elsewhere = leave_out("Left out: in another arm", ~kept if arms is None else arms.other)
     if gating.survival:
+        _check_landmark_reached(everyone.take(kept), gating.survival.scale.landmark, arms)
         censored = (time < gating.survival.scale.landmark) & (event == 0)
         leave_out("Left out, and allowed for by weights: censored before the landmark", censored)
     leave_out("Left out: an early event is unknown", gate < 0)
@@ -178,6 +179,23 @@ def take_in(
         cohort = retained(enrolled, kept[~elsewhere], gate[~elsewhere], gating, arms)
     dropped_out = everyone.take(lacking & everyone.in_population & everyone.has_treatment)
     return Intake(enrolled, cohort, tuple(accounting), dropped_out)
+
+
+def _check_landmark_reached(cohort: Cohort, landmark: float, arms: Arms | None) -> None:
+    """Refuse a table in which the landmark is what leaves too few subjects."""
+    groups = {"the outcome table": np.ones(len(cohort), dtype=bool)}
+    if arms is not None:
+        sides = (arms.treated_name, 1), (arms.control_name, 0)
+        groups = {f'arm "{name}"': cohort.treatment == code for name, code in sides}
+    for whose, rows in groups.items():
+        times = cohort.time[rows & ~np.isnan(cohort.time)]
+        if (reaching := int((times >= landmark).sum())) < MIN_SUBJECTS_PER_ARM <= len(times) / 2:
+            raise TreesurrError(
+                f"The landmark ({landmark:g}) is too late: {reaching} of the {len(times):,} "
+                f"subjects of {whose} were followed until then, and the longest follow-up there "
+                f"is {times.max():g}. Choose an earlier landmark, and check that it is in the "
+                "unit of the times."
+            )
 
 
 def _follow_up(frame: pd.DataFrame, gating: Gating) -> tuple[Floats, Floats]:

@@ -9,15 +9,19 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats
-from treesurr.endpoint.checks import code_caution, likely_codes
+from treesurr.endpoint.checks import code_caution, labelled_missing, likely_codes, value_labels
 from treesurr.endpoint.rule import Variable
 from treesurr.endpoint.scoring import as_values
-from treesurr.errors import TreesurrError, collecting, listing, pass_on, suggestion
+from treesurr.errors import TreesurrError, caution, collecting, listing, pass_on, suggestion
 from treesurr.tables.columns import (
+    BY_COLUMN,
+    are_dotted_names,
     as_numbers,
+    caution_if_merged,
     cell_text,
     distinct_texts,
     find_column,
+    is_factor,
     is_meant_as_numbers,
     is_number,
     is_yes_no,
@@ -25,24 +29,11 @@ from treesurr.tables.columns import (
     refuse_cells,
     table_name,
 )
-from treesurr.tables.words import folded, normalized
+from treesurr.tables.words import TWO_VALUED, folded, normalized
 
 # --------------------------------------------------------------------------------------------------
 # Which column plays which part.
 # --------------------------------------------------------------------------------------------------
-
-# Read as declared levels, the absence first, so that the rule itself holds their meaning.
-_TWO_VALUED = (
-    ("Unchecked", "Checked"),
-    ("Negative", "Positive"),
-    ("Neg", "Pos"),
-    ("Absent", "Present"),
-    ("Normal", "Abnormal"),
-    ("Not detected", "Detected"),
-    ("Undetectable", "Detectable"),
-    ("Non-reactive", "Reactive"),
-    ("Non-responder", "Responder"),
-)
 
 
 def as_list(given: Any) -> list[Any]:
@@ -85,7 +76,7 @@ def respelt(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     renamed = frame.set_axis([spelling.get(name, name) for name in frame.columns], axis=1)
     renamed.attrs = frame.attrs | {
         key: {spelling.get(name, name): label for name, label in frame.attrs[key].items()}
-        for key in ("labels", "value_labels", "units", "taken")
+        for key in BY_COLUMN
         if key in frame.attrs
     }
     return renamed
@@ -134,7 +125,7 @@ def _two_valued(column: pd.Series) -> tuple[str, str] | None:
         return None
     words = {normalized(text) for text in distinct_texts(column)[1] if text is not None}
     return next(
-        (pair for pair in _TWO_VALUED if words and words <= set(map(normalized, pair))), None
+        (pair for pair in TWO_VALUED if words and words <= set(map(normalized, pair))), None
     )
 
 
@@ -148,8 +139,10 @@ def read_variable(frame: pd.DataFrame, variable: Variable) -> Any:
 
     A value that looks like a code for missing is read as it stands, with a caution.
     """
-    values = as_values(find_column(frame, variable.name), variable)
-    if variable.kind == "number" and not variable.cut_at and (codes := likely_codes(values)):
+    cells = find_column(frame, variable.name)
+    values = as_values(cells, variable)
+    is_plain = variable.kind == "number" and not variable.cut_at
+    if is_plain and (codes := likely_codes(values) | labelled_missing(cells, values)):
         pass_on(code_caution(variable.name, codes))
     return values
 
@@ -234,24 +227,61 @@ def _learn(
     frames: Sequence[pd.DataFrame], name: str, levels: Sequence[Any] | None, categorical: bool
 ) -> Covariate:
     column = find_column(frames[0], name)
-    if not categorical and (levels is not None or is_yes_no(column) or is_meant_as_numbers(column)):
+    most = min(MAX_CATEGORIES, max(10, sum(map(len, frames)) // 2))
+    if not categorical and (levels is not None or _is_number(frames, name, most)):
         variable = measure(column, levels)
         with collecting():  # Any caution is given when the values are encoded.
             values = np.concatenate([_numbers(frame, variable) for frame in frames])
         missing = np.isnan(values)
         _check_present(name, missing)
         return Covariate(variable, None, float(np.median(values[~missing])), bool(missing.any()))
+    caution_if_merged(column)
     words = np.concatenate([_words(frame, name) for frame in frames])
     _check_present(name, words == "")
     texts = [text for frame in frames for text in distinct_texts(find_column(frame, name))[1]]
     order = {normalized(text): folded(text) for text in texts if text}
     categories = tuple(sorted(order, key=order.__getitem__))
-    if len(categories) > min(MAX_CATEGORIES, max(10, len(words) // 2)):
+    if len(categories) > most:
         raise TreesurrError(
             f'Covariate "{name}" is text with {len(categories):,} different values, too many to be '
             "categories. If it is an identifier, leave it out; if a date, make it a number."
         )
     return Covariate(Variable(name=name), categories, 0.0, bool((words == "").any()))
+
+
+def _is_number(frames: Sequence[pd.DataFrame], name: str, most: int) -> bool:
+    """Whether an undeclared covariate has a slope, with a caution if it may hold categories.
+
+    With two values it makes no difference. With over `most`, they cannot be categories.
+    """
+    columns = [find_column(frame, name) for frame in frames]
+    first, labels = columns[0], value_labels(columns[0])
+    if is_yes_no(first) or not is_meant_as_numbers(first):
+        return is_yes_no(first)
+    has_factor = any(map(is_factor, columns))
+    is_text = first.dtype.kind == "O" and not isinstance(first.dtype, pd.CategoricalDtype)
+    if not (has_factor or labels or is_text):
+        return True
+    texts = [*{text for column in columns for text in distinct_texts(column)[1] if text}]
+    if len(texts) <= 2:
+        return not has_factor or all(map(is_number, texts))
+    if len(texts) <= most and (has_factor or are_dotted_names(texts)):
+        return False
+    # Where every column is text, being text says nothing.
+    is_text &= any(map(pd.api.types.is_numeric_dtype, frames[0].dtypes))
+    are_names = is_text and all(map(str.isdigit, texts)) and len(texts) <= most
+    if has_factor or are_names or labels.keys() >= {*texts}:
+        sign = 0 if has_factor else 1 if are_names else 2
+        caution("categories-as-slope", column=name, values=len(texts), sign=sign)
+    return True
+
+
+def as_categories(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The table with those of these columns that it has marked as unordered categories."""
+    marked = frame.copy(deep=False)
+    for name in (found for given in names for found in matching_names(frame, given)):
+        marked[name] = frame[name].astype("category").cat.as_unordered()
+    return marked
 
 
 def _check_present(name: str, missing: Flags) -> None:

@@ -13,8 +13,9 @@ import pandas as pd
 
 from treesurr import progress
 from treesurr.endpoint.checks import disagree, quoted, value_labels
+from treesurr.endpoint.coding import shared_labels
 from treesurr.endpoint.record import RowCount
-from treesurr.errors import TreesurrError, caution, collecting, listing, pass_on
+from treesurr.errors import TreesurrError, caution, collecting, holding, listing, pass_on
 from treesurr.files import PathLike, sha256_of
 from treesurr.settings import StudySettings, required_by
 from treesurr.study.config import (
@@ -27,13 +28,21 @@ from treesurr.study.config import (
     read_study_file,
 )
 from treesurr.study.data_checks import POOLING
-from treesurr.study.roles import expand
+from treesurr.study.roles import as_categories, expand
 from treesurr.study.study import Study
 from treesurr.tables import long_tables
-from treesurr.tables.columns import as_texts, cell_text, matching_names, table_name
+from treesurr.tables.columns import (
+    BY_COLUMN,
+    as_texts,
+    cell_text,
+    find_column,
+    is_factor,
+    matching_names,
+    table_name,
+)
 from treesurr.tables.long_tables import NoRecords, Picked, spelling
 from treesurr.tables.read import read_table
-from treesurr.tables.units import common_unit, in_units, stated_unit
+from treesurr.tables.units import common_unit, in_units, stated_unit, with_one_clock
 from treesurr.tables.words import normalized
 
 # --------------------------------------------------------------------------------------------------
@@ -91,7 +100,16 @@ def by_subject(
         minus = None if column.minus is None else _when(column.minus)
         return long.pick(column.column, _when(column), column.where, minus)
 
-    return _joined(Source(wide), "visits", section.columns, pick, required)
+    source, codes = (
+        _joined(Source(wide), "visits", section.columns, pick, required),
+        table.attrs.get("value_labels", {}),
+    )
+    source.table.attrs["value_labels"] = codes | {
+        name: codes.get(find_column(table, column.column).name, {}) if column.minus is None else {}
+        for name, column in section.columns.items()
+        if name in source.made
+    }
+    return source
 
 
 def _when(occasion: Occasion) -> long_tables.When:
@@ -233,7 +251,7 @@ def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[
         table.index = pd.Index([f'{row + 1} of "{file}"' for row in table.index])
         table.attrs = {
             key: {names.get(name, name): it for name, it in source.table.attrs.get(key, {}).items()}
-            for key in ("labels", "value_labels", "units", "taken")
+            for key in BY_COLUMN
         }
         tables[file] = table
     _check_different(tables)
@@ -241,19 +259,21 @@ def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[
     units = _shared_units(tables, used, described)
     for file, table in tables.items():  # Durations become numbers, like those of other files.
         tables[file] = in_units(table, units, "an earlier file")
-    whole = pd.concat(tables.values())
+    factors = [name for table in tables.values() for name in table if is_factor(table[name])]
+    whole = as_categories(pd.concat(tables.values()), factors)
     _check_one_coding(tables, described)
+    coded = (described.treatment, described.outcome, *described.surrogates, *described.covariates)
+    shared_labels([*tables.values()], _present(whole, coded), [f'"{file}"' for file in tables])
     whole.attrs = {
         **{
             key: {k: v for t in reversed(tables.values()) for k, v in t.attrs[key].items()}
-            for key in ("labels", "taken")
+            for key in BY_COLUMN
         },
         "units": units,
-        "value_labels": _value_labels(
-            tables,
-            [described.treatment, described.outcome, *described.surrogates, *described.covariates],
-        ),
     }
+    for table in tables.values():
+        for name, labels in table.attrs["value_labels"].items():
+            whole.attrs["value_labels"][name] = labels | whole.attrs["value_labels"][name]
     accounting = [
         line.model_copy(update={"step": f"{file}: {line.step}"})
         for file, source in sources.items()
@@ -264,15 +284,20 @@ def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[
     return Source(whole, tuple(accounting), tuple(made))
 
 
+def _present(table: pd.DataFrame, patterns: Iterable[str]) -> list[str]:
+    names: list[str] = []
+    for given in filter(None, patterns):
+        with suppress(TreesurrError):  # No file has it: [adam] may add it, or the study will say.
+            names += expand(table, given)
+    return names
+
+
 def _shared_units(
     tables: Mapping[str, pd.DataFrame], used: Sequence[str], described: StudyFile
 ) -> dict[str, str]:
     times = (described.survival or {}).get("surrogates")
     columns = pd.concat([table[:0] for table in tables.values()])
-    names: list[str] = []
-    for given in filter(None, (*used, *(times if isinstance(times, dict) else ()))):
-        with suppress(TreesurrError):  # No file has it: [adam] may add it, or the study will say.
-            names += expand(columns, given)
+    names = _present(columns, (*used, *(times if isinstance(times, dict) else ())))
     own = {n: {f'"{file}"': stated_unit(t, n) for file, t in tables.items()} for n in names}
     return {name: common_unit(name, units, POOLING) or "" for name, units in own.items()}
 
@@ -303,27 +328,6 @@ def _name_the_trials(tables: Mapping[str, pd.DataFrame], column: str) -> None:
                 )
 
 
-def _value_labels(tables: Mapping[str, pd.DataFrame], used: Sequence[str]) -> dict[str, Any]:
-    """Each column's codes, with a caution if those of a `used` column differ between files."""
-    merged: dict[str, dict[Any, str]] = {}
-    for file, table in tables.items():
-        for name, codes in table.attrs["value_labels"].items():
-            for code, label in codes.items():
-                first = merged.setdefault(name, {}).setdefault(code, label)
-                if normalized(first) != normalized(label) and normalized(name) in map(
-                    normalized, used
-                ):
-                    caution(
-                        "value-labels-disagree",
-                        column=name,
-                        value=code,
-                        label=label,
-                        file=file,
-                        earlier=first,
-                    )
-    return merged
-
-
 def _check_one_coding(tables: Mapping[str, pd.DataFrame], described: StudyFile) -> None:
     """Refuse files that code the event column or a gate differently."""
     survival = described.survival or {}
@@ -351,10 +355,7 @@ def _tell_absent(
     """Refuse a file that lacks a column which all need, and tell of one that some may lack."""
     needed = [described.treatment, *described.surrogates, *described.composite]
     for given in filter(None, (*needed, described.outcome, *described.covariates)):
-        names: Sequence[str] = ()
-        with suppress(TreesurrError):  # No file has it: [adam] may add it, or the study will say.
-            names = expand(whole, given)
-        for name in names:
+        for name in _present(whole, [given]):
             if lacking := [file for file, table in tables.items() if name not in table]:
                 if given in needed:
                     files = listing(f'"{file}"' for file in lacking)
@@ -420,7 +421,10 @@ def read_another(
             name: codes for name, codes in reading.missing.items() if matching_names(table, name)
         }
         reading = reading.model_copy(update={"missing": codes})
-    return read_as(path, reading)
+    with holding() as told:  # The codes may be meant for another of the study's files.
+        table = read_as(path, reading)
+        told[:] = [each for each in told if each.code != "missing-codes-unmatched"]
+    return table
 
 
 def main_source(
@@ -463,7 +467,13 @@ def _a_row_each(
 
 
 def _in_stated_units(source: Source, described: StudyFile) -> Source:
-    return replace(source, table=in_units(source.table, described.units, "[units]"))
+    table, units = source.table, described.units
+    if isinstance(times := (described.survival or {}).get("surrogates"), dict):
+        unstated = [time for time in times if time not in units]
+        table = with_one_clock(table, [described.outcome, *unstated], units.get(described.outcome))
+        if unit := units.get(described.outcome):
+            units = dict.fromkeys(unstated, unit) | units
+    return replace(source, table=in_units(table, units, "[units]"))
 
 
 def outcome_table(described: StudyFile, path: Path) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Integers
 from treesurr.endpoint.arithmetic import rounded
+from treesurr.endpoint.coding import check_as_in_study, shared_labels
 from treesurr.endpoint.record import Column, RowCount
 from treesurr.endpoint.rule import MOST_DECIMALS, Gate, Variable
 from treesurr.errors import (
@@ -49,7 +50,7 @@ from treesurr.study.roles import (
 )
 from treesurr.study.time_to_event import Survival
 from treesurr.tables.columns import as_frame, find_column, matching_names, table_name
-from treesurr.tables.units import in_units
+from treesurr.tables.units import in_units, with_one_clock
 from treesurr.ties import Numerics
 
 
@@ -126,12 +127,18 @@ class Study:
             units = by_column(frames, given.units, "units")
             frames, self.units = in_common_units(frames, units, used, self.survival)
             first, last = frames[0], frames[-1]
+            # An event column's labels are the gating's to check.
+            coded = [name for name in (*used, *gating.stated) if name not in gating.codes]
+            places = ("the data", "the outcome data")[: len(frames)]
+            self.value_labels = shared_labels(frames, coded, places)
             beside = (self.treatment, self.outcome, *self.covariates)
             taken = (*beside, *named, *self.design_columns)
             self.subject = subject_column(
                 first, given.subject, taken, measured=named, beside=beside, within=self.trial
             )
-        self._check_roles(first, named, gating)
+            self._check_roles(first, named, gating)
+            categorical = (*expand(first, given.categorical), *groups)
+            covariates = learn_covariates(frames, self.covariates, levels, categorical)
         cut = gating.cut_variables | lone
         measurements = Measurements(
             surrogates=tuple(
@@ -140,9 +147,7 @@ class Study:
                 for name in named
             ),
             outcome=measure(find_column(last, given.outcome), levels.get(self.outcome)),
-            covariates=learn_covariates(
-                frames, self.covariates, levels, (*expand(first, given.categorical), *groups)
-            ),
+            covariates=covariates,
             gating=gating,
             impute=self.incomplete == "impute",
         )
@@ -334,13 +339,21 @@ class Study:
         other.exclusions = (*self.exclusions[:first], *other.exclusions)
         return other
 
+    def in_its_terms(self, table: Any) -> pd.DataFrame:
+        """Another table in this study's units, unless it codes a column otherwise."""
+        frame = as_frame(table)
+        check_as_in_study(frame, self.value_labels)
+        times = self.survival.times if self.survival else ()
+        frame = with_one_clock(frame, times, self.units.get(self.outcome))
+        return in_units(frame, self.units, "the study")
+
     def on_trial(self, trial: Any, design: Mapping[str, Any] | None = None) -> Self:
         """A randomized trial with the same columns, read with this study's roles and coding.
 
         `design` has any of its own `treatment`, `treated`, `control`, `strata`, `cluster` and
         `subject`.
         """
-        frame, other = in_units(as_frame(trial), self.units, "the study"), copy.copy(self)
+        frame, other = self.in_its_terms(trial), copy.copy(self)
         other.randomized, other._tables, other._given = True, None, None
         if not self.population.applies_to(frame) or self.population.density_ratio:
             # A trial's subjects are the trial population, whatever weights led to it.
@@ -420,7 +433,7 @@ class Study:
 
     def column(self, name: str) -> Column:
         """How the column `name` is shown."""
-        codes = tuple(self.gating.codes.get(name, {}).items())
+        codes = tuple((self.value_labels | self.gating.codes).get(name, {}).items())
         return Column(
             name=name, label=self.labels.get(name), unit=self.units.get(name), codes=codes
         )

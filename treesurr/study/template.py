@@ -63,6 +63,8 @@ _BDS = """\
 
 def quoted(value: Any) -> str:
     """A TOML value. Its escapes are JSON's, and it can hold no line break or control character."""
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{quoted(key)} = {quoted(it)}' for key, it in value.items())} }}"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from treesurr.arrays import Floats
 from treesurr.errors import caution
-from treesurr.tables.columns import is_number, split_limit
+from treesurr.tables.columns import are_dotted_names, is_number, split_limit, twins
 from treesurr.tables.layout import (
     Cells,
     Evidence,
@@ -25,7 +25,7 @@ from treesurr.tables.layout import (
     spelt,
 )
 from treesurr.tables.options import ReadOptions
-from treesurr.tables.words import MISSING_WORDS, normalized
+from treesurr.tables.words import MISSING_WORDS, normalized, side_of_limit
 
 # --------------------------------------------------------------------------------------------------
 # Short cuts for ordinary columns of a text file. Each gives None at the least doubt.
@@ -60,6 +60,8 @@ def plain_numbers(
     if b"." not in joined:
         is_whole = is_known.all() and b"e" not in joined and b"E" not in joined
         return pd.Series((values.astype(np.int64) if is_whole else values)[positions]), None
+    if twins(cells, values):
+        return None
     shown = map(mark_shown, cells[positions[:_SAMPLE]])
     row = next((row for row, mark in enumerate(shown) if mark == "."), None)
     return None if row is None or decimal == "," else (pd.Series(values[positions]), row)
@@ -160,17 +162,21 @@ class _Column:
         return self._spread([None if cell is None else spelt(cell) for cell in self.cells])
 
     def typed(self, decimal: str) -> pd.Series:
+        """Numbers that merge two spellings have those in `attrs["merged"]`."""
         texts = [None if cell is None else self._respelt(cell, decimal) for cell in self.cells]
         present = [text for text in texts if text is not None]
         if not all(map(is_number, present)) or any(map(_IDENTIFIER.match, present)):
             return self._spread(texts)
         values = np.array([np.nan if text is None else float(text) for text in texts])
+        merged = twins(np.array(texts, dtype=object), values)
         values = values[self.positions]
         known = values[~np.isnan(values)]
-        if len(known) == len(set(present)) > len(set(known)):
-            return self._spread(texts)  # subjects 1.1 and 1.10
+        if len(known) == len(set(present)) > len(set(known)) or are_dotted_names([*{*present}]):
+            return self._spread(texts)  # subjects or clinics 1.1 and 1.10
         is_whole = len(known) == len(values) and all(t.lstrip("+-").isdigit() for t in present)
-        return pd.Series(values.astype(np.int64) if is_whole else values)
+        numbers = pd.Series(values.astype(np.int64) if is_whole else values)
+        numbers.attrs = {"merged": merged} if merged else {}
+        return numbers
 
     def _respelt(self, cell: str | float, decimal: str) -> str:
         """Among words, a cell is respelt only if it would pass for a number that it is not."""
@@ -188,7 +194,7 @@ class _Column:
 
 def _is_measurement(cell: str | float | None) -> bool:
     if isinstance(cell, str):
-        return is_numeral(cell.lstrip("<>≤≥= "))
+        return is_numeral(cell.lstrip("<>≤≥= ")) or side_of_limit(cell) is not None
     return cell is not None
 
 
@@ -197,7 +203,10 @@ def _example(name: str, text: str, rows: Grid, row: int) -> Example:
 
 
 def table_of(layout: Layout, options: ReadOptions, delimiter: str | None) -> pd.DataFrame:
-    """The table that the layout holds. `delimiter` is None for a sheet."""
+    """The table that the layout holds. `delimiter` is None for a sheet.
+
+    `attrs["blanked"]` has, by column, the words declared as missing that it held.
+    """
     rows = layout.rows
     if options.text is True:
         columns = {index: pd.Series(_unchanged(rows.column(index))) for index in layout.names}
@@ -205,9 +214,21 @@ def table_of(layout: Layout, options: ReadOptions, delimiter: str | None) -> pd.
         columns = _typed_columns(layout, options, delimiter)
     table = pd.DataFrame({index: columns[index] for index in layout.names}, copy=False)
     table.columns = pd.Index(layout.names.values())
+    table.attrs = {"blanked": _words_held(layout, options)}
+    named = {name: columns[index].attrs for index, name in layout.names.items()}
+    if merged := {name: attrs["merged"] for name, attrs in named.items() if attrs}:
+        table.attrs["merged"] = merged
     if len(rows) and rows.lines[-1] - rows.lines[0] == len(rows) - 1:
         table.attrs["first_line"] = int(rows.lines[0])
     return table
+
+
+def _words_held(layout: Layout, options: ReadOptions) -> dict[str, list[str]]:
+    return {
+        name: sorted(words.intersection(map(normalized, {*layout.rows.coded_column(index)[1]})))
+        for index, name in layout.names.items()
+        if (words := options.missing_words(name, layout.names.values()))
+    }
 
 
 def _unchanged(cells: Cells) -> list[str]:
@@ -222,8 +243,8 @@ def _typed_columns(
     for index, name in layout.names.items():
         positions, cells = rows.coded_column(index)
         usual = MISSING_WORDS - {"na"} if _TEST_CODES.fullmatch(name) else MISSING_WORDS
-        missing = usual | options.missing_words(name)
-        if options.is_text(name):
+        missing = usual | options.missing_words(name, layout.names.values())
+        if options.is_text(name, layout.names.values()):
             kept.append(_Column.of(name, positions, cells, frozenset({""})))
             done[index] = kept[-1].as_text()
         elif not is_sheet and (plain := plain_numbers(positions, cells, options.decimal)):

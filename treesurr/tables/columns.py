@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from treesurr.arrays import Flags, Floats
-from treesurr.errors import TreesurrError, counted, listing, suggestion
-from treesurr.tables.words import MISSING_WORDS, YES_NO, normalized
+from treesurr.errors import TreesurrError, caution, counted, listing, suggestion
+from treesurr.tables.words import MISSING_WORDS, YES_NO, normalized, side_of_limit
 
 # --------------------------------------------------------------------------------------------------
 # Finding a column and reading its cells as numbers or as text, without guessing.
@@ -21,6 +21,9 @@ ONE_ROW_EACH = (
     "a study file (treesurr init drafts one). If the rows are different people, name the "
     'identifiers with --subject ("" if there are none).'
 )
+
+# The entries of a table's `attrs` that map its columns to what is known of them.
+BY_COLUMN = ("labels", "value_labels", "units", "taken", "merged", "fractions")
 
 _MOST_NUMERIC_CATEGORIES, _MOST_LEVELS = 10, 20
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
@@ -46,6 +49,8 @@ def _from_polars(column: Any) -> Any:
     """Polars' own conversion needs pyarrow, which is only an extra."""
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if type(column.dtype).__name__ == "Categorical":
+        return pd.Categorical(column.to_list())
     exact = column.dtype.is_float() or not column.null_count()
     return column.to_numpy() if exact else pd.array(column.to_list())
 
@@ -138,6 +143,21 @@ def split_limit(text: str) -> tuple[str, str]:
     return (sign[0], text[sign.end() :]) if sign else ("", text)
 
 
+def limit_in(text: str, limits: dict[str, float]) -> tuple[str, float] | None:
+    """The sign and the limit of a cell such as "<0.5", "BLQ (<0.5)" or "BLQ"."""
+    if (side := side_of_limit(text)) in limits:
+        return side, limits[side]
+    both = re.fullmatch(r"(.+?) ?\(?([<>≤≥][^()]+)\)?", text)
+    sign, rest = split_limit(both[2] if both and side_of_limit(both[1]) else text)
+    return (sign, limit) if sign and (limit := number_in(rest)) is not None else None
+
+
+def is_beyond_a_limit(text: str) -> bool:
+    """Whether the cell surely stands for such a value. ND may also mean "not done"."""
+    is_word = side_of_limit(text) and normalized(text).replace(".", "") != "nd"
+    return bool(is_word or limit_in(text, {}))
+
+
 def is_yes_no(column: pd.Series) -> bool:
     """Whether the column holds yes and no, or true and false, rather than numbers."""
     if pd.api.types.is_numeric_dtype(column):
@@ -194,26 +214,36 @@ def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = 
     else:
         texts = distinct_texts(column)[1]
         numbers = {normalized(text): float(text) for text in texts if text and is_number(text)}
-        values = _decode(column, numbers, f"which is not a number. {_remedy(column, texts)}")
+        percentages = _percentages(column, texts, [*numbers.values()])
+        numbers |= percentages
+        unread = next((text for text in texts if text and normalized(text) not in numbers), "")
+        remedy = _remedy(column, texts, unread) if unread else ""
+        values = _decode(column, numbers, f"which is not a number. {remedy}")
     refuse_cells(column, np.isinf(values), "which is infinite. Correct it or leave it blank.")
     return values
 
 
-def _remedy(column: pd.Series, texts: Sequence[str | None]) -> str:
-    """What to do about the first of the column's distinct `texts` that is not a number."""
-    first = next((text for text in texts if text and not is_number(text)), "")
+def _remedy(column: pd.Series, texts: Sequence[str | None], first: str) -> str:
+    """What to do about the `first` of the column's distinct `texts` that is not a number."""
     sign, rest = split_limit(first)
-    if (
-        sign
-        and is_number(rest.replace(",", "."))
-        and (len(texts) == 2 or is_meant_as_numbers(column))
-    ):
+    is_measured = len(texts) == 2 or is_meant_as_numbers(column)
+    side = side_of_limit(first)
+    if side and (is_measured or any(number_in(text) is not None for text in texts if text)):
+        key, where = ("lloq", "below") if side == "<" else ("uloq", "above")
+        doubt = ' If it means "not done", declare it as missing.'
+        return (
+            f"It stands for a value {where} the assay's limit, and leaving such values out would "
+            f'bias the effect. Give the limit, as in --{key} "{column.name}=LIMIT", with --limits '
+            f'"half" or "limit" ({key} and limits in read_table, or under [reading] in a study '
+            "file)." + ("" if is_beyond_a_limit(first) else doubt)
+        )
+    if sign and number_in(rest.replace(",", ".")) is not None and is_measured:
         return (
             "Say how to read values beyond a limit with --limits (limits in read_table, or under "
             '[reading] in a study file): "half" reads <0.5 as 0.25, and "limit" as 0.5.'
         )
     levels = {normalized(text): text for text in texts if text}
-    if not first or not 2 <= len(levels) <= _MOST_LEVELS or is_meant_as_numbers(column):
+    if not 2 <= len(levels) <= _MOST_LEVELS or is_meant_as_numbers(column):
         return (
             "Correct it, or declare it with --missing if it means missing. If the column holds "
             'ordered categories, list its levels under "ordinal".'
@@ -243,6 +273,86 @@ def _decode(column: pd.Series, codes: dict[str, Any], problem: str) -> Floats:
     return np.array([np.nan if text is None else codes[normalized(text)] for text in texts])[
         positions
     ]
+
+
+# --------------------------------------------------------------------------------------------------
+# Percentages, and categories that look like numbers.
+# --------------------------------------------------------------------------------------------------
+
+# "1,234%" could be read two ways, and is not read.
+_PERCENTAGE = re.compile(r"([+−-]?(?:\d+(?:\.\d*)?|\.\d+|\d+,(?:\d\d?|\d{4,})|0,\d+)) ?[%％]")
+
+
+def number_in(text: str) -> float | None:
+    """The number in a cell that is plain, or is a percentage such as "42.1%" or "42,1 %"."""
+    if match := _PERCENTAGE.fullmatch(text):
+        return float(match[1].replace(",", ".").replace("−", "-"))
+    return float(text) if is_number(text) else None
+
+
+def holds_percentages(column: pd.Series) -> bool:
+    """Whether any cell is a number with a percent sign."""
+    if pd.api.types.is_numeric_dtype(column):
+        return False
+    return any(_PERCENTAGE.fullmatch(text) for text in distinct_texts(column)[1] if text)
+
+
+def are_fractions(plain: Sequence[float], percentages: Sequence[float]) -> bool:
+    """Whether the plain numbers are nearer in size to a hundredth of the percentages."""
+    sizes = [[abs(number) for number in each if number] for each in (plain, percentages)]
+    return all(sizes) and bool(10 * np.median(sizes[0]) < np.median(sizes[1]))
+
+
+def _percentages(
+    column: pd.Series, texts: Sequence[str | None], plain: Sequence[float]
+) -> dict[str, float]:
+    """The number in each text with a percent sign. Any `plain` numbers must be on its scale."""
+    read = {text: number_in(text) for text in texts if text and not is_number(text)}
+    found = {normalized(text): number for text, number in read.items() if number is not None}
+    if found and plain:
+        signed, bare = next(iter(found)), next(text for text in texts if text and is_number(text))
+        if are_fractions(plain, [*found.values()]):
+            raise TreesurrError(
+                f'Column "{column.name}" has percentages, such as {signed}, beside numbers that '
+                f"seem to be fractions, such as {bare}. Write them all in one way."
+            )
+        caution("percent-sign-on-some", column=column.name, signed=signed, bare=bare)
+    return found
+
+
+def is_factor(column: pd.Series) -> bool:
+    """Whether the column's type says that it holds unordered categories."""
+    return isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered
+
+
+def as_factor(column: pd.Series) -> pd.Series:
+    """A file's categories, marked as such if any of them could be taken for a number."""
+    has_numbers = any(is_number(text) for text in distinct_texts(column)[1] if text)
+    return column.astype("category") if has_numbers else column
+
+
+def twins(texts: Any, values: Floats) -> tuple[str, str] | None:
+    """Two of the texts that spell one fraction, as 1.1 and 1.10 do. `values` are their numbers."""
+    ordered = np.sort(values)
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    spelling: dict[float, str] = {}
+    for text in sorted({*texts[np.isin(values, repeated[repeated != np.floor(repeated)])]}):
+        if (other := spelling.setdefault(float(text), text)) != text:
+            return other, text
+    return None
+
+
+def are_dotted_names(texts: Sequence[str]) -> bool:
+    """Whether the texts are names like 1.1 and 1.10. Measurements would also have 2 or 1.05."""
+    if len(texts) < 4 or not all(re.fullmatch(r"\d+\.[1-9]\d*", text) for text in texts):
+        return False
+    return len({*map(float, texts)}) < len({*texts})
+
+
+def caution_if_merged(column: pd.Series) -> None:
+    """On a column of groups in which reading made one number of two spellings."""
+    if pair := column.attrs.get("merged", {}).get(column.name):
+        caution("spellings-merged", column=column.name, first=pair[0], second=pair[1])
 
 
 # --------------------------------------------------------------------------------------------------

@@ -7,17 +7,21 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from decimal import Decimal
 from functools import reduce
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import pandas as pd
 from python_calamine import CalamineWorkbook, PasswordError, SheetTypeEnum, SheetVisibleEnum
 
 from treesurr.errors import TreesurrError, caution, listing, suggestion
+from treesurr.report.findings import MOST_LISTED
 from treesurr.tables.cells import table_of
-from treesurr.tables.layout import Grid, find_layout
+from treesurr.tables.columns import are_fractions, number_in
+from treesurr.tables.layout import Grid, Layout, find_layout
 from treesurr.tables.options import (
     MAX_BYTES,
     MAX_SHEET_CELLS,
@@ -29,12 +33,14 @@ from treesurr.tables.options import (
 from treesurr.tables.words import normalized
 
 # --------------------------------------------------------------------------------------------------
-# What calamine does not tell of a workbook: its size before it is loaded, and its error cells.
+# What calamine does not tell of a workbook: its size, its error cells and its percentages.
 # --------------------------------------------------------------------------------------------------
 
 # A cell that is not written as <c ... />, which would have a style and no content.
 _CELL = rb"<(?:\w+:)?c\s(?=[^<>]*?\br=[\"']([A-Za-z]{1,9})(\d{1,12}))"
 _FILLED = re.compile(_CELL + rb"[^<>/]*>")
+_STYLED = re.compile(_CELL + rb"[^<>]*?\bs=[\"'](\d+)")
+_LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')  # in a number format
 _FORMULA = rb"\s*<(?:\w+:)?f\b[^<>]*(?:/>|>[^<]*</(?:\w+:)?f>)\s*"
 _ERROR = re.compile(
     _CELL + rb"[^<>]*\bt=[\"']e[\"'][^<>]*>(?:" + _FORMULA + rb")?\s*<(?:\w+:)?v>([^<]*)"
@@ -84,6 +90,24 @@ def has_old_errors(content: bytes) -> bool:
     return _OLD_ERROR.search(content) is not None
 
 
+def percent_cells(content: bytes, name: str) -> set[tuple[int, int]]:
+    """The row and column of each cell whose format shows a hundred times what it stores."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        found = [member for member in archive.namelist() if member.lower().endswith("styles.xml")]
+        styles = ElementTree.fromstring(archive.read(min(found, key=len)) if found else b"<none/>")
+    formats = {"9": "0%", "10": "0.00%"} | {
+        each.get("numFmtId", ""): each.get("formatCode", "")
+        for each in styles.iterfind("{*}numFmts/{*}numFmt")
+    }
+    scaled = {
+        b"%d" % at
+        for at, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
+        if "%" in _LITERAL.sub("", formats.get(style.get("numFmtId", ""), ""))
+    }
+    cells = _STYLED.finditer(_sheet_xml(content, name)) if scaled else ()
+    return {_place(cell) for cell in cells if cell[3] in scaled}
+
+
 def _sheet_xml(content: bytes, name: str) -> bytes:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = {member.replace("\\", "/").lower(): member for member in archive.namelist()}
@@ -127,9 +151,70 @@ def read_excel(path: Path, options: ReadOptions) -> pd.DataFrame:
         else:
             name = _sheet_name(path, book.sheet_names, options.sheet)
         grid = _grid(path, *_sheet(path, content, book, name), options.header_rows)
+        formatted = percent_cells(content, name) if content.startswith(_ZIP) else None
     if content.startswith(_COMPOUND) and has_old_errors(content):
         caution("error-cells", file=path.name)
-    return table_of(find_layout(grid, options), options, None)
+    layout = find_layout(grid, options)
+    facts = {} if options.text is True else _settle_percentages(layout, formatted)
+    table = table_of(layout, options, None)
+    table.attrs |= {key: columns for key, columns in facts.items() if columns}
+    return table
+
+
+def _settle_percentages(
+    layout: Layout, formatted: set[tuple[int, int]] | None
+) -> dict[str, dict[str, Any]]:
+    """Bring each column's cells to one scale, and give the `attrs` that say which.
+
+    A cell that shows 42.1% stores 0.421, and is read so unless it stands beside numbers like 42.1.
+    """
+    rows, units, fractions = layout.rows, {}, {}
+    if formatted is None:
+        _caution_on_two_scales(layout)
+    for index in sorted({column for _, column in formatted or ()} & layout.names.keys()):
+        name, shown, plain, is_typed = layout.names[index], {}, [], False
+        for at, cell in enumerate(rows.column(index)):
+            if isinstance(cell, str):
+                if (number := number_in(cell.strip())) is not None:
+                    plain.append(number)
+                    is_typed |= "%" in cell
+            elif (rows.lines[at] - 1, index) in (formatted or ()):
+                shown[at] = float(Decimal(repr(cell)) * 100)
+            elif cell:
+                plain.append(cell)
+        if not shown:
+            continue
+        as_shown = is_typed or (any(plain) and not are_fractions(plain, [*shown.values()]))
+        if as_shown:
+            assert isinstance(rows.cells, np.ndarray)
+            rows.cells[rows.starts[[*shown]] + index] = [*shown.values()]
+            units[name] = "%"
+        else:
+            fractions[name] = True
+        if any(plain):
+            first = next(iter(shown))
+            caution(
+                "percent-format-on-some",
+                file=rows.path.name,
+                column=name,
+                cells=len(shown),
+                rows=rows.lines[[*shown]][:MOST_LISTED].tolist(),
+                shown=shown[first],
+                read=rows.column(index)[first],
+            )
+    return {"units": units, "fractions": fractions}
+
+
+def _caution_on_two_scales(layout: Layout) -> None:
+    """The formats of an xls file are not read, so only the numbers can tell."""
+    for index, name in layout.names.items():
+        sizes = np.abs([cell for cell in layout.rows.column(index) if isinstance(cell, float)])
+        small, large = sizes[(sizes > 0) & (sizes < 1)], sizes[sizes > 1]
+        if len(small) and len(large) > 1 and large.min() > 3 * small.max():
+            scaled = 100 * np.median(small)
+            if large.min() <= scaled <= large.max():
+                file = layout.rows.path.name
+                caution("percent-format-suspected", file=file, column=name, cells=len(small))
 
 
 @contextmanager

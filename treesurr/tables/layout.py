@@ -16,7 +16,7 @@ from treesurr.arrays import Flags
 from treesurr.errors import TreesurrError, caution, counted, listing
 from treesurr.tables.columns import split_limit
 from treesurr.tables.options import ReadOptions, check_shape, option
-from treesurr.tables.words import MISSING_WORDS, normalized
+from treesurr.tables.words import MISSING_WORDS, normalized, side_of_limit
 
 # --------------------------------------------------------------------------------------------------
 # The cells of a large text file, left as bytes: making a string of each is what takes the time.
@@ -408,7 +408,7 @@ def _without_units(table: Grid, options: ReadOptions) -> Grid:
     header, second, *below = _head(table)
     cells = _over_numbers(second, below)
     words = [cell for cell in cells if cell.casefold() not in MISSING_WORDS]
-    if not words or second == header or any(map(_RESULT.match, words)):
+    if not words or second == header or any(_RESULT.match(w) or side_of_limit(w) for w in words):
         return table
     bracketed = all(map(_BRACKETED.fullmatch, _filled(second)))
     if not bracketed and len({normalized(word) for word in words} - options.missing_words()) < 2:

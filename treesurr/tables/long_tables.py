@@ -19,6 +19,7 @@ from treesurr.tables.columns import (
     cell_text,
     check_unique,
     find_column,
+    is_beyond_a_limit,
     is_number,
     matching_names,
     refuse_cells,
@@ -417,10 +418,18 @@ def pick(bds: pd.DataFrame, measurement: Measurement, subjects: pd.Index) -> Pic
     column = find_column(records, measurement.value)
     if normalized(measurement.value) in _NUMERIC:
         column = pd.Series(as_numbers(column), name=column.name)
+        _caution_on_limits(records[column.isna().to_numpy()], label)
     remedy = _remedy(records, ids[used], measurement)
     values = one_each(records, SUBJECT, column, subjects, label, remedy)
     taken = None if normalized(measurement.value) == "base" else _taken(records)
     return Picked(values, label, counts, stated_unit(records, measurement.value), taken)
+
+
+def _caution_on_limits(blank: pd.DataFrame, label: str) -> None:
+    """ADaM often leaves AVAL blank where AVALC is BLQ or <0.5."""
+    texts = as_texts(find_column(blank, "AVALC")) if matching_names(blank, "AVALC") else ()
+    if beyond := [text for text in texts if text and is_beyond_a_limit(text)]:
+        caution("limit-left-blank", measurement=label, records=len(beyond), words=sorted({*beyond}))
 
 
 def _taken(records: pd.DataFrame) -> Taken | None:

@@ -3,9 +3,11 @@
 import bz2
 import io
 import lzma
+import math
+import re
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -17,7 +19,7 @@ from treesurr.errors import TreesurrError, check_choice, check_number
 from treesurr.files import read_bytes
 from treesurr.settings import ReadingSettings
 from treesurr.tables.columns import is_number
-from treesurr.tables.words import normalized
+from treesurr.tables.words import means, normalized
 
 # --------------------------------------------------------------------------------------------------
 # What the user may say about how to read a file, and the limits on what is read.
@@ -38,28 +40,33 @@ class ReadOptions(ReadingSettings):
         """The rows that are said to hold the names, from the top."""
         return _several(self.header_row)
 
-    def is_text(self, column: str) -> bool:
-        """Whether the column is to stay text."""
-        return (
-            self.text
-            if isinstance(self.text, bool)
-            else normalized(column) in map(normalized, self.text)
-        )
+    def is_text(self, column: str, among: Collection[str]) -> bool:
+        """Whether the column, which is `among` the table's, is to stay text."""
+        if isinstance(self.text, bool):
+            return self.text
+        return any(means(name, column, among) for name in self.text)
 
-    def missing_codes(self, column: str | None = None) -> list[str]:
+    def missing_codes(self, column: str | None = None, among: Collection[str] = ()) -> list[str]:
         """The codes declared for the column, or for any column, as normalized text."""
         if not isinstance(self.missing, Mapping):
             return [normalized(code) for code in self.missing]
-        names = [
-            name
-            for name in self.missing
-            if column is None or normalized(name) == normalized(column)
-        ]
+        names = [name for name in self.missing if column is None or means(name, column, among)]
         return [normalized(code) for name in names for code in self.missing[name]]
 
-    def missing_words(self, column: str | None = None) -> frozenset[str]:
+    def missing_words(
+        self, column: str | None = None, among: Collection[str] = ()
+    ) -> frozenset[str]:
         """The codes that are not numbers, which must go before a column can be read as numbers."""
-        return frozenset(code for code in self.missing_codes(column) if not is_number(code))
+        return frozenset(code for code in self.missing_codes(column, among) if not is_number(code))
+
+    def assay_limits(self, column: str, among: Collection[str]) -> dict[str, float]:
+        """The column's limits of quantification, by the sign of a value beyond each."""
+        return {
+            sign: float(limit)
+            for sign, given in (("<", self.lloq), (">", self.uloq))
+            for name, limit in (given or {}).items()
+            if means(name, column, among)
+        }
 
 
 def checked(options: ReadOptions) -> ReadOptions:
@@ -72,15 +79,20 @@ def checked(options: ReadOptions) -> ReadOptions:
         raise TreesurrError(f"header_row must list its rows from the top; got {list(rows)}.")
     if options.limits is not None:
         check_choice("limits", options.limits, ("half", "limit"))
+    for key, limits in (("lloq", options.lloq), ("uloq", options.uloq)):
+        if limits is not None and not isinstance(limits, Mapping):
+            raise TreesurrError(f"{key} must give a limit for each column by name; got {limits!r}.")
+        for name, limit in (limits or {}).items():
+            check_number(f'The {key} of "{name}"', limit, -math.inf)
     if options.decimal is not None:
         check_choice("decimal", options.decimal, (".", ","))
     if options.encoding is not None:
         _check_encoding(options.encoding)
     missing: Any = options.missing
     if isinstance(missing, Mapping):
-        missing = {name: _listed("missing", codes, str, Real) for name, codes in missing.items()}
+        missing = {name: _codes(codes) for name, codes in missing.items()}
     else:
-        missing = _listed("missing", missing, str, Real)
+        missing = _codes(missing)
     text = options.text if isinstance(options.text, bool) else _listed("text", options.text, str)
     return replace(
         options,
@@ -89,6 +101,23 @@ def checked(options: ReadOptions) -> ReadOptions:
         missing=missing,
         text=text,
     )
+
+
+def _codes(given: Any) -> tuple[Any, ...]:
+    return tuple(part for code in _listed("missing", given, str, Real) for part in _parts(code))
+
+
+def _parts(code: Any) -> list[Any]:
+    """A list such as "-95,-96" or "98,99" is split, but not a decimal such as "-99,9"."""
+    if not isinstance(code, str) or not re.search("[,;]", code):
+        return [code]
+    parts = [part.strip() for part in re.split("[,;]", code)]
+    if decimal := re.fullmatch(r"[+−-]?([\d.]+),(\d+)", code):
+        is_list = len(decimal[1]) == len(decimal[2]) and decimal[1] != decimal[2]
+        return parts if is_list and int(decimal[2]) else [code]
+    if all(map(is_number, parts)):
+        return parts
+    return [code] if ", " in code else [code, *filter(None, parts)]
 
 
 def _check_encoding(encoding: str) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from treesurr.errors import TreesurrError
 from treesurr.files import failing_to
+from treesurr.tables.columns import as_factor
 from treesurr.tables.options import (
     ReadOptions,
     check_bytes,
@@ -58,11 +59,14 @@ def _check_size(path: Path, file: Any) -> None:
 
 def _frame(arrow: Any, stored: Any) -> pd.DataFrame:
     columns = _named_range(stored)
+    factors = _factors(arrow, stored.schema)
     labels, value_labels = _pandas_labels(stored.schema), {}
     for field, cells in zip(stored.schema, stored.columns, strict=True):
         is_bare_index = field.name == "__index_level_0__" and "index" not in stored.schema.names
         name = "index" if is_bare_index else field.name
         columns[name] = _column(arrow, cells)
+        if field.name in factors:
+            columns[name] = as_factor(columns[name])
         metadata = field.metadata or {}
         if b"label" in metadata:
             labels[name] = metadata[b"label"].decode(errors="replace")
@@ -86,6 +90,17 @@ def _column(arrow: Any, cells: Any) -> pd.Series:
     if types.is_boolean(kind) and cells.null_count:
         return pd.Series(cells.to_pylist(), dtype="boolean")
     return cells.to_pandas(date_as_object=False)
+
+
+def _factors(arrow: Any, schema: Any) -> set[str]:
+    """The unordered categories. Only pandas' own notes tell of those that are numbers."""
+    coded = (field for field in schema if arrow.types.is_dictionary(field.type))
+    names = {field.name for field in coded if not field.type.ordered}
+    with suppress(LookupError, TypeError, ValueError):
+        for column in schema.pandas_metadata["columns"]:
+            if column["pandas_type"] == "categorical" and not column["metadata"]["ordered"]:
+                names.add(column["field_name"])
+    return names
 
 
 def _named_range(stored: Any) -> dict[str, pd.Series]:

@@ -11,6 +11,7 @@ import pandas as pd
 from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, parse_data
 
 from treesurr.errors import TreesurrError, caution, listing, suggestion
+from treesurr.tables.columns import as_factor
 from treesurr.tables.options import (
     MAX_CELLS,
     ReadOptions,
@@ -180,6 +181,7 @@ def _column(vector: RObject, about: dict[str, RObject], encoding: str | None) ->
         column = pd.Series(levels.array.take(np.ma.filled(values, 0) - 1, allow_fill=True))
         if "ordered" in classes:
             return column.astype(pd.CategoricalDtype(levels.dropna().unique(), ordered=True))
+        return as_factor(column)
     elif "integer64" in classes:
         whole = np.asarray(values, dtype=float).view(np.int64).tolist()
         column = integer_column([None if number == -(2**63) else number for number in whole])

@@ -1,5 +1,6 @@
 """A file of any format becomes a DataFrame."""
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import import_module
@@ -14,39 +15,45 @@ from treesurr.files import PathLike
 from treesurr.settings import called_with
 from treesurr.tables import dataset_json
 from treesurr.tables.columns import (
+    BY_COLUMN,
     as_texts,
     cell_text,
     distinct_texts,
     find_column,
+    holds_percentages,
+    is_beyond_a_limit,
     is_meant_as_numbers,
     is_number,
-    split_limit,
+    limit_in,
+    number_in,
 )
 from treesurr.tables.options import ReadOptions, checked, option
-from treesurr.tables.words import normalized
+from treesurr.tables.words import MISSING_WORDS, normalized
 
 # --------------------------------------------------------------------------------------------------
 # Laboratory values beyond a limit, such as "<0.5", become numbers as the user says.
 # --------------------------------------------------------------------------------------------------
 
 
-def with_limits_read(column: pd.Series, rule: str) -> pd.Series:
+def with_limits_read(column: pd.Series, rule: str | None, limits: dict[str, float]) -> pd.Series:
     """The column with a number for each such cell, and a caution that counts them.
 
-    Groups such as "<65" and "≥65" are no measurements, and stay as they are.
+    `limits` are those that words such as BLQ stand for, by sign. Groups such as "<65" and "≥65"
+    are no measurements, and stay as they are.
     """
     if column.dtype.kind != "O" or isinstance(column.dtype, pd.PeriodDtype):
         return column
     positions, texts = distinct_texts(column)
-    parts = {text: split_limit(text) for text in texts if text is not None}
-    numbers = {
-        text: _number(sign, float(rest), rule)
-        for text, (sign, rest) in parts.items()
-        if sign and is_number(rest)
-    }
-    is_one_limit = len(numbers) == len(parts) == 1  # as where one subject is scored
-    if not numbers or not (is_one_limit or is_meant_as_numbers(column)):
+    beyond = {text: found for text in texts if text and (found := limit_in(text, limits))}
+    is_one_limit = len(beyond) == len({*texts} - {None}) == 1  # as where one subject is scored
+    if not beyond or not (limits or is_one_limit or is_meant_as_numbers(column)):
         return column
+    if rule is None:
+        raise TreesurrError(
+            f'Column "{column.name}" has "{next(iter(beyond))}". Say with {option("limits")} '
+            'whether a value below the limit is read as "half" of it, or as the "limit".'
+        )
+    numbers = {text: _number(sign, limit, rule) for text, (sign, limit) in beyond.items()}
     counts = pd.Series(np.array(texts, dtype=object)[positions]).value_counts()
     told = (f'"{text}" as {number:.10g} ({counts[text]:,})' for text, number in numbers.items())
     caution(
@@ -56,7 +63,8 @@ def with_limits_read(column: pd.Series, rule: str) -> pd.Series:
         values=int(counts[list(numbers)].sum()),
         read=listing(told, 5),
     )
-    read = [cell_text(numbers[text]) if text in numbers else text for text in texts]
+    unit = "%" if holds_percentages(column) else ""
+    read = [f"{cell_text(numbers[text])}{unit}" if text in numbers else text for text in texts]
     is_numeric = all(text is None or is_number(text) for text in read)
     return pd.Series(np.array(read, dtype=float if is_numeric else object)[positions])
 
@@ -104,8 +112,9 @@ def read_table(given: _ReadArguments) -> pd.DataFrame:
     form = format_of(file)
     reader = getattr(import_module(f"treesurr.tables.{form}"), f"read_{form}")
     table = _named(file, reader(file, options))
+    blanked = {_trimmed(name): words for name, words in table.attrs.pop("blanked", {}).items()}
     if options.text is not True:
-        _apply_declarations(table, options)
+        _apply_declarations(table, options, blanked)
     return table
 
 
@@ -123,32 +132,46 @@ def _trimmed(name: object) -> str:
 def _named(path: Path, table: pd.DataFrame) -> pd.DataFrame:
     names: dict[str, str] = {}
     for name in map(_trimmed, table.columns):
-        if (earlier := names.get(normalized(name))) is not None:
-            both = f'"{name}"' if name == earlier else f'"{earlier}" and "{name}"'
+        if (key := unicodedata.normalize("NFC", name)) in names:
             raise TreesurrError(
-                f'"{path}" has two columns named {both}. Rename one or, if these are not the '
+                f'"{path}" has two columns named "{name}". Rename one or, if these are not the '
                 f"column names, give their line with {option('header_row')}."
             )
-        names[normalized(name)] = name
+        names[key] = name
     table.columns, table.index = pd.Index(names.values()), pd.RangeIndex(len(table))
     table.attrs["source"] = path.name
     for key in ("labels", "value_labels", "units"):
-        table.attrs[key] = {_trimmed(name): it for name, it in table.attrs.get(key, {}).items()}
+        table.attrs.setdefault(key, {})
+    for key in table.attrs.keys() & BY_COLUMN:
+        table.attrs[key] = {_trimmed(name): it for name, it in table.attrs[key].items()}
     return table
 
 
-def _apply_declarations(table: pd.DataFrame, options: ReadOptions) -> None:
+def _apply_declarations(
+    table: pd.DataFrame, options: ReadOptions, blanked: dict[str, list[str]]
+) -> None:
+    """`blanked` has the declared words that a reader has already taken out of each column."""
     for name in options.missing if isinstance(options.missing, Mapping) else ():
         find_column(table, name)  # A misspelt name would leave its codes in the data.
     for name in () if isinstance(options.text, bool) else options.text:
         column = find_column(table, name)
         if pd.api.types.is_numeric_dtype(column):
             table[column.name] = as_texts(column)
-    for name in table.columns:
-        if codes := options.missing_codes(name):
-            table[name] = _blanked(table[name], codes)
-        if options.limits and not options.is_text(name):
-            table[name] = with_limits_read(table[name], options.limits)
+    names, declared = [*table.columns], options.missing_codes()
+    is_matched = bool(MISSING_WORDS.intersection(declared))
+    for name in names:
+        if codes := options.missing_codes(name, names):
+            given = table[name]
+            table[name] = kept = _blanked(given, codes)
+            lost = {*blanked.get(name, ()), *map(str, given[kept.isna()].dropna().unique())}
+            is_matched |= bool(lost)
+            if limits := sorted(filter(is_beyond_a_limit, lost)):
+                caution("limit-declared-missing", column=name, words=limits)
+        own = options.assay_limits(name, names)
+        if (options.limits or own) and not options.is_text(name, names):
+            table[name] = with_limits_read(table[name], options.limits, own)
+    if declared and not is_matched:
+        caution("missing-codes-unmatched", file=table.attrs["source"], codes=declared)
 
 
 def _blanked(column: pd.Series, codes: list[str]) -> pd.Series:
@@ -174,9 +197,7 @@ def _is_code(text: str | None, codes: list[str], numbers: list[float]) -> bool:
     if text is None:
         return False
     is_padded = text[0] == "0" and text[1:2].isdigit()
-    return normalized(text) in codes or (
-        is_number(text) and not is_padded and float(text) in numbers
-    )
+    return normalized(text) in codes or (not is_padded and number_in(text) in numbers)
 
 
 # --------------------------------------------------------------------------------------------------

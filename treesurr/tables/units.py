@@ -1,7 +1,7 @@
 """The unit that a table states for a column, the time of its visit, and converting both."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from treesurr.tables.columns import (
     as_texts,
     find_column,
     holds_durations,
+    holds_percentages,
     is_number,
     matching_names,
     table_name,
@@ -39,12 +40,14 @@ _IN_THE_PARAMETERS_UNIT = ("aval", "base", "chg")
 
 
 def stated_unit(table: pd.DataFrame, name: str) -> str | None:
-    """The column's unit: from `attrs`, ADaM's AVALU or PARAM, or its label. Durations are days."""
+    """The column's unit: from its cells, `attrs`, ADaM's AVALU or PARAM, or its label."""
     if len(names := matching_names(table, name)) != 1:
         return None
     (name,) = names
     if holds_durations(table[name]):
         return "days"
+    if holds_percentages(table[name]):
+        return "%"
     if name in table.attrs.get("units", {}):
         return table.attrs["units"][name] or None
     in_records = normalized(name) in _IN_THE_PARAMETERS_UNIT and _unit_of_records(table, name)
@@ -97,6 +100,32 @@ def in_units(table: pd.DataFrame, wanted: Mapping[str, str | None], whose: str) 
             places = {f'the table from "{source}"' if source else "the table": own, whose: unit}
             common_unit(name, places, _remedy(unit, is_time=bool(old and new)))
         table = with_units(table, {name: unit})
+    return table
+
+
+def with_one_clock(table: pd.DataFrame, times: Sequence[str], unit: str | None) -> pd.DataFrame:
+    """The table before its follow-up, the first of these `times`, is converted to `unit`.
+
+    Each other time that states no unit takes that of the follow-up, so that it is converted too.
+    It does not if it is plainly in `unit`: a time never exceeds the follow-up, and often equals it.
+    """
+    old, new = time_unit(stated_unit(table, times[0])) if times else None, time_unit(unit)
+    if not (old and new) or old == new or {old, new} & INEXACT:
+        return table
+    seconds = _seconds(find_column(table, times[0]), old).to_numpy()
+    for given in times[1:]:
+        if len(names := matching_names(table, given)) != 1 or stated_unit(table, given):
+            continue
+        values, fits = as_numbers(table[names[0]]), {}
+        for each in (old, new):
+            follow_up = seconds / SECONDS_IN[each]
+            tied = np.isclose(values, follow_up)
+            is_within = np.sum((values > follow_up) & ~tied) <= EARLY * np.sum(values >= 0)
+            fits[each] = is_within, np.sum(tied & (values > 0))
+        chosen = max(fits, key=fits.__getitem__)
+        if fits[old] == fits[new]:
+            caution("time-unit-assumed", column=names[0], unit=old, follow_up=times[0])
+        table = with_units(table, {names[0]: chosen})
     return table
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Container
 
 # --------------------------------------------------------------------------------------------------
 # The words that a cell may hold, and how words are compared. Exported code shares them.
@@ -10,6 +11,36 @@ import unicodedata
 MISSING_WORDS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null"})
 YES_NO = {"no": 0, "n": 0, "false": 0, "0": 0, "yes": 1, "y": 1, "true": 1, "1": 1}
 NAMES_OF_IDENTIFIERS = re.compile(r"id$|^id|subj|patient|participant|number", re.I)
+# Read as declared levels, the absence first, so that the rule itself holds their meaning.
+TWO_VALUED = (
+    ("Unchecked", "Checked"),
+    ("Negative", "Positive"),
+    ("Neg", "Pos"),
+    ("Absent", "Present"),
+    ("Normal", "Abnormal"),
+    ("Not detected", "Detected"),
+    ("Undetectable", "Detectable"),
+    ("Non-reactive", "Reactive"),
+    ("Non-responder", "Responder"),
+)
+_OF_AN_ASSAY = r"(the )?((lower|upper) )?(limit( of \w+)?|(detect|quanti)\w+( limit)?|range)"
+_BEYOND = {
+    "<": r"b(lq|ql|ll?o[qd]|ld|dl)|n\.?[dq]\.?|tnd|undetect(able|ed)"
+    r"|(target )?(not |non-?)(detect(ed|able)|quantifiable)|ll?o[qd]"
+    rf"|(<=?|≤|below|less than) ?(ll?o?[qd]|m?dl|ql|blq|{_OF_AN_ASSAY})",
+    ">": rf"a(lq|ql|u?loq)|uloq|(>=?|≥|above|greater than) ?(u?lo?q|ql|{_OF_AN_ASSAY})",
+}
+
+
+def side_of_limit(text: str) -> str | None:
+    """The sign "<" for a word such as BLQ or <LLOQ, and ">" for one such as ALQ."""
+    word = normalized(text)
+    return next((sign for sign, words in _BEYOND.items() if re.fullmatch(words, word)), None)
+
+
+def means(name: object, column: object, columns: Container[object]) -> bool:
+    """Whether a user's `name` is that of this column. An exact spelling means no other."""
+    return name == column if name in columns else normalized(name) == normalized(column)
 
 
 def normalized(text: object) -> str:

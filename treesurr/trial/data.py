@@ -12,6 +12,7 @@ from scipy.stats import fisher_exact
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import at_landmark, evaluate, event_flags
 from treesurr.endpoint.checks import with_blanks_as_no
+from treesurr.endpoint.coding import check_as_in_study
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.rule import EventTime, GatedRule, Rule
 from treesurr.endpoint.scoring import as_values, in_learned_units
@@ -32,6 +33,7 @@ from treesurr.study.design import (
 from treesurr.study.dropout import EXTREME_WEIGHT, Attrition, Dropout
 from treesurr.study.roles import (
     Covariate,
+    as_categories,
     check_one_role_each,
     encode_covariates,
     expand,
@@ -40,7 +42,7 @@ from treesurr.study.roles import (
 )
 from treesurr.study.study import Study
 from treesurr.tables.columns import find_column, matching_names
-from treesurr.tables.units import check_taken_by, in_units
+from treesurr.tables.units import check_taken_by, in_units, with_one_clock
 
 # --------------------------------------------------------------------------------------------------
 # A trial's table becomes scored subjects, with the baseline columns that the analysis uses.
@@ -260,7 +262,8 @@ class StudyColumns:
 
     @classmethod
     def read(cls, study: Study, rows: pd.DataFrame) -> Self:
-        """Nothing is refused, since the effect on the endpoint needs none of these columns."""
+        """Only another coding is refused, since the effect on the endpoint needs none of them."""
+        check_as_in_study(rows, {k: v for k, v in study.value_labels.items() if k != study.outcome})
         blocks = [_covariate(study, rows, covariate) for covariate in study.coding]
         covariates = np.hstack([np.empty((len(rows), 0)), *blocks])
         times = study.gating.event_times
@@ -284,6 +287,8 @@ def _surrogates(study: Study, rows: pd.DataFrame) -> dict[str, Floats]:
     flags = tuple(each.event.name for each in times if each.event.name in study.gating.flags)
     rule = GatedRule(variables=study.variables, event_times=times, flags=flags)
     rows = with_blanks_as_no(rows, rule)
+    if study.survival:
+        rows = with_one_clock(rows, study.survival.times, study.units.get(study.outcome))
     rows = _in_study_units(study, rows, [variable.name for variable in rule.inputs])
     for name in study.surrogates:
         if (survival := study.survival) and not survival.is_cut(name):
@@ -352,6 +357,7 @@ class Trial:
                 caution("trial-rows-left-out", rows=out.sum(), other_arms=has_arm)
         rows, treated, rule = frame[compared], arms.treatment[compared] == 1, endpoint.rule
         rows = with_blanks_as_no(rows, rule)
+        rows = as_categories(rows, expand(rows, plan.settings.categorical))
         endpoint.score(rows)  # For its refusals, and its cautions on values unlike learning.
         of_study = None if study is None else StudyColumns.read(study, rows)
         rows = in_learned_units(rows, rule, endpoint.description)

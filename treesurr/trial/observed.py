@@ -15,6 +15,7 @@ import pandas as pd
 
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import event_flags, stopped_at
+from treesurr.endpoint.coding import check_as_learned
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import Description, SurvivalScale
 from treesurr.endpoint.rule import CENSORED, EVENT, EventTime
@@ -34,7 +35,7 @@ from treesurr.study.study import Study
 from treesurr.study.time_to_event import censored_time_cautions
 from treesurr.tables.columns import find_column, is_meant_as_numbers, refuse_cells
 from treesurr.tables.units import in_units
-from treesurr.tables.words import normalized
+from treesurr.tables.words import means, normalized
 from treesurr.trial.data import Trial
 from treesurr.trial.results import DIGITS, for_json
 
@@ -49,15 +50,15 @@ OTHER_SCALE = 5  # a ratio of standard deviations that suggests another unit
 
 def check_outcome_column(endpoint: Endpoint, frame: pd.DataFrame, name: str) -> None:
     """Refuse a column that cannot be the endpoint's outcome. Its values are not read."""
-    given = normalized(find_column(frame, name).name)
+    column = find_column(frame, name).name
     if (timed := _timed_outcome(endpoint)) is not None:
-        if given not in map(normalized, (timed.time, timed.event.name)):
+        if not any(means(each, column, frame.columns) for each in (timed.time, timed.event.name)):
             raise TreesurrError(
                 f'The endpoint\'s outcome is the time "{timed.time}", with the event column '
                 f'"{timed.event.name}", so "{name}" cannot be the outcome. Put all follow-up in '
                 f'those two columns, and name "{timed.time}".'
             )
-    elif given in map(normalized, endpoint.variables):
+    elif any(means(each, column, frame.columns) for each in endpoint.variables):
         raise TreesurrError(
             f'Column "{name}" is read by the endpoint, so it cannot be the outcome. Name the '
             f'column that holds "{endpoint.description.outcome.title}".'
@@ -74,6 +75,7 @@ def _outcomes(trial: Trial, description: Description, name: str, study: Study | 
     learned = description.outcome
     rows = in_units(trial.rows, {name: learned.unit}, "the endpoint")
     column = find_column(rows, name)
+    check_as_learned(column, learned)
     name, variable = str(column.name), measure(column, None)
     if study is not None and study.outcome_variable.kind == "ordinal":
         variable = study.outcome_variable.model_copy(update={"name": name})

@@ -14,6 +14,8 @@ from treesurr.report.findings import Finding
 from treesurr.report.numbers import plain
 from treesurr.settings import DesignSettings
 from treesurr.study.config import AnalysisSection, ProtocolSection, StudyFile
+from treesurr.study.roles import as_list
+from treesurr.tables.words import normalized
 from treesurr.trial.analysis import analyze
 from treesurr.trial.imputation import STRATEGIES
 from treesurr.trial.observed import outcome_title
@@ -34,6 +36,8 @@ def with_design_of(described: StudyFile, given: Mapping[str, Any]) -> dict[str, 
     The file's covariates are those of learning, and its arms are those of its own treatment.
     """
     design = described.values_of(DesignSettings) | {"covariates": None}
+    named = [*map(normalized, as_list(given.get("covariates")))]
+    design["categorical"] = [name for name in design["categorical"] if normalized(name) in named]
     is_another_column = given.get("treatment", described.treatment) != described.treatment
     if is_another_column or given.keys() & {"treated", "control"}:
         design |= {"treated": None, "control": None}

@@ -155,7 +155,9 @@ def _as_given(source: Source, described: StudyFile, folder: Path, as_text: bool)
         return table
     if format_of(path) == "delimited":
         return _as_spelt(table, described, path, everywhere=as_text)
-    plain = ReadingSection(**described.reading.model_dump(exclude={"missing", "limits"}))
+    plain = ReadingSection(
+        **described.reading.model_dump(exclude={"missing", "limits", "lloq", "uloq"})
+    )
     if plain.model_dump() != described.reading.model_dump() and format_of(path) != "excel":
         with collecting():
             for name, cells in read_as(path, plain).loc[table.index].items():
