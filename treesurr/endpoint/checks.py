@@ -301,9 +301,9 @@ def _is_a_run(codes: Floats, counts: Integers, edge: float, width: float, others
     gap, rows, is_varied = abs(codes[0] - edge), counts.sum(), len(others) > _NEIGHBOURS
     if rows < 2:
         return False
-    if abs(codes[0]) > 9 and gap > 1:
-        if gap >= (width / 3 if is_varied and rows >= _SEVERAL else width):
-            return True
+    wide = width / 3 if is_varied and rows >= _SEVERAL else width
+    if abs(codes[0]) > 9 and gap > 1 and gap >= wide:
+        return True
     if not codes[0] < 0 <= edge:
         return False
     # They are the only negative values. A true tail would thin out, and have its share of decimals.

@@ -127,6 +127,10 @@ class Study:
             units = by_column(frames, given.units, "units")
             frames, self.units = in_common_units(frames, units, used, self.survival)
             first, last = frames[0], frames[-1]
+            if wrapped := [
+                n for n in (*gating.stated, *named) if n in first.attrs.get("wrapped", ())
+            ]:
+                caution("names-unwrapped", columns=wrapped)
             # An event column's labels are the gating's to check.
             coded = [name for name in (*used, *gating.stated) if name not in gating.codes]
             places = ("the data", "the outcome data")[: len(frames)]

@@ -23,7 +23,7 @@ ONE_ROW_EACH = (
 )
 
 # The entries of a table's `attrs` that map its columns to what is known of them.
-BY_COLUMN = ("labels", "value_labels", "units", "taken", "merged", "fractions")
+BY_COLUMN = ("labels", "value_labels", "units", "taken", "merged", "fractions", "wrapped")
 
 _MOST_NUMERIC_CATEGORIES, _MOST_LEVELS = 10, 20
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)

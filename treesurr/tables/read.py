@@ -138,6 +138,8 @@ def _named(path: Path, table: pd.DataFrame) -> pd.DataFrame:
                 f"column names, give their line with {option('header_row')}."
             )
         names[key] = name
+    if wrapped := [name for name in table.columns if len(str(name).strip().splitlines()) > 1]:
+        table.attrs["wrapped"] = dict.fromkeys(wrapped, True)
     table.columns, table.index = pd.Index(names.values()), pd.RangeIndex(len(table))
     table.attrs["source"] = path.name
     for key in ("labels", "value_labels", "units"):
