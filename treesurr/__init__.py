@@ -6,6 +6,7 @@ trial never waits for numba or scikit-learn.
 
 import lazy_loader as _lazy_loader
 
+from treesurr import process as _process
 from treesurr.endpoint import notebook as _notebook
 from treesurr.version import __version__ as __version__
 
@@ -17,3 +18,4 @@ def __dir__() -> list[str]:
 
 
 _notebook.draw = lambda endpoint: __getattr__("render")(endpoint).svg
+_process.spell_out_signs()

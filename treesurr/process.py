@@ -1,10 +1,19 @@
-"""What the command line may assume about its process, and a library may not."""
+"""What the command line may assume about its process, and the little that a library may."""
 
 import atexit
+import codecs
 import gc
+import io
 import sys
+import unicodedata
 
 may_fork = False
+
+_SPELT = {
+    **{"≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "−": "-", "–": "-", "×": "x", "·": "*"},
+    **{"±": "+/-", "→": "->", "∞": "inf", "√": "sqrt", "²": "^2", "…": "...", "•": "*", "†": "+"},
+    **{"“": '"', "”": '"', "’": "'", "′": "'", "Σ": "sum"},
+}
 
 
 def take_over() -> None:
@@ -14,3 +23,31 @@ def take_over() -> None:
     # The libraries make a million objects as they load, and none of them is garbage.
     gc.set_threshold(2_000_000)
     atexit.register(gc.freeze)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # Windows would otherwise write a redirected "≤" in a code page that lacks it.
+            stream.reconfigure(encoding="utf-8", errors="replace")
+
+
+def spell_out_signs() -> None:
+    """Have `print` write "<=" for "≤" where it would fail, as in Windows's code page 1252.
+
+    Any other character that the stream's encoding lacks fails as before.
+    """
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper) or stream.closed:
+        return
+    if stream.errors not in ("strict", "surrogateescape") or "utf" in stream.encoding.lower():
+        return
+    otherwise = codecs.lookup_error(stream.errors)
+
+    def spelt(error: UnicodeError) -> tuple[str | bytes, int]:
+        if isinstance(error, UnicodeEncodeError):
+            sign = error.object[error.start]
+            name = unicodedata.name(sign, "")
+            if sign in _SPELT or name.startswith("GREEK SMALL LETTER"):
+                return _SPELT.get(sign) or name.split()[3].lower(), error.start + 1
+        return otherwise(error)
+
+    codecs.register_error(__name__, spelt)
+    stream.reconfigure(errors=__name__)

@@ -2,7 +2,6 @@ import json
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
@@ -61,8 +60,9 @@ def test_analyze_tells_the_past_studys_cautions_from_the_trials(cli, endpoint):
 def test_on_a_terminal_analyze_tells_a_caution_once(cli, endpoint, monkeypatch):
     trial(100, seed=1).assign(s1=lambda d: d.s1.mask(d.index < 3)).to_csv("new.csv", index=False)
     assert cli(*ANALYZE).output.count("Caution") == 2
-    terminal = SimpleNamespace(stdout=SimpleNamespace(isatty=lambda: True))
-    monkeypatch.setattr("treesurr.cli.trial.sys", terminal)
+    monkeypatch.setattr("treesurr.cli.console.is_terminal", lambda stream: stream is sys.stdout)
+    assert "Caution" in cli(*ANALYZE).stderr  # which goes to a log
+    monkeypatch.setattr("treesurr.cli.console.is_terminal", lambda stream: True)
     result = cli(*ANALYZE)
     assert "Caution" in result.stdout and "Caution" not in result.stderr
     merged = subprocess.check_output(

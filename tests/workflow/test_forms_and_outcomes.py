@@ -50,7 +50,7 @@ FORMS = {
 def submit(tmp_path, monkeypatch):
     """`run` without the documents, which are slow to make and which `verify` only hashes."""
     monkeypatch.setattr(run, "plots_of", lambda *_: {})
-    monkeypatch.setattr(run, "requirements_text", lambda: "")
+    monkeypatch.setattr(run, "requirements_text", lambda solver: "")
     monkeypatch.setattr("treesurr.trial.power.N_QUANTILES", 2)
     monkeypatch.setattr(build, "dossier_files", lambda *_, **__: {"dossier.pdf": b""})
     monkeypatch.setattr("treesurr.documents.diagram.has_sheet", lambda _: False)

@@ -50,26 +50,26 @@ def folder(home, tmp_path):
     return Path(shutil.copytree(home / "out", tmp_path / "copy"))
 
 
+UNLISTED = ("manifest.json", ".gitattributes")
+
+
 def findings(folder, **settings):
     return {check.name: check.passed for check in ts.verify(folder, **settings).checks}
 
 
 def forge_manifest(folder):
-    files = {
-        path.name: path.read_bytes() for path in folder.iterdir() if path.name != "manifest.json"
-    }
+    files = {path.name: path.read_bytes() for path in folder.iterdir() if path.name not in UNLISTED}
     fingerprint = json.loads(files["endpoint.json"])["fingerprint"]
     (folder / "manifest.json").write_bytes(manifest_for(fingerprint, files))
 
 
 def test_the_manifest_lists_every_file_and_none_holds_a_subject(home, folder):
     listed = json.loads((folder / "manifest.json").read_text())["files"]
-    files = {
-        path.name: path.read_bytes() for path in folder.iterdir() if path.name != "manifest.json"
-    }
+    files = {path.name: path.read_bytes() for path in folder.iterdir() if path.name not in UNLISTED}
     assert listed == {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     assert {"dossier.pdf", "dossier.docx", "tree.svg", "score.sas", "test_cases.csv"} <= set(files)
     assert b"\nnumpy==" in files["requirements-as-run.txt"]
+    assert b"pydl8" not in files["requirements-as-run.txt"]
     assert not any(b"SUBJ-" in content or bytes(home) in content for content in files.values())
 
 
@@ -130,7 +130,7 @@ def test_other_data_are_a_mismatch(folder, tmp_path, cli):
 
 def test_a_change_to_any_file_is_a_mismatch(folder):
     for path in folder.iterdir():
-        if path.name != "manifest.json":
+        if path.name not in UNLISTED:
             content = path.read_bytes()
             path.write_bytes(content + b" ")
             files = ts.verify(folder).checks[0]

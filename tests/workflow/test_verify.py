@@ -126,5 +126,9 @@ def test_one_kind_of_folder_replaces_another_only_by_force(tmp_path):
         write_folder(folder, "treesurr-size", endpoint, {}, force=False)
     assert ts.verify(folder)
     write_folder(folder, "treesurr-size", endpoint, {}, force=True)
-    assert {path.name for path in folder.iterdir()} == {"endpoint.json", "manifest.json"}
+    assert {path.name for path in folder.iterdir()} == {
+        ".gitattributes",
+        "endpoint.json",
+        "manifest.json",
+    }
     assert json.loads((folder / "manifest.json").read_text())["format"] == "treesurr-size"

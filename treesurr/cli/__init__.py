@@ -3,14 +3,17 @@
 Each command imports what it needs when it runs, so that the others start quickly.
 """
 
+import functools
 import sys
 from collections.abc import Callable, Iterable
 from importlib import import_module
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from treesurr import process
+from treesurr.files import as_path
 from treesurr.version import __version__
 
 Commands = Iterable[Callable[..., None]]
@@ -36,7 +39,8 @@ def _options(
 def main() -> None:
     """Run the command line."""
     process.take_over()
-    _app(_needed(sys.argv[1:]))(prog_name="treesurr")
+    # On Windows, Click would take a pattern of columns, such as s*, for one of files.
+    _app(_needed(sys.argv[1:]))(prog_name="treesurr", windows_expand_args=False)
 
 
 def _needed(arguments: list[str]) -> Commands:
@@ -58,6 +62,16 @@ def _without_flags(command: Callable[..., None]) -> Callable[..., None]:
     return listed
 
 
+def _with_home(command: Callable[..., None]) -> Callable[..., None]:
+    """Expand ~ in the command's paths, before any of them is compared or looked for."""
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        command(**given | {name: as_path(it) for name, it in given.items() if isinstance(it, Path)})
+
+    return call
+
+
 def _app(commands: Commands) -> typer.Typer:
     app = typer.Typer(
         callback=_options,
@@ -68,7 +82,7 @@ def _app(commands: Commands) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for command in commands:
-        app.command(command.__name__)(command)
+        app.command(command.__name__)(_with_home(command))
     return app
 
 

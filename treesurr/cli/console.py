@@ -1,13 +1,12 @@
 """Results go to standard output; progress, cautions and refusals to standard error."""
 
-import io
 import os
 import sys
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, TextIO
 
 import typer
 
@@ -29,7 +28,7 @@ class _Messenger:
 
     def report(self, stage: str, done: float | None) -> None:
         line = f"{stage}…" + (f" {done:.0%}" if done else "")
-        if sys.stderr.isatty():
+        if is_terminal(sys.stderr):
             self._spin(line)
         elif stage not in self.told or time.monotonic() - self.last_line > LOG_SECONDS:
             self.told.add(stage)
@@ -64,9 +63,28 @@ def tell(message: str) -> None:
     )
 
 
+def is_terminal(stream: TextIO) -> bool:
+    """Whether someone watches the stream. Windows says that NUL is a terminal, of no size."""
+    try:
+        if sys.platform == "win32":
+            os.get_terminal_size(stream.fileno())
+    except OSError:
+        return False
+    return stream.isatty()
+
+
 def streams_are_one() -> bool:
     """Whether standard output and standard error go to one place, as after `2>&1`."""
+    if is_terminal(sys.stdout) and is_terminal(sys.stderr):
+        return True
     try:
+        if sys.platform == "win32":  # where every pipe has the same device and number
+            import ctypes
+            import msvcrt
+
+            handles = (msvcrt.get_osfhandle(each.fileno()) for each in (sys.stdout, sys.stderr))
+            same = ctypes.WinDLL("kernelbase").CompareObjectHandles
+            return bool(same(*map(ctypes.c_void_p, handles)))
         return os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno())
     except OSError:  # A stream in memory is no file.
         return False
@@ -75,10 +93,6 @@ def streams_are_one() -> bool:
 @contextmanager
 def working(scheduler: str | None = None) -> Iterator[None]:
     """Do a command's work, on a cluster if one is named. A refusal ends the command."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            # Windows would otherwise write a redirected "≤" in a code page that lacks it.
-            stream.reconfigure(encoding="utf-8", errors="replace")
     messenger = _Messenger()
     try:
         with warnings.catch_warnings(), progress.listening(messenger.report):

@@ -10,7 +10,7 @@ import treesurr
 from treesurr.cli import flags, options
 from treesurr.cli.console import tell, working
 from treesurr.errors import TreesurrError, check_choice, holding
-from treesurr.files import write_file
+from treesurr.files import check_can_write_in, write_file
 from treesurr.report.findings import Finding
 from treesurr.settings import LearnerFlags, ReadingSettings, StudySettings
 
@@ -122,6 +122,7 @@ def fit(
     with working():
         described = flags.described_by(source, roles, reading)
         options.check_not_an_input(out, source, of=described)
+        check_can_write_in(out.parent)
         from treesurr.workflow.job import prepare, stated_text
 
         if (rule := learner.get("rule")) is not None:
@@ -170,6 +171,8 @@ def compare(
     """Compare trees, point tables and formulas on held-out subjects."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
+        if plots is not None:
+            check_can_write_in(plots)
         described = flags.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
@@ -212,6 +215,8 @@ def landmarks(
     """Compare landmark times by the share of the effect shown."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
+        if plot is not None:
+            check_can_write_in(plot.parent)
         described = flags.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
@@ -248,6 +253,8 @@ def timing(
     """Compare sets of measurements by effect shown and sample size."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv"])
+        if plot is not None:
+            check_can_write_in(plot.parent)
         described = flags.described_by(source, roles, reading)
         from treesurr.workflow.job import prepare
 
@@ -333,6 +340,8 @@ def meta(
     """Assess trial-level surrogacy across several trials."""
     with working(scheduler):
         check_choice("--format", form, ["table", "csv", "json"])
+        if plots is not None:
+            check_can_write_in(plots)
         if [method, endpoint, column].count(None) < 2:
             raise TreesurrError("Give only one of --method, --endpoint and --column.")
         described = flags.described_by(source, roles, reading)

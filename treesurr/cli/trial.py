@@ -1,7 +1,6 @@
 """The commands that use a locked endpoint in a trial: to score, analyze and size it."""
 
 import json
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -123,7 +122,7 @@ def analyze(
             font=font,
             **given,
         )
-        if (sys.stdout.isatty() or streams_are_one()) and not as_json:
+        if streams_are_one() and not as_json:
             # The report ends with these, on the same screen or in the same log.
             cautions[:] = [message for message in cautions if message not in analysis.cautions]
     _print(analysis, as_json)

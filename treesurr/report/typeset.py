@@ -17,7 +17,7 @@ from typing import Any
 import typst
 
 from treesurr.errors import TreesurrError, listing
-from treesurr.files import PathLike, failing_to, write_file
+from treesurr.files import PathLike, as_path, failing_to, write_file
 from treesurr.report.blocks import MARGIN, Callout, Document, Figure, Paragraph, Table, run_together
 from treesurr.report.text import harmless
 
@@ -69,7 +69,8 @@ def fonts_with(font: PathLike | None) -> Iterator[typst.Fonts]:
     # Typst searches only folders, and reads a font when first used: a copy must last the block.
     with TemporaryDirectory() as scratch:
         with failing_to("read the font", font):
-            folder = Path(font) if Path(font).is_dir() else Path(shutil.copy(font, scratch)).parent
+            path = as_path(font)
+            folder = path if path.is_dir() else Path(shutil.copy(path, scratch)).parent
         fonts = typst.Fonts(include_system_fonts=False, font_paths=[folder])
         if not any(face.path for face in fonts.fonts()):
             raise TreesurrError(

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
     ValidationError,
+    ValidationInfo,
     create_model,
     field_validator,
     model_validator,
@@ -22,7 +24,7 @@ from pydantic import (
 
 from treesurr import settings
 from treesurr.errors import TreesurrError, suggestion
-from treesurr.files import PathLike, read_bytes
+from treesurr.files import PathLike, portable, read_bytes
 from treesurr.tables.words import normalized
 
 # --------------------------------------------------------------------------------------------------
@@ -34,6 +36,18 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _as_file(written: str, about: ValidationInfo) -> str:
+    """Only a path that a study file gives is read as on any system."""
+    if about.context != _IN_A_FILE:
+        return written
+    if re.search(r"[\b\t\n\f\r]", written):
+        raise ValueError("needs / in place of \\, which TOML takes for an escape")
+    return portable(written)
+
+
+_IN_A_FILE = {"read": True}
+File = Annotated[str, AfterValidator(_as_file)]
+Files = Annotated[list[File], BeforeValidator(_as_list)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 Values = Annotated[list[str | bool | int | float], BeforeValidator(_as_list)]
 
@@ -160,7 +174,7 @@ class AdamColumn(Section):
         None, "AVISIT if text, and AVISITN if a number. Leave it out for one record per subject."
     )
     where: Conditions = _key({}, 'Further conditions on the record; "" asks for a blank.')
-    file: str | None = _key(None, "Overrides that of [adam].")
+    file: File | None = _key(None, "Overrides that of [adam].")
     value: str | None = _key(None, "Overrides that of [adam].")
     flags: Names | None = _key(None, "Overrides that of [adam].")
     derived: Names | None = _key(None, "Overrides `derived` and `carried_forward` of [adam].")
@@ -171,7 +185,7 @@ class AdamSection(Section):
     """How to join BDS tables to ADSL, which is `data`."""
 
     population: Names = _key([], "The ADSL flags that must be Y. Other subjects are left out.")
-    file: str | None = _key(None, "The BDS table.")
+    file: File | None = _key(None, "The BDS table.")
     value: str = _key("AVAL", "The column of values, such as CHG.")
     flags: Names = _key([], "The record flags that must be Y.")
     derived: Names = _key([], "The values of DTYPE to use. Other derived records are left out.")
@@ -185,7 +199,7 @@ class AdamSection(Section):
 
 MAX_BYTES = 2**20
 # Pydantic names the type that it was trying among the keys that lead to a fault.
-_TYPE = re.compile(r"str|bool|int|float|(dict|list|function-before)\[.*")
+_TYPE = re.compile(r"str|bool|int|float|(dict|list|function-before|function-after)\[.*")
 
 
 _StudyKeys: Any = keys_of(settings.StudySettings)
@@ -210,7 +224,7 @@ class ComparisonSection(Section):
     holdout: float | None = _key(
         None, "Hold out this share of subjects, in place of cross-fitting.", ge=0.05, le=0.8
     )
-    validation: str | None = _key(None, "Evaluate on this separate randomized trial.")
+    validation: File | None = _key(None, "Evaluate on this separate randomized trial.")
     n_bootstrap: int = _key(1000, "The number of bootstrap resamples.", ge=40, le=10**6)
     n_refits: int = _key(50, "The number of refits in the check of stability.", ge=2, le=100_000)
     timing: dict[str, Names] = _key({}, "Named sets of surrogates, to compare when to measure.")
@@ -258,14 +272,14 @@ class StudyFile(_StudyKeys):
     The study checks the keys of `survival`, and the learners those of `endpoint` and `nuisances`.
     """
 
-    data: Names = _key(
+    data: Files = _key(
         ..., "The table, relative to the study file, or a list with one table for each trial."
     )
-    outcome_data: str | None = _key(
+    outcome_data: File | None = _key(
         None, "A second table of other people, with covariates, surrogates and outcome."
     )
     title: str | None = _key(None, "The study's name in the dossier.")
-    font: str | None = _key(None, "A font file, for characters that the built-in fonts lack.")
+    font: File | None = _key(None, "A font file, for characters that the built-in fonts lack.")
     reading: ReadingSection = _key(ReadingSection(), "How the files are read.")
     outcome_reading: ReadingSection = _key(
         ReadingSection(), "The keys of [reading], where they differ for `outcome_data`."
@@ -333,7 +347,8 @@ def read_study_file(path: PathLike, *, needs_data: bool = True) -> StudyFile:
         )
         raise TreesurrError(f'"{path}" is not valid TOML: {error}. {advice}') from None
     try:
-        return StudyFile.model_validate(content if needs_data else {"data": ""} | content)
+        whole = content if needs_data else {"data": ""} | content
+        return StudyFile.model_validate(whole, context=_IN_A_FILE)
     except ValidationError as error:
         # A misspelt key also leaves the right one missing; the misspelling is the cause.
         first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")

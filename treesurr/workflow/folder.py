@@ -30,8 +30,8 @@ from pydantic import StringConstraints, ValidationError
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.file import check_replaceable, endpoint_bytes
 from treesurr.endpoint.rule import Frozen
-from treesurr.errors import TreesurrError
-from treesurr.files import PathLike, failing_to, read_bytes, sha256_of
+from treesurr.errors import TreesurrError, listing
+from treesurr.files import PathLike, check_can_write_in, draft_in, failing_to, read_bytes, sha256_of
 from treesurr.report.text import harmless
 from treesurr.tables.columns import defused
 from treesurr.version import LIBRARIES, library_versions
@@ -49,7 +49,10 @@ MANIFEST, ENDPOINT, STUDY, CASES = (
 BEFORE, RESULTS = "endpoint-before.json", "results.json"
 SUBMISSION, VALIDATION, TRIAL = "treesurr-submission", "treesurr-validation", "treesurr-results"
 FORMAT_VERSION = 1
-MAX_BYTES = 2**20
+MAX_BYTES, MAX_TEXT_BYTES = 2**20, 2**28
+# It is not in the manifest, so that a user's own may take its place.
+FOR_GIT = ".gitattributes"
+_AS_THEY_ARE = b"# These files have hashes, so git must not convert their line endings.\n/* -text\n"
 
 Digest = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
 # A plain name, so that a manifest cannot point outside its folder.
@@ -116,12 +119,10 @@ def _earlier_manifest(folder: Path) -> Manifest | None:
         return None
 
 
-def files_of_another(folder: Path, fingerprint: str, kind: str = SUBMISSION) -> list[Path]:
-    """What was written for another endpoint or other results, and nobody has edited since."""
+def unedited_files(folder: Path) -> list[Path]:
+    """What was written there earlier, and nobody has edited since."""
     earlier = _earlier_manifest(folder)
-    if earlier is None or (
-        earlier.fingerprint == fingerprint and earlier.format == kind == SUBMISSION
-    ):
+    if earlier is None:
         return []
     paths = [folder / name for name in earlier.files if (folder / name).is_file()]
     return [path for path in paths if sha256_of(path) == earlier.files[path.name]]
@@ -147,9 +148,9 @@ def write_folder(
     if not force:
         check_nothing_is_lost(folder, fingerprint, whole, kind)
         check_replaceable(folder / ENDPOINT, fingerprint, endpoint.record)
-    # A replaced endpoint's scoring sheet, say, must not lie beside the new endpoint.
-    outdated = [p for p in files_of_another(folder, fingerprint, kind) if p.name not in whole]
-    publish(folder, whole)
+    # An earlier scoring sheet or timing.csv, say, must not lie beside the new results.
+    outdated = [p for p in unedited_files(folder) if p.name not in whole]
+    publish(folder, whole if (folder / FOR_GIT).exists() else {FOR_GIT: _AS_THEY_ARE, **whole})
     for path in outdated:
         with failing_to("remove", path):
             path.unlink()
@@ -163,11 +164,10 @@ def publish(folder: PathLike, files: Mapping[str, bytes]) -> None:
     """
     with failing_to("write", folder):
         target = Path(folder).resolve()
-        check_is_folder(target)
+        check_can_write_in(target)
         target.parent.mkdir(parents=True, exist_ok=True)
         beside = not target.exists() or _can_be_exchanged(target)
-        draft = (target.parent if beside else target) / f".draft-{secrets.token_hex(4)}"
-        try:
+        with draft_in(target.parent if beside else target) as draft:
             draft.mkdir()
             for name, content in files.items():
                 with (draft / name).open("wb") as file:
@@ -178,14 +178,16 @@ def publish(folder: PathLike, files: Mapping[str, bytes]) -> None:
                 draft.rename(target)
             elif not (beside and _exchanged(draft, target)):
                 _move_in(draft, target, list(files))
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
 
 
 def check_is_folder(path: Path) -> None:
-    """Refuse a path that is taken by a file."""
-    if path.exists() and not path.is_dir():
-        raise TreesurrError(f'"{path}" is a file. Name a folder.')
+    """Before the work, refuse a path that is a file, or is read-only, or holds an open file."""
+    check_can_write_in(path)
+    earlier = _earlier_manifest(path) if sys.platform == "win32" else None
+    for name in earlier.files if earlier else ():
+        if os.access(path / name, os.W_OK):
+            with failing_to("write", path / name):
+                (path / name).open("r+b").close()
 
 
 def _can_be_exchanged(folder: Path) -> bool:
@@ -242,8 +244,6 @@ def _move_in(draft: Path, folder: Path, names: list[str]) -> None:
 
 # Not "requirements.txt", which the folder may have of its own.
 REQUIREMENTS = "requirements-as-run.txt"
-# The extras that read a study's data or check its endpoint.
-_OPTIONAL = ("pyarrow", "pydl8.5")
 
 
 def pins(versions: Mapping[str, str]) -> list[str]:
@@ -255,10 +255,13 @@ def pins(versions: Mapping[str, str]) -> list[str]:
     ]
 
 
-def requirements_text() -> str:
-    """Every installed library that treesurr needs, directly or through another."""
+def requirements_text(solver: str | None = None) -> str:
+    """Every installed library that treesurr needs, directly or through another.
+
+    PyDL8.5 needs a compiler, so it is listed only if it was the `solver`.
+    """
     found: dict[str, str] = {}
-    waiting = ["treesurr", *LIBRARIES, *_OPTIONAL]
+    waiting = ["treesurr", *LIBRARIES, "pyarrow", *(["pydl8.5"] if solver == "pydl85" else [])]
     while waiting:
         if (name := canonicalize_name(waiting.pop())) in found:
             continue
@@ -315,14 +318,42 @@ def agree(stored: Any, found: Any, prose: Collection[str] = ("text", "headline")
     return bool(stored == found)
 
 
+class ConvertedFile(TreesurrError):
+    """A data file has the recorded hash but for its line endings."""
+
+
 def find_file(written: str, digest: str | None, places: Sequence[Path]) -> Path | None:
     """The file with this hash: any that was named, or the one of its name in a named folder."""
+    name, paths = Path(written).name.casefold(), []
     for place in places:
-        paths = [place / Path(written).name, place / written] if place.is_dir() else [place]
-        for path in paths:
-            if path.is_file() and sha256_of(path) == digest:
-                return path
-    return None
+        if place.is_dir():  # Windows ignores letter case, so a study file may too.
+            paths += [path for path in sorted(place.iterdir()) if path.name.casefold() == name]
+        paths.append(place / written if place.is_dir() else place)
+    files = [path for path in dict.fromkeys(paths) if path.is_file()]
+    found = next((path for path in files if sha256_of(path) == digest), None)
+    for path in () if found else files:
+        if was_converted(path, digest):
+            raise ConvertedFile(conversion_text([f'"{path}"']))
+    return found
+
+
+def was_converted(path: Path, digest: str | None) -> bool:
+    """Whether the file would have this hash with the line endings of Unix, or of Windows."""
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        return False
+    unix = read_bytes(path, most=MAX_TEXT_BYTES).replace(b"\r\n", b"\n")
+    return any(
+        hashlib.sha256(it).hexdigest() == digest for it in (unix, unix.replace(b"\n", b"\r\n"))
+    )
+
+
+def conversion_text(names: Sequence[str]) -> str:
+    """The cause of such a mismatch, and its remedy."""
+    return (
+        f"Only the line endings differ in {listing(names)}. Git converts them, on Windows, unless "
+        f'a {FOR_GIT} file beside them says "/* -text". Commit the original files with that one, '
+        "and check them out again, or send the folder as a zip file."
+    )
 
 
 # --------------------------------------------------------------------------------------------------

@@ -22,7 +22,7 @@ from treesurr.evaluation.named_rules import named_rules, written_lines
 from treesurr.evaluation.stability import bootstrap_refits
 from treesurr.evaluation.timing import Timing
 from treesurr.evaluation.validation_result import Validation
-from treesurr.files import PathLike, read_bytes, write_file
+from treesurr.files import PathLike, as_path, read_bytes, write_file
 from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws, squared_contrast
 from treesurr.nuisance.models import Boosting, sampler_families
@@ -224,7 +224,7 @@ def files_of(
         **survival_files(evidence),
         **timing_files(evidence),
         CASES: cases_csv(endpoint),
-        REQUIREMENTS: requirements_text(),
+        REQUIREMENTS: requirements_text(endpoint.record.solver.solver),
         **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},
     }
     return {
@@ -262,10 +262,10 @@ def run(
     n_jobs : int, optional
         Processes for folds and refits; −1 is all cores. No result depends on it.
     """
-    folder, study_text = Path(out), read_bytes(study_file, most=MAX_BYTES)
+    folder, study_text = as_path(out), read_bytes(study_file, most=MAX_BYTES)
     check_is_folder(folder)
     with holding():
-        job = prepare(read_study_file(study_file), Path(study_file).parent)
+        job = prepare(read_study_file(study_file), as_path(study_file).parent)
         with collecting():  # A mistake in a named rule is told before the slow work.
             named_rules(job.study, job.rules, seed=0)
         compile_ahead(n_jobs)
@@ -360,7 +360,7 @@ def demo(
     out: PathLike, *, survival: bool = False, force: bool = False, n_jobs: int | None = None
 ) -> Submission:
     """`run` on STAR, or on a simulated trial of `survival`. Its inputs are left in `out`."""
-    folder = Path(out)
+    folder = as_path(out)
     check_is_folder(folder)
     inputs = demos.survival_demo_files() if survival else demos.star_files()
     for name, content in inputs.items():

@@ -15,28 +15,31 @@ from treesurr.documents.exports.languages import FILE_NAMES
 from treesurr.documents.exports.released import can_be_written_again, is_export, languages_of
 from treesurr.endpoint.endpoint import Endpoint, load_endpoint
 from treesurr.errors import TreesurrError, check_number, counted, listing
-from treesurr.files import PathLike, read_bytes, sha256_of
+from treesurr.files import PathLike, as_path, read_bytes, sha256_of
 from treesurr.workflow.folder import (
     BEFORE,
     CASES,
     ENDPOINT,
+    FOR_GIT,
     MANIFEST,
+    MAX_TEXT_BYTES,
     RESULTS,
     STUDY,
     SUBMISSION,
     TRIAL,
     VALIDATION,
     Check,
+    ConvertedFile,
     Manifest,
     Verification,
+    conversion_text,
     read_manifest,
+    was_converted,
 )
 
 # --------------------------------------------------------------------------------------------------
 # What is checked in every folder.
 # --------------------------------------------------------------------------------------------------
-
-MAX_TEXT_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -76,8 +79,8 @@ def verify(
         Seconds allowed to the independent solver that confirms that the rule is optimal.
     """
     check_number("time_limit", time_limit, 1, whole=True)
-    folder = Path(folder)
-    places = [Path(p) for p in ([data] if isinstance(data, str | os.PathLike) else data or [])]
+    folder = as_path(folder)
+    places = [as_path(p) for p in ([data] if isinstance(data, str | os.PathLike) else data or [])]
     for place in places:
         if not place.exists():
             raise TreesurrError(f'Cannot find the data "{place}". Check the path.')
@@ -97,20 +100,32 @@ def verify(
     detail = f"Its fingerprint is {endpoint.fingerprint}" + (
         "." if same else ", not the manifest's."
     )
-    own = kind.checks(Audit(folder, endpoint, places, time_limit))
-    return Verification((*checks, Check("Endpoint", same, detail), *own))
+    checks.append(Check("Endpoint", same, detail))
+    try:
+        for check in kind.checks(Audit(folder, endpoint, places, time_limit)):
+            checks.append(check)
+    except ConvertedFile as error:
+        checks.append(Check("Data", False, str(error)))
+    return Verification(tuple(checks))
 
 
 def _check_files(folder: Path, manifest: Manifest, required: Iterable[str]) -> Iterator[Check]:
     faults = [f"{name} is not listed" for name in required if name not in manifest.files]
+    converted = []
     for name, digest in manifest.files.items():
         if not (folder / name).is_file():
             faults.append(f"{name} is missing")
         elif sha256_of(folder / name) != digest:
-            faults.append(f"{name} has changed")
+            if was_converted(folder / name, digest):
+                converted.append(name)
+            else:
+                faults.append(f"{name} has changed")
     fine = f"All {len(manifest.files)} files have the hashes in the manifest."
-    yield Check("Files", not faults, "; ".join(faults) + "." if faults else fine)
-    if others := sorted({path.name for path in folder.iterdir()} - {*manifest.files, MANIFEST}):
+    told = ["; ".join(faults) + "."] if faults else []
+    told += [conversion_text(converted)] if converted else []
+    yield Check("Files", not told, " ".join(told) or fine)
+    known = {*manifest.files, MANIFEST, FOR_GIT}
+    if others := sorted({path.name for path in folder.iterdir()} - known):
         yield Check("Other files", None, f"The manifest does not list {listing(others)}.")
 
 
