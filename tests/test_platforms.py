@@ -89,7 +89,8 @@ def test_data_are_found_in_any_case_and_their_conversion_is_named(tmp_path, then
 
 def test_every_path_of_a_study_file_reads_alike_on_every_system(home):
     (home / "s.toml").write_text(
-        "data = ['C:\\a\\one.csv', '~\\two.csv']\noutcome_data = '..\\three.csv'\nfont = 'f\\g.ttf'\n"
+        "data = ['C:\\a\\one.csv', '~\\two.csv']\noutcome_data = '..\\three.csv'\n"
+        "font = 'f\\g.ttf'\n"
         "[comparison]\nvalidation = 'v\\w.csv'\n"
         "[adam]\nfile = '\\\\share\\adam\\adlb.xpt'\n"
         "columns = { a = { parameter = 'A' }, b = { parameter = 'B', file = 'x\\advs.xpt' } }\n"
@@ -124,7 +125,7 @@ def test_a_pattern_is_not_expanded_against_the_folder(tmp_path):
     assert b'"s*"' in python("-m", "treesurr", "show", "s*", cwd=tmp_path).stderr
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "cp437"])
+@pytest.mark.parametrize("encoding", ["cp1252", "latin-1"])
 def test_a_rule_prints_in_a_code_page_that_lacks_its_signs(encoding):
     code = f"import treesurr; print(treesurr.load_endpoint({str(ENDPOINT)!r})); print('\\u4e2d')"
     done = python("-c", code, env={"PYTHONIOENCODING": encoding})

@@ -11,7 +11,7 @@ may_fork = False
 
 _SPELT = {
     **{"≤": "<=", "≥": ">=", "≠": "!=", "≈": "~", "−": "-", "–": "-", "×": "x", "·": "*"},
-    **{"±": "+/-", "→": "->", "∞": "inf", "√": "sqrt", "²": "^2", "…": "...", "•": "*", "†": "+"},
+    **{"±": "+/-", "→": "->", "∞": "inf", "√": "sqrt", "…": "...", "•": "*", "†": "+"},
     **{"“": '"', "”": '"', "’": "'", "′": "'", "Σ": "sum"},
 }
 
@@ -42,12 +42,18 @@ def spell_out_signs() -> None:
     otherwise = codecs.lookup_error(stream.errors)
 
     def spelt(error: UnicodeError) -> tuple[str | bytes, int]:
-        if isinstance(error, UnicodeEncodeError):
-            sign = error.object[error.start]
-            name = unicodedata.name(sign, "")
-            if sign in _SPELT or name.startswith("GREEK SMALL LETTER"):
-                return _SPELT.get(sign) or name.split()[3].lower(), error.start + 1
+        if isinstance(error, UnicodeEncodeError) and (text := _in_ascii(error.object[error.start])):
+            return text, error.start + 1
         return otherwise(error)
 
     codecs.register_error(__name__, spelt)
     stream.reconfigure(errors=__name__)
+
+
+def _in_ascii(sign: str) -> str | None:
+    name, plain = unicodedata.name(sign, ""), unicodedata.normalize("NFKC", sign).replace("−", "-")
+    if name.startswith("GREEK SMALL LETTER"):
+        return name.split()[3].lower()
+    if "SUBSCRIPT" in name or "SUPERSCRIPT" in name:
+        return f"^{plain}" if "SUPER" in name else plain
+    return _SPELT.get(sign)

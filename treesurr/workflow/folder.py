@@ -164,7 +164,8 @@ def publish(folder: PathLike, files: Mapping[str, bytes]) -> None:
     """
     with failing_to("write", folder):
         target = Path(folder).resolve()
-        check_can_write_in(target)
+        if target.is_file():
+            raise TreesurrError(f'"{target}" is a file. Name a folder.')
         target.parent.mkdir(parents=True, exist_ok=True)
         beside = not target.exists() or _can_be_exchanged(target)
         with draft_in(target.parent if beside else target) as draft:
@@ -196,7 +197,7 @@ def _can_be_exchanged(folder: Path) -> bool:
         sys.platform == "linux"
         and folder != Path.cwd()
         and not folder.is_mount()
-        and os.access(folder.parent, os.W_OK)
+        and all(os.access(each, os.W_OK) for each in (folder, folder.parent))
         and all(path.is_file() and not path.is_symlink() for path in folder.iterdir())
     )
 

@@ -26,7 +26,7 @@ from treesurr.errors import (
     pass_on,
     suggestion,
 )
-from treesurr.files import PathLike, read_bytes, sha256_of
+from treesurr.files import PathLike, as_path, read_bytes, sha256_of
 from treesurr.report.findings import Finding
 from treesurr.study.config import (
     MAX_BYTES,
@@ -113,7 +113,7 @@ class TrialInputs:
         """From the arguments of `report_trial`. No data are read yet."""
         locked = load_endpoint(endpoint) if isinstance(endpoint, str | os.PathLike) else endpoint
         check_endpoint(locked)
-        file = Path(trial) if isinstance(trial, str | os.PathLike) else None
+        file = as_path(trial) if isinstance(trial, str | os.PathLike) else None
         given = {STUDY: file if file and is_study_file(file) else None, PLAN: plan, PAST: study}
         paths = {name: _path_of(path) for name, path in given.items() if path is not None}
         request = Request(
@@ -256,13 +256,13 @@ def report_trial(
     """
     inputs = TrialInputs.of(endpoint, trial, plan, study, reading or {}, settings)
     request, paths = inputs.request, inputs.paths
-    file = None if request.data is None else Path(trial)
+    file = None if request.data is None else as_path(trial)
     home, past_home = (file or Path()).parent, paths.get(PAST, Path()).parent
     if out is not None:
-        check_is_folder(Path(out))
+        check_is_folder(as_path(out))
         if (
             isinstance(endpoint, str | os.PathLike)
-            and Path(endpoint).resolve().parent == Path(out).resolve()
+            and as_path(endpoint).resolve().parent == as_path(out).resolve()
         ):
             raise TreesurrError(
                 f'"{endpoint}" is in "{out}". Give the results a folder of their own.'
@@ -294,11 +294,11 @@ def report_trial(
         **report_files(results, described.title, font),
     }
     for path in (*own.values(), *past.values(), *paths.values()):
-        if path.resolve().parent == Path(out).resolve() and path.name in files:
+        if path.resolve().parent == as_path(out).resolve() and path.name in files:
             raise TreesurrError(
                 f'"{path}" is an input, and would be replaced. Choose another --out.'
             )
-    write_folder(Path(out), TRIAL, inputs.endpoint, files, force=force)
+    write_folder(as_path(out), TRIAL, inputs.endpoint, files, force=force)
     return found
 
 
@@ -308,7 +308,7 @@ def _path_of(given: Any) -> Path:
             "plan and study are the paths of study files, of which the folder keeps copies; got "
             f"{type(given).__name__}."
         )
-    return Path(given)
+    return as_path(given)
 
 
 def _as_json(given: Mapping[str, Any], section: Any) -> dict[str, Any]:

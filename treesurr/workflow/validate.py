@@ -10,7 +10,7 @@ from treesurr.endpoint.endpoint import Endpoint, load_endpoint
 from treesurr.errors import TreesurrError, collecting, listing, pass_on
 from treesurr.evaluation.validation import validate
 from treesurr.evaluation.validation_result import Validation
-from treesurr.files import PathLike, read_bytes
+from treesurr.files import PathLike, as_path, read_bytes
 from treesurr.study.config import MAX_BYTES, StudyFile, read_study_file
 from treesurr.study.sources import Locate, input_names, is_study_file, open_study
 from treesurr.workflow.folder import (
@@ -47,7 +47,7 @@ def validate_files(
     font: PathLike | None = None,
 ) -> Validation:
     """`validate`, from files to a folder with the report and the endpoint's new file."""
-    folder, home = Path(out), Path(study_file).parent
+    folder, home = as_path(out), as_path(study_file).parent
     check_is_folder(folder)
     endpoint = load_endpoint(endpoint_file)
     if not is_study_file(study_file):
@@ -56,7 +56,7 @@ def validate_files(
             "learning study's, and name this study's data, arms and design in it."
         )
     described = read_study_file(study_file)
-    if (folder / ENDPOINT).exists() and (folder / ENDPOINT).samefile(endpoint_file):
+    if (folder / ENDPOINT).exists() and (folder / ENDPOINT).samefile(as_path(endpoint_file)):
         raise TreesurrError(
             f'"{endpoint_file}" is in "{folder}", and is never changed. Choose another --out.'
         )
