@@ -17,6 +17,7 @@ from .endpoint.endpoint import Endpoint as Endpoint
 from .endpoint.endpoint import load_endpoint as load_endpoint
 from .errors import TreesurrError as TreesurrError
 from .errors import TreesurrWarning as TreesurrWarning
+from .evaluation.alternatives import alternatives as alternatives
 from .evaluation.comparison import compare as compare
 from .evaluation.diagnostics import diagnose as diagnose
 from .evaluation.meta_analysis import meta_analyze as meta_analyze

@@ -515,6 +515,12 @@ class LearnerFlags:
         Help("For the method stated: the rule's file, or its text.", metavar="FILE|TEXT"),
     ] = None
     max_depth: Annotated[int | None, Help("A tree's maximum depth.", otherwise="3")] = None
+    max_variables: Annotated[
+        int | None, Help("The most surrogates that a tree or point table may read.")
+    ] = None
+    variables: Annotated[
+        Names, Help("The only surrogates that a tree or point table may read.")
+    ] = None
     max_cuts: Annotated[
         int | None, Help("The most cut-points in a point table.", otherwise="16")
     ] = None
@@ -546,6 +552,25 @@ class LearnerFlags:
         Help("native; pydl85 or cart for adjusted-tree and bound-tree; milp for point-table."),
     ] = None
     time_limit: Annotated[float | None, Help("Seconds allowed for a search.")] = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AlternativesSettings:
+    """Which sets of measurements are listed."""
+
+    require: Annotated[Names, Help("Surrogates that every set must include.")] = None
+    forbid: Annotated[Names, Help("Surrogates that no set may include.")] = None
+    costs: Annotated[
+        NumberByColumn,
+        Help("What each surrogate costs to measure.", otherwise="1 each", metavar="A=20,B=350"),
+    ] = None
+    max_variables: Annotated[
+        int | None, Help("The most measurements in a set.", otherwise="the learner's own limit")
+    ] = None
+    tolerance: Annotated[
+        float,
+        Help("The share of the best set's explained variance that a listed set may lose."),
+    ] = 0.05
 
 
 # --------------------------------------------------------------------------------------------------

@@ -282,11 +282,13 @@ def _learners_at(then: Study, learner: Learner, study: Study) -> dict[str, Learn
     if not then.surrogates:
         return {"early": GatesAlone()}
     unknown = {*map(normalized, study.surrogates)} - {*map(normalized, then.surrogates)}
-    settings = {
+    settings: dict[str, Any] = {
         key: {name: value for name, value in given.items() if normalized(name) not in unknown}
         for key in _BY_SURROGATE
         if isinstance(given := learner.get_params().get(key), dict)
     }
+    if learner.get_params().get("variables") is not None:  # Each time has its own measurements.
+        settings["variables"] = None
     early: dict[str, Learner] = {"early": GatesAlone()} if then.gates else {}
     return early | {"endpoint": clone(learner).set_params(**settings)}
 

@@ -25,6 +25,8 @@ from treesurr.parallel import single_threaded
 from treesurr.search.binning import bin_codes
 from treesurr.search.responder import TwoValued, two_valued_tree
 from treesurr.search.solve import SearchResult, TreeLimits
+from treesurr.search.subsets import Columns, best_within
+from treesurr.settings import Names
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
@@ -59,7 +61,7 @@ class AdjustedTree(BoundTree):
         As in `SamplingTree`.
     min_samples_leaf, max_leaves, leaf_penalty, n_thresholds, cutoffs, solver, time_limit
         As in `BoundTree`.
-    weighting, label, loss, nuisances, random_state, n_jobs
+    max_variables, variables, weighting, label, loss, nuisances, random_state, n_jobs
         As in `BoundTree`.
     """
 
@@ -78,6 +80,8 @@ class AdjustedTree(BoundTree):
         responder: bool = False,
         min_samples_leaf: int | None = None,
         max_leaves: int | None = None,
+        max_variables: int | None = None,
+        variables: Names = None,
         leaf_penalty: float | Sequence[float] | str = 0.0,
         n_thresholds: int = 9,
         cutoffs: Cutoffs = None,
@@ -98,6 +102,8 @@ class AdjustedTree(BoundTree):
             max_depth=max_depth,
             min_samples_leaf=min_samples_leaf,
             max_leaves=max_leaves,
+            max_variables=max_variables,
+            variables=variables,
             leaf_penalty=leaf_penalty,
             n_thresholds=n_thresholds,
             cutoffs=cutoffs,
@@ -134,6 +140,9 @@ class AdjustedTree(BoundTree):
             return settings
         return settings | {"max_depth": grid("max_depth", depths, [], rising=True)[-1]}
 
+    def _regression(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Regression:
+        return beside_baseline(study, self, seed, shortcuts)[0]
+
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         check_number("anchor", self.anchor, SMALLEST_ANCHOR, 1e6)
         self._check_responder()
@@ -148,8 +157,14 @@ class AdjustedTree(BoundTree):
         def search(part: Regression, codes: Codes, limits: TreeLimits) -> SearchResult:
             if not self.responder:
                 return self._search(part, codes, limits)
-            order = partial(required_order, directions=directions)
-            return two_valued_tree(codes, part.labels, part.weights, limits, directions, order)
+            targets = part.labels, part.weights
+
+            def two_valued(columns: Columns, limits: TreeLimits) -> SearchResult:
+                signs = directions[columns]
+                order = partial(required_order, directions=signs)
+                return two_valued_tree(codes[:, columns], *targets, limits, signs, order)
+
+            return best_within(self.max_variables, (codes, *targets), limits, two_valued)
 
         def learn(thresholds: Sequence[Floats]) -> Solution:
             @lru_cache(maxsize=2)
@@ -179,8 +194,10 @@ class AdjustedTree(BoundTree):
                 study, explained, thresholds, limits, replace(result, tree=scored.tree)
             )
 
-        thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
-        return without_decoys(study, fitted, thresholds, learn)
+        thresholds = thresholds_for(
+            study, problem.cohort, self.n_thresholds, self.cutoffs, self.variables
+        )
+        return without_decoys(study, fitted, thresholds, learn, named=self.variables is not None)
 
     def _check_responder(self) -> None:
         if not isinstance(self.responder, bool | np.bool_):

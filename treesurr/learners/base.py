@@ -41,6 +41,7 @@ from treesurr.report.text import moment
 from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
 from treesurr.study.overlap import traces_of
+from treesurr.study.roles import as_list
 from treesurr.study.study import Study, check_study
 from treesurr.version import library_versions
 
@@ -247,6 +248,8 @@ class Learner(BaseEstimator):
             rule, description = solution.rule, describe_on(study, solution.rule)
             if not shortcuts:  # nobody hears these of a fold or a resample
                 _give_cautions(study, solution, description)
+                if names := as_list(self.get_params(deep=False).get("variables")):
+                    caution("variables-fixed", columns=names)
             evidence = None if shortcuts else own_evidence(study, rule)
             if evidence and solution.origin and solution.origin.hashes & study.hashes:
                 # No fold is held out from cut-offs that were read off the whole study.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,12 +12,13 @@ from treesurr import progress
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
 from treesurr.errors import TreesurrError, caution, check_choice, counted
-from treesurr.learners.base import Learner, Solution
+from treesurr.learners.base import Learner, Solution, as_seed
 from treesurr.learners.locking import lock_tree
 from treesurr.learners.regression import Regression, solve_linear
 from treesurr.learners.tuning import (
     N_FOLDS,
     Cutoffs,
+    Rating,
     chosen_limits,
     cross_validate,
     grid,
@@ -31,6 +33,8 @@ from treesurr.nuisance.models import Nuisances
 from treesurr.report.findings import Finding
 from treesurr.search.binning import bin_codes
 from treesurr.search.solve import SearchResult, TreeLimits, solve
+from treesurr.search.subsets import Columns, best_within, variance_explained
+from treesurr.settings import Names
 from treesurr.study.cohort import effective_sample_size
 from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.study import Study
@@ -52,6 +56,10 @@ class BoundTree(Learner):
         The fewest subjects in a leaf; by default 5% of all subjects, but from 5 to 50.
     max_leaves : int, optional
         The maximum number of leaves.
+    max_variables : int, optional
+        The most surrogates that the tree may read. The search chooses which.
+    variables : list of str, optional
+        The only surrogates that the tree may read. The nuisance models still read them all.
     leaf_penalty : float, list of float or "cv"
         A leaf is kept only if it lowers the weighted mean loss by this much.
     n_thresholds : int
@@ -84,6 +92,8 @@ class BoundTree(Learner):
         max_depth: int | Sequence[int] | str = 3,
         min_samples_leaf: int | None = None,
         max_leaves: int | None = None,
+        max_variables: int | None = None,
+        variables: Names = None,
         leaf_penalty: float | Sequence[float] | str = 0.0,
         n_thresholds: int = 9,
         cutoffs: Cutoffs = None,
@@ -99,6 +109,8 @@ class BoundTree(Learner):
         self.max_depth = max_depth
         self.min_samples_leaf = min_samples_leaf
         self.max_leaves = max_leaves
+        self.max_variables = max_variables
+        self.variables = variables
         self.leaf_penalty = leaf_penalty
         self.n_thresholds = n_thresholds
         self.cutoffs = cutoffs
@@ -115,10 +127,23 @@ class BoundTree(Learner):
         # Only the sampling tree cross-validates the number of leaves.
         return {k: v for k, v in settings.items() if k != "max_leaves" or isinstance(v, int)}
 
+    def rating(self, study: Study, shortcuts: Shortcuts | None) -> Rating:
+        """After a fit to `study`: how well other sets of surrogates do, within the same limits."""
+        record = self.endpoint_.record
+        problem, chosen = self._regression(study, as_seed(record.seed), shortcuts), record.chosen
+        thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
+        names = ("max_depth", "min_samples_leaf", "leaf_penalty", "max_leaves")
+        limits = TreeLimits(**{name: chosen[name] for name in names})
+        codes = bin_codes(problem.cohort.surrogates, thresholds)
+        return partial(variance_explained, codes, problem.labels, problem.weights, limits)
+
+    def _regression(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Regression:
+        return bound_regression(study, self, seed, shortcuts)
+
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
-        problem = bound_regression(study, self, seed, shortcuts)
+        problem = self._regression(study, seed, shortcuts)
         cohort = problem.cohort
-        thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs)
+        thresholds = thresholds_for(study, cohort, self.n_thresholds, self.cutoffs, self.variables)
         codes = bin_codes(cohort.surrogates, thresholds)
 
         def held_out_losses(limits: TreeLimits, learn: Integers, held: Integers) -> Floats:
@@ -134,9 +159,17 @@ class BoundTree(Learner):
         return self._solution(study, problem, thresholds, limits, result)
 
     def _search(self, problem: Regression, codes: Codes, limits: TreeLimits) -> SearchResult:
+        search, rows = partial(self._on_columns, problem, codes), (problem.labels, problem.weights)
+        return best_within(
+            self.max_variables, (codes, *rows), limits, search, solver=self.solver, loss=self.loss
+        )
+
+    def _on_columns(
+        self, problem: Regression, codes: Codes, columns: Columns, limits: TreeLimits
+    ) -> SearchResult:
         options: dict[str, Any] = {"solver": self.solver, "loss": self.loss, "n_jobs": self.n_jobs}
         return solve(
-            codes,
+            codes[:, columns],
             problem.labels,
             problem.weights,
             limits,
@@ -156,7 +189,7 @@ class BoundTree(Learner):
         scores = result.tree.predict(bin_codes(cohort.surrogates, thresholds))
         return Solution(
             rule=lock_tree(study, result.tree, thresholds, scores),
-            status=self._status(result, tree_class(limits, thresholds)),
+            status=self._status(result, tree_class(limits, thresholds, self.max_variables)),
             why_constant=problem.hopeless or why_no_split(limits, thresholds, len(cohort)),
             chosen=chosen_limits(study, limits, thresholds),
             nuisances=problem.nuisances,

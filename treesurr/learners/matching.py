@@ -274,8 +274,13 @@ def without_decoys(
     fitted: FittedNuisances,
     thresholds: Sequence[Floats],
     learn: Callable[[Sequence[Floats]], Solution],
+    *,
+    named: bool = False,
 ) -> Solution:
-    """Learn a tree on these thresholds; then again without those of any decoy that it follows."""
+    """Learn a tree on these thresholds; then again without those of any decoy that it follows.
+
+    If the user has `named` the surrogates to read, a decoy among them stays, with a caution.
+    """
     cohort, of_outcome = fitted.once(("sensitivity",), partial(outcome_sensitivity, study, fitted))
     allowed = np.ones(len(thresholds), dtype=bool)
     while True:
@@ -284,10 +289,12 @@ def without_decoys(
             solution = learn(kept)
         of_score = _sensitivity(cohort, partial(scores_on, solution.rule, study))
         decoys = of_outcome < np.minimum(UNFOUNDED * of_score, SLIGHT * of_outcome.max(initial=0))
-        if not decoys.any():
+        if named or not decoys.any():
             break
         allowed &= ~decoys
     pass_on(*cautions)
+    if decoys.any():
+        caution("decoys-named", columns=[study.surrogates[j] for j in np.flatnonzero(decoys)])
     if allowed.all():
         return solution
     names = [name for name, ok in zip(study.surrogates, allowed, strict=True) if not ok]

@@ -58,7 +58,7 @@ DEFAULT_METHOD = "bound-tree"
 SHARED_SETTINGS = frozenset(
     {"max_depth", "min_samples_leaf", "max_leaves", "n_thresholds", "cutoffs", "time_limit"}
     | {"weighting", "label", "moderators", "n_draws", "sampler", "nuisances", "random_state"}
-    | {"monotone"}
+    | {"monotone", "max_variables", "variables"}
 )
 
 

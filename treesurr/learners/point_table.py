@@ -1,6 +1,6 @@
 """The point table: a sum of optimal one-variable trees, in whole points."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence, Sized
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,24 +8,25 @@ from scipy.optimize import minimize_scalar
 from scipy.special import ndtri
 
 from treesurr import progress
-from treesurr.arrays import Floats, Integers
+from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.record import SolverStatus
 from treesurr.endpoint.rule import MOST_POINTS, PointRule
 from treesurr.errors import check_choice, check_number, counted
 from treesurr.estimation.estimator import NotEstimable
 from treesurr.learners.adjusted import beside_baseline, by_held_out_outcomes
-from treesurr.learners.base import Learner, Solution
+from treesurr.learners.base import Learner, Solution, as_seed
 from treesurr.learners.locking import levelled, lock_points, scores_on
 from treesurr.learners.monotone import Monotone, directions_for
 from treesurr.learners.regression import Regression
-from treesurr.learners.tuning import Cutoffs, grid, leaf_size, thresholds_for
+from treesurr.learners.tuning import Cutoffs, Rating, grid, leaf_size, thresholds_for
 from treesurr.nuisance.additive import AdditiveModel
 from treesurr.nuisance.basis import study_effects
 from treesurr.nuisance.fitted import FittedNuisances, Shortcuts, nuisances_of
 from treesurr.nuisance.models import Nuisances
 from treesurr.report.numbers import plain
 from treesurr.search.binning import bin_codes
-from treesurr.search.steps import StepProblem, Steps, bands_of, best_steps, milp_steps
+from treesurr.search.steps import TIE, StepProblem, Steps, bands_of, best_steps, milp_steps
+from treesurr.settings import Names
 from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
@@ -151,6 +152,9 @@ class PointTable(Learner):
         chosen by how well the table predicts held-out outcomes.
     max_points : int
         The most points for one item. Fewer are easier to add, but lose more in rounding.
+    max_variables : int, optional
+        The most items. Of the measurements that the table would otherwise read, it keeps those
+        with which the additive model fits best.
     monotone : dict, optional
         By surrogate: 1 if the score must never fall as the value rises, −1 if it must never rise.
     min_samples_leaf : int, optional
@@ -159,7 +163,7 @@ class PointTable(Learner):
         Dynamic programming, or the slower integer program with which `verify` confirms it.
     weighting : {"w+", "w2", "w1"}
         The bound's weight. "w+" is the most even, which suits a rule meant for other drugs too.
-    n_thresholds, cutoffs, label, nuisances, random_state
+    variables, n_thresholds, cutoffs, label, nuisances, random_state
         As in `BoundTree`.
     """
 
@@ -170,6 +174,8 @@ class PointTable(Learner):
         *,
         max_cuts: int | Sequence[int] | str = 16,
         max_points: int = 20,
+        max_variables: int | None = None,
+        variables: Names = None,
         monotone: Monotone = None,
         min_samples_leaf: int | None = None,
         n_thresholds: int = 9,
@@ -182,6 +188,8 @@ class PointTable(Learner):
     ) -> None:
         self.max_cuts = max_cuts
         self.max_points = max_points
+        self.max_variables = max_variables
+        self.variables = variables
         self.monotone = monotone
         self.min_samples_leaf = min_samples_leaf
         self.n_thresholds = n_thresholds
@@ -192,11 +200,21 @@ class PointTable(Learner):
         self.nuisances = nuisances
         self.random_state = random_state
 
+    def rating(self, study: Study, shortcuts: Shortcuts | None) -> Rating:
+        """After a fit to `study`: how well the additive model does with each set of surrogates."""
+        problem, _ = beside_baseline(study, self, as_seed(self.endpoint_.record.seed), shortcuts)
+        model = AdditiveModel.of(problem.cohort.surrogates, problem.labels, problem.weights)
+        thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
+        explained = model.explained(_has_any(thresholds), directions_for(study, self.monotone))
+        return lambda sets: np.array([explained(sorted({*each})) for each in sets.tolist()])
+
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         sizes = grid("max_cuts", self.max_cuts, [4, 8, 16, 24], rising=True)
         for size in sizes:
             check_number("max_cuts", size, 0, whole=True)
         check_number("max_points", self.max_points, 1, MOST_POINTS, whole=True)
+        if self.max_variables is not None:
+            check_number("max_variables", self.max_variables, 1, whole=True)
         check_choice("solver", self.solver, list(SOLVERS))
         directions = directions_for(study, self.monotone)
         problem, baseline = beside_baseline(study, self, seed, shortcuts)
@@ -204,10 +222,12 @@ class PointTable(Learner):
         check_number("min_samples_leaf", min_rows, 1, whole=True)
         fitted = nuisances_of(study, self.nuisances, seed, shortcuts)
         search = _Search(
-            study, directions, fitted.outcome_limits, _item_penalty(fitted), min_rows, self
+            study, directions, fitted.outcome_limits, item_penalty(fitted), min_rows, self
         )
 
-        thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
+        thresholds = thresholds_for(
+            study, problem.cohort, self.n_thresholds, self.cutoffs, self.variables
+        )
 
         def predicted(size: int, part: Regression, held: Cohort) -> Floats:
             return scores_on(search.table(part, thresholds, size)[0], study, held)
@@ -217,7 +237,34 @@ class PointTable(Learner):
         return search.solution(problem, thresholds, int(size))
 
 
-def _item_penalty(fitted: FittedNuisances) -> float:
+def _has_any(cuts: Sequence[Sized]) -> Flags:
+    return np.array([len(each) > 0 for each in cuts])
+
+
+def best_subset(pool: list[int], size: int, explained: Callable[[list[int]], float]) -> list[int]:
+    """The `size` of the pool that explain the most, by branch and bound (Furnival and Wilson 1974).
+
+    Dropping a member never explains more, so a set that is no better than the best has no part
+    that is. The members that are least missed are dropped first.
+    """
+    tie, best, most = TIE * explained(pool), pool[:size], -np.inf
+
+    def visit(members: list[int], n_settled: int) -> None:
+        nonlocal best, most
+        if (found := explained(members)) <= most + tie:
+            return
+        if len(members) == size:
+            best, most = members, found
+            return
+        for place in range(size, n_settled - 1, -1):
+            visit(members[:place] + members[place + 1 :], place)
+
+    without = {j: explained([other for other in pool if other != j]) for j in pool}
+    visit(sorted(pool, key=lambda j: round(without[j] / (1e4 * tie or 1.0))), 0)
+    return sorted(best)
+
+
+def item_penalty(fitted: FittedNuisances) -> float:
     """Mallows' price for one more parameter, 2σ²/n: chance alone would earn an item half of it."""
     cohort, model = fitted.outcome_cohort, fitted.outcome.model
     assert model is not None
@@ -240,10 +287,13 @@ class _Search:
     def table(
         self, problem: Regression, thresholds: Sequence[Floats], max_cuts: int
     ) -> tuple[PointRule, Steps]:
-        """The curves are fitted again without any measurement that gets no cut, until all have."""
+        """The curves are fitted again without any measurement that gets no cut, until all have.
+
+        If too many are then left, the same is done from the best `max_variables` of them.
+        """
         cohort, values = problem.cohort, problem.cohort.surrogates
         model = AdditiveModel.of(values, problem.labels, problem.weights)
-        codes, allowed = bin_codes(values, thresholds), np.array([len(t) > 0 for t in thresholds])
+        codes, allowed = bin_codes(values, thresholds), _has_any(thresholds)
         while True:
             curves = model.curves(allowed, self.directions).at(values)
             steps = SOLVERS[self.settings.solver](
@@ -251,10 +301,14 @@ class _Search:
                     codes, curves, problem.weights, max_cuts, self.min_rows, self.item_penalty
                 )
             )
-            is_cut = np.array([len(cuts) > 0 for cuts in steps.cuts])
-            if (is_cut >= allowed).all():
+            if ((is_cut := _has_any(steps.cuts)) < allowed).any():
+                allowed &= is_cut
+            elif (most := self.settings.max_variables) and allowed.sum() > most:
+                explained = model.explained(allowed, self.directions)
+                kept = best_subset(np.flatnonzero(allowed).tolist(), int(most), explained)
+                allowed = np.isin(np.arange(len(allowed)), kept)
+            else:
                 break
-            allowed &= is_cut
         read = np.flatnonzero(allowed).tolist()
         bands = [bands_of(codes[:, j], steps.cuts[j]) for j in read]
         heights = [
@@ -288,6 +342,12 @@ class _Search:
             f"{plain(self.item_penalty)} an item. The proof does not cover the curves, nor the "
             "points, which are scaled to the effect and rounded afterwards."
         )
+        if most := self.settings.max_variables:
+            claim += (
+                f" The curves are those of at most {counted(most, 'measurement')}, with which the "
+                "additive model is proven to fit best among those that the table reads without "
+                "this limit. A table on other measurements could have a smaller error."
+            )
         status = SolverStatus(
             solver=self.settings.solver,
             proven_optimal=True,

@@ -6,13 +6,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from treesurr import progress
-from treesurr.arrays import Floats
+from treesurr.arrays import Floats, Integers
 from treesurr.errors import TreesurrError, caution, check_number, counted, suggestion
 from treesurr.nuisance.models import simplest_near_best
 from treesurr.report.numbers import plain
 from treesurr.search.binning import ColumnCutoffs, choose_thresholds, listed_cutoffs
 from treesurr.search.solve import TreeLimits
+from treesurr.settings import Names
 from treesurr.study.cohort import Cohort
+from treesurr.study.roles import as_list
 from treesurr.study.study import Study
 from treesurr.tables.words import normalized
 from treesurr.ties import Numerics
@@ -75,13 +77,23 @@ def cross_validate(
 # --------------------------------------------------------------------------------------------------
 
 Cutoffs = Mapping[str, ColumnCutoffs] | None
+# For sets (m, k) of surrogates' positions, the variance of the labels that each one's best rule
+# explains. A set may repeat a member.
+Rating = Callable[[Integers], Floats]
 
 
 def thresholds_for(
-    study: Study, cohort: Cohort, n_thresholds: int, cutoffs: Cutoffs
+    study: Study, cohort: Cohort, n_thresholds: int, cutoffs: Cutoffs, variables: Names = None
 ) -> list[Floats]:
-    """Each surrogate's thresholds: quantiles in the trial population, and the user's cut-offs."""
+    """Each surrogate's thresholds: quantiles in the trial population, and the user's cut-offs.
+
+    If `variables` names some surrogates, the others have none.
+    """
     given = by_surrogate(study, "cutoffs", cutoffs, "a list of numbers")
+    if variables is not None:
+        if not (named := positions_of(study, "variables", variables)):
+            raise TreesurrError("variables is empty. Name at least one surrogate, or leave it out.")
+        given |= {j: {"only": []} for j in range(len(study.surrogates)) if j not in named}
     for j, values in given.items():
         name, column = study.surrogates[j], cohort.surrogates[:, j]
         listed, only = listed_cutoffs(values, f'"{name}"')
@@ -107,6 +119,11 @@ def by_surrogate(study: Study, setting: str, given: Any, what: str) -> dict[int,
     return {positions[normalized(name)]: value for name, value in (given or {}).items()}
 
 
+def positions_of(study: Study, setting: str, names: Names) -> tuple[int, ...]:
+    """The positions, in order, of the surrogates that a setting names."""
+    return tuple(sorted(by_surrogate(study, setting, dict.fromkeys(map(str, as_list(names))), "")))
+
+
 def leaf_size(given: int | None, n_subjects: int) -> int:
     """The minimum leaf size: as given, or a twentieth of the subjects, kept within 5 and 50."""
     return int(np.clip(n_subjects // 20, 5, 50)) if given is None else given
@@ -123,9 +140,12 @@ def chosen_limits(study: Study, limits: TreeLimits, thresholds: Sequence[Floats]
     }
 
 
-def tree_class(limits: TreeLimits, thresholds: Sequence[Floats]) -> str:
+def tree_class(
+    limits: TreeLimits, thresholds: Sequence[Floats], max_variables: int | None = None
+) -> str:
     """The trees that a claim of optimality speaks of."""
     most = f" and at most {limits.max_leaves} leaves" if limits.max_leaves else ""
+    most += f", on at most {counted(max_variables, 'measurement')}" if max_variables else ""
     penalty = (
         f", at a penalty of {plain(limits.leaf_penalty)} a leaf" if limits.leaf_penalty else ""
     )

@@ -11,7 +11,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError, caution, check_choice, listing, suggestion
 from treesurr.search.binning import ColumnCutoffs, bin_codes, choose_thresholds
-from treesurr.search.solve import TreeLimits, solve
+from treesurr.search.solve import SearchResult, TreeLimits, solve
+from treesurr.search.subsets import Columns, best_within
 
 # --------------------------------------------------------------------------------------------------
 # Checks of X, y and cutoffs that the two scikit-learn estimators share.
@@ -86,6 +87,8 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
         Added to the objective for each leaf, in squared units of y.
     max_leaves : int, optional
         The most leaves.
+    max_variables : int, optional
+        The most columns that the tree may split on. The search chooses which.
     time_limit : float, optional
         Seconds for the search. When they run out, the best tree so far is kept with a caution.
     solver : {"native", "pydl85"}
@@ -121,6 +124,7 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
         cutoffs: Mapping[Any, ColumnCutoffs] | None = None,
         leaf_penalty: float = 0.0,
         max_leaves: int | None = None,
+        max_variables: int | None = None,
         time_limit: float | None = None,
         solver: str = "native",
         n_jobs: int | None = None,
@@ -131,6 +135,7 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
         self.cutoffs = cutoffs
         self.leaf_penalty = leaf_penalty
         self.max_leaves = max_leaves
+        self.max_variables = max_variables
         self.time_limit = time_limit
         self.solver = solver
         self.n_jobs = n_jobs
@@ -150,7 +155,13 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
             raise TreesurrError(f"y must hold numbers; got values such as {str(y[0])!r}.")
         thresholds = thresholds_for(self, X, sample_weight)
         codes, y = bin_codes(X, thresholds), np.asarray(y, dtype=np.float64)
-        result = solve(codes, y, sample_weight, limits, solver=self.solver, n_jobs=self.n_jobs)
+
+        def search(columns: Columns, limits: TreeLimits) -> SearchResult:
+            part = codes[:, columns]
+            return solve(part, y, sample_weight, limits, solver=self.solver, n_jobs=self.n_jobs)
+
+        rows = codes, y, sample_weight
+        result = best_within(self.max_variables, rows, limits, search, solver=self.solver)
         self.thresholds_, self.tree_ = thresholds, result.tree
         self.objective_, self.is_optimal_ = result.objective, result.is_optimal
         if not result.is_optimal:

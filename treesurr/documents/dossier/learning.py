@@ -22,6 +22,8 @@ from treesurr.study.study import Study
 LABELS = {
     "max_depth": "Maximum depth of the tree",
     "max_leaves": "Maximum number of leaves",
+    "max_variables": "Maximum number of measurements",
+    "variables": "Measurements that the rule may read",
     "max_cuts": "Maximum number of cut points",
     "max_points": "Maximum points for one item",
     "max_terms": "Maximum number of terms",
@@ -69,7 +71,7 @@ _CODES = {
     "absolute": "absolute error",
     **WEIGHTINGS,
 }
-_NAMES_COLUMNS = ("decoys", "surrogate", "moderators")
+_NAMES_COLUMNS = ("variables", "decoys", "surrogate", "moderators")
 # The dossier gives these elsewhere.
 _ELSEWHERE = ("random_state", "rule", meta_relation.KEY)
 
