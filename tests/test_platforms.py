@@ -28,7 +28,7 @@ from treesurr.workflow.folder import (
 
 SAMPLE = Path(__file__).parent / "workflow/samples/format-3/submission"
 ENDPOINT = SAMPLE / "endpoint.json"
-ROLES = 'treatment = "arm"\noutcome = "y"\nsurrogates = ["s*"]\n'
+ROLES = 'treatment = "arm"\noutcome = "y"\nsurrogates = ["s1"]\n'
 on_windows = pytest.mark.skipif(sys.platform != "win32", reason="only Windows does this")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals and limits")
 

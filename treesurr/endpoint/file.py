@@ -5,7 +5,6 @@ import json
 import re
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NoReturn
 
 from pydantic import ValidationError
@@ -23,7 +22,7 @@ from treesurr.endpoint.rule import (
     Variable,
 )
 from treesurr.errors import TreesurrError, listing
-from treesurr.files import PathLike, failing_to, read_bytes, write_file
+from treesurr.files import PathLike, as_path, failing_to, read_bytes, write_file
 from treesurr.report.text import harmless
 
 # --------------------------------------------------------------------------------------------------
@@ -243,7 +242,7 @@ def check_replaceable(path: PathLike, fingerprint: str, record: Record | None = 
     Refuse too if it holds a judgement of that endpoint which the new `record` lacks.
     """
     with failing_to("write", path):
-        if not Path(path).is_file() or Path(path).stat().st_size == 0:
+        if not as_path(path).is_file() or as_path(path).stat().st_size == 0:
             return
     try:
         existing = read_endpoint(path)

@@ -152,6 +152,10 @@ def by_column(
 ) -> dict[str, Any]:
     """A setting's entries under the tables' own spelling of each column."""
     columns = [str(column) for frame in frames for column in frame.columns]
+    if given and not hasattr(given, "items"):
+        raise TreesurrError(
+            f'"{setting}" needs a column\'s name for each value: a dict, or in R a named list.'
+        )
     entries: dict[str, Any] = {}
     for name, value in (given or {}).items():
         found = (

@@ -16,7 +16,7 @@ from treesurr.endpoint.checks import disagree, quoted, value_labels
 from treesurr.endpoint.coding import shared_labels
 from treesurr.endpoint.record import RowCount
 from treesurr.errors import TreesurrError, caution, collecting, holding, listing, pass_on
-from treesurr.files import PathLike, sha256_of
+from treesurr.files import PathLike, as_path, sha256_of
 from treesurr.settings import StudySettings, required_by
 from treesurr.study.config import (
     AdamColumn,
@@ -389,7 +389,7 @@ def load_table(path: PathLike) -> pd.DataFrame:
     The file needs only `data`, with `[reading]`, `[visits]` and `[adam]` if any. A measurement of
     which there is no record, such as a visit still to come, is left out with a caution.
     """
-    return main_source(describe_table(path), Path(path).parent.joinpath, required=()).table
+    return main_source(describe_table(path), as_path(path).parent.joinpath, required=()).table
 
 
 def file_names(described: StudyFile) -> list[str]:
@@ -516,7 +516,7 @@ def _for_visits(reading: ReadingSection, section: VisitsSection | None) -> Readi
 
 def load_study(path: PathLike) -> Study:
     """The study that a `study.toml` describes. Its data files are found relative to it."""
-    return open_study(read_study_file(path), Path(path).parent.joinpath)
+    return open_study(read_study_file(path), as_path(path).parent.joinpath)
 
 
 def input_names(described: StudyFile) -> dict[str, str]:

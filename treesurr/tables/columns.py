@@ -26,6 +26,7 @@ ONE_ROW_EACH = (
 BY_COLUMN = ("labels", "value_labels", "units", "taken", "merged", "fractions", "wrapped")
 
 _MOST_NUMERIC_CATEGORIES, _MOST_LEVELS = 10, 20
+_R_INTEGER_NA = -(2**31)
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.I | re.A)
 _LIMIT = re.compile(r"(?:[<>]=?|[≤≥])\s*")
 _QUANTITY = re.compile(r"([<>≤≥~]=?)?\s*[$€£]?[+-]?[.,]?\d[\d.,]*\s*([^\d\s.,+-].*)?")
@@ -42,6 +43,17 @@ def as_frame(table: Any) -> pd.DataFrame:
     if table.columns.has_duplicates:
         repeated = table.columns[table.columns.duplicated()][0]
         raise TreesurrError(f'{table_name(table)} has two columns named "{repeated}". Rename one.')
+    return _without_r_integer_na(table)
+
+
+def _without_r_integer_na(table: pd.DataFrame) -> pd.DataFrame:
+    """R writes an integer NA as −2³¹, and reticulate passes that on as a number."""
+    whole = [name for name, kind in table.dtypes.items() if kind in (np.int32, np.int64)]
+    spoilt = [name for name in whole if (table[name].to_numpy() == _R_INTEGER_NA).any()]
+    if spoilt:
+        table = table.copy(deep=False)
+        for name in spoilt:
+            table[name] = table[name].where(table[name] != _R_INTEGER_NA)
     return table
 
 
@@ -211,6 +223,8 @@ def as_numbers(column: pd.Series, kind: str = "number", levels: Sequence[str] = 
         values = as_written(column.to_numpy(dtype=f"f{width}", na_value=np.nan))
     elif pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan)
+        if (blank := np.isnan(values)).any():  # R's NA is a signalling NaN, on which NumPy warns.
+            values = np.where(blank, np.nan, values)
     else:
         texts = distinct_texts(column)[1]
         numbers = {normalized(text): float(text) for text in texts if text and is_number(text)}

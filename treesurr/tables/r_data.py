@@ -34,14 +34,20 @@ _YEARS_1_TO_9999 = (-62_135_596_800, 253_402_300_799)
 
 def read_r_data(path: Path, options: ReadOptions) -> pd.DataFrame:
     """The file's data frame. Among several, `sheet` names one."""
-    content = any_content(path)
+    return parse_r_data(path, any_content(path), options.sheet, options.encoding)
+
+
+def parse_r_data(
+    path: Path, content: bytes, sheet: str | int | None = None, encoding: str | None = None
+) -> pd.DataFrame:
+    """The data frame in what R has serialized. Messages call it `path`."""
     if not content.startswith(_WORKSPACE + _SINGLE):
         raise damaged(path, "it does not begin as R's files do")
     try:
         with warnings.catch_warnings(action="ignore"):
             parsed = parse_data(content, altrep_constructor_dict=_COMPACT_FORMS)
-        frame = _chosen(path, parsed.object, options.sheet)
-        return _table(path, frame, options.encoding or parsed.extra.encoding)
+        frame = _chosen(path, parsed.object, sheet)
+        return _table(path, frame, encoding or parsed.extra.encoding)
     except (TreesurrError, Warning):
         raise
     except Exception as error:  # The parser has no error of its own.

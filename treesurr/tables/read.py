@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from treesurr.errors import TreesurrError, caution, listing
-from treesurr.files import PathLike
+from treesurr.files import PathLike, as_path
 from treesurr.settings import called_with
 from treesurr.tables import dataset_json
 from treesurr.tables.columns import (
@@ -106,7 +106,7 @@ def read_table(given: _ReadArguments) -> pd.DataFrame:
     """
     path, options = given.path, checked(given)
     try:
-        file = Path(path)
+        file = as_path(path)
     except TypeError as error:
         raise TreesurrError(f"Expected a file's path, got {type(path).__name__}.") from error
     form = format_of(file)
