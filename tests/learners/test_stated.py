@@ -10,6 +10,7 @@ from sklearn.base import clone
 import treesurr as ts
 from tests.cautions import found, with_code
 from tests.trials import LINEAR, QUICK, study_of, trial
+from treesurr.evaluation.verdict import verdict_of_all
 from treesurr.learners import stated
 from treesurr.nuisance import fitted
 from treesurr.workflow.job import stated_text
@@ -87,6 +88,34 @@ def test_written_scores_off_the_outcomes_scale_get_a_caution(study, tree):
     found(cautions, "stated-off-scale", slope=pytest.approx(gap), reverse=True)
     for text in (ts.export(tree, "rule"), "score = 2 * s1 + s2"):
         assert not with_code(fit(text, study).record.cautions, "stated-off-scale")
+
+
+def test_a_response_that_is_a_fall_in_the_outcome_does_not_point_the_wrong_way():
+    data = trial()
+    falling = study_of(data.assign(y=-10 * data.y))
+    endpoint = fit("s1 >= 1: 1\notherwise: 0", falling)
+    assert not with_code(endpoint.record.cautions, "wrong-way")
+    checked = ts.diagnose(endpoint, falling, n_refits=2)
+    assert [each.code for each in checked.verdict.findings] == ["verdict-response"]
+    assert not with_code(checked.cautions, "wrong-way-held-out")
+    rules = {"1/0": "s1 >= 1: 1  # response\notherwise: 0", "open": "s1 >= 1: ?\notherwise: ?"}
+    compared = ts.compare(falling, [ts.OutcomeLinear()], rules=rules, n_bootstrap=50)
+    entries = compared.standings.entries
+    assert entries["1/0"].captured == entries["open"].captured > 0
+    assert not with_code(compared.cautions, "methods-wrong-way")
+    # Scores in the outcome's units that are merely exchanged are still wrong.
+    found(fit("s1 >= 1: 20\notherwise: 0", falling).record.cautions, "wrong-way")
+
+
+def test_a_response_that_treatment_makes_rarer_while_it_helps_points_the_wrong_way():
+    rng, arm = np.random.default_rng(0), np.arange(400) % 2
+    s1 = rng.normal(1 - 0.5 * arm)
+    study = study_of(
+        trial(400).assign(arm=arm, s1=s1, y=-20 * s1 - 16 * arm + rng.normal(size=400))
+    )
+    endpoint = fit("s1 >= 1: 1\notherwise: 0", study)
+    found(endpoint.record.cautions, "wrong-way")
+    found(verdict_of_all(endpoint.record, []).findings, "verdict-response-wrong-way", reverse=True)
 
 
 def test_each_form_reads_back_in_its_own_format_and_records_its_origin(study, tree, tmp_path):

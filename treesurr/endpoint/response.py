@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from treesurr.endpoint import wording
 from treesurr.endpoint.record import Arm, Description
 from treesurr.endpoint.rule import Answer, AnyOf, Branch, Rule, Term
+from treesurr.report.findings import Finding
 from treesurr.report.numbers import plain
 
 if TYPE_CHECKING:
@@ -66,6 +68,16 @@ def _higher_is_response(endpoint: Endpoint, low: float, high: float) -> tuple[bo
     if (studies := endpoint.record.evidence) and (effect := studies[0].effects.score):
         return effect > 0, "because treatment made it more frequent in the learning study"
     return True, "because it is the higher. Check that a higher score is better"
+
+
+def response_direction(cautions: Iterable[Finding]) -> int | None:
+    """For scores that were stated as 1 and 0, and so are no values of the outcome: 1 if a response
+    goes with a higher outcome, and −1 if with a lower. `cautions` are those of learning.
+    """
+    stated = [each for each in cautions if each.code == "stated-off-scale"]
+    if not stated or not stated[0].facts["is_response"]:
+        return None
+    return -1 if stated[0].facts["reverse"] else 1
 
 
 def _cases(rule: Rule) -> list[Branch] | None:

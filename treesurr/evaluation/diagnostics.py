@@ -10,6 +10,7 @@ import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import RowCount
+from treesurr.endpoint.response import response_direction
 from treesurr.errors import TreesurrError, caution, collecting, listing, pass_on
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.comparison import compare, name_in
@@ -214,8 +215,9 @@ def diagnostics_of(
     stability = measure_stability(locked, refits, study)
     stressed = stress(locked, study, seed)
     entry = comparison.standings.entries[method]
+    on_scale = response_direction(locked.record.cautions) is None
     cautions = by_severity(
-        *comparison.standings.cautions_on(method),
+        *(comparison.standings.cautions_on(method) if on_scale else ()),
         *stressed.cautions,
         *assumption_cautions(comparison.assumptions, entry, comparison.standings),
         *(

@@ -7,19 +7,21 @@ of the same subjects with that column added, so that nothing that the methods le
 import difflib
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 
 from treesurr.endpoint.conditions import BARE_NAME, QUOTED, TICKED
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.language import name_text, origin_lines, origin_of, rule_lines
 from treesurr.endpoint.rule import Variable
-from treesurr.errors import TreesurrError, caution, collecting
+from treesurr.errors import TreesurrError, caution, collecting, pass_on
 from treesurr.evaluation.cross_fit import HeldOut, score_held_out
-from treesurr.learners.stated import StatedRule
+from treesurr.learners.stated import StatedRule, off_scale_cautions
 from treesurr.study.roles import by_column, measure
 from treesurr.study.study import Study
 from treesurr.tables.columns import as_frame, find_column, matching_names
@@ -58,7 +60,7 @@ def named_rules(
                 f'The rule "{name}" must be text, a StatedRule or an endpoint; got {rule!r:.80}.'
             )
         try:
-            found[str(name)] = own = _checked(study, rule)
+            found[str(name)] = own = _on_scale(str(name), _checked(study, rule))
         except TreesurrError as error:
             raise TreesurrError(f'In the rule "{name}": {error}') from None
         gaps = own.study.cohort.imputed[:, len(study.surrogates) :].sum(axis=0).tolist()
@@ -78,8 +80,7 @@ def with_the_original(learner: Any, texts: Mapping[str, str], study: Study) -> d
         return dict(texts)
     if ORIGINAL in texts:
         raise TreesurrError(f'"{ORIGINAL}" names the rule that was amended. Rename your own.')
-    comments = [line for line in str(text).splitlines() if line.lstrip().startswith("#")]
-    original = "\n".join([*rule_lines(origin.rule), *comments])
+    original = "\n".join([*rule_lines(origin.rule), *_comments_in(str(text))])
     try:
         with collecting():
             _checked(study, StatedRule(original))
@@ -111,6 +112,34 @@ def _checked(study: Study, learner: StatedRule) -> NamedRule:
         near = [c for name in names for c in difflib.get_close_matches(name, known, 1, 0.8)]
         reading([*columns, *near])
         raise
+
+
+def _on_scale(name: str, named: NamedRule) -> NamedRule:
+    """A rule of two lines that score 1 and 0 is compared by its groups, with fitted scores.
+
+    Its own are no values of the outcome, and would point the wrong way if a response is a fall.
+    """
+    statement = named.learner.statement(named.study)
+    scores = [score for score in statement.scores if score is not None]
+    if len(scores) < len(statement.scores):
+        return named
+    doubts = off_scale_cautions(statement.rule(scores), named.study)
+    if doubts and sorted(scores) == [0, 1]:
+        text = str(named.learner.rule)
+        lines = list(written_lines(text))
+        for at in [at for at, line in enumerate(lines) if ":" in _WORDS.sub("", line)][-2:]:
+            lines[at] = lines[at].rpartition(":")[0] + ": ?"
+        learner = clone(named.learner).set_params(rule="\n".join([*lines, *_comments_in(text)]))
+        with suppress(TreesurrError):  # One of the groups is too small to fit.
+            learner.check(named.study)
+            caution("rule-scores-fitted", rule=name)
+            return replace(named, learner=learner)
+    pass_on(*(each.within(f'In the rule "{name}"') for each in doubts))
+    return named
+
+
+def _comments_in(text: str) -> list[str]:
+    return [line for line in text.splitlines() if line.lstrip().startswith("#")]
 
 
 def _tables_of(study: Study) -> list[pd.DataFrame]:

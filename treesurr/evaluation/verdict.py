@@ -8,6 +8,7 @@ import numpy as np
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.pooling import pooled_effects
 from treesurr.endpoint.record import LEARNING_STUDY, LearnedEffects, Record, StudyEvidence
+from treesurr.endpoint.response import response_direction
 from treesurr.estimation.evidence import intervals_of, share_shown
 from treesurr.evaluation.assumptions import Assumptions
 from treesurr.evaluation.meta_result import MetaAnalysis
@@ -37,6 +38,9 @@ def verdict_on(
     meta: MetaAnalysis | None,
 ) -> Verdict:
     """Weigh what one study says of an endpoint, with the evidence across its trials if any."""
+    if direction := response_direction(endpoint.record.cautions):
+        effects = [(entry.effect, standings.outcome_effect)] if standings.outcome_effect else []
+        return _on_response(direction, effects, endpoint.record)
     findings = [
         *_objections(endpoint, entry, standings),
         *_with_the_trials(_on_the_effect(entry, standings), meta),
@@ -79,6 +83,20 @@ def assumption_cautions(
         "direct-effect-unconfirmed", effect=direct.effect, p_value=direct.p_value, missed=missed
     )
     return [doubt if each.code == "direct-effect" else each for each in assumptions.cautions]
+
+
+def _on_response(
+    direction: int, effects: Iterable[tuple[Interval, Interval]], record: Record
+) -> Verdict:
+    """Of scores stated as 1 and 0, only the sign of each study's effect can be judged."""
+    opposed = any(
+        on_outcome.excludes_zero and direction * on_score.value * on_outcome.value < 0
+        for on_score, on_outcome in effects
+    )
+    findings = [Finding.of("verdict-response", reverse=direction < 0)]
+    if opposed or has_code(record.cautions, "wrong-way"):
+        findings = [Finding.of("verdict-response-wrong-way", reverse=direction < 0)]
+    return Verdict(tuple(findings), (Finding.of("advice-response"),))
 
 
 def _objections(endpoint: Endpoint, entry: Entry, standings: Standings) -> Iterator[Finding]:
@@ -181,6 +199,9 @@ def verdict_of_all(
     Otherwise the pooled effects decide, by the criteria for one study.
     """
     verdicts = [each for each in earlier if each and each.side == "against"]
+    if direction := response_direction(record.cautions):
+        pairs = (intervals_of(entry.effects)[::2] for entry in record.evidence)
+        return verdicts[0] if verdicts else _on_response(direction, pairs, record)
     faults = [f for each in verdicts for f in each.findings if f.side == "against"]
     faults = [_placed(each) for each in faults]
     if has_code(record.cautions, "wrong-way") and not has_code(faults, "verdict-wrong-way"):

@@ -25,6 +25,7 @@ from treesurr.endpoint.record import (
     SolverStatus,
     StudyEvidence,
 )
+from treesurr.endpoint.response import response_direction
 from treesurr.endpoint.rule import Rule
 from treesurr.errors import caution, check_number, collecting, pass_on
 from treesurr.estimation.estimator import AnalysisSet, NotEstimable
@@ -127,11 +128,12 @@ def _spread(values: Floats, weights: Floats) -> float | None:
     return float(f"{math.sqrt(variance):.6g}") if np.isfinite(variance) else None
 
 
-def direction_cautions(study: Study, rule: Rule) -> list[Finding]:
+def direction_cautions(study: Study, rule: Rule, direction: int = 1) -> list[Finding]:
     """A caution if, in a randomized study, the rule contradicts a significant effect on the
     outcome.
 
     This looks at the learning data themselves, so passing it is no evidence for the rule.
+    The `direction` is −1 if a higher score stands for a lower outcome.
     """
     cohort = study.cohort.with_known_outcome().comparable()
     smaller = min((cohort.treatment == arm).sum() for arm in (0, 1))
@@ -142,7 +144,8 @@ def direction_cautions(study: Study, rule: Rule) -> list[Finding]:
         [scores_on(rule, study, cohort), cohort.outcome]
     )
     with suppress(NotEstimable):
-        if on_outcome * on_score < 0 and subjects.effect(cohort.outcome).interval.excludes_zero:
+        opposed = direction * on_outcome * on_score < 0
+        if opposed and subjects.effect(cohort.outcome).interval.excludes_zero:
             return [Finding.of("wrong-way", score=on_score, outcome=on_outcome)]
     return []
 
@@ -247,7 +250,7 @@ class Learner(BaseEstimator):
             solution = self._learn(study, seed, shortcuts)
             rule, description = solution.rule, describe_on(study, solution.rule)
             if not shortcuts:  # nobody hears these of a fold or a resample
-                _give_cautions(study, solution, description)
+                _give_cautions(study, solution, description, response_direction(cautions) or 1)
                 if names := as_list(self.get_params(deep=False).get("variables")):
                     caution("variables-fixed", columns=names)
             evidence = None if shortcuts else own_evidence(study, rule)
@@ -316,9 +319,11 @@ class Learner(BaseEstimator):
         raise NotImplementedError
 
 
-def _give_cautions(study: Study, solution: Solution, description: Description) -> None:
+def _give_cautions(
+    study: Study, solution: Solution, description: Description, direction: int
+) -> None:
     rule = solution.rule
-    pass_on(*direction_cautions(study, rule), *scale_cautions(study, rule))
+    pass_on(*direction_cautions(study, rule, direction), *scale_cautions(study, rule))
     pass_on(*reversal_cautions(rule, description))
     pass_on(*noise_cautions(rule, description, columns_of(study, study.cohort)))
     for estimate in solution.nuisances.values():

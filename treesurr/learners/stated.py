@@ -12,7 +12,7 @@ from treesurr.endpoint.arithmetic import line_numbers
 from treesurr.endpoint.language import MOST_LEAVES, Statement, Vocabulary
 from treesurr.endpoint.record import SolverStatus, StudyEvidence
 from treesurr.endpoint.rule import Condition, Rule
-from treesurr.errors import TreesurrError, caution, check_number, collecting, counted
+from treesurr.errors import TreesurrError, caution, check_number, collecting, counted, pass_on
 from treesurr.learners.adjusted import AVERAGE_WEIGHT, beside_baseline
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.evidence import cross_fitted_evidence
@@ -21,6 +21,7 @@ from treesurr.learners.matching import SMALLEST_ANCHOR, matching_for, score_leav
 from treesurr.nuisance.draws import Draws, draws_of
 from treesurr.nuisance.fitted import Prediction, Shortcuts, nuisances_of
 from treesurr.nuisance.models import Nuisances
+from treesurr.report.findings import Finding
 from treesurr.search.problem import Node
 from treesurr.study.cohort import Cohort
 from treesurr.study.gates import CLEAR
@@ -99,7 +100,7 @@ class StatedRule(Learner):
             if gate.variable not in statement.gates and gate.variable in study.gating.stated:
                 caution("gate-kept", gate=gate.variable)
         if not (shortcuts or n_open):
-            _caution_if_off_scale(rule, study)
+            pass_on(*off_scale_cautions(rule, study))
         if not shortcuts and origin and origin.hashes & study.hashes:
             caution("rule-amended")
         fitted = f"{counted(n_open, 'score')} fitted to the effect" if n_open else "nothing fitted"
@@ -152,15 +153,17 @@ class StatedRule(Learner):
         return scores, problem.nuisances | used
 
 
-def _caution_if_off_scale(rule: Rule, study: Study) -> None:
+def off_scale_cautions(rule: Rule, study: Study) -> list[Finding]:
     """On the outcome's scale, a unit of score goes with about a unit of outcome."""
     cohort = study.outcome_cohort
     scores = scores_on(rule, study, cohort)
     if len(scores) < 3 or np.ptp(scores) == 0:
-        return
+        return []
     line = stats.linregress(scores, cohort.outcome)
-    if abs(line.slope - np.clip(line.slope, *ON_SCALE)) > CLEAR * line.stderr:
-        caution("stated-off-scale", slope=float(line.slope), reverse=bool(line.slope < 0))
+    if abs(line.slope - np.clip(line.slope, *ON_SCALE)) <= CLEAR * line.stderr:
+        return []
+    slope, is_response = float(line.slope), {*scores.tolist()} == {0, 1}
+    return [Finding.of("stated-off-scale", slope=slope, reverse=slope < 0, is_response=is_response)]
 
 
 def _check_enough(statement: Statement, study: Study) -> None:
