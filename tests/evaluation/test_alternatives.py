@@ -1,5 +1,6 @@
 """The shortlist of sets of measurements."""
 
+import io
 import json
 
 import numpy as np
@@ -146,3 +147,38 @@ def test_an_outcome_of_pure_noise_draws_a_caution():
 def test_bad_wishes_are_refused(study, wishes, named):
     with pytest.raises(ts.TreesurrError, match=named):
         ts.alternatives(study, **wishes)
+
+
+STUDY = f"""
+data = "trial.csv"
+treatment = "arm"
+outcome = "y"
+surrogates = {NAMES}
+covariates = ["age"]
+randomized = true
+[comparison]
+methods = ["bound-tree"]
+n_folds = 2
+n_bootstrap = 100
+n_refits = 2
+[alternatives]
+costs = {{ a = 9 }}
+[endpoint]
+method = "bound-tree"
+max_depth = 2
+"""
+
+
+def test_a_row_is_locked_by_the_command_or_by_run_with_the_same_evidence(cli, tmp_path):
+    twins(300).to_csv(tmp_path / "trial.csv", index=False)
+    (tmp_path / "study.toml").write_text(STUDY + 'variables = ["a", "b"]')
+    command = ("alternatives", "study.toml", "--jobs", 1)
+    printed = cli(*command, "--lock", 2, "-o", "row.json", "--format", "csv").stdout
+    assert list(pd.read_csv(io.StringIO(printed)).variables) == ["twin, b", "a, b"]
+    assert "--out" in cli(*command, "--lock", 2, status=1).stderr
+
+    row, ran = ts.load_endpoint("row.json"), ts.run("study.toml", "out")
+    assert ran.endpoint.fingerprint == row.fingerprint
+    assert ran.endpoint.record.evidence == row.record.evidence
+    assert "chosen-from-list" in codes(ran.endpoint.record.cautions)
+    assert (tmp_path / "out" / "alternatives.csv").read_text() == printed

@@ -9,10 +9,10 @@ from typer import Argument, Exit, Option
 import treesurr
 from treesurr.cli import flags, options
 from treesurr.cli.console import tell, working
-from treesurr.errors import TreesurrError, check_choice, holding
+from treesurr.errors import TreesurrError, check_choice, check_number, holding
 from treesurr.files import check_can_write_in, write_file
 from treesurr.report.findings import Finding
-from treesurr.settings import LearnerFlags, ReadingSettings, StudySettings
+from treesurr.settings import AlternativesSettings, LearnerFlags, ReadingSettings, StudySettings
 
 if TYPE_CHECKING:
     from treesurr.workflow.run import Submission
@@ -195,6 +195,56 @@ def compare(
         print(comparison if form == "table" else json.dumps(comparison.to_dict(), indent=2))
 
 
+@flags.taking(roles=StudySettings, wishes=AlternativesSettings, reading=ReadingSettings)
+def alternatives(
+    source: options.Input,
+    *,
+    wishes: dict[str, Any],
+    lock: Annotated[
+        int | None, Option(min=1, metavar="ROW", help="Lock this row's rule in the file --out.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option("--out", "-o", metavar="FILE", help="The endpoint file to write.")
+    ] = None,
+    roles: dict[str, Any],
+    method: Annotated[
+        str | None,
+        Option(
+            help="adjusted-tree, bound-tree or point-table.  "
+            "[default: the study file's, or adjusted-tree]"
+        ),
+    ] = None,
+    folds: Folds = None,
+    form: Annotated[str, Option("--format", help="table, csv or json.")] = "table",
+    seed: options.Seed = None,
+    force: options.Force = False,
+    jobs: options.Jobs = -1,
+    scheduler: options.Scheduler = None,
+    reading: dict[str, Any],
+) -> None:
+    """List the smallest sets of measurements that will do."""
+    with working(scheduler):
+        check_choice("--format", form, ["table", "csv", "json"])
+        if (lock is None) != (out is None):
+            raise TreesurrError("To lock a row, give both --lock ROW and --out FILE.")
+        described = flags.described_by(source, roles, reading)
+        options.check_not_an_input(out, source, of=described)
+        from treesurr.workflow.job import prepare
+
+        method = method or (None if described.endpoint else "adjusted-tree")
+        job = prepare(described, source.parent, method, random_state=seed)
+        found = job.alternatives(jobs, n_folds=folds, **wishes)
+        if lock and out:
+            check_number("--lock", lock, 1, len(found.endpoints), whole=True)
+            found.endpoints[lock - 1].save(out, force=force)
+    if form == "csv":
+        print(found.to_csv(), end="")
+    else:
+        print(found if form == "table" else json.dumps(found.to_dict(), indent=2))
+    if lock:
+        tell(f'Locked row {lock} in "{out}". To read it with its cautions: treesurr show {out}')
+
+
 @flags.taking(roles=StudySettings, reading=ReadingSettings)
 def landmarks(
     source: options.Input,
@@ -359,4 +409,4 @@ def meta(
         print(result if form == "table" else json.dumps(result.to_dict(), indent=2))
 
 
-COMMANDS = (demo, init, run, fit, compare, timing, landmarks, validate, verify, meta)
+COMMANDS = (demo, init, run, fit, compare, alternatives, timing, landmarks, validate, verify, meta)

@@ -1,6 +1,6 @@
 """Which measurements will do: a shortlist of rules, judged with the choice cross-fitted too."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from operator import attrgetter, methodcaller
@@ -129,29 +129,38 @@ class Alternatives(Report):
             }
         )
 
-    def blocks(self) -> list[Block]:
-        """The list, what fewer measurements cost, and each row's rule."""
+    def blocks(self, locked: Endpoint | None = None) -> list[Block]:
+        """The list, what fewer measurements cost, and each row's rule but the `locked` one."""
         listed = {str(number): row for number, row in enumerate(self.rows, 1)}
         by_cost = {plain(row.cost): row for row in self.budgets} | {"No limit": self.unlimited}
         figure, subjects = self.choice.cells
-        shows = f"shows {figure} of the effect" if subjects else f"has an effect of {figure}"
+        shows = f"share shown is {figure}" if subjects else f"effect is {figure}"
         choice = (
-            f"Taking the row that looks best, with that choice cross-fitted too, {shows}. A row's "
-            "endpoint carries this evidence or its own, whichever shows less of the effect."
+            "If each fold takes the row that looks best on its training subjects, the "
+            f"held-out {shows}. A row that is locked carries this evidence or its own, "
+            "whichever shows less of the effect."
         )
         first, noun = ("Cost", "cost") if self.has_costs else ("At most", "number of measurements")
         blocks: list[Block] = [
             Heading("Why these measurements?", 1),
-            Paragraph(self.wishes),
+            Paragraph((*self.wishes, self._place_of(locked) if locked else "")),
             self._table("Row", listed, "The smallest sets of measurements that will do."),
             Paragraph((self.basis, choice)),
             self._table(first, by_cost, f"The best rule at each {noun}."),
             *caution_blocks(self.cautions, warned=True),
         ]
         for (number, row), endpoint in zip(listed.items(), self.endpoints, strict=True):
-            blocks.append(Paragraph(f"The rule of row {number}, on {_named(row)}:"))
-            blocks += rule_blocks(endpoint.rule, endpoint.description, brief=True)
+            if locked is None or endpoint.fingerprint != locked.fingerprint:
+                blocks.append(Paragraph(f"The rule of row {number}, on {_named(row.variables)}:"))
+                blocks += rule_blocks(endpoint.rule, endpoint.description, brief=True)
         return blocks
+
+    def _place_of(self, locked: Endpoint) -> str:
+        for number, endpoint in enumerate(self.endpoints, 1):
+            if endpoint.fingerprint == locked.fingerprint:
+                return f"The locked rule is that of row {number}."
+        read = _named(each.name for each in locked.rule.variables)
+        return f"The locked rule, on {read}, is none of these rules."
 
     def _table(self, first: str, rows: dict[str, Alternative], caption: str) -> Block:
         figures = ("Share shown", "Subjects needed") if self.choice.captured else ("Effect",)
@@ -159,12 +168,15 @@ class Alternatives(Report):
         lines = [(first, "Measurements", *(["Cost"] if priced else []), "Folds", *figures)]
         for name, row in rows.items():
             cost = [plain(row.cost)] if priced else []
-            lines.append((name, _named(row), *cost, str(row.recurs), *row.cells[: len(figures)]))
-        return table_of(lines, caption, align="ll")
+            lines.append(
+                (name, _named(row.variables), *cost, str(row.recurs), *row.cells[: len(figures)])
+            )
+        table = table_of(lines, caption, align="ll")
+        return replace(table, widths=(table.widths[0], 26, *table.widths[2:]))
 
 
-def _named(row: Alternative) -> str:
-    return ", ".join(map(harmless, row.variables)) or "none"
+def _named(variables: Iterable[str]) -> str:
+    return ", ".join(map(harmless, variables)) or "none"
 
 
 def _chosen(endpoint: Endpoint, evidence: tuple[Any, ...], n_rows: int) -> Endpoint:
@@ -253,7 +265,9 @@ def alternatives(given: _Arguments) -> Alternatives:
     return Alternatives(
         rows=tuple(judged(name, members) for name, members in rows.items()),
         endpoints=endpoints,
-        budgets=tuple(judged(name, whole.best_set(cost)) for name, cost in budgets.items()),
+        budgets=tuple(
+            replace(judged(name, whole.best_set(cost)), cost=cost) for name, cost in budgets.items()
+        ),
         unlimited=judged(UNLIMITED, whole.read_by(whole.unlimited)),
         choice=judged(CHOICE, whole.read_by(whole.favourite())),
         method=learner.method,
@@ -326,9 +340,10 @@ def _in_words(whole: Shortlist, method: str) -> tuple[str, ...]:
         for members in (wishes.required, wishes.forbidden, whole.decoys)
     )
     return (
-        f"Each row is a set of measurements on which {method} explains nearly as much of the "
-        f"outcome as on the best set (within {plain(100 * wishes.tolerance, 3)}%, or within "
-        "chance), and from which none can be dropped.",
+        f"Each row is a set of measurements with which the method {method} explains nearly as "
+        "much of the outcome's variance as with the best set: it loses at most "
+        f"{plain(100 * wishes.tolerance, 3)}% of that, or no more than chance could account for. "
+        "No measurement can be dropped from a set.",
         f"No set has more than {wishes.max_variables}." if wishes.max_variables else "",
         f"Required: {required}." if required else "",
         f"Forbidden: {forbidden}." if forbidden else "",

@@ -206,6 +206,11 @@ _StudyKeys: Any = keys_of(settings.StudySettings)
 _PopulationKeys: Any = keys_of(settings.StudySettings, "population")
 _PowerKeys: Any = keys_of(settings.PowerSettings)
 _AnalysisKeys: Any = keys_of(settings.AnalysisSettings)
+_AlternativesKeys: Any = keys_of(settings.AlternativesSettings)
+
+
+class AlternativesSection(_AlternativesKeys):
+    """The keywords of `alternatives`."""
 
 
 class AnalysisSection(_AnalysisKeys):
@@ -292,6 +297,9 @@ class StudyFile(_StudyKeys):
     endpoint: dict[str, Any] = _key({}, "The `method`, and the keywords of its learner.")
     nuisances: dict[str, Any] = _key({}, "The keywords of `Nuisances`.")
     comparison: ComparisonSection = _key(ComparisonSection(), "How the methods are compared.")
+    alternatives: AlternativesSection | None = _key(
+        None, "With this section, even empty, the dossier lists the alternative measurements."
+    )
     protocol: ProtocolSection = _key(
         ProtocolSection(), "Your own words for the dossier, and the trial that it is to size."
     )

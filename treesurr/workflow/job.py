@@ -8,6 +8,7 @@ from typing import Any
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.language import MOST_CHARACTERS
 from treesurr.errors import TreesurrError
+from treesurr.evaluation.alternatives import Alternatives, alternatives
 from treesurr.evaluation.comparison import compare
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.meta_analysis import meta_analyze
@@ -26,6 +27,8 @@ from treesurr.learners.methods import (
     method_named,
     usual_methods,
 )
+from treesurr.learners.shortlist import Wishes
+from treesurr.settings import AlternativesSettings
 from treesurr.study.config import StudyFile
 from treesurr.study.sources import SeparateTrial, open_study
 from treesurr.study.study import Study
@@ -75,6 +78,18 @@ class Job:
             **settings,
         )
 
+    def alternatives(self, n_jobs: int | None, **overrides: Any) -> Alternatives:
+        """The shortlist for the file's learner. `overrides` win over the file."""
+        wishes = dict(self.described.alternatives or {})
+        given = {name: value for name, value in overrides.items() if value is not None}
+        return alternatives(self.study, **self._for_folds(n_jobs, None) | wishes | given)
+
+    @property
+    def lists_alternatives(self) -> bool:
+        """Whether the file asks for them, and its method and surrogates leave a choice."""
+        has_choice = hasattr(self.learner, "rating") and len(self.study.surrogates) > 1
+        return self.described.alternatives is not None and has_choice
+
     def meta_analyze(
         self, n_jobs: int | None, score: Endpoint | str | None = None, **settings: Any
     ) -> MetaAnalysis:
@@ -87,7 +102,7 @@ class Job:
         self, n_jobs: int | None, landmarks: list[float] | None = None, n_folds: int | None = None
     ) -> Timing:
         """The file's learner at each landmark, by default those of the file."""
-        return compare_landmarks(self.study, landmarks, **self._for_timing(n_jobs, n_folds))
+        return compare_landmarks(self.study, landmarks, **self._for_folds(n_jobs, n_folds))
 
     def compare_timing(
         self,
@@ -97,9 +112,9 @@ class Job:
     ) -> Timing:
         """The file's learner on each set of measurements, by default those of the file."""
         sets = timing or self.described.comparison.timing
-        return compare_timing(self.study, sets, **self._for_timing(n_jobs, n_folds))
+        return compare_timing(self.study, sets, **self._for_folds(n_jobs, n_folds))
 
-    def _for_timing(self, n_jobs: int | None, n_folds: int | None) -> dict[str, Any]:
+    def _for_folds(self, n_jobs: int | None, n_folds: int | None) -> dict[str, Any]:
         return {
             "method": self.learner,
             "n_folds": n_folds or self.described.comparison.n_folds,
@@ -162,4 +177,7 @@ def prepare(described: StudyFile, folder: Path, method: str | None = None, **ove
     study = open_study(described, folder.joinpath)
     for names in described.comparison.timing.values():
         study.with_surrogates(names)  # A mistake is told before the slow work.
-    return Job(described, folder, study, learner)
+    job = Job(described, folder, study, learner)
+    if job.lists_alternatives:
+        Wishes.of(study, learner, AlternativesSettings(**dict(described.alternatives or {})))
+    return job

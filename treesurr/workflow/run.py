@@ -15,6 +15,7 @@ from treesurr.documents.exports.languages import FILE_NAMES, export
 from treesurr.endpoint.endpoint import Endpoint, opening_of, rule_blocks
 from treesurr.endpoint.wording import titled
 from treesurr.errors import TreesurrError, collecting, holding, pass_on
+from treesurr.evaluation.alternatives import Alternatives
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.diagnostics import Diagnostics, across_trials, diagnostics_of
 from treesurr.evaluation.meta_result import MetaAnalysis
@@ -100,6 +101,7 @@ class Submission(Report):
     With several trials, `meta` has the evidence across them.
     `landmarks` and `timing` compare the landmarks and sets of measurements that the study names.
     `validation` is the locked rule's result on any separate trial that it names.
+    `alternatives` is the shortlist of measurements, if the study file has that section.
     """
 
     endpoint: Endpoint
@@ -110,6 +112,7 @@ class Submission(Report):
     timing: Timing | None = None
     _size: ProtocolSize = field(default_factory=ProtocolSize)
     validation: Validation | None = None
+    alternatives: Alternatives | None = None
 
     @property
     def sizes(self) -> Power | None:
@@ -138,7 +141,8 @@ class Submission(Report):
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as JSON's types. `findings` are the cautions in the endpoint's record."""
-        parts = ("comparison", "diagnostics", "meta", "landmarks", "timing", "sizes", "validation")
+        judged = ("comparison", "diagnostics", "meta", "landmarks", "timing")
+        parts = (*judged, "sizes", "validation", "alternatives")
         return {
             "fingerprint": self.endpoint.fingerprint,
             "verdict": self.verdict.to_dict(),
@@ -155,6 +159,7 @@ class Submission(Report):
             # The endpoint's record has the cautions that concern it.
             *(block for block in judged if not isinstance(block, Cautions)),
             *(block for part in (self.landmarks, self.timing) if part for block in part.blocks()),
+            *(self.alternatives.blocks() if self.alternatives else []),
             *(self.validation.study_blocks("The validation trial") if self.validation else []),
             Heading("The locked endpoint", 1),
             Paragraph((standing, *self.diagnostics.rule_findings())),
@@ -215,12 +220,14 @@ def files_of(
         submission.timing,
         submission.validation,
         described.analysis_settings,
+        submission.alternatives,
     )
     texts = {
         "tree.svg": render(endpoint).svg,
         "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
         **plots,
         **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),
+        **({"alternatives.csv": listed.to_csv()} if (listed := submission.alternatives) else {}),
         **survival_files(evidence),
         **timing_files(evidence),
         CASES: cases_csv(endpoint),
@@ -321,8 +328,10 @@ def _examined(
         check_fonts(_users_texts(job), font)
         with holding() as on_trials:
             meta = across_trials(study, job.learner, seed, n_jobs)
-        endpoint = meta.kept_in(endpoint) if meta else endpoint
         with collecting():
+            listed = job.alternatives(n_jobs) if job.lists_alternatives else None
+            endpoint = listed.kept_in(endpoint) if listed else endpoint
+            endpoint = meta.kept_in(endpoint) if meta else endpoint
             validation = job.validate(endpoint)
             if validation and validation.counted:
                 endpoint = validation.endpoint
@@ -352,7 +361,7 @@ def _examined(
     endpoint = replace(endpoint, record=record)
     size = ProtocolSize.of(endpoint, job.described.protocol, comparison, diagnostics)
     return Submission(
-        endpoint, comparison, diagnostics, meta, landmarks, timing, size, validation
+        endpoint, comparison, diagnostics, meta, landmarks, timing, size, validation, listed
     ), plots
 
 

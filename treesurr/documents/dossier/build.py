@@ -26,6 +26,12 @@ def _validation(evidence: Evidence) -> list[Block]:
     return [*found.study_blocks("The validation trial"), *pooled, *data_blocks(found)]
 
 
+def _alternatives(evidence: Evidence) -> list[Block]:
+    """The answer to "why these measurements?", if the study file asks for it."""
+    found = evidence.alternatives
+    return found.blocks(evidence.endpoint) if found else []
+
+
 # The first page refers to the first two by their numbers.
 _SECTIONS = (
     cautions,
@@ -38,6 +44,7 @@ _SECTIONS = (
     early_events,
     time_to_event,
     timing,
+    _alternatives,
     across_trials,
     assumptions.assumptions,
     assumptions.estimand,

@@ -14,6 +14,7 @@ from treesurr.documents.plots.comparison import (
 )
 from treesurr.documents.plots.trials import plot_curves
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.evaluation.alternatives import Alternatives
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.diagnostics import Diagnostics
 from treesurr.evaluation.meta_result import MetaAnalysis
@@ -56,6 +57,7 @@ class Evidence:
     timing: Timing | None = None
     validation: Validation | None = None
     analysis: dict[str, Any] = field(default_factory=dict)  # what [analysis] states
+    alternatives: Alternatives | None = None
 
     @property
     def verdict(self) -> Verdict:
