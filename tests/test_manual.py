@@ -23,7 +23,7 @@ WRITTEN = [*sorted(DOCS.rglob("*.md")), ROOT / "CONTRIBUTING.md"]
 BLOCK = re.compile(
     r"^(?:<!-- (file|not run): ([^\n]+) -->\n)? *```(\w*)\n(.*?)^ *```$", re.M | re.S
 )
-ONLY_SHOWN = {"text", "json", "toml"}
+ONLY_SHOWN = {"text", "json", "toml", "r"}  # test_from_r.py runs the page for R
 ROLES = {"data": "past.csv", "treatment": "arm", "outcome": "y", "surrogates": ["s"]}
 
 
