@@ -17,6 +17,7 @@ from tests.test_manual import DOCS, blocks
 # Each fact is an R expression, which must be TRUE.
 FACTS = {
     "lm agrees": "all.equal(results$effect, coef(lm(score ~ arm + x1, trial))[['arm']])",
+    "a table may stay in Python": "all.equal(again$effect, results$effect)",
     "the page has a row for each arm": "nrow(arms) == 2",
     "a named vector gives labels": "identical(study$labels$y, 'Outcome at two years')",
     "an integer NA is missing": "same(whole, as.numeric)",
