@@ -23,9 +23,21 @@ def render(
     out: Annotated[
         Path,
         Option(
-            "--out", "-o", metavar="PICTURE", help="The file to write: .svg, .pdf, .png or .dot."
+            "--out",
+            "-o",
+            metavar="PICTURE",
+            help="The file to write: .svg, .pdf, .png, .tiff or .dot; or .txt for the caption.",
         ),
     ],
+    width: Annotated[
+        str | None,
+        Option(metavar="LENGTH", help="Lay the figure out to this width, such as 170mm or 3.3in."),
+    ] = None,
+    direction: Annotated[
+        str | None, Option(metavar="WAY", help="top-down or left-to-right; by default, what fits.")
+    ] = None,
+    caption: Annotated[bool, Option(help="Draw the caption, or else print it as text.")] = True,
+    counts: Annotated[bool, Option(help="Show each leaf's number of subjects.")] = True,
     font: options.Font = None,
     sheet: Annotated[
         bool, Option("--sheet", help="Write a point table's scoring sheet (.pdf) instead.")
@@ -34,7 +46,18 @@ def render(
     """Draw an endpoint as a diagram."""
     with working():
         options.check_not_an_input(out, file)
-        treesurr.render(treesurr.load_endpoint(file), out, font=font, sheet=sheet)
+        picture = treesurr.render(
+            treesurr.load_endpoint(file),
+            out,
+            width=width,
+            direction=direction,
+            caption=caption,
+            counts=counts,
+            font=font,
+            sheet=sheet,
+        )
+    if picture.caption and not caption:
+        print(picture.caption)
     tell(f'Wrote "{out}".')
 
 

@@ -1,5 +1,6 @@
 """Pictures and PDF documents through Typst, whose own fonts give every machine one result."""
 
+import io
 import json
 import os
 import re
@@ -22,10 +23,11 @@ from treesurr.report.blocks import MARGIN, Callout, Document, Figure, Paragraph,
 from treesurr.report.text import harmless
 
 # --------------------------------------------------------------------------------------------------
-# SVG to PDF and PNG through Typst, with its own fonts, so that every machine gives one result.
+# SVG to PDF, PNG and TIFF through Typst, with its own fonts, so that every machine gives one result.
 # --------------------------------------------------------------------------------------------------
 
-_PIXELS_PER_INCH = 200
+# Journals ask for 300 pixels an inch, and for 600 where there is text.
+_PNG_PPI, _TIFF_PPI = 300, 600
 _MOST_PIXELS = 50e6
 _POINTS_PER_INCH = 72
 _USE_SVG = "change the label, or write SVG, which uses the reader's fonts"
@@ -36,11 +38,28 @@ def svg_to_pdf(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
     return _picture(svg, title, font, pdf_standards="a-2b")
 
 
-def svg_to_png(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
-    """A PNG at 200 pixels an inch, or fewer if a huge tree would not fit in memory."""
+def svg_to_png(svg: str, *, title: str, font: PathLike | None = None, ppi: int = _PNG_PPI) -> bytes:
+    """A PNG at `ppi` pixels an inch, or fewer if a huge tree would not fit in memory."""
+    return _picture(svg, title, font, format="png", ppi=min(ppi, _most_ppi(svg)))
+
+
+def svg_to_tiff(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
+    """An RGB TIFF with LZW compression, at 600 pixels an inch, or for a huge tree at least 300."""
+    from PIL import Image
+
+    if (ppi := min(_TIFF_PPI, int(_most_ppi(svg)))) < _PNG_PPI:
+        raise TreesurrError(
+            f"The picture is too large for a TIFF of {_PNG_PPI} pixels an inch. Write PDF or SVG."
+        )
+    pixels = Image.open(io.BytesIO(svg_to_png(svg, title=title, font=font, ppi=ppi)))
+    tiff = io.BytesIO()
+    pixels.convert("RGB").save(tiff, "TIFF", compression="tiff_lzw", dpi=(ppi, ppi))
+    return tiff.getvalue()
+
+
+def _most_ppi(svg: str) -> float:
     width, height = svg_size(svg)
-    ppi = min(_PIXELS_PER_INCH, _POINTS_PER_INCH * (_MOST_PIXELS / (width * height)) ** 0.5)
-    return _picture(svg, title, font, format="png", ppi=ppi)
+    return float(_POINTS_PER_INCH * (_MOST_PIXELS / (width * height)) ** 0.5)
 
 
 def svg_size(svg: str) -> tuple[float, float]:
@@ -168,11 +187,12 @@ def _plain(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Picture:
-    """A drawing as SVG and, for a diagram, as Graphviz source. A notebook shows it inline."""
+    """A drawing as SVG, which a notebook shows. A diagram has its `caption` and Graphviz source."""
 
     title: str
     svg: str = field(repr=False)
     dot: str | None = field(default=None, repr=False)
+    caption: str | None = field(default=None, repr=False, kw_only=True)
 
     def save(self, path: PathLike, *, font: PathLike | None = None) -> None:
         """Write the picture, whole or not at all, in the format that the suffix names."""
@@ -185,8 +205,13 @@ class Picture:
                 write_file(path, svg_to_pdf(self.svg, title=self.title, font=font))
             case ".png":
                 write_file(path, svg_to_png(self.svg, title=self.title, font=font))
+            case ".tif" | ".tiff":
+                write_file(path, svg_to_tiff(self.svg, title=self.title, font=font))
+            case ".txt" if self.caption is not None:
+                write_file(path, f"{self.caption}\n")
             case _:
-                endings = ".svg, .pdf, .png or .dot" if self.dot else ".svg, .pdf or .png"
+                endings = ".svg, .pdf, .png or .tiff"
+                endings += ", in .dot for Graphviz, or in .txt for the caption" if self.dot else ""
                 raise TreesurrError(
                     f'Cannot tell the format of "{path}". End the name in {endings}.'
                 )

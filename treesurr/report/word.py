@@ -12,8 +12,10 @@ from docx.document import Document as WordFile
 from docx.enum.section import WD_ORIENT
 from docx.enum.style import WD_STYLE_TYPE
 from docx.enum.text import WD_ALIGN_PARAGRAPH, WD_COLOR_INDEX, WD_TAB_ALIGNMENT
-from docx.oxml import OxmlElement
-from docx.oxml.ns import qn
+from docx.opc.constants import RELATIONSHIP_TYPE
+from docx.opc.part import Part
+from docx.oxml import OxmlElement, parse_xml
+from docx.oxml.ns import nsdecls, qn
 from docx.section import Section
 from docx.shared import Pt, RGBColor
 from docx.text.paragraph import Paragraph
@@ -174,7 +176,7 @@ def word_bytes(document: blocks.Document, font: PathLike | None) -> bytes:
     _add_text(file, document.title, "Title")
     with ThreadPoolExecutor(1) as thread:  # Typst lets Python run while it makes the pictures
         pictures = {
-            block: thread.submit(svg_to_png, block.svg, title=block.alt, font=font)
+            block: thread.submit(svg_to_png, block.svg, title=block.alt, font=font, ppi=200)
             for block in (*document.front, *document.body)
             if isinstance(block, blocks.Figure)
         }
@@ -352,6 +354,7 @@ def _add_figure(file: WordFile, figure: blocks.Figure, png: bytes) -> None:
     holder = file.add_paragraph()
     holder.alignment, holder.paragraph_format.keep_with_next = WD_ALIGN_PARAGRAPH.CENTER, True
     picture = holder.add_run().add_picture(io.BytesIO(png), *map(Pt, svg_size(figure.svg)))
+    _add_vector(file, picture._inline, figure.svg)
     picture._inline.docPr.set("descr", figure.alt)
     picture._inline.attrib.update({"distL": "0", "distR": "0"})
     if figure.anchor:
@@ -364,6 +367,22 @@ def _add_figure(file: WordFile, figure: blocks.Figure, png: bytes) -> None:
         caption.add_run(".")
     if figure.landscape:
         set_page(file.add_section(), landscape=False)
+
+
+def _add_vector(file: WordFile, inline: Any, svg: str) -> None:
+    """Word 2016 and later draw this SVG, and other readers the bitmap that it extends."""
+    # Word does not go down a list of fonts, so it is given the one that it has.
+    svg = re.sub(r'(font-family(?:="|: ))[^;"<>]*(?=[^<>]*>)', r"\1Times New Roman", svg)
+    package = file.part.package
+    part = Part(package.next_partname("/word/media/vector%d.svg"), "image/svg+xml", svg.encode())
+    link = file.part.relate_to(part, RELATIONSHIP_TYPE.IMAGE)
+    inline.xpath(".//a:blip")[0].append(
+        parse_xml(
+            f'<a:extLst {nsdecls("a", "r")}><a:ext uri="{{96DAC541-7B7A-43D3-8B79-37D633B846F1}}">'
+            '<asvg:svgBlip xmlns:asvg="http://schemas.microsoft.com/office/drawing/2016/SVG/main" '
+            f'r:embed="{link}"/></a:ext></a:extLst>'
+        )
+    )
 
 
 def _saved(file: WordFile) -> bytes:

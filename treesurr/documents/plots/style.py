@@ -14,7 +14,7 @@ from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
-from treesurr.documents.dot import FONT_FAMILIES
+from treesurr.documents.boxes import FONT_FAMILIES
 from treesurr.files import PathLike
 from treesurr.report.numbers import Interval, plain
 from treesurr.report.text import harmless
