@@ -21,7 +21,7 @@ from treesurr.errors import counted
 FONT_FAMILIES = "Libertinus Serif,Times New Roman,Times,Liberation Serif,serif"
 INK, LINE = "#16222e", "#4d5a68"
 # The shade darkens steadily with the score, so that it survives printing in greyscale.
-_LOWEST_RGB, _HIGHEST_RGB = (247, 251, 255), (112, 168, 214)
+_LOWEST_RGB, _HIGHEST_RGB = (247, 251, 255), (126, 178, 220)
 
 
 @dataclass(frozen=True)

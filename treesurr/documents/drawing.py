@@ -52,7 +52,7 @@ def _ems(text: str) -> float:
 def _words(text: str) -> list[str]:
     """A sign stays with its number, and a negative number gets a true minus."""
     text = re.sub(r"(^|[<>≤≥=≠] )-(?=\d)", r"\1−", text)
-    return [word for word in re.split(r"(?<![<>≤≥=≠]) ", text) if word]
+    return [word for word in re.split(r"(?<![<>≤≥=≠]) (?!and ≤)", text) if word]
 
 
 def _wrap(text: str, ems: float) -> list[str]:
@@ -293,7 +293,8 @@ def top_down(top: Box, width: float, size: float) -> Drawing | None:
 
 # --------------------------------------------------------------------------------------------------
 # A tree on its side. The leaves are in a column on the right, and each question lies between the
-# arrows to two of them. Gates and stated lines come first, as a flow chart: "Yes" across, "No" down.
+# arrows to two of them. First come any questions whose "Yes" is a leaf, as gates and stated lines
+# are. They make a flow chart, with "Yes" across and "No" down.
 # --------------------------------------------------------------------------------------------------
 
 _NARROWEST_QUESTION_EMS, _WIDEST_LINE_EMS, _STACKED_LEAF_EMS = 8, 42, 7.5
@@ -301,7 +302,7 @@ _INSET = 9
 
 
 def sideways(top: Box, width: float, size: float, *, flat: bool) -> Drawing | None:
-    """ "Yes" is the upper branch. A `flat` leaf has its phrases side by side, to save height."""
+    """The upper branch is "Yes". A `flat` leaf has its phrases side by side, to save height."""
     chart = []
     while top.edges and not top.edges[0].box.edges:
         chart.append(top)
@@ -341,7 +342,7 @@ def sideways(top: Box, width: float, size: float, *, flat: bool) -> Drawing | No
         shapes.extend([answer, _Line(past, head_y, ((head_x - past, 0),), name)])
 
     def place(box: Box, x: float, y: float) -> tuple[tuple[float, float], float]:
-        """Draw a tree whose first leaf is at the height `y`. Return its head and its last leaf's."""
+        """Draw a tree from a leaf at the height `y`. Return its head and its last leaf's y."""
         if not box.edges:
             shapes.extend(leaves.shapes(box, column, y))
             return (column, y), y
@@ -396,35 +397,38 @@ class _Leaves:
     """Leaves of one size, whose phrases are stacked, or else `flat` and in aligned columns."""
 
     def __init__(self, ends: Sequence[Box], size: float, flat: bool) -> None:
-        room = 1e4 if flat else _STACKED_LEAF_EMS * size
-        self.lines = {box.name: _box_lines(box, room, size) for box in ends}
-        self.width = max(map(_width, self.lines.values()), default=0) + (size if ends else 0)
-        self.height = max(map(_height, self.lines.values()), default=0)
-        self.rights: list[float] = []
-        if flat and ends:
-            for at in range(max(len(box.phrases) for box in ends)):
-                cells = [self._cell(box, at, size) for box in ends if box.kind == "leaf"]
-                widest = max((cell.width + size for cell in cells if cell.text), default=0)
-                self.rights.append((self.rights[-1] if self.rights else -size / 2) + widest)
-            self.width = max(self.rights[-1] + size / 2, self.width)
-            self.height, self.size = _height([_Text("", size + 1)]), size
-
-    @staticmethod
-    def _cell(box: Box, at: int, size: float) -> _Text:
-        is_score = at == box.bold
-        text = " ".join(_words(box.phrases[at]))
-        return _Text(text, size + 1 if is_score else size, is_score, anchor="end", group=box.name)
+        self.flat = flat
+        if not flat:
+            self.lines = {box.name: _box_lines(box, _STACKED_LEAF_EMS * size, size) for box in ends}
+            self.width = max((_width(own) + size for own in self.lines.values()), default=0)
+            self.height = max(map(_height, self.lines.values()), default=0)
+            return
+        self.lines = {box.name: [] for box in ends}
+        self.width, self.height = 0, _height([_Text("", size + 1)])
+        for at in range(max((len(box.phrases) for box in ends), default=0)):
+            cells = {
+                box.name: line
+                for box in ends
+                for line in _box_lines(_only_phrase(box, at), math.inf, size)
+            }
+            self.width += max((cell.width + size for cell in cells.values()), default=0)
+            for name, cell in cells.items():
+                self.lines[name].append(replace(cell, x=self.width - size / 2, anchor="end"))
 
     def shapes(self, box: Box, x: float, middle: float) -> list[_Shape]:
         """The leaf, with its left side at `x`."""
-        corner, size = (x, middle - self.height / 2), (self.width, self.height)
-        if not self.rights or box.kind != "leaf":
-            return _boxed(box, self.lines[box.name], *corner, size)
-        cells = [
-            replace(self._cell(box, at, self.size), x=x + right, y=middle)
-            for at, right in enumerate(self.rights)
-        ]
-        return _boxed(box, [], *corner, size) + [cell for cell in cells if cell.text]
+        lines, place = (
+            self.lines[box.name],
+            (x, middle - self.height / 2, (self.width, self.height)),
+        )
+        if not self.flat:
+            return _boxed(box, lines, *place)
+        cells = (replace(cell, x=x + cell.x, y=middle, group=box.name) for cell in lines)
+        return [*_boxed(box, [], *place), *cells]
+
+
+def _only_phrase(box: Box, at: int) -> Box:
+    return replace(box, phrases=box.phrases[at : at + 1], bold=0 if at == box.bold else None)
 
 
 # --------------------------------------------------------------------------------------------------

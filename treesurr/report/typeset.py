@@ -5,7 +5,9 @@ import json
 import os
 import re
 import shutil
+import struct
 import unicodedata
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, is_dataclass
@@ -23,11 +25,12 @@ from treesurr.report.blocks import MARGIN, Callout, Document, Figure, Paragraph,
 from treesurr.report.text import harmless
 
 # --------------------------------------------------------------------------------------------------
-# SVG to PDF, PNG and TIFF through Typst, with its own fonts, so that every machine gives one result.
+# SVG to PDF, PNG and TIFF through Typst, whose own fonts give every machine one result.
 # --------------------------------------------------------------------------------------------------
 
 # Journals ask for 300 pixels an inch, and for 600 where there is text.
 _PNG_PPI, _TIFF_PPI = 300, 600
+_PNG_HEADER_BYTES = 33
 _MOST_PIXELS = 50e6
 _POINTS_PER_INCH = 72
 _USE_SVG = "change the label, or write SVG, which uses the reader's fonts"
@@ -40,7 +43,13 @@ def svg_to_pdf(svg: str, *, title: str, font: PathLike | None = None) -> bytes:
 
 def svg_to_png(svg: str, *, title: str, font: PathLike | None = None, ppi: int = _PNG_PPI) -> bytes:
     """A PNG at `ppi` pixels an inch, or fewer if a huge tree would not fit in memory."""
-    return _picture(svg, title, font, format="png", ppi=min(ppi, _most_ppi(svg)))
+    resolution = min(ppi, _most_ppi(svg))
+    png = _picture(svg, title, font, format="png", ppi=resolution)
+    # Typst does not record the resolution, without which a pasted picture has the wrong size.
+    per_metre = round(resolution / 0.0254)
+    chunk = struct.pack(">4sIIB", b"pHYs", per_metre, per_metre, 1)
+    recorded = struct.pack(">I13sI", len(chunk) - 4, chunk, zlib.crc32(chunk))
+    return png[:_PNG_HEADER_BYTES] + recorded + png[_PNG_HEADER_BYTES:]
 
 
 def svg_to_tiff(svg: str, *, title: str, font: PathLike | None = None) -> bytes:

@@ -25,7 +25,7 @@ from tests.documents.dossiers import (
 )
 from tests.endpoint import made_up
 from tests.trials import study_of, trial
-from treesurr.documents.diagram import paged_diagram
+from treesurr.documents.diagram import figures
 from treesurr.documents.dossier.build import check_fonts, dossier_files
 from treesurr.documents.dossier.definition import worked_example
 from treesurr.endpoint.record import Column
@@ -177,17 +177,6 @@ def test_a_constant_endpoint_gets_no_text_for_the_protocol():
         assert "The surrogate endpoint is a score" not in text
 
 
-def test_a_wide_tree_turns_the_page():
-    columns = [Column(name=f"v{k}", label=f"Haemoglobin, week {k}") for k in range(4)]
-    files = dossier_files(around(made_up.full_tree(columns)))
-    check_page_rules(files)
-    assert [page.get_width() for page in pages(files)].count(792) == 1
-    assert [section.page_width.pt for section in word_file(files).sections] == [612, 792, 612]
-    turned = next(page for page in pages(files) if page.get_width() == 792).get_textpage()
-    heights = [turned.get_charbox(turned.search(f"Leaf {k}:").get_next()[0])[1] for k in (1, 8, 16)]
-    assert heights == sorted(heights, reverse=True)
-
-
 def test_depth_four_with_long_labels_is_split_and_never_shrunk():
     files = dossier_files(around(made_up.full_tree(long_labels(4))))
     check_page_rules(files)
@@ -196,14 +185,17 @@ def test_depth_four_with_long_labels_is_split_and_never_shrunk():
 
 def test_the_parts_of_a_big_tree_link_up_and_show_each_leaf_once():
     endpoint = made_up.full_tree([Column(name=f"v{k}") for k in range(7)])
-    parts = paged_diagram(endpoint.rule, endpoint.description, (468, 540), (648, 410))
+    parts = figures(endpoint)
     leaves = [int(leaf) for part in parts for leaf in re.findall(r">Leaf (\d+)", part.svg)]
     assert sorted(leaves) == list(range(1, 129))
-    for part in parts:
+    links = [[link.text for link in part.links] for part in parts]
+    for number, part in enumerate(parts, 1):
         width, height = svg_size(part.svg)
-        assert width <= 468 and height <= 540
-        assert sorted(map(int, re.findall(r">part (\d+)<", part.svg))) == list(part.children)
-        assert all(parts[child - 1].parent == part.number for child in part.children)
+        assert width <= 451 and height <= 540
+        children = sorted(map(int, re.findall(r"part (\d+)</text>", part.svg)))
+        onward = [text for text in links[number - 1] if text.startswith("To")]
+        assert onward == [f"To part {child}" for child in children]
+        assert all(links[child - 1][0] == f"From part {number}" for child in children)
 
 
 def test_the_worked_examples_score_as_the_endpoint_does():

@@ -13,7 +13,7 @@ from tests.documents.test_diagram import corners, groups, squeezed, words
 from tests.endpoint import made_up
 from tests.optional import need_module
 from tests.trials import study_of
-from treesurr.documents.diagram import paged_items
+from treesurr.documents.diagram import figures
 from treesurr.documents.dossier import definition as section
 from treesurr.documents.dossier.build import dossier_files
 from treesurr.documents.dossier.definition import worked_example
@@ -21,16 +21,14 @@ from treesurr.report.typeset import svg_size
 from treesurr.study.config import ProtocolSection
 
 
-def small_trees(svg):
-    """Each root's words, with those of its leaves from left to right."""
+def items(svg):
+    """Each item's or gate's title, with the words of its cells from left to right."""
     drawn = groups(svg)
-    trees = {}
-    for root in filter(re.compile(r"tree_\d+_\d+").fullmatch, filter(None, drawn)):
-        leaves = [drawn[name] for name in drawn if re.fullmatch(rf"{root}_\d+", name or "")]
-        trees[" ".join(words(drawn[root]))] = [
-            " ".join(words(leaf)) for leaf in sorted(leaves, key=corners)
-        ]
-    return trees
+    found = {}
+    for item in filter(re.compile(r"(item|gate)_\d+").fullmatch, drawn):
+        cells = sorted((drawn[name] for name in drawn if name.startswith(f"{item}_")), key=corners)
+        found[" ".join(words(drawn[item]))] = [" ".join(words(cell)) for cell in cells]
+    return found
 
 
 def sheet_pages(endpoint, folder):
@@ -42,9 +40,9 @@ def text_of(pages):
     return " ".join(" ".join(page.get_textpage().get_text_range() for page in pages).split())
 
 
-def test_the_diagram_has_a_small_tree_for_each_item_with_its_bands_in_order():
+def test_the_diagram_has_a_row_for_each_item_with_its_bands_in_order():
     svg = ts.render(point_tables.plain()).svg
-    assert small_trees(svg) == {
+    assert items(svg) == {
         "C-reactive protein (mg/L)": [
             *("≤ 3 7 points", "> 3 and ≤ 7.5 4 points"),
             *("> 7.5 and ≤ 40 0 points", "> 40 2 points"),
@@ -57,17 +55,17 @@ def test_the_diagram_has_a_small_tree_for_each_item_with_its_bands_in_order():
 
 def test_the_diagram_asks_the_gates_above_the_items():
     svg = ts.render(point_tables.gated()).svg
-    stop, onward = small_trees(svg)["Gate 1: Died by 180 days?"]
-    assert (stop, onward) == ("yes Stop: score 0", "no Ask gate 2")
-    assert corners(groups(svg)["tree_0_0"])[1] < corners(groups(svg)["tree_1_0"])[1]
+    stop, onward = items(svg)["Gate 1: Died by 180 days?"]
+    assert (stop, onward) == ("Yes Stop: score 0", "No Ask gate 2")
+    assert corners(groups(svg)["gate_2_1"])[1] < corners(groups(svg)["item_1_1"])[1]
 
 
 def test_the_parts_of_a_big_table_fit_the_page_and_show_each_band_once():
-    endpoint = point_tables.with_cuts([12, *[3] * 9])
-    parts = paged_items(endpoint.rule, endpoint.description, (468, 540))
+    endpoint = point_tables.with_cuts([12, *[3] * 19])
+    parts = figures(endpoint)
     assert len(parts) > 1
-    assert all(w <= 468 and h <= 540 for w, h in (svg_size(part.svg) for part in parts))
-    assert sum(len(re.findall(r">\d+ points<", part.svg)) for part in parts) == 13 + 9 * 4
+    assert all(w <= 451 and h <= 540 for w, h in (svg_size(part.svg) for part in parts))
+    assert sum(len(re.findall(r">\d+ points<", part.svg)) for part in parts) == 13 + 19 * 4
     assert ["Score =" in part.svg for part in parts] == [part is parts[-1] for part in parts]
 
 
@@ -95,7 +93,7 @@ def test_the_sheet_asks_the_gates_first_and_keeps_to_the_limits(tmp_path):
 def test_awkward_labels_stay_text_and_inside_the_sheet_s_margins(tmp_path):
     endpoint = point_tables.awkward()
     pages = sheet_pages(endpoint, tmp_path)
-    for text in (text_of(pages), "".join(small_trees(ts.render(endpoint).svg))):
+    for text in (text_of(pages), "".join(items(ts.render(endpoint).svg))):
         assert squeezed('#panic("x") *{a|b}* <b>&amp; \\N $x$ ]]') in squeezed(text)
     boxes = [box for page in pages for _, box in letters(page)]
     assert all(left >= 51 and right <= 612 - 51 and bottom > 20 for left, bottom, right, _ in boxes)

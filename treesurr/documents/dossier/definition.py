@@ -352,7 +352,7 @@ def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
     return [
         Paragraph((opening, *response_sentences(endpoint), how, source)),
         *rule_blocks(rule, description, observed=observed),
-        *figures(rule, description),
+        *figures(endpoint),
     ]
 
 
