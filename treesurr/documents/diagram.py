@@ -401,7 +401,9 @@ def _cut(top: Box, levels: int, first: int) -> tuple[Box, list[Box]]:
     def kept(box: Box, levels: int) -> Box:
         if box.edges and levels == 0:
             rest.append(box)
-            return Box(box.name, "link", ("Go to", f"part {first + len(rest) - 1}"))
+            return Box(
+                box.name, "link", ("Go to", f"part\N{NO-BREAK SPACE}{first + len(rest) - 1}")
+            )
         edges = (replace(edge, box=kept(edge.box, levels - 1)) for edge in box.edges)
         return replace(box, edges=tuple(edges))
 

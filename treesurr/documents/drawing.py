@@ -25,7 +25,7 @@ from treesurr.documents.boxes import FONT_FAMILIES, INK, LINE, Box, fill
 # --------------------------------------------------------------------------------------------------
 
 _EMS = {
-    **dict.fromkeys(" .,:;'|ijl", 0.28),
+    **dict.fromkeys(" \N{NO-BREAK SPACE}.,:;'|ijl", 0.28),
     **dict.fromkeys("!()[]/\\-ftrI", 0.37),
     **dict.fromkeys('"Jsacez?', 0.46),
     **dict.fromkeys("0123456789bdgkopqvxy*_#$", 0.52),

@@ -222,8 +222,10 @@ def files_of(
         described.analysis_settings,
         submission.alternatives,
     )
+    diagram = render(endpoint)
     texts = {
-        "tree.svg": render(endpoint).svg,
+        "tree.svg": diagram.svg,
+        "tree-caption.txt": f"{diagram.caption}\n",
         "comparison.csv": comparison.table.to_csv(index=False, lineterminator="\n"),
         **plots,
         **({"trials.csv": submission.meta.to_csv()} if submission.meta else {}),

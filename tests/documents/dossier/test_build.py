@@ -192,7 +192,7 @@ def test_the_parts_of_a_big_tree_link_up_and_show_each_leaf_once():
     for number, part in enumerate(parts, 1):
         width, height = svg_size(part.svg)
         assert width <= 451 and height <= 540
-        children = sorted(map(int, re.findall(r"part (\d+)</text>", part.svg)))
+        children = sorted(map(int, re.findall(r"part\s(\d+)</text>", part.svg)))
         onward = [text for text in links[number - 1] if text.startswith("To")]
         assert onward == [f"To part {child}" for child in children]
         assert all(links[child - 1][0] == f"From part {number}" for child in children)
