@@ -1,5 +1,7 @@
 """One trial, coded in other ways, gives the same effect or a message that names the cause."""
 
+import sqlite3
+
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -10,6 +12,7 @@ from pytest import approx
 import treesurr as ts
 from tests.cautions import codes_told_by, warns, with_code
 from treesurr.endpoint.checks import likely_codes
+from treesurr.evaluation.stability import as_read_for
 
 ROLES = {"treatment": "arm", "outcome": "y", "surrogates": ["marker", "response"]}
 NO_YES = {1: "No", 2: "Yes"}
@@ -267,6 +270,16 @@ def test_a_factor_of_site_numbers_is_fitted_as_categories(tmp_path, endpoint):
         assert analyzed(endpoint, trial, covariates=["site"], **more).effect == approx(ancova)
 
 
+def test_an_earlier_versions_endpoint_still_knows_its_study():
+    then, now = (
+        ts.Study(frame, covariates=["site"], **ROLES)
+        for frame in (PAST, PAST.astype({"site": "category"}))
+    )
+    record = ts.OutcomeLinear().fit(then, cross_fit=False).endpoint_.record
+    earlier = record.model_copy(update={"versions": {"treesurr": "0.3.0"}})
+    assert as_read_for(now, earlier).digest == then.digest != as_read_for(now, record).digest
+
+
 def test_numbers_that_may_be_categories_are_named():
     names = dict(enumerate("ABCDEF", 1))
     for frame in (PAST.astype({"site": str}), labelled(PAST, site=names)):
@@ -298,6 +311,17 @@ def test_two_names_may_differ_in_case_alone(tmp_path, endpoint):
     assert both.score(trial).equals(endpoint.score(TRIAL))
     with pytest.raises(ts.TreesurrError, match="reads both"):
         both.score(trial.drop(columns="Time"))
+
+
+def test_a_line_break_in_a_name_is_kept_in_sql_or_told(tmp_path):
+    name = "marker\nweek 4"
+    past, roles = PAST.rename(columns={"marker": name}), {"surrogates": [name]}
+    endpoint, database = learned(past, **roles), sqlite3.connect(":memory:")
+    past.to_sql("trial", database)
+    scores = pd.read_sql(ts.export(endpoint, "sql"), database).score
+    assert scores.tolist() == endpoint.score(past).tolist()
+    with warns("names-unwrapped", columns=["marker week 4"]):
+        learned(as_csv(past, tmp_path), **roles)
 
 
 # Time

@@ -26,7 +26,8 @@ class Column(Frozen):
     """How to show a column. `low` and `high` enclose, roundly, the values seen in learning.
 
     The outcome has them only if it is binary. An event column has the `codes` seen in learning,
-    each with its value label or "", if they have labels or are numbers other than 0 and 1.
+    each with its value label or "", if they have labels or are numbers other than 0 and 1. Any
+    other column has its value labels there.
     """
 
     name: str

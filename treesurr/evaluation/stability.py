@@ -17,6 +17,7 @@ from treesurr.learners.methods import make_learner
 from treesurr.nuisance.fitted import Shortcuts
 from treesurr.parallel import background_tasks
 from treesurr.report.findings import Finding, has_code
+from treesurr.study.roles import without_categories
 from treesurr.study.study import Study, check_study
 
 # --------------------------------------------------------------------------------------------------
@@ -107,10 +108,26 @@ def _names_a_custom_object(setting: object) -> bool:
     )
 
 
+def as_read_for(study: Study, record: Record) -> Study:
+    """The study as the version that wrote `record` read it.
+
+    Before 0.4 a factor of numbers had a slope, and 1.1 and 1.10 were one group.
+    """
+    is_earlier = record.versions.get("treesurr", "").startswith(("0.1.", "0.2.", "0.3."))
+    if not (is_earlier and study.given) or study.digest == record.inputs.get("analysis data"):
+        return study
+    names, tables = (*study.covariates, *study.design_columns), {}
+    for key in ("data", "outcome_data"):
+        if (table := getattr(study.given, key)) is not None:
+            tables[key] = without_categories(table, names)
+    with collecting():
+        return study.read_again(**tables)
+
+
 def check_learned_from(endpoint: Endpoint, study: Study) -> None:
     """Refuse any study but the endpoint's own."""
     check_study(study)
-    if endpoint.record.inputs.get("analysis data") != study.digest:
+    if endpoint.record.inputs.get("analysis data") != as_read_for(study, endpoint.record).digest:
         raise TreesurrError(
             "This is not the study that the endpoint was learned from: its data or roles differ."
         )
@@ -123,7 +140,8 @@ def check_learned_by(endpoint: Endpoint, learner: Learner, study: Study) -> None
         is_its_own = recorded_settings(learner) == endpoint.record.settings
     else:
         with collecting():
-            again = clone(learner).fit(study, cross_fit=False).endpoint_
+            as_then = as_read_for(study, endpoint.record)
+            again = clone(learner).fit(as_then, cross_fit=False).endpoint_
         is_its_own = again.fingerprint == endpoint.fingerprint or (
             _may_differ(endpoint.record, again.record) and _fits_its_summaries(endpoint, study)
         )

@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from treesurr.arrays import Floats
+from treesurr.endpoint.coding import check_as_in_study
 from treesurr.endpoint.record import SolverStatus
 from treesurr.errors import TreesurrError, check_choice, check_number, counted
 from treesurr.learners.base import Learner, Solution, as_seed
@@ -31,7 +32,7 @@ from treesurr.study.intake import MIN_OUTCOMES
 from treesurr.study.roles import encode_covariates
 from treesurr.study.study import Study, check_study
 from treesurr.tables.columns import as_frame
-from treesurr.tables.units import in_units
+from treesurr.tables.units import in_units, with_one_clock
 
 # --------------------------------------------------------------------------------------------------
 # The paper's baselines: regressions of the outcome on the surrogates, which ignore the arm.
@@ -282,6 +283,7 @@ class SurrogateIndex(BaseEstimator):
                 self.model_ = fit_mean(paper_boosting(cohort.numerics), X, y, seed)
         self.coding_, self.variables_ = study.coding, study.variables
         self.gating_, self.gates_, self.units_ = study.gating, study.gates, study.units
+        self.value_labels_ = study.value_labels
         return self
 
     def judged_on(self, study: Study, held: Cohort) -> tuple[Self, Floats]:
@@ -293,7 +295,11 @@ class SurrogateIndex(BaseEstimator):
         """The index for each row of a table; NaN where a surrogate is missing."""
         if not hasattr(self, "model_"):
             raise TreesurrError("The index is not fitted yet. Call fit(study) first.")
-        frame = in_units(as_frame(table), self.units_, "the study")
+        frame, survival = as_frame(table), self.gating_.survival
+        check_as_in_study(frame, self.value_labels_)
+        if survival:
+            frame = with_one_clock(frame, survival.times, self.units_.get(survival.outcome.time))
+        frame = in_units(frame, self.units_, "the study")
         surrogates, stopped = self.gating_.read(frame, self.variables_)
         X = np.hstack([encode_covariates(frame, self.coding_)[0], surrogates])
         values = past_the_gates(self.gates_, stopped, X, self.model_.predict)

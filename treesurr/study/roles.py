@@ -288,6 +288,17 @@ def as_categories(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
     return marked
 
 
+def without_categories(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The table with nothing to show that the numbers in these columns are categories."""
+    plain = frame.copy(deep=False)
+    for name in (found for given in names for found in matching_names(frame, given)):
+        if are_dotted_names([text for text in distinct_texts(frame[name])[1] if text]):
+            plain[name] = as_numbers(frame[name])
+        elif is_factor(frame[name]):
+            plain[name] = frame[name].astype(object)
+    return plain
+
+
 def _check_present(name: str, missing: Flags) -> None:
     if missing.all():
         raise TreesurrError(f'Covariate "{name}" has no values. Leave it out.')

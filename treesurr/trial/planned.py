@@ -37,7 +37,9 @@ def with_design_of(described: StudyFile, given: Mapping[str, Any]) -> dict[str, 
     """
     design = described.values_of(DesignSettings) | {"covariates": None}
     named = [*map(normalized, as_list(given.get("covariates")))]
-    design["categorical"] = [name for name in design["categorical"] if normalized(name) in named]
+    listed = as_list(design.pop("categorical"))
+    if categorical := [name for name in listed if normalized(name) in named]:
+        design["categorical"] = categorical
     is_another_column = given.get("treatment", described.treatment) != described.treatment
     if is_another_column or given.keys() & {"treated", "control"}:
         design |= {"treated": None, "control": None}

@@ -14,7 +14,7 @@ from treesurr.endpoint.record import Record
 from treesurr.endpoint.rule import Leaf, Lines, Part, Rule, Split, Term
 from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, collecting, listing
-from treesurr.evaluation.stability import learner_of
+from treesurr.evaluation.stability import as_read_for, learner_of
 from treesurr.evaluation.validation import validate
 from treesurr.learners.locking import scores_on
 from treesurr.report.findings import has_code
@@ -22,7 +22,6 @@ from treesurr.report.numbers import plain
 from treesurr.study.config import StudyFile, read_study_file
 from treesurr.study.sources import SeparateTrial, input_names, open_study
 from treesurr.study.study import Study
-from treesurr.tables.columns import are_dotted_names, as_numbers, distinct_texts, is_factor
 from treesurr.ties import Numerics
 from treesurr.version import LIBRARIES
 from treesurr.workflow.folder import STUDY, Check, find_file, pins
@@ -194,29 +193,11 @@ def _validation_trial(
 
 def _as_locked(study: Study, record: Record) -> Study:
     """The study, to be learned from as by the version that wrote `record`."""
-    is_earlier = record.versions.get("treesurr", "").startswith(("0.1.", "0.2.", "0.3."))
-    if is_earlier and study.digest != record.inputs.get("analysis data"):
-        study = _with_groups_as_numbers(study)
+    study = as_read_for(study, record)
     if not is_from_before_verdicts(record):
         return study
     older = record.versions.get("scikit-learn", "").startswith(_OLDER_SCIKIT_LEARN)
     return study.with_numerics(Numerics(settles_ties=False, follows_scikit_learn=older))
-
-
-def _with_groups_as_numbers(study: Study) -> Study:
-    """Before version 0.4 a factor of numbers had a slope, and 1.1 and 1.10 were one group."""
-    tables = {}
-    for key in ("data", "outcome_data"):
-        if (table := getattr(study.given, key)) is None:
-            continue
-        tables[key] = table = table.copy()
-        for name in {*study.covariates, *study.design_columns}.intersection(table.columns):
-            if is_factor(table[name]):
-                table[name] = table[name].astype(object)
-            if are_dotted_names([text for text in distinct_texts(table[name])[1] if text]):
-                table[name] = as_numbers(table[name])
-    with collecting():
-        return study.read_again(**tables)
 
 
 def _learn_again(endpoint: Endpoint, study: Study) -> Check:
