@@ -238,6 +238,16 @@ class StudySettings(DesignSettings):
             metavar="COLUMN",
         ),
     ]
+    better: Annotated[
+        str | None,
+        Help(
+            'Which values of the outcome are better: "higher" or "lower".',
+            "It changes no score. Documents state it, and an effect or a margin of the wrong sign "
+            "is noticed.",
+            otherwise="higher with `survival`, and otherwise unknown",
+            metavar="higher|lower",
+        ),
+    ] = None
     surrogates: Annotated[
         Names,
         Help(
@@ -248,6 +258,14 @@ class StudySettings(DesignSettings):
     incomplete: Annotated[str, Help("For subjects who lack a surrogate: exclude or impute.")] = (
         "exclude"
     )
+    round_scores: Annotated[
+        bool,
+        Help(
+            "Round learned scores to the digits that the data support.",
+            "The last digit is then the first of the mean outcome's standard error, or the second "
+            "of the scores' standard deviation if that is finer. Otherwise it is the fourth.",
+        ),
+    ] = False
     survival: Annotated[
         Subsettings, Help("For an outcome that is a time to an event.", keys=SurvivalSettings)
     ] = None

@@ -190,6 +190,8 @@ def endpoint_bytes(rule: Rule, description: Description, record: Record) -> byte
         "description": _described(description),
         "record": record.model_dump(mode="json"),
     }
+    if description.stated_better:  # Under "chosen", it needs no newer format.
+        document["record"]["chosen"]["better"] = description.stated_better
     document = {"format_version": max(_added_keys(document).values(), default=1), **document}
     text = json.dumps({**document, "checksum": digest(document)}, indent=2, ensure_ascii=False)
     # An undecodable file name leaves lone surrogates in text; this writes them as JSON escapes.
@@ -295,7 +297,17 @@ def _parse(content: bytes) -> Contents:
             "it does not match its checksum, so its labels, units or record were edited after "
             f"locking. {_RESTORE}"
         )
-    return contents
+    return _with_direction(contents)
+
+
+def _with_direction(contents: Contents) -> Contents:
+    """With the better direction moved back from the record to the description."""
+    chosen = dict(contents.record.chosen)
+    if (better := chosen.pop("better", None)) not in (None, "higher", "lower"):
+        raise _UnusableError(f'its "better" is neither "higher" nor "lower". {_RESTORE}')
+    description = contents.description.model_copy(update={"stated_better": better})
+    record = contents.record.model_copy(update={"chosen": chosen})
+    return contents.model_copy(update={"description": description, "record": record})
 
 
 def _as_json(content: bytes) -> dict[str, Any]:

@@ -83,7 +83,7 @@ class Description(Frozen):
     """The words and summaries that let a reader make sense of the rule.
 
     `leaf_means` says whether each score is its own subjects' mean outcome. It is not stored:
-    `Endpoint` works it out from the method.
+    `Endpoint` works it out from the method. The file keeps `stated_better` in its record.
     """
 
     outcome: Column
@@ -92,6 +92,12 @@ class Description(Frozen):
     control: Arm
     survival: SurvivalScale | None = None
     leaf_means: bool | None = Field(default=None, exclude=True)
+    stated_better: str | None = Field(default=None, exclude=True)
+
+    @property
+    def better(self) -> str | None:
+        """ "higher" or "lower": which values of the outcome are better. None if that is unknown."""
+        return self.stated_better or ("higher" if self.survival else None)
 
     @property
     def largest_effect(self) -> float:

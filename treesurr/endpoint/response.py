@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from treesurr.endpoint import wording
 from treesurr.endpoint.record import Arm, Description
 from treesurr.endpoint.rule import Answer, AnyOf, Branch, Rule, Term
-from treesurr.report.findings import Finding
+from treesurr.report.findings import Finding, has_code
 from treesurr.report.numbers import plain
 
 if TYPE_CHECKING:
@@ -59,10 +59,31 @@ def response_of(endpoint: Endpoint) -> Response | None:
     return Response(*((high, low) if higher else (low, high)), reason, len(every) == 2)
 
 
+def better_score(endpoint: Endpoint) -> str | None:
+    """ "higher" or "lower", as for the outcome. None if that is unknown, or if the scores were
+    stated on a scale of their own, such as 1 for a responder."""
+    rule, record = endpoint.rule, endpoint.record
+    is_flag = {case.value for case in _cases(rule) or ()} == {0, 1}
+    if record.method == "stated" and (is_flag or has_code(record.cautions, "stated-off-scale")):
+        return None
+    return endpoint.description.better
+
+
+def direction_sentence(endpoint: Endpoint) -> str:
+    """Which scores are better, or failing that which outcomes; empty if neither is known."""
+    if better := better_score(endpoint):
+        return f"{better.capitalize()} scores are better."
+    better = endpoint.description.better
+    return f"{better.capitalize()} values of the outcome are better." if better else ""
+
+
 def _higher_is_response(endpoint: Endpoint, low: float, high: float) -> tuple[bool, str]:
     """The one place that decides this, from what was fixed at locking, and the reason in words."""
-    if endpoint.description.survival:
+    better = better_score(endpoint)
+    if endpoint.description.survival and better != "lower":
         return True, "because it stands for the longer time without the event"
+    if better:
+        return better == "higher", f"because {better} values of the outcome are better"
     if (low, high) == (0, 1):
         return True, "by the convention for scores of 0 and 1"
     if (studies := endpoint.record.evidence) and (effect := studies[0].effects.score):

@@ -63,6 +63,7 @@ def describe_on(study: Study, rule: Rule) -> Description:
         treated=_arm(study, rule, balanced.take(balanced.treatment == 1), study.treated_name),
         control=_arm(study, rule, balanced.take(balanced.treatment == 0), study.control_name),
         survival=study.survival.scale if study.survival else None,
+        stated_better=study.better,
     )
 
 

@@ -21,6 +21,7 @@ from treesurr.endpoint.rule import (
 )
 from treesurr.search.problem import Node
 from treesurr.study.cohort import Cohort
+from treesurr.study.gates import supported_decimals
 from treesurr.study.study import Study
 from treesurr.ties import Numerics
 
@@ -71,9 +72,10 @@ def lock_linear(study: Study, coefficients: Floats, centre: Floats, level: float
     decimals = _decimals(study, scores, numerics)
     matters = np.abs(coefficients) * np.ptp(surrogates, axis=0) >= 10.0**-decimals / 2
     # Large coefficients that cancel need more digits, or the rounded score would be another score.
-    for digits in range(SIGNIFICANT_DIGITS, 18):
+    fewest, error = (2, 1e-2) if study.round_scores else (SIGNIFICANT_DIGITS, 1e-3)
+    for digits in range(fewest, 18):
         rounded = np.array([numerics.to_digits(c, digits) for c in coefficients]) * matters
-        if (surrogates @ (rounded - coefficients * matters)).std() <= 1e-3 * scores.std():
+        if (surrogates @ (rounded - coefficients * matters)).std() <= error * scores.std():
             break
     terms = tuple(
         Term(variable=name, coefficient=coefficient)
@@ -139,10 +141,12 @@ def score_limits(study: Study) -> tuple[float, float] | None:
 
 
 def _decimals(study: Study, scores: Floats, numerics: Numerics) -> int:
-    """Decimals that keep four digits of the scores' spread, and none of mere rounding noise."""
+    """Decimals that keep four digits of the scores' spread, and none of mere rounding noise; or
+    fewer, if the study asks for those that the data support."""
     outcomes = study.outcome_cohort.outcome
     spread = max(scores.std(), 1e-3 * outcomes.std(), 1e-9 * np.abs(outcomes).max()) or 1.0
-    return SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread) + numerics.slack())
+    fine = SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread) + numerics.slack())
+    return min(fine, supported_decimals(study.cohort, spread)) if study.round_scores else fine
 
 
 def ahead_of(study: Study) -> GatedRule:

@@ -141,10 +141,13 @@ class Gating:
         values[stopped != 0] = np.nan
         return values, stopped
 
-    def gates(self, cohort: Cohort, otherwise: Sequence[Gate] = ()) -> tuple[Gate, ...]:
+    def gates(
+        self, cohort: Cohort, otherwise: Sequence[Gate] = (), *, coarse: bool = False
+    ) -> tuple[Gate, ...]:
         """The gates with their scores. A learned one is the mean outcome of those that it stops.
 
         A part of a study, or a validation trial, that has no such subject takes `otherwise`.
+        If `coarse`, a learned score has only the decimals that the data support.
         """
         gates = []
         for number, (name, score) in enumerate(self.stated.items(), 1):
@@ -153,7 +156,7 @@ class Gating:
                 weights = stopped.weight if stopped.in_population.any() else None
                 numerics = cohort.numerics.for_data(plain=bool((stopped.weight == 1).all()))
                 mean = float(np.average(stopped.outcome, weights=weights))
-                score = _rounded(mean, cohort, numerics)
+                score = _rounded(mean, cohort, numerics, coarse)
             elif score is None:
                 score = otherwise[number - 1].score if otherwise else self._unseen(number, name)
             gates.append(Gate(variable=name, score=score))
@@ -185,9 +188,18 @@ class Gating:
         return found
 
 
-def _rounded(score: float, cohort: Cohort, numerics: Numerics) -> float:
+def _rounded(score: float, cohort: Cohort, numerics: Numerics, coarse: bool) -> float:
     spread = float(np.nanstd(cohort.outcome)) or abs(score) or 1.0
-    return numerics.to_decimals(score, SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread)))
+    decimals = SIGNIFICANT_DIGITS - 1 - math.floor(math.log10(spread))
+    return numerics.to_decimals(score, supported_decimals(cohort, spread) if coarse else decimals)
+
+
+def supported_decimals(cohort: Cohort, spread: float) -> int:
+    """For scores with this standard deviation: two digits of it, and at least the first digit of
+    the mean outcome's standard error, since no leaf's mean is known better than that."""
+    outcomes = cohort.outcome[cohort.has_outcome]
+    error = float(outcomes.std()) / math.sqrt(len(outcomes)) or spread
+    return -math.floor(math.log10(min(spread / 10, error)) + cohort.numerics.slack())
 
 
 def past_the_gates(

@@ -96,8 +96,12 @@ class Study:
         for frame in frames:
             if len(frame) == 0:
                 raise TreesurrError(f"{table_name(frame)} has too few rows: none at all.")
-        if not isinstance(given.randomized, bool | np.bool_):
-            raise TreesurrError(f"randomized must be True or False; got {given.randomized!r}.")
+        for name in ("randomized", "round_scores"):
+            if not isinstance(value := getattr(given, name), bool | np.bool_):
+                raise TreesurrError(f"{name} must be True or False; got {value!r}.")
+        if given.better not in (None, ""):
+            check_choice("better", given.better, ["higher", "lower"])
+        self.better, self.round_scores = given.better or None, bool(given.round_scores)
         check_choice("incomplete", given.incomplete, ["exclude", "impute"])
         self.randomized, self.incomplete = bool(given.randomized), given.incomplete
         self.design = Design.read(first, given, given.trial)
@@ -243,7 +247,7 @@ class Study:
         self.files: dict[str, str] = {}
         self._identifiers, self._rows = found.identifiers, found.rows
         self._hold(found.cohort)
-        self.gates = self.gating.gates(self.cohort, otherwise=known_gates)
+        self.gates = self.gating.gates(self.cohort, known_gates, coarse=self.round_scores)
         pass_on(*self.cautions)
 
     def _hold(self, cohort: Cohort) -> None:
@@ -264,7 +268,7 @@ class Study:
         if self._identifiers:
             part._identifiers = (self._identifiers[1][rows],) * 2
         part._hold(imputed(part.enrolled, self.surrogates, with_outcome=True))
-        part.gates = self.gating.gates(part.cohort, otherwise=self.gates)
+        part.gates = self.gating.gates(part.cohort, self.gates, coarse=self.round_scores)
         return part
 
     def with_surrogates(self, names: str | Iterable[str]) -> Self:
@@ -314,7 +318,7 @@ class Study:
         """The same study with ties settled otherwise, from its imputations and gates onward."""
         other, cohort = copy.copy(self), replace(self.cohort, numerics=numerics)
         other._hold(imputed(cohort, self.surrogates, with_outcome=True))
-        other.gates = self.gating.gates(other.cohort, otherwise=self.gates)
+        other.gates = self.gating.gates(other.cohort, self.gates, coarse=self.round_scores)
         return other
 
     def blinded(self) -> Cohort:

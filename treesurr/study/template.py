@@ -195,8 +195,9 @@ def starter_study_file(data: PathLike, study_path: PathLike, reading: dict[str, 
 
 def _roles(table: pd.DataFrame) -> str:
     """The keys above the first section. Those that every study should state come first."""
-    stated = ["treatment", "randomized", "outcome", "surrogates", "covariates"]
+    stated = ["treatment", "randomized", "outcome", "better", "surrogates", "covariates"]
     values = {name: StudyFile.model_fields[name].default for name in stated}
+    values |= {"better": "", "round_scores": True}
     if _gaps_matter(table):
         values["incomplete"] = "impute"
     sections = (NumberByColumn, TextByColumn, LevelsByColumn, Subsettings)

@@ -58,7 +58,7 @@ from treesurr.trial.observed import (
     effect_on_observed,
     outcome_title,
 )
-from treesurr.trial.power import check_possible
+from treesurr.trial.power import check_margin, check_possible
 from treesurr.trial.rates import ResponseRates, response_rates
 from treesurr.trial.results import Analysis
 from treesurr.trial.secondary import (
@@ -371,6 +371,7 @@ def analyze(given: _AnalyzeArguments) -> Analysis:
         observed=observed,
         unread_outcome=str(unread[0]) if unread else None,
         forecast=effects.forecaster(found.as_t()),
+        better=endpoint.description.better,
         forecast_method=effects.forecaster.assumption,
         verdict=endpoint.verdict,
         verdict_text=verdict_text(endpoint.record),
@@ -413,6 +414,7 @@ def _margin(given: _AnalyzeArguments) -> Margin | None:
         check_number(name, getattr(given, name), -math.inf)
     if given.margin and given.score_margin:
         raise TreesurrError("Give margin or score_margin, not both: one is derived from the other.")
+    check_margin(given.endpoint, given.margin or given.score_margin, on_score=not given.margin)
     if given.margin:
         check_possible(given.endpoint, "margin", given.margin)
         remedy = (

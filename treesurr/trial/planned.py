@@ -8,7 +8,7 @@ from typing import Any, Self
 import pandas as pd
 
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.response import response_of
+from treesurr.endpoint.response import direction_sentence, response_of
 from treesurr.errors import TreesurrError, check_choice, check_number, collecting
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import plain
@@ -90,9 +90,10 @@ class PlannedAnalysis:
     def sentences(self, endpoint: Endpoint) -> tuple[str, ...]:
         """The text for a statistical analysis plan."""
         settings = _in_full(self.stated)
+        has_margin = settings["margin"] or settings["score_margin"]  # its sentence says the same
         parts = (
             _estimand(endpoint, settings, self.protocol),
-            _test(settings),
+            [*_test(settings), "" if has_margin else direction_sentence(endpoint)],
             _missing(endpoint, settings),
             _secondary(endpoint, settings),
         )

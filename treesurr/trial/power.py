@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint, verdict_blocks
-from treesurr.endpoint.response import Response, past_rate, response_of
+from treesurr.endpoint.response import Response, better_score, past_rate, response_of
 from treesurr.endpoint.wording import competing_sentences, objections, scale_sentences, verdict_text
 from treesurr.errors import TreesurrError, caution, check_number, collecting, holding, pass_on
 from treesurr.estimation.estimator import Estimate, added
@@ -468,6 +468,7 @@ class Power(Report):
 LIKE_A_HAZARD_RATIO = 0.5
 IMPLAUSIBLE = 4  # standard deviations of the outcome
 N_QUANTILES = 200
+_SIGNS = {"higher": 1, "lower": -1}
 _WITHOUT_A_SHARE = (
     "Give the difference in mean score with --effect (effect in Python). Any margin is then on the "
     "score's scale too, and the effect may be 0."
@@ -498,6 +499,9 @@ def power(given: _PowerArguments) -> Power:
         for name in ("effect", "outcome_effect", "margin"):
             if (value := getattr(given, name)) is not None:
                 check_possible(endpoint, name, value)
+        check_margin(
+            endpoint, margin, on_score=effect is not None or given.treated_rate is not None
+        )
         planned = PlannedResponse.of(endpoint, given)
         if planned and given.treated_rate is not None:
             effect = planned.response.gap * (given.treated_rate - planned.control)
@@ -607,10 +611,22 @@ def plan_of(given: PowerSettings) -> SizingPlan:
 def _check_direction(endpoint: Endpoint, design: SizedTrial) -> None:
     """The size is the same for either sign, so a wrong one would otherwise pass unseen."""
     past = endpoint.record.effects
-    if past is None or design.margin:
+    if design.margin:
         return
-    if past.score**2 > past.score_variance and past.score * design.effect < 0:
+    if (better := better_score(endpoint)) and design.effect * _SIGNS[better] < 0:
+        caution("trial-effect-is-harm", effect=design.effect, better=better)
+    elif past and past.score**2 > past.score_variance and past.score * design.effect < 0:
         caution("trial-effect-reversed", effect=design.effect, past=past.score)
+
+
+def check_margin(endpoint: Endpoint, margin: float, *, on_score: bool) -> None:
+    """Refuse a margin that would test the wrong side; only caution if the direction is implied."""
+    better = better_score(endpoint) if on_score else endpoint.description.better
+    if better and margin * _SIGNS[better] < 0:
+        wrong = Finding.of("trial-margin-reversed", margin=margin, better=better, right=-margin)
+        if endpoint.description.stated_better:
+            raise TreesurrError(wrong)
+        pass_on(wrong)
 
 
 def _if_any(design: Callable[[float], SizedTrial], share: float) -> SizedTrial | None:

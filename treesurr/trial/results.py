@@ -48,6 +48,8 @@ class Analysis(Report):
         and its method; None without the study.
     competing : Estimate or None
         The effect on the competing event's cumulative incidence by the landmark, if there is one.
+    better : str or None
+        "higher" or "lower", if the study said which values of the outcome are better.
     margin : Margin or None
         The non-inferiority margin `on_score`, and `on_outcome` if it was given on that scale.
     response : ResponseRates or None
@@ -137,6 +139,7 @@ class Analysis(Report):
     test: str = "t"
     observed: "Observed | None" = None
     unread_outcome: str | None = None
+    better: str | None = None
     by_arm: pd.DataFrame = field(default_factory=pd.DataFrame)
     by_leaf: pd.DataFrame | None = None
 
@@ -312,7 +315,15 @@ class Analysis(Report):
             return Paragraph(f"There is no forecast for {self.outcome}. {self.forecast_method}")
         interval = self.forecast.text(f"{100 * self.confidence:g}% interval", DIGITS)
         forecast = f"Forecast of the effect on {self.outcome}: {interval}"
-        return Paragraph((forecast, self.forecast_method))
+        side = ""
+        if self.better:
+            is_gain = (self.forecast.value > 0) == (self.better == "higher")
+            found = "a benefit" if is_gain else "harm"
+            found = (
+                found if self.forecast.excludes_zero else "neither benefit nor harm with confidence"
+            )
+            side = f"{self.better.capitalize()} values are better, so that forecasts {found}."
+        return Paragraph((forecast, side, self.forecast_method))
 
     def _on_unread(self) -> list[Block]:
         if self.unread_outcome is None:
