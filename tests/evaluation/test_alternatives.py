@@ -123,6 +123,14 @@ def test_a_rule_that_needs_many_measurements_is_listed_whole():
     assert {*map(len, few.table.variables)} == {2}
 
 
+def test_a_measurement_that_adds_little_fit_but_carries_the_effect_is_kept():
+    data = twins(1500).assign(b=lambda d: d.idle + 2 * d.arm, a=lambda d: d.a - 0.6 * d.arm)
+    data = data.assign(twin=data.age**2, idle=data.age**3)
+    data["y"] = data.a + 0.15 * data.b + np.random.default_rng(1).normal(0, 0.3, 1500)
+    table = ts.alternatives(study_of(data), method=ts.PointTable(nuisances=LINEAR), **FAST).table
+    assert list(table.variables) == [("a", "b")]
+
+
 def test_an_outcome_of_pure_noise_draws_a_caution():
     data = twins(200).assign(y=np.random.default_rng(5).normal(size=200))
     result = ts.alternatives(study_of(data), method=TREE, **FAST)

@@ -227,6 +227,8 @@ def alternatives(
         check_choice("--format", form, ["table", "csv", "json"])
         if (lock is None) != (out is None):
             raise TreesurrError("To lock a row, give both --lock ROW and --out FILE.")
+        if out is not None:
+            check_can_write_in(out.parent)
         described = flags.described_by(source, roles, reading)
         options.check_not_an_input(out, source, of=described)
         from treesurr.workflow.job import prepare

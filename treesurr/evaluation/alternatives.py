@@ -137,9 +137,13 @@ class Alternatives(Report):
         shows = f"share shown is {figure}" if subjects else f"effect is {figure}"
         choice = (
             "If each fold takes the row that looks best on its training subjects, the "
-            f"held-out {shows}. A row that is locked carries this evidence or its own, "
-            "whichever shows less of the effect."
+            f"held-out {shows}."
         )
+        if self.endpoints[0].record.evidence:
+            choice += (
+                " A row that is locked carries this evidence or its own, whichever shows less of "
+                "the effect."
+            )
         first, noun = ("Cost", "cost") if self.has_costs else ("At most", "number of measurements")
         blocks: list[Block] = [
             Heading("Why these measurements?", 1),
@@ -343,7 +347,7 @@ def _in_words(whole: Shortlist, method: str) -> tuple[str, ...]:
         f"Each row is a set of measurements with which the method {method} explains nearly as "
         "much of the outcome's variance as with the best set: it loses at most "
         f"{plain(100 * wishes.tolerance, 3)}% of that, or no more than chance could account for. "
-        "No measurement can be dropped from a set.",
+        "Nor does it show much less of the effect. No measurement can be dropped from a set.",
         f"No set has more than {wishes.max_variables}." if wishes.max_variables else "",
         f"Required: {required}." if required else "",
         f"Forbidden: {forbidden}." if forbidden else "",
@@ -361,11 +365,13 @@ def _basis(study: Study, standings: Standings) -> str:
     competing = bool(survival and survival.outcome.competing)
     measure = measure_of(study.column(study.outcome), survival and survival.scale, competing)
     truth = standings.outcome_effect
+    why = f"is not statistically significant, at {truth}" if truth else "cannot be estimated"
     figures = (
         "The share shown is the effect on the score over that on the outcome, and the subjects "
         "needed are relative to a trial on the outcome."
         if truth and truth.excludes_zero
-        else f"The effects are treated minus control in {measure}. {standings.on_the_outcome()}"
+        else f"The effects on the score are treated minus control in {measure}. No share is given, "
+        f"because the effect on the outcome {why}."
     )
     return (
         f"The figures come from {standings.design}, with 95% confidence intervals. Each fold makes "

@@ -12,12 +12,16 @@ from sklearn.base import clone
 
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number, collecting, listing
+from treesurr.estimation.estimator import NotEstimable
 from treesurr.learners.base import as_seed
-from treesurr.learners.evidence import own_evidence
+from treesurr.learners.evidence import judged_subjects, own_evidence
+from treesurr.learners.locking import scores_on
 from treesurr.learners.point_table import item_penalty
 from treesurr.learners.tuning import Rating, by_surrogate, positions_of
+from treesurr.nuisance.basis import design_effects
 from treesurr.nuisance.fitted import Shortcuts, nuisances_of
 from treesurr.settings import AlternativesSettings
+from treesurr.study.cohort import Cohort
 from treesurr.study.study import Study
 
 # Surrogates' positions, in order.
@@ -28,6 +32,8 @@ USUAL_SIZE, USUAL_SETS, MOST_SETS = 4, 10_000, 300_000
 MOST_ROWS, MOST_BUDGETS = 8, 5
 # A measurement is idle if it adds less than this share of the best fit, or than chance would.
 IDLE = 0.01
+# A set is passed over if it loses this share of the effect that the best set shows.
+MATERIAL = 0.1
 # A likely decoy stays on offer if it has this correlation with another measurement.
 NEAR_COPY = 0.95
 
@@ -105,13 +111,14 @@ class Shortlist:
         A set just short of the bar is listed if it is level with the best of its size.
         """
         useful = self.useful or [min(self.fits, key=lambda each: (len(each), -self.fits[each]))]
-        best = max(map(self.fits.__getitem__, useful))
+        best = self.fits[leader := max(useful, key=self.fits.__getitem__)]
         bar, listed = best - max(self.wishes.tolerance * best, self._chance), list[Members]()
         for size in sorted({*map(len, useful)}):
             near = (s for s in useful if len(s) == size and self.fits[s] >= bar - IDLE * best)
             new = [s for s in near if not any(map({*s}.issuperset, listed))]
             if (top := max(map(self.fits.__getitem__, new), default=-math.inf)) >= bar:
-                listed += [s for s in new if self.fits[s] >= min(bar, top - IDLE * best)]
+                new = [s for s in new if self.fits[s] >= min(bar, top - IDLE * best)]
+                listed += self._keeping_the_effect(new, leader)
         return sorted(listed, key=self._order)
 
     @cached_property
@@ -200,6 +207,36 @@ class Shortlist:
     def _learned(self, learner: Any) -> Endpoint:
         with collecting():  # The endpoint's record keeps its cautions.
             return learner.fit(self.study, shortcuts=self._shortcuts, cross_fit=False).endpoint_
+
+    def _keeping_the_effect(self, sets: list[Members], leader: Members) -> list[Members]:
+        """Only the first few rules are learned. If one of them fails, the rest are not trusted."""
+        first = sorted(sets, key=self._order)[:MOST_ROWS]
+        sound = {s for s in first if s == leader or not self._shows_less(s, leader)}
+        return sets if len(sound) == len(first) else [s for s in sets if s in sound | {leader}]
+
+    def _shows_less(self, members: Members, leader: Members) -> bool:
+        """Whether a set's rule shows materially and significantly less of the effect than another.
+
+        A measurement may add little to the fit, and yet carry much of the effect.
+        """
+        if (cohort := self._judged) is None:
+            return False
+        own, best = (
+            scores_on(self.endpoint(s).rule, self.study, cohort) for s in (members, leader)
+        )
+        try:
+            lost, whole = design_effects(
+                cohort, [best - own, best], randomized=self.study.randomized
+            )
+        except NotEstimable:
+            return False
+        return (
+            lost.effect * whole.effect > MATERIAL * whole.effect**2 and lost.interval.excludes_zero
+        )
+
+    @cached_property
+    def _judged(self) -> Cohort | None:
+        return judged_subjects(self.study)
 
     def _needs(self, endpoint: Endpoint) -> Members:
         return tuple(sorted({*self.read_by(endpoint), *self.wishes.required}))
