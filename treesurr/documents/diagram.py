@@ -12,6 +12,7 @@ from treesurr.documents.boxes import Box, as_dot, boxes_of
 from treesurr.documents.drawing import DIRECTIONS, Drawing, Legend, fit
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.wording import landmark_sentences, scale_sentences, with_meaning
 from treesurr.errors import TreesurrError, check_choice, counted
 from treesurr.files import PathLike, write_file
@@ -124,7 +125,11 @@ def _legend(endpoint: Endpoint) -> Legend:
     """What stays on a figure that has no caption."""
     rule = endpoint.rule
     shaded = bool(rule.trees or rule.conditions) and bool(rule.variables)
-    darker = "Darker is more points." if rule.form == "points" else "Darker is a higher score."
+    darker = (
+        "Darker is more points."
+        if rule.form == "points"
+        else "Scores are in bold, and darker is higher."
+    )
     better = _better(endpoint)
     key = run_together((darker if shaded else "", f"{better} scores are better." if better else ""))
     warning = ""
@@ -152,10 +157,17 @@ def _guide(endpoint: Endpoint, tops: Sequence[Box]) -> str:
     leaves = [box for box in tops[0].ends if box.kind == "leaf"]
     counts = " and its number of subjects (n)" if any(box.phrases[-1] for box in leaves) else ""
     return (
-        f"Each {'leaf' if rule.branches() else 'gate'} gives its score (bold){counts}."
-        if leaves
-        else ""
+        f"Each {'leaf' if rule.branches() else 'gate'} gives its score{counts}." if leaves else ""
     )
+
+
+def _scoring_rules(rule: Rule) -> tuple[list[str], list[str]]:
+    """Those that change what the figure means, and those needed only to score a subject."""
+    missing, times = [wording.missing_values(rule)], landmark_sentences(rule)
+    if not rule.inputs:
+        return missing, []
+    on_competing = 1 if any(each.competing for each in rule.event_times) else 0
+    return times[:on_competing], missing + times[on_competing:]
 
 
 def _notes(endpoint: Endpoint, tops: Sequence[Box]) -> tuple[str, ...]:
@@ -164,6 +176,7 @@ def _notes(endpoint: Endpoint, tops: Sequence[Box]) -> tuple[str, ...]:
     reading = (
         _guide(endpoint, tops),
         *scale_sentences(rule, description),
+        *_scoring_rules(rule)[0],
         *wording.rounding_sentences(rule, description),
         wording.learned_from(description, record),
     )
@@ -176,7 +189,7 @@ def _notes(endpoint: Endpoint, tops: Sequence[Box]) -> tuple[str, ...]:
 def _caption(endpoint: Endpoint, legend: Legend) -> str:
     """The caption as text, which has room for the rules on missing values and times as well."""
     reading, *others = legend.notes
-    rules = wording.missing_values(endpoint.rule), *landmark_sentences(endpoint.rule)
+    rules = _scoring_rules(endpoint.rule)[1]
     return run_together((f"{legend.title}.", reading, *rules, legend.warning, *others))
 
 

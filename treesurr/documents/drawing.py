@@ -13,7 +13,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from html import escape
-from itertools import groupby, pairwise, product
+from itertools import groupby, product
 
 from treesurr.documents.boxes import FONT_FAMILIES, INK, LINE, Box, fill
 
@@ -148,12 +148,14 @@ class _Line:
         return f'{line}<path d="M{x:.2f} {y:.2f}{head}" fill="{LINE}"/>'
 
 
+_Point = tuple[float, float]
 _Shape = _Text | _Frame | _Line
 _THIN = f'stroke="{LINE}" stroke-width="0.7"'
 _OUTLINES = {"question": f'{_THIN} rx="4"', "link": f'{_THIN} stroke-dasharray="2.5 2"'}
 _WARNING = 'stroke="#8f3410" stroke-width="1.4"'
 # Around the drawing, inside a box, between boxes, and between the parts of a figure.
 _MARGIN, _PAD, _GAP, _APART = 2, 3.5, 4, 9
+_SLACK = 1e-6  # for rounding error in a sum of widths
 
 
 @dataclass(frozen=True)
@@ -265,7 +267,7 @@ def top_down(top: Box, width: float, size: float) -> Drawing | None:
     tops = [sum(levels[above] + drop for above in range(level)) for level in levels]
     shapes: list[_Shape] = []
 
-    def place(box: Box, level: int, start: float) -> tuple[float, float]:
+    def place(box: Box, level: int, start: float) -> _Point:
         """Draw a box whose first column is at `start`, and return where an arrow meets it."""
         own, room = lines[box.name], len(box.ends) * column - _GAP
         if not box.edges:
@@ -298,95 +300,117 @@ def top_down(top: Box, width: float, size: float) -> Drawing | None:
 # --------------------------------------------------------------------------------------------------
 
 _NARROWEST_QUESTION_EMS, _WIDEST_LINE_EMS, _STACKED_LEAF_EMS = 8, 42, 7.5
-_INSET = 9
+# How far inside a question's left side its arrows start, and an arrow's length beside its answer.
+_INSET, _ARROW = 9, 14
+# The height that the answers take beside a question of a tree, and under one of a flow chart.
+_BAND_EMS, _DROP_EMS = 1.5, 1.8
 
 
 def sideways(top: Box, width: float, size: float, *, flat: bool) -> Drawing | None:
     """The upper branch is "Yes". A `flat` leaf has its phrases side by side, to save height."""
-    chart = []
-    while top.edges and not top.edges[0].box.edges:
-        chart.append(top)
-        top = top.edges[1].box
-    formula = top if top.kind == "formula" else None
-    ends = [box.edges[0].box for box in chart] + ([] if formula else top.ends)
-    leaves = _Leaves(ends, size, flat)
-    arrow = _Text("Yes", size).width + 17
-    indent = _INSET + arrow - 3
-    # Where each question starts, and the room that it must leave on its right.
-    spans = [(box, 0.0, arrow) for box in chart]
-    spans += [(b, (level + bool(chart)) * indent, 2 * _GAP) for b, level in top.levels() if b.edges]
-    lines = {b.name: _question_lines(b, width - leaves.width - x - r, size) for b, x, r in spans}
-    widths = {name: max(_width(own) + 3, 4 * size) for name, own in lines.items()}
-    widths |= {box.name: max(widths[each.name] for each in chart) for box in chart}
-    reach = (max(x + widths[box.name] + right, x + indent + 3) for box, x, right in spans)
-    column = max(reach, default=0)
-    summed = _box_lines(formula, min(width, _WIDEST_LINE_EMS * size) - 3, size) if formula else []
-    whole = max(column + leaves.width, _width(summed) + 3)
-    if whole > width + 1e-6:
-        return None
-    column = whole - leaves.width
-    shapes: list[_Shape] = []
+    plan = _Sideways(top, width, size, flat)
+    return plan.draw() if plan.width <= width + _SLACK else None
 
-    def ask(box: Box, x: float, middle: float) -> tuple[float, float]:
-        """Draw a question, and return its top and its foot."""
-        own, high = lines[box.name], _height(lines[box.name])
-        shapes.extend(_boxed(box, own, x, middle - high / 2, (widths[box.name], high), left=True))
-        return middle - high / 2, middle + high / 2
 
-    def turn(box: Box, side: int, x: float, y: float, head_x: float, head_y: float) -> None:
-        """An arrow that goes up or down and then across, with its answer in a gap."""
-        name = _edge_name(box, side)
-        answer = _Text(box.edges[side].answer, size, False, x + 5.5, head_y, "start", name)
-        past = answer.x + answer.width + 1
-        shapes.append(_Line(x, y, ((0, head_y - y), (4, 0)), name, arrow=False))
-        shapes.extend([answer, _Line(past, head_y, ((head_x - past, 0),), name)])
+class _Sideways:
+    """The flow `chart`, and the `rest` that its last "No" leads to: a tree, a leaf or a formula."""
 
-    def place(box: Box, x: float, y: float) -> tuple[tuple[float, float], float]:
-        """Draw a tree from a leaf at the height `y`. Return its head and its last leaf's y."""
-        if not box.edges:
-            shapes.extend(leaves.shapes(box, column, y))
-            return (column, y), y
-        yes, y = place(box.edges[0].box, x + indent, y)
-        band = max(_height(lines[box.name]) + 1.5 * size, leaves.height + _GAP)
-        no, last = place(box.edges[1].box, x + indent, y + band)
-        upper, lower = ask(box, x, y + band / 2)
-        turn(box, 0, x + _INSET, upper, *yes)
-        turn(box, 1, x + _INSET, lower, *no)
-        return (x, y + band / 2), last
+    def __init__(self, top: Box, room: float, size: float, flat: bool) -> None:
+        self.size, self.rest = size, top
+        self.chart: list[Box] = []
+        self.shapes: list[_Shape] = []
+        while self.rest.edges and not self.rest.edges[0].box.edges:
+            self.chart.append(self.rest)
+            self.rest = self.rest.edges[1].box
+        self.leaves = _Leaves([box for box in top.ends if box.kind != "formula"], size, flat)
+        arrow = _Text("Yes", size).width + _ARROW
+        self.indent = _INSET + arrow
+        self.start = self.indent if self.chart else 0.0
+        # Each question, with where it starts and the space that it leaves on its right.
+        spans = [(box, 0.0, arrow + _PAD) for box in self.chart]
+        spans += [
+            (box, self.start + level * self.indent, 2.0 * _GAP)
+            for box, level in self.rest.levels()
+            if box.edges
+        ]
+        self.lines = {
+            box.name: _question_lines(box, room - self.leaves.width - left - right, size)
+            for box, left, right in spans
+        }
+        self.widths = {name: _width(own) + _PAD for name, own in self.lines.items()}
+        widest = max((self.widths[box.name] for box in self.chart), default=0)
+        self.widths |= {box.name: widest for box in self.chart}
+        reach = (left + max(self.widths[b.name] + right, self.indent) for b, left, right in spans)
+        self.width = max(reach, default=0) + self.leaves.width
+        if self.rest.kind == "formula":
+            lines = _box_lines(self.rest, min(room, _WIDEST_LINE_EMS * size) - _PAD, size)
+            self.lines[self.rest.name] = lines
+            self.width = max(self.width, _width(lines) + _PAD)
+        self.column = self.width - self.leaves.width
 
-    def down(box: Box, foot: float, head: float) -> None:
-        name, y = _edge_name(box, 1), foot + 0.8 * size
-        shapes.append(_Line(_INSET, foot, ((0, head - foot),), name))
-        shapes.append(_Text(box.edges[1].answer, size, False, _INSET + 4, y, "start", name))
-
-    y = foot = 0.0
-    for above, box in pairwise([None, *chart]):
-        assert box is not None
-        high = _height(lines[box.name])
-        row = max(high, leaves.height)
-        middle = max(y + row / 2, foot + 1.8 * size + high / 2) if above else row / 2
-        head, new_foot = ask(box, 0, middle)
+    def draw(self) -> Drawing:
+        """The chart's rows, and then the rest."""
+        above, foot, free = None, -math.inf, 0.0
+        for box in self.chart:
+            high = _height(self.lines[box.name])
+            row = max(high, self.leaves.height)
+            middle = max(free + row / 2, foot + _DROP_EMS * self.size + high / 2)
+            self._ask(box, 0, middle)
+            self._turn(box, 0, (self.widths[box.name], middle), (self.column, middle))
+            self.shapes += self.leaves.shapes(box.edges[0].box, self.column, middle)
+            if above:
+                self._down(above, foot, middle - high / 2)
+            above, foot, free = box, middle + high / 2, middle + row / 2 + _GAP
+        if self.rest.kind == "formula":
+            lines, y = self.lines[self.rest.name], max(free, foot + _DROP_EMS * self.size)
+            high = _height(lines) + _PAD
+            self.shapes += _boxed(self.rest, lines, 0, y, (self.width, high), left=True)
+            if above:
+                self._down(above, foot, y)
+            return Drawing(self.width, y + high, self.shapes)
+        first = max(free + self.leaves.height / 2, foot + _BAND_EMS * self.size)
+        head, last = self._tree(self.rest, self.start, first)
         if above:
-            down(above, foot, head)
-        shapes.extend(leaves.shapes(box.edges[0].box, column, middle))
-        turn(box, 0, widths[box.name], middle, column, middle)
-        y, foot = middle + row / 2 + _GAP, new_foot
-    if formula:
-        y = max(y, foot + 1.8 * size) if chart else 0
-        if chart:
-            down(chart[-1], foot, y)
-        shapes.extend(_boxed(formula, summed, 0, y, (whole, _height(summed) + _PAD), left=True))
-        return Drawing(whole, y + _height(summed) + _PAD, shapes)
-    first = max(y + leaves.height / 2, foot + 1.3 * size if chart else 0)
-    entry, last = place(top, indent if chart else 0, first)
-    if chart:
-        turn(chart[-1], 1, _INSET, foot, *entry)
-    return Drawing(whole, last + leaves.height / 2, shapes, sideways=True)
+            self._turn(above, 1, (_INSET, foot), head)
+        return Drawing(self.width, last + self.leaves.height / 2, self.shapes, sideways=True)
+
+    def _tree(self, box: Box, x: float, y: float) -> tuple[_Point, float]:
+        """Start with a leaf at the height `y`. Return the tree's head and its last leaf's y."""
+        if not box.edges:
+            self.shapes += self.leaves.shapes(box, self.column, y)
+            return (self.column, y), y
+        yes, y = self._tree(box.edges[0].box, x + self.indent, y)
+        high = _height(self.lines[box.name])
+        band = max(high + _BAND_EMS * self.size, self.leaves.height + _GAP)
+        no, last = self._tree(box.edges[1].box, x + self.indent, y + band)
+        middle = y + band / 2
+        self._ask(box, x, middle)
+        self._turn(box, 0, (x + _INSET, middle - high / 2), yes)
+        self._turn(box, 1, (x + _INSET, middle + high / 2), no)
+        return (x, middle), last
+
+    def _ask(self, box: Box, x: float, middle: float) -> None:
+        lines = self.lines[box.name]
+        size = self.widths[box.name], _height(lines)
+        self.shapes += _boxed(box, lines, x, middle - size[1] / 2, size, left=True)
+
+    def _turn(self, box: Box, side: int, tail: _Point, head: _Point) -> None:
+        """An arrow that goes up or down and then across, with its answer in a gap."""
+        name, (x, y), (head_x, head_y) = _edge_name(box, side), tail, head
+        answer = _Text(box.edges[side].answer, self.size, x=x + _GAP + 1.5, y=head_y, group=name)
+        past = answer.x + answer.width + 1
+        corner = _Line(x, y, ((0, head_y - y), (_GAP, 0)), name, arrow=False)
+        self.shapes += [corner, answer, _Line(past, head_y, ((head_x - past, 0),), name)]
+
+    def _down(self, box: Box, foot: float, head: float) -> None:
+        name, y = _edge_name(box, 1), foot + 0.8 * self.size
+        answer = _Text(box.edges[1].answer, self.size, x=_INSET + _GAP, y=y, group=name)
+        self.shapes += [_Line(_INSET, foot, ((0, head - foot),), name), answer]
 
 
 def _question_lines(box: Box, room: float, size: float) -> list[_Text]:
     """On one line if it fits, unless it is a stated condition of several parts."""
-    room = min(max(room - 3, _NARROWEST_QUESTION_EMS * size), _WIDEST_LINE_EMS * size)
+    room = min(max(room - _PAD, _NARROWEST_QUESTION_EMS * size), _WIDEST_LINE_EMS * size)
     apart = _lines(box.phrases, room, size)
     joined = _lines([" ".join(box.phrases)], room, size)
     is_stated = box.phrases[-1].startswith(("and ", "or "))
@@ -456,7 +480,7 @@ def score_card(boxes: Sequence[Box], width: float, size: float) -> Drawing | Non
     shapes: list[_Shape] = []
     y = 0.0
     for box in boxes:
-        lines = _box_lines(box, (start if box.edges else 0) or width - 3, size)
+        lines = _box_lines(box, (start if box.edges else 0) or width, size)
         if _width(lines) > width:
             return None
         if not box.edges:
@@ -537,7 +561,7 @@ def _with_legend(body: Drawing, legend: Legend, width: float, size: float) -> Dr
     parts.append(_caption(legend, room, size))
     shapes, y = [], float(_MARGIN)
     for part in (part for part in parts if part.shapes):
-        if part.width > room + 1e-6:
+        if part.width > room + _SLACK:
             return None
         x = (width - part.width) / 2
         shapes += [replace(shape, x=shape.x + x, y=shape.y + y) for shape in part.shapes]
