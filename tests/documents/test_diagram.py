@@ -18,6 +18,7 @@ from tests.endpoint import made_up
 from tests.endpoint.made_up import constant, full_tree, linear, split, stump, tree
 from tests.endpoint.test_language import stated
 from tests.optional import need_module
+from tests.trial.test_forecast import judged
 from treesurr.documents.diagram import figures, render
 from treesurr.endpoint.record import Column
 from treesurr.endpoint.rule import LinearRule, Term, TreeRule, Variable
@@ -69,9 +70,9 @@ def squeezed(text):
     return "".join(text.split())
 
 
-def with_leaves(n, seed=0):
+def with_leaves(n):
     """A tree of a random shape, about long clinical names."""
-    random = np.random.default_rng([n, seed])
+    random = np.random.default_rng(n)
 
     def grow(leaves):
         if leaves == 1:
@@ -226,6 +227,16 @@ def test_the_caption_is_drawn_unless_left_out_and_is_always_given_as_text(make, 
     bare = render(make(), tmp_path / "caption.txt", caption=False)
     assert "caption" not in groups(bare.svg) and make().fingerprint in bare.caption
     assert (tmp_path / "caption.txt").read_text("utf-8") == f"{bare.caption}\n"
+
+
+def test_only_a_verdict_against_is_drawn_without_a_caption():
+    against = judged(-4)
+    drawn = groups(render(against, width="85mm", caption=False).svg)
+    assert against.verdict.headline in " ".join(words(drawn["warning"]))
+    assert "warning" not in groups(render(tree()).svg)
+    (figure,) = figures(replace(tree(), record=against.record))
+    check_typeset(figure.svg, 451, least_size=9)
+    assert "warning" in groups(figure.svg)
 
 
 def test_the_command_takes_a_width_and_prints_the_caption_that_it_leaves_out(cli, tmp_path):
