@@ -13,6 +13,7 @@ from tests.optional import need_module
 from tests.trials import study_of
 from treesurr.documents.dossier.build import Evidence
 from treesurr.documents.dossier.evidence import comparison_plots
+from treesurr.evaluation.calibration import observed_groups
 from treesurr.evaluation.verdict import verdict_on
 from treesurr.study.config import ProtocolSection
 
@@ -28,7 +29,8 @@ def evidence_on(study, *learners, **settings):
     diagnostics = ts.diagnose(own, study, comparison=comparison, n_refits=2)
     endpoint = own.endpoint_.with_cautions(*diagnostics.cautions)
     plots = comparison_plots(comparison, diagnostics.held_out.method)
-    return Evidence(endpoint, study, comparison, plots, diagnostics, None, ProtocolSection())
+    evidence = Evidence(endpoint, study, comparison, plots, diagnostics, None, ProtocolSection())
+    return replace(evidence, groups=observed_groups(endpoint.rule, study))
 
 
 @cache
@@ -44,7 +46,7 @@ def around(endpoint):
     facts = diagnostics.held_out, usual().comparison.standings, diagnostics.assumptions
     verdict = verdict_on(endpoint, *facts, diagnostics.stress, diagnostics.cautions, None)
     diagnostics = replace(diagnostics, stability=stability, verdict=verdict)
-    return replace(usual(), endpoint=endpoint, diagnostics=diagnostics)
+    return replace(usual(), endpoint=endpoint, diagnostics=diagnostics, groups=())
 
 
 def pages(files):
@@ -80,13 +82,13 @@ def letters(page):
         yield raw.FPDFText_GetFontSize(text, index) * scale, text.get_charbox(index)
 
 
-def check_page_rules(files):
+def check_page_rules(files, size=(612, 792)):
     for page in pages(files):
         width, height = page.get_size()
-        assert sorted((width, height)) == [612, 792]
+        assert (round(width), round(height)) == size
         sizes, boxes = zip(*letters(page), strict=True)
         left, bottom, right, top = zip(*boxes, strict=True)
         assert min(sizes) >= 9 - 1e-3
         # The ink of a letter such as "j" or "f" reaches a little past the room that it takes.
-        assert min(left) >= 72 - 3 and max(right) <= width - 72 + 3
+        assert min(left) >= (width - 468) / 2 - 3 and max(right) <= (width + 468) / 2 + 3
         assert min(bottom) >= 27 and max(top) <= height - 72 + 6

@@ -19,7 +19,6 @@ from tests.trial import made_up as new_trial
 from tests.trials import study_of, trial
 from treesurr.datasets.simulation import many_trials
 from treesurr.documents.dossier.build import body_of
-from treesurr.documents.dossier.summary import first_page
 from treesurr.report.blocks import numbered
 from treesurr.report.text import text_of
 from treesurr.workflow.run import Submission
@@ -33,7 +32,7 @@ def dossier():
     endpoint = usual().endpoint
     record = endpoint.record.model_copy(update={"versions": {"treesurr": "0"}, "inputs": {}})
     evidence = replace(usual(), endpoint=replace(endpoint, record=record))
-    return text_of([*first_page(evidence, "A title"), *numbered(body_of(evidence))])
+    return text_of(numbered(body_of(evidence)))
 
 
 def separate_cohorts():

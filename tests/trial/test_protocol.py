@@ -8,8 +8,7 @@ import pytest
 import treesurr as ts
 from tests.documents.dossiers import usual
 from tests.trials import LINEAR, study_of, trial
-from treesurr.documents.dossier.performance import performance
-from treesurr.documents.dossier.summary import first_page
+from treesurr.documents.dossier.performance import sample_size
 from treesurr.report.numbers import Interval
 from treesurr.report.text import text_of
 from treesurr.settings import PowerSettings, settings_of
@@ -37,7 +36,7 @@ def test_the_study_file_takes_all_that_power_takes():
         {},
     ],
 )
-def test_the_first_page_the_table_and_the_protocol_agree_with_power(settings):
+def test_the_summary_the_table_and_the_protocol_agree_with_power(settings):
     evidence = usual()
     locked = replace(evidence.comparison, locked=("bound-tree", evidence.endpoint.rule))
     evidence = replace(evidence, protocol=ProtocolSection(**settings), comparison=locked)
@@ -45,7 +44,7 @@ def test_the_first_page_the_table_and_the_protocol_agree_with_power(settings):
     called = settings or {"outcome_effect": round(past.value, past.decimals)}
     expected = ts.power(evidence.endpoint, **called)
     assert evidence.size.sizes.endpoint == expected.endpoint
-    first, section = words(first_page(evidence, "")), words(performance(evidence))
+    first, section = f" {evidence.size.in_brief}", words(sample_size(evidence))
     assert all(f" {n:,} " in first for n in (expected.n_treated, expected.n_per_arm))
     assert " ".join(expected.shown()[1]) in section
     assert (f"enrol {expected.n_total:,} subjects" in section) == bool(settings)

@@ -10,7 +10,7 @@ import pytest
 
 import treesurr as ts
 from tests.cautions import found
-from tests.documents.dossiers import both_texts
+from tests.documents.dossiers import both_texts, pages
 from tests.optional import need_module
 from tests.trials import trial
 from treesurr.workflow.folder import manifest_for
@@ -220,6 +220,10 @@ def test_the_demo_locks_a_proven_tree_and_verifies_from_its_own_data(cli):
     screen = cli("demo", "--out", "star", "--jobs", 1).stdout
     endpoint = ts.load_endpoint("star/endpoint.json")
     assert screen.startswith(endpoint.verdict.headline) and len(screen.splitlines()) <= 35
+    contents = pages({"dossier.pdf": Path("star/dossier.pdf").read_bytes()}).get_toc()
+    appendix = next(mark for mark in contents if mark.get_title().startswith("A "))
+    assert appendix.get_dest().get_index() <= 8
+    assert endpoint.verdict.advice[0][:40] in Path("star/advice.txt").read_text("utf-8")
     assert endpoint.rule.depth == 3 and endpoint.record.solver.proven_optimal
     assert findings("star")["Learning again"] is True
     Path("star/study.toml").write_text("# mine")

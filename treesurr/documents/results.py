@@ -135,7 +135,7 @@ _MOST_LEAVES_OR_TERMS = 16
 
 
 def report_files(
-    results: TrialResults, title: str | None, font: PathLike | None
+    results: TrialResults, title: str | None, font: PathLike | None, paper: str = "letter"
 ) -> dict[str, bytes]:
     """The report as PDF and as Word, by file name."""
     return document_files(
@@ -145,6 +145,7 @@ def report_files(
         kind="Results of a trial",
         fingerprint=results.endpoint.fingerprint,
         font=font,
+        paper=paper,
     )
 
 

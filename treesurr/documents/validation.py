@@ -86,9 +86,10 @@ def report_blocks(found: Validation) -> list[Block]:
     """The verdict and this study first; then all the evidence, the rule and the data."""
     record = found.endpoint.record
     return [
+        Heading("Verdict", 1),
         *found.verdict.blocks(),
-        *found.study_blocks(),
         *caution_blocks(found.cautions),
+        *found.study_blocks(),
         *found.evidence_blocks(),
         *([forest_figure(record)] if record.evidence else []),
         *found.leaf_blocks(),
@@ -121,7 +122,9 @@ def data_blocks(found: Validation) -> list[Block]:
     ]
 
 
-def report_files(found: Validation, title: str | None, font: PathLike | None) -> dict[str, bytes]:
+def report_files(
+    found: Validation, title: str | None, font: PathLike | None, paper: str = "letter"
+) -> dict[str, bytes]:
     """The report as PDF and as Word, by file name."""
     return document_files(
         "report",
@@ -130,4 +133,5 @@ def report_files(found: Validation, title: str | None, font: PathLike | None) ->
         kind="Validation of a locked endpoint",
         fingerprint=found.endpoint.fingerprint,
         font=font,
+        paper=paper,
     )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -38,28 +37,17 @@ if TYPE_CHECKING:
 # --------------------------------------------------------------------------------------------------
 
 _SHARES = "Percentages are of the subjects in that arm."
-_OBSERVED = (
-    "The observed value is the estimate at the horizon from the survival curve of the leaf's "
-    "subjects, with both arms pooled."
-)
 _GATES = "A gate is an intercurrent event that fixes the score. Gates are checked first, in order."
 
 
-def rule_blocks(
-    rule: Rule,
-    description: Description,
-    *,
-    brief: bool = False,
-    observed: Mapping[str, float] | None = None,
-) -> list[Block]:
+def rule_blocks(rule: Rule, description: Description, *, brief: bool = False) -> list[Block]:
     """A table of any gates and leaves, a table of any items, and any equation.
 
-    If `brief`, each leaf or item takes one line, and there are no captions or counts. `observed`
-    has a figure to set under the score of each place that it names, such as "Leaf 2".
+    If `brief`, each leaf or item takes one line, and there are no captions or counts.
     """
     blocks: list[Block] = []
     if leaves := wording.rule_table(rule, description):
-        blocks.append(_leaf_table(leaves, rule, description, brief, observed or {}))
+        blocks.append(_leaf_table(leaves, rule, description, brief))
     if items := wording.item_table(rule, description):
         blocks.append(_item_table(items, brief))
     if summed := wording.sum_lines(rule, description):
@@ -69,11 +57,7 @@ def rule_blocks(
 
 
 def _leaf_table(
-    leaves: list[wording.LeafRow],
-    rule: Rule,
-    description: Description,
-    brief: bool,
-    observed: Mapping[str, float],
+    leaves: list[wording.LeafRow], rule: Rule, description: Description, brief: bool
 ) -> Table:
     counts = ("Subjects", "Treated", "Control") if leaves[0].shares and not brief else ()
 
@@ -84,8 +68,7 @@ def _leaf_table(
         conditions = (first, *(f"and {other}" for other in others))
         if brief:
             return name, " ".join(conditions), leaf.score
-        seen = f"observed {plain(observed[place], 3)}" if place in observed else ""
-        score = (leaf.score, *filter(None, [wording.meaning(leaf.value, rule, description), seen]))
+        score = (leaf.score, *filter(None, [wording.meaning(leaf.value, rule, description)]))
         shares = (f"{leaf.subjects:,}", *(share for _, share in leaf.shares)) if counts else ()
         return name, conditions, score, *shares
 
@@ -115,7 +98,7 @@ def _leaf_table(
         rows,
         widths[: len(header)],
         align,
-        note=(_SHARES if counts else "", _OBSERVED if observed else ""),
+        note=_SHARES if counts else "",
     )
 
 
@@ -144,8 +127,8 @@ def verdict_blocks(verdict: Verdict | None, in_words: str) -> list[Block]:
     """An endpoint's verdict or, if it has none, the words that say so."""
     if verdict is None:
         return [Paragraph(in_words)]
-    reasons = verdict.reasons, verdict.next_step
-    return [Callout(f"Verdict: {verdict.headline}", reasons, verdict.side)]
+    title = f"Verdict: {verdict.headline}"
+    return [Callout(title, verdict.reasons, verdict.side, verdict.next_step)]
 
 
 def _studies(record: Record) -> list[Block]:

@@ -129,9 +129,21 @@ class Alternatives(Report):
             }
         )
 
-    def blocks(self, locked: Endpoint | None = None) -> list[Block]:
-        """The list, what fewer measurements cost, and each row's rule but the `locked` one."""
+    def blocks(self) -> list[Block]:
+        """The list, what fewer measurements cost, and each row's rule."""
+        return [Heading("Why these measurements?", 1), *self.shortlist(), *self.details()]
+
+    def shortlist(self, locked: Endpoint | None = None) -> list[Block]:
+        """The list, and the place in it of any `locked` rule."""
         listed = {str(number): row for number, row in enumerate(self.rows, 1)}
+        return [
+            Paragraph((*self.wishes, self._place_of(locked) if locked else "")),
+            self._table("Row", listed, "The smallest sets of measurements that will do."),
+            Paragraph(self.basis),
+        ]
+
+    def details(self, locked: Endpoint | None = None) -> list[Block]:
+        """What fewer measurements cost, and each row's rule but the `locked` one."""
         by_cost = {plain(row.cost): row for row in self.budgets} | {"No limit": self.unlimited}
         figure, subjects = self.choice.cells
         shows = f"share shown is {figure}" if subjects else f"effect is {figure}"
@@ -146,14 +158,11 @@ class Alternatives(Report):
             )
         first, noun = ("Cost", "cost") if self.has_costs else ("At most", "number of measurements")
         blocks: list[Block] = [
-            Heading("Why these measurements?", 1),
-            Paragraph((*self.wishes, self._place_of(locked) if locked else "")),
-            self._table("Row", listed, "The smallest sets of measurements that will do."),
-            Paragraph((self.basis, choice)),
+            Paragraph(choice),
             self._table(first, by_cost, f"The best rule at each {noun}."),
             *caution_blocks(self.cautions, warned=True),
         ]
-        for (number, row), endpoint in zip(listed.items(), self.endpoints, strict=True):
+        for number, (row, endpoint) in enumerate(zip(self.rows, self.endpoints, strict=True), 1):
             if locked is None or endpoint.fingerprint != locked.fingerprint:
                 blocks.append(Paragraph(f"The rule of row {number}, on {_named(row.variables)}:"))
                 blocks += rule_blocks(endpoint.rule, endpoint.description, brief=True)

@@ -160,7 +160,7 @@ class Curves:
 
 def curves_by_arm(study: Study) -> Curves:
     """Each arm from randomization, with or without measurements."""
-    followed = _followed(study)
+    followed = followed_subjects(study)
     names = (("Treated", study.treated_name, 1), ("Control", study.control_name, 0))
     arms = {
         role if name == role else f"{role}: {name}": followed.treatment == code
@@ -172,7 +172,7 @@ def curves_by_arm(study: Study) -> Curves:
 
 def curves_by_score(endpoint: Endpoint, study: Study, most_leaves: int = MOST_LEAVES) -> Curves:
     """Those event-free at the landmark whose own measurements give a score, from the landmark."""
-    followed, rule = _followed(study), endpoint.rule
+    followed, rule = followed_subjects(study), endpoint.rule
     scores = scores_on(rule, study, followed)
     scored = ~np.isnan(scores)
     passing = scored & followed.passes
@@ -222,7 +222,7 @@ def _score_groups(scores: Floats, among: Flags) -> dict[str, Flags]:
     }
 
 
-def _followed(study: Study) -> Cohort:
+def followed_subjects(study: Study) -> Cohort:
     """The eligible subjects whose follow-up is known, as read: none is weighted or imputed."""
     assert study.survival is not None
     everyone = study.enrolled

@@ -1,7 +1,6 @@
 """The locked rule on another study: what that study shows, and the endpoint with it counted."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,16 +11,16 @@ from treesurr.arrays import Flags, Floats
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
 from treesurr.endpoint.record import LEARNING_STUDY, Source, StudyEvidence
 from treesurr.errors import TreesurrError, caution, check_number, holding, pass_on
-from treesurr.estimation.estimator import Estimate, NotEstimable, caution_on_clusters, mean_of
+from treesurr.estimation.estimator import Estimate, caution_on_clusters
 from treesurr.estimation.evidence import intervals_of
 from treesurr.evaluation.another_study import (
     as_read_by,
-    locked_leaves,
     locked_scores,
     reading_cautions,
     seen_before,
 )
 from treesurr.evaluation.assumptions import check_assumptions
+from treesurr.evaluation.calibration import FEWEST_FOR_AN_INTERVAL, mean_outcome, places_of
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.cross_fit import HeldOut, replicate
 from treesurr.evaluation.meta_analysis import across_studies
@@ -34,7 +33,6 @@ from treesurr.learners.base import as_seed, competing_findings
 from treesurr.learners.evidence import effects_on, judged_subjects
 from treesurr.parallel import single_threaded
 from treesurr.report.findings import Finding, Severity, by_severity
-from treesurr.report.numbers import Interval
 from treesurr.study.cohort import FEWEST_JOINT, Cohort
 from treesurr.study.overlap import Overlap, traces_of
 from treesurr.study.study import Study, check_study
@@ -252,8 +250,6 @@ def _beside_rivals(
 # Observed against predicted outcome, and how the populations differ.
 # --------------------------------------------------------------------------------------------------
 
-N_BANDS = 5
-FEWEST_FOR_AN_INTERVAL = 5
 POPULATION_LEVEL = 0.01
 
 
@@ -264,12 +260,12 @@ def _groups(endpoint: Endpoint, study: Study, cohort: Cohort, scores: Floats) ->
     def group(name: str, rows: Flags, score: float, learned: int | None) -> Group:
         arms = (rows & (cohort.treatment == arm) for arm in (1, 0))
         share = np.average(rows, weights=cohort.weight * (cohort.treatment == 0))
-        treated, controls = (_mean_outcome(cohort.take(each)) for each in arms)
+        treated, controls = (mean_outcome(cohort.take(each)) for each in arms)
         return Group(
             name=name,
             subjects=int(rows.sum()),
             predicted=score,
-            observed=_mean_outcome(cohort.take(rows)),
+            observed=mean_outcome(cohort.take(rows)),
             treated=treated.value if treated else None,
             control=controls.value if controls else None,
             controls=int((rows & (cohort.treatment == 0)).sum()),
@@ -277,31 +273,9 @@ def _groups(endpoint: Endpoint, study: Study, cohort: Cohort, scores: Floats) ->
             learned=learned,
         )
 
-    for at, gate in enumerate(rule.gates):
-        before = control.gate_subjects[at] if control.gate_subjects else None
-        yield group(f"Gate {at + 1}", cohort.gate == at + 1, gate.score, before)
-    if branches := rule.branches():
-        leaves = locked_leaves(rule, study, cohort)
-        for at, leaf in enumerate(branches):
-            before = control.leaf_subjects[at] if control.leaf_subjects else None
-            yield group(f"Leaf {leaf.number}", leaves == at, leaf.value, before)
-        return
-    cuts = np.quantile(scores[cohort.passes], np.arange(1, N_BANDS) / N_BANDS, method="lower")
-    bands = np.where(cohort.passes, np.searchsorted(cuts, scores), -1)
-    for number, band in enumerate(np.unique(bands[cohort.passes]), 1):
-        rows = bands == band
-        mean = float(np.average(scores[rows], weights=cohort.weight[rows]))
-        yield group(f"Band {number}", rows, mean, None)
-
-
-def _mean_outcome(cohort: Cohort) -> Interval | None:
-    """Without limits if the subjects are too few, or all have the same outcome."""
-    if not len(cohort):
-        return None
-    if len(np.unique(cohort.cluster)) >= FEWEST_FOR_AN_INTERVAL and np.ptp(cohort.outcome):
-        with suppress(NotEstimable):
-            return mean_of([cohort.outcome], cohort, corrected=True)[0].interval
-    return Interval(float(np.average(cohort.outcome, weights=cohort.weight)), np.nan, np.nan)
+    before = iter((*control.gate_subjects, *control.leaf_subjects))
+    for name, rows, score in places_of(rule, study, cohort, scores):
+        yield group(name, rows, score, next(before, None))
 
 
 def _spread(values: Floats, cohort: Cohort) -> float:

@@ -9,11 +9,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 
-# Letter, in points. Figures leave room for their caption and for a heading above them.
-PAGE = (612, 792)
-MARGIN = 72
-PORTRAIT_ROOM = (468, 540)
-LANDSCAPE_ROOM = (648, 410)
+# In points. The text has one width on either paper, and MARGIN above and below it.
+PAPERS = {"letter": (612.0, 792.0), "a4": (595.28, 841.89)}
+TEXT_WIDTH, MARGIN = 468, 72
+# Figures leave room for their caption and for a heading above them.
+PORTRAIT_ROOM = (TEXT_WIDTH, 540)
 _WIDEST_COLUMN = 17
 _ENDINGS = (".", ":", "?", "!", ".”", '."', ".)")
 
@@ -34,10 +34,14 @@ def run_together(prose: Prose) -> str:
 
 @dataclass(frozen=True)
 class Heading:
-    """A section (level 1), which the contents list, or a subsection (level 2)."""
+    """A section (level 1), which the contents list, or a subsection (level 2).
+
+    The first section `in_appendix` starts a page.
+    """
 
     text: str
     level: int = 2
+    in_appendix: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,11 +74,15 @@ class Verbatim:
 
 @dataclass(frozen=True)
 class Callout:
-    """The verdict: a title and its reasons. `tone` is "for", "against" or "undecided"."""
+    """The verdict: a title and its reasons. `tone` is "for", "against" or "undecided".
+
+    Its `advice` to the author is shown on a screen, and never in a document that may be submitted.
+    """
 
     title: str
     text: Prose
     tone: str
+    advice: str = ""
 
 
 @dataclass(frozen=True)
@@ -146,7 +154,6 @@ class Figure:
     caption: str
     svg: str
     alt: str
-    landscape: bool = False
     anchor: str = ""
     links: tuple[Link, ...] = ()
 
@@ -167,14 +174,19 @@ Block = (
 
 @dataclass(frozen=True)
 class Document:
-    """Any `front` makes a first page with the title, and then the contents precede the `body`."""
+    """The `body` follows the title and the contents. `paper` is a key of `PAPERS`."""
 
     kind: str
     title: str
     fingerprint: str
     date: datetime | None
-    front: tuple[Block, ...]
     body: tuple[Block, ...]
+    paper: str = "letter"
+
+    @property
+    def sections(self) -> list[Heading]:
+        """What the contents list."""
+        return [block for block in self.body if isinstance(block, Heading) and block.level == 1]
 
 
 def facts(rows: Iterable[tuple[str, Cell]], caption: str = "") -> Table:
@@ -216,6 +228,16 @@ def trimmed(table: Table, blank: str | None = None) -> Table:
     )
 
 
+def subsections(blocks: Iterable[Block]) -> list[Block]:
+    """The blocks, with each section made a subsection."""
+    return [replace(b, level=2) if isinstance(b, Heading) else b for b in blocks]
+
+
+def appendices(blocks: Iterable[Block]) -> list[Block]:
+    """The blocks, with each section made an appendix."""
+    return [replace(b, in_appendix=True) if isinstance(b, Heading) else b for b in blocks]
+
+
 def numbered(blocks: Iterable[Block]) -> tuple[Block, ...]:
     """The blocks with numbers on their headings and captions, alike in every format."""
     seen: Counter[str] = Counter()
@@ -223,9 +245,11 @@ def numbered(blocks: Iterable[Block]) -> tuple[Block, ...]:
     for block in blocks:
         if isinstance(block, Heading):
             block = block if seen["section"] else replace(block, level=1)
-            seen["section"] += block.level == 1
+            series = "appendix" if block.in_appendix else "section"
+            seen[series] += block.level == 1
             seen["subsection"] = 0 if block.level == 1 else seen["subsection"] + 1
-            number = f"{seen['section']}.{seen['subsection']}".removesuffix(".0")
+            mark = chr(ord("A") - 1 + seen[series]) if block.in_appendix else seen[series]
+            number = f"{mark}.{seen['subsection']}".removesuffix(".0")
             sections[block.text] = f"{number}  {block.text}"
             block = replace(block, text=sections[block.text])
         elif isinstance(block, Table | Figure) and block.caption:

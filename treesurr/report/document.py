@@ -5,8 +5,17 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
 from treesurr.files import PathLike
-from treesurr.report.blocks import Block, Document, numbered
-from treesurr.report.text import harmless
+from treesurr.report.blocks import (
+    Block,
+    Document,
+    Items,
+    Paragraph,
+    Table,
+    ToComplete,
+    numbered,
+    statements,
+)
+from treesurr.report.text import harmless, text_of
 from treesurr.report.typeset import REMEDY, check_covered, document_date, fonts_with, pdf_bytes
 from treesurr.report.word import word_bytes
 
@@ -18,17 +27,17 @@ def document_files(
     *,
     kind: str = "",
     fingerprint: str = "",
-    front: Iterable[Block] = (),
     font: PathLike | None = None,
+    paper: str = "letter",
 ) -> dict[str, bytes]:
     """The contents of `stem`.pdf and `stem`.docx, by name. Headings and captions get numbers.
 
-    `kind` stands above the title, and an endpoint's `fingerprint` at the foot of each page. Any
-    `front` makes a summary page, which a list of contents follows. `font` adds to the built-in
-    fonts. The documents are undated unless SOURCE_DATE_EPOCH is set, so that their bytes repeat.
+    `kind` stands above the title, and an endpoint's `fingerprint` at the foot of each page. `font`
+    adds to the built-in fonts. The documents are undated unless SOURCE_DATE_EPOCH is set, so that
+    their bytes repeat.
     """
     date = document_date() if os.environ.get("SOURCE_DATE_EPOCH") else None
-    document = Document(kind, title, fingerprint, date, tuple(front), numbered(body))
+    document = Document(kind, title, fingerprint, date, numbered(body), paper)
     # Typst lets Python run meanwhile. If both fail, the PDF's refusal is the one to tell.
     with ThreadPoolExecutor(1) as thread:
         typesetting = thread.submit(pdf_bytes, document, font)
@@ -37,6 +46,22 @@ def document_files(
         finally:
             pdf = typesetting.result()
     return {f"{stem}.pdf": pdf, f"{stem}.docx": word}
+
+
+def advice_text(blocks: Iterable[Block], *advice: str) -> str:
+    """The file for the author alone: any `advice`, and the blanks that these blocks leave."""
+    cells = (
+        cell
+        for block in blocks
+        for row in (block.rows if isinstance(block, Table) else [[block]])
+        for cell in row
+    )
+    blanks = tuple(cell.prompt for cell in cells if isinstance(cell, ToComplete))
+    parts: list[Block] = [Paragraph("Advice to the author. This file is not for submission.")]
+    parts.append(Items(told) if (told := statements(advice)) else Paragraph("There is no advice."))
+    if blanks:
+        parts += [Paragraph("The document has blanks, marked in yellow, for:"), Items(blanks)]
+    return text_of(parts) + "\n"
 
 
 def check_fonts(texts: Iterable[str], font: PathLike | None) -> None:

@@ -273,7 +273,7 @@ class Verdict(Report):
 
     def blocks(self) -> list[Block]:
         """The headline, with the reasons and the next step."""
-        return [Callout(self.headline, (self.reasons, self.next_step), self.side)]
+        return [Callout(self.headline, self.reasons, self.side, self.next_step)]
 
     def __str__(self) -> str:
         """One paragraph, for a message or a program's comment."""

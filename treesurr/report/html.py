@@ -34,7 +34,8 @@ def _block(block: blocks.Block) -> str:
             lines = "\n".join(map(harmless, block.lines))
             return f"<pre>{escape(lines)}</pre>"
         case blocks.Callout():
-            body = _paragraph(f"{block.title}.", "font-weight: bold") + _paragraph(block.text)
+            text = (*blocks.statements(block.text), block.advice)
+            body = _paragraph(f"{block.title}.", "font-weight: bold") + _paragraph(text)
             return f'<div style="{_BAR.format(_COLOURS[block.tone])}">{body}</div>'
         case blocks.Cautions():
             bar = _BAR.format(_COLOURS["caution"])

@@ -77,7 +77,8 @@ def _block(block: blocks.Block) -> str:
         case blocks.Verbatim():
             return "\n".join(map(harmless, block.lines))
         case blocks.Callout():
-            return paragraphs(f"{block.title}.", *blocks.statements(block.text))
+            lines = blocks.statements((*blocks.statements(block.text), block.advice))
+            return paragraphs(f"{block.title}.", *lines)
         case blocks.Cautions():
             return "" if block.warned else paragraphs(*(f"Caution: {x}" for x in block.items))
         case blocks.ToComplete():

@@ -21,7 +21,17 @@ import typst
 
 from treesurr.errors import TreesurrError, listing
 from treesurr.files import PathLike, as_path, failing_to, write_file
-from treesurr.report.blocks import MARGIN, Callout, Document, Figure, Paragraph, Table, run_together
+from treesurr.report.blocks import (
+    MARGIN,
+    PAPERS,
+    TEXT_WIDTH,
+    Callout,
+    Document,
+    Figure,
+    Paragraph,
+    Table,
+    run_together,
+)
 from treesurr.report.text import harmless
 
 # --------------------------------------------------------------------------------------------------
@@ -165,7 +175,8 @@ REMEDY = "or change the text"
 
 def pdf_bytes(document: Document, font: PathLike | None) -> bytes:
     """A searchable PDF 1.7 file. PDF/A would demand a date, which a document may lack."""
-    content = json.dumps(_plain(document) | {"margin": MARGIN}, ensure_ascii=False)
+    page = {"size": PAPERS[document.paper], "width": TEXT_WIDTH, "margin": MARGIN}
+    content = json.dumps(_plain(document) | page, ensure_ascii=False)
     with fonts_with(font) as fonts:
         check_covered(content, fonts, REMEDY)
         return compile_template("document.typ", {"document": content}, fonts, pdf_standards="1.7")

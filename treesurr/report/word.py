@@ -9,7 +9,6 @@ from typing import Any
 
 import docx
 from docx.document import Document as WordFile
-from docx.enum.section import WD_ORIENT
 from docx.enum.style import WD_STYLE_TYPE
 from docx.enum.text import WD_ALIGN_PARAGRAPH, WD_COLOR_INDEX, WD_TAB_ALIGNMENT
 from docx.opc.constants import RELATIONSHIP_TYPE
@@ -23,7 +22,7 @@ from docx.text.run import Run
 
 from treesurr.files import PathLike
 from treesurr.report import blocks
-from treesurr.report.blocks import MARGIN, PAGE
+from treesurr.report.blocks import MARGIN, PAPERS, TEXT_WIDTH
 from treesurr.report.text import harmless
 from treesurr.report.typeset import svg_size, svg_to_png
 
@@ -41,8 +40,7 @@ _STYLES = {
     "Subtitle": (11, GREY, True, 0, 4),
     "Heading 1": (15, NAVY, True, 20, 6),
     "Heading 2": (12, NAVY, True, 13, 5),
-    "TOC Heading": (15, NAVY, True, 0, 6),
-    "toc 1": (10.5, INK, False, 0, 3),
+    "Contents": (9, GREY, False, 0, 0),
     "Caption": (9.5, NAVY, True, 8, 5),
     "List Bullet": (10.5, INK, False, 0, 4),
     "Footer": (9, GREY, False, 0, 0),
@@ -56,8 +54,8 @@ _ASIDES = {"Panel": (NAVY, WASH), "Caution": (RUST, BLUSH)}
 _INTERVAL = re.compile(r"((?:(?<!\S)-[\d.,]+ )?\(-[\d.,]+ to -?[\d.,]+\))")
 
 
-def blank_file() -> WordFile:
-    """An empty Letter document with our styles."""
+def blank_file(paper: str) -> WordFile:
+    """An empty document with our styles."""
     file = docx.Document()
     for name, (size, colour, bold, before, after) in _STYLES.items():
         if name not in file.styles:
@@ -73,7 +71,7 @@ def blank_file() -> WordFile:
         spacing = style.paragraph_format
         spacing.space_before, spacing.space_after, spacing.line_spacing = Pt(before), Pt(after), 1
     file.styles["Code"].font.name = "Courier New"
-    set_page(file.sections[0], landscape=False)
+    set_page(file.sections[0], paper)
     return file
 
 
@@ -90,11 +88,11 @@ def set_style(paragraph: Paragraph, name: str) -> None:
     paragraph._p.style = None if name == "Normal" else name.replace(" ", "")
 
 
-def set_page(section: Section, *, landscape: bool) -> None:
-    """Give a section our paper and margins."""
-    section.orientation = WD_ORIENT.LANDSCAPE if landscape else WD_ORIENT.PORTRAIT
-    section.page_width, section.page_height = map(Pt, reversed(PAGE) if landscape else PAGE)
-    section.left_margin = section.right_margin = Pt(MARGIN)
+def set_page(section: Section, paper: str) -> None:
+    """Give a section this paper, and our margins."""
+    width, height = PAPERS[paper]
+    section.page_width, section.page_height = Pt(width), Pt(height)
+    section.left_margin = section.right_margin = Pt((width - TEXT_WIDTH) / 2)
     section.top_margin = section.bottom_margin = Pt(MARGIN)
 
 
@@ -149,25 +147,25 @@ def add_bookmark(paragraph: Paragraph, name: str) -> None:
     add(paragraph._p, "bookmarkEnd", id=number)
 
 
-def add_link(paragraph: Paragraph, words: str, anchor: str) -> None:
+def add_link(paragraph: Paragraph, words: str, anchor: str) -> Run:
     """Append words that lead to a bookmark."""
     run = paragraph.add_run(words)
     run.underline = True
     add(paragraph._p, "hyperlink", anchor=anchor).append(run.element)
+    return run
 
 
 # --------------------------------------------------------------------------------------------------
 # The document as a Word file, in named styles so that a writer can restyle it.
 # --------------------------------------------------------------------------------------------------
 
-_TEXT_WIDTH = blocks.PAGE[0] - 2 * blocks.MARGIN
 _MOST_ROWS_KEPT_TOGETHER = 12
 _LONGEST_PROPERTY = 255
 
 
 def word_bytes(document: blocks.Document, font: PathLike | None) -> bytes:
     """A .docx file. `font` serves its pictures; Word finds fonts for its text."""
-    file = blank_file()
+    file = blank_file(document.paper)
     _set_properties(file, document)
     _add_footer(file, document.fingerprint)
     date = document.date.date().isoformat() if document.date else ""
@@ -177,14 +175,15 @@ def word_bytes(document: blocks.Document, font: PathLike | None) -> bytes:
     with ThreadPoolExecutor(1) as thread:  # Typst lets Python run while it makes the pictures
         pictures = {
             block: thread.submit(svg_to_png, block.svg, title=block.alt, font=font, ppi=200)
-            for block in (*document.front, *document.body)
+            for block in document.body
             if isinstance(block, blocks.Figure)
         }
-        for block in document.front:
-            _add_block(file, block, pictures)
-        if document.front:
-            _add_contents(file, document.body)
+        first_appendix = next((each for each in document.sections if each.in_appendix), None)
+        if len(document.sections) > 1:
+            _add_contents(file, document.sections, first_appendix)
         for block in document.body:
+            if block is first_appendix:
+                _add_text(file, "Appendices", "Subtitle").paragraph_format.page_break_before = True
             _add_block(file, block, pictures)
     return _saved(file)
 
@@ -199,24 +198,23 @@ def _set_properties(file: WordFile, document: blocks.Document) -> None:
 
 def _add_footer(file: WordFile, fingerprint: str) -> None:
     footer = file.sections[0].footer.paragraphs[0]
-    footer.paragraph_format.tab_stops.add_tab_stop(Pt(_TEXT_WIDTH), WD_TAB_ALIGNMENT.RIGHT)
+    footer.paragraph_format.tab_stops.add_tab_stop(Pt(TEXT_WIDTH), WD_TAB_ALIGNMENT.RIGHT)
     footer.add_run(f"Fingerprint {fingerprint}\tPage " if fingerprint else "\tPage ")
     begin_field(footer, "PAGE")
     end_field(footer)
 
 
-def _add_contents(file: WordFile, body: tuple[blocks.Block, ...]) -> None:
-    """Linked titles. Only Word knows the page numbers, and adds them when the field is updated."""
-    _add_text(file, "Contents", "TOC Heading").paragraph_format.page_break_before = True
-    sections = [b for b in body if isinstance(b, blocks.Heading) and b.level == 1]
-    if not sections:
-        return
-    lines = [file.add_paragraph() for _ in sections]
-    begin_field(lines[0], r'TOC \o "1-1" \h')
-    for line, section in zip(lines, sections, strict=True):
-        set_style(line, "toc 1")
-        add_link(line, section.text, _anchor(section))
-    end_field(lines[-1])
+def _add_contents(
+    file: WordFile, sections: list[blocks.Heading], first_appendix: blocks.Heading | None
+) -> None:
+    """Linked titles, run together."""
+    line = _add_text(file, "Contents: ", "Contents")
+    line.runs[0].bold = True
+    for section in sections:
+        line.add_run("" if section is sections[0] else " · ")
+        if section is first_appendix:
+            line.add_run("Appendices: ").bold = True
+        add_link(line, section.text.replace("  ", "\u00a0"), _anchor(section)).underline = None
 
 
 def _anchor(heading: blocks.Heading) -> str:
@@ -238,7 +236,8 @@ def _add_block(
             heading = _add_text(file, block.text, f"Heading {block.level}")
             add_bookmark(heading, _anchor(block))
         case blocks.Paragraph():
-            _add_text(file, block.text)
+            paragraph = _add_text(file, block.text)
+            paragraph.paragraph_format.keep_with_next = paragraph.text.endswith(":") or None
         case blocks.Items():
             for item in block.items:
                 _add_text(file, item, "List Bullet")
@@ -291,7 +290,7 @@ def _add_table(file: WordFile, table: blocks.Table) -> None:
     rule_off(grid._tbl.tblPr)
     grid.autofit = False
     for column, width in zip(grid.columns, table.widths, strict=True):
-        column.width = Pt(_TEXT_WIDTH * width / sum(table.widths))
+        column.width = Pt(TEXT_WIDTH * width / sum(table.widths))
     blank = {keep: _blank_row(grid, table, keep) for keep in (False, True)}
     if table.header:
         add(_add_row(grid, table, table.header, blank[True], bold=True), "tblHeader")
@@ -349,8 +348,6 @@ def _add_line(
 
 
 def _add_figure(file: WordFile, figure: blocks.Figure, png: bytes) -> None:
-    if figure.landscape:
-        set_page(file.add_section(), landscape=True)
     holder = file.add_paragraph()
     holder.alignment, holder.paragraph_format.keep_with_next = WD_ALIGN_PARAGRAPH.CENTER, True
     picture = holder.add_run().add_picture(io.BytesIO(png), *map(Pt, svg_size(figure.svg)))
@@ -365,8 +362,6 @@ def _add_figure(file: WordFile, figure: blocks.Figure, png: bytes) -> None:
         caption.add_run(" ")
         add_link(caption, link.text, link.anchor)
         caption.add_run(".")
-    if figure.landscape:
-        set_page(file.add_section(), landscape=False)
 
 
 def _add_vector(file: WordFile, inline: Any, svg: str) -> None:

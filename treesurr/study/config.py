@@ -284,6 +284,7 @@ class StudyFile(_StudyKeys):
         None, "A second table of other people, with covariates, surrogates and outcome."
     )
     title: str | None = _key(None, "The study's name in the dossier.")
+    paper: Literal["letter", "a4"] = _key("letter", 'The documents\' paper: "letter" or "a4".')
     font: File | None = _key(None, "A font file, for characters that the built-in fonts lack.")
     reading: ReadingSection = _key(ReadingSection(), "How the files are read.")
     outcome_reading: ReadingSection = _key(

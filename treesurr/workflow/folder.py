@@ -46,7 +46,7 @@ MANIFEST, ENDPOINT, STUDY, CASES = (
     "study-as-run.toml",
     "test_cases.csv",
 )
-BEFORE, RESULTS = "endpoint-before.json", "results.json"
+BEFORE, RESULTS, ADVICE = "endpoint-before.json", "results.json", "advice.txt"
 SUBMISSION, VALIDATION, TRIAL = "treesurr-submission", "treesurr-validation", "treesurr-results"
 FORMAT_VERSION = 1
 MAX_BYTES, MAX_TEXT_BYTES = 2**20, 2**28

@@ -291,7 +291,7 @@ def report_trial(
     files = {
         **{name: read_bytes(path, most=MAX_BYTES) for name, path in paths.items()},
         **{name: text.encode() for name, text in texts.items()},
-        **report_files(results, described.title, font),
+        **report_files(results, described.title, font, described.paper),
     }
     for path in (*own.values(), *past.values(), *paths.values()):
         if path.resolve().parent == as_path(out).resolve() and path.name in files:

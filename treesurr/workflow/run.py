@@ -16,6 +16,7 @@ from treesurr.endpoint.endpoint import Endpoint, opening_of, rule_blocks
 from treesurr.endpoint.wording import titled
 from treesurr.errors import TreesurrError, collecting, holding, pass_on
 from treesurr.evaluation.alternatives import Alternatives
+from treesurr.evaluation.calibration import observed_groups
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.diagnostics import Diagnostics, across_trials, diagnostics_of
 from treesurr.evaluation.meta_result import MetaAnalysis
@@ -28,7 +29,7 @@ from treesurr.learners.base import as_seed
 from treesurr.nuisance.fitted import forget_draws, squared_contrast
 from treesurr.nuisance.models import Boosting, sampler_families
 from treesurr.parallel import map_tasks
-from treesurr.report.blocks import Block, Cautions, Heading, Paragraph, caution_blocks, facts
+from treesurr.report.blocks import Block, Cautions, Heading, Paragraph, caution_blocks
 from treesurr.report.findings import Verdict, as_dicts, by_severity
 from treesurr.report.result import Report
 from treesurr.report.text import text_of
@@ -42,6 +43,7 @@ from treesurr.study.config import MAX_BYTES, read_study_file
 from treesurr.trial.power import Power
 from treesurr.trial.protocol import ProtocolSize
 from treesurr.workflow.folder import (
+    ADVICE,
     CASES,
     REQUIREMENTS,
     STUDY,
@@ -129,11 +131,11 @@ class Submission(Report):
         """The verdict, the rule, the effects, the sample size and the cautions."""
         endpoint = self.endpoint
         effects = self.comparison.standings.effects_of(self.diagnostics.held_out.method)
+        listed = "; ".join(f"{name.lower()} {effect}" for name, effect in effects)
         blocks = [
             *self.verdict.blocks(),
             *_rule_in_brief(endpoint),
-            facts(effects, f"{self.comparison.effects_are}:"),
-            Paragraph(self._size.in_brief),
+            Paragraph((f"{self.comparison.effects_are}: {listed}.", self._size.in_brief)),
             *caution_blocks(endpoint.record.cautions),
             Paragraph(f"Fingerprint: {endpoint.fingerprint}"),
         ]
@@ -203,7 +205,7 @@ def files_of(
 ) -> dict[str, bytes]:
     """Each document's and table's content, by name."""
     from treesurr.documents.diagram import has_sheet, render, sheet_pdf
-    from treesurr.documents.dossier.build import Evidence, dossier_files
+    from treesurr.documents.dossier.build import Evidence, advice_of, dossier_files
     from treesurr.documents.dossier.timing import survival_files, timing_files
 
     endpoint, comparison, described = submission.endpoint, submission.comparison, job.described
@@ -221,6 +223,8 @@ def files_of(
         submission.validation,
         described.analysis_settings,
         submission.alternatives,
+        observed_groups(endpoint.rule, job.study),
+        described.paper,
     )
     diagram = render(endpoint)
     texts = {
@@ -232,6 +236,7 @@ def files_of(
         **({"alternatives.csv": listed.to_csv()} if (listed := submission.alternatives) else {}),
         **survival_files(evidence),
         **timing_files(evidence),
+        ADVICE: advice_of(evidence),
         CASES: cases_csv(endpoint),
         REQUIREMENTS: requirements_text(endpoint.record.solver.solver),
         **{name: export(endpoint, language) for language, name in FILE_NAMES.items()},

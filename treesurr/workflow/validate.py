@@ -14,6 +14,7 @@ from treesurr.files import PathLike, as_path, read_bytes
 from treesurr.study.config import MAX_BYTES, StudyFile, read_study_file
 from treesurr.study.sources import Locate, input_names, is_study_file, open_study
 from treesurr.workflow.folder import (
+    ADVICE,
     BEFORE,
     ENDPOINT,
     REQUIREMENTS,
@@ -64,12 +65,14 @@ def validate_files(
     found = validated(endpoint, described, home.joinpath, name, rivals)
     progress.report("Writing the report")
     from treesurr.documents.validation import FOREST, forest_figure, report_files
+    from treesurr.report.document import advice_text
 
     record = found.endpoint.record
     texts = {
         **_tables(found),
         **({FOREST: forest_figure(record).svg} if record.evidence else {}),
         RESULTS: json.dumps(found.to_dict() | {"rivals": rivals}, indent=2) + "\n",
+        ADVICE: advice_text([], *found.verdict.advice),
         REQUIREMENTS: requirements_text(),
     }
     font = font or (home / described.font if described.font else None)
@@ -77,7 +80,7 @@ def validate_files(
         BEFORE: read_bytes(endpoint_file, most=MAX_TEXT_BYTES),
         STUDY: read_bytes(study_file, most=MAX_BYTES),
         **{file: text.encode() for file, text in texts.items()},
-        **report_files(found, described.title, font),
+        **report_files(found, described.title, font, described.paper),
     }
     write_folder(folder, VALIDATION, found.endpoint, files, force=force)
     return found

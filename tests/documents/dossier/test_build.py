@@ -26,9 +26,11 @@ from tests.documents.dossiers import (
 from tests.endpoint import made_up
 from tests.trials import study_of, trial
 from treesurr.documents.diagram import figures
-from treesurr.documents.dossier.build import check_fonts, dossier_files
+from treesurr.documents.dossier.build import advice_of, check_fonts, dossier_files
 from treesurr.documents.dossier.definition import worked_example
 from treesurr.endpoint.record import Column
+from treesurr.report.findings import Finding
+from treesurr.report.text import text_of
 from treesurr.report.typeset import svg_size
 from treesurr.study.config import ProtocolSection
 
@@ -55,7 +57,8 @@ def test_the_pdf_keeps_the_page_rules_and_has_bookmarks_and_footers():
     for number, text in enumerate(texts, 1):
         assert f"Fingerprint {fingerprint} Page {number} of {len(texts)}" in text
     marks = {" ".join(m.get_title().split()): m.get_dest() for m in pages(files).get_toc()}
-    assert marks.pop("Summary").get_index() == 0
+    assert marks["1 The endpoint"].get_index() == marks["2 Verdict"].get_index() == 0
+    assert marks["A Scoring a subject"].get_index() <= 8
     assert len(marks) > 20
     assert all(title in texts[target.get_index()] for title, target in marks.items())
 
@@ -65,22 +68,30 @@ def test_both_formats_give_the_comparisons_own_numbers():
     for text in both_texts(usual_files()):
         for entry in evidence.comparison.standings.entries.values():
             assert f"{entry.effect} {entry.missed}" in text
-        assert text.count(GAP) == 5 + 7  # in the sections, and in the checklist
+        assert text.count(GAP) == 9 + 7  # in the sections, and in the checklist
         assert not re.search(r"[a-z]_[a-z]|[{}]", text)
-        assert re.search(r"was chosen 5\.1\s+Tree, point table or formula", text)
+        assert re.search(r"was chosen 4\s+Comparison with other endpoints", text)
 
 
-def test_both_formats_open_with_the_verdict_and_the_tree_is_drawn_once():
-    verdict = usual().verdict
-    for text in both_texts(usual_files()):
-        assert text.index(f"{verdict.headline} {verdict.reasons}") < text.index("Target outcome")
-    assert " ".join(page_texts(usual_files())[1:]).count("Leaf 1 ") == 1
+def test_the_verdict_is_given_once_and_the_advice_is_kept_out():
+    verdict = replace(usual().verdict, advice=(Finding.of("advice-amended"),))
+    diagnostics = replace(usual().diagnostics, verdict=verdict)
+    evidence = replace(usual(), diagnostics=diagnostics, paper="a4")
+    files = dossier_files(evidence)
+    for text in both_texts(files):
+        assert text.count(verdict.headline) == text.count(verdict.reasons) == 1
+        assert verdict.next_step not in text
+    assert verdict.next_step in advice_of(evidence) and verdict.next_step in text_of(
+        verdict.blocks()
+    )
+    check_page_rules(files, size=(595, 842))
+    assert round(word_file(files).sections[0].page_width.mm) == 210
 
 
 def test_the_word_file_has_headings_header_rows_alt_text_and_working_links():
     file = word_file(usual_files())
     sections = [p.text for p in file.paragraphs if p.style.name == "Heading 1"]
-    assert sections[:2] == ["1  Cautions", "2  Definition of the endpoint"]
+    assert sections[:2] == ["1  The endpoint", "2  Verdict"]
     links = file.element.xpath("//w:hyperlink/@w:anchor")
     assert len(links) == len(sections)
     assert set(links) <= set(file.element.xpath("//w:bookmarkStart/@w:name"))
@@ -125,8 +136,7 @@ def test_a_wrong_way_endpoint_says_so_first_and_loses_none_of_many_cautions():
     files, verdict = dossier_files(around(endpoint)), around(endpoint).verdict
     assert verdict.findings[0].code == "verdict-wrong-way"
     first = page_texts(files)[0]
-    assert first.index(verdict.headline) < first.index("Target outcome")
-    assert f"{len(endpoint.record.cautions)} cautions (section 1 lists them all)" in first
+    assert "1 Verdict" in first and f"{len(endpoint.record.cautions)} cautions" in first
     assert verdict.objection in first
     for text in both_texts(files):
         assert all(f"Caution number {k} is" in text for k in range(30))
@@ -139,11 +149,10 @@ def test_a_linear_endpoint_alone_on_separate_observational_cohorts():
     files = dossier_files(replace(evidence, protocol=ProtocolSection(effect=0.5, power=0.9)))
     check_page_rules(files)
     subjects = ts.power(evidence.endpoint, effect=0.5, power=0.9).n_per_arm
-    first = page_texts(files)[0]
-    assert "not randomized" in first and evidence.verdict.headline in first
+    assert evidence.verdict.headline in page_texts(files)[0]
     assert "verdict-two-cohorts" in codes(evidence.verdict.findings)
-    assert "Not estimable" in first
     for text in both_texts(files):
+        assert "not randomized" in text and "Not estimable" in text and "All, n" in text
         assert re.search(rf"Endpoint 0.5 \S+ \S+ {subjects} ", text)
         assert "illustration" not in text and "No forecast can be made" in text
 
@@ -164,8 +173,8 @@ def test_the_forms_and_the_choice_come_before_the_appendix_of_other_methods():
     files = dossier_files(evidence)
     check_page_rules(files)
     for text in both_texts(files):
-        lead, _, appendix = text.replace("\u2011", "-").rpartition("Appendix: all the methods")
-        assert "Point table point-table" in lead and "Performance by the number of leaves" in lead
+        lead, _, appendix = text.replace("\u2011", "-").rpartition("Appendices")
+        assert "Point table point-table" in lead and "by the number of leaves" in appendix
         assert evidence.comparison.preference[:30] in lead and "Outcome regression" in appendix
 
 

@@ -1,75 +1,37 @@
 from copy import copy
 from dataclasses import replace
 from functools import cache
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import treesurr as ts
 from tests.documents import point_tables
-from tests.documents.dossiers import around, page_texts, usual
+from tests.documents.dossiers import usual
 from tests.endpoint import made_up
 from tests.trials import study_of, trial
 from treesurr.datasets.simulation import many_trials
 from treesurr.documents.diagram import _content
 from treesurr.documents.dossier import definition as section
 from treesurr.documents.dossier import learning
-from treesurr.documents.dossier.assumptions import checklist, forecast
-from treesurr.documents.dossier.definition import _rule
-from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.assumptions import checklist, forecast, forecast_equation
 from treesurr.documents.dossier.performance import _iqwig, iqwig_rating
-from treesurr.documents.dossier.summary import first_page
+from treesurr.documents.dossier.summary import observed_outcomes
 from treesurr.documents.exports.released import forms_of
-from treesurr.endpoint.record import Column
+from treesurr.evaluation.calibration import observed_groups
 from treesurr.evaluation.comparison_result import methods_table
 from treesurr.learners.base import recorded_settings
 from treesurr.learners.methods import METHODS, make_learner
-from treesurr.report.blocks import Document, Panel, See, ToComplete
+from treesurr.report.blocks import Panel, See, ToComplete
 from treesurr.report.numbers import Interval
-from treesurr.report.typeset import pdf_bytes
+from treesurr.report.text import text_of
 from treesurr.study.config import ProtocolSection
 
 # --------------------------------------------------------------------------------------------------
-# What a protocol writer takes from the dossier: the first page, the forecast, the checklist.
+# What a protocol writer takes from the dossier: the forecast, the checklist.
 # --------------------------------------------------------------------------------------------------
-
-CAUTION = "Drop-out differs between the arms, which can bias every effect shown. "
-
-
-def first_two_pages(evidence, title="A title"):
-    document = Document("Dossier", title, "0" * 64, None, tuple(first_page(evidence, title)), ())
-    return page_texts({"dossier.pdf": pdf_bytes(document, None)})[:2]
-
-
-def test_the_first_page_has_the_verdict_the_rule_the_share_and_the_subjects():
-    evidence = replace(usual(), protocol=ProtocolSection(effect=0.5, power=0.9))
-    first, _ = first_two_pages(evidence)
-    held_out = evidence.diagnostics.held_out
-    assert evidence.verdict.headline in first
-    assert f"The endpoint shows {held_out.captured:.0%} (" in first
-    assert f"{ts.power(evidence.endpoint, effect=0.5, power=0.9).n_per_arm} per arm" in first
-    assert all(f" {leaf.value:g} " in first for leaf in evidence.endpoint.rule.branches())
-
-
-@pytest.mark.parametrize(
-    "endpoint",
-    [
-        made_up.gated_tree(),
-        made_up.gated_linear(),
-        point_tables.awkward(),
-        made_up.full_tree([Column(name=f"v{k}", label=f"Haemoglobin, week {k}") for k in range(3)]),
-        made_up.full_tree([Column(name=f"v{k}") for k in range(6)]),
-    ],
-    ids=["gates", "formula", "points", "8 leaves", "64 leaves"],
-)
-@pytest.mark.parametrize("sentences", [3, 12, 80])
-def test_the_first_page_is_one_page_and_counts_the_cautions(endpoint, sentences):
-    endpoint = endpoint.with_cautions(*(f"{k}: {CAUTION * sentences}" for k in range(5)))
-    first, second = first_two_pages(around(endpoint), "A title that takes two lines " * 3)
-    assert second.startswith("Contents")
-    assert f"{len(endpoint.record.cautions)} cautions" in first
 
 
 def test_the_printed_equation_gives_the_forecast_that_analyze_reports():
@@ -77,8 +39,9 @@ def test_the_printed_equation_gives_the_forecast_that_analyze_reports():
         usual().endpoint.record.effects,
         ts.analyze(usual().endpoint, trial(seed=5), treatment="arm"),
     )
-    protocol, equation = (b.lines[0] for b in forecast(usual()) if isinstance(b, Panel))
-    assert f"the score was {past.score:.3g}" in protocol and "another mechanism" in protocol
+    blocks = [*forecast(usual()), *forecast_equation(usual())]
+    protocol, equation = (b.lines[0] for b in blocks if isinstance(b, Panel))
+    assert f"a = {past.score:.2f}" in text_of(blocks) and "another mechanism" in protocol
     assert "a′ + r·s·b" in equation
     a, b, v = past.score, past.missed, past.score_variance + found.std_error**2
     r, s = (found.effect * a + v) / (a**2 + v), b**2 / (b**2 + past.missed_variance)
@@ -93,7 +56,7 @@ def test_the_checklist_points_to_the_sponsors_words_only_once_they_are_written()
     blank, written = answers(rationale=" "), answers(rationale="A", confirmation="B", effect=0.5)
     assert sum(isinstance(each, ToComplete) for each in blank) == 7
     assert sum(isinstance(each, ToComplete) for each in written) == 4
-    assert See(("Rationale",)) in written and See(("Rationale",)) not in blank
+    assert {*written} - {*blank} >= {See(("Why these measurements?",))}
 
 
 @pytest.mark.parametrize(
@@ -170,17 +133,10 @@ def test_only_a_risk_of_zero_is_put_in_words():
     ],
     ids=["tree", "linear", "gates alone"],
 )
-def test_the_protocol_and_the_example_state_what_comes_first(
-    monkeypatch, endpoint, protocol, example
-):
-    monkeypatch.setattr(section, "objection", lambda _: [])
-    blocks = section.definition(
-        SimpleNamespace(
-            study=study_of(), endpoint=endpoint, protocol=ProtocolSection(), observed={}
-        )
-    )
-    assert all(words in blocks[-1].lines[0] for words in protocol)
-    assert example in str(blocks)
+def test_the_protocol_and_the_example_state_what_comes_first(endpoint, protocol, example):
+    _, panel, *_ = section.definition_for_the_protocol(endpoint)
+    assert all(words in panel.lines[0] for words in protocol)
+    assert example in str(section.worked_example(endpoint))
 
 
 # --------------------------------------------------------------------------------------------------
@@ -216,19 +172,36 @@ def test_nor_are_a_stated_gate_and_a_scoring_sheet():
     assert "% alive" not in _content(point_tables.gated())
 
 
-def test_the_dossier_sets_each_leaf_s_kaplan_meier_estimate_beside_its_score():
-    world, endpoint = learned()[0], by("adjusted-tree", learned()[1])
-    evidence = Evidence(endpoint, world.study, None, {}, None, None, None)
-    cells = {row[0]: row[2] for row in _rule(endpoint, evidence.observed)[1].rows}
+def test_each_leaf_s_observed_survival_is_its_kaplan_meier_estimate():
+    world, endpoint = learned()
     leaves = endpoint.leaves(world.data).fillna(0)
-    for branch in endpoint.rule.branches():
-        own = world.data[leaves == branch.number]
-        curve = SurvfuncRight(own.days, own.died)
-        score, observed = cells[f"Leaf {branch.number}"]
-        assert float(score) == branch.value
-        assert float(observed.removeprefix("observed ")) == pytest.approx(
-            curve.surv_prob[curve.surv_times <= 1095][-1], abs=5e-4
-        )
+    for number, group in enumerate(observed_groups(endpoint.rule, world.study)[1:], 1):
+        for arm, mean in zip((1, 0), group.means, strict=True):
+            own = world.data[(leaves == number) & (world.data.arm == arm)]
+            curve = SurvfuncRight(own.days, own.died)
+            estimate = curve.surv_prob[curve.surv_times <= 1095][-1]
+            assert mean.value == pytest.approx(estimate, abs=1e-9)
+
+
+def test_each_leaf_s_observed_mean_is_its_arm_s_own_and_few_subjects_are_withheld():
+    data, evidence = trial(), usual()
+    leaves = evidence.endpoint.leaves(data)
+    for number, group in enumerate(evidence.groups, 1):
+        for arm, n, mean in zip((1, 0), group.subjects, group.means, strict=True):
+            own = data.y[(leaves == number) & (data.arm == arm)]
+            assert n == len(own)
+            if n < 5:
+                assert mean is None
+                continue
+            assert mean.value == pytest.approx(own.mean())
+            assert mean.ci == pytest.approx(stats.ttest_1samp(own, 0).confidence_interval())
+
+    top = data.s1.nlargest(4).min()
+    lone = ts.StatedRule(f"s1 >= {top}: 1\notherwise: 0").fit(study_of()).endpoint_
+    few, rest = groups = observed_groups(lone.rule, study_of())
+    assert sum(few.subjects) == 4 and few.means == (None, None) and not rest.is_small
+    table = observed_outcomes(replace(evidence, endpoint=lone, groups=groups))[-1]
+    assert table.rows[0][0] == "Leaf 1 *" and "withheld" in table.rows[0]
 
 
 @pytest.mark.parametrize(("version", "accepted"), [("0.2.0", True), ("0.3.0", False)])

@@ -1,7 +1,6 @@
 """A point table on paper: its diagram, its scoring sheet and its part of the dossier."""
 
 import re
-from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -12,13 +11,11 @@ from tests.documents.dossiers import around, both_texts, check_page_rules, lette
 from tests.documents.test_diagram import corners, groups, squeezed, words
 from tests.endpoint import made_up
 from tests.optional import need_module
-from tests.trials import study_of
 from treesurr.documents.diagram import figures
 from treesurr.documents.dossier import definition as section
 from treesurr.documents.dossier.build import dossier_files
 from treesurr.documents.dossier.definition import worked_example
 from treesurr.report.typeset import svg_size
-from treesurr.study.config import ProtocolSection
 
 
 def items(svg):
@@ -126,12 +123,8 @@ def test_the_worked_example_adds_up_to_the_endpoint_s_score():
     assert result.text.endswith("300.1 + 7.3 × 12 = 387.7.")
 
 
-def test_the_protocol_text_has_the_gates_the_equation_and_every_item(monkeypatch):
-    monkeypatch.setattr(section, "objection", lambda _: [])
-    evidence = SimpleNamespace(
-        endpoint=point_tables.gated(), study=study_of(), protocol=ProtocolSection(), observed={}
-    )
-    text = section.definition(evidence)[-1].lines[0]
+def test_the_protocol_text_has_the_gates_the_equation_and_every_item():
+    text = section.definition_for_the_protocol(point_tables.gated())[1].lines[0]
     assert text.index("If Died by 180 days is yes") < text.index("0.087 × total points")
     assert text.count("Points for ") == 3 and "6 if ≤ 3; 2 if > 3 and ≤ 10; 0 if > 10." in text
 

@@ -2,10 +2,13 @@
 
 import re
 
+from treesurr.documents.dossier.definition import definition_for_the_protocol
 from treesurr.documents.dossier.evidence import Evidence
 from treesurr.documents.dossier.summary import objection
 from treesurr.endpoint.record import LearnedEffects
+from treesurr.endpoint.response import direction_sentence
 from treesurr.estimation.estimator import Estimate
+from treesurr.estimation.evidence import intervals_of
 from treesurr.evaluation.meta_relation import Relation
 from treesurr.report.blocks import (
     Block,
@@ -36,14 +39,10 @@ _NO_FORECAST = (
 
 def forecast(evidence: Evidence) -> list[Block]:
     """The subsection. It describes the forecast that `analyze` will report."""
-    forecaster, heading = Forecaster.of(evidence.endpoint), Heading(TITLE)
     if evidence.verdict.objection:
-        return [heading, *objection(evidence)]
-    if forecaster.relation is not None:
-        assumption, equation = _across_trials(forecaster.relation)
-    elif forecaster.effects is not None:
-        assumption, equation = _from_one_study(forecaster.effects)
-    else:
+        return []
+    heading, (assumption, _) = Heading(TITLE), _assumption_and_equation(evidence)
+    if not assumption:
         return [heading, Paragraph(_NO_FORECAST)]
     protocol = (
         f"The treatment effect on {evidence.comparison.measure} will be forecast from the "
@@ -51,25 +50,37 @@ def forecast(evidence: Evidence) -> list[Block]:
         "data on the endpoint cannot test this assumption, so the forecast does not replace "
         "follow-up for the outcome."
     )
-    return [
-        heading,
-        Panel((protocol,)),
-        *equation,
-        *_example(evidence, forecaster),
-    ]
+    return [heading, Panel((protocol,))]
+
+
+def forecast_equation(evidence: Evidence) -> list[Block]:
+    """The appendix, if there is a forecast."""
+    _, equation = _assumption_and_equation(evidence)
+    if evidence.verdict.objection or not equation:
+        return []
+    example = _example(evidence, Forecaster.of(evidence.endpoint))
+    return [Heading("The forecast's equation", 1), *equation, *example]
+
+
+def _assumption_and_equation(evidence: Evidence) -> tuple[str, list[Block]]:
+    forecaster = Forecaster.of(evidence.endpoint)
+    if forecaster.relation is not None:
+        return _across_trials(forecaster.relation)
+    return _from_one_study(forecaster.effects) if forecaster.effects else ("", [])
 
 
 def _from_one_study(past: LearnedEffects) -> tuple[str, list[Block]]:
-    a, b = plain(past.score, 3), plain(past.missed, 3)
+    a, b = (each.shown(each.value) for each in intervals_of(past)[:2])
     assumption = (
-        f"In the past study, the treatment effect on the score was {a}, and the residual effect "
-        f"(the effect on the outcome minus that on the score) was {b}. The forecast assumes that "
-        "the new treatment's residual effect is in the same proportion to its effect on the score. "
+        "The forecast assumes that the effect which the score misses (the effect on the outcome "
+        "minus that on the score) is in the same proportion to the effect on the score as in the "
+        "past data. "
         "That is plausible for another dose of the same treatment, and may fail for a treatment "
         "with another mechanism."
     )
     terms = (
-        f"Here a = {a} and b = {b} are those two past effects, a′ is the new trial's effect on the "
+        f"Here a = {a} is the past effect on the score and b = {b} the effect that it missed, "
+        "a′ is the new trial's effect on the "
         "score, and v = Var a + Var a′. The factor r is the ratio a′/a, shrunk toward 1 when both "
         "are imprecise, and s shrinks a residual effect that may be due to chance. The interval "
         "comes from the delta method and is centred on a′ + r·b. Both a and b are estimated on "
@@ -131,14 +142,10 @@ _ESTIMAND = {
         "each event that can prevent or alter a measurement, and the strategy for it",
     ),
 }
-_NOT_CLAIMED = (
-    "This dossier reports statistical evidence from past data. It does not show that the endpoint "
-    "is a validated surrogate, and claims no compliance with any regulation or guidance."
-)
 
 
 def assumptions(evidence: Evidence) -> list[Block]:
-    """The section on the three assumptions."""
+    """The appendix on the three assumptions."""
     return [
         Heading("Assumptions", 1),
         Paragraph(
@@ -206,65 +213,34 @@ def _transportability(evidence: Evidence) -> list[Block]:
     )
 
 
-def estimand(evidence: Evidence) -> list[Block]:
-    """The sponsor's statements and the forecast. What is not written is marked, not supplied."""
-    protocol = evidence.protocol
+def protocol_text(evidence: Evidence) -> list[Block]:
+    """The definition, estimand and analysis. What is not written is marked, not supplied."""
+    protocol, endpoint = evidence.protocol, evidence.endpoint
+    heading = Heading("Text for the protocol", 1)
+    if not endpoint.variables:
+        return [heading, Paragraph("Every subject gets the same score, so there is none.")]
     stated = {key: _paragraphs(getattr(protocol, key)) for key in _ESTIMAND}
-    rows = [(_ESTIMAND[key][0], words) for key, words in stated.items() if words]
-    gaps = [f"{name.lower()} ({ask})" for key, (name, ask) in _ESTIMAND.items() if not stated[key]]
+    rows = [(name, stated[key] or ToComplete(f"{ask}.")) for key, (name, ask) in _ESTIMAND.items()]
+    plan = PlannedAnalysis.of(evidence.analysis, protocol)
+    has_margin = any(plan.stated.get(name) for name in ("margin", "score_margin"))
+    is_directed = has_margin or direction_sentence(endpoint)
     return [
-        Heading("Use in the trial", 1),
-        Paragraph(
-            "The estimand, the rationale and the plan for confirmation are the sponsor's own "
-            "statements, taken from the study file. The boxed texts can be copied into the "
-            "analysis plan and the protocol."
-        ),
+        heading,
+        *objection(evidence),
+        *definition_for_the_protocol(endpoint),
         Heading("Estimand"),
-        *([facts(rows)] if rows else []),
-        *([ToComplete(f"{'; '.join(gaps)}.")] if gaps else []),
-        *_analysis_plan(evidence),
-        Heading("Rationale"),
-        *_written(
-            protocol.rationale, "why these measurements should carry the treatment's effect."
-        ),
+        facts(rows),
+        Heading("Analysis"),
+        Panel(plan.sentences(endpoint)),
+        *([] if is_directed else [ToComplete("the direction of benefit.")]),
         *forecast(evidence),
         Heading("Confirmation on the outcome"),
-        *_written(protocol.confirmation, "how and when the effect on the outcome will be tested."),
+        *written(protocol.confirmation, "how and when the effect on the outcome will be tested."),
     ]
 
 
-def _analysis_plan(evidence: Evidence) -> list[Block]:
-    if not evidence.endpoint.variables:
-        return []
-    plan = PlannedAnalysis.of(evidence.analysis, evidence.protocol)
-    gaps = "the direction of benefit, if there is no margin, and any interim analysis."
-    if not evidence.analysis:
-        gaps += (
-            " The study file states nothing under [analysis], so this text has the defaults. State "
-            "there any covariates, strata, imputation and subgroups."
-        )
-    return [
-        Heading("Text for the analysis plan"),
-        *objection(evidence),
-        Panel(plan.sentences(evidence.endpoint)),
-        ToComplete(gaps),
-    ]
-
-
-def scope(_: Evidence) -> list[Block]:
-    """The section on what is not claimed."""
-    return [
-        Heading("Scope of this dossier", 1),
-        Paragraph(_NOT_CLAIMED),
-        Paragraph(
-            "The fingerprint in the footer is the SHA-256 hash of the rule: equal fingerprints "
-            "mean equal scores. The command “treesurr verify” checks the folder that holds this "
-            "dossier and, given the data, learns the endpoint again."
-        ),
-    ]
-
-
-def _written(words: str | None, prompt: str) -> list[Block]:
+def written(words: str | None, prompt: str) -> list[Block]:
+    """The sponsor's own paragraphs, or a marked blank."""
     return [Paragraph(part) for part in _paragraphs(words)] or [ToComplete(prompt)]
 
 
@@ -282,14 +258,14 @@ _SOURCE = (
     "SPIRIT-Surrogate is the reporting guideline for protocols of trials whose primary outcome is "
     "a surrogate endpoint (Manyara and others, BMJ 2024;386:e078525). The table paraphrases its "
     "topics, and shows where this dossier has material for each. It is an aid to drafting and not "
-    "a statement of compliance: complete the published checklist against the protocol itself."
+    "a statement of compliance."
 )
 
 
 def checklist(evidence: Evidence) -> list[Block]:
-    """The section. A topic on which the sponsor has written nothing is a marked blank."""
+    """The appendix. A topic on which the sponsor has written nothing is a marked blank."""
     protocol = evidence.protocol
-    across = ["Evidence across trials"] if evidence.meta is not None else []
+    is_defined = bool(evidence.endpoint.variables)
 
     def stated(words: str | None, section: str, prompt: str) -> Cell:
         return See((section,)) if words and words.strip() else ToComplete(prompt)
@@ -297,7 +273,7 @@ def checklist(evidence: Evidence) -> list[Block]:
     rows: tuple[tuple[Cell, ...], ...] = (
         (
             "That the primary outcome is a surrogate endpoint, and the target outcome it replaces",
-            See(("Definition of the endpoint",)),
+            See(("The endpoint",)),
         ),
         (
             "The practical or scientific reasons for using a surrogate endpoint",
@@ -305,21 +281,25 @@ def checklist(evidence: Evidence) -> list[Block]:
         ),
         (
             "The other surrogate endpoints considered, and why this one was chosen",
-            See(("Tree, point table or formula", "Appendix: all the methods compared")),
+            See(("Comparison with other endpoints", "Why these measurements?")),
         ),
         (
             "The evidence for the surrogate's validity, or the lack of it",
-            See(("Cautions", "Performance", *across, "Assumptions")),
+            See(("Verdict", "Evidence, study by study", "Assumptions")),
         ),
         (
             "Why that evidence applies to this treatment, disease and population",
-            stated(protocol.rationale, "Rationale", "the clinical and biological rationale."),
+            stated(
+                protocol.rationale,
+                "Why these measurements?",
+                "the clinical and biological rationale.",
+            ),
         ),
         (
             "Whether the trial is sized to detect an effect that predicts benefit on the target "
             "outcome",
             See(("Sample size", TITLE))
-            if evidence.size.for_the_protocol
+            if evidence.size.for_the_protocol and is_defined
             else ToComplete("the effect to detect, and the benefit that it would predict."),
         ),
         (
@@ -333,7 +313,7 @@ def checklist(evidence: Evidence) -> list[Block]:
         (
             "The plans to confirm the findings on the target outcome",
             stated(
-                protocol.confirmation,
+                protocol.confirmation if is_defined else None,
                 "Confirmation on the outcome",
                 "the follow-up or later study.",
             ),

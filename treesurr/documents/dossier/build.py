@@ -1,73 +1,87 @@
-"""From the evidence to the dossier's two files."""
+"""From the evidence to the dossier's two files, and the advice that is kept out of them."""
 
-from treesurr.documents.dossier import assumptions, learning
-from treesurr.documents.dossier.assumptions import checklist
-from treesurr.documents.dossier.definition import definition, gaps
-from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.performance import across_trials, all_methods, performance
-from treesurr.documents.dossier.summary import cautions, first_page
-from treesurr.documents.dossier.timing import early_events, time_to_event, timing
-from treesurr.documents.validation import data_blocks, forest_figure
-from treesurr.endpoint.wording import heading
-from treesurr.evaluation.validation_result import studies_table
-from treesurr.files import PathLike
-from treesurr.report.blocks import Block
-from treesurr.report.document import check_fonts, document_files
-
-__all__ = ["Evidence", "check_fonts", "dossier_files"]
-
-
-def _validation(evidence: Evidence) -> list[Block]:
-    """The locked rule on the separate trial, if the study names one."""
-    if (found := evidence.validation) is None:
-        return []
-    record = evidence.endpoint.record
-    pooled: list[Block] = [studies_table(record), forest_figure(record)] if found.counted else []
-    return [*found.study_blocks("The validation trial"), *pooled, *data_blocks(found)]
-
-
-def _alternatives(evidence: Evidence) -> list[Block]:
-    """The answer to "why these measurements?", if the study file asks for it."""
-    found = evidence.alternatives
-    return found.blocks(evidence.endpoint) if found else []
-
-
-# The first page refers to the first two by their numbers.
-_SECTIONS = (
-    cautions,
+from treesurr.documents.dossier import (
+    assumptions,
     definition,
-    learning.data,
-    gaps,
-    learning.method,
+    learning,
     performance,
-    _validation,
-    early_events,
-    time_to_event,
+    summary,
     timing,
-    _alternatives,
-    across_trials,
+)
+from treesurr.documents.dossier.evidence import Evidence
+from treesurr.endpoint.wording import heading
+from treesurr.files import PathLike
+from treesurr.report.blocks import Block, appendices
+from treesurr.report.document import advice_text, check_fonts, document_files
+
+__all__ = ["Evidence", "advice_of", "check_fonts", "dossier_files"]
+
+# In the order of a reviewer's questions.
+_SECTIONS = (
+    definition.definition,
+    summary.verdict,
+    summary.studies,
+    performance.across_trials,
+    performance.comparison_with_others,
+    performance.measurements,
+    performance.sample_size,
+    assumptions.protocol_text,
+)
+_APPENDICES = (
+    definition.scoring,
     assumptions.assumptions,
-    assumptions.estimand,
-    checklist,
-    assumptions.scope,
-    all_methods,
+    learning.data,
+    definition.gaps,
+    timing.time_to_event,
+    learning.method,
+    performance.robustness,
+    performance.all_methods,
+    timing.timing,
+    assumptions.forecast_equation,
+    assumptions.checklist,
+)
+_WITH_BLANKS = (
+    performance.measurements,
+    performance.sample_size,
+    assumptions.protocol_text,
+    assumptions.checklist,
 )
 
 
 def body_of(evidence: Evidence) -> list[Block]:
-    """All that follows the first page."""
-    return [block for section in _SECTIONS for block in section(evidence)]
+    """The sections and the appendices. A verdict against comes even before the rule."""
+    first, second, *others = _SECTIONS
+    opening = (second, first) if evidence.verdict.side == "against" else (first, second)
+    return [
+        *(block for section in (*opening, *others) for block in section(evidence)),
+        *appendices(block for section in _APPENDICES for block in section(evidence)),
+    ]
 
 
 def dossier_files(evidence: Evidence, *, font: PathLike | None = None) -> dict[str, bytes]:
     """The dossier as PDF and as Word, by file name. `font` adds to the built-in fonts."""
-    title = evidence.title or heading(evidence.endpoint.description)
     return document_files(
         "dossier",
-        title,
+        evidence.title or heading(evidence.endpoint.description),
         body_of(evidence),
         kind="Surrogate endpoint dossier",
         fingerprint=evidence.endpoint.fingerprint,
-        front=first_page(evidence, title),
         font=font,
+        paper=evidence.paper,
+    )
+
+
+def advice_of(evidence: Evidence) -> str:
+    """For the author: what to do next, and what the dossier still lacks."""
+    silent = (
+        "The study file states nothing under [analysis], so the text for the analysis plan has the "
+        "defaults. State there any covariates, strata, imputation and subgroups."
+    )
+    unknown = 'State which outcomes are better, with better = "higher" or "lower".'
+    return advice_text(
+        [block for section in _WITH_BLANKS for block in section(evidence)],
+        *evidence.verdict.advice,
+        "" if evidence.analysis else silent,
+        "" if evidence.endpoint.description.better else unknown,
+        "Complete the published SPIRIT-Surrogate checklist against the protocol itself.",
     )

@@ -7,14 +7,13 @@ import numpy as np
 
 from treesurr.documents.diagram import figures
 from treesurr.documents.dossier.evidence import Evidence
-from treesurr.documents.dossier.summary import objection
 from treesurr.documents.exports.cases import branch_met, moved, subject_with, subjects_for
 from treesurr.endpoint import wording
 from treesurr.endpoint.arithmetic import evaluate
 from treesurr.endpoint.conditions import reaching
 from treesurr.endpoint.endpoint import Endpoint, rule_blocks
 from treesurr.endpoint.record import Column, Description, RowCount
-from treesurr.endpoint.response import response_sentences
+from treesurr.endpoint.response import direction_sentence, response_sentences
 from treesurr.endpoint.rule import Answer, Rule, Term, Variable
 from treesurr.endpoint.wording import landmark_sentences, scale_sentences, with_meaning
 from treesurr.errors import counted, listing
@@ -291,68 +290,74 @@ def _share(count: int | None, whole: int | None) -> str:
 # --------------------------------------------------------------------------------------------------
 
 _BOUNDARY = "A value exactly equal to a threshold counts as at most (≤) that threshold."
-_HOW_TO_READ = {
-    "tree": "The rule table and the diagram are equivalent.",
-    "points": "Each item gives whole points for one measurement, and their total gives the score. "
-    "The file scoring-sheet.pdf is a form for doing this by hand, with the score for every total.",
-    "linear": "",
-}
-_BY_SCORE = " The section “Time to the event” compares the scores with the observed survival."
+_BY_POINTS = (
+    "Each item gives whole points for one measurement, and their total gives the score. The file "
+    "scoring-sheet.pdf is a form for doing this by hand, with the score for every total."
+)
 _GATES = (
-    " A gate is an intercurrent event handled by the composite strategy of ICH E9(R1): it is "
+    "A gate is an intercurrent event handled by the composite strategy of ICH E9(R1): it is "
     "checked first, and a subject who has the event gets a fixed score."
 )
-_IMPUTED = "The counts of learning subjects include those whose missing surrogates were imputed."
+_IMPUTED = "These counts include subjects whose missing surrogates were imputed."
 _NO_UNIT = "none given"
 _EXACT = "The numbers shown are exactly those used."
 _NO_ROUNDING = "Do not round a measurement before scoring."
-_NOTHING_TO_DEFINE = "Every subject gets this score, so there is no text for a protocol."
 
 
 def definition(evidence: Evidence) -> list[Block]:
-    """The section that defines the endpoint."""
+    """The first section: the rule in words, and its figure or else its formula."""
     endpoint = evidence.endpoint
-    blocks: list[Block] = [Heading("Definition of the endpoint", 1), *objection(evidence)]
+    rule, description = endpoint.rule, endpoint.description
+    heading = Heading("The endpoint", 1)
     if not endpoint.variables:
-        (score,) = evaluate(endpoint.rule, {}, 1)
-        return [*blocks, Panel((f"Score = {plain(score)}",)), Paragraph(_NOTHING_TO_DEFINE)]
+        (score,) = evaluate(rule, {}, 1)
+        return [heading, Panel((f"Score = {plain(score)}",)), Paragraph("Every subject gets it.")]
+    # Stated scores may be on any scale, such as 1 for a responder.
+    relation = "in place" if endpoint.record.method == "stated" else "on the scale"
+    scale = (
+        f"It gives each subject a score {relation} of the target outcome, "
+        f"{wording.titled(description.outcome)}, from early measurements alone."
+    )
+    sentences = (
+        f"The endpoint is a {wording.shape(rule)}.",
+        *(scale_sentences(rule, description) or [scale]),
+        direction_sentence(endpoint),
+        _GATES if rule.gates else "",
+        *response_sentences(endpoint),
+        _BY_POINTS if rule.family == "points" and rule.parts else "",
+        _source(evidence),
+    )
+    shown = figures(endpoint) or rule_blocks(rule, description)
+    return [heading, Paragraph(sentences), *shown]
+
+
+def _source(evidence: Evidence) -> str:
+    source = wording.learned_from(evidence.endpoint.description, evidence.endpoint.record)
+    source = source.replace("Learned from", "It was learned from", 1)
+    return f"{source} {_IMPUTED}" if evidence.study.cohort.imputed.any() else source
+
+
+def definition_for_the_protocol(endpoint: Endpoint) -> list[Block]:
+    """The words, and the table that they refer to, unless the first section has it."""
+    rule, description = endpoint.rule, endpoint.description
     return [
-        *blocks,
-        *_rule(endpoint, evidence.observed),
-        *([Paragraph(_IMPUTED)] if evidence.study.cohort.imputed.any() else []),
-        *_directions(endpoint),
-        Heading("Measurements and units"),
-        _measurements(endpoint),
-        Heading("Boundaries and missing values"),
-        Items(_conventions(endpoint)),
-        Heading("A worked example"),
-        *worked_example(endpoint),
-        Heading("Text for the protocol"),
-        *objection(evidence),
+        Heading("Definition of the endpoint"),
         Panel((_protocol_text(endpoint), *response_sentences(endpoint)[:-1])),
+        *(rule_blocks(rule, description) if rule.family == "tree" or rule.trees else []),
     ]
 
 
-def _rule(endpoint: Endpoint, observed: dict[str, float]) -> list[Block]:
-    rule, description = endpoint.rule, endpoint.description
-    # Stated scores may be on any scale, such as 1 for a responder.
-    relation = "in place" if endpoint.record.method == "stated" else "on the scale"
-    opening = (
-        f"The endpoint is a {wording.shape(rule)}. It gives each subject a score {relation} "
-        f"of the outcome, {wording.titled(description.outcome)}, from early measurements alone."
-    )
-    if scale := scale_sentences(rule, description):
-        opening = " ".join([f"The endpoint is a {wording.shape(rule)}.", *scale])
-    if rule.gates:
-        opening += _GATES
-    if scale and not rule.branches():
-        opening += _BY_SCORE
-    how = _HOW_TO_READ[rule.family] if rule.parts else ""
-    source = wording.learned_from(description, endpoint.record)
+def scoring(evidence: Evidence) -> list[Block]:
+    """The appendix for whoever scores a subject by hand."""
+    endpoint = evidence.endpoint
+    if not endpoint.variables:
+        return []
     return [
-        Paragraph((opening, *response_sentences(endpoint), how, source)),
-        *rule_blocks(rule, description, observed=observed),
-        *figures(endpoint),
+        Heading("Scoring a subject", 1),
+        _measurements(endpoint),
+        Items(_conventions(endpoint)),
+        *_directions(endpoint),
+        *worked_example(endpoint),
     ]
 
 
@@ -419,13 +424,14 @@ def _protocol_text(endpoint: Endpoint) -> str:
             for row in wording.rule_table(rule, description)[: len(rule.gates)]
         ),
         _past_the_gates(rule, description),
+        direction_sentence(endpoint),
         *wording.rounding_sentences(rule, endpoint.description),
         wording.missing_values(rule),
         *landmark_sentences(rule),
         f"The rule was {made} and will not be changed in this trial. Its "
         f"SHA-256 fingerprint is {endpoint.fingerprint}.",
     ]
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
 
 
 def _past_the_gates(rule: Rule, description: Description) -> str:

@@ -15,6 +15,7 @@ from treesurr.documents.plots.comparison import (
 from treesurr.documents.plots.trials import plot_curves
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.evaluation.alternatives import Alternatives
+from treesurr.evaluation.calibration import ObservedGroup
 from treesurr.evaluation.comparison_result import Comparison
 from treesurr.evaluation.diagnostics import Diagnostics
 from treesurr.evaluation.meta_result import MetaAnalysis
@@ -58,6 +59,8 @@ class Evidence:
     validation: Validation | None = None
     analysis: dict[str, Any] = field(default_factory=dict)  # what [analysis] states
     alternatives: Alternatives | None = None
+    groups: tuple[ObservedGroup, ...] = ()
+    paper: str = "letter"
 
     @property
     def verdict(self) -> Verdict:
@@ -84,15 +87,6 @@ class Evidence:
             "score": curves_by_score(self.endpoint, self.study),
         }
         return {by: (curves, plot_curves(curves)) for by, curves in both.items() if curves.groups}
-
-    @cached_property
-    def observed(self) -> dict[str, float]:
-        """For a time to an event, each leaf's own estimate at the horizon, where it has one."""
-        if self.study.survival is None or not (leaves := self.endpoint.rule.branches()):
-            return {}
-        table = curves_by_score(self.endpoint, self.study, len(leaves)).table.set_index("group")
-        estimates = table[self.study.survival.scale.measure].dropna()
-        return {str(place): float(value) for place, value in estimates.items()}
 
     @cached_property
     def timings(self) -> dict[str, tuple[Timing, Picture]]:

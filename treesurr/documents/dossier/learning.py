@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
-from treesurr.documents.dossier.amendment import amendment, distance_from_the_optimum
+from treesurr.documents.dossier.amendment import distance_from_the_optimum
 from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.validation import data_blocks
 from treesurr.endpoint import wording
 from treesurr.endpoint.record import Record
 from treesurr.endpoint.wording import WEIGHTINGS
@@ -53,6 +54,7 @@ LABELS = {
     "outcome_model": "Outcome model",
     "propensity_model": "Propensity score model",
     "surrogate_score_model": "Surrogate score model",
+    "interactions": "Interactions in the outcome model",
     "clip": "Bounds on the propensity score",
     "solver": "Solver",
     "time_limit": "Time limit of the search (seconds)",
@@ -211,6 +213,12 @@ def data(evidence: Evidence) -> list[Block]:
         facts(_roles(evidence.study), "The study, and the role of each column."),
         Table("The flow of subjects.", header, rows, (5, 1, 1, 1), "lrrr", note=note),
         facts(hashes, "SHA-256 hashes of the inputs."),
+        *(data_blocks(evidence.validation) if evidence.validation else []),
+        Paragraph(
+            "The fingerprint in the footer is the SHA-256 hash of the rule: equal fingerprints "
+            "mean equal scores. The command “treesurr verify” checks the folder that holds this "
+            "dossier and, given the data, learns the endpoint again."
+        ),
     ]
 
 
@@ -276,7 +284,6 @@ def method(evidence: Evidence) -> list[Block]:
         Paragraph(f"The endpoint was learned by the method {record.method}. {how}"),
         *([Items(tuple(built_on))] if built_on else []),
         Paragraph(_PAPER),
-        *(amendment(evidence) if is_stated else []),
         Heading("Settings"),
         *settings(record, evidence.study),
         Paragraph(f"The random seed was {seed}. Software: {software or 'not recorded'}."),

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+from treesurr.documents.dossier.amendment import amendment
+from treesurr.documents.dossier.assumptions import written
 from treesurr.documents.dossier.evidence import (
     EFFECTS_PLOT,
     FORMS_PLOT,
@@ -11,7 +13,6 @@ from treesurr.documents.dossier.evidence import (
     Evidence,
 )
 from treesurr.documents.dossier.learning import FAMILIES, families_behind, family_of
-from treesurr.documents.dossier.summary import objection
 from treesurr.documents.plots.comparison import MOST_STRESSED, plot_stress
 from treesurr.documents.plots.trials import MOST_IN_A_FOREST, plot_trial_effects, plot_trials
 from treesurr.endpoint import wording
@@ -36,15 +37,14 @@ from treesurr.report.blocks import (
 )
 
 # --------------------------------------------------------------------------------------------------
-# Which form to prefer, and the appendix on every method that was compared.
+# The other endpoints, and the appendix on every method that was compared.
 # --------------------------------------------------------------------------------------------------
 
-_HELD_OUT = (
-    "Each method is evaluated on held-out subjects, who were not used to learn the rule that "
-    "scores them; the locked rule is then learned from all subjects. The confidence intervals "
-    "treat the learned rules as fixed. The appendix reports every method."
+_PAIRED = (
+    "Every rule is judged on the same subjects, and a learned one on subjects who were not used to "
+    "learn it. The confidence intervals treat the learned rules as fixed. The appendix “All the "
+    "methods compared” reports every method."
 )
-_AMENDED = "The proposed rule is an exception, because its cut-offs were read off all the subjects."
 _LIMITS = (
     "The confidence intervals are not adjusted for multiplicity, and the estimates of a method "
     "that is chosen for its results will be optimistic. To save time, folds and resamples use "
@@ -54,13 +54,21 @@ _LIMITS = (
 _UNDETECTED = "A risk that was estimated as 0 is shown as “not detected”."
 
 
-def which_form(evidence: Evidence) -> list[Block]:
-    """The forms side by side, what size buys, and the sentence that says which to prefer."""
+def comparison_with_others(evidence: Evidence) -> list[Block]:
+    """The section on the accepted rules, the forms side by side, and a stated rule's origin."""
     comparison, own = evidence.comparison, evidence.diagnostics.held_out.method
-    amended = f" {_AMENDED}" if evidence.diagnostics.held_out.optimistic else ""
-    blocks: list[Block] = [Paragraph(f"{comparison.basis} {_HELD_OUT}{amended}")]
+    blocks: list[Block] = [Heading("Comparison with other endpoints", 1), Paragraph(_PAIRED)]
+    if gaps := comparison.gaps:
+        rules = list(comparison.written.items())
+        blocks += [
+            Heading("Accepted and other stated rules"),
+            facts(rules, "The other rules. The first line that a subject meets gives the score."),
+            rules_table(comparison, gaps),
+        ]
+    blocks.append(Heading("Tree, point table or formula"))
     if comparison.profiles:
         blocks += [
+            Paragraph(comparison.preference),
             forms_table(comparison, own),
             Figure(
                 "The forms of rule compared, with 95% confidence intervals. Hatching counts the "
@@ -69,32 +77,23 @@ def which_form(evidence: Evidence) -> list[Block]:
                 "The figures in the tables of forms and rules.",
             ),
         ]
-    if SIZES_PLOT in evidence.plots:
-        blocks.append(
-            Figure(
-                "Performance by the number of leaves or cut points (the median over the folds), "
-                "on the same held-out subjects. The 95% confidence intervals may extend beyond a "
-                "panel. The subjects needed are those of the folds' rules, relative to a trial on "
-                "the outcome; for the locked rule's, see “Sample size”. The estimates of a size "
-                "that is chosen for its results will be optimistic.",
-                evidence.plots[SIZES_PLOT],
-                "The share shown, subjects needed and measurements used, by leaves or cuts.",
-            )
-        )
-    return [*blocks, Paragraph(comparison.preference)]
+    else:
+        blocks.append(Paragraph(comparison.preference))
+    return [*blocks, *(amendment(evidence) if evidence.endpoint.record.method == "stated" else [])]
 
 
-def other_rules(evidence: Evidence) -> list[Block]:
-    """The named rules as they were written, and their paired differences from the endpoint."""
-    comparison = evidence.comparison
-    if not (gaps := comparison.gaps):
+def _by_size(evidence: Evidence) -> list[Block]:
+    if SIZES_PLOT not in evidence.plots:
         return []
-    written = list(comparison.written.items())
-    return [
-        Heading("Other rules beside the endpoint"),
-        facts(written, "The other rules. The first line that a subject meets gives the score."),
-        rules_table(comparison, gaps),
-    ]
+    caption = (
+        "Performance by the number of leaves or cut points (the median over the folds), on the "
+        "same held-out subjects. The 95% confidence intervals may extend beyond a panel. The "
+        "subjects needed are those of the folds' rules, relative to a trial on the outcome; for "
+        "the locked rule's, see “Sample size”. The estimates of a size that is chosen for its "
+        "results will be optimistic."
+    )
+    alt = "The share shown, subjects needed and measurements used, by leaves or cuts."
+    return [Figure(caption, evidence.plots[SIZES_PLOT], alt)]
 
 
 def all_methods(evidence: Evidence) -> list[Block]:
@@ -111,7 +110,7 @@ def all_methods(evidence: Evidence) -> list[Block]:
     band = " The band is the outcome's confidence interval." if standings.outcome_effect else ""
     others = tuple(words for name, words in FAMILIES.items() if name in rivals)
     blocks: list[Block] = [
-        Heading("Appendix: all the methods compared", 1),
+        Heading("All the methods compared", 1),
         Paragraph(_LIMITS),
         *([Items(others)] if others else []),
         table,
@@ -131,11 +130,14 @@ def all_methods(evidence: Evidence) -> list[Block]:
                 "A plot of each endpoint's risk against its number of leaves, cuts or terms.",
             )
         )
+    blocks += _by_size(evidence)
+    if listed := evidence.alternatives:
+        blocks += [Heading("Rules on fewer measurements"), *listed.details(evidence.endpoint)]
     return blocks
 
 
 # --------------------------------------------------------------------------------------------------
-# How the endpoint did: against other methods, under resampling, and in trial size.
+# Why these measurements, how robust the rule is, and the sample size.
 # --------------------------------------------------------------------------------------------------
 
 _STRESS = (
@@ -149,49 +151,54 @@ _STRESS = (
 )
 
 
-def performance(evidence: Evidence) -> list[Block]:
-    """The section on the comparison, the diagnostics, stability and sample size."""
+def measurements(evidence: Evidence) -> list[Block]:
+    """The section: the sponsor's rationale, any smaller sets, and what the refits selected."""
+    listed, rationale = evidence.alternatives, evidence.protocol.rationale
     return [
-        Heading("Performance", 1),
-        Heading("Tree, point table or formula"),
-        *which_form(evidence),
-        *other_rules(evidence),
-        Heading("Diagnostics"),
-        *_diagnostics(evidence),
+        Heading("Why these measurements?", 1),
+        *written(rationale, "why these measurements should carry the treatment's effect."),
+        Paragraph((*_selected(evidence), _decoys(evidence))),
+        *([Heading("Would fewer do?"), *listed.shortlist(evidence.endpoint)] if listed else []),
+    ]
+
+
+def _selected(evidence: Evidence) -> list[str]:
+    study, stability = evidence.study, evidence.diagnostics.stability
+    read = [variable.name for variable in evidence.endpoint.rule.variables]
+    offered = f"The rule reads {len(read):,} of {counted(len(study.surrogates), 'candidate')}."
+    if evidence.endpoint.record.method == "stated" or not read:
+        return [offered]
+    shares = "; ".join(
+        f"{study.column(name).title} ({stability.variables.get(name, 0):.0%})" for name in read
+    )
+    refits = counted(stability.n_refits, "resample")
+    return [offered, f"Each was selected again in this percentage of {refits}: {shares}."]
+
+
+def _decoys(evidence: Evidence) -> str:
+    return " ".join(evidence.diagnostics.stress.cautions) or (
+        "No surrogate in the rule was identified as a decoy (one that changes the score but not "
+        "the outcome), although a wide confidence interval does not exclude one."
+    )
+
+
+def robustness(evidence: Evidence) -> list[Block]:
+    """The appendix on the stress test and the refits."""
+    return [
+        Heading("Robustness", 1),
         Heading("Sensitivity to a different mechanism"),
         *_stress_test(evidence),
         Heading("Stability"),
         *_stability(evidence),
-        Heading("Sample size"),
-        *_sample_size(evidence),
-    ]
-
-
-def _diagnostics(evidence: Evidence) -> list[Block]:
-    diagnostics = evidence.diagnostics
-    checks = (
-        "Where the data allow, the diagnostics examine the direction of the effect, the residual "
-        "effect (the effect on the outcome minus that on the endpoint), other methods, decoys, a "
-        "direct effect of treatment, overlap, drop-out and stability. They raised"
-    )
-    raised = f"{counted(len(diagnostics.cautions), 'caution')}, which section 1 includes"
-    return [
-        Paragraph(tuple(diagnostics.effect_findings())),
-        Paragraph(f"{checks} {raised if diagnostics.cautions else 'no caution'}."),
     ]
 
 
 def _stress_test(evidence: Evidence) -> list[Block]:
     stress = evidence.diagnostics.stress
-    found = " ".join(stress.cautions) or (
-        "No surrogate in the rule was identified as a decoy, although a wide confidence interval "
-        "does not exclude one."
-    )
     gated = " The analysis is of the subjects to whom no gate applies."
     most = f" Only the {MOST_STRESSED} most influential are shown."
     return [
         Paragraph(_STRESS + (gated if evidence.study.gates else "")),
-        Paragraph(found),
         Figure(
             "The result of shifting each surrogate alone, by the amount under its name."
             + (most if len(stress.by_group) > MOST_STRESSED else ""),
@@ -246,10 +253,15 @@ def _stability(evidence: Evidence) -> list[Block]:
     return blocks
 
 
-def _sample_size(evidence: Evidence) -> list[Block]:
+def sample_size(evidence: Evidence) -> list[Block]:
+    """The section. It alone gives a number of subjects to enrol."""
+    return [Heading("Sample size", 1), *_sizes(evidence)]
+
+
+def _sizes(evidence: Evidence) -> list[Block]:
     size, stated = evidence.size, evidence.protocol.states_an_effect
     if evidence.verdict.objection:
-        return [*objection(evidence), Paragraph(size.why_not)]
+        return [Paragraph(size.why_not)]
     wanted = ToComplete("the sample size." if stated else "the smallest effect to detect.")
     if (sizes := size.sizes) is None:
         return [Paragraph(size.why_not), wanted]
@@ -259,9 +271,13 @@ def _sample_size(evidence: Evidence) -> list[Block]:
         opening = [wanted, Paragraph(f"As an illustration only, the sizes below are for {basis}.")]
     header, *rows = sizes.shown()
     caption = "Subjects needed." if stated else "Subjects needed, as an illustration."
+    note = (
+        "The limits are the 95% confidence limits of the share shown." if sizes.at_limits else "",
+        "Inputs are given to four digits, so that the sizes can be reproduced.",
+    )
     return [
         *opening,
-        table_of([("A trial on the", *header[1:]), *rows], caption),
+        table_of([("A trial on the", *header[1:]), *rows], caption, note=note),
         Paragraph((*sizes.assumptions(), sizes.on_the_forecast())),
         *caution_blocks([c for c in sizes.cautions if c not in evidence.endpoint.record.cautions]),
     ]
@@ -289,7 +305,7 @@ _MODEL = (
 
 
 def across_trials(evidence: Evidence) -> list[Block]:
-    """The section, or nothing for a single trial."""
+    """The subsection, or nothing for a single trial."""
     if (meta := evidence.meta) is None:
         return []
     band = (
@@ -300,7 +316,7 @@ def across_trials(evidence: Evidence) -> list[Block]:
     crowded = len(meta.names) > MOST_IN_A_FOREST
     most = f" Only the {MOST_IN_A_FOREST} largest are shown." if crowded else ""
     return [
-        Heading("Evidence across trials", 1),
+        Heading("Evidence across trials"),
         *conclusions(meta),
         Paragraph(_iqwig(meta)),
         Paragraph(f"{meta.basis} {_MODEL}" if meta.association.fit else meta.basis),

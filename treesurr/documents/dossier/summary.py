@@ -1,161 +1,209 @@
-"""The first page, which must not mislead someone who reads no further, and all the cautions."""
+"""The verdict, and the evidence for it from each study."""
 
 import math
+from dataclasses import replace
 
 from treesurr.documents.dossier.evidence import Evidence
+from treesurr.documents.dossier.timing import early_events
+from treesurr.documents.validation import forest_figure
 from treesurr.endpoint import wording
-from treesurr.endpoint.endpoint import Endpoint, rule_blocks
-from treesurr.endpoint.response import response_sentences
 from treesurr.errors import counted
-from treesurr.evaluation.comparison_result import unbounded
+from treesurr.evaluation.calibration import FEWEST_FOR_AN_INTERVAL, FEWEST_TO_RELY_ON
+from treesurr.evaluation.validation_result import studies_table
 from treesurr.report.blocks import (
     Block,
-    Callout,
     Cautions,
     Heading,
-    Panel,
     Paragraph,
     Table,
+    caution_blocks,
     facts,
-    run_together,
+    subsections,
 )
+from treesurr.report.numbers import Interval, p_text, plain
 
-_MOST_CAUTIONS, _MOST_RULES = 3, 3
-# The first page's layout in document.typ, in points, with a margin for error.
-_ROOM, _TITLE_LINE, _LINE, _ROW_PADDING, _FRAME = 600, 24, 12, 2, 40
-_LETTERS_IN_A_LINE, _LETTERS_IN_A_TITLE_LINE = 108, 48
-_PAST_DATA = (
+# --------------------------------------------------------------------------------------------------
+# The verdict, with every caution.
+# --------------------------------------------------------------------------------------------------
+
+_SCOPE = (
     "These results come from past data. They carry over to a new treatment only under the three "
-    "conditions in the section “Assumptions”, which no past data can prove."
+    "conditions in the appendix “Assumptions”, which no past data can prove. This dossier does not "
+    "show that the endpoint is a validated surrogate, and claims no compliance with any regulation "
+    "or guidance."
 )
 
 
-def first_page(evidence: Evidence, title: str) -> list[Block]:
-    """The verdict, the main results, the rule and the most serious cautions, on one page.
-
-    Room goes first to one caution, then to the rule in full, then to further cautions.
-    """
-    verdict, endpoint = evidence.verdict, evidence.endpoint
-    opening: list[Block] = [
-        *verdict.blocks(),
-        facts(_results(evidence)),
-    ]
-    room = _ROOM - _TITLE_LINE * math.ceil(len(title) / _LETTERS_IN_A_TITLE_LINE)
-    pages = [
-        [*opening, *rule, _main_cautions(endpoint, n), Paragraph(_PAST_DATA)]
-        for counts in (range(_MOST_CAUTIONS, 0, -1), [0])
-        for rule in (_whole_rule(endpoint), [_rule_in_brief(endpoint)])
-        for n in counts
-    ]
-    return next((page for page in pages if sum(map(_height, page)) <= room), pages[-1])
-
-
-def cautions(evidence: Evidence) -> list[Block]:
-    """The section that lists every caution."""
-    raised = evidence.endpoint.record.cautions
-    order = ", the most serious first" if len(raised) > 1 else ""
+def verdict(evidence: Evidence) -> list[Block]:
+    """The section. The cautions come in the order of their weight."""
+    raised = caution_blocks(evidence.endpoint.record.cautions)
     return [
-        Heading("Cautions", 1),
-        Cautions(counted(len(raised), "caution") + order, raised)
-        if raised
-        else Paragraph("No caution was raised."),
+        Heading("Verdict", 1),
+        *evidence.verdict.blocks(),
+        *(raised or [Paragraph("No caution was raised.")]),
+        Paragraph(_SCOPE),
     ]
 
 
 def objection(evidence: Evidence) -> list[Block]:
-    """A notice against an unusable endpoint, for wherever a reader might copy from."""
-    verdict = evidence.verdict
-    return [Cautions(verdict.headline, (verdict.objection,))] if verdict.objection else []
+    """A notice against an unusable endpoint, for where a reader might copy from."""
+    found = evidence.verdict
+    return [Cautions(found.headline, (found.objection,))] if found.objection else []
 
 
-def _results(evidence: Evidence) -> list[tuple[str, str]]:
-    description, study = evidence.endpoint.description, evidence.study
-    design = "Randomized" if study.randomized else "Observational, not randomized"
-    terms = f", as {evidence.comparison.measure}" if study.survival else ""
+# --------------------------------------------------------------------------------------------------
+# The evidence, study by study.
+# --------------------------------------------------------------------------------------------------
+
+_HELD_OUT = (
+    "Each subject is scored by a rule that the same method learned without them. The locked rule "
+    "was then learned from all subjects."
+)
+_AMENDED = "No subject was held out from the choice of its cut-offs, so the figures are optimistic."
+
+
+def studies(evidence: Evidence) -> list[Block]:
+    """The section, as far as the learning study and any validation trial."""
+    blocks = [
+        Heading("Evidence, study by study", 1),
+        *_learning_study(evidence),
+        *early_events(evidence),
+        *observed_outcomes(evidence),
+    ]
+    if found := evidence.validation:
+        blocks += subsections(found.study_blocks("The validation trial"))
+        if found.counted:
+            record = evidence.endpoint.record
+            blocks += [Heading("All the studies"), studies_table(record), forest_figure(record)]
+    return blocks
+
+
+def _learning_study(evidence: Evidence) -> list[Block]:
+    study, entry = evidence.study, evidence.diagnostics.held_out
+    design = "The study was declared randomized."
+    if not study.randomized:
+        design = "The study was observational, not randomized."
     learned = study.cohort.comparable()
     lacking = int((learned.passes & ~learned.has_outcome).sum())
-    missing = f" The outcome is missing for {lacking:,} of them." if lacking else ""
-    source = wording.learned_from(description, evidence.endpoint.record)
+    missing = f"Of the {counted(len(learned), 'subject')} analyzed, {lacking:,} lack the outcome."
+    how = _HELD_OUT if evidence.endpoint.record.method != "stated" else ""
+    # A separate trial has taken the place of cross-fitting.
+    title = "Held-out evaluation" if evidence.validation else "The learning study"
+    caption = f"{evidence.comparison.effects_are}."
     return [
-        ("Target outcome", wording.titled(description.outcome) + terms),
-        ("Past study", f"{design}. {source}{missing}"),
-        ("Share of the effect", _effect_explained(evidence)),
-        *([("Other rules", others)] if (others := _other_rules(evidence)) else []),
-        ("Subjects needed", evidence.size.in_brief),
+        Heading(title),
+        Paragraph(
+            (
+                design,
+                missing if lacking else "",
+                evidence.comparison.basis.replace("Judged on", "The endpoint was judged on", 1),
+                _AMENDED if entry.optimistic else how,
+            )
+        ),
+        replace(facts(_effects(evidence), caption), widths=(1.5, 1)),
     ]
 
 
-def _other_rules(evidence: Evidence) -> str:
-    """The first few named rules that never saw these data, if a share can be given."""
-    gaps = [gap for gap in evidence.comparison.gaps if not gap.entry.optimistic]
-    return " ".join(
-        f"“{gap.entry.method}” shows {gap.shown.in_percent}, and needs {unbounded(gap.subjects)} "
-        "times this endpoint's subjects."
-        for gap in gaps[:_MOST_RULES]
-        if gap.shown and gap.subjects
-    )
-
-
-def _effect_explained(evidence: Evidence) -> str:
+def _effects(evidence: Evidence) -> list[tuple[str, str]]:
     entry, standings = evidence.diagnostics.held_out, evidence.comparison.standings
-    subjects = "the subjects that shaped the rule" if entry.optimistic else "held-out subjects"
-    effects = f"On {subjects}, treated minus control is {entry.effect} on the endpoint"
-    intervals = "Brackets give 95% confidence intervals."
+    rows = [("Effect on the endpoint", str(entry.effect))]
+    share = "Share shown (proportion of the effect explained)"
     if (truth := standings.outcome_effect) is None:
-        share = "Not estimable, because too few subjects have both an arm and an outcome."
-        return f"{share} {effects}. {intervals}"
-    share = (
-        f"The endpoint shows {standings.share_captured(entry.method).in_percent} of the treatment "
-        "effect on the outcome (the proportion explained)."
-        if truth.excludes_zero
-        else "Not estimable, because the effect on the outcome is not statistically significant."
+        return [*rows, (share, "Not estimable: too few subjects have both an arm and an outcome")]
+    shown = "Not estimable: the effect on the outcome is not statistically significant"
+    if truth.excludes_zero:
+        shown = standings.share_captured(entry.method).in_percent
+    rows += [
+        ("Effect on the outcome", str(truth)),
+        ("Effect missed (outcome minus endpoint)", str(entry.missed)),
+        (share, shown),
+    ]
+    if direct := evidence.diagnostics.assumptions.direct_effect:
+        tested = f"{direct.effect}, {p_text(direct.p_value)}"
+        rows.append(("Direct effect, given all candidate surrogates", tested))
+    return rows
+
+
+# --------------------------------------------------------------------------------------------------
+# The scores beside what was observed.
+# --------------------------------------------------------------------------------------------------
+
+_MOST_GROUPS = 40
+_WITHHELD = "withheld"
+_WHY_THEY_DIFFER = (
+    "A score need not equal its subjects' mean outcome, because it is fitted to reproduce the "
+    "treatment's effect, whereas an observed mean also reflects the baseline risk of those "
+    "subjects, and chance."
+)
+_WHY_BY_METHOD = {
+    "stated": "A stated score need not equal its subjects' mean outcome, and an open one (?) is "
+    "fitted to reproduce the treatment's effect, not that mean.",
+    "outcome": "The scores are fitted to the outcome in both arms together.",
+}
+
+
+def observed_outcomes(evidence: Evidence) -> list[Block]:
+    """Each gate's and leaf's score, beside its subjects and their mean outcome in each arm."""
+    groups, endpoint = evidence.groups, evidence.endpoint
+    if len(groups) < 2:
+        return []
+    small = [each.name for each in groups if each.is_small]
+    few = f"Fewer than {FEWEST_TO_RELY_ON} subjects with an outcome"
+    why = _WHY_BY_METHOD.get(endpoint.record.method.partition("-")[0], _WHY_THEY_DIFFER)
+    heading = Heading("Scores beside the observed outcomes")
+    if len(groups) > _MOST_GROUPS:
+        many = f"The groups are too many to list. {few} are in {len(small):,} of {len(groups):,}."
+        return [heading, Paragraph((many, why))]
+
+    means = [mean for each in groups for mean in each.means if mean]
+    widths = sorted(mean.high - mean.low for mean in means if mean.high > mean.low)
+    typical = widths[len(widths) // 2] if widths else endpoint.description.control.outcome_sd
+    scale, most = Interval(0, 0, typical or 1), endpoint.description.largest_effect
+
+    def cell(subjects: int, mean: Interval | None) -> str:
+        if mean is None:
+            return _WITHHELD if 0 < subjects < FEWEST_FOR_AN_INTERVAL else "n/a"
+        if math.isnan(mean.low):
+            return scale.shown(mean.value)
+        ends = (mean.value, *mean.ci)
+        ends = ends if math.isinf(most) else tuple(min(max(x, 0), most) for x in ends)
+        return "{} ({} to {})".format(*map(scale.shown, ends))
+
+    rows = tuple(
+        (
+            f"{each.name} *" if each.is_small else each.name,
+            scale.shown(each.score) if each.name.startswith("Band") else plain(each.score),
+            *(
+                text
+                for n, mean in zip(each.subjects, each.means, strict=True)
+                for text in (f"{n:,}", cell(n, mean))
+            ),
+        )
+        for each in groups
     )
-    return f"{share} {effects} and {truth} on the outcome. {intervals}"
-
-
-def _whole_rule(endpoint: Endpoint) -> list[Block]:
-    rule, description = endpoint.rule, endpoint.description
-    shape = Paragraph((f"The rule is a {wording.shape(rule)}.", *response_sentences(endpoint)))
-    return [shape, *rule_blocks(rule, description, brief=True)]
-
-
-def _rule_in_brief(endpoint: Endpoint) -> Paragraph:
-    return Paragraph(
-        f"The rule is a {wording.shape(endpoint.rule)}, computed from "
-        f"{counted(len(endpoint.variables), 'measurement')}. It is too long for this page, and "
-        "section 2 gives it in full."
+    arms = ("Treated", "Control") if len(groups[0].means) > 1 else ("All",)
+    header = ("Group", "Score", *(name for arm in arms for name in (f"{arm}, n", "Mean (95% CI)")))
+    note = (
+        f"* {few}, so its score is uncertain." if small else "",
+        "" if endpoint.rule.branches() else "The bands are fifths of the scores, with their mean.",
+        "Counts are of the subjects whose outcome is known. Means allow for the others by "
+        "weighting, and are not otherwise adjusted."
+        if not endpoint.description.survival
+        else "Each mean is the unadjusted estimate at the horizon from those subjects' survival "
+        "curve, with a logit interval. There is none if follow-up ends before the horizon.",
+        f"A mean of fewer than {FEWEST_FOR_AN_INTERVAL} subjects is withheld, so that no subject's "
+        "value is disclosed."
+        if any(_WITHHELD in row for row in rows)
+        else "",
     )
-
-
-def _main_cautions(endpoint: Endpoint, most: int) -> Block:
-    raised = endpoint.record.cautions
-    if not raised:
-        return Paragraph("No caution was raised.")
-    if not most:
-        return Cautions(counted(len(raised), "caution"), ("Read section 1 before going on.",))
-    if len(raised) <= most:
-        return Cautions(counted(len(raised), "caution"), raised)
-    title = f"The most serious of {len(raised):,} cautions (section 1 lists them all)"
-    return Cautions(title, raised[:most])
-
-
-def _height(block: Block) -> float:
-    """About how many points the block takes. It is worked out here so that both formats agree."""
-
-    def lines(words: object, share_of_width: float = 1.0) -> int:
-        text = run_together(words) if isinstance(words, tuple) else str(words)
-        return math.ceil(len(text) / (_LETTERS_IN_A_LINE * share_of_width))
-
-    match block:
-        case Callout():
-            return _FRAME + _LINE * lines(block.text, 0.95)
-        case Cautions():
-            return _FRAME + sum(_LINE * lines(item, 0.92) + _ROW_PADDING for item in block.items)
-        case Panel():
-            return _FRAME + sum(_LINE * lines(line, 0.92) + _ROW_PADDING for line in block.lines)
-        case Table():
-            shares = [width / sum(block.widths) for width in block.widths]
-            rows = [max(map(lines, row, shares)) for row in (block.header, *block.rows) if row]
-            return _LINE * (1 + sum(rows) + lines(block.note)) + _ROW_PADDING * len(rows)
-    assert isinstance(block, Paragraph)
-    return _LINE * (0.5 + lines(block.text))
+    outcome = wording.titled(endpoint.description.outcome)
+    if endpoint.description.survival:
+        outcome = evidence.comparison.measure
+    caption = f"The scores beside the outcome in the learning study: {outcome}."
+    layout = (1, 1, *(1.2, 2.2) * len(arms))
+    gap = "A gap between the arms within a group is an effect that the score misses."
+    return [
+        heading,
+        Paragraph((why, gap if len(arms) > 1 else "")),
+        Table(caption, header, rows, layout, "l".ljust(len(header), "r"), note),
+    ]

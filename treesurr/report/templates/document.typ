@@ -10,7 +10,9 @@
 #set text(ligatures: false, hyphenate: false, overhang: false)
 #set par(leading: 0.58em, spacing: 1.1em)
 #set list(indent: 2pt, spacing: 0.7em)
-#set page(paper: "us-letter", margin: doc.margin * 1pt, footer: context {
+#let (across, down) = doc.size.map(side => side * 1pt)
+#let margin = (x: (across - doc.width * 1pt) / 2, y: doc.margin * 1pt)
+#set page(width: across, height: down, margin: margin, footer: context {
   set text(size: 9pt, fill: grey)
   stack(
     spacing: 6pt,
@@ -20,9 +22,9 @@
 })
 #show heading: set text(fill: navy)
 #show heading.where(level: 1): set text(size: 15pt)
-#show heading.where(level: 1): set block(above: 24pt, below: 11pt)
+#show heading.where(level: 1): set block(above: 20pt, below: 10pt)
 #show heading.where(level: 2): set text(size: 12pt)
-#show heading.where(level: 2): set block(above: 17pt, below: 9pt)
+#show heading.where(level: 2): set block(above: 15pt, below: 8pt)
 
 // A word wider than its column may break anywhere; otherwise it would cross the margin.
 #let flow(words) = if words.match(regex("\S{7}")) == none { words } else {
@@ -36,8 +38,8 @@
 
 #let gap(it) = highlight(fill: yellow, extent: 1pt)[*#it.mark* #it.prompt]
 
-#let cell(it) = if type(it) == str { flow(it) } else if type(it) == array {
-  for line in it { block(spacing: 0.75em, flow(line)) }
+#let cell(it, spacing: 0.75em) = if type(it) == str { flow(it) } else if type(it) == array {
+  for line in it { block(spacing: spacing, flow(line)) }
 } else if it.type == "Code" { code(it.text) } else { gap(it) }
 
 #let caption(words) = {
@@ -45,8 +47,7 @@
   text(size: 9.5pt)[#text(weight: "bold", fill: navy, name + ".") #rest.join(". ")]
 }
 
-// The first page is set `tight`; dossier/summary.py estimates its height from these sizes.
-#let tabulate(it, tight: false) = {
+#let tabulate(it) = {
   let named = it.header.len() == 0
   let rows = it.rows.enumerate().map(((y, row)) => row.enumerate().map(((x, entry)) => {
     let strong = y == it.strong or (named and x == 0)
@@ -59,14 +60,13 @@
   }))
   let header = it.header.map(name => table.cell(align: bottom, strong(name)))
   let short = it.rows.len() <= 12 and json.encode(it.rows, pretty: false).len() < 2000
-  let (above, below) = if tight { (10pt, 10pt) } else { (13pt, 14pt) }
-  block(above: above, below: below, breakable: not short, {
+  block(above: 13pt, below: 14pt, breakable: not short, {
     if it.caption != "" { block(sticky: true, below: 7pt, caption(it.caption)) }
     set text(size: if it.align.len() > 6 { 9pt } else { 9.5pt })
     block(spacing: 0pt, stroke: (y: 0.7pt + navy), table(
       columns: it.widths.map(width => width * 1fr),
       align: (x, _) => if it.align.at(x) == "r" { right } else { left },
-      inset: (x: 4pt, y: if tight { 3.5pt } else { 4.5pt }),
+      inset: (x: 4pt, y: 4pt),
       stroke: (_, y) => if y > 0 { (top: 0.4pt + hairline) },
       ..if not named { (table.header(..header, table.hline(stroke: 0.5pt + navy)),) },
       ..rows.flatten(),
@@ -76,7 +76,7 @@
 }
 
 #let draw(it) = {
-  let body = block(breakable: false, width: 100%, above: 14pt, below: 16pt, {
+  block(breakable: false, width: 100%, above: 14pt, below: 16pt, {
     if it.anchor != "" [#metadata(none)#label(it.anchor)]
     align(center, image(bytes(it.svg), format: "svg", width: it.width * 1pt, alt: it.alt))
     if it.caption != "" { caption(it.caption) }
@@ -84,7 +84,6 @@
       text(size: 9.5pt, fill: navy)[ #box(link(label(to.anchor), underline(to.text))).]
     }
   })
-  if it.landscape { page(flipped: true, align(horizon, body)) } else { body }
 }
 
 #let aside(colour, fill, body, breakable: true) = block(
@@ -110,11 +109,30 @@
   })
 }
 
+#let sections = doc.body.filter(it => it.type == "Heading" and it.level == 1)
+#let first-appendix = sections.find(it => it.in_appendix)
+
+#let headline(it) = {
+  if it == first-appendix {
+    pagebreak(weak: true)
+    text(size: 11pt, weight: "bold", fill: grey, "Appendices")
+  }
+  heading(level: it.level, it.text)
+}
+
+#let contents() = context {
+  let entries = query(heading.where(level: 1)).zip(sections).map(((found, it)) => {
+    if it == first-appendix { strong("Appendices: ") }
+    box(link(found.location(), it.text))
+  })
+  block(text(size: 9pt, fill: grey, strong("Contents: ") + entries.join(" · ")))
+}
+
 #let set-block(it) = (
-  Heading: it => heading(level: it.level, it.text),
-  Paragraph: it => block(spacing: 1.1em, flow(it.text)),
+  Heading: headline,
+  Paragraph: it => block(spacing: 1.1em, sticky: it.text.ends-with(":"), flow(it.text)),
   Items: it => list(..it.items.map(flow)),
-  Panel: it => aside(navy, wash, cell(it.lines), breakable: it.lines.join().len() > 1200),
+  Panel: it => aside(navy, wash, cell(it.lines, spacing: 1em), breakable: it.lines.join().len() > 1200),
   Verbatim: it => block(for line in it.lines { code(line) + linebreak() }),
   Callout: callout,
   Cautions: warn,
@@ -124,21 +142,10 @@
 ).at(it.type)(it)
 
 #{
-  // The first page has a bookmark and a line in the contents, but no heading of its own.
-  if doc.front != () { place(hide(heading(level: 1, "Summary"))) }
   text(size: 11pt, weight: "bold", fill: grey, doc.kind)
   if doc.date != none { h(1fr) + text(fill: grey, doc.date) }
   let size = if doc.title.len() > 90 { 14pt } else { 21pt }
-  block(above: 12pt, below: 16pt, text(size: size, weight: "bold", fill: navy, flow(doc.title)))
-  if doc.front != () {
-    {
-      set text(size: 10pt)
-      set par(leading: 0.52em)
-      for it in doc.front { if it.type == "Table" { tabulate(it, tight: true) } else { set-block(it) } }
-    }
-    pagebreak()
-    show outline.entry: set block(above: 0.7em)
-    outline(title: "Contents", depth: 1)
-  }
+  block(above: 12pt, below: 14pt, text(size: size, weight: "bold", fill: navy, flow(doc.title)))
+  if sections.len() > 1 { contents() }
   doc.body.map(set-block).join()
 }
