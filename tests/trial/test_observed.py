@@ -68,6 +68,18 @@ def test_with_every_outcome_it_is_the_ordinary_estimate(design):
     assert numbers(nearly) == approx(numbers(ordinary), abs=0.01)
 
 
+@pytest.mark.parametrize("with_outcomes", [0, 8])
+def test_subjects_with_neither_score_nor_outcome_change_no_effect(with_outcomes):
+    table = trial(1000, known=0.4)
+    gone = table.index >= 600
+    kept = table.index >= 1000 - with_outcomes
+    table = table.assign(s1=table.s1.mask(gone), y=table.y.mask(gone).mask(kept, table.full))
+    result, stayed = analyzed(table), observed(table[~gone | kept])
+    found(result.cautions, "observed-left-out", subjects=400 - with_outcomes)
+    assert result.observed.effect == approx(stayed.effect, abs=0.1 * stayed.std_error)
+    assert result.observed.std_error == approx(stayed.std_error, rel=0.03)
+
+
 def test_it_is_welchs_test_with_every_outcome():
     table = trial()
     welch = stats.ttest_ind(table.y[table.arm == 1], table.y[table.arm == 0], equal_var=False)

@@ -279,7 +279,8 @@ class WorkingModel:
 # The effect on an outcome that only some subjects have.
 # --------------------------------------------------------------------------------------------------
 
-SMALLEST_CLASS = 5  # outcomes
+# A weighting class needs so many outcomes, from at least this share of its subjects.
+SMALLEST_CLASS, SMALLEST_RATE = 5, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -328,7 +329,11 @@ def _augmented(trial: Trial, predictors: Predictors, outcome: Floats) -> Outcome
     if known.all():
         found = subjects.effect(outcome)
         return OutcomeEffect(found, known, _means(subjects, outcome), found)
-    weights = _weights(trial, predictors.of_being_known, known, recorded | ~known)
+    if (lost := _lost(trial, known)).any():
+        caution("observed-left-out", subjects=lost.sum())
+        loss = Dropout.at_once((_gates(trial) == 0) | lost, lost)
+        subjects = replace(subjects, attrition=Attrition(trial.treated * 1, (loss,)))
+    weights = _weights(trial, predictors.of_being_known, known, (recorded | ~known) & ~lost)
     _caution_on_weights(weights)
     model = WorkingModel.fit(predictors, subjects.treated, outcome)
     residuals, gamma = np.where(known, outcome - model.fitted, 0), subjects.effect_weights
@@ -340,21 +345,38 @@ def _augmented(trial: Trial, predictors: Predictors, outcome: Floats) -> Outcome
     influence = spread.influence + through_fit * held_out
     df = _fewer_df(spread, gamma, gamma * weights + through_fit)
     found = Estimate.of(float(gamma @ augmented), influence, spread.unit, df)
-    unaided = _unless_inestimable(subjects.take(known), outcome[known])
+    unaided = _unless_inestimable(trial.everyone.take(known), outcome[known])
     return OutcomeEffect(found, known, _means(subjects, augmented), unaided)
+
+
+def _lost(trial: Trial, known: Flags) -> Flags:
+    """Those with neither a score nor an outcome, unless others without a score can carry them.
+
+    Such subjects have mostly left the trial. Predicting their outcomes from an average score would
+    pull the effect toward 0, and a handful of outcomes with huge weights would only add noise.
+    """
+    unscored = np.isnan(trial.observed)
+    for arm in trial.arms.values():
+        theirs = known[arm & unscored]
+        needed = max(SMALLEST_CLASS, SMALLEST_RATE * len(theirs))
+        if theirs.sum() < needed and not theirs.all():
+            return unscored & ~known
+    return np.zeros_like(known)
 
 
 def _weights(trial: Trial, X: Floats, known: Flags, open_to_loss: Flags) -> Floats:
     """R/π, which averages 1 in each arm. An outcome that a gate settles is not `open_to_loss`.
 
-    Those without a score have mostly left the trial, so they are a weighting class of their own.
-    If it has too few outcomes to carry it, they take the arm's usual weight.
+    Those without a score are a weighting class of their own. A class with too few outcomes to
+    carry it takes the arm's usual weight.
     """
     weights, scored = np.ones(len(known)), ~np.isnan(trial.observed)
     for arm in (each & open_to_loss for each in trial.arms.values()):
         weights[arm] = known[arm] / known[arm].mean()
         for rows in (arm & scored, arm & ~scored):
-            if known[rows].sum() >= SMALLEST_CLASS:
+            if known[rows].all():
+                weights[rows] = 1
+            elif known[rows].sum() >= SMALLEST_CLASS:
                 weights[rows] = known[rows] * inverse(fit_chance(X[rows], known[rows])(X[rows]))
         weights[arm] /= weights[arm].mean()
     return weights
