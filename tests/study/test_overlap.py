@@ -37,3 +37,16 @@ def test_a_trace_is_the_same_in_every_version():
     treated, _ = OutcomeLinear().fit(study_of(data)).endpoint_.record.traces
     assert treated.by_identifier
     assert (treated.digest[:12], treated.sketch) == ("268d3a5f6b90", "bcafdd3ebe7665")
+
+
+@pytest.mark.parametrize("shared", ["scattered", "crossed"])
+def test_subjects_are_found_in_the_other_arm_too(shared):
+    rng = np.random.default_rng(0)
+    first, second = rng.integers(2**63, size=(2, 2, 300), dtype=np.uint64)
+    if shared == "scattered":  # a third of them, under another factor
+        second[:, :100] = rng.permutation(first.ravel())[:200].reshape(2, 100)
+    else:  # most of the controls, as the treated arm
+        second[1, :240] = first[0, :240]
+    traces = [ArmSubjects(arm, first[arm], None).trace() for arm in (1, 0)]
+    found = overlap_with([ArmSubjects(arm, second[arm], None) for arm in (1, 0)], traces)
+    assert found.kind == "some"

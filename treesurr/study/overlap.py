@@ -42,6 +42,7 @@ FEW_TWINS, MOST_TWINS = 0.02, 0.25
 NEIGHBOURS = 4  # on each side
 # A one-sided false alarm of 3 in 100,000 for each pair of arms.
 CLEAR = 4.0
+MOST = 0.5  # of an arm
 # An arm with fewer different values can have the same table of counts as another by chance.
 FEWEST_KINDS = 10
 
@@ -245,12 +246,22 @@ def overlap_with(arms: Sequence[ArmSubjects], traces: Sequence[Trace]) -> Overla
         for trace in traces
     }
     treated = max((each.z for (ours, _), each in found.items() if ours == 1), default=0)
-    seen = {pair: each for pair, each in found.items() if each.z >= CLEAR}
+    # Shared subjects keep their arm, or another factor scatters them over both. They cross over
+    # only when most of an arm is used again in the other role, so less than that is chance.
+    seen = {
+        (ours, theirs): each
+        for (ours, theirs), each in found.items()
+        if each.z >= CLEAR and (theirs in (ours, None) or each.share > MOST)
+    }
     if len(seen) == 1 and treated < CLEAR - 1:
         (((_, theirs), control),) = seen.items()
-        if control.share > 0.5:
+        if control.share > MOST:
             sizes = {arm.arm: len(arm.values) for arm in arms}
             return Overlap.of_control(sizes, {t.arm: t.subjects for t in traces}, theirs)
     alike = [each for (ours, theirs), each in found.items() if ours == theirs]
-    together = Agreement(sum(each.excess for each in alike), sum(each.variance for each in alike))
-    return Overlap("some") if seen or together.z >= CLEAR else None
+    is_clear = any(_together(group).z >= CLEAR for group in (alike, [*found.values()]))
+    return Overlap("some") if seen or is_clear else None
+
+
+def _together(pairs: Sequence[Agreement]) -> Agreement:
+    return Agreement(sum(each.excess for each in pairs), sum(each.variance for each in pairs))
