@@ -32,6 +32,16 @@ def test_without_covariates_the_pseudo_outcomes_average_to_kaplan_meier_in_r():
         assert pseudo_outcomes(scale, time, event, X[:, :0])[0].mean() == pytest.approx(expected)
 
 
+def test_a_weight_is_one_over_the_chance_of_being_followed():
+    time, event, X, _ = follow_up(200, 0, step=3)
+    lost = np.unique(time[~event])
+    # The reverse Kaplan-Meier estimate, in which events come before censorings at a tied time.
+    staying = [(time > t).sum() / ((time > t) | ((time == t) & ~event)).sum() for t in lost]
+    followed = [np.prod(staying, where=lost < min(t, 30)) for t in time]
+    expected = (event | (time >= 30)) / np.array(followed)
+    assert weights_to(30, time, event, X[:, :0])[0] == pytest.approx(expected)
+
+
 def test_the_hazard_has_the_slopes_of_coxph(monkeypatch):
     monkeypatch.setattr(censoring, "PENALTY", 1e-9)
     time, event, X, _ = follow_up(400, 1, slope=0.6)
