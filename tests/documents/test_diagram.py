@@ -203,10 +203,10 @@ def test_following_the_drawn_arrows_leads_to_the_right_leaf(direction):
     asked, leaf = follow("Yes", "Yes")
     assert (asked, leaf) == (
         ["C-reactive protein ≤ 3 mg/L?", "Fever?"],
-        ["Leaf 2", "395", "n = 40"],
+        ["Leaf 2", "395.00", "n = 40"],
     )
     asked, leaf = follow("No", "No", "No")
-    assert (asked[-1], leaf[:2]) == ("Pain is none or mild?", ["Leaf 5", "−12"])
+    assert (asked[-1], leaf[:2]) == ("Pain is none or mild?", ["Leaf 5", "−12.00"])
     axis = direction == "left-to-right"
     for node, _ in arrows:
         assert boxes[arrows[node, "Yes"]][axis] < boxes[arrows[node, "No"]][axis]
@@ -229,6 +229,15 @@ def test_the_caption_is_drawn_unless_left_out_and_is_always_given_as_text(make, 
     assert (tmp_path / "caption.txt").read_text("utf-8") == f"{bare.caption}\n"
 
 
+@pytest.mark.parametrize("make", [tree, linear, made_up.points])
+@pytest.mark.parametrize("better", ["higher", "lower", None])
+def test_the_key_says_which_direction_is_better_only_if_the_study_does(make, better):
+    description = make().description.model_copy(update={"stated_better": better})
+    svg = render(replace(make(), description=description)).svg
+    text = "".join(ElementTree.fromstring(svg).itertext())
+    assert re.findall(r"(\w+) scores are better", text.lower()) == ([better] if better else [])
+
+
 def test_only_a_verdict_against_is_drawn_without_a_caption():
     against = judged(-4)
     drawn = groups(render(against, width="85mm", caption=False).svg)
@@ -245,7 +254,10 @@ def test_the_command_takes_a_width_and_prints_the_caption_that_it_leaves_out(cli
     printed = cli("render", "e.json", "-o", tmp_path / "tree.svg", *flags).stdout
     picture = render(tree(), width="85mm", caption=False, counts=False)
     assert (tmp_path / "tree.svg").read_text("utf-8") == picture.svg
-    assert picture.caption in printed and words(groups(picture.svg)["leaf_2"]) == ["Leaf 2", "395"]
+    assert picture.caption in printed and words(groups(picture.svg)["leaf_2"]) == [
+        "Leaf 2",
+        "395.00",
+    ]
 
 
 @settings(max_examples=40)

@@ -180,7 +180,7 @@ def test_the_verdict_is_stored_outside_the_fingerprint_and_shown_everywhere(cli)
     assert plain.verdict is None and plain.fingerprint == endpoint.fingerprint
     NEW.to_csv("new.csv", index=False)
     for each, words in ((endpoint, "Verdict: Do not use"), (plain, "never judged")):
-        each.save("e.json")
+        each.save("e.json", force=True)
         assert ts.load_endpoint("e.json").verdict == each.verdict
         languages = ("sas", "r", "sql", "python", "define-xml", "html")
         texts = [

@@ -85,10 +85,13 @@ def boxes_of(rule: Rule, description: Description, *, counts: bool = True) -> li
 # A tree, stated lines or a formula, under a question for each gate.
 # --------------------------------------------------------------------------------------------------
 
+_MOST_PADDED = 3
+
 
 def _first_box(rule: Rule, description: Description, counts: bool) -> Box:
     rows = {row.number: row for row in wording.rule_table(rule, description)}
     scores = [row.value for row in rows.values()]
+    printed = _with_equal_decimals([row.score for row in rows.values()])
 
     def leaf(branch: Branch) -> Box:
         row, place = rows[branch.number], wording.place(branch.number)
@@ -96,7 +99,7 @@ def _first_box(rule: Rule, description: Description, counts: bool) -> Box:
         subjects = f"n = {row.subjects:,}" if counts and row.subjects is not None else ""
         shade = _shade(row.value, scores) if rule.branches() else None
         name = place.lower().replace(" ", "_")
-        return Box(name, "leaf", (place, row.score, meaning, subjects), 1, shade)
+        return Box(name, "leaf", (place, printed[row.score], meaning, subjects), 1, shade)
 
     def fork(asked: wording.Question, path: str, at_most: Box, above: Box) -> Box:
         yes, no = (at_most, above) if asked.at_most == "yes" else (above, at_most)
@@ -110,6 +113,15 @@ def _first_box(rule: Rule, description: Description, counts: bool) -> Box:
         asked = wording.question(gate.answers[0], rule, description)
         top = _question(f"ask_{-gate.number}", asked, leaf(gate), top)
     return top
+
+
+def _with_equal_decimals(scores: list[str]) -> dict[str, str]:
+    """671 is written 671.0 beside 569.8, but is not drawn out to match a long fraction."""
+    parts = {score: score.partition(".") for score in scores}
+    most = max((len(decimals) for _, _, decimals in parts.values()), default=0)
+    if not 0 < most <= _MOST_PADDED or any("e" in score for score in scores):
+        return {score: score for score in scores}
+    return {score: f"{whole}.{rest.ljust(most, '0')}" for score, (whole, _, rest) in parts.items()}
 
 
 def _question(name: str, asked: wording.Question, yes: Box, no: Box) -> Box:

@@ -12,6 +12,7 @@ from treesurr.documents.boxes import Box, as_dot, boxes_of
 from treesurr.documents.drawing import DIRECTIONS, Drawing, Legend, fit
 from treesurr.endpoint import wording
 from treesurr.endpoint.endpoint import Endpoint, check_endpoint
+from treesurr.endpoint.response import better_score
 from treesurr.endpoint.rule import Rule
 from treesurr.endpoint.wording import landmark_sentences, scale_sentences, with_meaning
 from treesurr.errors import TreesurrError, check_choice, counted
@@ -130,23 +131,12 @@ def _legend(endpoint: Endpoint) -> Legend:
         if rule.form == "points"
         else "Scores are in bold, and darker is higher."
     )
-    better = _better(endpoint)
+    better = (better_score(endpoint) or "").capitalize()
     key = run_together((darker if shaded else "", f"{better} scores are better." if better else ""))
     warning = ""
     if wording.objections(endpoint.record):
         warning = wording.verdict_text(endpoint.record, brief=True)
     return Legend(warning, key, shaded)
-
-
-def _better(endpoint: Endpoint) -> str:
-    """The outcome's direction is the score's, unless someone stated scores on another scale."""
-    record, rule = endpoint.record, endpoint.rule
-    is_flag = {branch.value for branch in rule.branches()} == {0, 1}
-    if any(each.code == "stated-off-scale" for each in record.cautions):
-        return ""
-    if record.method == "stated" and is_flag:
-        return ""
-    return (getattr(endpoint.description, "better", None) or "").capitalize()
 
 
 def _guide(endpoint: Endpoint, tops: Sequence[Box]) -> str:
@@ -356,7 +346,7 @@ def _figure(part: DiagramPart, n_parts: int, name: str, guide: str) -> Figure:
     return Figure(
         caption=f"{name}. {guide}" if part.number == 1 else f"{name}.",
         svg=part.drawing.svg(name),
-        alt=f"{name}, as a diagram. The table in this section gives the same rule as text.",
+        alt=f"{name}, as a diagram. The rule table gives the same rule as text.",
         anchor=f"part{part.number}",
         links=tuple(links),
     )

@@ -276,7 +276,7 @@ def top_down(top: Box, width: float, size: float) -> Drawing | None:
             return start + room / 2, tops[-1]
         yes, no = (edge.box for edge in box.edges)
         heads = place(yes, level + 1, start), place(no, level + 1, start + len(yes.ends) * column)
-        middle, wide = (heads[0][0] + heads[1][0]) / 2, min(_width(own) + size, room)
+        middle, wide = (heads[0][0] + heads[1][0]) / 2, min(_width(own) + _PAD, room)
         x = min(max(middle - wide / 2, start), start + room - wide)
         shapes.extend(_boxed(box, own, x, tops[level], (wide, levels[level])))
         foot = tops[level] + levels[level]
