@@ -73,6 +73,11 @@ RUNS = {
             "(600, 40,": "(600, 4,",
         },
     ),
+    "variables_benchmark": (
+        "",
+        "Point table",
+        {"in SEARCHES:": "in [(100, 6, 2, 2)]:", "(100, 500)": "(6,)"},
+    ),
     "speed_paths": ("read --turns 1", "ratio", {'"read": READING': '"read": {}'}),
     "survival_cost": (
         "400 2",
@@ -116,6 +121,11 @@ RUNS = {
     "observed_coverage": (ONCE + "survival,.80.subjects,.80", "Error ratio", {}),
     "observed_real": ("index.json --draws 1", "auxiliary", {"AdjustedTree": "OutcomeLinear"}),
     "power_reached": (ONCE + "alone", "reached", {}),
+    "fewer_measurements": (
+        ONCE + "twins,.n.200",
+        "stored evidence",
+        {"n_bootstrap=40)\n": "n_bootstrap=40, n_folds=2)\n"},
+    ),
     "named_rules": ("3", "coverage", {}),
     "response_coverage": (ONCE + "rare", "covers", {}),
     "preference_rates": (ONCE + "equal", "of 1", {"SUBJECTS = 1000": "SUBJECTS = 200"}),

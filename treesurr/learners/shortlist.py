@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, combinations
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from treesurr.estimation.estimator import NotEstimable
 from treesurr.learners.base import as_seed
 from treesurr.learners.evidence import judged_subjects, own_evidence
 from treesurr.learners.locking import scores_on
+from treesurr.learners.matching import SLIGHT, outcome_sensitivity
 from treesurr.learners.point_table import item_penalty
 from treesurr.learners.tuning import Rating, by_surrogate, positions_of
 from treesurr.nuisance.basis import design_effects
@@ -36,6 +37,8 @@ IDLE = 0.01
 MATERIAL = 0.1
 # A likely decoy stays on offer if it has this correlation with another measurement.
 NEAR_COPY = 0.95
+# With this correlation, one that the outcome model ignores may take the place of one that it needs.
+STAND_IN = 0.7
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,8 @@ class Shortlist:
         self._learner = clone(learner).set_params(max_variables=None, variables=None)
         self._endpoints: dict[Members, Endpoint] = {}
         self.unlimited = self._learned(self._learner)
+        seed = as_seed(self.unlimited.record.seed)
+        self._fitted = nuisances_of(study, learner.nuisances, seed, shortcuts)
         self.fits = self._rated(self._learner.rating(study, shortcuts))
 
     def endpoint(self, members: Members) -> Endpoint:
@@ -116,8 +121,9 @@ class Shortlist:
         for size in sorted({*map(len, useful)}):
             near = (s for s in useful if len(s) == size and self.fits[s] >= bar - IDLE * best)
             new = [s for s in near if not any(map({*s}.issuperset, listed))]
-            if (top := max(map(self.fits.__getitem__, new), default=-math.inf)) >= bar:
-                new = [s for s in new if self.fits[s] >= min(bar, top - IDLE * best)]
+            if new and self.fits[top := max(new, key=self.fits.__getitem__)] >= bar:
+                new = [s for s in new if self.fits[s] >= min(bar, self.fits[top] - IDLE * best)]
+                new = [s for s in new if not any(self._is_stray(j, top) for j in s)]
                 listed += self._keeping_the_effect(new, leader)
         return sorted(listed, key=self._order)
 
@@ -195,18 +201,34 @@ class Shortlist:
 
         There are none if they would leave nothing to choose from.
         """
-        wishes, values = self.wishes, self.study.treatment_cohort.surrogates
-        standard = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-150)
+        wishes, n_surrogates = self.wishes, len(self.study.surrogates)
         suspects = positions_of(self.study, "decoys", self.unlimited.record.chosen.get("decoys"))
-        others = np.delete(standard, list(suspects), axis=1)
-        closest = {j: np.abs(standard[:, j] @ others).max(initial=0) for j in suspects}
-        decoys = {j for j in suspects if closest[j] < NEAR_COPY * len(values)}
+        others = tuple(j for j in range(n_surrogates) if j not in suspects)
+        decoys = {j for j in suspects if self._resemblance(j, others) < NEAR_COPY}
         decoys -= {*wishes.required, *wishes.forbidden}
-        return tuple(sorted(decoys)) if len(decoys) + len(wishes.forbidden) < len(values.T) else ()
+        return tuple(sorted(decoys)) if len(decoys) + len(wishes.forbidden) < n_surrogates else ()
 
     def _learned(self, learner: Any) -> Endpoint:
         with collecting():  # The endpoint's record keeps its cautions.
             return learner.fit(self.study, shortcuts=self._shortcuts, cross_fit=False).endpoint_
+
+    def _is_stray(self, j: int, top: Members) -> bool:
+        """Whether the outcome model all but ignores it, and it resembles none of the `top` set.
+
+        Any measurement that treatment moves is a weak proxy for the others, and adds a little fit.
+        """
+        if j in top or self._resemblance(j, top) >= STAND_IN:
+            return False
+        _, moves = self._fitted.once(
+            ("sensitivity",), partial(outcome_sensitivity, self.study, self._fitted)
+        )
+        return bool(moves[j] < SLIGHT * moves.max())
+
+    def _resemblance(self, j: int, others: Members) -> float:
+        """The greatest absolute correlation of a surrogate with any of the others."""
+        values = self.study.treatment_cohort.surrogates[:, [j, *others]]
+        standard = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-150)
+        return float(np.abs(standard[:, 0] @ standard[:, 1:]).max(initial=0) / len(values))
 
     def _keeping_the_effect(self, sets: list[Members], leader: Members) -> list[Members]:
         """Only the first few rules are learned. If one of them fails, the rest are not trusted."""
@@ -247,10 +269,8 @@ class Shortlist:
     @cached_property
     def _chance(self) -> float:
         """The fit that chance alone gives the luckiest idle measurement, one time in twenty."""
-        seed = as_seed(self.unlimited.record.seed)
-        fitted = nuisances_of(self.study, self._learner.nuisances, seed, self._shortcuts)
         luckiest = stats.chi2.isf(0.05 / len(self.study.surrogates), 1)
-        return float(luckiest * item_penalty(fitted) / 2)
+        return float(luckiest * item_penalty(self._fitted) / 2)
 
     def _rated(self, rating: Rating) -> dict[Members, float]:
         """All small sets; and, from the unlimited rule's own, the larger ones on the way down."""
