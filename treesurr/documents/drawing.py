@@ -573,8 +573,8 @@ def _warning(text: str, room: float, size: float) -> Drawing:
     lines = _lines([text], room, size, bold=0)
     high = _height(lines) + _PAD
     frame = _Frame(0, 0, room, high, "white", _WARNING, "warning")
-    shapes = [frame, *_stacked(lines, room / 2, high / 2, "middle", "warning")] if lines else []
-    return Drawing(max(room, _width(lines)), high, shapes)
+    words = _stacked(lines, room / 2, high / 2, "middle", "warning")
+    return Drawing(max(room, _width(lines)), high, [frame, *words] if words else [])
 
 
 def _key(legend: Legend, room: float, size: float) -> Drawing:
