@@ -75,6 +75,16 @@ def test_a_stump_is_the_best_weighted_split_in_the_trial_population():
     assert sum(endpoint.description.treated.leaf_subjects) == data.arm.sum()
 
 
+def test_a_time_out_records_how_far_the_optimum_can_be(tmp_path):
+    study, limits = study_of(), {"max_depth": 2, "leaf_penalty": 0.0}
+    best = ts.BoundTree(**limits).fit(study).endpoint_.record.solver
+    ts.BoundTree(**limits, time_limit=1e-9).fit(study).endpoint_.save(tmp_path / "endpoint.json")
+    status = ts.load_endpoint(tmp_path / "endpoint.json").record.solver
+    assert (best.optimality_gap, status.proven_optimal) == (None, False)
+    assert 0 < status.objective - status.optimality_gap <= best.objective <= status.objective
+    assert f"{status.optimality_gap:.4g}" in status.claim
+
+
 def test_greedy_is_no_better_and_claims_no_proof():
     study = study_of()
     exact, greedy = (ts.BoundTree(solver=s).fit(study).endpoint_ for s in ("native", "cart"))

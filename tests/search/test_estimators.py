@@ -53,6 +53,7 @@ def test_a_time_out_draws_a_caution():
     with warns("time-limit", seconds=0.01):
         model = OptimalTreeRegressor(max_depth=8, time_limit=0.01).fit(table, table.sum(axis=1))
     assert not model.is_optimal_
+    assert 0 < model.optimality_gap_ <= model.objective_
 
 
 @pytest.mark.parametrize(

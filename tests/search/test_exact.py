@@ -1,19 +1,24 @@
 """Both exact solvers, against brute force and each other."""
 
+import itertools
 import re
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import treesurr as ts
 from tests.cautions import warns
 from tests.optional import need_module
 from tests.search.reference import BruteForce, awkward_rows, shape_of, without_one_split
 from treesurr import progress
-from treesurr.search import branches, exact
+from treesurr.search import branches, exact, kernels
+from treesurr.search.bounds import KMeansBound
 from treesurr.search.exact import check_size
-from treesurr.search.solve import TreeLimits, solve
+from treesurr.search.solve import SearchResult, TreeLimits, checked_problem, solve, with_bound
 
 UNITS = [(1.0, 0.0), (1e-4, 0.0), (1e6, 0.0), (1.0, 1e6), (1e-4, 1e6)]
 # The share of a single leaf's loss by which a solver may miss. PyDL8.5 works in float32.
@@ -141,22 +146,62 @@ def test_second_cuts_from_the_screen_give_the_same_tree_as_histograms(penalty, m
         assert solve(*problem) == first
 
 
-@pytest.mark.parametrize("depth", [4, 5])
-def test_searches_that_the_bound_prunes_still_find_the_optimum(depth, monkeypatch):
-    is_beaten, verdicts = exact.Splitting._is_beaten, []
+def deep_rows(seed):
+    """Rows whose best tree is often deep: with parity, noise or ties, and any kind of weights."""
+    rng = np.random.default_rng(seed)
+    codes = rng.integers(0, [4, 3, 2, 2], (36, 4)).astype(np.uint8)
+    y = codes @ rng.integers(0, 3, 4) + 3.0 * (codes[:, 1:].sum(axis=1) % 2) * rng.integers(2)
+    y += rng.choice([0, 0.3, 2]) * rng.normal(size=36)
+    weights = [np.ones(36), rng.integers(0, 3, 36) * 1.0, rng.exponential(size=36)][seed % 3]
+    return codes, y + (np.arange(36) == 0), weights + (np.arange(36) < 2)
 
-    def watched(split, number):
-        verdicts.append(is_beaten(split, number))
-        return verdicts[-1]
 
-    monkeypatch.setattr(exact.Splitting, "_is_beaten", watched)
-    monkeypatch.setattr(exact, "MOST_TABLE_CUTS", 0 if depth == 4 else 2000)  # 0 for no screen
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        codes = rng.integers(0, 4, (40, 3), dtype=np.uint8)
-        y = rng.normal(codes @ [3.0, 1.0, 0.0], 0.3)
-        check_against_brute_force(codes, y, np.ones(40), TreeLimits(depth, 2, seed % 2 / 16))
-    assert any(verdicts)
+@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@given(
+    seed=st.integers(0, 10**6),
+    limits=st.builds(
+        TreeLimits,
+        max_depth=st.integers(4, 6),
+        min_samples_leaf=st.integers(1, 3),
+        leaf_penalty=st.sampled_from([1 / 4, 1 / 16, 1 / 2, 1 / 128, 0]),
+        max_leaves=st.sampled_from([None, None, 5, 7]),
+    ),
+)
+def test_a_pruned_search_returns_the_very_tree_of_brute_force(seed, limits):
+    rows = deep_rows(seed)
+    least, shape = BruteForce(*rows, limits).best()
+    assert shape_of(solve(*rows, limits, n_jobs=1 + seed % 2).tree) == shape
+    hurried = checked_problem(*rows, "squared", replace(limits, time_limit=1))
+    assert with_bound(SearchResult(None, np.inf, False), hurried).lower_bound <= least + 1e-12
+
+
+def test_the_k_means_bound_is_just_above_the_best_division_of_each_side():
+    rng = np.random.default_rng(0)
+    columns, penalty = rng.integers(0, 3, (2, 14), dtype=np.uint8), 0.05
+    y, weights, rows = rng.normal(size=14), rng.dirichlet(np.ones(14) * 3), np.arange(14)
+    stats = kernels.row_statistics(y, weights)
+    cuts = kernels.useful_cuts(columns, stats, rows, 4)[0]
+    ceilings = KMeansBound.of(columns, stats, penalty).ceilings(rows, cuts)
+    assert len(cuts) >= 2
+    for number, side, least in itertools.product(range(len(cuts)), (0, 1), (2, 3, 4)):
+        variable, cut = cuts[number]
+        part = [row for row in y.argsort() if (columns[variable, row] > cut) == side]
+        best = max(
+            sum((weights[g] @ y[g]) ** 2 / weights[g].sum() - penalty for g in np.split(part, ends))
+            for size in range(least - 1, 5)
+            for ends in itertools.combinations(range(1, len(part)), size)
+        )
+        assert -1e-12 < ceilings[number, side, least - 2] - best < 0.02
+
+
+def test_a_penalty_spares_nearly_all_branches_of_a_deep_search(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(700, 10))
+    y, solve_branch, solved = X[:, 0] + 0.3 * rng.normal(size=700), exact.Search.solve, []
+    monkeypatch.setattr(exact.Search, "solve", lambda *a: solved.append(1) or solve_branch(*a))
+    model = ts.OptimalTreeRegressor(max_depth=5, min_samples_leaf=20, leaf_penalty=0.1).fit(X, y)
+    assert (model.is_optimal_, model.optimality_gap_) == (True, 0)
+    assert len(solved) < 100  # of some 16,000 with three levels to go
 
 
 def test_repeating_every_row_many_times_changes_no_split():

@@ -12,7 +12,7 @@ from treesurr import progress
 from treesurr.errors import TreesurrError
 from treesurr.search import branches, exact, greedy
 from treesurr.search.problem import Node, Problem
-from treesurr.search.solve import SOLVERS, TreeLimits, solve
+from treesurr.search.solve import SOLVERS, TreeLimits, checked_problem, solve
 
 CODES = np.array([[0], [1], [2], [3]], dtype=np.uint8)
 Y = np.array([0.0, 1.0, 5.0, 9.0])
@@ -107,6 +107,7 @@ def test_wherever_time_runs_out_the_tree_is_unproven_and_no_worse_than_greedy(mo
         result = solve(codes, y, weights, TreeLimits(4, 5, time_limit=ticks))
         assert not result.is_optimal
         assert np.bincount(result.tree.leaf_indices(codes)).min() >= 5
+        assert result.objective - result.gap <= best.objective
         objectives.append(result.objective)
     assert objectives == sorted(objectives, reverse=True)
     assert best.objective <= objectives[-1] < objectives[0] <= greedy.objective
@@ -130,9 +131,30 @@ def test_time_that_runs_out_at_depth_three_keeps_the_trees_scored_so_far(monkeyp
     exact._compile(3)
     monkeypatch.setattr(branches, "WORK_PER_CALL", 1)
     monkeypatch.setattr(exact, "monotonic", itertools.count().__next__)
+    monkeypatch.setattr(exact.Search, "looking_ahead", lambda search, tree, *_: tree)
     solve(codes, y, None, TreeLimits(2, 1, time_limit=1e6), n_jobs=1)
     result = solve(codes, y, None, TreeLimits(3, 1, time_limit=exact.monotonic() + 10), n_jobs=1)
     assert (result.objective, result.is_optimal) == (0, False)
+
+
+def test_looking_ahead_keeps_each_first_split_of_the_best_shallow_trees():
+    codes, y, weights = noisy_rows(300, 3, n_bins=6)
+
+    def grown(rows, depth):
+        tree = solve(codes[rows], y[rows], weights[rows], TreeLimits(2, 5)).tree
+        if depth == 2 or tree.is_leaf:
+            return shape_of(tree)
+        return (
+            tree.feature,
+            tree.cut,
+            *(grown(part, depth - 1) for part in tree.divide(codes, rows)),
+        )
+
+    problem = checked_problem(codes, y, weights, "squared", TreeLimits(5, 5)).standardized()
+    search = exact.Search(problem, 1)
+    start = search.best_tree(2, np.inf, None)[0]
+    tree = search.looking_ahead(start, branches.Subproblem(problem.rows), 2, 5)
+    assert (shape_of(tree), tree.depth) == (grown(problem.rows, 5), 5)
 
 
 def test_a_time_limit_that_is_not_reached_changes_nothing():

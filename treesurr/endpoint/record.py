@@ -122,12 +122,16 @@ class RowCount(Frozen):
 
 
 class SolverStatus(Frozen):
-    """What the solver found. `claim` says in a sentence what is proven, and over which rules."""
+    """What the solver found. `claim` says in a sentence what is proven, and over which rules.
+
+    After a time-out, `objective` exceeds the optimum by at most `optimality_gap`.
+    """
 
     solver: str
     proven_optimal: bool
     claim: str
     objective: float | None = None
+    optimality_gap: float | None = None
 
 
 class LearnedEffects(Frozen):
@@ -308,6 +312,8 @@ class Record(Frozen):
         if list(written.get("evidence", ())) == _as_evidence(stowed.get("effects"), self.inputs):
             written.pop("evidence", None)
         stowed |= {key: value for key in _STOWED if (value := written.pop(key, None))}
+        if (gap := written.get("solver", {}).pop("optimality_gap", None)) is not None:
+            stowed["optimality_gap"] = gap
         if findings != as_dicts(Finding.from_text(str(each)) for each in self.cautions):
             stowed["findings"] = [{key: f[key] for key in f if key != "text"} for f in findings]
         return written | {"chosen": written["chosen"] | stowed}
@@ -322,6 +328,9 @@ class Record(Frozen):
         try:
             if older := _as_evidence(chosen.pop("effects", None), written.get("inputs", {})):
                 stowed.setdefault("evidence", older)
+            if "optimality_gap" in chosen:
+                gap = {"optimality_gap": chosen.pop("optimality_gap")}
+                stowed["solver"] = written["solver"] | gap
             # An earlier version may have added sentences of its own after the coded ones.
             texts = list(written.get("cautions", ()))
             pairs = zip(chosen.pop("findings", ()), texts, strict=False)

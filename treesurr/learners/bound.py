@@ -207,18 +207,24 @@ class BoundTree(Learner):
         ]
 
     def _status(self, result: SearchResult, trees: str) -> SolverStatus:
+        gap = None
         if result.is_optimal:
             claim = self._proven.format(loss=self.loss, trees=trees)
         elif self.solver == "cart":
             claim = f"Not proven optimal: it was grown greedily among {trees}."
         else:
-            claim = f"Not proven optimal: the time limit cut short the search among {trees}."
+            gap = result.gap
+            claim = (
+                f"Not proven optimal: the time limit cut short the search among {trees}. Its "
+                f"objective, {result.objective:.4g}, exceeds the optimum by at most {gap:.4g}."
+            )
             caution("time-limit", seconds=self.time_limit)
         return SolverStatus(
             solver=self.solver,
             proven_optimal=result.is_optimal,
             claim=claim,
             objective=result.objective,
+            optimality_gap=gap,
         )
 
 

@@ -25,7 +25,6 @@ from treesurr.search.simd import aligned
 
 Conditions: TypeAlias = frozenset[tuple[int, int, int]]  # each is (variable, side, cut)
 
-ROUGH = 0  # the depth under which the cache keeps rough frontiers of three levels
 CACHE_BYTES = 256 * 2**20
 ENTRY_BYTES = 1500  # what Python needs for an entry, beside the numbers in its arrays
 
@@ -58,12 +57,14 @@ class Subproblem:
 class Frontier:
     """For k + 1 leaves: the best merit, and that tree's (variable, cut, leaves on the yes side).
 
-    The merits of a rough frontier, which comes from the screen, may be off by `error`.
+    The merits of a rough frontier, which comes from the screen, may be off by `error`. Trees whose
+    value is below `floor` were of no use to whoever asked, and may have been missed.
     """
 
     merits: Floats
     choices: Integers
     error: float
+    floor: float = -np.inf
 
     @staticmethod
     def joining(
@@ -79,22 +80,25 @@ class Frontier:
 class Cache:
     """Frontiers by branch and depth, within CACHE_BYTES. What is dropped is solved again.
 
-    Conditions are a set, so a branch reached in any order has one entry.
+    Conditions are a set, so a branch reached in any order has one entry. Exact frontiers are kept
+    apart from rough ones.
     """
 
     def __init__(self) -> None:
-        self.by_depth: dict[int, dict[Conditions, Frontier]] = {}
-        self.sizes: dict[int, int] = {}
+        self.by_depth: dict[tuple[int, bool], dict[Conditions, Frontier]] = {}
+        self.sizes: dict[tuple[int, bool], int] = {}
         self.lock = threading.Lock()
 
-    def get(self, conditions: Conditions, depth: int) -> Frontier | None:
-        return self.by_depth.get(depth, {}).get(conditions)
+    def get(self, conditions: Conditions, depth: int, exact: bool = True) -> Frontier | None:
+        return self.by_depth.get((depth, exact), {}).get(conditions)
 
-    def put(self, conditions: Conditions, depth: int, frontier: Frontier) -> None:
-        size = ENTRY_BYTES + frontier.merits.nbytes + frontier.choices.nbytes
+    def put(
+        self, conditions: Conditions, depth: int, frontier: Frontier, exact: bool = True
+    ) -> None:
+        kind, size = (depth, exact), ENTRY_BYTES + frontier.merits.nbytes + frontier.choices.nbytes
         with self.lock:
-            self.by_depth.setdefault(depth, {})[conditions] = frontier
-            self.sizes[depth] = self.sizes.get(depth, 0) + size
+            self.by_depth.setdefault(kind, {})[conditions] = frontier
+            self.sizes[kind] = self.sizes.get(kind, 0) + size
             while sum(self.sizes.values()) > CACHE_BYTES:
                 shallowest = min(self.sizes)  # these are the quickest to solve again
                 del self.by_depth[shallowest], self.sizes[shallowest]

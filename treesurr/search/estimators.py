@@ -107,6 +107,8 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
         Weighted mean squared error plus `leaf_penalty` times the number of leaves.
     is_optimal_ : bool
         Whether it is proven that no tree on these thresholds, within the limits, does better.
+    optimality_gap_ : float
+        The most by which `objective_` can exceed the optimum: 0 unless time ran out.
 
     Examples
     --------
@@ -164,6 +166,7 @@ class OptimalTreeRegressor(RegressorMixin, BaseEstimator):
         result = best_within(self.max_variables, rows, limits, search, solver=self.solver)
         self.thresholds_, self.tree_ = thresholds, result.tree
         self.objective_, self.is_optimal_ = result.objective, result.is_optimal
+        self.optimality_gap_ = result.gap
         if not result.is_optimal:
             caution("time-limit", seconds=self.time_limit)
         return self

@@ -3,24 +3,29 @@
 A *branch* is the set of rows that meet some conditions. Its *frontier* is the best merit (see
 `kernels`) for each number of leaves. Merits add over leaves, so a frontier follows from those on
 the two sides of each cut, and the leaf penalty and leaf limit only pick a point on the root's.
-Branches with one or two levels to go are solved from histograms. With three or four, the `screen`
-rules out most cuts first, also of the branches just below, so a frontier is exact only where the
-best tree could use it.
+A tree's *value* is its merit less its penalties.
+
+Branches with one or two levels to go are solved from histograms. Deeper ones are first rated
+roughly, by the `screen` of their last three levels, and only the cuts that may be best are solved.
+Each is given a *floor*, the value that its tree must reach to be of use, and `bounds` shows which
+cuts cannot. So a frontier is exact only where the best tree could use it.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from time import monotonic
 
 import numpy as np
 
 from treesurr import progress
-from treesurr.arrays import Codes, Floats
+from treesurr.arrays import Codes, Floats, Integers
 from treesurr.errors import TreesurrError, caution
 from treesurr.search import kernels
+from treesurr.search.bounds import KMeansBound, best_values, raised_value
 from treesurr.search.branches import (
-    ROUGH,
     Cache,
     Conditions,
     Crew,
@@ -108,6 +113,8 @@ def _span(seconds: float) -> str:
 # A bound must win by more than rounding and the tie rule can account for.
 BOUND_MARGIN = 1e-9
 FEW_CONTENDERS = 3  # with two levels to go, histograms of all cuts are quicker than solving more
+FEW_OPEN = 4  # with more cuts still open, it pays to rate all of them one level deeper
+FEW_PENALTIES = 3  # with more room than this above a branch's floor, its own bounds seldom pay
 
 
 def native_tree(problem: Problem, n_threads: int, note: str = "") -> tuple[Node, bool]:
@@ -116,19 +123,20 @@ def native_tree(problem: Problem, n_threads: int, note: str = "") -> tuple[Node,
     `note` is added to the reports of progress.
     """
     depth = min(int(problem.limits.max_depth), problem.most_leaves - 1)
-    _compile(min(depth, 3))
+    _compile(min(depth, 4))
+    search, stage = Search(problem, n_threads), "Searching trees of depth {}" + note
     if problem.limits.time_limit is None:
-        depths, deadline = [depth], math.inf
-    else:
-        # Shallower searches cost little, and leave a good tree in hand when time runs out.
-        depths, deadline = list(range(1, depth + 1)), monotonic() + problem.limits.time_limit
-    search, trees = Search(problem, n_threads), []
-    for depth in depths:
-        stage = f"Searching trees of depth {depth}{note}"
-        tree, finished = search.best_tree(depth, deadline, stage)
-        trees.append(tree)
+        return search.best_tree(depth, math.inf, stage.format(depth))
+    # Shallower searches cost little, and leave a good tree in hand when time runs out.
+    deadline, trees = monotonic() + problem.limits.time_limit, []
+    for horizon in range(1, depth + 1):
+        tree, finished = search.best_tree(horizon, deadline, stage.format(horizon))
         if not finished:
-            return min(trees, key=lambda t: problem.objective(t, problem.rows)), False
+            return min([*trees, tree], key=lambda t: problem.objective(t, problem.rows)), False
+        if horizon > 1 and not problem.limits.limits_leaves:
+            search.deadline = deadline
+            tree = search.looking_ahead(tree, Subproblem(problem.rows), horizon, depth)
+        trees.append(tree)
     return trees[-1], True
 
 
@@ -136,11 +144,13 @@ def native_tree(problem: Problem, n_threads: int, note: str = "") -> tuple[Node,
 def _compile(depth: int) -> None:
     """Run this depth's kernels, so that compiling is in this thread and outside any time limit."""
     codes, y = np.arange(4, dtype=np.uint8)[:, None], np.arange(4.0)
-    problem = Problem(codes, y, np.full(4, 0.25), "squared", TreeLimits(depth, 1))
+    problem = Problem(codes, y, np.full(4, 0.25), "squared", TreeLimits(depth, 1, 0.01))
     Search(problem, 1).best_tree(depth, math.inf, None)
     if depth == 3:  # which needs histograms of two levels only now and then
         _compile(2)
         kernels.gathered(codes.T.copy(), problem.rows)
+    if depth == 4:
+        _compile(3)
 
 
 class Search:
@@ -151,10 +161,15 @@ class Search:
         self.columns = np.require(problem.codes.T, requirements=["C", "W"])
         self.stats = kernels.row_statistics(problem.y, problem.weights)
         self.min_rows = int(problem.limits.min_samples_leaf)
-        self.penalty, self.most_leaves = problem.limits.leaf_penalty, problem.most_leaves
+        self.penalty, self.most_leaves = float(problem.limits.leaf_penalty), problem.most_leaves
+        self.limits_leaves = problem.limits.limits_leaves
         self.cache = Cache()
         self.deadline = math.inf
         self.stage: str | None = None
+
+    @functools.cached_property
+    def bound(self) -> KMeansBound:
+        return KMeansBound.of(self.columns, self.stats, self.penalty)
 
     def best_tree(self, depth: int, deadline: float, stage: str | None) -> tuple[Node, bool]:
         """The best tree among those rated in time, and whether all of them were."""
@@ -166,10 +181,27 @@ class Search:
         except Stopped:
             finished = False
         self.deadline = math.inf  # spelling out a tree already found is quick, and must finish
-        frontier = split.frontier()
+        return self._best_of(split.frontier(), root.conditions, depth), finished
+
+    def looking_ahead(self, tree: Node, branch: Subproblem, horizon: int, depth: int) -> Node:
+        """Grow a branch's best `tree` of `horizon` levels to `depth`, for as long as time allows.
+
+        Its first split stays, and each side gets its own best tree of as many levels, and so on.
+        """
+        if tree.is_leaf or depth == horizon:
+            return tree
+        children = list(tree.children)
+        with contextlib.suppress(Stopped):
+            for side in (YES, NO):
+                child = branch.child(self.columns, tree.feature, side, tree.cut)
+                best = self._best_of(self.solve(child, horizon), child.conditions, horizon)
+                children[side] = self.looking_ahead(best, child, horizon, depth - 1)
+        return Node(0.0, tree.feature, tree.cut, *children)
+
+    def _best_of(self, frontier: Frontier, conditions: Conditions, depth: int) -> Node:
         values = self.penalized(frontier.merits)
         n_leaves = int(np.argmax(values >= values.max() - TIE)) + 1
-        return self._tree(root.conditions, depth, n_leaves, frontier), finished
+        return self._tree(conditions, depth, n_leaves, frontier)
 
     def _tree(
         self, conditions: Conditions, depth: int, n_leaves: int, frontier: Frontier | None = None
@@ -177,7 +209,7 @@ class Search:
         if n_leaves == 1:
             return Node(0.0)
         frontier = frontier or self.cache.get(conditions, depth)
-        if frontier is None:
+        if frontier is None or frontier.merits[n_leaves - 1] == -np.inf:
             branch = Subproblem(self.problem.rows)
             for condition in conditions:
                 branch = branch.child(self.columns, *condition)
@@ -189,14 +221,36 @@ class Search:
         )
         return Node(0.0, variable, cut, yes, no)
 
-    def solve(self, branch: Subproblem, depth: int, preview: Preview | None = None) -> Frontier:
-        """Work out a branch's frontier, and keep it."""
+    def solve(
+        self,
+        branch: Subproblem,
+        depth: int,
+        preview: Preview | None = None,
+        floor: float = -math.inf,
+        exact: bool = True,
+    ) -> Frontier:
+        """Work out a branch's frontier from the value `floor` up, and keep it."""
         room = min(self.most_leaves, len(branch.rows) // self.min_rows)
-        split = Splitting(self, branch, min(depth, max(1, room - 1)))
+        split = Splitting(self, branch, min(depth, max(1, room - 1)), floor, exact)
         split.rate(preview)
         frontier = split.frontier()
-        self.cache.put(branch.conditions, depth, frontier)
+        if floor > -math.inf:
+            frontier = replace(frontier, floor=floor)
+            if exact:  # below the floor, a tree need not be the best of its size
+                frontier.merits[1:][self.penalized(frontier.merits)[1:] < floor] = -np.inf
+        self.cache.put(branch.conditions, depth, frontier, exact)
         return frontier
+
+    def solved(
+        self, conditions: Conditions, depth: int, floor: float, exact: bool
+    ) -> Frontier | None:
+        """The frontier in the cache, unless it may have missed a tree that is now of use."""
+        frontier = self.cache.get(conditions, depth, exact)
+        if frontier is None or frontier.floor <= floor:
+            return frontier
+        best = self.penalized(frontier.merits).max() - frontier.error - BOUND_MARGIN
+        has_its_best = best >= frontier.floor and not self.limits_leaves
+        return frontier if has_its_best else None
 
     def penalized(self, merits: Floats) -> Floats:
         return merits - self.penalty * np.arange(1, merits.shape[-1] + 1)
@@ -215,11 +269,25 @@ class Search:
 
 
 class Splitting:
-    """The work on one branch: its useful cuts, and the best merits so far on their `sides`."""
+    """The work on one branch: its useful cuts, and the best merits so far on their `sides`.
 
-    def __init__(self, search: Search, branch: Subproblem, depth: int) -> None:
+    Trees whose value is below `floor` are of no use. It rises as better trees are found. Unless
+    the work is to be `exact`, the merits may be left rough, and off by `error`.
+    """
+
+    def __init__(
+        self,
+        search: Search,
+        branch: Subproblem,
+        depth: int,
+        floor: float = -math.inf,
+        exact: bool = True,
+    ) -> None:
         self.search, self.branch, self.depth = search, branch, depth
+        self.floor, self.exact, self.error = floor, exact, 0.0
         self.is_root = not branch.conditions
+        # Under a leaf limit, the branch above may need the best tree of any size.
+        self.needs_every_size = search.limits_leaves and not self.is_root
         if self.is_root:
             self.crew = Crew(search.n_threads, search.check_time, search.stop, search.report)
         else:
@@ -227,6 +295,7 @@ class Splitting:
         self.cuts, self.leaves, self.as_leaf = kernels.useful_cuts(
             search.columns, search.stats, branch.rows, search.min_rows
         )
+        self.can_screen = len(self.cuts) <= MOST_TABLE_CUTS
         self.size = min(2**depth, search.most_leaves, len(branch.rows) // search.min_rows)
         self.sides = np.full((len(self.cuts), 2, min(2 ** (depth - 1), self.size)), -np.inf)
         self.preview: Callable[[int, int], Preview | None] = lambda number, side: None
@@ -241,18 +310,16 @@ class Splitting:
         self.sides[:, :, 0] = self.leaves
         if self.depth == 1 or len(self.cuts) < 2:
             return
-        # When time runs out in a screen of four levels, it has no tree to show.
-        deepest_screen = 3 if self.is_root and search.deadline < math.inf else 4
         if self.depth == 2:
             self._two_levels(preview)
-        elif self.depth <= deepest_screen and len(self.cuts) <= MOST_TABLE_CUTS:
-            self._screen_and_confirm()
+        elif self.depth == 3 and self.exact and self.can_screen:
+            self._three_levels()
         else:
-            self.crew.share(self._solve_unless_beaten, range(len(self.cuts)))
+            Pruning(self).run()
         self.crew.report(1.0)
 
     def frontier(self) -> Frontier:
-        return Frontier.joining(self.sides, self.cuts, self.as_leaf, self.size)
+        return Frontier.joining(self.sides, self.cuts, self.as_leaf, self.size, self.error)
 
     def _table(self) -> tuple[Codes, Floats]:
         return self.branch.table(self.search.columns, self.search.stats)
@@ -262,12 +329,13 @@ class Splitting:
         if preview:
             rough = self.sides.copy()
             rough[:, :, 1] = preview.at(self.cuts)
-            contenders = self._contenders(rough, preview.error)
+            contenders = self.contenders(rough, preview.error)
             if len(contenders) <= FEW_CONTENDERS:
                 return self.crew.share(self._solve_sides, contenders)
-        return self._from_histograms()
+        return self.from_histograms(self.sides, self.crew)
 
-    def _from_histograms(self) -> None:
+    def from_histograms(self, sides: Floats, crew: Crew) -> None:
+        """Raise `sides` with all trees of two levels."""
         columns, stats = self._table()
         columns, offsets = kernels.recode(columns, self.cuts)
 
@@ -276,80 +344,146 @@ class Splitting:
             table = columns, offsets, stats
             return functools.partial(kernels.rate_pairs, *table, self.search.min_rows, sums)
 
-        self.crew.sweep(new_step, len(columns), self.sides)
+        crew.sweep(new_step, len(columns), sides)
 
-    def _screen_and_confirm(self) -> None:
-        screen = Screen.of(*self._table(), self.cuts, self.search.min_rows)
-        rough = np.full((len(self.cuts), 2, 2 ** (self.depth - 1)), -np.inf)
+    def rough_sides(self) -> Floats:
+        """Room for rough `sides`, with the merits of single leaves."""
+        rough = np.full((len(self.cuts), 2, max(4, self.sides.shape[2])), -np.inf)
         rough[:, :, 0] = self.leaves
+        return rough
+
+    def screen(self) -> Screen:
+        return Screen.of(*self._table(), self.cuts, self.search.min_rows)
+
+    def _three_levels(self) -> None:
+        """Rate every tree roughly, and then solve the cuts that may be the best."""
+        screen, rough = self.screen(), self.rough_sides()
         try:
-            if self.depth == 3:
-                self.preview = functools.partial(screen.preview, screen.rate(rough, self.crew))
-            error = screen.error if self.depth == 3 else self._screen_sides(screen, rough)
-            self.crew.quiet().share(self._solve_sides, self._contenders(rough, error))
+            self.preview = functools.partial(screen.preview, screen.rate(rough, self.crew))
+            self.crew.quiet().share(self._solve_sides, self.contenders(rough, screen.error))
         except Stopped:
-            if self.is_root and self.depth == 3:  # what has been rated so far still makes a tree
+            if self.is_root:  # what has been rated so far still makes a tree
                 self.search.deadline = math.inf
-                self._solve_sides(self._contenders(rough, 0.0)[0])
+                self._solve_sides(self.contenders(rough, 0.0)[0])
             raise
 
-    def _screen_sides(self, screen: Screen, rough: Floats) -> float:
-        """Four levels: fill `rough` from the three on each side of each cut. Returns its error."""
-        cache, errors = self.search.cache, np.zeros((len(self.cuts), 2))
-
-        def screen_cut(number: int) -> None:
-            for side in (YES, NO):
-                conditions = self._conditions(number, side)
-                frontier = cache.get(conditions, ROUGH)
-                if frontier is None:
-                    frontier = screen.frontier_below(number, side, self.crew.alone())
-                    cache.put(conditions, ROUGH, frontier)
-                rough[number, side, 1:], errors[number, side] = frontier.merits[1:], frontier.error
-
-        self.crew.share(screen_cut, range(len(self.cuts)))
-        return float(errors.sum(axis=1).max())
-
-    def _contenders(self, rough: Floats, error: float) -> list[int]:
+    def contenders(self, rough: Floats, error: float) -> list[int]:
         """The cuts that may be the best, if every tree's merit is within `error` of `rough`."""
         search, found = self.search, np.empty(len(rough), dtype=np.int64)
         best = Frontier.joining(rough, self.cuts, self.as_leaf, self.size).merits
-        # Under a leaf limit, the branch above may need the best tree of any size.
-        if self.is_root or not search.problem.limits.limits_leaves:
+        if not self.needs_every_size:
             prices = search.penalty * np.arange(self.size)
-            best = max((best - prices).tolist()[1:]) + prices
+            best = max(self.floor, *(best - prices).tolist()[1:]) + prices
         needed = best - (2 * error + BOUND_MARGIN)
         return found[: kernels.list_cuts_above(rough, needed, found)].tolist()
 
     def _solve_sides(self, number: int) -> None:
-        self._solve_side(number, YES)
-        self._solve_side(number, NO)
+        self.solve_side(number, YES)
+        self.solve_side(number, NO)
 
-    def _solve_unless_beaten(self, number: int) -> None:
-        self._solve_side(number, YES)
-        if not self._is_beaten(number):
-            self._solve_side(number, NO)
+    def solve_side(self, number: int, side: int, floor: float = -math.inf) -> None:
+        merits = self.frontier_of(number, side, floor).merits
+        self.sides[number, side, : len(merits)] = merits
 
-    def _conditions(self, number: int, side: int) -> Conditions:
-        variable, cut = self.cuts[number].tolist()
-        return narrowed(self.branch.conditions, variable, side, cut)
-
-    def _solve_side(self, number: int, side: int) -> None:
+    def frontier_of(
+        self, number: int, side: int, floor: float, exact: bool = True, screen: Screen | None = None
+    ) -> Frontier:
+        """The frontier on one side of a cut. This branch's `screen` gives a rough one quickly."""
         search, depth, (variable, cut) = self.search, self.depth - 1, self.cuts[number].tolist()
-        frontier = search.cache.get(self._conditions(number, side), depth)
+        conditions = narrowed(self.branch.conditions, variable, side, cut)
+        frontier = search.solved(conditions, depth, floor, exact)
+        if frontier is None and screen:
+            frontier = screen.frontier_below(number, side, self.crew.alone())
+            search.cache.put(conditions, depth, frontier, exact)
         if frontier is None:
             child = self.branch.child(search.columns, variable, side, cut)
-            frontier = search.solve(child, depth, self.preview(number, side))
-        self.sides[number, side, : len(frontier.merits)] = frontier.merits
+            frontier = search.solve(child, depth, self.preview(number, side), floor, exact)
+        return frontier
 
-    def _is_beaten(self, number: int) -> bool:
-        """Bound: whether a cut loses to a tree already found even if its no side fits perfectly."""
-        search, (variable, cut) = self.search, self.cuts[number].tolist()
-        if search.problem.limits.limits_leaves:  # a worse tree with fewer leaves may yet be needed
-            return False
-        if search.cache.get(self._conditions(number, NO), self.depth - 1):
-            return False  # there is no work to save
-        best = search.penalized(self.sides).max(axis=2)
-        rows = self.branch.child(search.columns, variable, NO, cut).rows
-        perfect = (search.problem.weights.take(rows) * search.problem.y.take(rows) ** 2).sum()
-        ceiling = best[number, YES] + perfect - search.penalty
-        return bool(ceiling < best.sum(axis=1).max() - BOUND_MARGIN)
+
+class Pruning:
+    """Branch and bound over the cuts of a deep `Splitting`, on `rough` merits.
+
+    A tree on one side of a cut is either among the shallow ones rated so far, whose best value is
+    `shallow`, or it has more leaves, and then the k-means bound on its value is `deeper`. A cut is
+    *open* while the `ceilings` of its two sides together reach the floor.
+    """
+
+    def __init__(self, split: Splitting) -> None:
+        self.split, self.search, self.rough = split, split.search, split.rough_sides()
+        self.errors, self.shallow, self.deeper, self.ceilings = np.zeros((4, len(split.cuts), 2))
+        self.screen: Screen | None = None
+
+    def run(self) -> None:
+        """Rate the open cuts, the most promising first, and solve those that may be the best."""
+        split, still_open = self.split, self._rate_shallow_trees()
+        if split.depth == 4 and split.can_screen and not self.search.penalty:
+            self.screen = split.screen()
+        by_promise = still_open[np.argsort(-self.shallow[still_open].sum(axis=1))]
+        split.crew.share(self._rate_cut, by_promise.tolist())
+        error = float((self.errors[:, YES] + self.errors[:, NO]).max())
+        if split.exact:
+            split.crew.quiet().share(self._solve_cut, split.contenders(self.rough, error))
+        else:
+            split.sides, split.error = self.rough, error
+
+    def _rate_shallow_trees(self) -> Integers:
+        """Rate one more level of all cuts while many are open. Returns those that still are."""
+        split, penalty, error = self.split, self.search.penalty, 0.0
+        bounds = self.search.bound.ceilings(split.branch.rows, split.cuts)
+        most_levels = 3 if split.can_screen else 2
+        if not penalty and split.depth > 3:  # then more leaves never lower a ceiling
+            most_levels = 1
+        for levels in range(1, most_levels + 1):
+            if levels == 2:
+                split.from_histograms(self.rough, split.crew.quiet())
+            if levels == 3:
+                self.screen = split.screen()
+                self.screen.rate(self.rough, split.crew.quiet())
+                self.errors[:] = error = self.screen.error
+            best_values(self.rough, penalty, self.shallow)
+            best = (self.shallow[:, YES] + self.shallow[:, NO]).max()
+            self._raise_floor(max(best, split.as_leaf - penalty), self.rough, error)
+            self.deeper[:] = bounds[:, :, levels - 1] if levels < split.depth else -np.inf
+            np.maximum(self.shallow + error, self.deeper, out=self.ceilings)
+            still_open = (self.ceilings[:, YES] + self.ceilings[:, NO] >= split.floor).nonzero()[0]
+            if len(still_open) <= FEW_OPEN:
+                break
+        return still_open
+
+    def _rate_cut(self, number: int) -> None:
+        """Rate both sides at their full depth, unless the cut closes first."""
+        split, penalty = self.split, self.search.penalty
+        values, deeper = self.shallow[number].tolist(), self.deeper[number].tolist()
+        ceilings, errors = self.ceilings[number].tolist(), self.errors[number].tolist()
+        # The side with less in doubt is quicker to rate, and then leaves the other less room.
+        for side in (YES, NO) if deeper[YES] - values[YES] < deeper[NO] - values[NO] else (NO, YES):
+            floor = split.floor - ceilings[1 - side]
+            if ceilings[side] < floor:
+                return
+            room = deeper[side] - max(floor, values[side] - errors[side] - BOUND_MARGIN)
+            if room >= 0:
+                is_roomy = split.depth == 4 and room >= FEW_PENALTIES * penalty
+                screen = self.screen if is_roomy else None
+                found = split.frontier_of(number, side, floor, exact=False, screen=screen)
+                values[side] = raised_value(self.rough, number, side, found.merits, penalty)
+                self.errors[number, side] = errors[side] = max(errors[side], found.error)
+                self.ceilings[number, side] = ceilings[side] = values[side] + errors[side]
+        if sum(ceilings) >= split.floor:
+            self._raise_floor(sum(values), self.rough[number : number + 1], sum(errors))
+            if split.is_root and self.search.deadline < math.inf:  # to have a tree if time runs out
+                self._solve_cut(number)
+
+    def _solve_cut(self, number: int) -> None:
+        for side in (YES, NO):
+            self.split.solve_side(number, side, self.split.floor - self.ceilings[number, 1 - side])
+
+    def _raise_floor(self, best: float, sides: Floats, error: float) -> None:
+        """To just below the `best` value that these `sides` make, so that all its ties survive."""
+        split = self.split
+        if split.needs_every_size:
+            return
+        if self.search.limits_leaves:  # the best tree may have too many
+            merits = Frontier.joining(sides, split.cuts, split.as_leaf, split.size).merits
+            best = self.search.penalized(merits).max()
+        split.floor = max(split.floor, float(best) - error - BOUND_MARGIN)

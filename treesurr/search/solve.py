@@ -3,7 +3,7 @@
 import threading
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from treesurr.arrays import Codes, Floats
 from treesurr.errors import TreesurrError, check_choice
 from treesurr.parallel import check_n_jobs
 from treesurr.search.binning import checked_weights
+from treesurr.search.bounds import least_objective
 from treesurr.search.branches import thread_count
 from treesurr.search.exact import check_size, estimated_seconds, forecast, native_tree
 from treesurr.search.greedy import fallback_tree, greedy_tree
@@ -124,11 +125,20 @@ LARGEST_TARGET = 1e150  # its square must be finite
 
 @dataclass(frozen=True)
 class SearchResult:
-    """A tree, its objective, and whether no tree within the limits is proven to do better."""
+    """A tree, its objective, and whether no tree within the limits is proven to do better.
+
+    After a time-out, no tree within the limits has an objective below `lower_bound`.
+    """
 
     tree: Node
     objective: float
     is_optimal: bool
+    lower_bound: float = field(default=0.0, kw_only=True)
+
+    @property
+    def gap(self) -> float:
+        """The most by which `objective` can exceed the optimum."""
+        return 0.0 if self.is_optimal else max(0.0, self.objective - self.lower_bound)
 
 
 def solve(
@@ -158,7 +168,16 @@ def solve(
         splits, is_optimal = greedy_tree(standard), False
     else:
         splits, is_optimal = _exact_tree(standard, solver, n_jobs)
-    return SearchResult(*problem.fitted(splits, problem.rows), is_optimal)
+    return with_bound(SearchResult(*problem.fitted(splits, problem.rows), is_optimal), problem)
+
+
+def with_bound(result: SearchResult, problem: Problem) -> SearchResult:
+    """The result with the problem's `lower_bound`, if a time limit may have cut it short."""
+    if result.is_optimal or problem.limits.time_limit is None:
+        return result
+    standard = problem.standardized()
+    share = 0.0 if standard is None else least_objective(standard)
+    return replace(result, lower_bound=share * problem.leaf_loss(problem.rows))
 
 
 def _exact_tree(problem: Problem, solver: str, n_jobs: int | None) -> tuple[Node, bool]:

@@ -22,7 +22,7 @@ from treesurr.search.kernels import NO, SLOTS, YES, add_to, leaf_merit, row_stat
 from treesurr.search.problem import Node, Problem, TreeLimits
 from treesurr.search.responder import TwoValued
 from treesurr.search.simd import Vector, aligned, larger, load_four, store, zeros_like
-from treesurr.search.solve import SearchResult, checked_problem, solve
+from treesurr.search.solve import SearchResult, checked_problem, solve, with_bound
 
 # --------------------------------------------------------------------------------------------------
 # The search over sets of variables.
@@ -79,7 +79,7 @@ def best_within(
         if (value := found.objective / scale + 2 * TIE * found.tree.n_leaves) < least - TIE:
             best, least = replace(found, tree=_renumbered(found.tree, sets[number])), value
         timed_out = monotonic() > deadline
-    best = replace(best, is_optimal=proven and not timed_out)
+    best = with_bound(replace(best, is_optimal=proven and not timed_out), problem)
     return replace(best, timed_out=timed_out) if isinstance(best, TwoValued) else best
 
 
