@@ -372,7 +372,8 @@ def _basis(study: Study, standings: Standings) -> str:
     """How the figures were estimated."""
     survival = study.survival
     competing = bool(survival and survival.outcome.competing)
-    measure = measure_of(study.column(study.outcome), survival and survival.scale, competing)
+    scale = survival.scale if survival else None
+    measure = measure_of(study.column(study.outcome), scale, competing)
     truth = standings.outcome_effect
     why = f"is not statistically significant, at {truth}" if truth else "cannot be estimated"
     figures = (

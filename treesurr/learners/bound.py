@@ -130,7 +130,8 @@ class BoundTree(Learner):
     def rating(self, study: Study, shortcuts: Shortcuts | None) -> Rating:
         """After a fit to `study`: how well other sets of surrogates do, within the same limits."""
         record = self.endpoint_.record
-        problem, chosen = self._regression(study, as_seed(record.seed), shortcuts), record.chosen
+        problem = self._regression(study, as_seed(record.seed), shortcuts)
+        chosen: dict[str, Any] = record.chosen
         thresholds = thresholds_for(study, problem.cohort, self.n_thresholds, self.cutoffs)
         names = ("max_depth", "min_samples_leaf", "leaf_penalty", "max_leaves")
         limits = TreeLimits(**{name: chosen[name] for name in names})

@@ -202,7 +202,8 @@ class Shortlist:
         There are none if they would leave nothing to choose from.
         """
         wishes, n_surrogates = self.wishes, len(self.study.surrogates)
-        suspects = positions_of(self.study, "decoys", self.unlimited.record.chosen.get("decoys"))
+        chosen: dict[str, Any] = self.unlimited.record.chosen
+        suspects = positions_of(self.study, "decoys", chosen.get("decoys"))
         others = tuple(j for j in range(n_surrogates) if j not in suspects)
         decoys = {j for j in suspects if self._resemblance(j, others) < NEAR_COPY}
         decoys -= {*wishes.required, *wishes.forbidden}

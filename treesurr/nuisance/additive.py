@@ -197,7 +197,7 @@ class AdditiveModel:
         if widths.sum() > WIDE * len(self.table) and self.is_wide:
             labels = self.table[:, -1]
             ramps = self.table[:, :-1][:, allowed.repeat(self.widths)]
-            fits, variance = _fits_by_subject(ramps, labels, widths), labels @ labels
+            fits, variance = _fits_by_subject(ramps, labels, widths), _squares(labels)
         else:
             moments = self._moments(allowed)
             fits, variance = _fits_by_ramp(moments, widths), moments[-1, -1]
@@ -247,7 +247,7 @@ def _fits_by_subject(ramps: Floats, labels: Floats, widths: Integers) -> Iterato
         root = _inverse_root(system)
         residuals = root @ (labels @ root)
         slopes = rotation @ (residuals @ ramps / (SLOPE_PENALTY + penalty * bending))
-        yield _Fit(penalty, slopes, residuals @ residuals, len(labels) - _squares(root))
+        yield _Fit(penalty, slopes, _squares(residuals), len(labels) - _squares(root))
 
 
 def _before_a_bend(widths: Integers) -> Integers:
