@@ -9,10 +9,13 @@ from string import Formatter
 import pytest
 
 import treesurr as ts
+from tests.documents.dossiers import word_text
 from tests.trials import study_of, trial
 from treesurr.endpoint.record import Record
 from treesurr.errors import caution, holding
 from treesurr.report import findings
+from treesurr.report.blocks import caution_blocks
+from treesurr.report.document import advice_text, document_files
 from treesurr.report.findings import Finding, Severity, by_severity, catalogue
 from treesurr.report.numbers import Interval
 
@@ -189,7 +192,18 @@ def test_every_code_is_used_and_is_worded_once():
 
 def test_every_entry_is_well_formed():
     for code, entry in catalogue().items():
-        assert entry.keys() <= {"text", "severity"}, code
+        assert entry.keys() <= {"text", "severity", "remedy"}, code
         assert entry.get("severity", "caution").upper() in Severity.__members__, code
         # A field inside a format would let a user's text be read as part of that format.
         assert not any("{" in spec for _, spec in fields(code)), code
+
+
+def test_a_remedy_is_kept_out_of_a_document_and_given_to_the_author():
+    for code, entry in catalogue().items():
+        assert "remedy" not in entry or entry["text"].count(f" {entry['remedy']}") == 1, code
+    hurried = Finding.of("time-limit", seconds=5)
+    assert "time_limit" in hurried and "time_limit" not in hurried.statement
+    assert DECOY.statement == DECOY
+    blocks = caution_blocks([hurried])
+    text = word_text(document_files("dossier", "A title", blocks))
+    assert text.endswith(hurried.statement) and "time_limit" in advice_text(blocks)

@@ -57,15 +57,16 @@ def scoring_sheet(endpoint: Endpoint, font: PathLike | None) -> Sheet:
     return Sheet(wording.heading(endpoint.description), first.decode(), content=content)
 
 
-def sheet_pdf(endpoint: Endpoint, font: PathLike | None) -> bytes:
+def sheet_pdf(endpoint: Endpoint, font: PathLike | None, paper: str) -> bytes:
     """The sheet as a PDF file."""
-    return _pdf(_content(endpoint), font)
+    return _pdf(_content(endpoint), font, paper)
 
 
-def _pdf(content: str, font: PathLike | None) -> bytes:
+def _pdf(content: str, font: PathLike | None, paper: str = "letter") -> bytes:
     with fonts_with(font) as fonts:
         check_covered(content, fonts, "or change the label")
-        return compile_template("sheet.typ", {"sheet": content}, fonts, pdf_standards="1.7")
+        inputs = {"sheet": content, "paper": paper}
+        return compile_template("sheet.typ", inputs, fonts, pdf_standards="1.7")
 
 
 def _content(endpoint: Endpoint) -> str:

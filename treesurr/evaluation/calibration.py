@@ -41,7 +41,7 @@ def places_of(
     bands = np.where(cohort.passes, np.searchsorted(cuts, scores), -1)
     for number, band in enumerate(np.unique(bands[cohort.passes]), 1):
         rows = bands == band
-        yield f"Band {number}", rows, float(np.average(scores[rows], weights=cohort.weight[rows]))
+        yield f"Group {number}", rows, float(np.average(scores[rows], weights=cohort.weight[rows]))
 
 
 def mean_outcome(cohort: Cohort) -> Interval | None:

@@ -349,7 +349,7 @@ def forms_table(comparison: Comparison, proposed: str | None = None) -> Table:
     caption = "The forms of rule compared on held-out subjects, with 95% confidence intervals."
     figures = len(rows[0]) - 4
     table = table_of(rows, caption, align="llr".ljust(3 + figures, "r") + "l", note=tuple(notes))
-    table = replace(table, widths=(1.15, 1.55, 0.7, *[2.1] * figures, 2.2))
+    table = replace(table, widths=(1.25, 1.7, 0.85, *[2.25] * figures, 1.6))
     return _marked(table, [each.entry.method for each in comparison.profiles], proposed, "form")
 
 

@@ -258,14 +258,20 @@ def _groups(endpoint: Endpoint, study: Study, cohort: Cohort, scores: Floats) ->
     rule, control = endpoint.rule, endpoint.description.control
 
     def group(name: str, rows: Flags, score: float, learned: int | None) -> Group:
-        arms = (rows & (cohort.treatment == arm) for arm in (1, 0))
+        arms = [rows & (cohort.treatment == arm) for arm in (1, 0)]
+        # With the mean of both arms, one arm's would give away the other's.
+        is_private = any(0 < each.sum() < FEWEST_FOR_AN_INTERVAL for each in arms)
         share = np.average(rows, weights=cohort.weight * (cohort.treatment == 0))
-        treated, controls = (mean_outcome(cohort.take(each)) for each in arms)
+        treated, controls = (
+            None if is_private else mean_outcome(cohort.take(each)) for each in arms
+        )
         return Group(
             name=name,
             subjects=int(rows.sum()),
             predicted=score,
-            observed=mean_outcome(cohort.take(rows)),
+            observed=mean_outcome(cohort.take(rows))
+            if rows.sum() >= FEWEST_FOR_AN_INTERVAL
+            else None,
             treated=treated.value if treated else None,
             control=controls.value if controls else None,
             controls=int((rows & (cohort.treatment == 0)).sum()),

@@ -296,9 +296,10 @@ class Validation(Report):
         for name, then, now in zip(("score", "outcome"), spreads, self.spreads, strict=True):
             figures = (_NONE if x is None else plain(x, 3) for x in (then, now))
             shares.append((f"Standard deviation of the {name}", *figures))
-        bands = "" if self.endpoint.rule.branches() else "The bands are fifths of the scores."
+        bands = "" if self.endpoint.rule.branches() else "The groups are fifths of the scores."
         note = (
             bands,
+            "Means that could disclose a subject's value are left blank.",
             "A gap between predicted and observed that is the same in every group does not bias "
             "an effect. A gap between the arms within groups is an effect that the score misses.",
         )

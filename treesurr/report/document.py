@@ -1,12 +1,14 @@
 """From a title and blocks to a PDF file and a Word file with the same content."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 from treesurr.files import PathLike
 from treesurr.report.blocks import (
     Block,
+    Cautions,
     Document,
     Items,
     Paragraph,
@@ -15,6 +17,7 @@ from treesurr.report.blocks import (
     numbered,
     statements,
 )
+from treesurr.report.findings import Finding
 from treesurr.report.text import harmless, text_of
 from treesurr.report.typeset import REMEDY, check_covered, document_date, fonts_with, pdf_bytes
 from treesurr.report.word import word_bytes
@@ -37,7 +40,7 @@ def document_files(
     their bytes repeat.
     """
     date = document_date() if os.environ.get("SOURCE_DATE_EPOCH") else None
-    document = Document(kind, title, fingerprint, date, numbered(body), paper)
+    document = Document(kind, title, fingerprint, date, numbered(map(_for_submission, body)), paper)
     # Typst lets Python run meanwhile. If both fail, the PDF's refusal is the one to tell.
     with ThreadPoolExecutor(1) as thread:
         typesetting = thread.submit(pdf_bytes, document, font)
@@ -48,8 +51,16 @@ def document_files(
     return {f"{stem}.pdf": pdf, f"{stem}.docx": word}
 
 
-def advice_text(blocks: Iterable[Block], *advice: str) -> str:
-    """The file for the author alone: any `advice`, and the blanks that these blocks leave."""
+def _for_submission(block: Block) -> Block:
+    if not isinstance(block, Cautions):
+        return block
+    return replace(block, items=tuple(Finding.from_text(each).statement for each in block.items))
+
+
+def advice_text(blocks: Sequence[Block], *advice: str) -> str:
+    """For the author alone: any `advice`, and these blocks' remedies and blanks."""
+    cautions = (item for block in blocks if isinstance(block, Cautions) for item in block.items)
+    advice += tuple(each for each in cautions if Finding.from_text(each).statement != each)
     cells = (
         cell
         for block in blocks

@@ -48,7 +48,10 @@ def counted(number: int, noun: str, plural: str | None = None) -> str:
 
 @cache
 def catalogue() -> dict[str, dict[str, str]]:
-    """Each code's `text`, on one line, and its `severity` if that is not "caution"."""
+    """Each code's `text`, on one line, and its `severity` if that is not "caution".
+
+    Any `remedy` has the words with which the text turns from what was found to what to do.
+    """
     return {
         code: entry | {"text": " ".join(entry["text"].split())}
         for path in sorted(Path(__file__).with_name("catalogue").glob("*.toml"))
@@ -158,6 +161,12 @@ class Finding(str):
     def text(self) -> str:
         """The sentence, as a plain string."""
         return str(self)
+
+    @property
+    def statement(self) -> str:
+        """What was found, without any remedy. That is what a document for submission says."""
+        start = catalogue().get(self.code, {}).get("remedy")
+        return (start and self.rpartition(f" {start}")[0]) or self.text
 
     @property
     def side(self) -> Side:

@@ -41,7 +41,7 @@ _STYLES = {
     "Heading 1": (15, NAVY, True, 20, 6),
     "Heading 2": (12, NAVY, True, 13, 5),
     "Contents": (9, GREY, False, 0, 0),
-    "Caption": (9.5, NAVY, True, 8, 5),
+    "Caption": (9.5, INK, False, 8, 5),
     "List Bullet": (10.5, INK, False, 0, 4),
     "Footer": (9, GREY, False, 0, 0),
     "Table Text": (9, INK, False, 2, 2),
@@ -260,6 +260,14 @@ def _add_block(
             _add_figure(file, block, pictures[block].result())
 
 
+def _add_caption(file: WordFile, words: str) -> Paragraph:
+    number, stop, rest = words.partition(". ")
+    caption = _add_text(file, number + stop, "Caption")
+    caption.runs[0].bold, caption.runs[0].font.color.rgb = True, RGBColor.from_string(NAVY)
+    add_words(caption, rest)
+    return caption
+
+
 def _add_callout(file: WordFile, callout: blocks.Callout) -> None:
     style = "Caution" if callout.tone == "against" else "Panel"
     title = _add_text(file, callout.title, style)
@@ -285,7 +293,7 @@ def _add_gap(paragraph: Paragraph, gap: blocks.ToComplete) -> None:
 
 def _add_table(file: WordFile, table: blocks.Table) -> None:
     if table.caption:
-        _add_text(file, table.caption, "Caption").paragraph_format.keep_with_next = True
+        _add_caption(file, table.caption).paragraph_format.keep_with_next = True
     grid = file.add_table(0, len(table.widths))
     rule_off(grid._tbl.tblPr)
     grid.autofit = False
@@ -356,7 +364,7 @@ def _add_figure(file: WordFile, figure: blocks.Figure, png: bytes) -> None:
     picture._inline.attrib.update({"distL": "0", "distR": "0"})
     if figure.anchor:
         add_bookmark(holder, figure.anchor)
-    caption = _add_text(file, figure.caption, "Caption")
+    caption = _add_caption(file, figure.caption)
     caption.paragraph_format.space_before, caption.paragraph_format.space_after = Pt(0), Pt(12)
     for link in figure.links:
         caption.add_run(" ")

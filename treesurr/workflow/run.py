@@ -185,6 +185,8 @@ def _rule_in_brief(endpoint: Endpoint) -> list[Block]:
 # started its refits.
 # --------------------------------------------------------------------------------------------------
 
+_SHEET = "scoring-sheet.pdf"
+
 
 def check_fonts(texts: list[str], font: PathLike | None) -> None:
     """Refuse a character that no font covers."""
@@ -243,7 +245,7 @@ def files_of(
     }
     return {
         **{name: text.encode() for name, text in texts.items()},
-        **({"scoring-sheet.pdf": sheet_pdf(endpoint, font)} if has_sheet(endpoint) else {}),
+        **({_SHEET: sheet_pdf(endpoint, font, described.paper)} if has_sheet(endpoint) else {}),
         **dossier_files(evidence, font=font),
     }
 

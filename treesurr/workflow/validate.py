@@ -11,6 +11,7 @@ from treesurr.errors import TreesurrError, collecting, listing, pass_on
 from treesurr.evaluation.validation import validate
 from treesurr.evaluation.validation_result import Validation
 from treesurr.files import PathLike, as_path, read_bytes
+from treesurr.report.blocks import caution_blocks
 from treesurr.study.config import MAX_BYTES, StudyFile, read_study_file
 from treesurr.study.sources import Locate, input_names, is_study_file, open_study
 from treesurr.workflow.folder import (
@@ -72,7 +73,7 @@ def validate_files(
         **_tables(found),
         **({FOREST: forest_figure(record).svg} if record.evidence else {}),
         RESULTS: json.dumps(found.to_dict() | {"rivals": rivals}, indent=2) + "\n",
-        ADVICE: advice_text([], *found.verdict.advice),
+        ADVICE: advice_text(caution_blocks(found.cautions), *found.verdict.advice),
         REQUIREMENTS: requirements_text(),
     }
     font = font or (home / described.font if described.font else None)

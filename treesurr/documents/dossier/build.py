@@ -40,7 +40,8 @@ _APPENDICES = (
     assumptions.forecast_equation,
     assumptions.checklist,
 )
-_WITH_BLANKS = (
+_WITH_ADVICE = (
+    summary.verdict,
     performance.measurements,
     performance.sample_size,
     assumptions.protocol_text,
@@ -79,7 +80,7 @@ def advice_of(evidence: Evidence) -> str:
     )
     unknown = 'State which outcomes are better, with better = "higher" or "lower".'
     return advice_text(
-        [block for section in _WITH_BLANKS for block in section(evidence)],
+        [block for section in _WITH_ADVICE for block in section(evidence)],
         *evidence.verdict.advice,
         "" if evidence.analysis else silent,
         "" if evidence.endpoint.description.better else unknown,

@@ -322,18 +322,17 @@ def definition(evidence: Evidence) -> list[Block]:
         f"The endpoint is a {wording.shape(rule)}.",
         *(scale_sentences(rule, description) or [scale]),
         direction_sentence(endpoint),
-        _GATES if rule.gates else "",
         *response_sentences(endpoint),
-        _BY_POINTS if rule.family == "points" and rule.parts else "",
         _source(evidence),
     )
+    how = [_GATES if rule.gates else "", _BY_POINTS if rule.unit and rule.parts else ""]
     shown = figures(endpoint) or rule_blocks(rule, description)
-    return [heading, Paragraph(sentences), *shown]
+    return [heading, Paragraph(sentences), *shown, *([Paragraph(tuple(how))] if any(how) else [])]
 
 
 def _source(evidence: Evidence) -> str:
     source = wording.learned_from(evidence.endpoint.description, evidence.endpoint.record)
-    source = source.replace("Learned from", "It was learned from", 1)
+    source = source.replace("Learned from", "The rule was learned from", 1)
     return f"{source} {_IMPUTED}" if evidence.study.cohort.imputed.any() else source
 
 

@@ -258,6 +258,19 @@ def sample_size(evidence: Evidence) -> list[Block]:
     return [Heading("Sample size", 1), *_sizes(evidence)]
 
 
+def _other_share(evidence: Evidence) -> str:
+    """Why the share that sizes the trial is not quite the verdict's, if it is not."""
+    sizes, standings = evidence.size.sizes, evidence.comparison.standings
+    if not (sizes and sizes.share and standings.outcome_effect) or sizes.n_studies > 1:
+        return ""
+    judged = standings.share_captured(evidence.diagnostics.held_out.method)
+    if judged.in_percent == sizes.share.in_percent:
+        return ""
+    is_own = evidence.endpoint.record.evidence[0].basis != "held out"
+    whose = "is the locked rule's own, with" if is_own else "has"
+    return f"The share used here {whose} Fieller's interval, and so differs from the verdict's."
+
+
 def _sizes(evidence: Evidence) -> list[Block]:
     size, stated = evidence.size, evidence.protocol.states_an_effect
     if evidence.verdict.objection:
@@ -278,7 +291,7 @@ def _sizes(evidence: Evidence) -> list[Block]:
     return [
         *opening,
         table_of([("A trial on the", *header[1:]), *rows], caption, note=note),
-        Paragraph((*sizes.assumptions(), sizes.on_the_forecast())),
+        Paragraph((*sizes.assumptions(), _other_share(evidence), sizes.on_the_forecast())),
         *caution_blocks([c for c in sizes.cautions if c not in evidence.endpoint.record.cautions]),
     ]
 

@@ -21,6 +21,7 @@ from treesurr.report.blocks import (
     subsections,
 )
 from treesurr.report.numbers import Interval, p_text, plain
+from treesurr.study.study import Study
 
 # --------------------------------------------------------------------------------------------------
 # The verdict, with every caution.
@@ -55,53 +56,46 @@ def objection(evidence: Evidence) -> list[Block]:
 # The evidence, study by study.
 # --------------------------------------------------------------------------------------------------
 
-_HELD_OUT = (
-    "Each subject is scored by a rule that the same method learned without them. The locked rule "
-    "was then learned from all subjects."
-)
+_HELD_OUT = "Each subject is scored by a rule that the same method learned without them."
 _AMENDED = "No subject was held out from the choice of its cut-offs, so the figures are optimistic."
 
 
 def studies(evidence: Evidence) -> list[Block]:
-    """The section, as far as the learning study and any validation trial."""
-    blocks = [
+    """The section. A validation trial that counts has taken the place of cross-fitting."""
+    found, record = evidence.validation, evidence.endpoint.record
+    judged = [*_held_out(evidence), *early_events(evidence)]
+    validated = subsections(found.study_blocks("The validation trial")) if found else []
+    if found and found.counted:
+        judged = []
+        validated += early_events(evidence)
+        validated += [Heading("All the studies"), studies_table(record), forest_figure(record)]
+    return [
         Heading("Evidence, study by study", 1),
-        *_learning_study(evidence),
-        *early_events(evidence),
+        Heading("The learning study"),
+        Paragraph(_design(evidence.study)),
+        *judged,
         *observed_outcomes(evidence),
+        *validated,
     ]
-    if found := evidence.validation:
-        blocks += subsections(found.study_blocks("The validation trial"))
-        if found.counted:
-            record = evidence.endpoint.record
-            blocks += [Heading("All the studies"), studies_table(record), forest_figure(record)]
-    return blocks
 
 
-def _learning_study(evidence: Evidence) -> list[Block]:
-    study, entry = evidence.study, evidence.diagnostics.held_out
-    design = "The study was declared randomized."
-    if not study.randomized:
-        design = "The study was observational, not randomized."
+def _design(study: Study) -> str:
+    design = "declared randomized" if study.randomized else "observational, not randomized"
     learned = study.cohort.comparable()
     lacking = int((learned.passes & ~learned.has_outcome).sum())
-    missing = f"Of the {counted(len(learned), 'subject')} analyzed, {lacking:,} lack the outcome."
+    missing = f", of whom {lacking:,} lack the outcome" if lacking else ""
+    subjects = counted(len(learned), "subject")
+    return f"The study was {design}. The rule was locked on {subjects}{missing}."
+
+
+def _held_out(evidence: Evidence) -> list[Block]:
+    comparison, entry = evidence.comparison, evidence.diagnostics.held_out
     how = _HELD_OUT if evidence.endpoint.record.method != "stated" else ""
-    # A separate trial has taken the place of cross-fitting.
-    title = "Held-out evaluation" if evidence.validation else "The learning study"
-    caption = f"{evidence.comparison.effects_are}."
-    return [
-        Heading(title),
-        Paragraph(
-            (
-                design,
-                missing if lacking else "",
-                evidence.comparison.basis.replace("Judged on", "The endpoint was judged on", 1),
-                _AMENDED if entry.optimistic else how,
-            )
-        ),
-        replace(facts(_effects(evidence), caption), widths=(1.5, 1)),
-    ]
+    caption = f"{comparison.effects_are}."
+    if entry.optimistic:
+        how, caption = _AMENDED, caption.replace("held-out subjects", "the rule's own subjects")
+    basis = comparison.basis.replace("Judged on", "The endpoint was judged on", 1)
+    return [Paragraph((basis, how)), replace(facts(_effects(evidence), caption), widths=(1.5, 1))]
 
 
 def _effects(evidence: Evidence) -> list[tuple[str, str]]:
@@ -169,24 +163,25 @@ def observed_outcomes(evidence: Evidence) -> list[Block]:
         ends = ends if math.isinf(most) else tuple(min(max(x, 0), most) for x in ends)
         return "{} ({} to {})".format(*map(scale.shown, ends))
 
+    exact = len(endpoint.rule.gates) + len(endpoint.rule.branches())
     rows = tuple(
         (
             f"{each.name} *" if each.is_small else each.name,
-            scale.shown(each.score) if each.name.startswith("Band") else plain(each.score),
+            plain(each.score) if at < exact else scale.shown(each.score),
             *(
                 text
                 for n, mean in zip(each.subjects, each.means, strict=True)
                 for text in (f"{n:,}", cell(n, mean))
             ),
         )
-        for each in groups
+        for at, each in enumerate(groups)
     )
     arms = ("Treated", "Control") if len(groups[0].means) > 1 else ("All",)
     header = ("Group", "Score", *(name for arm in arms for name in (f"{arm}, n", "Mean (95% CI)")))
     note = (
         f"* {few}, so its score is uncertain." if small else "",
-        "" if endpoint.rule.branches() else "The bands are fifths of the scores, with their mean.",
-        "Counts are of the subjects whose outcome is known. Means allow for the others by "
+        "" if endpoint.rule.branches() else "The groups are fifths of the scores, with their mean.",
+        "Counts are of the subjects whose outcome is known. Means allow for any others by "
         "weighting, and are not otherwise adjusted."
         if not endpoint.description.survival
         else "Each mean is the unadjusted estimate at the horizon from those subjects' survival "

@@ -10,7 +10,7 @@
 #set table.cell(breakable: false)
 #let blank(name, width) = [#name #box(width: width, stroke: (bottom: 0.5pt + ink))]
 #set page(
-  paper: "us-letter",
+  paper: (letter: "us-letter", a4: "a4").at(sys.inputs.at("paper", default: "letter")),
   margin: (x: 54pt, top: 50pt, bottom: 54pt),
   // Loose pages must be matched to their subject.
   header: context if here().page() > 1 { blank("Subject", 150pt) },
