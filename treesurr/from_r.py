@@ -23,6 +23,8 @@ from treesurr.settings import AnalysisSettings, ReadingSettings, SurvivalSetting
 # Wrapping the public names.
 # --------------------------------------------------------------------------------------------------
 
+_ADAPTED: set[type] = set()
+
 
 def adapted(public: Any) -> Any:
     """A public function or class, ready to be called from R."""
@@ -36,9 +38,9 @@ def _is_ours(module: Any) -> bool:
     return str(module).startswith("treesurr.")
 
 
-@functools.cache
 def _adapt_methods(kind: type) -> None:
-    if _is_ours(kind.__module__):
+    if _is_ours(kind.__module__) and kind not in _ADAPTED:
+        _ADAPTED.add(kind)
         for name, method in list(vars(kind).items()):
             if inspect.isfunction(method) and (name == "__init__" or not name.startswith("_")):
                 setattr(kind, name, _wrapped(method))

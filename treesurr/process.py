@@ -42,9 +42,10 @@ def spell_out_signs() -> None:
     otherwise = codecs.lookup_error(stream.errors)
 
     def spelt(error: UnicodeError) -> tuple[str | bytes, int]:
-        if isinstance(error, UnicodeEncodeError) and (text := _in_ascii(error.object[error.start])):
-            return text, error.start + 1
-        return otherwise(error)
+        if not isinstance(error, UnicodeEncodeError):
+            raise error
+        text = _in_ascii(error.object[error.start])
+        return (text, error.start + 1) if text else otherwise(error)
 
     codecs.register_error(__name__, spelt)
     stream.reconfigure(errors=__name__)
