@@ -62,11 +62,16 @@ class Case:
     leaf: int
     weights: Floats | None = None
     penalty: float = 0.0  # for each leaf, as a share of the error of a single leaf
+    time_limit: float | None = None
 
     def model(self, n_jobs: int | None = None) -> ts.OptimalTreeRegressor:
-        limits = {"max_depth": self.depth, "min_samples_leaf": self.leaf}
-        price = self.penalty * self.y.var()
-        return ts.OptimalTreeRegressor(**limits, leaf_penalty=price, n_jobs=n_jobs)
+        return ts.OptimalTreeRegressor(
+            max_depth=self.depth,
+            min_samples_leaf=self.leaf,
+            leaf_penalty=self.penalty * self.y.var(),
+            time_limit=self.time_limit,
+            n_jobs=n_jobs,
+        )
 
     def error(self, predictions: Floats) -> float:
         return float(np.average((self.y - predictions) ** 2, weights=self.weights))
@@ -79,6 +84,10 @@ class Timing:
     seconds: float
     runs: int = 1
     objective: float | None = None
+    is_proven: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.3g}" if self.is_proven else f"unproven at {self.seconds:.3g}"
 
 
 def synthetic(name: str, n_rows: int, n_variables: int, depth: int, leaf: int) -> Case:
@@ -88,12 +97,12 @@ def synthetic(name: str, n_rows: int, n_variables: int, depth: int, leaf: int) -
     return Case(name, X, y + rng.normal(size=n_rows), depth, leaf)
 
 
-def correlated(name: str, depth: int, penalty: float) -> Case:
+def correlated(depth: int, penalty: float, time_limit: float | None = None) -> Case:
     """700 rows of 10 variables with correlations of 0.7, two of which predict y."""
     rng = np.random.default_rng(0)
     X = 0.7**0.5 * rng.normal(size=(700, 1)) + 0.3**0.5 * rng.normal(size=(700, 10))
     y = X[:, 0] + 0.5 * X[:, 1] + 0.8 * rng.normal(size=700)
-    return Case(name, X, y, depth, 20, penalty=penalty)
+    return Case(f"C{depth}, penalty {penalty}", X, y, depth, 20, None, penalty, time_limit)
 
 
 def binary(name: str, depth: int) -> Case:
@@ -122,8 +131,9 @@ def repeat(run: Callable[[], object], budget: float) -> list[float]:
 def time_ours(case: Case, n_jobs: int | None, budget: float) -> Timing:
     model = case.model(n_jobs)
     seconds = repeat(lambda: model.fit(case.X, case.y, case.weights), budget)
-    assert model.is_optimal_
-    return Timing(statistics.median(seconds), len(seconds), case.error(model.predict(case.X)))
+    assert model.is_optimal_ or case.time_limit
+    error = case.error(model.predict(case.X))
+    return Timing(statistics.median(seconds), len(seconds), error, model.is_optimal_)
 
 
 def run_pystreed(
@@ -205,10 +215,10 @@ def print_beside_pystreed(budget: float) -> None:
     columns += ["Its error", "Ratio, one thread", "Ratio, two threads"]
     print_head(f"Seconds beside pystreed, {cpu_count()} cores", *columns)
     cases = [synthetic(name, *SHAPES[name]) for name in ("A3", "A4", "B3")]
-    cases += [correlated(f"C{d}, penalty {p}", d, p) for d, p in ((5, 0.05), (6, 0.05), (6, 0.1))]
+    cases += [correlated(5, 0.05), correlated(6, 0.05, time_limit=8), correlated(6, 0.1)]
     for case in [*cases, binary("D6", 6)]:
         one, two = (time_ours(case, n_jobs, budget) for n_jobs in (1, 2))
-        ours = f"{one.seconds:.3g}", f"{two.seconds:.3g}", f"{peak_bytes(case, 1) / 1e6:.1f}"
+        ours = one, two, f"{peak_bytes(case, 1) / 1e6:.1f}"
         limit = SECONDS_WITH_A_PENALTY if case.penalty else SECONDS_ALLOWED["pystreed"]
         for similarity in (True, False) if case.penalty else (True,):
             seconds, predictions = run_pystreed(case, limit, budget, similarity)
@@ -220,7 +230,7 @@ def print_beside_pystreed(budget: float) -> None:
                 f"{one.objective:.9g}",
                 f"{over}{theirs:.3g}",
                 f"{case.error(predictions):.9g}",
-                *(f"{over}{theirs / own.seconds:.3g}" for own in (one, two)),
+                *(f"{over}{theirs / t.seconds:.3g}" if t.is_proven else "" for t in (one, two)),
             )
     print_scaling(budget)
 
@@ -286,7 +296,8 @@ def main() -> None:
     quick = options.quick
     time_ours(synthetic("warm-up", 1000, 3, 4, 5), None, 1e-9)
     if options.pystreed:
-        return print_beside_pystreed(0.4)
+        with collecting():  # the cautions about long searches would break up the table
+            return print_beside_pystreed(0.4)
     print_comparisons(quick, 0.7 if quick else 3.0)
     print_scaling(1.5 if quick else 5.0)
 

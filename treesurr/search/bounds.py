@@ -127,8 +127,8 @@ def _weigh_sides(
                 bins[code, point] = 0.0
         for k in range(len(rows)):
             row = np.uint64(rows[k])
-            code = np.int64(columns[variable, row])
-            at = code if code < top else top, below[row]
+            own = np.int64(columns[variable, row])
+            at = own if own < top else top, below[row]
             store(bins, at, load_two(bins, at) + load_two(shares, (row, 0)))
         for point in range(bins.shape[1]):
             _sum_from_each_end(bins, point, cuts, first, stop, masses)

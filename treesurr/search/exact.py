@@ -128,7 +128,8 @@ def native_tree(problem: Problem, n_threads: int, note: str = "") -> tuple[Node,
     if problem.limits.time_limit is None:
         return search.best_tree(depth, math.inf, stage.format(depth))
     # Shallower searches cost little, and leave a good tree in hand when time runs out.
-    deadline, trees = monotonic() + problem.limits.time_limit, []
+    deadline = monotonic() + problem.limits.time_limit
+    trees: list[Node] = []
     for horizon in range(1, depth + 1):
         tree, finished = search.best_tree(horizon, deadline, stage.format(horizon))
         if not finished:
