@@ -282,6 +282,10 @@ ITEM = "crp <= 3: 2 points\notherwise: 0 points\n"
         ("crp < 3\notherwise: 0", 1, "condition: score"),
         ("gate died: 0\notherwise: 0", 1, "no gate"),
         ("score = 1 + ? * crp", 1, "fitted"),
+        ("score = ? + ? * points", 1, "fitted"),
+        (ITEM + "score = 1 + ? * points", 3, "fitted"),
+        (ITEM + "score = ? + ? * points\n+ 1", 4, "one line"),
+        ("crp < 3: 1\\notherwise: 0", 1, "line break"),
         ("score = crp * fever", 1, "cannot be read"),
         ("score = crp\n + 2 * crp", 2, "twice"),
         (ITEM, 2, "score ="),
@@ -292,6 +296,21 @@ ITEM = "crp <= 3: 2 points\notherwise: 0 points\n"
 def test_a_mistake_is_told_with_its_line_and_cause(text, line, cause):
     with pytest.raises(ts.TreesurrError, match=rf"^Line {line} of the rule .*{cause}"):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("typed", "plain"),
+    [
+        (
+            "crp ⩾ –5 and pain ⩽ “mild”: –1\notherwise: 0",
+            "crp >= -5 and pain <= mild: -1\notherwise: 0",
+        ),
+        ("pain in (‘mild’): 1\nOtherwise: 0", "pain is mild: 1\notherwise: 0"),
+        ("score = 1\n – 2 × crp\nLIMITS = –1 TO 2", "score = 1 - 2 * crp\nlimits = -1 to 2"),
+    ],
+)
+def test_a_rule_from_a_word_processor_reads_as_plain_text(typed, plain):
+    assert stated(typed).fingerprint == stated(plain).fingerprint
 
 
 def test_an_origin_that_was_edited_is_refused():

@@ -10,6 +10,7 @@ from sklearn.base import clone
 import treesurr as ts
 from tests.cautions import found, with_code
 from tests.trials import LINEAR, QUICK, study_of, trial
+from treesurr.evaluation.named_rules import with_the_original
 from treesurr.evaluation.verdict import verdict_of_all
 from treesurr.learners import stated
 from treesurr.nuisance import fitted
@@ -103,6 +104,13 @@ def test_a_response_that_is_a_fall_in_the_outcome_does_not_point_the_wrong_way()
     entries = compared.standings.entries
     assert entries["1/0"].captured == entries["open"].captured > 0
     assert not with_code(compared.cautions, "methods-wrong-way")
+    other = trial(seed=1)
+    second = ts.validate(endpoint, study_of(other.assign(y=-10 * other.y)), n_bootstrap=40)
+    rising = ts.validate(
+        fit("s1 >= 1: 1\notherwise: 0", study_of()), study_of(other), n_bootstrap=40
+    )
+    sizes = [each.comparison.standings.entries["stated"].trial_size for each in (second, rising)]
+    assert sizes[0].value == pytest.approx(sizes[1].value) and np.isfinite(sizes[0].value)
     # Scores in the outcome's units that are merely exchanged are still wrong.
     found(fit("s1 >= 1: 20\notherwise: 0", falling).record.cautions, "wrong-way")
 
@@ -139,7 +147,44 @@ def test_an_amended_rule_remembers_the_data_behind_it():
     assert amended.record.evidence[0].basis == "optimistic"
     other = study_of(trial(seed=1))
     later = fit(ts.export(fit(ts.export(amended, "rule"), other), "rule"), other)
-    assert later.record.origin.hashes == {small.digest, other.digest}
+    assert later.record.origin.hashes > {small.digest, other.digest}
+    assert not with_code(fit(text, other).record.cautions, "rule-amended")
+    shuffled = study_of(trial(90).sample(frac=1, random_state=0))
+    again = ts.StatedRule(text).fit(shuffled).endpoint_
+    assert shuffled.digest != small.digest and again.record.evidence[0].basis == "optimistic"
+    found(again.record.cautions, "rule-amended")
+    from_windows = "\ufeff" + text.replace("\n", "\r\n")
+    rules = with_the_original(ts.StatedRule(from_windows), {"amended": from_windows}, shuffled)
+    compared = ts.compare(shuffled, [ts.OutcomeLinear()], rules=rules, n_bootstrap=40)
+    assert [each.optimistic for each in compared.standings.entries.values()] == [False, True, True]
+
+
+def test_a_point_table_has_its_intercept_and_the_value_of_a_point_fitted():
+    data = trial(2000)
+    points = 2 * (data.s1 > 1) + (data.s2 > 1)
+    noise = np.random.default_rng(0).normal(size=len(data))
+    study = study_of(data.assign(y=10 + 3 * points + 0.5 * noise))
+    text = "s1 > 1: 2 points\notherwise: 0 points\ns2 > 1: 1 point\notherwise: 0 points\n"
+    text += "score = ? + ? * points"
+    learner = ts.StatedRule(text, label="outcome", nuisances=LINEAR)
+    rule = learner.fit(study, cross_fit=False).endpoint_.rule
+    assert (rule.intercept, rule.unit) == pytest.approx((10, 3), abs=0.2)
+    with pytest.raises(ts.TreesurrError, match=r"Line 5 .*does not rise"):
+        learner.fit(study_of(data.assign(y=noise - 3 * points)))
+
+
+def test_a_survival_responder_tree_has_two_chances_and_reads_back():
+    data, rng = trial(), np.random.default_rng(0)
+    time = rng.exponential(4 * np.exp(0.7 * (data.s1 - data.s1.mean())))
+    data = data.assign(y=np.minimum(time, 6), died=1 * (time < 6))
+    study = study_of(data, survival={"event": "died", "landmark": 0.5, "horizon": 4})
+    endpoint = ts.AdjustedTree(responder=True, **QUICK).fit(study, cross_fit=False).endpoint_
+    low, high = sorted({*scores(endpoint)})
+    assert 0 <= low < high <= 1
+    assert fit(ts.export(endpoint, "rule"), study).fingerprint == endpoint.fingerprint
+    by_arm = (endpoint.score(data) == high).groupby(data.arm).mean()
+    rates = ts.analyze(endpoint, data, treatment="arm").response
+    assert (rates.control, rates.treated) == pytest.approx(tuple(by_arm))
 
 
 def test_gates_levels_and_imputation():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy import special, stats
 
 import treesurr as ts
 from tests.optional import numbers_from_r
@@ -122,6 +123,31 @@ def test_the_difference_is_the_effect_on_the_score_whichever_way_is_better(data)
         assert found.response.treated == approx((data.s1 > 0.5)[data.arm == 1].mean())
         assert found.response.difference.p_value == approx(found.p_value)
         assert found.response.difference.ci == approx(sorted(np.divide(found.ci, response.gap)))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_rates_of_0_or_100_percent_have_an_exact_test_and_wilsons_limits(sign):
+    endpoint = stump(sign)
+    of_30, of_12 = (stats.binomtest(0, n).proportion_ci(method="wilson").high for n in (30, 12))
+    none, everyone = (rates(table(a, 30, c, 12), endpoint) for a, c in ((0, 0), (30, 12)))
+    assert (none.treated, none.control, everyone.treated, everyone.control) == (0, 0, 1, 1)
+    assert none.difference.ci == approx((-of_12, of_30), abs=1e-5)
+    assert everyone.difference.ci == approx((-of_30, of_12), abs=1e-5)
+    assert none.difference.p_value == 1 and none.ratio is None
+    gap = response_of(endpoint).gap
+    on_score = ts.analyze(endpoint, table(0, 30, 0, 12), treatment="arm")
+    assert on_score.ci == approx(sorted([-gap * of_12, gap * of_30]), abs=1e-4)
+    apart = rates(table(6, 6, 0, 5), endpoint)
+    assert apart.difference.p_value == approx(1 / special.comb(11, 5))
+    assert 0 < apart.difference.ci[0] < 1 and apart.difference.ci[1] == approx(1, abs=0.01)
+
+
+def test_an_arm_that_like_the_control_has_no_responder_does_not_stop_the_others():
+    data = table(15, 40, 0, 20).assign(arm=np.repeat(["high", "low", "placebo"], 20))
+    found = ts.analyze(stump(), data, treatment="arm", control="placebo", each_arm=True)
+    assert [each.treated for each in found.response_by_arm.values()] == [0.75, 0]
+    assert found.contrasts.adjusted_p_value.tolist() == approx([0, 1], abs=1e-3)
+    json.dumps(found.to_dict(), allow_nan=False)
 
 
 def test_each_arm_has_the_rates_of_its_own_comparison():

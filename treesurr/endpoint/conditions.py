@@ -23,11 +23,13 @@ from treesurr.endpoint.rule import AllOf, AnyOf, Clause, Condition, GatedRule, S
 MAX_LENGTH = 2000
 MAX_NESTING = 30
 
-# Inside quotes or backticks, the mark is doubled to stand for itself.
-QUOTED, TICKED = r"""(?:"[^"]*")+|(?:'[^']*')+""", r"(?:`[^`]*`)+"
+# Inside quotes or backticks, the mark is doubled to stand for itself. A word processor curls
+# quotation marks, and makes a minus a dash.
+QUOTED, TICKED = r"""(?:"[^"]*")+|(?:'[^']*')+|“[^”]*”|‘[^’]*’""", r"(?:`[^`]*`)+"
 BARE_NAME = r"[^\W\d][\w.]*"
-_TOKENS = re.compile(rf"({QUOTED})|({TICKED})|(?<![\w.])({BARE_NAME})|([<>!=]=|[=≤≥≠−×])")
+_TOKENS = re.compile(rf"({QUOTED})|({TICKED})|(?<![\w.])({BARE_NAME})|([<>!=]=|[=≤≥⩽⩾≠−–×])")
 _SPELLINGS = {"=": "==", "≤": "<=", "≥": ">=", "≠": "!=", "−": "-", "×": "*"}
+_SPELLINGS |= {"⩽": "<=", "⩾": ">=", "–": "-"}
 WORDS = {"and": "and", "or": "or", "not": "not", "in": "in", "true": "True", "false": "False"}
 
 

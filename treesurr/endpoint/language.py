@@ -5,7 +5,8 @@
     otherwise: ?
 
 A formula is `score = 400 - 0.25 * crp`. A point table has lines such as `crp <= 3: 5 points` for
-each item, and then `score = 300 + 12.5 * points`. Either may have `limits = 0 to 1`.
+each item, and then `score = 300 + 12.5 * points` or, to have both numbers fitted,
+`score = ? + ? * points`. Either may have `limits = 0 to 1`.
 A line such as `round crp to 1 decimal` rounds a measurement before any line reads it.
 """
 
@@ -43,7 +44,7 @@ from treesurr.endpoint.conditions import (
     truth_for,
 )
 from treesurr.endpoint.file import fingerprint_of, rule_as_json
-from treesurr.endpoint.record import Origin, Record
+from treesurr.endpoint.record import Origin, Record, digest_of_all
 from treesurr.endpoint.rule import (
     MOST_CLAUSES,
     MOST_DECIMALS,
@@ -183,6 +184,7 @@ def origin_lines(rule: Rule, record: Record) -> tuple[list[str], list[str]]:
     copy = {
         "method": record.method,
         "files": sorted({*record.inputs.values()} - {data}),
+        "subjects": digest_of_all(trace.digest for trace in record.traces),
         "earlier": sorted(before.hashes) if before else [],
         "rule": rule_as_json(rule),
     }
@@ -190,10 +192,15 @@ def origin_lines(rule: Rule, record: Record) -> tuple[list[str], list[str]]:
     return named, [f"# origin copy {piece}" for piece in textwrap.wrap(encoded, _COPY_WIDTH)]
 
 
+def plain_text(text: str) -> str:
+    """Without a byte-order mark, and with one kind of line break."""
+    return re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+
+
 def origin_of(text: str) -> Origin | None:
     """The endpoint that the text was exported from; None if it names none."""
     found: dict[str, str] = {}
-    for key, value in _ORIGIN.findall(text):
+    for key, value in _ORIGIN.findall(plain_text(text)):
         found[key] = found.get(key, "") + value.strip()
     if not found:
         return None
@@ -224,7 +231,10 @@ _CONDITIONS = (
     "comparisons with and, or, not. Put a name that has spaces in `backticks`."
 )
 _SUMS = "Write a sum such as: score = 400 - 0.25 * crp"
-_NOT_FITTED = "Only the score of a line or a gate can be fitted, so write a number for ? here."
+_NOT_FITTED = (
+    'What can be fitted is the score of a line or a gate, or "score = ? + ? * points" as a whole. '
+    "Write a number for ? here."
+)
 
 
 @dataclass(frozen=True)
@@ -253,6 +263,8 @@ class _Source:
     def halves(self) -> tuple[str, str]:
         """What stands before and after the colon."""
         asked, colon, score = self.text.rpartition(":")
+        if "\\" in _PIECES.findall(self.text) and "\\n" in self.text:
+            raise self.fault("\\n was not read as a line break. Start a new line in its place.")
         if not colon or not asked.strip() or re.search("[`\"']", score):
             raise self.fault('a line is "condition: score", such as "crp < 7.5: 1".')
         return asked.strip(), score.strip()
@@ -325,7 +337,7 @@ class _Source:
     def _compared(
         self, parsed: Parsed, op: ast.cmpop, left: ast.expr, right: ast.expr
     ) -> Condition:
-        among = right.elts if isinstance(right, ast.List | ast.Tuple) else []
+        among = right.elts if isinstance(right, ast.List | ast.Tuple) else [right]
         if among and isinstance(op, ast.In | ast.NotIn):
             either = _joined(AnyOf, [self._compared(parsed, ast.Eq(), left, x) for x in among])
             return either if isinstance(op, ast.In) else negated(either)
@@ -506,7 +518,8 @@ def _without(path: tuple[Condition, ...], known: Condition) -> tuple[Condition, 
 # --------------------------------------------------------------------------------------------------
 
 _GATE = re.compile(rf"gate\s+({TICKED}|(?!(?:is|in|not|and|or)\b){BARE_NAME})\s*:(.*)", re.I)
-_SUM = re.compile(r"score\s*=(?!=)([^:]*|.*[`][^:]*)|([-+−](?:[^:`]|`[^`]*`)*)", re.I)
+_SUM = re.compile(r"score\s*=(?!=)([^:]*|.*[`][^:]*)|([-+−–](?:[^:`]|`[^`]*`)*)", re.I)
+_OPEN_SUM = re.compile(r"score\s*=\s*\?\s*\+\s*\?\s*[*×]\s*points", re.I)
 _ROUND = re.compile(rf"round\s+({TICKED}|{BARE_NAME})\s+to\s+([0-9]{{1,2}})\s+decimals?", re.I)
 _LIMITS = re.compile(r"limits\s*=([^:]*)", re.I)
 _POINTS = re.compile(r"(.*)\bpoints?", re.I)
@@ -522,19 +535,21 @@ class Statement:
     Attributes
     ----------
     origin : the endpoint that the text was exported from, if any.
-    conditions, scores : those of its lines, with None for ?. A sum has neither.
+    conditions, scores : those of its lines, with None for ?. A sum has no conditions, and has
+        scores only if it `is_open_table`: its intercept and the value of a point.
     gates : the score written for each gate, with None for ?.
     """
 
     def __init__(self, text: str, vocabulary: Vocabulary) -> None:
         if len(text) > MOST_CHARACTERS:
             raise TreesurrError(f"The rule is past the limit of {MOST_CHARACTERS:,} characters.")
-        text = re.sub(r"\r\n?", "\n", text.removeprefix("\ufeff"))
+        text = plain_text(text)
         self.origin, self._ahead = origin_of(text), vocabulary.ahead
         self.gates: dict[str, float | None] = {}
         self._lines, self._items = _List(), list[_List]()
         self._rounded: dict[str, tuple[_Source, Variable]] = {}
         self._summands: list[tuple[_Source, float, str | None]] = []
+        self.is_open_table = False
         self._limits: tuple[_Source, float, float] | None = None
         for at, line in enumerate(text.split("\n"), 1):
             if code := "".join(takewhile("#".__ne__, _PIECES.findall(line))).strip():
@@ -543,6 +558,10 @@ class Statement:
         self._sum = self._checked_sum() if self._summands else None
         if self._sum is None:
             self._check_lines()
+        elif self.is_open_table:
+            if not self._items:
+                raise self._summands[0][0].fault(_NOT_FITTED)
+            self.scores = [None, None]
         for name, (source, variable) in self._rounded.items():
             if None in self.scores and variable not in self._ahead.variables:
                 raise source.fault(
@@ -552,7 +571,7 @@ class Statement:
 
     def fault(self, line: int, cause: str) -> TreesurrError:
         """An error about one of the `scores`."""
-        return self._lines.sources[line].fault(cause)
+        return (self._summands[0][0] if self._sum else self._lines.sources[line]).fault(cause)
 
     def rule(self, scores: Sequence[float]) -> Rule:
         """The rule with these scores for its lines, in the oldest form that holds it."""
@@ -565,7 +584,8 @@ class Statement:
         if self._sum is not None:
             names = {each.variable for each in self._sum.get("terms", self._sum.get("items", ()))}
             kind = PointRule if "unit" in self._sum else LinearRule
-            return kind(**self._reading(names), **self._sum)
+            fitted = dict(zip(("intercept", "unit"), scores, strict=False))
+            return kind(**self._reading(names), **(self._sum | fitted))
         reading = self._reading({c.variable for each in self.conditions for c in each.clauses})
         if (tree := self._tree(scores)) is not None:
             return TreeRule(**reading, tree=tree)
@@ -595,14 +615,16 @@ class Statement:
         elif rounding := _ROUND.fullmatch(source.text):
             self._take_rounding(source, *rounding.groups())
         elif limits := _LIMITS.fullmatch(source.text):
-            ends = [source.value(end.strip()) for end in re.split(r"\bto\b", limits[1])]
+            ends = [source.value(end.strip()) for end in re.split(r"(?i)\bto\b", limits[1])]
             if len(ends) != 2 or ends[0] > ends[1] or self._limits:
                 raise source.fault('write the limits once, the lower first: "limits = 0 to 1".')
             self._limits = source, ends[0], ends[1]
         elif summed := _SUM.fullmatch(source.text):
-            if bool(self._summands) == (is_first := summed[1] is not None):
+            if self.is_open_table or bool(self._summands) == (is_first := summed[1] is not None):
                 raise source.fault(f'a sum has one line that starts with "score =". {_SUMS}')
-            self._summands += [(source, *each) for each in source.summands(summed[2 - is_first])]
+            self.is_open_table = bool(_OPEN_SUM.fullmatch(source.text))
+            written = "points" if self.is_open_table else summed[2 - is_first]
+            self._summands += [(source, *each) for each in source.summands(written)]
         else:
             asked, score = source.halves()
             if points := _POINTS.fullmatch(score):

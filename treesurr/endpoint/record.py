@@ -1,6 +1,8 @@
 """What travels with a rule: how to show it, and how it was learned. Neither affects a score."""
 
+import hashlib
 import math
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -176,6 +178,12 @@ class Trace(Frozen):
     twins: float = Field(default=0.0, ge=0)
 
 
+def digest_of_all(digests: Iterable[str]) -> str | None:
+    """One hash for a study's subjects, from the digests of its arms; None if there are none."""
+    joined = "".join(sorted(digests))
+    return hashlib.sha256(joined.encode()).hexdigest() if joined else None
+
+
 class Source(Frozen):
     """A study on which the locked rule was validated: its `name`, arms, `files` and subjects.
 
@@ -242,14 +250,16 @@ Hash = Annotated[str, StringConstraints(pattern=r"^[0-9a-f]{64}$")]
 class Origin(Frozen):
     """The endpoint from whose exported text a stated rule was made.
 
-    `data` is the hash of its analysis data, and `files` those of its input files. If it was itself
-    made from another's text, `earlier` has the `hashes` of that origin. Its `rule`, which has the
-    `fingerprint`, and its `method` are None if the text had lost their copy.
+    `data` is the hash of its analysis data, `files` those of its input files, and `subjects` that
+    of its subjects' values in any order. If it was itself made from another's text, `earlier` has
+    the `hashes` of that origin. Its `rule`, which has the `fingerprint`, and its `method` are None
+    if the text had lost their copy.
     """
 
     fingerprint: Hash
     data: Hash | None = None
     files: tuple[str, ...] = ()
+    subjects: Hash | None = None
     earlier: tuple[str, ...] = ()
     method: str | None = None
     rule: Rule | None = None
@@ -257,7 +267,7 @@ class Origin(Frozen):
     @property
     def hashes(self) -> set[str]:
         """Those of all the data and files that may have shaped the rule."""
-        return {*filter(None, [self.data]), *self.files, *self.earlier}
+        return {*filter(None, [self.data, self.subjects]), *self.files, *self.earlier}
 
 
 def _as_finding(text: Any) -> Finding:

@@ -263,6 +263,21 @@ def permutation_test(allocation: Allocation, scores: Floats, found: Estimate) ->
     )
 
 
+def all_alike(found: Estimate, step: float, n_treated: int, n_control: int) -> PermutationEstimate:
+    """Every subject has the same one of two scores, and the other is `step` above it.
+
+    Every allocation then gives the effect 0. The test of any other effect is Miettinen and
+    Nurminen's, which is Wilson's for the arm that would have some subjects at the other score.
+    """
+    shares = (np.arange(-2000, 2001) / 2000) ** 3
+    sizes = np.where(shares > 0, n_treated, n_control)
+    odds = np.abs(shares) / (1 - np.abs(shares)).clip(1e-12)
+    nulls = step * shares
+    order = np.argsort(nulls)
+    deviates = (-np.sign(nulls) * np.sqrt(sizes * odds)).clip(-LARGEST_Z, LARGEST_Z)
+    return PermutationEstimate(0.0, 0.0, found.df, nulls=nulls[order], deviates=deviates[order])
+
+
 def _confidence_curve(
     allocation: Allocation, scores: Floats, found: Estimate, spread: float, at_zero: float
 ) -> tuple[Floats, Floats]:

@@ -29,6 +29,7 @@ from treesurr.parallel import map_tasks
 from treesurr.report.numbers import Interval
 from treesurr.study.cohort import Cohort, joint_rows
 from treesurr.study.gates import past_the_gates
+from treesurr.study.overlap import hashes_in_common
 from treesurr.study.study import Study
 
 # --------------------------------------------------------------------------------------------------
@@ -49,7 +50,7 @@ class HeldOut:
     `modelled` is ĥ, likewise held out, which stands for Y only under surrogacy. It is all that
     there is unless `outcome_seen`. `fits` has each method's fit for each split. With
     `unseen_trials`, no fit saw any subject of a trial that it scores. `named` lists the fits that
-    are named rules and no methods, and `hashes` are those of the judged study's data and files.
+    are named rules and no methods, and `hashes` are those by which the judged study is known.
     """
 
     cohort: Cohort
@@ -109,6 +110,7 @@ def score_held_out(
         work, tasks, stage="Comparing on held-out subjects", n_jobs=n_jobs if len(tasks) > 1 else 1
     )
     values = np.vstack([values for _, values in results])
+    origins = (fit.record.origin for fit in results[0][0] if isinstance(fit, Endpoint))
     return HeldOut(
         cohort=cohort,
         randomized=judged.randomized,
@@ -118,7 +120,7 @@ def score_held_out(
         fits={name: [fits[i] for fits, _ in results] for i, name in enumerate(learners)},
         design=design,
         shortcuts=shortcuts,
-        hashes=judged.hashes,
+        hashes=judged.hashes.union(*(hashes_in_common(each, judged) for each in origins)),
         outcome_range=outcome_range(judged if joint is not None else study),
         unseen_trials=all(
             learn is None or not np.isin(everyone.trial[held], everyone.trial[learn]).any()

@@ -17,7 +17,7 @@ from sklearn.base import clone
 
 from treesurr.endpoint.conditions import BARE_NAME, QUOTED, TICKED
 from treesurr.endpoint.endpoint import Endpoint
-from treesurr.endpoint.language import name_text, origin_lines, origin_of, rule_lines
+from treesurr.endpoint.language import name_text, origin_lines, origin_of, plain_text, rule_lines
 from treesurr.endpoint.rule import Variable
 from treesurr.errors import TreesurrError, caution, collecting, pass_on
 from treesurr.evaluation.cross_fit import HeldOut, score_held_out
@@ -139,7 +139,7 @@ def _on_scale(name: str, named: NamedRule) -> NamedRule:
 
 
 def _comments_in(text: str) -> list[str]:
-    return [line for line in text.splitlines() if line.lstrip().startswith("#")]
+    return [line for line in plain_text(text).splitlines() if line.lstrip().startswith("#")]
 
 
 def _tables_of(study: Study) -> list[pd.DataFrame]:
@@ -149,7 +149,7 @@ def _tables_of(study: Study) -> list[pd.DataFrame]:
 
 def written_lines(text: str) -> tuple[str, ...]:
     """A rule's lines, without comments."""
-    code = _WORDS.sub(lambda match: "" if match[0].startswith("#") else match[0], text)
+    code = _WORDS.sub(lambda match: "" if match[0].startswith("#") else match[0], plain_text(text))
     return tuple(filter(None, map(str.strip, code.splitlines())))
 
 
@@ -200,4 +200,5 @@ def with_rules(
         row_of = {person: row for row, person in enumerate(own.cohort.person.tolist())}
         scores = own.scores[[row_of[person] for person in held.cohort.person.tolist()]]
         held = replace(held, scores=np.hstack([held.scores, scores]), fits=held.fits | own.fits)
+        held = replace(held, hashes=held.hashes | own.hashes)
     return replace(held.of([*methods, *rules]), named=tuple(rules))

@@ -11,6 +11,7 @@ import numpy as np
 
 from treesurr.arrays import Floats
 from treesurr.endpoint.endpoint import Endpoint
+from treesurr.endpoint.response import response_direction
 from treesurr.endpoint.rule import LinearRule, PointRule, TreeRule
 from treesurr.errors import listing
 from treesurr.evaluation.cross_fit import HeldOut, Replicates, percentiles
@@ -104,6 +105,10 @@ class Standings:
         if held.randomized and (held.cohort.stratum != held.cohort.trial).any():
             self.estimator += " within strata, averaged over subjects"
         self.outcome_effect = percentiles(replicates.effects[:, 0]) if held.outcome_seen else None
+        self._directions = {
+            name: response_direction(first.record.cautions) if isinstance(first, Endpoint) else None
+            for name, (first, *_) in held.fits.items()
+        }
         self.entries = {name: self._entry(name, held) for name in self._names}
         self.read = {
             name: [
@@ -155,10 +160,11 @@ class Standings:
     def _trial_sizes(self, method: str, measurements: int) -> Floats:
         """No number of subjects makes up for an effect in the wrong direction, or for none."""
         (on_outcome, on_score), variances = self.replicated(method), self.replicates.variances
+        direction = self._directions[method] or 1  # A response may be a fall in the outcome.
         with np.errstate(divide="ignore", invalid="ignore"):
             spread = variances[1 + self._names.index(method)] / variances[0]
             return np.where(
-                (on_outcome * on_score > 0) & (measurements > 0),
+                (direction * on_outcome * on_score > 0) & (measurements > 0),
                 spread * (on_outcome / on_score) ** 2,
                 np.inf,
             )

@@ -41,7 +41,7 @@ from treesurr.report.findings import Finding, has_code
 from treesurr.report.text import moment
 from treesurr.study.cohort import Cohort
 from treesurr.study.intake import MIN_SUBJECTS_PER_ARM
-from treesurr.study.overlap import traces_of
+from treesurr.study.overlap import hashes_in_common, traces_of
 from treesurr.study.roles import as_list
 from treesurr.study.study import Study, check_study
 from treesurr.version import library_versions
@@ -255,7 +255,7 @@ class Learner(BaseEstimator):
                 if names := as_list(self.get_params(deep=False).get("variables")):
                     caution("variables-fixed", columns=names)
             evidence = None if shortcuts else own_evidence(study, rule)
-            if evidence and solution.origin and solution.origin.hashes & study.hashes:
+            if evidence and hashes_in_common(solution.origin, study):
                 # No fold is held out from cut-offs that were read off the whole study.
                 evidence = evidence.model_copy(update={"basis": "optimistic"})
             elif cross_fit and evidence and evidence.is_optimistic:

@@ -100,7 +100,6 @@ def lock_points(
 
     A cut between equal points is dropped, and so is an item without a cut.
     """
-    numerics = study.cohort.numerics
     locked = tuple(
         Item(
             variable=study.surrogates[j],
@@ -113,8 +112,24 @@ def lock_points(
     rule = PointRule(
         **ahead_of(study).reading({item.variable for item in locked}),
         intercept=0.0,
-        unit=numerics.to_digits(unit, UNIT_DIGITS),
+        unit=1.0,
         items=locked,
+    )
+    return on_its_scale(rule, study, cohort, unit, level, limits)
+
+
+def on_its_scale(
+    counting: PointRule,
+    study: Study,
+    cohort: Cohort,
+    unit: float,
+    level: float,
+    limits: tuple[float, float],
+) -> PointRule:
+    """A table that only counts its points gets this unit, and the mean `level` over `cohort`."""
+    numerics = study.cohort.numerics
+    rule = PointRule.model_validate(
+        dict(counting) | {"unit": numerics.to_digits(unit, UNIT_DIGITS)}
     )
     sums = scores_on(rule, study, cohort)
     intercept = numerics.to_decimals(

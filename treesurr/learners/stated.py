@@ -11,13 +11,14 @@ from treesurr.arrays import Codes, Floats, Integers
 from treesurr.endpoint.arithmetic import line_numbers
 from treesurr.endpoint.language import MOST_LEAVES, Statement, Vocabulary
 from treesurr.endpoint.record import SolverStatus, StudyEvidence
-from treesurr.endpoint.rule import Condition, Rule
+from treesurr.endpoint.rule import Condition, PointRule, Rule
 from treesurr.errors import TreesurrError, caution, check_number, collecting, counted, pass_on
 from treesurr.learners.adjusted import AVERAGE_WEIGHT, beside_baseline
 from treesurr.learners.base import Learner, Solution
 from treesurr.learners.evidence import cross_fitted_evidence
-from treesurr.learners.locking import ahead_of, score_rounding, scores_on
+from treesurr.learners.locking import ahead_of, on_its_scale, score_rounding, scores_on
 from treesurr.learners.matching import SMALLEST_ANCHOR, matching_for, score_leaves
+from treesurr.learners.point_table import matched_unit
 from treesurr.nuisance.draws import Draws, draws_of
 from treesurr.nuisance.fitted import Prediction, Shortcuts, nuisances_of
 from treesurr.nuisance.models import Nuisances
@@ -25,12 +26,14 @@ from treesurr.report.findings import Finding
 from treesurr.search.problem import Node
 from treesurr.study.cohort import Cohort
 from treesurr.study.gates import CLEAR
+from treesurr.study.overlap import hashes_in_common
 from treesurr.study.study import Study
 
 # The least that a learned tree's leaf holds by default, in the smallest of studies.
 FEWEST_SUBJECTS = 5
 # Slopes of the outcome on a score that count as being on its scale.
 ON_SCALE = (0.25, 4.0)
+UNLIMITED = (-math.inf, math.inf)
 
 
 class StatedRule(Learner):
@@ -87,23 +90,26 @@ class StatedRule(Learner):
 
     def check(self, study: Study) -> None:
         """Refuse, before any model is fitted, a rule that this study cannot score or complete."""
-        if None in (statement := self.statement(study)).scores:
+        if None in (statement := self.statement(study)).scores and not statement.is_open_table:
             _check_enough(statement, study)
 
     def _learn(self, study: Study, seed: int, shortcuts: Shortcuts | None) -> Solution:
         statement = self.statement(study)
         scores, used = [score or 0.0 for score in statement.scores], dict[str, Prediction]()
         if n_open := statement.scores.count(None):
-            scores, used = self._fitted(statement, study, seed, shortcuts)
+            fit = self._scaled if statement.is_open_table else self._fitted
+            scores, used = fit(statement, study, seed, shortcuts)
         rule, origin = statement.rule(scores), statement.origin
         for gate in origin.rule.gates if origin and origin.rule else ():
             if gate.variable not in statement.gates and gate.variable in study.gating.stated:
                 caution("gate-kept", gate=gate.variable)
         if not (shortcuts or n_open):
             pass_on(*off_scale_cautions(rule, study))
-        if not shortcuts and origin and origin.hashes & study.hashes:
+        if not shortcuts and hashes_in_common(origin, study):
             caution("rule-amended")
         fitted = f"{counted(n_open, 'score')} fitted to the effect" if n_open else "nothing fitted"
+        if statement.is_open_table:
+            fitted = "its intercept and the value of a point fitted"
         claim = f"Nothing was searched: the rule is as it was stated, with {fitted}."
         return Solution(
             rule=rule,
@@ -118,6 +124,30 @@ class StatedRule(Learner):
             return super()._cross_fitted(study, seed, hurried)
         with collecting():  # Only a gate's score can differ between folds, and no model is needed.
             return cross_fitted_evidence(study, lambda p: self._learn(p, seed, None).rule, seed)
+
+    def _scaled(
+        self, statement: Statement, study: Study, seed: int, shortcuts: Shortcuts | None
+    ) -> tuple[list[float], dict[str, Prediction]]:
+        """A point table's intercept and the value of a point, and the models that were used."""
+        problem, _ = beside_baseline(study, self, seed, shortcuts)
+        cohort, written = problem.cohort, dict(statement.rule([0.0, 1.0]))
+        counting = PointRule.model_validate(written | {"limits": None})
+        totals, limits = scores_on(counting, study, cohort), written["limits"] or UNLIMITED
+        moments = np.cov(totals, problem.labels, aweights=problem.weights)
+        if np.ptp(totals) and moments[0, 1] > 0:
+            unit = float(moments[0, 1] / moments[0, 0])
+            unit = matched_unit(problem, totals, unit, limits, study.randomized)
+        elif shortcuts:  # In a fold or a resample, the score is then all but constant.
+            unit = 1e-6 * (float(problem.labels.std()) or 1.0)
+        else:
+            raise statement.fault(
+                0,
+                "the outcome does not rise with the points, so a point has no value above 0. "
+                "Give the most points to the bands with the highest outcomes.",
+            )
+        level = float(np.average(problem.labels, weights=cohort.weight))
+        table = on_its_scale(counting, study, cohort, unit, level, limits)
+        return [table.intercept, table.unit], problem.nuisances
 
     def _fitted(
         self, statement: Statement, study: Study, seed: int, shortcuts: Shortcuts | None

@@ -26,7 +26,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from treesurr.arrays import Floats, Integers
-from treesurr.endpoint.record import Trace
+from treesurr.endpoint.record import Origin, Trace, digest_of_all
 from treesurr.endpoint.rule import Rule
 from treesurr.study.study import Study
 from treesurr.tables.columns import as_texts
@@ -171,6 +171,17 @@ def arms_of(study: Study, rule: Rule, *, eligible_only: bool) -> list[ArmSubject
 def traces_of(study: Study, rule: Rule, *, eligible_only: bool = False) -> tuple[Trace, ...]:
     """What an endpoint keeps of a study's subjects."""
     return tuple(arm.trace() for arm in arms_of(study, rule, eligible_only=eligible_only))
+
+
+def hashes_in_common(origin: Origin | None, study: Study) -> frozenset[str]:
+    """Those by which the study is known as one that shaped a rule's origin; none if it is not."""
+    if origin is None:
+        return frozenset()
+    subjects = None
+    if origin.rule and {each.name for each in origin.rule.variables} <= {*study.surrogates}:
+        arms = arms_of(study, origin.rule, eligible_only=False)
+        subjects = digest_of_all(arm.digest for arm in arms)
+    return frozenset(origin.hashes & {subjects, *study.hashes})
 
 
 def _rounded(column: Floats) -> Keys:

@@ -59,7 +59,7 @@ from treesurr.trial.observed import (
     outcome_title,
 )
 from treesurr.trial.power import check_margin, check_possible
-from treesurr.trial.rates import ResponseRates, response_rates
+from treesurr.trial.rates import ResponseRates, response_rates, without_spread
 from treesurr.trial.results import Analysis
 from treesurr.trial.secondary import (
     arm_by_arm,
@@ -125,8 +125,11 @@ def effects_in(
     else:
         check_scored(trial)
         tables = [trial.subjects(trial.values)]
-    by_table = [table.contrast() for table in tables]
-    found = with_its_test(tables, by_table, "The trial")
+    if found := without_spread(response_of(endpoint), tables):
+        by_table = [found]
+    else:
+        by_table = [table.contrast() for table in tables]
+        found = with_its_test(tables, by_table, "The trial")
     caution_on_missing(trial, tables[0], imputing=strategy is not None)
     caution_on_slips(trial, strategy.auxiliary if strategy else (), study)
     trial.randomization.take(tables[0].row[tables[0].counted]).caution_on_one_arm()
@@ -242,6 +245,8 @@ def _shared(effects: Effects) -> Estimate:
         _in_the_whole_table(effects.by_table[0], effects.trial),
         effects.on_score.std_error,
     )
+    if not first.std_error:  # Neither arm varies, so it is correlated with no other.
+        return replace(first, std_error=1.0, influence=np.zeros(1), unit=np.zeros(1, dtype=int))
     share = min(1.0, error / first.std_error)
     return replace(first, std_error=error, influence=share * first.influence)
 

@@ -13,6 +13,7 @@ from treesurr.endpoint.response import Response
 from treesurr.errors import collecting
 from treesurr.estimation.estimator import Estimate, LeastSquares, NotEstimable
 from treesurr.estimation.inference import pooled
+from treesurr.estimation.permutation import Allocation, all_alike, permutation_test
 from treesurr.report.blocks import Block, Paragraph, table_of
 from treesurr.report.numbers import Interval, p_figure, plain
 from treesurr.trial.data import Subjects, with_its_test
@@ -95,6 +96,28 @@ FEWEST_IN_A_CELL = 5
 NORMAL_DF = 1e9  # as good as infinite, and Rubin's rules can still use it
 
 
+def without_spread(response: Response | None, tables: Sequence[Subjects]) -> Estimate | None:
+    """The effect in a plain trial whose rates are each 0% or 100%; None for any other trial.
+
+    Its standard error is 0, but the permutation test needs none.
+    """
+    subjects, treated = tables[0], tables[0].treated
+    if response is None or len(tables) > 1 or not (subjects.is_simple and subjects.counted.all()):
+        return None
+    subjects.check()
+    arms, two = (
+        (subjects.score[treated], subjects.score[~treated]),
+        (response.score, response.other),
+    )
+    if any(map(np.ptp, arms)) or not np.isin(subjects.score, two).all():
+        return None
+    found = Estimate(float(arms[0][0] - arms[1][0]), 0.0, len(treated) - 2.0)
+    if found.effect:
+        return permutation_test(Allocation.of(subjects), subjects.score, found)
+    step = -response.gap if response.includes(arms[0][0]) else response.gap
+    return all_alike(found, step, len(arms[0]), len(arms[1]))
+
+
 def response_rates(
     response: Response, tables: Sequence[Subjects], confidence: float
 ) -> ResponseRates:
@@ -102,7 +125,9 @@ def response_rates(
     tables = [replace(table, score=1.0 * response.includes(table.score)) for table in tables]
     try:
         with collecting():  # The effect on the score has had the same cautions.
-            difference = with_its_test(tables, [t.contrast() for t in tables], "").at(confidence)
+            found = without_spread(replace(response, score=1.0, other=0.0), tables)
+            found = found or with_its_test(tables, [t.contrast() for t in tables], "")
+            difference = found.at(confidence)
     except NotEstimable:  # Only a gate's third score varies within the arms.
         difference = None
     cells = np.array([_cells(table) for table in tables])
