@@ -24,7 +24,7 @@ from scipy import stats
 import treesurr as ts
 from treesurr.endpoint.pooling import pooled_effects
 from treesurr.endpoint.record import LearnedEffects, StudyEvidence
-from treesurr.estimation.evidence import mean_share, share_shown
+from treesurr.estimation.evidence import mean_share, share_shown, share_to_plan_on
 from treesurr.learners.methods import make_learner
 from treesurr.study.overlap import ArmSubjects, overlap_with
 
@@ -101,13 +101,19 @@ def pooling(k: int, tau: float, sizes: str, seed: int) -> Rows:
         for entry, s, y in zip(evidence, shares, effects, strict=True)
         if (truth := {"score": s * y, "missed": (1 - s) * y})
     ]
-    target = pooled_effects(exact)
+    target, planned = pooled_effects(exact), share_to_plan_on(evidence)
+    # A new treatment draws its own share. Its trial has 80% power for the narrowed margin.
+    low, z = min(planned.low, 1), stats.norm.ppf([0.975, 0.8])
+    passes = low > 0 and stats.norm.sf(
+        z[0], z.sum() * (1 - MEAN_SHARE / low), np.hypot(1, z.sum() * tau / low)
+    )
     return [
         {
             "pooled covers the mean": mean.low <= MEAN_SHARE <= mean.high,
             "width": mean.high - mean.low,
             "average covers its own": own.low <= target.score / target.outcome <= own.high,
             "average covers the mean": own.low <= MEAN_SHARE <= own.high,
+            "worse by the margin passes": passes,
         }
     ]
 

@@ -99,6 +99,7 @@ def test_only_a_rule_that_never_saw_the_data_gets_a_verdict_in_favour():
         unseen = ts.diagnose(there, fresh, n_refits=2)
     assert (seen.verdict.side, unseen.verdict.side) == ("undecided", "for")
     assert codes(seen.verdict.findings) == ["verdict-consistent", "verdict-amended"]
+    assert seen.verdict.findings[0].facts["optimistic"]
     assert seen.endpoint.record.evidence[0].basis == "optimistic"
     assert unseen.endpoint.record.evidence[0].basis == "large study"
     with collecting():

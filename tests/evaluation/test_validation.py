@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -81,6 +82,36 @@ def test_no_later_study_washes_out_an_objection():
     again = ts.diagnose(later.endpoint, study_of(LEARNING), n_refits=2)
     assert again.verdict.side == later.verdict.side == "against"
     assert len(again.endpoint.record.evidence) == 3
+
+
+def test_a_stored_validated_file_keeps_its_evidence_and_takes_more():
+    stored = ts.load_endpoint(Path(__file__).parents[1] / "endpoint/samples/validated.json")
+    assert stored.fingerprint == "cb420790d0cd2921d47a38d1e9974e54fedabfd63b9e7a4b81ca3ab2397ebf1b"
+    assert [entry.subjects for entry in stored.record.evidence] == [200, 400, 1000, 1000]
+    assert share_shown(stored.record.effects).value == approx(1.0811, abs=1e-4)
+    assert not any(validated(stored, data).counted for data in (LEARNING, trial(1000, 2)[::-1]))
+    more = validated(stored, trial(400, 4))
+    assert more.counted and more.verdict.side == stored.verdict.side == "against"
+
+
+def test_the_margin_and_the_sizes_allow_for_a_study_that_the_others_outweigh():
+    stored = ts.load_endpoint(Path(__file__).parents[1] / "endpoint/samples/validated.json")
+    odd, average = map(share_shown, (stored.record.evidence[1].effects, stored.record.effects))
+    assert odd.high < average.low
+    assert ts.power(stored, margin=1).endpoint.margin == approx(odd.low)
+    share = ts.power(stored, outcome_effect=1).share
+    assert (share.value, share.low) == approx((average.value, odd.low))
+
+
+def test_a_larger_study_that_worked_the_other_way_does_not_reverse_the_direction():
+    data = trial(1000, 1)
+    both = validated(formula(), data.assign(arm=1 - data.arm)).endpoint
+    assert not with_code(ts.power(both, outcome_effect=0.5).cautions, "trial-effect-reversed")
+
+
+@pytest.mark.parametrize("endpoint", [formula, tree])
+def test_the_learning_subjects_with_another_outcome_are_not_counted_again(endpoint):
+    assert not validated(endpoint(), LEARNING.assign(y=LEARNING.y - LEARNING.age / 10)).counted
 
 
 def test_nor_one_in_the_learning_study():

@@ -176,6 +176,14 @@ def test_a_gate_after_which_nobody_has_an_outcome_gives_its_score():
     )
 
 
+def test_a_gate_after_which_a_few_have_an_outcome_brings_a_caution():
+    table = trial()
+    few = table.assign(y=table.y.mask((table.rescued == 1) & (table.rescued.cumsum() > 2)))
+    found(analyzed(few, formula(**RESCUE)).cautions, "observed-gate-partly", outcomes=2)
+    running = analyzed(trial(known=0.5), formula(**RESCUE))
+    assert not with_code(running.cautions, "observed-gate-partly")
+
+
 def test_each_arm_is_analyzed_alone_and_one_without_outcomes_is_named():
     table = trial(600, known=0.5)
     table["dose"] = np.where(table.arm == 1, np.array(["a", "b", "c"])[table.index % 3], "placebo")

@@ -75,6 +75,18 @@ def share_shown(past: LearnedEffects) -> Interval | None:
     return Interval(a / total, float(middle - reach), float(middle + reach))
 
 
+def share_to_plan_on(evidence: Sequence[StudyEvidence]) -> Interval | None:
+    """The average share, with its interval stretched over that of any study which excludes it.
+
+    The next treatment may be like that study's, however many others outweigh it.
+    """
+    if (pooled := pooled_effects(evidence)) is None or (average := share_shown(pooled)) is None:
+        return None
+    shares = filter(None, (share_shown(entry.effects) for entry in evidence))
+    ends = [end for s in shares if not s.low <= average.value <= s.high for end in s.ci]
+    return Interval(average.value, min([average.low, *ends]), max([average.high, *ends]))
+
+
 def mean_share(evidence: Sequence[StudyEvidence]) -> Interval | None:
     """The mean share over treatments like those of two or more studies, by random effects.
 

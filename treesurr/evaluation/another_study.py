@@ -226,6 +226,9 @@ def locked_leaves(rule: Rule, study: Study, cohort: Cohort) -> Integers:
 # Which of the endpoint's earlier studies had some of the same subjects.
 # --------------------------------------------------------------------------------------------------
 
+FEW_LEAVES = 3  # whose counts can recur by chance
+ALIKE_SD = 5e-4  # Two studies of 2,000 an arm come so close in both arms about once in 3,000 times.
+
 
 def seen_before(endpoint: Endpoint, given: Study, study: Study) -> dict[str, Overlap]:
     """By the earlier studies' names. `study` is the `given` one as the endpoint reads it."""
@@ -236,7 +239,7 @@ def seen_before(endpoint: Endpoint, given: Study, study: Study) -> dict[str, Ove
     if given.digest == record.inputs.get("analysis data") or _has_everyone(study, endpoint):
         found[LEARNING_STUDY] = Overlap("same")
     elif record.traces:
-        found[LEARNING_STUDY] = overlap_with(arms, record.traces)
+        found[LEARNING_STUDY] = overlap_with(arms, record.traces) or _by_scores(endpoint, study)
     else:
         found[LEARNING_STUDY] = _by_summaries(endpoint, given, study)
     # A rule that was amended from another was shaped by that one's data too.
@@ -256,6 +259,21 @@ def _has_everyone(study: Study, endpoint: Endpoint) -> bool:
     return {arm.digest for arm in arms} == {trace.digest for trace in traces}
 
 
+def _by_scores(endpoint: Endpoint, study: Study) -> Overlap | None:
+    """The learning subjects with another outcome, such as a later visit's, or rounded afresh."""
+    rule, then = endpoint.rule, endpoint.description
+    if 0 < len(rule.branches()) <= FEW_LEAVES:
+        return None
+    with collecting():
+        now = describe_on(_with_gates_of(rule, study), rule)
+    same = all(
+        (a.subjects, a.leaf_subjects) == (b.subjects, b.leaf_subjects)
+        and (a.leaf_subjects or math.isclose(a.score_sd or 0, b.score_sd or 0, rel_tol=ALIKE_SD))
+        for a, b in ((now.treated, then.treated), (now.control, then.control))
+    )
+    return Overlap("same") if same else None
+
+
 def _by_summaries(endpoint: Endpoint, given: Study, study: Study) -> Overlap | None:
     """A file from before version 0.4 has only the files' hashes, and each arm's summaries."""
     description, rule = endpoint.description, endpoint.rule
@@ -269,7 +287,7 @@ def _by_summaries(endpoint: Endpoint, given: Study, study: Study) -> Overlap | N
             arms = {1: here.treated, 0: here.control}
             alike = {(i, j) for i in arms for j in learned if _are_alike(arms[i], learned[j])}
             # One arm's counts of a yes/no outcome in a few leaves can recur by chance.
-            if len(alike) > 1 or description.outcome.high is None or rule.size > 3:
+            if len(alike) > 1 or description.outcome.high is None or rule.size > FEW_LEAVES:
                 pairs |= alike
     if is_same_file:
         names = {1: study.treated_name, 0: study.control_name}

@@ -120,11 +120,12 @@ def _on_the_effect(entry: Entry, standings: Standings) -> Finding:
             return Finding.of("verdict-false-effect")
         return Finding.of("verdict-no-effect")
     share = standings.share_captured(entry.method)
+    facts = {"share": share, "optimistic": bool(entry.optimistic)}
     if _is_much(entry.missed, truth):
-        return Finding.of("verdict-off", share=share)
+        return Finding.of("verdict-off", **facts)
     if not 1 - MUCH <= share.low <= share.high <= 1 + MUCH:
-        return Finding.of("verdict-imprecise", share=share)
-    return Finding.of("verdict-consistent", share=share, randomized=standings.randomized)
+        return Finding.of("verdict-imprecise", **facts)
+    return Finding.of("verdict-consistent", **facts, randomized=standings.randomized)
 
 
 def _with_the_trials(pooled: Finding, meta: MetaAnalysis | None) -> list[Finding]:

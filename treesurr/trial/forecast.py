@@ -11,7 +11,7 @@ from treesurr.endpoint.record import LearnedEffects, StudyEvidence
 from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, pass_on
 from treesurr.estimation.estimator import Estimate
-from treesurr.estimation.evidence import share_shown
+from treesurr.estimation.evidence import share_to_plan_on
 from treesurr.evaluation.meta_relation import Line, Relation, outcome_forecast, relation_in
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval, plain
@@ -86,15 +86,15 @@ class Forecaster:
 
 def share_of(endpoint: Endpoint, wanted: str, remedy: str) -> Interval:
     """The share of the effect on the outcome that the score has shown, which must be positive."""
-    effects = endpoint.record.effects
-    if effects is None:
+    evidence = endpoint.record.evidence
+    if not evidence:
         why = "The record has no effects from learning, as with two cohorts or an older file."
-    elif (share := share_shown(effects)) is None:
+    elif (share := share_to_plan_on(evidence)) is None:
         why = "The past study had no statistically significant effect on the outcome."
     elif share.value <= 0:
         why = "In the past study the score did not move in the same direction as the outcome."
     else:
-        pass_on(*optimism_cautions(endpoint.record.evidence))
+        pass_on(*optimism_cautions(evidence))
         return share
     raise TreesurrError(
         f"The {wanted} on the score cannot be derived from that on the outcome. {why} {remedy}"

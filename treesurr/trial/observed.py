@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.endpoint.arithmetic import event_flags, stopped_at
@@ -46,6 +47,7 @@ FEWEST_OUTCOMES, FEW_OUTCOMES = 3, 10  # in an arm: for an estimate, and for one
 # --------------------------------------------------------------------------------------------------
 
 OTHER_SCALE = 5  # a ratio of standard deviations that suggests another unit
+GATE_LEVEL = 0.01  # at which those at a gate have fewer outcomes than the others
 
 
 def check_outcome_column(endpoint: Endpoint, frame: pd.DataFrame, name: str) -> None:
@@ -104,10 +106,18 @@ def _outcomes(trial: Trial, description: Description, name: str, study: Study | 
 
 
 def _with_gate_scores(trial: Trial, values: Floats) -> Floats:
-    """Where nobody has an outcome after an intercurrent event, such as death, its score is one."""
-    stopped = _gates(trial)
+    """Where nobody has an outcome after an intercurrent event, such as death, its score is one.
+
+    If some have one, the others' may be yet to come or may never exist, and only the user knows.
+    """
+    stopped, known = _gates(trial), ~np.isnan(values)
+    usual = known[stopped == 0].sum() / max((stopped == 0).sum(), 1)
     for number, gate in enumerate(trial.rule.gates, 1):
-        if (rows := stopped == number).any() and np.isnan(values[rows]).all():
+        rows = stopped == number
+        if (some := known[rows].sum()) and stats.binom.cdf(some, rows.sum(), usual) < GATE_LEVEL:
+            facts = {"gate": gate.variable, "score": gate.score}
+            caution("observed-gate-partly", **facts, outcomes=some, subjects=rows.sum())
+        elif rows.any() and not some:
             caution("observed-from-gate", gate=gate.variable, subjects=rows.sum(), score=gate.score)
             values = np.where(rows, gate.score, values)
     return values

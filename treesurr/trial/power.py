@@ -428,6 +428,11 @@ class Power(Report):
                 f"In {where} the score showed {self.share.in_percent} of the effect on the "
                 "outcome. The sizes assume the same of the new treatment."
             )
+            if self.n_studies > 1:
+                notes.append(
+                    "The limits are the average's, widened to those of any study that differs "
+                    "significantly from it. Another treatment's share may lie outside them."
+                )
         elif not against:
             notes.append(
                 "Any saving holds only if the endpoint captures the effect on the outcome: one "
@@ -610,13 +615,14 @@ def plan_of(given: PowerSettings) -> SizingPlan:
 
 def _check_direction(endpoint: Endpoint, design: SizedTrial) -> None:
     """The size is the same for either sign, so a wrong one would otherwise pass unseen."""
-    past = endpoint.record.effects
     if design.margin:
         return
+    studies = (entry.effects for entry in endpoint.record.evidence)
+    past = [each.score for each in studies if each.score**2 > each.score_variance]
     if (better := better_score(endpoint)) and design.effect * _SIGNS[better] < 0:
         caution("trial-effect-is-harm", effect=design.effect, better=better)
-    elif past and past.score**2 > past.score_variance and past.score * design.effect < 0:
-        caution("trial-effect-reversed", effect=design.effect, past=past.score)
+    elif past and all(each * design.effect < 0 for each in past):
+        caution("trial-effect-reversed", effect=design.effect, past=past[0])
 
 
 def check_margin(endpoint: Endpoint, margin: float, *, on_score: bool) -> None:
