@@ -10,6 +10,7 @@ from sklearn.base import clone
 import treesurr as ts
 from tests.cautions import found, with_code
 from tests.trials import LINEAR, QUICK, study_of, trial
+from treesurr.evaluation.another_study import seen_before
 from treesurr.evaluation.named_rules import with_the_original
 from treesurr.evaluation.verdict import verdict_of_all
 from treesurr.learners import stated
@@ -104,6 +105,11 @@ def test_a_response_that_is_a_fall_in_the_outcome_does_not_point_the_wrong_way()
     entries = compared.standings.entries
     assert entries["1/0"].captured == entries["open"].captured > 0
     assert not with_code(compared.cautions, "methods-wrong-way")
+    # 20 percentage points are not an effect of 0.2 on the outcome.
+    sized = ts.power(endpoint, effect=0.2)
+    assert sized.outcome is sized.subjects_ratio is sized.forecast_power is None
+    both = ts.power(endpoint, effect=0.2, outcome_effect=-5)
+    assert (both.n_per_arm, both.outcome.effect) == (sized.n_per_arm, -5)
     other = trial(seed=1)
     second = ts.validate(endpoint, study_of(other.assign(y=-10 * other.y)), n_bootstrap=40)
     rising = ts.validate(
@@ -153,6 +159,7 @@ def test_an_amended_rule_remembers_the_data_behind_it():
     again = ts.StatedRule(text).fit(shuffled).endpoint_
     assert shuffled.digest != small.digest and again.record.evidence[0].basis == "optimistic"
     found(again.record.cautions, "rule-amended")
+    assert seen_before(fit(text, other), shuffled, shuffled)
     from_windows = "\ufeff" + text.replace("\n", "\r\n")
     rules = with_the_original(ts.StatedRule(from_windows), {"amended": from_windows}, shuffled)
     compared = ts.compare(shuffled, [ts.OutcomeLinear()], rules=rules, n_bootstrap=40)

@@ -21,7 +21,7 @@ from treesurr.nuisance.regressors import is_binary
 from treesurr.report.findings import Finding
 from treesurr.study.cohort import Cohort
 from treesurr.study.design import OTHER_UNITS
-from treesurr.study.overlap import Overlap, arms_of, overlap_with
+from treesurr.study.overlap import Overlap, arms_of, hashes_in_common, overlap_with
 from treesurr.study.study import Study
 from treesurr.tables.columns import matching_names
 from treesurr.tables.units import common_unit, in_units, with_units
@@ -243,8 +243,8 @@ def seen_before(endpoint: Endpoint, given: Study, study: Study) -> dict[str, Ove
     else:
         found[LEARNING_STUDY] = _by_summaries(endpoint, given, study)
     # A rule that was amended from another was shaped by that one's data too.
-    origin = record.origin.hashes - {*record.inputs.values()} if record.origin else set()
-    if not found[LEARNING_STUDY] and origin & {given.digest, *given.files.values()}:
+    shaped = hashes_in_common(record.origin, given) - {*record.inputs.values()}
+    if not found[LEARNING_STUDY] and shaped:
         found[LEARNING_STUDY] = Overlap("some")
     for entry in record.validations:
         assert entry.source is not None

@@ -17,7 +17,7 @@ from treesurr.errors import TreesurrError, caution, check_number, collecting, ho
 from treesurr.estimation.estimator import Estimate, added
 from treesurr.estimation.permutation import PlannedScores
 from treesurr.report.blocks import Block, Paragraph, caution_blocks, table_of
-from treesurr.report.findings import Finding, Verdict, as_dicts
+from treesurr.report.findings import Finding, Verdict, as_dicts, has_code
 from treesurr.report.numbers import Interval, plain
 from treesurr.report.result import Report
 from treesurr.report.text import as_json
@@ -261,7 +261,7 @@ RPACT_ALPHA, RPACT_BETA, RPACT_RATIO = 1e-6, 1e-3, 100
 
 @dataclass(frozen=True)
 class Power(Report):
-    """A trial on the endpoint beside one on the outcome, which is None if its sd is unknown.
+    """A trial on the endpoint beside one on the outcome, which is None if it cannot be sized.
 
     Attributes
     ----------
@@ -474,6 +474,10 @@ LIKE_A_HAZARD_RATIO = 0.5
 IMPLAUSIBLE = 4  # standard deviations of the outcome
 N_QUANTILES = 200
 _SIGNS = {"higher": 1, "lower": -1}
+_SCORE_ALONE = (
+    "The stated scores are not on the outcome's scale, so a difference in them is no effect on the "
+    "outcome, and no trial on the outcome is sized from it."
+)
 _WITHOUT_A_SHARE = (
     "Give the difference in mean score with --effect (effect in Python). Any margin is then on the "
     "score's scale too, and the effect may be 0."
@@ -523,6 +527,10 @@ def power(given: _PowerArguments) -> Power:
                 "is positive if higher values are better, and negative if lower ones are."
             )
         of_score, of_outcome = _spreads_of(endpoint, given.sd, given.outcome_sd)
+        # What was given on a scale of the score's own, such as 1 and 0, is no size of the outcome.
+        is_off_scale = has_code(endpoint.record.cautions, "stated-off-scale")
+        score_alone = is_off_scale and effect is not None
+        score_alone = score_alone and (given.outcome_effect is None or bool(margin))
 
         allowed, share = Margin(margin), None
         if effect is None and margin:
@@ -557,7 +565,7 @@ def power(given: _PowerArguments) -> Power:
         threshold = Threshold.of(endpoint, design.effect) if given.clear_threshold else None
     return Power(
         endpoint=design,
-        outcome=of_outcome and plan.design(on_outcome, of_outcome, margin),
+        outcome=None if score_alone else of_outcome and plan.design(on_outcome, of_outcome, margin),
         alpha=plan.alpha,
         dropout=plan.dropout,
         target_power=plan.power,
@@ -568,6 +576,7 @@ def power(given: _PowerArguments) -> Power:
             *(planned.sentences(design) if planned else []),
             *([allowed.origin] if margin else []),
             *([threshold.note] if threshold else []),
+            *([_SCORE_ALONE] if score_alone else []),
             *_notes(endpoint, given.outcome_sd),
         ),
         threshold_effect=threshold.at(0) if threshold else None,
@@ -575,7 +584,7 @@ def power(given: _PowerArguments) -> Power:
         share=share,
         at_limits=at_limits,
         forecast_power=None
-        if margin
+        if margin or score_alone
         else _forecast_power(endpoint, design, on_outcome, plan.alpha),
         n_studies=len(endpoint.record.evidence),
         verdict=endpoint.verdict,
