@@ -43,7 +43,8 @@ _POOLING = (
     "The share shown is the effect on the score divided by that on the outcome, with Fieller's "
     "interval, and is given only if the latter is statistically significant.",
     "The average weights each study by its precision. Its interval is about these studies alone, "
-    "and the verdict, the sample size and the margin rest on it.",
+    "and the verdict rests on it. So do the sample size and the margin, with limits that are "
+    "widened to those of any study that differs significantly from it.",
     "The pooled share is the mean over all treatments like these. Few studies hardly show how much "
     f"the share varies, so its standard deviation has a half-normal prior of scale {SHARE_SD}.",
 )
