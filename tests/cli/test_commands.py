@@ -84,7 +84,7 @@ def test_init_writes_a_file_that_works_once_filled_in(cli):
     ]:
         text = text.replace(blank, filled)
     Path("study.toml").write_text(text, "utf-8")
-    study = study_of(decimals={"s1": 3, "s2": 3})
+    study = study_of(decimals={"s1": 3, "s2": 3}, round_scores=True)
     expected = ts.AdjustedTree(max_depth=[1, 2, 3]).fit(study).endpoint_
     assert expected.fingerprint in cli("fit", "study.toml", "-o", "new.json").stdout
     assert "--force" in cli("init", "trial.csv", status=1).stderr

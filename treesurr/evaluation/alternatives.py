@@ -159,12 +159,14 @@ class Alternatives(Report):
         first, noun = ("Cost", "cost") if self.has_costs else ("At most", "number of measurements")
         blocks: list[Block] = [
             Paragraph(choice),
-            self._table(first, by_cost, f"The best rule at each {noun}."),
+            self._table(first, by_cost, f"The best rule at each {noun}, as each fold chose it."),
             *caution_blocks(self.cautions, warned=True),
         ]
         for number, (row, endpoint) in enumerate(zip(self.rows, self.endpoints, strict=True), 1):
             if locked is None or endpoint.fingerprint != locked.fingerprint:
-                blocks.append(Paragraph(f"The rule of row {number}, on {_named(row.variables)}:"))
+                blocks.append(
+                    Paragraph(f"Row {number} of the smallest sets, on {_named(row.variables)}:")
+                )
                 blocks += rule_blocks(endpoint.rule, endpoint.description, brief=True)
         return blocks
 

@@ -79,10 +79,13 @@ class ProtocolSize:
         if self.sizes is None or self.past_effect:
             return ""
         treated, control = (plain(each, 4) for each in self.sizes.endpoint.sd)
+        plan = self.sizes.plan
+        whole = "" if plan.dropout else " All who are enrolled must be evaluable."
+        singly = "" if plan.cluster_size > 1 else " Subjects are taken to be independent."
         return (
             f"The trial will enrol {self.sizes.n_total:,} subjects: {_reaches(self.sizes)} The "
             f"score's standard deviation is taken to be {treated} among the treated and {control} "
-            "among the controls."
+            f"among the controls.{whole}{singly}"
         )
 
 

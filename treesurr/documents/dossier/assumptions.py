@@ -30,6 +30,8 @@ from treesurr.trial.planned import PlannedAnalysis
 # --------------------------------------------------------------------------------------------------
 
 TITLE = "Forecast of the effect on the outcome"
+_BASES = {"held out": "They are cross-fitted.", "pooled": "They are pooled over the studies."}
+_OWN = "They are the locked rule's own, and so can differ from the held-out estimates."
 _NO_FORECAST = (
     "No forecast can be made, because too few past subjects had both an arm and an outcome. An "
     "effect on the endpoint can be read as an effect on the outcome only by assuming that none of "
@@ -66,10 +68,13 @@ def _assumption_and_equation(evidence: Evidence) -> tuple[str, list[Block]]:
     forecaster = Forecaster.of(evidence.endpoint)
     if forecaster.relation is not None:
         return _across_trials(forecaster.relation)
-    return _from_one_study(forecaster.effects) if forecaster.effects else ("", [])
+    if forecaster.effects is None:
+        return "", []
+    first, *later = forecaster.evidence
+    return _from_one_study(forecaster.effects, "pooled" if later else first.basis)
 
 
-def _from_one_study(past: LearnedEffects) -> tuple[str, list[Block]]:
+def _from_one_study(past: LearnedEffects, basis: str) -> tuple[str, list[Block]]:
     a, b = (each.shown(each.value) for each in intervals_of(past)[:2])
     assumption = (
         "The forecast assumes that the effect which the score misses (the effect on the outcome "
@@ -84,9 +89,9 @@ def _from_one_study(past: LearnedEffects) -> tuple[str, list[Block]]:
         "score, and v = Var a + Var a′. The factor r is the ratio a′/a, shrunk toward 1 when both "
         "are imprecise, and s shrinks a residual effect that may be due to chance. The interval "
         "comes from the delta method and is centred on a′ + r·b. Both a and b are estimated on "
-        "the past subjects who have an outcome, weighted for any who lack one. They are "
-        "cross-fitted if the study is small. In a large study they are the locked rule's own, and "
-        "so can differ slightly from the held-out estimates."
+        "the past subjects who have an outcome, weighted for any who lack one. "
+        f"{_BASES.get(basis, _OWN)} Var a = {plain(past.score_variance, 3)}, "
+        f"Var b = {plain(past.missed_variance, 3)} and Cov(a, b) = {plain(past.covariance, 3)}."
     )
     equation = (
         "forecast = a′ + r·s·b,  where  r = (a′·a + v) / (a² + v)  and  s = b² / (b² + Var b)"
@@ -123,7 +128,7 @@ def _example(evidence: Evidence, forecaster: Forecaster) -> list[Block]:
         Paragraph(
             f"For example, if a trial of {design.n_total:,} subjects estimates an "
             f"effect of {plain(design.effect, 4)} on the score, the forecast for the outcome is "
-            f"{found.text('95% interval')}."
+            f"{found.text('95% interval')}. {sizes.on_the_forecast()}".rstrip()
         )
     ]
 

@@ -45,6 +45,14 @@ _PAIRED = (
     "learn it. The confidence intervals treat the learned rules as fixed. The appendix “All the "
     "methods compared” reports every method."
 )
+_NAMED = (
+    "The other rules. The first condition that a subject meets gives the score after the colon, "
+    "and ? stands for a score that is estimated from the data."
+)
+_CHOICE = (
+    "The choice is judged by stricter (99%) intervals than the table's. The proposed form is "
+    "the one that the sponsor specified."
+)
 _LIMITS = (
     "The confidence intervals are not adjusted for multiplicity, and the estimates of a method "
     "that is chosen for its results will be optimistic. To save time, folds and resamples use "
@@ -61,14 +69,14 @@ def comparison_with_others(evidence: Evidence) -> list[Block]:
     if gaps := comparison.gaps:
         rules = list(comparison.written.items())
         blocks += [
-            Heading("Accepted and other stated rules"),
-            facts(rules, "The other rules. The first line that a subject meets gives the score."),
+            Heading("Rules that the sponsor named"),
+            facts(rules, _NAMED),
             rules_table(comparison, gaps),
         ]
     blocks.append(Heading("Tree, point table or formula"))
     if comparison.profiles:
         blocks += [
-            Paragraph(comparison.preference),
+            Paragraph((comparison.preference, _CHOICE if len(comparison.profiles) > 1 else "")),
             forms_table(comparison, own),
             Figure(
                 "The forms of rule compared, with 95% confidence intervals. Hatching counts the "
@@ -157,7 +165,7 @@ def measurements(evidence: Evidence) -> list[Block]:
     return [
         Heading("Why these measurements?", 1),
         *written(rationale, "why these measurements should carry the treatment's effect."),
-        Paragraph((*_selected(evidence), _decoys(evidence))),
+        Paragraph((*_selected(evidence), _decoys(evidence), *_overstated(evidence))),
         *([Heading("Would fewer do?"), *listed.shortlist(evidence.endpoint)] if listed else []),
     ]
 
@@ -180,6 +188,18 @@ def _decoys(evidence: Evidence) -> str:
         "No surrogate in the rule was identified as a decoy (one that changes the score but not "
         "the outcome), although a wide confidence interval does not exclude one."
     )
+
+
+def _overstated(evidence: Evidence) -> list[str]:
+    """Each measurement that moves the score by more than it moves the outcome, short of a decoy."""
+    stress = evidence.diagnostics.stress
+    return [
+        f"A shift in {evidence.study.column(row.surrogate).title} moves the score by "
+        f"{row.outcome.shown(row.score)}, but the modelled outcome by only {row.outcome} "
+        "(appendix “Robustness”)."
+        for row in stress.by_group[:MOST_STRESSED]
+        if not stress.cautions and abs(row.score) > max(map(abs, row.outcome.ci))
+    ]
 
 
 def robustness(evidence: Evidence) -> list[Block]:
@@ -286,12 +306,13 @@ def _sizes(evidence: Evidence) -> list[Block]:
     caption = "Subjects needed." if stated else "Subjects needed, as an illustration."
     note = (
         "The limits are the 95% confidence limits of the share shown." if sizes.at_limits else "",
-        "Inputs are given to four digits, so that the sizes can be reproduced.",
+        "Inputs are given to four digits, so that the sizes can be reproduced. They are the locked "
+        "rule's, whereas the ratios of subjects in other sections are held-out estimates.",
     )
     return [
         *opening,
         table_of([("A trial on the", *header[1:]), *rows], caption, note=note),
-        Paragraph((*sizes.assumptions(), _other_share(evidence), sizes.on_the_forecast())),
+        Paragraph((*sizes.assumptions(), _other_share(evidence))),
         *caution_blocks([c for c in sizes.cautions if c not in evidence.endpoint.record.cautions]),
     ]
 

@@ -27,6 +27,7 @@ from treesurr.study.study import Study
 # The verdict, with every caution.
 # --------------------------------------------------------------------------------------------------
 
+_UNTESTED = "No other study has been counted as evidence for the locked rule."
 _SCOPE = (
     "These results come from past data. They carry over to a new treatment only under the three "
     "conditions in the appendix “Assumptions”, which no past data can prove. This dossier does not "
@@ -37,12 +38,13 @@ _SCOPE = (
 
 def verdict(evidence: Evidence) -> list[Block]:
     """The section. The cautions come in the order of their weight."""
+    is_untested = not (evidence.endpoint.record.validations or evidence.meta)
     raised = caution_blocks(evidence.endpoint.record.cautions)
     return [
         Heading("Verdict", 1),
         *evidence.verdict.blocks(),
+        Paragraph((_UNTESTED if is_untested else "", _SCOPE)),
         *(raised or [Paragraph("No caution was raised.")]),
-        Paragraph(_SCOPE),
     ]
 
 
@@ -56,7 +58,12 @@ def objection(evidence: Evidence) -> list[Block]:
 # The evidence, study by study.
 # --------------------------------------------------------------------------------------------------
 
-_HELD_OUT = "Each subject is scored by a rule that the same method learned without them."
+_HELD_OUT = (
+    "Each subject is scored by a rule that was learned without them, by the same method with any "
+    "faster search that the appendix “All the methods compared” names. The figures therefore "
+    "describe the method and not the locked rule itself, and their intervals treat the learned "
+    "rules as fixed."
+)
 _AMENDED = "No subject was held out from the choice of its cut-offs, so the figures are optimistic."
 
 
@@ -85,7 +92,13 @@ def _design(study: Study) -> str:
     lacking = int((learned.passes & ~learned.has_outcome).sum())
     missing = f", of whom {lacking:,} lack the outcome" if lacking else ""
     subjects = counted(len(learned), "subject")
-    return f"The study was {design}. The rule was locked on {subjects}{missing}."
+    arms = (
+        f"{study.column(study.treatment).title}: {study.treated_name} against {study.control_name}"
+    )
+    return (
+        f"The study was {design} ({arms}). The rule was locked, or fixed for good, on "
+        f"{subjects}{missing}."
+    )
 
 
 def _held_out(evidence: Evidence) -> list[Block]:
@@ -159,15 +172,18 @@ def observed_outcomes(evidence: Evidence) -> list[Block]:
             return _WITHHELD if 0 < subjects < FEWEST_FOR_AN_INTERVAL else "n/a"
         if math.isnan(mean.low):
             return scale.shown(mean.value)
-        ends = (mean.value, *mean.ci)
+        ends: tuple[float, ...] = (mean.value, *mean.ci)
         ends = ends if math.isinf(most) else tuple(min(max(x, 0), most) for x in ends)
         return "{} ({} to {})".format(*map(scale.shown, ends))
 
     exact = len(endpoint.rule.gates) + len(endpoint.rule.branches())
+    decimals = max((len(plain(each.score).partition(".")[2]) for each in groups[:exact]), default=0)
+    lacking = _without_outcome(evidence)
     rows = tuple(
         (
             f"{each.name} *" if each.is_small else each.name,
-            plain(each.score) if at < exact else scale.shown(each.score),
+            f"{each.score:.{decimals}f}" if at < exact else scale.shown(each.score),
+            *(f"{share:.0%}" for share in lacking[at : at + 1]),
             *(
                 text
                 for n, mean in zip(each.subjects, each.means, strict=True)
@@ -177,7 +193,8 @@ def observed_outcomes(evidence: Evidence) -> list[Block]:
         for at, each in enumerate(groups)
     )
     arms = ("Treated", "Control") if len(groups[0].means) > 1 else ("All",)
-    header = ("Group", "Score", *(name for arm in arms for name in (f"{arm}, n", "Mean (95% CI)")))
+    by_arm = (name for arm in arms for name in (f"{arm}, n", f"{arm}, mean (95% CI)"))
+    header = ("Group", "Score", *(["No outcome"] if lacking else []), *by_arm)
     note = (
         f"* {few}, so its score is uncertain." if small else "",
         "" if endpoint.rule.branches() else "The groups are fifths of the scores, with their mean.",
@@ -195,10 +212,32 @@ def observed_outcomes(evidence: Evidence) -> list[Block]:
     if endpoint.description.survival:
         outcome = evidence.comparison.measure
     caption = f"The scores beside the outcome in the learning study: {outcome}."
-    layout = (1, 1, *(1.2, 2.2) * len(arms))
+    layout = (1.1, 1.1, *([1.2] if lacking else []), *(1.3, 2.6) * len(arms))
     gap = "A gap between the arms within a group is an effect that the score misses."
     return [
         heading,
-        Paragraph((why, gap if len(arms) > 1 else "")),
+        Paragraph((why, gap if len(arms) > 1 else "", _on_lacking(lacking))),
         Table(caption, header, rows, layout, "l".ljust(len(header), "r"), note),
     ]
+
+
+def _without_outcome(evidence: Evidence) -> list[float]:
+    """That share of each gate's and leaf's subjects; empty if it is unknown or always 0."""
+    description, groups = evidence.endpoint.description, evidence.groups
+    arms = (description.treated, description.control)
+    counts = zip(*((*arm.gate_subjects, *arm.leaf_subjects) for arm in arms), strict=True)
+    totals = [sum(pair) for pair in counts]
+    if description.survival or len(totals) != len(groups) or len(groups[0].subjects) < 2:
+        return []
+    pairs = zip(groups, totals, strict=True)
+    shares = [max(1 - sum(each.subjects) / n, 0) if n else 0 for each, n in pairs]
+    return shares if sum(totals) > sum(sum(each.subjects) for each in groups) else []
+
+
+def _on_lacking(shares: list[float]) -> str:
+    if not shares:
+        return ""
+    return (
+        f"The outcome is missing for {min(shares):.0%} to {max(shares):.0%} of a group's subjects. "
+        "Every figure assumes that it is missing at random, which the data cannot show."
+    )

@@ -66,7 +66,10 @@
     block(spacing: 0pt, stroke: (y: 0.7pt + navy), table(
       columns: it.widths.map(width => width * 1fr),
       align: (x, _) => if it.align.at(x) == "r" { right } else { left },
-      inset: (x: 4pt, y: 4pt),
+      inset: (x, _) => (
+        y: 4pt, right: 4pt,
+        left: if x > 0 and it.align.slice(x - 1, x + 1) == "rl" { 12pt } else { 4pt },
+      ),
       stroke: (_, y) => if y > 0 { (top: 0.4pt + hairline) },
       ..if not named { (table.header(..header, table.hline(stroke: 0.5pt + navy)),) },
       ..rows.flatten(),
@@ -130,7 +133,7 @@
 
 #let set-block(it) = (
   Heading: headline,
-  Paragraph: it => block(spacing: 1.1em, sticky: it.text.ends-with(":"), flow(it.text)),
+  Paragraph: it => block(spacing: 1.1em, sticky: it.text.len() < 100, flow(it.text)),
   Items: it => list(..it.items.map(flow)),
   Panel: it => aside(navy, wash, cell(it.lines, spacing: 1em), breakable: it.lines.join().len() > 1200),
   Verbatim: it => block(for line in it.lines { code(line) + linebreak() }),
