@@ -584,7 +584,7 @@ class Statement:
         if self._sum is not None:
             names = {each.variable for each in self._sum.get("terms", self._sum.get("items", ()))}
             kind = PointRule if "unit" in self._sum else LinearRule
-            fitted = dict(zip(("intercept", "unit"), scores, strict=False))
+            fitted: dict[str, Any] = dict(zip(("intercept", "unit"), scores, strict=False))
             return kind(**self._reading(names), **(self._sum | fitted))
         reading = self._reading({c.variable for each in self.conditions for c in each.clauses})
         if (tree := self._tree(scores)) is not None:
