@@ -36,7 +36,7 @@ def test_the_study_file_takes_all_that_power_takes():
         {},
     ],
 )
-def test_the_first_page_the_table_and_the_protocol_agree_with_power(settings):
+def test_the_summary_the_table_and_the_protocol_agree_with_power(settings):
     evidence = usual()
     locked = replace(evidence.comparison, locked=("bound-tree", evidence.endpoint.rule))
     evidence = replace(evidence, protocol=ProtocolSection(**settings), comparison=locked)
