@@ -29,3 +29,9 @@ def test_a_folder_imports_only_from_those_above_it(folder):
 
 def test_every_public_name_can_be_imported_and_is_documented():
     assert all(getattr(ts, name).__doc__ for name in ts.__all__)
+
+
+def test_a_class_name_means_one_thing():
+    sources = "".join(path.read_text("utf-8") for path in PACKAGE.rglob("*.py"))
+    names = re.findall(r"^class ([A-Z]\w*)", sources, flags=re.M)
+    assert not {name for name in names if names.count(name) > 1}

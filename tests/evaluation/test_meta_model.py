@@ -18,7 +18,7 @@ from treesurr.evaluation.meta_model import (
     integrate,
     trial_effects,
 )
-from treesurr.evaluation.meta_relation import Line
+from treesurr.evaluation.meta_relation import PredictionLine
 
 METAFOR = """
 lapply(split(d, d[[1]]), function(d) {
@@ -98,7 +98,9 @@ def test_results_follow_the_units():
 @pytest.mark.parametrize("direction", [1, -1])
 def test_the_band_touches_zero_at_the_threshold_and_clears_it_beyond(level, slopes, direction):
     low, slope, high = slopes
-    line = Line(centre=0.3, level=level, margin=0.2, slope=slope, slope_low=low, slope_high=high)
+    line = PredictionLine(
+        centre=0.3, level=level, margin=0.2, slope=slope, slope_low=low, slope_high=high
+    )
     threshold = line.threshold(direction, 0.1)
 
     def nearest(effect):

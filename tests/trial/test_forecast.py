@@ -14,7 +14,7 @@ from tests.trials import cluster_trial, study_of, trial
 from treesurr.endpoint.record import LearnedEffects
 from treesurr.estimation.estimator import Estimate
 from treesurr.estimation.evidence import forecast, share_shown
-from treesurr.evaluation.meta_relation import KEY, Line, Relation
+from treesurr.evaluation.meta_relation import KEY, PredictionLine, Relation
 from treesurr.report.numbers import plain
 
 # --------------------------------------------------------------------------------------------------
@@ -199,7 +199,7 @@ def test_a_released_file_has_no_verdict_and_says_so():
     assert endpoint.verdict is None
 
 
-LINE = Line(centre=1, level=0.9, margin=0.4, slope=1, slope_low=0.8, slope_high=1.3)
+LINE = PredictionLine(centre=1, level=0.9, margin=0.4, slope=1, slope_low=0.8, slope_high=1.3)
 
 
 def endpoint_with(line=LINE, supported=True):

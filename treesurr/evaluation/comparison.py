@@ -14,7 +14,7 @@ from treesurr.endpoint.endpoint import Endpoint
 from treesurr.errors import TreesurrError, check_number, collecting, listing, pass_on
 from treesurr.estimation.estimator import caution_on_clusters
 from treesurr.evaluation.assumptions import check_assumptions
-from treesurr.evaluation.comparison_result import Comparison, Origin
+from treesurr.evaluation.comparison_result import Compared, Comparison
 from treesurr.evaluation.cross_fit import HeldOut, replicate, score_held_out
 from treesurr.evaluation.meta_analysis import associations
 from treesurr.evaluation.named_rules import named_rules, with_rules, written_lines
@@ -222,7 +222,7 @@ def compare(
         matter,
         by_size,
         competing=bool(study.survival and study.survival.outcome.competing),
-        origin=Origin(_identity(study), {name: _recipe(each) for name, each in learners.items()}),
+        origin=Compared(_identity(study), {name: _recipe(each) for name, each in learners.items()}),
         written={name: written_lines(str(rule.learner.rule)) for name, rule in named.items()},
     )
 

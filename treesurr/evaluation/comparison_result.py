@@ -79,7 +79,7 @@ class Gap:
 
 
 @dataclass(frozen=True)
-class Origin:
+class Compared:
     """What was compared: the study, and by name each learner's method and settings."""
 
     study: tuple[object, ...] = ()
@@ -105,7 +105,7 @@ class Comparison(Report):
     matter: tuple[str, ...] = ()
     by_size: dict[str, tuple[Profile, ...]] = field(default_factory=dict)
     competing: bool = False
-    origin: Origin = field(default_factory=Origin)
+    origin: Compared = field(default_factory=Compared)
     locked: tuple[str, Rule] | None = None
     written: dict[str, tuple[str, ...]] = field(default_factory=dict)
 

@@ -10,14 +10,7 @@ from sklearn.base import clone
 from treesurr.arrays import Floats, Integers
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.record import LEARNING_STUDY, StudyEvidence, TrialRow
-from treesurr.errors import (
-    TreesurrError,
-    caution,
-    check_number,
-    holding,
-    pass_on,
-    suggestion,
-)
+from treesurr.errors import TreesurrError, caution, check_number, holding, pass_on, suggestion
 from treesurr.estimation.estimator import AnalysisSet
 from treesurr.estimation.follow_up import gate_loss_cautions
 from treesurr.evaluation.another_study import (

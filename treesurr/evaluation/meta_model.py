@@ -12,7 +12,7 @@ from scipy.stats import qmc
 
 from treesurr.arrays import Flags, Floats, Integers
 from treesurr.estimation.estimator import AnalysisSet, NotEstimable
-from treesurr.evaluation.meta_relation import Line
+from treesurr.evaluation.meta_relation import PredictionLine
 from treesurr.parallel import on_one_thread
 from treesurr.study.cohort import effective_sample_size
 
@@ -313,13 +313,13 @@ class Posterior:
         spreads = np.sqrt(sigma**2 + bb - 2 * slopes * ab + slopes**2 * aa)
         return [self.origin[1] + _mixture_quantile(means, spreads, weights, p) for p in _LEVELS]
 
-    def line(self) -> Line:
+    def line(self) -> PredictionLine:
         """The prediction of true effects, in a form that needs none of the nodes."""
         weights, slopes = self.weights, self.factor[1] / self.factor[0]
         centre = self.origin[0] + weights[weights > 0] @ self.likelihood.mean[0, weights > 0]
         low, middle, high = self.predict(centre, np.zeros((2, 2)))
         slope_low, slope, slope_high = _quantiles(slopes, weights, np.array(_LEVELS)).tolist()
-        return Line(
+        return PredictionLine(
             centre=float(centre),
             level=float(middle),
             margin=float(high - low) / 2,
@@ -445,7 +445,7 @@ class Association:
 
     @cached_property
     @on_one_thread
-    def line(self) -> Line | None:
+    def line(self) -> PredictionLine | None:
         """The prediction for a new trial."""
         return self.posterior.line() if self.posterior else None
 

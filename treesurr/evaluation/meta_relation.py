@@ -20,7 +20,7 @@ KEY = "across_trials"
 Z = NormalDist().inv_cdf(0.975)
 
 
-class Line(Frozen):
+class PredictionLine(Frozen):
     """A line with a 95% prediction band.
 
     At an effect `centre` on the score, the outcome's is `level` ± `margin`. Elsewhere the slope's
@@ -85,7 +85,7 @@ class Relation(Frozen):
     """The `line` through a number of `trials`, whose effects on the score ran from `low` to
     `high`."""
 
-    line: Line
+    line: PredictionLine
     trials: int
     low: float
     high: float

@@ -38,7 +38,7 @@ _OWN_VARIANCE = 1e-6
 
 
 @dataclass(frozen=True)
-class Response:
+class StressResponse:
     """The mean change in the score and in the outcome if a surrogate moves by `shift`.
 
     The `companions` move with it, each by its own shift, and have the same changes. It
@@ -75,16 +75,16 @@ class Response:
 class Stress:
     """The response to each of a study's surrogates."""
 
-    responses: tuple[Response, ...]
+    responses: tuple[StressResponse, ...]
 
     @property
-    def by_group(self) -> list[Response]:
+    def by_group(self) -> list[StressResponse]:
         """The first response of each group that moves together."""
         groups = {frozenset((r.surrogate, *r.companions)): r for r in reversed(self.responses)}
         return [r for r in self.responses if r in groups.values()]
 
     @property
-    def decoys(self) -> list[Response]:
+    def decoys(self) -> list[StressResponse]:
         """The surrogates that the score follows and the outcome does not, the worst first."""
         groups = self.by_group
         whole = max(sum(abs(r.score) for r in groups), abs(sum(r.outcome.value for r in groups)))
@@ -160,7 +160,7 @@ def stress(endpoint: Endpoint, study: Study, seed: int) -> Stress:
             error = _error(shares * (score - change), controls)
             for j in group:
                 others = tuple(study.surrogates[k] for k in group if k != j)
-                responses[j] = Response(
+                responses[j] = StressResponse(
                     study.surrogates[j], float(shifts[j]), change, error, outcome, others, interacts
                 )
     return Stress(tuple(responses[j] for j in sorted(responses)))

@@ -110,7 +110,7 @@ FAR, CLEAR = 0.1, 3.0
 
 
 @dataclass(frozen=True)
-class Group:
+class GroupCurve:
     """Some subjects' curve, and their mean score if it is the score that groups them."""
 
     name: str
@@ -122,7 +122,7 @@ class Group:
 class Curves:
     """Curves to be read together, from `start` to the horizon. `unit` is that of the times."""
 
-    groups: tuple[Group, ...]
+    groups: tuple[GroupCurve, ...]
     start: float
     landmark: float
     horizon: float
@@ -166,7 +166,7 @@ def curves_by_arm(study: Study) -> Curves:
         role if name == role else f"{role}: {name}": followed.treatment == code
         for role, name, code in names
     }
-    groups = [Group(name, _curve(followed, rows)) for name, rows in arms.items() if rows.any()]
+    groups = [GroupCurve(name, _curve(followed, rows)) for name, rows in arms.items() if rows.any()]
     return _curves(study, groups, from_landmark=False)
 
 
@@ -188,7 +188,7 @@ def curves_by_score(endpoint: Endpoint, study: Study, most_leaves: int = MOST_LE
     elif passing.any():
         members |= _score_groups(scores, passing)
     groups = [
-        Group(name, _curve(followed, rows), float(scores[rows].mean()))
+        GroupCurve(name, _curve(followed, rows), float(scores[rows].mean()))
         for name, rows in members.items()
         if rows.any()
     ]
@@ -234,7 +234,7 @@ def _curve(cohort: Cohort, rows: Flags) -> ProductLimit:
     return ProductLimit.of(cohort.time[rows], cohort.event[rows])
 
 
-def _curves(study: Study, groups: list[Group], *, from_landmark: bool) -> Curves:
+def _curves(study: Study, groups: list[GroupCurve], *, from_landmark: bool) -> Curves:
     assert study.survival is not None
     scale, unit = study.survival.scale, study.units.get(study.outcome)
     start, competing = scale.landmark * from_landmark, bool(study.survival.outcome.competing)

@@ -27,7 +27,7 @@ from treesurr.evaluation.meta_analysis import across_studies
 from treesurr.evaluation.meta_relation import outcome_forecast, relation_in
 from treesurr.evaluation.named_rules import named_rules, with_rules
 from treesurr.evaluation.ranking import Standings
-from treesurr.evaluation.validation_result import Group, Prediction, Validation
+from treesurr.evaluation.validation_result import ForecastCheck, Group, Validation
 from treesurr.evaluation.verdict import verdict_of_all
 from treesurr.learners.base import as_seed, competing_findings
 from treesurr.learners.evidence import effects_on, judged_subjects
@@ -191,7 +191,7 @@ def _overlap_cautions(
         yield Finding.of("validation-overlap-unchecked", studies=blind, older=older)
 
 
-def _prediction(endpoint: Endpoint, entry: StudyEvidence) -> Prediction | None:
+def _prediction(endpoint: Endpoint, entry: StudyEvidence) -> ForecastCheck | None:
     """What the earlier evidence makes of this study's effect on the score, as `analyze` would."""
     record, found = endpoint.record, entry.effects
     new = Estimate(found.score, found.score_variance**0.5, found.df)
@@ -199,7 +199,7 @@ def _prediction(endpoint: Endpoint, entry: StudyEvidence) -> Prediction | None:
     if (forecast := outcome_forecast(relation_in(record), record.effects, new, most)) is None:
         return None
     _, missed, observed = intervals_of(found)
-    prediction = Prediction(forecast, observed, noise=missed.high - missed.value)
+    prediction = ForecastCheck(forecast, observed, noise=missed.high - missed.value)
     if not prediction.covered:
         caution("forecast-missed", forecast=forecast, observed=observed)
     return prediction

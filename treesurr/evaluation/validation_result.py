@@ -18,15 +18,7 @@ from treesurr.evaluation.comparison_result import (
     rules_table,
 )
 from treesurr.evaluation.meta_result import MetaAnalysis
-from treesurr.report.blocks import (
-    Block,
-    Heading,
-    Paragraph,
-    Table,
-    caution_blocks,
-    facts,
-    table_of,
-)
+from treesurr.report.blocks import Block, Heading, Paragraph, Table, caution_blocks, facts, table_of
 from treesurr.report.findings import Finding, Verdict, as_dicts
 from treesurr.report.numbers import Interval, plain
 from treesurr.report.result import Report
@@ -108,7 +100,7 @@ class Group:
 
 
 @dataclass(frozen=True)
-class Prediction:
+class ForecastCheck:
     """The earlier evidence's `forecast` of the effect on the outcome, and the `observed` effect.
 
     A forecast is of the true effect. `noise` is the observed one's own 95% margin, given the score.
@@ -168,7 +160,7 @@ class Validation(Report):
     comparison: Comparison
     groups: tuple[Group, ...]
     spreads: tuple[float, ...]
-    prediction: Prediction | None
+    prediction: ForecastCheck | None
     accounting: tuple[RowCount, ...]
     meta: MetaAnalysis | None
     cautions: tuple[Finding, ...]

@@ -316,7 +316,7 @@ class Splitting:
         elif self.depth == 3 and self.exact and self.can_screen:
             self._three_levels()
         else:
-            Pruning(self).run()
+            BranchAndBound(self).run()
         self.crew.report(1.0)
 
     def frontier(self) -> Frontier:
@@ -402,7 +402,7 @@ class Splitting:
         return frontier
 
 
-class Pruning:
+class BranchAndBound:
     """Branch and bound over the cuts of a deep `Splitting`, on `rough` merits.
 
     A tree on one side of a cut is either among the shallow ones rated so far, whose best value is

@@ -51,7 +51,7 @@ from treesurr.tables.words import normalized
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class SourceTable:
     """A table with a row a subject, what was left out on the way to it, and the columns made."""
 
     table: pd.DataFrame
@@ -69,7 +69,7 @@ def by_subject(
     section: VisitsSection,
     required: Collection[str] | None,
     roles: Collection[str],
-) -> Source:
+) -> SourceTable:
     """The table of visits with a row a subject. Of its columns, `roles` must not be lost."""
     long = long_tables.Visits(table, section.subject, section.visit)
     wide = long.by_subject()
@@ -101,7 +101,7 @@ def by_subject(
         return long.pick(column.column, _when(column), column.where, minus)
 
     source, codes = (
-        _joined(Source(wide), "visits", section.columns, pick, required),
+        _joined(SourceTable(wide), "visits", section.columns, pick, required),
         table.attrs.get("value_labels", {}),
     )
     source.table.attrs["value_labels"] = codes | {
@@ -117,11 +117,11 @@ def _when(occasion: Occasion) -> long_tables.When:
 
 
 def with_adam(
-    source: Source,
+    source: SourceTable,
     section: AdamSection,
     read: Callable[[str, tuple[str, ...]], pd.DataFrame],
     required: Collection[str] | None,
-) -> Source:
+) -> SourceTable:
     """ADSL's population, with its measurements. `read` takes a file and its columns of text."""
     table, accounting = source.table, source.accounting
     subjects, kept = long_tables.subject_ids(table), long_tables.flagged(table, section.population)
@@ -144,7 +144,7 @@ def with_adam(
         bds = long_table(file_of(name, section), codes_like_missing(measurement.conditions.items()))
         return long_tables.pick(bds, measurement, subjects[kept])
 
-    population = Source(table[kept], accounting, source.made)
+    population = SourceTable(table[kept], accounting, source.made)
     return _joined(population, "adam", section.columns, pick, required)
 
 
@@ -168,12 +168,12 @@ def _measurement(column: AdamColumn, section: AdamSection) -> long_tables.Measur
 
 
 def _joined(
-    source: Source,
+    source: SourceTable,
     section: str,
     names: Iterable[str],
     pick: Callable[[str], Picked],
     required: Collection[str] | None,
-) -> Source:
+) -> SourceTable:
     """The source with a column for each name. Only the `required` need records; None is all."""
     table, picked = source.table, {}
     for name in names:
@@ -200,7 +200,7 @@ def _joined(
         "taken": {name: found.taken for name, found in picked.items()},
     }
     wide.attrs = table.attrs | {key: table.attrs.get(key, {}) | facts[key] for key in facts}
-    return Source(wide, (*source.accounting, *_counted(picked)), (*source.made, *picked))
+    return SourceTable(wide, (*source.accounting, *_counted(picked)), (*source.made, *picked))
 
 
 def _counted(picked: Mapping[str, Picked]) -> list[RowCount]:
@@ -231,7 +231,9 @@ def _counted(picked: Mapping[str, Picked]) -> list[RowCount]:
 # --------------------------------------------------------------------------------------------------
 
 
-def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[str]) -> Source:
+def stacked(
+    sources: Mapping[str, SourceTable], described: StudyFile, used: Sequence[str]
+) -> SourceTable:
     """The `sources`, by file name, one under another. Names match whatever their letter case.
 
     The columns that are `used` must have one unit.
@@ -281,7 +283,7 @@ def stacked(sources: Mapping[str, Source], described: StudyFile, used: Sequence[
     ]
     made = dict.fromkeys(name for source in sources.values() for name in source.made)
     _tell_absent(whole, tables, described)
-    return Source(whole, tuple(accounting), tuple(made))
+    return SourceTable(whole, tuple(accounting), tuple(made))
 
 
 def _present(table: pd.DataFrame, patterns: Iterable[str]) -> list[str]:
@@ -429,7 +431,7 @@ def read_another(
 
 def main_source(
     described: StudyFile, locate: Locate, required: Collection[str] | None = None
-) -> Source:
+) -> SourceTable:
     """The table `data`, reshaped as [visits] says, stacked, and joined as [adam] says.
 
     Only the `required` measurements must have records; by default all.
@@ -458,15 +460,15 @@ def _a_row_each(
     visits: VisitsSection | None,
     required: Collection[str] | None,
     roles: Collection[str],
-) -> Source:
+) -> SourceTable:
     if visits is None:
-        return _in_stated_units(Source(table), described)
+        return _in_stated_units(SourceTable(table), described)
     of_visits = {name: unit for name, unit in described.units.items() if visits.is_visit(name)}
     table = in_units(table, of_visits, "[units]")
     return _in_stated_units(by_subject(table, visits, required, roles), described)
 
 
-def _in_stated_units(source: Source, described: StudyFile) -> Source:
+def _in_stated_units(source: SourceTable, described: StudyFile) -> SourceTable:
     table, units = source.table, described.units
     if isinstance(times := (described.survival or {}).get("surrogates"), dict):
         unstated = [time for time in times if time not in units]
@@ -483,7 +485,7 @@ def outcome_table(described: StudyFile, path: Path) -> pd.DataFrame:
         table = read_another(path, reading, own)
     if section is None or not matching_names(table, section.visit):
         pass_on(*cautions)
-        return _in_stated_units(Source(table), described).table
+        return _in_stated_units(SourceTable(table), described).table
     table, roles = read_another(path, reading, _for_visits(own, section)), _roles(described)
     return _a_row_each(table, described, section, roles, roles).table
 

@@ -12,7 +12,12 @@ from treesurr.endpoint.wording import is_from_before_verdicts
 from treesurr.errors import TreesurrError, pass_on
 from treesurr.estimation.estimator import Estimate
 from treesurr.estimation.evidence import share_to_plan_on
-from treesurr.evaluation.meta_relation import Line, Relation, outcome_forecast, relation_in
+from treesurr.evaluation.meta_relation import (
+    PredictionLine,
+    Relation,
+    outcome_forecast,
+    relation_in,
+)
 from treesurr.report.findings import Finding
 from treesurr.report.numbers import Interval, plain
 
@@ -157,7 +162,7 @@ class Threshold:
     The trial clears it if the outcome's prediction interval lies wholly on that side of 0.
     """
 
-    line: Line
+    line: PredictionLine
     effect: float
 
     @classmethod

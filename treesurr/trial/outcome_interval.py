@@ -32,7 +32,7 @@ from treesurr.trial.data import Subjects, Trial
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class ExpectedOutcomes:
     """Each subject's expected outcome, by the model for where they end.
 
     Attributes
@@ -70,7 +70,7 @@ class Prediction:
         ]
 
 
-def predicted_effect(prediction: Prediction, subjects: Subjects) -> Estimate:
+def predicted_effect(prediction: ExpectedOutcomes, subjects: Subjects) -> Estimate:
     """The trial's own analysis with ĥ for the score, allowing for ĥ's having been estimated."""
     scored = subjects.with_scores(prediction.values)
     found, weights = scored.contrast(), np.zeros(len(subjects.row))
@@ -79,7 +79,12 @@ def predicted_effect(prediction: Prediction, subjects: Subjects) -> Estimate:
 
 
 def missed_effect(
-    cohort: Cohort, scores: Floats, *, n_fitted: int, adjusted: bool, prediction: Prediction | None
+    cohort: Cohort,
+    scores: Floats,
+    *,
+    n_fitted: int,
+    adjusted: bool,
+    prediction: ExpectedOutcomes | None,
 ) -> Estimate:
     """The effect on Y − f(S) in a study's `cohort`, whose `scores` are f(S).
 
@@ -154,7 +159,7 @@ def _predicted(study: Study, trial: Trial, tables: Sequence[Subjects]) -> Estima
     return pooled(found)
 
 
-def _unfitted(study: Study, trial: Trial, subjects: Subjects) -> Prediction:
+def _unfitted(study: Study, trial: Trial, subjects: Subjects) -> ExpectedOutcomes:
     """All of the subjects' prediction but its models."""
     assert trial.of_study is not None
     seen = trial.seen(subjects.values)
@@ -163,7 +168,7 @@ def _unfitted(study: Study, trial: Trial, subjects: Subjects) -> Prediction:
     stopped[(stopped == PASSED) & np.isnan(surrogates).any(axis=1)] = UNKNOWN
     predictors = np.hstack([trial.of_study.covariates[subjects.row], surrogates])
     time = seen[study.survival.outcome.time] if study.survival else None
-    return Prediction((), predictors, stopped, _early_outcomes(study, stopped, time))
+    return ExpectedOutcomes((), predictors, stopped, _early_outcomes(study, stopped, time))
 
 
 def _early_outcomes(study: Study, stopped: Integers, time: Floats | None) -> Floats:
@@ -179,7 +184,7 @@ def _missed(endpoint: Endpoint, study: Study) -> Estimate:
     if joint is None:
         cohort = _measured(everyone.take(everyone.has_treatment & everyone.in_population))
         known = _early_outcomes(study, cohort.gate, cohort.time)
-        prediction = Prediction(_models(study), cohort.predictors, cohort.gate, known)
+        prediction = ExpectedOutcomes(_models(study), cohort.predictors, cohort.gate, known)
     else:
         cohort, prediction = _measured(everyone.take(joint).with_known_outcome()), None
     return missed_effect(

@@ -37,7 +37,7 @@ from treesurr.study.config import (
 )
 from treesurr.study.sources import (
     Locate,
-    Source,
+    SourceTable,
     input_names,
     is_study_file,
     main_source,
@@ -169,7 +169,7 @@ class TrialInputs:
         unset = [name for name in ("outcome", "impute", "cluster") if settings.get(name) == ""]
         return settings | dict.fromkeys(unset)
 
-    def source(self, locate: Locate) -> Source:
+    def source(self, locate: Locate) -> SourceTable:
         """The trial's table, with a row a subject."""
         settings = self.settings
         auxiliary = settings.get("auxiliary") or []
@@ -191,7 +191,7 @@ class TrialInputs:
         pass_on(*departures)
         return replace(found, cautions=(*departures, *found.cautions))
 
-    def results(self, found: Analysis, source: Source) -> TrialResults:
+    def results(self, found: Analysis, source: SourceTable) -> TrialResults:
         """All that the folder reports."""
         from treesurr.documents.results import TrialResults  # loads Matplotlib
 
@@ -267,7 +267,7 @@ def report_trial(
             raise TreesurrError(
                 f'"{endpoint}" is in "{out}". Give the results a folder of their own.'
             )
-    source = inputs.source(home.joinpath) if file else Source(as_frame(trial))
+    source = inputs.source(home.joinpath) if file else SourceTable(as_frame(trial))
     found = inputs.analysis(source.table, past_home.joinpath)
     if out is None:
         return found

@@ -13,7 +13,7 @@ from treesurr.endpoint.wording import place
 from treesurr.errors import TreesurrError, caution, collecting
 from treesurr.study.config import ReadingSection, StudyFile
 from treesurr.study.identifiers import subject_column
-from treesurr.study.sources import Source, main_source, read_as
+from treesurr.study.sources import SourceTable, main_source, read_as
 from treesurr.tables import write
 from treesurr.tables.columns import as_texts, is_number, matching_names, table_name
 from treesurr.tables.long_tables import as_parameter
@@ -148,7 +148,9 @@ def _labels(
     return labels
 
 
-def _as_given(source: Source, described: StudyFile, folder: Path, as_text: bool) -> pd.DataFrame:
+def _as_given(
+    source: SourceTable, described: StudyFile, folder: Path, as_text: bool
+) -> pd.DataFrame:
     """A copy of the table, in which reading has changed the user's columns as little as can be."""
     table, path = source.table.copy(), folder / described.data[0]
     if described.visits is not None:

@@ -18,15 +18,7 @@ from treesurr.endpoint.rule import Answer, Rule, Term, Variable
 from treesurr.endpoint.wording import landmark_sentences, scale_sentences, with_meaning
 from treesurr.errors import counted, listing
 from treesurr.evaluation.diagnostics import gaps_in
-from treesurr.report.blocks import (
-    Block,
-    Heading,
-    Items,
-    Panel,
-    Paragraph,
-    Table,
-    trimmed,
-)
+from treesurr.report.blocks import Block, Heading, Items, Panel, Paragraph, Table, trimmed
 from treesurr.report.numbers import plain
 from treesurr.study.study import Study
 from treesurr.tables.words import normalized

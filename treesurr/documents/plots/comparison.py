@@ -29,7 +29,7 @@ from treesurr.documents.plots.style import (
 from treesurr.errors import TreesurrError
 from treesurr.evaluation.comparison_result import INDEX_NOTE, OPTIMISTIC_NOTE, Comparison
 from treesurr.evaluation.ranking import FORMS, Entry, Profile, profile_of
-from treesurr.evaluation.stress import Response, Stress
+from treesurr.evaluation.stress import Stress, StressResponse
 from treesurr.evaluation.timing import Timing
 from treesurr.files import PathLike
 from treesurr.report.numbers import Interval, plain
@@ -164,7 +164,7 @@ def _scatter(comparison: Comparison) -> Figure:
 def _pairs(stress: Stress, study: Study) -> Figure:
     decoys = stress.decoys
 
-    def importance(response: Response) -> tuple[bool, float]:
+    def importance(response: StressResponse) -> tuple[bool, float]:
         return response in decoys, max(abs(response.score), abs(response.outcome.value))
 
     responses = sorted(stress.by_group, key=importance, reverse=True)[:MOST_STRESSED]
