@@ -51,7 +51,8 @@ def test_the_interval_for_matched_pairs_is_the_paired_t_interval():
     data = cluster_trial(uneven=0)
     means = data.groupby(["region", "arm"]).y.mean().unstack()
     low, high = stats.ttest_rel(means[1], means[0]).confidence_interval()
-    found = compared(study_of(data, **BY_CLINIC), n_bootstrap=20_000).standings.outcome_effect
+    study = study_of(data, covariates=[], **BY_CLINIC)
+    found = compared(study, n_bootstrap=20_000).standings.outcome_effect
     assert found.ci == pytest.approx((low, high), abs=0.03 * (high - low))
 
 

@@ -121,10 +121,11 @@ def test_score_and_analyze_take_the_layout_before_the_outcome_is_in(cli, wide):
         "adsur.xpt",
     )
     records = ts.read_table("adsur.xpt")
-    assert list(records) == ["STUDYID", "USUBJID", "TRT01P", "PARAMCD", "PARAM", "AVISIT", "AVAL"]
+    released = ["STUDYID", "USUBJID", "TRT01P", "PARAMCD", "PARAM", "AVISIT", "AVAL"]
+    assert list(records) == [*released, "AREASND", "ANL01FL", "RULEHASH"]
     assert (
         records.USUBJID.tolist() == wide.USUBJID.tolist()
-        and endpoint.fingerprint in records.PARAM[0]
+        and records.RULEHASH[0] == endpoint.fingerprint
     )
     np.testing.assert_array_equal(records.AVAL, expected)
     scored = pd.read_csv(io.StringIO(cli("score", "e.json", "study.toml").stdout))

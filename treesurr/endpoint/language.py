@@ -585,7 +585,7 @@ class Statement:
             names = {each.variable for each in self._sum.get("terms", self._sum.get("items", ()))}
             kind = PointRule if "unit" in self._sum else LinearRule
             fitted: dict[str, Any] = dict(zip(("intercept", "unit"), scores, strict=False))
-            return kind(**self._reading(names), **(self._sum | fitted))
+            return kind.model_validate(self._reading(names) | self._sum | fitted)
         reading = self._reading({c.variable for each in self.conditions for c in each.clauses})
         if (tree := self._tree(scores)) is not None:
             return TreeRule(**reading, tree=tree)
