@@ -9,7 +9,7 @@ from treesurr.study.config import ProtocolSection
 from treesurr.trial.planned import PlannedAnalysis
 
 CHANGES = {
-    **dict.fromkeys(("covariates", "strata", "subgroups", "auxiliary"), ("age",)),
+    **dict.fromkeys(("covariates", "categorical", "strata", "subgroups", "auxiliary"), ("age",)),
     **{"cluster": "ward", "outcome": "y", "each_arm": True, "confidence": 0.9, "margin": 1.0},
     **{"score_margin": -1.0, "impute": "jump", "n_imputations": 7, "random_state": 3},
     **{"treated": "A", "control": "B"},

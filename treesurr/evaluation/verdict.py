@@ -72,12 +72,14 @@ def verdict_on(
 def assumption_cautions(
     assumptions: Assumptions, entry: Entry, standings: Standings
 ) -> list[Finding]:
-    """The study's cautions. A direct effect is no fault if the endpoint clearly misses less."""
-    direct, missed = assumptions.direct_effect, entry.missed
-    if not (standings.randomized and direct and missed):
+    """The study's cautions. A direct effect is no fault if the endpoint clearly misses less, and
+    not much.
+    """
+    direct, missed, truth = assumptions.direct_effect, entry.missed, standings.outcome_effect
+    if not (standings.randomized and direct and missed and truth):
         return list(assumptions.cautions)
     size = direct.effect.value
-    if max(size * missed.low, size * missed.high) >= size**2:
+    if max(size * missed.low, size * missed.high) >= size**2 or _is_much(missed, truth):
         return list(assumptions.cautions)
     doubt = Finding.of(
         "direct-effect-unconfirmed", effect=direct.effect, p_value=direct.p_value, missed=missed
@@ -119,13 +121,14 @@ def _on_the_effect(entry: Entry, standings: Standings) -> Finding:
         if _is_much(entry.missed, truth):
             return Finding.of("verdict-false-effect")
         return Finding.of("verdict-no-effect")
-    share = standings.share_captured(entry.method)
-    facts = {"share": share, "optimistic": bool(entry.optimistic)}
+    share, optimistic = standings.share_captured(entry.method), bool(entry.optimistic)
     if _is_much(entry.missed, truth):
-        return Finding.of("verdict-off", **facts)
+        return Finding.of("verdict-off", share=share, optimistic=optimistic)
     if not 1 - MUCH <= share.low <= share.high <= 1 + MUCH:
-        return Finding.of("verdict-imprecise", **facts)
-    return Finding.of("verdict-consistent", **facts, randomized=standings.randomized)
+        return Finding.of("verdict-imprecise", share=share, optimistic=optimistic)
+    return Finding.of(
+        "verdict-consistent", share=share, optimistic=optimistic, randomized=standings.randomized
+    )
 
 
 def _with_the_trials(pooled: Finding, meta: MetaAnalysis | None) -> list[Finding]:

@@ -171,7 +171,9 @@ def _estimand(
 
 
 def _test(settings: Mapping[str, Any]) -> list[str]:
-    covariates, strata = (_texts(settings[name]) for name in ("covariates", "strata"))
+    covariates, strata, categorical = (
+        _texts(settings[name]) for name in ("covariates", "strata", "categorical")
+    )
     terms = [f"adjusted for {', '.join(covariates)}" if covariates else "with no covariates"]
     terms += [f"within strata of {' × '.join(strata)}"] if strata else []
     errors = "robust (HC2) standard errors"
@@ -202,6 +204,7 @@ def _test(settings: Mapping[str, Any]) -> list[str]:
         "If the allocation ratio differs between strata, each is weighted by its size."
         if strata
         else "",
+        f"The values of {', '.join(categorical)} are unordered categories." if categorical else "",
         "A missing covariate gets an indicator and, if it is a number, the median."
         if covariates
         else "",
