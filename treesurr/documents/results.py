@@ -202,7 +202,7 @@ def _subjects(results: TrialResults) -> list[Block]:
     if _weights(results.endpoint) and (arms["analyzed"] < arms["subjects"]).any():
         note = "Those who were analyzed are weighted for those who were not."
     if observed:
-        note += " The observed effect on the outcome uses all the subjects in the data."
+        note += " The observed effect on the outcome also uses outcomes without a score."
     table = _named_rows([("Subjects", *arms["arm"], "Total"), *rows], "Subjects, by arm.", note)
     before = [(step, f"{n:,}") for step, n in results.left_out]
     return [
