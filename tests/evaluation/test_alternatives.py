@@ -2,6 +2,7 @@
 
 import io
 import json
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,8 @@ import treesurr as ts
 from tests.cautions import codes, found
 from tests.trials import LINEAR, QUICK
 from treesurr.evaluation import alternatives as module
+from treesurr.study.config import read_study_file
+from treesurr.workflow.job import prepare
 
 pytestmark = pytest.mark.filterwarnings("ignore::treesurr.TreesurrWarning")
 NAMES = ["a", "twin", "b", "idle", "moved"]
@@ -190,3 +193,16 @@ def test_a_row_is_locked_by_the_command_or_by_run_with_the_same_evidence(cli, tm
     assert ran.endpoint.record.evidence == row.record.evidence
     assert "chosen-from-list" in codes(ran.endpoint.record.cautions)
     assert (tmp_path / "out" / "alternatives.csv").read_text() == printed
+
+
+@pytest.mark.parametrize(("rival", "passes"), [("outcome-linear", 1), ("sampling-linear", 2)])
+def test_sharing_the_comparisons_folds_changes_no_figure(tmp_path, rival, passes):
+    """A rival with a sampler changes the folds' shortcuts, so the list then has its own pass."""
+    twins(200).to_csv(tmp_path / "trial.csv", index=False)
+    (tmp_path / "study.toml").write_text(STUDY.replace('["bound-tree"]', f'["{rival}"]'))
+    job = prepare(read_study_file(tmp_path / "study.toml"), tmp_path)
+    with mock.patch.object(module, "score_held_out", wraps=module.score_held_out) as own_pass:
+        compared, listed = job.compare_and_list(None)
+    assert 1 + own_pass.call_count == passes
+    assert listed.to_dict() == job.alternatives(None).to_dict()
+    assert compared.to_dict() == job.compare(None, with_own=True, sizes=True).to_dict()

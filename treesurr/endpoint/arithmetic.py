@@ -172,7 +172,7 @@ def _leaf_finder(tree: Tree | Lines) -> Callable[[Columns], Any]:
     """A function for each row's leaf, gates aside; 0 if a question on its path has no answer."""
     if isinstance(tree, Lines):
         return partial(line_numbers, tree.conditions)
-    is_small = len(tree.branches()) <= FEW_LEAVES
+    is_small = len(tree.splits()) < FEW_LEAVES
     return partial(_asking_everything, tree) if is_small else _following_paths(tree)
 
 

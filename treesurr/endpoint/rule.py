@@ -165,7 +165,7 @@ class _Node(Frozen):
 
     def splits(self) -> list[Split]:
         """The questions, each before those below it."""
-        return self.walk(lambda _: [], lambda split, _, yes, no: [split, *yes, *no])
+        return [self, *self.yes.splits(), *self.no.splits()] if isinstance(self, Split) else []
 
     @property
     def depth(self) -> int:

@@ -210,7 +210,7 @@ CHOICE, UNLIMITED = "choice", "unlimited"
 
 
 @dataclass(frozen=True, eq=False)
-class _Arguments(AlternativesSettings):
+class ListingArguments(AlternativesSettings):
     study: Study
     _: KW_ONLY
     method: Annotated[
@@ -222,75 +222,92 @@ class _Arguments(AlternativesSettings):
     n_jobs: Annotated[int | None, Help("Processes for the folds; −1 is all cores.")] = None
 
 
-@called_with(_Arguments)
-def alternatives(given: _Arguments) -> Alternatives:
+@called_with(ListingArguments)
+def alternatives(given: ListingArguments) -> Alternatives:
     """The smallest sets of measurements whose best rule is about as good as the best of all.
 
     Parameters
     ----------
     $settings
     """
-    study, seed = given.study, as_seed(given.random_state)
-    check_study(study)
-    check_number("n_bootstrap", given.n_bootstrap, 40, 10**6, whole=True)
-    check_number("n_folds", given.n_folds, 2, 100, whole=True)
-    (learner,) = by_name([given.method], seed).values()
-    wishes = Wishes.of(study, learner, given)
-    learner = clone(learner).set_params(random_state=as_seed(learner.random_state))
-    with collecting(), single_threaded():
-        progress.report("Listing the sets of measurements")
-        with progress.listening(None):
-            whole = Shortlist(study, learner, wishes)
-            rows = {f"row {number}": members for number, members in enumerate(whole.rows)}
-        budgets = {f"cost {budget}": budget for budget in whole.budgets()}
-        picks: Picks = {
-            **{name: methodcaller("nearest", members) for name, members in rows.items()},
-            **{name: methodcaller("within", budget) for name, budget in budgets.items()},
-            CHOICE: methodcaller("favourite"),
-            UNLIMITED: attrgetter("unlimited"),
-        }
-        models = learner.nuisances, getattr(learner, "sampler", "none")
-        held = score_held_out(
-            study,
-            {name: _Pick(learner, wishes, picks, name, *models) for name in picks},
-            n_folds=given.n_folds,
-            holdout=None,
-            trial=None,
-            seed=seed,
-            n_jobs=given.n_jobs,
-        )
-        standings = Standings(held, replicate(held, given.n_bootstrap, seed))
-        endpoints = [_with_evidence(whole, row, name, held) for name, row in rows.items()]
+    return Listing(given).judged()
 
-    def judged(name: str, members: Members) -> Alternative:
-        names, entry = tuple(study.surrogates[j] for j in members), standings.entries[name]
-        clear = bool(standings.outcome_effect and standings.outcome_effect.excludes_zero)
-        required = {study.surrogates[j] for j in wishes.required if name != UNLIMITED}
-        return Alternative(
-            variables=names,
-            cost=wishes.cost(members),
-            recurs=sum(read | required == {*names} for read in standings.read[name]),
-            effect=entry.effect,
-            captured=standings.share_captured(name) if clear else None,
-            trial_size=entry.trial_size if clear else None,
-        )
 
-    cautions = _cautions(whole, endpoints)
-    pass_on(*cautions)
-    return Alternatives(
-        rows=tuple(judged(name, members) for name, members in rows.items()),
-        endpoints=endpoints,
-        budgets=tuple(
-            replace(judged(name, whole.best_set(cost)), cost=cost) for name, cost in budgets.items()
-        ),
-        unlimited=judged(UNLIMITED, whole.read_by(whole.unlimited)),
-        choice=judged(CHOICE, whole.read_by(whole.favourite())),
-        method=learner.method,
-        wishes=_in_words(whole, learner.method),
-        has_costs=wishes.costs is not None,
-        basis=_basis(study, standings),
-        cautions=tuple(cautions),
-    )
+class Listing:
+    """The whole study's list, and the `learners` that make it again in each fold."""
+
+    def __init__(self, given: ListingArguments) -> None:
+        study, seed = given.study, as_seed(given.random_state)
+        check_study(study)
+        check_number("n_bootstrap", given.n_bootstrap, 40, 10**6, whole=True)
+        check_number("n_folds", given.n_folds, 2, 100, whole=True)
+        (learner,) = by_name([given.method], seed).values()
+        wishes = Wishes.of(study, learner, given)
+        learner = clone(learner).set_params(random_state=as_seed(learner.random_state))
+        with collecting(), single_threaded():
+            progress.report("Listing the sets of measurements")
+            with progress.listening(None):
+                whole = Shortlist(study, learner, wishes)
+                rows = {f"row {number}": members for number, members in enumerate(whole.rows)}
+            budgets = {f"cost {budget}": budget for budget in whole.budgets()}
+            picks: Picks = {
+                **{name: methodcaller("nearest", members) for name, members in rows.items()},
+                **{name: methodcaller("within", budget) for name, budget in budgets.items()},
+                CHOICE: methodcaller("favourite"),
+                UNLIMITED: attrgetter("unlimited"),
+            }
+            models = learner.nuisances, getattr(learner, "sampler", "none")
+        self.learners = {name: _Pick(learner, wishes, picks, name, *models) for name in picks}
+        self._given, self._seed, self._method = given, seed, learner.method
+        self._whole, self._rows, self._budgets = whole, rows, budgets
+
+    def judged(self, held: HeldOut | None = None) -> Alternatives:
+        """The list with its held-out results. `held` has the learners' scores, if they are made."""
+        given, seed, whole, rows = self._given, self._seed, self._whole, self._rows
+        study, wishes, budgets = whole.study, whole.wishes, self._budgets
+        with collecting(), single_threaded():
+            held = held or score_held_out(
+                study,
+                self.learners,
+                n_folds=given.n_folds,
+                holdout=None,
+                trial=None,
+                seed=seed,
+                n_jobs=given.n_jobs,
+            )
+            standings = Standings(held, replicate(held, given.n_bootstrap, seed))
+            endpoints = [_with_evidence(whole, row, name, held) for name, row in rows.items()]
+
+        def entry_of(name: str, members: Members) -> Alternative:
+            names, entry = tuple(study.surrogates[j] for j in members), standings.entries[name]
+            clear = bool(standings.outcome_effect and standings.outcome_effect.excludes_zero)
+            required = {study.surrogates[j] for j in wishes.required if name != UNLIMITED}
+            return Alternative(
+                variables=names,
+                cost=wishes.cost(members),
+                recurs=sum(read | required == {*names} for read in standings.read[name]),
+                effect=entry.effect,
+                captured=standings.share_captured(name) if clear else None,
+                trial_size=entry.trial_size if clear else None,
+            )
+
+        cautions = _cautions(whole, endpoints)
+        pass_on(*cautions)
+        return Alternatives(
+            rows=tuple(entry_of(name, members) for name, members in rows.items()),
+            endpoints=endpoints,
+            budgets=tuple(
+                replace(entry_of(name, whole.best_set(cost)), cost=cost)
+                for name, cost in budgets.items()
+            ),
+            unlimited=entry_of(UNLIMITED, whole.read_by(whole.unlimited)),
+            choice=entry_of(CHOICE, whole.read_by(whole.favourite())),
+            method=self._method,
+            wishes=_in_words(whole, self._method),
+            has_costs=wishes.costs is not None,
+            basis=_basis(study, standings),
+            cautions=tuple(cautions),
+        )
 
 
 class _Pick(BaseEstimator):

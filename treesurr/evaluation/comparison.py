@@ -15,7 +15,7 @@ from treesurr.errors import TreesurrError, check_number, collecting, listing, pa
 from treesurr.estimation.estimator import caution_on_clusters
 from treesurr.evaluation.assumptions import check_assumptions
 from treesurr.evaluation.comparison_result import Compared, Comparison
-from treesurr.evaluation.cross_fit import HeldOut, replicate, score_held_out
+from treesurr.evaluation.cross_fit import HeldOut, can_share_folds, replicate, score_held_out
 from treesurr.evaluation.meta_analysis import associations
 from treesurr.evaluation.named_rules import named_rules, with_rules, written_lines
 from treesurr.evaluation.ranking import Profile, Standings, measurements_that_matter, profile_of
@@ -168,6 +168,29 @@ def compare(
     n_jobs : int, optional
         Processes for the folds; −1 is all cores. The results do not depend on it.
     """
+    design: dict[str, Any] = {"n_folds": n_folds, "holdout": holdout, "validation": validation}
+    rest: dict[str, Any] = {"sizes": sizes, "n_bootstrap": n_bootstrap, "n_jobs": n_jobs}
+    return compare_beside({}, study, methods, rules, random_state, **design, **rest)[0]
+
+
+def compare_beside(
+    guests: Mapping[str, Any],
+    study: Study | Simulation,
+    methods: Sequence[Any] | Mapping[str, Any] | None,
+    rules: Mapping[str, Any] | None,
+    random_state: int | None,
+    *,
+    n_folds: int,
+    holdout: float | None,
+    validation: Any,
+    sizes: bool = False,
+    n_bootstrap: int,
+    n_jobs: int | None,
+) -> tuple[Comparison, HeldOut | None]:
+    """`compare`, and the scores of `guests`: learners that only share its folds' nuisance models.
+
+    There are none if the guests would have had other models in a cross-fit of their own.
+    """
     simulation = study if isinstance(study, Simulation) else None
     if isinstance(study, Simulation):
         if validation is not None:
@@ -190,7 +213,9 @@ def compare(
         # These share the methods' nuisance models in each fold.
         alongside = {name: rule.learner for name, rule in named.items() if not rule.further}
         how: dict[str, Any] = {"n_folds": n_folds, "holdout": holdout, "n_jobs": n_jobs}
-        scored = score_held_out(study, every | alongside, trial=trial, seed=seed, **how)
+        hosts = every | alongside
+        guests = guests if guests and can_share_folds(study, hosts, guests, seed) else {}
+        scored = score_held_out(study, {**hosts, **guests}, trial=trial, seed=seed, **how)
         held = scored.of([*learners, *alongside])
         held = with_rules(
             held,
@@ -211,7 +236,7 @@ def compare(
     pass_on(*cautions)
     scale = study.survival.scale if study.survival else None
     outcome = study.column(study.outcome)
-    return Comparison(
+    comparison = Comparison(
         standings,
         assumptions,
         outcome,
@@ -225,6 +250,7 @@ def compare(
         origin=Compared(_identity(study), {name: _recipe(each) for name, each in learners.items()}),
         written={name: written_lines(str(rule.learner.rule)) for name, rule in named.items()},
     )
+    return comparison, scored.of([*guests]) if guests else None
 
 
 def name_in(comparison: Comparison, learner: Learner, study: Study) -> str:

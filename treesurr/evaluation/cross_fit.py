@@ -129,6 +129,18 @@ def score_held_out(
     )
 
 
+def can_share_folds(
+    study: Study, first: Mapping[str, Any], second: Mapping[str, Any], seed: int
+) -> bool:
+    """Whether two sets of learners, cross-fitted together, get the scores that they would apart."""
+
+    def models(learners: Mapping[str, Any]) -> tuple[dict[str, str], bool]:
+        families = families_without_outcomes(study, seed, learners.values())
+        return families, judging_nuisances(learners.values()).interactions
+
+    return first.keys().isdisjoint(second) and models(first) == models(second)
+
+
 def _splits(
     cohort: Cohort, n_folds: int, holdout: float | None, separate: bool, seed: int
 ) -> tuple[Splits, str]:

@@ -8,9 +8,10 @@ from typing import Any
 from treesurr.endpoint.endpoint import Endpoint
 from treesurr.endpoint.language import MOST_CHARACTERS
 from treesurr.errors import TreesurrError
-from treesurr.evaluation.alternatives import Alternatives, alternatives
-from treesurr.evaluation.comparison import compare
+from treesurr.evaluation.alternatives import Alternatives, Listing, ListingArguments
+from treesurr.evaluation.comparison import compare_beside
 from treesurr.evaluation.comparison_result import Comparison
+from treesurr.evaluation.cross_fit import HeldOut
 from treesurr.evaluation.meta_analysis import meta_analyze
 from treesurr.evaluation.meta_result import MetaAnalysis
 from treesurr.evaluation.named_rules import with_the_original
@@ -56,6 +57,11 @@ class Job:
         self, n_jobs: int | None, *, with_own: bool = False, **overrides: Any
     ) -> Comparison:
         """Compare the file's methods, in the manner of its learner. `overrides` win over it."""
+        return self._compare_beside({}, n_jobs, with_own, overrides)[0]
+
+    def _compare_beside(
+        self, guests: dict[str, Any], n_jobs: int | None, with_own: bool, overrides: dict[str, Any]
+    ) -> tuple[Comparison, HeldOut | None]:
         settings = self.described.comparison.model_dump(exclude={"n_refits", "timing", "rules"})
         given = {name: value for name, value in overrides.items() if value}
         if given.keys() & {"n_folds", "holdout", "validation"}:
@@ -69,7 +75,8 @@ class Job:
             names = [*names, "gates-alone"]
         if settings["validation"] is not None:
             settings["validation"] = self._validation(settings["validation"])
-        return compare(
+        return compare_beside(
+            guests,
             self.study,
             [in_the_manner_of(self.learner, name) for name in dict.fromkeys(names)],
             rules=rules,
@@ -80,9 +87,21 @@ class Job:
 
     def alternatives(self, n_jobs: int | None, **overrides: Any) -> Alternatives:
         """The shortlist for the file's learner. `overrides` win over the file."""
+        return self._listing(n_jobs, overrides).judged()
+
+    def compare_and_list(self, n_jobs: int | None) -> tuple[Comparison | None, Alternatives]:
+        """The shortlist; and `run`'s comparison if it is cross-fitted too, in the same pass."""
+        listing, design = self._listing(n_jobs, {}), self.described.comparison
+        if design.holdout is not None or design.validation is not None:
+            return None, listing.judged()
+        comparison, held = self._compare_beside(listing.learners, n_jobs, True, {"sizes": True})
+        return comparison, listing.judged(held)
+
+    def _listing(self, n_jobs: int | None, overrides: dict[str, Any]) -> Listing:
         wishes = dict(self.described.alternatives or {})
         given = {name: value for name, value in overrides.items() if value is not None}
-        return alternatives(self.study, **self._for_folds(n_jobs, None) | wishes | given)
+        settings = self._for_folds(n_jobs, None) | wishes | given
+        return Listing(ListingArguments(self.study, **settings))
 
     @property
     def lists_alternatives(self) -> bool:

@@ -338,7 +338,9 @@ def _examined(
         with holding() as on_trials:
             meta = across_trials(study, job.learner, seed, n_jobs)
         with collecting():
-            listed = job.alternatives(n_jobs) if job.lists_alternatives else None
+            compared, listed = (
+                job.compare_and_list(n_jobs) if job.lists_alternatives else (None, None)
+            )
             endpoint = listed.kept_in(endpoint) if listed else endpoint
             endpoint = meta.kept_in(endpoint) if meta else endpoint
             validation = job.validate(endpoint)
@@ -346,7 +348,7 @@ def _examined(
                 endpoint = validation.endpoint
             elif validation:  # It is not held out, so the methods are cross-fitted after all.
                 job = job.without_validation()
-            comparison = job.compare(n_jobs, with_own=True, sizes=True)
+            comparison = compared or job.compare(n_jobs, with_own=True, sizes=True)
             comparison = replace(comparison, locked=(job.learner.method, endpoint.rule))
             several = study.survival and study.survival.landmarks
             landmarks = job.compare_landmarks(n_jobs) if several else None
