@@ -173,10 +173,10 @@ def inverse(chances: Floats) -> Floats:
 
 
 def weights_to(limit: float, time: Floats, event: Flags, X: Floats) -> tuple[Floats, Hazard]:
-    """For whom each subject stands among all, as far as `limit`; and the model of censoring.
+    """Inverse-probability-of-censoring weights as far as `limit`, and the model of censoring.
 
     The weight is 0 for those censored earlier, and otherwise one over the chance of being followed
-    to the event or to `limit`.
+    to the event or to `limit`, but at most `LARGEST_WEIGHT`.
     """
     censored, end = ~event & (time < limit), np.minimum(time, limit)
     censoring = Hazard.fit(end, censored, X, ties_last=True)

@@ -115,8 +115,13 @@ def _with_gate_scores(trial: Trial, values: Floats) -> Floats:
     for number, gate in enumerate(trial.rule.gates, 1):
         rows = stopped == number
         if (some := known[rows].sum()) and stats.binom.cdf(some, rows.sum(), usual) < GATE_LEVEL:
-            facts = {"gate": gate.variable, "score": gate.score}
-            caution("observed-gate-partly", **facts, outcomes=some, subjects=rows.sum())
+            caution(
+                "observed-gate-partly",
+                gate=gate.variable,
+                score=gate.score,
+                outcomes=some,
+                subjects=rows.sum(),
+            )
         elif rows.any() and not some:
             caution("observed-from-gate", gate=gate.variable, subjects=rows.sum(), score=gate.score)
             values = np.where(rows, gate.score, values)
