@@ -64,7 +64,6 @@ def durations(column: pd.Series) -> Floats:
 # --------------------------------------------------------------------------------------------------
 
 EVENT_KEYS = ("event", "censored", "event_values")
-OUTCOME_KEYS = (*EVENT_KEYS, "competing")
 _CENSORED_NAME = re.compile(r"cnsr|censor")
 _STATUS_NAME = re.compile(r"(\w+_)?cnsr|censor(ed|ing)?|status|event")
 _DEATH_NAME = re.compile(r"status|event|died|dead|death|cens|ind$")
